@@ -1,0 +1,1 @@
+"""Kernels and their launchers. `cpu` and `gpu` each implement `interface.Launchers`."""

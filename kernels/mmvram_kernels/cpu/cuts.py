@@ -1,0 +1,103 @@
+"""Walks segments in blocks of bounded work, and lists where segments end in each.
+
+With offsets, work is elements plus segments (the merge path of Merrill and Garland), so that a million empty
+segments are shared out like a million elements. The walk checks the offsets as it reads them.
+"""
+
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from mmvram_kernels.cpu.elements import INT32, INT64
+from mmvram_kernels.cpu.heads import NO_STREAM, WORD, mark_flags
+from mmvram_kernels.cpu.indices import NO_INDICES, Indices, ends_of, index_at, indices_of, lower_bound
+from mmvram_kernels.cpu.llvm import inlined, routine
+from mmvram_kernels.cpu.pointers import advance, pointer
+from mmvram_kernels.cpu.simd import lowest_bit
+from mmvram_kernels.cpu.streams import BLOCK, Stream, locate
+
+BAD = -1
+
+
+class Cuts(NamedTuple):
+    segments: int
+    first: int
+    """The first element in a segment."""
+    last: int
+    """One past the last such element."""
+    work: int
+    offsets: Indices = NO_INDICES
+    flags: Stream = NO_STREAM
+    tally: int = 0
+    """With flags, how many segments end before each chunk."""
+
+
+def cuts_of_offsets(offsets: Tensor, n: int) -> Cuts:
+    first, last = ends_of(offsets, n)
+    segments = len(offsets) - 1
+    return Cuts(segments, first, last, last - first + segments, indices_of(offsets))
+
+
+@inlined
+def _segments_within(cuts: Cuts, work: int, low: int, high: int) -> int:
+    """How many segments have ended after `work` steps, given that it is in [low, high]."""
+    low, high = max(low, work - (cuts.last - cuts.first)), min(high, work, cuts.segments)
+    return lower_bound(cuts.offsets, low + 1, high + 1, cuts.first + work + 1, 1) - 1
+
+
+@routine
+def chunk_start(cuts: Cuts, chunk: int, span: int) -> tuple[int, int]:
+    """The segment and the element at which a chunk of `span` steps begins."""
+    work = min(chunk * span, cuts.work)
+    if cuts.tally:
+        return pointer(cuts.tally, INT64)[chunk], work
+    segment = _segments_within(cuts, work, 0, cuts.segments)
+    return segment, cuts.first + work - segment
+
+
+@inlined
+def _copy_ends(offsets: Any, count: int, position: int, ends: Any) -> bool:
+    descents = 0
+    for i in range(count):
+        ends[i] = offsets[i + 1] - position
+        descents |= offsets[i + 1] < offsets[i]
+    return descents == 0
+
+
+@routine
+def next_block(cuts: Cuts, segment: int, position: int, stop: tuple[int, int], ends: Any, bits: Any) -> tuple[int, int]:
+    """Returns the block's elements and the segments that end in it, or BAD twice.
+
+    `ends` gets the position after each such segment, from the block's start. With flags, `bits` gets them too.
+    """
+    if cuts.tally:
+        length, count = min(BLOCK, stop[1] - position), 0
+        mark_flags(cuts.flags, locate(cuts.flags, 0, position, 0), length, bits)
+        if position == 0:
+            bits[0] &= ~1
+        for word in range((length + WORD - 1) // WORD):
+            marks = bits[word]
+            while marks:
+                ends[count] = word * WORD + lowest_bit(marks)
+                count += 1
+                marks &= marks - 1
+        if position + length == cuts.last:
+            ends[count] = length
+            count += 1
+        return (length, count) if 0 < length and segment + count <= stop[0] else (BAD, BAD)
+
+    steps = min(BLOCK, stop[0] - segment + stop[1] - position)
+    work = position - cuts.first + segment + steps
+    count = _segments_within(cuts, work, segment, min(segment + steps, stop[0])) - segment
+    length = steps - count
+    if count < 0 or length < 0 or steps <= 0 or segment + count > stop[0] or position + length > stop[1]:
+        return BAD, BAD
+    if count:
+        if cuts.offsets.wide:
+            ordered = _copy_ends(advance(pointer(cuts.offsets.address, INT64), segment), count, position, ends)
+        else:
+            ordered = _copy_ends(advance(pointer(cuts.offsets.address, INT32), segment), count, position, ends)
+        first_end, last_end = index_at(cuts.offsets, segment + 1), index_at(cuts.offsets, segment + count)
+        if not ordered or first_end < position or last_end > position + length:
+            return BAD, BAD
+    return length, count

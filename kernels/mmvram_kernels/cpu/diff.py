@@ -1,0 +1,63 @@
+"""DIFF: each element less the one before it."""
+
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from mmvram_kernels.cpu import pool
+from mmvram_kernels.cpu.llvm import LANES, routine
+from mmvram_kernels.cpu.pointers import stack
+from mmvram_kernels.cpu.simd import load_before, store_before, subtract
+from mmvram_kernels.cpu.streams import ALONG_INNER, BLOCK, Stream, commit, fetch, lanes_swap, locate, reader, reserve, run_axis, writer
+from mmvram_kernels.interface import KernelChoice, accumulator, ceil_div
+
+_TASK = 16 * BLOCK
+
+
+class _Job(NamedTuple):
+    x: Stream
+    out: Stream
+    n: int
+    inner: int
+    rows: int
+    width: int
+    """A run is `rows` by `width` elements, and one of the two is 1."""
+    row_blocks: int
+    groups: int
+    runs: int
+    batch: int
+
+
+def diff(x: Tensor, out: Tensor, choice: KernelChoice) -> None:
+    if lanes_swap(x):
+        x, out = x.transpose(0, 2), out.transpose(0, 2)
+    (outer, n, inner), axis = x.shape, run_axis(x)
+    rows, width = (1, min(inner, BLOCK)) if axis == ALONG_INNER else (min(n, BLOCK), 1)
+    row_blocks, groups = ceil_div(n, rows), ceil_div(inner, width)
+    dtype = accumulator(out.dtype)
+    job = _Job(
+        reader(x, dtype, axis), writer(out, dtype, axis), n, inner, rows, width, row_blocks, groups,
+        outer * row_blocks * groups, _TASK // (rows * width),
+    )
+    pool.run(subtract_neighbours, job, x.numel(), dtype)
+
+
+@routine
+def subtract_neighbours(job: _Job, control: Any, element: Any) -> None:
+    own_buffer, earlier_buffer, write_buffer = stack(element, BLOCK), stack(element, BLOCK), stack(element, BLOCK)
+    for run in pool.share(control, job.runs, job.batch):
+        strip, group = divmod(run, job.groups)
+        outer, row_block = divmod(strip, job.row_blocks)
+        row, column = row_block * job.rows, group * job.width
+        width = min(job.width, job.inner - column)
+        count = min(job.rows, job.n - row) * width
+        source, target = locate(job.x, outer, row, column), locate(job.out, outer, row, column)
+        own, results = fetch(job.x, source, count, own_buffer), reserve(job.out, target, write_buffer)
+        kept = width if row == 0 else 0
+        for i in range(kept):
+            results[i] = own[i]
+        earlier = fetch(job.x, source + kept * job.x.run_step - job.x.step, count - kept, earlier_buffer)
+        for i in range(kept, count, LANES):
+            difference = subtract(load_before(own, i, count), load_before(earlier, i - kept, count - kept))
+            store_before(results, i, count, difference)
+        commit(job.out, target, count, write_buffer)

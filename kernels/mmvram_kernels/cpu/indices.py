@@ -1,0 +1,94 @@
+"""Sorted int32 or int64 arrays, that is, offsets and ids: reading, searching, checking and converting them."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from mmvram_kernels.cpu import pool
+from mmvram_kernels.cpu.elements import INT32, INT64
+from mmvram_kernels.cpu.llvm import inlined, routine
+from mmvram_kernels.cpu.pointers import pointer
+from mmvram_kernels.interface import BadIndexError
+
+_CHUNK = 32768
+
+
+class Indices(NamedTuple):
+    address: int
+    length: int
+    wide: int
+
+
+NO_INDICES = Indices(0, 0, 0)
+
+
+def indices_of(tensor: Tensor) -> Indices:
+    return Indices(tensor.data_ptr(), tensor.shape[0], tensor.dtype == torch.int64)
+
+
+@inlined
+def index_at(indices: Indices, i: int) -> int:
+    return pointer(indices.address, INT64)[i] if indices.wide else pointer(indices.address, INT32)[i]
+
+
+@routine
+def lower_bound(indices: Indices, low: int, high: int, target: int, slope: int) -> int:
+    """The first i in [low, high) with indices[i] + slope * i >= target, or `high`."""
+    while low < high:
+        middle = (low + high) >> 1
+        below = index_at(indices, middle) + slope * middle < target
+        low, high = (middle + 1, high) if below else (low, middle)
+    return low
+
+
+def ends_of(tensor: Tensor, largest: int) -> tuple[int, int]:
+    """The first and last entries, which must be in order and within [0, largest]."""
+    first, last = int(tensor[0]), int(tensor[-1])
+    if not 0 <= first <= last <= largest:
+        raise BadIndexError
+    return first, last
+
+
+def require_sorted(tensor: Tensor) -> None:
+    pool.run(check_order, indices_of(tensor), len(tensor))
+
+
+@routine
+def check_order(indices: Indices, control: Any) -> None:
+    for start in pool.share_runs(control, indices.length, _CHUNK):
+        descents = 0
+        for i in range(start + 1, min(start + _CHUNK + 1, indices.length)):
+            descents += index_at(indices, i) < index_at(indices, i - 1)
+        if descents:
+            pool.report_bad_index(control)
+
+
+class _IdsJob(NamedTuple):
+    ids: Indices
+    offsets: int
+    segments: int
+
+
+def offsets_of_ids(ids: Tensor, segments: int) -> Tensor:
+    _, last = ends_of(ids, segments - 1)
+    offsets = ids.new_empty(segments + 1, dtype=torch.int64)
+    offsets[last + 1 :] = len(ids)
+    pool.run(write_offsets, _IdsJob(indices_of(ids), offsets.data_ptr(), segments), len(ids))
+    return offsets
+
+
+@routine
+def write_offsets(job: _IdsJob, control: Any) -> None:
+    offsets = pointer(job.offsets, INT64)
+    for start in pool.share_runs(control, job.ids.length, _CHUNK):
+        previous = max(index_at(job.ids, start - 1), -1) if start else -1
+        for i in range(start, min(start + _CHUNK, job.ids.length)):
+            current = index_at(job.ids, i)
+            if current != previous:
+                if not previous < current < job.segments:
+                    pool.report_bad_index(control)
+                    return
+                while previous < current:
+                    previous += 1
+                    offsets[previous] = i

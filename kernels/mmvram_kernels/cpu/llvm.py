@@ -1,0 +1,116 @@
+"""The glue between Numba's type system and hand-written LLVM IR, and what the target CPU can do."""
+
+import inspect
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from llvmlite import ir
+from numba import njit, types
+from numba.core import cgutils
+from numba.core.registry import cpu_target
+from numba.extending import intrinsic, models, register_model
+
+LANES = 8
+I1, I8, I16, I32, I64 = (ir.IntType(bits) for bits in (1, 8, 16, 32, 64))
+
+TARGET = cpu_target.target_context.codegen().magic_tuple()
+"""Triple, CPU name and features. NUMBA_CPU_NAME=generic forces code for a CPU with no extensions."""
+_FEATURES = TARGET[2].split(",")
+HAS_AVX2 = "+avx2" in _FEATURES
+HAS_F16C = "+f16c" in _FEATURES
+
+# Kernels own no arrays and raise nothing, so they need neither Numba's runtime nor its wrappers.
+OPTIONS = {"error_model": "numpy", "_nrt": False}
+routine = njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)
+inlined = njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, **OPTIONS)
+
+
+class Vector(types.Type):
+    """LANES numbers in registers."""
+
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        super().__init__(f"Vector({dtype})")
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        super().__init__(manager, vector, ir.VectorType(manager.lookup(vector.dtype).get_value_type(), LANES))
+
+
+class Call:
+    """What an instruction's body sees besides its operands."""
+
+    def __init__(self, context: Any, builder: Any, signature: Any) -> None:
+        self.builder = builder
+        self.types = signature.args
+        self.result = context.get_value_type(signature.return_type)
+
+
+def instruction(result: Any) -> Callable[[Callable[..., Any]], Any]:
+    """Makes `body(call, *operands)`, which emits IR, callable from kernels.
+
+    `result` is the Numba type returned, or a function from the operands' types to it. Operands annotated
+    `Int` are cast to int64.
+    """
+
+    def decorate(body: Callable[..., Any]) -> Any:
+        parameters = list(inspect.signature(body).parameters.values())
+
+        def generate(context: Any, builder: Any, signature: Any, operands: Any) -> Any:
+            value = body(Call(context, builder, signature), *operands)
+            if isinstance(value, tuple):
+                return context.make_tuple(builder, signature.return_type, value)
+            return context.get_dummy_value() if value is None else value
+
+        def typer(_: Any, *given: Any) -> Any:
+            operands = [types.int64 if p.annotation is Int else t for p, t in zip(parameters[1:], given, strict=True)]
+            return (result if isinstance(result, types.Type) else result(*operands))(*operands), generate
+
+        typer.__name__ = body.__name__
+        typer.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        return intrinsic(prefer_literal=True)(typer)
+
+    return decorate
+
+
+class Int:
+    """Marks an operand of an `instruction` as an integer."""
+
+
+def like_first(first: Any, *_: Any) -> Any:
+    return types.unliteral(first)
+
+
+def declared(builder: Any, name: str, result: Any, *operands: Any) -> Any:
+    """Calls one of LLVM's own intrinsics."""
+    kind = ir.FunctionType(result, [operand.type for operand in operands])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), operands)
+
+
+def scalar_of(kind: Any) -> Any:
+    return kind.element if isinstance(kind, ir.VectorType) else kind
+
+
+def shaped(scalar: Any, like: Any) -> Any:
+    """The IR type `scalar`, as a vector if the value `like` is one."""
+    return ir.VectorType(scalar, like.type.count) if isinstance(like.type, ir.VectorType) else scalar
+
+
+def constant(kind: Any, value: float) -> Any:
+    return ir.Constant(kind, [value] * kind.count if isinstance(kind, ir.VectorType) else value)
+
+
+def integers(values: Iterable[int], kind: Any = I32) -> Any:
+    values = list(values)
+    return ir.Constant(ir.VectorType(kind, len(values)), values)
+
+
+def is_float(value: Any) -> bool:
+    return not isinstance(scalar_of(value.type), ir.IntType)
+
+
+def bit_width(kind: Any) -> int:
+    kind = scalar_of(kind)
+    return kind.width if isinstance(kind, ir.IntType) else 32 if isinstance(kind, ir.FloatType) else 64

@@ -1,0 +1,93 @@
+"""Runs a kernel on torch's own threads, through the stable C function `torch_parallel_for`.
+
+Numba's `parallel=True` is no substitute: its OpenMP layer resets torch's thread count and dies in forked
+workers, and its other layer aborts when Python threads call it at once.
+
+Every thread runs the same worker, which takes tasks from a shared counter. How work is cut into tasks
+depends on shapes alone, never on the thread count, so results are the same to the bit.
+"""
+
+import array
+import ctypes
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from mmvram_kernels.cpu import compiler
+from mmvram_kernels.cpu.llvm import inlined, routine
+from mmvram_kernels.cpu.pointers import fetch_add
+from mmvram_kernels.interface import BadIndexError
+
+# Waking a thread costs about as much as processing this many elements.
+_WORK_PER_THREAD = 32768
+_CLAIMED, _FINISHED, _FAULT = range(3)
+
+_LIBRARY = {"win32": "torch_cpu.dll", "darwin": "libtorch_cpu.dylib"}.get(sys.platform, "libtorch_cpu.so")
+_parallel_for = ctypes.CDLL(str(Path(torch.__file__).parent / "lib" / _LIBRARY)).torch_parallel_for
+_parallel_for.argtypes = [ctypes.c_int64] * 3 + [ctypes.c_void_p] * 2
+_parallel_for.restype = ctypes.c_int32
+
+
+def pack(record: tuple, words: array.array | None = None) -> array.array:
+    """Lays a job out as kernels read it."""
+    words = array.array("q") if words is None else words
+    for field in record:
+        if isinstance(field, tuple):
+            pack(field, words)
+        else:
+            words.append(field)
+    return words
+
+
+def run(body: Any, job: tuple, work: int, *dtypes: torch.dtype) -> None:
+    """Calls `body(job, control, *elements)` on as many threads as `work` elements deserve, without the GIL.
+
+    The job holds bare addresses: the caller keeps their tensors alive.
+    """
+    kernel = compiler.worker(body, type(job), *dtypes)
+    context = pack(job, array.array("q", bytes(8 * compiler.CONTROL_WORDS)))
+    threads = min(torch.get_num_threads(), work // _WORK_PER_THREAD)
+    if threads <= 1:
+        kernel.ctypes(0, 1, context.buffer_info()[0])
+    elif _parallel_for(0, threads, 1, kernel.address, context.buffer_info()[0]):
+        raise RuntimeError("torch's thread pool failed to run a kernel")
+    if context[_FAULT]:
+        raise BadIndexError
+
+
+@inlined
+def claim(control: Any, count: int) -> int:
+    """The first of `count` tasks that are now this thread's."""
+    return fetch_add(control, _CLAIMED, count)
+
+
+@routine
+def share_runs(control: Any, total: int, length: int) -> Iterator[int]:
+    """The starts of this thread's runs of `length`, out of `total` elements."""
+    start = claim(control, length)
+    while start < total:
+        yield start
+        start = claim(control, length)
+
+
+@routine
+def share(control: Any, total: int, batch: int) -> Iterator[int]:
+    """This thread's tasks out of `total`, claimed `batch` at a time."""
+    task = claim(control, batch)
+    while task < total:
+        yield task
+        task = task + 1 if (task + 1) % batch else claim(control, batch)
+
+
+@inlined
+def finishes_last(control: Any, done: int, total: int) -> bool:
+    """Reports `done` tasks. True on the one thread that completes `total`, if no kernel found a fault."""
+    return done > 0 and fetch_add(control, _FINISHED, done) + done == total and control[_FAULT] == 0
+
+
+@inlined
+def report_bad_index(control: Any) -> None:
+    fetch_add(control, _FAULT, 1)

@@ -1,0 +1,115 @@
+"""Reads and writes runs of a strided tensor of any dtype as contiguous runs of the accumulator type."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from mmvram_kernels.cpu import compiler
+from mmvram_kernels.cpu.elements import convert
+from mmvram_kernels.cpu.llvm import inlined, routine
+from mmvram_kernels.cpu.pointers import address_of, call_address, item_size, pointer, pointer_like
+
+BLOCK = 2048
+"""The longest run: a few buffers of this length fit the L1 cache."""
+
+ALONG_N, ALONG_INNER = 1, 2
+
+# Narrower rows leave most of a vector empty; shorter lines cost more to set up than to process.
+_NARROWEST_COLUMNS = 4
+_SHORTEST_LINE = 16
+
+
+class Stream(NamedTuple):
+    """An [outer, n, inner] tensor. Strides are in bytes."""
+
+    address: int
+    outer: int
+    step: int
+    inner: int
+    run_step: int
+    """The stride along a run: `step` for lines, `inner` for columns."""
+    mover: int
+    """Zero if runs can be used where they lie."""
+
+
+def reader(tensor: Tensor, dtype: torch.dtype, axis: int = ALONG_N, reverse: bool = False) -> Stream:
+    return _stream(tensor, tensor.dtype, dtype, axis, reverse)
+
+
+def writer(tensor: Tensor, dtype: torch.dtype, axis: int = ALONG_N, reverse: bool = False) -> Stream:
+    return _stream(tensor, dtype, tensor.dtype, axis, reverse)
+
+
+def strides_of(tensor: Tensor) -> Stream:
+    """For kernels that address elements themselves."""
+    size, (outer, step, inner) = tensor.element_size(), tensor.stride()
+    return Stream(tensor.data_ptr(), outer * size, step * size, inner * size, 0, 0)
+
+
+def _stream(tensor: Tensor, source: torch.dtype, target: torch.dtype, axis: int, reverse: bool) -> Stream:
+    address, outer, step, inner, _, _ = strides_of(tensor)
+    if reverse:
+        address, step = address + (tensor.shape[1] - 1) * step, -step
+    run_step = step if axis == ALONG_N else inner
+    in_place = source == target and (run_step == tensor.element_size() or tensor.shape[axis] == 1)
+    mover = 0 if in_place else compiler.helper(move, source, target).address
+    return Stream(address, outer, step, inner, run_step, mover)
+
+
+def lanes_swap(x: Tensor) -> bool:
+    """Whether to exchange outer and inner, so that many short lines become the columns of a few rows."""
+    outer, n, inner = x.shape
+    return n < _SHORTEST_LINE and inner < _NARROWEST_COLUMNS <= outer
+
+
+def run_axis(x: Tensor) -> int:
+    """Vectors run along n (*lines*) or across lanes (*columns*), whichever suits x's layout."""
+    lines = x.shape[2] < _NARROWEST_COLUMNS or (x.stride(1) == 1 and x.shape[1] >= _SHORTEST_LINE)
+    return ALONG_N if lines else ALONG_INNER
+
+
+@routine
+def move(origin: int, origin_step: int, destination: int, destination_step: int, count: int, source: Any, target: Any) -> int:
+    """Copies and converts. LLVM vectorises the three loops whose strides it knows."""
+    read, write = pointer(origin, source), pointer(destination, target)
+    if origin_step == item_size(read) and destination_step == item_size(write):
+        for i in range(count):
+            write[i] = convert(read[i], source, target)
+    elif origin_step == -item_size(read) and destination_step == item_size(write):
+        for i in range(count):
+            write[i] = convert(read[-i], source, target)
+    elif origin_step == item_size(read) and destination_step == -item_size(write):
+        for i in range(count):
+            write[-i] = convert(read[i], source, target)
+    else:
+        for i in range(count):
+            value = convert(pointer(origin + i * origin_step, source)[0], source, target)
+            pointer(destination + i * destination_step, target)[0] = value
+    return 0
+
+
+@inlined
+def locate(stream: Stream, outer: int, position: int, inner: int) -> int:
+    return stream.address + outer * stream.outer + position * stream.step + inner * stream.inner
+
+
+@inlined
+def fetch(stream: Stream, address: int, count: int, buffer: Any) -> Any:
+    """A pointer to the run at `address`: the data itself, or its copy in `buffer`."""
+    if stream.mover == 0:
+        return pointer_like(address, buffer)
+    call_address(stream.mover, address, stream.run_step, address_of(buffer), item_size(buffer), count)
+    return buffer
+
+
+@inlined
+def reserve(stream: Stream, address: int, buffer: Any) -> Any:
+    """Where to write the run that `commit` will then deliver to `address`."""
+    return pointer_like(address, buffer) if stream.mover == 0 else buffer
+
+
+@inlined
+def commit(stream: Stream, address: int, count: int, buffer: Any) -> None:
+    if stream.mover != 0:
+        call_address(stream.mover, address_of(buffer), item_size(buffer), address, stream.run_step, count)

@@ -1,0 +1,90 @@
+"""Checks of dtypes, shapes and options. None of them reads a tensor's values."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mmvram_kernels.interface import TILE_SIZES, UNITS, KernelChoice
+
+SIGNED_OF_SIZE = {1: torch.int8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
+INTEGERS = frozenset({torch.bool, torch.uint8, *SIGNED_OF_SIZE.values()})
+FLOATS = frozenset({torch.float16, torch.bfloat16, torch.float32, torch.float64})
+COMPLEXES = frozenset({torch.complex32, torch.complex64, torch.complex128})
+DATA_TYPES = INTEGERS | FLOATS | COMPLEXES
+WIDE_UNSIGNED = frozenset({torch.uint16, torch.uint32, torch.uint64})
+FLAG_TYPES = INTEGERS | WIDE_UNSIGNED
+INDEX_TYPES = frozenset({torch.int32, torch.int64})
+
+_DESCRIPTIONS = {
+    DATA_TYPES: "bool, uint8, a signed integer, a float of 16 to 64 bits or complex",
+    FLAG_TYPES: "bool or an integer type",
+    INTEGERS: "bool, uint8 or a signed integer",
+    INDEX_TYPES: "int32 or int64",
+}
+
+
+def check_tensor(name: str, tensor: Tensor, dtypes: frozenset[torch.dtype], beside: Tensor | None = None) -> None:
+    if tensor is None:
+        raise TypeError(f"{name} must be a tensor, got None")
+    if tensor.layout != torch.strided or tensor.is_nested:
+        found = "a nested tensor" if tensor.is_nested else f"layout {tensor.layout}"
+        raise TypeError(f"{name} must be a dense tensor, got {found}")
+    if tensor.dtype not in dtypes:
+        raise TypeError(f"{name} must be {_DESCRIPTIONS[dtypes]}, got {tensor.dtype}")
+    if beside is not None and tensor.device != beside.device:
+        raise ValueError(f"{name} must be on the same device as the data, {beside.device}, got {tensor.device}")
+
+
+def check_vector(name: str, tensor: Tensor, length: Any = None, length_of: str = "") -> None:
+    if tensor.dim() != 1:
+        raise ValueError(f"{name} must be 1-D, got shape {tuple(tensor.shape)}")
+    if length is not None and _differ(tensor.shape[0], length):
+        raise ValueError(f"{name} must have {length} entries, like {length_of}, got {tensor.shape[0]}")
+
+
+def check_shape(name: str, tensor: Tensor, shape: Sequence[int]) -> None:
+    if tensor.dim() != len(shape) or any(map(_differ, tensor.shape, shape)):
+        raise ValueError(f"{name} must have shape {tuple(shape)}, got {tuple(tensor.shape)}")
+
+
+def check_count(name: str, count: int | None) -> None:
+    if isinstance(count, int) and count < 0:
+        raise ValueError(f"{name} must not be negative, got {count}")
+
+
+def _differ(a: Any, b: Any) -> bool:
+    # Symbolic sizes are left to the real call: comparing them here would add a guard to compiled code.
+    return isinstance(a, int) and isinstance(b, int) and a != b
+
+
+def wrap_dim(x: Tensor, dim: int, *, allow_scalar: bool = True) -> int:
+    if not allow_scalar and x.dim() == 0:
+        raise ValueError("x must have at least one dimension, got a 0-d tensor")
+    rank = max(x.dim(), 1)
+    if not -rank <= dim < rank:
+        raise IndexError(f"dim must be in [{-rank}, {rank - 1}] for x of shape {tuple(x.shape)}, got {dim}")
+    return dim % rank
+
+
+def kernel_choice(unit: str, s: int | None) -> KernelChoice:
+    if unit not in UNITS:
+        raise ValueError(f"unit must be one of {UNITS}, got {unit!r}")
+    if s is not None and s not in TILE_SIZES:
+        raise ValueError(f"s must be one of {TILE_SIZES} or None, got {s}")
+    return KernelChoice(unit, s)
+
+
+def sum_dtype(source: torch.dtype, out_dtype: torch.dtype | None, out: Tensor | None) -> torch.dtype:
+    """The type of a sum of `source` values."""
+    if out is not None and out_dtype is not None and out.dtype != out_dtype:
+        raise TypeError(f"out must have out_dtype, {out_dtype}, got {out.dtype}")
+    name, wanted = ("out_dtype", out_dtype) if out is None else ("out", out.dtype)
+    if wanted is None:
+        return torch.int64 if source in INTEGERS else source
+    if wanted not in DATA_TYPES or wanted == torch.bool:
+        raise TypeError(f"{name} must be uint8, a signed integer, a float or complex, got {wanted}")
+    if not torch.can_cast(source, wanted):
+        raise TypeError(f"{name} must be able to hold sums of {source}, got {wanted}")
+    return wanted

@@ -1,0 +1,65 @@
+"""`compress`."""
+
+import torch
+from torch import Tensor
+
+from mmvram_torch.backends import backend_for
+from mmvram_torch.ops.checks import (
+    DATA_TYPES,
+    FLAG_TYPES,
+    SIGNED_OF_SIZE,
+    check_count,
+    check_tensor,
+    check_vector,
+    kernel_choice,
+    wrap_dim,
+)
+from mmvram_torch.ops.lanes import Lanes, as_real
+from mmvram_torch.ops.library import KERNEL_ARGUMENTS, define
+from mmvram_torch.ops.outputs import resized, result_for, size_from_data
+from mmvram_torch.ops.segments import as_flags
+
+
+@define("compress", f"Tensor x, Tensor mask, *, int dim=0, SymInt? size=None, {KERNEL_ARGUMENTS}", syncs=True)
+def compress(
+    launch: bool,
+    x: Tensor,
+    mask: Tensor,
+    *,
+    dim: int = 0,
+    size: int | None = None,
+    unit: str = "auto",
+    s: int | None = None,
+) -> Tensor:
+    check_tensor("x", x, DATA_TYPES)
+    dim = wrap_dim(x, dim, allow_scalar=False)
+    check_tensor("mask", mask, FLAG_TYPES, x)
+    check_vector("mask", mask, x.shape[dim], f"x along dim {dim}")
+    check_count("size", size)
+    choice = kernel_choice(unit, s)
+    results = []
+
+    def allocate(length: int) -> Tensor:
+        results.append(result_for(launch, x, resized(x, dim, length), x.dtype, None))
+        return results[0]
+
+    if not launch:
+        return allocate(size_from_data(x, "size") if size is None else size)
+    backend, mask = backend_for(x), as_flags(mask)
+    if x.numel() == 0 or size == 0:
+        return allocate(int(torch.count_nonzero(mask)) if size is None else size).zero_()
+
+    source = _as_bits(x)
+    lanes = Lanes(dim, source)
+
+    def destination(length: int) -> Tensor:
+        return lanes.write(_as_bits(allocate(length)))
+
+    backend.launchers.compress(lanes.read(source), destination if size is None else destination(size), mask, choice)
+    return results[0]
+
+
+def _as_bits(tensor: Tensor) -> Tensor:
+    if tensor.element_size() not in SIGNED_OF_SIZE:
+        tensor = as_real(tensor)
+    return tensor.view(SIGNED_OF_SIZE[tensor.element_size()])
