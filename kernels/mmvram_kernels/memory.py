@@ -15,9 +15,9 @@ if _MADV_HUGEPAGE is not None:
     _madvise.argtypes = [ctypes.c_size_t, ctypes.c_size_t, ctypes.c_int]
 
 
-def empty(shape: Sequence[int], dtype: torch.dtype, device: torch.device) -> torch.Tensor:
-    """`torch.empty`, asking Linux for huge pages under a large CPU tensor."""
-    tensor = torch.empty(shape, dtype=dtype, device=device)
+def empty(like: torch.Tensor, shape: Sequence[int], dtype: torch.dtype) -> torch.Tensor:
+    """`like.new_empty`, asking Linux for huge pages under a large CPU tensor."""
+    tensor = like.new_empty(tuple(shape), dtype=dtype)
     if tensor.nbytes >= _HUGE_PAGE_THRESHOLD and tensor.is_cpu and _MADV_HUGEPAGE is not None:
         lead = -tensor.data_ptr() % mmap.PAGESIZE
         _madvise(tensor.data_ptr() + lead, (tensor.nbytes - lead) & -mmap.PAGESIZE, _MADV_HUGEPAGE)

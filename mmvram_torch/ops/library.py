@@ -15,6 +15,9 @@ KERNEL_ARGUMENTS = 'str unit="auto", int? s=None'
 SEGMENT_ARGUMENTS = "Tensor? flags=None, Tensor? offsets=None, Tensor? lengths=None, Tensor? ids=None"
 
 _LIBRARY = torch.library.Library("mmvram", "DEF")
+_PLAIN_KEYSETS = {
+    torch.DispatchKeySet(key).raw_repr() for key in (torch.DispatchKey.CPU, torch.DispatchKey.CUDA)
+}
 
 Body = TypeVar("Body", bound=Callable[..., Tensor])
 
@@ -45,10 +48,10 @@ def _implement(name: str, overload: str, body: Callable[..., Tensor]) -> None:
     # One kernel for every device and layout, so that an unsupported one gets our own message.
     _LIBRARY.impl(op, functools.partial(body, True), "CompositeExplicitAutograd")
     torch.library.register_fake(op, functools.partial(body, False), lib=_LIBRARY)
-    _LIBRARY.impl(op, functools.partial(_autograd_kernel, op), "Autograd", with_keyset=True)
+    _LIBRARY.impl(op, functools.partial(_autograd_kernel, op, body), "Autograd", with_keyset=True)
 
 
-def _autograd_kernel(op: Any, keyset: torch.DispatchKeySet, *args: Any, **kwargs: Any) -> Tensor:
+def _autograd_kernel(op: Any, body: Callable[..., Tensor], keyset: torch.DispatchKeySet, *args: Any, **kwargs: Any) -> Tensor:
     """Makes derivatives raise. Left to torch, they would be silently zero."""
     out = kwargs.get("out")
     if forward_ad._current_level >= 0 and any(
@@ -59,7 +62,9 @@ def _autograd_kernel(op: Any, keyset: torch.DispatchKeySet, *args: Any, **kwargs
         if out is not None:
             raise ValueError("out cannot be used when it or an input requires grad")
         return _WithoutBackward.apply(op, keyset, kwargs, *args)
-    result = _redispatch(op, keyset, args, kwargs)
+    # For plain tensors the dispatcher would only call back into Python, which doubles its cost.
+    plain = (keyset & torch._C._after_autograd_keyset).raw_repr() in _PLAIN_KEYSETS
+    result = body(True, *args, **kwargs) if plain else _redispatch(op, keyset, args, kwargs)
     if out is not None:
         torch.autograd.graph.increment_version(out)
     return result

@@ -28,7 +28,7 @@ def size_from_data(x: Tensor, argument: str) -> Any:
 
 def result_for(launch: bool, x: Tensor, shape: Sequence[int], dtype: torch.dtype, out: Tensor | None) -> Tensor:
     if out is None:
-        return empty(shape, dtype, x.device) if launch else x.new_empty(shape, dtype=dtype)
+        return empty(x, shape, dtype) if launch else x.new_empty(shape, dtype=dtype)
     check_tensor("out", out, DATA_TYPES, x)
     check_shape("out", out, shape)
     return out

@@ -6,11 +6,17 @@ roundings pile up. No term passes through more than about 32 roundings; the cont
 
 from typing import Any
 
+from mmvram_kernels.cpu.elements import INT32
 from mmvram_kernels.cpu.heads import WORD
 from mmvram_kernels.cpu.llvm import LANES, inlined, routine
-from mmvram_kernels.cpu.pointers import clear, prefetch
+from mmvram_kernels.cpu.pointers import advance, clear, item_size, prefetch, prefetch_run, stack
 from mmvram_kernels.cpu.simd import (
     add,
+    add_to_each,
+    lanes_above,
+    load_square,
+    subtract,
+    sum_each,
     drop_from_mark,
     drop_if_marked,
     drop_marked,
@@ -25,6 +31,7 @@ from mmvram_kernels.cpu.simd import (
     splat_last,
     store,
     store_before,
+    store_uncached,
     sum_lanes,
     zero,
 )
@@ -36,7 +43,11 @@ SETTLE_EVERY = 16
 WIDTH = 512
 """The most columns that one task takes."""
 
-_UNROLL = 4 * LANES
+_PAIR = 2 * LANES
+_SQUARE = LANES * LANES
+_ALL_LANES = (1 << LANES) - 1
+_SHORTEST_APART = 6 * LANES
+_LONGEST_IN_STEP = SETTLE_EVERY * LANES
 
 
 @inlined
@@ -45,21 +56,71 @@ def fold(carry: Any, value: Any) -> Any:
 
 
 @inlined
-def sum_run(terms: Any, start: int, stop: int) -> Any:
-    """The sum of at most BLOCK terms."""
+def _add_pair(total: Any, terms: Any, at: int, ahead: int) -> Any:
+    prefetch_run(advance(terms, at), _PAIR, ahead)
+    return add(total, add(load(terms, at), load(terms, at + LANES)))
+
+
+@inlined
+def _partial_sums(terms: Any, start: int, stop: int, ahead: int) -> Any:
     total = zeros = splat(zero(terms))
-    while start + _UNROLL <= stop:
+    # A core draws more bandwidth from four places at once than from one.
+    quarter = (stop - start) >> 2 & -_PAIR
+    at, end = start, start + quarter
+    while at < end:
         a = b = c = d = zeros
-        limit = min(stop - _UNROLL, start + (SETTLE_EVERY - 1) * _UNROLL)
-        while start <= limit:
-            a, b = add(a, load(terms, start)), add(b, load(terms, start + LANES))
-            c, d = add(c, load(terms, start + 2 * LANES)), add(d, load(terms, start + 3 * LANES))
-            start += _UNROLL
+        limit = min(end, at + SETTLE_EVERY * _PAIR)
+        while at < limit:
+            a, b = _add_pair(a, terms, at, ahead), _add_pair(b, terms, at + quarter, ahead)
+            c, d = _add_pair(c, terms, at + 2 * quarter, ahead), _add_pair(d, terms, at + 3 * quarter, ahead)
+            at += _PAIR
         total = add(total, add(add(a, b), add(c, d)))
-    while start + LANES <= stop:
-        total = add(total, load(terms, start))
-        start += LANES
-    return sum_lanes(add(total, load_first(terms, start, stop - start)))
+    at = start + 4 * quarter
+    while at + _PAIR <= stop:
+        total = _add_pair(total, terms, at, ahead)
+        at += _PAIR
+    prefetch_run(advance(terms, at), _PAIR, ahead)
+    return add(total, add(load_first(terms, at, stop - at), load_first(terms, at + LANES, stop - at - LANES)))
+
+
+@routine
+def sum_run(terms: Any, start: int, stop: int, ahead: int) -> Any:
+    """The sum of at most BLOCK terms. Prefetches what lies `ahead` bytes from each."""
+    return sum_lanes(_partial_sums(terms, start, stop, ahead))
+
+
+@routine
+def sum_runs(terms: Any, bounds: Any, count: int, readable: int, ahead: int, sums: Any, element: Any) -> None:
+    """sums[i] is the sum of terms[bounds[i]:bounds[i + 1]]. Terms up to `readable` may be read and dropped.
+
+    Runs go LANES at a time. Short ones advance in step, with one unpredictable branch instead of one each.
+    """
+    lengths, partials = stack(INT32, LANES), stack(element, _SQUARE)
+    whole = count & -LANES
+    for i in range(0, whole, LANES):
+        starts = advance(bounds, i)
+        sizes = subtract(load(starts, 1), load(starts, 0))
+        if (
+            lanes_above(sizes, _LONGEST_IN_STEP)
+            or lanes_above(sizes, _SHORTEST_APART) == _ALL_LANES
+            or starts[LANES] + _LONGEST_IN_STEP > readable
+        ):
+            for run in range(LANES):
+                store(partials, run * LANES, _partial_sums(terms, starts[run], starts[run + 1], ahead))
+            store(sums, i, sum_each(load_square(partials)))
+            continue
+        store(lengths, 0, sizes)
+        first = advance(terms, starts[0])
+        prefetch_run(first, _SQUARE, ahead)
+        partial = add_to_each(None, terms, starts, lengths, 0)
+        skip = LANES
+        while lanes_above(sizes, skip):
+            prefetch_run(advance(first, skip * LANES), _SQUARE, ahead)
+            partial = add_to_each(partial, terms, starts, lengths, skip)
+            skip += LANES
+        store(sums, i, sum_each(partial))
+    for run in range(whole, count):
+        sums[run] = sum_run(terms, bounds[run], bounds[run + 1], ahead)
 
 
 @inlined
@@ -70,23 +131,36 @@ def _scan_vector(terms: Any, marks: int, high: Any, low: Any, exclusive: bool) -
     return result, drop_if_marked(high, marks), add(drop_if_marked(low, marks), splat_last(local))
 
 
+@inlined
+def _scan_word(terms: Any, out: Any, marks: int, high: Any, low: Any, exclusive: bool, uncached: bool) -> Any:
+    for i in range(0, WORD, LANES):
+        result, high, low = _scan_vector(load(terms, i), marks >> i, high, low, exclusive)
+        if uncached:
+            store_uncached(out, i, result)
+        else:
+            store(out, i, result)
+    return high, low
+
+
 @routine
-def scan_run(terms: Any, out: Any, count: int, heads: Any, carry: Any, exclusive: bool, ahead: int, ahead_step: int) -> Any:
+def scan_run(terms: Any, out: Any, count: int, heads: Any, carry: Any, exclusive: bool, uncached: bool, ahead: int, ahead_step: int) -> Any:
     """Scans at most BLOCK terms from `carry`, and returns the next carry. Prefetches the run at `ahead`."""
     high, low = splat(carry[0]), splat(carry[1])
     words = count // WORD
     for word in range(words):
         marks, start = heads[word], word * WORD
-        if marks == 0:  # the same code, from which the compiler drops the masks
-            for i in range(0, WORD, LANES):
-                prefetch(ahead + (start + i) * ahead_step)
-                result, high, low = _scan_vector(load(terms, start + i), 0, high, low, exclusive)
-                store(out, start + i, result)
+        source, target = advance(terms, start), advance(out, start)
+        for i in range(0, WORD, 2 * LANES if item_size(terms) == 4 else LANES):
+            prefetch(ahead + (start + i) * ahead_step)
+        # One copy of the code for each case, from which the compiler drops what that case does not need.
+        if marks == 0 and not exclusive:
+            high, low = _scan_word(source, target, 0, high, low, False, uncached)
+        elif marks == 0:
+            high, low = _scan_word(source, target, 0, high, low, True, uncached)
+        elif not exclusive:
+            high, low = _scan_word(source, target, marks, high, low, False, uncached)
         else:
-            for i in range(0, WORD, LANES):
-                prefetch(ahead + (start + i) * ahead_step)
-                result, high, low = _scan_vector(load(terms, start + i), marks >> i, high, low, exclusive)
-                store(out, start + i, result)
+            high, low = _scan_word(source, target, marks, high, low, True, uncached)
         if (start + WORD) % (SETTLE_EVERY * LANES) == 0:
             high, low = settle(high, low)
     for i in range(words * WORD, count, LANES):

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from mmvram_kernels.cpu.elements import INT32, INT64
-from mmvram_kernels.cpu.heads import NO_STREAM, WORD, mark_flags
+from mmvram_kernels.cpu.heads import BLOCK_WORDS, NO_STREAM, WORD, mark_flags
 from mmvram_kernels.cpu.indices import NO_INDICES, Indices, ends_of, index_at, indices_of, lower_bound
 from mmvram_kernels.cpu.llvm import inlined, routine
-from mmvram_kernels.cpu.pointers import advance, pointer
+from mmvram_kernels.cpu.pointers import NEARBY, advance, pointer, prefetch_run, stack
 from mmvram_kernels.cpu.simd import lowest_bit
 from mmvram_kernels.cpu.streams import BLOCK, Stream, locate
 
@@ -34,7 +34,7 @@ class Cuts(NamedTuple):
 
 def cuts_of_offsets(offsets: Tensor, n: int) -> Cuts:
     first, last = ends_of(offsets, n)
-    segments = len(offsets) - 1
+    segments = offsets.shape[0] - 1
     return Cuts(segments, first, last, last - first + segments, indices_of(offsets))
 
 
@@ -58,6 +58,8 @@ def chunk_start(cuts: Cuts, chunk: int, span: int) -> tuple[int, int]:
 @inlined
 def _copy_ends(offsets: Any, count: int, position: int, ends: Any) -> bool:
     descents = 0
+    for i in range(0, count, WORD):
+        prefetch_run(advance(offsets, i), WORD, NEARBY)
     for i in range(count):
         ends[i] = offsets[i + 1] - position
         descents |= offsets[i + 1] < offsets[i]
@@ -65,13 +67,14 @@ def _copy_ends(offsets: Any, count: int, position: int, ends: Any) -> bool:
 
 
 @routine
-def next_block(cuts: Cuts, segment: int, position: int, stop: tuple[int, int], ends: Any, bits: Any) -> tuple[int, int]:
+def next_block(cuts: Cuts, segment: int, position: int, stop: tuple[int, int], ends: Any) -> tuple[int, int]:
     """Returns the block's elements and the segments that end in it, or BAD twice.
 
-    `ends` gets the position after each such segment, from the block's start. With flags, `bits` gets them too.
+    `ends` gets the position after each such segment, from the block's start.
     """
     if cuts.tally:
         length, count = min(BLOCK, stop[1] - position), 0
+        bits = stack(INT64, BLOCK_WORDS)
         mark_flags(cuts.flags, locate(cuts.flags, 0, position, 0), length, bits)
         if position == 0:
             bits[0] &= ~1

@@ -13,7 +13,7 @@ from mmvram_kernels.cpu import pool
 from mmvram_kernels.cpu.elements import BYTE, INT64
 from mmvram_kernels.cpu.indices import NO_INDICES, Indices, index_at, indices_of, lower_bound
 from mmvram_kernels.cpu.llvm import inlined, routine
-from mmvram_kernels.cpu.pointers import advance, clear, pointer, stack
+from mmvram_kernels.cpu.pointers import NEARBY, advance, clear, pointer, prefetch_run, stack
 from mmvram_kernels.cpu.simd import count_bits, highest_bit, nonzero_bits
 from mmvram_kernels.cpu.streams import ALONG_N, BLOCK, Stream, fetch, locate, reader
 from mmvram_kernels.interface import ceil_div
@@ -58,6 +58,7 @@ def pack_bits(flags: Any, count: int, bits: Any) -> None:
     """Bits past `count` in the last word are zero."""
     whole = count // WORD
     for word in range(whole):
+        prefetch_run(advance(flags, word * WORD), WORD, NEARBY)
         bits[word] = nonzero_bits(flags, word * WORD)
     if count > whole * WORD:
         last = 0

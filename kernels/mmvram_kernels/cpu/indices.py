@@ -1,5 +1,6 @@
 """Sorted int32 or int64 arrays, that is, offsets and ids: reading, searching, checking and converting them."""
 
+import ctypes
 from typing import Any, NamedTuple
 
 import torch
@@ -44,7 +45,9 @@ def lower_bound(indices: Indices, low: int, high: int, target: int, slope: int) 
 
 def ends_of(tensor: Tensor, largest: int) -> tuple[int, int]:
     """The first and last entries, which must be in order and within [0, largest]."""
-    first, last = int(tensor[0]), int(tensor[-1])
+    size, address = tensor.element_size(), tensor.data_ptr()
+    read = (ctypes.c_int64 if size == 8 else ctypes.c_int32).from_address  # far quicker than indexing
+    first, last = read(address).value, read(address + (tensor.shape[0] - 1) * size).value
     if not 0 <= first <= last <= largest:
         raise BadIndexError
     return first, last

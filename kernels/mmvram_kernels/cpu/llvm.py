@@ -114,3 +114,29 @@ def is_float(value: Any) -> bool:
 def bit_width(kind: Any) -> int:
     kind = scalar_of(kind)
     return kind.width if isinstance(kind, ir.IntType) else 32 if isinstance(kind, ir.FloatType) else 64
+
+
+def vector_of(data: Any, *_: Any) -> Vector:
+    return Vector(data.dtype)
+
+
+def vector_at(builder: Any, data: Any, index: Any, kind: Any) -> Any:
+    return builder.bitcast(builder.gep(data, [index]), kind.as_pointer())
+
+
+def shuffle(builder: Any, vector: Any, lanes: Iterable[int]) -> Any:
+    """Lanes past the vector's own are zeros."""
+    return builder.shuffle_vector(vector, constant(vector.type, 0), integers(lanes))
+
+
+def broadcast(builder: Any, value: Any) -> Any:
+    vector = builder.insert_element(constant(ir.VectorType(value.type, LANES), 0), value, I32(0))
+    return shuffle(builder, vector, [0] * LANES)
+
+
+def opaque(builder: Any, data: Any) -> Any:
+    """The same pointer, but LLVM cannot tell, so it loads through it afresh.
+
+    Otherwise it picks values out of a vector that it has already loaded, or keeps them in spilled registers.
+    """
+    return builder.asm(ir.FunctionType(data.type, [data.type]), "", "=r,0", [data], True)

@@ -8,7 +8,9 @@ from numba.core import cgutils
 
 from mmvram_kernels.cpu.llvm import I8, I32, I64, Call, Int, declared, instruction, like_first
 
-_CACHE_LINE = 64
+CACHE_LINE = 64
+NEARBY = 4096
+"""A prefetch distance, in bytes, for a loop that reads straight through memory."""
 
 
 @instruction(lambda _, element: types.CPointer(element.storage))
@@ -41,7 +43,7 @@ def stack(call: Call, element: Any, count: Any) -> Any:
     """An uninitialised buffer that lives until the calling function returns. `count` is a constant."""
     with call.builder.goto_entry_block():
         buffer = call.builder.alloca(call.result.pointee, size=call.types[1].literal_value)
-    buffer.align = _CACHE_LINE
+    buffer.align = CACHE_LINE
     return buffer
 
 
@@ -51,11 +53,23 @@ def clear(call: Call, data: Any, count: Int) -> None:
     cgutils.memset(call.builder, call.builder.bitcast(data, I8.as_pointer()), size, 0)
 
 
+def _prefetch(builder: Any, address: Any) -> None:
+    line = builder.inttoptr(address, I8.as_pointer())
+    declared(builder, "llvm.prefetch.p0", ir.VoidType(), line, I32(0), I32(2), I32(1))
+
+
 @instruction(types.void)
 def prefetch(call: Call, address: Int) -> None:
     """Asks for a line in the L2. Any address is safe."""
-    line = call.builder.inttoptr(address, I8.as_pointer())
-    declared(call.builder, "llvm.prefetch.p0", ir.VoidType(), line, I32(0), I32(2), I32(1))
+    _prefetch(call.builder, address)
+
+
+@instruction(types.void)
+def prefetch_run(call: Call, data: Any, count: Any, ahead: Int) -> None:
+    """Prefetches `count` elements, a constant, at `ahead` bytes from `data`."""
+    address = call.builder.add(call.builder.ptrtoint(data, I64), ahead)
+    for line in range(0, call.types[1].literal_value * call.types[0].dtype.bitwidth // 8, CACHE_LINE):
+        _prefetch(call.builder, call.builder.add(address, I64(line)))
 
 
 @instruction(lambda _, template: template)
@@ -75,6 +89,11 @@ def call_address(call: Call, function: Int, a: Int, b: Int, c: Int, d: Int, e: I
 def fetch_add(call: Call, counters: Any, index: Int, amount: Int) -> Any:
     """Atomic; whoever reads the sum also sees the adder's earlier writes."""
     return call.builder.atomic_rmw("add", call.builder.gep(counters, [index]), amount, "acq_rel")
+
+
+@instruction(types.void)
+def fence(call: Call) -> None:
+    call.builder.fence("seq_cst")
 
 
 @instruction(types.int64)

@@ -9,6 +9,9 @@ depends on shapes alone, never on the thread count, so results are the same to t
 
 import array
 import ctypes
+import functools
+import operator
+import struct
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -31,15 +34,21 @@ _parallel_for.argtypes = [ctypes.c_int64] * 3 + [ctypes.c_void_p] * 2
 _parallel_for.restype = ctypes.c_int32
 
 
-def pack(record: tuple, words: array.array | None = None) -> array.array:
-    """Lays a job out as kernels read it."""
-    words = array.array("q") if words is None else words
-    for field in record:
-        if isinstance(field, tuple):
-            pack(field, words)
-        else:
-            words.append(field)
-    return words
+def _field_paths(record: Any, prefix: str = "") -> Iterator[str]:
+    for name, field in record._asdict().items():
+        yield from _field_paths(field, f"{prefix}{name}.") if isinstance(field, tuple) else [prefix + name]
+
+
+@functools.cache
+def _layout(job_type: type) -> tuple[struct.Struct, operator.attrgetter]:
+    paths = list(_field_paths(compiler.blank(job_type)))
+    return struct.Struct(f"{8 * compiler.CONTROL_WORDS}x{len(paths)}q"), operator.attrgetter(*paths)
+
+
+def scratch(size: int) -> tuple[array.array, int]:
+    """`size` zeroed bytes: their owner, to hold on to, and their address."""
+    owner = array.array("q", [0]) * (size // 8 + 1)
+    return owner, owner.buffer_info()[0]
 
 
 def run(body: Any, job: tuple, work: int, *dtypes: torch.dtype) -> None:
@@ -48,7 +57,8 @@ def run(body: Any, job: tuple, work: int, *dtypes: torch.dtype) -> None:
     The job holds bare addresses: the caller keeps their tensors alive.
     """
     kernel = compiler.worker(body, type(job), *dtypes)
-    context = pack(job, array.array("q", bytes(8 * compiler.CONTROL_WORDS)))
+    layout, fields = _layout(type(job))
+    context = array.array("q", layout.pack(*fields(job)))
     threads = min(torch.get_num_threads(), work // _WORK_PER_THREAD)
     if threads <= 1:
         kernel.ctypes(0, 1, context.buffer_info()[0])

@@ -17,7 +17,7 @@ from mmvram_kernels.cpu.blocks import (
     clear_columns,
     copy_columns,
     fold,
-    scan_run,
+    sum_runs,
     settle_columns,
     sum_run,
     write_columns,
@@ -25,7 +25,7 @@ from mmvram_kernels.cpu.blocks import (
 from mmvram_kernels.cpu.cuts import BAD, Cuts, chunk_start, next_block
 from mmvram_kernels.cpu.elements import BYTE, INT32, INT64
 from mmvram_kernels.cpu.heads import BLOCK_WORDS, WORD, pack_bits
-from mmvram_kernels.cpu.llvm import inlined, routine
+from mmvram_kernels.cpu.llvm import LANES, inlined, routine
 from mmvram_kernels.cpu.pointers import address_of, advance, call_address, clear, item_size, pointer, stack
 from mmvram_kernels.cpu.simd import zero
 from mmvram_kernels.cpu.streams import ALONG_N, BLOCK, Stream, commit, fetch, locate, reserve
@@ -33,15 +33,11 @@ from mmvram_kernels.interface import ceil_div
 
 LINE_SPAN = 16 * BLOCK
 COLUMN_SPAN = BLOCK
-# Below this mean length, a branch-free scan of the block beats a loop per segment.
-_SHORT_SEGMENT = 32
-_PADDED_BLOCK = BLOCK + 2 * WORD
-_PADDED_WORDS = _PADDED_BLOCK // WORD
-_PREFETCH_DISTANCE = BLOCK
+_PADDED_BLOCK = BLOCK + 256
 
 
 class Loader(NamedTuple):
-    """A helper `(arguments, lane, start, count, buffer) -> fault` that computes terms, in place of x."""
+    """A helper `(arguments, lane, start, count, buffer) -> fault` that computes terms. x is then only prefetched."""
 
     function: int = 0
     arguments: int = 0
@@ -79,11 +75,11 @@ def reduce_segments(
         return
     tasks = outer * groups * chunks
     batch = max(LINE_SPAN // (min(cuts.work, span) * width), 1)
-    job = _Job(x, loader, out, cuts, inner, width, groups, span, chunks, tasks, batch, 0, 0)
+    targets = shares = 0
     if chunks > 1:
-        shares = torch.empty(2 * tasks * width, dtype=dtype, device="cpu")
-        targets = shares.new_empty(tasks, dtype=torch.int64)
-        job = job._replace(targets=targets.data_ptr(), shares=shares.data_ptr())
+        _owner, targets = pool.scratch(tasks * (8 + 2 * width * dtype.itemsize))
+        shares = targets + 8 * tasks
+    job = _Job(x, loader, out, cuts, inner, width, groups, span, chunks, tasks, batch, targets, shares)
     pool.run(sum_lines if axis == ALONG_N else sum_columns, job, outer * cuts.work * inner, dtype)
 
 
@@ -96,34 +92,10 @@ def _place(job: _Job, task: int) -> tuple[int, int, int, int]:
 
 
 @routine
-def _sum_block(terms: Any, length: int, ends: Any, count: int, bits: Any, marked: bool, sums: Any, scanned: Any) -> Any:
-    """Fills `sums` for the segments that end in a block, and returns the sum of what follows them."""
-    start = 0
-    if length >= _SHORT_SEGMENT * count:
-        for i in range(count):
-            sums[i] = sum_run(terms, start, ends[i])
-            start = ends[i]
-        return sum_run(terms, start, length)
-
-    if not marked:
-        marks, padded = stack(BYTE, _PADDED_BLOCK), (length + WORD) & -WORD
-        clear(marks, padded)
-        for i in range(count):
-            marks[ends[i]] = 1
-        pack_bits(marks, padded, bits)
-    scanned[0] = zero(terms)
-    ahead, step = address_of(advance(terms, _PREFETCH_DISTANCE)), item_size(terms)
-    scan_run(terms, advance(scanned, 1), length, bits, (zero(terms), zero(terms)), False, ahead, step)
-    for i in range(count):
-        sums[i] = scanned[ends[i] & -(ends[i] > start)]
-        start = ends[i]
-    return scanned[length if length > start else 0]
-
-
-@routine
 def sum_lines(job: _Job, control: Any, element: Any) -> None:
-    read_buffer, write_buffer = stack(element, BLOCK), stack(element, _PADDED_BLOCK)
-    scanned, ends, bits = stack(element, _PADDED_BLOCK), stack(INT32, _PADDED_BLOCK), stack(INT64, _PADDED_WORDS)
+    read_buffer, write_buffer = stack(element, _PADDED_BLOCK), stack(element, _PADDED_BLOCK)
+    bounds = stack(INT32, _PADDED_BLOCK)
+    bounds[0] = 0
     shares, done = pointer(job.shares, element), 0
     for task in pool.share(control, job.tasks, job.batch):
         outer, inner, _, chunk = _place(job, task)
@@ -131,8 +103,8 @@ def sum_lines(job: _Job, control: Any, element: Any) -> None:
         stop = chunk_start(job.cuts, chunk + 1, job.span)
         carry, target = (zero(shares), zero(shares)), -1
         while (segment, position) != stop:
-            length, count = next_block(job.cuts, segment, position, stop, ends, bits)
-            terms, loader = read_buffer, job.loader
+            length, count = next_block(job.cuts, segment, position, stop, advance(bounds, 1))
+            terms, loader = advance(read_buffer, position % LANES), job.loader  # so that its stores align
             if length == BAD or (
                 loader.function
                 and call_address(loader.function, loader.arguments, inner, position, length, address_of(terms))
@@ -143,14 +115,16 @@ def sum_lines(job: _Job, control: Any, element: Any) -> None:
                 terms = fetch(job.x, locate(job.x, outer, position, inner), length, read_buffer)
             address = locate(job.out, outer, segment, inner)
             sums = reserve(job.out, address, write_buffer)
-            rest = _sum_block(terms, length, ends, count, bits, job.cuts.tally != 0, sums, scanned)
+            readable = _PADDED_BLOCK - LANES if loader.function or job.x.mover else job.cuts.last - position
+            ahead = locate(job.x, outer, position + BLOCK, inner) - address_of(terms)
+            sum_runs(terms, bounds, count, readable, ahead, sums, element)
             if count:
                 sums[0] = fold(carry, sums[0])[0]
                 if target < 0 and job.chunks > 1:
                     target, shares[2 * task] = segment, sums[0]
                 commit(job.out, address, count, write_buffer)
                 carry = zero(shares), zero(shares)
-            carry = fold(carry, rest)
+            carry = fold(carry, sum_run(terms, bounds[count], length, ahead))
             segment, position = segment + count, position + length
         if job.chunks > 1:
             pointer(job.targets, INT64)[task], shares[2 * task + 1] = target, carry[0]
@@ -162,7 +136,7 @@ def sum_lines(job: _Job, control: Any, element: Any) -> None:
 @routine
 def sum_columns(job: _Job, control: Any, element: Any) -> None:
     high, low, buffer = stack(element, WIDTH), stack(element, WIDTH), stack(element, WIDTH)
-    ends, bits = stack(INT32, _PADDED_BLOCK), stack(INT64, BLOCK_WORDS)
+    ends = stack(INT32, _PADDED_BLOCK)
     done = 0
     for task in pool.share(control, job.tasks, job.batch):
         outer, column, width, chunk = _place(job, task)
@@ -172,7 +146,7 @@ def sum_columns(job: _Job, control: Any, element: Any) -> None:
         row, target = position, -1
         clear_columns(high, low, width)
         while (segment, position) != stop:
-            length, count = next_block(job.cuts, segment, position, stop, ends, bits)
+            length, count = next_block(job.cuts, segment, position, stop, ends)
             if length == BAD:
                 pool.report_bad_index(control)
                 return

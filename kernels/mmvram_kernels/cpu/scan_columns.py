@@ -61,9 +61,8 @@ def scan_columns(
     spans = ceil_div(n, span)
     job = _Job(x, out, heads, per_lane, exclusive, n, inner, width, groups, span, spans, outer * groups * spans, 0, 0)
     if spans > 1:
-        totals = torch.empty(job.tasks * width, dtype=dtype, device="cpu")
-        restarts = totals.new_empty(job.tasks, dtype=torch.bool)
-        job = job._replace(totals=totals.data_ptr(), restarts=restarts.data_ptr())
+        _owner, totals = pool.scratch(job.tasks * (width * dtype.itemsize + 1))
+        job = job._replace(totals=totals, restarts=totals + job.tasks * width * dtype.itemsize)
         pool.run(total_spans, job, outer * n * inner, dtype)
     pool.run(scan_spans, job, outer * n * inner, dtype)
 

@@ -8,7 +8,6 @@ itself: no thread waits, and the bits do not depend on timing.
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 
 from mmvram_kernels.cpu import pool
@@ -16,13 +15,15 @@ from mmvram_kernels.cpu.blocks import fold, scan_run, sum_run
 from mmvram_kernels.cpu.elements import INT64
 from mmvram_kernels.cpu.heads import NONE, WORD, Heads, last_head, mark_heads
 from mmvram_kernels.cpu.llvm import routine
-from mmvram_kernels.cpu.pointers import advance, clear, fetch_add, load_acquire, pointer, prefetch, stack
+from mmvram_kernels.cpu.pointers import CACHE_LINE, advance, clear, fence, fetch_add, load_acquire, pointer, prefetch, stack
 from mmvram_kernels.cpu.simd import zero
 from mmvram_kernels.cpu.streams import BLOCK, Stream, commit, fetch, locate, reserve
 from mmvram_kernels.interface import ceil_div
 
-TILE = 8 * BLOCK
+TILE = 4 * BLOCK
 """This tile and the prefetched next one fit the L2 cache."""
+# An output of this many bytes would not stay in the cache, so it is written past it.
+_LARGE_OUTPUT = 32 << 20
 _TILE_WORDS = TILE // WORD
 _UNPUBLISHED, _CONTINUES, _RESTARTS = range(3)
 
@@ -37,6 +38,7 @@ class _Job(NamedTuple):
     tasks: int
     batch: int
     exclusive: int
+    large: int
     states: int
     totals: int
 
@@ -47,10 +49,10 @@ def scan_lines(x: Stream, out: Stream, heads: Heads, shape: Sequence[int], dtype
     tasks = outer * inner * tiles
     states = totals = 0
     if tiles > 1:
-        board = np.zeros(2 * tasks, np.int64)
-        states = board.ctypes.data
+        _owner, states = pool.scratch(16 * tasks)
         totals = states + 8 * tasks
-    job = _Job(x, out, heads, n, inner, tiles, tasks, max(TILE // n, 1), exclusive, states, totals)
+    large = outer * n * inner * dtype.itemsize >= _LARGE_OUTPUT
+    job = _Job(x, out, heads, n, inner, tiles, tasks, max(TILE // n, 1), exclusive, large, states, totals)
     pool.run(scan_tiles, job, outer * n * inner, dtype)
 
 
@@ -68,7 +70,7 @@ def _last_segment(job: _Job, outer: int, inner: int, start: int, bits: Any, buff
     total = zero(buffer), zero(buffer)
     for at in range(max(head, 0), TILE, BLOCK):
         count = min(BLOCK, TILE - at)
-        total = fold(total, sum_run(fetch(job.x, locate(job.x, outer, start + at, inner), count, buffer), 0, count))
+        total = fold(total, sum_run(fetch(job.x, locate(job.x, outer, start + at, inner), count, buffer), 0, count, 0))
     return _CONTINUES if head < 0 else _RESTARTS, total[0]
 
 
@@ -116,6 +118,8 @@ def scan_tiles(job: _Job, control: Any, element: Any) -> None:
                 target = locate(job.out, outer, at, inner)
                 results, heads = reserve(job.out, target, write_buffer), advance(bits, (at - start) // WORD)
                 ahead = locate(job.x, outer, at + lead, inner)
-                carry = scan_run(terms, results, count, heads, carry, job.exclusive != 0, ahead, job.x.step)
+                uncached = job.large != 0 and job.out.mover == 0 and target % CACHE_LINE == 0
+                carry = scan_run(terms, results, count, heads, carry, job.exclusive != 0, uncached, ahead, job.x.step)
                 commit(job.out, target, count, write_buffer)
         first = upcoming
+    fence()

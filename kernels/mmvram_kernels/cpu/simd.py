@@ -21,12 +21,17 @@ from mmvram_kernels.cpu.llvm import (
     Call,
     Int,
     Vector,
+    vector_of,
+    vector_at,
+    shuffle,
+    broadcast,
     bit_width,
     constant,
     declared,
     inlined,
     instruction,
     integers,
+    opaque,
     is_float,
     like_first,
 )
@@ -40,29 +45,12 @@ _SCAN_ROUNDS = (
 )
 
 
-def _vector_of(data: Any, *_: Any) -> Vector:
-    return Vector(data.dtype)
-
-
-def _at(builder: Any, data: Any, index: Any, kind: Any) -> Any:
-    return builder.bitcast(builder.gep(data, [index]), kind.as_pointer())
-
-
-def _shuffle(builder: Any, vector: Any, lanes: Sequence[int]) -> Any:
-    return builder.shuffle_vector(vector, constant(vector.type, 0), integers(lanes))
-
-
-def _splat(builder: Any, value: Any) -> Any:
-    vector = builder.insert_element(constant(ir.VectorType(value.type, LANES), 0), value, I32(0))
-    return _shuffle(builder, vector, [0] * LANES)
-
-
 def _add(builder: Any, a: Any, b: Any) -> Any:
     return builder.fadd(a, b) if is_float(a) else builder.add(a, b)
 
 
 def _first_lanes(builder: Any, count: Any) -> Any:
-    return builder.icmp_signed("<", integers(range(LANES)), _splat(builder, builder.trunc(count, I32)))
+    return builder.icmp_signed("<", integers(range(LANES)), broadcast(builder, builder.trunc(count, I32)))
 
 
 def _suffix(vector: Any) -> str:
@@ -72,7 +60,7 @@ def _suffix(vector: Any) -> str:
 def _unless_marked(builder: Any, vector: Any, marks: Any, windows: Sequence[int]) -> Any:
     """Zeroes each lane whose window, a bit mask, holds a mark."""
     kind = ir.IntType(bit_width(vector.type))
-    hits = builder.and_(_splat(builder, builder.trunc(marks, kind)), integers(windows, kind))
+    hits = builder.and_(broadcast(builder, builder.trunc(marks, kind)), integers(windows, kind))
     return builder.select(builder.icmp_unsigned("==", hits, constant(hits.type, 0)), vector, constant(vector.type, 0))
 
 
@@ -84,31 +72,39 @@ def zero(call: Call, data: Any) -> Any:
 
 @instruction(Vector)
 def splat(call: Call, value: Any) -> Any:
-    return _splat(call.builder, value)
+    return broadcast(call.builder, value)
 
 
-@instruction(_vector_of)
+@instruction(vector_of)
 def load(call: Call, data: Any, index: Int) -> Any:
-    return call.builder.load(_at(call.builder, data, index, call.result), align=1)
+    return call.builder.load(vector_at(call.builder, data, index, call.result), align=1)
 
 
 @instruction(types.void)
 def store(call: Call, data: Any, index: Int, vector: Any) -> None:
-    call.builder.store(vector, _at(call.builder, data, index, vector.type), align=1)
+    call.builder.store(vector, vector_at(call.builder, data, index, vector.type), align=1)
 
 
-@instruction(_vector_of)
+@instruction(types.void)
+def store_uncached(call: Call, data: Any, index: Int, vector: Any) -> None:
+    """Writes to memory without reading the line first. The address must be aligned, and a `fence` follow."""
+    builder, size = call.builder, LANES * bit_width(vector.type) // 8
+    stored = builder.store(vector, vector_at(builder, data, index, vector.type), align=size)
+    stored.set_metadata("nontemporal", builder.module.add_metadata([I32(1)]))
+
+
+@instruction(vector_of)
 def load_first(call: Call, data: Any, index: Int, count: Int) -> Any:
     """Touches only `count` elements; the other lanes are zero."""
     builder, zeros = call.builder, constant(call.result, 0)
-    operands = _at(builder, data, index, call.result), I32(1), _first_lanes(builder, count), zeros
+    operands = vector_at(builder, data, index, call.result), I32(1), _first_lanes(builder, count), zeros
     return declared(builder, f"llvm.masked.load.{_suffix(zeros)}.p0", call.result, *operands)
 
 
 @instruction(types.void)
 def store_first(call: Call, data: Any, index: Int, count: Int, vector: Any) -> None:
     builder = call.builder
-    operands = vector, _at(builder, data, index, vector.type), I32(1), _first_lanes(builder, count)
+    operands = vector, vector_at(builder, data, index, vector.type), I32(1), _first_lanes(builder, count)
     declared(builder, f"llvm.masked.store.{_suffix(vector)}.p0", ir.VoidType(), *operands)
 
 
@@ -123,16 +119,6 @@ def store_before(data: Any, index: int, stop: int, vector: Any) -> None:
         store(data, index, vector)
     else:
         store_first(data, index, stop - index, vector)
-
-
-@instruction(_vector_of)
-def gather(call: Call, data: Any, indices: Any, at: Int) -> Any:
-    """data[indices[at + lane]], by scalar loads: they beat the gather instruction."""
-    builder, result = call.builder, constant(call.result, 0)
-    for lane in range(LANES):
-        index = builder.sext(builder.load(builder.gep(indices, [builder.add(at, I64(lane))])), I64)
-        result = builder.insert_element(result, builder.load(builder.gep(data, [index])), I32(lane))
-    return result
 
 
 @instruction(like_first)
@@ -171,8 +157,58 @@ def settle(call: Call, high: Any, low: Any) -> tuple[Any, Any]:
 def sum_lanes(call: Call, vector: Any) -> Any:
     builder = call.builder
     for half in (4, 2, 1):
-        vector = _add(builder, _shuffle(builder, vector, range(half)), _shuffle(builder, vector, range(half, 2 * half)))
+        vector = _add(builder, shuffle(builder, vector, range(half)), shuffle(builder, vector, range(half, 2 * half)))
     return builder.extract_element(vector, I32(0))
+
+
+@instruction(lambda vectors: vectors.dtype)
+def sum_each(call: Call, vectors: Any) -> Any:
+    """The sums of a tuple of LANES vectors, as one vector."""
+    builder = call.builder
+    level = cgutils.unpack_tuple(builder, vectors)
+    neighbours = (0, 2, 8, 10, 4, 6, 12, 14), (1, 3, 9, 11, 5, 7, 13, 15)
+    halves = (0, 1, 2, 3, 8, 9, 10, 11), (4, 5, 6, 7, 12, 13, 14, 15)
+    for picks in (neighbours, neighbours, halves):
+        level = [
+            _add(builder, *(builder.shuffle_vector(a, b, integers(lanes)) for lanes in picks))
+            for a, b in zip(level[::2], level[1::2], strict=True)
+        ]
+    return level[0]
+
+
+@instruction(lambda _, data, *__: types.UniTuple(Vector(data.dtype), LANES))
+def add_to_each(call: Call, sums: Any, data: Any, starts: Any, lengths: Any, skip: Int) -> tuple[Any, ...]:
+    """To the k-th of LANES vectors, or to None, adds the next LANES elements of the k-th run after its first `skip`.
+
+    Elements past the run's end are read, and dropped.
+    """
+    builder, result = call.builder, []
+    starts, lengths = opaque(builder, starts), opaque(builder, lengths)
+    positions = builder.add(broadcast(builder, builder.trunc(skip, I32)), integers(range(LANES)))
+    shifted = opaque(builder, builder.gep(data, [skip]))
+    kind = call.result.element
+    for k in range(LANES):
+        start, length = (builder.load(builder.gep(array, [I64(k)])) for array in (starts, lengths))
+        terms = builder.load(vector_at(builder, shifted, builder.zext(start, I64), kind), align=1)
+        inside = builder.icmp_signed("<", positions, broadcast(builder, length))
+        terms = builder.select(inside, terms, constant(kind, 0))
+        result.append(terms if call.types[0] is types.none else _add(builder, builder.extract_value(sums, k), terms))
+    return tuple(result)
+
+
+@instruction(types.int64)
+def lanes_above(call: Call, vector: Any, bound: Int) -> Any:
+    """One bit for each lane of an int32 vector."""
+    builder = call.builder
+    above = builder.icmp_signed(">", vector, broadcast(builder, builder.trunc(bound, I32)))
+    return builder.zext(builder.bitcast(above, ir.IntType(LANES)), I64)
+
+
+@instruction(lambda data: types.UniTuple(Vector(data.dtype), LANES))
+def load_square(call: Call, data: Any) -> tuple[Any, ...]:
+    """LANES consecutive vectors."""
+    kind = call.result.element
+    return tuple(call.builder.load(vector_at(call.builder, data, I64(k * LANES), kind), align=1) for k in range(LANES))
 
 
 @instruction(lambda vector: vector.dtype)
@@ -182,12 +218,12 @@ def first_lane(call: Call, vector: Any) -> Any:
 
 @instruction(like_first)
 def splat_last(call: Call, vector: Any) -> Any:
-    return _shuffle(call.builder, vector, [LANES - 1] * LANES)
+    return shuffle(call.builder, vector, [LANES - 1] * LANES)
 
 
 @instruction(like_first)
 def shift_up(call: Call, vector: Any) -> Any:
-    return _shuffle(call.builder, vector, [_ZERO, *range(LANES - 1)])
+    return shuffle(call.builder, vector, [_ZERO, *range(LANES - 1)])
 
 
 @instruction(like_first)
@@ -195,7 +231,7 @@ def scan_lanes(call: Call, vector: Any, marks: Int) -> Any:
     """An inclusive scan that starts afresh at each marked lane."""
     for sources in _SCAN_ROUNDS:
         windows = [0 if source == _ZERO else (2 << lane) - (2 << source) for lane, source in enumerate(sources)]
-        earlier = _unless_marked(call.builder, _shuffle(call.builder, vector, sources), marks, windows)
+        earlier = _unless_marked(call.builder, shuffle(call.builder, vector, sources), marks, windows)
         vector = _add(call.builder, vector, earlier)
     return vector
 
@@ -229,27 +265,15 @@ def pack_marked(call: Call, vector: Any, marks: Int) -> Any:
         cgutils.global_constant(builder.module, name, cgutils.make_bytearray(b"".join(map(bytes, orders))))
     table = builder.bitcast(builder.module.globals[name], I8.as_pointer())
     row = builder.mul(builder.and_(marks, I64((1 << LANES) - 1)), I64(LANES))
-    order = builder.load(_at(builder, table, row, ir.VectorType(I8, LANES)), align=1)
+    order = builder.load(vector_at(builder, table, row, ir.VectorType(I8, LANES)), align=1)
     return declared(builder, "llvm.x86.avx2.permd", vector.type, vector, builder.zext(order, vector.type))
-
-
-def _all(builder: Any, conditions: Any) -> Any:
-    bits = builder.bitcast(conditions, ir.IntType(conditions.type.count))
-    return builder.icmp_unsigned("==", bits, bits.type(-1))
-
-
-@instruction(types.boolean)
-def all_within(call: Call, indices: Any, largest: Int) -> Any:
-    """Whether every lane is in [0, largest], which must fit the lanes' type."""
-    builder = call.builder
-    return _all(builder, builder.icmp_unsigned("<=", indices, _splat(builder, builder.trunc(largest, indices.type.element))))
 
 
 @instruction(types.int64)
 def nonzero_bits(call: Call, data: Any, index: Int) -> Any:
     """One bit for each of 64 bytes."""
     builder, kind = call.builder, ir.VectorType(I8, 64)
-    flags = builder.load(_at(builder, data, index, kind), align=1)
+    flags = builder.load(vector_at(builder, data, index, kind), align=1)
     return builder.bitcast(builder.icmp_unsigned("!=", flags, constant(kind, 0)), I64)
 
 

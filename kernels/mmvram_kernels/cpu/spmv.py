@@ -1,22 +1,21 @@
 """SpMV: a segmented sum whose terms, values[k] * x[col[k]], are made a block at a time."""
 
+import array
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from mmvram_kernels.cpu import compiler, pool
+from mmvram_kernels.cpu import compiler
 from mmvram_kernels.cpu.cuts import cuts_of_offsets
 from mmvram_kernels.cpu.elements import convert
-from mmvram_kernels.cpu.heads import NO_STREAM
-from mmvram_kernels.cpu.llvm import LANES, routine
-from mmvram_kernels.cpu.pointers import address_of, advance, pointer, prefetch, read_struct
+from mmvram_kernels.cpu.gather import GROUP, all_within, gather, gather_two_runs, in_pairs, in_two_runs
+from mmvram_kernels.cpu.llvm import LANES, inlined, routine
+from mmvram_kernels.cpu.pointers import NEARBY, advance, pointer, prefetch_run, read_struct
 from mmvram_kernels.cpu.reduction import Loader, reduce_segments
-from mmvram_kernels.cpu.simd import add, all_within, gather, load, multiply, store, subtract
-from mmvram_kernels.cpu.streams import ALONG_N, writer
+from mmvram_kernels.cpu.simd import add, load, multiply, store, subtract
+from mmvram_kernels.cpu.streams import ALONG_N, Stream, writer
 from mmvram_kernels.interface import BadIndexError, Csr, KernelChoice, accumulator
-
-_PREFETCH_DISTANCE = 512
 
 
 class _Operands(NamedTuple):
@@ -32,16 +31,22 @@ _OPERANDS = compiler.blank(_Operands)
 
 def spmv(matrix: Csr, x: Tensor, out: Tensor, choice: KernelChoice) -> None:
     crow, col, values = matrix
-    cuts = cuts_of_offsets(crow, len(col))
-    if (cuts.first, cuts.last) != (0, len(col)):
+    cuts = cuts_of_offsets(crow, col.shape[0])
+    if (cuts.first, cuts.last) != (0, col.shape[0]):
         raise BadIndexError
     dtype = accumulator(out.dtype, values.dtype, x.dtype)
-    last_column = min(len(x) - 1, torch.iinfo(col.dtype).max)
-    operands = pool.pack(_Operands(col.data_ptr(), values.data_ptr(), x.data_ptr(), last_column, values.shape[1]))
+    last_column = min(x.shape[0] - 1, torch.iinfo(col.dtype).max)
+    operands = array.array("q", _Operands(col.data_ptr(), values.data_ptr(), x.data_ptr(), last_column, values.shape[1]))
     body = real_products if x.shape[1] == 1 else complex_products
     products = compiler.helper(body, col.dtype, values.dtype, x.dtype, dtype)
     loader = Loader(products.address, operands.buffer_info()[0])
-    reduce_segments(NO_STREAM, loader, writer(out, dtype), cuts, out.shape, ALONG_N, dtype)
+    prefetched = Stream(values.data_ptr(), 0, values.shape[1] * values.element_size(), 0, 0, 0)
+    reduce_segments(prefetched, loader, writer(out, dtype), cuts, out.shape, ALONG_N, dtype)
+
+
+@inlined
+def _multiply(terms: Any, values: Any, i: int, factors: Any, value: Any, entry: Any, element: Any) -> None:
+    store(terms, i, multiply(convert(load(values, i), value, element), convert(factors, entry, element)))
 
 
 @routine
@@ -51,19 +56,32 @@ def real_products(
     operands = read_struct(arguments, _OPERANDS)
     col, values = advance(pointer(operands.col, index), start), advance(pointer(operands.values, value), start)
     x, terms = pointer(operands.x, entry), pointer(buffer, element)
-    whole = count & -LANES
-    for i in range(0, whole, LANES):
-        prefetch(address_of(advance(col, i + _PREFETCH_DISTANCE)))
-        prefetch(address_of(advance(values, i + _PREFETCH_DISTANCE)))
-        if not all_within(load(col, i), operands.last_column):
-            return 1
-        factors = convert(gather(x, col, i), entry, element)
-        store(terms, i, multiply(convert(load(values, i), value, element), factors))
-    for i in range(whole, count):
-        if not 0 <= col[i] <= operands.last_column:
-            return 1
-        terms[i] = multiply(convert(values[i], value, element), convert(x[col[i]], entry, element))
-    return 0
+    # Vectors start at multiples of LANES, where the column runs of a block matrix start too.
+    i, last = min(-start % LANES, count), operands.last_column
+    stop = i + (count - i & -GROUP)
+    for edge in (range(i), range(stop, count)):
+        for k in edge:
+            if not 0 <= col[k] <= last:
+                return 1
+            terms[k] = multiply(convert(values[k], value, element), convert(x[col[k]], entry, element))
+
+    # Blocks and bands have runs of columns, which load faster than they gather. The bits are the same.
+    while i < stop and last >= LANES and in_two_runs(col, i, last):
+        for k in range(0, GROUP, LANES):
+            _multiply(terms, values, i + k, gather_two_runs(x, col, i + k), value, entry, element)
+        prefetch_run(advance(col, i), GROUP, NEARBY)
+        i += GROUP
+    while i < stop and in_pairs(col, i, last):
+        for k in range(0, GROUP, LANES):
+            _multiply(terms, values, i + k, gather(x, col, i + k, 2), value, entry, element)
+        prefetch_run(advance(col, i), GROUP, NEARBY)
+        i += GROUP
+    while i < stop and all_within(col, i, last):
+        for k in range(0, GROUP, LANES):
+            _multiply(terms, values, i + k, gather(x, col, i + k, 1), value, entry, element)
+        prefetch_run(advance(col, i), GROUP, NEARBY)
+        i += GROUP
+    return i < stop
 
 
 @routine

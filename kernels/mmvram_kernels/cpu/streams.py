@@ -10,7 +10,7 @@ from mmvram_kernels.cpu.elements import convert
 from mmvram_kernels.cpu.llvm import inlined, routine
 from mmvram_kernels.cpu.pointers import address_of, call_address, item_size, pointer, pointer_like
 
-BLOCK = 2048
+BLOCK = 4096
 """The longest run: a few buffers of this length fit the L1 cache."""
 
 ALONG_N, ALONG_INNER = 1, 2

@@ -1,0 +1,1 @@
+"""Workloads, peers and timing, shared by `pytest bench` and the command line."""

@@ -1,0 +1,51 @@
+"""Times contenders in turns, so that a slow spell of the machine hits them all."""
+
+import ctypes
+import platform
+import statistics
+import time
+from collections.abc import Callable, Mapping
+
+import torch
+
+_M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4
+_SHORTEST_SAMPLE = 1e-3
+
+
+def reuse_memory() -> None:
+    """Makes glibc keep freed memory, for the rest of the process, so that no contender pays for page faults.
+
+    They would dominate every large result, and unequally: we and NumPy ask for huge pages, and torch does not.
+    """
+    if platform.libc_ver()[0] == "glibc":
+        libc = ctypes.CDLL(None)
+        libc.mallopt(_M_MMAP_MAX, 0)
+        libc.mallopt(_M_TRIM_THRESHOLD, -1)
+
+
+def finish(device: torch.device) -> None:
+    if device.type == "cuda":
+        torch.cuda.synchronize(device)
+
+
+def seconds(run: Callable[[], object], device: torch.device, calls: int = 1) -> float:
+    """The time of one call, averaged over `calls`."""
+    finish(device)
+    start = time.perf_counter()
+    for _ in range(calls):
+        run()
+    finish(device)
+    return (time.perf_counter() - start) / calls
+
+
+def interleave(runs: Mapping[str, Callable[[], object]], device: torch.device, rounds: int) -> dict[str, float]:
+    """Each contender's median seconds per call. Quick ones are called several times a turn."""
+    calls = {}
+    for name, run in runs.items():
+        run()
+        calls[name] = max(int(_SHORTEST_SAMPLE / seconds(run, device)), 1)
+    samples: dict[str, list[float]] = {name: [] for name in runs}
+    for _ in range(rounds):
+        for name, run in runs.items():
+            samples[name].append(seconds(run, device, calls[name]))
+    return {name: statistics.median(times) for name, times in samples.items()}

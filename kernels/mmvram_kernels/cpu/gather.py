@@ -1,0 +1,98 @@
+"""Loads data[indices[at + lane]] for a vector of lanes, in LLVM IR. Each kind has a test that makes it safe.
+
+`largest` is the last valid index, and must fit the indices' type.
+"""
+
+import functools
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+
+from mmvram_kernels.cpu.llvm import (
+    I64, LANES, Call, Int, broadcast, instruction, integers, opaque, shuffle, vector_at, vector_of,
+)
+
+GROUP = 4 * LANES
+"""A test covers this many indices, so that one branch serves several loads."""
+
+
+def _scalars(builder: Any, indices: Any, at: Any, lanes: Iterable[int]) -> list[Any]:
+    first = opaque(builder, builder.gep(indices, [at]))
+    return [builder.load(builder.gep(first, [I64(lane)])) for lane in lanes]
+
+
+def _load(builder: Any, data: Any, index: Any, count: int = LANES) -> Any:
+    kind = ir.VectorType(data.type.pointee, count)
+    return builder.load(vector_at(builder, data, builder.zext(index, I64), kind), align=1)
+
+
+def _holds_in_group(builder: Any, at: Any, test: Callable[[Any], Any]) -> Any:
+    results = [test(builder.add(at, I64(i))) for i in range(0, GROUP, LANES)]
+    bits = builder.bitcast(functools.reduce(builder.and_, results), ir.IntType(LANES))
+    return builder.icmp_unsigned("==", bits, bits.type(-1))
+
+
+def _within(builder: Any, indices: Any, largest: Any) -> Any:
+    return builder.icmp_unsigned("<=", indices, broadcast(builder, builder.trunc(largest, indices.type.element)))
+
+
+def _run_starts(builder: Any, indices: Any, at: Any) -> Any:
+    """For each lane, where a contiguous load would have to start to put its element there."""
+    return builder.sub(_load(builder, indices, at), integers(range(LANES), indices.type.pointee))
+
+
+def _matches(builder: Any, starts: Any, lane: int) -> Any:
+    return builder.icmp_unsigned("==", starts, shuffle(builder, starts, [lane] * LANES))
+
+
+@instruction(types.boolean)
+def all_within(call: Call, indices: Any, at: Int, largest: Int) -> Any:
+    builder = call.builder
+    return _holds_in_group(builder, at, lambda i: _within(builder, _load(builder, indices, i), largest))
+
+
+@instruction(types.boolean)
+def in_pairs(call: Call, indices: Any, at: Int, largest: Int) -> Any:
+    """Whether `gather` may load two neighbours at a time."""
+    builder = call.builder
+
+    def test(i: Any) -> Any:
+        starts = _run_starts(builder, indices, i)
+        paired = builder.icmp_unsigned("==", starts, shuffle(builder, starts, [lane ^ 1 for lane in range(LANES)]))
+        return builder.and_(paired, _within(builder, _load(builder, indices, i), largest))
+
+    return _holds_in_group(builder, at, test)
+
+
+@instruction(vector_of)
+def gather(call: Call, data: Any, indices: Any, at: Int, run: Any) -> Any:
+    """By plain loads of `run` elements, a constant: they beat the gather instruction."""
+    builder, run = call.builder, call.types[3].literal_value
+    parts = [_load(builder, data, index, run) for index in _scalars(builder, indices, at, range(0, LANES, run))]
+    while len(parts) > 1:
+        joined = integers(range(2 * parts[0].type.count))
+        parts = [builder.shuffle_vector(a, b, joined) for a, b in zip(parts[::2], parts[1::2], strict=True)]
+    return parts[0]
+
+
+@instruction(types.boolean)
+def in_two_runs(call: Call, indices: Any, at: Int, largest: Int) -> Any:
+    """Whether each lane continues the first lane's run or leads up to the last's. Needs largest >= LANES."""
+    builder = call.builder
+
+    def test(i: Any) -> Any:
+        starts = _run_starts(builder, indices, i)
+        covered = builder.or_(_matches(builder, starts, 0), _matches(builder, starts, LANES - 1))
+        return builder.and_(covered, _within(builder, starts, builder.sub(largest, I64(LANES - 1))))
+
+    return _holds_in_group(builder, at, test)
+
+
+@instruction(vector_of)
+def gather_two_runs(call: Call, data: Any, indices: Any, at: Int) -> Any:
+    builder = call.builder
+    first, last = _scalars(builder, indices, at, (0, LANES - 1))
+    leading, trailing = _load(builder, data, first), _load(builder, data, builder.sub(last, last.type(LANES - 1)))
+    return builder.select(_matches(builder, _run_starts(builder, indices, at), 0), leading, trailing)
