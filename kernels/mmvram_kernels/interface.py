@@ -42,8 +42,14 @@ class Csr(NamedTuple):
     values: Tensor
 
 
-Destination = Tensor | Callable[[int], Tensor]
-"""An output, or a function that allocates one from the length that the back end has counted."""
+class Unsized(NamedTuple):
+    """An output whose length depends on data. The back end counts it, then calls `allocate` once."""
+
+    dtype: torch.dtype
+    allocate: Callable[[int], Tensor]
+
+
+Destination = Tensor | Unsized
 
 
 class BadIndexError(Exception):

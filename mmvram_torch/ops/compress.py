@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from mmvram_kernels.interface import Unsized
 from mmvram_torch.backends import backend_for
 from mmvram_torch.ops.checks import (
     DATA_TYPES,
@@ -55,7 +56,8 @@ def compress(
     def destination(length: int) -> Tensor:
         return lanes.write(_as_bits(allocate(length)))
 
-    backend.launchers.compress(lanes.read(source), destination if size is None else destination(size), mask, choice)
+    out = Unsized(source.dtype, destination) if size is None else destination(size)
+    backend.launchers.compress(lanes.read(source), out, mask, choice)
     return results[0]
 
 

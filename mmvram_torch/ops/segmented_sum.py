@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from mmvram_kernels.interface import Destination, KernelChoice
+from mmvram_kernels.interface import Destination, KernelChoice, Unsized
 from mmvram_torch.backends import backend_for
 from mmvram_torch.ops.checks import DATA_TYPES, check_count, check_tensor, kernel_choice, sum_dtype, wrap_dim
 from mmvram_torch.ops.index_values import run_checked
@@ -55,7 +55,7 @@ def segmented_sum(
         check_tensor("out", out, DATA_TYPES, x)
         check_no_overlap(out, {"x": x, descriptor.name: descriptor.data})
         count = descriptor.count() if count is None else count
-    return _launch(x, dim, descriptor, count, allocate, choice)
+    return _launch(x, dim, descriptor, count, dtype, allocate, choice)
 
 
 def _launch(
@@ -63,6 +63,7 @@ def _launch(
     dim: int,
     descriptor: Descriptor,
     count: int | None,
+    dtype: torch.dtype,
     allocate: Callable[[int], Tensor],
     choice: KernelChoice,
 ) -> Tensor:
@@ -84,7 +85,7 @@ def _launch(
         return lanes.write(real_target(results[0], x.is_complex()))
 
     def launch() -> None:
-        destination: Destination = allocate_counted
+        destination: Destination = Unsized(dtype.to_real(), allocate_counted)
         if target is not None:
             destination = lanes.write(target)
             described = descriptor.static_count()

@@ -39,7 +39,7 @@ def compress(x: Tensor, out: Destination, mask: Tensor, choice: KernelChoice) ->
     flags, span = heads_of_flags(mask).stream, max(SPAN // inner, WORD * LANES)
     kept = tally(flags, n, span)
     total = int(kept[-1])
-    out = out if isinstance(out, Tensor) else out(total)
+    out = out if isinstance(out, Tensor) else out.allocate(total)
     if out.shape[1] > total:
         out[:, total:].zero_()
     chunks, batch = ceil_div(n, span), max(SPAN // (n * inner), 1)

@@ -22,7 +22,7 @@ def segmented_sum(x: Tensor, out: Destination, segments: Segments, choice: Kerne
         ended[1:] -= bool(segments.data[0])
         ended[-1] += 1
         cuts = Cuts(int(ended[-1]), 0, n, n, flags=flags, tally=ended.ctypes.data)
-        out = out if isinstance(out, Tensor) else out(cuts.segments)
+        out = out if isinstance(out, Tensor) else out.allocate(cuts.segments)
         if out.shape[1] < cuts.segments:
             raise BadIndexError
         if out.shape[1] > cuts.segments:

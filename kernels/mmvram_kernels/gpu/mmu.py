@@ -1,0 +1,120 @@
+"""The matrix unit's work: x·U_s and x·D_s on tensor cores, to the accuracy of x's own type.
+
+Tensor cores multiply narrow types, so wide ones are cut into *limbs*, with one product each.
+"""
+
+import triton
+import triton.language as tl
+
+# A tensor core may lose a unit of roundoff on every term of a product. Longer rows are multiplied in parts
+# of this many terms, which the vector unit adds, so that the loss stays within the contract's 64 units.
+_LONGEST_CHAIN = tl.constexpr(32)
+_SHORTEST_INT8_ROW = tl.constexpr(32)
+# The sums of three limbs fit an int32. A fourth could overflow, and the accumulator saturates.
+_CHAINED_LIMBS = tl.constexpr(3)
+_BF16_BITS = tl.constexpr(-(1 << 16))
+# Tensor cores may flush subnormal limbs, and fp32's last limb is 2**-23 of its value.
+_SMALLEST_BF16 = tl.constexpr(2.0**-126)
+_SMALLEST_FP32 = tl.constexpr(2.0**-103)
+
+
+@triton.jit
+def _matrix(FIRST: tl.constexpr, ROWS: tl.constexpr, S: tl.constexpr, starts: tl.tensor, DIFF: tl.constexpr) -> tl.tensor:
+    """Rows [FIRST, FIRST + ROWS) of D_s, or of U_s with column j cleared above row starts[j]."""
+    i = FIRST + tl.arange(0, ROWS)[:, None]
+    j = tl.arange(0, S)[None, :]
+    if DIFF:
+        return tl.where(i == j, 1.0, tl.where(i + 1 == j, -1.0, 0.0))
+    else:
+        return tl.where((starts <= i) & (i <= j), 1.0, 0.0)
+
+
+@triton.jit
+def _leading_bits(x: tl.tensor) -> tl.tensor:
+    return (x.to(tl.int32, bitcast=True) & _BF16_BITS).to(tl.float32, bitcast=True)
+
+
+@triton.jit
+def _float_product(x: tl.tensor, FIRST: tl.constexpr, S: tl.constexpr, starts: tl.tensor, DIFF: tl.constexpr) -> tl.tensor:
+    K: tl.constexpr = x.shape[1]
+    if K > _LONGEST_CHAIN and not DIFF:
+        left, right = tl.split(tl.permute(tl.reshape(x, (x.shape[0], 2, K // 2)), (0, 2, 1)))
+        first = _float_product(left, FIRST, S, starts, DIFF)
+        second = _float_product(right, FIRST + K // 2, S, starts, DIFF)
+        return tl.fma(first, tl.full((1, 1), 1, first.dtype), second)  # Triton would fold a `+` into the product
+    elif x.dtype.is_fp32():
+        matrix = _matrix(FIRST, K, S, starts, DIFF).to(tl.bfloat16)
+        high = _leading_bits(x)
+        middle = _leading_bits(x - high)
+        result = tl.dot((x - high - middle).to(tl.bfloat16), matrix)
+        result = tl.dot(middle.to(tl.bfloat16), matrix, result)
+        return tl.dot(high.to(tl.bfloat16), matrix, result)
+    elif x.dtype.is_fp64():
+        return tl.dot(x, _matrix(FIRST, K, S, starts, DIFF).to(tl.float64), out_dtype=tl.float64)
+    else:
+        return tl.dot(x, _matrix(FIRST, K, S, starts, DIFF).to(x.dtype))
+
+
+@triton.jit
+def _limb_product(limb: tl.tensor, matrix: tl.tensor, total: tl.tensor) -> tl.tensor:
+    if limb.shape[1] >= _SHORTEST_INT8_ROW:
+        return tl.dot(limb, matrix.to(tl.int8), total, out_dtype=tl.int32)
+    else:  # no int8 instruction takes so short a row; fp16 holds a limb exactly
+        return total + tl.dot(limb.to(tl.float16), matrix.to(tl.float16)).to(tl.int32)
+
+
+@triton.jit
+def _integer_product(x: tl.tensor, starts: tl.tensor, DIFF: tl.constexpr) -> tl.tensor:
+    """Limbs are signed bytes, so 128 is taken off each unsigned one, and given back at the end."""
+    S: tl.constexpr = x.shape[1]
+    LIMBS: tl.constexpr = x.dtype.primitive_bitwidth // 8
+    BIAS: tl.constexpr = 0x8080808080808080 >> (64 - 8 * (LIMBS - x.dtype.is_int_signed()))
+    RESULT: tl.constexpr = tl.int64 if LIMBS == 8 else tl.int32
+    matrix = _matrix(0, S, S, starts, DIFF)
+    limbs = x ^ BIAS
+    j = tl.arange(0, S)[None, :]
+    if DIFF:
+        column_sums = (j == 0).to(RESULT)
+    else:
+        column_sums = (j + 1 - starts).to(RESULT)
+    result = tl.broadcast_to(column_sums * BIAS, x.shape)
+    for low in tl.static_range(0, LIMBS, _CHAINED_LIMBS):
+        total = tl.zeros(x.shape, tl.int32)
+        for limb in tl.static_range(low + _CHAINED_LIMBS - 1, low - 1, -1):
+            if limb < LIMBS:
+                total = _limb_product((limbs >> (8 * limb)).to(tl.int8), matrix, total << 8)
+        result += total.to(RESULT) << (8 * low)
+    return result
+
+
+@triton.jit
+def _product(x: tl.tensor, starts: tl.tensor, DIFF: tl.constexpr) -> tl.tensor:
+    if x.dtype.is_floating():
+        return _float_product(x, 0, x.shape[1], starts, DIFF)
+    else:
+        return _integer_product(x, starts, DIFF)
+
+
+@triton.jit
+def times_u(x: tl.tensor, starts: tl.tensor = 0) -> tl.tensor:
+    """x·U_s, the scan of each row. With `starts` of shape [1, s], column j sums from column starts[j] only."""
+    return _product(x, starts, False)
+
+
+@triton.jit
+def times_d(x: tl.tensor) -> tl.tensor:
+    """x·D_s, the differences within each row."""
+    return _product(x, 0, True)
+
+
+@triton.jit
+def can_multiply(x: tl.tensor) -> tl.tensor:
+    """The guard for floats. A product would spread Inf or NaN through its zeros, and lose tiny values."""
+    if x.dtype.is_fp64():
+        safe = tl.abs(x) < float("inf")
+    else:
+        size = tl.abs(x.to(tl.float32))
+        safe = size < float("inf")
+        if not x.dtype.is_fp16():
+            safe &= (size >= (_SMALLEST_BF16 if x.dtype.is_bf16() else _SMALLEST_FP32)) | (size == 0)
+    return tl.min(safe.to(tl.int32)) != 0

@@ -1,0 +1,73 @@
+"""Sends a launch to the GPU, to the interpreter for CPU tensors, or to whoever is recording launches."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
+from typing import Any, NamedTuple
+
+import torch
+import triton.language as tl
+
+# ROCm counts a grid's threads in 32 bits.
+MOST_PROGRAMS = 1 << 22
+
+INTERPRETED_TARGET = "sm_90"
+
+TRITON_TYPES = {
+    torch.int32: tl.int32,
+    torch.int64: tl.int64,
+    torch.float32: tl.float32,
+    torch.float64: tl.float64,
+}
+
+
+class Launch(NamedTuple):
+    kernel: Any
+    programs: int
+    arguments: tuple
+    options: dict[str, Any]
+
+
+_recorder: ContextVar[tuple[str, Callable[[Launch], None]] | None] = ContextVar("mmvram_recorder", default=None)
+
+
+@contextlib.contextmanager
+def recording(target: str) -> Iterator[list[Launch]]:
+    """Collects the launches that `target` would get, and runs none."""
+    launches: list[Launch] = []
+    token = _recorder.set((target, launches.append))
+    try:
+        yield launches
+    finally:
+        _recorder.reset(token)
+
+
+def target_of(device: torch.device) -> str:
+    """A name such as sm_90 or gfx942."""
+    if (recorder := _recorder.get()) is not None:
+        return recorder[0]
+    return INTERPRETED_TARGET if device.type == "cpu" else _architecture(device)
+
+
+@functools.cache
+def _architecture(device: torch.device) -> str:
+    properties = torch.cuda.get_device_properties(device)
+    return properties.gcnArchName.split(":")[0] if torch.version.hip else f"sm_{properties.major}{properties.minor}"
+
+
+def launch(kernel: Any, device: torch.device, programs: int, warps: int, *arguments: Any) -> None:
+    """Runs `kernel(first_program, *arguments)`, on the device's current stream."""
+    # `debug` keeps our device-side assertions. It would also trap integer overflow, which we want to wrap.
+    options = {"num_warps": warps, "num_stages": 1, "debug": True, "sanitize_overflow": False, "enable_fp_fusion": True}
+    for first in range(0, programs, MOST_PROGRAMS):
+        batch = Launch(kernel, min(programs - first, MOST_PROGRAMS), (first, *arguments), options)
+        if (recorder := _recorder.get()) is not None:
+            recorder[1](batch)
+        elif device.type == "cpu":
+            from mmvram_kernels.gpu import interpreter
+
+            interpreter.run(batch)
+        else:
+            with torch.cuda.device(device):
+                kernel[(batch.programs,)](*batch.arguments, **options)

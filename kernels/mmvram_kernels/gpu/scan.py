@@ -1,0 +1,165 @@
+"""Scans and segmented scans: sum each span's last segment, scan those totals, then scan each span from its carry."""
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from mmvram_kernels.gpu import offsets, tiles, tuning, vcu
+from mmvram_kernels.gpu import segments as segmenting
+from mmvram_kernels.gpu.runtime import TRITON_TYPES, launch
+from mmvram_kernels.gpu.segments import NONE, OFFSETS, Description
+from mmvram_kernels.gpu.tile_scan import scan_tile
+from mmvram_kernels.gpu.tiles import View
+from mmvram_kernels.interface import KernelChoice, ScanMode, Segments, accumulator
+
+# A mask that changes only at multiples of this leaves accesses wide.
+_MASK_GRAIN = tl.constexpr(16)
+
+
+def scan(x: Tensor, out: Tensor, segments: Segments | None, mode: ScanMode, choice: KernelChoice) -> None:
+    per_lane = segments is not None and segments.data.dim() == 3
+    if tuning.lanes_swap(x):
+        x, out = x.transpose(0, 2), out.transpose(0, 2)
+        if segments is not None and per_lane:
+            segments = segments._replace(data=segments.data.transpose(0, 2))
+    operand = tuning.operand_type(x.dtype, accumulator(out.dtype, x.dtype))
+    plan = tuning.plan_for("scan" if segments is None else "segments", x, operand, choice, per_lane)
+    _scan(x, out, segments, mode, plan)
+
+
+def new_carries(like: Tensor, spans: int, dtype: torch.dtype) -> Tensor:
+    """One value for each span of each lane. Floats carry in fp64, so that error does not grow with n."""
+    shape = like.shape[0], spans, like.shape[2]
+    return like.new_empty(shape, dtype=torch.float64 if dtype.is_floating_point else dtype)
+
+
+def scan_carries(totals: Tensor, cuts: Tensor | None = None) -> None:
+    """Scans the spans' totals in place, afresh where `cuts` is set."""
+    if totals.shape[1] > 1:
+        plan = tuning.plan_for("carry", totals, totals.dtype, KernelChoice("vector"))
+        _scan(totals, totals, None if cuts is None else Segments("flags", cuts), ScanMode(), plan)
+
+
+def _scan(x: Tensor, out: Tensor, segments: Segments | None, mode: ScanMode, plan: tuning.Plan) -> None:
+    (outer, n, inner), dtype = x.shape, accumulator(out.dtype, x.dtype)
+    description, length = None, 0
+    if segments is not None:
+        windows = offsets.partition(segments.data, n, plan) if segments.kind == "offsets" else None
+        description, length = segmenting.describe(segments, windows), segments.data.shape[0]
+    shared = outer, n, inner, segmenting.kind_of(segments), mode.reverse, TRITON_TYPES[dtype], plan
+    source, carries, spans = tiles.view(x), None, plan.spans(n)
+    if spans > 1:
+        totals = new_carries(x, spans - 1, dtype)  # nothing follows the last span
+        cuts = None if segments is None else torch.empty_like(totals, dtype=torch.bool)
+        carries = tiles.view(totals)
+        arguments = source, description, carries, None if cuts is None else tiles.view(cuts), *shared
+        launch(total_spans, x.device, plan.programs(outer, spans - 1, inner), plan.warps, *arguments)
+        scan_carries(totals, cuts)
+    arguments = source, tiles.view(out), description, length, carries, mode.exclusive, *shared
+    launch(scan_spans, x.device, plan.programs(outer, spans, inner), plan.warps, *arguments)
+
+
+@triton.jit
+def _in_memory(index: tl.tensor, count: tl.tensor, REVERSE: tl.constexpr) -> tl.tensor:
+    """Where the span or tile that a scan reaches `index`-th lies."""
+    if REVERSE:
+        return count - 1 - index
+    else:
+        return index
+
+
+@triton.jit(do_not_specialize=["first_program", "n"])
+def total_spans(
+    first_program: tl.int64,
+    x: View,
+    segments: Description,
+    totals: View,
+    cuts: View,
+    outers: tl.tensor,
+    n: tl.int64,
+    inner: tl.tensor,
+    KIND: tl.constexpr,
+    REVERSE: tl.constexpr,
+    ACCUMULATOR: tl.constexpr,
+    PLAN: tl.constexpr,
+) -> None:
+    lanes, turn = tiles.place(first_program, outers, inner, PLAN)
+    span = _in_memory(turn, tl.cdiv(n, PLAN.span), REVERSE)
+    count = tiles.tiles_in(span, n, PLAN)
+    total = tl.full((1, PLAN.columns), vcu.IDENTITY, ACCUMULATOR)
+    cut = tl.zeros((1, PLAN.columns), tl.int1)
+    rows = vcu.row_numbers(PLAN.rows)
+    for tile in range(count):
+        start = span * PLAN.span + _in_memory(tile, count, REVERSE) * PLAN.rows
+        if KIND == NONE:
+            terms = tiles.as_operand(tiles.load(x, lanes, start, n, PLAN.rows, PLAN.columns), ACCUMULATOR)
+            terms = vcu.widen(terms)
+        else:
+            heads = segmenting.heads(segments, lanes, span, start, n, KIND, PLAN, REVERSE)
+            last_head = tl.max(tl.where(heads, rows, -1), 0, keep_dims=True)
+            total, cut = tl.where(last_head < 0, total, vcu.IDENTITY), cut | (last_head >= 0)
+            terms = _last_segment(x, lanes, start, n, last_head, REVERSE, ACCUMULATOR, PLAN)
+        total = vcu.combine(total, vcu.total(terms).to(ACCUMULATOR))
+    tiles.store_row(totals, lanes, turn, total)
+    if KIND != NONE:
+        tiles.store_row(cuts, lanes, turn, cut)
+
+
+@triton.jit
+def _last_segment(
+    x: View, lanes: tl.tuple, start: tl.tensor, n: tl.tensor, last_head: tl.tensor, REVERSE: tl.constexpr, ACCUMULATOR: tl.constexpr, PLAN: tl.constexpr
+) -> tl.tensor:
+    """A tile with only the segment that the scan leaves it in. Little else is read."""
+    rows = vcu.row_numbers(PLAN.rows)
+    wanted = vcu.row_numbers(PLAN.rows, REVERSE) >= last_head
+    if tiles.is_full(lanes, start, n, PLAN.rows, PLAN.columns):
+        skipped = tl.maximum(tl.min(last_head), 0) // _MASK_GRAIN * _MASK_GRAIN
+        nearby = rows < PLAN.rows - skipped if REVERSE else rows >= skipped
+        terms = tl.load(tiles.pointers(x, lanes, start, rows, PLAN.columns), nearby, 0)
+    else:
+        terms = tiles.load(x, lanes, start, n, PLAN.rows, PLAN.columns)
+    return tl.where(wanted, vcu.widen(tiles.as_operand(terms, ACCUMULATOR)), vcu.IDENTITY)
+
+
+@triton.jit(do_not_specialize=["first_program", "length", "n"])
+def scan_spans(
+    first_program: tl.int64,
+    x: View,
+    out: View,
+    segments: Description,
+    length: tl.int64,
+    carries: View,
+    EXCLUSIVE: tl.constexpr,
+    outers: tl.tensor,
+    n: tl.int64,
+    inner: tl.tensor,
+    KIND: tl.constexpr,
+    REVERSE: tl.constexpr,
+    ACCUMULATOR: tl.constexpr,
+    PLAN: tl.constexpr,
+) -> None:
+    lanes, turn = tiles.place(first_program, outers, inner, PLAN)
+    span = _in_memory(turn, tl.cdiv(n, PLAN.span), REVERSE)
+    count = tiles.tiles_in(span, n, PLAN)
+    carry = tl.full((1, PLAN.columns), vcu.IDENTITY, ACCUMULATOR)
+    if carries is not None:
+        carry = tiles.load_row(carries, lanes, turn - 1, PLAN.columns).to(ACCUMULATOR)
+    for tile in range(count):
+        start = span * PLAN.span + _in_memory(tile, count, REVERSE) * PLAN.rows
+        terms = tiles.as_operand(tiles.load(x, lanes, start, n, PLAN.rows, PLAN.columns, REVERSE), ACCUMULATOR)
+        if KIND == NONE:
+            scanned = scan_tile(terms, None, carry, PLAN.s)
+        else:
+            heads = segmenting.heads(segments, lanes, span, start, n, KIND, PLAN, REVERSE)
+            scanned = scan_tile(terms, heads, carry, PLAN.s)
+        result = scanned
+        if EXCLUSIVE:  # by a shift: subtracting the terms would cancel
+            result = vcu.shift_down(scanned, carry)
+            if KIND != NONE:
+                result = tl.where(heads, vcu.IDENTITY, result)
+        if KIND == OFFSETS:
+            result = tl.where(segmenting.covered(segments, length, start, PLAN.rows, REVERSE), result, 0)
+        tiles.store(out, lanes, start, n, result, REVERSE)
+        if PLAN.tiles > 1:
+            carry = vcu.row_at(scanned, PLAN.rows - 1)

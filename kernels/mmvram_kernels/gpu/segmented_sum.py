@@ -1,0 +1,201 @@
+"""Segmented sums and SpMV, which differ only in their terms.
+
+A span scans its tiles and stores the scan wherever a segment ends. Only its first such segment can have begun
+earlier: the span records its share of that one, and of the one that it leaves open, and a last kernel joins them.
+"""
+
+from typing import Any, NamedTuple
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from mmvram_kernels.gpu import offsets, tiles, tuning, vcu
+from mmvram_kernels.gpu import segments as segmenting
+from mmvram_kernels.gpu.compress import tally
+from mmvram_kernels.gpu.runtime import TRITON_TYPES, launch
+from mmvram_kernels.gpu.scan import new_carries, scan_carries
+from mmvram_kernels.gpu.segments import FLAGS, OFFSETS, Description
+from mmvram_kernels.gpu.tile_scan import count_marks, scan_tile
+from mmvram_kernels.gpu.tiles import View
+from mmvram_kernels.interface import Csr, Destination, KernelChoice, Segments, accumulator
+
+_JOIN_TILE = 512
+
+
+class _Factors(NamedTuple):
+    """What SpMV multiplies each stored value by."""
+
+    col: View
+    x: Any
+    last_column: Any
+
+
+class _Crossings(NamedTuple):
+    """Per span and lane."""
+
+    shares: View
+    """Its part of the first segment that it ends."""
+    targets: Any
+    """That segment, or -1; the same in every lane."""
+    tails: View
+    """Its part of the segment that it leaves open."""
+    cuts: View
+    """Whether it ends any segment."""
+
+
+def segmented_sum(x: Tensor, out: Destination, segments: Segments, choice: KernelChoice) -> None:
+    swap = tuning.lanes_swap(x)
+    x = x.transpose(0, 2) if swap else x
+    counted = not isinstance(out, Tensor)
+    dtype = accumulator(out.dtype, x.dtype)
+    plan = tuning.plan_for("segments", x, tuning.operand_type(x.dtype, dtype), choice)
+    index = tally(segments.data, plan) if segments.kind == "flags" else None
+    if not isinstance(out, Tensor):
+        assert index is not None
+        out = out.allocate(int(index[-1] + (segments.data[0] == 0)))
+    out = out.transpose(0, 2) if swap else out
+    if segments.kind == "offsets":
+        index = offsets.partition(segments.data, x.shape[1], plan, out)
+    elif not counted:
+        out.zero_()
+    _sum(x, None, out, segments, index, dtype, plan)
+
+
+def spmv(matrix: Csr, x: Tensor, out: Tensor, choice: KernelChoice) -> None:
+    crow, col, values = matrix
+    dtype, parts = accumulator(out.dtype, values.dtype, x.dtype), x.shape[1]
+    terms = values[None].expand(1, -1, parts)
+    plan = tuning.plan_for("segments", terms, dtype, choice)
+    windows = offsets.partition(crow, col.shape[0], plan, out, covers_all=True)
+    factors = _Factors(tiles.view(col), x, min(x.shape[0] - 1, torch.iinfo(col.dtype).max))
+    _sum(terms, factors, out, Segments("offsets", crow), windows, dtype, plan, (values.shape[1], parts))
+
+
+def _sum(
+    x: Tensor,
+    factors: _Factors | None,
+    out: Tensor,
+    segments: Segments,
+    index: Tensor | None,
+    dtype: torch.dtype,
+    plan: tuning.Plan,
+    parts: tuple[int, int] = (1, 1),
+) -> None:
+    (outer, n, inner), target, crossings = x.shape, tiles.view(out), None
+    spans = plan.spans(n)
+    if spans > 1:
+        tails = new_carries(x, spans, dtype)
+        shares, cuts = torch.empty_like(tails, dtype=dtype), torch.empty_like(tails, dtype=torch.bool)
+        crossings = _Crossings(tiles.view(shares), x.new_empty(spans, dtype=torch.int64), tiles.view(tails), tiles.view(cuts))
+    arguments = tiles.view(x), factors, target, out.shape[1], segmenting.describe(segments, index), crossings
+    constants = segmenting.kind_of(segments), *parts, TRITON_TYPES[dtype], plan
+    launch(sum_spans, x.device, plan.programs(outer, spans, inner), plan.warps, *arguments, outer, n, inner, *constants)
+    if spans > 1:
+        scan_carries(tails[:, :-1], cuts[:, :-1])
+        tile = tuning.Plan(_JOIN_TILE // plan.columns, plan.columns, tiles=1, s=0)
+        programs = tile.programs(outer, tile.spans(spans), inner)
+        launch(join_spans, x.device, programs, tile.warps, target, crossings, outer, spans, inner, tile)
+
+
+@triton.jit
+def _products(
+    values: View,
+    factors: _Factors,
+    lanes: tl.tuple,
+    start: tl.tensor,
+    n: tl.tensor,
+    VALUE_PARTS: tl.constexpr,
+    X_PARTS: tl.constexpr,
+    ACCUMULATOR: tl.constexpr,
+    ROWS: tl.constexpr,
+) -> tl.tensor:
+    """values[k] * x[col[k]]; for complex numbers, the part that the lane stands for."""
+    col = tiles.load(factors.col, lanes, start, n, ROWS, 1)
+    clamped = tl.minimum(tl.maximum(col, 0), factors.last_column)
+    tl.device_assert(clamped == col, "mmvram: col must index x")
+    entries, part = factors.x + clamped.to(tl.int64) * X_PARTS, lanes[1]
+    real = tiles.convert(tiles.load(values, (lanes[0], 0, 1), start, n, ROWS, 1), ACCUMULATOR)
+    terms = real * tiles.convert(tl.load(entries + part), ACCUMULATOR)
+    if VALUE_PARTS == 2:
+        imaginary = tiles.convert(tiles.load(values, (lanes[0], 1, 1), start, n, ROWS, 1), ACCUMULATOR)
+        cross = imaginary * tiles.convert(tl.load(entries + (1 - part)), ACCUMULATOR)
+        terms = tl.where(part == 0, terms - cross, terms + cross)
+    return terms  # padding may hold 0 * Inf, but lies past the last row
+
+
+@triton.jit(do_not_specialize=["first_program", "size", "n"])
+def sum_spans(
+    first_program: tl.int64,
+    x: View,
+    factors: _Factors,
+    out: View,
+    size: tl.int64,
+    segments: Description,
+    crossings: _Crossings,
+    outers: tl.tensor,
+    n: tl.int64,
+    inner: tl.tensor,
+    KIND: tl.constexpr,
+    VALUE_PARTS: tl.constexpr,
+    X_PARTS: tl.constexpr,
+    ACCUMULATOR: tl.constexpr,
+    PLAN: tl.constexpr,
+) -> None:
+    ROWS: tl.constexpr = PLAN.rows
+    lanes, span = tiles.place(first_program, outers, inner, PLAN)
+    rows = vcu.row_numbers(ROWS)
+    tail = tl.full((1, PLAN.columns), vcu.IDENTITY, ACCUMULATOR)
+    share, target, cut = tail, tl.full((), -1, tl.int64), tl.full((), False, tl.int1)
+    counted = tl.zeros((), tl.int64)
+    if KIND == FLAGS:  # element 0 is in segment 0, flagged or not
+        counted = tl.load(segments.index + span - 1, span > 0, 0) - (tl.load(segments.data.data) != 0).to(tl.int64)
+    for tile in range(tiles.tiles_in(span, n, PLAN)):
+        start = span * PLAN.span + tile * ROWS
+        if factors is None:
+            terms = tiles.as_operand(tiles.load(x, lanes, start, n, ROWS, PLAN.columns), ACCUMULATOR)
+        else:
+            terms = _products(x, factors, lanes, start, n, VALUE_PARTS, X_PARTS, ACCUMULATOR, ROWS)
+        heads = segmenting.heads(segments, lanes, span, start, n, KIND, PLAN)
+        scanned = scan_tile(terms, heads, tail, PLAN.s)
+
+        if KIND == OFFSETS and PLAN.columns == 1:
+            first_end, first_segment, closed = offsets.store_line_sums(segments, span, start, scanned, out, lanes)
+            tail = tl.where(closed, vcu.IDENTITY, vcu.row_at(scanned, ROWS - 1))
+        else:
+            ends, segment = segmenting.ends(segments, lanes, span, start, n, KIND, ROWS)
+            first_end = tl.min(tl.where(ends, rows, ROWS))
+            origin = counted
+            if KIND == FLAGS:
+                segment = count_marks(heads, PLAN.s if PLAN.columns == 1 else 0)
+                if PLAN.tiles > 1:
+                    counted += tl.max(segment)
+            fits = (segment < size - origin) & (segment >= -origin) if KIND != FLAGS else segment < tiles.rows_before(tl.maximum(size, origin), origin, ROWS)
+            if KIND != OFFSETS:
+                tl.device_assert(fits | ~ends, "mmvram: there are more segments than num_segments")
+            tiles.scatter(out, lanes, origin, segment, scanned, ends & fits)
+            first_segment = origin + tl.sum(tl.where(rows == first_end, segment, 0))
+            tail = vcu.row_at(tl.where(ends, vcu.IDENTITY, scanned), ROWS - 1)
+
+        if ~cut & (first_end < ROWS):
+            share, target, cut = vcu.row_at(scanned, first_end), first_segment, tl.full((), True, tl.int1)
+
+    if crossings is not None:
+        tiles.store_row(crossings.shares, lanes, span, share)
+        tiles.store_row(crossings.tails, lanes, span, tail)
+        tiles.store_row(crossings.cuts, lanes, span, tl.broadcast_to(cut, tail.shape))
+        tl.store(crossings.targets + span, tl.where(target < size, target, -1), (lanes[0] == 0) & (lanes[1] == 0))
+
+
+@triton.jit(do_not_specialize=["first_program", "spans"])
+def join_spans(
+    first_program: tl.int64, out: View, crossings: _Crossings, outers: tl.tensor, spans: tl.int64, inner: tl.tensor, PLAN: tl.constexpr
+) -> None:
+    lanes, block = tiles.place(first_program, outers, inner, PLAN)
+    start, rows = block * PLAN.rows, vcu.row_numbers(PLAN.rows)
+    span = start + rows + 1  # nothing crosses into span 0
+    targets = tl.load(crossings.targets + span, span < spans, -1)
+    earlier = tiles.load(crossings.tails, lanes, start, spans - 1, PLAN.rows, PLAN.columns)
+    share = tiles.load(crossings.shares, lanes, start + 1, spans, PLAN.rows, PLAN.columns)
+    tiles.scatter(out, lanes, 0, targets, vcu.combine(earlier, share.to(earlier.dtype)), targets >= 0)

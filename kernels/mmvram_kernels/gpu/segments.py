@@ -1,0 +1,104 @@
+"""Where segments start and end in a tile, whichever way they are described."""
+
+from typing import Any, NamedTuple
+
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from mmvram_kernels.gpu import offsets, tiles, vcu
+from mmvram_kernels.gpu.tiles import View
+from mmvram_kernels.interface import Segments
+
+# Values of a kernel's KIND. Flags that differ from lane to lane are a kind of their own.
+NONE, FLAGS, LANE_FLAGS, OFFSETS, IDS = (tl.constexpr(kind) for kind in range(5))
+
+
+class Description(NamedTuple):
+    """Segments as a kernel argument."""
+
+    data: View
+    index: Any
+    """With offsets, each span's window; with flags, in sums, their tally."""
+    counter: Any
+    """With offsets, a number whose type can count them: 32 bits search faster."""
+
+
+def kind_of(segments: Segments | None) -> int:
+    if segments is None:
+        return NONE.value
+    if segments.kind == "flags":
+        return (FLAGS if segments.data.dim() == 1 else LANE_FLAGS).value
+    return (OFFSETS if segments.kind == "offsets" else IDS).value
+
+
+def describe(segments: Segments, index: Tensor | None = None) -> Description:
+    counter = 0 if segments.kind != "offsets" or segments.data.shape[0] < 2**30 else 2**32
+    return Description(tiles.view(segments.data), index, counter)
+
+
+@triton.jit
+def _load_at(data: View, lanes: tl.tuple, start: tl.tensor, positions: tl.tensor, n: tl.tensor, COLUMNS: tl.constexpr) -> tl.tensor:
+    inside = (positions < tiles.rows_before(n, start, positions.shape[0])) & ((positions >= 0) | (start > 0))
+    return tl.load(tiles.pointers(data, lanes, start, positions, COLUMNS), inside & tiles.in_lanes(lanes, COLUMNS), 0)
+
+
+@triton.jit
+def heads(
+    segments: Description,
+    lanes: tl.tuple,
+    span: tl.tensor,
+    start: tl.tensor,
+    n: tl.tensor,
+    KIND: tl.constexpr,
+    PLAN: tl.constexpr,
+    MIRROR: tl.constexpr = False,
+) -> tl.tensor:
+    """Which rows of a tile start a segment: [rows, 1], or [rows, columns] for LANE_FLAGS.
+
+    A mirrored tile starts a segment just below each boundary. The first element scanned may go either way.
+    """
+    ROWS: tl.constexpr = PLAN.rows
+    COLUMNS: tl.constexpr = PLAN.columns if KIND == LANE_FLAGS else 1
+    positions = vcu.row_numbers(ROWS, MIRROR) + (1 if MIRROR else 0)
+    if KIND == OFFSETS and PLAN.columns == 1:
+        found = offsets.line_heads(segments, span, start, ROWS, MIRROR)
+    elif KIND == OFFSETS:
+        found = offsets.find(segments, span, start, positions)[0]
+    elif KIND == IDS:
+        ids = tiles.load(segments.data, lanes, start, n, ROWS, 1) if not MIRROR else _load_at(segments.data, lanes, start, positions, n, 1)
+        before = _load_at(segments.data, lanes, start, positions - 1, n, 1)
+        past = positions >= tiles.rows_before(n, start, ROWS)
+        tl.device_assert((before >= 0) & (past | (before <= ids)), "mmvram: ids must be sorted and not negative")
+        found = ids != before
+    elif MIRROR:
+        found = _load_at(segments.data, lanes, start, positions, n, COLUMNS) != 0
+    else:
+        found = tiles.load(segments.data, lanes, start, n, ROWS, COLUMNS) != 0
+    return found
+
+
+@triton.jit
+def ends(
+    segments: Description, lanes: tl.tuple, span: tl.tensor, start: tl.tensor, n: tl.tensor, KIND: tl.constexpr, ROWS: tl.constexpr
+) -> tuple:
+    """Which rows end a segment, and, except with flags, which segment."""
+    following = vcu.row_numbers(ROWS) + 1
+    remaining = tiles.rows_before(n, start, ROWS)
+    if KIND == OFFSETS:
+        found, segment = offsets.find(segments, span, start, following)
+    elif KIND == IDS:
+        segment = tiles.load(segments.data, lanes, start, n, ROWS, 1)
+        found = (segment != _load_at(segments.data, lanes, start, following, n, 1)) | (following == remaining)
+    else:
+        found, segment = (_load_at(segments.data, lanes, start, following, n, 1) != 0) | (following == remaining), 0
+    return found, segment
+
+
+@triton.jit
+def covered(segments: Description, length: tl.tensor, start: tl.tensor, ROWS: tl.constexpr, MIRROR: tl.constexpr) -> tl.tensor:
+    """Which rows lie between the first and the last of `length` offsets."""
+    rows = vcu.row_numbers(ROWS, MIRROR)
+    low = tiles.rows_before(tl.maximum(tl.load(segments.data.data), start), start, ROWS)
+    high = tiles.rows_before(tl.maximum(tl.load(segments.data.data + length - 1), start), start, ROWS)
+    return (rows >= low) & (rows < high)

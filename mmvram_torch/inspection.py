@@ -1,0 +1,108 @@
+"""What the GPU kernels compile to: calls the public ops, records their launches, and compiles those."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+import mmvram_torch as mm
+from mmvram_kernels.gpu import machine_code, runtime
+from mmvram_kernels.gpu.machine_code import MachineCode
+from mmvram_torch.backends import as_on_gpu
+
+TARGETS = tuple(machine_code.SHARED_MEMORY_LIMITS)
+# Odd, since a length that is not a multiple of 16 is what makes accesses narrow.
+_ELEMENTS = (1 << 20) + 1
+_SEGMENTS = 1001
+
+
+class Scenario(NamedTuple):
+    op: str
+    dtype: torch.dtype
+    segments: str = ""
+    columns: int = 1
+    options: tuple[str, ...] = ()
+
+    @property
+    def name(self) -> str:
+        shape = "" if self.columns == 1 else f"[n,{self.columns}]"
+        words = self.op, str(self.dtype).removeprefix("torch."), shape, self.segments, *self.options
+        return " ".join(filter(None, words))
+
+
+SCENARIOS = (
+    Scenario("scan", torch.float32),
+    Scenario("scan", torch.float16),
+    Scenario("scan", torch.int8),
+    Scenario("scan", torch.float64),
+    Scenario("segmented_scan", torch.float32, "flags"),
+    Scenario("segmented_scan", torch.int32, "flags"),
+    Scenario("segmented_scan", torch.bfloat16, "offsets", options=("exclusive", "reverse")),
+    Scenario("segmented_scan", torch.float32, "flags", columns=64),
+    Scenario("segmented_sum", torch.float32, "offsets"),
+    Scenario("segmented_sum", torch.float16, "flags"),
+    Scenario("segmented_sum", torch.int64, "ids"),
+    Scenario("segmented_sum", torch.float16, "offsets", columns=64),
+    Scenario("spmv", torch.float32),
+    Scenario("compress", torch.float32),
+    Scenario("diff", torch.float32),
+    Scenario("revert", torch.int32),
+)
+
+
+@dataclass(frozen=True)
+class Report:
+    scenario: str
+    unit: str
+    target: str
+    kernel: str
+    main: bool
+    """Whether it is the kernel that computes the result, rather than a carry or another preparation."""
+    s: int
+    tile: int
+    """Elements in a tile."""
+    instructions_per_element: float
+    code: MachineCode
+
+
+def _call(scenario: Scenario) -> Callable[..., Tensor]:
+    """No kernel runs, so the tensors stay uninitialised."""
+    n, op = _ELEMENTS // scenario.columns | 1, scenario.op
+    x = torch.empty((n, scenario.columns), dtype=scenario.dtype).squeeze(1)
+    flags, indices = torch.empty(n, dtype=torch.bool), torch.empty(n, dtype=torch.int32)
+    offsets = indices[: _SEGMENTS + 1]
+    if op == "spmv":
+        return partial(torch.ops.mmvram.spmv, offsets, indices, x, x)
+    if op == "compress":
+        return partial(mm.compress, x, flags, size=_SEGMENTS)
+    if op == "revert":
+        return lambda **_: mm.revert(x, indices, x)
+    arguments: dict[str, Any] = dict.fromkeys(scenario.options, True)
+    if scenario.segments:
+        descriptors = {"flags": flags, "offsets": offsets, "lengths": offsets[1:], "ids": indices}
+        arguments[scenario.segments] = descriptors.get(scenario.segments)
+        if scenario.segments == "lane-flags":
+            arguments = {**dict.fromkeys(scenario.options, True), "flags": torch.empty_like(x, dtype=torch.bool)}
+    if op == "segmented_sum":
+        arguments["num_segments"] = _SEGMENTS
+    return partial(getattr(mm, op), x, **arguments)
+
+
+def launches(scenario: Scenario, target: str, unit: str, s: int | None = None) -> list[runtime.Launch]:
+    with as_on_gpu(), runtime.recording(target) as recorded:
+        _call(scenario)(unit=unit, s=s)
+    return recorded
+
+
+def inspect(scenario: Scenario, target: str, unit: str, s: int | None = None) -> Iterator[Report]:
+    recorded = launches(scenario, target, unit, s)
+    # The op's own kernel is the one with the most elements to cover; a scan's first pass leaves a span out.
+    main = max(reversed(recorded), key=lambda launch: launch.programs * launch.arguments[-1].span * launch.arguments[-1].columns)
+    for launch in recorded:
+        plan, code = launch.arguments[-1], machine_code.read(machine_code.compile_launch(launch, target))
+        tile = plan.rows * plan.columns
+        per_element = round(code.instructions * code.threads / tile, 1)
+        yield Report(scenario.name, unit, target, launch.kernel.fn.__name__, launch is main, plan.s, tile, per_element, code)
