@@ -17,6 +17,7 @@ TARGETS = tuple(machine_code.SHARED_MEMORY_LIMITS)
 # Odd, since a length that is not a multiple of 16 is what makes accesses narrow.
 _ELEMENTS = (1 << 20) + 1
 _SEGMENTS = 1001
+_MAIN_KERNELS = ("scan_spans", "sum_spans", "compress_spans", "diff_tiles", "revert_tiles")
 
 
 class Scenario(NamedTuple):
@@ -65,6 +66,7 @@ class Report:
     tile: int
     """Elements in a tile."""
     instructions_per_element: float
+    fast_instructions_per_element: float | None
     code: MachineCode
 
 
@@ -81,11 +83,10 @@ def _call(scenario: Scenario) -> Callable[..., Tensor]:
     if op == "revert":
         return lambda **_: mm.revert(x, indices, x)
     arguments: dict[str, Any] = dict.fromkeys(scenario.options, True)
-    if scenario.segments:
-        descriptors = {"flags": flags, "offsets": offsets, "lengths": offsets[1:], "ids": indices}
-        arguments[scenario.segments] = descriptors.get(scenario.segments)
-        if scenario.segments == "lane-flags":
-            arguments = {**dict.fromkeys(scenario.options, True), "flags": torch.empty_like(x, dtype=torch.bool)}
+    if scenario.segments == "lane-flags":
+        arguments["flags"] = torch.empty_like(x, dtype=torch.bool)
+    elif scenario.segments:
+        arguments[scenario.segments] = {"flags": flags, "offsets": offsets, "ids": indices}[scenario.segments]
     if op == "segmented_sum":
         arguments["num_segments"] = _SEGMENTS
     return partial(getattr(mm, op), x, **arguments)
@@ -98,11 +99,11 @@ def launches(scenario: Scenario, target: str, unit: str, s: int | None = None) -
 
 
 def inspect(scenario: Scenario, target: str, unit: str, s: int | None = None) -> Iterator[Report]:
-    recorded = launches(scenario, target, unit, s)
-    # The op's own kernel is the one with the most elements to cover; a scan's first pass leaves a span out.
-    main = max(reversed(recorded), key=lambda launch: launch.programs * launch.arguments[-1].span * launch.arguments[-1].columns)
-    for launch in recorded:
+    for launch in launches(scenario, target, unit, s):
         plan, code = launch.arguments[-1], machine_code.read(machine_code.compile_launch(launch, target))
         tile = plan.rows * plan.columns
-        per_element = round(code.instructions * code.threads / tile, 1)
-        yield Report(scenario.name, unit, target, launch.kernel.fn.__name__, launch is main, plan.s, tile, per_element, code)
+        whole, fast = (counts and round(counts.instructions * code.threads / tile, 1) for counts in (code.whole, code.fast_path))
+        kernel = launch.kernel.fn.__name__
+        # Carries go through the scan kernel too, but they are few.
+        main = kernel in _MAIN_KERNELS and launch.arguments[1].data.numel() >= _ELEMENTS
+        yield Report(scenario.name, unit, target, kernel, main, plan.s, tile, whole, fast, code)

@@ -9,7 +9,7 @@ import subprocess
 import tempfile
 from collections import Counter
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import triton
 from triton.backends.compiler import GPUTarget
@@ -25,26 +25,39 @@ SHARED_MEMORY_LIMITS = {
 }
 """The supported targets, and the bytes that one block may use on each."""
 
-_SASS_OPCODE = re.compile(r"/\*[0-9a-f]{4,}\*/\s+(?:@!?U?P\w+\s+)?([A-Z][\w.]*)")
+_SASS_LINE = re.compile(r"/\*([0-9a-f]{4,})\*/\s+(@!?U?P\w+\s+)?([A-Z][\w.]*)([^;]*);")
 _SASS_WIDTH = re.compile(r"\.[US]?(8|16|64|128|256)\b")
 _GCN_OPCODE = re.compile(r"^\s+((?:[sv]|ds|global|buffer|flat|scratch)_\w+)", re.MULTILINE)
 _GCN_WIDTHS = {"dwordx4": 128, "dwordx3": 96, "dwordx2": 64, "dword": 32, "short": 16, "byte": 8}
+WIDE = 128
+
+
+@dataclass(frozen=True)
+class Counts:
+    instructions: int
+    tensor_instructions: dict[str, int]
+    loads: dict[int, int]
+    """Global loads, by their width in bits."""
+    stores: dict[int, int]
 
 
 @dataclass(frozen=True)
 class MachineCode:
-    """Static counts over a whole kernel, its rarely taken branches included."""
-
     threads: int
-    instructions: int
-    tensor_instructions: dict[str, int]
     registers: int
     spills: int
-    """Instructions that move registers to or from local memory."""
     shared_bytes: int
-    loads: dict[int, int]
-    """Global loads, by their width in bits."""
-    stores: dict[int, int]
+    whole: Counts
+    """Every instruction once, rarely taken branches included."""
+    fast_path: Counts | None
+    """The shortest way through the wide accesses and tile products, with no loop repeated. NVIDIA only."""
+
+
+class _Instruction(NamedTuple):
+    address: int
+    opcode: str
+    conditional: bool
+    destination: int | None
 
 
 class _StubDriver:
@@ -93,24 +106,58 @@ def _number(pattern: str, text: str) -> int:
     return int(match[1])
 
 
+def _sass_width(opcode: str) -> int:
+    return int(match[1]) if (match := _SASS_WIDTH.search(opcode)) else 32
+
+
+def _sass_counts(opcodes: list[str]) -> Counts:
+    names = [opcode.split(".")[0] for opcode in opcodes]
+    loads, stores = (
+        Counter(_sass_width(opcode) for opcode, name in zip(opcodes, names, strict=True) if name == access)
+        for access in ("LDG", "STG")
+    )
+    products = Counter(name for name in names if name.endswith("MMA"))
+    return Counts(len(names) - names.count("NOP"), dict(products), dict(loads), dict(stores))
+
+
+def _fast_path(program: list[_Instruction]) -> list[str]:
+    """Works back from the exits. Paths compare by what they must include, then by length."""
+    best: dict[int, tuple[int, int, int | None]] = {}  # address -> (-wanted, length, next address)
+    following = None
+    for address, opcode, conditional, destination in reversed(program):
+        name = opcode.split(".")[0]
+        successors = [destination] if name == "BRA" else []
+        if conditional or name not in ("BRA", "EXIT", "RET", "CALL", "BPT"):  # only an assertion calls
+            successors.append(following)
+        options = [(*best[to][:2], to) for to in successors if to in best]
+        if name == "EXIT":
+            options = [*options, (0, 0, None)]
+        if options:
+            missed, length, to = min(options, key=lambda option: option[:2])
+            wanted = name.endswith("MMA") or (name in ("LDG", "STG") and _sass_width(opcode) >= WIDE)
+            best[address] = missed - wanted, length + 1, to
+        following = address
+    opcodes, path, at = {i.address: i.opcode for i in program}, [], program[0].address
+    while at is not None:
+        path.append(opcodes[at])
+        at = best[at][2]
+    return path
+
+
 def _read_sass(compiled: Any) -> MachineCode:
-    text = listing(compiled)
-    opcodes = [opcode for opcode in _SASS_OPCODE.findall(text) if opcode != "NOP"]
-    names = Counter(opcode.split(".")[0] for opcode in opcodes)
-
-    def widths(name: str) -> dict[int, int]:
-        matches = (_SASS_WIDTH.search(opcode) for opcode in opcodes if opcode.split(".")[0] == name)
-        return dict(Counter(int(match[1]) if match else 32 for match in matches))
-
+    text, program = listing(compiled), []
+    for address, predicate, opcode, operands in _SASS_LINE.findall(text):
+        branches = opcode.startswith("BRA")
+        destination = int(operands.rsplit("0x", 1)[1], 16) if branches else None
+        program.append(_Instruction(int(address, 16), opcode, bool(predicate) or (branches and "," in operands), destination))
+    opcodes = [instruction.opcode for instruction in program]
     return MachineCode(
         threads=compiled.metadata.num_warps * 32,
-        instructions=len(opcodes),
-        tensor_instructions={name: count for name, count in names.items() if name.endswith("MMA")},
         registers=_number(r"REG:(\d+)", text),
-        spills=names["STL"] + names["LDL"],
+        spills=sum(opcode.startswith(("STL", "LDL")) for opcode in opcodes),
         shared_bytes=compiled.metadata.shared,
-        loads=widths("LDG"),
-        stores=widths("STG"),
+        whole=_sass_counts(opcodes),
+        fast_path=_sass_counts(_fast_path(program)),
     )
 
 
@@ -122,13 +169,12 @@ def _read_gcn(compiled: Any) -> MachineCode:
         accesses = (opcode for opcode in opcodes if re.match(f"(global|buffer|flat)_{access}", opcode))
         return dict(Counter(next(bits for name, bits in _GCN_WIDTHS.items() if name in opcode) for opcode in accesses))
 
+    products = Counter(opcode for opcode in opcodes if opcode.startswith("v_mfma"))
     return MachineCode(
         threads=compiled.metadata.num_warps * 64,
-        instructions=len(opcodes),
-        tensor_instructions=dict(Counter(opcode for opcode in opcodes if opcode.startswith("v_mfma"))),
         registers=_number(r"\.vgpr_count:\s+(\d+)", text),
         spills=_number(r"\.vgpr_spill_count:\s+(\d+)", text),
         shared_bytes=compiled.metadata.shared,
-        loads=widths("load"),
-        stores=widths("store"),
+        whole=Counts(len(opcodes), dict(products), widths("load"), widths("store")),
+        fast_path=None,
     )

@@ -14,8 +14,10 @@ _SHORTEST_INT8_ROW = tl.constexpr(32)
 _CHAINED_LIMBS = tl.constexpr(3)
 _BF16_BITS = tl.constexpr(-(1 << 16))
 # Tensor cores may flush subnormal limbs, and fp32's last limb is 2**-23 of its value.
-_SMALLEST_BF16 = tl.constexpr(2.0**-126)
-_SMALLEST_FP32 = tl.constexpr(2.0**-103)
+_SMALLEST_BF16 = tl.constexpr(1 << 23)  # the bits of 2**-126
+_SMALLEST_FP32 = tl.constexpr(24 << 23)  # the bits of 2**-103
+_FP16_INFINITY, _FP32_INFINITY = tl.constexpr(0x7C00), tl.constexpr(0x7F800000)
+_FP64_INFINITY = tl.constexpr(0x7FF00000)  # its upper half
 
 
 @triton.jit
@@ -111,10 +113,11 @@ def times_d(x: tl.tensor) -> tl.tensor:
 def can_multiply(x: tl.tensor) -> tl.tensor:
     """The guard for floats. A product would spread Inf or NaN through its zeros, and lose tiny values."""
     if x.dtype.is_fp64():
-        safe = tl.abs(x) < float("inf")
+        return tl.max((tl.abs(x).to(tl.int64, bitcast=True) >> 32).to(tl.int32)) < _FP64_INFINITY
+    elif x.dtype.is_fp16():
+        return tl.max(x.to(tl.int16, bitcast=True).to(tl.int32) & 0x7FFF) < _FP16_INFINITY
     else:
-        size = tl.abs(x.to(tl.float32))
-        safe = size < float("inf")
-        if not x.dtype.is_fp16():
-            safe &= (size >= (_SMALLEST_BF16 if x.dtype.is_bf16() else _SMALLEST_FP32)) | (size == 0)
-    return tl.min(safe.to(tl.int32)) != 0
+        # Doubling drops the sign, and taking 1 off sends zero to the top: only tiny values stay small.
+        doubled = x.to(tl.float32).to(tl.uint32, bitcast=True) << 1
+        SMALLEST: tl.constexpr = _SMALLEST_BF16 if x.dtype.is_bf16() else _SMALLEST_FP32
+        return (tl.max(doubled) >> 1 < _FP32_INFINITY) & (tl.min(doubled - 1) >> 1 >= SMALLEST - 1)

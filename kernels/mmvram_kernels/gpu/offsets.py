@@ -64,7 +64,7 @@ def partition_offsets(
     else:
         tl.device_assert(valid, "mmvram: offsets must be sorted and within x, and lengths not negative")
     if out is not None:
-        zeros = tl.zeros((PLAN.rows, PLAN.columns), out.data.dtype.element_ty)
+        zeros = tl.full((PLAN.rows, PLAN.columns), 0, tl.int32)
         tiles.scatter(out, lanes, first, rows, zeros, (i + 1 < length) & (begin == end))
     spans = tl.cdiv(n, SPAN)
     if (first <= spans) & (lanes[0] == 0) & (lanes[1] == 0):
@@ -97,7 +97,7 @@ def _window(segments: tl.tuple, span: tl.tensor, WITH_START: tl.constexpr) -> tu
 def find(segments: tl.tuple, span: tl.tensor, start: tl.tensor, positions: tl.tensor) -> tuple:
     """Whether an offset equals each start + position, and the segment that ends there."""
     first, length = _window(segments, span, True)
-    window = segments.data.data + first
+    window = segments.data + first
     below = _count_below(window, length, start, positions)
     return (below < length) & (tl.load(window + below, below < length, 0) - start == positions), first + below - 1
 
@@ -106,7 +106,7 @@ def find(segments: tl.tuple, span: tl.tensor, start: tl.tensor, positions: tl.te
 def line_heads(segments: tl.tuple, span: tl.tensor, start: tl.tensor, ROWS: tl.constexpr, MIRROR: tl.constexpr) -> tl.tensor:
     """`find` for a whole line tile, with two searches for each word of positions rather than one for each."""
     first, length = _window(segments, span, True)
-    window = segments.data.data + first
+    window = segments.data + first
     lowest = vcu.row_numbers(ROWS // _WORD, MIRROR) * _WORD + (1 if MIRROR else 0)
     below = _count_below(window, length, start, lowest)
     most = tl.max(_count_below(window, length, start, lowest + _WORD) - below)
@@ -128,7 +128,7 @@ def store_line_sums(segments: tl.tuple, span: tl.tensor, start: tl.tensor, scann
     """
     ROWS: tl.constexpr = scanned.shape[0]
     first, length = _window(segments, span, False)
-    window = segments.data.data + first
+    window = segments.data + first
     for done in range(0, tl.minimum(length, ROWS).to(tl.int32), _SEGMENTS_AT_ONCE):
         turn = done + vcu.row_numbers(_SEGMENTS_AT_ONCE)
         index = turn.to(length.dtype)

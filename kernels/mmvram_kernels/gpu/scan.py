@@ -88,7 +88,7 @@ def total_spans(
     span = _in_memory(turn, tl.cdiv(n, PLAN.span), REVERSE)
     count = tiles.tiles_in(span, n, PLAN)
     total = tl.full((1, PLAN.columns), vcu.IDENTITY, ACCUMULATOR)
-    cut = tl.zeros((1, PLAN.columns), tl.int1)
+    cut = tl.full((1, PLAN.columns), False, tl.int1)
     rows = vcu.row_numbers(PLAN.rows)
     for tile in range(count):
         start = span * PLAN.span + _in_memory(tile, count, REVERSE) * PLAN.rows

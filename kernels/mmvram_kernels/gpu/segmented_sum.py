@@ -16,7 +16,7 @@ from mmvram_kernels.gpu import segments as segmenting
 from mmvram_kernels.gpu.compress import tally
 from mmvram_kernels.gpu.runtime import TRITON_TYPES, launch
 from mmvram_kernels.gpu.scan import new_carries, scan_carries
-from mmvram_kernels.gpu.segments import FLAGS, OFFSETS, Description
+from mmvram_kernels.gpu.segments import FLAGS, IDS, OFFSETS, Description
 from mmvram_kernels.gpu.tile_scan import count_marks, scan_tile
 from mmvram_kernels.gpu.tiles import View
 from mmvram_kernels.interface import Csr, Destination, KernelChoice, Segments, accumulator
@@ -25,24 +25,14 @@ _JOIN_TILE = 512
 
 
 class _Factors(NamedTuple):
-    """What SpMV multiplies each stored value by."""
+    """What SpMV multiplies each stored value by: a `View` of the column indices, and the vector."""
 
-    col: View
+    data: Any
+    outer: Any
+    step: Any
+    inner: Any
     x: Any
     last_column: Any
-
-
-class _Crossings(NamedTuple):
-    """Per span and lane."""
-
-    shares: View
-    """Its part of the first segment that it ends."""
-    targets: Any
-    """That segment, or -1; the same in every lane."""
-    tails: View
-    """Its part of the segment that it leaves open."""
-    cuts: View
-    """Whether it ends any segment."""
 
 
 def segmented_sum(x: Tensor, out: Destination, segments: Segments, choice: KernelChoice) -> None:
@@ -69,7 +59,7 @@ def spmv(matrix: Csr, x: Tensor, out: Tensor, choice: KernelChoice) -> None:
     terms = values[None].expand(1, -1, parts)
     plan = tuning.plan_for("segments", terms, dtype, choice)
     windows = offsets.partition(crow, col.shape[0], plan, out, covers_all=True)
-    factors = _Factors(tiles.view(col), x, min(x.shape[0] - 1, torch.iinfo(col.dtype).max))
+    factors = _Factors(*tiles.view(col), x, min(x.shape[0] - 1, torch.iinfo(col.dtype).max))
     _sum(terms, factors, out, Segments("offsets", crow), windows, dtype, plan, (values.shape[1], parts))
 
 
@@ -83,20 +73,21 @@ def _sum(
     plan: tuning.Plan,
     parts: tuple[int, int] = (1, 1),
 ) -> None:
-    (outer, n, inner), target, crossings = x.shape, tiles.view(out), None
+    (outer, n, inner), target = x.shape, tiles.view(out)
     spans = plan.spans(n)
+    crossings: tuple = (None,) * 4
     if spans > 1:
         tails = new_carries(x, spans, dtype)
         shares, cuts = torch.empty_like(tails, dtype=dtype), torch.empty_like(tails, dtype=torch.bool)
-        crossings = _Crossings(tiles.view(shares), x.new_empty(spans, dtype=torch.int64), tiles.view(tails), tiles.view(cuts))
-    arguments = tiles.view(x), factors, target, out.shape[1], segmenting.describe(segments, index), crossings
+        crossings = x.new_empty(spans, dtype=torch.int64), *map(tiles.view, (shares, tails, cuts))
+    arguments = tiles.view(x), factors, target, out.shape[1], segmenting.describe(segments, index), *crossings
     constants = segmenting.kind_of(segments), *parts, TRITON_TYPES[dtype], plan
     launch(sum_spans, x.device, plan.programs(outer, spans, inner), plan.warps, *arguments, outer, n, inner, *constants)
     if spans > 1:
         scan_carries(tails[:, :-1], cuts[:, :-1])
         tile = tuning.Plan(_JOIN_TILE // plan.columns, plan.columns, tiles=1, s=0)
         programs = tile.programs(outer, tile.spans(spans), inner)
-        launch(join_spans, x.device, programs, tile.warps, target, crossings, outer, spans, inner, tile)
+        launch(join_spans, x.device, programs, tile.warps, target, *crossings[:3], outer, spans, inner, tile)
 
 
 @triton.jit
@@ -112,7 +103,7 @@ def _products(
     ROWS: tl.constexpr,
 ) -> tl.tensor:
     """values[k] * x[col[k]]; for complex numbers, the part that the lane stands for."""
-    col = tiles.load(factors.col, lanes, start, n, ROWS, 1)
+    col = tiles.load(factors, lanes, start, n, ROWS, 1)
     clamped = tl.minimum(tl.maximum(col, 0), factors.last_column)
     tl.device_assert(clamped == col, "mmvram: col must index x")
     entries, part = factors.x + clamped.to(tl.int64) * X_PARTS, lanes[1]
@@ -133,7 +124,10 @@ def sum_spans(
     out: View,
     size: tl.int64,
     segments: Description,
-    crossings: _Crossings,
+    targets: tl.tensor,
+    shares: View,
+    tails: View,
+    cuts: View,
     outers: tl.tensor,
     n: tl.int64,
     inner: tl.tensor,
@@ -143,14 +137,19 @@ def sum_spans(
     ACCUMULATOR: tl.constexpr,
     PLAN: tl.constexpr,
 ) -> None:
+    """Per span, `targets` gets the first segment that it ends (or -1), `shares` its part of that one, `tails` its
+    part of the one that it leaves open, and `cuts` whether it ends any."""
     ROWS: tl.constexpr = PLAN.rows
     lanes, span = tiles.place(first_program, outers, inner, PLAN)
     rows = vcu.row_numbers(ROWS)
     tail = tl.full((1, PLAN.columns), vcu.IDENTITY, ACCUMULATOR)
     share, target, cut = tail, tl.full((), -1, tl.int64), tl.full((), False, tl.int1)
-    counted = tl.zeros((), tl.int64)
-    if KIND == FLAGS:  # element 0 is in segment 0, flagged or not
-        counted = tl.load(segments.index + span - 1, span > 0, 0) - (tl.load(segments.data.data) != 0).to(tl.int64)
+    counted, fits = tl.zeros((), tl.int64), tl.full((), True, tl.int1)
+    if KIND == FLAGS:
+        first_flag = (tl.load(segments.data) != 0).to(tl.int64)  # element 0 is in segment 0, flagged or not
+        counted = tl.load(segments.index + span - 1, span > 0, 0) - first_flag
+        fits = tl.load(segments.index + span) - first_flag < size
+        tl.device_assert(fits, "mmvram: flags start more segments than num_segments")
     for tile in range(tiles.tiles_in(span, n, PLAN)):
         start = span * PLAN.span + tile * ROWS
         if factors is None:
@@ -166,36 +165,40 @@ def sum_spans(
         else:
             ends, segment = segmenting.ends(segments, lanes, span, start, n, KIND, ROWS)
             first_end = tl.min(tl.where(ends, rows, ROWS))
-            origin = counted
-            if KIND == FLAGS:
-                segment = count_marks(heads, PLAN.s if PLAN.columns == 1 else 0)
-                if PLAN.tiles > 1:
-                    counted += tl.max(segment)
-            fits = (segment < size - origin) & (segment >= -origin) if KIND != FLAGS else segment < tiles.rows_before(tl.maximum(size, origin), origin, ROWS)
-            if KIND != OFFSETS:
-                tl.device_assert(fits | ~ends, "mmvram: there are more segments than num_segments")
-            tiles.scatter(out, lanes, origin, segment, scanned, ends & fits)
-            first_segment = origin + tl.sum(tl.where(rows == first_end, segment, 0))
             tail = vcu.row_at(tl.where(ends, vcu.IDENTITY, scanned), ROWS - 1)
+            if KIND == FLAGS:  # the paper's COMPRESS
+                first_segment = counted + (tl.load(segments.data + start * segments.step) != 0).to(tl.int64)
+                if fits & (first_end < ROWS):
+                    tiles.scatter(out, lanes, counted, count_marks(heads, PLAN.s if PLAN.columns == 1 else 0), scanned, ends)
+                if PLAN.tiles > 1:
+                    counted += tl.sum(heads.to(tl.int32))
+            else:
+                exists = (segment >= 0) & (segment < size)
+                if KIND == IDS:
+                    tl.device_assert(exists | ~ends, "mmvram: ids must be in [0, num_segments)")
+                    first_segment = tl.load(segments.data + start).to(tl.int64)
+                else:
+                    first_segment = tl.sum(tl.where(rows == first_end, segment, 0))
+                tiles.scatter(out, lanes, 0, segment, scanned, ends & exists)
 
         if ~cut & (first_end < ROWS):
             share, target, cut = vcu.row_at(scanned, first_end), first_segment, tl.full((), True, tl.int1)
 
-    if crossings is not None:
-        tiles.store_row(crossings.shares, lanes, span, share)
-        tiles.store_row(crossings.tails, lanes, span, tail)
-        tiles.store_row(crossings.cuts, lanes, span, tl.broadcast_to(cut, tail.shape))
-        tl.store(crossings.targets + span, tl.where(target < size, target, -1), (lanes[0] == 0) & (lanes[1] == 0))
+    if targets is not None:
+        tiles.store_row(shares, lanes, span, share)
+        tiles.store_row(tails, lanes, span, tail)
+        tiles.store_row(cuts, lanes, span, tl.broadcast_to(cut, tail.shape))
+        tl.store(targets + span, tl.where(target < size, target, -1), (lanes[0] == 0) & (lanes[1] == 0))
 
 
 @triton.jit(do_not_specialize=["first_program", "spans"])
 def join_spans(
-    first_program: tl.int64, out: View, crossings: _Crossings, outers: tl.tensor, spans: tl.int64, inner: tl.tensor, PLAN: tl.constexpr
+    first_program: tl.int64, out: View, targets: tl.tensor, shares: View, tails: View, outers: tl.tensor, spans: tl.int64, inner: tl.tensor, PLAN: tl.constexpr
 ) -> None:
     lanes, block = tiles.place(first_program, outers, inner, PLAN)
     start, rows = block * PLAN.rows, vcu.row_numbers(PLAN.rows)
     span = start + rows + 1  # nothing crosses into span 0
-    targets = tl.load(crossings.targets + span, span < spans, -1)
-    earlier = tiles.load(crossings.tails, lanes, start, spans - 1, PLAN.rows, PLAN.columns)
-    share = tiles.load(crossings.shares, lanes, start + 1, spans, PLAN.rows, PLAN.columns)
-    tiles.scatter(out, lanes, 0, targets, vcu.combine(earlier, share.to(earlier.dtype)), targets >= 0)
+    segments = tl.load(targets + span, span < spans, -1)
+    earlier = tiles.load(tails, lanes, start, spans - 1, PLAN.rows, PLAN.columns)
+    share = tiles.load(shares, lanes, start + 1, spans, PLAN.rows, PLAN.columns)
+    tiles.scatter(out, lanes, 0, segments, vcu.combine(earlier, share.to(earlier.dtype)), segments >= 0)

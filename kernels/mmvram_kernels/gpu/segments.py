@@ -15,9 +15,12 @@ NONE, FLAGS, LANE_FLAGS, OFFSETS, IDS = (tl.constexpr(kind) for kind in range(5)
 
 
 class Description(NamedTuple):
-    """Segments as a kernel argument."""
+    """Segments as a kernel argument: a `View` of them, and more. Triton 3.6 mishandles nested tuples."""
 
-    data: View
+    data: Any
+    outer: Any
+    step: Any
+    inner: Any
     index: Any
     """With offsets, each span's window; with flags, in sums, their tally."""
     counter: Any
@@ -34,7 +37,7 @@ def kind_of(segments: Segments | None) -> int:
 
 def describe(segments: Segments, index: Tensor | None = None) -> Description:
     counter = 0 if segments.kind != "offsets" or segments.data.shape[0] < 2**30 else 2**32
-    return Description(tiles.view(segments.data), index, counter)
+    return Description(*tiles.view(segments.data), index, counter)
 
 
 @triton.jit
@@ -66,15 +69,18 @@ def heads(
     elif KIND == OFFSETS:
         found = offsets.find(segments, span, start, positions)[0]
     elif KIND == IDS:
-        ids = tiles.load(segments.data, lanes, start, n, ROWS, 1) if not MIRROR else _load_at(segments.data, lanes, start, positions, n, 1)
-        before = _load_at(segments.data, lanes, start, positions - 1, n, 1)
+        if MIRROR:
+            ids = _load_at(segments, lanes, start, positions, n, 1)
+        else:
+            ids = tiles.load(segments, lanes, start, n, ROWS, 1)
+        before = _load_at(segments, lanes, start, positions - 1, n, 1)
         past = positions >= tiles.rows_before(n, start, ROWS)
         tl.device_assert((before >= 0) & (past | (before <= ids)), "mmvram: ids must be sorted and not negative")
         found = ids != before
     elif MIRROR:
-        found = _load_at(segments.data, lanes, start, positions, n, COLUMNS) != 0
+        found = _load_at(segments, lanes, start, positions, n, COLUMNS) != 0
     else:
-        found = tiles.load(segments.data, lanes, start, n, ROWS, COLUMNS) != 0
+        found = tiles.load(segments, lanes, start, n, ROWS, COLUMNS) != 0
     return found
 
 
@@ -88,10 +94,10 @@ def ends(
     if KIND == OFFSETS:
         found, segment = offsets.find(segments, span, start, following)
     elif KIND == IDS:
-        segment = tiles.load(segments.data, lanes, start, n, ROWS, 1)
-        found = (segment != _load_at(segments.data, lanes, start, following, n, 1)) | (following == remaining)
+        segment = tiles.load(segments, lanes, start, n, ROWS, 1)
+        found = (segment != _load_at(segments, lanes, start, following, n, 1)) | (following == remaining)
     else:
-        found, segment = (_load_at(segments.data, lanes, start, following, n, 1) != 0) | (following == remaining), 0
+        found, segment = (_load_at(segments, lanes, start, following, n, 1) != 0) | (following == remaining), 0
     return found, segment
 
 
@@ -99,6 +105,6 @@ def ends(
 def covered(segments: Description, length: tl.tensor, start: tl.tensor, ROWS: tl.constexpr, MIRROR: tl.constexpr) -> tl.tensor:
     """Which rows lie between the first and the last of `length` offsets."""
     rows = vcu.row_numbers(ROWS, MIRROR)
-    low = tiles.rows_before(tl.maximum(tl.load(segments.data.data), start), start, ROWS)
-    high = tiles.rows_before(tl.maximum(tl.load(segments.data.data + length - 1), start), start, ROWS)
+    low = tiles.rows_before(tl.maximum(tl.load(segments.data), start), start, ROWS)
+    high = tiles.rows_before(tl.maximum(tl.load(segments.data + length - 1), start), start, ROWS)
     return (rows >= low) & (rows < high)

@@ -52,7 +52,7 @@ def _scan_line(x: tl.tensor, heads: tl.tensor, carry: tl.tensor, S: tl.constexpr
     rows = tl.reshape(x, (x.shape[0] // S, S))
     if heads is None:
         local = mmu.times_u(rows)
-        entering = vcu.row_carries(vcu.last_column(local), None, carry)
+        entering = vcu.line_carries(vcu.last_column(local), None, carry)
     else:
         row_heads = tl.reshape(heads, rows.shape)
         if x.dtype.is_floating():
@@ -60,7 +60,7 @@ def _scan_line(x: tl.tensor, heads: tl.tensor, carry: tl.tensor, S: tl.constexpr
         else:
             starts = vcu.segment_starts(row_heads)
             local, cut = vcu.revert(mmu.times_u(rows), starts), starts >= 0
-        carries = vcu.row_carries(vcu.last_column(local), vcu.last_column(cut.to(tl.int32)) != 0, carry)
+        carries = vcu.line_carries(vcu.last_column(local), vcu.last_column(cut.to(tl.int32)) != 0, carry)
         entering = tl.where(cut, vcu.IDENTITY, carries)
     return tl.reshape(vcu.combine(entering, local.to(carry.dtype)), x.shape)
 

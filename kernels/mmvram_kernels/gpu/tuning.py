@@ -21,14 +21,14 @@ _BYTES = (torch.bool, torch.uint8, torch.int8)
 AUTO_USES_MMU: dict[tuple[Family, str], tuple[torch.dtype, ...]] = {
     ("scan", "line"): (*_HALVES, *_BYTES),
     ("scan", "columns"): (*_HALVES, *_BYTES),
-    ("segments", "columns"): (*_HALVES, *_BYTES, torch.float32),
+    ("segments", "columns"): (*_HALVES, *_BYTES),
     ("compress", "line"): (torch.bool,),
 }
-"""The operand types for which unit="auto" takes the tensor cores, where they cost no more instructions."""
+"""The operand types for which unit="auto" takes the tensor cores, where they cost little or nothing more."""
 
 LINE_TILE = 2048
 SHORT_LINE_TILE = 512
-COLUMN_TILE = 2048
+COLUMN_TILE = 1024
 # With this much input per lane in a span, the carries take under 2% of the input's memory.
 SPAN_BYTES = 1024
 # One program scans this many tiles of carries, which saves two launches up to 2**24 elements.
@@ -109,7 +109,9 @@ def _plan(
         s = (choice.s or (16 if family == "segments" and operand.is_floating_point else 32)) if mmu else 0
         rows = max((SHORT_LINE_TILE if short else LINE_TILE) // shrink, _MMU_MINIMUM * s)
         return Plan(rows, 1, CARRY_TILES if family == "carry" else 1, s)
-    s = (choice.s or 32) if mmu else 0
+    s = (choice.s or (16 if operand.is_floating_point else 32)) if mmu else 0
+    # One warp takes a tile of columns: a scan across warps costs three times the instructions.
     rows = s or COLUMN_TILE // shrink // width
     columns = max(min(width, COLUMN_TILE // shrink // rows), _MMU_MINIMUM)
-    return Plan(rows, columns, 1 if family == "diff" else max(SPAN_BYTES // item_size // rows, 1), s)
+    tiles = 1 if family == "diff" else max(SPAN_BYTES // item_size // rows, 1)
+    return Plan(rows, columns, tiles, s, warps=rows * columns * shrink // COLUMN_TILE or 1)

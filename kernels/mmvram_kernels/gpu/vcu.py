@@ -8,6 +8,7 @@ import triton
 import triton.language as tl
 
 IDENTITY = tl.constexpr(0)
+_THREADS = tl.constexpr(128)
 
 
 @triton.jit
@@ -45,11 +46,14 @@ def widen(tile: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
+def _flat(tile: tl.tensor) -> tl.tensor:
+    return tl.reshape(tile, (tile.shape[0] * tile.shape[1],))
+
+
+@triton.jit
 def take(tile: tl.tensor, indices: tl.tensor) -> tl.tensor:
     """Gathers by row-major index. On a 2-D tile Triton would squeeze the whole axis into one warp."""
-    flat = tl.reshape(tile, (tile.shape[0] * tile.shape[1],))
-    wanted = tl.reshape(indices, (indices.shape[0] * indices.shape[1],))
-    return tl.reshape(tl.gather(flat, wanted, 0), indices.shape)
+    return tl.reshape(tl.gather(_flat(tile), _flat(indices), 0), indices.shape)
 
 
 @triton.jit
@@ -87,19 +91,72 @@ def segmented_scan(tile: tl.tensor, heads: tl.tensor, AXIS: tl.constexpr) -> tup
 
 
 @triton.jit
+def _add_unless(head: tl.tensor, earlier: tl.tensor, later: tl.tensor) -> tl.tensor:
+    """Combines in `earlier`'s type, except at a head."""
+    if head is None:
+        return combine(earlier, later.to(earlier.dtype))
+    else:
+        return tl.where(head, later.to(earlier.dtype), combine(earlier, later.to(earlier.dtype)))
+
+
+@triton.jit
+def _unzip(line: tl.tensor) -> tuple:
+    return tl.split(tl.reshape(line, (line.shape[0] // 2, 2)))
+
+
+@triton.jit
+def _entering(terms: tl.tensor, heads: tl.tensor, carry: tl.tensor) -> tl.tensor:
+    """The running sum that reaches each element of a line, by pairing neighbours down to one value a thread.
+
+    Pairs make Triton keep neighbours in one thread. Left to itself it may shuffle every element.
+    """
+    LENGTH: tl.constexpr = terms.shape[0]
+    if LENGTH <= _THREADS and heads is None:
+        return _flat(shift_down(_add_unless(None, carry, tl.cumsum(terms, 0)[:, None]), carry))
+    elif LENGTH <= _THREADS:
+        local, cut = segmented_scan(terms, heads, 0)
+        return _flat(shift_down(_add_unless(cut[:, None], carry, local[:, None]), carry))
+    elif heads is None:
+        even, odd = _unzip(terms)
+        into_even = _entering(combine(even, odd), None, carry)
+        return _flat(tl.join(into_even, _add_unless(None, into_even, even)))
+    else:
+        even, odd = _unzip(terms)
+        even_head, odd_head = _unzip(heads)
+        into_even = _entering(_add_unless(odd_head, even, odd), even_head | odd_head, carry)
+        return _flat(tl.join(into_even, _add_unless(even_head, into_even, even)))
+
+
+@triton.jit
 def scan(tile: tl.tensor, heads: tl.tensor, carry: tl.tensor) -> tl.tensor:
     """The vector-only baseline: scans down the rows from `carry`, whose type the result has."""
-    if heads is None:
-        return combine(carry, tl.cumsum(widen(tile), 0).to(carry.dtype))
+    terms = widen(tile)
+    if tile.shape[1] == 1:
+        return _add_unless(heads, line_carries(terms, heads, carry), terms)
+    elif heads is None:
+        return _add_unless(None, carry, tl.cumsum(terms, 0))
     else:
-        local, cut = segmented_scan(widen(tile), heads, 0)
-        return combine(tl.where(cut, IDENTITY, carry), local.to(carry.dtype))
+        local, cut = segmented_scan(terms, heads, 0)
+        return _add_unless(cut, carry, local)
+
+
+@triton.jit
+def line_carries(terms: tl.tensor, heads: tl.tensor, carry: tl.tensor) -> tl.tensor:
+    """The running sum just before each of [k, 1] terms. Triton 3.6 can crash on a scan of that shape itself."""
+    if heads is None:
+        return tl.reshape(_entering(_flat(terms), None, carry), terms.shape)
+    else:
+        return tl.reshape(_entering(_flat(terms), _flat(heads), carry), terms.shape)
 
 
 @triton.jit
 def segment_starts(heads: tl.tensor) -> tl.tensor:
     """Along each row, the column of the last head so far, or -1."""
-    return tl.associative_scan(tl.where(heads, tl.arange(0, heads.shape[1])[None, :], -1), 1, _larger)
+    columns = tl.where(heads, tl.arange(0, heads.shape[1])[None, :], -1)
+    if heads.shape[0] == 1:
+        return tl.associative_scan(_flat(columns), 0, _larger)[None, :]
+    else:
+        return tl.associative_scan(columns, 1, _larger)
 
 
 @triton.jit
@@ -107,12 +164,6 @@ def revert(x_hat: tl.tensor, starts: tl.tensor) -> tl.tensor:
     """REVERT within rows: takes back what a row's plain scan added before each segment. For integers only."""
     before = take(x_hat, row_numbers(x_hat.shape[0]) * x_hat.shape[1] + tl.maximum(starts - 1, 0))
     return x_hat - tl.where(starts > 0, before, 0)
-
-
-@triton.jit
-def row_carries(totals: tl.tensor, cut: tl.tensor, carry: tl.tensor) -> tl.tensor:
-    """What enters each row of a line, given each row's last segment and whether that starts in the row."""
-    return shift_down(scan(totals, cut, carry), carry)
 
 
 @triton.jit
