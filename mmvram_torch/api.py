@@ -48,7 +48,9 @@ def scan(
     >>> scan(torch.tensor([1, 2, 3]), exclusive=True, reverse=True)
     tensor([5, 3, 0])
     """
-    options = _typed(dim=dim, op=op, exclusive=exclusive, reverse=reverse, out_dtype=out_dtype, unit=unit, s=s)
+    options = _typed(
+        dim=dim, op=op, exclusive=exclusive, reverse=reverse, out_dtype=out_dtype, unit=unit, s=s
+    )
     return _call(_OPS.scan, out, _typed(x=x) | options)
 
 
@@ -77,7 +79,9 @@ def segmented_scan(
     tensor([1, 3, 3, 7])
     """
     tensors = _typed(x=x, flags=flags, offsets=offsets, lengths=lengths, ids=ids)
-    options = _typed(dim=dim, op=op, exclusive=exclusive, reverse=reverse, out_dtype=out_dtype, unit=unit, s=s)
+    options = _typed(
+        dim=dim, op=op, exclusive=exclusive, reverse=reverse, out_dtype=out_dtype, unit=unit, s=s
+    )
     return _call(_OPS.segmented_scan, out, tensors | options)
 
 
@@ -109,7 +113,13 @@ def segmented_sum(
 
 
 def compress(
-    x: Tensor, mask: Tensor, *, dim: int = 0, size: int | None = None, unit: str = "auto", s: int | None = None
+    x: Tensor,
+    mask: Tensor,
+    *,
+    dim: int = 0,
+    size: int | None = None,
+    unit: str = "auto",
+    s: int | None = None,
 ) -> Tensor:
     """The slices of x along `dim` at which the 1-D `mask` is non-zero, in order.
 
@@ -161,7 +171,13 @@ def spmv(
     tensor([ 2., 31.])
     """
     _typed(A=A, x=x)
-    if A.layout not in (torch.sparse_csr, torch.sparse_csc, torch.sparse_coo, torch.sparse_bsr, torch.sparse_bsc):
+    if A.layout not in (
+        torch.sparse_csr,
+        torch.sparse_csc,
+        torch.sparse_coo,
+        torch.sparse_bsr,
+        torch.sparse_bsc,
+    ):
         raise TypeError(f"A must be a sparse tensor, got layout {A.layout}; use A.to_sparse_csr()")
     if A.dim() != 2 or A.dense_dim() != 0:
         raise ValueError(f"A must have two sparse dimensions and no others, got shape {tuple(A.shape)}")
@@ -191,7 +207,9 @@ def _call(packet: Any, out: Tensor | None, arguments: dict[str, Any]) -> Tensor:
         return packet.default(**arguments)
     _typed(out=out)
     if torch.compiler.is_compiling():  # the compiler cannot trace an op that returns its own argument
-        result = packet.default(**{**arguments, "out_dtype": sum_dtype(torch.bool, arguments["out_dtype"], out)})
+        result = packet.default(
+            **{**arguments, "out_dtype": sum_dtype(torch.bool, arguments["out_dtype"], out)}
+        )
         check_shape("out", out, result.shape)
         return out.copy_(result)
     return packet.out(**arguments, out=out)

@@ -25,14 +25,14 @@ _override: ContextVar[Backend | None] = ContextVar("mmvram_backend", default=Non
 
 @functools.cache
 def cpu_launchers() -> Launchers:
-    return cast(Launchers, importlib.import_module("mmvram_kernels.cpu"))
+    return cast(Launchers, importlib.import_module("mmvram_kernels.cpu.launchers"))
 
 
 @functools.cache
 def triton_launchers() -> Launchers:
     if importlib.util.find_spec("triton") is None:
         raise ImportError("the GPU and interpreter back ends need Triton 3.6 or later: pip install triton")
-    return cast(Launchers, importlib.import_module("mmvram_kernels.gpu"))
+    return cast(Launchers, importlib.import_module("mmvram_kernels.gpu.launchers"))
 
 
 def interpreting() -> bool:

@@ -1,6 +1,6 @@
 """What the GPU kernels compile to: calls the public ops, records their launches, and compiles those."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -17,7 +17,15 @@ TARGETS = tuple(machine_code.SHARED_MEMORY_LIMITS)
 # Odd, since a length that is not a multiple of 16 is what makes accesses narrow.
 _ELEMENTS = (1 << 20) + 1
 _SEGMENTS = 1001
-_MAIN_KERNELS = ("scan_spans", "sum_spans", "compress_spans", "diff_tiles", "revert_tiles")
+_MAIN_KERNELS = {
+    "scan": "scan_spans",
+    "segmented_scan": "scan_spans",
+    "segmented_sum": "sum_spans",
+    "spmv": "sum_spans",
+    "compress": "compress_spans",
+    "diff": "diff_tiles",
+    "revert": "revert_tiles",
+}
 
 
 class Scenario(NamedTuple):
@@ -26,6 +34,7 @@ class Scenario(NamedTuple):
     segments: str = ""
     columns: int = 1
     options: tuple[str, ...] = ()
+    n: int | None = None
 
     @property
     def name(self) -> str:
@@ -72,10 +81,10 @@ class Report:
 
 def _call(scenario: Scenario) -> Callable[..., Tensor]:
     """No kernel runs, so the tensors stay uninitialised."""
-    n, op = _ELEMENTS // scenario.columns | 1, scenario.op
+    n, op = scenario.n or _ELEMENTS // scenario.columns | 1, scenario.op
     x = torch.empty((n, scenario.columns), dtype=scenario.dtype).squeeze(1)
     flags, indices = torch.empty(n, dtype=torch.bool), torch.empty(n, dtype=torch.int32)
-    offsets = indices[: _SEGMENTS + 1]
+    offsets = torch.empty(_SEGMENTS + 1, dtype=torch.int32)
     if op == "spmv":
         return partial(torch.ops.mmvram.spmv, offsets, indices, x, x)
     if op == "compress":
@@ -98,12 +107,21 @@ def launches(scenario: Scenario, target: str, unit: str, s: int | None = None) -
     return recorded
 
 
-def inspect(scenario: Scenario, target: str, unit: str, s: int | None = None) -> Iterator[Report]:
-    for launch in launches(scenario, target, unit, s):
+def inspect(scenario: Scenario, target: str, unit: str, s: int | None = None) -> list[Report]:
+    reports = []
+    recorded = launches(scenario, target, unit, s)
+    # Carries go through the scan kernel too, but before a scan's own launch.
+    main_launch = next(
+        launch for launch in reversed(recorded) if launch.kernel.fn.__name__ == _MAIN_KERNELS[scenario.op]
+    )
+    for launch in recorded:
         plan, code = launch.arguments[-1], machine_code.read(machine_code.compile_launch(launch, target))
         tile = plan.rows * plan.columns
-        whole, fast = (counts and round(counts.instructions * code.threads / tile, 1) for counts in (code.whole, code.fast_path))
+        whole, fast = (
+            counts and round(counts.instructions * code.threads / tile, 1)
+            for counts in (code.whole, code.fast_path)
+        )
         kernel = launch.kernel.fn.__name__
-        # Carries go through the scan kernel too, but they are few.
-        main = kernel in _MAIN_KERNELS and launch.arguments[1].data.numel() >= _ELEMENTS
-        yield Report(scenario.name, unit, target, kernel, main, plan.s, tile, whole, fast, code)
+        main = launch is main_launch
+        reports.append(Report(scenario.name, unit, target, kernel, main, plan.s, tile, whole, fast, code))
+    return reports

@@ -41,7 +41,9 @@ def _expected(value: np.ndarray, magnitude: np.ndarray, *sources: Tensor) -> Exp
 
 def _size(values: np.ndarray) -> np.ndarray:
     """Magnitudes, in floats. A non-finite part counts as zero: the other part must still be accurate."""
-    return np.abs(np.nan_to_num(values * 1.0 if values.dtype.kind == "i" else values, nan=0, posinf=0, neginf=0))
+    return np.abs(
+        np.nan_to_num(values * 1.0 if values.dtype.kind == "i" else values, nan=0, posinf=0, neginf=0)
+    )
 
 
 def to_offsets(**segments: Tensor) -> np.ndarray:
@@ -114,15 +116,21 @@ def segmented_scan(
         offsets = to_offsets(**segments)
 
         def run(terms: np.ndarray) -> np.ndarray:
-            return np.moveaxis(_scan_segments(np.moveaxis(terms, dim, 0), offsets, exclusive, reverse), 0, dim)
+            return np.moveaxis(
+                _scan_segments(np.moveaxis(terms, dim, 0), offsets, exclusive, reverse), 0, dim
+            )
 
     return _expected(run(values), run(_size(values)), x)
 
 
-def segmented_sum(x: Tensor, *, dim: int = 0, num_segments: int | None = None, **segments: Tensor) -> Expected:
+def segmented_sum(
+    x: Tensor, *, dim: int = 0, num_segments: int | None = None, **segments: Tensor
+) -> Expected:
     values, offsets = np.moveaxis(widen(x), dim, 0), to_offsets(**segments)
     count = len(offsets) - 1 if num_segments is None else num_segments
-    value, magnitude = (np.moveaxis(_sum_segments(v, offsets, count), 0, dim) for v in (values, _size(values)))
+    value, magnitude = (
+        np.moveaxis(_sum_segments(v, offsets, count), 0, dim) for v in (values, _size(values))
+    )
     return _expected(value, magnitude, x)
 
 
@@ -177,10 +185,14 @@ def mismatch(got: Tensor, expected: Expected) -> str | None:
     if not wrong.any():
         return None
     index = tuple(int(i) for i in np.argwhere(wrong)[0])
-    return f"{wrong.sum()} of {wrong.size} wrong; at {list(index)} got {actual[index]}, expected {value[index]}"
+    return (
+        f"{wrong.sum()} of {wrong.size} wrong; at {list(index)} got {actual[index]}, expected {value[index]}"
+    )
 
 
-def _outside_bound(actual: np.ndarray, value: np.ndarray, expected: Expected, dtype: torch.dtype) -> np.ndarray:
+def _outside_bound(
+    actual: np.ndarray, value: np.ndarray, expected: Expected, dtype: torch.dtype
+) -> np.ndarray:
     info = torch.finfo(dtype)
     allowed = np.zeros(value.shape)
     with np.errstate(invalid="ignore", over="ignore"):

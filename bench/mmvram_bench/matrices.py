@@ -38,7 +38,9 @@ def power_law(n: int, mean_row: int, seed: int = 0) -> Tensor:
     """Pareto row lengths, some of them zero, and uniformly random columns."""
     generator = np.random.default_rng(seed)
     weights = generator.pareto(1.5, n)
-    rows = np.repeat(np.arange(n), np.minimum(np.rint(weights * mean_row / weights.mean()), n).astype(np.int64))
+    rows = np.repeat(
+        np.arange(n), np.minimum(np.rint(weights * mean_row / weights.mean()), n).astype(np.int64)
+    )
     return _with_values(_structure(rows, generator.integers(n, size=len(rows)), n), seed)
 
 

@@ -38,7 +38,9 @@ def seconds(run: Callable[[], object], device: torch.device, calls: int = 1) -> 
     return (time.perf_counter() - start) / calls
 
 
-def interleave(runs: Mapping[str, Callable[[], object]], device: torch.device, rounds: int) -> dict[str, float]:
+def interleave(
+    runs: Mapping[str, Callable[[], object]], device: torch.device, rounds: int
+) -> dict[str, float]:
     """Each contender's median seconds per call. Quick ones are called several times a turn."""
     calls = {}
     for name, run in runs.items():

@@ -47,8 +47,8 @@ class Workload:
                 raise WrongResultError(f"the peer {name} is off by {errors.max():.3g}")
 
 
-class WrongResultError(Exception):
-    pass
+class WrongResultError(ValueError):
+    """A contender's result does not match the oracle's."""
 
 
 def _ours(device: torch.device, run: Callable[..., Tensor], variant: str = "") -> dict[str, Run]:
@@ -71,7 +71,9 @@ def scan(n: int, device: torch.device) -> Workload:
     x = _values(n, device)
     out = torch.full_like(x, torch.nan)
     peers: dict[str, Run] = {"torch.cumsum": partial(torch.cumsum, x, 0, out=out)}
-    return Workload(device, reference.scan(x), 2 * x.nbytes, _ours(device, partial(mm.scan, x, out=out)), peers)
+    return Workload(
+        device, reference.scan(x), 2 * x.nbytes, _ours(device, partial(mm.scan, x, out=out)), peers
+    )
 
 
 def _cumsum_and_subtract(x: Tensor, flags: Tensor) -> Tensor:
@@ -108,7 +110,9 @@ def compress(n: int, density: float, device: torch.device) -> Workload:
     if x.is_cpu:
         peers["np.compress"] = partial(np.compress, mask.numpy(), x.numpy())
     moved = x.nbytes + n + 4 * int(mask.sum())
-    return Workload(device, reference.compress(x, mask), moved, _ours(device, partial(mm.compress, x, mask)), peers)
+    return Workload(
+        device, reference.compress(x, mask), moved, _ours(device, partial(mm.compress, x, mask)), peers
+    )
 
 
 def diff(n: int, device: torch.device) -> Workload:
@@ -119,7 +123,9 @@ def diff(n: int, device: torch.device) -> Workload:
         torch.sub(x[1:], x[:-1], out=out[1:])
         return out
 
-    return Workload(device, reference.diff(x), 2 * x.nbytes, _ours(device, partial(mm.diff, x)), {"torch.sub": subtract})
+    return Workload(
+        device, reference.diff(x), 2 * x.nbytes, _ours(device, partial(mm.diff, x)), {"torch.sub": subtract}
+    )
 
 
 def revert(n: int, density: float, device: torch.device) -> Workload:

@@ -1,1 +1,1 @@
-"""Kernels and their launchers. `cpu` and `gpu` each implement `interface.Launchers`."""
+"""Kernels and their launchers. `cpu.launchers` and `gpu.launchers` each implement `interface.Launchers`."""

@@ -25,7 +25,9 @@ _DESCRIPTIONS = {
 }
 
 
-def check_tensor(name: str, tensor: Tensor, dtypes: frozenset[torch.dtype], beside: Tensor | None = None) -> None:
+def check_tensor(
+    name: str, tensor: Tensor, dtypes: frozenset[torch.dtype], beside: Tensor | None = None
+) -> None:
     if tensor is None:
         raise TypeError(f"{name} must be a tensor, got None")
     if tensor.layout != torch.strided or tensor.is_nested:
@@ -34,7 +36,9 @@ def check_tensor(name: str, tensor: Tensor, dtypes: frozenset[torch.dtype], besi
     if tensor.dtype not in dtypes:
         raise TypeError(f"{name} must be {_DESCRIPTIONS[dtypes]}, got {tensor.dtype}")
     if beside is not None and tensor.device != beside.device:
-        raise ValueError(f"{name} must be on the same device as the data, {beside.device}, got {tensor.device}")
+        raise ValueError(
+            f"{name} must be on the same device as the data, {beside.device}, got {tensor.device}"
+        )
 
 
 def check_vector(name: str, tensor: Tensor, length: Any = None, length_of: str = "") -> None:

@@ -31,7 +31,9 @@ def entry(name: str, values: Tensor, index: int) -> str:
 
 def check_sorted_from_zero(name: str, values: Tensor) -> None:
     if (i := first_where(values[1:] < values[:-1])) is not None:
-        raise ValueError(f"{name} must be sorted, got {entry(name, values, i)} and {entry(name, values, i + 1)}")
+        raise ValueError(
+            f"{name} must be sorted, got {entry(name, values, i)} and {entry(name, values, i + 1)}"
+        )
     if len(values) and values[0] < 0:
         raise ValueError(f"{name} must not be negative, got {entry(name, values, 0)}")
 
@@ -47,7 +49,9 @@ def check_lengths(lengths: Tensor, n: int) -> None:
     if (i := first_where(lengths < 0)) is not None:
         raise ValueError(f"lengths must not be negative, got {entry('lengths', lengths, i)}")
     if lengths.sum(dtype=torch.float64) > n:  # in floats, so that a huge total cannot wrap
-        raise ValueError(f"lengths must sum to at most x's {n} elements along dim, got {sum(lengths.tolist())}")
+        raise ValueError(
+            f"lengths must sum to at most x's {n} elements along dim, got {sum(lengths.tolist())}"
+        )
 
 
 def assert_on_device(backend: Backend, valid: Tensor, check: Callable[[], None]) -> None:

@@ -51,7 +51,9 @@ def _implement(name: str, overload: str, body: Callable[..., Tensor]) -> None:
     _LIBRARY.impl(op, functools.partial(_autograd_kernel, op, body), "Autograd", with_keyset=True)
 
 
-def _autograd_kernel(op: Any, body: Callable[..., Tensor], keyset: torch.DispatchKeySet, *args: Any, **kwargs: Any) -> Tensor:
+def _autograd_kernel(
+    op: Any, body: Callable[..., Tensor], keyset: torch.DispatchKeySet, /, *args: Any, **kwargs: Any
+) -> Tensor:
     """Makes derivatives raise. Left to torch, they would be silently zero."""
     out = kwargs.get("out")
     if forward_ad._current_level >= 0 and any(
@@ -61,25 +63,31 @@ def _autograd_kernel(op: Any, body: Callable[..., Tensor], keyset: torch.Dispatc
     if torch.is_grad_enabled() and torch._C._any_requires_grad(*args, out):
         if out is not None:
             raise ValueError("out cannot be used when it or an input requires grad")
-        return _WithoutBackward.apply(op, keyset, kwargs, *args)
-    # For plain tensors the dispatcher would only call back into Python, which doubles its cost.
-    plain = (keyset & torch._C._after_autograd_keyset).raw_repr() in _PLAIN_KEYSETS
-    result = body(True, *args, **kwargs) if plain else _redispatch(op, keyset, args, kwargs)
+        return _WithoutBackward.apply(op, body, keyset, kwargs, *args)
+    result = _below_autograd(op, body, keyset, args, kwargs)
     if out is not None:
         torch.autograd.graph.increment_version(out)
     return result
 
 
-def _redispatch(op: Any, keyset: torch.DispatchKeySet, args: tuple, kwargs: dict[str, Any]) -> Tensor:
-    with torch._C._AutoDispatchBelowAutograd():
-        return op.redispatch(keyset & torch._C._after_autograd_keyset, *args, **kwargs)
+def _below_autograd(
+    op: Any, body: Any, keyset: torch.DispatchKeySet, args: tuple, kwargs: dict[str, Any]
+) -> Tensor:
+    remaining = keyset & torch._C._after_autograd_keyset
+    # The body's views are temporary. Tracking them takes time, and fails on a sparse tensor's complex values.
+    with torch._C._AutoDispatchBelowADInplaceOrView():
+        if remaining.raw_repr() in _PLAIN_KEYSETS:  # the dispatcher would only call back into Python
+            return body(True, *args, **kwargs)
+        return op.redispatch(remaining, *args, **kwargs)
 
 
 class _WithoutBackward(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, op: Any, keyset: torch.DispatchKeySet, kwargs: dict[str, Any], *args: Any) -> Tensor:
+    def forward(
+        ctx: Any, op: Any, body: Any, keyset: torch.DispatchKeySet, kwargs: dict[str, Any], *args: Any
+    ) -> Tensor:
         ctx.op = op
-        return _redispatch(op, keyset, args, kwargs)
+        return _below_autograd(op, body, keyset, args, kwargs)
 
     @staticmethod
     def backward(ctx: Any, *gradients: Any) -> Any:

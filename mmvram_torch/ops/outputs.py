@@ -26,7 +26,9 @@ def size_from_data(x: Tensor, argument: str) -> Any:
     return torch.library.get_ctx().new_dynamic_size()
 
 
-def result_for(launch: bool, x: Tensor, shape: Sequence[int], dtype: torch.dtype, out: Tensor | None) -> Tensor:
+def result_for(
+    launch: bool, x: Tensor, shape: Sequence[int], dtype: torch.dtype, out: Tensor | None
+) -> Tensor:
     if out is None:
         return empty(x, shape, dtype) if launch else x.new_empty(shape, dtype=dtype)
     check_tensor("out", out, DATA_TYPES, x)
@@ -40,7 +42,9 @@ def check_no_overlap(out: Tensor | None, inputs: Mapping[str, Tensor | None]) ->
     reach = 1
     for stride, size in sorted(zip(out.stride(), out.shape, strict=True)):
         if size > 1 and stride < reach:
-            raise ValueError(f"out must not overlap itself, got shape {tuple(out.shape)}, strides {out.stride()}")
+            raise ValueError(
+                f"out must not overlap itself, got shape {tuple(out.shape)}, strides {out.stride()}"
+            )
         reach += stride * (size - 1)
     start = out.data_ptr()
     stop = start + reach * out.element_size()

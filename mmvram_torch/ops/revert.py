@@ -27,7 +27,9 @@ def revert(launch: bool, x_hat: Tensor, f_hat: Tensor, w: Tensor) -> Tensor:
         source, totals = as_real(x_hat), as_real(w)
         lanes = Lanes(0, source, totals)
         arguments = lanes.read(source), lanes.write(as_real(result)), f_hat, lanes.read(totals)
-        run_checked(backend, lambda: _check_values(f_hat, len(w)), lambda: backend.launchers.revert(*arguments))
+        run_checked(
+            backend, lambda: _check_values(f_hat, len(w)), lambda: backend.launchers.revert(*arguments)
+        )
     return result
 
 

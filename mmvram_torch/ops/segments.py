@@ -43,7 +43,9 @@ class Descriptor(NamedTuple):
 
     def check_room(self, num_segments: int, count: int) -> None:
         if num_segments < count:
-            raise ValueError(f"num_segments must be at least {count}, as {self.name} describes, got {num_segments}")
+            raise ValueError(
+                f"num_segments must be at least {count}, as {self.name} describes, got {num_segments}"
+            )
 
     def check_without_data(self, backend: Backend, n: int, num_segments: int | None = None) -> None:
         """With n = 0, the only valid offsets and lengths are zeros."""

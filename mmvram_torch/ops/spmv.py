@@ -5,7 +5,14 @@ from torch import Tensor
 
 from mmvram_kernels.interface import Csr, KernelChoice
 from mmvram_torch.backends import backend_for
-from mmvram_torch.ops.checks import DATA_TYPES, INDEX_TYPES, check_tensor, check_vector, kernel_choice, sum_dtype
+from mmvram_torch.ops.checks import (
+    DATA_TYPES,
+    INDEX_TYPES,
+    check_tensor,
+    check_vector,
+    kernel_choice,
+    sum_dtype,
+)
 from mmvram_torch.ops.index_values import (
     assert_on_device,
     check_sorted_from_zero,

@@ -13,17 +13,15 @@ from mmvram_kernels.cpu.pointers import advance, clear, item_size, prefetch, pre
 from mmvram_kernels.cpu.simd import (
     add,
     add_to_each,
-    lanes_above,
-    load_square,
-    subtract,
-    sum_each,
     drop_from_mark,
     drop_if_marked,
     drop_marked,
     first_lane,
+    lanes_above,
     load,
     load_before,
     load_first,
+    load_square,
     scan_lanes,
     settle,
     shift_up,
@@ -32,6 +30,8 @@ from mmvram_kernels.cpu.simd import (
     store,
     store_before,
     store_uncached,
+    subtract,
+    sum_each,
     sum_lanes,
     zero,
 )
@@ -143,7 +143,17 @@ def _scan_word(terms: Any, out: Any, marks: int, high: Any, low: Any, exclusive:
 
 
 @routine
-def scan_run(terms: Any, out: Any, count: int, heads: Any, carry: Any, exclusive: bool, uncached: bool, ahead: int, ahead_step: int) -> Any:
+def scan_run(
+    terms: Any,
+    out: Any,
+    count: int,
+    heads: Any,
+    carry: Any,
+    exclusive: bool,
+    uncached: bool,
+    ahead: int,
+    ahead_step: int,
+) -> Any:
     """Scans at most BLOCK terms from `carry`, and returns the next carry. Prefetches the run at `ahead`."""
     high, low = splat(carry[0]), splat(carry[1])
     words = count // WORD
@@ -164,7 +174,9 @@ def scan_run(terms: Any, out: Any, count: int, heads: Any, carry: Any, exclusive
         if (start + WORD) % (SETTLE_EVERY * LANES) == 0:
             high, low = settle(high, low)
     for i in range(words * WORD, count, LANES):
-        result, high, low = _scan_vector(load_before(terms, i, count), heads[words] >> i % WORD, high, low, exclusive)
+        result, high, low = _scan_vector(
+            load_before(terms, i, count), heads[words] >> i % WORD, high, low, exclusive
+        )
         store_before(out, i, count, result)
     return settle(first_lane(high), first_lane(low))
 
@@ -191,7 +203,9 @@ def add_row(row: Any, low: Any, width: int) -> None:
 
 
 @routine
-def add_rows(x: Stream, address: int, first: int, stop: int, width: int, high: Any, low: Any, buffer: Any) -> None:
+def add_rows(
+    x: Stream, address: int, first: int, stop: int, width: int, high: Any, low: Any, buffer: Any
+) -> None:
     """Adds rows [first, stop) of the columns at `address` to their running sums."""
     for row in range(first, stop):
         add_row(fetch(x, address + row * x.step, width, buffer), low, width)

@@ -27,7 +27,6 @@ ELEMENTS: Any = None
 _alive: list[Any] = []
 
 
-
 def _worker_entry(_begin: int, _end: int, context: int) -> None:
     BODY(read_struct(context + 8 * CONTROL_WORDS, JOB), pointer(context, INT64), *ELEMENTS)
 
@@ -60,7 +59,9 @@ def _fingerprint() -> str:
     return hashlib.sha256(sources + repr(TARGET).encode()).hexdigest()[:16]
 
 
-def _compile(entry: Callable[..., Any], signature: Any, body: Any, job: Any, dtypes: tuple[torch.dtype, ...]) -> Any:
+def _compile(
+    entry: Callable[..., Any], signature: Any, body: Any, job: Any, dtypes: tuple[torch.dtype, ...]
+) -> Any:
     namespace = {**globals(), "BODY": body, "JOB": job, "ELEMENTS": tuple(map(Element, dtypes))}
     function = python_types.FunctionType(entry.__code__, namespace)
     # Each specialisation gets its own cache index: processes that share one can mix up its entries.

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
 from mmvram_kernels.cpu import pool
@@ -44,7 +43,17 @@ def compress(x: Tensor, out: Destination, mask: Tensor, choice: KernelChoice) ->
         out[:, total:].zero_()
     chunks, batch = ceil_div(n, span), max(SPAN // (n * inner), 1)
     job = _Job(
-        strides_of(x), strides_of(out), flags, n, inner, out.shape[1], span, chunks, outer * chunks, batch, kept.ctypes.data
+        strides_of(x),
+        strides_of(out),
+        flags,
+        n,
+        inner,
+        out.shape[1],
+        span,
+        chunks,
+        outer * chunks,
+        batch,
+        kept.ctypes.data,
     )
     pool.run(copy_kept, job, x.numel(), x.dtype)
 
@@ -75,7 +84,9 @@ def _copy_row(job: _Job, source: int, target: int, element: Any) -> None:
 @routine
 def copy_kept(job: _Job, control: Any, element: Any) -> None:
     bits, kept = stack(INT64, BLOCK_WORDS), pointer(job.tally, INT64)
-    permutable = item_size(pointer(0, element)) == 4 and job.inner == 1 and job.x.step == 4 and job.out.step == 4
+    permutable = (
+        item_size(pointer(0, element)) == 4 and job.inner == 1 and job.x.step == 4 and job.out.step == 4
+    )
     for task in pool.share(control, job.tasks, job.batch):
         outer, chunk = divmod(task, job.chunks)
         start, stop = chunk * job.span, min((chunk + 1) * job.span, job.n)
@@ -92,7 +103,9 @@ def copy_kept(job: _Job, control: Any, element: Any) -> None:
                     written += count_bits(marks)
                     continue
                 while marks and written < limit:
-                    _copy_row(job, source + lowest_bit(marks) * job.x.step, out + written * job.out.step, element)
+                    _copy_row(
+                        job, source + lowest_bit(marks) * job.x.step, out + written * job.out.step, element
+                    )
                     written += 1
                     marks &= marks - 1
             start += count

@@ -87,7 +87,7 @@ def next_block(cuts: Cuts, segment: int, position: int, stop: tuple[int, int], e
         if position + length == cuts.last:
             ends[count] = length
             count += 1
-        return (length, count) if 0 < length and segment + count <= stop[0] else (BAD, BAD)
+        return (length, count) if length > 0 and segment + count <= stop[0] else (BAD, BAD)
 
     steps = min(BLOCK, stop[0] - segment + stop[1] - position)
     work = position - cuts.first + segment + steps
@@ -97,9 +97,13 @@ def next_block(cuts: Cuts, segment: int, position: int, stop: tuple[int, int], e
         return BAD, BAD
     if count:
         if cuts.offsets.wide:
-            ordered = _copy_ends(advance(pointer(cuts.offsets.address, INT64), segment), count, position, ends)
+            ordered = _copy_ends(
+                advance(pointer(cuts.offsets.address, INT64), segment), count, position, ends
+            )
         else:
-            ordered = _copy_ends(advance(pointer(cuts.offsets.address, INT32), segment), count, position, ends)
+            ordered = _copy_ends(
+                advance(pointer(cuts.offsets.address, INT32), segment), count, position, ends
+            )
         first_end, last_end = index_at(cuts.offsets, segment + 1), index_at(cuts.offsets, segment + count)
         if not ordered or first_end < position or last_end > position + length:
             return BAD, BAD

@@ -8,7 +8,19 @@ from mmvram_kernels.cpu import pool
 from mmvram_kernels.cpu.llvm import LANES, routine
 from mmvram_kernels.cpu.pointers import stack
 from mmvram_kernels.cpu.simd import load_before, store_before, subtract
-from mmvram_kernels.cpu.streams import ALONG_INNER, BLOCK, Stream, commit, fetch, lanes_swap, locate, reader, reserve, run_axis, writer
+from mmvram_kernels.cpu.streams import (
+    ALONG_INNER,
+    BLOCK,
+    Stream,
+    commit,
+    fetch,
+    lanes_swap,
+    locate,
+    reader,
+    reserve,
+    run_axis,
+    writer,
+)
 from mmvram_kernels.interface import KernelChoice, accumulator, ceil_div
 
 _TASK = 16 * BLOCK
@@ -36,15 +48,27 @@ def diff(x: Tensor, out: Tensor, choice: KernelChoice) -> None:
     row_blocks, groups = ceil_div(n, rows), ceil_div(inner, width)
     dtype = accumulator(out.dtype)
     job = _Job(
-        reader(x, dtype, axis), writer(out, dtype, axis), n, inner, rows, width, row_blocks, groups,
-        outer * row_blocks * groups, _TASK // (rows * width),
+        reader(x, dtype, axis),
+        writer(out, dtype, axis),
+        n,
+        inner,
+        rows,
+        width,
+        row_blocks,
+        groups,
+        outer * row_blocks * groups,
+        _TASK // (rows * width),
     )
     pool.run(subtract_neighbours, job, x.numel(), dtype)
 
 
 @routine
 def subtract_neighbours(job: _Job, control: Any, element: Any) -> None:
-    own_buffer, earlier_buffer, write_buffer = stack(element, BLOCK), stack(element, BLOCK), stack(element, BLOCK)
+    own_buffer, earlier_buffer, write_buffer = (
+        stack(element, BLOCK),
+        stack(element, BLOCK),
+        stack(element, BLOCK),
+    )
     for run in pool.share(control, job.runs, job.batch):
         strip, group = divmod(run, job.groups)
         outer, row_block = divmod(strip, job.row_blocks)

@@ -115,7 +115,9 @@ class _Bits:
     def round_off(self, bits: Any, dropped: int) -> Any:
         """Shifts right, rounding to nearest and ties to even."""
         odd = self.apply("and_", self.apply("lshr", bits, dropped), 1)
-        return self.apply("lshr", self.builder.add(self.apply("add", bits, (1 << dropped - 1) - 1), odd), dropped)
+        return self.apply(
+            "lshr", self.builder.add(self.apply("add", bits, (1 << dropped - 1) - 1), odd), dropped
+        )
 
 
 def _to_bfloat(builder: Any, value: Any) -> Any:
@@ -135,7 +137,9 @@ def _from_half(builder: Any, value: Any) -> Any:
     normal = bits.apply("add", magnitude, _HALF_REBIAS << 23)
     subnormal = bits.float_add(bits.apply("add", normal, 1 << 23), -(2.0**-14))
     result = builder.select(bits.at_least(magnitude, 1 << 23), normal, subnormal)
-    result = builder.select(bits.at_least(magnitude, 31 << 23), bits.apply("or_", magnitude, _F32_INFINITY), result)
+    result = builder.select(
+        bits.at_least(magnitude, 31 << 23), bits.apply("or_", magnitude, _F32_INFINITY), result
+    )
     sign = bits.apply("shl", bits.apply("and_", wide, 0x8000), 16)
     return builder.bitcast(builder.or_(result, sign), bits.floats)
 
@@ -150,7 +154,9 @@ def _to_half(builder: Any, value: Any) -> Any:
     # Adding 0.5 rounds to a multiple of 2**-24, the spacing of fp16's subnormals.
     subnormal = bits.apply("and_", bits.float_add(magnitude, 0.5), 0x7FF)
     result = builder.select(bits.at_least(magnitude, _HALF_REBIAS + 1 << 23), normal, subnormal)
-    result = builder.select(bits.at_least(magnitude, _HALF_REBIAS + 31 << 23), constant(bits.ints, 0x7C00), result)
+    result = builder.select(
+        bits.at_least(magnitude, _HALF_REBIAS + 31 << 23), constant(bits.ints, 0x7C00), result
+    )
     result = builder.select(bits.at_least(magnitude, _F32_INFINITY + 1), constant(bits.ints, 0x7E00), result)
     sign = bits.apply("and_", bits.apply("lshr", wide, 16), 0x8000)
     return builder.trunc(builder.or_(result, sign), shaped(I16, value))

@@ -11,7 +11,17 @@ from llvmlite import ir
 from numba import types
 
 from mmvram_kernels.cpu.llvm import (
-    I64, LANES, Call, Int, broadcast, instruction, integers, opaque, shuffle, vector_at, vector_of,
+    I64,
+    LANES,
+    Call,
+    Int,
+    broadcast,
+    instruction,
+    integers,
+    opaque,
+    shuffle,
+    vector_at,
+    vector_of,
 )
 
 GROUP = 4 * LANES
@@ -35,7 +45,9 @@ def _holds_in_group(builder: Any, at: Any, test: Callable[[Any], Any]) -> Any:
 
 
 def _within(builder: Any, indices: Any, largest: Any) -> Any:
-    return builder.icmp_unsigned("<=", indices, broadcast(builder, builder.trunc(largest, indices.type.element)))
+    return builder.icmp_unsigned(
+        "<=", indices, broadcast(builder, builder.trunc(largest, indices.type.element))
+    )
 
 
 def _run_starts(builder: Any, indices: Any, at: Any) -> Any:
@@ -60,7 +72,9 @@ def in_pairs(call: Call, indices: Any, at: Int, largest: Int) -> Any:
 
     def test(i: Any) -> Any:
         starts = _run_starts(builder, indices, i)
-        paired = builder.icmp_unsigned("==", starts, shuffle(builder, starts, [lane ^ 1 for lane in range(LANES)]))
+        paired = builder.icmp_unsigned(
+            "==", starts, shuffle(builder, starts, [lane ^ 1 for lane in range(LANES)])
+        )
         return builder.and_(paired, _within(builder, _load(builder, indices, i), largest))
 
     return _holds_in_group(builder, at, test)
@@ -70,7 +84,9 @@ def in_pairs(call: Call, indices: Any, at: Int, largest: Int) -> Any:
 def gather(call: Call, data: Any, indices: Any, at: Int, run: Any) -> Any:
     """By plain loads of `run` elements, a constant: they beat the gather instruction."""
     builder, run = call.builder, call.types[3].literal_value
-    parts = [_load(builder, data, index, run) for index in _scalars(builder, indices, at, range(0, LANES, run))]
+    parts = [
+        _load(builder, data, index, run) for index in _scalars(builder, indices, at, range(0, LANES, run))
+    ]
     while len(parts) > 1:
         joined = integers(range(2 * parts[0].type.count))
         parts = [builder.shuffle_vector(a, b, joined) for a, b in zip(parts[::2], parts[1::2], strict=True)]
@@ -94,5 +110,8 @@ def in_two_runs(call: Call, indices: Any, at: Int, largest: Int) -> Any:
 def gather_two_runs(call: Call, data: Any, indices: Any, at: Int) -> Any:
     builder = call.builder
     first, last = _scalars(builder, indices, at, (0, LANES - 1))
-    leading, trailing = _load(builder, data, first), _load(builder, data, builder.sub(last, last.type(LANES - 1)))
+    leading, trailing = (
+        _load(builder, data, first),
+        _load(builder, data, builder.sub(last, last.type(LANES - 1))),
+    )
     return builder.select(_matches(builder, _run_starts(builder, indices, at), 0), leading, trailing)

@@ -42,7 +42,9 @@ def heads_of_flags(flags: Tensor, axis: int = ALONG_N, reverse: bool = False) ->
     # In reverse, position p takes the flag of element n - p; position 0 has none, and is never read.
     address = stream.address - stream.step if reverse else stream.address
     outer, inner = (0, 0) if flags.shape[::2] == (1, 1) else (stream.outer, stream.inner)
-    return Heads(FLAGS, Stream(address, outer, stream.step, inner, stream.run_step, stream.mover), reverse=reverse)
+    return Heads(
+        FLAGS, Stream(address, outer, stream.step, inner, stream.run_step, stream.mover), reverse=reverse
+    )
 
 
 def heads_of_ids(ids: Tensor, reverse: bool) -> Heads:

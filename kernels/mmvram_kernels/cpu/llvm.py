@@ -65,7 +65,9 @@ def instruction(result: Any) -> Callable[[Callable[..., Any]], Any]:
             return context.get_dummy_value() if value is None else value
 
         def typer(_: Any, *given: Any) -> Any:
-            operands = [types.int64 if p.annotation is Int else t for p, t in zip(parameters[1:], given, strict=True)]
+            operands = [
+                types.int64 if p.annotation is Int else t for p, t in zip(parameters[1:], given, strict=True)
+            ]
             return (result if isinstance(result, types.Type) else result(*operands))(*operands), generate
 
         typer.__name__ = body.__name__

@@ -17,16 +17,15 @@ from mmvram_kernels.cpu.blocks import (
     clear_columns,
     copy_columns,
     fold,
-    sum_runs,
     settle_columns,
     sum_run,
+    sum_runs,
     write_columns,
 )
 from mmvram_kernels.cpu.cuts import BAD, Cuts, chunk_start, next_block
-from mmvram_kernels.cpu.elements import BYTE, INT32, INT64
-from mmvram_kernels.cpu.heads import BLOCK_WORDS, WORD, pack_bits
+from mmvram_kernels.cpu.elements import INT32, INT64
 from mmvram_kernels.cpu.llvm import LANES, inlined, routine
-from mmvram_kernels.cpu.pointers import address_of, advance, call_address, clear, item_size, pointer, stack
+from mmvram_kernels.cpu.pointers import address_of, advance, call_address, pointer, stack
 from mmvram_kernels.cpu.simd import zero
 from mmvram_kernels.cpu.streams import ALONG_N, BLOCK, Stream, commit, fetch, locate, reserve
 from mmvram_kernels.interface import ceil_div
@@ -107,7 +106,9 @@ def sum_lines(job: _Job, control: Any, element: Any) -> None:
             terms, loader = advance(read_buffer, position % LANES), job.loader  # so that its stores align
             if length == BAD or (
                 loader.function
-                and call_address(loader.function, loader.arguments, inner, position, length, address_of(terms))
+                and call_address(
+                    loader.function, loader.arguments, inner, position, length, address_of(terms)
+                )
             ):
                 pool.report_bad_index(control)
                 return
@@ -142,7 +143,10 @@ def sum_columns(job: _Job, control: Any, element: Any) -> None:
         outer, column, width, chunk = _place(job, task)
         segment, position = chunk_start(job.cuts, chunk, job.span)
         stop = chunk_start(job.cuts, chunk + 1, job.span)
-        x, shares = locate(job.x, outer, 0, column), advance(pointer(job.shares, element), 2 * task * job.width)
+        x, shares = (
+            locate(job.x, outer, 0, column),
+            advance(pointer(job.shares, element), 2 * task * job.width),
+        )
         row, target = position, -1
         clear_columns(high, low, width)
         while (segment, position) != stop:
@@ -157,7 +161,9 @@ def sum_columns(job: _Job, control: Any, element: Any) -> None:
                     target = segment
                     copy_columns(high, low, width, shares)
                 else:
-                    write_columns(job.out, locate(job.out, outer, segment + i, column), width, high, low, buffer)
+                    write_columns(
+                        job.out, locate(job.out, outer, segment + i, column), width, high, low, buffer
+                    )
                 clear_columns(high, low, width)
             segment, position = segment + count, position + length
         if job.chunks > 1:
@@ -174,7 +180,10 @@ def _join_chunks(job: _Job, element: Any) -> None:
     high, low, buffer = stack(element, WIDTH), stack(element, WIDTH), stack(element, WIDTH)
     for task in range(job.tasks):
         outer, column, width, chunk = _place(job, task)
-        shares, target = advance(pointer(job.shares, element), 2 * task * job.width), pointer(job.targets, INT64)[task]
+        shares, target = (
+            advance(pointer(job.shares, element), 2 * task * job.width),
+            pointer(job.targets, INT64)[task],
+        )
         if chunk == 0:
             clear_columns(high, low, width)
         if target >= 0:

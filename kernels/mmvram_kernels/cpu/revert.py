@@ -10,7 +10,17 @@ from mmvram_kernels.cpu.elements import INT64, convert
 from mmvram_kernels.cpu.llvm import routine
 from mmvram_kernels.cpu.pointers import pointer, stack
 from mmvram_kernels.cpu.simd import subtract, zero
-from mmvram_kernels.cpu.streams import BLOCK, Stream, commit, fetch, locate, reader, reserve, strides_of, writer
+from mmvram_kernels.cpu.streams import (
+    BLOCK,
+    Stream,
+    commit,
+    fetch,
+    locate,
+    reader,
+    reserve,
+    strides_of,
+    writer,
+)
 from mmvram_kernels.interface import BadIndexError, accumulator
 
 
@@ -33,14 +43,23 @@ def revert(x_hat: Tensor, out: Tensor, f_hat: Tensor, w: Tensor) -> None:
         raise BadIndexError
     (outer, n, inner), dtype = x_hat.shape, accumulator(out.dtype)
     rows = max(BLOCK // (outer * inner), 64)  # few enough that all their lanes stay in the cache
-    streams = reader(x_hat, dtype), writer(out, dtype), reader(f_hat[None, :, None], torch.int64), strides_of(w)
+    streams = (
+        reader(x_hat, dtype),
+        writer(out, dtype),
+        reader(f_hat[None, :, None], torch.int64),
+        strides_of(w),
+    )
     job = _Job(*streams, outer, n, inner, rows, first_flag, w.shape[1])
     pool.run(subtract_totals, job, x_hat.numel(), w.dtype, dtype)
 
 
 @routine
 def subtract_totals(job: _Job, control: Any, stored: Any, element: Any) -> None:
-    read_buffer, write_buffer, count_buffer = stack(element, BLOCK), stack(element, BLOCK), stack(INT64, BLOCK)
+    read_buffer, write_buffer, count_buffer = (
+        stack(element, BLOCK),
+        stack(element, BLOCK),
+        stack(INT64, BLOCK),
+    )
     for start in pool.share_runs(control, job.n, job.rows):
         count = min(job.rows, job.n - start)
         f_hat = fetch(job.f_hat, locate(job.f_hat, 0, start, 0), count, count_buffer)

@@ -52,14 +52,26 @@ class _Job(NamedTuple):
 
 
 def scan_columns(
-    x: Stream, out: Stream, heads: Heads, shape: Sequence[int], dtype: torch.dtype, exclusive: bool, per_lane: bool
+    x: Stream,
+    out: Stream,
+    heads: Heads,
+    shape: Sequence[int],
+    dtype: torch.dtype,
+    exclusive: bool,
+    per_lane: bool,
 ) -> None:
     outer, n, inner = shape
     width = min(inner, _PER_LANE_WIDTH if per_lane and outer < _ENOUGH_TASKS else WIDTH)
     groups = ceil_div(inner, width)
-    span = n if per_lane else min(max(ceil_div(n, ceil_div(_ENOUGH_TASKS, outer * groups)), BLOCK), _LONGEST_SPAN)
+    span = (
+        n
+        if per_lane
+        else min(max(ceil_div(n, ceil_div(_ENOUGH_TASKS, outer * groups)), BLOCK), _LONGEST_SPAN)
+    )
     spans = ceil_div(n, span)
-    job = _Job(x, out, heads, per_lane, exclusive, n, inner, width, groups, span, spans, outer * groups * spans, 0, 0)
+    job = _Job(
+        x, out, heads, per_lane, exclusive, n, inner, width, groups, span, spans, outer * groups * spans, 0, 0
+    )
     if spans > 1:
         _owner, totals = pool.scratch(job.tasks * (width * dtype.itemsize + 1))
         job = job._replace(totals=totals, restarts=totals + job.tasks * width * dtype.itemsize)
@@ -73,7 +85,13 @@ def _place(job: _Job, task: int) -> tuple[int, int, int, int, int]:
     strip, span = divmod(task, job.spans)
     outer, group = divmod(strip, job.groups)
     column = group * job.width
-    return outer, column, min(job.width, job.inner - column), span * job.span, min((span + 1) * job.span, job.n)
+    return (
+        outer,
+        column,
+        min(job.width, job.inner - column),
+        span * job.span,
+        min((span + 1) * job.span, job.n),
+    )
 
 
 @routine

@@ -15,7 +15,17 @@ from mmvram_kernels.cpu.blocks import fold, scan_run, sum_run
 from mmvram_kernels.cpu.elements import INT64
 from mmvram_kernels.cpu.heads import NONE, WORD, Heads, last_head, mark_heads
 from mmvram_kernels.cpu.llvm import routine
-from mmvram_kernels.cpu.pointers import CACHE_LINE, advance, clear, fence, fetch_add, load_acquire, pointer, prefetch, stack
+from mmvram_kernels.cpu.pointers import (
+    CACHE_LINE,
+    advance,
+    clear,
+    fence,
+    fetch_add,
+    load_acquire,
+    pointer,
+    prefetch,
+    stack,
+)
 from mmvram_kernels.cpu.simd import zero
 from mmvram_kernels.cpu.streams import BLOCK, Stream, commit, fetch, locate, reserve
 from mmvram_kernels.interface import ceil_div
@@ -43,7 +53,9 @@ class _Job(NamedTuple):
     totals: int
 
 
-def scan_lines(x: Stream, out: Stream, heads: Heads, shape: Sequence[int], dtype: torch.dtype, exclusive: bool) -> None:
+def scan_lines(
+    x: Stream, out: Stream, heads: Heads, shape: Sequence[int], dtype: torch.dtype, exclusive: bool
+) -> None:
     outer, n, inner = shape
     tiles = ceil_div(n, TILE)
     tasks = outer * inner * tiles
@@ -60,7 +72,9 @@ def scan_lines(x: Stream, out: Stream, heads: Heads, shape: Sequence[int], dtype
 def _mark_tile(job: _Job, outer: int, inner: int, start: int, stop: int, bits: Any) -> None:
     if job.heads.kind != NONE:
         for at in range(start, stop, BLOCK):
-            mark_heads(job.heads, outer, inner, at, min(BLOCK, stop - at), advance(bits, (at - start) // WORD))
+            mark_heads(
+                job.heads, outer, inner, at, min(BLOCK, stop - at), advance(bits, (at - start) // WORD)
+            )
 
 
 @routine
@@ -70,7 +84,9 @@ def _last_segment(job: _Job, outer: int, inner: int, start: int, bits: Any, buff
     total = zero(buffer), zero(buffer)
     for at in range(max(head, 0), TILE, BLOCK):
         count = min(BLOCK, TILE - at)
-        total = fold(total, sum_run(fetch(job.x, locate(job.x, outer, start + at, inner), count, buffer), 0, count, 0))
+        total = fold(
+            total, sum_run(fetch(job.x, locate(job.x, outer, start + at, inner), count, buffer), 0, count, 0)
+        )
     return _CONTINUES if head < 0 else _RESTARTS, total[0]
 
 
@@ -119,7 +135,9 @@ def scan_tiles(job: _Job, control: Any, element: Any) -> None:
                 results, heads = reserve(job.out, target, write_buffer), advance(bits, (at - start) // WORD)
                 ahead = locate(job.x, outer, at + lead, inner)
                 uncached = job.large != 0 and job.out.mover == 0 and target % CACHE_LINE == 0
-                carry = scan_run(terms, results, count, heads, carry, job.exclusive != 0, uncached, ahead, job.x.step)
+                carry = scan_run(
+                    terms, results, count, heads, carry, job.exclusive != 0, uncached, ahead, job.x.step
+                )
                 commit(job.out, target, count, write_buffer)
         first = upcoming
     fence()

@@ -21,19 +21,19 @@ from mmvram_kernels.cpu.llvm import (
     Call,
     Int,
     Vector,
-    vector_of,
-    vector_at,
-    shuffle,
-    broadcast,
     bit_width,
+    broadcast,
     constant,
     declared,
     inlined,
     instruction,
     integers,
-    opaque,
     is_float,
     like_first,
+    opaque,
+    shuffle,
+    vector_at,
+    vector_of,
 )
 
 _ZERO = LANES  # in a shuffle, the first lane of the second operand
@@ -61,7 +61,9 @@ def _unless_marked(builder: Any, vector: Any, marks: Any, windows: Sequence[int]
     """Zeroes each lane whose window, a bit mask, holds a mark."""
     kind = ir.IntType(bit_width(vector.type))
     hits = builder.and_(broadcast(builder, builder.trunc(marks, kind)), integers(windows, kind))
-    return builder.select(builder.icmp_unsigned("==", hits, constant(hits.type, 0)), vector, constant(vector.type, 0))
+    return builder.select(
+        builder.icmp_unsigned("==", hits, constant(hits.type, 0)), vector, constant(vector.type, 0)
+    )
 
 
 @instruction(lambda data: data.dtype)
@@ -157,7 +159,9 @@ def settle(call: Call, high: Any, low: Any) -> tuple[Any, Any]:
 def sum_lanes(call: Call, vector: Any) -> Any:
     builder = call.builder
     for half in (4, 2, 1):
-        vector = _add(builder, shuffle(builder, vector, range(half)), shuffle(builder, vector, range(half, 2 * half)))
+        vector = _add(
+            builder, shuffle(builder, vector, range(half)), shuffle(builder, vector, range(half, 2 * half))
+        )
     return builder.extract_element(vector, I32(0))
 
 
@@ -192,7 +196,9 @@ def add_to_each(call: Call, sums: Any, data: Any, starts: Any, lengths: Any, ski
         terms = builder.load(vector_at(builder, shifted, builder.zext(start, I64), kind), align=1)
         inside = builder.icmp_signed("<", positions, broadcast(builder, length))
         terms = builder.select(inside, terms, constant(kind, 0))
-        result.append(terms if call.types[0] is types.none else _add(builder, builder.extract_value(sums, k), terms))
+        result.append(
+            terms if call.types[0] is types.none else _add(builder, builder.extract_value(sums, k), terms)
+        )
     return tuple(result)
 
 
@@ -208,7 +214,9 @@ def lanes_above(call: Call, vector: Any, bound: Int) -> Any:
 def load_square(call: Call, data: Any) -> tuple[Any, ...]:
     """LANES consecutive vectors."""
     kind = call.result.element
-    return tuple(call.builder.load(vector_at(call.builder, data, I64(k * LANES), kind), align=1) for k in range(LANES))
+    return tuple(
+        call.builder.load(vector_at(call.builder, data, I64(k * LANES), kind), align=1) for k in range(LANES)
+    )
 
 
 @instruction(lambda vector: vector.dtype)
@@ -230,7 +238,9 @@ def shift_up(call: Call, vector: Any) -> Any:
 def scan_lanes(call: Call, vector: Any, marks: Int) -> Any:
     """An inclusive scan that starts afresh at each marked lane."""
     for sources in _SCAN_ROUNDS:
-        windows = [0 if source == _ZERO else (2 << lane) - (2 << source) for lane, source in enumerate(sources)]
+        windows = [
+            0 if source == _ZERO else (2 << lane) - (2 << source) for lane, source in enumerate(sources)
+        ]
         earlier = _unless_marked(call.builder, shuffle(call.builder, vector, sources), marks, windows)
         vector = _add(call.builder, vector, earlier)
     return vector

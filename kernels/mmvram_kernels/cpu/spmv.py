@@ -36,7 +36,9 @@ def spmv(matrix: Csr, x: Tensor, out: Tensor, choice: KernelChoice) -> None:
         raise BadIndexError
     dtype = accumulator(out.dtype, values.dtype, x.dtype)
     last_column = min(x.shape[0] - 1, torch.iinfo(col.dtype).max)
-    operands = array.array("q", _Operands(col.data_ptr(), values.data_ptr(), x.data_ptr(), last_column, values.shape[1]))
+    operands = array.array(
+        "q", _Operands(col.data_ptr(), values.data_ptr(), x.data_ptr(), last_column, values.shape[1])
+    )
     body = real_products if x.shape[1] == 1 else complex_products
     products = compiler.helper(body, col.dtype, values.dtype, x.dtype, dtype)
     loader = Loader(products.address, operands.buffer_info()[0])
@@ -51,10 +53,21 @@ def _multiply(terms: Any, values: Any, i: int, factors: Any, value: Any, entry: 
 
 @routine
 def real_products(
-    arguments: int, _: int, start: int, count: int, buffer: int, index: Any, value: Any, entry: Any, element: Any
+    arguments: int,
+    _: int,
+    start: int,
+    count: int,
+    buffer: int,
+    index: Any,
+    value: Any,
+    entry: Any,
+    element: Any,
 ) -> int:
     operands = read_struct(arguments, _OPERANDS)
-    col, values = advance(pointer(operands.col, index), start), advance(pointer(operands.values, value), start)
+    col, values = (
+        advance(pointer(operands.col, index), start),
+        advance(pointer(operands.values, value), start),
+    )
     x, terms = pointer(operands.x, entry), pointer(buffer, element)
     # Vectors start at multiples of LANES, where the column runs of a block matrix start too.
     i, last = min(-start % LANES, count), operands.last_column
@@ -86,7 +99,15 @@ def real_products(
 
 @routine
 def complex_products(
-    arguments: int, part: int, start: int, count: int, buffer: int, index: Any, value: Any, entry: Any, element: Any
+    arguments: int,
+    part: int,
+    start: int,
+    count: int,
+    buffer: int,
+    index: Any,
+    value: Any,
+    entry: Any,
+    element: Any,
 ) -> int:
     """The real (0) or imaginary (1) part of each product."""
     operands = read_struct(arguments, _OPERANDS)
@@ -98,7 +119,9 @@ def complex_products(
             return 1
         term = multiply(convert(values[at], value, element), convert(x[2 * column + part], entry, element))
         if operands.value_parts == 2:
-            cross = multiply(convert(values[at + 1], value, element), convert(x[2 * column + 1 - part], entry, element))
+            cross = multiply(
+                convert(values[at + 1], value, element), convert(x[2 * column + 1 - part], entry, element)
+            )
             term = add(term, cross) if part else subtract(term, cross)
         terms[i] = term
     return 0

@@ -70,7 +70,15 @@ def run_axis(x: Tensor) -> int:
 
 
 @routine
-def move(origin: int, origin_step: int, destination: int, destination_step: int, count: int, source: Any, target: Any) -> int:
+def move(
+    origin: int,
+    origin_step: int,
+    destination: int,
+    destination_step: int,
+    count: int,
+    source: Any,
+    target: Any,
+) -> int:
     """Copies and converts. LLVM vectorises the three loops whose strides it knows."""
     read, write = pointer(origin, source), pointer(destination, target)
     if origin_step == item_size(read) and destination_step == item_size(write):

@@ -6,18 +6,18 @@ import triton.language as tl
 from torch import Tensor
 
 from mmvram_kernels.gpu import tiles, tuning
-from mmvram_kernels.gpu.runtime import launch
+from mmvram_kernels.gpu.runtime import Plan, launch
 from mmvram_kernels.gpu.scan import scan_carries
 from mmvram_kernels.gpu.tile_scan import count_marks
 from mmvram_kernels.gpu.tiles import View
 from mmvram_kernels.interface import Destination, KernelChoice
 
 
-def tally(mask: Tensor, plan: tuning.Plan) -> Tensor:
+def tally(mask: Tensor, plan: Plan) -> Tensor:
     """How many marks there are up to the end of each span."""
-    n, whole_span = mask.shape[0], tuning.Plan(plan.span, 1, tiles=1, s=0)
+    n, whole_span = mask.shape[0], Plan(plan.span, 1, tiles=1, s=0)
     counts = mask.new_empty(plan.spans(n), dtype=torch.int64)
-    launch(count_spans, mask.device, plan.spans(n), whole_span.warps, tiles.view(mask), counts, n, whole_span)
+    launch(count_spans, mask.device, plan.spans(n), whole_span, tiles.view(mask), counts, n)
     scan_carries(counts[None, :, None])
     return counts
 
@@ -30,12 +30,14 @@ def compress(x: Tensor, out: Destination, mask: Tensor, choice: KernelChoice) ->
     out = out.zero_() if isinstance(out, Tensor) else out.allocate(int(counts[-1]))
     out = out.transpose(0, 2) if swap else out
     if out.shape[1]:
-        arguments = tiles.view(x), tiles.view(out), tiles.view(mask), counts, out.shape[1], outer, n, inner, plan
-        launch(compress_spans, x.device, plan.programs(outer, plan.spans(n), inner), plan.warps, *arguments)
+        arguments = tiles.view(x), tiles.view(out), tiles.view(mask), counts, out.shape[1], outer, n, inner
+        launch(compress_spans, x.device, plan.programs(outer, plan.spans(n), inner), plan, *arguments)
 
 
 @triton.jit(do_not_specialize=["first_program", "n"])
-def count_spans(first_program: tl.int64, mask: View, counts: tl.tensor, n: tl.int64, PLAN: tl.constexpr) -> None:
+def count_spans(
+    first_program: tl.int64, mask: View, counts: tl.tensor, n: tl.int64, PLAN: tl.constexpr
+) -> None:
     lanes, span = tiles.place(first_program, 1, 1, PLAN)
     marks = tiles.load(mask, lanes, span * PLAN.rows, n, PLAN.rows, 1) != 0
     tl.store(counts + span, tl.sum(marks.to(tl.int32)))
@@ -62,6 +64,8 @@ def compress_spans(
             marks = tiles.load(mask, lanes, start, n, PLAN.rows, 1) != 0
             ranks = count_marks(marks, PLAN.s)
             kept = marks & (ranks <= tiles.rows_before(tl.maximum(size, written), written, PLAN.rows))
-            tiles.scatter(out, lanes, written - 1, ranks, tiles.load(x, lanes, start, n, PLAN.rows, PLAN.columns), kept)
+            tiles.scatter(
+                out, lanes, written - 1, ranks, tiles.load(x, lanes, start, n, PLAN.rows, PLAN.columns), kept
+            )
             if PLAN.tiles > 1:
                 written += tl.max(ranks)

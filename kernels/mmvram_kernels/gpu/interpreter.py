@@ -27,7 +27,17 @@ program_order: Callable[[int], Iterable[int]] = range
 
 _lock = threading.Lock()
 _builder = stock.interpreter_builder
-_OPERATORS = ("__add__", "__sub__", "__mul__", "__floordiv__", "__lshift__", "__lt__", "__le__", "__gt__", "__ge__")
+_OPERATORS = (
+    "__add__",
+    "__sub__",
+    "__mul__",
+    "__floordiv__",
+    "__lshift__",
+    "__lt__",
+    "__le__",
+    "__gt__",
+    "__ge__",
+)
 _INT32 = np.iinfo(np.int32)
 
 
@@ -43,7 +53,9 @@ def run(launch: Launch) -> None:
     function, extents, failures = launch.kernel.fn, list(_extents(launch.arguments)), []
     with _lock, _patched(extents, failures), np.errstate(all="ignore"):
         parameters = inspect.signature(function).parameters.values()
-        arguments = [_argument(value, p.annotation) for value, p in zip(launch.arguments, parameters, strict=True)]
+        arguments = [
+            _argument(value, p.annotation) for value, p in zip(launch.arguments, parameters, strict=True)
+        ]
         _builder.set_grid_dim(launch.programs, 1, 1)
         for program in program_order(launch.programs):
             _builder.set_grid_idx(program, 0, 0)
@@ -81,7 +93,12 @@ def _extents(value: Any) -> Iterator[tuple[int, int]]:
 
 @contextlib.contextmanager
 def _patched(extents: list[tuple[int, int]], failures: list[str]) -> Iterator[None]:
-    load, store, cast, gather = _builder.create_masked_load, _builder.create_masked_store, _builder.cast_impl, _builder.create_gather
+    load, store, cast, gather = (
+        _builder.create_masked_load,
+        _builder.create_masked_store,
+        _builder.cast_impl,
+        _builder.create_gather,
+    )
 
     def check(pointers: Any, mask: Any) -> None:
         addresses = pointers.data[np.broadcast_to(mask.data, pointers.data.shape)]
@@ -109,7 +126,12 @@ def _patched(extents: list[tuple[int, int]], failures: list[str]) -> Iterator[No
         if kind.scalar == tl.bfloat16:
             rounded = torch.from_numpy(_numbers(source).astype(np.float32)).bfloat16()
             return stock.TensorHandle(rounded.view(torch.uint16).numpy(), tl.bfloat16)
-        return cast(stock.TensorHandle(_numbers(source), tl.float32) if source.dtype.scalar == tl.bfloat16 else source, kind)
+        return cast(
+            stock.TensorHandle(_numbers(source), tl.float32)
+            if source.dtype.scalar == tl.bfloat16
+            else source,
+            kind,
+        )
 
     # Triton patches the language modules that it finds in a function's globals.
     scope = stock._patch_lang(types.SimpleNamespace(__globals__={"tl": tl, "core": tl.core}))
@@ -138,7 +160,11 @@ def _patched(extents: list[tuple[int, int]], failures: list[str]) -> Iterator[No
 
 def _numbers(handle: Any) -> np.ndarray:
     """NumPy has no bfloat16, so the interpreter holds its bits."""
-    return (handle.data.astype(np.uint32) << 16).view(np.float32) if handle.dtype.scalar == tl.bfloat16 else handle.data
+    return (
+        (handle.data.astype(np.uint32) << 16).view(np.float32)
+        if handle.dtype.scalar == tl.bfloat16
+        else handle.data
+    )
 
 
 def _deferring(operator: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
@@ -176,10 +202,15 @@ def _tree_scan(self: Any, inputs: tuple) -> list:
     arrays = [np.moveaxis(tensor.handle.data, self.axis, 0).copy() for tensor in inputs]
     for distance in (1 << i for i in range(len(arrays[0]).bit_length() - 1)):
         sides = [np.roll(array, distance, 0) for array in arrays] + arrays
-        combined = self.combine_fn(*(self.to_tensor(side, t.dtype) for side, t in zip(sides, inputs * 2, strict=True)))
+        combined = self.combine_fn(
+            *(self.to_tensor(side, t.dtype) for side, t in zip(sides, inputs * 2, strict=True))
+        )
         for array, result in zip(arrays, combined if len(arrays) > 1 else [combined], strict=True):
             array[distance:] = result.handle.data[distance:]
-    return [self.to_tensor(np.moveaxis(a, 0, self.axis).copy(), t.dtype) for a, t in zip(arrays, inputs, strict=True)]
+    return [
+        self.to_tensor(np.moveaxis(a, 0, self.axis).copy(), t.dtype)
+        for a, t in zip(arrays, inputs, strict=True)
+    ]
 
 
 def _tree_sum(self: Any, tensor: Any) -> Any:

@@ -26,6 +26,7 @@ SHARED_MEMORY_LIMITS = {
 """The supported targets, and the bytes that one block may use on each."""
 
 _SASS_LINE = re.compile(r"/\*([0-9a-f]{4,})\*/\s+(@!?U?P\w+\s+)?([A-Z][\w.]*)([^;]*);")
+_SASS_BRANCH = re.compile(r"(.*?)0x([0-9a-f]+)")
 _SASS_WIDTH = re.compile(r"\.[US]?(8|16|64|128|256)\b")
 _GCN_OPCODE = re.compile(r"^\s+((?:[sv]|ds|global|buffer|flat|scratch)_\w+)", re.MULTILINE)
 _GCN_WIDTHS = {"dwordx4": 128, "dwordx3": 96, "dwordx2": 64, "dword": 32, "short": 16, "byte": 8}
@@ -127,7 +128,10 @@ def _fast_path(program: list[_Instruction]) -> list[str]:
     for address, opcode, conditional, destination in reversed(program):
         name = opcode.split(".")[0]
         successors = [destination] if name == "BRA" else []
-        if conditional or name not in ("BRA", "EXIT", "RET", "CALL", "BPT"):  # only an assertion calls
+        closes_loop = destination is not None and destination < address
+        if (
+            conditional or closes_loop or name not in ("BRA", "EXIT", "RET", "CALL", "BPT")
+        ):  # only an assertion calls
             successors.append(following)
         options = [(*best[to][:2], to) for to in successors if to in best]
         if name == "EXIT":
@@ -147,9 +151,12 @@ def _fast_path(program: list[_Instruction]) -> list[str]:
 def _read_sass(compiled: Any) -> MachineCode:
     text, program = listing(compiled), []
     for address, predicate, opcode, operands in _SASS_LINE.findall(text):
-        branches = opcode.startswith("BRA")
-        destination = int(operands.rsplit("0x", 1)[1], 16) if branches else None
-        program.append(_Instruction(int(address, 16), opcode, bool(predicate) or (branches and "," in operands), destination))
+        # Some branches take their condition as an operand, before the destination.
+        branch = _SASS_BRANCH.match(operands) if opcode.startswith("BRA") else None
+        conditional = bool(predicate or (branch and branch[1].strip()))
+        program.append(
+            _Instruction(int(address, 16), opcode, conditional, int(branch[2], 16) if branch else None)
+        )
     opcodes = [instruction.opcode for instruction in program]
     return MachineCode(
         threads=compiled.metadata.num_warps * 32,
@@ -167,7 +174,9 @@ def _read_gcn(compiled: Any) -> MachineCode:
 
     def widths(access: str) -> dict[int, int]:
         accesses = (opcode for opcode in opcodes if re.match(f"(global|buffer|flat)_{access}", opcode))
-        return dict(Counter(next(bits for name, bits in _GCN_WIDTHS.items() if name in opcode) for opcode in accesses))
+        return dict(
+            Counter(next(bits for name, bits in _GCN_WIDTHS.items() if name in opcode) for opcode in accesses)
+        )
 
     products = Counter(opcode for opcode in opcodes if opcode.startswith("v_mfma"))
     return MachineCode(

@@ -21,7 +21,9 @@ _FP64_INFINITY = tl.constexpr(0x7FF00000)  # its upper half
 
 
 @triton.jit
-def _matrix(FIRST: tl.constexpr, ROWS: tl.constexpr, S: tl.constexpr, starts: tl.tensor, DIFF: tl.constexpr) -> tl.tensor:
+def _matrix(
+    FIRST: tl.constexpr, ROWS: tl.constexpr, S: tl.constexpr, starts: tl.tensor, DIFF: tl.constexpr
+) -> tl.tensor:
     """Rows [FIRST, FIRST + ROWS) of D_s, or of U_s with column j cleared above row starts[j]."""
     i = FIRST + tl.arange(0, ROWS)[:, None]
     j = tl.arange(0, S)[None, :]
@@ -37,13 +39,17 @@ def _leading_bits(x: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def _float_product(x: tl.tensor, FIRST: tl.constexpr, S: tl.constexpr, starts: tl.tensor, DIFF: tl.constexpr) -> tl.tensor:
+def _float_product(
+    x: tl.tensor, FIRST: tl.constexpr, S: tl.constexpr, starts: tl.tensor, DIFF: tl.constexpr
+) -> tl.tensor:
     K: tl.constexpr = x.shape[1]
     if K > _LONGEST_CHAIN and not DIFF:
         left, right = tl.split(tl.permute(tl.reshape(x, (x.shape[0], 2, K // 2)), (0, 2, 1)))
         first = _float_product(left, FIRST, S, starts, DIFF)
         second = _float_product(right, FIRST + K // 2, S, starts, DIFF)
-        return tl.fma(first, tl.full((1, 1), 1, first.dtype), second)  # Triton would fold a `+` into the product
+        return tl.fma(
+            first, tl.full((1, 1), 1, first.dtype), second
+        )  # Triton would fold a `+` into the product
     elif x.dtype.is_fp32():
         matrix = _matrix(FIRST, K, S, starts, DIFF).to(tl.bfloat16)
         high = _leading_bits(x)
@@ -66,12 +72,14 @@ def _limb_product(limb: tl.tensor, matrix: tl.tensor, total: tl.tensor) -> tl.te
 
 
 @triton.jit
-def _integer_product(x: tl.tensor, starts: tl.tensor, DIFF: tl.constexpr) -> tl.tensor:
+def _integer_product(
+    x: tl.tensor, ACCUMULATOR: tl.constexpr, starts: tl.tensor, DIFF: tl.constexpr
+) -> tl.tensor:
     """Limbs are signed bytes, so 128 is taken off each unsigned one, and given back at the end."""
     S: tl.constexpr = x.shape[1]
     LIMBS: tl.constexpr = x.dtype.primitive_bitwidth // 8
     BIAS: tl.constexpr = 0x8080808080808080 >> (64 - 8 * (LIMBS - x.dtype.is_int_signed()))
-    RESULT: tl.constexpr = tl.int64 if LIMBS == 8 else tl.int32
+    RESULT: tl.constexpr = ACCUMULATOR if LIMBS >= 4 else tl.int32
     matrix = _matrix(0, S, S, starts, DIFF)
     limbs = x ^ BIAS
     j = tl.arange(0, S)[None, :]
@@ -90,23 +98,26 @@ def _integer_product(x: tl.tensor, starts: tl.tensor, DIFF: tl.constexpr) -> tl.
 
 
 @triton.jit
-def _product(x: tl.tensor, starts: tl.tensor, DIFF: tl.constexpr) -> tl.tensor:
+def _product(x: tl.tensor, ACCUMULATOR: tl.constexpr, starts: tl.tensor, DIFF: tl.constexpr) -> tl.tensor:
     if x.dtype.is_floating():
         return _float_product(x, 0, x.shape[1], starts, DIFF)
     else:
-        return _integer_product(x, starts, DIFF)
+        return _integer_product(x, ACCUMULATOR, starts, DIFF)
 
 
 @triton.jit
-def times_u(x: tl.tensor, starts: tl.tensor = 0) -> tl.tensor:
-    """x·U_s, the scan of each row. With `starts` of shape [1, s], column j sums from column starts[j] only."""
-    return _product(x, starts, False)
+def times_u(x: tl.tensor, ACCUMULATOR: tl.constexpr, starts: tl.tensor = 0) -> tl.tensor:
+    """x·U_s, the scan of each row. With `starts` of shape [1, s], column j sums from column starts[j] only.
+
+    The result has the type that `vcu.widen` gives.
+    """
+    return _product(x, ACCUMULATOR, starts, False)
 
 
 @triton.jit
 def times_d(x: tl.tensor) -> tl.tensor:
     """x·D_s, the differences within each row."""
-    return _product(x, 0, True)
+    return _product(x, x.dtype, 0, True)
 
 
 @triton.jit

@@ -10,9 +10,8 @@ import triton.language as tl
 from torch import Tensor
 
 from mmvram_kernels.gpu import tiles, vcu
-from mmvram_kernels.gpu.runtime import launch
+from mmvram_kernels.gpu.runtime import Plan, launch
 from mmvram_kernels.gpu.tiles import View
-from mmvram_kernels.gpu.tuning import Plan
 from mmvram_kernels.interface import ceil_div
 
 _WORD = tl.constexpr(16)
@@ -21,7 +20,9 @@ _SEGMENTS_AT_ONCE = tl.constexpr(256)
 _PARTITION_TILE = 512
 
 
-def partition(offsets: Tensor, n: int, plan: Plan, out: Tensor | None = None, covers_all: bool = False) -> Tensor:
+def partition(
+    offsets: Tensor, n: int, plan: Plan, out: Tensor | None = None, covers_all: bool = False
+) -> Tensor:
     """For each span's start and the last one's end, how many offsets are at most that position.
 
     Also zeroes the empty segments of `out`, which no tile ends.
@@ -33,8 +34,8 @@ def partition(offsets: Tensor, n: int, plan: Plan, out: Tensor | None = None, co
     tile = Plan(_PARTITION_TILE // columns, columns, tiles=1, s=0)
     programs = tile.programs(outer, ceil_div(max(edges, len(offsets)), tile.rows), inner)
     target = None if out is None else tiles.view(out)
-    arguments = offsets, len(offsets), windows, target, outer, n, inner, plan.span, covers_all, tile
-    launch(partition_offsets, offsets.device, programs, tile.warps, *arguments)
+    arguments = offsets, len(offsets), windows, target, outer, n, inner, plan.span, covers_all
+    launch(partition_offsets, offsets.device, programs, tile, *arguments)
     return windows
 
 
@@ -99,11 +100,15 @@ def find(segments: tl.tuple, span: tl.tensor, start: tl.tensor, positions: tl.te
     first, length = _window(segments, span, True)
     window = segments.data + first
     below = _count_below(window, length, start, positions)
-    return (below < length) & (tl.load(window + below, below < length, 0) - start == positions), first + below - 1
+    return (below < length) & (
+        tl.load(window + below, below < length, 0) - start == positions
+    ), first + below - 1
 
 
 @triton.jit
-def line_heads(segments: tl.tuple, span: tl.tensor, start: tl.tensor, ROWS: tl.constexpr, MIRROR: tl.constexpr) -> tl.tensor:
+def line_heads(
+    segments: tl.tuple, span: tl.tensor, start: tl.tensor, ROWS: tl.constexpr, MIRROR: tl.constexpr
+) -> tl.tensor:
     """`find` for a whole line tile, with two searches for each word of positions rather than one for each."""
     first, length = _window(segments, span, True)
     window = segments.data + first
@@ -121,7 +126,20 @@ def line_heads(segments: tl.tuple, span: tl.tensor, start: tl.tensor, ROWS: tl.c
 
 
 @triton.jit
-def store_line_sums(segments: tl.tuple, span: tl.tensor, start: tl.tensor, scanned: tl.tensor, out: View, lanes: tl.tuple) -> tuple:
+def last_line_head(
+    segments: tl.tuple, span: tl.tensor, start: tl.tensor, ROWS: tl.constexpr, MIRROR: tl.constexpr
+) -> tl.tensor:
+    """The last row that `line_heads` marks, or -1, with no search. ROWS if the next tile begins with a head."""
+    first, length = _window(segments, span, not MIRROR)
+    offset = tl.load(segments.data + (first if MIRROR else first + length - 1), length > 0, 0) - start
+    row = tl.where(length > 0, ROWS - offset if MIRROR else offset, -1)
+    return tl.minimum(tl.maximum(row, -1), ROWS).to(tl.int32) + tl.zeros((1, 1), tl.int32)
+
+
+@triton.jit
+def store_line_sums(
+    segments: tl.tuple, span: tl.tensor, start: tl.tensor, scanned: tl.tensor, out: View, lanes: tl.tuple
+) -> tuple:
     """Each segment that ends in a line tile takes its sum from the scan, so the stores are contiguous.
 
     Returns the row where the first one ends (or the number of rows), that segment, and whether one ends last.

@@ -12,8 +12,8 @@ from mmvram_kernels.interface import KernelChoice
 
 def revert(x_hat: Tensor, out: Tensor, f_hat: Tensor, w: Tensor) -> None:
     (outer, n, inner), plan = x_hat.shape, tuning.plan_for("diff", x_hat, x_hat.dtype, KernelChoice("vector"))
-    arguments = *map(tiles.view, (x_hat, out, f_hat, w)), w.shape[1], outer, n, inner, plan
-    launch(revert_tiles, x_hat.device, plan.programs(outer, plan.spans(n), inner), plan.warps, *arguments)
+    arguments = *map(tiles.view, (x_hat, out, f_hat, w)), w.shape[1], outer, n, inner
+    launch(revert_tiles, x_hat.device, plan.programs(outer, plan.spans(n), inner), plan, *arguments)
 
 
 @triton.jit(do_not_specialize=["first_program", "totals", "n"])
@@ -39,4 +39,6 @@ def revert_tiles(
     wanted = valid & (earlier > 0) & tiles.in_lanes(lanes, PLAN.columns)
     subtracted = tl.load(tiles.pointers(w, lanes, -1, earlier, PLAN.columns), wanted, 0)
     scanned = tiles.load(x_hat, lanes, start, n, PLAN.rows, PLAN.columns)
-    tiles.store(out, lanes, start, n, vcu.widen(scanned) - vcu.widen(subtracted))
+    tiles.store(
+        out, lanes, start, n, vcu.widen(scanned, scanned.dtype) - vcu.widen(subtracted, scanned.dtype)
+    )

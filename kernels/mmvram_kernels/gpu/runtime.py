@@ -4,10 +4,13 @@ import contextlib
 import functools
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
 import triton.language as tl
+
+from mmvram_kernels.interface import ceil_div
 
 # ROCm counts a grid's threads in 32 bits.
 MOST_PROGRAMS = 1 << 22
@@ -22,6 +25,30 @@ TRITON_TYPES = {
 }
 
 
+@dataclass(frozen=True)
+class Plan:
+    """A launch's settings; every kernel takes it as its last argument."""
+
+    rows: int
+    columns: int
+    tiles: int
+    """Tiles in a span."""
+    s: int
+    """The side of U_s and D_s, or 0 for the vector unit."""
+    warps: int = 4
+    registers: int | None = None
+
+    @property
+    def span(self) -> int:
+        return self.rows * self.tiles
+
+    def spans(self, n: int) -> int:
+        return ceil_div(n, self.span)
+
+    def programs(self, outer: int, spans: int, inner: int) -> int:
+        return outer * spans * ceil_div(inner, self.columns)
+
+
 class Launch(NamedTuple):
     kernel: Any
     programs: int
@@ -29,7 +56,9 @@ class Launch(NamedTuple):
     options: dict[str, Any]
 
 
-_recorder: ContextVar[tuple[str, Callable[[Launch], None]] | None] = ContextVar("mmvram_recorder", default=None)
+_recorder: ContextVar[tuple[str, Callable[[Launch], None]] | None] = ContextVar(
+    "mmvram_recorder", default=None
+)
 
 
 @contextlib.contextmanager
@@ -53,15 +82,27 @@ def target_of(device: torch.device) -> str:
 @functools.cache
 def _architecture(device: torch.device) -> str:
     properties = torch.cuda.get_device_properties(device)
-    return properties.gcnArchName.split(":")[0] if torch.version.hip else f"sm_{properties.major}{properties.minor}"
+    return (
+        properties.gcnArchName.split(":")[0]
+        if torch.version.hip
+        else f"sm_{properties.major}{properties.minor}"
+    )
 
 
-def launch(kernel: Any, device: torch.device, programs: int, warps: int, *arguments: Any) -> None:
-    """Runs `kernel(first_program, *arguments)`, on the device's current stream."""
+def launch(kernel: Any, device: torch.device, programs: int, plan: Plan, *arguments: Any) -> None:
+    """Runs `kernel(first_program, *arguments, plan)`, on the device's current stream."""
     # `debug` keeps our device-side assertions. It would also trap integer overflow, which we want to wrap.
-    options = {"num_warps": warps, "num_stages": 1, "debug": True, "sanitize_overflow": False, "enable_fp_fusion": True}
+    options = {
+        "num_warps": plan.warps,
+        "num_stages": 1,
+        "debug": True,
+        "sanitize_overflow": False,
+        "enable_fp_fusion": True,
+    }
+    if plan.registers and target_of(device).startswith("sm_"):
+        options["maxnreg"] = plan.registers
     for first in range(0, programs, MOST_PROGRAMS):
-        batch = Launch(kernel, min(programs - first, MOST_PROGRAMS), (first, *arguments), options)
+        batch = Launch(kernel, min(programs - first, MOST_PROGRAMS), (first, *arguments, plan), options)
         if (recorder := _recorder.get()) is not None:
             recorder[1](batch)
         elif device.type == "cpu":

@@ -1,5 +1,7 @@
 """Scans and segmented scans: sum each span's last segment, scan those totals, then scan each span from its carry."""
 
+import dataclasses
+
 import torch
 import triton
 import triton.language as tl
@@ -7,7 +9,7 @@ from torch import Tensor
 
 from mmvram_kernels.gpu import offsets, tiles, tuning, vcu
 from mmvram_kernels.gpu import segments as segmenting
-from mmvram_kernels.gpu.runtime import TRITON_TYPES, launch
+from mmvram_kernels.gpu.runtime import TRITON_TYPES, Plan, launch
 from mmvram_kernels.gpu.segments import NONE, OFFSETS, Description
 from mmvram_kernels.gpu.tile_scan import scan_tile
 from mmvram_kernels.gpu.tiles import View
@@ -41,23 +43,26 @@ def scan_carries(totals: Tensor, cuts: Tensor | None = None) -> None:
         _scan(totals, totals, None if cuts is None else Segments("flags", cuts), ScanMode(), plan)
 
 
-def _scan(x: Tensor, out: Tensor, segments: Segments | None, mode: ScanMode, plan: tuning.Plan) -> None:
+def _scan(x: Tensor, out: Tensor, segments: Segments | None, mode: ScanMode, plan: Plan) -> None:
     (outer, n, inner), dtype = x.shape, accumulator(out.dtype, x.dtype)
     description, length = None, 0
     if segments is not None:
         windows = offsets.partition(segments.data, n, plan) if segments.kind == "offsets" else None
         description, length = segmenting.describe(segments, windows), segments.data.shape[0]
-    shared = outer, n, inner, segmenting.kind_of(segments), mode.reverse, TRITON_TYPES[dtype], plan
+    shared = outer, n, inner, segmenting.kind_of(segments), mode.reverse, TRITON_TYPES[dtype]
     source, carries, spans = tiles.view(x), None, plan.spans(n)
     if spans > 1:
         totals = new_carries(x, spans - 1, dtype)  # nothing follows the last span
         cuts = None if segments is None else torch.empty_like(totals, dtype=torch.bool)
         carries = tiles.view(totals)
         arguments = source, description, carries, None if cuts is None else tiles.view(cuts), *shared
-        launch(total_spans, x.device, plan.programs(outer, spans - 1, inner), plan.warps, *arguments)
+        vector_plan = dataclasses.replace(
+            plan, s=0, registers=None
+        )  # so that both units share one compilation
+        launch(total_spans, x.device, plan.programs(outer, spans - 1, inner), vector_plan, *arguments)
         scan_carries(totals, cuts)
     arguments = source, tiles.view(out), description, length, carries, mode.exclusive, *shared
-    launch(scan_spans, x.device, plan.programs(outer, spans, inner), plan.warps, *arguments)
+    launch(scan_spans, x.device, plan.programs(outer, spans, inner), plan, *arguments)
 
 
 @triton.jit
@@ -94,10 +99,13 @@ def total_spans(
         start = span * PLAN.span + _in_memory(tile, count, REVERSE) * PLAN.rows
         if KIND == NONE:
             terms = tiles.as_operand(tiles.load(x, lanes, start, n, PLAN.rows, PLAN.columns), ACCUMULATOR)
-            terms = vcu.widen(terms)
+            terms = vcu.widen(terms, ACCUMULATOR)
         else:
-            heads = segmenting.heads(segments, lanes, span, start, n, KIND, PLAN, REVERSE)
-            last_head = tl.max(tl.where(heads, rows, -1), 0, keep_dims=True)
+            if KIND == OFFSETS and PLAN.columns == 1:
+                last_head = offsets.last_line_head(segments, span, start, PLAN.rows, REVERSE)
+            else:
+                heads = segmenting.heads(segments, lanes, span, start, n, KIND, PLAN, REVERSE)
+                last_head = tl.max(tl.where(heads, rows, -1), 0, keep_dims=True)
             total, cut = tl.where(last_head < 0, total, vcu.IDENTITY), cut | (last_head >= 0)
             terms = _last_segment(x, lanes, start, n, last_head, REVERSE, ACCUMULATOR, PLAN)
         total = vcu.combine(total, vcu.total(terms).to(ACCUMULATOR))
@@ -108,7 +116,14 @@ def total_spans(
 
 @triton.jit
 def _last_segment(
-    x: View, lanes: tl.tuple, start: tl.tensor, n: tl.tensor, last_head: tl.tensor, REVERSE: tl.constexpr, ACCUMULATOR: tl.constexpr, PLAN: tl.constexpr
+    x: View,
+    lanes: tl.tuple,
+    start: tl.tensor,
+    n: tl.tensor,
+    last_head: tl.tensor,
+    REVERSE: tl.constexpr,
+    ACCUMULATOR: tl.constexpr,
+    PLAN: tl.constexpr,
 ) -> tl.tensor:
     """A tile with only the segment that the scan leaves it in. Little else is read."""
     rows = vcu.row_numbers(PLAN.rows)
@@ -119,7 +134,7 @@ def _last_segment(
         terms = tl.load(tiles.pointers(x, lanes, start, rows, PLAN.columns), nearby, 0)
     else:
         terms = tiles.load(x, lanes, start, n, PLAN.rows, PLAN.columns)
-    return tl.where(wanted, vcu.widen(tiles.as_operand(terms, ACCUMULATOR)), vcu.IDENTITY)
+    return tl.where(wanted, vcu.widen(tiles.as_operand(terms, ACCUMULATOR), ACCUMULATOR), vcu.IDENTITY)
 
 
 @triton.jit(do_not_specialize=["first_program", "length", "n"])
@@ -147,7 +162,9 @@ def scan_spans(
         carry = tiles.load_row(carries, lanes, turn - 1, PLAN.columns).to(ACCUMULATOR)
     for tile in range(count):
         start = span * PLAN.span + _in_memory(tile, count, REVERSE) * PLAN.rows
-        terms = tiles.as_operand(tiles.load(x, lanes, start, n, PLAN.rows, PLAN.columns, REVERSE), ACCUMULATOR)
+        terms = tiles.as_operand(
+            tiles.load(x, lanes, start, n, PLAN.rows, PLAN.columns, REVERSE), ACCUMULATOR
+        )
         if KIND == NONE:
             scanned = scan_tile(terms, None, carry, PLAN.s)
         else:

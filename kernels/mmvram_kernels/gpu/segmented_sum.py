@@ -14,7 +14,7 @@ from torch import Tensor
 from mmvram_kernels.gpu import offsets, tiles, tuning, vcu
 from mmvram_kernels.gpu import segments as segmenting
 from mmvram_kernels.gpu.compress import tally
-from mmvram_kernels.gpu.runtime import TRITON_TYPES, launch
+from mmvram_kernels.gpu.runtime import TRITON_TYPES, Plan, launch
 from mmvram_kernels.gpu.scan import new_carries, scan_carries
 from mmvram_kernels.gpu.segments import FLAGS, IDS, OFFSETS, Description
 from mmvram_kernels.gpu.tile_scan import count_marks, scan_tile
@@ -70,7 +70,7 @@ def _sum(
     segments: Segments,
     index: Tensor | None,
     dtype: torch.dtype,
-    plan: tuning.Plan,
+    plan: Plan,
     parts: tuple[int, int] = (1, 1),
 ) -> None:
     (outer, n, inner), target = x.shape, tiles.view(out)
@@ -81,13 +81,15 @@ def _sum(
         shares, cuts = torch.empty_like(tails, dtype=dtype), torch.empty_like(tails, dtype=torch.bool)
         crossings = x.new_empty(spans, dtype=torch.int64), *map(tiles.view, (shares, tails, cuts))
     arguments = tiles.view(x), factors, target, out.shape[1], segmenting.describe(segments, index), *crossings
-    constants = segmenting.kind_of(segments), *parts, TRITON_TYPES[dtype], plan
-    launch(sum_spans, x.device, plan.programs(outer, spans, inner), plan.warps, *arguments, outer, n, inner, *constants)
+    constants = segmenting.kind_of(segments), *parts, TRITON_TYPES[dtype]
+    launch(
+        sum_spans, x.device, plan.programs(outer, spans, inner), plan, *arguments, outer, n, inner, *constants
+    )
     if spans > 1:
         scan_carries(tails[:, :-1], cuts[:, :-1])
-        tile = tuning.Plan(_JOIN_TILE // plan.columns, plan.columns, tiles=1, s=0)
+        tile = Plan(_JOIN_TILE // plan.columns, plan.columns, tiles=1, s=0)
         programs = tile.programs(outer, tile.spans(spans), inner)
-        launch(join_spans, x.device, programs, tile.warps, target, *crossings[:3], outer, spans, inner, tile)
+        launch(join_spans, x.device, programs, tile, target, *crossings[:3], outer, spans, inner)
 
 
 @triton.jit
@@ -160,7 +162,9 @@ def sum_spans(
         scanned = scan_tile(terms, heads, tail, PLAN.s)
 
         if KIND == OFFSETS and PLAN.columns == 1:
-            first_end, first_segment, closed = offsets.store_line_sums(segments, span, start, scanned, out, lanes)
+            first_end, first_segment, closed = offsets.store_line_sums(
+                segments, span, start, scanned, out, lanes
+            )
             tail = tl.where(closed, vcu.IDENTITY, vcu.row_at(scanned, ROWS - 1))
         else:
             ends, segment = segmenting.ends(segments, lanes, span, start, n, KIND, ROWS)
@@ -169,7 +173,14 @@ def sum_spans(
             if KIND == FLAGS:  # the paper's COMPRESS
                 first_segment = counted + (tl.load(segments.data + start * segments.step) != 0).to(tl.int64)
                 if fits & (first_end < ROWS):
-                    tiles.scatter(out, lanes, counted, count_marks(heads, PLAN.s if PLAN.columns == 1 else 0), scanned, ends)
+                    tiles.scatter(
+                        out,
+                        lanes,
+                        counted,
+                        count_marks(heads, PLAN.s if PLAN.columns == 1 else 0),
+                        scanned,
+                        ends,
+                    )
                 if PLAN.tiles > 1:
                     counted += tl.sum(heads.to(tl.int32))
             else:
@@ -193,7 +204,15 @@ def sum_spans(
 
 @triton.jit(do_not_specialize=["first_program", "spans"])
 def join_spans(
-    first_program: tl.int64, out: View, targets: tl.tensor, shares: View, tails: View, outers: tl.tensor, spans: tl.int64, inner: tl.tensor, PLAN: tl.constexpr
+    first_program: tl.int64,
+    out: View,
+    targets: tl.tensor,
+    shares: View,
+    tails: View,
+    outers: tl.tensor,
+    spans: tl.int64,
+    inner: tl.tensor,
+    PLAN: tl.constexpr,
 ) -> None:
     lanes, block = tiles.place(first_program, outers, inner, PLAN)
     start, rows = block * PLAN.rows, vcu.row_numbers(PLAN.rows)

@@ -41,9 +41,13 @@ def describe(segments: Segments, index: Tensor | None = None) -> Description:
 
 
 @triton.jit
-def _load_at(data: View, lanes: tl.tuple, start: tl.tensor, positions: tl.tensor, n: tl.tensor, COLUMNS: tl.constexpr) -> tl.tensor:
+def _load_at(
+    data: View, lanes: tl.tuple, start: tl.tensor, positions: tl.tensor, n: tl.tensor, COLUMNS: tl.constexpr
+) -> tl.tensor:
     inside = (positions < tiles.rows_before(n, start, positions.shape[0])) & ((positions >= 0) | (start > 0))
-    return tl.load(tiles.pointers(data, lanes, start, positions, COLUMNS), inside & tiles.in_lanes(lanes, COLUMNS), 0)
+    return tl.load(
+        tiles.pointers(data, lanes, start, positions, COLUMNS), inside & tiles.in_lanes(lanes, COLUMNS), 0
+    )
 
 
 @triton.jit
@@ -75,7 +79,9 @@ def heads(
             ids = tiles.load(segments, lanes, start, n, ROWS, 1)
         before = _load_at(segments, lanes, start, positions - 1, n, 1)
         past = positions >= tiles.rows_before(n, start, ROWS)
-        tl.device_assert((before >= 0) & (past | (before <= ids)), "mmvram: ids must be sorted and not negative")
+        tl.device_assert(
+            (before >= 0) & (past | (before <= ids)), "mmvram: ids must be sorted and not negative"
+        )
         found = ids != before
     elif MIRROR:
         found = _load_at(segments, lanes, start, positions, n, COLUMNS) != 0
@@ -86,7 +92,13 @@ def heads(
 
 @triton.jit
 def ends(
-    segments: Description, lanes: tl.tuple, span: tl.tensor, start: tl.tensor, n: tl.tensor, KIND: tl.constexpr, ROWS: tl.constexpr
+    segments: Description,
+    lanes: tl.tuple,
+    span: tl.tensor,
+    start: tl.tensor,
+    n: tl.tensor,
+    KIND: tl.constexpr,
+    ROWS: tl.constexpr,
 ) -> tuple:
     """Which rows end a segment, and, except with flags, which segment."""
     following = vcu.row_numbers(ROWS) + 1
@@ -97,12 +109,17 @@ def ends(
         segment = tiles.load(segments, lanes, start, n, ROWS, 1)
         found = (segment != _load_at(segments, lanes, start, following, n, 1)) | (following == remaining)
     else:
-        found, segment = (_load_at(segments, lanes, start, following, n, 1) != 0) | (following == remaining), 0
+        found, segment = (
+            (_load_at(segments, lanes, start, following, n, 1) != 0) | (following == remaining),
+            0,
+        )
     return found, segment
 
 
 @triton.jit
-def covered(segments: Description, length: tl.tensor, start: tl.tensor, ROWS: tl.constexpr, MIRROR: tl.constexpr) -> tl.tensor:
+def covered(
+    segments: Description, length: tl.tensor, start: tl.tensor, ROWS: tl.constexpr, MIRROR: tl.constexpr
+) -> tl.tensor:
     """Which rows lie between the first and the last of `length` offsets."""
     rows = vcu.row_numbers(ROWS, MIRROR)
     low = tiles.rows_before(tl.maximum(tl.load(segments.data), start), start, ROWS)

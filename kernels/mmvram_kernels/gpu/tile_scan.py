@@ -15,9 +15,7 @@ def scan_tile(x: tl.tensor, heads: tl.tensor, carry: tl.tensor, S: tl.constexpr)
     """Scans down x's rows from `carry`, whose type the result has, afresh at each head. S = 0: vector only."""
     if S == 0:
         y = vcu.scan(x, heads, carry)
-    elif not x.dtype.is_floating():
-        y = _scan_by_products(x, heads, carry, S)
-    elif mmu.can_multiply(x):
+    elif not x.dtype.is_floating() or mmu.can_multiply(x):
         y = _scan_by_products(x, heads, carry, S)
     else:
         y = vcu.scan(x, heads, carry)
@@ -28,7 +26,7 @@ def scan_tile(x: tl.tensor, heads: tl.tensor, carry: tl.tensor, S: tl.constexpr)
 def count_marks(marks: tl.tensor, S: tl.constexpr) -> tl.tensor:
     """The inclusive scan of a [rows, 1] mask, as int32: the positions that COMPRESS needs."""
     nothing = tl.zeros((1, 1), tl.int32)
-    if S == marks.shape[0]:  # too few for a line tile, so repeat them in the least number of columns
+    if marks.shape[0] == S:  # too few for a line tile, so repeat them in the least number of columns
         repeated = tl.broadcast_to(marks.to(tl.int8), (S, 16))
         return tl.max(scan_tile(repeated, None, nothing, S), 1, keep_dims=True)
     else:
@@ -40,10 +38,10 @@ def _scan_by_products(x: tl.tensor, heads: tl.tensor, carry: tl.tensor, S: tl.co
     if x.shape[1] == 1:
         return _scan_line(x, heads, carry, S)
     elif heads is None:
-        return vcu.combine(carry, tl.trans(mmu.times_u(tl.trans(x))).to(carry.dtype))
+        return vcu.combine(carry, tl.trans(mmu.times_u(tl.trans(x), carry.dtype)).to(carry.dtype))
     else:  # the columns share their segments, so masking the triangle leaves nothing to correct
         starts = vcu.segment_starts(tl.trans(heads))
-        local = tl.trans(mmu.times_u(tl.trans(x), tl.maximum(starts, 0)))
+        local = tl.trans(mmu.times_u(tl.trans(x), carry.dtype, tl.maximum(starts, 0)))
         return vcu.combine(tl.where(tl.trans(starts) < 0, carry, vcu.IDENTITY), local.to(carry.dtype))
 
 
@@ -51,7 +49,7 @@ def _scan_by_products(x: tl.tensor, heads: tl.tensor, carry: tl.tensor, S: tl.co
 def _scan_line(x: tl.tensor, heads: tl.tensor, carry: tl.tensor, S: tl.constexpr) -> tl.tensor:
     rows = tl.reshape(x, (x.shape[0] // S, S))
     if heads is None:
-        local = mmu.times_u(rows)
+        local = mmu.times_u(rows, carry.dtype)
         entering = vcu.line_carries(vcu.last_column(local), None, carry)
     else:
         row_heads = tl.reshape(heads, rows.shape)
@@ -59,7 +57,7 @@ def _scan_line(x: tl.tensor, heads: tl.tensor, carry: tl.tensor, S: tl.constexpr
             local, cut = _scan_rows_by_masks(rows, row_heads)
         else:
             starts = vcu.segment_starts(row_heads)
-            local, cut = vcu.revert(mmu.times_u(rows), starts), starts >= 0
+            local, cut = vcu.revert(mmu.times_u(rows, carry.dtype), starts), starts >= 0
         carries = vcu.line_carries(vcu.last_column(local), vcu.last_column(cut.to(tl.int32)) != 0, carry)
         entering = tl.where(cut, vcu.IDENTITY, carries)
     return tl.reshape(vcu.combine(entering, local.to(carry.dtype)), x.shape)
@@ -69,11 +67,13 @@ def _scan_line(x: tl.tensor, heads: tl.tensor, carry: tl.tensor, S: tl.constexpr
 def _scan_rows_by_masks(rows: tl.tensor, heads: tl.tensor) -> tuple:
     """Floats cannot REVERT, which cancels. Product k sees only the k-th segment of every row instead."""
     LIMIT: tl.constexpr = max(_FEWEST_PRODUCTS, rows.shape[1] // _ELEMENTS_PER_PRODUCT)
-    rank = mmu.times_u(tl.where(heads, 1.0, 0.0).to(tl.float16)).to(tl.int32)
+    rank = mmu.times_u(tl.where(heads, 1.0, 0.0).to(tl.float16), tl.float32).to(tl.int32)
     most = tl.max(rank)
     local = tl.zeros(rows.shape, tl.float64 if rows.dtype.is_fp64() else tl.float32)
     for k in range(tl.minimum(most + 1, LIMIT)):
-        local = tl.where(rank == k, mmu.times_u(tl.where(rank == k, rows, tl.zeros_like(rows))), local)
+        local = tl.where(
+            rank == k, mmu.times_u(tl.where(rank == k, rows, tl.zeros_like(rows)), local.dtype), local
+        )
     if most >= LIMIT:
-        local = tl.where(rank < LIMIT, local, vcu.segmented_scan(vcu.widen(rows), heads, 1)[0])
+        local = tl.where(rank < LIMIT, local, vcu.segmented_scan(vcu.widen(rows, local.dtype), heads, 1)[0])
     return local, rank > 0

@@ -47,7 +47,9 @@ def tiles_in(span: tl.tensor, n: tl.tensor, PLAN: tl.constexpr) -> tl.tensor:
 
 
 @triton.jit
-def pointers(data: View, lanes: tl.tuple, start: tl.tensor, rows: tl.tensor, COLUMNS: tl.constexpr) -> tl.tensor:
+def pointers(
+    data: View, lanes: tl.tuple, start: tl.tensor, rows: tl.tensor, COLUMNS: tl.constexpr
+) -> tl.tensor:
     """The elements at positions start + rows, for `rows` of shape [k, 1]."""
     corner = data.data + (lanes[0] * data.outer + lanes[1] * data.inner + start * data.step)
     return corner + (rows.to(tl.int64) * data.step + tl.arange(0, COLUMNS)[None, :].to(tl.int64) * data.inner)
@@ -67,7 +69,9 @@ def rows_before(stop: tl.tensor, start: tl.tensor, ROWS: tl.constexpr) -> tl.ten
 
 
 @triton.jit
-def is_full(lanes: tl.tuple, start: tl.tensor, n: tl.tensor, ROWS: tl.constexpr, COLUMNS: tl.constexpr) -> tl.tensor:
+def is_full(
+    lanes: tl.tuple, start: tl.tensor, n: tl.tensor, ROWS: tl.constexpr, COLUMNS: tl.constexpr
+) -> tl.tensor:
     """Full tiles take an unmasked branch: under a mask of unknown length every access would be scalar."""
     if COLUMNS == 1:
         return start + ROWS <= n
@@ -77,7 +81,13 @@ def is_full(lanes: tl.tuple, start: tl.tensor, n: tl.tensor, ROWS: tl.constexpr,
 
 @triton.jit
 def load(
-    data: View, lanes: tl.tuple, start: tl.tensor, n: tl.tensor, ROWS: tl.constexpr, COLUMNS: tl.constexpr, MIRROR: tl.constexpr = False
+    data: View,
+    lanes: tl.tuple,
+    start: tl.tensor,
+    n: tl.tensor,
+    ROWS: tl.constexpr,
+    COLUMNS: tl.constexpr,
+    MIRROR: tl.constexpr = False,
 ) -> tl.tensor:
     """A tile, padded with zeros. MIRROR turns it upside down, so that a reverse scan is a forward one."""
     rows = vcu.row_numbers(ROWS, MIRROR and COLUMNS > 1)
@@ -92,7 +102,9 @@ def load(
 
 
 @triton.jit
-def store(data: View, lanes: tl.tuple, start: tl.tensor, n: tl.tensor, tile: tl.tensor, MIRROR: tl.constexpr = False) -> None:
+def store(
+    data: View, lanes: tl.tuple, start: tl.tensor, n: tl.tensor, tile: tl.tensor, MIRROR: tl.constexpr = False
+) -> None:
     ROWS: tl.constexpr = tile.shape[0]
     COLUMNS: tl.constexpr = tile.shape[1]
     values = convert(tile, data.data.dtype.element_ty)
@@ -107,7 +119,9 @@ def store(data: View, lanes: tl.tuple, start: tl.tensor, n: tl.tensor, tile: tl.
 
 
 @triton.jit
-def scatter(data: View, lanes: tl.tuple, start: tl.tensor, rows: tl.tensor, tile: tl.tensor, wanted: tl.tensor) -> None:
+def scatter(
+    data: View, lanes: tl.tuple, start: tl.tensor, rows: tl.tensor, tile: tl.tensor, wanted: tl.tensor
+) -> None:
     """Stores the `wanted` rows of a tile at positions start + rows."""
     targets = pointers(data, lanes, start, rows, tile.shape[1])
     tl.store(targets, convert(tile, data.data.dtype.element_ty), wanted & in_lanes(lanes, tile.shape[1]))

@@ -4,14 +4,13 @@ No GPU has timed these settings: they come from instruction and register counts 
 """
 
 import functools
-from dataclasses import dataclass
 from typing import Literal
 
 import torch
 from torch import Tensor
 
-from mmvram_kernels.gpu.runtime import target_of
-from mmvram_kernels.interface import KernelChoice, ceil_div
+from mmvram_kernels.gpu.runtime import Plan, target_of
+from mmvram_kernels.interface import KernelChoice
 
 Family = Literal["scan", "segments", "compress", "diff", "carry"]
 
@@ -38,27 +37,8 @@ _NARROWEST_COLUMNS = 8
 _MMU_MINIMUM = 16
 _WIDEST_COLUMNS = 64
 _SMALL_SLICE = 256
-
-
-@dataclass(frozen=True)
-class Plan:
-    rows: int
-    columns: int
-    tiles: int
-    """Tiles in a span."""
-    s: int
-    """The side of U_s and D_s, or 0 for the vector unit."""
-    warps: int = 4
-
-    @property
-    def span(self) -> int:
-        return self.rows * self.tiles
-
-    def spans(self, n: int) -> int:
-        return ceil_div(n, self.span)
-
-    def programs(self, outer: int, spans: int, inner: int) -> int:
-        return outer * spans * ceil_div(inner, self.columns)
+# Room for three blocks on a multiprocessor. Left to choose, ptxas spills a register to fit a fourth.
+_MASKED_PRODUCT_REGISTERS = 168
 
 
 def lanes_swap(x: Tensor) -> bool:
@@ -68,7 +48,9 @@ def lanes_swap(x: Tensor) -> bool:
 
 
 def has_matrix_unit(target: str, operand: torch.dtype) -> bool:
-    if operand == torch.float64:  # elsewhere it is no faster than vector code, or Triton 3.6 cannot compile it
+    if (
+        operand == torch.float64
+    ):  # elsewhere it is no faster than vector code, or Triton 3.6 cannot compile it
         return target in ("sm_80", "sm_90")
     return int(target[3:]) >= 80 if target.startswith("sm_") else target in ("gfx942", "gfx950")
 
@@ -84,9 +66,15 @@ def plan_for(
     family: Family, x: Tensor, operand: torch.dtype, choice: KernelChoice, flags_per_lane: bool = False
 ) -> Plan:
     _, n, inner = x.shape
-    width = 1 if inner < _NARROWEST_COLUMNS else min(max(1 << (inner - 1).bit_length(), _MMU_MINIMUM), _WIDEST_COLUMNS)
+    width = (
+        1
+        if inner < _NARROWEST_COLUMNS
+        else min(max(1 << (inner - 1).bit_length(), _MMU_MINIMUM), _WIDEST_COLUMNS)
+    )
     target = target_of(x.device)
-    return _plan(family, target, n <= SHORT_LINE_TILE, width, x.element_size(), operand, choice, flags_per_lane)
+    return _plan(
+        family, target, n <= SHORT_LINE_TILE, width, x.element_size(), operand, choice, flags_per_lane
+    )
 
 
 @functools.cache
@@ -100,15 +88,19 @@ def _plan(
     choice: KernelChoice,
     flags_per_lane: bool,
 ) -> Plan:
-    preferred = operand in AUTO_USES_MMU.get((family, "line" if width == 1 else "columns"), ()) and not flags_per_lane
+    preferred = (
+        operand in AUTO_USES_MMU.get((family, "line" if width == 1 else "columns"), ()) and not flags_per_lane
+    )
     mmu = (choice.unit == "mmu" or (choice.unit == "auto" and preferred)) and has_matrix_unit(target, operand)
     # Eight-byte elements take twice the registers, and fp64 has no wider type to shorten its chains of sums.
     shrink = 2 if max(item_size, operand.itemsize) == 8 else 1
     if width == 1 or (mmu and flags_per_lane):  # a masked triangle serves only columns that share segments
         # Short rows keep a row's segments, and so its products, few.
-        s = (choice.s or (16 if family == "segments" and operand.is_floating_point else 32)) if mmu else 0
+        masked = family == "segments" and operand.is_floating_point
+        s = (choice.s or (16 if masked else 32)) if mmu else 0
         rows = max((SHORT_LINE_TILE if short else LINE_TILE) // shrink, _MMU_MINIMUM * s)
-        return Plan(rows, 1, CARRY_TILES if family == "carry" else 1, s)
+        registers = _MASKED_PRODUCT_REGISTERS if mmu and masked and s <= 32 else None
+        return Plan(rows, 1, CARRY_TILES if family == "carry" else 1, s, registers=registers)
     s = (choice.s or (16 if operand.is_floating_point else 32)) if mmu else 0
     # One warp takes a tile of columns: a scan across warps costs three times the instructions.
     rows = s or COLUMN_TILE // shrink // width

@@ -17,7 +17,9 @@ def combine(earlier: tl.tensor, later: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def _combine_segments(earlier: tl.tensor, earlier_head: tl.tensor, later: tl.tensor, later_head: tl.tensor) -> tuple:
+def _combine_segments(
+    earlier: tl.tensor, earlier_head: tl.tensor, later: tl.tensor, later_head: tl.tensor
+) -> tuple:
     return tl.where(later_head, later, combine(earlier, later)), earlier_head | later_head
 
 
@@ -35,10 +37,10 @@ def row_numbers(ROWS: tl.constexpr, MIRROR: tl.constexpr = False) -> tl.tensor:
 
 
 @triton.jit
-def widen(tile: tl.tensor) -> tl.tensor:
-    """To the narrowest type in which a tile's sums are exact enough."""
+def widen(tile: tl.tensor, ACCUMULATOR: tl.constexpr) -> tl.tensor:
+    """To the type that a tile is summed in. 32 bits hold a tile's sums of narrower numbers."""
     if tile.dtype.primitive_bitwidth >= 32:
-        return tile
+        return tile.to(ACCUMULATOR)
     elif tile.dtype.is_floating():
         return tile.to(tl.float32)
     else:
@@ -69,7 +71,9 @@ def row_at(tile: tl.tensor, row: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def last_column(tile: tl.tensor) -> tl.tensor:
-    return tl.sum(tl.where(tl.arange(0, tile.shape[1])[None, :] == tile.shape[1] - 1, tile, 0), 1, keep_dims=True)
+    return tl.sum(
+        tl.where(tl.arange(0, tile.shape[1])[None, :] == tile.shape[1] - 1, tile, 0), 1, keep_dims=True
+    )
 
 
 @triton.jit
@@ -130,7 +134,7 @@ def _entering(terms: tl.tensor, heads: tl.tensor, carry: tl.tensor) -> tl.tensor
 @triton.jit
 def scan(tile: tl.tensor, heads: tl.tensor, carry: tl.tensor) -> tl.tensor:
     """The vector-only baseline: scans down the rows from `carry`, whose type the result has."""
-    terms = widen(tile)
+    terms = widen(tile, carry.dtype)
     if tile.shape[1] == 1:
         return _add_unless(heads, line_carries(terms, heads, carry), terms)
     elif heads is None:

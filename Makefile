@@ -1,0 +1,35 @@
+PYTHON ?= python3
+BIN := .venv/bin
+READY := .venv/installed
+# Every worker holds torch, and some tests hold gigabytes.
+PYTEST := $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
+
+.PHONY: demo test lint bench test-triton
+
+demo: $(READY)
+	$(BIN)/mmvram demo
+
+test: $(READY)
+	$(PYTEST) $(ARGS)
+
+bench: $(READY)
+	$(BIN)/pytest bench $(ARGS)
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# Tests with another release of Triton in front of the pinned one: make test-triton TRITON=3.6.0
+test-triton: $(READY) .venv/triton-$(TRITON)
+	PYTHONPATH=$(CURDIR)/.venv/triton-$(TRITON) $(BIN)/python -c "import triton; print('Triton', triton.__version__)"
+	PYTHONPATH=$(CURDIR)/.venv/triton-$(TRITON) $(PYTEST) $(ARGS)
+
+.venv/triton-%: | $(READY)
+	$(BIN)/pip install --quiet --no-deps --target $@ triton$(if $(filter newest,$*),,==$*)
+
+$(READY): requirements.txt pyproject.toml
+	@$(PYTHON) -c "import sys; sys.exit(sys.version_info < (3, 11) and 'Python 3.11 or later is needed: set PYTHON')"
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --requirement requirements.txt --editable .
+	touch $@

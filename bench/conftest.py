@@ -1,0 +1,75 @@
+"""Options and the summary table of `pytest bench`."""
+
+import importlib.metadata
+
+import pytest
+import torch
+
+import mmvram_torch as mm
+from mmvram_bench import suite, timing
+from mmvram_bench.workloads import COPY
+
+RESULT_FORMAT = 1
+_RESULTS = pytest.StashKey[list]()
+
+
+def pytest_addoption(parser):
+    parser.addoption("--elements", type=int, default=suite.N, help="the length of the 1-D workloads")
+    parser.addoption("--rounds", type=int, default=21, help="turns that each contender is timed for")
+    parser.addoption(
+        "--fresh-pages", action="store_true", help="let every large result pay for its page faults"
+    )
+
+
+def pytest_generate_tests(metafunc):
+    if "case" in metafunc.fixturenames:
+        metafunc.parametrize(
+            "case", suite.cases(metafunc.config.getoption("--elements")), ids=lambda case: case.name
+        )
+
+
+@pytest.fixture(scope="session")
+def device(request):
+    if not request.config.getoption("--fresh-pages"):
+        timing.reuse_memory()
+    return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+
+
+@pytest.fixture
+def results(request):
+    return request.config.stash.setdefault(_RESULTS, [])
+
+
+def pytest_benchmark_update_machine_info(config, machine_info):
+    packages = {d.name.lower(): d.version for d in importlib.metadata.distributions()}
+    machine_info.pop("node", None)
+    machine_info["mmvram"] = {
+        "format": RESULT_FORMAT,
+        "version": mm.__version__,
+        "gpu": torch.cuda.get_device_name() if torch.cuda.is_available() else None,
+        "threads": torch.get_num_threads(),
+        **{option: config.getoption(option) for option in ("elements", "rounds", "fresh_pages")},
+        "packages": {name: packages.get(name) for name in ("torch", "triton", "numba", "numpy", "scipy")},
+    }
+
+
+def pytest_benchmark_update_json(output_json):
+    for entry in output_json["benchmarks"]:
+        entry["params"] = None  # it holds functions and paths; the name says the same
+
+
+def pytest_terminal_summary(terminalreporter, config):
+    rows = config.stash.get(_RESULTS, [])
+    if not rows:
+        return
+    layout = "{:<26} {:<24} {:>8} {:<26} {:>8} {:>8} {:>7} {}"
+    terminalreporter.section("lead over the best peer: medians in ms, timed in turns")
+    terminalreporter.line(layout.format("workload", "ours", "", "best peer", "", COPY, "lead", "CPU target"))
+    for name, info in rows:
+        ms, peer, target = info["median_ms"], info["best_peer"], info["target"]
+        for ours, lead in info["leads"].items():
+            verdict = "" if target is None else f"{target}x {'met' if lead >= target else 'MISSED'}"
+            times = (f"{ms[contender]:.2f}" for contender in (ours, peer, COPY))
+            terminalreporter.line(
+                layout.format(name, ours, next(times), peer, *times, f"{lead:.2f}x", verdict)
+            )

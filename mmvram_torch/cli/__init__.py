@@ -1,0 +1,39 @@
+"""The `mmvram` command."""
+
+import warnings
+from typing import Annotated
+
+import typer
+
+import mmvram_torch
+from mmvram_torch.cli import check, demo, inspect, spmv
+from mmvram_torch.cli.terminal import complain
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+for _command in (demo.demo, spmv.spmv, check.check, inspect.inspect):
+    app.command()(_command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"mmvram-torch {mmvram_torch.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", help="Print the version.", callback=_print_version)
+    ] = False,
+) -> None:
+    """Scans, segmented sums, compress, diff and SpMV for PyTorch."""
+
+
+def main() -> None:
+    warnings.filterwarnings("ignore", "Sparse (.* tensor support is in beta|invariant checks)")
+    warnings.showwarning = lambda message, *_, **__: complain("warning", message)
+    try:
+        app(prog_name="mmvram")
+    except (ValueError, OSError, ImportError, MemoryError) as error:
+        complain("error", str(error) or type(error).__name__)
+        raise SystemExit(1) from None

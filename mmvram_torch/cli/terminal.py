@@ -1,0 +1,81 @@
+"""What the commands share: printing, and choosing a device."""
+
+import sys
+from collections.abc import Iterable, Sequence
+from typing import Annotated
+
+import torch
+import typer
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+from mmvram_bench import timing
+from mmvram_bench.workloads import COPY, Workload
+from mmvram_torch.backends import interpreting
+
+DeviceOption = Annotated[
+    str | None, typer.Option(help="cpu, cuda or cuda:N. Default: a GPU if there is one.")
+]
+
+_UNWRAPPED = 400
+
+
+def console() -> Console:
+    """Markup is off, so that a file's name is printed as it is. Piped output is never wrapped."""
+    return Console(
+        markup=False, highlight=False, emoji=False, width=None if sys.stdout.isatty() else _UNWRAPPED
+    )
+
+
+def printable(text: object) -> str:
+    return "".join(character if character.isprintable() else repr(character)[1:-1] for character in str(text))
+
+
+def complain(kind: str, message: object) -> None:
+    print(f"{kind}: {printable(message)}", file=sys.stderr)
+
+
+def print_table(columns: Sequence[str], rows: Iterable[Sequence[object]], labels: int = 1) -> None:
+    """The first `labels` columns are text, and the rest numbers."""
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
+    for i, column in enumerate(columns):
+        table.add_column(column, justify="left" if i < labels else "right", overflow="fold")
+    for row in rows:
+        table.add_row(*map(str, row))
+    console().print(table)
+
+
+def choose_device(name: str | None) -> torch.device:
+    kind, _, index = (name or ("cuda" if torch.cuda.is_available() else "cpu")).partition(":")
+    if kind == "cpu" and not index:
+        return torch.device("cpu")
+    if kind != "cuda" or not (index or "0").isdecimal():
+        raise ValueError(f"--device must be cpu, cuda or cuda:N, got {name!r}")
+    if int(index or 0) >= torch.cuda.device_count():
+        raise ValueError(f"--device is {name!r}, but torch sees {torch.cuda.device_count()} GPUs")
+    return torch.device("cuda", int(index or 0))
+
+
+def describe_device(device: torch.device) -> str:
+    if device.type == "cuda":
+        return torch.cuda.get_device_name(device)
+    return "Triton's interpreter" if interpreting() else f"CPU, {torch.get_num_threads()} threads"
+
+
+def race(workload: Workload, rounds: int) -> None:
+    """Verifies a workload, times its contenders in turns, and prints them."""
+    workload.verify()
+    print("Verified against the oracle.")
+    times = timing.interleave(workload.contenders(), workload.device, rounds)
+    best_peer = min((times[name] for name in workload.peers), default=None)
+    rows = (
+        (
+            "a copy of as many bytes" if name == COPY else name,
+            f"{1e3 * seconds:.3f}",
+            f"{workload.bytes_moved / seconds / 1e9:.1f}",
+            f"{best_peer / seconds:.2f}x" if best_peer else "no peer",
+        )
+        for name, seconds in times.items()
+    )
+    print_table(("", "median ms", "GB/s", "speed against best peer"), rows)

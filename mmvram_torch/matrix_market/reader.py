@@ -1,0 +1,130 @@
+"""From a file's entries to a CSR tensor of the wanted dtype."""
+
+import os
+import warnings
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mmvram_torch.matrix_market.entries import read_entries
+from mmvram_torch.matrix_market.header import Header, MatrixMarketError, read_header
+from mmvram_torch.matrix_market.source import open_text
+from mmvram_torch.ops.checks import DATA_TYPES
+
+SIZE_LIMIT = 250_000_000
+
+
+def read_matrix(
+    path: str | os.PathLike[str], *, dtype: torch.dtype | None = None, limit: int = SIZE_LIMIT
+) -> Tensor:
+    """Reads a Matrix Market file, plain, compressed or in a SuiteSparse .tar.gz, as a CSR tensor.
+
+    Symmetry is expanded and duplicates are summed. Without `dtype`, integer files give int64, complex ones
+    complex128, and the rest float64. Values that `dtype` cannot hold raise ValueError, as does a bad file;
+    values that only underflow to zero give a warning. A file that declares more than `limit` rows, columns or
+    entries is refused before any entry is read.
+    """
+    import scipy.sparse  # slow to import
+
+    if not isinstance(path, (str, os.PathLike)):
+        raise TypeError(f"path must be a string or a path, got {type(path).__name__}")
+    if dtype is not None and not (isinstance(dtype, torch.dtype) and dtype in DATA_TYPES):
+        raise TypeError(f"dtype must be a bool, integer, float or complex torch.dtype, got {dtype!r}")
+    try:
+        with open_text(Path(path)) as text:
+            header = read_header(text, limit)
+            rows, columns, values = _mirrored(header, *_triplets(header, read_entries(text, header)))
+        matrix = scipy.sparse.csr_array((values, (rows, columns)), shape=(header.rows, header.columns))
+        if header.field == "integer" and matrix.nnz < len(values):
+            approximate = scipy.sparse.csr_array((values.astype(float), (rows, columns)), shape=matrix.shape)
+            if (np.abs(approximate.data - matrix.data) > 2.0**63).any():
+                raise MatrixMarketError("the sums of repeated entries do not fit int64")
+        stored = torch.from_numpy(matrix.data)
+        stored = _converted(stored.fill_(1) if header.field == "pattern" else stored, dtype or stored.dtype)
+    except MatrixMarketError as error:
+        raise MatrixMarketError(f"{os.fspath(path)!r}: {error}") from None
+    index = np.int32 if max(matrix.nnz, *matrix.shape) < 2**31 else np.int64
+    crow, col = (torch.tensor(array.astype(index, copy=False)) for array in (matrix.indptr, matrix.indices))
+    return torch.sparse_csr_tensor(crow, col, stored, matrix.shape, check_invariants=False)
+
+
+def _triplets(header: Header, entries: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    values = np.ones(len(entries)) if header.field == "pattern" else entries["value"]
+    if header.field == "complex":
+        values = values.astype(np.complex128)
+        values.imag = entries["imaginary"]
+    if header.coordinate:
+        return entries["row"] - 1, entries["column"] - 1, values
+    listed = np.flatnonzero(values)  # an array runs down its columns
+    if header.symmetry == "general":
+        columns, rows = np.divmod(listed, max(header.rows, 1))
+    else:
+        columns, rows = (
+            index[listed] for index in np.triu_indices(header.rows, header.symmetry == "skew-symmetric")
+        )
+    return rows, columns, values[listed]
+
+
+def _mirrored(
+    header: Header, rows: np.ndarray, columns: np.ndarray, values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    if header.symmetry == "general":
+        return rows, columns, values
+    reflected = {"skew-symmetric": np.negative, "hermitian": np.conjugate}.get(header.symmetry, np.positive)(
+        values
+    )
+    if (
+        header.symmetry == "skew-symmetric"
+        and header.field == "integer"
+        and (values == np.iinfo(np.int64).min).any()
+    ):
+        raise MatrixMarketError("the mirror images of the most negative entries do not fit int64")
+    off_diagonal = rows != columns
+    unequal = np.flatnonzero(~off_diagonal & (reflected != values) & ~np.isnan(values))
+    if len(unequal):
+        at, value = rows[unequal[0]] + 1, values[unequal[0]]
+        raise MatrixMarketError(
+            f"a {header.symmetry} matrix cannot have {value} on its diagonal, at ({at}, {at})"
+        )
+    if (above := rows < columns).any():  # either triangle will do, but not an entry in both
+        below = rows > columns
+        twice = np.intersect1d(
+            rows[below] * header.rows + columns[below], columns[above] * header.rows + rows[above]
+        )
+        if len(twice):
+            i, j = (int(index) + 1 for index in divmod(twice[0], header.rows))
+            raise MatrixMarketError(
+                f"a {header.symmetry} file lists both ({i}, {j}) and ({j}, {i}); keep one, or say general"
+            )
+    return (
+        np.concatenate([rows, columns[off_diagonal]]),
+        np.concatenate([columns, rows[off_diagonal]]),
+        np.concatenate([values, reflected[off_diagonal]]),
+    )
+
+
+def _converted(values: Tensor, dtype: torch.dtype) -> Tensor:
+    if values.dtype == dtype:
+        return values
+    result = (values.real if values.is_complex() and not dtype.is_complex else values).to(dtype)
+    if dtype.is_floating_point or dtype.is_complex:
+        back = result.to(torch.complex128 if dtype.is_complex else torch.float64)
+        lost, vanished = values.isfinite() & ~back.isfinite(), (back == 0) & (values != 0)
+        if values.is_complex() and not dtype.is_complex:
+            lost |= values.imag != 0
+    else:
+        lost, vanished = result.to(values.dtype) != values, None
+    if lost.any():
+        example = values[lost][0].item()
+        raise MatrixMarketError(
+            f"{int(lost.sum()):,} values, such as {example}, do not fit {dtype}; choose a wider dtype"
+        )
+    if vanished is not None and vanished.any():
+        example = values[vanished][0].item()
+        warnings.warn(
+            f"{int(vanished.sum()):,} values, such as {example}, are too small for {dtype} and become 0",
+            stacklevel=3,
+        )
+    return result

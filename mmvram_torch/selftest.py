@@ -1,0 +1,145 @@
+"""The cases of `mmvram check`: every op against the oracle, on any device."""
+
+import os
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+import mmvram_torch as mm
+from mmvram_torch import reference
+
+SMALL = 100_003
+LARGE = (1 << 24) + 4099
+"""Past the length whose carries one GPU program scans."""
+INTERPRETED = 4099
+
+
+class Check(NamedTuple):
+    name: str
+    run: Callable[[], str | None]
+    """Returns what is wrong, if anything."""
+
+
+def _data(shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+    if dtype.is_floating_point or dtype.is_complex:  # a positive mean, so that rounding errors add up
+        return (torch.randn(shape, dtype=dtype) + 0.5) / 4
+    return torch.randint(torch.iinfo(dtype).min, torch.iinfo(dtype).max, shape, dtype=dtype)
+
+
+def _segments(kind: str, n: int, mean_length: int) -> Tensor:
+    flags = torch.rand(n) < 1 / mean_length
+    flags[n // 2 : 3 * n // 4] = False  # one giant segment
+    if kind == "flags":
+        return flags
+    ids = (flags * torch.randint(1, 3, (n,))).cumsum(0)  # skipping an id leaves an empty segment
+    offsets = torch.from_numpy(reference.to_offsets(ids=ids))
+    return {"ids": ids, "offsets": offsets.int(), "lengths": offsets.diff()}[kind]
+
+
+def _arguments(
+    op: str, shape: tuple[int, ...], dtype: torch.dtype, options: dict[str, Any]
+) -> tuple[list[Tensor], dict[str, Any]]:
+    x, options = _data(shape, dtype), dict(options)
+    n = shape[options.get("dim", 0)]
+    if options.pop("nonfinite", False):
+        x.view(-1)[n // 5], x.view(-1)[n // 3] = torch.inf, torch.nan
+    for kind in {"flags", "offsets", "lengths", "ids"} & options.keys():
+        options[kind] = _segments(kind, n, options[kind])
+    if op == "compress":
+        return [x, _segments("flags", n, 3)], options
+    if op == "revert":
+        f_hat = _segments("flags", n, 10).cumsum(0)
+        return [x, f_hat, _data((int(f_hat[-1]),), dtype)], options
+    if op == "spmv":
+        crow, columns = options.pop("offsets"), n // 3 + 1
+        col = torch.randint(columns, (n,), dtype=torch.int32)
+        A = torch.sparse_csr_tensor(crow, col, x, (len(crow) - 1, columns), check_invariants=False)
+        return [A, _data((columns,), dtype)], options
+    return [x], options
+
+
+def _against_oracle(
+    op: str,
+    shape: tuple[int, ...],
+    dtype: torch.dtype,
+    options: dict[str, Any],
+    device: torch.device,
+    units: tuple[str, ...],
+) -> str | None:
+    torch.manual_seed(0)
+    tensors, options = _arguments(op, shape, dtype, options)
+    expected = getattr(reference, op)(*tensors, **options)
+    placed = {
+        name: value.to(device) if isinstance(value, Tensor) else value for name, value in options.items()
+    }
+    call = partial(getattr(mm, op), *(tensor.to(device) for tensor in tensors), **placed)
+    for kernel in [{}] if op == "revert" else [{"unit": unit} for unit in units]:
+        first, second = call(**kernel), call(**kernel)
+        fault = reference.mismatch(first, expected)
+        if fault is None and not torch.equal(first.view(torch.uint8), second.view(torch.uint8)):
+            fault = "two runs gave different bits"
+        if fault is not None:
+            return f"unit={kernel['unit']}: {fault}" if kernel else fault
+    return None
+
+
+def _past_32_bits(op: str, device: torch.device, units: tuple[str, ...]) -> str | None:
+    """Ones, expanded from a single element. The scan wraps in 8 bits, so that its result takes only 4 GiB."""
+    n = (1 << 32) + 5
+    ones = torch.ones(1, dtype=torch.int8, device=device).expand(n)
+    for unit in units:
+        if op == "scan":
+            got = mm.scan(ones, out_dtype=torch.uint8, unit=unit)[[(1 << 31) + 6, n - 1]].tolist()
+            expected = [7, 5]
+        else:
+            got = mm.segmented_sum(
+                ones, offsets=torch.tensor([0, n - 2, n], device=device), unit=unit
+            ).tolist()
+            expected = [n - 2, 2]
+        if got != expected:
+            return f"unit={unit}: got {got}, expected {expected}"
+    return None
+
+
+def _free_bytes(device: torch.device) -> int:
+    if device.type == "cuda":
+        return torch.cuda.mem_get_info(device)[0]
+    known = "SC_AVPHYS_PAGES" in getattr(os, "sysconf_names", ())
+    return os.sysconf("SC_AVPHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if known else 0
+
+
+def checks(device: torch.device, units: tuple[str, ...], small: int, large: int | None) -> Iterator[Check]:
+    """A number beside a descriptor's name is the mean segment length. Without `large`, sizes stay small."""
+    line, long_line, rows = (small,), (large or small,), small // 20
+    cases: list[tuple[str, tuple[int, ...], torch.dtype, dict[str, Any]]] = [
+        ("scan", long_line, torch.float32, {}),
+        ("scan", line, torch.float16, {"reverse": True, "exclusive": True}),
+        ("scan", line, torch.int8, {}),
+        ("scan", (3, small // 3), torch.float64, {"dim": 1, "nonfinite": True}),
+        ("segmented_scan", long_line, torch.float32, {"flags": 10}),
+        ("segmented_scan", line, torch.float32, {"flags": 100, "nonfinite": True}),
+        ("segmented_scan", line, torch.int64, {"offsets": 3, "reverse": True}),
+        ("segmented_scan", (rows, 48), torch.bfloat16, {"ids": 30, "exclusive": True}),
+        ("segmented_sum", long_line, torch.float32, {"offsets": 10}),
+        ("segmented_sum", line, torch.float32, {"offsets": 2, "nonfinite": True}),
+        ("segmented_sum", line, torch.int32, {"flags": 1000}),
+        ("segmented_sum", line, torch.complex64, {"ids": 100}),
+        ("segmented_sum", (rows, 64), torch.float16, {"lengths": 20}),
+        ("compress", long_line, torch.float32, {}),
+        ("compress", (rows, 20), torch.int16, {"size": rows // 5}),
+        ("diff", long_line, torch.float32, {}),
+        ("diff", line, torch.int32, {}),
+        ("revert", long_line, torch.int32, {}),
+        ("spmv", long_line, torch.float32, {"offsets": 20}),
+        ("spmv", line, torch.complex64, {"offsets": 5}),
+    ]
+    for op, shape, dtype, options in cases:
+        details = (name if value is True else f"{name}={value}" for name, value in options.items())
+        name = " ".join([op, str(dtype).removeprefix("torch."), str(list(shape)), *details])
+        yield Check(name, partial(_against_oracle, op, shape, dtype, options, device, units))
+    if large:
+        for op in ("segmented_sum", "scan") if _free_bytes(device) > 8 << 30 else ("segmented_sum",):
+            yield Check(f"{op} of 2**32 + 5 ones", partial(_past_32_bits, op, device, units))

@@ -1,0 +1,69 @@
+import random
+
+import pytest
+import torch
+from hypothesis import HealthCheck, settings
+
+pytest.register_assert_rewrite("support")
+from support import Backend, needs_triton  # noqa: E402
+
+settings.register_profile(
+    "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+_GPUS = ["cuda"] if torch.cuda.is_available() else []
+_BACKENDS = [
+    "cpu-auto",
+    *(
+        pytest.param(f"{name}-{unit}", marks=needs_triton)
+        for name in ["interpreter", *_GPUS]
+        for unit in ("mmu", "vector")
+    ),
+]
+
+
+@pytest.fixture(autouse=True)
+def _seeded_and_poisoned(monkeypatch):
+    """In deterministic mode torch fills each new tensor, outputs and carries alike, with NaN or a huge integer."""
+    monkeypatch.delenv("MMVRAM_BACKEND", raising=False)
+    monkeypatch.delenv("MMVRAM_CHECK", raising=False)
+    torch.manual_seed(0)
+    torch.use_deterministic_algorithms(True, warn_only=True)
+
+
+def _start(name, monkeypatch):
+    kind, unit = name.split("-")
+    if kind == "interpreter":
+        from mmvram_kernels.gpu import interpreter
+
+        monkeypatch.setenv("MMVRAM_BACKEND", "interpreter")
+        monkeypatch.setattr(
+            interpreter, "program_order", lambda count: random.Random(count).sample(range(count), count)
+        )
+    return Backend(kind, "cuda" if kind == "cuda" else "cpu", unit)
+
+
+@pytest.fixture(params=_BACKENDS)
+def backend(request, monkeypatch):
+    return _start(request.param, monkeypatch)
+
+
+@pytest.fixture(params=_BACKENDS[1:])
+def triton_backend(request, monkeypatch):
+    return _start(request.param, monkeypatch)
+
+
+@pytest.fixture(params=_BACKENDS[1::2])
+def mmu(request, monkeypatch):
+    return _start(request.param, monkeypatch)
+
+
+@pytest.fixture(params=_BACKENDS[1:3])
+def interpreted(request, monkeypatch):
+    return _start(request.param, monkeypatch)
+
+
+@pytest.fixture
+def cpu(monkeypatch):
+    return _start("cpu-auto", monkeypatch)

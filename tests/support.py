@@ -1,0 +1,140 @@
+"""Inputs, and the runner through which tests reach a back end."""
+
+import importlib.util
+import os
+import subprocess
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+
+import pytest
+import torch
+
+import mmvram_torch as mm
+from mmvram_torch import reference
+
+ROOT = Path(__file__).resolve().parent.parent
+HAS_TRITON = importlib.util.find_spec("triton") is not None
+needs_triton = pytest.mark.skipif(not HAS_TRITON, reason="Triton is not installed")
+
+INTEGERS = [torch.bool, torch.uint8, torch.int8, torch.int16, torch.int32, torch.int64]
+FLOATS = [torch.float16, torch.bfloat16, torch.float32, torch.float64]
+DTYPES = [*INTEGERS, *FLOATS, torch.complex64, torch.complex128]
+KINDS = ["flags", "offsets", "lengths", "ids"]
+DIRECTIONS = [
+    {"exclusive": exclusive, "reverse": reverse} for exclusive in (False, True) for reverse in (False, True)
+]
+
+
+@dataclass
+class Backend:
+    name: str
+    device: str
+    unit: str
+
+    def size(self, interpreted, native):
+        return interpreted if self.name == "interpreter" else native
+
+    def place(self, value):
+        """Moves a tensor to the device, with its strides and alignment."""
+        if not isinstance(value, torch.Tensor) or value.device.type == self.device:
+            return value
+        if value.layout != torch.strided:
+            return value.to(self.device)
+        storage = value.untyped_storage().to(device=torch.device(self.device))
+        return value.new_empty(0, device=self.device).set_(
+            storage, value.storage_offset(), value.shape, value.stride()
+        )
+
+    def __call__(self, op, *args, **kwargs):
+        kernel = {} if op == "revert" else {"unit": self.unit}
+        return getattr(mm, op)(
+            *map(self.place, args), **kernel | {k: self.place(v) for k, v in kwargs.items()}
+        )
+
+    def check(self, op, *args, **kwargs):
+        """Runs an op, and holds it to the oracle and to leaving its inputs alone."""
+        args, kwargs = [self.place(arg) for arg in args], {k: self.place(v) for k, v in kwargs.items()}
+        described = {k: v for k, v in kwargs.items() if k not in ("out", "out_dtype", "s")}
+        inputs = [t for t in (*args, *described.values()) if isinstance(t, torch.Tensor)]
+        before = list(map(bits, inputs))
+        result = self(op, *args, **kwargs)
+        fault = reference.mismatch(result, getattr(reference, op)(*args, **described))
+        assert fault is None, f"{op}: {fault}"
+        assert list(map(bits, inputs)) == before
+        return result
+
+
+def bits(tensor):
+    dense = tensor.values() if tensor.layout == torch.sparse_csr else tensor.to_dense()
+    return (
+        dense.cpu()
+        .resolve_conj()
+        .flatten()
+        .clone(memory_format=torch.contiguous_format)
+        .view(torch.uint8)
+        .numpy()
+        .tobytes()
+    )
+
+
+def values(shape, dtype=torch.float32):
+    """Integers cover their whole range, so that every limb is used and sums wrap."""
+    shape = (shape,) if isinstance(shape, int) else tuple(shape)
+    if dtype == torch.bool:
+        return torch.rand(shape) < 0.5
+    if dtype in INTEGERS:
+        return torch.randint(-(2**63), 2**63 - 1, shape).to(dtype)
+    return torch.randn(shape, dtype=dtype)
+
+
+def flags(shape, mean_length):
+    return torch.rand(shape) < 1 / mean_length
+
+
+def segments(kind, n, mean_length):
+    """A descriptor as a keyword. All but flags have empty segments; offsets and lengths leave elements out."""
+    heads = flags(n, mean_length)
+    if kind == "flags":
+        return {kind: heads}
+    ids = (heads * torch.randint(1, 3, (n,))).cumsum(0) + 1
+    offsets = torch.from_numpy(reference.to_offsets(ids=ids)).clamp(n // 50, n - n // 40)
+    return {kind: {"ids": ids, "offsets": offsets, "lengths": offsets.diff()}[kind]}
+
+
+def matrix(row_lengths, columns, dtype=torch.float32, index=torch.int32):
+    """Columns are unsorted, and may repeat."""
+    crow = torch.cat(
+        [torch.zeros(1, dtype=torch.int64), torch.as_tensor(row_lengths, dtype=torch.int64).cumsum(0)]
+    )
+    col = torch.randint(max(columns, 1), (int(crow[-1]),), dtype=index)
+    return csr(crow.to(index), col, values(len(col), dtype), columns)
+
+
+def csr(crow, col, stored, columns):
+    return torch.sparse_csr_tensor(crow, col, stored, (len(crow) - 1, columns), check_invariants=False)
+
+
+def check_every_op(backend, x, dim=0, mean_length=10, kinds=("flags", "offsets"), **kernel):
+    n = x.shape[dim]
+    backend.check("scan", x, dim=dim, **kernel)
+    for kind in kinds:
+        described = segments(kind, n, mean_length)
+        backend.check("segmented_scan", x, dim=dim, reverse=kind == "offsets", **described, **kernel)
+        backend.check("segmented_sum", x, dim=dim, **described, **kernel)
+    backend.check("compress", x, flags(n, 2), dim=dim, **kernel)
+    backend.check("diff", x, dim=dim, **kernel)
+
+
+def python(*arguments, cwd=ROOT, check=True, **environment):
+    """A fresh interpreter. Warnings aside, its output is in `stdout` and `stderr`."""
+    result = subprocess.run(
+        [sys.executable, *map(str, arguments)],
+        cwd=cwd,
+        env=os.environ | environment,
+        capture_output=True,
+        text=True,
+        timeout=1500,
+    )
+    assert not check or result.returncode == 0, result.stdout + result.stderr
+    return result

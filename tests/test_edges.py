@@ -1,0 +1,120 @@
+"""Sizes and segment boundaries around every vector, block, tile, span and level of carries."""
+
+import pytest
+import torch
+
+from mmvram_kernels.cpu import compress, reduction, scan_lines, streams
+from mmvram_torch import reference
+from support import DIRECTIONS, check_every_op, matrix, values
+
+
+def around(*edges):
+    return sorted({edge + step for edge in edges for step in (-1, 0, 1)} - {0})
+
+
+def check_boundaries(backend, x, edges):
+    """Segments that start on, just before and just after each edge, and then only on them."""
+    n = x.shape[0]
+    for starts in (around(*edges), edges):
+        heads = torch.zeros(n, dtype=torch.bool)
+        heads[[start for start in starts if start < n]] = True
+        offsets = torch.from_numpy(reference.to_offsets(flags=heads))
+        for described in ({"flags": heads}, {"offsets": offsets}, {"ids": heads.cumsum(0)}):
+            backend.check("segmented_sum", x, **described)
+            for direction in (DIRECTIONS[1], DIRECTIONS[2]):
+                backend.check("segmented_scan", x, **described, **direction)
+
+
+CPU_EDGES = [
+    1,
+    8,
+    32,
+    64,
+    128,
+    streams.BLOCK,
+    scan_lines.TILE,
+    2 * scan_lines.TILE,
+    reduction.LINE_SPAN,
+    2 * compress.SPAN,
+]
+
+
+@pytest.mark.parametrize("n", around(*CPU_EDGES))
+@pytest.mark.parametrize("lanes", [(), (9,)])
+def test_cpu_sizes(cpu, n, lanes):
+    for mean_length in (2, 10**9):
+        check_every_op(cpu, values((n, *lanes), torch.int64), mean_length=mean_length)
+    cpu.check("spmv", matrix([n], 50), values(50))
+
+
+@pytest.mark.parametrize("lanes", [(), (9,)])
+def test_cpu_boundaries(cpu, lanes):
+    n = 3 * reduction.LINE_SPAN
+    check_boundaries(
+        cpu, values((n, *lanes), torch.int64), sorted({*CPU_EDGES, *(n - edge for edge in CPU_EDGES)})
+    )
+
+
+@pytest.mark.parametrize("width", around(4, 8, 64, 512))
+def test_cpu_widths(cpu, width):
+    check_every_op(cpu, values((37, width)))
+
+
+@pytest.mark.parametrize("start", [0, 1])
+def test_cpu_outputs_too_large_for_the_cache(cpu, start):
+    out = torch.empty(2**23 + 99 + start)[start:]
+    cpu.check("scan", values(len(out)), out=out)
+
+
+@pytest.mark.parametrize("n", around(1, 16, 32, 512, 2048, 4096))
+def test_line_tile_sizes(triton_backend, n):
+    check_every_op(triton_backend, values(n), mean_length=max(n // 3, 1))
+    triton_backend.check("spmv", matrix([n], 50), values(50))
+
+
+@pytest.mark.parametrize(
+    "shape", [*((n, 16) for n in around(16, 64, 256)), *((40, d) for d in around(8, 16, 64))], ids=str
+)
+def test_column_tile_sizes(triton_backend, shape):
+    check_every_op(triton_backend, values(shape), mean_length=100)
+
+
+@pytest.mark.parametrize(
+    ("shape", "edges"), [((6144,), [16, 32, 2048, 4096]), ((768, 8), [16, 64, 256, 512])], ids=str
+)
+def test_tile_boundaries(triton_backend, shape, edges):
+    check_boundaries(triton_backend, values(shape), edges)
+
+
+@pytest.mark.parametrize("spans", [16, 17, 18, 32, 33, 34, 66])
+@pytest.mark.parametrize("lanes", [(), (8,)])
+def test_levels_of_carries(interpreted, monkeypatch, spans, lanes):
+    """The real levels begin at 2**24 elements, so carries are scanned here in tiles of 16 and spans of 32."""
+    from mmvram_kernels.gpu import runtime, tuning
+
+    real = tuning.plan_for
+
+    def small(family, x, *others):
+        plan = real(family, x, *others)
+        if family == "carry":
+            return runtime.Plan(16, plan.columns, tiles=2, s=0)
+        return (
+            runtime.Plan(16, plan.columns, tiles=2, s=min(plan.s, 16))
+            if lanes
+            else runtime.Plan(32, 1, tiles=1, s=min(plan.s, 16))
+        )
+
+    monkeypatch.setattr(tuning, "plan_for", small)
+    check_every_op(interpreted, values((32 * spans, *lanes)), mean_length=10 * spans)
+
+
+def test_the_real_second_level_of_carries(triton_backend):
+    if triton_backend.name == "interpreter":
+        pytest.skip("too slow to interpret; test_levels_of_carries shrinks the levels")
+    for n in around(2**24 + 2048):
+        check_every_op(triton_backend, values(n), mean_length=2**23)
+
+
+def test_grids_are_launched_in_batches(interpreted, monkeypatch):
+    monkeypatch.setattr("mmvram_kernels.gpu.runtime.MOST_PROGRAMS", 3)
+    check_every_op(interpreted, values((2, 4100)), 1, mean_length=1000)

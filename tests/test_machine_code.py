@@ -1,0 +1,142 @@
+"""What the launchers' real launches compile to. No GPU is needed."""
+
+import itertools
+import random
+
+import pytest
+import torch
+
+from support import DTYPES
+
+pytest.importorskip("triton")
+from mmvram_kernels.gpu import machine_code, tuning
+from mmvram_torch import inspection
+from mmvram_torch.inspection import SCENARIOS, TARGETS, Scenario
+
+# Far above any kernel's count. A layout that makes every thread repeat a tile's work passes it many times over.
+MOST_INSTRUCTIONS_PER_ELEMENT = 1500
+
+
+def _by_default(scenario, target):
+    """Every op on every target, and every scenario on one."""
+    first_of_its_op = next(other for other in SCENARIOS if other.op == scenario.op)
+    return target == "sm_90" or scenario is first_of_its_op
+
+
+def check_code(scenario, target, unit, s=None):
+    reports = inspection.inspect(scenario, target, unit, s)
+    (main,) = (report for report in reports if report.main)
+    for report in reports:
+        assert report.code.shared_bytes <= machine_code.SHARED_MEMORY_LIMITS[target], report
+        assert s is not None or report.code.spills == 0, report
+        assert report.main or not report.code.whole.tensor_instructions, report
+    operand = torch.bool if scenario.op == "compress" else scenario.dtype.to_real()
+    multiplies = unit == "mmu" and scenario.op != "revert" and tuning.has_matrix_unit(target, operand)
+    assert bool(main.code.whole.tensor_instructions) == multiplies, main
+    assert not multiplies or s is None or main.s == s
+    assert s is not None or main.instructions_per_element < MOST_INSTRUCTIONS_PER_ELEMENT, main
+    return main
+
+
+def wide_bytes(accesses, threads):
+    return sum(count * bits // 8 * threads for bits, count in accesses.items() if bits >= machine_code.WIDE)
+
+
+@pytest.mark.parametrize("unit", ["mmu", "vector"])
+@pytest.mark.parametrize(
+    ("scenario", "target"),
+    [
+        pytest.param(
+            scenario,
+            target,
+            id=f"{scenario.name}-{target}",
+            marks=[] if _by_default(scenario, target) else pytest.mark.exhaustive,
+        )
+        for scenario, target in itertools.product(SCENARIOS, TARGETS)
+    ],
+)
+def test_default_settings(scenario, target, unit):
+    main = check_code(scenario, target, unit)
+    counts, tile_bytes = main.code.fast_path or main.code.whole, main.tile * scenario.dtype.itemsize
+    assert bool(counts.tensor_instructions) == bool(main.code.whole.tensor_instructions)
+    # Wide accesses move a whole tile, at an odd length. A thread with under 16 bytes of it takes them at once.
+    if tile_bytes // main.code.threads >= 16:
+        assert wide_bytes(counts.loads, main.code.threads) >= tile_bytes, main
+    else:
+        assert 8 * tile_bytes // main.code.threads in counts.loads, main
+    if scenario.op in ("scan", "segmented_scan", "diff", "revert"):
+        assert wide_bytes(counts.stores, main.code.threads) >= tile_bytes, main
+
+
+@pytest.mark.parametrize(("s", "target"), [(16, "sm_80"), (64, "gfx942"), (128, "sm_120")])
+@pytest.mark.parametrize(
+    "scenario",
+    [Scenario("segmented_sum", torch.float32, "offsets"), Scenario("scan", torch.int16)],
+    ids=lambda s: s.name,
+)
+def test_other_tile_sizes(scenario, s, target):
+    check_code(scenario, target, "mmu", s)
+
+
+@pytest.mark.parametrize("unit", ["mmu", "vector"])
+@pytest.mark.parametrize("op", ["segmented_scan", "segmented_sum"])
+def test_a_single_element(op, unit):
+    """Triton turns an argument of 1 into a constant, and one span needs no carries."""
+    check_code(Scenario(op, torch.float32, "offsets", n=1), "sm_90", unit, s=32)
+
+
+_VARIANTS = [
+    *(("scan", "", options) for options in [(), ("exclusive", "reverse")]),
+    *(
+        ("segmented_scan", kind, options)
+        for kind in ("flags", "lane-flags", "offsets", "ids")
+        for options in [(), ("exclusive", "reverse")]
+    ),
+    *(("segmented_sum", kind, ()) for kind in ("flags", "offsets", "ids")),
+    *((op, "", ()) for op in ("spmv", "compress", "diff", "revert")),
+]
+_SWEEP = [
+    Scenario(op, dtype, kind, columns, options, n)
+    for (op, kind, options), dtype, columns, n in itertools.product(
+        _VARIANTS, DTYPES, (1, 3, 24, 64), (100, 300, 100_001)
+    )
+    if op != "spmv" or columns == 1
+]
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("index", range(600))
+def test_a_random_variant(index):
+    draw = random.Random(index).choice
+    check_code(
+        draw(_SWEEP),
+        draw(TARGETS),
+        *draw([("vector", None), ("mmu", None), ("mmu", draw([16, 32, 64, 128]))]),
+    )
+
+
+@pytest.mark.parametrize(
+    ("scenario", "on_tensor_cores"),
+    [
+        (Scenario("scan", torch.float16), True),
+        (Scenario("scan", torch.int8), True),
+        (Scenario("compress", torch.float32), True),
+        (Scenario("segmented_sum", torch.bfloat16, "offsets", columns=64), True),
+        (Scenario("scan", torch.float32), False),
+        (Scenario("segmented_scan", torch.float16, "flags"), False),
+        (Scenario("spmv", torch.float32), False),
+    ],
+)
+def test_what_auto_chooses(scenario, on_tensor_cores):
+    def multiplies(target):
+        return any(launch.arguments[-1].s for launch in inspection.launches(scenario, target, "auto"))
+
+    assert multiplies("sm_90") == on_tensor_cores
+    assert not multiplies("sm_75")
+
+
+def test_a_scan_of_2_to_the_24_takes_three_launches():
+    launches = inspection.launches(
+        Scenario("segmented_scan", torch.float32, "flags", n=2**24), "sm_90", "auto"
+    )
+    assert len(launches) == 3

@@ -1,0 +1,66 @@
+"""Seeded random combinations of shape, layout, dtype, segments and options."""
+
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from support import DTYPES, KINDS, flags, matrix, segments, values
+
+
+def check_a_random_call(backend, draw):
+    torch.manual_seed(draw(st.integers(0, 2**16)))
+    n = draw(st.integers(1, 70) | st.integers(1, backend.size(2600, 80_000)))
+    lanes = draw(st.lists(st.integers(1, 9 if n < 600 else 2), max_size=2))
+    dim = draw(st.integers(0, len(lanes)))
+    x = values((n, *lanes), draw(st.sampled_from(DTYPES))).movedim(0, dim)
+    x = x.contiguous() if draw(st.booleans()) else x
+    mean_length = draw(st.sampled_from([1, 2, 7, 100, 5000]))
+    described = segments(draw(st.sampled_from(KINDS)), n, mean_length)
+    direction = {"exclusive": draw(st.booleans()), "reverse": draw(st.booleans())}
+    kernel = {"s": draw(st.sampled_from([None, 16, 32, 64, 128]))}
+    op = draw(st.sampled_from(["scan", "segmented_scan", "segmented_sum", "compress", "diff", "spmv"]))
+    if op == "spmv":
+        A = matrix(segments("lengths", n, mean_length)["lengths"], n, x.dtype)
+        backend.check(op, A, values(n, x.dtype), **kernel)
+    elif op == "compress":
+        backend.check(
+            op, x, flags(n, mean_length), dim=dim, size=draw(st.none() | st.integers(0, 2 * n)), **kernel
+        )
+    else:
+        options = {
+            "scan": direction,
+            "segmented_scan": direction | described,
+            "segmented_sum": described,
+        }.get(op, {})
+        backend.check(op, x, dim=dim, **options, **kernel)
+
+
+@settings(max_examples=60)
+@given(data=st.data())
+def test_random_calls(backend, data):
+    check_a_random_call(backend, data.draw)
+
+
+@pytest.mark.exhaustive
+@settings(max_examples=1500)
+@given(data=st.data())
+def test_many_random_calls(backend, data):
+    check_a_random_call(backend, data.draw)
+
+
+@settings(max_examples=25)
+@given(lengths=st.lists(st.integers(1, 40), min_size=1, max_size=12))
+def test_the_four_descriptors_agree(backend, lengths):
+    lengths = torch.tensor(lengths)
+    ids = torch.repeat_interleave(lengths)
+    forms = {
+        "lengths": lengths,
+        "ids": ids,
+        "offsets": torch.cat([lengths.new_zeros(1), lengths.cumsum(0)]),
+        "flags": ids.diff(prepend=ids[:1]),
+    }
+    x = values(len(ids), torch.int32)
+    for op in ("segmented_scan", "segmented_sum"):
+        first, *others = (backend(op, x, **{kind: data}) for kind, data in forms.items())
+        assert all(torch.equal(first, other) for other in others)

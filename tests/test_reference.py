@@ -1,0 +1,72 @@
+"""The oracle against plain loops, and its comparison against results that are slightly wrong."""
+
+import itertools
+import math
+
+import pytest
+import torch
+
+from mmvram_torch import reference
+from support import DIRECTIONS, KINDS, matrix, segments
+
+
+def members(kind, data):
+    """Each segment's element numbers."""
+    if kind == "ids":
+        return [[i for i, label in enumerate(data) if label == k] for k in range(data[-1] + 1)]
+    if kind == "flags":
+        data = [0, *(i for i in range(1, len(data)) if data[i]), len(data)]
+    elif kind == "lengths":
+        data = [0, *itertools.accumulate(data)]
+    return [list(range(a, b)) for a, b in itertools.pairwise(data)]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("direction", DIRECTIONS)
+def test_segment_ops_match_loops(kind, direction):
+    x, described = torch.randint(-9, 9, (200,)), segments(kind, 200, 5)
+    groups, scanned = members(kind, described[kind].tolist()), [0] * 200
+    for group in groups:
+        total = 0
+        for i in reversed(group) if direction["reverse"] else group:
+            scanned[i] = total if direction["exclusive"] else total + int(x[i])
+            total += int(x[i])
+    assert reference.segmented_scan(x, **described, **direction).value.tolist() == scanned
+    assert reference.segmented_sum(x, **described).value.tolist() == [
+        sum(x[group].tolist()) for group in groups
+    ]
+
+
+def test_long_float_sums_are_accurate():
+    x = torch.rand(300_000, dtype=torch.float64)
+    assert float(reference.scan(x).value[-1]) == pytest.approx(math.fsum(x.tolist()), rel=2**-51)
+
+
+def test_spmv_matches_a_loop():
+    A, x = matrix([3, 0, 2], 4, torch.int8), torch.tensor([1, 10, 100, 1000])
+    terms = [int(value) * int(x[column]) for value, column in zip(A.values(), A.col_indices(), strict=True)]
+    assert reference.spmv(A, x).value.tolist() == [sum(terms[:3]), 0, sum(terms[3:])]
+
+
+@pytest.mark.parametrize(("dtype", "bound"), [(torch.float32, 2**-18), (torch.float64, 2**-47)])
+def test_the_bound_is_the_contracts(dtype, bound):
+    expected = reference.scan(torch.ones(1, dtype=dtype))
+    assert reference.mismatch(torch.tensor([1 + bound], dtype=dtype), expected) is None
+    assert reference.mismatch(torch.tensor([1 + 1.125 * bound], dtype=dtype), expected)
+
+
+@pytest.mark.parametrize(
+    ("x", "wrong"),
+    [
+        ([1.0], [math.nan]),
+        ([1.0], [math.inf]),
+        ([math.inf], [math.nan]),
+        ([math.inf], [-math.inf]),
+        ([math.nan], [0.0]),
+        ([1], [2]),
+        ([1], [1, 1]),
+        ([1j], [1 + 1j]),
+    ],
+)
+def test_wrong_results_are_noticed(x, wrong):
+    assert reference.mismatch(torch.tensor(wrong), reference.scan(torch.tensor(x)))

@@ -1,0 +1,114 @@
+import pytest
+import scipy.io
+import torch
+
+import mmvram_torch as mm
+from mmvram_bench import matrices
+from support import DTYPES, csr, matrix, values
+
+T = torch.tensor
+
+
+@pytest.mark.parametrize("dtype", DTYPES, ids=str)
+def test_every_dtype(backend, dtype):
+    A = matrix(torch.randint(0, 20, (backend.size(260, 8000),)), 77, dtype)
+    x = values(77, dtype)
+    assert backend.check("spmv", A, x).dtype == x.cumsum(0).dtype
+
+
+@pytest.mark.parametrize(
+    ("stored", "vector", "out_dtype", "result"),
+    [
+        (torch.float16, torch.float32, None, torch.float32),
+        (torch.float16, torch.float16, torch.float32, torch.float32),
+        (torch.int8, torch.int8, torch.int32, torch.int32),
+        (torch.bool, torch.float32, None, torch.float32),
+        (torch.float32, torch.complex64, None, torch.complex64),
+        (torch.complex64, torch.float32, None, torch.complex64),
+        (torch.complex64, torch.int32, torch.complex128, torch.complex128),
+        (torch.float32, torch.float32, torch.complex64, torch.complex64),
+    ],
+    ids=str,
+)
+def test_mixed_types(backend, stored, vector, out_dtype, result):
+    A = matrix([3, 0, 50], 9, stored, torch.int64)
+    assert backend.check("spmv", A, values(9, vector), out_dtype=out_dtype).dtype == result
+
+
+@pytest.mark.parametrize("columns", [1, 7, 100_003])
+def test_one_huge_row_among_empty_ones(backend, columns):
+    empty = [0] * backend.size(2500, 100_000)
+    backend.check(
+        "spmv", matrix([*empty, 2, backend.size(5000, 150_000), *empty, 1, 0], columns), values(columns)
+    )
+
+
+@pytest.mark.parametrize(("rows", "columns"), [(0, 0), (0, 4), (4, 0), (4, 4)])
+def test_no_stored_values(backend, rows, columns):
+    assert backend("spmv", matrix([0] * rows, columns), values(columns)).tolist() == [0] * rows
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        *(lambda n, block=block: matrices.bigbird(n, block, 2) for block in (1, 2, 4, 16)),
+        *(lambda n, half=half: matrices.banded(n, half) for half in (1, 8, 40)),
+        lambda n: matrices.power_law(n, 12),
+    ],
+)
+@pytest.mark.parametrize("index", [torch.int32, torch.int64], ids=str)
+def test_structured_matrices(backend, build, index):
+    n = backend.size(48, 4096)
+    A = build(n)
+    backend.check(
+        "spmv", csr(A.crow_indices().to(index), A.col_indices().to(index), A.values(), n), values(n)
+    )
+
+
+def test_nan_in_x_reaches_only_the_rows_that_use_it(backend):
+    A, x = matrices.banded(400, 8), values(400)
+    x[0], x[200] = torch.inf, torch.nan
+    assert int(backend.check("spmv", A, x).isfinite().sum()) == 400 - 9 - 17
+
+
+@pytest.mark.parametrize(
+    "layout", [torch.sparse_coo, torch.sparse_csc, torch.sparse_bsr, torch.sparse_bsc], ids=str
+)
+def test_other_sparse_layouts(backend, layout):
+    dense = T([[1.0, 0, 2, 0], [0, 0, 0, 3]])
+    A = dense.to_sparse(
+        layout=layout, blocksize=(2, 2) if layout in (torch.sparse_bsr, torch.sparse_bsc) else None
+    )
+    assert backend("spmv", A, T([1.0, 10, 100, 1000])).tolist() == [201, 3000]
+
+
+def test_duplicate_coo_entries_add_up(backend):
+    A = torch.sparse_coo_tensor([[1, 0, 1], [0, 1, 0]], [1.0, 2, 4], (2, 2))
+    assert backend("spmv", A, T([1.0, 10])).tolist() == [20, 5]
+
+
+def test_strided_arrays(backend):
+    arrays = (
+        T([0, 9, 2, 9, 3]),
+        T([0, 9, 1, 9, 1]),
+        T([1.0, 9, 2, 9, 3]),
+        T([10.0, 9, 100]),
+        torch.full((3,), -1.0),
+    )
+    *inputs, out = map(backend.place, arrays)
+    torch.ops.mmvram.spmv.out(*(array[::2] for array in inputs), unit=backend.unit, out=out[::2])
+    assert out.tolist() == [210, -1, 300]
+
+
+def test_real_matrices(backend, matrix_file):
+    A = mm.read_matrix(matrix_file)
+    backend.check("spmv", A, values(A.shape[1], A.dtype))
+
+
+@pytest.mark.filterwarnings("ignore:.*too small for")
+def test_real_matrices_in_single_precision(backend, matrix_file):
+    complex_field = scipy.io.mminfo(matrix_file)[4] == "complex"
+    A = mm.read_matrix(matrix_file, dtype=torch.complex64 if complex_field else torch.float32)
+    if backend.name == "interpreter" and A.values().numel() > 100_000:
+        pytest.skip("interpreted once, in the file's own dtype")
+    backend.check("spmv", A, values(A.shape[1], A.dtype))
