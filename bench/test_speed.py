@@ -1,4 +1,4 @@
-"""Verifies each op, then times it beside its peers and a copy. A missed target is reported, and does not fail."""
+"""Verifies each op, then times it beside its peers and a copy. A missed target is only reported."""
 
 import statistics
 from functools import partial
@@ -12,7 +12,7 @@ from mmvram_bench import suite, timing
 @pytest.fixture
 def race(benchmark, device, results, request):
     def run_case(case):
-        """pytest-benchmark times our first variant. Before each of its rounds, every other contender takes a turn."""
+        """pytest-benchmark times our first variant; the other contenders run before each round."""
         workload = case.build(device)
         workload.verify()
         (ours, run), *others = workload.contenders().items()

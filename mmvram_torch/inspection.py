@@ -10,7 +10,7 @@ from torch import Tensor
 
 import mmvram_torch as mm
 from mmvram_kernels.gpu import machine_code, runtime
-from mmvram_kernels.gpu.machine_code import MachineCode
+from mmvram_kernels.gpu.machine_code import Counts, MachineCode
 from mmvram_torch.backends import as_on_gpu
 
 TARGETS = tuple(machine_code.SHARED_MEMORY_LIMITS)
@@ -107,6 +107,10 @@ def launches(scenario: Scenario, target: str, unit: str, s: int | None = None) -
     return recorded
 
 
+def _per_element(counts: Counts, threads: int, tile: int) -> float:
+    return round(counts.instructions * threads / tile, 1)
+
+
 def inspect(scenario: Scenario, target: str, unit: str, s: int | None = None) -> list[Report]:
     reports = []
     recorded = launches(scenario, target, unit, s)
@@ -117,10 +121,8 @@ def inspect(scenario: Scenario, target: str, unit: str, s: int | None = None) ->
     for launch in recorded:
         plan, code = launch.arguments[-1], machine_code.read(machine_code.compile_launch(launch, target))
         tile = plan.rows * plan.columns
-        whole, fast = (
-            counts and round(counts.instructions * code.threads / tile, 1)
-            for counts in (code.whole, code.fast_path)
-        )
+        whole = _per_element(code.whole, code.threads, tile)
+        fast = None if code.fast_path is None else _per_element(code.fast_path, code.threads, tile)
         kernel = launch.kernel.fn.__name__
         main = launch is main_launch
         reports.append(Report(scenario.name, unit, target, kernel, main, plan.s, tile, whole, fast, code))

@@ -25,7 +25,7 @@ _BACKENDS = [
 
 @pytest.fixture(autouse=True)
 def _seeded_and_poisoned(monkeypatch):
-    """In deterministic mode torch fills each new tensor, outputs and carries alike, with NaN or a huge integer."""
+    """In deterministic mode torch fills new tensors, outputs and carries alike, with NaN or INT_MAX."""
     monkeypatch.delenv("MMVRAM_BACKEND", raising=False)
     monkeypatch.delenv("MMVRAM_CHECK", raising=False)
     torch.manual_seed(0)

@@ -93,7 +93,7 @@ def flags(shape, mean_length):
 
 
 def segments(kind, n, mean_length):
-    """A descriptor as a keyword. All but flags have empty segments; offsets and lengths leave elements out."""
+    """A keyword argument. All but flags have empty segments; offsets and lengths leave elements out."""
     heads = flags(n, mean_length)
     if kind == "flags":
         return {kind: heads}
@@ -127,7 +127,7 @@ def check_every_op(backend, x, dim=0, mean_length=10, kinds=("flags", "offsets")
 
 
 def python(*arguments, cwd=ROOT, check=True, **environment):
-    """A fresh interpreter. Warnings aside, its output is in `stdout` and `stderr`."""
+    """Runs a fresh interpreter."""
     result = subprocess.run(
         [sys.executable, *map(str, arguments)],
         cwd=cwd,

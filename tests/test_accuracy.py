@@ -27,7 +27,7 @@ def test_constants_do_not_drift(backend, dtype, lanes):
 
 
 def one_then_crumbs(shape, dtype):
-    """Adding any one crumb to the 1 loses it, so the error is the length of the longest chain of additions."""
+    """Adding one crumb to the 1 loses it, so the error is the length of the longest chain of additions."""
     x = torch.full(shape, 0.99 * torch.finfo(dtype).eps / 2, dtype=dtype)
     x[0] = 1
     return x

@@ -88,7 +88,8 @@ def test_importing_loads_no_compiler_and_changes_nothing_in_torch():
         """
 import sys, torch
 torch.set_num_threads(3)
-state = lambda: (torch.get_num_threads(), torch.get_float32_matmul_precision(), torch.get_rng_state().tolist())
+def state():
+    return torch.get_num_threads(), torch.get_float32_matmul_precision(), torch.get_rng_state().tolist()
 before = state()
 import mmvram_torch as mm
 loaded = {"numba", "llvmlite", "triton", "scipy", "typer", "rich", "torch._dynamo"} & set(sys.modules)
@@ -136,7 +137,7 @@ def test_a_cpu_without_avx2():
     generic = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
     python(
         "-c",
-        "import mmvram_torch; from mmvram_kernels.cpu import llvm; assert not llvm.HAS_AVX2 and not llvm.HAS_F16C",
+        "import mmvram_torch, mmvram_kernels.cpu.llvm as cpu; assert not (cpu.HAS_AVX2 or cpu.HAS_F16C)",
         **generic,
     )
     chosen = "cpu and (float32 or conversions or scan_directions or compress_truncates or structured)"

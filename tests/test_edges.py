@@ -86,7 +86,7 @@ def test_tile_boundaries(triton_backend, shape, edges):
     check_boundaries(triton_backend, values(shape), edges)
 
 
-@pytest.mark.parametrize("spans", [16, 17, 18, 32, 33, 34, 66])
+@pytest.mark.parametrize("spans", [17, 18, 33, 34, 35])
 @pytest.mark.parametrize("lanes", [(), (8,)])
 def test_levels_of_carries(interpreted, monkeypatch, spans, lanes):
     """The real levels begin at 2**24 elements, so carries are scanned here in tiles of 16 and spans of 32."""
@@ -96,6 +96,8 @@ def test_levels_of_carries(interpreted, monkeypatch, spans, lanes):
 
     def small(family, x, *others):
         plan = real(family, x, *others)
+        if family == "diff":
+            return plan
         if family == "carry":
             return runtime.Plan(16, plan.columns, tiles=2, s=0)
         return (

@@ -13,7 +13,7 @@ from mmvram_kernels.gpu import machine_code, tuning
 from mmvram_torch import inspection
 from mmvram_torch.inspection import SCENARIOS, TARGETS, Scenario
 
-# Far above any kernel's count. A layout that makes every thread repeat a tile's work passes it many times over.
+# Above every kernel's count, but below that of a layout in which each thread repeats the tile's work.
 MOST_INSTRUCTIONS_PER_ELEMENT = 1500
 
 
@@ -59,7 +59,7 @@ def test_default_settings(scenario, target, unit):
     main = check_code(scenario, target, unit)
     counts, tile_bytes = main.code.fast_path or main.code.whole, main.tile * scenario.dtype.itemsize
     assert bool(counts.tensor_instructions) == bool(main.code.whole.tensor_instructions)
-    # Wide accesses move a whole tile, at an odd length. A thread with under 16 bytes of it takes them at once.
+    # Wide accesses move a whole tile, at an odd length. A thread with under 16 bytes takes them at once.
     if tile_bytes // main.code.threads >= 16:
         assert wide_bytes(counts.loads, main.code.threads) >= tile_bytes, main
     else:

@@ -24,7 +24,8 @@ def test_installing_from_a_git_url(tmp_path):
     python("-m", "pip", "install", *offline, "--target", site, *tmp_path.glob("mmvram_torch-*.whl"))
     shutil.rmtree(source)
 
-    script = "import torch, mmvram_torch as mm, mmvram_kernels as k; print(mm.diff(torch.tensor([1, 4])).tolist(), k.__file__)"
+    script = "import torch, mmvram_torch as mm, mmvram_kernels as k\n"
+    script += "print(mm.diff(torch.tensor([1, 4])).tolist(), k.__file__)"
     assert python("-c", script, cwd=tmp_path, PYTHONPATH=str(site)).stdout.startswith(f"[1, 3] {site}")
     assert not (site / "kernels").exists()  # it would shadow Hugging Face's package of that name
     if sys.platform != "win32":

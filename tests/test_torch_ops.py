@@ -18,7 +18,8 @@ _SCAN = f'str op="sum", bool exclusive=False, bool reverse=False, ScalarType? ou
 SCHEMAS = {
     "scan": f"Tensor x, int dim=0, *, {_SCAN}",
     "segmented_scan": f"Tensor x, {_SEGMENTS}, *, int dim=0, {_SCAN}",
-    "segmented_sum": f"Tensor x, {_SEGMENTS}, *, SymInt? num_segments=None, int dim=0, ScalarType? out_dtype=None, {_KERNEL}",
+    "segmented_sum": f"Tensor x, {_SEGMENTS}, *, SymInt? num_segments=None, int dim=0, "
+    f"ScalarType? out_dtype=None, {_KERNEL}",
     "spmv": f"Tensor crow, Tensor col, Tensor values, Tensor x, *, ScalarType? out_dtype=None, {_KERNEL}",
     "compress": f"Tensor x, Tensor mask, *, int dim=0, SymInt? size=None, {_KERNEL}",
     "diff": f"Tensor x, int dim=0, *, {_KERNEL}",

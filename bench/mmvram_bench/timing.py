@@ -15,7 +15,7 @@ _SHORTEST_SAMPLE = 1e-3
 def reuse_memory() -> None:
     """Makes glibc keep freed memory, for the rest of the process, so that no contender pays for page faults.
 
-    They would dominate every large result, and unequally: we and NumPy ask for huge pages, and torch does not.
+    They would dominate large results, and unequally: we and NumPy ask for huge pages, and torch does not.
     """
     if platform.libc_ver()[0] == "glibc":
         libc = ctypes.CDLL(None)

@@ -21,9 +21,7 @@ def check(
     units = ("mmu", "vector") if place.type == "cuda" or interpreted else ("auto",)
     small = selftest.INTERPRETED if interpreted else selftest.SMALL
     checks = list(selftest.checks(place, units, small, None if quick or interpreted else selftest.LARGE))
-    print(
-        f"Checking on {describe_device(place)}, torch {torch.__version__}. A first run also compiles the kernels."
-    )
+    print(f"Checking on {describe_device(place)}, torch {torch.__version__}. A first run also compiles.")
     # This makes torch fill new tensors with NaN, so an output that no kernel writes cannot pass by luck.
     torch.use_deterministic_algorithms(True, warn_only=True)
     start, failures = time.perf_counter(), 0

@@ -42,7 +42,7 @@ def inspect(
     every_launch: Annotated[bool, typer.Option("--all", help="List carry and set-up kernels too.")] = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print every launch as JSON.")] = False,
 ) -> None:
-    """Compile the GPU kernels, with no GPU, and count what is in their machine code. Counts are not timings."""
+    """Compile the GPU kernels, with no GPU, and count what is in their machine code."""
     triton_launchers()  # says how to get Triton if it is missing
     import triton
 

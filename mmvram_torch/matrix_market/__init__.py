@@ -1,4 +1,4 @@
-"""Reads Matrix Market files. SciPy's reader misreads some files silently and crashes on others, so it is not used."""
+"""Reads Matrix Market files. SciPy's reader silently misreads some, and crashes on others."""
 
 from mmvram_torch.matrix_market.header import MatrixMarketError
 from mmvram_torch.matrix_market.reader import SIZE_LIMIT, read_matrix

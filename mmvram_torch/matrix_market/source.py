@@ -1,4 +1,4 @@
-"""Opens a file as lines of text, through compression and SuiteSparse's archives. Content decides, not the name."""
+"""Opens a file as text, through compression and SuiteSparse's archives, going by content and not name."""
 
 import bz2
 import codecs

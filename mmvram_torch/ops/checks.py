@@ -89,6 +89,6 @@ def sum_dtype(source: torch.dtype, out_dtype: torch.dtype | None, out: Tensor | 
         return torch.int64 if source in INTEGERS else source
     if wanted not in DATA_TYPES or wanted == torch.bool:
         raise TypeError(f"{name} must be uint8, a signed integer, a float or complex, got {wanted}")
-    if not torch.can_cast(source, wanted):
+    if (source in COMPLEXES and wanted not in COMPLEXES) or (source in FLOATS and wanted in INTEGERS):
         raise TypeError(f"{name} must be able to hold sums of {source}, got {wanted}")
     return wanted

@@ -40,5 +40,6 @@ def _check_values(f_hat: Tensor, totals: int) -> None:
         raise ValueError(f"f_hat must be a scan of flags, starting at 0 or 1, got {entry('f_hat', f_hat, 0)}")
     if (i := first_where((f_hat < first) | (f_hat > first + totals))) is not None:
         raise IndexError(
-            f"f_hat must be in [{first}, {first + totals}], as w has {totals} entries, got {entry('f_hat', f_hat, i)}"
+            f"f_hat must be in [{first}, {first + totals}], as w has {totals} entries, "
+            f"got {entry('f_hat', f_hat, i)}"
         )

@@ -54,7 +54,7 @@ def segmented_sum(
     if out is not None:
         check_tensor("out", out, DATA_TYPES, x)
         check_no_overlap(out, {"x": x, descriptor.name: descriptor.data})
-        count = descriptor.count() if count is None else count
+        count = descriptor.segment_count() if count is None else count
     return _launch(x, dim, descriptor, count, dtype, allocate, choice)
 
 
@@ -70,7 +70,7 @@ def _launch(
     backend = backend_for(x)
     source, n = as_real(x), x.shape[dim]
     if count is None and (descriptor.name == "ids" or x.numel() == 0):
-        count = descriptor.count()
+        count = descriptor.segment_count()
     if x.numel() == 0:
         descriptor.check_without_data(backend, n, count)
         return allocate(count or 0).zero_()

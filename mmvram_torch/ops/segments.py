@@ -39,7 +39,7 @@ class Descriptor(NamedTuple):
         elif self.name == "ids":
             index_values.check_sorted_from_zero("ids", self.data)
         if num_segments is not None:
-            self.check_room(num_segments, self.count())
+            self.check_room(num_segments, self.segment_count())
 
     def check_room(self, num_segments: int, count: int) -> None:
         if num_segments < count:
@@ -52,7 +52,7 @@ class Descriptor(NamedTuple):
         valid = (self.data == 0).all() if n == 0 else self.data.new_ones((), dtype=torch.bool)
         index_values.assert_on_device(backend, valid, lambda: self.check_values(n, num_segments))
 
-    def count(self) -> int:
+    def segment_count(self) -> int:
         """The number of segments. For flags and ids this waits for the device."""
         if self.name in ("offsets", "lengths") or len(self.data) == 0:
             return self.static_count() or 0

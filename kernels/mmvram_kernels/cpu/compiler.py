@@ -1,4 +1,4 @@
-"""Compiles kernels to C functions, once per specialisation, and caches them on disk where that is possible."""
+"""Compiles kernels to C functions, once per specialisation, and caches them on disk if it can."""
 
 import functools
 import hashlib

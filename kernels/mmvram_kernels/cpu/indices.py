@@ -1,4 +1,4 @@
-"""Sorted int32 or int64 arrays, that is, offsets and ids: reading, searching, checking and converting them."""
+"""Reads, searches, checks and converts offsets and ids: sorted arrays of int32 or int64."""
 
 import ctypes
 from typing import Any, NamedTuple

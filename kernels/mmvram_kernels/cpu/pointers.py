@@ -1,4 +1,4 @@
-"""Raw pointers, stack buffers, atomics and indirect calls for kernels, in LLVM IR. Nothing here is checked."""
+"""Raw pointers, stack buffers, atomics and indirect calls for kernels, in LLVM IR. Nothing is checked."""
 
 from typing import Any
 

@@ -36,7 +36,7 @@ _PADDED_BLOCK = BLOCK + 256
 
 
 class Loader(NamedTuple):
-    """A helper `(arguments, lane, start, count, buffer) -> fault` that computes terms. x is then only prefetched."""
+    """Computes the terms: `(arguments, lane, start, count, buffer) -> fault`. x is then only prefetched."""
 
     function: int = 0
     arguments: int = 0

@@ -182,7 +182,7 @@ def sum_each(call: Call, vectors: Any) -> Any:
 
 @instruction(lambda _, data, *__: types.UniTuple(Vector(data.dtype), LANES))
 def add_to_each(call: Call, sums: Any, data: Any, starts: Any, lengths: Any, skip: Int) -> tuple[Any, ...]:
-    """To the k-th of LANES vectors, or to None, adds the next LANES elements of the k-th run after its first `skip`.
+    """Adds to the k-th of LANES vectors (or of None) the next LANES elements of run k, after `skip`.
 
     Elements past the run's end are read, and dropped.
     """

@@ -1,6 +1,6 @@
 """The Triton back end, for CUDA, ROCm and Triton's interpreter.
 
-Every kernel works on tiles of [rows, columns]: `rows` positions along n of `columns` lanes. A *line* tile has
-one column, and the matrix unit sees it as rows of s. A program takes a *span* of consecutive tiles. No program
-waits for another or writes where another does, so any order of programs gives the same bits.
+Every kernel works on tiles of [rows, columns]: `rows` positions along n of `columns` lanes. A *line* tile
+has one column, and the matrix unit sees it as rows of s. A program takes a *span* of consecutive tiles.
+No program waits for another or writes where another does, so any order of programs gives the same bits.
 """

@@ -1,4 +1,4 @@
-"""COMPRESS: tally the mask by spans, then scan it in each tile and scatter the kept rows to their positions."""
+"""COMPRESS: tally the mask by spans, then scan it in each tile and scatter the kept rows."""
 
 import torch
 import triton

@@ -50,7 +50,8 @@ class DeviceAssertionError(RuntimeError):
 
 
 def run(launch: Launch) -> None:
-    function, extents, failures = launch.kernel.fn, list(_extents(launch.arguments)), []
+    function, extents = launch.kernel.fn, list(_extents(launch.arguments))
+    failures: list[str] = []
     with _lock, _patched(extents, failures), np.errstate(all="ignore"):
         parameters = inspect.signature(function).parameters.values()
         arguments = [
@@ -168,7 +169,7 @@ def _numbers(handle: Any) -> np.ndarray:
 
 
 def _deferring(operator: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
-    """Lets a tensor on the right handle the operation, as the compiler does, so that the result is a tensor."""
+    """Lets a tensor on the right handle the operation, as the compiler does."""
     return lambda self, other: NotImplemented if isinstance(other, tl.tensor) else operator(self, other)
 
 

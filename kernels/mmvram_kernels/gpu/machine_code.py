@@ -133,15 +133,16 @@ def _fast_path(program: list[_Instruction]) -> list[str]:
             conditional or closes_loop or name not in ("BRA", "EXIT", "RET", "CALL", "BPT")
         ):  # only an assertion calls
             successors.append(following)
-        options = [(*best[to][:2], to) for to in successors if to in best]
+        options: list[tuple[int, int, int | None]] = [(*best[to][:2], to) for to in successors if to in best]
         if name == "EXIT":
-            options = [*options, (0, 0, None)]
+            options.append((0, 0, None))
         if options:
             missed, length, to = min(options, key=lambda option: option[:2])
             wanted = name.endswith("MMA") or (name in ("LDG", "STG") and _sass_width(opcode) >= WIDE)
             best[address] = missed - wanted, length + 1, to
         following = address
-    opcodes, path, at = {i.address: i.opcode for i in program}, [], program[0].address
+    opcodes, path = {i.address: i.opcode for i in program}, []
+    at: int | None = program[0].address
     while at is not None:
         path.append(opcodes[at])
         at = best[at][2]

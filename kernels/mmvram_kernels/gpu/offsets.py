@@ -109,7 +109,7 @@ def find(segments: tl.tuple, span: tl.tensor, start: tl.tensor, positions: tl.te
 def line_heads(
     segments: tl.tuple, span: tl.tensor, start: tl.tensor, ROWS: tl.constexpr, MIRROR: tl.constexpr
 ) -> tl.tensor:
-    """`find` for a whole line tile, with two searches for each word of positions rather than one for each."""
+    """`find` for a whole line tile, with two searches a word rather than one a position."""
     first, length = _window(segments, span, True)
     window = segments.data + first
     lowest = vcu.row_numbers(ROWS // _WORD, MIRROR) * _WORD + (1 if MIRROR else 0)

@@ -1,4 +1,4 @@
-"""The paper's REVERT, a vector kernel: subtracts from each element the total of the segments before its own."""
+"""The paper's REVERT: subtracts from each element the total of the segments before its own."""
 
 import triton
 import triton.language as tl

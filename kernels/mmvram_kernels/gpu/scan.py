@@ -1,4 +1,4 @@
-"""Scans and segmented scans: sum each span's last segment, scan those totals, then scan each span from its carry."""
+"""Scans and segmented scans: sum each span's last segment, scan the totals, then scan each span."""
 
 import dataclasses
 
@@ -55,11 +55,11 @@ def _scan(x: Tensor, out: Tensor, segments: Segments | None, mode: ScanMode, pla
         totals = new_carries(x, spans - 1, dtype)  # nothing follows the last span
         cuts = None if segments is None else torch.empty_like(totals, dtype=torch.bool)
         carries = tiles.view(totals)
-        arguments = source, description, carries, None if cuts is None else tiles.view(cuts), *shared
+        totalling = source, description, carries, None if cuts is None else tiles.view(cuts), *shared
         vector_plan = dataclasses.replace(
             plan, s=0, registers=None
         )  # so that both units share one compilation
-        launch(total_spans, x.device, plan.programs(outer, spans - 1, inner), vector_plan, *arguments)
+        launch(total_spans, x.device, plan.programs(outer, spans - 1, inner), vector_plan, *totalling)
         scan_carries(totals, cuts)
     arguments = source, tiles.view(out), description, length, carries, mode.exclusive, *shared
     launch(scan_spans, x.device, plan.programs(outer, spans, inner), plan, *arguments)

@@ -1,7 +1,8 @@
 """Segmented sums and SpMV, which differ only in their terms.
 
-A span scans its tiles and stores the scan wherever a segment ends. Only its first such segment can have begun
-earlier: the span records its share of that one, and of the one that it leaves open, and a last kernel joins them.
+A span scans its tiles and stores the scan wherever a segment ends. Only its first such segment can have
+begun earlier: the span records its share of that one and of the one it leaves open, and a last kernel
+joins them.
 """
 
 from typing import Any, NamedTuple
@@ -139,8 +140,8 @@ def sum_spans(
     ACCUMULATOR: tl.constexpr,
     PLAN: tl.constexpr,
 ) -> None:
-    """Per span, `targets` gets the first segment that it ends (or -1), `shares` its part of that one, `tails` its
-    part of the one that it leaves open, and `cuts` whether it ends any."""
+    """Per span, `targets` gets the first segment that it ends (or -1), `shares` its part of that one,
+    `tails` its part of the one that it leaves open, and `cuts` whether it ends any."""
     ROWS: tl.constexpr = PLAN.rows
     lanes, span = tiles.place(first_program, outers, inner, PLAN)
     rows = vcu.row_numbers(ROWS)

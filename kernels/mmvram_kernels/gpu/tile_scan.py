@@ -1,4 +1,4 @@
-"""The scan of one tile, which every scan, sum, SpMV and compress is built on: tile product, then correction."""
+"""The scan of one tile, on which scans, sums, SpMV and compress stand: tile product, then correction."""
 
 import triton
 import triton.language as tl
@@ -12,7 +12,7 @@ _ELEMENTS_PER_PRODUCT = tl.constexpr(4)
 
 @triton.jit
 def scan_tile(x: tl.tensor, heads: tl.tensor, carry: tl.tensor, S: tl.constexpr) -> tl.tensor:
-    """Scans down x's rows from `carry`, whose type the result has, afresh at each head. S = 0: vector only."""
+    """Scans down the rows from `carry`, in its type, afresh at each of `heads`, if any. S = 0: no MMU."""
     if S == 0:
         y = vcu.scan(x, heads, carry)
     elif not x.dtype.is_floating() or mmu.can_multiply(x):

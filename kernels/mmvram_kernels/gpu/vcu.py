@@ -146,7 +146,7 @@ def scan(tile: tl.tensor, heads: tl.tensor, carry: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def line_carries(terms: tl.tensor, heads: tl.tensor, carry: tl.tensor) -> tl.tensor:
-    """The running sum just before each of [k, 1] terms. Triton 3.6 can crash on a scan of that shape itself."""
+    """The running sum just before each of [k, 1] terms. Triton 3.6 can crash on a scan of that shape."""
     if heads is None:
         return tl.reshape(_entering(_flat(terms), None, carry), terms.shape)
     else:
