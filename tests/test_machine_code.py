@@ -14,7 +14,7 @@ from mmvram_torch import inspection
 from mmvram_torch.inspection import SCENARIOS, TARGETS, Scenario
 
 # Above every kernel's count, but below that of a layout in which each thread repeats the tile's work.
-MOST_INSTRUCTIONS_PER_ELEMENT = 1500
+MOST_INSTRUCTIONS = 10_000
 
 
 def _by_default(scenario, target):
@@ -34,7 +34,7 @@ def check_code(scenario, target, unit, s=None):
     multiplies = unit == "mmu" and scenario.op != "revert" and tuning.has_matrix_unit(target, operand)
     assert bool(main.code.whole.tensor_instructions) == multiplies, main
     assert not multiplies or s is None or main.s == s
-    assert s is not None or main.instructions_per_element < MOST_INSTRUCTIONS_PER_ELEMENT, main
+    assert s is not None or all(report.code.whole.instructions < MOST_INSTRUCTIONS for report in reports)
     return main
 
 

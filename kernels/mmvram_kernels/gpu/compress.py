@@ -25,7 +25,7 @@ def tally(mask: Tensor, plan: Plan) -> Tensor:
 def compress(x: Tensor, out: Destination, mask: Tensor, choice: KernelChoice) -> None:
     swap = tuning.lanes_swap(x)
     x = x.transpose(0, 2) if swap else x
-    (outer, n, inner), plan = x.shape, tuning.plan_for("compress", x, torch.bool, choice)
+    (outer, n, inner), plan = x.shape, tuning.plan_for("compress", x, torch.int32, choice)
     counts = tally(mask, plan)
     out = out.zero_() if isinstance(out, Tensor) else out.allocate(int(counts[-1]))
     out = out.transpose(0, 2) if swap else out

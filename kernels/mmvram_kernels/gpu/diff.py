@@ -13,7 +13,7 @@ from mmvram_kernels.interface import KernelChoice, accumulator
 def diff(x: Tensor, out: Tensor, choice: KernelChoice) -> None:
     if tuning.lanes_swap(x):
         x, out = x.transpose(0, 2), out.transpose(0, 2)
-    (outer, n, inner), plan = x.shape, tuning.plan_for("diff", x, x.dtype, choice)
+    (outer, n, inner), plan = x.shape, tuning.plan_for("diff", x, accumulator(x.dtype), choice)
     arguments = tiles.view(x), tiles.view(out), outer, n, inner, TRITON_TYPES[accumulator(x.dtype)]
     launch(diff_tiles, x.device, plan.programs(outer, plan.spans(n), inner), plan, *arguments)
 

@@ -129,7 +129,7 @@ def line_heads(
 def last_line_head(
     segments: tl.tuple, span: tl.tensor, start: tl.tensor, ROWS: tl.constexpr, MIRROR: tl.constexpr
 ) -> tl.tensor:
-    """The last row that `line_heads` marks, or -1, with no search. ROWS if the next tile begins with a head."""
+    """The last row that `line_heads` marks, or -1, with no search. ROWS if the next tile starts on one."""
     first, length = _window(segments, span, not MIRROR)
     offset = tl.load(segments.data + (first if MIRROR else first + length - 1), length > 0, 0) - start
     row = tl.where(length > 0, ROWS - offset if MIRROR else offset, -1)

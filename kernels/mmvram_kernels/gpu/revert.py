@@ -7,11 +7,14 @@ from torch import Tensor
 from mmvram_kernels.gpu import tiles, tuning, vcu
 from mmvram_kernels.gpu.runtime import launch
 from mmvram_kernels.gpu.tiles import View
-from mmvram_kernels.interface import KernelChoice
+from mmvram_kernels.interface import KernelChoice, accumulator
 
 
 def revert(x_hat: Tensor, out: Tensor, f_hat: Tensor, w: Tensor) -> None:
-    (outer, n, inner), plan = x_hat.shape, tuning.plan_for("diff", x_hat, x_hat.dtype, KernelChoice("vector"))
+    (outer, n, inner), plan = (
+        x_hat.shape,
+        tuning.plan_for("diff", x_hat, accumulator(out.dtype), KernelChoice("vector")),
+    )
     arguments = *map(tiles.view, (x_hat, out, f_hat, w)), w.shape[1], outer, n, inner
     launch(revert_tiles, x_hat.device, plan.programs(outer, plan.spans(n), inner), plan, *arguments)
 

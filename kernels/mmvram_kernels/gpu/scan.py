@@ -25,8 +25,8 @@ def scan(x: Tensor, out: Tensor, segments: Segments | None, mode: ScanMode, choi
         x, out = x.transpose(0, 2), out.transpose(0, 2)
         if segments is not None and per_lane:
             segments = segments._replace(data=segments.data.transpose(0, 2))
-    operand = tuning.operand_type(x.dtype, accumulator(out.dtype, x.dtype))
-    plan = tuning.plan_for("scan" if segments is None else "segments", x, operand, choice, per_lane)
+    dtype = accumulator(out.dtype, x.dtype)
+    plan = tuning.plan_for("scan" if segments is None else "segments", x, dtype, choice, per_lane)
     _scan(x, out, segments, mode, plan)
 
 

@@ -41,7 +41,7 @@ def segmented_sum(x: Tensor, out: Destination, segments: Segments, choice: Kerne
     x = x.transpose(0, 2) if swap else x
     counted = not isinstance(out, Tensor)
     dtype = accumulator(out.dtype, x.dtype)
-    plan = tuning.plan_for("segments", x, tuning.operand_type(x.dtype, dtype), choice)
+    plan = tuning.plan_for("segments", x, dtype, choice)
     index = tally(segments.data, plan) if segments.kind == "flags" else None
     if not isinstance(out, Tensor):
         assert index is not None
@@ -58,7 +58,7 @@ def spmv(matrix: Csr, x: Tensor, out: Tensor, choice: KernelChoice) -> None:
     crow, col, values = matrix
     dtype, parts = accumulator(out.dtype, values.dtype, x.dtype), x.shape[1]
     terms = values[None].expand(1, -1, parts)
-    plan = tuning.plan_for("segments", terms, dtype, choice)
+    plan = tuning.plan_for("spmv", terms, dtype, choice)
     windows = offsets.partition(crow, col.shape[0], plan, out, covers_all=True)
     factors = _Factors(*tiles.view(col), x, min(x.shape[0] - 1, torch.iinfo(col.dtype).max))
     _sum(terms, factors, out, Segments("offsets", crow), windows, dtype, plan, (values.shape[1], parts))

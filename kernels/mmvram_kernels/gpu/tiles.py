@@ -152,7 +152,7 @@ def convert(tile: tl.tensor, TYPE: tl.constexpr) -> tl.tensor:
 
 @triton.jit
 def as_operand(tile: tl.tensor, ACCUMULATOR: tl.constexpr) -> tl.tensor:
-    """Keeps a narrow type where the matrix unit takes it as it is; see `tuning.operand_type`."""
+    """Keeps a narrow type where the matrix unit takes it as it is; see `tuning._operand_type`."""
     if ACCUMULATOR.is_floating():
         if ACCUMULATOR.is_fp32() and (tile.dtype.is_fp16() or tile.dtype.is_bf16()):
             return tile

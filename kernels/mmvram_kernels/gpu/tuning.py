@@ -4,7 +4,7 @@ No GPU has timed these settings: they come from instruction and register counts 
 """
 
 import functools
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,7 +12,7 @@ from torch import Tensor
 from mmvram_kernels.gpu.runtime import Plan, target_of
 from mmvram_kernels.interface import KernelChoice
 
-Family = Literal["scan", "segments", "compress", "diff", "carry"]
+Family = Literal["scan", "segments", "spmv", "compress", "diff", "carry"]
 
 _HALVES = (torch.float16, torch.bfloat16)
 _BYTES = (torch.bool, torch.uint8, torch.int8)
@@ -37,8 +37,8 @@ _NARROWEST_COLUMNS = 8
 _MMU_MINIMUM = 16
 _WIDEST_COLUMNS = 64
 _SMALL_SLICE = 256
-# Room for three blocks on a multiprocessor. Left to choose, ptxas spills a register to fit a fourth.
-_MASKED_PRODUCT_REGISTERS = 168
+# The hardware's limit. Without a stated one, ptxas spills a register or two to fit another block.
+_MASKED_PRODUCT_REGISTERS = 255
 
 
 def lanes_swap(x: Tensor) -> bool:
@@ -55,15 +55,29 @@ def has_matrix_unit(target: str, operand: torch.dtype) -> bool:
     return int(target[3:]) >= 80 if target.startswith("sm_") else target in ("gfx942", "gfx950")
 
 
-def operand_type(source: torch.dtype, accumulator: torch.dtype) -> torch.dtype:
-    """The type in which data enters a tile scan; `tiles.as_operand` converts to it."""
+def _operand_type(source: torch.dtype, accumulator: torch.dtype) -> torch.dtype:
+    """The type in which data enters a tile product; `tiles.as_operand` converts to it."""
     if accumulator.is_floating_point:
         return source if source in _HALVES and accumulator == torch.float32 else accumulator
     return source if source.itemsize < accumulator.itemsize else accumulator
 
 
+class _Problem(NamedTuple):
+    """All that a plan depends on."""
+
+    family: Family
+    target: str
+    short: bool
+    width: int
+    item_size: int
+    operand: torch.dtype
+    accumulator: torch.dtype
+    choice: KernelChoice
+    flags_per_lane: bool
+
+
 def plan_for(
-    family: Family, x: Tensor, operand: torch.dtype, choice: KernelChoice, flags_per_lane: bool = False
+    family: Family, x: Tensor, accumulator: torch.dtype, choice: KernelChoice, flags_per_lane: bool = False
 ) -> Plan:
     _, n, inner = x.shape
     width = (
@@ -71,39 +85,48 @@ def plan_for(
         if inner < _NARROWEST_COLUMNS
         else min(max(1 << (inner - 1).bit_length(), _MMU_MINIMUM), _WIDEST_COLUMNS)
     )
-    target = target_of(x.device)
+    operand = {"compress": torch.bool, "spmv": accumulator}.get(family) or _operand_type(x.dtype, accumulator)
+    target, short = target_of(x.device), n <= SHORT_LINE_TILE
     return _plan(
-        family, target, n <= SHORT_LINE_TILE, width, x.element_size(), operand, choice, flags_per_lane
+        _Problem(family, target, short, width, x.element_size(), operand, accumulator, choice, flags_per_lane)
     )
 
 
 @functools.cache
-def _plan(
-    family: Family,
-    target: str,
-    short: bool,
-    width: int,
-    item_size: int,
-    operand: torch.dtype,
-    choice: KernelChoice,
-    flags_per_lane: bool,
-) -> Plan:
+def _plan(problem: _Problem) -> Plan:
+    shape = "line" if problem.width == 1 else "columns"
     preferred = (
-        operand in AUTO_USES_MMU.get((family, "line" if width == 1 else "columns"), ()) and not flags_per_lane
+        problem.operand in AUTO_USES_MMU.get((problem.family, shape), ()) and not problem.flags_per_lane
     )
-    mmu = (choice.unit == "mmu" or (choice.unit == "auto" and preferred)) and has_matrix_unit(target, operand)
-    # Eight-byte elements take twice the registers, and fp64 has no wider type to shorten its chains of sums.
-    shrink = 2 if max(item_size, operand.itemsize) == 8 else 1
-    if width == 1 or (mmu and flags_per_lane):  # a masked triangle serves only columns that share segments
-        # Short rows keep a row's segments, and so its products, few.
-        masked = family == "segments" and operand.is_floating_point
-        s = (choice.s or (16 if masked else 32)) if mmu else 0
-        rows = max((SHORT_LINE_TILE if short else LINE_TILE) // shrink, _MMU_MINIMUM * s)
-        registers = _MASKED_PRODUCT_REGISTERS if mmu and masked and s <= 32 else None
-        return Plan(rows, 1, CARRY_TILES if family == "carry" else 1, s, registers=registers)
-    s = (choice.s or (16 if operand.is_floating_point else 32)) if mmu else 0
-    # One warp takes a tile of columns: a scan across warps costs three times the instructions.
-    rows = s or COLUMN_TILE // shrink // width
-    columns = max(min(width, COLUMN_TILE // shrink // rows), _MMU_MINIMUM)
-    tiles = 1 if family == "diff" else max(SPAN_BYTES // item_size // rows, 1)
-    return Plan(rows, columns, tiles, s, warps=rows * columns * shrink // COLUMN_TILE or 1)
+    wanted = problem.choice.unit == "mmu" or (problem.choice.unit == "auto" and preferred)
+    mmu = wanted and has_matrix_unit(problem.target, problem.operand)
+    # A masked triangle serves only columns that share their segments.
+    return (
+        _line_plan(problem, mmu)
+        if shape == "line" or (mmu and problem.flags_per_lane)
+        else _column_plan(problem, mmu)
+    )
+
+
+def _line_plan(problem: _Problem, mmu: bool) -> Plan:
+    masked = mmu and problem.family in ("segments", "spmv") and problem.operand.is_floating_point
+    # Short rows keep a row's segments, and so its masked products, few.
+    s = (problem.choice.s or (16 if masked else 32)) if mmu else 0
+    rows = SHORT_LINE_TILE if problem.short else LINE_TILE
+    if 8 in (problem.item_size, problem.operand.itemsize):  # which take twice the registers
+        rows //= 2
+    tiles = CARRY_TILES if problem.family == "carry" else 1
+    registers = _MASKED_PRODUCT_REGISTERS if masked else None
+    return Plan(max(rows, _MMU_MINIMUM * s), 1, tiles, s, registers=registers)
+
+
+def _column_plan(problem: _Problem, mmu: bool) -> Plan:
+    """One warp takes the tile where it can: a scan across warps costs three times the instructions."""
+    s = (problem.choice.s or (16 if problem.operand.is_floating_point else 32)) if mmu else 0
+    per_warp = COLUMN_TILE // 2 if 8 in (problem.item_size, problem.accumulator.itemsize) else COLUMN_TILE
+    if mmu and problem.operand == torch.int64:  # eight limbs
+        per_warp //= 2
+    rows = s or per_warp // problem.width
+    columns = max(min(problem.width, per_warp // rows), _MMU_MINIMUM)
+    tiles = 1 if problem.family == "diff" else max(SPAN_BYTES // problem.item_size // rows, 1)
+    return Plan(rows, columns, tiles, s, warps=max(rows * columns // per_warp, 1))
