@@ -43,7 +43,7 @@ SETTLE_EVERY = 16
 WIDTH = 512
 """The most columns that one task takes."""
 
-_PAIR = 2 * LANES
+_UNROLL = 4 * LANES
 _SQUARE = LANES * LANES
 _ALL_LANES = (1 << LANES) - 1
 _SHORTEST_APART = 6 * LANES
@@ -56,41 +56,32 @@ def fold(carry: Any, value: Any) -> Any:
 
 
 @inlined
-def _add_pair(total: Any, terms: Any, at: int, ahead: int) -> Any:
-    prefetch_run(advance(terms, at), _PAIR, ahead)
-    return add(total, add(load(terms, at), load(terms, at + LANES)))
-
-
-@inlined
-def _partial_sums(terms: Any, start: int, stop: int, ahead: int) -> Any:
+def _partial_sums(terms: Any, start: int, stop: int) -> Any:
     total = zeros = splat(zero(terms))
-    # A core draws more bandwidth from four places at once than from one.
-    quarter = (stop - start) >> 2 & -_PAIR
-    at, end = start, start + quarter
-    while at < end:
+    while start + _UNROLL <= stop:
         a = b = c = d = zeros
-        limit = min(end, at + SETTLE_EVERY * _PAIR)
-        while at < limit:
-            a, b = _add_pair(a, terms, at, ahead), _add_pair(b, terms, at + quarter, ahead)
-            c, d = _add_pair(c, terms, at + 2 * quarter, ahead), _add_pair(d, terms, at + 3 * quarter, ahead)
-            at += _PAIR
+        last = min(stop - _UNROLL, start + (SETTLE_EVERY - 1) * _UNROLL)
+        while start <= last:
+            prefetch_run(advance(terms, start), _UNROLL)
+            a, b = add(a, load(terms, start)), add(b, load(terms, start + LANES))
+            c, d = add(c, load(terms, start + 2 * LANES)), add(d, load(terms, start + 3 * LANES))
+            start += _UNROLL
         total = add(total, add(add(a, b), add(c, d)))
-    at = start + 4 * quarter
-    while at + _PAIR <= stop:
-        total = _add_pair(total, terms, at, ahead)
-        at += _PAIR
-    prefetch_run(advance(terms, at), _PAIR, ahead)
-    return add(total, add(load_first(terms, at, stop - at), load_first(terms, at + LANES, stop - at - LANES)))
+    prefetch_run(advance(terms, start), _UNROLL)
+    while start + LANES <= stop:
+        total = add(total, load(terms, start))
+        start += LANES
+    return add(total, load_first(terms, start, stop - start))
 
 
 @routine
-def sum_run(terms: Any, start: int, stop: int, ahead: int) -> Any:
-    """The sum of at most BLOCK terms. Prefetches what lies `ahead` bytes from each."""
-    return sum_lanes(_partial_sums(terms, start, stop, ahead))
+def sum_run(terms: Any, start: int, stop: int) -> Any:
+    """The sum of at most BLOCK terms."""
+    return sum_lanes(_partial_sums(terms, start, stop))
 
 
 @routine
-def sum_runs(terms: Any, bounds: Any, count: int, readable: int, ahead: int, sums: Any, element: Any) -> None:
+def sum_runs(terms: Any, bounds: Any, count: int, readable: int, sums: Any, element: Any) -> None:
     """sums[i] is the sum of terms[bounds[i]:bounds[i + 1]]. Terms up to `readable` may be read and dropped.
 
     Runs go LANES at a time. Short ones advance in step, with one unpredictable branch instead of one each.
@@ -106,21 +97,21 @@ def sum_runs(terms: Any, bounds: Any, count: int, readable: int, ahead: int, sum
             or starts[LANES] + _LONGEST_IN_STEP > readable
         ):
             for run in range(LANES):
-                store(partials, run * LANES, _partial_sums(terms, starts[run], starts[run + 1], ahead))
+                store(partials, run * LANES, _partial_sums(terms, starts[run], starts[run + 1]))
             store(sums, i, sum_each(load_square(partials)))
             continue
         store(lengths, 0, sizes)
         first = advance(terms, starts[0])
-        prefetch_run(first, _SQUARE, ahead)
+        prefetch_run(first, _SQUARE)
         partial = add_to_each(None, terms, starts, lengths, 0)
         skip = LANES
         while lanes_above(sizes, skip):
-            prefetch_run(advance(first, skip * LANES), _SQUARE, ahead)
+            prefetch_run(advance(first, skip * LANES), _SQUARE)
             partial = add_to_each(partial, terms, starts, lengths, skip)
             skip += LANES
         store(sums, i, sum_each(partial))
     for run in range(whole, count):
-        sums[run] = sum_run(terms, bounds[run], bounds[run + 1], ahead)
+        sums[run] = sum_run(terms, bounds[run], bounds[run + 1])
 
 
 @inlined

@@ -9,14 +9,15 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from mmvram_kernels.cpu.elements import INT32, INT64
-from mmvram_kernels.cpu.heads import BLOCK_WORDS, NO_STREAM, WORD, mark_flags
+from mmvram_kernels.cpu.heads import WORD
 from mmvram_kernels.cpu.indices import NO_INDICES, Indices, ends_of, index_at, indices_of, lower_bound
 from mmvram_kernels.cpu.llvm import inlined, routine
-from mmvram_kernels.cpu.pointers import NEARBY, advance, pointer, prefetch_run, stack
-from mmvram_kernels.cpu.simd import lowest_bit
-from mmvram_kernels.cpu.streams import BLOCK, Stream, locate
+from mmvram_kernels.cpu.pointers import advance, pointer, prefetch_run
+from mmvram_kernels.cpu.streams import BLOCK
+from mmvram_kernels.cpu.tally import Tally, list_flags
 
 BAD = -1
+_NO_TALLY = Tally()
 
 
 class Cuts(NamedTuple):
@@ -27,9 +28,13 @@ class Cuts(NamedTuple):
     """One past the last such element."""
     work: int
     offsets: Indices = NO_INDICES
-    flags: Stream = NO_STREAM
-    tally: int = 0
-    """With flags, how many segments end before each chunk."""
+    tally: Tally = _NO_TALLY
+    first_flag: int = 0
+    """Every flag ends a segment, except one on element 0. The data's end closes the last."""
+
+
+def cuts_of_flags(tally: Tally, total: int, first_flag: bool) -> Cuts:
+    return Cuts(total - first_flag + 1, 0, tally.n, tally.n, NO_INDICES, tally, first_flag)
 
 
 def cuts_of_offsets(offsets: Tensor, n: int) -> Cuts:
@@ -49,8 +54,9 @@ def _segments_within(cuts: Cuts, work: int, low: int, high: int) -> int:
 def chunk_start(cuts: Cuts, chunk: int, span: int) -> tuple[int, int]:
     """The segment and the element at which a chunk of `span` steps begins."""
     work = min(chunk * span, cuts.work)
-    if cuts.tally:
-        return pointer(cuts.tally, INT64)[chunk], work
+    if cuts.tally.n:
+        flags = pointer(cuts.tally.counts, INT64)[chunk]
+        return (flags - cuts.first_flag + (work == cuts.last) if chunk else 0), work
     segment = _segments_within(cuts, work, 0, cuts.segments)
     return segment, cuts.first + work - segment
 
@@ -59,7 +65,7 @@ def chunk_start(cuts: Cuts, chunk: int, span: int) -> tuple[int, int]:
 def _copy_ends(offsets: Any, count: int, position: int, ends: Any) -> bool:
     descents = 0
     for i in range(0, count, WORD):
-        prefetch_run(advance(offsets, i), WORD, NEARBY)
+        prefetch_run(advance(offsets, i), WORD)
     for i in range(count):
         ends[i] = offsets[i + 1] - position
         descents |= offsets[i + 1] < offsets[i]
@@ -72,18 +78,11 @@ def next_block(cuts: Cuts, segment: int, position: int, stop: tuple[int, int], e
 
     `ends` gets the position after each such segment, from the block's start.
     """
-    if cuts.tally:
-        length, count = min(BLOCK, stop[1] - position), 0
-        bits = stack(INT64, BLOCK_WORDS)
-        mark_flags(cuts.flags, locate(cuts.flags, 0, position, 0), length, bits)
-        if position == 0:
-            bits[0] &= ~1
-        for word in range((length + WORD - 1) // WORD):
-            marks = bits[word]
-            while marks:
-                ends[count] = word * WORD + lowest_bit(marks)
-                count += 1
-                marks &= marks - 1
+    if cuts.tally.n:
+        length, skip = min(BLOCK, stop[1] - position), cuts.first_flag if position == 0 else 0
+        count = max(list_flags(cuts.tally, position, length, position, ends) - skip, 0)
+        for i in range(count if skip else 0):
+            ends[i] = ends[i + 1]
         if position + length == cuts.last:
             ends[count] = length
             count += 1

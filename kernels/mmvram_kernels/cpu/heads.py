@@ -5,25 +5,20 @@ Positions count in the direction of the scan. A reverse scan starts a segment ju
 
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from mmvram_kernels.cpu import pool
 from mmvram_kernels.cpu.elements import BYTE, INT64
 from mmvram_kernels.cpu.indices import NO_INDICES, Indices, index_at, indices_of, lower_bound
 from mmvram_kernels.cpu.llvm import inlined, routine
-from mmvram_kernels.cpu.pointers import NEARBY, advance, clear, pointer, prefetch_run, stack
-from mmvram_kernels.cpu.simd import count_bits, highest_bit, nonzero_bits
-from mmvram_kernels.cpu.streams import ALONG_N, BLOCK, Stream, fetch, locate, reader
-from mmvram_kernels.interface import ceil_div
+from mmvram_kernels.cpu.pointers import advance, clear, prefetch_run, stack
+from mmvram_kernels.cpu.simd import highest_bit, nonzero_bits
+from mmvram_kernels.cpu.streams import ALONG_N, BLOCK, NO_STREAM, Stream, fetch, locate, reader
 
 NONE, FLAGS, OFFSETS, IDS = range(4)
 WORD = 64
 BLOCK_WORDS = BLOCK // WORD
 _PADDED_BLOCK = BLOCK + WORD
-
-NO_STREAM = Stream(0, 0, 0, 0, 0, 0)
 
 
 class Heads(NamedTuple):
@@ -36,19 +31,20 @@ class Heads(NamedTuple):
     reverse: int = 0
 
 
+def flag_reader(flags: Tensor, axis: int = ALONG_N, reverse: bool = False) -> Stream:
+    """Reads flags as bytes that are zero or not."""
+    return reader(flags, flags.dtype if flags.element_size() == 1 else torch.bool, axis, reverse)
+
+
 def heads_of_flags(flags: Tensor, axis: int = ALONG_N, reverse: bool = False) -> Heads:
-    flags = flags[None, :, None] if flags.dim() == 1 else flags
-    stream = reader(flags.view(torch.bool) if flags.element_size() == 1 else flags, torch.bool, axis, reverse)
-    # In reverse, position p takes the flag of element n - p; position 0 has none, and is never read.
-    address = stream.address - stream.step if reverse else stream.address
-    outer, inner = (0, 0) if flags.shape[::2] == (1, 1) else (stream.outer, stream.inner)
-    return Heads(
-        FLAGS, Stream(address, outer, stream.step, inner, stream.run_step, stream.mover), reverse=reverse
-    )
+    stream = flag_reader(flags, axis, reverse)
+    if reverse:  # position p takes the flag of element n - p; position 0 has none, and is never read
+        stream = stream._replace(address=stream.address - stream.step)
+    return Heads(FLAGS, stream, reverse=reverse)
 
 
 def heads_of_ids(ids: Tensor, reverse: bool) -> Heads:
-    return Heads(IDS, reader(ids[None, :, None], torch.int64, ALONG_N, reverse)._replace(outer=0, inner=0))
+    return Heads(IDS, reader(ids, torch.int64, ALONG_N, reverse))
 
 
 def heads_of_offsets(offsets: Tensor, origin: int, reverse: bool) -> Heads:
@@ -60,7 +56,7 @@ def pack_bits(flags: Any, count: int, bits: Any) -> None:
     """Bits past `count` in the last word are zero."""
     whole = count // WORD
     for word in range(whole):
-        prefetch_run(advance(flags, word * WORD), WORD, NEARBY)
+        prefetch_run(advance(flags, word * WORD), WORD)
         bits[word] = nonzero_bits(flags, word * WORD)
     if count > whole * WORD:
         last = 0
@@ -111,30 +107,3 @@ def last_head(bits: Any, count: int) -> int:
         if bits[word]:
             return word * WORD + highest_bit(bits[word])
     return -1
-
-
-class _TallyJob(NamedTuple):
-    flags: Stream
-    n: int
-    span: int
-    counts: int
-
-
-def tally(flags: Stream, n: int, span: int) -> np.ndarray:
-    """How many flags precede each span of positions, and last their total."""
-    counts = np.zeros(ceil_div(n, span) + 1, np.int64)
-    pool.run(count_flags, _TallyJob(flags, n, span, counts.ctypes.data), n // 4)
-    return np.add.accumulate(counts, out=counts)
-
-
-@routine
-def count_flags(job: _TallyJob, control: Any) -> None:
-    bits = stack(INT64, BLOCK_WORDS)
-    for first in pool.share_runs(control, job.n, job.span):
-        total, stop = 0, min(first + job.span, job.n)
-        for start in range(first, stop, BLOCK):
-            count = min(BLOCK, stop - start)
-            mark_flags(job.flags, locate(job.flags, 0, start, 0), count, bits)
-            for word in range((count + WORD - 1) // WORD):
-                total += count_bits(bits[word])
-        pointer(job.counts, INT64)[first // job.span + 1] = total

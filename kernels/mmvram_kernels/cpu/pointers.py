@@ -9,8 +9,7 @@ from numba.core import cgutils
 from mmvram_kernels.cpu.llvm import I8, I32, I64, Call, Int, declared, instruction, like_first
 
 CACHE_LINE = 64
-NEARBY = 4096
-"""A prefetch distance, in bytes, for a loop that reads straight through memory."""
+_PREFETCH_DISTANCE = 4096
 
 
 @instruction(lambda _, element: types.CPointer(element.storage))
@@ -65,9 +64,9 @@ def prefetch(call: Call, address: Int) -> None:
 
 
 @instruction(types.void)
-def prefetch_run(call: Call, data: Any, count: Any, ahead: Int) -> None:
-    """Prefetches `count` elements, a constant, at `ahead` bytes from `data`."""
-    address = call.builder.add(call.builder.ptrtoint(data, I64), ahead)
+def prefetch_run(call: Call, data: Any, count: Any) -> None:
+    """Prefetches what a loop that is reading these `count` elements, a constant, will soon reach."""
+    address = call.builder.add(call.builder.ptrtoint(data, I64), I64(_PREFETCH_DISTANCE))
     for line in range(0, call.types[1].literal_value * call.types[0].dtype.bitwidth // 8, CACHE_LINE):
         _prefetch(call.builder, call.builder.add(address, I64(line)))
 

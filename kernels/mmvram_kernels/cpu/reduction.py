@@ -36,7 +36,7 @@ _PADDED_BLOCK = BLOCK + 256
 
 
 class Loader(NamedTuple):
-    """Computes the terms: `(arguments, lane, start, count, buffer) -> fault`. x is then only prefetched."""
+    """A helper `(arguments, lane, start, count, buffer) -> fault` that computes the terms, in place of x."""
 
     function: int = 0
     arguments: int = 0
@@ -117,15 +117,14 @@ def sum_lines(job: _Job, control: Any, element: Any) -> None:
             address = locate(job.out, outer, segment, inner)
             sums = reserve(job.out, address, write_buffer)
             readable = _PADDED_BLOCK - LANES if loader.function or job.x.mover else job.cuts.last - position
-            ahead = locate(job.x, outer, position + BLOCK, inner) - address_of(terms)
-            sum_runs(terms, bounds, count, readable, ahead, sums, element)
+            sum_runs(terms, bounds, count, readable, sums, element)
             if count:
                 sums[0] = fold(carry, sums[0])[0]
                 if target < 0 and job.chunks > 1:
                     target, shares[2 * task] = segment, sums[0]
                 commit(job.out, address, count, write_buffer)
                 carry = zero(shares), zero(shares)
-            carry = fold(carry, sum_run(terms, bounds[count], length, ahead))
+            carry = fold(carry, sum_run(terms, bounds[count], length))
             segment, position = segment + count, position + length
         if job.chunks > 1:
             pointer(job.targets, INT64)[task], shares[2 * task + 1] = target, carry[0]

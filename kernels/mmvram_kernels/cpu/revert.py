@@ -46,7 +46,7 @@ def revert(x_hat: Tensor, out: Tensor, f_hat: Tensor, w: Tensor) -> None:
     streams = (
         reader(x_hat, dtype),
         writer(out, dtype),
-        reader(f_hat[None, :, None], torch.int64),
+        reader(f_hat, torch.int64),
         strides_of(w),
     )
     job = _Job(*streams, outer, n, inner, rows, first_flag, w.shape[1])

@@ -85,7 +85,7 @@ def _last_segment(job: _Job, outer: int, inner: int, start: int, bits: Any, buff
     for at in range(max(head, 0), TILE, BLOCK):
         count = min(BLOCK, TILE - at)
         total = fold(
-            total, sum_run(fetch(job.x, locate(job.x, outer, start + at, inner), count, buffer), 0, count, 0)
+            total, sum_run(fetch(job.x, locate(job.x, outer, start + at, inner), count, buffer), 0, count)
         )
     return _CONTINUES if head < 0 else _RESTARTS, total[0]
 

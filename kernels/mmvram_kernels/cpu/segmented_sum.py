@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
-from mmvram_kernels.cpu.cuts import Cuts, cuts_of_offsets
-from mmvram_kernels.cpu.heads import heads_of_flags, tally
+from mmvram_kernels.cpu import tally
+from mmvram_kernels.cpu.cuts import cuts_of_flags, cuts_of_offsets
 from mmvram_kernels.cpu.indices import offsets_of_ids
 from mmvram_kernels.cpu.reduction import Loader, reduce_segments, span_for
 from mmvram_kernels.cpu.streams import lanes_swap, reader, run_axis, writer
@@ -16,12 +16,8 @@ def segmented_sum(x: Tensor, out: Destination, segments: Segments, choice: Kerne
     axis, n = run_axis(x), x.shape[1]
 
     if segments.kind == "flags":
-        flags = heads_of_flags(segments.data).stream
-        ended = tally(flags, n, span_for(axis))
-        # Every flag ends a segment, except one on element 0; the data's end closes the last.
-        ended[1:] -= bool(segments.data[0])
-        ended[-1] += 1
-        cuts = Cuts(int(ended[-1]), 0, n, n, flags=flags, tally=ended.ctypes.data)
+        flags, total, _memory = tally.count(segments.data, span_for(axis))
+        cuts = cuts_of_flags(flags, total, bool(segments.data[0]))
         out = out if isinstance(out, Tensor) else out.allocate(cuts.segments)
         if out.shape[1] < cuts.segments:
             raise BadIndexError

@@ -11,10 +11,10 @@ from mmvram_kernels.cpu.cuts import cuts_of_offsets
 from mmvram_kernels.cpu.elements import convert
 from mmvram_kernels.cpu.gather import GROUP, all_within, gather, gather_two_runs, in_pairs, in_two_runs
 from mmvram_kernels.cpu.llvm import LANES, inlined, routine
-from mmvram_kernels.cpu.pointers import NEARBY, advance, pointer, prefetch_run, read_struct
+from mmvram_kernels.cpu.pointers import advance, pointer, prefetch_run, read_struct
 from mmvram_kernels.cpu.reduction import Loader, reduce_segments
 from mmvram_kernels.cpu.simd import add, load, multiply, store, subtract
-from mmvram_kernels.cpu.streams import ALONG_N, Stream, writer
+from mmvram_kernels.cpu.streams import ALONG_N, NO_STREAM, writer
 from mmvram_kernels.interface import BadIndexError, Csr, KernelChoice, accumulator
 
 
@@ -42,13 +42,19 @@ def spmv(matrix: Csr, x: Tensor, out: Tensor, choice: KernelChoice) -> None:
     body = real_products if x.shape[1] == 1 else complex_products
     products = compiler.helper(body, col.dtype, values.dtype, x.dtype, dtype)
     loader = Loader(products.address, operands.buffer_info()[0])
-    prefetched = Stream(values.data_ptr(), 0, values.shape[1] * values.element_size(), 0, 0, 0)
-    reduce_segments(prefetched, loader, writer(out, dtype), cuts, out.shape, ALONG_N, dtype)
+    reduce_segments(NO_STREAM, loader, writer(out, dtype), cuts, out.shape, ALONG_N, dtype)
 
 
 @inlined
 def _multiply(terms: Any, values: Any, i: int, factors: Any, value: Any, entry: Any, element: Any) -> None:
     store(terms, i, multiply(convert(load(values, i), value, element), convert(factors, entry, element)))
+
+
+@inlined
+def _next_group(col: Any, values: Any, i: int) -> int:
+    prefetch_run(advance(col, i), GROUP)
+    prefetch_run(advance(values, i), GROUP)
+    return i + GROUP
 
 
 @routine
@@ -82,18 +88,15 @@ def real_products(
     while i < stop and last >= LANES and in_two_runs(col, i, last):
         for k in range(0, GROUP, LANES):
             _multiply(terms, values, i + k, gather_two_runs(x, col, i + k), value, entry, element)
-        prefetch_run(advance(col, i), GROUP, NEARBY)
-        i += GROUP
+        i = _next_group(col, values, i)
     while i < stop and in_pairs(col, i, last):
         for k in range(0, GROUP, LANES):
             _multiply(terms, values, i + k, gather(x, col, i + k, 2), value, entry, element)
-        prefetch_run(advance(col, i), GROUP, NEARBY)
-        i += GROUP
+        i = _next_group(col, values, i)
     while i < stop and all_within(col, i, last):
         for k in range(0, GROUP, LANES):
             _multiply(terms, values, i + k, gather(x, col, i + k, 1), value, entry, element)
-        prefetch_run(advance(col, i), GROUP, NEARBY)
-        i += GROUP
+        i = _next_group(col, values, i)
     return i < stop
 
 

@@ -33,6 +33,9 @@ class Stream(NamedTuple):
     """Zero if runs can be used where they lie."""
 
 
+NO_STREAM = Stream(0, 0, 0, 0, 0, 0)
+
+
 def reader(tensor: Tensor, dtype: torch.dtype, axis: int = ALONG_N, reverse: bool = False) -> Stream:
     return _stream(tensor, tensor.dtype, dtype, axis, reverse)
 
@@ -42,17 +45,19 @@ def writer(tensor: Tensor, dtype: torch.dtype, axis: int = ALONG_N, reverse: boo
 
 
 def strides_of(tensor: Tensor) -> Stream:
-    """For kernels that address elements themselves."""
-    size, (outer, step, inner) = tensor.element_size(), tensor.stride()
+    """For kernels that address elements themselves. A 1-D tensor serves every lane."""
+    size, strides = tensor.element_size(), tensor.stride()
+    outer, step, inner = strides if len(strides) == 3 else (0, strides[0], 0)
     return Stream(tensor.data_ptr(), outer * size, step * size, inner * size, 0, 0)
 
 
 def _stream(tensor: Tensor, source: torch.dtype, target: torch.dtype, axis: int, reverse: bool) -> Stream:
     address, outer, step, inner, _, _ = strides_of(tensor)
+    shape = tensor.shape if tensor.dim() == 3 else (1, tensor.shape[0], 1)
     if reverse:
-        address, step = address + (tensor.shape[1] - 1) * step, -step
+        address, step = address + (shape[1] - 1) * step, -step
     run_step = step if axis == ALONG_N else inner
-    in_place = source == target and (run_step == tensor.element_size() or tensor.shape[axis] == 1)
+    in_place = source == target and (run_step == tensor.element_size() or shape[axis] == 1)
     mover = 0 if in_place else compiler.helper(move, source, target).address
     return Stream(address, outer, step, inner, run_step, mover)
 
