@@ -21,6 +21,7 @@ def race(benchmark, device, results, request):
         def take_turns():
             for name, other in others:
                 samples[name].append(timing.seconds(other, device))
+            run_to_completion()  # the untimed call that `timing.seconds` gives the others
 
         def run_to_completion():
             run()

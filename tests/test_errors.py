@@ -222,7 +222,7 @@ def test_the_cpu_finds_one_bad_offset_anywhere(cpu, at, wrong, lanes, wide):
 @given(
     at=st.integers(0, 8191),
     wrong=st.sampled_from([-(2**31), -1, 64, 2**31 - 1]),
-    run=st.sampled_from([1, 2, 8, 64]),
+    run=st.sampled_from([1, 2, 4, 8, 64]),
 )
 def test_the_cpu_finds_one_bad_column_anywhere(cpu, at, wrong, run):
     """Runs of columns take other loads, each with its own test."""

@@ -65,6 +65,26 @@ def test_structured_matrices(backend, build, index):
     )
 
 
+@pytest.mark.parametrize("half_width", [2, 8, 130])
+def test_bands_with_a_stray_column(cpu, half_width):
+    """The CPU sums a band without gathering, and must notice any one column that breaks it."""
+    band, x = matrices.banded(3000, half_width), values(3000)
+    for at in torch.randint(band.values().numel(), (20,)):
+        col = band.col_indices().clone()
+        col[at] = (col[at] + 1500) % 3000
+        cpu.check("spmv", csr(band.crow_indices(), col, band.values(), 3000), x)
+        col[at] = 3000
+        with pytest.raises(IndexError, match="col must be"):
+            cpu("spmv", csr(band.crow_indices(), col, band.values(), 3000), x)
+
+
+@pytest.mark.parametrize("dtype", [torch.int8, torch.float16, torch.float64], ids=str)
+def test_bands_and_blocks_of_other_dtypes(cpu, dtype):
+    for A in (matrices.banded(4096, 5), matrices.bigbird(4096, 8, 2)):
+        stored = values(A.values().numel(), dtype)
+        cpu.check("spmv", csr(A.crow_indices(), A.col_indices(), stored, 4096), values(4096, dtype))
+
+
 def test_nan_in_x_reaches_only_the_rows_that_use_it(backend):
     A, x = matrices.banded(400, 8), values(400)
     x[0], x[200] = torch.inf, torch.nan

@@ -29,7 +29,12 @@ def finish(device: torch.device) -> None:
 
 
 def seconds(run: Callable[[], object], device: torch.device, calls: int = 1) -> float:
-    """The time of one call, averaged over `calls`."""
+    """The time of one call, averaged over `calls`.
+
+    An untimed call goes first. Otherwise whoever follows a rival would find their shared input in the cache,
+    and whoever follows the copy would not.
+    """
+    run()
     finish(device)
     start = time.perf_counter()
     for _ in range(calls):
@@ -44,7 +49,6 @@ def interleave(
     """Each contender's median seconds per call. Quick ones are called several times a turn."""
     calls = {}
     for name, run in runs.items():
-        run()
         calls[name] = max(int(_SHORTEST_SAMPLE / seconds(run, device)), 1)
     samples: dict[str, list[float]] = {name: [] for name in runs}
     for _ in range(rounds):

@@ -1,4 +1,4 @@
-"""Loads data[indices[at + lane]] for a vector of lanes, in LLVM IR. Each kind has a test that makes it safe.
+"""Loads data[indices[at + lane]] for a vector of lanes, in LLVM IR. `in_runs` is what makes that safe.
 
 `largest` is the last valid index, and must fit the indices' type.
 """
@@ -55,27 +55,16 @@ def _run_starts(builder: Any, indices: Any, at: Any) -> Any:
     return builder.sub(_load(builder, indices, at), integers(range(LANES), indices.type.pointee))
 
 
-def _matches(builder: Any, starts: Any, lane: int) -> Any:
-    return builder.icmp_unsigned("==", starts, shuffle(builder, starts, [lane] * LANES))
-
-
 @instruction(types.boolean)
-def all_within(call: Call, indices: Any, at: Int, largest: Int) -> Any:
-    builder = call.builder
-    return _holds_in_group(builder, at, lambda i: _within(builder, _load(builder, indices, i), largest))
-
-
-@instruction(types.boolean)
-def in_pairs(call: Call, indices: Any, at: Int, largest: Int) -> Any:
-    """Whether `gather` may load two neighbours at a time."""
-    builder = call.builder
+def in_runs(call: Call, indices: Any, at: Int, largest: Int, run: Any) -> Any:
+    """Whether `gather` may load `run` neighbours, a constant, at a time."""
+    builder, run = call.builder, call.types[3].literal_value
 
     def test(i: Any) -> Any:
         starts = _run_starts(builder, indices, i)
-        paired = builder.icmp_unsigned(
-            "==", starts, shuffle(builder, starts, [lane ^ 1 for lane in range(LANES)])
-        )
-        return builder.and_(paired, _within(builder, _load(builder, indices, i), largest))
+        leaders = shuffle(builder, starts, [lane & -run for lane in range(LANES)])
+        consecutive = builder.icmp_unsigned("==", starts, leaders)
+        return builder.and_(consecutive, _within(builder, _load(builder, indices, i), largest))
 
     return _holds_in_group(builder, at, test)
 
@@ -93,25 +82,10 @@ def gather(call: Call, data: Any, indices: Any, at: Int, run: Any) -> Any:
     return parts[0]
 
 
-@instruction(types.boolean)
-def in_two_runs(call: Call, indices: Any, at: Int, largest: Int) -> Any:
-    """Whether each lane continues the first lane's run or leads up to the last's. Needs largest >= LANES."""
-    builder = call.builder
-
-    def test(i: Any) -> Any:
-        starts = _run_starts(builder, indices, i)
-        covered = builder.or_(_matches(builder, starts, 0), _matches(builder, starts, LANES - 1))
-        return builder.and_(covered, _within(builder, starts, builder.sub(largest, I64(LANES - 1))))
-
-    return _holds_in_group(builder, at, test)
-
-
 @instruction(vector_of)
-def gather_two_runs(call: Call, data: Any, indices: Any, at: Int) -> Any:
+def run_errors(call: Call, indices: Any, at: Int, first: Int) -> Any:
+    """Zero in the lanes whose index is first + lane."""
     builder = call.builder
-    first, last = _scalars(builder, indices, at, (0, LANES - 1))
-    leading, trailing = (
-        _load(builder, data, first),
-        _load(builder, data, builder.sub(last, last.type(LANES - 1))),
+    return builder.sub(
+        _run_starts(builder, indices, at), broadcast(builder, builder.trunc(first, indices.type.pointee))
     )
-    return builder.select(_matches(builder, _run_starts(builder, indices, at), 0), leading, trailing)

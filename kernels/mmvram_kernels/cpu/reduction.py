@@ -18,7 +18,6 @@ from mmvram_kernels.cpu.blocks import (
     copy_columns,
     fold,
     settle_columns,
-    sum_run,
     sum_runs,
     write_columns,
 )
@@ -27,7 +26,7 @@ from mmvram_kernels.cpu.elements import INT32, INT64
 from mmvram_kernels.cpu.llvm import LANES, inlined, routine
 from mmvram_kernels.cpu.pointers import address_of, advance, call_address, pointer, stack
 from mmvram_kernels.cpu.simd import zero
-from mmvram_kernels.cpu.streams import ALONG_N, BLOCK, Stream, commit, fetch, locate, reserve
+from mmvram_kernels.cpu.streams import ALONG_N, BLOCK, Stream, deliver, fetch, locate
 from mmvram_kernels.interface import ceil_div
 
 LINE_SPAN = 16 * BLOCK
@@ -36,9 +35,12 @@ _PADDED_BLOCK = BLOCK + 256
 
 
 class Loader(NamedTuple):
-    """A helper `(arguments, lane, start, count, buffer) -> fault` that computes the terms, in place of x."""
+    """Helpers that compute the terms, in place of x."""
 
-    function: int = 0
+    terms: int = 0
+    """(arguments, lane, start, count, buffer) -> whether an index was bad"""
+    shortcut: int = 0
+    """(arguments, start, bounds, count, sums) -> whether it summed the block's runs itself"""
     arguments: int = 0
 
 
@@ -90,9 +92,38 @@ def _place(job: _Job, task: int) -> tuple[int, int, int, int]:
     return outer, group * job.width, min(job.width, job.inner - group * job.width), chunk
 
 
+@inlined
+def _sum_block(
+    job: _Job,
+    outer: int,
+    inner: int,
+    start: int,
+    bounds: Any,
+    runs: int,
+    sums: Any,
+    buffer: Any,
+    element: Any,
+) -> bool:
+    """Sums the runs between `bounds`. False if a bad index stopped it."""
+    loader, length, readable = job.loader, bounds[runs], _PADDED_BLOCK - LANES
+    if not loader.terms:
+        terms = fetch(job.x, locate(job.x, outer, start, inner), length, buffer)
+        readable = readable if job.x.mover else job.cuts.last - start
+    elif loader.shortcut and call_address(
+        loader.shortcut, loader.arguments, start, address_of(bounds), runs, address_of(sums)
+    ):
+        return True
+    else:
+        terms = advance(buffer, start % LANES)  # so that the loader's stores are aligned
+        if call_address(loader.terms, loader.arguments, inner, start, length, address_of(terms)):
+            return False
+    sum_runs(terms, bounds, runs, readable, sums, element)
+    return True
+
+
 @routine
 def sum_lines(job: _Job, control: Any, element: Any) -> None:
-    read_buffer, write_buffer = stack(element, _PADDED_BLOCK), stack(element, _PADDED_BLOCK)
+    buffer, sums = stack(element, _PADDED_BLOCK), stack(element, _PADDED_BLOCK)
     bounds = stack(INT32, _PADDED_BLOCK)
     bounds[0] = 0
     shares, done = pointer(job.shares, element), 0
@@ -103,28 +134,19 @@ def sum_lines(job: _Job, control: Any, element: Any) -> None:
         carry, target = (zero(shares), zero(shares)), -1
         while (segment, position) != stop:
             length, count = next_block(job.cuts, segment, position, stop, advance(bounds, 1))
-            terms, loader = advance(read_buffer, position % LANES), job.loader  # so that its stores align
-            if length == BAD or (
-                loader.function
-                and call_address(
-                    loader.function, loader.arguments, inner, position, length, address_of(terms)
-                )
+            bounds[count + 1] = length  # a last run, of the segment that stays open
+            if length == BAD or not _sum_block(
+                job, outer, inner, position, bounds, count + 1, sums, buffer, element
             ):
                 pool.report_bad_index(control)
                 return
-            if not loader.function:
-                terms = fetch(job.x, locate(job.x, outer, position, inner), length, read_buffer)
-            address = locate(job.out, outer, segment, inner)
-            sums = reserve(job.out, address, write_buffer)
-            readable = _PADDED_BLOCK - LANES if loader.function or job.x.mover else job.cuts.last - position
-            sum_runs(terms, bounds, count, readable, sums, element)
             if count:
                 sums[0] = fold(carry, sums[0])[0]
                 if target < 0 and job.chunks > 1:
                     target, shares[2 * task] = segment, sums[0]
-                commit(job.out, address, count, write_buffer)
+                deliver(job.out, locate(job.out, outer, segment, inner), count, sums)
                 carry = zero(shares), zero(shares)
-            carry = fold(carry, sum_run(terms, bounds[count], length))
+            carry = fold(carry, sums[count])
             segment, position = segment + count, position + length
         if job.chunks > 1:
             pointer(job.targets, INT64)[task], shares[2 * task + 1] = target, carry[0]

@@ -247,6 +247,24 @@ def scan_lanes(call: Call, vector: Any, marks: Int) -> Any:
 
 
 @instruction(like_first)
+def keep_first(call: Call, vector: Any, count: Int) -> Any:
+    return call.builder.select(_first_lanes(call.builder, count), vector, constant(vector.type, 0))
+
+
+@instruction(like_first)
+def either(call: Call, a: Any, b: Any) -> Any:
+    return call.builder.or_(a, b)
+
+
+@instruction(types.boolean)
+def any_lane(call: Call, vector: Any) -> Any:
+    """Whether a vector of integers has a lane that is not zero."""
+    builder = call.builder
+    lanes = builder.bitcast(builder.icmp_unsigned("!=", vector, constant(vector.type, 0)), ir.IntType(LANES))
+    return builder.icmp_unsigned("!=", lanes, lanes.type(0))
+
+
+@instruction(like_first)
 def drop_marked(call: Call, vector: Any, marks: Int) -> Any:
     return _unless_marked(call.builder, vector, marks, [1 << lane for lane in range(LANES)])
 

@@ -8,14 +8,31 @@ from torch import Tensor
 
 from mmvram_kernels.cpu import compiler
 from mmvram_kernels.cpu.cuts import cuts_of_offsets
-from mmvram_kernels.cpu.elements import convert
-from mmvram_kernels.cpu.gather import GROUP, all_within, gather, gather_two_runs, in_pairs, in_two_runs
+from mmvram_kernels.cpu.elements import INT32, convert
+from mmvram_kernels.cpu.gather import GROUP, gather, in_runs, run_errors
 from mmvram_kernels.cpu.llvm import LANES, inlined, routine
-from mmvram_kernels.cpu.pointers import advance, pointer, prefetch_run, read_struct
+from mmvram_kernels.cpu.pointers import advance, pointer, prefetch_run, read_struct, stack
 from mmvram_kernels.cpu.reduction import Loader, reduce_segments
-from mmvram_kernels.cpu.simd import add, load, multiply, store, subtract
+from mmvram_kernels.cpu.simd import (
+    add,
+    any_lane,
+    either,
+    keep_first,
+    load,
+    load_square,
+    multiply,
+    splat,
+    store,
+    subtract,
+    sum_each,
+    zero,
+)
 from mmvram_kernels.cpu.streams import ALONG_N, NO_STREAM, writer
 from mmvram_kernels.interface import BadIndexError, Csr, KernelChoice, accumulator
+
+# Keeps each lane's chain of additions to 32.
+_WIDEST_BAND = 32 * LANES
+_SQUARE = LANES * LANES
 
 
 class _Operands(NamedTuple):
@@ -24,6 +41,7 @@ class _Operands(NamedTuple):
     x: int
     last_column: int
     value_parts: int
+    stored: int
 
 
 _OPERANDS = compiler.blank(_Operands)
@@ -37,11 +55,15 @@ def spmv(matrix: Csr, x: Tensor, out: Tensor, choice: KernelChoice) -> None:
     dtype = accumulator(out.dtype, values.dtype, x.dtype)
     last_column = min(x.shape[0] - 1, torch.iinfo(col.dtype).max)
     operands = array.array(
-        "q", _Operands(col.data_ptr(), values.data_ptr(), x.data_ptr(), last_column, values.shape[1])
+        "q",
+        _Operands(
+            col.data_ptr(), values.data_ptr(), x.data_ptr(), last_column, values.shape[1], col.shape[0]
+        ),
     )
-    body = real_products if x.shape[1] == 1 else complex_products
-    products = compiler.helper(body, col.dtype, values.dtype, x.dtype, dtype)
-    loader = Loader(products.address, operands.buffer_info()[0])
+    dtypes = col.dtype, values.dtype, x.dtype, dtype
+    products = compiler.helper(real_products if x.shape[1] == 1 else complex_products, *dtypes).address
+    shortcut = compiler.helper(banded_sums, *dtypes).address if x.shape[1] == 1 else 0
+    loader = Loader(products, shortcut, operands.buffer_info()[0])
     reduce_segments(NO_STREAM, loader, writer(out, dtype), cuts, out.shape, ALONG_N, dtype)
 
 
@@ -84,20 +106,71 @@ def real_products(
                 return 1
             terms[k] = multiply(convert(values[k], value, element), convert(x[col[k]], entry, element))
 
-    # Blocks and bands have runs of columns, which load faster than they gather. The bits are the same.
-    while i < stop and last >= LANES and in_two_runs(col, i, last):
+    # Blocks have runs of columns, which load faster than they gather. The bits are the same.
+    while i < stop and in_runs(col, i, last, 8):
         for k in range(0, GROUP, LANES):
-            _multiply(terms, values, i + k, gather_two_runs(x, col, i + k), value, entry, element)
+            _multiply(terms, values, i + k, gather(x, col, i + k, 8), value, entry, element)
         i = _next_group(col, values, i)
-    while i < stop and in_pairs(col, i, last):
+    while i < stop and in_runs(col, i, last, 4):
+        for k in range(0, GROUP, LANES):
+            _multiply(terms, values, i + k, gather(x, col, i + k, 4), value, entry, element)
+        i = _next_group(col, values, i)
+    while i < stop and in_runs(col, i, last, 2):
         for k in range(0, GROUP, LANES):
             _multiply(terms, values, i + k, gather(x, col, i + k, 2), value, entry, element)
         i = _next_group(col, values, i)
-    while i < stop and all_within(col, i, last):
+    while i < stop and in_runs(col, i, last, 1):
         for k in range(0, GROUP, LANES):
             _multiply(terms, values, i + k, gather(x, col, i + k, 1), value, entry, element)
         i = _next_group(col, values, i)
     return i < stop
+
+
+@routine
+def banded_sums(
+    arguments: int,
+    start: int,
+    bounds_address: int,
+    count: int,
+    buffer: int,
+    index: Any,
+    value: Any,
+    entry: Any,
+    element: Any,
+) -> int:
+    """Sums a block's rows directly if the columns of each are consecutive, and otherwise returns 0."""
+    operands, bounds = read_struct(arguments, _OPERANDS), pointer(bounds_address, INT32)
+    col, values = (
+        advance(pointer(operands.col, index), start),
+        advance(pointer(operands.values, value), start),
+    )
+    if start + bounds[count] + LANES > operands.stored:  # a row's last vector reads past it
+        return 0
+    sums, partials = pointer(buffer, element), stack(element, _SQUARE)
+    for group in range(0, count, LANES):
+        errors = splat(zero(col))
+        for row in range(group, min(group + LANES, count)):
+            at, stop, total = bounds[row], bounds[row + 1], splat(zero(sums))
+            shift = col[at] - at
+            if stop - at > _WIDEST_BAND or not 0 <= col[at] <= operands.last_column - (stop - at) - LANES:
+                return 0
+            x = advance(pointer(operands.x, entry), shift)
+            while True:
+                prefetch_run(advance(col, at), LANES)
+                prefetch_run(advance(values, at), LANES)
+                terms = multiply(
+                    convert(load(values, at), value, element), convert(load(x, at), entry, element)
+                )
+                if at + LANES >= stop:
+                    break
+                total, errors = add(total, terms), either(errors, run_errors(col, at, shift + at))
+                at += LANES
+            errors = either(errors, keep_first(run_errors(col, at, shift + at), stop - at))
+            store(partials, (row - group) * LANES, add(total, keep_first(terms, stop - at)))
+        if any_lane(errors):
+            return 0
+        store(sums, group, sum_each(load_square(partials)))
+    return 1
 
 
 @routine

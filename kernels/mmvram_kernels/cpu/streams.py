@@ -126,3 +126,12 @@ def reserve(stream: Stream, address: int, buffer: Any) -> Any:
 def commit(stream: Stream, address: int, count: int, buffer: Any) -> None:
     if stream.mover != 0:
         call_address(stream.mover, address_of(buffer), item_size(buffer), address, stream.run_step, count)
+
+
+@inlined
+def deliver(stream: Stream, address: int, count: int, buffer: Any) -> None:
+    """Writes a run that is in `buffer`."""
+    target = reserve(stream, address, buffer)
+    for i in range(count if stream.mover == 0 else 0):
+        target[i] = buffer[i]
+    commit(stream, address, count, buffer)
