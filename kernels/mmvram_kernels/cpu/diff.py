@@ -29,6 +29,7 @@ _TASK = 16 * BLOCK
 class _Job(NamedTuple):
     x: Stream
     out: Stream
+    lag: int
     n: int
     inner: int
     rows: int
@@ -41,8 +42,17 @@ class _Job(NamedTuple):
 
 
 def diff(x: Tensor, out: Tensor, choice: KernelChoice) -> None:
-    if lanes_swap(x):
-        x, out = x.transpose(0, 2), out.transpose(0, 2)
+    if x.is_contiguous() and out.is_contiguous():  # then it is one long line, however narrow its rows
+        _subtract(x.view(1, -1, 1), out.view(1, -1, 1), lag=x.shape[2])
+        if x.shape[0] > 1:
+            out[:, 0] = x[:, 0]
+    elif lanes_swap(x):
+        _subtract(x.transpose(0, 2), out.transpose(0, 2), lag=1)
+    else:
+        _subtract(x, out, lag=1)
+
+
+def _subtract(x: Tensor, out: Tensor, lag: int) -> None:
     (outer, n, inner), axis = x.shape, run_axis(x)
     rows, width = (1, min(inner, BLOCK)) if axis == ALONG_INNER else (min(n, BLOCK), 1)
     row_blocks, groups = ceil_div(n, rows), ceil_div(inner, width)
@@ -50,6 +60,7 @@ def diff(x: Tensor, out: Tensor, choice: KernelChoice) -> None:
     job = _Job(
         reader(x, dtype, axis),
         writer(out, dtype, axis),
+        lag,
         n,
         inner,
         rows,
@@ -77,10 +88,10 @@ def subtract_neighbours(job: _Job, control: Any, element: Any) -> None:
         count = min(job.rows, job.n - row) * width
         source, target = locate(job.x, outer, row, column), locate(job.out, outer, row, column)
         own, results = fetch(job.x, source, count, own_buffer), reserve(job.out, target, write_buffer)
-        kept = width if row == 0 else 0
+        kept = min(max(job.lag - row, 0) * width, count)
         for i in range(kept):
             results[i] = own[i]
-        earlier = fetch(job.x, source + kept * job.x.run_step - job.x.step, count - kept, earlier_buffer)
+        earlier = fetch(job.x, source + kept * job.x.run_step - job.lag * job.x.step, count - kept, earlier_buffer)
         for i in range(kept, count, LANES):
             difference = subtract(load_before(own, i, count), load_before(earlier, i - kept, count - kept))
             store_before(results, i, count, difference)
