@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import mmvram_torch as mm
 from mmvram_torch.backends import as_on_gpu
-from support import csr, matrix, values
+from support import csr, matrix, python, values
 
 T = torch.tensor
 X = torch.ones(4)
@@ -233,3 +233,15 @@ def test_the_cpu_finds_one_bad_column_anywhere(cpu, at, wrong, run):
     ):
         with pytest.raises(IndexError, match=r"col must be in \[0, 64\)"):
             cpu("spmv", csr(T([0, 8192], dtype=torch.int32), spoilt.int(), values(8192), 64), values(64))
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+def test_a_gpu_raises_a_device_side_assertion():
+    """In a process of its own, since an assertion ends its use of the GPU."""
+    script = """
+import torch, mmvram_torch as mm
+print(mm.segmented_sum(torch.ones(4).cuda(), offsets=torch.tensor([0, 9]).cuda()))
+"""
+    result = python("-c", script, check=False)
+    assert result.returncode != 0
+    assert "offsets must be sorted and within x" in result.stdout + result.stderr
