@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from mmvram_torch import ops  # noqa: F401  (registers the ops)
-from mmvram_torch.ops.checks import check_shape, sum_dtype
+from mmvram_torch.ops.checks import sum_dtype
+from mmvram_torch.ops.library import never_traced
 
 _OPS = torch.ops.mmvram
 _INTEGER = (int, torch.SymInt, numbers.Integral)
@@ -153,6 +154,7 @@ def revert(x_hat: Tensor, f_hat: Tensor, w: Tensor) -> Tensor:
     return _OPS.revert.default(**_typed(x_hat=x_hat, f_hat=f_hat, w=w))
 
 
+@never_traced  # Dynamo cannot handle a sparse tensor, nor views of its arrays
 def spmv(
     A: Tensor,
     x: Tensor,
@@ -164,8 +166,8 @@ def spmv(
 ) -> Tensor:
     """A @ x for a 2-D sparse tensor A and a dense vector x.
 
-    CSR is read in place; any other layout is converted on every call. The two dtypes are promoted, and the
-    result is typed as in `scan`.
+    CSR is read in place; any other layout is converted on every call, as torch converts it. The two dtypes
+    are promoted, and the result is typed as in `scan`.
 
     >>> spmv(torch.tensor([[2.0, 0.0], [1.0, 3.0]]).to_sparse_csr(), torch.tensor([1.0, 10.0]))
     tensor([ 2., 31.])
@@ -198,7 +200,8 @@ def _typed(**arguments: Any) -> dict[str, Any]:
             continue
         expected, description = _TYPES[name]
         if not isinstance(value, expected) or (expected is _INTEGER and isinstance(value, bool)):
-            raise TypeError(f"{name} must be {description}, got {type(value).__name__} {value!r:.60}")
+            kind = f"{type(value).__module__}.{type(value).__name__}".removeprefix("builtins.")
+            raise TypeError(f"{name} must be {description}, got {kind} {value!r:.60}")
     return arguments
 
 
@@ -206,10 +209,13 @@ def _call(packet: Any, out: Tensor | None, arguments: dict[str, Any]) -> Tensor:
     if out is None:
         return packet.default(**arguments)
     _typed(out=out)
-    if torch.compiler.is_compiling():  # the compiler cannot trace an op that returns its own argument
-        result = packet.default(
-            **{**arguments, "out_dtype": sum_dtype(torch.bool, arguments["out_dtype"], out)}
-        )
-        check_shape("out", out, result.shape)
-        return out.copy_(result)
-    return packet.out(**arguments, out=out)
+    if not torch.compiler.is_compiling():
+        return packet.out(**arguments, out=out)
+    # The compiler cannot trace an op that returns its own argument, nor compare addresses.
+    for name, value in arguments.items():
+        if value is out:
+            raise ValueError(f"out must not overlap {name}: inputs are never changed")
+    result = packet.default(**{**arguments, "out_dtype": sum_dtype(torch.bool, arguments["out_dtype"], out)})
+    for size, wanted in zip(out.shape, result.shape, strict=True):
+        torch._check(size == wanted, lambda: "out must have the result's shape")
+    return out.copy_(result)

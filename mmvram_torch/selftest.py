@@ -88,17 +88,15 @@ def _against_oracle(
 
 def _past_32_bits(op: str, device: torch.device, units: tuple[str, ...]) -> str | None:
     """Ones, expanded from a single element. The scan wraps in 8 bits, so that its result takes only 4 GiB."""
-    n = (1 << 32) + 5
+    n, cut = (1 << 32) + 5, (1 << 31) + 5000
     ones = torch.ones(1, dtype=torch.int8, device=device).expand(n)
     for unit in units:
         if op == "scan":
             got = mm.scan(ones, out_dtype=torch.uint8, unit=unit)[[(1 << 31) + 6, n - 1]].tolist()
             expected = [7, 5]
         else:
-            got = mm.segmented_sum(
-                ones, offsets=torch.tensor([0, n - 2, n], device=device), unit=unit
-            ).tolist()
-            expected = [n - 2, 2]
+            got = mm.segmented_sum(ones, offsets=torch.tensor([0, cut, n], device=device), unit=unit).tolist()
+            expected = [cut, n - cut]
         if got != expected:
             return f"unit={unit}: got {got}, expected {expected}"
     return None

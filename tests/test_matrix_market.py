@@ -106,6 +106,8 @@ FAULTS = {
     "no '%%MatrixMarket' banner": "",
     "ends before its size line": BANNER,
     "line 1 is longer than": "x" * 2**21,
+    "cannot be skew-symmetric": _with("coordinate pattern skew-symmetric", "2 2 1\n2 1\n"),
+    "repeated entries do not fit float64": BANNER + "1 1 2\n1 1 1.7e308\n1 1 1.7e308\n",
     "cannot be pattern": _with("array pattern general", "1 1\n"),
     "must be square, got 2 by 3": _with("coordinate real symmetric", "2 3 0\n"),
     r"lists both \(2, 1\) and \(1, 2\)": _with("coordinate real symmetric", "2 2 2\n1 2 5\n2 1 5\n"),

@@ -107,6 +107,11 @@ def test_duplicate_coo_entries_add_up(backend):
     assert backend("spmv", A, T([1.0, 10])).tolist() == [20, 5]
 
 
+def test_a_real_vector_is_not_narrowed_for_complex_values(backend):
+    A = csr(T([0, 1]), T([0]), T([1j]), 1)
+    assert backend("spmv", A, T([2**24 + 1]), out_dtype=torch.complex128).tolist() == [(2**24 + 1) * 1j]
+
+
 def test_strided_arrays(backend):
     arrays = (
         T([0, 9, 2, 9, 3]),

@@ -103,6 +103,31 @@ def test_compiled_code_traces_the_ops_once():
             torch.testing.assert_close(compiled(*inputs), model(*inputs), rtol=0, atol=0)
 
 
+@pytest.mark.parametrize("mode", [torch.enable_grad, torch.inference_mode])
+def test_a_graph_break_does_not_compile_the_launchers(backend, mode):
+    x, marks, A = map(backend.place, (values(6), T([1, 0, 1, 1, 0, 0]), torch.eye(6).to_sparse_csr()))
+    traced = []
+
+    def model():
+        return mm.compress(x, marks).sum() + mm.segmented_sum(x, flags=marks).sum() + mm.spmv(A, x)
+
+    torch.compiler.reset()
+    with mode(), torch._dynamo.convert_frame.register_bytecode_hook(lambda code, _: traced.append(code)):
+        assert torch.equal(torch.compile(model, backend="eager")(), model())
+    assert traced
+    assert not [code for code in traced if not code.co_filename.endswith(("api.py", "test_torch_ops.py"))]
+
+
+def test_out_in_compiled_code():
+    x, marks = torch.ones(3), T([1, 0, 1])
+    summed = torch.compile(
+        lambda out: mm.segmented_sum(x, flags=marks, out=out), backend="aot_eager", fullgraph=True
+    )
+    assert summed(torch.empty(2)).tolist() == [2, 1]
+    with pytest.raises(ValueError, match="out must not overlap x"):
+        torch.compile(lambda: mm.scan(x, out=x), backend="eager")()
+
+
 def test_the_default_device_and_dtype_do_not_matter():
     x, ids = torch.ones(100_000), torch.zeros(100_000, dtype=torch.int64)
     with torch.device("meta"):

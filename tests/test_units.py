@@ -8,7 +8,9 @@ from support import bits, check_every_op, flags, matrix, segments, values
 triton = pytest.importorskip("triton")
 import triton.language as tl  # noqa: E402
 
-from mmvram_kernels.gpu import interpreter, runtime  # noqa: E402
+from mmvram_kernels.gpu import interpreter, offsets, runtime, vcu  # noqa: E402
+from mmvram_kernels.gpu.segments import describe  # noqa: E402
+from mmvram_kernels.interface import Segments  # noqa: E402
 
 
 @pytest.mark.parametrize("s", [16, 32, 64, 128])
@@ -84,14 +86,14 @@ def test_mmu_compress_takes_its_positions_from_tile_products(interpreted, monkey
 @pytest.mark.parametrize("shape", [(6200,), (530, 8)], ids=str)
 def test_the_order_of_programs_changes_no_bit(interpreted, monkeypatch, shape):
     x, n = values(shape), shape[0]
-    offsets, heads, A = segments("offsets", n, n // 3), flags(n, n // 3), matrix([5, 0, 5000, 9], 30)
+    described, heads, A = segments("offsets", n, n // 3), flags(n, n // 3), matrix([5, 0, 5000, 9], 30)
 
     def results():
         return [
             bits(interpreted("scan", x)),
             bits(interpreted("segmented_scan", x, flags=heads, reverse=True)),
             bits(interpreted("segmented_sum", x, flags=heads)),
-            bits(interpreted("segmented_sum", x, **offsets)),
+            bits(interpreted("segmented_sum", x, **described)),
             bits(interpreted("compress", x, heads)),
             bits(interpreted("spmv", A, x.flatten()[:30])),
         ]
@@ -113,8 +115,24 @@ def _square(first_program, data, PLAN: tl.constexpr):
     tl.store(square, tl.dot(tl.load(square), tl.load(square)))
 
 
+@triton.jit
+def _heads_both_ways(first_program, described, start, found, PLAN: tl.constexpr):
+    rows = vcu.row_numbers(64)
+    tl.store(found + rows, offsets.line_heads(described, 0, start, 64, False))
+    tl.store(found + 64 + rows, offsets.find(described, 0, start, rows)[0])
+
+
 def interpret(kernel, *arguments):
     runtime.launch(kernel, torch.device("cpu"), 1, runtime.Plan(16, 1, tiles=1, s=0), *arguments)
+
+
+@pytest.mark.parametrize("start", [2**20, 2**31 + 2**20, 2**32 - 5, 2**32])
+def test_heads_after_a_segment_of_any_length(start):
+    """One tile, far into a tensor that would take days to interpret."""
+    described = describe(Segments("offsets", torch.tensor([0, start + 3, start + 99])), torch.tensor([1, 2]))
+    found = torch.zeros(128, dtype=torch.bool)
+    interpret(_heads_both_ways, described, start, found)
+    assert found.nonzero().flatten().tolist() == [3, 64 + 3]
 
 
 @pytest.mark.parametrize(("source", "target"), [(15, 16), (16, 15)])

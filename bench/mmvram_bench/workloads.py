@@ -39,7 +39,8 @@ class Workload:
         for name, run in self.ours.items():
             if fault := reference.mismatch(run(), self.expected):
                 raise WrongResultError(f"{name} is wrong: {fault}")
-        finite = np.isfinite(self.expected.value)
+        # A peer may overflow on the way where we do not.
+        finite = np.isfinite(self.expected.value) & (self.expected.magnitude < np.finfo(np.float32).max)
         tolerance = _PEER_TOLERANCE * max(self.expected.magnitude.max(initial=0), 1)
         for name, run in self.peers.items():
             errors = np.abs(reference.widen(torch.as_tensor(run()))[finite] - self.expected.value[finite])

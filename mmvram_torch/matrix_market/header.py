@@ -66,6 +66,8 @@ def _check_banner(words: list[str], number: int) -> list[str]:
             )
     if words[1:3] == ["array", "pattern"]:
         raise MatrixMarketError(f"line {number}: an array lists values, so its field cannot be pattern")
+    if words[2:] == ["pattern", "skew-symmetric"]:
+        raise MatrixMarketError(f"line {number}: a pattern has no signs, so it cannot be skew-symmetric")
     return words
 
 

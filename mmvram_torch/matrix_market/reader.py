@@ -3,6 +3,7 @@
 import os
 import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,6 +15,7 @@ from mmvram_torch.matrix_market.source import open_text
 from mmvram_torch.ops.checks import DATA_TYPES
 
 SIZE_LIMIT = 250_000_000
+_SAFE_SCALE = 2.0**-64
 
 
 def read_matrix(
@@ -34,20 +36,36 @@ def read_matrix(
         raise TypeError(f"dtype must be a bool, integer, float or complex torch.dtype, got {dtype!r}")
     try:
         with open_text(Path(path)) as text:
-            header = read_header(text, limit)
+            header = read_header(text, min(limit, np.iinfo(np.int64).max))
             rows, columns, values = _mirrored(header, *_triplets(header, read_entries(text, header)))
         matrix = scipy.sparse.csr_array((values, (rows, columns)), shape=(header.rows, header.columns))
-        if header.field == "integer" and matrix.nnz < len(values):
-            approximate = scipy.sparse.csr_array((values.astype(float), (rows, columns)), shape=matrix.shape)
-            if (np.abs(approximate.data - matrix.data) > 2.0**63).any():
-                raise MatrixMarketError("the sums of repeated entries do not fit int64")
-        stored = torch.from_numpy(matrix.data)
+        if matrix.nnz < len(values):
+            _check_sums(matrix, rows, columns, values)
+        stored = _tensor(matrix.data, matrix.dtype)
         stored = _converted(stored.fill_(1) if header.field == "pattern" else stored, dtype or stored.dtype)
     except MatrixMarketError as error:
         raise MatrixMarketError(f"{os.fspath(path)!r}: {error}") from None
     index = np.int32 if max(matrix.nnz, *matrix.shape) < 2**31 else np.int64
-    crow, col = (torch.tensor(array.astype(index, copy=False)) for array in (matrix.indptr, matrix.indices))
+    crow, col = _tensor(matrix.indptr, index), _tensor(matrix.indices, index)
     return torch.sparse_csr_tensor(crow, col, stored, matrix.shape, check_invariants=False)
+
+
+def _tensor(array: np.ndarray, dtype: Any) -> Tensor:
+    tensor = torch.from_numpy(np.ascontiguousarray(array, dtype))
+    return (
+        tensor if len(tensor) else tensor.new_empty(0)
+    )  # NumPy's empty arrays have a stride that CSR rejects
+
+
+def _check_sums(matrix: Any, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> None:
+    """Sums the repeated entries again, scaled down so that they cannot overflow."""
+    scaled = type(matrix)((values * _SAFE_SCALE, (rows, columns)), shape=matrix.shape).data
+    if values.dtype.kind == "i":
+        overflowed = np.abs(scaled / _SAFE_SCALE - matrix.data) > 2.0**63
+    else:
+        overflowed = np.isfinite(scaled) & ~np.isfinite(matrix.data)
+    if overflowed.any():
+        raise MatrixMarketError(f"the sums of repeated entries do not fit {values.dtype}")
 
 
 def _triplets(header: Header, entries: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

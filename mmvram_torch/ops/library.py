@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+from torch._C._dynamo import eval_frame
 from torch.autograd import forward_ad
 
 KERNEL_ARGUMENTS = 'str unit="auto", int? s=None'
@@ -20,6 +21,16 @@ _PLAIN_KEYSETS = {
 }
 
 Body = TypeVar("Body", bound=Callable[..., Tensor])
+
+
+def never_traced(function: Body) -> Body:
+    """Keeps Dynamo out of a function and all that it calls, when they run after a graph break.
+
+    `torch.compiler.disable` does the same, but takes seconds to import Dynamo.
+    """
+    skip = eval_frame._FrameAction.SKIP
+    eval_frame.set_code_exec_strategy(function.__code__, eval_frame._FrameExecStrategy(skip, skip))
+    return function
 
 
 def define(
@@ -46,11 +57,12 @@ def define(
 def _implement(name: str, overload: str, body: Callable[..., Tensor]) -> None:
     op = getattr(getattr(torch.ops.mmvram, name), overload)
     # One kernel for every device and layout, so that an unsupported one gets our own message.
-    _LIBRARY.impl(op, functools.partial(body, True), "CompositeExplicitAutograd")
+    _LIBRARY.impl(op, functools.partial(never_traced(body), True), "CompositeExplicitAutograd")
     torch.library.register_fake(op, functools.partial(body, False), lib=_LIBRARY)
     _LIBRARY.impl(op, functools.partial(_autograd_kernel, op, body), "Autograd", with_keyset=True)
 
 
+@never_traced
 def _autograd_kernel(
     op: Any, body: Callable[..., Tensor], keyset: torch.DispatchKeySet, /, *args: Any, **kwargs: Any
 ) -> Tensor:

@@ -47,12 +47,13 @@ def segmented_sum(
     def allocate(length: int) -> Tensor:
         return result_for(launch, x, resized(x, dim, length), dtype, out)
 
-    if not launch:
-        if count is None and out is not None:
-            return out
-        return allocate(size_from_data(x, "num_segments") if count is None else count)
     if out is not None:
         check_tensor("out", out, DATA_TYPES, x)
+    if not launch:
+        if count is None and out is not None and out.dim() == x.dim():
+            count = out.shape[dim]
+        return allocate(size_from_data(x, "num_segments") if count is None else count)
+    if out is not None:
         check_no_overlap(out, {"x": x, descriptor.name: descriptor.data})
         count = descriptor.segment_count() if count is None else count
     return _launch(x, dim, descriptor, count, dtype, allocate, choice)

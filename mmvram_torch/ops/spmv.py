@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from mmvram_kernels.interface import Csr, KernelChoice
+from mmvram_kernels.interface import Csr, KernelChoice, accumulator
 from mmvram_torch.backends import backend_for
 from mmvram_torch.ops.checks import (
     DATA_TYPES,
@@ -69,7 +69,7 @@ def _launch(crow: Tensor, col: Tensor, values: Tensor, x: Tensor, out: Tensor, c
         out.zero_()
         return
     if values.is_complex() and not x.is_complex():
-        x = x.to(torch.promote_types(values.dtype, x.dtype))
+        x = x.to(accumulator(out.dtype.to_real(), values.dtype.to_real(), x.dtype).to_complex())
     matrix = Csr(crow.contiguous(), col.contiguous(), _parts(as_real(values.contiguous())))
     vector, target = _parts(as_real(x.contiguous())), _parts(real_target(out, x.is_complex()))[None]
     run_checked(backend, check, lambda: backend.launchers.spmv(matrix, vector, target, choice))

@@ -91,7 +91,9 @@ def subtract_neighbours(job: _Job, control: Any, element: Any) -> None:
         kept = min(max(job.lag - row, 0) * width, count)
         for i in range(kept):
             results[i] = own[i]
-        earlier = fetch(job.x, source + kept * job.x.run_step - job.lag * job.x.step, count - kept, earlier_buffer)
+        earlier = fetch(
+            job.x, source + kept * job.x.run_step - job.lag * job.x.step, count - kept, earlier_buffer
+        )
         for i in range(kept, count, LANES):
             difference = subtract(load_before(own, i, count), load_before(earlier, i - kept, count - kept))
             store_before(results, i, count, difference)

@@ -73,13 +73,19 @@ def partition_offsets(
 
 
 @triton.jit
+def _from_start(offset: tl.tensor, start: tl.tensor) -> tl.tensor:
+    """Fits 32 bits, though a window's first offset can lie any distance back."""
+    return tl.maximum(offset - start, -1)
+
+
+@triton.jit
 def _count_below(window: tl.tensor, length: tl.tensor, start: tl.tensor, targets: tl.tensor) -> tl.tensor:
     """How many of a window's offsets are below start + targets. All searches take the same steps."""
     below = tl.zeros(targets.shape, length.dtype)
     remaining = length + 1
     while remaining > 1:
         half = remaining >> 1
-        probe = (tl.load(window + (below + half - 1)) - start).to(targets.dtype)
+        probe = _from_start(tl.load(window + (below + half - 1)), start).to(targets.dtype)
         below = tl.where(probe < targets, below + half, below)
         remaining -= half
     return below
@@ -120,7 +126,7 @@ def line_heads(
         index = below + step
         if most > _WORD:  # empty segments repeat offsets; search past them
             index = _count_below(window, length, start, lowest + step)
-        bit = (tl.load(window + index, index < length, 0) - start).to(tl.int32) - lowest
+        bit = _from_start(tl.load(window + index, index < length, 0), start).to(tl.int32) - lowest
         bits |= tl.where((index < length) & (bit >= 0) & (bit < _WORD), 1 << (bit & (_WORD - 1)), 0)
     return tl.reshape((bits >> tl.trans(vcu.row_numbers(_WORD, MIRROR))) & 1, (ROWS, 1)) != 0
 
