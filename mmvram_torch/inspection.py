@@ -11,21 +11,13 @@ from torch import Tensor
 import mmvram_torch as mm
 from mmvram_kernels.gpu import machine_code, runtime
 from mmvram_kernels.gpu.machine_code import Counts, MachineCode
+from mmvram_kernels.gpu.segmented_sum import sum_spans
 from mmvram_torch.backends import as_on_gpu
 
 TARGETS = tuple(machine_code.SHARED_MEMORY_LIMITS)
 # Odd, since a length that is not a multiple of 16 is what makes accesses narrow.
 _ELEMENTS = (1 << 20) + 1
 _SEGMENTS = 1001
-_MAIN_KERNELS = {
-    "scan": "scan_spans",
-    "segmented_scan": "scan_spans",
-    "segmented_sum": "sum_spans",
-    "spmv": "sum_spans",
-    "compress": "compress_spans",
-    "diff": "diff_tiles",
-    "revert": "revert_tiles",
-}
 
 
 class Scenario(NamedTuple):
@@ -114,10 +106,9 @@ def _per_element(counts: Counts, threads: int, tile: int) -> float:
 def inspect(scenario: Scenario, target: str, unit: str, s: int | None = None) -> list[Report]:
     reports = []
     recorded = launches(scenario, target, unit, s)
-    # Carries go through the scan kernel too, but before a scan's own launch.
-    main_launch = next(
-        launch for launch in reversed(recorded) if launch.kernel.fn.__name__ == _MAIN_KERNELS[scenario.op]
-    )
+    # An op's own kernel comes last, except in a sum of several spans, which goes on to join them.
+    sums = [launch for launch in recorded if launch.kernel is sum_spans]
+    main_launch = (sums or recorded)[-1]
     for launch in recorded:
         plan, code = launch.arguments[-1], machine_code.read(machine_code.compile_launch(launch, target))
         tile = plan.rows * plan.columns

@@ -8,7 +8,7 @@ from typing import Any
 
 from mmvram_kernels.cpu.elements import INT32
 from mmvram_kernels.cpu.heads import WORD
-from mmvram_kernels.cpu.llvm import LANES, inlined, routine
+from mmvram_kernels.cpu.llvm import LANES, SQUARE, inlined, routine
 from mmvram_kernels.cpu.pointers import advance, clear, item_size, prefetch, prefetch_run, stack
 from mmvram_kernels.cpu.simd import (
     add,
@@ -44,7 +44,6 @@ WIDTH = 512
 """The most columns that one task takes."""
 
 _UNROLL = 4 * LANES
-_SQUARE = LANES * LANES
 _ALL_LANES = (1 << LANES) - 1
 _SHORTEST_APART = 6 * LANES
 _LONGEST_IN_STEP = SETTLE_EVERY * LANES
@@ -86,7 +85,7 @@ def sum_runs(terms: Any, bounds: Any, count: int, readable: int, sums: Any, elem
 
     Runs go LANES at a time. Short ones advance in step, with one unpredictable branch instead of one each.
     """
-    lengths, partials = stack(INT32, LANES), stack(element, _SQUARE)
+    lengths, partials = stack(INT32, LANES), stack(element, SQUARE)
     whole = count & -LANES
     for i in range(0, whole, LANES):
         starts = advance(bounds, i)
@@ -102,11 +101,11 @@ def sum_runs(terms: Any, bounds: Any, count: int, readable: int, sums: Any, elem
             continue
         store(lengths, 0, sizes)
         first = advance(terms, starts[0])
-        prefetch_run(first, _SQUARE)
+        prefetch_run(first, SQUARE)
         partial = add_to_each(None, terms, starts, lengths, 0)
         skip = LANES
         while lanes_above(sizes, skip):
-            prefetch_run(advance(first, skip * LANES), _SQUARE)
+            prefetch_run(advance(first, skip * LANES), SQUARE)
             partial = add_to_each(partial, terms, starts, lengths, skip)
             skip += LANES
         store(sums, i, sum_each(partial))

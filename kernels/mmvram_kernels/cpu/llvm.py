@@ -11,6 +11,7 @@ from numba.core.registry import cpu_target
 from numba.extending import intrinsic, models, register_model
 
 LANES = 8
+SQUARE = LANES * LANES
 I1, I8, I16, I32, I64 = (ir.IntType(bits) for bits in (1, 8, 16, 32, 64))
 
 TARGET = cpu_target.target_context.codegen().magic_tuple()

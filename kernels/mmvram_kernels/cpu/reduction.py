@@ -31,6 +31,7 @@ from mmvram_kernels.interface import ceil_div
 
 LINE_SPAN = 16 * BLOCK
 COLUMN_SPAN = BLOCK
+# Room past a block for the short runs that `sum_runs` reads beyond their ends, and for whole-vector stores.
 _PADDED_BLOCK = BLOCK + 256
 
 

@@ -4,13 +4,14 @@ import array
 from typing import Any, NamedTuple
 
 import torch
+from numba import literally
 from torch import Tensor
 
 from mmvram_kernels.cpu import compiler
 from mmvram_kernels.cpu.cuts import cuts_of_offsets
 from mmvram_kernels.cpu.elements import INT32, convert
 from mmvram_kernels.cpu.gather import GROUP, gather, in_runs, run_errors
-from mmvram_kernels.cpu.llvm import LANES, inlined, routine
+from mmvram_kernels.cpu.llvm import LANES, SQUARE, inlined, routine
 from mmvram_kernels.cpu.pointers import advance, pointer, prefetch_run, read_struct, stack
 from mmvram_kernels.cpu.reduction import Loader, reduce_segments
 from mmvram_kernels.cpu.simd import (
@@ -32,7 +33,6 @@ from mmvram_kernels.interface import BadIndexError, Csr, KernelChoice, accumulat
 
 # Keeps each lane's chain of additions to 32.
 _WIDEST_BAND = 32 * LANES
-_SQUARE = LANES * LANES
 
 
 class _Operands(NamedTuple):
@@ -68,15 +68,17 @@ def spmv(matrix: Csr, x: Tensor, out: Tensor, choice: KernelChoice) -> None:
 
 
 @inlined
-def _multiply(terms: Any, values: Any, i: int, factors: Any, value: Any, entry: Any, element: Any) -> None:
-    store(terms, i, multiply(convert(load(values, i), value, element), convert(factors, entry, element)))
-
-
-@inlined
-def _next_group(col: Any, values: Any, i: int) -> int:
-    prefetch_run(advance(col, i), GROUP)
-    prefetch_run(advance(values, i), GROUP)
-    return i + GROUP
+def _multiply_runs(arrays: tuple, i: int, stop: int, last: int, run: int, elements: tuple) -> int:
+    """Makes terms from i on, while columns come in valid runs of `run`, a constant. Returns the next i."""
+    (col, values, x, terms), (value, entry, element) = arrays, elements
+    while i < stop and in_runs(col, i, last, literally(run)):
+        for k in range(0, GROUP, LANES):
+            factors = convert(gather(x, col, i + k, run), entry, element)
+            store(terms, i + k, multiply(convert(load(values, i + k), value, element), factors))
+        prefetch_run(advance(col, i), GROUP)
+        prefetch_run(advance(values, i), GROUP)
+        i += GROUP
+    return i
 
 
 @routine
@@ -107,22 +109,11 @@ def real_products(
             terms[k] = multiply(convert(values[k], value, element), convert(x[col[k]], entry, element))
 
     # Blocks have runs of columns, which load faster than they gather. The bits are the same.
-    while i < stop and in_runs(col, i, last, 8):
-        for k in range(0, GROUP, LANES):
-            _multiply(terms, values, i + k, gather(x, col, i + k, 8), value, entry, element)
-        i = _next_group(col, values, i)
-    while i < stop and in_runs(col, i, last, 4):
-        for k in range(0, GROUP, LANES):
-            _multiply(terms, values, i + k, gather(x, col, i + k, 4), value, entry, element)
-        i = _next_group(col, values, i)
-    while i < stop and in_runs(col, i, last, 2):
-        for k in range(0, GROUP, LANES):
-            _multiply(terms, values, i + k, gather(x, col, i + k, 2), value, entry, element)
-        i = _next_group(col, values, i)
-    while i < stop and in_runs(col, i, last, 1):
-        for k in range(0, GROUP, LANES):
-            _multiply(terms, values, i + k, gather(x, col, i + k, 1), value, entry, element)
-        i = _next_group(col, values, i)
+    arrays, elements = (col, values, x, terms), (value, entry, element)
+    i = _multiply_runs(arrays, i, stop, last, 8, elements)
+    i = _multiply_runs(arrays, i, stop, last, 4, elements)
+    i = _multiply_runs(arrays, i, stop, last, 2, elements)
+    i = _multiply_runs(arrays, i, stop, last, 1, elements)
     return i < stop
 
 
@@ -146,7 +137,7 @@ def banded_sums(
     )
     if start + bounds[count] + LANES > operands.stored:  # a row's last vector reads past it
         return 0
-    sums, partials = pointer(buffer, element), stack(element, _SQUARE)
+    sums, partials = pointer(buffer, element), stack(element, SQUARE)
     for group in range(0, count, LANES):
         errors = splat(zero(col))
         for row in range(group, min(group + LANES, count)):

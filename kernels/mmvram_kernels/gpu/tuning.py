@@ -48,9 +48,8 @@ def lanes_swap(x: Tensor) -> bool:
 
 
 def has_matrix_unit(target: str, operand: torch.dtype) -> bool:
-    if (
-        operand == torch.float64
-    ):  # elsewhere it is no faster than vector code, or Triton 3.6 cannot compile it
+    # Triton 3.6 crashes on an fp64 product for sm_100 and gfx942, so only these two targets get one.
+    if operand == torch.float64:
         return target in ("sm_80", "sm_90")
     return int(target[3:]) >= 80 if target.startswith("sm_") else target in ("gfx942", "gfx950")
 
