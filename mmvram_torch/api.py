@@ -1,29 +1,16 @@
 """The public functions. Each checks Python types and makes one call to `torch.ops.mmvram`."""
 
-import numbers
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from mmvram_torch import ops  # noqa: F401  (registers the ops)
+from mmvram_torch.arguments import csr_operands, typed
 from mmvram_torch.ops.checks import sum_dtype
 from mmvram_torch.ops.library import never_traced
 
 _OPS = torch.ops.mmvram
-_INTEGER = (int, torch.SymInt, numbers.Integral)
-_REQUIRED = {
-    **dict.fromkeys(("A", "x", "mask", "x_hat", "f_hat", "w"), (Tensor, "a tensor")),
-    **dict.fromkeys(("exclusive", "reverse"), (bool, "a bool")),
-    **dict.fromkeys(("op", "unit"), (str, "a string")),
-    "dim": (_INTEGER, "an integer"),
-}
-_OPTIONAL = {
-    **dict.fromkeys(("flags", "offsets", "lengths", "ids", "out"), (Tensor, "a tensor")),
-    **dict.fromkeys(("num_segments", "size", "s"), (_INTEGER, "an integer")),
-    "out_dtype": (torch.dtype, "a torch.dtype"),
-}
-_TYPES: dict[str, Any] = {**_REQUIRED, **_OPTIONAL}
 
 
 def scan(
@@ -49,10 +36,8 @@ def scan(
     >>> scan(torch.tensor([1, 2, 3]), exclusive=True, reverse=True)
     tensor([5, 3, 0])
     """
-    options = _typed(
-        dim=dim, op=op, exclusive=exclusive, reverse=reverse, out_dtype=out_dtype, unit=unit, s=s
-    )
-    return _call(_OPS.scan, out, _typed(x=x) | options)
+    options = typed(dim=dim, op=op, exclusive=exclusive, reverse=reverse, out_dtype=out_dtype, unit=unit, s=s)
+    return _call(_OPS.scan, out, typed(x=x) | options)
 
 
 def segmented_scan(
@@ -79,10 +64,8 @@ def segmented_scan(
     >>> segmented_scan(torch.tensor([1, 2, 3, 4]), flags=torch.tensor([1, 0, 1, 0]))
     tensor([1, 3, 3, 7])
     """
-    tensors = _typed(x=x, flags=flags, offsets=offsets, lengths=lengths, ids=ids)
-    options = _typed(
-        dim=dim, op=op, exclusive=exclusive, reverse=reverse, out_dtype=out_dtype, unit=unit, s=s
-    )
+    tensors = typed(x=x, flags=flags, offsets=offsets, lengths=lengths, ids=ids)
+    options = typed(dim=dim, op=op, exclusive=exclusive, reverse=reverse, out_dtype=out_dtype, unit=unit, s=s)
     return _call(_OPS.segmented_scan, out, tensors | options)
 
 
@@ -108,8 +91,8 @@ def segmented_sum(
     >>> segmented_sum(torch.tensor([1, 2, 3, 4]), offsets=torch.tensor([0, 3, 3, 4]))
     tensor([6, 0, 4])
     """
-    tensors = _typed(x=x, flags=flags, offsets=offsets, lengths=lengths, ids=ids)
-    options = _typed(num_segments=num_segments, dim=dim, out_dtype=out_dtype, unit=unit, s=s)
+    tensors = typed(x=x, flags=flags, offsets=offsets, lengths=lengths, ids=ids)
+    options = typed(num_segments=num_segments, dim=dim, out_dtype=out_dtype, unit=unit, s=s)
     return _call(_OPS.segmented_sum, out, tensors | options)
 
 
@@ -129,7 +112,7 @@ def compress(
     >>> compress(torch.tensor([5, 6, 7]), torch.tensor([1, 0, 1]), size=3)
     tensor([5, 7, 0])
     """
-    return _OPS.compress.default(**_typed(x=x, mask=mask, dim=dim, size=size, unit=unit, s=s))
+    return _OPS.compress.default(**typed(x=x, mask=mask, dim=dim, size=size, unit=unit, s=s))
 
 
 def diff(x: Tensor, dim: int = 0, *, unit: str = "auto", s: int | None = None) -> Tensor:
@@ -138,7 +121,7 @@ def diff(x: Tensor, dim: int = 0, *, unit: str = "auto", s: int | None = None) -
     >>> diff(torch.tensor([1, 3, 6]))
     tensor([1, 2, 3])
     """
-    return _OPS.diff.default(**_typed(x=x, dim=dim, unit=unit, s=s))
+    return _OPS.diff.default(**typed(x=x, dim=dim, unit=unit, s=s))
 
 
 def revert(x_hat: Tensor, f_hat: Tensor, w: Tensor) -> Tensor:
@@ -151,7 +134,7 @@ def revert(x_hat: Tensor, f_hat: Tensor, w: Tensor) -> Tensor:
     >>> revert(torch.tensor([1, 3, 6, 10]), torch.tensor([1, 1, 2, 2]), torch.tensor([3, 10]))
     tensor([1, 3, 3, 7])
     """
-    return _OPS.revert.default(**_typed(x_hat=x_hat, f_hat=f_hat, w=w))
+    return _OPS.revert.default(**typed(x_hat=x_hat, f_hat=f_hat, w=w))
 
 
 @never_traced  # Dynamo cannot handle a sparse tensor, nor views of its arrays
@@ -172,43 +155,13 @@ def spmv(
     >>> spmv(torch.tensor([[2.0, 0.0], [1.0, 3.0]]).to_sparse_csr(), torch.tensor([1.0, 10.0]))
     tensor([ 2., 31.])
     """
-    _typed(A=A, x=x)
-    if A.layout not in (
-        torch.sparse_csr,
-        torch.sparse_csc,
-        torch.sparse_coo,
-        torch.sparse_bsr,
-        torch.sparse_bsc,
-    ):
-        raise TypeError(f"A must be a sparse tensor, got layout {A.layout}; use A.to_sparse_csr()")
-    if A.dim() != 2 or A.dense_dim() != 0:
-        raise ValueError(f"A must have two sparse dimensions and no others, got shape {tuple(A.shape)}")
-    if x.dim() != 1 or x.shape[0] != A.shape[1]:
-        raise ValueError(f"x must have shape ({A.shape[1]},), for A's columns, got {tuple(x.shape)}")
-    if A.device != x.device:
-        raise ValueError(f"A must be on the same device as x, {x.device}, got {A.device}")
-    if A.layout != torch.sparse_csr:
-        A = A.to_sparse_coo().coalesce().to_sparse_csr()
-    arrays = {"crow": A.crow_indices(), "col": A.col_indices(), "values": A.values(), "x": x}
-    return _call(_OPS.spmv, out, arrays | _typed(out_dtype=out_dtype, unit=unit, s=s))
-
-
-def _typed(**arguments: Any) -> dict[str, Any]:
-    """Returns its arguments. The dispatcher would report a wrong type as a RuntimeError."""
-    for name, value in arguments.items():
-        if value is None and name in _OPTIONAL:
-            continue
-        expected, description = _TYPES[name]
-        if not isinstance(value, expected) or (expected is _INTEGER and isinstance(value, bool)):
-            kind = f"{type(value).__module__}.{type(value).__name__}".removeprefix("builtins.")
-            raise TypeError(f"{name} must be {description}, got {kind} {value!r:.60}")
-    return arguments
+    return _call(_OPS.spmv, out, csr_operands(A, x) | typed(out_dtype=out_dtype, unit=unit, s=s))
 
 
 def _call(packet: Any, out: Tensor | None, arguments: dict[str, Any]) -> Tensor:
     if out is None:
         return packet.default(**arguments)
-    _typed(out=out)
+    typed(out=out)
     if not torch.compiler.is_compiling():
         return packet.out(**arguments, out=out)
     # The compiler cannot trace an op that returns its own argument, nor compare addresses.

@@ -12,6 +12,7 @@ import mmvram_torch as mm
 from mmvram_kernels.gpu import machine_code, runtime
 from mmvram_kernels.gpu.machine_code import Counts, MachineCode
 from mmvram_kernels.gpu.segmented_sum import sum_spans
+from mmvram_kernels.interface import REVSPEC_VARIANTS
 from mmvram_torch.backends import as_on_gpu
 
 TARGETS = tuple(machine_code.SHARED_MEMORY_LIMITS)
@@ -34,6 +35,11 @@ class Scenario(NamedTuple):
         words = self.op, str(self.dtype).removeprefix("torch."), shape, self.segments, *self.options
         return " ".join(filter(None, words))
 
+    @property
+    def has_units(self) -> bool:
+        """False for a correction, which is always vector code."""
+        return self.op in PRODUCTS or not (self.op == "revert" or self.op.startswith("paper_"))
+
 
 SCENARIOS = (
     Scenario("scan", torch.float32),
@@ -52,7 +58,19 @@ SCENARIOS = (
     Scenario("compress", torch.float32),
     Scenario("diff", torch.float32),
     Scenario("revert", torch.int32),
+    Scenario("paper_tile_scan", torch.float16),
+    Scenario("paper_tile_scan", torch.int8),
+    Scenario("paper_tile_diff", torch.float32),
+    Scenario("paper_carry_add", torch.float32),
+    Scenario("paper_carry_add", torch.int32),
+    *(Scenario("paper_revspec", torch.float32, options=(variant,)) for variant in REVSPEC_VARIANTS),
+    Scenario("paper_diff_fix", torch.float32),
+    Scenario("paper_update_first_segment", torch.float32),
+    Scenario("paper_compress_gather", torch.float32),
+    Scenario("paper_csr_gather", torch.float32),
+    Scenario("paper_gather_spmv", torch.float32),
 )
+PRODUCTS = ("paper_tile_scan", "paper_tile_diff", "paper_carry_add")
 
 
 @dataclass(frozen=True)
@@ -81,8 +99,19 @@ def _call(scenario: Scenario) -> Callable[..., Tensor]:
         return partial(torch.ops.mmvram.spmv, offsets, indices, x, x)
     if op == "compress":
         return partial(mm.compress, x, flags, size=_SEGMENTS)
-    if op == "revert":
-        return lambda **_: mm.revert(x, indices, x)
+    if op in PRODUCTS:
+        return partial(getattr(torch.ops.mmvram, op), x)
+    if not scenario.has_units:
+        corrections = {
+            "revert": lambda s: mm.revert(x, indices, x),
+            "paper_revspec": lambda s: mm.paper.revspec(x, indices, s, variant=scenario.options[0]),
+            "paper_diff_fix": lambda s: mm.paper.diff_fix(x, x, s),
+            "paper_update_first_segment": lambda s: mm.paper.update_first_segment(x, flags, s),
+            "paper_compress_gather": lambda s: mm.paper.compress_gather(x, indices, size=_SEGMENTS),
+            "paper_csr_gather": lambda s: mm.paper.csr_gather(x, indices, x),
+            "paper_gather_spmv": lambda s: mm.paper.gather_spmv(x, offsets),
+        }
+        return lambda unit, s: corrections[op](s)
     arguments: dict[str, Any] = dict.fromkeys(scenario.options, True)
     if scenario.segments == "lane-flags":
         arguments["flags"] = torch.empty_like(x, dtype=torch.bool)

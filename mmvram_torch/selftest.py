@@ -39,6 +39,12 @@ def _segments(kind: str, n: int, mean_length: int) -> Tensor:
     return {"ids": ids, "offsets": offsets.int(), "lengths": offsets.diff()}[kind]
 
 
+def _matrix(crow: Tensor, values: Tensor) -> Tensor:
+    columns = len(values) // 3 + 1
+    col = torch.randint(columns, values.shape, dtype=torch.int32)
+    return torch.sparse_csr_tensor(crow, col, values, (len(crow) - 1, columns), check_invariants=False)
+
+
 def _arguments(
     op: str, shape: tuple[int, ...], dtype: torch.dtype, options: dict[str, Any]
 ) -> tuple[list[Tensor], dict[str, Any]]:
@@ -54,11 +60,22 @@ def _arguments(
         f_hat = _segments("flags", n, 10).cumsum(0)
         return [x, f_hat, _data((int(f_hat[-1]),), dtype)], options
     if op == "spmv":
-        crow, columns = options.pop("offsets"), n // 3 + 1
-        col = torch.randint(columns, (n,), dtype=torch.int32)
-        A = torch.sparse_csr_tensor(crow, col, x, (len(crow) - 1, columns), check_invariants=False)
-        return [A, _data((columns,), dtype)], options
+        A = _matrix(options.pop("offsets"), x)
+        return [A, _data((A.shape[1],), dtype)], options
     return [x], options
+
+
+def _first_fault(
+    call: Callable[..., Tensor], expected: reference.Expected, kernels: list[dict[str, str]]
+) -> str | None:
+    for kernel in kernels:
+        first, second = call(**kernel), call(**kernel)
+        fault = reference.mismatch(first, expected)
+        if fault is None and not torch.equal(first.view(torch.uint8), second.view(torch.uint8)):
+            fault = "two runs gave different bits"
+        if fault is not None:
+            return f"unit={kernel['unit']}: {fault}" if kernel else fault
+    return None
 
 
 def _against_oracle(
@@ -76,14 +93,24 @@ def _against_oracle(
         name: value.to(device) if isinstance(value, Tensor) else value for name, value in options.items()
     }
     call = partial(getattr(mm, op), *(tensor.to(device) for tensor in tensors), **placed)
-    for kernel in [{}] if op == "revert" else [{"unit": unit} for unit in units]:
-        first, second = call(**kernel), call(**kernel)
-        fault = reference.mismatch(first, expected)
-        if fault is None and not torch.equal(first.view(torch.uint8), second.view(torch.uint8)):
-            fault = "two runs gave different bits"
-        if fault is not None:
-            return f"unit={kernel['unit']}: {fault}" if kernel else fault
-    return None
+    return _first_fault(call, expected, [{}] if op == "revert" else [{"unit": unit} for unit in units])
+
+
+def _pipeline_against_oracle(
+    op: str, n: int, dtype: torch.dtype, options: dict[str, Any], device: torch.device, units: tuple[str, ...]
+) -> str | None:
+    """Floats are small whole numbers, on which even the paper's methods are exact."""
+    torch.manual_seed(0)
+    x = torch.randint(-3, 4, (n,)).to(dtype) if dtype.is_floating_point else _data((n,), dtype)
+    if op == "spmv":
+        A = _matrix(_segments("offsets", n, 20), x)
+        tensors = A, x[: A.shape[1]]
+        expected = reference.spmv(*tensors)
+    else:
+        tensors = x, _segments("flags", n, 10)
+        expected = (reference.segmented_sum if op == "scd" else reference.segmented_scan)(x, flags=tensors[1])
+    call = partial(getattr(mm.paper, op), *(tensor.to(device) for tensor in tensors), **options)
+    return _first_fault(call, expected, [{"unit": unit} for unit in units])
 
 
 def _past_32_bits(op: str, device: torch.device, units: tuple[str, ...]) -> str | None:
@@ -107,6 +134,11 @@ def _free_bytes(device: torch.device) -> int:
         return torch.cuda.mem_get_info(device)[0]
     known = "SC_AVPHYS_PAGES" in getattr(os, "sysconf_names", ())
     return os.sysconf("SC_AVPHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if known else 0
+
+
+def _title(op: str, shape: tuple[int, ...], dtype: torch.dtype, options: dict[str, Any]) -> str:
+    details = (name if value is True else f"{name}={value}" for name, value in options.items())
+    return " ".join([op, str(dtype).removeprefix("torch."), str(list(shape)), *details])
 
 
 def checks(device: torch.device, units: tuple[str, ...], small: int, large: int | None) -> Iterator[Check]:
@@ -135,9 +167,19 @@ def checks(device: torch.device, units: tuple[str, ...], small: int, large: int 
         ("spmv", line, torch.complex64, {"offsets": 5}),
     ]
     for op, shape, dtype, options in cases:
-        details = (name if value is True else f"{name}={value}" for name, value in options.items())
-        name = " ".join([op, str(dtype).removeprefix("torch."), str(list(shape)), *details])
+        name = _title(op, shape, dtype, options)
         yield Check(name, partial(_against_oracle, op, shape, dtype, options, device, units))
+    pipelines: list[tuple[str, int, torch.dtype, dict[str, Any]]] = [
+        ("scd", large or small, torch.float16, {}),
+        ("sscr", small, torch.int8, {}),
+        ("block_segmented_scan", small, torch.float16, {"variant": "simple"}),
+        ("block_segmented_scan", small, torch.int8, {"variant": "vector", "s": 32}),
+        ("block_segmented_scan", small, torch.int64, {"variant": "circuit", "s": 16}),
+        ("spmv", small, torch.float32, {}),
+    ]
+    for op, n, dtype, options in pipelines:
+        name = _title(f"paper.{op}", (n,), dtype, options)
+        yield Check(name, partial(_pipeline_against_oracle, op, n, dtype, options, device, units))
     if large:
         for op in ("segmented_sum", "scan") if _free_bytes(device) > 8 << 30 else ("segmented_sum",):
             yield Check(f"{op} of 2**32 + 5 ones", partial(_past_32_bits, op, device, units))

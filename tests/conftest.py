@@ -59,6 +59,12 @@ def mmu(request, monkeypatch):
     return _start(request.param, monkeypatch)
 
 
+@pytest.fixture(params=[_BACKENDS[0], *_BACKENDS[1::2]])
+def either_backend(request, monkeypatch):
+    """For ops that have no `unit`."""
+    return _start(request.param, monkeypatch)
+
+
 @pytest.fixture(params=_BACKENDS[1:3])
 def interpreted(request, monkeypatch):
     return _start(request.param, monkeypatch)

@@ -1,6 +1,7 @@
 """Inputs, and the runner through which tests reach a back end."""
 
 import importlib.util
+import inspect
 import os
 import subprocess
 import sys
@@ -64,6 +65,16 @@ class Backend:
         assert list(map(bits, inputs)) == before
         return result
 
+    def paper(self, op, *args, **kwargs):
+        """Runs one of `mm.paper`, and holds it to leaving its inputs alone."""
+        function, args = getattr(mm.paper, op), [self.place(arg) for arg in args]
+        kernel = {"unit": self.unit} if "unit" in inspect.signature(function).parameters else {}
+        inputs = [arg for arg in args if isinstance(arg, torch.Tensor)]
+        before = list(map(bits, inputs))
+        result = function(*args, **kernel, **kwargs)
+        assert list(map(bits, inputs)) == before
+        return result
+
 
 def bits(tensor):
     dense = tensor.values() if tensor.layout == torch.sparse_csr else tensor.to_dense()
@@ -86,6 +97,15 @@ def values(shape, dtype=torch.float32):
     if dtype in INTEGERS:
         return torch.randint(-(2**63), 2**63 - 1, shape).to(dtype)
     return torch.randn(shape, dtype=dtype)
+
+
+def whole_numbers(shape, dtype, largest=3):
+    """`values`, but floats are small whole numbers, whose sums are exact in any order."""
+    x = values(shape, dtype)
+    if dtype not in INTEGERS:
+        parts = torch.view_as_real(x) if dtype.is_complex else x
+        parts.copy_(torch.randint(-largest, largest + 1, parts.shape))
+    return x
 
 
 def flags(shape, mean_length):

@@ -2,25 +2,33 @@
 
 import itertools
 import random
+from functools import partial
 
 import pytest
 import torch
 
+import mmvram_torch as mm
 from support import DTYPES
 
 pytest.importorskip("triton")
-from mmvram_kernels.gpu import machine_code, tuning
+from mmvram_kernels.gpu import machine_code, runtime, tuning
 from mmvram_torch import inspection
+from mmvram_torch.backends import as_on_gpu
 from mmvram_torch.inspection import SCENARIOS, TARGETS, Scenario
 
 # Above every kernel's count, but below that of a layout in which each thread repeats the tile's work.
 MOST_INSTRUCTIONS = 10_000
+STRIDED = ("paper_diff_fix",)
+KEEP_THE_SHAPE = (
+    *("scan", "segmented_scan", "diff", "revert"),
+    *(*inspection.PRODUCTS, "paper_revspec", "paper_update_first_segment", "paper_csr_gather"),
+)
 
 
 def _by_default(scenario, target):
-    """Every op on every target, and every scenario on one."""
-    first_of_its_op = next(other for other in SCENARIOS if other.op == scenario.op)
-    return target == "sm_90" or scenario is first_of_its_op
+    """Every kernel on every target, and every scenario on one. The paper's products share a kernel."""
+    ops = inspection.PRODUCTS if scenario.op in inspection.PRODUCTS else (scenario.op,)
+    return target == "sm_90" or scenario is next(other for other in SCENARIOS if other.op in ops)
 
 
 def check_code(scenario, target, unit, s=None):
@@ -31,7 +39,7 @@ def check_code(scenario, target, unit, s=None):
         assert s is not None or report.code.spills == 0, report
         assert report.main or not report.code.whole.tensor_instructions, report
     operand = torch.bool if scenario.op == "compress" else scenario.dtype.to_real()
-    multiplies = unit == "mmu" and scenario.op != "revert" and tuning.has_matrix_unit(target, operand)
+    multiplies = unit == "mmu" and scenario.has_units and tuning.has_matrix_unit(target, operand)
     assert bool(main.code.whole.tensor_instructions) == multiplies, main
     assert not multiplies or s is None or main.s == s
     assert s is not None or all(report.code.whole.instructions < MOST_INSTRUCTIONS for report in reports)
@@ -42,29 +50,32 @@ def wide_bytes(accesses, threads):
     return sum(count * bits // 8 * threads for bits, count in accesses.items() if bits >= machine_code.WIDE)
 
 
-@pytest.mark.parametrize("unit", ["mmu", "vector"])
 @pytest.mark.parametrize(
-    ("scenario", "target"),
+    ("scenario", "target", "unit"),
     [
         pytest.param(
             scenario,
             target,
-            id=f"{scenario.name}-{target}",
+            unit,
+            id=f"{scenario.name}-{target}-{unit}",
             marks=[] if _by_default(scenario, target) else pytest.mark.exhaustive,
         )
         for scenario, target in itertools.product(SCENARIOS, TARGETS)
+        for unit in (("mmu", "vector") if scenario.has_units else ("vector",))
     ],
 )
 def test_default_settings(scenario, target, unit):
     main = check_code(scenario, target, unit)
     counts, tile_bytes = main.code.fast_path or main.code.whole, main.tile * scenario.dtype.itemsize
     assert bool(counts.tensor_instructions) == bool(main.code.whole.tensor_instructions)
+    if scenario.op in STRIDED:
+        return
     # Wide accesses move a whole tile, at an odd length. A thread with under 16 bytes takes them at once.
     if tile_bytes // main.code.threads >= 16:
         assert wide_bytes(counts.loads, main.code.threads) >= tile_bytes, main
     else:
         assert 8 * tile_bytes // main.code.threads in counts.loads, main
-    if scenario.op in ("scan", "segmented_scan", "diff", "revert"):
+    if scenario.op in KEEP_THE_SHAPE:
         assert wide_bytes(counts.stores, main.code.threads) >= tile_bytes, main
 
 
@@ -113,6 +124,29 @@ def test_a_random_variant(index):
         draw(TARGETS),
         *draw([("vector", None), ("mmu", None), ("mmu", draw([16, 32, 64, 128]))]),
     )
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("index", range(60))
+def test_every_launch_of_a_random_pipeline(index):
+    """Pipelines hand the steps strided and unaligned views, which compile apart from whole tensors."""
+    draw = random.Random(index).choice
+    n, target = draw([100, 20_001]), TARGETS[index % len(TARGETS)]
+    x, marks = torch.empty(n, dtype=draw(DTYPES)), torch.empty(n, dtype=torch.bool)
+    col, crow = torch.empty(n, dtype=draw([torch.int32, torch.int64])), torch.empty(n // 2, dtype=torch.int32)
+    pipeline = draw(
+        [
+            partial(mm.paper.sscr, x, marks),
+            partial(mm.paper.block_segmented_scan, x, marks, variant=draw(["circuit", "simple", "vector"])),
+            partial(torch.ops.mmvram.paper_spmv, crow, col, x, x),
+        ]
+    )
+    with as_on_gpu(), runtime.recording(target) as launches:
+        pipeline(unit=draw(["mmu", "mmu", "vector"]), s=draw([16, 32, 64, 128]))
+    for launch in launches:
+        code = machine_code.read(machine_code.compile_launch(launch, target))
+        assert code.shared_bytes <= machine_code.SHARED_MEMORY_LIMITS[target], launch.kernel
+        assert bool(code.whole.tensor_instructions) == bool(launch.arguments[-1].s), launch.kernel
 
 
 @pytest.mark.parametrize(

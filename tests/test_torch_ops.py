@@ -13,6 +13,8 @@ T = torch.tensor
 _SEGMENTS = "Tensor? flags=None, Tensor? offsets=None, Tensor? lengths=None, Tensor? ids=None"
 _KERNEL = 'str unit="auto", int? s=None'
 _SCAN = f'str op="sum", bool exclusive=False, bool reverse=False, ScalarType? out_dtype=None, {_KERNEL}'
+_PRODUCT = 'Tensor x, int? s=None, *, ScalarType? out_dtype=None, str unit="auto"'
+_PIPELINE = f"ScalarType? out_dtype=None, {_KERNEL}"
 
 # Programs are written against these. Add to them; never change one.
 SCHEMAS = {
@@ -24,6 +26,22 @@ SCHEMAS = {
     "compress": f"Tensor x, Tensor mask, *, int dim=0, SymInt? size=None, {_KERNEL}",
     "diff": f"Tensor x, int dim=0, *, {_KERNEL}",
     "revert": "Tensor x_hat, Tensor f_hat, Tensor w",
+    "paper_tile_scan": _PRODUCT,
+    "paper_tile_diff": _PRODUCT,
+    "paper_carry_add": _PRODUCT,
+    "paper_revspec": 'Tensor x_bar, Tensor f_bar, int? s=None, *, str variant="vector"',
+    "paper_diff_fix": "Tensor differences, Tensor x, int? s=None",
+    "paper_update_first_segment": "Tensor z, Tensor flags, int? s=None",
+    "paper_compress_gather": "Tensor x, Tensor mask_hat, *, SymInt? size=None",
+    "paper_csr_gather": "Tensor values, Tensor col, Tensor x, *, ScalarType? out_dtype=None",
+    "paper_gather_spmv": "Tensor z_hat, Tensor crow",
+    "paper_scan": f"Tensor x, *, {_PIPELINE}",
+    "paper_diff": f"Tensor x, *, {_PIPELINE}",
+    "paper_compress": f"Tensor x, Tensor mask, *, SymInt? size=None, {_KERNEL}",
+    "paper_scd": f"Tensor x, Tensor flags, *, {_PIPELINE}",
+    "paper_sscr": f"Tensor x, Tensor flags, *, {_PIPELINE}",
+    "paper_block_segmented_scan": f'Tensor x, Tensor flags, *, {_PIPELINE}, str variant="vector"',
+    "paper_spmv": f"Tensor crow, Tensor col, Tensor values, Tensor x, *, {_PIPELINE}",
 }
 WITH_OUT = ["scan", "segmented_scan", "segmented_sum", "spmv"]
 
@@ -35,6 +53,26 @@ CALLS = {
     "compress": lambda x: ((x, T([1, 0, 1, 0])), {}),
     "diff": lambda x: ((x,), {}),
     "revert": lambda x: ((x, T([1, 1, 2, 2]), torch.ones(2)), {}),
+}
+CALLS |= {
+    **dict.fromkeys(
+        ("paper_tile_scan", "paper_tile_diff", "paper_carry_add", "paper_scan", "paper_diff"), CALLS["diff"]
+    ),
+    **dict.fromkeys(
+        (
+            "paper_update_first_segment",
+            "paper_compress",
+            "paper_scd",
+            "paper_sscr",
+            "paper_block_segmented_scan",
+        ),
+        CALLS["compress"],
+    ),
+    **dict.fromkeys(("paper_revspec", "paper_compress_gather"), lambda x: ((x, T([1, 1, 2, 2])), {})),
+    "paper_diff_fix": lambda x: ((x, torch.ones(4), 16), {}),
+    "paper_csr_gather": lambda x: ((torch.ones(2), T([3, 0]), x), {}),
+    "paper_gather_spmv": lambda x: ((x, T([0, 0, 4])), {}),
+    "paper_spmv": CALLS["spmv"],
 }
 
 
@@ -89,11 +127,15 @@ def test_meta_tensors():
     assert (result.shape, result.dtype, result.is_meta) == ((2, 3), torch.int64, True)
     with pytest.raises(ValueError, match="size is needed for meta tensors"):
         mm.compress(x, mask)
+    assert mm.paper.sscr(x, mask).dtype == torch.int32
+    with pytest.raises(ValueError, match="x must not be a meta tensor"):
+        mm.paper.scd(x, mask)
 
 
 def test_compiled_code_traces_the_ops_once():
     def model(x, marks, offsets):
         out = mm.segmented_scan(x, flags=marks, out=torch.empty_like(x))
+        out = mm.paper.tile_scan(mm.paper.sscr(out, marks), 16)
         return mm.segmented_sum(mm.diff(mm.scan(out)), offsets=offsets), mm.compress(x, marks, size=3)
 
     compiled = torch.compile(model, backend="aot_eager", fullgraph=True, dynamic=True)
@@ -115,7 +157,8 @@ def test_a_graph_break_does_not_compile_the_launchers(backend, mode):
     with mode(), torch._dynamo.convert_frame.register_bytecode_hook(lambda code, _: traced.append(code)):
         assert torch.equal(torch.compile(model, backend="eager")(), model())
     assert traced
-    assert not [code for code in traced if not code.co_filename.endswith(("api.py", "test_torch_ops.py"))]
+    above_the_ops = "api.py", "arguments.py", "test_torch_ops.py"
+    assert not [code for code in traced if not code.co_filename.endswith(above_the_ops)]
 
 
 def test_out_in_compiled_code():
@@ -134,9 +177,10 @@ def test_the_default_device_and_dtype_do_not_matter():
         assert mm.segmented_sum(x, ids=ids).tolist() == [100_000]
 
 
-def test_docstring_examples():
-    failed, attempted = doctest.testmod(mm.api)
-    assert attempted >= 7
+@pytest.mark.parametrize(("module", "functions"), [(mm.api, 7), (mm.paper, len(mm.paper.__all__))])
+def test_docstring_examples(module, functions):
+    failed, attempted = doctest.testmod(module)
+    assert attempted >= functions
     assert failed == 0
 
 
@@ -150,6 +194,8 @@ def test_calls_of_known_size_can_be_captured_in_a_cuda_graph(unit):
             mm.segmented_scan(x, lengths=lengths, unit=unit),
             mm.segmented_sum(x, flags=marks, num_segments=5000, unit=unit),
             mm.compress(mm.diff(x, unit=unit), marks, size=99, unit=unit),
+            mm.paper.sscr(x, marks, unit=unit),
+            mm.paper.block_segmented_scan(x, marks, unit=unit),
         )
 
     model()

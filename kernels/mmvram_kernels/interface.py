@@ -14,6 +14,9 @@ from torch import Tensor
 UNITS = ("auto", "mmu", "vector")
 TILE_SIZES = (16, 32, 64, 128)
 SCAN_OPERATORS = ("sum",)
+REVSPEC_VARIANTS = ("circuit", "simple", "vector")
+
+TileMatrix = Literal["U", "D", "B"]
 
 
 class Segments(NamedTuple):
@@ -73,6 +76,27 @@ class Launchers(Protocol):
 
     def spmv(self, matrix: Csr, x: Tensor, out: Tensor, choice: KernelChoice) -> None:
         """`x` is contiguous [columns, parts] and `out` is [1, rows, parts]; complex numbers have 2 parts."""
+
+    # The paper's steps, one launch each. A *block* is s elements along n; the last may be short.
+
+    def tile_product(self, x: Tensor, out: Tensor, matrix: TileMatrix, s: int, unit: str) -> None:
+        """Each block times U_s, D_s or B_s. Except with D_s, `out` may be x."""
+
+    def revspec(self, x_bar: Tensor, out: Tensor, f_bar: Tensor, s: int, variant: str) -> None: ...
+
+    def update_first_segment(self, z: Tensor, out: Tensor, flags: Tensor, s: int) -> None:
+        """`out` may be z."""
+
+    def diff_fix(self, firsts: Tensor, before: Tensor) -> None:
+        """Subtracts in place. Both have one type."""
+
+    def compress_gather(self, x: Tensor, out: Tensor, mask_hat: Tensor) -> None:
+        """Truncates to the length of `out`, and leaves its spare entries as they are."""
+
+    def csr_gather(self, col: Tensor, values: Tensor, x: Tensor, out: Tensor) -> None:
+        """The arrays are as in `spmv`, and `out` is [1, nnz, parts]."""
+
+    def gather_spmv(self, z_hat: Tensor, out: Tensor, crow: Tensor) -> None: ...
 
 
 def accumulator(out: torch.dtype, *inputs: torch.dtype) -> torch.dtype:

@@ -56,7 +56,7 @@ def inspect(
         for name in targets
         for scenario in inspection.SCENARIOS
         if scenario.op in ops
-        for choice in ([kernel_choice("vector", s)] if scenario.op == "revert" else choices)
+        for choice in (choices if scenario.has_units else [kernel_choice("vector", s)])
     ]
     workers = min(os.cpu_count() or 1, _MOST_WORKERS, len(jobs))
     with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool:

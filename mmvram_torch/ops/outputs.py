@@ -19,9 +19,11 @@ def resized(x: Tensor, dim: int, length: Any) -> tuple[int, ...]:
     return (*x.shape[:dim], length, *x.shape[dim + 1 :])
 
 
-def size_from_data(x: Tensor, argument: str) -> Any:
-    """Stands in for an output length while tracing."""
+def size_from_data(x: Tensor, argument: str | None = None) -> Any:
+    """Stands in for an output length while tracing. `argument` is the one that could have given it."""
     if type(x) is Tensor and x.is_meta:
+        if argument is None:
+            raise ValueError("x must not be a meta tensor: the result's length depends on values")
         raise ValueError(f"{argument} is needed for meta tensors, which have no values to count; got None")
     return torch.library.get_ctx().new_dynamic_size()
 

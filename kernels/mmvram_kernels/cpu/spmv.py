@@ -53,18 +53,21 @@ def spmv(matrix: Csr, x: Tensor, out: Tensor, choice: KernelChoice) -> None:
     if (cuts.first, cuts.last) != (0, col.shape[0]):
         raise BadIndexError
     dtype = accumulator(out.dtype, values.dtype, x.dtype)
-    last_column = min(x.shape[0] - 1, torch.iinfo(col.dtype).max)
-    operands = array.array(
-        "q",
-        _Operands(
-            col.data_ptr(), values.data_ptr(), x.data_ptr(), last_column, values.shape[1], col.shape[0]
-        ),
-    )
-    dtypes = col.dtype, values.dtype, x.dtype, dtype
-    products = compiler.helper(real_products if x.shape[1] == 1 else complex_products, *dtypes).address
-    shortcut = compiler.helper(banded_sums, *dtypes).address if x.shape[1] == 1 else 0
-    loader = Loader(products, shortcut, operands.buffer_info()[0])
+    _owner, loader = product_loader(col, values, x, dtype)
+    if x.shape[1] == 1:
+        shortcut = compiler.helper(banded_sums, col.dtype, values.dtype, x.dtype, dtype)
+        loader = Loader(loader.terms, shortcut.address, loader.arguments)
     reduce_segments(NO_STREAM, loader, writer(out, dtype), cuts, out.shape, ALONG_N, dtype)
+
+
+def product_loader(col: Tensor, values: Tensor, x: Tensor, dtype: torch.dtype) -> tuple[array.array, Loader]:
+    """The owner of the loader's arguments, to hold on to, and the loader."""
+    last_column = min(x.shape[0] - 1, torch.iinfo(col.dtype).max)
+    addresses = col.data_ptr(), values.data_ptr(), x.data_ptr()
+    operands = array.array("q", _Operands(*addresses, last_column, values.shape[1], col.shape[0]))
+    body = real_products if x.shape[1] == 1 else complex_products
+    products = compiler.helper(body, col.dtype, values.dtype, x.dtype, dtype)
+    return operands, Loader(products.address, 0, operands.buffer_info()[0])
 
 
 @inlined

@@ -1,4 +1,4 @@
-"""The matrix unit's work: x·U_s and x·D_s on tensor cores, to the accuracy of x's own type.
+"""The matrix unit's work: x·U_s, x·D_s and x·B_s on tensor cores, to the accuracy of x's own type.
 
 Tensor cores multiply narrow types, so wide ones are cut into *limbs*, with one product each.
 """
@@ -22,13 +22,15 @@ _FP64_INFINITY = tl.constexpr(0x7FF00000)  # its upper half
 
 @triton.jit
 def _matrix(
-    FIRST: tl.constexpr, ROWS: tl.constexpr, S: tl.constexpr, starts: tl.tensor, DIFF: tl.constexpr
+    FIRST: tl.constexpr, ROWS: tl.constexpr, S: tl.constexpr, starts: tl.tensor, MATRIX: tl.constexpr
 ) -> tl.tensor:
-    """Rows [FIRST, FIRST + ROWS) of D_s, or of U_s with column j cleared above row starts[j]."""
+    """Rows [FIRST, FIRST + ROWS) of D_s, of B_s, or of U_s with column j cleared above row starts[j]."""
     i = FIRST + tl.arange(0, ROWS)[:, None]
     j = tl.arange(0, S)[None, :]
-    if DIFF:
+    if MATRIX == "D":
         return tl.where(i == j, 1.0, tl.where(i + 1 == j, -1.0, 0.0))
+    elif MATRIX == "B":
+        return tl.where((i == j) | (i == 0), 1.0, 0.0)
     else:
         return tl.where((starts <= i) & (i <= j), 1.0, 0.0)
 
@@ -40,27 +42,27 @@ def _leading_bits(x: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def _float_product(
-    x: tl.tensor, FIRST: tl.constexpr, S: tl.constexpr, starts: tl.tensor, DIFF: tl.constexpr
+    x: tl.tensor, FIRST: tl.constexpr, S: tl.constexpr, starts: tl.tensor, MATRIX: tl.constexpr
 ) -> tl.tensor:
     K: tl.constexpr = x.shape[1]
-    if K > _LONGEST_CHAIN and not DIFF:
+    if K > _LONGEST_CHAIN and MATRIX == "U":
         left, right = tl.split(tl.permute(tl.reshape(x, (x.shape[0], 2, K // 2)), (0, 2, 1)))
-        first = _float_product(left, FIRST, S, starts, DIFF)
-        second = _float_product(right, FIRST + K // 2, S, starts, DIFF)
+        first = _float_product(left, FIRST, S, starts, MATRIX)
+        second = _float_product(right, FIRST + K // 2, S, starts, MATRIX)
         return tl.fma(
             first, tl.full((1, 1), 1, first.dtype), second
         )  # Triton would fold a `+` into the product
     elif x.dtype.is_fp32():
-        matrix = _matrix(FIRST, K, S, starts, DIFF).to(tl.bfloat16)
+        matrix = _matrix(FIRST, K, S, starts, MATRIX).to(tl.bfloat16)
         high = _leading_bits(x)
         middle = _leading_bits(x - high)
         result = tl.dot((x - high - middle).to(tl.bfloat16), matrix)
         result = tl.dot(middle.to(tl.bfloat16), matrix, result)
         return tl.dot(high.to(tl.bfloat16), matrix, result)
     elif x.dtype.is_fp64():
-        return tl.dot(x, _matrix(FIRST, K, S, starts, DIFF).to(tl.float64), out_dtype=tl.float64)
+        return tl.dot(x, _matrix(FIRST, K, S, starts, MATRIX).to(tl.float64), out_dtype=tl.float64)
     else:
-        return tl.dot(x, _matrix(FIRST, K, S, starts, DIFF).to(x.dtype))
+        return tl.dot(x, _matrix(FIRST, K, S, starts, MATRIX).to(x.dtype))
 
 
 @triton.jit
@@ -73,18 +75,20 @@ def _limb_product(limb: tl.tensor, matrix: tl.tensor, total: tl.tensor) -> tl.te
 
 @triton.jit
 def _integer_product(
-    x: tl.tensor, ACCUMULATOR: tl.constexpr, starts: tl.tensor, DIFF: tl.constexpr
+    x: tl.tensor, ACCUMULATOR: tl.constexpr, starts: tl.tensor, MATRIX: tl.constexpr
 ) -> tl.tensor:
     """Limbs are signed bytes, so 128 is taken off each unsigned one, and given back at the end."""
     S: tl.constexpr = x.shape[1]
     LIMBS: tl.constexpr = x.dtype.primitive_bitwidth // 8
     BIAS: tl.constexpr = 0x8080808080808080 >> (64 - 8 * (LIMBS - x.dtype.is_int_signed()))
     RESULT: tl.constexpr = ACCUMULATOR if LIMBS >= 4 else tl.int32
-    matrix = _matrix(0, S, S, starts, DIFF)
+    matrix = _matrix(0, S, S, starts, MATRIX)
     limbs = x ^ BIAS
     j = tl.arange(0, S)[None, :]
-    if DIFF:
+    if MATRIX == "D":
         column_sums = (j == 0).to(RESULT)
+    elif MATRIX == "B":
+        column_sums = 1 + (j > 0).to(RESULT)
     else:
         column_sums = (j + 1 - starts).to(RESULT)
     result = tl.broadcast_to(column_sums * BIAS, x.shape)
@@ -98,26 +102,24 @@ def _integer_product(
 
 
 @triton.jit
-def _product(x: tl.tensor, ACCUMULATOR: tl.constexpr, starts: tl.tensor, DIFF: tl.constexpr) -> tl.tensor:
+def times(x: tl.tensor, MATRIX: tl.constexpr, ACCUMULATOR: tl.constexpr, starts: tl.tensor = 0) -> tl.tensor:
+    """Each row times "U", "D" or "B". The result has the type that `vcu.widen` gives."""
     if x.dtype.is_floating():
-        return _float_product(x, 0, x.shape[1], starts, DIFF)
+        return _float_product(x, 0, x.shape[1], starts, MATRIX)
     else:
-        return _integer_product(x, ACCUMULATOR, starts, DIFF)
+        return _integer_product(x, ACCUMULATOR, starts, MATRIX)
 
 
 @triton.jit
 def times_u(x: tl.tensor, ACCUMULATOR: tl.constexpr, starts: tl.tensor = 0) -> tl.tensor:
-    """x·U_s, the scan of each row. With `starts` of shape [1, s], column j sums from column starts[j] only.
-
-    The result has the type that `vcu.widen` gives.
-    """
-    return _product(x, ACCUMULATOR, starts, False)
+    """x·U_s, the scan of each row. With `starts` of shape [1, s], column j sums from column starts[j]."""
+    return times(x, "U", ACCUMULATOR, starts)
 
 
 @triton.jit
 def times_d(x: tl.tensor) -> tl.tensor:
     """x·D_s, the differences within each row."""
-    return _product(x, x.dtype, 0, True)
+    return times(x, "D", x.dtype)
 
 
 @triton.jit

@@ -5,8 +5,6 @@ begun earlier: the span records its share of that one and of the one it leaves o
 joins them.
 """
 
-from typing import Any, NamedTuple
-
 import torch
 import triton
 import triton.language as tl
@@ -15,6 +13,7 @@ from torch import Tensor
 from mmvram_kernels.gpu import offsets, tiles, tuning, vcu
 from mmvram_kernels.gpu import segments as segmenting
 from mmvram_kernels.gpu.compress import tally
+from mmvram_kernels.gpu.products import Factors, factors_of, products
 from mmvram_kernels.gpu.runtime import TRITON_TYPES, Plan, launch
 from mmvram_kernels.gpu.scan import new_carries, scan_carries
 from mmvram_kernels.gpu.segments import FLAGS, IDS, OFFSETS, Description
@@ -23,17 +22,6 @@ from mmvram_kernels.gpu.tiles import View
 from mmvram_kernels.interface import Csr, Destination, KernelChoice, Segments, accumulator
 
 _JOIN_TILE = 512
-
-
-class _Factors(NamedTuple):
-    """What SpMV multiplies each stored value by: a `View` of the column indices, and the vector."""
-
-    data: Any
-    outer: Any
-    step: Any
-    inner: Any
-    x: Any
-    last_column: Any
 
 
 def segmented_sum(x: Tensor, out: Destination, segments: Segments, choice: KernelChoice) -> None:
@@ -60,13 +48,13 @@ def spmv(matrix: Csr, x: Tensor, out: Tensor, choice: KernelChoice) -> None:
     terms = values[None].expand(1, -1, parts)
     plan = tuning.plan_for("spmv", terms, dtype, choice)
     windows = offsets.partition(crow, col.shape[0], plan, out, covers_all=True)
-    factors = _Factors(*tiles.view(col), x, min(x.shape[0] - 1, torch.iinfo(col.dtype).max))
+    factors = factors_of(col, x)
     _sum(terms, factors, out, Segments("offsets", crow), windows, dtype, plan, (values.shape[1], parts))
 
 
 def _sum(
     x: Tensor,
-    factors: _Factors | None,
+    factors: Factors | None,
     out: Tensor,
     segments: Segments,
     index: Tensor | None,
@@ -93,37 +81,11 @@ def _sum(
         launch(join_spans, x.device, programs, tile, target, *crossings[:3], outer, spans, inner)
 
 
-@triton.jit
-def _products(
-    values: View,
-    factors: _Factors,
-    lanes: tl.tuple,
-    start: tl.tensor,
-    n: tl.tensor,
-    VALUE_PARTS: tl.constexpr,
-    X_PARTS: tl.constexpr,
-    ACCUMULATOR: tl.constexpr,
-    ROWS: tl.constexpr,
-) -> tl.tensor:
-    """values[k] * x[col[k]]; for complex numbers, the part that the lane stands for."""
-    col = tiles.load(factors, lanes, start, n, ROWS, 1)
-    clamped = tl.minimum(tl.maximum(col, 0), factors.last_column)
-    tl.device_assert(clamped == col, "mmvram: col must index x")
-    entries, part = factors.x + clamped.to(tl.int64) * X_PARTS, lanes[1]
-    real = tiles.convert(tiles.load(values, (lanes[0], 0, 1), start, n, ROWS, 1), ACCUMULATOR)
-    terms = real * tiles.convert(tl.load(entries + part), ACCUMULATOR)
-    if VALUE_PARTS == 2:
-        imaginary = tiles.convert(tiles.load(values, (lanes[0], 1, 1), start, n, ROWS, 1), ACCUMULATOR)
-        cross = imaginary * tiles.convert(tl.load(entries + (1 - part)), ACCUMULATOR)
-        terms = tl.where(part == 0, terms - cross, terms + cross)
-    return terms  # padding may hold 0 * Inf, but lies past the last row
-
-
 @triton.jit(do_not_specialize=["first_program", "size", "n"])
 def sum_spans(
     first_program: tl.int64,
     x: View,
-    factors: _Factors,
+    factors: Factors,
     out: View,
     size: tl.int64,
     segments: Description,
@@ -158,7 +120,7 @@ def sum_spans(
         if factors is None:
             terms = tiles.as_operand(tiles.load(x, lanes, start, n, ROWS, PLAN.columns), ACCUMULATOR)
         else:
-            terms = _products(x, factors, lanes, start, n, VALUE_PARTS, X_PARTS, ACCUMULATOR, ROWS)
+            terms = products(x, factors, lanes, start, n, VALUE_PARTS, X_PARTS, ACCUMULATOR, ROWS)
         heads = segmenting.heads(segments, lanes, span, start, n, KIND, PLAN)
         scanned = scan_tile(terms, heads, tail, PLAN.s)
 

@@ -7,7 +7,6 @@ import triton.language as tl
 from torch import Tensor
 
 from mmvram_kernels.gpu import offsets, tiles, vcu
-from mmvram_kernels.gpu.tiles import View
 from mmvram_kernels.interface import Segments
 
 # Values of a kernel's KIND. Flags that differ from lane to lane are a kind of their own.
@@ -41,16 +40,6 @@ def describe(segments: Segments, index: Tensor | None = None) -> Description:
 
 
 @triton.jit
-def _load_at(
-    data: View, lanes: tl.tuple, start: tl.tensor, positions: tl.tensor, n: tl.tensor, COLUMNS: tl.constexpr
-) -> tl.tensor:
-    inside = (positions < tiles.rows_before(n, start, positions.shape[0])) & ((positions >= 0) | (start > 0))
-    return tl.load(
-        tiles.pointers(data, lanes, start, positions, COLUMNS), inside & tiles.in_lanes(lanes, COLUMNS), 0
-    )
-
-
-@triton.jit
 def heads(
     segments: Description,
     lanes: tl.tuple,
@@ -74,17 +63,17 @@ def heads(
         found = offsets.find(segments, span, start, positions)[0]
     elif KIND == IDS:
         if MIRROR:
-            ids = _load_at(segments, lanes, start, positions, n, 1)
+            ids = tiles.load_at(segments, lanes, start, positions, n, 1)
         else:
             ids = tiles.load(segments, lanes, start, n, ROWS, 1)
-        before = _load_at(segments, lanes, start, positions - 1, n, 1)
+        before = tiles.load_at(segments, lanes, start, positions - 1, n, 1)
         past = positions >= tiles.rows_before(n, start, ROWS)
         tl.device_assert(
             (before >= 0) & (past | (before <= ids)), "mmvram: ids must be sorted and not negative"
         )
         found = ids != before
     elif MIRROR:
-        found = _load_at(segments, lanes, start, positions, n, COLUMNS) != 0
+        found = tiles.load_at(segments, lanes, start, positions, n, COLUMNS) != 0
     else:
         found = tiles.load(segments, lanes, start, n, ROWS, COLUMNS) != 0
     return found
@@ -107,10 +96,10 @@ def ends(
         found, segment = offsets.find(segments, span, start, following)
     elif KIND == IDS:
         segment = tiles.load(segments, lanes, start, n, ROWS, 1)
-        found = (segment != _load_at(segments, lanes, start, following, n, 1)) | (following == remaining)
+        found = (segment != tiles.load_at(segments, lanes, start, following, n, 1)) | (following == remaining)
     else:
         found, segment = (
-            (_load_at(segments, lanes, start, following, n, 1) != 0) | (following == remaining),
+            (tiles.load_at(segments, lanes, start, following, n, 1) != 0) | (following == remaining),
             0,
         )
     return found, segment

@@ -102,6 +102,15 @@ def load(
 
 
 @triton.jit
+def load_at(
+    data: View, lanes: tl.tuple, start: tl.tensor, positions: tl.tensor, n: tl.tensor, COLUMNS: tl.constexpr
+) -> tl.tensor:
+    """A tile's neighbours: the elements at start + positions, which run from -1 up to its length."""
+    inside = (positions < rows_before(n, start, positions.shape[0])) & ((positions >= 0) | (start > 0))
+    return tl.load(pointers(data, lanes, start, positions, COLUMNS), inside & in_lanes(lanes, COLUMNS), 0)
+
+
+@triton.jit
 def store(
     data: View, lanes: tl.tuple, start: tl.tensor, n: tl.tensor, tile: tl.tensor, MIRROR: tl.constexpr = False
 ) -> None:

@@ -12,7 +12,7 @@ from torch import Tensor
 from mmvram_kernels.gpu.runtime import Plan, target_of
 from mmvram_kernels.interface import KernelChoice
 
-Family = Literal["scan", "segments", "spmv", "compress", "diff", "carry"]
+Family = Literal["scan", "segments", "spmv", "compress", "diff", "carry", "step"]
 
 _HALVES = (torch.float16, torch.bfloat16)
 _BYTES = (torch.bool, torch.uint8, torch.int8)
@@ -39,6 +39,9 @@ _WIDEST_COLUMNS = 64
 _SMALL_SLICE = 256
 # The hardware's limit. Without a stated one, ptxas spills a register or two to fit another block.
 _MASKED_PRODUCT_REGISTERS = 255
+# Each program builds its own s×s matrix. At s = 128 and with fewer blocks, that is most of its instructions.
+_BLOCKS_PER_MATRIX = 32
+_VECTOR = KernelChoice("vector")
 
 
 def lanes_swap(x: Tensor) -> bool:
@@ -91,6 +94,12 @@ def plan_for(
     )
 
 
+def step_plan(x: Tensor, accumulator: torch.dtype, choice: KernelChoice = _VECTOR) -> Plan:
+    """For the paper's steps: one lane a tile, and unless told otherwise the matrix unit for every product."""
+    choice = choice._replace(unit="vector" if choice.unit == "vector" else "mmu")
+    return plan_for("step", x[:, :, :1], accumulator, choice)
+
+
 @functools.cache
 def _plan(problem: _Problem) -> Plan:
     shape = "line" if problem.width == 1 else "columns"
@@ -112,6 +121,8 @@ def _line_plan(problem: _Problem, mmu: bool) -> Plan:
     # Short rows keep a row's segments, and so its masked products, few.
     s = (problem.choice.s or (16 if masked else 32)) if mmu else 0
     rows = SHORT_LINE_TILE if problem.short else LINE_TILE
+    if problem.family == "step" and not problem.short:
+        rows = max(rows, _BLOCKS_PER_MATRIX * s)
     if 8 in (problem.item_size, problem.operand.itemsize):  # which take twice the registers
         rows //= 2
     tiles = CARRY_TILES if problem.family == "carry" else 1

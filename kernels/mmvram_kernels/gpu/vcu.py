@@ -70,10 +70,21 @@ def row_at(tile: tl.tensor, row: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
+def column_at(tile: tl.tensor, column: tl.tensor) -> tl.tensor:
+    """[rows, 1]; zeros if there is no such column."""
+    return tl.sum(tl.where(tl.arange(0, tile.shape[1])[None, :] == column, tile, 0), 1, keep_dims=True)
+
+
+@triton.jit
 def last_column(tile: tl.tensor) -> tl.tensor:
-    return tl.sum(
-        tl.where(tl.arange(0, tile.shape[1])[None, :] == tile.shape[1] - 1, tile, 0), 1, keep_dims=True
-    )
+    return column_at(tile, tile.shape[1] - 1)
+
+
+@triton.jit
+def shift_right(tile: tl.tensor, DISTANCE: tl.constexpr) -> tl.tensor:
+    """The paper's SHIFTR, within each row. Zeros enter."""
+    sources = tl.arange(0, tile.shape[1])[None, :] - DISTANCE
+    return tl.where(sources >= 0, tl.gather(tile, tl.broadcast_to(tl.maximum(sources, 0), tile.shape), 1), 0)
 
 
 @triton.jit

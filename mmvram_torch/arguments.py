@@ -1,0 +1,56 @@
+"""What the public functions do before they call an op: check Python types, and unpack sparse tensors."""
+
+import numbers
+from typing import Any
+
+import torch
+from torch import Tensor
+
+_INTEGER = (int, torch.SymInt, numbers.Integral)
+_REQUIRED = {
+    **dict.fromkeys(("A", "x", "mask", "x_hat", "f_hat", "w"), (Tensor, "a tensor")),
+    **dict.fromkeys(("x_bar", "f_bar", "z", "z_hat", "mask_hat", "differences"), (Tensor, "a tensor")),
+    **dict.fromkeys(("crow", "col", "values"), (Tensor, "a tensor")),
+    **dict.fromkeys(("exclusive", "reverse"), (bool, "a bool")),
+    **dict.fromkeys(("op", "unit", "variant"), (str, "a string")),
+    "dim": (_INTEGER, "an integer"),
+}
+_OPTIONAL = {
+    **dict.fromkeys(("flags", "offsets", "lengths", "ids", "out"), (Tensor, "a tensor")),
+    **dict.fromkeys(("num_segments", "size", "s"), (_INTEGER, "an integer")),
+    "out_dtype": (torch.dtype, "a torch.dtype"),
+}
+_TYPES: dict[str, Any] = {**_REQUIRED, **_OPTIONAL}
+
+
+def typed(**arguments: Any) -> dict[str, Any]:
+    """Returns its arguments. The dispatcher would report a wrong type as a RuntimeError."""
+    for name, value in arguments.items():
+        if value is None and name in _OPTIONAL:
+            continue
+        expected, description = _TYPES[name]
+        if not isinstance(value, expected) or (expected is _INTEGER and isinstance(value, bool)):
+            kind = f"{type(value).__module__}.{type(value).__name__}".removeprefix("builtins.")
+            raise TypeError(f"{name} must be {description}, got {kind} {value!r:.60}")
+    return arguments
+
+
+def csr_operands(A: Tensor, x: Tensor) -> dict[str, Tensor]:
+    typed(A=A, x=x)
+    if A.layout not in (
+        torch.sparse_csr,
+        torch.sparse_csc,
+        torch.sparse_coo,
+        torch.sparse_bsr,
+        torch.sparse_bsc,
+    ):
+        raise TypeError(f"A must be a sparse tensor, got layout {A.layout}; use A.to_sparse_csr()")
+    if A.dim() != 2 or A.dense_dim() != 0:
+        raise ValueError(f"A must have two sparse dimensions and no others, got shape {tuple(A.shape)}")
+    if x.dim() != 1 or x.shape[0] != A.shape[1]:
+        raise ValueError(f"x must have shape ({A.shape[1]},), for A's columns, got {tuple(x.shape)}")
+    if A.device != x.device:
+        raise ValueError(f"A must be on the same device as x, {x.device}, got {A.device}")
+    if A.layout != torch.sparse_csr:
+        A = A.to_sparse_coo().coalesce().to_sparse_csr()
+    return {"crow": A.crow_indices(), "col": A.col_indices(), "values": A.values(), "x": x}

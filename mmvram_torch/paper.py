@@ -1,0 +1,245 @@
+"""The paper's algorithms as it runs them: unfused, with one launch for each step.
+
+All run along dimension 0, on *blocks* of `s` elements: 16, 32, 64 or by default 128. On a GPU the products
+use tensor cores, unless `unit="vector"`. As in the paper, a product of fp16 gives fp32, and of int8, int32.
+
+Integer results are exact. Float results are not safe: these methods subtract one long sum from another, and
+let a NaN cross segments. For real work use the fused ops, which are also faster.
+"""
+
+import torch
+from torch import Tensor
+
+from mmvram_torch import ops  # noqa: F401  (registers the ops)
+from mmvram_torch.arguments import csr_operands, typed
+from mmvram_torch.ops.library import never_traced
+
+__all__ = [
+    "block_segmented_scan",
+    "carry_add",
+    "compress",
+    "compress_gather",
+    "csr_gather",
+    "diff",
+    "diff_fix",
+    "gather_spmv",
+    "revspec",
+    "scan",
+    "scd",
+    "spmv",
+    "sscr",
+    "tile_diff",
+    "tile_scan",
+    "update_first_segment",
+]
+
+_OPS = torch.ops.mmvram
+
+
+def tile_scan(
+    x: Tensor, s: int | None = None, *, out_dtype: torch.dtype | None = None, unit: str = "auto"
+) -> Tensor:
+    """x·U_s: the scan of each block alone. Types other than fp16 and int8 are summed as in `mm.scan`.
+
+    On tensor cores, an Inf or NaN spoils its whole block. `mm.scan` guards against that.
+
+    >>> tile_scan(torch.ones(19, dtype=torch.int8), s=16)[14:]
+    tensor([15, 16,  1,  2,  3], dtype=torch.int32)
+    """
+    return _OPS.paper_tile_scan.default(**typed(x=x, s=s, out_dtype=out_dtype, unit=unit))
+
+
+def tile_diff(
+    x: Tensor, s: int | None = None, *, out_dtype: torch.dtype | None = None, unit: str = "auto"
+) -> Tensor:
+    """x·D_s: the differences within each block. Types other than fp16, int8 and bool are kept.
+
+    On tensor cores, an Inf or NaN spoils its whole block. `mm.diff` guards against that.
+
+    >>> tile_diff(torch.arange(19), s=16)[14:]
+    tensor([ 1,  1, 16,  1,  1])
+    """
+    return _OPS.paper_tile_diff.default(**typed(x=x, s=s, out_dtype=out_dtype, unit=unit))
+
+
+def carry_add(
+    x: Tensor, s: int | None = None, *, out_dtype: torch.dtype | None = None, unit: str = "auto"
+) -> Tensor:
+    """x·B_s: adds each block's first element to its others. Types, Inf and NaN are as in `tile_diff`.
+
+    `mm.scan` is the fused op that needs no such step.
+
+    >>> carry_add(torch.tensor([10, 1, 2]))
+    tensor([10, 11, 12])
+    """
+    return _OPS.paper_carry_add.default(**typed(x=x, s=s, out_dtype=out_dtype, unit=unit))
+
+
+def revspec(x_bar: Tensor, f_bar: Tensor, s: int | None = None, *, variant: str = "vector") -> Tensor:
+    """REVSPEC: each block's segmented scan, from the `tile_scan` of the values and of 0/1 flags.
+
+    `variant` picks the GPU kernel: the "circuit", RevertSpecSimple ("simple") or RevertSpecVector ("vector").
+    They give the same values. Floats cancel within the block: use `mm.segmented_scan`.
+
+    >>> revspec(torch.tensor([1, 3, 6, 10]), torch.tensor([1, 1, 2, 2]))
+    tensor([1, 3, 3, 7])
+    """
+    return _OPS.paper_revspec.default(**typed(x_bar=x_bar, f_bar=f_bar, s=s, variant=variant))
+
+
+def diff_fix(differences: Tensor, x: Tensor, s: int | None = None) -> Tensor:
+    """Completes `tile_diff(x)`: takes from each block's first element the x before it. `mm.diff` does both.
+
+    >>> diff_fix(tile_diff(torch.arange(19), s=16), torch.arange(19), s=16)[14:]
+    tensor([1, 1, 1, 1, 1])
+    """
+    return _OPS.paper_diff_fix.default(**typed(differences=differences, x=x, s=s))
+
+
+def update_first_segment(z: Tensor, flags: Tensor, s: int | None = None) -> Tensor:
+    """UpdateFirstSegment: adds each block's first element to those that follow it, up to the next flag.
+
+    `mm.segmented_scan` is the fused op that needs no such step.
+
+    >>> update_first_segment(torch.tensor([10, 1, 2, 3]), torch.tensor([1, 0, 1, 0]))
+    tensor([10, 11,  2,  3])
+    """
+    return _OPS.paper_update_first_segment.default(**typed(z=z, flags=flags, s=s))
+
+
+def compress_gather(x: Tensor, mask_hat: Tensor, *, size: int | None = None) -> Tensor:
+    """COMPRESS's vector step: the elements at which `mask_hat`, the scan of a 0/1 mask, rises.
+
+    `size` is as in `mm.compress`, which does the scan too.
+
+    >>> compress_gather(torch.tensor([5, 6, 7]), torch.tensor([1, 1, 2]))
+    tensor([5, 7])
+    """
+    return _OPS.paper_compress_gather.default(**typed(x=x, mask_hat=mask_hat, size=size))
+
+
+def csr_gather(values: Tensor, col: Tensor, x: Tensor, *, out_dtype: torch.dtype | None = None) -> Tensor:
+    """CsrGather: values[i] * x[col[i]], typed as in `spmv`. `mm.spmv` never stores these.
+
+    >>> csr_gather(torch.tensor([2, 3]), torch.tensor([1, 0]), torch.tensor([10, 100]))
+    tensor([200,  30])
+    """
+    return _OPS.paper_csr_gather.default(**typed(values=values, col=col, x=x, out_dtype=out_dtype))
+
+
+def gather_spmv(z_hat: Tensor, crow: Tensor) -> Tensor:
+    """GatherSpMV: the scan `z_hat` at each row's end, and 0 for leading empty rows. `mm.spmv` needs no scan.
+
+    >>> gather_spmv(torch.tensor([1, 3, 6]), torch.tensor([0, 0, 2, 2, 3]))
+    tensor([0, 3, 3, 6])
+    """
+    return _OPS.paper_gather_spmv.default(**typed(z_hat=z_hat, crow=crow))
+
+
+def scan(
+    x: Tensor, *, out_dtype: torch.dtype | None = None, unit: str = "auto", s: int | None = None
+) -> Tensor:
+    """SCAN: `tile_scan`, a scan of the blocks' last elements, then `carry_add`.
+
+    On tensor cores an Inf or NaN also reaches earlier float outputs. `mm.scan` is the fused op.
+
+    >>> scan(torch.ones(300, dtype=torch.float16))[-2:]
+    tensor([299., 300.])
+    """
+    return _OPS.paper_scan.default(**typed(x=x, out_dtype=out_dtype, unit=unit, s=s))
+
+
+def compress(
+    x: Tensor, mask: Tensor, *, size: int | None = None, unit: str = "auto", s: int | None = None
+) -> Tensor:
+    """COMPRESS: `scan` of the mask, then `compress_gather`. Floats only move. `mm.compress` is the fused op.
+
+    >>> compress(torch.tensor([5, 6, 7]), torch.tensor([1, 0, 1]))
+    tensor([5, 7])
+    """
+    return _OPS.paper_compress.default(**typed(x=x, mask=mask, size=size, unit=unit, s=s))
+
+
+def diff(
+    x: Tensor, *, out_dtype: torch.dtype | None = None, unit: str = "auto", s: int | None = None
+) -> Tensor:
+    """DIFF: `tile_diff`, then `diff_fix`. Floats fare as in `tile_diff`. `mm.diff` is the fused op.
+
+    >>> diff(torch.tensor([1, 3, 6]))
+    tensor([1, 2, 3])
+    """
+    return _OPS.paper_diff.default(**typed(x=x, out_dtype=out_dtype, unit=unit, s=s))
+
+
+def scd(
+    x: Tensor,
+    flags: Tensor,
+    *,
+    out_dtype: torch.dtype | None = None,
+    unit: str = "auto",
+    s: int | None = None,
+) -> Tensor:
+    """The segmented sum as `scan`, `compress` at the segments' ends, and `diff`. It waits for the GPU.
+
+    A float sum carries the rounding error of everything before it, and a NaN spoils all later segments.
+    Use `mm.segmented_sum`, the fused op, for floats.
+
+    >>> scd(torch.tensor([2, 2, 3, 3, 1, 3, 1, 2]), torch.tensor([1, 0, 1, 0, 0, 1, 0, 0]))
+    tensor([4, 7, 6])
+    """
+    return _OPS.paper_scd.default(**typed(x=x, flags=flags, out_dtype=out_dtype, unit=unit, s=s))
+
+
+def sscr(
+    x: Tensor,
+    flags: Tensor,
+    *,
+    out_dtype: torch.dtype | None = None,
+    unit: str = "auto",
+    s: int | None = None,
+) -> Tensor:
+    """The segmented scan as `scan` of x and of the flags, `compress` at the segments' ends, and `mm.revert`.
+
+    A float output carries the rounding error of everything before it, and a NaN spoils all later segments.
+    Use `mm.segmented_scan`, the fused op, for floats.
+
+    >>> sscr(torch.tensor([2, 2, 3, 3, 1, 3, 1, 2]), torch.tensor([1, 0, 1, 0, 0, 1, 0, 0]))
+    tensor([2, 4, 3, 6, 7, 3, 4, 6])
+    """
+    return _OPS.paper_sscr.default(**typed(x=x, flags=flags, out_dtype=out_dtype, unit=unit, s=s))
+
+
+def block_segmented_scan(
+    x: Tensor,
+    flags: Tensor,
+    *,
+    out_dtype: torch.dtype | None = None,
+    unit: str = "auto",
+    s: int | None = None,
+    variant: str = "vector",
+) -> Tensor:
+    """SegScan: `tile_scan` and `revspec`, the same on the blocks' last elements, and `update_first_segment`.
+
+    `variant` is as in `revspec`. A float output carries the rounding error of its block, and a NaN spoils
+    other segments nearby. Use `mm.segmented_scan`, the fused op, for floats.
+
+    >>> block_segmented_scan(torch.tensor([1, 2, 3, 4]), torch.tensor([1, 0, 1, 0]), variant="simple")
+    tensor([1, 3, 3, 7])
+    """
+    options = typed(out_dtype=out_dtype, unit=unit, s=s, variant=variant)
+    return _OPS.paper_block_segmented_scan.default(**typed(x=x, flags=flags), **options)
+
+
+@never_traced  # as `mm.spmv` is
+def spmv(
+    A: Tensor, x: Tensor, *, out_dtype: torch.dtype | None = None, unit: str = "auto", s: int | None = None
+) -> Tensor:
+    """A @ x as `csr_gather`, `scan`, `gather_spmv` and `diff`. Rows may be empty, and x of any length.
+
+    A float row carries the rounding error of all rows before it, and a NaN spoils all later rows.
+    Use `mm.spmv`, the fused op, for floats.
+
+    >>> spmv(torch.tensor([[0, 0], [1, 3]]).to_sparse_csr(), torch.tensor([1, 10]))
+    tensor([ 0, 31])
+    """
+    return _OPS.paper_spmv.default(**csr_operands(A, x), **typed(out_dtype=out_dtype, unit=unit, s=s))
