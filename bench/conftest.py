@@ -1,12 +1,10 @@
 """Options and the summary table of `pytest bench`."""
 
-import importlib.metadata
-
 import pytest
 import torch
 
 import mmvram_torch as mm
-from mmvram_bench import suite, timing
+from mmvram_bench import machine, suite, timing
 from mmvram_bench.workloads import COPY
 
 RESULT_FORMAT = 1
@@ -41,7 +39,6 @@ def results(request):
 
 
 def pytest_benchmark_update_machine_info(config, machine_info):
-    packages = {d.name.lower(): d.version for d in importlib.metadata.distributions()}
     machine_info.pop("node", None)
     machine_info["mmvram"] = {
         "format": RESULT_FORMAT,
@@ -49,7 +46,7 @@ def pytest_benchmark_update_machine_info(config, machine_info):
         "gpu": torch.cuda.get_device_name() if torch.cuda.is_available() else None,
         "threads": torch.get_num_threads(),
         **{option: config.getoption(option) for option in ("elements", "rounds", "fresh_pages")},
-        "packages": {name: packages.get(name) for name in ("torch", "triton", "numba", "numpy", "scipy")},
+        "packages": machine.packages(),
     }
 
 

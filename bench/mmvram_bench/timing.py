@@ -4,12 +4,13 @@ import ctypes
 import platform
 import statistics
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 import torch
 
 _M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4
 _SHORTEST_SAMPLE = 1e-3
+FEWEST_SAMPLES = 6
 
 
 def reuse_memory() -> None:
@@ -43,10 +44,10 @@ def seconds(run: Callable[[], object], device: torch.device, calls: int = 1) -> 
     return (time.perf_counter() - start) / calls
 
 
-def interleave(
+def take_turns(
     runs: Mapping[str, Callable[[], object]], device: torch.device, rounds: int
-) -> dict[str, float]:
-    """Each contender's median seconds per call. Quick ones are called several times a turn."""
+) -> dict[str, list[float]]:
+    """Each contender's seconds per call, in each round. Quick ones are called several times a turn."""
     calls = {}
     for name, run in runs.items():
         calls[name] = max(int(_SHORTEST_SAMPLE / seconds(run, device)), 1)
@@ -54,4 +55,21 @@ def interleave(
     for _ in range(rounds):
         for name, run in runs.items():
             samples[name].append(seconds(run, device, calls[name]))
-    return {name: statistics.median(times) for name, times in samples.items()}
+    return samples
+
+
+def interleave(
+    runs: Mapping[str, Callable[[], object]], device: torch.device, rounds: int
+) -> dict[str, float]:
+    """Each contender's median seconds per call."""
+    return {name: statistics.median(times) for name, times in take_turns(runs, device, rounds).items()}
+
+
+def median_interval(samples: Sequence[float]) -> tuple[float, float]:
+    """Two samples that hold the true median with at least 95% confidence, whatever the distribution."""
+    if len(samples) < FEWEST_SAMPLES:
+        raise ValueError(f"a 95% interval needs at least {FEWEST_SAMPLES} samples, got {len(samples)}")
+    from scipy.stats import quantile_test  # a slow import, which the other commands can do without
+
+    low, high = quantile_test(samples, p=0.5).confidence_interval(0.95)
+    return float(low), float(high)

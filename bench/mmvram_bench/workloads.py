@@ -62,7 +62,7 @@ def _values(n: int, device: torch.device) -> Tensor:
     return torch.randn(n, generator=torch.Generator().manual_seed(0)).to(device)
 
 
-def _flags(n: int, density: float, device: torch.device) -> Tensor:
+def random_flags(n: int, density: float, device: torch.device) -> Tensor:
     flags = torch.rand(n, generator=torch.Generator().manual_seed(1)) < density
     flags[0] = True
     return flags.to(device)
@@ -83,14 +83,14 @@ def _cumsum_and_subtract(x: Tensor, flags: Tensor) -> Tensor:
 
 
 def segmented_scan(n: int, density: float, device: torch.device) -> Workload:
-    x, flags = _values(n, device), _flags(n, density, device)
+    x, flags = _values(n, device), random_flags(n, density, device)
     ours = _ours(device, partial(mm.segmented_scan, x, flags=flags))
     peers: dict[str, Run] = {"cumsum and subtract": partial(_cumsum_and_subtract, x, flags)}
     return Workload(device, reference.segmented_scan(x, flags=flags), 2 * x.nbytes + n, ours, peers)
 
 
 def segmented_sum(n: int, density: float, device: torch.device) -> Workload:
-    x, flags = _values(n, device), _flags(n, density, device)
+    x, flags = _values(n, device), random_flags(n, density, device)
     offsets, ids = torch.from_numpy(reference.to_offsets(flags=flags)).to(device), flags.cumsum(0) - 1
     m = len(offsets) - 1
     ours = _ours(device, partial(mm.segmented_sum, x, offsets=offsets), ", offsets")
@@ -106,7 +106,7 @@ def segmented_sum(n: int, density: float, device: torch.device) -> Workload:
 
 
 def compress(n: int, density: float, device: torch.device) -> Workload:
-    x, mask = _values(n, device), _flags(n, density, device)
+    x, mask = _values(n, device), random_flags(n, density, device)
     peers: dict[str, Run] = {"x[mask]": lambda: x[mask]}
     if x.is_cpu:
         peers["np.compress"] = partial(np.compress, mask.numpy(), x.numpy())
@@ -130,7 +130,7 @@ def diff(n: int, device: torch.device) -> Workload:
 
 
 def revert(n: int, density: float, device: torch.device) -> Workload:
-    x_hat, flags = _values(n, device).cumsum(0), _flags(n, density, device)
+    x_hat, flags = _values(n, device).cumsum(0), random_flags(n, density, device)
     f_hat, w = flags.cumsum(0, dtype=torch.int32), x_hat[flags.roll(-1)]
     padded = torch.cat([w.new_zeros(2), w])
     ours: dict[str, Run] = {"mmvram": partial(mm.revert, x_hat, f_hat, w)}

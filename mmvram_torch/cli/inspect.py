@@ -8,11 +8,9 @@ from concurrent.futures import ProcessPoolExecutor
 from typing import Annotated, Any
 
 import typer
-from rich.console import Console
-from rich.progress import track
 
 from mmvram_torch.backends import triton_launchers
-from mmvram_torch.cli.terminal import print_table
+from mmvram_torch.cli.terminal import print_table, progress
 from mmvram_torch.ops.checks import kernel_choice
 
 FORMAT_VERSION = 1
@@ -61,16 +59,7 @@ def inspect(
     workers = min(os.cpu_count() or 1, _MOST_WORKERS, len(jobs))
     with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool:
         results = pool.map(inspection.inspect, *zip(*jobs, strict=True))
-        progress = Console(stderr=True)
-        done = track(
-            results,
-            "Compiling",
-            len(jobs),
-            console=progress,
-            transient=True,
-            disable=not progress.is_terminal,
-        )
-        reports = [report for result in done for report in result]
+        reports = [report for result in progress(results, "Compiling", len(jobs)) for report in result]
     if as_json:
         launches = [dataclasses.asdict(report) for report in reports]
         print(

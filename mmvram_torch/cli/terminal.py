@@ -2,12 +2,13 @@
 
 import sys
 from collections.abc import Iterable, Sequence
-from typing import Annotated
+from typing import Annotated, TypeVar
 
 import torch
 import typer
 from rich import box
 from rich.console import Console
+from rich.progress import track
 from rich.table import Table
 
 from mmvram_bench import timing
@@ -19,6 +20,7 @@ DeviceOption = Annotated[
 ]
 
 _UNWRAPPED = 400
+_Item = TypeVar("_Item")
 
 
 def console() -> Console:
@@ -44,6 +46,14 @@ def print_table(columns: Sequence[str], rows: Iterable[Sequence[object]], labels
     for row in rows:
         table.add_row(*map(str, row))
     console().print(table)
+
+
+def progress(items: Iterable[_Item], description: str, total: int) -> Iterable[_Item]:
+    """A bar on a terminal's standard error. It is drawn between items: no thread runs while we time."""
+    errors = Console(stderr=True)
+    if not errors.is_terminal:
+        return items
+    return track(items, description, total, auto_refresh=False, console=errors, transient=True)
 
 
 def choose_device(name: str | None) -> torch.device:
