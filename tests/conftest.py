@@ -1,8 +1,12 @@
 import random
+import sys
 
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
+
+from mmvram_bench import timing
+from mmvram_torch import cli
 
 pytest.register_assert_rewrite("support")
 from support import Backend, needs_triton  # noqa: E402
@@ -73,3 +77,17 @@ def interpreted(request, monkeypatch):
 @pytest.fixture
 def cpu(monkeypatch):
     return _start("cpu-auto", monkeypatch)
+
+
+@pytest.fixture
+def run(monkeypatch, capsys):
+    """Runs the command in this process, and returns its exit code, output and errors."""
+    monkeypatch.setattr(timing, "reuse_memory", lambda: None)
+
+    def run_command(*arguments):
+        monkeypatch.setattr(sys, "argv", ["mmvram", *map(str, arguments)])
+        with pytest.raises(SystemExit) as exit_:
+            cli.main()
+        return exit_.value.code, *capsys.readouterr()
+
+    return run_command

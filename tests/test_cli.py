@@ -5,25 +5,10 @@ import pytest
 import torch
 
 import mmvram_torch as mm
-from mmvram_bench import matrices, suite, timing, workloads
-from mmvram_torch import cli
+from mmvram_bench import matrices, suite, workloads
 from support import ROOT, needs_triton, python
 
 MATRIX = "%%MatrixMarket matrix coordinate real general\n2 3 2\n1 1 1e-70\n2 3 1e12\n"
-
-
-@pytest.fixture
-def run(monkeypatch, capsys):
-    """Runs the command in this process, and returns its exit code, output and errors."""
-    monkeypatch.setattr(timing, "reuse_memory", lambda: None)
-
-    def run_command(*arguments):
-        monkeypatch.setattr(sys, "argv", ["mmvram", *map(str, arguments)])
-        with pytest.raises(SystemExit) as exit_:
-            cli.main()
-        return exit_.value.code, *capsys.readouterr()
-
-    return run_command
 
 
 @pytest.fixture

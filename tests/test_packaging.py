@@ -35,8 +35,11 @@ def test_installing_from_a_git_url(tmp_path):
         )
 
 
-def test_the_readmes_example(capsys):
+@pytest.mark.parametrize("page", ["README.md", "docs/model.md", "docs/paper.md"])
+def test_the_examples_in_the_docs(page, capsys):
     """Each `print` is followed by a comment with what it prints."""
-    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
+    code = "".join(re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL))
     exec(code, {})
-    assert capsys.readouterr().out.splitlines() == re.findall(r"^print.*# (.*)$", code, re.MULTILINE)
+    printed = capsys.readouterr().out.splitlines()
+    assert printed
+    assert printed == re.findall(r"^print.*# (.*)$", code, re.MULTILINE)

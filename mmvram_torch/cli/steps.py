@@ -11,7 +11,7 @@ from mmvram_bench import steps as counting
 from mmvram_torch.cli.terminal import complain, print_table, printable, progress
 from mmvram_torch.model import catalog
 
-_LARGEST_S = 4096
+_LARGEST_S = 512
 
 
 def steps(
@@ -31,6 +31,11 @@ def steps(
 ) -> None:
     """Tabulate and plot the model's steps and work against n and s, beside the vector-only programs."""
     chosen = {name: catalog.find(name) for name in algorithms or counting.DEFAULT_ALGORITHMS}
+    for name, algorithm in chosen.items():
+        if n and max(n) > algorithm.largest:
+            raise ValueError(
+                f"--n must be at most {algorithm.largest} for {name}, to fit memory; got {max(n)}"
+            )
     tile_sizes, folder = sorted(set(s or counting.DEFAULT_S)), files.output_folder(out, "mmvram-steps")
     for name, algorithm in chosen.items():
         lengths = sorted(set(n or counting.sizes(algorithm.default_largest)))

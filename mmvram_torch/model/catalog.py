@@ -29,6 +29,8 @@ class Algorithm(NamedTuple):
     size: str = "elements"
     """What n counts."""
     default_largest: int = 1 << 20
+    largest: int = 1 << 24
+    """A run of this n takes a few gigabytes."""
 
 
 def _values(generator: np.random.Generator, shape: Any) -> np.ndarray:
@@ -71,11 +73,11 @@ def _segmented(program: Program, steps: str = "O(log_s n)") -> Algorithm:
 
 def _with_revert(variant: str) -> Algorithm:
     slower = _segmented(partial(model.seg_scan, variant=variant), "O(log s · log_s n)")
-    return slower._replace(default_largest=1 << 18)
+    return slower._replace(default_largest=1 << 18, largest=1 << 20)
 
 
 def _sparse_product(program: Program) -> Algorithm:
-    return Algorithm(program, _CSR, _sparse, "O(log_s nB)", size="stored values", default_largest=1 << 18)
+    return Algorithm(program, _CSR, _sparse, "O(log_s nB)", None, "stored values", 1 << 18, 1 << 21)
 
 
 ALGORITHMS = {
@@ -89,7 +91,7 @@ ALGORITHMS = {
     "segscan-simple": _with_revert("simple"),
     "segscan-vector": _with_revert("vector"),
     "integer-product": Algorithm(
-        model.integer_product, (11, -45), _factors, "O(log_s n)", None, "bits in a factor", 1 << 12
+        model.integer_product, (11, -45), _factors, "O(log_s n)", None, "bits in a factor", 1 << 12, 1 << 15
     ),
     "elementwise-product": Algorithm(
         model.elementwise_product,
@@ -99,6 +101,7 @@ ALGORITHMS = {
         None,
         "elements",
         1 << 18,
+        1 << 21,
     ),
     "matrix-product": Algorithm(
         model.matrix_product,
@@ -107,6 +110,7 @@ ALGORITHMS = {
         "O(log_s nB)",
         size="rows and columns",
         default_largest=64,
+        largest=128,
     ),
     "spmv": _sparse_product(model.spmv),
     "spmv-appendix": _sparse_product(model.spmv_appendix),
