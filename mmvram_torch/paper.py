@@ -181,8 +181,8 @@ def scd(
 ) -> Tensor:
     """The segmented sum as `scan`, `compress` at the segments' ends, and `diff`. It waits for the GPU.
 
-    A float sum carries the rounding error of everything before it, and a NaN spoils all later segments.
-    Use `mm.segmented_sum`, the fused op, for floats.
+    A float sum carries the rounding error of everything before it. A NaN spoils all later segments, and on
+    tensor cores earlier ones too. Use `mm.segmented_sum`, the fused op, for floats.
 
     >>> scd(torch.tensor([2, 2, 3, 3, 1, 3, 1, 2]), torch.tensor([1, 0, 1, 0, 0, 1, 0, 0]))
     tensor([4, 7, 6])
@@ -200,8 +200,8 @@ def sscr(
 ) -> Tensor:
     """The segmented scan as `scan` of x and of the flags, `compress` at the segments' ends, and `mm.revert`.
 
-    A float output carries the rounding error of everything before it, and a NaN spoils all later segments.
-    Use `mm.segmented_scan`, the fused op, for floats.
+    A float output carries the rounding error of everything before it. A NaN spoils all later segments, and
+    on tensor cores earlier ones too. Use `mm.segmented_scan`, the fused op, for floats.
 
     >>> sscr(torch.tensor([2, 2, 3, 3, 1, 3, 1, 2]), torch.tensor([1, 0, 1, 0, 0, 1, 0, 0]))
     tensor([2, 4, 3, 6, 7, 3, 4, 6])
@@ -220,8 +220,8 @@ def block_segmented_scan(
 ) -> Tensor:
     """SegScan: `tile_scan` and `revspec`, the same on the blocks' last elements, and `update_first_segment`.
 
-    `variant` is as in `revspec`. A float output carries the rounding error of its block, and a NaN spoils
-    other segments nearby. Use `mm.segmented_scan`, the fused op, for floats.
+    `variant` is as in `revspec`. A float output carries the rounding error and the NaNs of its block, and
+    if its segment crosses blocks, those of far ones. Use `mm.segmented_scan`, the fused op, for floats.
 
     >>> block_segmented_scan(torch.tensor([1, 2, 3, 4]), torch.tensor([1, 0, 1, 0]), variant="simple")
     tensor([1, 3, 3, 7])
@@ -236,8 +236,8 @@ def spmv(
 ) -> Tensor:
     """A @ x as `csr_gather`, `scan`, `gather_spmv` and `diff`. Rows may be empty, and x of any length.
 
-    A float row carries the rounding error of all rows before it, and a NaN spoils all later rows.
-    Use `mm.spmv`, the fused op, for floats.
+    A float row carries the rounding error of all rows before it. A NaN spoils all later rows, and on tensor
+    cores earlier ones too. Use `mm.spmv`, the fused op, for floats.
 
     >>> spmv(torch.tensor([[0, 0], [1, 3]]).to_sparse_csr(), torch.tensor([1, 10]))
     tensor([ 0, 31])

@@ -86,6 +86,13 @@ def test_data_is_kept_without_matplotlib(paper, tmp_path, monkeypatch):
     assert not list(tmp_path.rglob("*.png"))
 
 
+def test_earlier_results_are_replaced_only_on_request(paper, tmp_path):
+    shutil.copytree(PUBLISHED, tmp_path / "out")
+    code, _, err, results = paper("--figure", 6)
+    assert (code, "--overwrite" in err, results[6]["scale"]["elements"]) == (1, True, 2**24)
+    assert paper("--figure", 6, "--overwrite")[3][6]["scale"]["elements"] == 1024
+
+
 def test_the_published_results_still_plot(run, tmp_path):
     for path in PUBLISHED.glob("*.json"):
         shutil.copy(path, tmp_path)

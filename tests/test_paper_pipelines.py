@@ -160,6 +160,15 @@ def test_floats_fail_as_the_docstrings_say(backend, op):
     assert f"mm.{fused.__name__}" in getattr(mm.paper, op).__doc__
 
 
+@pytest.mark.parametrize("op", SEGMENTED)
+def test_a_nan_travels_far_and_on_tensor_cores_backwards(backend, op):
+    x, marks = torch.ones(600), torch.arange(600) % 10 == 0
+    x[95] = torch.nan
+    spoilt = backend.paper(op, x, marks, s=16).isnan().nonzero().cpu() * (10 if op == "scd" else 1)
+    assert spoilt.max() > 16 * 16
+    assert (spoilt.min() < 90) == (backend.unit == "mmu")
+
+
 def test_the_same_bits_at_any_thread_count(cpu):
     x, marks, threads = values(300_001), flags(300_001, 50), torch.get_num_threads()
     try:

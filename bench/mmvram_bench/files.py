@@ -4,17 +4,23 @@ import contextlib
 import itertools
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 
-def output_folder(given: Path | None, stem: str) -> Path:
-    """Creates the folder given, or else the first of stem, stem-2, stem-3, … that does not exist."""
+def output_folder(given: Path | None, stem: str, protected: Iterable[str]) -> Path:
+    """Creates the folder given, or else the first of stem, stem-2, stem-3, … that does not exist.
+
+    It must hold no data or plot by one of the `protected` names.
+    """
     names = itertools.chain([stem], (f"{stem}-{number}" for number in itertools.count(2)))
     folder = given or next(Path(name) for name in names if not os.path.lexists(name))
     if folder.exists() and not folder.is_dir():
         raise NotADirectoryError(f"--out must be a folder, got the file {str(folder)!r}")
+    for name, suffix in itertools.product(protected, (".json", ".png")):
+        if os.path.lexists(path := folder / f"{name}{suffix}"):
+            raise FileExistsError(f"{str(path)!r} exists: choose another --out, or give --overwrite")
     folder.mkdir(parents=True, exist_ok=True)
     if not os.access(folder, os.W_OK):
         raise PermissionError(f"--out must be writable, got {str(folder)!r}")

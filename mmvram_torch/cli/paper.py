@@ -10,6 +10,7 @@ from mmvram_bench.paper import trials
 from mmvram_torch.backends import interpreting
 from mmvram_torch.cli.terminal import (
     DeviceOption,
+    OverwriteOption,
     choose_device,
     complain,
     describe_device,
@@ -37,6 +38,7 @@ def paper(
     replot: Annotated[
         Path | None, typer.Option(help="Measure nothing; draw the data in this folder again.")
     ] = None,
+    overwrite: OverwriteOption = False,
 ) -> None:
     """Rerun the paper's evaluation on this device, and write the data and a plot for each figure."""
     from mmvram_bench.paper import figures  # which imports Numba
@@ -52,10 +54,12 @@ def paper(
     setup = trials.Setup(place, scale, () if matrices is None else _matrix_files(matrices))
     description = machine.describe(place) | {"mkl": mkl.version()}
     header = {"machine": description, "interpreted": interpreted, "scale": scale._asdict()}
-    folder = files.output_folder(out, "mmvram-paper")
+    numbers = sorted(set(figure or figures.FIGURES))
+    protected = [] if overwrite else [figures.FIGURES[number].stem for number in numbers]
+    folder = files.output_folder(out, "mmvram-paper", protected)
     print(f"On {describe_device(place)}. Each kernel is compiled at its first use, and cached.")
     timing.reuse_memory()
-    for number in sorted(set(figure or figures.FIGURES)):
+    for number in numbers:
         chosen = figures.FIGURES[number]
         print(f"\nFigure {number}. {chosen.title}", flush=True)
         if chosen.timed and interpreted:

@@ -8,7 +8,7 @@ import typer
 
 from mmvram_bench import files, plotting
 from mmvram_bench import steps as counting
-from mmvram_torch.cli.terminal import complain, print_table, printable, progress
+from mmvram_torch.cli.terminal import OverwriteOption, complain, print_table, printable, progress
 from mmvram_torch.model import catalog
 
 _LARGEST_S = 512
@@ -28,6 +28,7 @@ def steps(
     out: Annotated[
         Path | None, typer.Option(help="The folder for data and plots. Default: a new mmvram-steps.")
     ] = None,
+    overwrite: OverwriteOption = False,
 ) -> None:
     """Tabulate and plot the model's steps and work against n and s, beside the vector-only programs."""
     chosen = {name: catalog.find(name) for name in algorithms or counting.DEFAULT_ALGORITHMS}
@@ -36,7 +37,8 @@ def steps(
             raise ValueError(
                 f"--n must be at most {algorithm.largest} for {name}, to fit memory; got {max(n)}"
             )
-    tile_sizes, folder = sorted(set(s or counting.DEFAULT_S)), files.output_folder(out, "mmvram-steps")
+    tile_sizes = sorted(set(s or counting.DEFAULT_S))
+    folder = files.output_folder(out, "mmvram-steps", () if overwrite else chosen)
     for name, algorithm in chosen.items():
         lengths = sorted(set(n or counting.sizes(algorithm.default_largest)))
         lines = list(progress(counting.sweep(name, lengths, tile_sizes), name, len(lengths)))

@@ -18,6 +18,7 @@ from mmvram_torch.backends import interpreting
 DeviceOption = Annotated[
     str | None, typer.Option(help="cpu, cuda or cuda:N. Default: a GPU if there is one.")
 ]
+OverwriteOption = Annotated[bool, typer.Option("--overwrite", help="Replace results that are in --out.")]
 
 _UNWRAPPED = 400
 _Item = TypeVar("_Item")

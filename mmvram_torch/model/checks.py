@@ -40,6 +40,12 @@ def check_flags(user: str, x: Vector, flags: Vector) -> None:
     check_range(user, flags, 0, 1)
 
 
+def check_segment_counts(f_hat: Vector, w: Vector) -> None:
+    check_vectors("revert", w)
+    first = int(f_hat._words[0])
+    check_range(f"revert, with {len(w)} words in {w.name},", f_hat, first, first + len(w), IndexError)
+
+
 def check_longest_segment(flags: Vector, longest: int) -> None:
     found = np.diff(np.flatnonzero(flags._words), prepend=0, append=len(flags)).max()
     if found > check_integer("longest", longest, 1):

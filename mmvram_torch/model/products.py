@@ -3,7 +3,13 @@
 import numpy as np
 
 from mmvram_torch.model.block_scan import seg_scan
-from mmvram_torch.model.checks import check_integer, check_row_pointers, check_same_length, check_vectors
+from mmvram_torch.model.checks import (
+    check_integer,
+    check_range,
+    check_row_pointers,
+    check_same_length,
+    check_vectors,
+)
 from mmvram_torch.model.core import procedure
 from mmvram_torch.model.machine import Machine
 from mmvram_torch.model.scans import diff, scan, scd
@@ -18,6 +24,7 @@ def _terms(m: Machine, a: Vector, b: Vector, bound: int | None) -> tuple[Vector,
             f"bound must give the largest magnitude in {b.name}, which is not an input; got None"
         )
     bits = max(check_integer("bound", bound, 0).bit_length(), 1)
+    check_range(f"bound={bound}", b, -bound, bound)
     negative = m.less(b, 0)
     positive = m.not_(negative)
     a, b = (m.sub(m.mask(factor, positive), m.mask(factor, negative)) for factor in (a, b))

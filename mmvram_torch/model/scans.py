@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mmvram_torch.model.checks import check_flags, check_same_length
+from mmvram_torch.model.checks import check_flags, check_same_length, check_segment_counts
 from mmvram_torch.model.core import procedure
 from mmvram_torch.model.machine import Machine
 from mmvram_torch.model.vector import Vector
@@ -42,6 +42,7 @@ def revert(m: Machine, x_hat: Vector, f_hat: Vector, w: Vector) -> Vector:
     check_same_length("revert", x_hat, f_hat)
     if not len(x_hat):
         return x_hat
+    check_segment_counts(f_hat, w)
     earlier_segments = m.sub(f_hat, m.read(f_hat, 0))
     return m.sub(x_hat, m.gather(m.join(m.constant([0], "0"), w), earlier_segments))
 
