@@ -1,13 +1,17 @@
-"""The public functions. Each checks Python types and makes one call to `torch.ops.mmvram`."""
+"""The public functions. Each checks Python types and makes one call to `torch.ops.mmvram`.
+
+x may be a jagged nested tensor, whose components are then the segments.
+"""
 
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from mmvram_torch import ops  # noqa: F401  (registers the ops)
-from mmvram_torch.arguments import csr_operands, typed
-from mmvram_torch.ops.checks import sum_dtype
+from mmvram_torch import nested, ops  # noqa: F401  (registers the ops)
+from mmvram_torch.arguments import csr_operands, initial_dtype, typed
+from mmvram_torch.ops.along import Along
+from mmvram_torch.ops.checks import wanted_dtype
 from mmvram_torch.ops.library import never_traced
 
 _OPS = torch.ops.mmvram
@@ -25,19 +29,31 @@ def scan(
     unit: str = "auto",
     s: int | None = None,
 ) -> Tensor:
-    """Running sums along `dim`: y[i] = x[0] + ... + x[i].
+    """Running totals along `dim`: y[i] = x[0] + ... + x[i], or by `op` "prod", "max" or "min".
 
-    `exclusive` leaves x[i] out, and `reverse` sums from the far end. Bool and integers give int64 and
-    floats keep their type, unless `out_dtype` or `out` sets another. `unit` ("auto", "mmu" or "vector")
-    and `s` (16, 32, 64 or 128) choose the GPU kernel.
+    `exclusive` leaves x[i] out, and `reverse` runs from the far end. Sums and products of bool and integers
+    give int64, and all else keeps its type, unless `out_dtype` or `out` sets another. `unit` ("auto", "mmu"
+    or "vector") and `s` (16, 32, 64 or 128) choose the GPU kernel.
 
     >>> scan(torch.tensor([1, 2, 3]))
     tensor([1, 3, 6])
     >>> scan(torch.tensor([1, 2, 3]), exclusive=True, reverse=True)
     tensor([5, 3, 0])
+    >>> scan(torch.tensor([2, 1, 3]), op="max")
+    tensor([2, 2, 3])
     """
-    options = typed(dim=dim, op=op, exclusive=exclusive, reverse=reverse, out_dtype=out_dtype, unit=unit, s=s)
-    return _call(_OPS.scan, out, typed(x=x) | options)
+    arguments = typed(
+        x=x, dim=dim, op=op, exclusive=exclusive, reverse=reverse, out_dtype=out_dtype, unit=unit, s=s
+    )
+    if not x.is_nested:
+        return _call(_OPS.scan, out, arguments)
+    jagged = nested.unwrap("x", x)
+    if (dense_dim := jagged.dense_dim(dim)) is None:
+        return _on_segments(_OPS.segmented_scan, out, arguments, keeps_shape=True)
+    result = _call(
+        _OPS.scan, jagged.values_of("out", out), arguments | {"x": jagged.values, "dim": dense_dim}
+    )
+    return jagged.rewrap(result) if out is None else out
 
 
 def segmented_scan(
@@ -66,7 +82,7 @@ def segmented_scan(
     """
     tensors = typed(x=x, flags=flags, offsets=offsets, lengths=lengths, ids=ids)
     options = typed(dim=dim, op=op, exclusive=exclusive, reverse=reverse, out_dtype=out_dtype, unit=unit, s=s)
-    return _call(_OPS.segmented_scan, out, tensors | options)
+    return _on_segments(_OPS.segmented_scan, out, tensors | options, keeps_shape=True)
 
 
 def segmented_sum(
@@ -93,7 +109,122 @@ def segmented_sum(
     """
     tensors = typed(x=x, flags=flags, offsets=offsets, lengths=lengths, ids=ids)
     options = typed(num_segments=num_segments, dim=dim, out_dtype=out_dtype, unit=unit, s=s)
-    return _call(_OPS.segmented_sum, out, tensors | options)
+    return _on_segments(_OPS.segmented_sum, out, tensors | options)
+
+
+def segmented_reduce(
+    x: Tensor,
+    reduce: str,
+    *,
+    flags: Tensor | None = None,
+    offsets: Tensor | None = None,
+    lengths: Tensor | None = None,
+    ids: Tensor | None = None,
+    num_segments: int | None = None,
+    dim: int = 0,
+    empty: complex | None = None,
+    unit: str = "auto",
+    s: int | None = None,
+) -> Tensor:
+    """`segmented_sum` by "sum", "mean", "prod", "min", "max", "argmin", "argmax" or "logsumexp".
+
+    An empty segment gives `empty`, or else the identity: NaN for the mean, and x.size(dim) for argmin and
+    argmax, which otherwise give the first tie's index along `dim`. A NaN is both the min and the max.
+
+    >>> x, lengths = torch.tensor([1.0, 5, 5, 2]), torch.tensor([3, 0, 1])
+    >>> segmented_reduce(x, "max", lengths=lengths), segmented_reduce(x, "argmax", lengths=lengths)
+    (tensor([5., -inf, 2.]), tensor([1, 4, 3]))
+    """
+    tensors = typed(x=x, reduce=reduce, flags=flags, offsets=offsets, lengths=lengths, ids=ids)
+    options = typed(num_segments=num_segments, dim=dim, empty=empty, unit=unit, s=s)
+    return _on_segments(_OPS.segmented_reduce, None, tensors | options)
+
+
+def segmented_softmax(
+    x: Tensor,
+    *,
+    flags: Tensor | None = None,
+    offsets: Tensor | None = None,
+    lengths: Tensor | None = None,
+    ids: Tensor | None = None,
+    dim: int = 0,
+    log: bool = False,
+) -> Tensor:
+    """exp(x[i]) / Σ exp(x[j]) over i's segment, or with `log` its logarithm. Each is shifted by its own max.
+
+    >>> segmented_softmax(torch.tensor([0.0, -200, -200]), lengths=torch.tensor([1, 2]))
+    tensor([1.0000, 0.5000, 0.5000])
+    """
+    arguments = typed(x=x, flags=flags, offsets=offsets, lengths=lengths, ids=ids, dim=dim, log=log)
+    return _on_segments(_OPS.segmented_softmax, None, arguments, keeps_shape=True)
+
+
+def segmented_expand(
+    values: Tensor,
+    *,
+    flags: Tensor | None = None,
+    offsets: Tensor | None = None,
+    lengths: Tensor | None = None,
+    ids: Tensor | None = None,
+    dim: int = 0,
+    size: int | None = None,
+) -> Tensor:
+    """Gives each element its segment's value. Spare values belong to empty segments at the end.
+
+    `size` is the result's length, by default the last segment's end. With `offsets` or `lengths`, giving it
+    saves a wait for the GPU. Elements outside every segment are 0.
+
+    >>> segmented_expand(torch.tensor([7, 8, 9]), lengths=torch.tensor([2, 0, 1]), size=4)
+    tensor([7, 7, 9, 0])
+    """
+    arguments = typed(
+        values=values, flags=flags, offsets=offsets, lengths=lengths, ids=ids, dim=dim, size=size
+    )
+    nested.refuse(values=values)
+    return _OPS.segmented_expand.default(**arguments)
+
+
+def linear_recurrence(
+    a: Tensor | complex,
+    b: Tensor,
+    *,
+    flags: Tensor | None = None,
+    offsets: Tensor | None = None,
+    lengths: Tensor | None = None,
+    ids: Tensor | None = None,
+    dim: int = 0,
+    reverse: bool = False,
+    initial: Tensor | complex | None = None,
+) -> Tensor:
+    """y[i] = a[i] * y[i-1] + b[i], or with `reverse` a[i] * y[i+1] + b[i]. a and b broadcast together.
+
+    Segments are optional, and as in `segmented_scan`. Each starts from b alone, or from the state `initial`,
+    which broadcasts to one value per segment. With no segments, `initial` may also leave out `dim`.
+
+    >>> linear_recurrence(0.5, torch.tensor([0.0, 0, 4, 8]), lengths=torch.tensor([3, 1]), reverse=True)
+    tensor([1., 2., 4., 8.])
+    """
+    arguments = typed(
+        a=a,
+        b=b,
+        flags=flags,
+        offsets=offsets,
+        lengths=lengths,
+        ids=ids,
+        dim=dim,
+        reverse=reverse,
+        initial=initial,
+    )
+    if initial is not None and not isinstance(initial, Tensor):
+        arguments["initial"] = torch.full((), initial, dtype=initial_dtype(initial, b), device=b.device)
+    op = _OPS.linear_recurrence.default if isinstance(a, Tensor) else _OPS.linear_recurrence.scalar
+    if not b.is_nested:
+        nested.refuse(a=a, initial=initial)
+        return op(**arguments)
+    jagged = nested.unwrap("b", b)
+    return jagged.rewrap(
+        op(**jagged.as_segments(arguments) | {"a": jagged.values_of("a", a), "b": jagged.values})
+    )
 
 
 def compress(
@@ -112,7 +243,13 @@ def compress(
     >>> compress(torch.tensor([5, 6, 7]), torch.tensor([1, 0, 1]), size=3)
     tensor([5, 7, 0])
     """
-    return _OPS.compress.default(**typed(x=x, mask=mask, dim=dim, size=size, unit=unit, s=s))
+    arguments = typed(x=x, mask=mask, dim=dim, size=size, unit=unit, s=s)
+    if x.is_nested:
+        jagged = nested.unwrap("x", x)
+        dim = jagged.as_segments(arguments)["dim"]
+        arguments |= {"x": jagged.values, "mask": jagged.values_of("mask", mask), "dim": dim}
+    nested.refuse(mask=arguments["mask"])
+    return _OPS.compress.default(**arguments)
 
 
 def diff(x: Tensor, dim: int = 0, *, unit: str = "auto", s: int | None = None) -> Tensor:
@@ -121,7 +258,18 @@ def diff(x: Tensor, dim: int = 0, *, unit: str = "auto", s: int | None = None) -
     >>> diff(torch.tensor([1, 3, 6]))
     tensor([1, 2, 3])
     """
-    return _OPS.diff.default(**typed(x=x, dim=dim, unit=unit, s=s))
+    arguments = typed(x=x, dim=dim, unit=unit, s=s)
+    if not x.is_nested:
+        return _OPS.diff.default(**arguments)
+    jagged = nested.unwrap("x", x)
+    values, dense_dim = jagged.values, jagged.dense_dim(dim)
+    result = _OPS.diff.default(
+        **arguments | {"x": values, "dim": jagged.dim if dense_dim is None else dense_dim}
+    )
+    if dense_dim is None:
+        along = Along({"offsets": jagged.offsets}, values.shape, jagged.dim, values.device)
+        result = torch.where(along.scan_of_true(exclusive=True), result, values)
+    return jagged.rewrap(result)
 
 
 def revert(x_hat: Tensor, f_hat: Tensor, w: Tensor) -> Tensor:
@@ -158,17 +306,29 @@ def spmv(
     return _call(_OPS.spmv, out, csr_operands(A, x) | typed(out_dtype=out_dtype, unit=unit, s=s))
 
 
+def _on_segments(
+    packet: Any, out: Tensor | None, arguments: dict[str, Any], keeps_shape: bool = False
+) -> Tensor:
+    if not arguments["x"].is_nested:
+        return _call(packet, out, arguments)
+    jagged = nested.unwrap("x", arguments["x"])
+    result = _call(packet, jagged.values_of("out", out), jagged.as_segments(arguments) | {"x": jagged.values})
+    if out is not None:
+        return out
+    return jagged.rewrap(result) if keeps_shape else result
+
+
 def _call(packet: Any, out: Tensor | None, arguments: dict[str, Any]) -> Tensor:
     if out is None:
         return packet.default(**arguments)
-    typed(out=out)
+    nested.refuse(**typed(out=out))
     if not torch.compiler.is_compiling():
         return packet.out(**arguments, out=out)
     # The compiler cannot trace an op that returns its own argument, nor compare addresses.
     for name, value in arguments.items():
         if value is out:
             raise ValueError(f"out must not overlap {name}: inputs are never changed")
-    result = packet.default(**{**arguments, "out_dtype": sum_dtype(torch.bool, arguments["out_dtype"], out)})
+    result = packet.default(**{**arguments, "out_dtype": wanted_dtype(arguments.get("out_dtype"), out)})
     for size, wanted in zip(out.shape, result.shape, strict=True):
         torch._check(size == wanted, lambda: "out must have the result's shape")
     return out.copy_(result)

@@ -7,24 +7,31 @@ import torch
 from torch import Tensor
 
 _INTEGER = (int, torch.SymInt, numbers.Integral)
+_NUMBER = (float, int, torch.SymFloat, torch.SymInt, numbers.Complex)
 _REQUIRED = {
     **dict.fromkeys(("A", "x", "mask", "x_hat", "f_hat", "w"), (Tensor, "a tensor")),
     **dict.fromkeys(("x_bar", "f_bar", "z", "z_hat", "mask_hat", "differences"), (Tensor, "a tensor")),
-    **dict.fromkeys(("crow", "col", "values"), (Tensor, "a tensor")),
-    **dict.fromkeys(("exclusive", "reverse"), (bool, "a bool")),
-    **dict.fromkeys(("op", "unit", "variant"), (str, "a string")),
+    **dict.fromkeys(("crow", "col", "values", "b"), (Tensor, "a tensor")),
+    "a": ((Tensor, *_NUMBER), "a tensor or a number"),
+    **dict.fromkeys(("exclusive", "reverse", "log"), (bool, "a bool")),
+    **dict.fromkeys(("op", "reduce", "unit", "variant"), (str, "a string")),
     "dim": (_INTEGER, "an integer"),
 }
 _OPTIONAL = {
     **dict.fromkeys(("flags", "offsets", "lengths", "ids", "out"), (Tensor, "a tensor")),
     **dict.fromkeys(("num_segments", "size", "s"), (_INTEGER, "an integer")),
+    "initial": ((Tensor, *_NUMBER), "a tensor or a number"),
+    "empty": (_NUMBER, "a number"),
     "out_dtype": (torch.dtype, "a torch.dtype"),
 }
 _TYPES: dict[str, Any] = {**_REQUIRED, **_OPTIONAL}
+# As in every schema. Passing a default costs as much as a small kernel.
+_DEFAULTS = {"dim": 0, "op": "sum", "exclusive": False, "reverse": False, "log": False, "unit": "auto"}
 
 
 def typed(**arguments: Any) -> dict[str, Any]:
-    """Returns its arguments. The dispatcher would report a wrong type as a RuntimeError."""
+    """Returns those that are not defaults. The dispatcher would report a wrong type as a RuntimeError."""
+    given = {}
     for name, value in arguments.items():
         if value is None and name in _OPTIONAL:
             continue
@@ -32,7 +39,18 @@ def typed(**arguments: Any) -> dict[str, Any]:
         if not isinstance(value, expected) or (expected is _INTEGER and isinstance(value, bool)):
             kind = f"{type(value).__module__}.{type(value).__name__}".removeprefix("builtins.")
             raise TypeError(f"{name} must be {description}, got {kind} {value!r:.60}")
-    return arguments
+        if name not in _DEFAULTS or value != _DEFAULTS[name]:
+            given[name] = value
+    return given
+
+
+def initial_dtype(initial: Any, b: Tensor) -> torch.dtype:
+    """For a number: all its digits, unless it alone makes the result a float or complex."""
+    if isinstance(initial, complex):
+        return torch.promote_types(b.dtype, torch.complex64)
+    if not isinstance(initial, float):
+        return torch.int64
+    return torch.float64 if b.dtype.is_floating_point or b.dtype.is_complex else torch.get_default_dtype()
 
 
 def csr_operands(A: Tensor, x: Tensor) -> dict[str, Tensor]:

@@ -18,6 +18,8 @@ class Backend(NamedTuple):
     launchers: Launchers
     checks_first: bool
     """Whether index values are checked before the launch, rather than by the kernel."""
+    on_host: bool = False
+    """Whether a value can be read without waiting for a device."""
 
 
 _override: ContextVar[Backend | None] = ContextVar("mmvram_backend", default=None)
@@ -43,6 +45,11 @@ def interpreting() -> bool:
     return name == "interpreter"
 
 
+def runs_natively() -> bool:
+    """Whether CPU tensors run the CPU kernels."""
+    return _override.get() is None and not interpreting()
+
+
 def backend_for(x: Tensor) -> Backend:
     if (forced := _override.get()) is not None:
         return forced
@@ -50,7 +57,7 @@ def backend_for(x: Tensor) -> Backend:
     if x.is_cpu:
         if interpreting():
             return Backend(triton_launchers(), checks_first=True)
-        return Backend(cpu_launchers(), checks_first)
+        return Backend(cpu_launchers(), checks_first, on_host=True)
     if x.is_cuda:
         return Backend(triton_launchers(), checks_first)
     raise ValueError(f"x must be on a CPU, CUDA or ROCm device, got {x.device}")

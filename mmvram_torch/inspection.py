@@ -11,7 +11,7 @@ from torch import Tensor
 import mmvram_torch as mm
 from mmvram_kernels.gpu import machine_code, runtime
 from mmvram_kernels.gpu.machine_code import Counts, MachineCode
-from mmvram_kernels.gpu.segmented_sum import sum_spans
+from mmvram_kernels.gpu.reduce import reduce_spans
 from mmvram_kernels.interface import REVSPEC_VARIANTS
 from mmvram_torch.backends import as_on_gpu
 
@@ -136,7 +136,7 @@ def inspect(scenario: Scenario, target: str, unit: str, s: int | None = None) ->
     reports = []
     recorded = launches(scenario, target, unit, s)
     # An op's own kernel comes last, except in a sum of several spans, which goes on to join them.
-    sums = [launch for launch in recorded if launch.kernel is sum_spans]
+    sums = [launch for launch in recorded if launch.kernel is reduce_spans]
     main_launch = (sums or recorded)[-1]
     for launch in recorded:
         plan, code = launch.arguments[-1], machine_code.read(machine_code.compile_launch(launch, target))

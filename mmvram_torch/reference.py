@@ -4,13 +4,17 @@ Results are NumPy arrays. Floats are summed in float64, and float64 data in exte
 oracle's own error is far below the contract's bound. Nothing here subtracts one prefix from another.
 """
 
-from typing import NamedTuple
+from types import SimpleNamespace
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 _SINGLE_BOUND, _DOUBLE_BOUND = 2.0**-18, 2.0**-47
+_ROUNDINGS = 16
+"""Either bound covers this many roundings four times over."""
+_UFUNCS: dict[str, Any] = {"prod": np.multiply, "max": np.maximum, "min": np.minimum}
 
 
 class Expected(NamedTuple):
@@ -71,7 +75,23 @@ def _running_sums(values: np.ndarray) -> np.ndarray:
     return sums.reshape(padded.shape)[:, :length]
 
 
-def _scan_segments(values: np.ndarray, offsets: np.ndarray, exclusive: bool, reverse: bool) -> np.ndarray:
+def _identity(op: str, x: Tensor) -> float:
+    if op in ("sum", "prod"):
+        return int(op == "prod")
+    if x.is_floating_point():
+        return -np.inf if op == "max" else np.inf
+    info = SimpleNamespace(min=0, max=1) if x.dtype == torch.bool else torch.iinfo(x.dtype)
+    return info.min if op == "max" else info.max
+
+
+def _scan_segments(
+    values: np.ndarray,
+    offsets: np.ndarray,
+    exclusive: bool,
+    reverse: bool,
+    op: str = "sum",
+    identity: float = 0,
+) -> np.ndarray:
     """Along axis 0. Segments of one length are scanned together, as the rows of a matrix."""
     result = np.zeros_like(values)
     lengths = np.diff(offsets)
@@ -79,59 +99,186 @@ def _scan_segments(values: np.ndarray, offsets: np.ndarray, exclusive: bool, rev
     for group in np.split(order, np.flatnonzero(np.diff(lengths[order])) + 1):
         if len(group):
             index = offsets[group, None] + np.arange(lengths[group[0]])[:: -1 if reverse else 1]
-            with np.errstate(invalid="ignore", over="ignore"):
-                sums = _running_sums(values[index])
+            with np.errstate(all="ignore"):
+                terms = values[index]
+                totals = _running_sums(terms) if op == "sum" else _UFUNCS[op].accumulate(terms, axis=1)
             if exclusive:
-                result[index[:, 1:]] = sums[:, :-1]
+                result[index[:, :1]], result[index[:, 1:]] = identity, totals[:, :-1]
             else:
-                result[index] = sums
+                result[index] = totals
     return result
 
 
-def _sum_segments(values: np.ndarray, offsets: np.ndarray, count: int) -> np.ndarray:
-    result = np.zeros((count, *values.shape[1:]), values.dtype)
+def _total_segments(
+    values: np.ndarray, offsets: np.ndarray, count: int, op: str = "sum", identity: float = 0
+) -> np.ndarray:
+    result = np.full((count, *values.shape[1:]), identity, values.dtype)
     filled = np.flatnonzero(np.diff(offsets))
-    result[filled] = _scan_segments(values, offsets, False, False)[offsets[filled + 1] - 1]
+    result[filled] = _scan_segments(values, offsets, False, False, op)[offsets[filled + 1] - 1]
     return result
 
 
-def scan(x: Tensor, dim: int = 0, *, exclusive: bool = False, reverse: bool = False) -> Expected:
-    whole = torch.tensor([0, x.shape[dim]])
-    return segmented_scan(x, dim=dim, exclusive=exclusive, reverse=reverse, offsets=whole)
+def _spread(values: np.ndarray, offsets: np.ndarray, n: int) -> np.ndarray:
+    result = np.zeros((n, *values.shape[1:]), values.dtype)
+    result[offsets[0] : offsets[-1]] = np.repeat(values[: len(offsets) - 1], np.diff(offsets), axis=0)
+    return result
+
+
+def _product_magnitude(products: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    """Every factor may add a rounding, in fp64."""
+    return _size(products) * (1 + factors / _ROUNDINGS)
+
+
+def scan(x: Tensor, dim: int = 0, **options: Any) -> Expected:
+    return segmented_scan(x, dim=dim, **options, offsets=torch.tensor([0, x.shape[dim]]))
 
 
 def segmented_scan(
-    x: Tensor, *, dim: int = 0, exclusive: bool = False, reverse: bool = False, **segments: Tensor
+    x: Tensor,
+    *,
+    dim: int = 0,
+    op: str = "sum",
+    exclusive: bool = False,
+    reverse: bool = False,
+    **segments: Tensor,
 ) -> Expected:
-    values = widen(x)
-    if "flags" in segments and segments["flags"].dim() > 1:  # lay the lanes end to end
+    values, per_lane = widen(x), "flags" in segments and segments["flags"].dim() > 1
+    if per_lane:  # lay the lanes end to end
         flags = np.moveaxis(segments["flags"].cpu().numpy() != 0, dim, -1).copy()
         flags[..., :1] = True
-        offsets = to_offsets(flags=torch.from_numpy(flags.ravel()))
+        segments = {"flags": torch.from_numpy(flags.ravel())}
+    offsets = to_offsets(**segments)
 
-        def run(terms: np.ndarray) -> np.ndarray:
-            flat = _scan_segments(np.moveaxis(terms, dim, -1).ravel(), offsets, exclusive, reverse)
-            return np.moveaxis(flat.reshape(flags.shape), -1, dim)
-    else:
-        offsets = to_offsets(**segments)
+    def run(terms: np.ndarray, op: str = "sum") -> np.ndarray:
+        terms = np.moveaxis(terms, dim, -1).ravel() if per_lane else np.moveaxis(terms, dim, 0)
+        result = _scan_segments(terms, offsets, exclusive, reverse, op, _identity(op, x))
+        return np.moveaxis(result.reshape(flags.shape), -1, dim) if per_lane else np.moveaxis(result, 0, dim)
 
-        def run(terms: np.ndarray) -> np.ndarray:
-            return np.moveaxis(
-                _scan_segments(np.moveaxis(terms, dim, 0), offsets, exclusive, reverse), 0, dim
-            )
+    value = run(values, op)
+    if op in ("max", "min"):
+        return Expected(value, np.zeros(value.shape))
+    if op == "prod":
+        return _expected(
+            value, _product_magnitude(value, run(np.ones(values.shape)) * _is_double(x.dtype)), x
+        )
+    return _expected(value, run(_size(values)), x)
 
-    return _expected(run(values), run(_size(values)), x)
+
+def segmented_sum(x: Tensor, **options: Any) -> Expected:
+    return segmented_reduce(x, "sum", **options)
 
 
-def segmented_sum(
-    x: Tensor, *, dim: int = 0, num_segments: int | None = None, **segments: Tensor
+def segmented_reduce(
+    x: Tensor,
+    reduce: str,
+    *,
+    dim: int = 0,
+    num_segments: int | None = None,
+    empty: Any = None,
+    **segments: Tensor,
 ) -> Expected:
     values, offsets = np.moveaxis(widen(x), dim, 0), to_offsets(**segments)
-    count = len(offsets) - 1 if num_segments is None else num_segments
-    value, magnitude = (
-        np.moveaxis(_sum_segments(v, offsets, count), 0, dim) for v in (values, _size(values))
+    count, n, upright = (
+        len(offsets) - 1 if num_segments is None else num_segments,
+        len(values),
+        (-1, *[1] * (x.dim() - 1)),
     )
-    return _expected(value, magnitude, x)
+    lengths = np.pad(np.diff(offsets), (0, count + 1 - len(offsets))).reshape(upright)
+
+    def total(terms: np.ndarray, op: str = "sum") -> np.ndarray:
+        return _total_segments(terms, offsets, count, op, _identity(op, x))
+
+    with np.errstate(all="ignore"):
+        if reduce in ("sum", "mean"):
+            value, magnitude = total(values), total(_size(values))
+            value, magnitude = (
+                (value, magnitude) if reduce == "sum" else (_divided(value, lengths), magnitude / lengths)
+            )
+        elif reduce == "prod":
+            value = total(values, "prod")
+            magnitude = _product_magnitude(value, lengths * _is_double(x.dtype))
+        elif reduce == "logsumexp":
+            peaks = total(values, "max")
+            logs = np.log(total(np.exp(values - _spread(peaks, offsets, n))))
+            value = np.where(np.isinf(peaks), peaks, peaks + logs)
+            magnitude = 1 + _size(peaks) + _size(logs)
+        else:
+            value = total(values, reduce.removeprefix("arg"))
+            magnitude = np.zeros(value.shape)
+            if reduce.startswith("arg"):
+                ties = (values == _spread(value, offsets, n)) | (values != values)
+                value = _total_segments(
+                    np.where(ties, np.arange(n).reshape(upright), n), offsets, count, "min", n
+                )
+    if empty is not None:
+        value = np.where(lengths == 0, empty, value)
+    return _expected(np.moveaxis(value, 0, dim), np.moveaxis(np.nan_to_num(magnitude), 0, dim), x)
+
+
+def _divided(values: np.ndarray, divisors: np.ndarray) -> np.ndarray:
+    """Part by part: a complex division would spread a NaN from one to the other."""
+    result = values.copy()
+    for part in (result.real, result.imag) if np.iscomplexobj(values) else (result,):
+        part /= divisors
+    return result
+
+
+def segmented_softmax(x: Tensor, *, dim: int = 0, log: bool = False, **segments: Tensor) -> Expected:
+    values, offsets = np.moveaxis(widen(x), dim, 0), to_offsets(**segments)
+
+    def around(terms: np.ndarray, op: str) -> np.ndarray:
+        return _spread(_total_segments(terms, offsets, len(offsets) - 1, op), offsets, len(values))
+
+    with np.errstate(all="ignore"):
+        shifted = values - around(values, "max")
+        sums = around(np.exp(shifted), "sum")
+        value = shifted - np.log(sums) if log else np.exp(shifted) / sums
+    value[: offsets[0]] = value[offsets[-1] :] = 0
+    # Rounding the exponent is a relative error in the power.
+    magnitude = 1 + _size(value) if log else _size(value) * (1 + _size(shifted) / _ROUNDINGS)
+    return _expected(np.moveaxis(value, 0, dim), np.moveaxis(magnitude, 0, dim), x)
+
+
+def segmented_expand(
+    values: Tensor, *, dim: int = 0, size: int | None = None, **segments: Tensor
+) -> Expected:
+    offsets = to_offsets(**segments)
+    spread = _spread(np.moveaxis(widen(values), dim, 0), offsets, offsets[-1] if size is None else size)
+    return Expected(np.moveaxis(spread, 0, dim), np.moveaxis(np.zeros(spread.shape), 0, dim))
+
+
+def linear_recurrence(
+    a: Any,
+    b: Tensor,
+    *,
+    dim: int = 0,
+    reverse: bool = False,
+    initial: Tensor | None = None,
+    **segments: Tensor,
+) -> Expected:
+    """`initial` must have the result's rank."""
+    wide = np.broadcast_arrays(widen(a) if isinstance(a, Tensor) else a, widen(b))
+    factors, terms = (np.moveaxis(array, dim, 0) for array in wide)
+    n, upright = len(terms), (-1, *[1] * (terms.ndim - 1))
+    if "flags" in segments and segments["flags"].dim() > 1:
+        offsets, heads = np.array([0, n]), np.moveaxis(segments["flags"].cpu().numpy() != 0, dim, 0)
+    else:
+        offsets = to_offsets(**segments) if segments else np.array([0, n])
+        heads = np.isin(np.arange(n), offsets).reshape(upright)
+    if initial is not None:
+        states = np.moveaxis(widen(initial), dim, 0)
+        states = np.broadcast_to(states, terms.shape) if len(states) == 1 else _spread(states, offsets, n)
+    value = np.zeros(terms.shape, np.result_type(factors, terms, *(() if initial is None else (states,))))
+    magnitude, y, size, drift = np.zeros(terms.shape, np.longdouble), 0, 0, 0
+    with np.errstate(all="ignore"):
+        for turn, i in enumerate(range(offsets[0], offsets[-1])[:: -1 if reverse else 1]):
+            fresh = turn == 0 or heads[i + reverse]
+            entered = 0 if initial is None else factors[i] * states[i]
+            y = value[i] = np.where(fresh, entered, factors[i] * y) + terms[i]
+            size = np.where(fresh, abs(entered), abs(factors[i]) * size) + abs(terms[i] * 1.0)
+            drift = np.where(fresh, 0, abs(factors[i]) * drift) + size  # each step adds a rounding, in fp64
+            magnitude[i] = size + drift / _ROUNDINGS * _is_double(b.dtype)
+    return _expected(np.moveaxis(value, 0, dim), np.moveaxis(_size(magnitude), 0, dim), b)
 
 
 def compress(x: Tensor, mask: Tensor, *, dim: int = 0, size: int | None = None) -> Expected:
@@ -165,7 +312,7 @@ def spmv(A: Tensor, x: Tensor) -> Expected:
     crow = widen(A.crow_indices())
     with np.errstate(invalid="ignore"):
         terms = widen(A.values()) * widen(x)[widen(A.col_indices())]
-    value, magnitude = (_sum_segments(v, crow, len(crow) - 1) for v in (terms, _size(terms)))
+    value, magnitude = (_total_segments(v, crow, len(crow) - 1) for v in (terms, _size(terms)))
     return _expected(value, magnitude, A, x)
 
 

@@ -47,13 +47,13 @@ class Backend:
             storage, value.storage_offset(), value.shape, value.stride()
         )
 
-    def __call__(self, op, *args, **kwargs):
-        kernel = {} if op == "revert" else {"unit": self.unit}
+    def __call__(self, op, /, *args, **kwargs):
+        kernel = {"unit": self.unit} if "unit" in inspect.signature(getattr(mm, op)).parameters else {}
         return getattr(mm, op)(
             *map(self.place, args), **kernel | {k: self.place(v) for k, v in kwargs.items()}
         )
 
-    def check(self, op, *args, **kwargs):
+    def check(self, op, /, *args, **kwargs):
         """Runs an op, and holds it to the oracle and to leaving its inputs alone."""
         args, kwargs = [self.place(arg) for arg in args], {k: self.place(v) for k, v in kwargs.items()}
         described = {k: v for k, v in kwargs.items() if k not in ("out", "out_dtype", "s")}

@@ -5,6 +5,8 @@ Data arrives as real, non-empty [outer, n, inner] views with any strides. Ops ru
 index values are not, and a back end must stay in bounds whatever they are.
 """
 
+import functools
+import math
 from collections.abc import Callable
 from typing import Literal, NamedTuple, Protocol
 
@@ -13,7 +15,7 @@ from torch import Tensor
 
 UNITS = ("auto", "mmu", "vector")
 TILE_SIZES = (16, 32, 64, 128)
-SCAN_OPERATORS = ("sum",)
+SCAN_OPERATORS = ("sum", "prod", "max", "min")
 REVSPEC_VARIANTS = ("circuit", "simple", "vector")
 
 TileMatrix = Literal["U", "D", "B"]
@@ -26,8 +28,85 @@ class Segments(NamedTuple):
     data: Tensor
 
 
+class Operator(NamedTuple):
+    """What a scan or a reduction combines by. Kernels are compiled for it. Max and min propagate NaN."""
+
+    name: str
+    identity: float
+
+    def accumulator(self, out: torch.dtype, source: torch.dtype) -> torch.dtype:
+        if self.name in ("max", "min"):
+            return accumulator(source)
+        # A partial product can leave fp32's range where the running product never does.
+        return torch.float64 if self.name == "prod" and out.is_floating_point else accumulator(out, source)
+
+
+SUM = Operator("sum", 0)
+
+
+@functools.cache
+def operator_for(name: str, dtype: torch.dtype) -> Operator:
+    if name in ("sum", "prod"):
+        return Operator(name, int(name == "prod"))
+    if dtype.is_floating_point:
+        return Operator(name, -math.inf if name == "max" else math.inf)
+    lowest, highest = (0, 1) if dtype == torch.bool else (torch.iinfo(dtype).min, torch.iinfo(dtype).max)
+    return Operator(name, lowest if name == "max" else highest)
+
+
+class Terms(NamedTuple):
+    """A value for each element, from x and y [outer, n, inner] and its segment's p and q [outer, m, inner].
+
+    An element *ties* if it equals p or is NaN. An exponent is never positive.
+    """
+
+    formula: Literal[
+        "x",
+        "p",
+        "x * y",
+        "exp(x - p)",
+        "exp(x - p) / q",
+        "x - p - q",
+        "y * (x - p)",
+        "x - exp(y) * p",
+        "1 if tie",
+        "q if tie",
+        "position if tie",
+    ]
+    x: Tensor | None = None
+    y: Tensor | None = None
+    p: Tensor | None = None
+    q: Tensor | None = None
+
+    @property
+    def operands(self) -> tuple[Tensor | None, ...]:
+        return self.x, self.y, self.p, self.q
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """The type to compute in."""
+        dtypes = [operand.dtype for operand in self.operands if operand is not None]
+        return accumulator(dtypes[0], *dtypes)
+
+    def swapped(self) -> "Terms":
+        return Terms(self.formula, *(t if t is None else t.transpose(0, 2) for t in self.operands))
+
+    def accumulator(self, out: torch.dtype, operator: Operator) -> torch.dtype:
+        assert self.x is not None
+        if self.formula == "position if tie":  # the other elements give n
+            return position_dtype(self.x.shape[1])
+        return operator.accumulator(out, self.x.dtype) if self.formula == "x" else self.dtype
+
+
+Ending = Literal["total", "total / length", "log(total)", "p + log(total)"]
+"""The last step of a reduction. The fourth gives an infinite p as it is."""
+
+Parts = tuple[Tensor, ...]
+"""A real tensor, or the two parts of a complex one."""
+
+
 class ScanMode(NamedTuple):
-    op: str = "sum"
+    op: Operator = SUM
     exclusive: bool = False
     reverse: bool = False
 
@@ -37,8 +116,11 @@ class KernelChoice(NamedTuple):
     s: int | None = None
 
 
+VECTOR = KernelChoice("vector")
+
+
 class Csr(NamedTuple):
-    """Contiguous CSR arrays. `values` is [nnz, 1], or [nnz, 2] for complex numbers."""
+    """Contiguous CSR arrays. `values` is [batch, nnz, 1], or [batch, nnz, 2] for complex numbers."""
 
     crow: Tensor
     col: Tensor
@@ -67,6 +149,28 @@ class Launchers(Protocol):
     def segmented_sum(self, x: Tensor, out: Destination, segments: Segments, choice: KernelChoice) -> None:
         """With offsets, `out` has exactly m entries; otherwise any that are spare become zero."""
 
+    def last_of(self, indices: Tensor) -> int:
+        """It waits for a GPU."""
+
+    def offsets_of(self, segments: Segments, out: Destination) -> None:
+        """From flags or ids, as 1-D int64. Spare segments are empty. Only flags may leave `out` unsized."""
+
+    def reduce(
+        self, terms: Terms, out: Tensor, offsets: Tensor, operator: Operator, choice: KernelChoice
+    ) -> None:
+        """An empty segment gives the identity."""
+
+    def finish(
+        self, totals: Tensor, out: Tensor, offsets: Tensor, ending: Ending, p: Tensor | None, empty: float
+    ) -> None:
+        """Ends each of a reduction's totals, or gives `empty` for an empty segment. `out` may be `totals`."""
+
+    def expand(self, terms: Terms, out: Tensor, offsets: Tensor) -> None:
+        """Stores the terms, and 0 outside every segment."""
+
+    def recurrence(self, a: Parts, b: Parts, out: Parts, segments: Segments | None, reverse: bool) -> None:
+        """y[i] = a[i] * y[i-1] + b[i], in 64 bits. A segment starts from b, whatever its first a."""
+
     def compress(self, x: Tensor, out: Destination, mask: Tensor, choice: KernelChoice) -> None:
         """Truncates or zero-pads to the length of `out`. Elements are integers: only bits move."""
 
@@ -75,7 +179,10 @@ class Launchers(Protocol):
     def revert(self, x_hat: Tensor, out: Tensor, f_hat: Tensor, w: Tensor) -> None: ...
 
     def spmv(self, matrix: Csr, x: Tensor, out: Tensor, choice: KernelChoice) -> None:
-        """`x` is contiguous [columns, parts] and `out` is [1, rows, parts]; complex numbers have 2 parts."""
+        """`x` is [batch, columns, parts] and `out` [batch, rows, parts]; complex numbers have 2 parts.
+
+        Each of the batch is contiguous, in `x` and in the values.
+        """
 
     # The paper's steps, one launch each. A *block* is s elements along n; the last may be short.
 
@@ -104,6 +211,10 @@ def accumulator(out: torch.dtype, *inputs: torch.dtype) -> torch.dtype:
     if not out.is_floating_point:
         return torch.int64 if out == torch.int64 else torch.int32
     return torch.float64 if out == torch.float64 or torch.float64 in inputs else torch.float32
+
+
+def position_dtype(n: int) -> torch.dtype:
+    return torch.int32 if n < 2**31 else torch.int64
 
 
 def ceil_div(a: int, b: int) -> int:

@@ -1,6 +1,7 @@
-"""Allocation of outputs."""
+"""Allocation of outputs and constants."""
 
 import ctypes
+import functools
 import mmap
 from collections.abc import Sequence
 
@@ -22,3 +23,16 @@ def empty(like: torch.Tensor, shape: Sequence[int], dtype: torch.dtype) -> torch
         lead = -tensor.data_ptr() % mmap.PAGESIZE
         _madvise(tensor.data_ptr() + lead, (tensor.nbytes - lead) & -mmap.PAGESIZE, _MADV_HUGEPAGE)
     return tensor
+
+
+def constant(like: torch.Tensor, value: complex, dtype: torch.dtype) -> torch.Tensor:
+    """A 0-d tensor, never to be written. On the CPU it is shared, so that a call's recipe can hold it."""
+    if like.is_cpu:
+        return _cpu_constant(repr(value), value, dtype)
+    return like.new_full((), value, dtype=dtype)
+
+
+@functools.lru_cache(256)
+def _cpu_constant(_spelling: str, value: complex, dtype: torch.dtype) -> torch.Tensor:
+    """The spelling tells 0.0 from -0.0."""
+    return torch.full((), value, dtype=dtype, device="cpu")

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mmvram_kernels.interface import Csr, Launchers
+from mmvram_kernels.interface import Csr, Launchers, position_dtype
 from mmvram_kernels.memory import empty
 
 
@@ -37,7 +37,7 @@ class Pipelines(NamedTuple):
             self.steps.tile_product(carried, carried, "B", self.s, self.unit)
 
     def scan_flags(self, flags: Tensor) -> Tensor:
-        counts = empty(flags, flags.shape, torch.int32 if len(flags) < 2**31 else torch.int64)
+        counts = empty(flags, flags.shape, position_dtype(len(flags)))
         self.scan(flags[None, :, None], counts[None, :, None])
         return counts
 

@@ -1,5 +1,19 @@
-"""Registers `torch.ops.mmvram`: each module holds its ops' schemas, checks and calls to a back end."""
+"""The `torch.ops.mmvram` operators. Importing registers them, with their derivatives."""
 
-from mmvram_torch.ops import compress, diff, paper_pipelines, paper_steps, revert, scan, segmented_sum, spmv
-
-__all__ = ["compress", "diff", "paper_pipelines", "paper_steps", "revert", "scan", "segmented_sum", "spmv"]
+from mmvram_torch.ops import (  # noqa: F401
+    compress,
+    conversions,
+    derivatives,
+    diff,
+    expand,
+    indexing,
+    paper_pipelines,
+    paper_steps,
+    recurrence,
+    reduce,
+    revert,
+    scan,
+    segmented_sum,
+    softmax,
+    spmv,
+)

@@ -1,5 +1,6 @@
 """Checks of dtypes, shapes and options. None of them reads a tensor's values."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,11 +15,15 @@ FLOATS = frozenset({torch.float16, torch.bfloat16, torch.float32, torch.float64}
 COMPLEXES = frozenset({torch.complex32, torch.complex64, torch.complex128})
 DATA_TYPES = INTEGERS | FLOATS | COMPLEXES
 WIDE_UNSIGNED = frozenset({torch.uint16, torch.uint32, torch.uint64})
+REAL_TYPES = INTEGERS | FLOATS
 FLAG_TYPES = INTEGERS | WIDE_UNSIGNED
 INDEX_TYPES = frozenset({torch.int32, torch.int64})
 
 _DESCRIPTIONS = {
     DATA_TYPES: "bool, uint8, a signed integer, a float of 16 to 64 bits or complex",
+    REAL_TYPES: "bool, uint8, a signed integer or a float of 16 to 64 bits",
+    FLOATS: "a float of 16 to 64 bits",
+    FLOATS | COMPLEXES: "a float of 16 to 64 bits or complex",
     FLAG_TYPES: "bool or an integer type",
     INTEGERS: "bool, uint8 or a signed integer",
     INDEX_TYPES: "int32 or int64",
@@ -44,13 +49,18 @@ def check_tensor(
 def check_vector(name: str, tensor: Tensor, length: Any = None, length_of: str = "") -> None:
     if tensor.dim() != 1:
         raise ValueError(f"{name} must be 1-D, got shape {tuple(tensor.shape)}")
-    if length is not None and _differ(tensor.shape[0], length):
+    if length is not None and differ(tensor.shape[0], length):
         raise ValueError(f"{name} must have {length} entries, like {length_of}, got {tensor.shape[0]}")
 
 
 def check_shape(name: str, tensor: Tensor, shape: Sequence[int]) -> None:
-    if tensor.dim() != len(shape) or any(map(_differ, tensor.shape, shape)):
+    if tensor.dim() != len(shape) or any(map(differ, tensor.shape, shape)):
         raise ValueError(f"{name} must have shape {tuple(shape)}, got {tuple(tensor.shape)}")
+
+
+def check_choice(name: str, value: str, choices: Sequence[str]) -> None:
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {choices}, got {value!r}")
 
 
 def check_count(name: str, count: int | None) -> None:
@@ -58,33 +68,43 @@ def check_count(name: str, count: int | None) -> None:
         raise ValueError(f"{name} must not be negative, got {count}")
 
 
-def _differ(a: Any, b: Any) -> bool:
+def differ(a: Any, b: Any) -> bool:
     # Symbolic sizes are left to the real call: comparing them here would add a guard to compiled code.
     return isinstance(a, int) and isinstance(b, int) and a != b
 
 
-def wrap_dim(x: Tensor, dim: int, *, allow_scalar: bool = True) -> int:
+def wrap_dim(x: Tensor, dim: int, *, allow_scalar: bool = True, name: str = "x") -> int:
     if not allow_scalar and x.dim() == 0:
-        raise ValueError("x must have at least one dimension, got a 0-d tensor")
+        raise ValueError(f"{name} must have at least one dimension, got a 0-d tensor")
     rank = max(x.dim(), 1)
     if not -rank <= dim < rank:
-        raise IndexError(f"dim must be in [{-rank}, {rank - 1}] for x of shape {tuple(x.shape)}, got {dim}")
+        raise IndexError(
+            f"dim must be in [{-rank}, {rank - 1}] for {name} of shape {tuple(x.shape)}, got {dim}"
+        )
     return dim % rank
 
 
 def kernel_choice(unit: str, s: int | None) -> KernelChoice:
-    if unit not in UNITS:
-        raise ValueError(f"unit must be one of {UNITS}, got {unit!r}")
+    check_choice("unit", unit, UNITS)
     if s is not None and s not in TILE_SIZES:
         raise ValueError(f"s must be one of {TILE_SIZES} or None, got {s}")
     return KernelChoice(unit, s)
 
 
-def sum_dtype(source: torch.dtype, out_dtype: torch.dtype | None, out: Tensor | None) -> torch.dtype:
-    """The type of a sum of `source` values."""
+def wanted_dtype(out_dtype: torch.dtype | None, out: Tensor | None) -> torch.dtype | None:
     if out is not None and out_dtype is not None and out.dtype != out_dtype:
         raise TypeError(f"out must have out_dtype, {out_dtype}, got {out.dtype}")
-    name, wanted = ("out_dtype", out_dtype) if out is None else ("out", out.dtype)
+    return out_dtype if out is None else out.dtype
+
+
+def working_dtype(*dtypes: torch.dtype) -> torch.dtype:
+    """A type of at least 32 bits for arithmetic on floats or complex numbers."""
+    return functools.reduce(torch.promote_types, dtypes, torch.float32)
+
+
+def sum_dtype(source: torch.dtype, out_dtype: torch.dtype | None, out: Tensor | None) -> torch.dtype:
+    """The type of a sum or product of `source` values."""
+    name, wanted = "out_dtype" if out is None else "out", wanted_dtype(out_dtype, out)
     if wanted is None:
         return torch.int64 if source in INTEGERS else source
     if wanted not in DATA_TYPES or wanted == torch.bool:

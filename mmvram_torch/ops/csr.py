@@ -55,8 +55,10 @@ def multiply(
 
     def check() -> None:
         check_crow_values(crow, len(col))
-        check_col_values(col, len(x))
+        check_col_values(col, x.shape[-1])
 
+    if out.dim() == 2 and out.shape[0] == 0:
+        return
     if col.numel() == 0 or x.numel() == 0 or out.numel() == 0:
         assert_on_device(backend, (crow == 0).all() & (col.numel() == 0), check)
         out.zero_()
@@ -67,15 +69,18 @@ def multiply(
 
 
 def as_parts(values: Tensor, x: Tensor, out: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The three as launchers take them: real, with a last dimension for a complex number's parts."""
+    """The three as launchers take them: batches of real vectors, with a last dimension for complex parts."""
     if values.is_complex() and not x.is_complex():
         x = x.to(accumulator(out.dtype.to_real(), values.dtype.to_real(), x.dtype).to_complex())
-    target = _parts(real_target(out, x.is_complex()))[None]
-    return _parts(as_real(values.contiguous())), _parts(as_real(x.contiguous())), target
+    batch = out.shape[0] if out.dim() == 2 else 1
 
+    def shaped(real: Tensor, has_parts: bool) -> Tensor:
+        return (real if has_parts else real.unsqueeze(-1)).expand(batch, -1, -1)
 
-def _parts(vector: Tensor) -> Tensor:
-    return vector if vector.dim() == 2 else vector.unsqueeze(1)
+    stored, vector = (
+        shaped(as_real(t if t.stride(-1) == 1 else t.contiguous()), t.is_complex()) for t in (values, x)
+    )
+    return stored, vector, shaped(real_target(out, x.is_complex()), x.is_complex())
 
 
 def check_crow_values(crow: Tensor, stored: int) -> None:

@@ -29,7 +29,7 @@ class Lanes:
         groups = _fold(dim, present[0].shape, [tensor.stride() for tensor in present])
         self._dim = dim
         self._copies = len(groups) > 2
-        self._staged: tuple[Tensor, Tensor] | None = None
+        self._staged: list[tuple[Tensor, Tensor]] = []
         if self._copies:
             groups = _fold(dim, present[0].shape, [])
         if len(groups) == 1:
@@ -42,13 +42,12 @@ class Lanes:
     def write(self, out: Tensor) -> Tensor:
         """`out` must have been given to the constructor, or be contiguous."""
         if self._copies and not out.is_contiguous():
-            self._staged = out, out.new_empty(out.shape)
-            out = self._staged[1]
+            self._staged.append((out, out := out.new_empty(out.shape)))
         return self._view(out)
 
     def finish(self) -> None:
-        if self._staged is not None:
-            self._staged[0].copy_(self._staged[1])
+        for out, staged in self._staged:
+            out.copy_(staged)
 
     def _view(self, tensor: Tensor) -> Tensor:
         strides = (*tensor.stride(), 0)  # _NO_GROUP takes the zero

@@ -1,4 +1,4 @@
-"""Registration with torch's dispatcher; the only file that uses the dispatcher's internals.
+"""Registration with torch's dispatcher. This file and `autograd` are the ones that use torch's internals.
 
 `Library` is used directly because `custom_op` costs several times as much host time per call.
 """
@@ -12,13 +12,16 @@ from torch import Tensor
 from torch._C._dynamo import eval_frame
 from torch.autograd import forward_ad
 
+from mmvram_torch.ops import autograd, batching
+from mmvram_torch.ops.replay import replaying
+
 KERNEL_ARGUMENTS = 'str unit="auto", int? s=None'
 SEGMENT_ARGUMENTS = "Tensor? flags=None, Tensor? offsets=None, Tensor? lengths=None, Tensor? ids=None"
 
 _LIBRARY = torch.library.Library("mmvram", "DEF")
-_PLAIN_KEYSETS = {
+_CPU, _CUDA = (
     torch.DispatchKeySet(key).raw_repr() for key in (torch.DispatchKey.CPU, torch.DispatchKey.CUDA)
-}
+)
 
 Body = TypeVar("Body", bound=Callable[..., Tensor])
 
@@ -39,68 +42,70 @@ def define(
     """Registers `body(launch, *schema_arguments)` as an op, and with `has_out` as its `.out` overload too.
 
     `launch` is false for meta and fake tensors: the body then checks shapes and allocates, and runs nothing.
-    `syncs` marks an op whose output size may depend on data.
+    `syncs` marks an op whose output size may depend on data. Results must be contiguous.
     """
     tags = [torch.Tag.dynamic_output_shape, torch.Tag.cudagraph_unsafe] if syncs else []
 
     def register(body: Body) -> Body:
         _LIBRARY.define(f"{name}({arguments}) -> Tensor", tags=[*tags, torch.Tag.pt2_compliant_tag])
-        _implement(name, "default", body)
+        packet, _, overload = name.partition(".")
+        op = getattr(getattr(torch.ops.mmvram, packet), overload or "default")
+        launch = functools.partial(never_traced(body), True)
+        on_cpu = never_traced(replaying(launch))
+        _implement(op, body, functools.partial(_autograd_kernel, op, {_CPU: on_cpu, _CUDA: launch}))
+        _LIBRARY.impl(op, on_cpu, "CPU")
+        torch.library.register_vmap(op, functools.partial(batching.run, op), lib=_LIBRARY)
         if has_out:
             _LIBRARY.define(f"{name}.out({arguments}, Tensor(a!) out) -> Tensor(a!)", tags=tags)
-            _implement(name, "out", body)
+            op = getattr(torch.ops.mmvram, name).out
+            _implement(op, body, functools.partial(_out_kernel, op, {_CPU: launch, _CUDA: launch}))
         return body
 
     return register
 
 
-def _implement(name: str, overload: str, body: Callable[..., Tensor]) -> None:
-    op = getattr(getattr(torch.ops.mmvram, name), overload)
+def _implement(op: Any, body: Callable[..., Tensor], autograd_kernel: Callable[..., Tensor]) -> None:
     # One kernel for every device and layout, so that an unsupported one gets our own message.
-    _LIBRARY.impl(op, functools.partial(never_traced(body), True), "CompositeExplicitAutograd")
+    _LIBRARY.impl(op, functools.partial(body, True), "CompositeExplicitAutograd")
     torch.library.register_fake(op, functools.partial(body, False), lib=_LIBRARY)
-    _LIBRARY.impl(op, functools.partial(_autograd_kernel, op, body), "Autograd", with_keyset=True)
+    _LIBRARY.impl(op, autograd_kernel, "Autograd", with_keyset=True)
 
 
 @never_traced
 def _autograd_kernel(
-    op: Any, body: Callable[..., Tensor], keyset: torch.DispatchKeySet, /, *args: Any, **kwargs: Any
+    op: Any, kernels: dict, keyset: torch.DispatchKeySet, /, *args: Any, **kwargs: Any
 ) -> Tensor:
-    """Makes derivatives raise. Left to torch, they would be silently zero."""
-    out = kwargs.get("out")
-    if forward_ad._current_level >= 0 and any(
-        isinstance(arg, Tensor) and forward_ad.unpack_dual(arg).tangent is not None for arg in args
+    below = keyset & torch._C._after_autograd_keyset
+    kernel = kernels.get(
+        below.raw_repr()
+    )  # for plain tensors the dispatcher would only call back into Python
+    # A tracer may hold tangents without `forward_ad` knowing.
+    if (
+        kernel
+        and forward_ad._current_level < 0
+        and not (torch.is_grad_enabled() and torch._C._any_requires_grad(*args))
     ):
-        raise NotImplementedError(f"{op} has no forward-mode derivative")
-    if torch.is_grad_enabled() and torch._C._any_requires_grad(*args, out):
-        if out is not None:
-            raise ValueError("out cannot be used when it or an input requires grad")
-        return _WithoutBackward.apply(op, body, keyset, kwargs, *args)
-    result = _below_autograd(op, body, keyset, args, kwargs)
-    if out is not None:
-        torch.autograd.graph.increment_version(out)
+        return _untracked(kernel, args, kwargs)
+    kernel = kernel or functools.partial(op.redispatch, below)
+    return autograd.record(op, lambda: _untracked(kernel, args, kwargs), args, kwargs)
+
+
+@never_traced
+def _out_kernel(op: Any, kernels: dict, keyset: torch.DispatchKeySet, /, *args: Any, **kwargs: Any) -> Tensor:
+    tensors = [value for value in (*args, kwargs["out"]) if isinstance(value, Tensor)]
+    if torch.is_grad_enabled() and torch._C._any_requires_grad(*tensors):
+        raise ValueError("out cannot be used when it or an input requires grad")
+    if forward_ad._current_level >= 0 and any(forward_ad.unpack_dual(t).tangent is not None for t in tensors):
+        raise NotImplementedError(f"{op} has no forward-mode derivative: leave out `out`")
+    below = keyset & torch._C._after_autograd_keyset
+    result = _untracked(
+        kernels.get(below.raw_repr()) or functools.partial(op.redispatch, below), args, kwargs
+    )
+    torch.autograd.graph.increment_version(kwargs["out"])
     return result
 
 
-def _below_autograd(
-    op: Any, body: Any, keyset: torch.DispatchKeySet, args: tuple, kwargs: dict[str, Any]
-) -> Tensor:
-    remaining = keyset & torch._C._after_autograd_keyset
+def _untracked(kernel: Callable[..., Tensor], args: tuple, kwargs: dict[str, Any]) -> Tensor:
     # The body's views are temporary. Tracking them takes time, and fails on a sparse tensor's complex values.
     with torch._C._AutoDispatchBelowADInplaceOrView():
-        if remaining.raw_repr() in _PLAIN_KEYSETS:  # the dispatcher would only call back into Python
-            return body(True, *args, **kwargs)
-        return op.redispatch(remaining, *args, **kwargs)
-
-
-class _WithoutBackward(torch.autograd.Function):
-    @staticmethod
-    def forward(
-        ctx: Any, op: Any, body: Any, keyset: torch.DispatchKeySet, kwargs: dict[str, Any], *args: Any
-    ) -> Tensor:
-        ctx.op = op
-        return _below_autograd(op, body, keyset, args, kwargs)
-
-    @staticmethod
-    def backward(ctx: Any, *gradients: Any) -> Any:
-        raise NotImplementedError(f"{ctx.op} has no derivative; detach its input")
+        return kernel(*args, **kwargs)

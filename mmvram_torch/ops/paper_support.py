@@ -9,7 +9,14 @@ from torch import Tensor
 from mmvram_kernels.interface import REVSPEC_VARIANTS
 from mmvram_kernels.pipelines import Pipelines
 from mmvram_torch.backends import backend_for
-from mmvram_torch.ops.checks import DATA_TYPES, check_tensor, check_vector, kernel_choice, sum_dtype
+from mmvram_torch.ops.checks import (
+    DATA_TYPES,
+    check_choice,
+    check_tensor,
+    check_vector,
+    kernel_choice,
+    sum_dtype,
+)
 from mmvram_torch.ops.index_values import run_checked
 from mmvram_torch.ops.lanes import Lanes, as_real, real_target
 
@@ -58,8 +65,7 @@ def check_along(
 
 
 def check_variant(variant: str) -> None:
-    if variant not in REVSPEC_VARIANTS:
-        raise ValueError(f"variant must be one of {REVSPEC_VARIANTS}, got {variant!r}")
+    check_choice("variant", variant, REVSPEC_VARIANTS)
 
 
 def product_dtype(source: torch.dtype, out_dtype: torch.dtype | None, *, sums: bool = True) -> torch.dtype:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from mmvram_kernels.interface import Destination, KernelChoice, Unsized
 from mmvram_torch.backends import backend_for
-from mmvram_torch.ops.checks import DATA_TYPES, check_count, check_tensor, kernel_choice, sum_dtype, wrap_dim
+from mmvram_torch.ops.checks import DATA_TYPES, check_tensor, kernel_choice, sum_dtype, wrap_dim
 from mmvram_torch.ops.index_values import run_checked
 from mmvram_torch.ops.lanes import Lanes, as_real, real_target
 from mmvram_torch.ops.library import KERNEL_ARGUMENTS, SEGMENT_ARGUMENTS, define
@@ -38,11 +38,7 @@ def segmented_sum(
     descriptor = describe(x, dim, *descriptors)
     choice = kernel_choice(unit, s)
     dtype = sum_dtype(x.dtype, out_dtype, out)
-    check_count("num_segments", num_segments)
-    described = descriptor.static_count()
-    if isinstance(num_segments, int) and isinstance(described, int):
-        descriptor.check_room(num_segments, described)
-    count = described if num_segments is None else num_segments
+    count = descriptor.count_or(num_segments)
 
     def allocate(length: int) -> Tensor:
         return result_for(launch, x, resized(x, dim, length), dtype, out)

@@ -3,20 +3,17 @@
 import torch
 from torch import Tensor
 
-from mmvram_torch.ops.checks import (
-    kernel_choice,
-    sum_dtype,
-)
+from mmvram_torch.ops.checks import check_shape, kernel_choice, sum_dtype
 from mmvram_torch.ops.csr import check_operands, multiply
 from mmvram_torch.ops.library import KERNEL_ARGUMENTS, define
 from mmvram_torch.ops.outputs import check_no_overlap, result_for
 
-
-@define(
-    "spmv",
-    f"Tensor crow, Tensor col, Tensor values, Tensor x, *, ScalarType? out_dtype=None, {KERNEL_ARGUMENTS}",
-    has_out=True,
+_ARGUMENTS = (
+    f"Tensor crow, Tensor col, Tensor values, Tensor x, *, ScalarType? out_dtype=None, {KERNEL_ARGUMENTS}"
 )
+
+
+@define("spmv", _ARGUMENTS, has_out=True)
 def spmv(
     launch: bool,
     crow: Tensor,
@@ -35,5 +32,30 @@ def spmv(
     result = result_for(launch, x, (crow.shape[0] - 1,), dtype, out)
     if launch:
         check_no_overlap(out, inputs)
+        multiply(crow, col, values, x, result, lambda launchers, *arrays: launchers.spmv(*arrays, choice))
+    return result
+
+
+@define("_spmv", _ARGUMENTS)
+def batched_spmv(
+    launch: bool,
+    crow: Tensor,
+    col: Tensor,
+    values: Tensor,
+    x: Tensor,
+    *,
+    out_dtype: torch.dtype | None = None,
+    unit: str = "auto",
+    s: int | None = None,
+) -> Tensor:
+    """`spmv` for [batch, nnz] values and [batch, columns] x."""
+    check_operands(x.new_empty(0), col, values.new_empty(1).expand(values.shape[1]), crow)
+    check_shape("values", values, (x.shape[0], col.shape[0]))
+    choice, dtype = (
+        kernel_choice(unit, s),
+        sum_dtype(torch.promote_types(values.dtype, x.dtype), out_dtype, None),
+    )
+    result = result_for(launch, x, (x.shape[0], crow.shape[0] - 1), dtype, None)
+    if launch:
         multiply(crow, col, values, x, result, lambda launchers, *arrays: launchers.spmv(*arrays, choice))
     return result

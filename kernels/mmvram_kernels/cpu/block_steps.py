@@ -8,12 +8,12 @@ from torch import Tensor
 from mmvram_kernels.cpu import pool
 from mmvram_kernels.cpu.elements import BYTE
 from mmvram_kernels.cpu.llvm import LANES, inlined, routine
+from mmvram_kernels.cpu.operators import ADD, scan_lanes
 from mmvram_kernels.cpu.pointers import advance, stack
 from mmvram_kernels.cpu.runs import BATCH, Runs, at, place, runs_of
 from mmvram_kernels.cpu.simd import (
     add,
     load_before,
-    scan_lanes,
     splat,
     splat_last,
     store_before,
@@ -59,7 +59,7 @@ def _run(step: int, s: int, x: Tensor, out: Tensor, other: Stream) -> None:
 def _scan(x: Any, out: Any, length: int) -> None:
     carry = splat(zero(x))
     for i in range(0, length, LANES):
-        local = scan_lanes(load_before(x, i, length), 0)
+        local = scan_lanes(load_before(x, i, length), 0, ADD)
         store_before(out, i, length, add(carry, local))
         carry = add(carry, splat_last(local))
 

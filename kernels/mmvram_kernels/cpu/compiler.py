@@ -9,11 +9,16 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from numba import cfunc, types
+from numba import cfunc, typeof, types
 
 from mmvram_kernels.cpu.elements import INT64, Element
 from mmvram_kernels.cpu.llvm import OPTIONS, TARGET
+from mmvram_kernels.cpu.operators import Combiner
 from mmvram_kernels.cpu.pointers import pointer, read_struct
+from mmvram_kernels.interface import Operator
+
+Constant = torch.dtype | Operator
+"""What a kernel is specialised for."""
 
 CONTROL_WORDS = 8
 """A launch's shared counters fill the cache line before its job."""
@@ -36,15 +41,15 @@ def _helper_entry(a: int, b: int, c: int, d: int, e: int) -> int:
 
 
 @functools.cache
-def worker(body: Any, job_type: type, *dtypes: torch.dtype) -> Any:
+def worker(body: Any, job_type: type, *constants: Constant) -> Any:
     """`body(job, control, *elements)` as a callback for torch's thread pool."""
-    return _compile(_worker_entry, types.void(*[types.int64] * 3), body, blank(job_type), dtypes)
+    return _compile(_worker_entry, types.void(*[types.int64] * 3), body, blank(job_type), constants)
 
 
 @functools.cache
-def helper(body: Any, *dtypes: torch.dtype) -> Any:
+def helper(body: Any, *constants: Constant) -> Any:
     """`body(five integers, *elements)`, for kernels to call by its `address`."""
-    return _compile(_helper_entry, types.int64(*[types.int64] * 5), body, None, dtypes)
+    return _compile(_helper_entry, types.int64(*[types.int64] * 5), body, None, constants)
 
 
 def blank(record: Any) -> Any:
@@ -60,12 +65,13 @@ def _fingerprint() -> str:
 
 
 def _compile(
-    entry: Callable[..., Any], signature: Any, body: Any, job: Any, dtypes: tuple[torch.dtype, ...]
+    entry: Callable[..., Any], signature: Any, body: Any, job: Any, constants: tuple[Constant, ...]
 ) -> Any:
-    namespace = {**globals(), "BODY": body, "JOB": job, "ELEMENTS": tuple(map(Element, dtypes))}
+    elements = tuple(Combiner(c) if isinstance(c, Operator) else Element(c) for c in constants)
+    namespace = {**globals(), "BODY": body, "JOB": job, "ELEMENTS": elements}
     function = python_types.FunctionType(entry.__code__, namespace)
     # Each specialisation gets its own cache index: processes that share one can mix up its entries.
-    names = (str(dtype).removeprefix("torch.") for dtype in dtypes)
+    names = (str(typeof(element)) for element in elements)
     function.__name__ = function.__qualname__ = "_".join([body.__name__, *names, _fingerprint()])
     try:
         compiled = cfunc(signature, cache=True, **OPTIONS)(function)

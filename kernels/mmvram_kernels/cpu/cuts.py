@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from mmvram_kernels.cpu import pool
 from mmvram_kernels.cpu.elements import INT32, INT64
 from mmvram_kernels.cpu.heads import WORD
 from mmvram_kernels.cpu.indices import NO_INDICES, Indices, ends_of, index_at, indices_of, lower_bound
@@ -33,7 +34,8 @@ class Cuts(NamedTuple):
     """Every flag ends a segment, except one on element 0. The data's end closes the last."""
 
 
-def cuts_of_flags(tally: Tally, total: int, first_flag: bool) -> Cuts:
+def cuts_of_flags(tally: Tally, total: int, flags: Tensor) -> Cuts:
+    first_flag = pool.peek(flags.data_ptr(), flags.element_size()) != 0
     return Cuts(total - first_flag + 1, 0, tally.n, tally.n, NO_INDICES, tally, first_flag)
 
 
@@ -73,10 +75,13 @@ def _copy_ends(offsets: Any, count: int, position: int, ends: Any) -> bool:
 
 
 @routine
-def next_block(cuts: Cuts, segment: int, position: int, stop: tuple[int, int], ends: Any) -> tuple[int, int]:
+def next_block(
+    cuts: Cuts, segment: int, position: int, stop: tuple[int, int], most: int, ends: Any
+) -> tuple[int, int]:
     """Returns the block's elements and the segments that end in it, or BAD twice.
 
-    `ends` gets the position after each such segment, from the block's start.
+    `ends` gets the position after each such segment, from the block's start. With offsets, a block is at
+    `most` steps long; with flags, BLOCK.
     """
     if cuts.tally.n:
         length, skip = min(BLOCK, stop[1] - position), cuts.first_flag if position == 0 else 0
@@ -88,7 +93,7 @@ def next_block(cuts: Cuts, segment: int, position: int, stop: tuple[int, int], e
             count += 1
         return (length, count) if length > 0 and segment + count <= stop[0] else (BAD, BAD)
 
-    steps = min(BLOCK, stop[0] - segment + stop[1] - position)
+    steps = min(most, stop[0] - segment + stop[1] - position)
     work = position - cuts.first + segment + steps
     count = _segments_within(cuts, work, segment, min(segment + steps, stop[0])) - segment
     length = steps - count

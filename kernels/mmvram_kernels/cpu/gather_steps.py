@@ -8,8 +8,7 @@ from torch import Tensor
 from mmvram_kernels.cpu import pool
 from mmvram_kernels.cpu.indices import Indices, ends_of, index_at, indices_of
 from mmvram_kernels.cpu.llvm import routine
-from mmvram_kernels.cpu.pointers import address_of, call_address, pointer, stack
-from mmvram_kernels.cpu.reduction import Loader
+from mmvram_kernels.cpu.pointers import pointer, stack
 from mmvram_kernels.cpu.runs import BATCH, Runs, at, place, rises, runs_of
 from mmvram_kernels.cpu.simd import zero
 from mmvram_kernels.cpu.spmv import product_loader
@@ -24,6 +23,7 @@ from mmvram_kernels.cpu.streams import (
     strides_of,
     writer,
 )
+from mmvram_kernels.cpu.walks import Loader, Piece, load_piece
 from mmvram_kernels.interface import BadIndexError, accumulator
 
 # A stretch of this many is skipped at once if it keeps nothing.
@@ -88,8 +88,8 @@ def gather_products(job: _ProductsJob, control: Any, element: Any) -> None:
     buffer = stack(element, BLOCK)
     for run in pool.share(control, job.runs.total, BATCH):
         first, count = place(job.runs, run)
-        terms = address_of(reserve(job.out, at(job.out, first), buffer))
-        if call_address(job.loader.terms, job.loader.arguments, first[2], first[1], count, terms):
+        piece = Piece(first[0], first[2], 1, first[1], count, 0, 0, 0)
+        if load_piece(job.loader.terms, job.loader, piece, reserve(job.out, at(job.out, first), buffer)):
             pool.report_bad_index(control)
             return
         commit(job.out, at(job.out, first), count, buffer)

@@ -9,11 +9,31 @@ import torch
 from torch import Tensor
 
 from mmvram_kernels.cpu.elements import BYTE, INT64
-from mmvram_kernels.cpu.indices import NO_INDICES, Indices, index_at, indices_of, lower_bound
+from mmvram_kernels.cpu.indices import (
+    NO_INDICES,
+    Indices,
+    ends_of,
+    index_at,
+    indices_of,
+    lower_bound,
+    require_sorted,
+)
 from mmvram_kernels.cpu.llvm import inlined, routine
 from mmvram_kernels.cpu.pointers import advance, clear, prefetch_run, stack
-from mmvram_kernels.cpu.simd import highest_bit, nonzero_bits
-from mmvram_kernels.cpu.streams import ALONG_N, BLOCK, NO_STREAM, Stream, fetch, locate, reader
+from mmvram_kernels.cpu.simd import highest_bit, lowest_bit, nonzero_bits
+from mmvram_kernels.cpu.streams import (
+    ALONG_N,
+    BLOCK,
+    NO_STREAM,
+    Stream,
+    fetch,
+    lanes_swap,
+    locate,
+    reader,
+    run_axis,
+    zero_outside,
+)
+from mmvram_kernels.interface import Parts, Segments
 
 NONE, FLAGS, OFFSETS, IDS = range(4)
 WORD = 64
@@ -29,6 +49,7 @@ class Heads(NamedTuple):
     origin: int = 0
     """The offset at position 0."""
     reverse: int = 0
+    per_lane: int = 0
 
 
 def flag_reader(flags: Tensor, axis: int = ALONG_N, reverse: bool = False) -> Stream:
@@ -36,19 +57,37 @@ def flag_reader(flags: Tensor, axis: int = ALONG_N, reverse: bool = False) -> St
     return reader(flags, flags.dtype if flags.element_size() == 1 else torch.bool, axis, reverse)
 
 
-def heads_of_flags(flags: Tensor, axis: int = ALONG_N, reverse: bool = False) -> Heads:
-    stream = flag_reader(flags, axis, reverse)
+def _heads_of_flags(flags: Tensor, axis: int, reverse: bool) -> Heads:
+    per_lane = flags.dim() == 3
+    stream = flag_reader(flags, axis if per_lane else ALONG_N, reverse)
     if reverse:  # position p takes the flag of element n - p; position 0 has none, and is never read
         stream = stream._replace(address=stream.address - stream.step)
-    return Heads(FLAGS, stream, reverse=reverse)
+    return Heads(FLAGS, stream, reverse=reverse, per_lane=per_lane)
 
 
-def heads_of_ids(ids: Tensor, reverse: bool) -> Heads:
-    return Heads(IDS, reader(ids, torch.int64, ALONG_N, reverse))
-
-
-def heads_of_offsets(offsets: Tensor, origin: int, reverse: bool) -> Heads:
-    return Heads(OFFSETS, offsets=indices_of(offsets), origin=origin, reverse=reverse)
+def prepare_scan(
+    inputs: Parts, outputs: Parts, segments: Segments | None, reverse: bool
+) -> tuple[Parts, Parts, Heads, int]:
+    """The tensors as a kernel should see them, cut to what the segments cover; the heads; the run axis."""
+    if lanes_swap(inputs[0]):
+        inputs, outputs = (tuple(t.transpose(0, 2) for t in group) for group in (inputs, outputs))
+        if segments is not None and segments.data.dim() == 3:
+            segments = segments._replace(data=segments.data.transpose(0, 2))
+    axis, n = run_axis(inputs[0]), inputs[0].shape[1]
+    if segments is None:
+        return inputs, outputs, Heads(NONE), axis
+    if segments.kind == "flags":
+        return inputs, outputs, _heads_of_flags(segments.data, axis, reverse), axis
+    first, last = ends_of(segments.data, n if segments.kind == "offsets" else torch.iinfo(torch.int64).max)
+    require_sorted(segments.data)
+    if segments.kind == "ids":
+        return inputs, outputs, Heads(IDS, reader(segments.data, torch.int64, ALONG_N, reverse)), axis
+    if last - first < n:
+        for out in outputs:
+            zero_outside(out, first, last)
+        inputs, outputs = (tuple(t[:, first:last] for t in group) for group in (inputs, outputs))
+    heads = Heads(OFFSETS, NO_STREAM, indices_of(segments.data), last if reverse else first, reverse)
+    return inputs, outputs, heads, axis
 
 
 @inlined
@@ -98,6 +137,15 @@ def mark_heads(heads: Heads, outer: int, inner: int, start: int, count: int, bit
                 break
             marks[sign * (offset - zero_at)] = 1
     pack_bits(marks, (count + WORD - 1) & -WORD, bits)
+
+
+@inlined
+def first_head(bits: Any, count: int) -> int:
+    """The first marked position, or `count`."""
+    for word in range((count + WORD - 1) // WORD):
+        if bits[word]:
+            return word * WORD + lowest_bit(bits[word])
+    return count
 
 
 @inlined

@@ -1,6 +1,5 @@
-"""Reads, searches, checks and converts offsets and ids: sorted arrays of int32 or int64."""
+"""Reads, searches and checks offsets and ids: sorted arrays of int32 or int64."""
 
-import ctypes
 from typing import Any, NamedTuple
 
 import torch
@@ -46,11 +45,15 @@ def lower_bound(indices: Indices, low: int, high: int, target: int, slope: int) 
 def ends_of(tensor: Tensor, largest: int) -> tuple[int, int]:
     """The first and last entries, which must be in order and within [0, largest]."""
     size, address = tensor.element_size(), tensor.data_ptr()
-    read = (ctypes.c_int64 if size == 8 else ctypes.c_int32).from_address  # far quicker than indexing
-    first, last = read(address).value, read(address + (tensor.shape[0] - 1) * size).value
+    first, last = pool.peek(address, size), pool.peek(address + (tensor.shape[0] - 1) * size, size)
     if not 0 <= first <= last <= largest:
         raise BadIndexError
     return first, last
+
+
+def last_of(indices: Tensor) -> int:
+    size = indices.element_size()
+    return pool.peek(indices.data_ptr() + (indices.shape[0] - 1) * indices.stride(0) * size, size)
 
 
 def require_sorted(tensor: Tensor) -> None:
@@ -65,33 +68,3 @@ def check_order(indices: Indices, control: Any) -> None:
             descents += index_at(indices, i) < index_at(indices, i - 1)
         if descents:
             pool.report_bad_index(control)
-
-
-class _IdsJob(NamedTuple):
-    ids: Indices
-    offsets: int
-    segments: int
-
-
-def offsets_of_ids(ids: Tensor, segments: int) -> Tensor:
-    _, last = ends_of(ids, segments - 1)
-    offsets = ids.new_empty(segments + 1, dtype=torch.int64)
-    offsets[last + 1 :] = len(ids)
-    pool.run(write_offsets, _IdsJob(indices_of(ids), offsets.data_ptr(), segments), len(ids))
-    return offsets
-
-
-@routine
-def write_offsets(job: _IdsJob, control: Any) -> None:
-    offsets = pointer(job.offsets, INT64)
-    for start in pool.share_runs(control, job.ids.length, _CHUNK):
-        previous = max(index_at(job.ids, start - 1), -1) if start else -1
-        for i in range(start, min(start + _CHUNK, job.ids.length)):
-            current = index_at(job.ids, i)
-            if current != previous:
-                if not previous < current < job.segments:
-                    pool.report_bad_index(control)
-                    return
-                while previous < current:
-                    previous += 1
-                    offsets[previous] = i

@@ -37,13 +37,28 @@ def advance(call: Call, data: Any, count: Int) -> Any:
     return call.builder.gep(data, [count])
 
 
-@instruction(lambda element, _: types.CPointer(element.storage))
-def stack(call: Call, element: Any, count: Any) -> Any:
-    """An uninitialised buffer that lives until the calling function returns. `count` is a constant."""
+def _allocate(call: Call) -> Any:
     with call.builder.goto_entry_block():
         buffer = call.builder.alloca(call.result.pointee, size=call.types[1].literal_value)
     buffer.align = CACHE_LINE
     return buffer
+
+
+@instruction(lambda element, _: types.CPointer(element.storage))
+def stack(call: Call, element: Any, count: Any) -> Any:
+    """An uninitialised buffer that lives until the calling function returns. `count` is a constant."""
+    return _allocate(call)
+
+
+@instruction(like_first)
+def stack_like(call: Call, like: Any, count: Any) -> Any:
+    return _allocate(call)
+
+
+@instruction(types.int64)
+def spill(call: Call, value: Any) -> Any:
+    """The address of a copy of a number or a named tuple of integers, on the stack."""
+    return call.builder.ptrtoint(cgutils.alloca_once_value(call.builder, value), I64)
 
 
 @instruction(types.void)

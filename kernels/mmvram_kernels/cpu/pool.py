@@ -14,6 +14,7 @@ import operator
 import struct
 import sys
 from collections.abc import Iterator
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +28,11 @@ from mmvram_kernels.interface import BadIndexError
 # Waking a thread costs about as much as processing this many elements.
 _WORK_PER_THREAD = 32768
 _CLAIMED, _FINISHED, _FAULT = range(3)
+
+journal: ContextVar[Any] = ContextVar("mmvram_journal", default=None)
+"""A `recipes.Journal`. Launchers must get their memory, and read any, through this module."""
+
+_SIGNED: dict[int, Any] = {1: ctypes.c_int8, 2: ctypes.c_int16, 4: ctypes.c_int32, 8: ctypes.c_int64}
 
 _LIBRARY = {"win32": "torch_cpu.dll", "darwin": "libtorch_cpu.dylib"}.get(sys.platform, "libtorch_cpu.so")
 _parallel_for = ctypes.CDLL(str(Path(torch.__file__).parent / "lib" / _LIBRARY)).torch_parallel_for
@@ -47,19 +53,42 @@ def _layout(job_type: type) -> tuple[struct.Struct, operator.attrgetter]:
 
 def scratch(size: int) -> tuple[array.array, int]:
     """`size` zeroed bytes: their owner, to hold on to, and their address."""
-    owner = array.array("q", [0]) * (size // 8 + 1)
+    return _reported(array.array("q", [0]) * (size // 8 + 1))
+
+
+def stored(record: tuple) -> tuple[array.array, int]:
+    """A named tuple of integers in memory, for `read_struct`: its owner, to hold on to, and its address."""
+    return _reported(array.array("q", _layout(type(record))[1](record)))
+
+
+def _reported(owner: array.array) -> tuple[array.array, int]:
+    if (recorder := journal.get()) is not None:
+        recorder.memory(owner)
     return owner, owner.buffer_info()[0]
 
 
-def run(body: Any, job: tuple, work: int, *dtypes: torch.dtype) -> None:
+def peek(address: int, size: int) -> int:
+    """The signed integer of `size` bytes at an address. It is far quicker than indexing a tensor."""
+    value = _SIGNED[size].from_address(address).value
+    if (recorder := journal.get()) is not None:
+        recorder.expect(address, size, value)
+    return value
+
+
+def run(body: Any, job: tuple, work: int, *constants: compiler.Constant) -> None:
     """Calls `body(job, control, *elements)` on as many threads as `work` elements deserve, without the GIL.
 
     The job holds bare addresses: the caller keeps their tensors alive.
     """
-    kernel = compiler.worker(body, type(job), *dtypes)
+    kernel = compiler.worker(body, type(job), *constants)
     layout, fields = _layout(type(job))
     context = array.array("q", layout.pack(*fields(job)))
     threads = min(torch.get_num_threads(), work // _WORK_PER_THREAD)
+    if (recorder := journal.get()) is not None:
+        recorder.launch(kernel.address, context)
+        recorder.expect(context.buffer_info()[0] + 8 * _FAULT, 8, 0)
+        if work >= 2 * _WORK_PER_THREAD:
+            recorder.give_up()
     if threads <= 1:
         kernel.ctypes(0, 1, context.buffer_info()[0])
     elif _parallel_for(0, threads, 1, kernel.address, context.buffer_info()[0]):

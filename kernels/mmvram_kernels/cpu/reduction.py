@@ -1,7 +1,7 @@
-"""One sum per segment: the kernels behind segmented sum and SpMV, which differ only in their terms.
+"""One total per segment: the kernels behind every reduction and SpMV, which differ in operator and terms.
 
-A task sums the segments that end in its chunk. It records its share of the first of them and of the one left
-open, and the thread that finishes last adds those up in order.
+A task totals the segments that end in its chunk. It records its share of the first of them and of the one
+left open, and the thread that finishes last joins those in order.
 """
 
 from collections.abc import Sequence
@@ -10,207 +10,173 @@ from typing import Any, NamedTuple
 import torch
 
 from mmvram_kernels.cpu import pool
-from mmvram_kernels.cpu.blocks import (
+from mmvram_kernels.cpu.blocks import fold, no_carry, reduce_runs
+from mmvram_kernels.cpu.columns import (
     WIDTH,
-    add_row,
-    add_rows,
     clear_columns,
     copy_columns,
-    fold,
+    fold_row,
+    fold_rows,
+    most_rows,
     settle_columns,
-    sum_runs,
+    total_rows,
     write_columns,
 )
 from mmvram_kernels.cpu.cuts import BAD, Cuts, chunk_start, next_block
 from mmvram_kernels.cpu.elements import INT32, INT64
 from mmvram_kernels.cpu.llvm import LANES, inlined, routine
-from mmvram_kernels.cpu.pointers import address_of, advance, call_address, pointer, stack
-from mmvram_kernels.cpu.simd import zero
-from mmvram_kernels.cpu.streams import ALONG_N, BLOCK, Stream, deliver, fetch, locate
-from mmvram_kernels.interface import ceil_div
-
-LINE_SPAN = 16 * BLOCK
-COLUMN_SPAN = BLOCK
-# Room past a block for the short runs that `sum_runs` reads beyond their ends, and for whole-vector stores.
-_PADDED_BLOCK = BLOCK + 256
-
-
-class Loader(NamedTuple):
-    """Helpers that compute the terms, in place of x."""
-
-    terms: int = 0
-    """(arguments, lane, start, count, buffer) -> whether an index was bad"""
-    shortcut: int = 0
-    """(arguments, start, bounds, count, sums) -> whether it summed the block's runs itself"""
-    arguments: int = 0
+from mmvram_kernels.cpu.pointers import address_of, advance, item_size, pointer, stack
+from mmvram_kernels.cpu.streams import ALONG_N, BLOCK, Stream, commit, deliver, fetch, locate, reserve
+from mmvram_kernels.cpu.walks import PADDED_BLOCK, Loader, Piece, Walk, load_piece, place, walk_of
+from mmvram_kernels.interface import SUM, Operator
 
 
 class _Job(NamedTuple):
     x: Stream
     loader: Loader
     out: Stream
-    cuts: Cuts
-    inner: int
-    width: int
-    groups: int
-    span: int
-    chunks: int
-    tasks: int
-    batch: int
+    walk: Walk
     targets: int
     """Per task, the first segment that it ends, or -1."""
     shares: int
-    """Per task, `width` sums for that segment, then `width` for the open one."""
-
-
-def span_for(axis: int) -> int:
-    return LINE_SPAN if axis == ALONG_N else COLUMN_SPAN
+    """Per task, `width` totals for that segment, then `width` for the open one."""
 
 
 def reduce_segments(
-    x: Stream, loader: Loader, out: Stream, cuts: Cuts, shape: Sequence[int], axis: int, dtype: torch.dtype
+    x: Stream,
+    loader: Loader,
+    out: Stream,
+    cuts: Cuts,
+    shape: Sequence[int],
+    axis: int,
+    dtype: torch.dtype,
+    operator: Operator = SUM,
 ) -> None:
-    outer, _, inner = shape
-    width, span = 1 if axis == ALONG_N else min(inner, WIDTH), span_for(axis)
-    groups, chunks = ceil_div(inner, width), ceil_div(cuts.work, span)
-    if chunks == 0:
-        return
-    tasks = outer * groups * chunks
-    batch = max(LINE_SPAN // (min(cuts.work, span) * width), 1)
-    targets = shares = 0
-    if chunks > 1:
-        _owner, targets = pool.scratch(tasks * (8 + 2 * width * dtype.itemsize))
-        shares = targets + 8 * tasks
-    job = _Job(x, loader, out, cuts, inner, width, groups, span, chunks, tasks, batch, targets, shares)
-    pool.run(sum_lines if axis == ALONG_N else sum_columns, job, outer * cuts.work * inner, dtype)
+    """The terms are the loader's if it has any, and otherwise x."""
+    walk, targets, shares = walk_of(cuts, shape, axis), 0, 0
+    if walk.chunks > 1:
+        _owner, targets = pool.scratch(walk.tasks * (8 + 2 * walk.width * dtype.itemsize))
+        shares = targets + 8 * walk.tasks
+    if walk.chunks:
+        kernel, job = (
+            reduce_lines if axis == ALONG_N else reduce_columns,
+            _Job(x, loader, out, walk, targets, shares),
+        )
+        pool.run(kernel, job, shape[0] * cuts.work * shape[2], dtype, operator)
 
 
 @inlined
-def _place(job: _Job, task: int) -> tuple[int, int, int, int]:
-    """A task's outer index, first lane, number of lanes and chunk."""
-    strip, chunk = divmod(task, job.chunks)
-    outer, group = divmod(strip, job.groups)
-    return outer, group * job.width, min(job.width, job.inner - group * job.width), chunk
-
-
-@inlined
-def _sum_block(
-    job: _Job,
-    outer: int,
-    inner: int,
-    start: int,
-    bounds: Any,
-    runs: int,
-    sums: Any,
-    buffer: Any,
-    element: Any,
-) -> bool:
-    """Sums the runs between `bounds`. False if a bad index stopped it."""
-    loader, length, readable = job.loader, bounds[runs], _PADDED_BLOCK - LANES
+def _reduce_piece(job: _Job, piece: Piece, totals: Any, buffer: Any, element: Any, op: Any) -> bool:
+    """Totals the runs of a line. False if a bad index stopped it."""
+    loader, readable = job.loader, PADDED_BLOCK - LANES
     if not loader.terms:
-        terms = fetch(job.x, locate(job.x, outer, start, inner), length, buffer)
-        readable = readable if job.x.mover else job.cuts.last - start
-    elif loader.shortcut and call_address(
-        loader.shortcut, loader.arguments, start, address_of(bounds), runs, address_of(sums)
-    ):
+        terms = fetch(job.x, locate(job.x, piece.outer, piece.start, piece.column), piece.rows, buffer)
+        readable = readable if job.x.mover else job.walk.cuts.last - piece.start
+    elif loader.shortcut and load_piece(loader.shortcut, loader, piece, totals):
         return True
     else:
-        terms = advance(buffer, start % LANES)  # so that the loader's stores are aligned
-        if call_address(loader.terms, loader.arguments, inner, start, length, address_of(terms)):
+        terms = advance(buffer, piece.start % LANES)  # so that the loader's stores are aligned
+        if load_piece(loader.terms, loader, piece, terms):
             return False
-    sum_runs(terms, bounds, runs, readable, sums, element)
+    reduce_runs(terms, pointer(piece.bounds, INT32), piece.runs, readable, totals, element, op)
     return True
 
 
 @routine
-def sum_lines(job: _Job, control: Any, element: Any) -> None:
-    buffer, sums = stack(element, _PADDED_BLOCK), stack(element, _PADDED_BLOCK)
-    bounds = stack(INT32, _PADDED_BLOCK)
+def reduce_lines(job: _Job, control: Any, element: Any, op: Any) -> None:
+    buffer, totals = stack(element, PADDED_BLOCK), stack(element, PADDED_BLOCK)
+    bounds = stack(INT32, PADDED_BLOCK)
     bounds[0] = 0
-    shares, done = pointer(job.shares, element), 0
-    for task in pool.share(control, job.tasks, job.batch):
-        outer, inner, _, chunk = _place(job, task)
-        segment, position = chunk_start(job.cuts, chunk, job.span)
-        stop = chunk_start(job.cuts, chunk + 1, job.span)
-        carry, target = (zero(shares), zero(shares)), -1
+    walk, shares, done = job.walk, pointer(job.shares, element), 0
+    for task in pool.share(control, walk.tasks, walk.batch):
+        outer, inner, _, chunk = place(walk, task)
+        segment, position = chunk_start(walk.cuts, chunk, walk.span)
+        stop = chunk_start(walk.cuts, chunk + 1, walk.span)
+        carry, target = no_carry(shares, op), -1
         while (segment, position) != stop:
-            length, count = next_block(job.cuts, segment, position, stop, advance(bounds, 1))
-            bounds[count + 1] = length  # a last run, of the segment that stays open
-            if length == BAD or not _sum_block(
-                job, outer, inner, position, bounds, count + 1, sums, buffer, element
-            ):
+            length, count = next_block(walk.cuts, segment, position, stop, BLOCK, advance(bounds, 1))
+            bounds[count + 1] = length
+            piece = Piece(outer, inner, 1, position, length, segment, count + 1, address_of(bounds))
+            if length == BAD or not _reduce_piece(job, piece, totals, buffer, element, op):
                 pool.report_bad_index(control)
                 return
             if count:
-                sums[0] = fold(carry, sums[0])[0]
-                if target < 0 and job.chunks > 1:
-                    target, shares[2 * task] = segment, sums[0]
-                deliver(job.out, locate(job.out, outer, segment, inner), count, sums)
-                carry = zero(shares), zero(shares)
-            carry = fold(carry, sums[count])
+                totals[0] = fold(carry, totals[0], op)[0]
+                if target < 0 and walk.chunks > 1:
+                    target, shares[2 * task] = segment, totals[0]
+                deliver(job.out, locate(job.out, outer, segment, inner), count, totals)
+                carry = no_carry(shares, op)
+            carry = fold(carry, totals[count], op)
             segment, position = segment + count, position + length
-        if job.chunks > 1:
+        if walk.chunks > 1:
             pointer(job.targets, INT64)[task], shares[2 * task + 1] = target, carry[0]
         done += 1
-    if job.chunks > 1 and pool.finishes_last(control, done, job.tasks):
-        _join_chunks(job, element)
+    if walk.chunks > 1 and pool.finishes_last(control, done, walk.tasks):
+        _join_chunks(job, element, op)
 
 
 @routine
-def sum_columns(job: _Job, control: Any, element: Any) -> None:
-    high, low, buffer = stack(element, WIDTH), stack(element, WIDTH), stack(element, WIDTH)
-    ends = stack(INT32, _PADDED_BLOCK)
-    done = 0
-    for task in pool.share(control, job.tasks, job.batch):
-        outer, column, width, chunk = _place(job, task)
-        segment, position = chunk_start(job.cuts, chunk, job.span)
-        stop = chunk_start(job.cuts, chunk + 1, job.span)
-        x, shares = (
-            locate(job.x, outer, 0, column),
-            advance(pointer(job.shares, element), 2 * task * job.width),
-        )
-        row, target = position, -1
-        clear_columns(high, low, width)
+def reduce_columns(job: _Job, control: Any, element: Any, op: Any) -> None:
+    high, low, results = stack(element, WIDTH), stack(element, WIDTH), stack(element, WIDTH)
+    buffer, bounds = stack(element, PADDED_BLOCK), stack(INT32, PADDED_BLOCK)
+    bounds[0] = 0
+    walk, size, done = job.walk, item_size(buffer), 0
+    for task in pool.share(control, walk.tasks, walk.batch):
+        outer, column, width, chunk = place(walk, task)
+        segment, position = chunk_start(walk.cuts, chunk, walk.span)
+        stop = chunk_start(walk.cuts, chunk + 1, walk.span)
+        shares = advance(pointer(job.shares, element), 2 * task * walk.width)
+        x = Stream(0, 0, width * size, size, size, 0) if job.loader.terms else job.x
+        most, chain = BLOCK // width if job.loader.terms else BLOCK, most_rows(x, width)
+        target, carrying = -1, True
+        clear_columns(high, low, width, op)
         while (segment, position) != stop:
-            length, count = next_block(job.cuts, segment, position, stop, ends)
-            if length == BAD:
+            length, count = next_block(walk.cuts, segment, position, stop, most, advance(bounds, 1))
+            bounds[count + 1] = length
+            piece = Piece(outer, column, width, position, length, segment, count + 1, address_of(bounds))
+            if length == BAD or (
+                job.loader.terms and load_piece(job.loader.terms, job.loader, piece, buffer)
+            ):
                 pool.report_bad_index(control)
                 return
-            for i in range(count):
-                add_rows(job.x, x, row, position + ends[i], width, high, low, buffer)
-                row = position + ends[i]
-                if target < 0 and job.chunks > 1:
-                    target = segment
-                    copy_columns(high, low, width, shares)
-                else:
-                    write_columns(
-                        job.out, locate(job.out, outer, segment + i, column), width, high, low, buffer
-                    )
-                clear_columns(high, low, width)
+            first_row = address_of(buffer) if job.loader.terms else locate(x, outer, position, column)
+            for run in range(count + 1):
+                source, rows = first_row + bounds[run] * x.step, bounds[run + 1] - bounds[run]
+                address = locate(job.out, outer, segment + run, column)
+                if run < count and not carrying and rows <= chain:
+                    total_rows(x, source, rows, width, reserve(job.out, address, results), buffer, op)
+                    commit(job.out, address, width, results)
+                    continue
+                fold_rows(x, source, rows, width, high, low, buffer, op)
+                carrying = run == count
+                if not carrying:
+                    if target < 0 and walk.chunks > 1:
+                        target = segment
+                        copy_columns(high, low, width, shares, op)
+                    else:
+                        write_columns(job.out, address, width, high, low, results, op)
+                    clear_columns(high, low, width, op)
             segment, position = segment + count, position + length
-        if job.chunks > 1:
-            add_rows(job.x, x, row, position, width, high, low, buffer)
+        if walk.chunks > 1:
             pointer(job.targets, INT64)[task] = target
-            copy_columns(high, low, width, advance(shares, job.width))
+            copy_columns(high, low, width, advance(shares, walk.width), op)
         done += 1
-    if job.chunks > 1 and pool.finishes_last(control, done, job.tasks):
-        _join_chunks(job, element)
+    if walk.chunks > 1 and pool.finishes_last(control, done, walk.tasks):
+        _join_chunks(job, element, op)
 
 
 @routine
-def _join_chunks(job: _Job, element: Any) -> None:
+def _join_chunks(job: _Job, element: Any, op: Any) -> None:
     high, low, buffer = stack(element, WIDTH), stack(element, WIDTH), stack(element, WIDTH)
-    for task in range(job.tasks):
-        outer, column, width, chunk = _place(job, task)
-        shares, target = (
-            advance(pointer(job.shares, element), 2 * task * job.width),
-            pointer(job.targets, INT64)[task],
-        )
+    for task in range(job.walk.tasks):
+        outer, column, width, chunk = place(job.walk, task)
+        shares = advance(pointer(job.shares, element), 2 * task * job.walk.width)
+        target = pointer(job.targets, INT64)[task]
         if chunk == 0:
-            clear_columns(high, low, width)
+            clear_columns(high, low, width, op)
         if target >= 0:
-            add_row(shares, low, width)
-            write_columns(job.out, locate(job.out, outer, target, column), width, high, low, buffer)
-            clear_columns(high, low, width)
-        add_row(advance(shares, job.width), low, width)
-        settle_columns(high, low, width)
+            fold_row(shares, low, width, op)
+            write_columns(job.out, locate(job.out, outer, target, column), width, high, low, buffer, op)
+            clear_columns(high, low, width, op)
+        fold_row(advance(shares, job.walk.width), low, width, op)
+        settle_columns(high, low, width, op)

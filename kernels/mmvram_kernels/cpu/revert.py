@@ -38,7 +38,7 @@ class _Job(NamedTuple):
 
 
 def revert(x_hat: Tensor, out: Tensor, f_hat: Tensor, w: Tensor) -> None:
-    first_flag = int(f_hat[0])
+    first_flag = pool.peek(f_hat.data_ptr(), f_hat.element_size())
     if first_flag not in (0, 1):
         raise BadIndexError
     (outer, n, inner), dtype = x_hat.shape, accumulator(out.dtype)

@@ -1,7 +1,7 @@
 """Scans down columns, a row of lanes at a time.
 
 Where there are too few column groups to keep threads busy, rows are cut into spans as well. A first pass
-then sums each span's last segment, and the second starts each span from the totals before it.
+then totals each span's last segment, and the second starts each span from the totals before it.
 """
 
 from collections.abc import Sequence
@@ -10,22 +10,16 @@ from typing import Any, NamedTuple
 import torch
 
 from mmvram_kernels.cpu import pool
-from mmvram_kernels.cpu.blocks import (
-    SETTLE_EVERY,
-    WIDTH,
-    add_row,
-    add_rows,
-    clear_columns,
-    copy_columns,
-    settle_columns,
-)
+from mmvram_kernels.cpu.blocks import SETTLE_EVERY
+from mmvram_kernels.cpu.columns import WIDTH, clear_columns, copy_columns, fold_row, fold_rows, settle_columns
 from mmvram_kernels.cpu.elements import BYTE, INT64
 from mmvram_kernels.cpu.heads import BLOCK_WORDS, WORD, Heads, last_head, mark_flags, mark_heads
 from mmvram_kernels.cpu.llvm import LANES, inlined, routine
+from mmvram_kernels.cpu.operators import combine, drop_marked
 from mmvram_kernels.cpu.pointers import advance, pointer, stack
-from mmvram_kernels.cpu.simd import add, drop_marked, load, load_before, store, store_before
+from mmvram_kernels.cpu.simd import load, load_before, store, store_before
 from mmvram_kernels.cpu.streams import BLOCK, Stream, commit, fetch, locate, reserve
-from mmvram_kernels.interface import ceil_div
+from mmvram_kernels.interface import ScanMode, ceil_div
 
 # A fixed number, not the thread count, so that the order of additions is the same on every machine.
 _ENOUGH_TASKS = 32
@@ -38,7 +32,6 @@ class _Job(NamedTuple):
     x: Stream
     out: Stream
     heads: Heads
-    per_lane: int
     exclusive: int
     n: int
     inner: int
@@ -52,31 +45,25 @@ class _Job(NamedTuple):
 
 
 def scan_columns(
-    x: Stream,
-    out: Stream,
-    heads: Heads,
-    shape: Sequence[int],
-    dtype: torch.dtype,
-    exclusive: bool,
-    per_lane: bool,
+    x: Stream, out: Stream, heads: Heads, shape: Sequence[int], dtype: torch.dtype, mode: ScanMode
 ) -> None:
     outer, n, inner = shape
-    width = min(inner, _PER_LANE_WIDTH if per_lane and outer < _ENOUGH_TASKS else WIDTH)
+    width = min(inner, _PER_LANE_WIDTH if heads.per_lane and outer < _ENOUGH_TASKS else WIDTH)
     groups = ceil_div(inner, width)
     span = (
         n
-        if per_lane
+        if heads.per_lane
         else min(max(ceil_div(n, ceil_div(_ENOUGH_TASKS, outer * groups)), BLOCK), _LONGEST_SPAN)
     )
     spans = ceil_div(n, span)
     job = _Job(
-        x, out, heads, per_lane, exclusive, n, inner, width, groups, span, spans, outer * groups * spans, 0, 0
+        x, out, heads, mode.exclusive, n, inner, width, groups, span, spans, outer * groups * spans, 0, 0
     )
     if spans > 1:
         _owner, totals = pool.scratch(job.tasks * (width * dtype.itemsize + 1))
         job = job._replace(totals=totals, restarts=totals + job.tasks * width * dtype.itemsize)
-        pool.run(total_spans, job, outer * n * inner, dtype)
-    pool.run(scan_spans, job, outer * n * inner, dtype)
+        pool.run(total_spans, job, outer * n * inner, dtype, mode.op)
+    pool.run(scan_spans, job, outer * n * inner, dtype, mode.op)
 
 
 @inlined
@@ -95,8 +82,8 @@ def _place(job: _Job, task: int) -> tuple[int, int, int, int, int]:
 
 
 @routine
-def total_spans(job: _Job, control: Any, element: Any) -> None:
-    high, low, buffer = stack(element, WIDTH), stack(element, WIDTH), stack(element, WIDTH)
+def total_spans(job: _Job, control: Any, element: Any, op: Any) -> None:
+    high, low, buffer = stack(element, WIDTH), stack(element, WIDTH), stack(element, BLOCK)
     bits = stack(INT64, BLOCK_WORDS)
     for task in pool.share(control, job.tasks, 1):
         outer, column, width, start, stop = _place(job, task)
@@ -108,46 +95,49 @@ def total_spans(job: _Job, control: Any, element: Any) -> None:
             mark_heads(job.heads, 0, 0, at, count, bits)
             found = last_head(bits, count)
             head = head if found < 0 else at + found
-        clear_columns(high, low, width)
-        add_rows(job.x, locate(job.x, outer, 0, column), max(head, start), stop, width, high, low, buffer)
-        copy_columns(high, low, width, advance(pointer(job.totals, element), task * job.width))
+        clear_columns(high, low, width, op)
+        first = max(head, start)
+        fold_rows(job.x, locate(job.x, outer, first, column), stop - first, width, high, low, buffer, op)
+        copy_columns(high, low, width, advance(pointer(job.totals, element), task * job.width), op)
         pointer(job.restarts, BYTE)[task] = head >= 0
 
 
 @routine
-def scan_spans(job: _Job, control: Any, element: Any) -> None:
+def scan_spans(job: _Job, control: Any, element: Any, op: Any) -> None:
     high, low = stack(element, WIDTH), stack(element, WIDTH)
     read_buffer, write_buffer = stack(element, WIDTH), stack(element, WIDTH)
     bits = stack(INT64, BLOCK_WORDS)
     for task in pool.share(control, job.tasks, 1):
         outer, column, width, start, stop = _place(job, task)
-        clear_columns(high, low, width)
+        clear_columns(high, low, width, op)
         for earlier in range(task - task % job.spans, task):
             if pointer(job.restarts, BYTE)[earlier]:
-                clear_columns(high, low, width)
-            add_row(advance(pointer(job.totals, element), earlier * job.width), low, width)
-            settle_columns(high, low, width)
+                clear_columns(high, low, width, op)
+            fold_row(advance(pointer(job.totals, element), earlier * job.width), low, width, op)
+            settle_columns(high, low, width, op)
 
         for row in range(start, stop):
             within = (row - start) % BLOCK
-            if not job.per_lane:
+            if not job.heads.per_lane:
                 if within == 0:
                     mark_heads(job.heads, 0, 0, row, min(BLOCK, stop - row), bits)
                 if bits[within // WORD] >> within % WORD & 1:
-                    clear_columns(high, low, width)
+                    clear_columns(high, low, width, op)
             elif row > 0:
                 mark_flags(job.heads.stream, locate(job.heads.stream, outer, row, column), width, bits)
                 for i in range(0, width, LANES):
-                    store(high, i, drop_marked(load(high, i), bits[i // WORD] >> i % WORD))
-                    store(low, i, drop_marked(load(low, i), bits[i // WORD] >> i % WORD))
+                    store(high, i, drop_marked(load(high, i), bits[i // WORD] >> i % WORD, op))
+                    store(low, i, drop_marked(load(low, i), bits[i // WORD] >> i % WORD, op))
             terms = fetch(job.x, locate(job.x, outer, row, column), width, read_buffer)
             target = locate(job.out, outer, row, column)
             results = reserve(job.out, target, write_buffer)
             for i in range(0, width, LANES):
                 before = load(low, i)
-                after = add(before, load_before(terms, i, width))
+                after = combine(before, load_before(terms, i, width), op)
                 store(low, i, after)
-                store_before(results, i, width, add(load(high, i), before if job.exclusive else after))
+                store_before(
+                    results, i, width, combine(load(high, i), before if job.exclusive else after, op)
+                )
             commit(job.out, target, width, write_buffer)
             if within % SETTLE_EVERY == SETTLE_EVERY - 1:
-                settle_columns(high, low, width)
+                settle_columns(high, low, width, op)

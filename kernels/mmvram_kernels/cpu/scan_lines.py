@@ -1,6 +1,6 @@
 """Scans along lines, in one pass over memory.
 
-A thread sums its tile's last segment, publishes that, and then scans the tile, which is now in its cache.
+A thread totals its tile's last segment, publishes that, and then scans the tile, which is now in its cache.
 Its carry is the earlier tiles' totals, folded in order. If one is not published yet, it computes that total
 itself: no thread waits, and the bits do not depend on timing.
 """
@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import torch
 
 from mmvram_kernels.cpu import pool
-from mmvram_kernels.cpu.blocks import fold, scan_run, sum_run
+from mmvram_kernels.cpu.blocks import fold, no_carry, reduce_run, scan_run
 from mmvram_kernels.cpu.elements import INT64
 from mmvram_kernels.cpu.heads import NONE, WORD, Heads, last_head, mark_heads
 from mmvram_kernels.cpu.llvm import routine
@@ -26,9 +26,8 @@ from mmvram_kernels.cpu.pointers import (
     prefetch,
     stack,
 )
-from mmvram_kernels.cpu.simd import zero
 from mmvram_kernels.cpu.streams import BLOCK, Stream, commit, fetch, locate, reserve
-from mmvram_kernels.interface import ceil_div
+from mmvram_kernels.interface import ScanMode, ceil_div
 
 TILE = 4 * BLOCK
 """This tile and the prefetched next one fit the L2 cache."""
@@ -54,7 +53,7 @@ class _Job(NamedTuple):
 
 
 def scan_lines(
-    x: Stream, out: Stream, heads: Heads, shape: Sequence[int], dtype: torch.dtype, exclusive: bool
+    x: Stream, out: Stream, heads: Heads, shape: Sequence[int], dtype: torch.dtype, mode: ScanMode
 ) -> None:
     outer, n, inner = shape
     tiles = ceil_div(n, TILE)
@@ -64,8 +63,10 @@ def scan_lines(
         _owner, states = pool.scratch(16 * tasks)
         totals = states + 8 * tasks
     large = outer * n * inner * dtype.itemsize >= _LARGE_OUTPUT
-    job = _Job(x, out, heads, n, inner, tiles, tasks, max(TILE // n, 1), exclusive, large, states, totals)
-    pool.run(scan_tiles, job, outer * n * inner, dtype)
+    job = _Job(
+        x, out, heads, n, inner, tiles, tasks, max(TILE // n, 1), mode.exclusive, large, states, totals
+    )
+    pool.run(scan_tiles, job, outer * n * inner, dtype, mode.op)
 
 
 @routine
@@ -78,26 +79,25 @@ def _mark_tile(job: _Job, outer: int, inner: int, start: int, stop: int, bits: A
 
 
 @routine
-def _last_segment(job: _Job, outer: int, inner: int, start: int, bits: Any, buffer: Any) -> Any:
-    """The state and the sum of the last segment of a full tile."""
+def _last_segment(job: _Job, outer: int, inner: int, start: int, bits: Any, buffer: Any, op: Any) -> Any:
+    """The state and the total of the last segment of a full tile."""
     head = last_head(bits, TILE)
-    total = zero(buffer), zero(buffer)
+    total = no_carry(buffer, op)
     for at in range(max(head, 0), TILE, BLOCK):
         count = min(BLOCK, TILE - at)
-        total = fold(
-            total, sum_run(fetch(job.x, locate(job.x, outer, start + at, inner), count, buffer), 0, count)
-        )
+        terms = fetch(job.x, locate(job.x, outer, start + at, inner), count, buffer)
+        total = fold(total, reduce_run(terms, 0, count, op), op)
     return _CONTINUES if head < 0 else _RESTARTS, total[0]
 
 
 @routine
-def scan_tiles(job: _Job, control: Any, element: Any) -> None:
+def scan_tiles(job: _Job, control: Any, element: Any, op: Any) -> None:
     read_buffer, write_buffer = stack(element, BLOCK), stack(element, BLOCK)
     bits, other_bits = stack(INT64, _TILE_WORDS), stack(INT64, _TILE_WORDS)
     clear(bits, _TILE_WORDS)
     clear(other_bits, _TILE_WORDS)
     states, totals = pointer(job.states, INT64), pointer(job.totals, element)
-    nothing = zero(totals), zero(totals)
+    nothing = no_carry(totals, op)
     folded, folded_to = nothing, 0  # the carry into task `folded_to`
     first = pool.claim(control, job.batch)
     while first < job.tasks:
@@ -108,7 +108,7 @@ def scan_tiles(job: _Job, control: Any, element: Any) -> None:
             start, stop = tile * TILE, min((tile + 1) * TILE, job.n)
             _mark_tile(job, outer, inner, start, stop, bits)
             if stop < job.n:
-                state, totals[task] = _last_segment(job, outer, inner, start, bits, read_buffer)
+                state, totals[task] = _last_segment(job, outer, inner, start, bits, read_buffer, op)
                 fetch_add(states, task, state)
 
             if folded_to <= task - tile:
@@ -118,10 +118,10 @@ def scan_tiles(job: _Job, control: Any, element: Any) -> None:
                 if state == _UNPUBLISHED:
                     other = start - (task - folded_to) * TILE
                     _mark_tile(job, outer, inner, other, other + TILE, other_bits)
-                    state, total = _last_segment(job, outer, inner, other, other_bits, read_buffer)
+                    state, total = _last_segment(job, outer, inner, other, other_bits, read_buffer, op)
                 else:
                     total = totals[folded_to]
-                folded = fold(nothing if state == _RESTARTS else folded, total)
+                folded = fold(nothing if state == _RESTARTS else folded, total, op)
                 folded_to += 1
 
             carry, lead = folded, (upcoming - first) * TILE if job.tiles > 1 else 0
@@ -136,7 +136,7 @@ def scan_tiles(job: _Job, control: Any, element: Any) -> None:
                 ahead = locate(job.x, outer, at + lead, inner)
                 uncached = job.large != 0 and job.out.mover == 0 and target % CACHE_LINE == 0
                 carry = scan_run(
-                    terms, results, count, heads, carry, job.exclusive != 0, uncached, ahead, job.x.step
+                    terms, results, count, heads, carry, job.exclusive != 0, uncached, ahead, job.x.step, op
                 )
                 commit(job.out, target, count, write_buffer)
         first = upcoming

@@ -1,10 +1,8 @@
 """Vectors of LANES numbers, in portable LLVM IR. Only `pack_marked` needs AVX2.
 
-`marks` is an integer whose bit i belongs to lane i; higher bits are ignored. Lanes are dropped by selection,
-never by multiplying by zero, so that a NaN cannot leak from one to another.
+`marks` is an integer whose bit i belongs to lane i; higher bits are ignored.
 """
 
-from collections.abc import Sequence
 from typing import Any
 
 from llvmlite import ir
@@ -36,34 +34,14 @@ from mmvram_kernels.cpu.llvm import (
     vector_of,
 )
 
-_ZERO = LANES  # in a shuffle, the first lane of the second operand
-# Sklansky's scan: the lane that each lane adds to itself, round by round.
-_SCAN_ROUNDS = (
-    (_ZERO, 0, _ZERO, 2, _ZERO, 4, _ZERO, 6),
-    (_ZERO, _ZERO, 1, 1, _ZERO, _ZERO, 5, 5),
-    (_ZERO, _ZERO, _ZERO, _ZERO, 3, 3, 3, 3),
-)
 
-
-def _add(builder: Any, a: Any, b: Any) -> Any:
-    return builder.fadd(a, b) if is_float(a) else builder.add(a, b)
-
-
-def _first_lanes(builder: Any, count: Any) -> Any:
+def first_lanes(builder: Any, count: Any) -> Any:
     return builder.icmp_signed("<", integers(range(LANES)), broadcast(builder, builder.trunc(count, I32)))
 
 
-def _suffix(vector: Any) -> str:
-    return f"v{LANES}{'f' if is_float(vector) else 'i'}{bit_width(vector.type)}"
-
-
-def _unless_marked(builder: Any, vector: Any, marks: Any, windows: Sequence[int]) -> Any:
-    """Zeroes each lane whose window, a bit mask, holds a mark."""
-    kind = ir.IntType(bit_width(vector.type))
-    hits = builder.and_(broadcast(builder, builder.trunc(marks, kind)), integers(windows, kind))
-    return builder.select(
-        builder.icmp_unsigned("==", hits, constant(hits.type, 0)), vector, constant(vector.type, 0)
-    )
+def _suffix(value: Any) -> str:
+    lanes = f"v{LANES}" if isinstance(value.type, ir.VectorType) else ""
+    return f"{lanes}{'f' if is_float(value) else 'i'}{bit_width(value.type)}"
 
 
 @instruction(lambda data: data.dtype)
@@ -99,14 +77,14 @@ def store_uncached(call: Call, data: Any, index: Int, vector: Any) -> None:
 def load_first(call: Call, data: Any, index: Int, count: Int) -> Any:
     """Touches only `count` elements; the other lanes are zero."""
     builder, zeros = call.builder, constant(call.result, 0)
-    operands = vector_at(builder, data, index, call.result), I32(1), _first_lanes(builder, count), zeros
+    operands = vector_at(builder, data, index, call.result), I32(1), first_lanes(builder, count), zeros
     return declared(builder, f"llvm.masked.load.{_suffix(zeros)}.p0", call.result, *operands)
 
 
 @instruction(types.void)
 def store_first(call: Call, data: Any, index: Int, count: Int, vector: Any) -> None:
     builder = call.builder
-    operands = vector, vector_at(builder, data, index, vector.type), I32(1), _first_lanes(builder, count)
+    operands = vector, vector_at(builder, data, index, vector.type), I32(1), first_lanes(builder, count)
     declared(builder, f"llvm.masked.store.{_suffix(vector)}.p0", ir.VoidType(), *operands)
 
 
@@ -126,7 +104,7 @@ def store_before(data: Any, index: int, stop: int, vector: Any) -> None:
 @instruction(like_first)
 def add(call: Call, a: Any, b: Any) -> Any:
     """For numbers too: Numba's own `+` would widen 32-bit integers."""
-    return _add(call.builder, a, b)
+    return call.builder.fadd(a, b) if is_float(a) else call.builder.add(a, b)
 
 
 @instruction(like_first)
@@ -139,67 +117,25 @@ def multiply(call: Call, a: Any, b: Any) -> Any:
     return call.builder.fmul(a, b) if is_float(a) else call.builder.mul(a, b)
 
 
-@instruction(lambda high, _: types.UniTuple(high, 2))
-def settle(call: Call, high: Any, low: Any) -> tuple[Any, Any]:
-    """Knuth's two-sum: the rounded sum and what rounding lost, for numbers or vectors.
-
-    A running sum kept as such a pair, with terms added to `low`, does not lose accuracy with its length.
-    """
-    builder, zeros = call.builder, constant(high.type, 0)
-    total = _add(builder, high, low)
-    if not is_float(total):
-        return total, zeros
-    taken = builder.fsub(total, high)
-    lost = builder.fadd(builder.fsub(high, builder.fsub(total, taken)), builder.fsub(low, taken))
-    # An infinite sum makes `lost` NaN, which would turn the sum into NaN as well.
-    return total, builder.select(builder.fcmp_ordered("ord", lost, lost), lost, zeros)
+@instruction(like_first)
+def multiply_add(call: Call, a: Any, b: Any, c: Any) -> Any:
+    """a * b + c, for numbers or vectors, fused where the CPU can."""
+    if not is_float(a):
+        return call.builder.add(call.builder.mul(a, b), c)
+    return declared(call.builder, f"llvm.fmuladd.{_suffix(a)}", a.type, a, b, c)
 
 
-@instruction(lambda vector: vector.dtype)
-def sum_lanes(call: Call, vector: Any) -> Any:
-    builder = call.builder
-    for half in (4, 2, 1):
-        vector = _add(
-            builder, shuffle(builder, vector, range(half)), shuffle(builder, vector, range(half, 2 * half))
-        )
-    return builder.extract_element(vector, I32(0))
-
-
-@instruction(lambda vectors: vectors.dtype)
-def sum_each(call: Call, vectors: Any) -> Any:
-    """The sums of a tuple of LANES vectors, as one vector."""
-    builder = call.builder
-    level = cgutils.unpack_tuple(builder, vectors)
-    neighbours = (0, 2, 8, 10, 4, 6, 12, 14), (1, 3, 9, 11, 5, 7, 13, 15)
-    halves = (0, 1, 2, 3, 8, 9, 10, 11), (4, 5, 6, 7, 12, 13, 14, 15)
-    for picks in (neighbours, neighbours, halves):
-        level = [
-            _add(builder, *(builder.shuffle_vector(a, b, integers(lanes)) for lanes in picks))
-            for a, b in zip(level[::2], level[1::2], strict=True)
-        ]
-    return level[0]
-
-
-@instruction(lambda _, data, *__: types.UniTuple(Vector(data.dtype), LANES))
-def add_to_each(call: Call, sums: Any, data: Any, starts: Any, lengths: Any, skip: Int) -> tuple[Any, ...]:
-    """Adds to the k-th of LANES vectors (or of None) the next LANES elements of run k, after `skip`.
-
-    Elements past the run's end are read, and dropped.
-    """
-    builder, result = call.builder, []
-    starts, lengths = opaque(builder, starts), opaque(builder, lengths)
-    positions = builder.add(broadcast(builder, builder.trunc(skip, I32)), integers(range(LANES)))
-    shifted = opaque(builder, builder.gep(data, [skip]))
-    kind = call.result.element
-    for k in range(LANES):
-        start, length = (builder.load(builder.gep(array, [I64(k)])) for array in (starts, lengths))
-        terms = builder.load(vector_at(builder, shifted, builder.zext(start, I64), kind), align=1)
-        inside = builder.icmp_signed("<", positions, broadcast(builder, length))
-        terms = builder.select(inside, terms, constant(kind, 0))
-        result.append(
-            terms if call.types[0] is types.none else _add(builder, builder.extract_value(sums, k), terms)
-        )
-    return tuple(result)
+@instruction(like_first)
+def zero_if(call: Call, number: Any, bit: Int) -> Any:
+    """By masking the number's bits, since LLVM would turn a choice between floats into a branch."""
+    builder, kind = call.builder, ir.IntType(bit_width(number.type))
+    mask = builder.trunc(builder.sub(bit, I64(1)), kind)
+    if not is_float(number):
+        return builder.and_(number, mask)
+    # As a vector, so that the number stays in its register.
+    bits = builder.bitcast(broadcast(builder, number), ir.VectorType(kind, LANES))
+    masked = builder.and_(bits, broadcast(builder, opaque(builder, mask)))
+    return builder.extract_element(builder.bitcast(masked, ir.VectorType(number.type, LANES)), I32(0))
 
 
 @instruction(types.int64)
@@ -219,6 +155,12 @@ def load_square(call: Call, data: Any) -> tuple[Any, ...]:
     )
 
 
+@instruction(types.void)
+def store_square(call: Call, data: Any, vectors: Any) -> None:
+    for k, vector in enumerate(cgutils.unpack_tuple(call.builder, vectors)):
+        call.builder.store(vector, vector_at(call.builder, data, I64(k * LANES), vector.type), align=1)
+
+
 @instruction(lambda vector: vector.dtype)
 def first_lane(call: Call, vector: Any) -> Any:
     return call.builder.extract_element(vector, I32(0))
@@ -227,28 +169,6 @@ def first_lane(call: Call, vector: Any) -> Any:
 @instruction(like_first)
 def splat_last(call: Call, vector: Any) -> Any:
     return shuffle(call.builder, vector, [LANES - 1] * LANES)
-
-
-@instruction(like_first)
-def shift_up(call: Call, vector: Any) -> Any:
-    return shuffle(call.builder, vector, [_ZERO, *range(LANES - 1)])
-
-
-@instruction(like_first)
-def scan_lanes(call: Call, vector: Any, marks: Int) -> Any:
-    """An inclusive scan that starts afresh at each marked lane."""
-    for sources in _SCAN_ROUNDS:
-        windows = [
-            0 if source == _ZERO else (2 << lane) - (2 << source) for lane, source in enumerate(sources)
-        ]
-        earlier = _unless_marked(call.builder, shuffle(call.builder, vector, sources), marks, windows)
-        vector = _add(call.builder, vector, earlier)
-    return vector
-
-
-@instruction(like_first)
-def keep_first(call: Call, vector: Any, count: Int) -> Any:
-    return call.builder.select(_first_lanes(call.builder, count), vector, constant(vector.type, 0))
 
 
 @instruction(like_first)
@@ -262,23 +182,6 @@ def any_lane(call: Call, vector: Any) -> Any:
     builder = call.builder
     lanes = builder.bitcast(builder.icmp_unsigned("!=", vector, constant(vector.type, 0)), ir.IntType(LANES))
     return builder.icmp_unsigned("!=", lanes, lanes.type(0))
-
-
-@instruction(like_first)
-def drop_marked(call: Call, vector: Any, marks: Int) -> Any:
-    return _unless_marked(call.builder, vector, marks, [1 << lane for lane in range(LANES)])
-
-
-@instruction(like_first)
-def drop_from_mark(call: Call, vector: Any, marks: Int) -> Any:
-    """Zeroes the first marked lane and all after it."""
-    return _unless_marked(call.builder, vector, marks, [(2 << lane) - 1 for lane in range(LANES)])
-
-
-@instruction(like_first)
-def drop_if_marked(call: Call, vector: Any, marks: Int) -> Any:
-    """Zeroes every lane if any is marked."""
-    return _unless_marked(call.builder, vector, marks, [(1 << LANES) - 1] * LANES)
 
 
 @instruction(like_first)

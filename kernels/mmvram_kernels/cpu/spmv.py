@@ -7,28 +7,28 @@ import torch
 from numba import literally
 from torch import Tensor
 
-from mmvram_kernels.cpu import compiler
+from mmvram_kernels.cpu import compiler, pool
 from mmvram_kernels.cpu.cuts import cuts_of_offsets
 from mmvram_kernels.cpu.elements import INT32, convert
 from mmvram_kernels.cpu.gather import GROUP, gather, in_runs, run_errors
 from mmvram_kernels.cpu.llvm import LANES, SQUARE, inlined, routine
+from mmvram_kernels.cpu.operators import ADD, keep_first, reduce_each
 from mmvram_kernels.cpu.pointers import advance, pointer, prefetch_run, read_struct, stack
-from mmvram_kernels.cpu.reduction import Loader, reduce_segments
+from mmvram_kernels.cpu.reduction import reduce_segments
 from mmvram_kernels.cpu.simd import (
     add,
     any_lane,
     either,
-    keep_first,
     load,
     load_square,
     multiply,
     splat,
     store,
     subtract,
-    sum_each,
     zero,
 )
 from mmvram_kernels.cpu.streams import ALONG_N, NO_STREAM, writer
+from mmvram_kernels.cpu.walks import PIECE, Loader
 from mmvram_kernels.interface import BadIndexError, Csr, KernelChoice, accumulator
 
 # Keeps each lane's chain of additions to 32.
@@ -42,6 +42,9 @@ class _Operands(NamedTuple):
     last_column: int
     value_parts: int
     stored: int
+    values_stride: int
+    """From one of the batch to the next, in bytes."""
+    x_stride: int
 
 
 _OPERANDS = compiler.blank(_Operands)
@@ -54,7 +57,7 @@ def spmv(matrix: Csr, x: Tensor, out: Tensor, choice: KernelChoice) -> None:
         raise BadIndexError
     dtype = accumulator(out.dtype, values.dtype, x.dtype)
     _owner, loader = product_loader(col, values, x, dtype)
-    if x.shape[1] == 1:
+    if x.shape[2] == 1:
         shortcut = compiler.helper(banded_sums, col.dtype, values.dtype, x.dtype, dtype)
         loader = Loader(loader.terms, shortcut.address, loader.arguments)
     reduce_segments(NO_STREAM, loader, writer(out, dtype), cuts, out.shape, ALONG_N, dtype)
@@ -62,12 +65,23 @@ def spmv(matrix: Csr, x: Tensor, out: Tensor, choice: KernelChoice) -> None:
 
 def product_loader(col: Tensor, values: Tensor, x: Tensor, dtype: torch.dtype) -> tuple[array.array, Loader]:
     """The owner of the loader's arguments, to hold on to, and the loader."""
-    last_column = min(x.shape[0] - 1, torch.iinfo(col.dtype).max)
+    last_column = min(x.shape[1] - 1, torch.iinfo(col.dtype).max)
     addresses = col.data_ptr(), values.data_ptr(), x.data_ptr()
-    operands = array.array("q", _Operands(*addresses, last_column, values.shape[1], col.shape[0]))
-    body = real_products if x.shape[1] == 1 else complex_products
+    strides = values.stride(0) * values.element_size(), x.stride(0) * x.element_size()
+    owner, address = pool.stored(_Operands(*addresses, last_column, values.shape[2], col.shape[0], *strides))
+    body = real_products if x.shape[2] == 1 else complex_products
     products = compiler.helper(body, col.dtype, values.dtype, x.dtype, dtype)
-    return operands, Loader(products.address, 0, operands.buffer_info()[0])
+    return owner, Loader(products.address, 0, address)
+
+
+@inlined
+def _unpack(arguments: int, piece_address: int, index: Any, value: Any, entry: Any) -> tuple:
+    """The operands, the piece, its columns and values, and its x."""
+    operands, piece = read_struct(arguments, _OPERANDS), read_struct(piece_address, PIECE)
+    col = advance(pointer(operands.col, index), piece.start)
+    values = pointer(operands.values + piece.outer * operands.values_stride, value)
+    x = pointer(operands.x + piece.outer * operands.x_stride, entry)
+    return operands, piece, col, advance(values, piece.start * operands.value_parts), x
 
 
 @inlined
@@ -87,21 +101,17 @@ def _multiply_runs(arrays: tuple, i: int, stop: int, last: int, run: int, elemen
 @routine
 def real_products(
     arguments: int,
-    _: int,
-    start: int,
-    count: int,
+    piece_address: int,
     buffer: int,
+    _: int,
+    __: int,
     index: Any,
     value: Any,
     entry: Any,
     element: Any,
 ) -> int:
-    operands = read_struct(arguments, _OPERANDS)
-    col, values = (
-        advance(pointer(operands.col, index), start),
-        advance(pointer(operands.values, value), start),
-    )
-    x, terms = pointer(operands.x, entry), pointer(buffer, element)
+    operands, piece, col, values, x = _unpack(arguments, piece_address, index, value, entry)
+    start, count, terms = piece.start, piece.rows, pointer(buffer, element)
     # Vectors start at multiples of LANES, where the column runs of a block matrix start too.
     i, last = min(-start % LANES, count), operands.last_column
     stop = i + (count - i & -GROUP)
@@ -123,22 +133,19 @@ def real_products(
 @routine
 def banded_sums(
     arguments: int,
-    start: int,
-    bounds_address: int,
-    count: int,
+    piece_address: int,
     buffer: int,
+    _: int,
+    __: int,
     index: Any,
     value: Any,
     entry: Any,
     element: Any,
 ) -> int:
-    """Sums a block's rows directly if the columns of each are consecutive, and otherwise returns 0."""
-    operands, bounds = read_struct(arguments, _OPERANDS), pointer(bounds_address, INT32)
-    col, values = (
-        advance(pointer(operands.col, index), start),
-        advance(pointer(operands.values, value), start),
-    )
-    if start + bounds[count] + LANES > operands.stored:  # a row's last vector reads past it
+    """Sums a piece's rows directly if the columns of each are consecutive, and otherwise returns 0."""
+    operands, piece, col, values, x = _unpack(arguments, piece_address, index, value, entry)
+    bounds, count = pointer(piece.bounds, INT32), piece.runs
+    if piece.start + piece.rows + LANES > operands.stored:  # a row's last vector reads past it
         return 0
     sums, partials = pointer(buffer, element), stack(element, SQUARE)
     for group in range(0, count, LANES):
@@ -148,43 +155,42 @@ def banded_sums(
             shift = col[at] - at
             if stop - at > _WIDEST_BAND or not 0 <= col[at] <= operands.last_column - (stop - at) - LANES:
                 return 0
-            x = advance(pointer(operands.x, entry), shift)
+            band = advance(x, shift)
             while True:
                 prefetch_run(advance(col, at), LANES)
                 prefetch_run(advance(values, at), LANES)
                 terms = multiply(
-                    convert(load(values, at), value, element), convert(load(x, at), entry, element)
+                    convert(load(values, at), value, element), convert(load(band, at), entry, element)
                 )
                 if at + LANES >= stop:
                     break
                 total, errors = add(total, terms), either(errors, run_errors(col, at, shift + at))
                 at += LANES
-            errors = either(errors, keep_first(run_errors(col, at, shift + at), stop - at))
-            store(partials, (row - group) * LANES, add(total, keep_first(terms, stop - at)))
+            errors = either(errors, keep_first(run_errors(col, at, shift + at), stop - at, ADD))
+            store(partials, (row - group) * LANES, add(total, keep_first(terms, stop - at, ADD)))
         if any_lane(errors):
             return 0
-        store(sums, group, sum_each(load_square(partials)))
+        store(sums, group, reduce_each(load_square(partials), ADD))
     return 1
 
 
 @routine
 def complex_products(
     arguments: int,
-    part: int,
-    start: int,
-    count: int,
+    piece_address: int,
     buffer: int,
+    _: int,
+    __: int,
     index: Any,
     value: Any,
     entry: Any,
     element: Any,
 ) -> int:
-    """The real (0) or imaginary (1) part of each product."""
-    operands = read_struct(arguments, _OPERANDS)
-    col, values = pointer(operands.col, index), pointer(operands.values, value)
-    x, terms = pointer(operands.x, entry), pointer(buffer, element)
-    for i in range(count):
-        column, at = col[start + i], (start + i) * operands.value_parts
+    """The real (column 0) or imaginary (1) part of each product."""
+    operands, piece, col, values, x = _unpack(arguments, piece_address, index, value, entry)
+    part, terms = piece.column, pointer(buffer, element)
+    for i in range(piece.rows):
+        column, at = col[i], i * operands.value_parts
         if not 0 <= column <= operands.last_column:
             return 1
         term = multiply(convert(values[at], value, element), convert(x[2 * column + part], entry, element))

@@ -8,7 +8,7 @@ from torch import Tensor
 from mmvram_kernels.cpu import compiler
 from mmvram_kernels.cpu.elements import convert
 from mmvram_kernels.cpu.llvm import inlined, routine
-from mmvram_kernels.cpu.pointers import address_of, call_address, item_size, pointer, pointer_like
+from mmvram_kernels.cpu.pointers import address_of, advance, call_address, item_size, pointer, pointer_like
 
 BLOCK = 4096
 """The longest run: a few buffers of this length fit the L1 cache."""
@@ -62,6 +62,12 @@ def _stream(tensor: Tensor, source: torch.dtype, target: torch.dtype, axis: int,
     return Stream(address, outer, step, inner, run_step, mover)
 
 
+def zero_outside(out: Tensor, first: int, last: int) -> None:
+    if last - first < out.shape[1]:
+        out[:, :first].zero_()
+        out[:, last:].zero_()
+
+
 def lanes_swap(x: Tensor) -> bool:
     """Whether to exchange outer and inner, so that many short lines become the columns of a few rows."""
     outer, n, inner = x.shape
@@ -84,7 +90,7 @@ def move(
     source: Any,
     target: Any,
 ) -> int:
-    """Copies and converts. LLVM vectorises the three loops whose strides it knows."""
+    """Copies and converts. LLVM vectorises the four loops whose strides it knows."""
     read, write = pointer(origin, source), pointer(destination, target)
     if origin_step == item_size(read) and destination_step == item_size(write):
         for i in range(count):
@@ -95,6 +101,10 @@ def move(
     elif origin_step == item_size(read) and destination_step == -item_size(write):
         for i in range(count):
             write[-i] = convert(read[i], source, target)
+    elif origin_step == 0 and destination_step == item_size(write) and count > 0:
+        value = convert(read[0], source, target)
+        for i in range(count):
+            write[i] = value
     else:
         for i in range(count):
             value = convert(pointer(origin + i * origin_step, source)[0], source, target)
@@ -135,3 +145,36 @@ def deliver(stream: Stream, address: int, count: int, buffer: Any) -> None:
     for i in range(count if stream.mover == 0 else 0):
         target[i] = buffer[i]
     commit(stream, address, count, buffer)
+
+
+@inlined
+def _unbroken(stream: Stream, rows: int, width: int) -> bool:
+    """Whether `rows` rows of `width` make one run. A line is rows of one."""
+    return rows == 1 or stream.step == width * stream.run_step
+
+
+@routine
+def fetch_rows(stream: Stream, address: int, rows: int, width: int, buffer: Any) -> Any:
+    """`fetch` for rows of `width`, laid end to end."""
+    if _unbroken(stream, rows, width):
+        return fetch(stream, address, rows * width, buffer)
+    for row in range(rows):
+        target = advance(buffer, row * width)
+        source = fetch(stream, address + row * stream.step, width, target)
+        for i in range(width if stream.mover == 0 else 0):
+            target[i] = source[i]
+    return buffer
+
+
+@inlined
+def reserve_rows(stream: Stream, address: int, rows: int, width: int, buffer: Any) -> Any:
+    return reserve(stream, address, buffer) if _unbroken(stream, rows, width) else buffer
+
+
+@routine
+def commit_rows(stream: Stream, address: int, rows: int, width: int, buffer: Any) -> None:
+    if _unbroken(stream, rows, width):
+        commit(stream, address, rows * width, buffer)
+    else:
+        for row in range(rows):
+            deliver(stream, address + row * stream.step, width, advance(buffer, row * width))

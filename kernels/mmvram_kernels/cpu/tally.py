@@ -41,7 +41,7 @@ def count(flags: Tensor, span: int) -> tuple[Tally, int, array.array]:
     memory, counts = pool.scratch(8 * (spans + 1) + n // GRAIN + 1)
     tally = Tally(flag_reader(flags), counts, counts + 8 * (spans + 1), n, span, spans)
     pool.run(count_flags, tally, n // 4)
-    return tally, memory[spans], memory
+    return tally, pool.peek(counts + 8 * spans, 8), memory
 
 
 @routine

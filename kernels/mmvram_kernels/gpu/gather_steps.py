@@ -16,9 +16,9 @@ def compress_gather(x: Tensor, out: Tensor, mask_hat: Tensor) -> None:
 
 
 def csr_gather(col: Tensor, values: Tensor, x: Tensor, out: Tensor) -> None:
-    dtype, parts = accumulator(out.dtype, values.dtype, x.dtype), x.shape[1]
-    terms = values[None].expand(1, -1, parts)
-    arguments = terms, factors_of(col, x), out, values.shape[1], parts, TRITON_TYPES[dtype]
+    dtype, parts = accumulator(out.dtype, values.dtype, x.dtype), x.shape[2]
+    terms = values.expand(-1, -1, parts)
+    arguments = terms, factors_of(col, x), out, values.shape[2], parts, TRITON_TYPES[dtype]
     launch_over(gather_products, terms, tuning.step_plan(out, dtype), *arguments)
 
 

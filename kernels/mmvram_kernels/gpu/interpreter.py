@@ -142,6 +142,7 @@ def _patched(extents: list[tuple[int, int]], failures: list[str]) -> Iterator[No
             (tl.tensor, "__index__", lambda self: int(self.handle.data.item())),
             (stock.ScanOps, "apply_impl", _tree_scan),
             (stock.ReduceOps, "sum", _tree_sum),
+            (stock.ReduceOps, "generic_reduce", _tree_reduce),
             (_builder, "options", dataclasses.replace(_builder.options, debug=True, sanitize_overflow=False)),
             (_builder, "create_assert", lambda holds, message: None if holds else failures.append(message)),
             (_builder, "create_masked_load", checked_load),
@@ -219,3 +220,12 @@ def _tree_sum(self: Any, tensor: Any) -> Any:
     while partial.shape[self.axis or 0] > 1:
         partial = np.add(*np.split(partial, 2, self.axis or 0))
     return self.to_tensor(partial.sum(self.axis, partial.dtype, keepdims=self.keep_dims), tensor.dtype)
+
+
+def _tree_reduce(self: Any, inputs: tuple) -> Any:
+    (tensor,) = inputs
+    partial = tensor.handle.data
+    while partial.shape[self.axis] > 1:
+        halves = (self.to_tensor(half, tensor.dtype) for half in np.split(partial, 2, self.axis))
+        partial = self.combine_fn(*halves).handle.data
+    return self.to_tensor(partial if self.keep_dims else partial.squeeze(self.axis), tensor.dtype)

@@ -20,20 +20,26 @@ _SEGMENTS_AT_ONCE = tl.constexpr(256)
 _PARTITION_TILE = 512
 
 
+def last_of(indices: Tensor) -> int:
+    return int(indices[-1])
+
+
 def partition(
     offsets: Tensor, n: int, plan: Plan, out: Tensor | None = None, covers_all: bool = False
 ) -> Tensor:
     """For each span's start and the last one's end, how many offsets are at most that position.
 
-    Also zeroes the empty segments of `out`, which no tile ends.
+    Also gives the identity to the empty segments of `out`, which no tile ends.
     """
     edges = plan.spans(n) + 1
     windows = offsets.new_empty(edges, dtype=torch.int64)
     outer, _, inner = (1, 0, 1) if out is None else out.shape
     columns = 1 if out is None else plan.columns
-    tile = Plan(_PARTITION_TILE // columns, columns, tiles=1, s=0)
+    tile = Plan(
+        _PARTITION_TILE // columns, columns, tiles=1, s=0, identity=0 if out is None else plan.identity
+    )
     programs = tile.programs(outer, ceil_div(max(edges, len(offsets)), tile.rows), inner)
-    target = None if out is None else tiles.view(out)
+    target = tiles.optional_view(out)
     arguments = offsets, len(offsets), windows, target, outer, n, inner, plan.span, covers_all
     launch(partition_offsets, offsets.device, programs, tile, *arguments)
     return windows
@@ -65,8 +71,9 @@ def partition_offsets(
     else:
         tl.device_assert(valid, "mmvram: offsets must be sorted and within x, and lengths not negative")
     if out is not None:
-        zeros = tl.full((PLAN.rows, PLAN.columns), 0, tl.int32)
-        tiles.scatter(out, lanes, first, rows, zeros, (i + 1 < length) & (begin == end))
+        WIDE: tl.constexpr = tl.float32 if out.data.dtype.element_ty.is_floating() else tl.int64
+        nothing = tl.full((PLAN.rows, PLAN.columns), PLAN.identity, WIDE)
+        tiles.scatter(out, lanes, first, rows, nothing, (i + 1 < length) & (begin == end))
     spans = tl.cdiv(n, SPAN)
     if (first <= spans) & (lanes[0] == 0) & (lanes[1] == 0):
         tl.store(windows + i, _count_below(offsets, length, 0, i * SPAN + 1), i <= spans)
@@ -109,6 +116,13 @@ def find(segments: tl.tuple, span: tl.tensor, start: tl.tensor, positions: tl.te
     return (below < length) & (
         tl.load(window + below, below < length, 0) - start == positions
     ), first + below - 1
+
+
+@triton.jit
+def segment_of(segments: tl.tuple, span: tl.tensor, start: tl.tensor, rows: tl.tensor) -> tl.tensor:
+    """The segment of each row: -1 before the first offset, and the number of segments from the last."""
+    first, length = _window(segments, span, True)
+    return first + _count_below(segments.data + first, length, start, rows + 1) - 1
 
 
 @triton.jit

@@ -19,11 +19,12 @@ class Factors(NamedTuple):
     step: Any
     inner: Any
     x: Any
+    x_outer: Any
     last_column: Any
 
 
 def factors_of(col: Tensor, x: Tensor) -> Factors:
-    return Factors(*tiles.view(col), x, min(x.shape[0] - 1, torch.iinfo(col.dtype).max))
+    return Factors(*tiles.view(col), x, tiles.view(x).outer, min(x.shape[1] - 1, torch.iinfo(col.dtype).max))
 
 
 @triton.jit
@@ -42,7 +43,7 @@ def products(
     col = tiles.load(factors, lanes, start, n, ROWS, 1)
     clamped = tl.minimum(tl.maximum(col, 0), factors.last_column)
     tl.device_assert(clamped == col, "mmvram: col must index x")
-    entries, part = factors.x + clamped.to(tl.int64) * X_PARTS, lanes[1]
+    entries, part = factors.x + lanes[0] * factors.x_outer + clamped.to(tl.int64) * X_PARTS, lanes[1]
     real = tiles.convert(tiles.load(values, (lanes[0], 0, 1), start, n, ROWS, 1), ACCUMULATOR)
     terms = real * tiles.convert(tl.load(entries + part), ACCUMULATOR)
     if VALUE_PARTS == 2:

@@ -4,13 +4,13 @@ import contextlib
 import functools
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import torch
 import triton.language as tl
 
-from mmvram_kernels.interface import ceil_div
+from mmvram_kernels.interface import SUM, Operator, ceil_div
 
 # ROCm counts a grid's threads in 32 bits.
 MOST_PROGRAMS = 1 << 22
@@ -37,6 +37,12 @@ class Plan:
     """The side of U_s and D_s, or 0 for the vector unit."""
     warps: int = 4
     registers: int | None = None
+    op: str = "sum"
+    identity: float = 0
+    """These two are an `interface.Operator`."""
+
+    def combining(self, operator: Operator) -> "Plan":
+        return self if operator == SUM else replace(self, op=operator.name, identity=operator.identity)
 
     @property
     def span(self) -> int:

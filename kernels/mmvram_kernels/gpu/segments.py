@@ -7,6 +7,7 @@ import triton.language as tl
 from torch import Tensor
 
 from mmvram_kernels.gpu import offsets, tiles, vcu
+from mmvram_kernels.gpu.runtime import Plan
 from mmvram_kernels.interface import Segments
 
 # Values of a kernel's KIND. Flags that differ from lane to lane are a kind of their own.
@@ -37,6 +38,21 @@ def kind_of(segments: Segments | None) -> int:
 def describe(segments: Segments, index: Tensor | None = None) -> Description:
     counter = 0 if segments.kind != "offsets" or segments.data.shape[0] < 2**30 else 2**32
     return Description(*tiles.view(segments.data), index, counter)
+
+
+def describe_for_scan(segments: Segments | None, n: int, plan: Plan) -> tuple[Description | None, int]:
+    """The description, and the descriptor's length."""
+    if segments is None:
+        return None, 0
+    windows = offsets.partition(segments.data, n, plan) if segments.kind == "offsets" else None
+    return describe(segments, windows), segments.data.shape[0]
+
+
+def swapped(segments: Segments | None) -> Segments | None:
+    """For data whose outer and inner have been exchanged."""
+    if segments is None or segments.data.dim() == 1:
+        return segments
+    return segments._replace(data=segments.data.transpose(0, 2))
 
 
 @triton.jit

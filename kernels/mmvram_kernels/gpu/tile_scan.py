@@ -11,14 +11,19 @@ _ELEMENTS_PER_PRODUCT = tl.constexpr(4)
 
 
 @triton.jit
-def scan_tile(x: tl.tensor, heads: tl.tensor, carry: tl.tensor, S: tl.constexpr) -> tl.tensor:
-    """Scans down the rows from `carry`, in its type, afresh at each of `heads`, if any. S = 0: no MMU."""
+def scan_tile(
+    x: tl.tensor, heads: tl.tensor, carry: tl.tensor, S: tl.constexpr, OP: tl.constexpr
+) -> tl.tensor:
+    """Scans down the rows from `carry`, in its type, afresh at each of `heads`, if any.
+
+    S = 0 means no MMU, which can only sum.
+    """
     if S == 0:
-        y = vcu.scan(x, heads, carry)
+        y = vcu.scan(x, heads, carry, OP)
     elif not x.dtype.is_floating() or mmu.can_multiply(x):
         y = _scan_by_products(x, heads, carry, S)
     else:
-        y = vcu.scan(x, heads, carry)
+        y = vcu.scan(x, heads, carry, OP)
     return y
 
 
@@ -28,9 +33,9 @@ def count_marks(marks: tl.tensor, S: tl.constexpr) -> tl.tensor:
     nothing = tl.zeros((1, 1), tl.int32)
     if marks.shape[0] == S:  # too few for a line tile, so repeat them in the least number of columns
         repeated = tl.broadcast_to(marks.to(tl.int8), (S, 16))
-        return tl.max(scan_tile(repeated, None, nothing, S), 1, keep_dims=True)
+        return tl.max(scan_tile(repeated, None, nothing, S, "sum"), 1, keep_dims=True)
     else:
-        return scan_tile(marks.to(tl.int8), None, nothing, S)
+        return scan_tile(marks.to(tl.int8), None, nothing, S, "sum")
 
 
 @triton.jit
@@ -38,11 +43,11 @@ def _scan_by_products(x: tl.tensor, heads: tl.tensor, carry: tl.tensor, S: tl.co
     if x.shape[1] == 1:
         return _scan_line(x, heads, carry, S)
     elif heads is None:
-        return vcu.combine(carry, tl.trans(mmu.times_u(tl.trans(x), carry.dtype)).to(carry.dtype))
+        return carry + tl.trans(mmu.times_u(tl.trans(x), carry.dtype)).to(carry.dtype)
     else:  # the columns share their segments, so masking the triangle leaves nothing to correct
         starts = vcu.segment_starts(tl.trans(heads))
         local = tl.trans(mmu.times_u(tl.trans(x), carry.dtype, tl.maximum(starts, 0)))
-        return vcu.combine(tl.where(tl.trans(starts) < 0, carry, vcu.IDENTITY), local.to(carry.dtype))
+        return tl.where(tl.trans(starts) < 0, carry, 0) + local.to(carry.dtype)
 
 
 @triton.jit
@@ -50,7 +55,7 @@ def _scan_line(x: tl.tensor, heads: tl.tensor, carry: tl.tensor, S: tl.constexpr
     rows = tl.reshape(x, (x.shape[0] // S, S))
     if heads is None:
         local = mmu.times_u(rows, carry.dtype)
-        entering = vcu.line_carries(vcu.last_column(local), None, carry)
+        entering = vcu.line_carries(vcu.last_column(local), None, carry, "sum")
     else:
         row_heads = tl.reshape(heads, rows.shape)
         if x.dtype.is_floating():
@@ -58,9 +63,11 @@ def _scan_line(x: tl.tensor, heads: tl.tensor, carry: tl.tensor, S: tl.constexpr
         else:
             starts = vcu.segment_starts(row_heads)
             local, cut = vcu.revert(mmu.times_u(rows, carry.dtype), starts), starts >= 0
-        carries = vcu.line_carries(vcu.last_column(local), vcu.last_column(cut.to(tl.int32)) != 0, carry)
-        entering = tl.where(cut, vcu.IDENTITY, carries)
-    return tl.reshape(vcu.combine(entering, local.to(carry.dtype)), x.shape)
+        carries = vcu.line_carries(
+            vcu.last_column(local), vcu.last_column(cut.to(tl.int32)) != 0, carry, "sum"
+        )
+        entering = tl.where(cut, 0, carries)
+    return tl.reshape(entering + local.to(carry.dtype), x.shape)
 
 
 @triton.jit
@@ -75,5 +82,7 @@ def _scan_rows_by_masks(rows: tl.tensor, heads: tl.tensor) -> tuple:
             rank == k, mmu.times_u(tl.where(rank == k, rows, tl.zeros_like(rows)), local.dtype), local
         )
     if most >= LIMIT:
-        local = tl.where(rank < LIMIT, local, vcu.segmented_scan(vcu.widen(rows, local.dtype), heads, 1)[0])
+        local = tl.where(
+            rank < LIMIT, local, vcu.segmented_scan(vcu.widen(rows, local.dtype), heads, 1, "sum")[0]
+        )
     return local, rank > 0

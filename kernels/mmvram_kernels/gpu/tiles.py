@@ -18,6 +18,10 @@ class View(NamedTuple):
     inner: Any
 
 
+def optional_view(tensor: Tensor | None) -> View | None:
+    return None if tensor is None else view(tensor)
+
+
 def view(tensor: Tensor) -> View:
     """A 1-D tensor serves every lane. An unused stride becomes 0, which Triton knows keeps alignment."""
     if tensor.dim() == 1:
@@ -44,6 +48,15 @@ def tiles_in(span: tl.tensor, n: tl.tensor, PLAN: tl.constexpr) -> tl.tensor:
         return 1
     else:
         return tl.minimum(tl.cdiv(n - span * PLAN.span, PLAN.rows), PLAN.tiles).to(tl.int32)
+
+
+@triton.jit
+def in_memory(index: tl.tensor, count: tl.tensor, REVERSE: tl.constexpr) -> tl.tensor:
+    """Where the span or tile that a scan reaches `index`-th lies."""
+    if REVERSE:
+        return count - 1 - index
+    else:
+        return index
 
 
 @triton.jit
@@ -137,10 +150,10 @@ def scatter(
 
 
 @triton.jit
-def load_row(data: View, lanes: tl.tuple, position: tl.tensor, COLUMNS: tl.constexpr) -> tl.tensor:
-    """[1, COLUMNS]; zeros before position 0."""
-    source = pointers(data, lanes, position, vcu.row_numbers(1), COLUMNS)
-    return tl.load(source, in_lanes(lanes, COLUMNS) & (position >= 0), 0)
+def load_row(data: View, lanes: tl.tuple, position: tl.tensor, PLAN: tl.constexpr) -> tl.tensor:
+    """[1, columns]; the identity before position 0."""
+    source = pointers(data, lanes, position, vcu.row_numbers(1), PLAN.columns)
+    return tl.load(source, in_lanes(lanes, PLAN.columns) & (position >= 0), PLAN.identity)
 
 
 @triton.jit
@@ -157,6 +170,32 @@ def convert(tile: tl.tensor, TYPE: tl.constexpr) -> tl.tensor:
         return tile.to(tl.float32).to(TYPE)
     else:
         return tile.to(TYPE)
+
+
+@triton.jit
+def load_terms(
+    data: View,
+    lanes: tl.tuple,
+    start: tl.tensor,
+    n: tl.tensor,
+    ACCUMULATOR: tl.constexpr,
+    PLAN: tl.constexpr,
+    MIRROR: tl.constexpr = False,
+) -> tl.tensor:
+    """A tile ready to be combined, padded with the identity."""
+    tile = as_terms(load(data, lanes, start, n, PLAN.rows, PLAN.columns, MIRROR), ACCUMULATOR, PLAN)
+    if PLAN.op != "sum":
+        inside = vcu.row_numbers(PLAN.rows, MIRROR) < rows_before(n, start, PLAN.rows)
+        tile = tl.where(inside, tile, PLAN.identity)
+    return tile
+
+
+@triton.jit
+def as_terms(tile: tl.tensor, ACCUMULATOR: tl.constexpr, PLAN: tl.constexpr) -> tl.tensor:
+    if PLAN.op == "sum":
+        return as_operand(tile, ACCUMULATOR)
+    else:
+        return convert(tile, ACCUMULATOR)
 
 
 @triton.jit

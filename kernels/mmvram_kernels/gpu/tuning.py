@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from mmvram_kernels.gpu.runtime import Plan, target_of
-from mmvram_kernels.interface import KernelChoice
+from mmvram_kernels.interface import VECTOR, KernelChoice
 
-Family = Literal["scan", "segments", "spmv", "compress", "diff", "carry", "step"]
+Family = Literal["scan", "segments", "spmv", "compress", "diff", "carry", "step", "recurrence"]
 
 _HALVES = (torch.float16, torch.bfloat16)
 _BYTES = (torch.bool, torch.uint8, torch.int8)
@@ -41,7 +41,6 @@ _SMALL_SLICE = 256
 _MASKED_PRODUCT_REGISTERS = 255
 # Each program builds its own s×s matrix. At s = 128 and with fewer blocks, that is most of its instructions.
 _BLOCKS_PER_MATRIX = 32
-_VECTOR = KernelChoice("vector")
 
 
 def lanes_swap(x: Tensor) -> bool:
@@ -94,7 +93,7 @@ def plan_for(
     )
 
 
-def step_plan(x: Tensor, accumulator: torch.dtype, choice: KernelChoice = _VECTOR) -> Plan:
+def step_plan(x: Tensor, accumulator: torch.dtype, choice: KernelChoice = VECTOR) -> Plan:
     """For the paper's steps: one lane a tile, and unless told otherwise the matrix unit for every product."""
     choice = choice._replace(unit="vector" if choice.unit == "vector" else "mmu")
     return plan_for("step", x[:, :, :1], accumulator, choice)
@@ -134,7 +133,7 @@ def _column_plan(problem: _Problem, mmu: bool) -> Plan:
     """One warp takes the tile where it can: a scan across warps costs three times the instructions."""
     s = (problem.choice.s or (16 if problem.operand.is_floating_point else 32)) if mmu else 0
     per_warp = COLUMN_TILE // 2 if 8 in (problem.item_size, problem.accumulator.itemsize) else COLUMN_TILE
-    if mmu and problem.operand == torch.int64:  # eight limbs
+    if (mmu and problem.operand == torch.int64) or problem.family == "recurrence":  # many values an element
         per_warp //= 2
     rows = s or per_warp // problem.width
     columns = max(min(problem.width, per_warp // rows), _MMU_MINIMUM)

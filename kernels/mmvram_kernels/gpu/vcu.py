@@ -1,31 +1,61 @@
 """The vector unit's work on a tile: vector-only scans, and the corrections that follow a tile product.
 
-`combine` and `IDENTITY` are the scan's operator. Values are dropped by selection, never by multiplying by
-zero, so that a NaN stays in its segment.
+OP is the name of a scan's operator. Values are dropped by selection, never by multiplying by zero, so that
+a NaN stays in its segment.
 """
 
 import triton
 import triton.language as tl
 
-IDENTITY = tl.constexpr(0)
 _THREADS = tl.constexpr(128)
 
 
 @triton.jit
-def combine(earlier: tl.tensor, later: tl.tensor) -> tl.tensor:
-    return earlier + later
+def combine(earlier: tl.tensor, later: tl.tensor, OP: tl.constexpr) -> tl.tensor:
+    if OP == "sum":
+        return earlier + later
+    elif OP == "prod":
+        return earlier * later
+    elif OP == "max":
+        return tl.maximum(earlier, later, tl.PropagateNan.ALL)
+    else:
+        return tl.minimum(earlier, later, tl.PropagateNan.ALL)
+
+
+# Triton's scans and reductions pass their functions no constants, so each operator needs its own.
+@triton.jit
+def _prod(earlier: tl.tensor, later: tl.tensor) -> tl.tensor:
+    return combine(earlier, later, "prod")
 
 
 @triton.jit
-def _combine_segments(
-    earlier: tl.tensor, earlier_head: tl.tensor, later: tl.tensor, later_head: tl.tensor
-) -> tuple:
-    return tl.where(later_head, later, combine(earlier, later)), earlier_head | later_head
+def _max(earlier: tl.tensor, later: tl.tensor) -> tl.tensor:
+    return combine(earlier, later, "max")
 
 
 @triton.jit
-def _larger(a: tl.tensor, b: tl.tensor) -> tl.tensor:
-    return tl.maximum(a, b)
+def _min(earlier: tl.tensor, later: tl.tensor) -> tl.tensor:
+    return combine(earlier, later, "min")
+
+
+@triton.jit
+def _sum_segments(earlier: tl.tensor, cut: tl.tensor, later: tl.tensor, head: tl.tensor) -> tuple:
+    return tl.where(head, later, combine(earlier, later, "sum")), cut | head
+
+
+@triton.jit
+def _prod_segments(earlier: tl.tensor, cut: tl.tensor, later: tl.tensor, head: tl.tensor) -> tuple:
+    return tl.where(head, later, combine(earlier, later, "prod")), cut | head
+
+
+@triton.jit
+def _max_segments(earlier: tl.tensor, cut: tl.tensor, later: tl.tensor, head: tl.tensor) -> tuple:
+    return tl.where(head, later, combine(earlier, later, "max")), cut | head
+
+
+@triton.jit
+def _min_segments(earlier: tl.tensor, cut: tl.tensor, later: tl.tensor, head: tl.tensor) -> tuple:
+    return tl.where(head, later, combine(earlier, later, "min")), cut | head
 
 
 @triton.jit
@@ -48,14 +78,14 @@ def widen(tile: tl.tensor, ACCUMULATOR: tl.constexpr) -> tl.tensor:
 
 
 @triton.jit
-def _flat(tile: tl.tensor) -> tl.tensor:
+def flat(tile: tl.tensor) -> tl.tensor:
     return tl.reshape(tile, (tile.shape[0] * tile.shape[1],))
 
 
 @triton.jit
 def take(tile: tl.tensor, indices: tl.tensor) -> tl.tensor:
     """Gathers by row-major index. On a 2-D tile Triton would squeeze the whole axis into one warp."""
-    return tl.reshape(tl.gather(_flat(tile), _flat(indices), 0), indices.shape)
+    return tl.reshape(tl.gather(flat(tile), flat(indices), 0), indices.shape)
 
 
 @triton.jit
@@ -95,23 +125,50 @@ def shift_down(tile: tl.tensor, first: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def total(tile: tl.tensor) -> tl.tensor:
-    return tl.sum(tile, 0, keep_dims=True)
+def total(tile: tl.tensor, OP: tl.constexpr) -> tl.tensor:
+    if OP == "sum":
+        return tl.sum(tile, 0, keep_dims=True)
+    elif OP == "prod":
+        return tl.reduce(tile, 0, _prod, keep_dims=True)
+    elif OP == "max":
+        return tl.reduce(tile, 0, _max, keep_dims=True)
+    else:
+        return tl.reduce(tile, 0, _min, keep_dims=True)
 
 
 @triton.jit
-def segmented_scan(tile: tl.tensor, heads: tl.tensor, AXIS: tl.constexpr) -> tuple:
+def _plain_scan(tile: tl.tensor, OP: tl.constexpr) -> tl.tensor:
+    if OP == "sum":
+        return tl.cumsum(tile, 0)
+    elif OP == "prod":
+        return tl.associative_scan(tile, 0, _prod)
+    elif OP == "max":
+        return tl.associative_scan(tile, 0, _max)
+    else:
+        return tl.associative_scan(tile, 0, _min)
+
+
+@triton.jit
+def segmented_scan(tile: tl.tensor, heads: tl.tensor, AXIS: tl.constexpr, OP: tl.constexpr) -> tuple:
     """The scan, and whether each element has a head at or before it."""
-    return tl.associative_scan((tile, tl.broadcast_to(heads, tile.shape)), AXIS, _combine_segments)
+    heads = tl.broadcast_to(heads, tile.shape)
+    if OP == "sum":
+        return tl.associative_scan((tile, heads), AXIS, _sum_segments)
+    elif OP == "prod":
+        return tl.associative_scan((tile, heads), AXIS, _prod_segments)
+    elif OP == "max":
+        return tl.associative_scan((tile, heads), AXIS, _max_segments)
+    else:
+        return tl.associative_scan((tile, heads), AXIS, _min_segments)
 
 
 @triton.jit
-def _add_unless(head: tl.tensor, earlier: tl.tensor, later: tl.tensor) -> tl.tensor:
+def _combine_unless(head: tl.tensor, earlier: tl.tensor, later: tl.tensor, OP: tl.constexpr) -> tl.tensor:
     """Combines in `earlier`'s type, except at a head."""
     if head is None:
-        return combine(earlier, later.to(earlier.dtype))
+        return combine(earlier, later.to(earlier.dtype), OP)
     else:
-        return tl.where(head, later.to(earlier.dtype), combine(earlier, later.to(earlier.dtype)))
+        return tl.where(head, later.to(earlier.dtype), combine(earlier, later.to(earlier.dtype), OP))
 
 
 @triton.jit
@@ -120,48 +177,48 @@ def _unzip(line: tl.tensor) -> tuple:
 
 
 @triton.jit
-def _entering(terms: tl.tensor, heads: tl.tensor, carry: tl.tensor) -> tl.tensor:
-    """The running sum that reaches each element of a line, by pairing neighbours down to one value a thread.
+def _entering(terms: tl.tensor, heads: tl.tensor, carry: tl.tensor, OP: tl.constexpr) -> tl.tensor:
+    """The total that reaches each element of a line, by pairing neighbours down to one value a thread.
 
     Pairs make Triton keep neighbours in one thread. Left to itself it may shuffle every element.
     """
     LENGTH: tl.constexpr = terms.shape[0]
     if LENGTH <= _THREADS and heads is None:
-        return _flat(shift_down(_add_unless(None, carry, tl.cumsum(terms, 0)[:, None]), carry))
+        return flat(shift_down(_combine_unless(None, carry, _plain_scan(terms, OP)[:, None], OP), carry))
     elif LENGTH <= _THREADS:
-        local, cut = segmented_scan(terms, heads, 0)
-        return _flat(shift_down(_add_unless(cut[:, None], carry, local[:, None]), carry))
+        local, cut = segmented_scan(terms, heads, 0, OP)
+        return flat(shift_down(_combine_unless(cut[:, None], carry, local[:, None], OP), carry))
     elif heads is None:
         even, odd = _unzip(terms)
-        into_even = _entering(combine(even, odd), None, carry)
-        return _flat(tl.join(into_even, _add_unless(None, into_even, even)))
+        into_even = _entering(combine(even, odd, OP), None, carry, OP)
+        return flat(tl.join(into_even, _combine_unless(None, into_even, even, OP)))
     else:
         even, odd = _unzip(terms)
         even_head, odd_head = _unzip(heads)
-        into_even = _entering(_add_unless(odd_head, even, odd), even_head | odd_head, carry)
-        return _flat(tl.join(into_even, _add_unless(even_head, into_even, even)))
+        into_even = _entering(_combine_unless(odd_head, even, odd, OP), even_head | odd_head, carry, OP)
+        return flat(tl.join(into_even, _combine_unless(even_head, into_even, even, OP)))
 
 
 @triton.jit
-def scan(tile: tl.tensor, heads: tl.tensor, carry: tl.tensor) -> tl.tensor:
+def scan(tile: tl.tensor, heads: tl.tensor, carry: tl.tensor, OP: tl.constexpr) -> tl.tensor:
     """The vector-only baseline: scans down the rows from `carry`, whose type the result has."""
     terms = widen(tile, carry.dtype)
     if tile.shape[1] == 1:
-        return _add_unless(heads, line_carries(terms, heads, carry), terms)
+        return _combine_unless(heads, line_carries(terms, heads, carry, OP), terms, OP)
     elif heads is None:
-        return _add_unless(None, carry, tl.cumsum(terms, 0))
+        return _combine_unless(None, carry, _plain_scan(terms, OP), OP)
     else:
-        local, cut = segmented_scan(terms, heads, 0)
-        return _add_unless(cut, carry, local)
+        local, cut = segmented_scan(terms, heads, 0, OP)
+        return _combine_unless(cut, carry, local, OP)
 
 
 @triton.jit
-def line_carries(terms: tl.tensor, heads: tl.tensor, carry: tl.tensor) -> tl.tensor:
-    """The running sum just before each of [k, 1] terms. Triton 3.6 can crash on a scan of that shape."""
+def line_carries(terms: tl.tensor, heads: tl.tensor, carry: tl.tensor, OP: tl.constexpr) -> tl.tensor:
+    """The running total just before each of [k, 1] terms. Triton 3.6 can crash on a scan of that shape."""
     if heads is None:
-        return tl.reshape(_entering(_flat(terms), None, carry), terms.shape)
+        return tl.reshape(_entering(flat(terms), None, carry, OP), terms.shape)
     else:
-        return tl.reshape(_entering(_flat(terms), _flat(heads), carry), terms.shape)
+        return tl.reshape(_entering(flat(terms), flat(heads), carry, OP), terms.shape)
 
 
 @triton.jit
@@ -169,9 +226,9 @@ def segment_starts(heads: tl.tensor) -> tl.tensor:
     """Along each row, the column of the last head so far, or -1."""
     columns = tl.where(heads, tl.arange(0, heads.shape[1])[None, :], -1)
     if heads.shape[0] == 1:
-        return tl.associative_scan(_flat(columns), 0, _larger)[None, :]
+        return tl.associative_scan(flat(columns), 0, _max)[None, :]
     else:
-        return tl.associative_scan(columns, 1, _larger)
+        return tl.associative_scan(columns, 1, _max)
 
 
 @triton.jit

@@ -1,4 +1,4 @@
-"""Segmented sums and SpMV, which differ only in their terms.
+"""Every reduction and SpMV, which differ only in their operator and their terms.
 
 A span scans its tiles and stores the scan wherever a segment ends. Only its first such segment can have
 begun earlier: the span records its share of that one and of the one it leaves open, and a last kernel
@@ -13,13 +13,26 @@ from torch import Tensor
 from mmvram_kernels.gpu import offsets, tiles, tuning, vcu
 from mmvram_kernels.gpu import segments as segmenting
 from mmvram_kernels.gpu.compress import tally
+from mmvram_kernels.gpu.offsets import partition
 from mmvram_kernels.gpu.products import Factors, factors_of, products
 from mmvram_kernels.gpu.runtime import TRITON_TYPES, Plan, launch
 from mmvram_kernels.gpu.scan import new_carries, scan_carries
 from mmvram_kernels.gpu.segments import FLAGS, IDS, OFFSETS, Description
+from mmvram_kernels.gpu.terms import compute
 from mmvram_kernels.gpu.tile_scan import count_marks, scan_tile
 from mmvram_kernels.gpu.tiles import View
-from mmvram_kernels.interface import Csr, Destination, KernelChoice, Segments, accumulator
+from mmvram_kernels.interface import (
+    SUM,
+    VECTOR,
+    Csr,
+    Destination,
+    KernelChoice,
+    Operator,
+    Segments,
+    Terms,
+    Unsized,
+    accumulator,
+)
 
 _JOIN_TILE = 512
 
@@ -36,24 +49,50 @@ def segmented_sum(x: Tensor, out: Destination, segments: Segments, choice: Kerne
         out = out.allocate(int(index[-1] + (segments.data[0] == 0)))
     out = out.transpose(0, 2) if swap else out
     if segments.kind == "offsets":
-        index = offsets.partition(segments.data, x.shape[1], plan, out)
+        index = partition(segments.data, x.shape[1], plan, out)
     elif not counted:
         out.zero_()
-    _sum(x, None, out, segments, index, dtype, plan)
+    _reduce(Terms("x", x), None, out, segments, index, dtype, plan)
+
+
+def reduce(terms: Terms, out: Tensor, offsets: Tensor, operator: Operator, choice: KernelChoice) -> None:
+    assert terms.x is not None
+    if tuning.lanes_swap(terms.x):
+        terms, out = terms.swapped(), out.transpose(0, 2)
+    assert terms.x is not None
+    dtype, multiplies = terms.accumulator(out.dtype, operator), operator == SUM and terms.formula == "x"
+    plan = tuning.plan_for("segments", terms.x, dtype, choice if multiplies else VECTOR).combining(operator)
+    windows = partition(offsets, terms.x.shape[1], plan, out)
+    _reduce(terms, None, out, Segments("offsets", offsets), windows, dtype, plan)
+
+
+def offsets_of(segments: Segments, out: Destination) -> None:
+    """Sums ones by segment, and scans those lengths."""
+    results = [out] if isinstance(out, Tensor) else []
+
+    def lengths_in(count: int) -> Tensor:
+        if not isinstance(out, Tensor):
+            results.append(out.allocate(count + 1))
+        return results[0][None, 1:, None]
+
+    ones = segments.data.new_ones(1, dtype=torch.int8).expand(len(segments.data))[None, :, None]
+    segmented_sum(ones, lengths_in(0) if results else Unsized(torch.int64, lengths_in), segments, VECTOR)
+    results[0][:1].zero_()
+    scan_carries(results[0][None, :, None])
 
 
 def spmv(matrix: Csr, x: Tensor, out: Tensor, choice: KernelChoice) -> None:
     crow, col, values = matrix
-    dtype, parts = accumulator(out.dtype, values.dtype, x.dtype), x.shape[1]
-    terms = values[None].expand(1, -1, parts)
+    dtype, parts = accumulator(out.dtype, values.dtype, x.dtype), x.shape[2]
+    terms = values.expand(-1, -1, parts)
     plan = tuning.plan_for("spmv", terms, dtype, choice)
-    windows = offsets.partition(crow, col.shape[0], plan, out, covers_all=True)
-    factors = factors_of(col, x)
-    _sum(terms, factors, out, Segments("offsets", crow), windows, dtype, plan, (values.shape[1], parts))
+    windows = partition(crow, col.shape[0], plan, out, covers_all=True)
+    factors, rows = factors_of(col, x), Segments("offsets", crow)
+    _reduce(Terms("x", terms), factors, out, rows, windows, dtype, plan, (values.shape[2], parts))
 
 
-def _sum(
-    x: Tensor,
+def _reduce(
+    terms: Terms,
     factors: Factors | None,
     out: Tensor,
     segments: Segments,
@@ -62,6 +101,8 @@ def _sum(
     plan: Plan,
     parts: tuple[int, int] = (1, 1),
 ) -> None:
+    x = terms.x
+    assert x is not None
     (outer, n, inner), target = x.shape, tiles.view(out)
     spans = plan.spans(n)
     crossings: tuple = (None,) * 4
@@ -69,22 +110,40 @@ def _sum(
         tails = new_carries(x, spans, dtype)
         shares, cuts = torch.empty_like(tails, dtype=dtype), torch.empty_like(tails, dtype=torch.bool)
         crossings = x.new_empty(spans, dtype=torch.int64), *map(tiles.view, (shares, tails, cuts))
-    arguments = tiles.view(x), factors, target, out.shape[1], segmenting.describe(segments, index), *crossings
-    constants = segmenting.kind_of(segments), *parts, TRITON_TYPES[dtype]
+    operands = map(tiles.optional_view, terms.operands)
+    arguments = *operands, factors, target, out.shape[1], segmenting.describe(segments, index), *crossings
+    constants = (
+        segmenting.kind_of(segments),
+        *parts,
+        terms.formula,
+        TRITON_TYPES[terms.dtype],
+        TRITON_TYPES[dtype],
+    )
     launch(
-        sum_spans, x.device, plan.programs(outer, spans, inner), plan, *arguments, outer, n, inner, *constants
+        reduce_spans,
+        x.device,
+        plan.programs(outer, spans, inner),
+        plan,
+        *arguments,
+        outer,
+        n,
+        inner,
+        *constants,
     )
     if spans > 1:
-        scan_carries(tails[:, :-1], cuts[:, :-1])
-        tile = Plan(_JOIN_TILE // plan.columns, plan.columns, tiles=1, s=0)
+        scan_carries(tails[:, :-1], cuts[:, :-1], Operator(plan.op, plan.identity))
+        tile = Plan(_JOIN_TILE // plan.columns, plan.columns, tiles=1, s=0, op=plan.op)
         programs = tile.programs(outer, tile.spans(spans), inner)
         launch(join_spans, x.device, programs, tile, target, *crossings[:3], outer, spans, inner)
 
 
 @triton.jit(do_not_specialize=["first_program", "size", "n"])
-def sum_spans(
+def reduce_spans(
     first_program: tl.int64,
     x: View,
+    y: View,
+    p: View,
+    q: View,
     factors: Factors,
     out: View,
     size: tl.int64,
@@ -99,6 +158,8 @@ def sum_spans(
     KIND: tl.constexpr,
     VALUE_PARTS: tl.constexpr,
     X_PARTS: tl.constexpr,
+    FORMULA: tl.constexpr,
+    OPERAND: tl.constexpr,
     ACCUMULATOR: tl.constexpr,
     PLAN: tl.constexpr,
 ) -> None:
@@ -107,7 +168,7 @@ def sum_spans(
     ROWS: tl.constexpr = PLAN.rows
     lanes, span = tiles.place(first_program, outers, inner, PLAN)
     rows = vcu.row_numbers(ROWS)
-    tail = tl.full((1, PLAN.columns), vcu.IDENTITY, ACCUMULATOR)
+    tail = tl.full((1, PLAN.columns), PLAN.identity, ACCUMULATOR)
     share, target, cut = tail, tl.full((), -1, tl.int64), tl.full((), False, tl.int1)
     counted, fits = tl.zeros((), tl.int64), tl.full((), True, tl.int1)
     if KIND == FLAGS:
@@ -117,22 +178,25 @@ def sum_spans(
         tl.device_assert(fits, "mmvram: flags start more segments than num_segments")
     for tile in range(tiles.tiles_in(span, n, PLAN)):
         start = span * PLAN.span + tile * ROWS
-        if factors is None:
-            terms = tiles.as_operand(tiles.load(x, lanes, start, n, ROWS, PLAN.columns), ACCUMULATOR)
+        if FORMULA != "x":
+            terms = compute(x, y, p, q, segments, size, lanes, span, start, n, FORMULA, OPERAND, PLAN)[0]
+            terms = terms.to(ACCUMULATOR)
+        elif factors is None:
+            terms = tiles.load_terms(x, lanes, start, n, ACCUMULATOR, PLAN)
         else:
             terms = products(x, factors, lanes, start, n, VALUE_PARTS, X_PARTS, ACCUMULATOR, ROWS)
         heads = segmenting.heads(segments, lanes, span, start, n, KIND, PLAN)
-        scanned = scan_tile(terms, heads, tail, PLAN.s)
+        scanned = scan_tile(terms, heads, tail, PLAN.s, PLAN.op)
 
         if KIND == OFFSETS and PLAN.columns == 1:
             first_end, first_segment, closed = offsets.store_line_sums(
                 segments, span, start, scanned, out, lanes
             )
-            tail = tl.where(closed, vcu.IDENTITY, vcu.row_at(scanned, ROWS - 1))
+            tail = tl.where(closed, PLAN.identity, vcu.row_at(scanned, ROWS - 1))
         else:
             ends, segment = segmenting.ends(segments, lanes, span, start, n, KIND, ROWS)
             first_end = tl.min(tl.where(ends, rows, ROWS))
-            tail = vcu.row_at(tl.where(ends, vcu.IDENTITY, scanned), ROWS - 1)
+            tail = vcu.row_at(tl.where(ends, PLAN.identity, scanned), ROWS - 1)
             if KIND == FLAGS:  # the paper's COMPRESS
                 first_segment = counted + (tl.load(segments.data + start * segments.step) != 0).to(tl.int64)
                 if fits & (first_end < ROWS):
@@ -183,4 +247,6 @@ def join_spans(
     segments = tl.load(targets + span, span < spans, -1)
     earlier = tiles.load(tails, lanes, start, spans - 1, PLAN.rows, PLAN.columns)
     share = tiles.load(shares, lanes, start + 1, spans, PLAN.rows, PLAN.columns)
-    tiles.scatter(out, lanes, 0, segments, vcu.combine(earlier, share.to(earlier.dtype)), segments >= 0)
+    tiles.scatter(
+        out, lanes, 0, segments, vcu.combine(earlier, share.to(earlier.dtype), PLAN.op), segments >= 0
+    )

@@ -1,0 +1,71 @@
+"""Segments along one dimension, and the ops on them, for code that is written with ops."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+_OPS = torch.ops.mmvram
+
+
+class Along:
+    """`given` is the keyword that describes the segments, if any. `reverse` is the direction of travel."""
+
+    def __init__(
+        self,
+        given: dict[str, Tensor],
+        shape: Sequence[int],
+        dim: int,
+        device: torch.device,
+        reverse: bool = False,
+    ) -> None:
+        self.given, self.shape, self.device, self.reverse = given, shape, device, reverse
+        self.dim = dim % len(shape)
+
+    @functools.cached_property
+    def backwards(self) -> "Along":
+        return Along(self.given, self.shape, self.dim, self.device, not self.reverse)
+
+    def scan(self, x: Tensor, **options: Any) -> Tensor:
+        op = _OPS.segmented_scan if self.given else _OPS.scan
+        return op.default(x, **self.given, dim=self.dim, reverse=self.reverse, **options)
+
+    def recur(self, a: Tensor, b: Tensor) -> Tensor:
+        return _OPS.linear_recurrence.default(a, b, **self.given, dim=self.dim, reverse=self.reverse)
+
+    def sum(self, x: Tensor, count: int, **options: Any) -> Tensor:
+        return _OPS.segmented_sum.default(x, **self.given, num_segments=count, dim=self.dim, **options)
+
+    def expand(self, values: Tensor) -> Tensor:
+        return _OPS.segmented_expand.default(values, **self.given, dim=self.dim, size=self.shape[self.dim])
+
+    def totals(self, x: Tensor) -> Tensor:
+        """Each element's segment's sum. Unlike `sum`, it needs no count of the segments."""
+        return self.scan(x) + self.backwards.scan(x, exclusive=True)
+
+    def broadcast(self, vector: Tensor) -> Tensor:
+        """A 1-D tensor, shaped to lie along the dimension."""
+        return vector.reshape([vector.shape[0] if axis == self.dim else 1 for axis in range(len(self.shape))])
+
+    def scan_of_true(self, exclusive: bool) -> Tensor:
+        per_lane = "flags" in self.given and self.given["flags"].dim() > 1
+        true = torch.ones((), dtype=torch.bool, device=self.device)
+        true = true.expand(self.shape) if per_lane else self.broadcast(true.expand(self.shape[self.dim]))
+        return self.scan(true, op="max", exclusive=exclusive)
+
+    @functools.cached_property
+    def continues(self) -> Tensor:
+        """Whether each element follows another of its segment. It broadcasts to the data."""
+        return self.scan_of_true(exclusive=True)
+
+    def covered(self, x: Tensor) -> Tensor:
+        """x, with 0 outside every segment."""
+        if "offsets" in self.given or "lengths" in self.given:
+            return torch.where(self.scan_of_true(exclusive=False), x, 0)
+        return x
+
+    def previous(self, x: Tensor, first: Any) -> Tensor:
+        """The element before each in its segment, or `first`."""
+        return torch.where(self.continues, x.roll(-1 if self.reverse else 1, self.dim), first)

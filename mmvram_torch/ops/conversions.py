@@ -1,0 +1,99 @@
+"""Conversions among flags, offsets, lengths and ids, and each element's position in its segment."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mmvram_kernels.interface import SUM, VECTOR, ScanMode, Terms, operator_for
+from mmvram_kernels.memory import constant
+from mmvram_torch.backends import backend_for
+from mmvram_torch.ops.by_offsets import Segmented, fill_elements
+from mmvram_torch.ops.checks import check_vector
+from mmvram_torch.ops.index_values import assert_on_device, run_checked
+from mmvram_torch.ops.library import SEGMENT_ARGUMENTS, define
+from mmvram_torch.ops.outputs import result_for, size_from_data
+from mmvram_torch.ops.scan import launch_scan
+from mmvram_torch.ops.segments import LONGEST, Descriptor, choose
+
+
+def _per_segment(name: str, extra: int, convert: Callable[[Tensor], Tensor]) -> None:
+    """`convert` takes int64 offsets to a result that has `extra` more entries than there are segments."""
+
+    @define(name, f"{SEGMENT_ARGUMENTS}, *, SymInt? num_segments=None", syncs=True)
+    def conversion(launch: bool, *descriptors: Tensor | None, num_segments: int | None = None) -> Tensor:
+        descriptor = choose(*descriptors)
+        data, count = descriptor.data, descriptor.count_or(num_segments)
+        check_vector(descriptor.name, data)
+        if launch:
+            return convert(_offsets(descriptor, count))
+        count = size_from_data(data, "num_segments") if count is None else count
+        return data.new_empty(count + extra, dtype=torch.int64)
+
+
+def _offsets(descriptor: Descriptor, count: int | None) -> Tensor:
+    data, backend, results = descriptor.data, backend_for(descriptor.data), []
+
+    def check() -> None:
+        descriptor.check_values(LONGEST, count)
+
+    if len(data) == 0:
+        return data.new_zeros((count or 0) + 1, dtype=torch.int64)
+    run_checked(backend, check, lambda: results.append(descriptor.offsets(backend.launchers, count)))
+    offsets = results[0]
+    if descriptor.name in ("offsets", "lengths"):  # no kernel has checked these
+        in_order = (offsets[0] >= 0) & (offsets[:-1] <= offsets[1:]).all()
+        assert_on_device(backend, in_order, check, f"{descriptor.name} must describe segments in order")
+    return offsets.to(torch.int64, copy=descriptor.name == "offsets")
+
+
+def _per_element(name: str, dtype: torch.dtype, fill: Callable[[Descriptor, Tensor], Any]) -> None:
+    @define(name, f"{SEGMENT_ARGUMENTS}, *, SymInt? size=None", syncs=True)
+    def conversion(launch: bool, *descriptors: Tensor | None, size: int | None = None) -> Tensor:
+        descriptor = choose(*descriptors)
+        size = descriptor.size_or(size)
+        if size is None:
+            size = descriptor.extent() if launch else size_from_data(descriptor.data, "size")
+        result = result_for(launch, descriptor.data, (size,), dtype, None)
+        if launch:
+            fill(descriptor, result)
+        return result
+
+
+def _fill_positions(descriptor: Descriptor, out: Tensor) -> None:
+    ones = constant(out, 1, torch.int8).expand(out.shape)
+    launch_scan(ones, out, 0, descriptor, ScanMode(SUM, exclusive=True), VECTOR)
+
+
+def _fill_flags(descriptor: Descriptor, out: Tensor) -> None:
+    """An exclusive minimum is True, the identity, until it meets a False."""
+    false = constant(out, False, torch.bool).expand(out.shape)
+    launch_scan(false, out, 0, descriptor, ScanMode(operator_for("min", torch.bool), exclusive=True), VECTOR)
+
+
+def _fill_ids(descriptor: Descriptor, out: Tensor) -> None:
+    data, count = descriptor.data, descriptor.static_count()
+    if descriptor.name == "ids":
+        in_order = (data[:1] >= 0).all() & (data[:-1] <= data[1:]).all()
+        assert_on_device(
+            backend_for(out), in_order, lambda: descriptor.check_values(len(out)), "ids must be sorted"
+        )
+        out.copy_(data)
+    elif descriptor.name == "flags":
+        launch_scan(data[1:].bool(), out[1:], 0, None, ScanMode(), VECTOR)
+        out[:1].zero_()
+    else:
+
+        def work(segmented: Segmented) -> None:
+            numbers = torch.arange(1, count + 1, device=out.device)
+            segmented.expand(Terms("p", p=numbers[None, :, None]), out[None, :, None])
+
+        fill_elements(out, 0, descriptor, count, work).sub_(1)
+
+
+_per_segment("to_offsets", 1, lambda offsets: offsets)
+_per_segment("to_lengths", 0, lambda offsets: offsets[1:] - offsets[:-1])
+_per_element("to_flags", torch.bool, _fill_flags)
+_per_element("to_ids", torch.int64, _fill_ids)
+_per_element("segment_positions", torch.int64, _fill_positions)

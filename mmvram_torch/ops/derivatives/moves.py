@@ -1,0 +1,47 @@
+"""Derivatives of the ops that move elements by index: compress, revert, and the private gather."""
+
+import torch
+from torch import Tensor
+
+from mmvram_torch.ops.along import Along
+from mmvram_torch.ops.autograd import Rule
+from mmvram_torch.ops.derivatives.common import OPS, Linear, sum_of
+from mmvram_torch.ops.outputs import resized
+
+
+class Compress(Linear, of="compress paper_compress paper_compress_gather"):
+    def backward(self, grad: Tensor) -> tuple[Tensor]:
+        dim = self.arguments.get("dim", 0) % grad.dim()
+        kept = self.mask.bool() if "mask" in self.arguments else OPS.diff(self.mask_hat) != 0
+        # Zeros stand before the first rank, and after the last that `size` left room for.
+        zeros = grad.new_zeros(resized(grad, dim, 1))
+        along = Along({"ids": OPS.scan(kept).clamp(max=grad.shape[dim] + 1)}, self.x.shape, dim, grad.device)
+        return (torch.where(along.broadcast(kept), along.expand(torch.cat([zeros, grad, zeros], dim)), 0),)
+
+    def forward(self, tangent: Tensor) -> Tensor:
+        return self.again(x=tangent, size=self.result.shape[self.arguments.get("dim", 0)])
+
+
+class Revert(Rule, of="revert"):
+    inputs = ("x_hat", "w")
+
+    def backward(self, grad: Tensor) -> tuple[Tensor, Tensor | None]:
+        if "w" not in self.needed:
+            return grad, None
+        earlier = self.f_hat.long() - self.f_hat[:1].long()
+        return grad, -OPS._scatter_sum(grad, earlier, size=self.w.shape[0] + 1, dim=0)[1:]
+
+    def forward(self, x_hat: Tensor | None, w: Tensor | None) -> Tensor:
+        return sum_of(
+            x_hat, None if w is None else self.again(x_hat=w.new_zeros(self.x_hat.shape), w=w)
+        ).clone()
+
+
+class Gather(Linear, of="_gather"):
+    def backward(self, grad: Tensor) -> tuple[Tensor]:
+        return (OPS._scatter_sum(grad, self.index, size=self.x.shape[self.dim], dim=self.dim),)
+
+
+class ScatterSum(Linear, of="_scatter_sum"):
+    def backward(self, grad: Tensor) -> tuple[Tensor]:
+        return (OPS._gather(grad, self.index, dim=self.dim),)

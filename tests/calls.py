@@ -1,0 +1,98 @@
+"""A small call of every differentiable op, straight to `torch.ops.mmvram`, for tests that go over them all."""
+
+from typing import NamedTuple
+
+import torch
+
+import mmvram_torch  # noqa: F401  (registers the ops)
+
+T, OPS = torch.tensor, torch.ops.mmvram
+FLAGS, IDS = T([0, 0, 1, 1, 0, 0, 1]), T([1, 1, 3, 4, 4, 4, 4])
+OFFSETS, LENGTHS = T([1, 3, 3, 6]), T([2, 0, 4])
+LANES = T([[0, 1], [1, 0], [0, 0], [0, 1], [1, 1], [0, 0], [0, 1]])
+CROW, COL = T([0, 3, 3, 7]), T([2, 0, 2, 1, 0, 4, 2])
+BLOCK_FLAGS = torch.arange(19) % 5 == 2
+
+
+class Call(NamedTuple):
+    op: object
+    args: tuple
+    """A list stands for a float input of that shape."""
+    kwargs: dict = {}  # noqa: RUF012
+
+    def inputs(self, dtype=torch.float64, device="cpu", batch=()):
+        shapes = (arg for arg in self.args if isinstance(arg, list))
+        return tuple(torch.randn((*batch, *shape), dtype=dtype).to(device) for shape in shapes)
+
+    def arguments(self, *inputs):
+        remaining = iter(inputs)
+        placed = (arg.to(inputs[0].device) if isinstance(arg, torch.Tensor) else arg for arg in self.args)
+        return tuple(next(remaining) if isinstance(arg, list) else arg for arg in placed)
+
+    def __call__(self, *inputs):
+        return self.op(*self.arguments(*inputs), **self.kwargs)
+
+
+_, X = None, [7, 2]
+CALLS = {
+    "scan": Call(OPS.scan.default, ([2, 4], -1), {"reverse": True, "exclusive": True}),
+    "scan of 0-d": Call(OPS.scan.default, ([],), {"op": "max"}),
+    "segmented_scan": Call(OPS.segmented_scan.default, (X, _, OFFSETS)),
+    "scan prod": Call(OPS.scan.default, (X,), {"op": "prod"}),
+    "scan min": Call(OPS.scan.default, (X,), {"op": "min", "reverse": True}),
+    "segmented_scan prod": Call(
+        OPS.segmented_scan.default, (X, _, OFFSETS), {"op": "prod", "exclusive": True, "reverse": True}
+    ),
+    "segmented_scan prod by lane": Call(OPS.segmented_scan.default, (X, LANES), {"op": "prod"}),
+    "segmented_scan max": Call(OPS.segmented_scan.default, (X, _, OFFSETS), {"op": "max"}),
+    "segmented_scan max by lane": Call(
+        OPS.segmented_scan.default, (X, LANES), {"op": "max", "reverse": True}
+    ),
+    "segmented_sum": Call(OPS.segmented_sum.default, (X, FLAGS)),
+    "segmented_sum with spares": Call(
+        OPS.segmented_sum.default, ([2, 7], _, OFFSETS), {"num_segments": 5, "dim": 1}
+    ),
+    "sum": Call(OPS.segmented_reduce.default, (X, "sum", _, _, LENGTHS), {"empty": 2}),
+    "mean": Call(OPS.segmented_reduce.default, (X, "mean", _, OFFSETS), {"empty": 0}),
+    "prod": Call(OPS.segmented_reduce.default, (X, "prod", _, _, _, IDS), {"num_segments": 6}),
+    "max": Call(OPS.segmented_reduce.default, (X, "max", _, OFFSETS), {"empty": 0}),
+    "min": Call(OPS.segmented_reduce.default, ([2, 7], "min", FLAGS), {"dim": -1}),
+    "logsumexp": Call(OPS.segmented_reduce.default, (X, "logsumexp", _, _, LENGTHS), {"empty": 0}),
+    "softmax": Call(OPS.segmented_softmax.default, (X, _, OFFSETS)),
+    "log softmax": Call(OPS.segmented_softmax.default, ([2, 7], _, _, LENGTHS), {"log": True, "dim": 1}),
+    "softmax by ids": Call(OPS.segmented_softmax.default, ([7], _, _, _, IDS)),
+    "expand": Call(OPS.segmented_expand.default, ([3, 2], _, OFFSETS)),
+    "expand by ids": Call(OPS.segmented_expand.default, ([2, 6], _, _, _, IDS), {"dim": 1}),
+    "recurrence": Call(OPS.linear_recurrence.default, (X, X)),
+    "recurrence, broadcast": Call(
+        OPS.linear_recurrence.default, ([2], X, _, _, _, _, [2]), {"reverse": True}
+    ),
+    "recurrence by offsets": Call(OPS.linear_recurrence.default, ([7, 1], X, _, OFFSETS, _, _, [3, 2])),
+    "recurrence by lane": Call(
+        OPS.linear_recurrence.default, (X, [7, 1], LANES, _, _, _, []), {"reverse": True}
+    ),
+    "recurrence by a number": Call(OPS.linear_recurrence.scalar, (0.9, [7], _, _, LENGTHS, _, [1])),
+    "compress": Call(OPS.compress.default, (X, FLAGS)),
+    "compress, cut": Call(OPS.compress.default, ([2, 7], 1 - FLAGS), {"size": 2, "dim": 1}),
+    "compress, padded": Call(OPS.compress.default, ([7], FLAGS), {"size": 5}),
+    "diff": Call(OPS.diff.default, (X,)),
+    "revert": Call(OPS.revert.default, (X, FLAGS.cumsum(0), [4, 2])),
+    "spmv": Call(OPS.spmv.default, (CROW, COL, [7], [6])),
+    "paper_tile_scan": Call(OPS.paper_tile_scan.default, ([19], 16)),
+    "paper_tile_diff": Call(OPS.paper_tile_diff.default, ([19], 16)),
+    "paper_carry_add": Call(OPS.paper_carry_add.default, ([19], 16)),
+    "paper_revspec": Call(OPS.paper_revspec.default, ([19], BLOCK_FLAGS.cumsum(0), 16)),
+    "paper_diff_fix": Call(OPS.paper_diff_fix.default, ([19], [19], 16)),
+    "paper_update_first_segment": Call(OPS.paper_update_first_segment.default, ([19], BLOCK_FLAGS, 16)),
+    "paper_compress_gather": Call(OPS.paper_compress_gather.default, (X, FLAGS.cumsum(0))),
+    "paper_csr_gather": Call(OPS.paper_csr_gather.default, ([7], COL, [6])),
+    "paper_gather_spmv": Call(OPS.paper_gather_spmv.default, (X, T([0, 0, 3, 3, 7]))),
+    "paper_scan": Call(OPS.paper_scan.default, (X,)),
+    "paper_diff": Call(OPS.paper_diff.default, (X,)),
+    "paper_compress": Call(OPS.paper_compress.default, (X, FLAGS)),
+    "paper_scd": Call(OPS.paper_scd.default, (X, FLAGS)),
+    "paper_sscr": Call(OPS.paper_sscr.default, (X, FLAGS)),
+    "paper_block_segmented_scan": Call(OPS.paper_block_segmented_scan.default, (X, FLAGS)),
+    "paper_spmv": Call(OPS.paper_spmv.default, (CROW, COL, [7], [6])),
+}
+REAL_ONLY = [name for name in CALLS if any(word in name for word in ("max", "min", "logsumexp", "0-d"))]
