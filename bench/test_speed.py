@@ -1,12 +1,14 @@
 """Verifies each op, then times it beside its peers and a copy. A missed target is only reported."""
 
 import statistics
+import time
 from functools import partial
 
 import pytest
+import torch
 
 import mmvram_torch as mm
-from mmvram_bench import suite, timing
+from mmvram_bench import model_workloads, suite, timing
 
 
 @pytest.fixture
@@ -57,3 +59,30 @@ def test_op(race, case):
 
 def test_real_matrix(race, matrix_file):
     race(suite.spmv_case(matrix_file.stem, partial(mm.read_matrix, matrix_file)))
+
+
+def test_small_calls(benchmark, device, small_results, request):
+    """`first` is a call with a shape that has not come up before, which no recipe serves."""
+    calls = model_workloads.small_calls(suite.SMALL_N, device)
+    cumsum = partial(torch.cumsum, torch.ones(suite.SMALL_N, device=device), 0)
+    for call in [*calls.values()] * 100:
+        call()
+    benchmark(calls["scan"])
+    if benchmark.disabled:
+        return
+    seconds = timing.interleave(
+        calls | {"torch.cumsum": cumsum}, device, request.config.getoption("--rounds")
+    )
+    firsts = {name: [] for name in calls}
+    for n in range(suite.SMALL_N + 1, suite.SMALL_N + 200):
+        for name, call in model_workloads.small_calls(n, device).items():
+            start = time.perf_counter()
+            call()
+            timing.finish(device)
+            firsts[name].append(time.perf_counter() - start)
+    benchmark.extra_info.update(
+        median_us={name: 1e6 * median for name, median in seconds.items()},
+        first_us={name: 1e6 * statistics.median(times) for name, times in firsts.items()},
+        target_us=1e6 * max(suite.SMALL_CALL_SECONDS, suite.SMALL_CALL_CUMSUMS * seconds["torch.cumsum"]),
+    )
+    small_results.update(benchmark.extra_info)

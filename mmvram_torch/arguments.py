@@ -1,5 +1,6 @@
 """What the public functions do before they call an op: check Python types, and unpack sparse tensors."""
 
+import contextlib
 import numbers
 from typing import Any
 
@@ -71,4 +72,12 @@ def csr_operands(A: Tensor, x: Tensor) -> dict[str, Tensor]:
         raise ValueError(f"A must be on the same device as x, {x.device}, got {A.device}")
     if A.layout != torch.sparse_csr:
         A = A.to_sparse_coo().coalesce().to_sparse_csr()
-    return {"crow": A.crow_indices(), "col": A.col_indices(), "values": A.values(), "x": x}
+    return {"crow": A.crow_indices(), "col": A.col_indices(), "values": _values_of(A), "x": x}
+
+
+def _values_of(A: Tensor) -> Tensor:
+    """The values that A was built from, if it was: the backward of torch's constructor makes A dense."""
+    if A.grad_fn is not None and A.grad_fn.name() == "SparseCompressedTensorBackward0" and not A.retains_grad:
+        with contextlib.suppress(RuntimeError):  # they have been freed or changed
+            return A.grad_fn._saved_values  # type: ignore[attr-defined]
+    return A.values()

@@ -14,11 +14,13 @@ from mmvram_kernels.gpu.machine_code import Counts, MachineCode
 from mmvram_kernels.gpu.reduce import reduce_spans
 from mmvram_kernels.interface import REVSPEC_VARIANTS
 from mmvram_torch.backends import as_on_gpu
+from mmvram_torch.ops.reduce import REDUCTIONS
 
 TARGETS = tuple(machine_code.SHARED_MEMORY_LIMITS)
 # Odd, since a length that is not a multiple of 16 is what makes accesses narrow.
 _ELEMENTS = (1 << 20) + 1
 _SEGMENTS = 1001
+_WITH_UNITS = ("scan", "segmented_scan", "segmented_sum", "segmented_reduce", "spmv", "compress", "diff")
 
 
 class Scenario(NamedTuple):
@@ -37,8 +39,9 @@ class Scenario(NamedTuple):
 
     @property
     def has_units(self) -> bool:
-        """False for a correction, which is always vector code."""
-        return self.op in PRODUCTS or not (self.op == "revert" or self.op.startswith("paper_"))
+        """False for what is always vector code: corrections, and every operator but the sum."""
+        sums = not {*self.options} & {*REDUCTIONS} - {"sum", "mean"}
+        return sums and self.op in (*PRODUCTS, *_WITH_UNITS)
 
 
 SCENARIOS = (
@@ -54,6 +57,18 @@ SCENARIOS = (
     Scenario("segmented_sum", torch.float16, "flags"),
     Scenario("segmented_sum", torch.int64, "ids"),
     Scenario("segmented_sum", torch.float16, "offsets", columns=64),
+    Scenario("scan", torch.float16, options=("prod",)),
+    Scenario("segmented_scan", torch.float32, "flags", options=("max",)),
+    Scenario("segmented_reduce", torch.float32, "offsets", options=("argmin",)),
+    Scenario("segmented_reduce", torch.float16, "offsets", columns=64, options=("mean",)),
+    Scenario("segmented_reduce", torch.float32, "offsets", options=("logsumexp",)),
+    Scenario("segmented_softmax", torch.float32, "offsets"),
+    Scenario("segmented_expand", torch.float32, "offsets", columns=64),
+    Scenario("linear_recurrence", torch.float32, "flags"),
+    Scenario("linear_recurrence", torch.float32, columns=64),
+    Scenario("linear_recurrence", torch.complex64),
+    Scenario("_softmax_backward", torch.float32, "offsets"),
+    Scenario("_extreme_backward", torch.float32, "offsets"),
     Scenario("spmv", torch.float32),
     Scenario("compress", torch.float32),
     Scenario("diff", torch.float32),
@@ -101,7 +116,7 @@ def _call(scenario: Scenario) -> Callable[..., Tensor]:
         return partial(mm.compress, x, flags, size=_SEGMENTS)
     if op in PRODUCTS:
         return partial(getattr(torch.ops.mmvram, op), x)
-    if not scenario.has_units:
+    if op == "revert" or op.startswith("paper_"):
         corrections = {
             "revert": lambda s: mm.revert(x, indices, x),
             "paper_revspec": lambda s: mm.paper.revspec(x, indices, s, variant=scenario.options[0]),
@@ -112,14 +127,23 @@ def _call(scenario: Scenario) -> Callable[..., Tensor]:
             "paper_gather_spmv": lambda s: mm.paper.gather_spmv(x, offsets),
         }
         return lambda unit, s: corrections[op](s)
-    arguments: dict[str, Any] = dict.fromkeys(scenario.options, True)
+    arguments: dict[str, Any] = {option: True for option in scenario.options if option not in REDUCTIONS}
+    operators = [option for option in scenario.options if option in REDUCTIONS]
+    if operators:
+        arguments["reduce" if op == "segmented_reduce" else "op"] = operators[0]
     if scenario.segments == "lane-flags":
         arguments["flags"] = torch.empty_like(x, dtype=torch.bool)
     elif scenario.segments:
         arguments[scenario.segments] = {"flags": flags, "offsets": offsets, "ids": indices}[scenario.segments]
-    if op == "segmented_sum":
+    if op in ("segmented_sum", "segmented_reduce"):
         arguments["num_segments"] = _SEGMENTS
-    return partial(getattr(mm, op), x, **arguments)
+    if op in _WITH_UNITS:
+        return partial(getattr(mm, op), x, **arguments)
+    per_segment = x.new_empty(_SEGMENTS, *x.shape[1:])
+    if op == "segmented_expand":
+        return lambda unit, s: mm.segmented_expand(per_segment, **arguments, size=n)
+    operands = {"segmented_softmax": (x,), "_extreme_backward": (x, per_segment, per_segment)}.get(op, (x, x))
+    return lambda unit, s: getattr(torch.ops.mmvram, op)(*operands, **arguments)
 
 
 def launches(scenario: Scenario, target: str, unit: str, s: int | None = None) -> list[runtime.Launch]:
@@ -135,9 +159,9 @@ def _per_element(counts: Counts, threads: int, tile: int) -> float:
 def inspect(scenario: Scenario, target: str, unit: str, s: int | None = None) -> list[Report]:
     reports = []
     recorded = launches(scenario, target, unit, s)
-    # An op's own kernel comes last, except in a sum of several spans, which goes on to join them.
-    sums = [launch for launch in recorded if launch.kernel is reduce_spans]
-    main_launch = (sums or recorded)[-1]
+    # An op's own kernel comes last, except in a reduction, which goes on to join its spans and to finish.
+    reduces = scenario.op in ("segmented_sum", "segmented_reduce", "spmv")
+    main_launch = [launch for launch in recorded if launch.kernel is reduce_spans or not reduces][-1]
     for launch in recorded:
         plan, code = launch.arguments[-1], machine_code.read(machine_code.compile_launch(launch, target))
         tile = plan.rows * plan.columns

@@ -1,5 +1,6 @@
 """The cases of `mmvram check`: every op against the oracle, on any device."""
 
+import inspect
 import os
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -54,6 +55,12 @@ def _arguments(
         x.view(-1)[n // 5], x.view(-1)[n // 3] = torch.inf, torch.nan
     for kind in {"flags", "offsets", "lengths", "ids"} & options.keys():
         options[kind] = _segments(kind, n, options[kind])
+    if "prod" in options.values():
+        x = 1 + x / 1024 - 1 / 8192  # so that long products stay in range
+    if op == "segmented_expand":
+        return [x[: len(options["offsets"]) - 1]], options
+    if op == "linear_recurrence":
+        return [x.cos() / x.cos().abs().max(), x], options
     if op == "compress":
         return [x, _segments("flags", n, 3)], options
     if op == "revert":
@@ -92,8 +99,9 @@ def _against_oracle(
     placed = {
         name: value.to(device) if isinstance(value, Tensor) else value for name, value in options.items()
     }
+    has_units = "unit" in inspect.signature(getattr(mm, op)).parameters
     call = partial(getattr(mm, op), *(tensor.to(device) for tensor in tensors), **placed)
-    return _first_fault(call, expected, [{}] if op == "revert" else [{"unit": unit} for unit in units])
+    return _first_fault(call, expected, [{"unit": unit} for unit in units] if has_units else [{}])
 
 
 def _pipeline_against_oracle(
@@ -111,6 +119,28 @@ def _pipeline_against_oracle(
         expected = (reference.segmented_sum if op == "scd" else reference.segmented_scan)(x, flags=tensors[1])
     call = partial(getattr(mm.paper, op), *(tensor.to(device) for tensor in tensors), **options)
     return _first_fault(call, expected, [{"unit": unit} for unit in units])
+
+
+def _gradient_against_torch(
+    ours: Callable[..., Tensor], plain: Callable[[Tensor], Tensor], n: int, device: torch.device
+) -> str | None:
+    """On segments of one length, which torch can take as rows."""
+    torch.manual_seed(0)
+    rows = (4 * torch.randn(n // 50, 50)).round().requires_grad_()  # rounded, so that maxima tie
+    expected = plain(rows.double())
+    upstream, lengths = torch.randn(expected.shape), torch.full((len(rows),), 50, device=device)
+    (wanted,) = torch.autograd.grad(expected, rows, upstream.double())
+    (got,) = torch.autograd.grad(
+        ours(rows.flatten().to(device), lengths=lengths), rows, upstream.flatten().to(device)
+    )
+    return None if (got - wanted).abs().max() < 1e-4 else f"off by {(got - wanted).abs().max():.3g}"
+
+
+_DIFFERENTIATED: dict[str, tuple[Callable[..., Tensor], Callable[[Tensor], Tensor]]] = {
+    "segmented_softmax": (mm.segmented_softmax, lambda rows: rows.softmax(1)),
+    "log segmented_softmax": (partial(mm.segmented_softmax, log=True), lambda rows: rows.log_softmax(1)),
+    "segmented max": (partial(mm.segmented_reduce, reduce="max"), lambda rows: rows.amax(1)),
+}
 
 
 def _past_32_bits(op: str, device: torch.device, units: tuple[str, ...]) -> str | None:
@@ -158,6 +188,16 @@ def checks(device: torch.device, units: tuple[str, ...], small: int, large: int 
         ("segmented_sum", line, torch.int32, {"flags": 1000}),
         ("segmented_sum", line, torch.complex64, {"ids": 100}),
         ("segmented_sum", (rows, 64), torch.float16, {"lengths": 20}),
+        ("scan", line, torch.float32, {"op": "prod", "reverse": True}),
+        ("segmented_scan", long_line, torch.float32, {"op": "max", "flags": 100, "nonfinite": True}),
+        ("segmented_reduce", (rows, 64), torch.float16, {"reduce": "mean", "ids": 20}),
+        ("segmented_reduce", long_line, torch.float32, {"reduce": "argmin", "flags": 10}),
+        ("segmented_reduce", line, torch.float32, {"reduce": "logsumexp", "offsets": 5, "nonfinite": True}),
+        ("segmented_softmax", long_line, torch.float32, {"offsets": 10}),
+        ("segmented_softmax", (rows, 8), torch.bfloat16, {"ids": 10, "log": True}),
+        ("segmented_expand", (rows, 64), torch.float32, {"offsets": 10}),
+        ("linear_recurrence", line, torch.float32, {"flags": 100, "reverse": True}),
+        ("linear_recurrence", (rows, 24), torch.complex64, {}),
         ("compress", long_line, torch.float32, {}),
         ("compress", (rows, 20), torch.int16, {"size": rows // 5}),
         ("diff", long_line, torch.float32, {}),
@@ -169,6 +209,8 @@ def checks(device: torch.device, units: tuple[str, ...], small: int, large: int 
     for op, shape, dtype, options in cases:
         name = _title(op, shape, dtype, options)
         yield Check(name, partial(_against_oracle, op, shape, dtype, options, device, units))
+    for name, pair in _DIFFERENTIATED.items():
+        yield Check(f"gradient of {name}", partial(_gradient_against_torch, *pair, small, device))
     pipelines: list[tuple[str, int, torch.dtype, dict[str, Any]]] = [
         ("scd", large or small, torch.float16, {}),
         ("sscr", small, torch.int8, {}),

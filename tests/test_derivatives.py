@@ -261,8 +261,8 @@ def test_fused_backward_passes_match_the_composed_ones(either_backend, shape, dt
 def test_spmv_differentiates_a_sparse_tensor(layout):
     dense = values((5, 4)) * flags((5, 4), 2)
     A, x, grad = dense.to_sparse(layout=layout).requires_grad_(), values(4).requires_grad_(), values(5)
-    mm.spmv(A, x).backward(grad)
-    assert_close((A.grad.to_dense(), x.grad), (grad.outer(x) * (dense != 0), dense.T @ grad))
+    grad_A, grad_x = torch.autograd.grad(mm.spmv(A, x), (A, x), grad)
+    assert_close((grad_A.to_dense(), grad_x), (grad.outer(x) * (dense != 0), dense.T @ grad))
 
 
 def test_spmv_backward_takes_no_dense_matrix_and_repeats(either_backend):

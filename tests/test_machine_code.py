@@ -19,15 +19,19 @@ from mmvram_torch.inspection import SCENARIOS, TARGETS, Scenario
 # Above every kernel's count, but below that of a layout in which each thread repeats the tile's work.
 MOST_INSTRUCTIONS = 10_000
 STRIDED = ("paper_diff_fix",)
+SHARE_KERNELS = (
+    inspection.PRODUCTS,
+    ("segmented_softmax", "segmented_expand", "_softmax_backward", "_extreme_backward"),
+)
 KEEP_THE_SHAPE = (
-    *("scan", "segmented_scan", "diff", "revert"),
+    *("scan", "segmented_scan", "diff", "revert", "linear_recurrence", *SHARE_KERNELS[1]),
     *(*inspection.PRODUCTS, "paper_revspec", "paper_update_first_segment", "paper_csr_gather"),
 )
 
 
 def _by_default(scenario, target):
-    """Every kernel on every target, and every scenario on one. The paper's products share a kernel."""
-    ops = inspection.PRODUCTS if scenario.op in inspection.PRODUCTS else (scenario.op,)
+    """Every kernel on every target, and every scenario on one."""
+    ops = next((group for group in SHARE_KERNELS if scenario.op in group), (scenario.op,))
     return target == "sm_90" or scenario is next(other for other in SCENARIOS if other.op in ops)
 
 
@@ -68,10 +72,12 @@ def test_default_settings(scenario, target, unit):
     main = check_code(scenario, target, unit)
     counts, tile_bytes = main.code.fast_path or main.code.whole, main.tile * scenario.dtype.itemsize
     assert bool(counts.tensor_instructions) == bool(main.code.whole.tensor_instructions)
-    if scenario.op in STRIDED:
+    if scenario.op in STRIDED or scenario.dtype.is_complex:
         return
     # Wide accesses move a whole tile, at an odd length. A thread with under 16 bytes takes them at once.
-    if tile_bytes // main.code.threads >= 16:
+    if scenario.op == "segmented_expand":  # which gathers its only input
+        pass
+    elif tile_bytes // main.code.threads >= 16:
         assert wide_bytes(counts.loads, main.code.threads) >= tile_bytes, main
     else:
         assert 8 * tile_bytes // main.code.threads in counts.loads, main
@@ -96,6 +102,12 @@ def test_a_single_element(op, unit):
     check_code(Scenario(op, torch.float32, "offsets", n=1), "sm_90", unit, s=32)
 
 
+def _takes(op, options, dtype):
+    if "softmax" in op or "backward" in op or {*options} & {"mean", "logsumexp"}:
+        return dtype.is_floating_point
+    return not (dtype.is_complex and {*options} & {"prod", "max", "argmin"})
+
+
 _VARIANTS = [
     *(("scan", "", options) for options in [(), ("exclusive", "reverse")]),
     *(
@@ -104,6 +116,17 @@ _VARIANTS = [
         for options in [(), ("exclusive", "reverse")]
     ),
     *(("segmented_sum", kind, ()) for kind in ("flags", "offsets", "ids")),
+    *(
+        ("segmented_scan", kind, (op, "reverse"))
+        for kind in ("lane-flags", "offsets")
+        for op in ("prod", "max")
+    ),
+    *(("segmented_reduce", "offsets", (name,)) for name in ("mean", "prod", "max", "argmin", "logsumexp")),
+    *(("segmented_softmax", kind, options) for kind, options in [("offsets", ()), ("ids", ("log",))]),
+    ("segmented_expand", "offsets", ()),
+    ("_softmax_backward", "offsets", ("log",)),
+    ("_extreme_backward", "offsets", ()),
+    *(("linear_recurrence", kind, ("reverse",)) for kind in ("", "lane-flags", "offsets", "ids")),
     *((op, "", ()) for op in ("spmv", "compress", "diff", "revert")),
 ]
 _SWEEP = [
@@ -111,12 +134,12 @@ _SWEEP = [
     for (op, kind, options), dtype, columns, n in itertools.product(
         _VARIANTS, DTYPES, (1, 3, 24, 64), (100, 300, 100_001)
     )
-    if op != "spmv" or columns == 1
+    if (op != "spmv" or columns == 1) and _takes(op, options, dtype)
 ]
 
 
 @pytest.mark.exhaustive
-@pytest.mark.parametrize("index", range(600))
+@pytest.mark.parametrize("index", range(1000))
 def test_a_random_variant(index):
     draw = random.Random(index).choice
     check_code(

@@ -52,7 +52,7 @@ class WrongResultError(ValueError):
     """A contender's result does not match the oracle's."""
 
 
-def _ours(device: torch.device, run: Callable[..., Tensor], variant: str = "") -> dict[str, Run]:
+def our_units(device: torch.device, run: Callable[..., Tensor], variant: str = "") -> dict[str, Run]:
     """Both units on a GPU; the CPU has one."""
     units = {" mmu": "mmu", " vector": "vector"} if device.type == "cuda" else {"": "auto"}
     return {f"mmvram{label}{variant}": partial(run, unit=unit) for label, unit in units.items()}
@@ -73,7 +73,7 @@ def scan(n: int, device: torch.device) -> Workload:
     out = torch.full_like(x, torch.nan)
     peers: dict[str, Run] = {"torch.cumsum": partial(torch.cumsum, x, 0, out=out)}
     return Workload(
-        device, reference.scan(x), 2 * x.nbytes, _ours(device, partial(mm.scan, x, out=out)), peers
+        device, reference.scan(x), 2 * x.nbytes, our_units(device, partial(mm.scan, x, out=out)), peers
     )
 
 
@@ -84,7 +84,7 @@ def _cumsum_and_subtract(x: Tensor, flags: Tensor) -> Tensor:
 
 def segmented_scan(n: int, density: float, device: torch.device) -> Workload:
     x, flags = _values(n, device), random_flags(n, density, device)
-    ours = _ours(device, partial(mm.segmented_scan, x, flags=flags))
+    ours = our_units(device, partial(mm.segmented_scan, x, flags=flags))
     peers: dict[str, Run] = {"cumsum and subtract": partial(_cumsum_and_subtract, x, flags)}
     return Workload(device, reference.segmented_scan(x, flags=flags), 2 * x.nbytes + n, ours, peers)
 
@@ -93,8 +93,8 @@ def segmented_sum(n: int, density: float, device: torch.device) -> Workload:
     x, flags = _values(n, device), random_flags(n, density, device)
     offsets, ids = torch.from_numpy(reference.to_offsets(flags=flags)).to(device), flags.cumsum(0) - 1
     m = len(offsets) - 1
-    ours = _ours(device, partial(mm.segmented_sum, x, offsets=offsets), ", offsets")
-    ours |= _ours(device, partial(mm.segmented_sum, x, flags=flags, num_segments=m), ", flags")
+    ours = our_units(device, partial(mm.segmented_sum, x, offsets=offsets), ", offsets")
+    ours |= our_units(device, partial(mm.segmented_sum, x, flags=flags, num_segments=m), ", flags")
     peers: dict[str, Run] = {
         "torch.segment_reduce": partial(torch.segment_reduce, x, "sum", offsets=offsets, unsafe=True),
         "index_add_": lambda: x.new_zeros(m).index_add_(0, ids, x),
@@ -112,7 +112,7 @@ def compress(n: int, density: float, device: torch.device) -> Workload:
         peers["np.compress"] = partial(np.compress, mask.numpy(), x.numpy())
     moved = x.nbytes + n + 4 * int(mask.sum())
     return Workload(
-        device, reference.compress(x, mask), moved, _ours(device, partial(mm.compress, x, mask)), peers
+        device, reference.compress(x, mask), moved, our_units(device, partial(mm.compress, x, mask)), peers
     )
 
 
@@ -125,7 +125,11 @@ def diff(n: int, device: torch.device) -> Workload:
         return out
 
     return Workload(
-        device, reference.diff(x), 2 * x.nbytes, _ours(device, partial(mm.diff, x)), {"torch.sub": subtract}
+        device,
+        reference.diff(x),
+        2 * x.nbytes,
+        our_units(device, partial(mm.diff, x)),
+        {"torch.sub": subtract},
     )
 
 
@@ -146,7 +150,7 @@ def spmv(matrix: Tensor, device: torch.device) -> Workload:
     x = _values(A.shape[1], device)
     x = (x if A.is_floating_point() or A.is_complex() else (8 * x).long()).to(A.dtype)
     moved = crow.nbytes + col.nbytes + values.nbytes + x.element_size() * sum(A.shape)
-    workload = Workload(device, reference.spmv(A, x), moved, _ours(device, partial(mm.spmv, A, x)))
+    workload = Workload(device, reference.spmv(A, x), moved, our_units(device, partial(mm.spmv, A, x)))
     blas_type = A.dtype in (torch.float32, torch.float64, torch.complex64, torch.complex128)
     if blas_type or (A.is_cuda and A.is_floating_point()):
         workload.peers["torch CSR"] = partial(torch.mv, A, x)

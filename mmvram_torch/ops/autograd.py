@@ -5,6 +5,7 @@ single-level function serves one transform at a time, and leaves the others to t
 """
 
 import functools
+import sys
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
@@ -70,6 +71,17 @@ def bind(op: Any, args: tuple, kwargs: dict[str, Any]) -> dict[str, Any]:
     """Every argument by name. The dispatcher leaves out those that have their default."""
     defaults = defaults_of(op)
     return defaults | dict(zip(defaults, args, strict=False)) | kwargs
+
+
+def may_need_derivative(args: tuple) -> bool:
+    """For plain tensors."""
+    if forward_ad._current_level >= 0 or (torch.is_grad_enabled() and torch._C._any_requires_grad(*args)):
+        return True
+    if "torch._dynamo" in sys.modules:  # whose graphs enter forward mode without telling `forward_ad`
+        for value in args:
+            if _has_derivative(value) and torch._unpack_dual(value, 0)[1] is not None:
+                return True
+    return False
 
 
 def may_be_differentiated() -> bool:

@@ -6,7 +6,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mmvram_torch.ops.autograd import bind
 from mmvram_torch.ops.checks import wrap_dim
 
 _INDICES = frozenset(
@@ -41,10 +40,10 @@ class _Batch:
         return self.op(**self.arguments | replaced)
 
 
-def run(op: Any, info: Any, in_dims: tuple, *args: Any, **kwargs: Any) -> tuple[Tensor, int]:
-    arguments = bind(op, args, kwargs)
-    batch = _Batch(op, info.batch_size, arguments, dict(zip(arguments, in_dims, strict=False)))
-    return _rule_for(batch)(batch), 0
+def run(op: Any, size: int, arguments: dict[str, Any], dims: dict[str, int | None]) -> Tensor:
+    """`dims` says where each tensor has the batch, if it does. The result has it first."""
+    batch = _Batch(op, size, arguments, dims)
+    return _rule_for(batch)(batch)
 
 
 def _rule_for(batch: _Batch) -> Callable[[_Batch], Tensor]:

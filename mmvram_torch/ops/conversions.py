@@ -28,8 +28,8 @@ def _per_segment(name: str, extra: int, convert: Callable[[Tensor], Tensor]) -> 
         check_vector(descriptor.name, data)
         if launch:
             return convert(_offsets(descriptor, count))
-        count = size_from_data(data, "num_segments") if count is None else count
-        return data.new_empty(count + extra, dtype=torch.int64)
+        length = size_from_data(data, "num_segments") if count is None else count + extra
+        return data.new_empty(length, dtype=torch.int64)
 
 
 def _offsets(descriptor: Descriptor, count: int | None) -> Tensor:

@@ -10,6 +10,8 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 from torch._C._dynamo import eval_frame
+from torch._C._functorch import _add_batch_dim, _unwrap_batched
+from torch._functorch.pyfunctorch import retrieve_current_functorch_interpreter
 from torch.autograd import forward_ad
 
 from mmvram_torch.ops import autograd, batching
@@ -54,7 +56,7 @@ def define(
         on_cpu = never_traced(replaying(launch))
         _implement(op, body, functools.partial(_autograd_kernel, op, {_CPU: on_cpu, _CUDA: launch}))
         _LIBRARY.impl(op, on_cpu, "CPU")
-        torch.library.register_vmap(op, functools.partial(batching.run, op), lib=_LIBRARY)
+        _LIBRARY.impl(op, functools.partial(_vmap_kernel, op), "FuncTorchBatched")
         if has_out:
             _LIBRARY.define(f"{name}.out({arguments}, Tensor(a!) out) -> Tensor(a!)", tags=tags)
             op = getattr(torch.ops.mmvram, name).out
@@ -79,13 +81,9 @@ def _autograd_kernel(
     kernel = kernels.get(
         below.raw_repr()
     )  # for plain tensors the dispatcher would only call back into Python
-    # A tracer may hold tangents without `forward_ad` knowing.
-    if (
-        kernel
-        and forward_ad._current_level < 0
-        and not (torch.is_grad_enabled() and torch._C._any_requires_grad(*args))
-    ):
+    if kernel and not autograd.may_need_derivative(args):
         return _untracked(kernel, args, kwargs)
+    # Other tensors may belong to a tracer or a transform, whose tangents only a function is told of.
     kernel = kernel or functools.partial(op.redispatch, below)
     return autograd.record(op, lambda: _untracked(kernel, args, kwargs), args, kwargs)
 
@@ -103,6 +101,20 @@ def _out_kernel(op: Any, kernels: dict, keyset: torch.DispatchKeySet, /, *args: 
     )
     torch.autograd.graph.increment_version(kwargs["out"])
     return result
+
+
+def _vmap_kernel(op: Any, /, *args: Any, **kwargs: Any) -> Tensor:
+    """`torch.library.register_vmap` cannot serve an op that has an argument named `op`."""
+    interpreter = retrieve_current_functorch_interpreter()
+    level, arguments, dims = interpreter.level(), autograd.bind(op, args, kwargs), {}
+    for name, value in arguments.items():
+        if isinstance(value, Tensor):
+            arguments[name], dims[name] = _unwrap_batched(value, level)
+    with torch._C._ExcludeDispatchKeyGuard(torch.DispatchKeySet(torch.DispatchKey.FuncTorchBatched)):
+        if all(dim is None for dim in dims.values()):
+            return op(*args, **kwargs)
+        result = batching.run(op, interpreter.batch_size(), arguments, dims)
+    return _add_batch_dim(result, 0, level)
 
 
 def _untracked(kernel: Callable[..., Tensor], args: tuple, kwargs: dict[str, Any]) -> Tensor:

@@ -97,12 +97,10 @@ class Descriptor(NamedTuple):
 
     def extent(self) -> int:
         """How many elements it describes. For offsets and lengths this waits for the device."""
-        if self.name == "offsets":
-            return max(backend_for(self.data).launchers.last_of(self.data), 0)
-        if self.name != "lengths" or len(self.data) == 0:
+        if self.name in ("flags", "ids"):
             return len(self.data)
-        self.check_values(LONGEST)
-        return int(self.data.sum())
+        launchers = backend_for(self.data).launchers
+        return max(launchers.last_of(self.offsets(launchers, None)), 0)
 
     def offsets(self, launchers: Launchers, count: int | None) -> Tensor:
         """With `count` segments, or else as many as there are, which may wait for the device."""

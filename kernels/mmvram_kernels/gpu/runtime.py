@@ -15,6 +15,9 @@ from mmvram_kernels.interface import SUM, Operator, ceil_div
 # ROCm counts a grid's threads in 32 bits.
 MOST_PROGRAMS = 1 << 22
 
+# The hardware's limit. Without a stated one, ptxas may spill a register or two to fit another block.
+MOST_REGISTERS = 255
+
 INTERPRETED_TARGET = "sm_90"
 
 TRITON_TYPES = {
@@ -42,7 +45,9 @@ class Plan:
     """These two are an `interface.Operator`."""
 
     def combining(self, operator: Operator) -> "Plan":
-        return self if operator == SUM else replace(self, op=operator.name, identity=operator.identity)
+        if operator == SUM:
+            return self
+        return replace(self, op=operator.name, identity=operator.identity, registers=MOST_REGISTERS)
 
     @property
     def span(self) -> int:

@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from mmvram_kernels.gpu.runtime import Plan, target_of
+from mmvram_kernels.gpu.runtime import MOST_REGISTERS, Plan, target_of
 from mmvram_kernels.interface import VECTOR, KernelChoice
 
 Family = Literal["scan", "segments", "spmv", "compress", "diff", "carry", "step", "recurrence"]
@@ -37,8 +37,6 @@ _NARROWEST_COLUMNS = 8
 _MMU_MINIMUM = 16
 _WIDEST_COLUMNS = 64
 _SMALL_SLICE = 256
-# The hardware's limit. Without a stated one, ptxas spills a register or two to fit another block.
-_MASKED_PRODUCT_REGISTERS = 255
 # Each program builds its own s×s matrix. At s = 128 and with fewer blocks, that is most of its instructions.
 _BLOCKS_PER_MATRIX = 32
 
@@ -125,7 +123,7 @@ def _line_plan(problem: _Problem, mmu: bool) -> Plan:
     if 8 in (problem.item_size, problem.operand.itemsize):  # which take twice the registers
         rows //= 2
     tiles = CARRY_TILES if problem.family == "carry" else 1
-    registers = _MASKED_PRODUCT_REGISTERS if masked else None
+    registers = MOST_REGISTERS if masked else None
     return Plan(max(rows, _MMU_MINIMUM * s), 1, tiles, s, registers=registers)
 
 

@@ -15,7 +15,9 @@ class Compress(Linear, of="compress paper_compress paper_compress_gather"):
         kept = self.mask.bool() if "mask" in self.arguments else OPS.diff(self.mask_hat) != 0
         # Zeros stand before the first rank, and after the last that `size` left room for.
         zeros = grad.new_zeros(resized(grad, dim, 1))
-        along = Along({"ids": OPS.scan(kept).clamp(max=grad.shape[dim] + 1)}, self.x.shape, dim, grad.device)
+        along = Along(
+            {"ids": OPS.scan(kept).clamp(max=self.result.shape[dim] + 1)}, self.x.shape, dim, grad.device
+        )
         return (torch.where(along.broadcast(kept), along.expand(torch.cat([zeros, grad, zeros], dim)), 0),)
 
     def forward(self, tangent: Tensor) -> Tensor:

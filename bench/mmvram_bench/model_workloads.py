@@ -1,0 +1,136 @@
+"""The workloads of a model: reductions, softmax and recurrences, and their backward passes."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import embedding_bag
+
+import mmvram_torch as mm
+from mmvram_bench.workloads import Run, Workload, our_units, random_flags
+from mmvram_torch import reference
+
+Op = Callable[[Tensor], Tensor]
+
+
+def _normal(shape: tuple[int, ...], device: torch.device, seed: int = 0) -> Tensor:
+    return torch.randn(shape, generator=torch.Generator().manual_seed(seed)).to(device)
+
+
+def _segments(n: int, mean_length: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """Offsets and ids."""
+    flags = random_flags(n, 1 / mean_length, device)
+    return torch.from_numpy(reference.to_offsets(flags=flags)).to(device), flags.cumsum(0) - 1
+
+
+def _backward(op: Op, x: Tensor, upstream: Tensor) -> Run:
+    """The backward pass alone, of a graph that is built once."""
+    leaf = x.detach().requires_grad_()
+    result = op(leaf)
+    return lambda: torch.autograd.grad(result, leaf, upstream, retain_graph=True)[0]
+
+
+def _gradients(ours: Op, peers: dict[str, Op], x: Tensor, upstream: Tensor, bytes_moved: int) -> Workload:
+    """The first peer in float64 is the oracle. Errors are measured against the largest upstream gradient."""
+    exact = reference.widen(_backward(next(iter(peers.values())), x.double(), upstream.double())()).astype(
+        np.float64
+    )
+    expected = reference.Expected(exact, np.full(exact.shape, float(upstream.abs().max())), 2.0**-18)
+    runs = {name: _backward(peer, x, upstream) for name, peer in peers.items()}
+    return Workload(x.device, expected, bytes_moved, {"mmvram": _backward(ours, x, upstream)}, runs)
+
+
+def reduction(
+    reduce: str, shape: tuple[int, ...], mean_length: int, backward: bool, device: torch.device
+) -> Workload:
+    x, (offsets, _) = _normal(shape, device), _segments(shape[0], mean_length, device)
+    ours = partial(mm.segmented_reduce, reduce=reduce, offsets=offsets)
+    peer = partial(torch.segment_reduce, reduce=reduce, offsets=offsets, unsafe=True)
+    upstream = _normal(
+        (len(offsets) - 1, *shape[1:]), device, seed=1
+    ).abs()  # torch shares only these among ties
+    moved = x.nbytes + offsets.nbytes + upstream.nbytes
+    if backward:
+        moved += (x.nbytes + upstream.nbytes) * (reduce == "max")
+        return _gradients(ours, {"torch.segment_reduce": peer}, x, upstream, moved)
+    expected = reference.segmented_reduce(x, reduce, offsets=offsets)
+    return Workload(
+        device,
+        expected,
+        moved,
+        our_units(device, partial(ours, x)),
+        {"torch.segment_reduce": partial(peer, x)},
+    )
+
+
+def bag_sum(shape: tuple[int, ...], mean_length: int, device: torch.device) -> Workload:
+    x, (offsets, _) = _normal(shape, device), _segments(shape[0], mean_length, device)
+    peer = partial(
+        embedding_bag, torch.arange(len(x), device=device), x, offsets, mode="sum", include_last_offset=True
+    )
+    expected, ours = (
+        reference.segmented_sum(x, offsets=offsets),
+        partial(mm.segmented_sum, x, offsets=offsets),
+    )
+    moved = x.nbytes + offsets.nbytes + 4 * expected.value.size
+    return Workload(device, expected, moved, our_units(device, ours), {"embedding_bag": peer})
+
+
+def _scatter_softmax(x: Tensor, ids: Tensor, count: int) -> Tensor:
+    peaks = x.new_full((count,), -torch.inf).scatter_reduce_(0, ids, x.detach(), "amax")
+    powers = (x - peaks.index_select(0, ids)).exp_()
+    return powers / x.new_zeros(count).scatter_add_(0, ids, powers).index_select(0, ids)
+
+
+def softmax(n: int, mean_length: int, backward: bool, device: torch.device) -> Workload:
+    x, (offsets, ids) = _normal((n,), device), _segments(n, mean_length, device)
+    ours, name = partial(mm.segmented_softmax, offsets=offsets), "scatter_reduce idiom"
+    peer = partial(_scatter_softmax, ids=ids, count=len(offsets) - 1)
+    if backward:
+        return _gradients(ours, {name: peer}, x, _normal((n,), device, seed=1), 3 * x.nbytes + offsets.nbytes)
+    expected, moved = reference.segmented_softmax(x, offsets=offsets), 2 * x.nbytes + offsets.nbytes
+    return Workload(device, expected, moved, {"mmvram": partial(ours, x)}, {name: partial(peer, x)})
+
+
+def recurrence(shape: tuple[int, ...], device: torch.device) -> Workload:
+    a, b = _normal(shape, device).sigmoid(), _normal(shape, device, seed=1)
+    out = b.clone()
+    steps = list(zip(b[1:], a[1:], out[:-1], out[1:], strict=True))  # so that the loop pays for no indexing
+
+    def loop() -> Tensor:
+        for term, factor, state, target in steps:
+            torch.addcmul(term, factor, state, out=target)
+        return out
+
+    ours: dict[str, Run] = {"mmvram": partial(mm.linear_recurrence, a, b)}
+    return Workload(device, reference.linear_recurrence(a, b), 3 * b.nbytes, ours, {"loop over time": loop})
+
+
+def small_calls(n: int, device: torch.device) -> dict[str, Run]:
+    """Every fused op, at a size where a call's fixed cost is nearly all."""
+    x, flags, (offsets, ids) = _normal((n,), device), random_flags(n, 0.1, device), _segments(n, 10, device)
+    a, sums, lengths = x.sigmoid(), mm.segmented_sum(x, offsets=offsets), offsets.diff()
+    A = torch.sparse_csr_tensor(offsets, torch.arange(n, device=device), x, check_invariants=True)
+    described = {"flags": flags, "offsets": offsets, "lengths": lengths, "ids": ids}
+    calls: dict[str, Run] = {"scan": partial(mm.scan, x), "scan max": partial(mm.scan, x, op="max")}
+    for kind, data in described.items():
+        for op in (mm.segmented_scan, mm.segmented_sum, mm.segmented_softmax):
+            calls[f"{op.__name__}, {kind}"] = partial(op, x, **{kind: data})  # type: ignore[arg-type]
+    for reduce in ("mean", "max", "argmax", "logsumexp"):
+        calls[f"segmented_reduce {reduce}"] = partial(mm.segmented_reduce, x, reduce, offsets=offsets)
+    return calls | {
+        "segmented_expand": partial(mm.segmented_expand, sums, offsets=offsets),
+        "linear_recurrence": partial(mm.linear_recurrence, a, x),
+        "linear_recurrence, a number": partial(mm.linear_recurrence, 0.9, x, flags=flags),
+        "compress": partial(mm.compress, x, flags),
+        "diff": partial(mm.diff, x),
+        "revert": partial(mm.revert, x, ids, sums),
+        "spmv": partial(mm.spmv, A, x),
+        "to_offsets": partial(mm.to_offsets, ids=ids),
+        "to_lengths": partial(mm.to_lengths, flags=flags),
+        "to_ids": partial(mm.to_ids, offsets=offsets),
+        "to_flags": partial(mm.to_flags, offsets=offsets),
+        "segment_positions": partial(mm.segment_positions, offsets=offsets),
+    }
