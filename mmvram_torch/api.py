@@ -80,9 +80,21 @@ def segmented_scan(
     >>> segmented_scan(torch.tensor([1, 2, 3, 4]), flags=torch.tensor([1, 0, 1, 0]))
     tensor([1, 3, 3, 7])
     """
-    tensors = typed(x=x, flags=flags, offsets=offsets, lengths=lengths, ids=ids)
-    options = typed(dim=dim, op=op, exclusive=exclusive, reverse=reverse, out_dtype=out_dtype, unit=unit, s=s)
-    return _on_segments(_OPS.segmented_scan, out, tensors | options, keeps_shape=True)
+    arguments = typed(
+        x=x,
+        flags=flags,
+        offsets=offsets,
+        lengths=lengths,
+        ids=ids,
+        dim=dim,
+        op=op,
+        exclusive=exclusive,
+        reverse=reverse,
+        out_dtype=out_dtype,
+        unit=unit,
+        s=s,
+    )
+    return _on_segments(_OPS.segmented_scan, out, arguments, keeps_shape=True)
 
 
 def segmented_sum(
@@ -107,9 +119,19 @@ def segmented_sum(
     >>> segmented_sum(torch.tensor([1, 2, 3, 4]), offsets=torch.tensor([0, 3, 3, 4]))
     tensor([6, 0, 4])
     """
-    tensors = typed(x=x, flags=flags, offsets=offsets, lengths=lengths, ids=ids)
-    options = typed(num_segments=num_segments, dim=dim, out_dtype=out_dtype, unit=unit, s=s)
-    return _on_segments(_OPS.segmented_sum, out, tensors | options)
+    arguments = typed(
+        x=x,
+        flags=flags,
+        offsets=offsets,
+        lengths=lengths,
+        ids=ids,
+        num_segments=num_segments,
+        dim=dim,
+        out_dtype=out_dtype,
+        unit=unit,
+        s=s,
+    )
+    return _on_segments(_OPS.segmented_sum, out, arguments)
 
 
 def segmented_reduce(
@@ -135,9 +157,20 @@ def segmented_reduce(
     >>> segmented_reduce(x, "max", lengths=lengths), segmented_reduce(x, "argmax", lengths=lengths)
     (tensor([5., -inf, 2.]), tensor([1, 4, 3]))
     """
-    tensors = typed(x=x, reduce=reduce, flags=flags, offsets=offsets, lengths=lengths, ids=ids)
-    options = typed(num_segments=num_segments, dim=dim, empty=empty, unit=unit, s=s)
-    return _on_segments(_OPS.segmented_reduce, None, tensors | options)
+    arguments = typed(
+        x=x,
+        reduce=reduce,
+        flags=flags,
+        offsets=offsets,
+        lengths=lengths,
+        ids=ids,
+        num_segments=num_segments,
+        dim=dim,
+        empty=empty,
+        unit=unit,
+        s=s,
+    )
+    return _on_segments(_OPS.segmented_reduce, None, arguments)
 
 
 def segmented_softmax(
@@ -180,7 +213,6 @@ def segmented_expand(
     arguments = typed(
         values=values, flags=flags, offsets=offsets, lengths=lengths, ids=ids, dim=dim, size=size
     )
-    nested.refuse(values=values)
     return _OPS.segmented_expand.default(**arguments)
 
 
@@ -219,7 +251,6 @@ def linear_recurrence(
         arguments["initial"] = torch.full((), initial, dtype=initial_dtype(initial, b), device=b.device)
     op = _OPS.linear_recurrence.default if isinstance(a, Tensor) else _OPS.linear_recurrence.scalar
     if not b.is_nested:
-        nested.refuse(a=a, initial=initial)
         return op(**arguments)
     jagged = nested.unwrap("b", b)
     return jagged.rewrap(
@@ -248,7 +279,6 @@ def compress(
         jagged = nested.unwrap("x", x)
         dim = jagged.as_segments(arguments)["dim"]
         arguments |= {"x": jagged.values, "mask": jagged.values_of("mask", mask), "dim": dim}
-    nested.refuse(mask=arguments["mask"])
     return _OPS.compress.default(**arguments)
 
 
@@ -303,14 +333,17 @@ def spmv(
     >>> spmv(torch.tensor([[2.0, 0.0], [1.0, 3.0]]).to_sparse_csr(), torch.tensor([1.0, 10.0]))
     tensor([ 2., 31.])
     """
-    return _call(_OPS.spmv, out, csr_operands(A, x) | typed(out_dtype=out_dtype, unit=unit, s=s))
+    operands, options = csr_operands(A, x), typed(out_dtype=out_dtype, unit=unit, s=s)
+    if out is None:
+        return _OPS.spmv.default(*operands, **options)
+    return _OPS.spmv.out(*operands, **options, **typed(out=out))
 
 
 def _on_segments(
     packet: Any, out: Tensor | None, arguments: dict[str, Any], keeps_shape: bool = False
 ) -> Tensor:
     if not arguments["x"].is_nested:
-        return _call(packet, out, arguments)
+        return packet.default(**arguments) if out is None else _call(packet, out, arguments)
     jagged = nested.unwrap("x", arguments["x"])
     result = _call(packet, jagged.values_of("out", out), jagged.as_segments(arguments) | {"x": jagged.values})
     if out is not None:
@@ -321,7 +354,7 @@ def _on_segments(
 def _call(packet: Any, out: Tensor | None, arguments: dict[str, Any]) -> Tensor:
     if out is None:
         return packet.default(**arguments)
-    nested.refuse(**typed(out=out))
+    typed(out=out)
     if not torch.compiler.is_compiling():
         return packet.out(**arguments, out=out)
     # The compiler cannot trace an op that returns its own argument, nor compare addresses.

@@ -27,21 +27,26 @@ _OPTIONAL = {
 }
 _TYPES: dict[str, Any] = {**_REQUIRED, **_OPTIONAL}
 # As in every schema. Passing a default costs as much as a small kernel.
-_DEFAULTS = {"dim": 0, "op": "sum", "exclusive": False, "reverse": False, "log": False, "unit": "auto"}
+_DEFAULTS = {
+    **dict.fromkeys(_OPTIONAL),
+    **dict.fromkeys(("exclusive", "reverse", "log"), False),
+    **{"dim": 0, "op": "sum", "unit": "auto"},
+}
+_NO_DEFAULT = object()
+_SPARSE_LAYOUTS = torch.sparse_csr, torch.sparse_csc, torch.sparse_coo, torch.sparse_bsr, torch.sparse_bsc
 
 
 def typed(**arguments: Any) -> dict[str, Any]:
     """Returns those that are not defaults. The dispatcher would report a wrong type as a RuntimeError."""
     given = {}
     for name, value in arguments.items():
-        if value is None and name in _OPTIONAL:
+        if value is _DEFAULTS.get(name, _NO_DEFAULT):
             continue
         expected, description = _TYPES[name]
         if not isinstance(value, expected) or (expected is _INTEGER and isinstance(value, bool)):
             kind = f"{type(value).__module__}.{type(value).__name__}".removeprefix("builtins.")
             raise TypeError(f"{name} must be {description}, got {kind} {value!r:.60}")
-        if name not in _DEFAULTS or value != _DEFAULTS[name]:
-            given[name] = value
+        given[name] = value
     return given
 
 
@@ -54,30 +59,27 @@ def initial_dtype(initial: Any, b: Tensor) -> torch.dtype:
     return torch.float64 if b.dtype.is_floating_point or b.dtype.is_complex else torch.get_default_dtype()
 
 
-def csr_operands(A: Tensor, x: Tensor) -> dict[str, Tensor]:
+def csr_operands(A: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """crow, col, values and x."""
     typed(A=A, x=x)
-    if A.layout not in (
-        torch.sparse_csr,
-        torch.sparse_csc,
-        torch.sparse_coo,
-        torch.sparse_bsr,
-        torch.sparse_bsc,
-    ):
-        raise TypeError(f"A must be a sparse tensor, got layout {A.layout}; use A.to_sparse_csr()")
-    if A.dim() != 2 or A.dense_dim() != 0:
-        raise ValueError(f"A must have two sparse dimensions and no others, got shape {tuple(A.shape)}")
-    if x.dim() != 1 or x.shape[0] != A.shape[1]:
-        raise ValueError(f"x must have shape ({A.shape[1]},), for A's columns, got {tuple(x.shape)}")
+    layout, shape = A.layout, A.shape
+    if layout not in _SPARSE_LAYOUTS:
+        raise TypeError(f"A must be a sparse tensor, got layout {layout}; use A.to_sparse_csr()")
+    if len(shape) != 2 or A.dense_dim() != 0:
+        raise ValueError(f"A must have two sparse dimensions and no others, got shape {tuple(shape)}")
+    if x.shape != (shape[1],):
+        raise ValueError(f"x must have shape ({shape[1]},), for A's columns, got {tuple(x.shape)}")
     if A.device != x.device:
         raise ValueError(f"A must be on the same device as x, {x.device}, got {A.device}")
-    if A.layout != torch.sparse_csr:
+    if layout != torch.sparse_csr:
         A = A.to_sparse_coo().coalesce().to_sparse_csr()
-    return {"crow": A.crow_indices(), "col": A.col_indices(), "values": _values_of(A), "x": x}
+    return A.crow_indices(), A.col_indices(), A.values() if A.grad_fn is None else _values_of(A), x
 
 
 def _values_of(A: Tensor) -> Tensor:
     """The values that A was built from, if it was: the backward of torch's constructor makes A dense."""
-    if A.grad_fn is not None and A.grad_fn.name() == "SparseCompressedTensorBackward0" and not A.retains_grad:
+    node: Any = A.grad_fn
+    if node.name() == "SparseCompressedTensorBackward0" and not A.retains_grad:
         with contextlib.suppress(RuntimeError):  # they have been freed or changed
-            return A.grad_fn._saved_values  # type: ignore[attr-defined]
+            return node._saved_values
     return A.values()

@@ -5,7 +5,7 @@ import functools
 import importlib
 import importlib.util
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from typing import NamedTuple, cast
 
@@ -37,9 +37,18 @@ def triton_launchers() -> Launchers:
     return cast(Launchers, importlib.import_module("mmvram_kernels.gpu.launchers"))
 
 
+def _setting(name: str) -> Callable[[], str]:
+    """Reads an environment variable. `os.environ.get` takes a microsecond to find that it is not set."""
+    stored, key = os.environ._data, os.environ.encodekey(name)  # type: ignore[attr-defined]
+    return lambda: os.environ.get(name, "") if key in stored else ""
+
+
+_backend_name, _check = _setting("MMVRAM_BACKEND"), _setting("MMVRAM_CHECK")
+
+
 def interpreting() -> bool:
     """Whether CPU tensors run the Triton kernels."""
-    name = os.environ.get("MMVRAM_BACKEND") or "cpu"
+    name = _backend_name() or "cpu"
     if name not in ("cpu", "interpreter"):
         raise ValueError(f"MMVRAM_BACKEND must be 'cpu' or 'interpreter', got {name!r}")
     return name == "interpreter"
@@ -47,13 +56,13 @@ def interpreting() -> bool:
 
 def runs_natively() -> bool:
     """Whether CPU tensors run the CPU kernels."""
-    return _override.get() is None and not interpreting()
+    return _override.get() is None and not (_backend_name() and interpreting())
 
 
 def backend_for(x: Tensor) -> Backend:
     if (forced := _override.get()) is not None:
         return forced
-    checks_first = os.environ.get("MMVRAM_CHECK", "0") not in ("", "0")
+    checks_first = _check() not in ("", "0")
     if x.is_cpu:
         if interpreting():
             return Backend(triton_launchers(), checks_first=True)

@@ -52,9 +52,3 @@ def unwrap(name: str, nested: Any) -> Jagged:
         raise TypeError(f"{name} must have layout torch.jagged, got a nested tensor of {nested.layout}")
     packed = nested if nested.lengths() is None else nested.contiguous()  # which closes the gaps
     return Jagged(nested, packed.values(), packed.offsets(), packed._ragged_idx - 1)
-
-
-def refuse(**operands: Any) -> None:
-    for name, operand in operands.items():
-        if isinstance(operand, Tensor) and operand.is_nested:
-            raise TypeError(f"{name} must be a dense tensor here, got a nested tensor")

@@ -242,4 +242,4 @@ def spmv(
     >>> spmv(torch.tensor([[0, 0], [1, 3]]).to_sparse_csr(), torch.tensor([1, 10]))
     tensor([ 0, 31])
     """
-    return _OPS.paper_spmv.default(**csr_operands(A, x), **typed(out_dtype=out_dtype, unit=unit, s=s))
+    return _OPS.paper_spmv.default(*csr_operands(A, x), **typed(out_dtype=out_dtype, unit=unit, s=s))

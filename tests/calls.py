@@ -1,4 +1,4 @@
-"""A small call of every differentiable op, straight to `torch.ops.mmvram`, for tests that go over them all."""
+"""A small call of every differentiable op, straight to `torch.ops.mmvram`."""
 
 from typing import NamedTuple
 

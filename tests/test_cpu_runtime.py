@@ -39,6 +39,10 @@ def every_kernel():
             mm.segmented_sum(wide, **rows),
             mm.compress(x, heads),
             mm.diff(x),
+            mm.segmented_softmax(x, **offsets),
+            mm.segmented_reduce(wide, "logsumexp", **rows),
+            mm.linear_recurrence(x.cos(), x, flags=heads),
+            mm.linear_recurrence(0.9, wide.view(-1)[:400_000].view(-1, 100)),
             mm.spmv(A, x),
         ]
         return list(map(bits, calls))

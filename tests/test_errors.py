@@ -18,6 +18,42 @@ CROW, COL = T([0, 1, 4]), T([0, 1, 2, 3])
 STATIC_FAULTS = [
     ("scan", [X], {"dim": 1}, IndexError, r"dim must be in \[-1, 0\].*got 1"),
     ("scan", [X], {"op": "median"}, ValueError, "op must .*'median'"),
+    ("scan", [X * 1j], {"op": "max"}, TypeError, "x, for op='max', must .*complex64"),
+    ("segmented_reduce", [X, "median"], {"ids": COL}, ValueError, "reduce must .*'median'"),
+    (
+        "segmented_reduce",
+        [COL, "mean"],
+        {"ids": COL},
+        TypeError,
+        "x, for reduce='mean', must be a float.*int64",
+    ),
+    ("segmented_reduce", [COL, "max"], {"ids": COL, "empty": 0.5}, ValueError, "empty must .*int64, got 0.5"),
+    ("segmented_reduce", [X.half(), "max"], {"ids": COL, "empty": 1e9}, ValueError, "empty must .*float16"),
+    ("segmented_reduce", [X, "max"], {"ids": COL, "empty": 1j}, TypeError, "empty must be real"),
+    ("segmented_softmax", [COL], {"ids": COL}, TypeError, "x must be a float.*int64"),
+    ("segmented_softmax", [X], {}, ValueError, "exactly one of .*got none"),
+    ("segmented_expand", [X[:1]], {"offsets": CROW}, ValueError, "length of values along dim 0 .* 2.*got 1"),
+    ("segmented_expand", [X], {"ids": COL, "size": 5}, ValueError, "ids must have 5 entries, like size"),
+    ("segmented_expand", [X], {"offsets": CROW, "size": -1}, ValueError, "size must not be negative"),
+    ("segmented_expand", [X[0]], {"ids": COL}, ValueError, "values must have at least one dimension"),
+    ("linear_recurrence", [X[:3], X], {}, ValueError, r"a and b must broadcast.*\(3,\) and \(4,\)"),
+    (
+        "linear_recurrence",
+        [0.5, X],
+        {"initial": X},
+        ValueError,
+        r"initial must broadcast.*\(1\), got shape \(4,\)",
+    ),
+    (
+        "linear_recurrence",
+        [X, X],
+        {"lengths": COL, "initial": X[:2]},
+        ValueError,
+        "length of initial .*4.*got 2",
+    ),
+    ("linear_recurrence", [X.to("meta"), X], {}, ValueError, "a must be on the same device"),
+    ("to_offsets", [], {"flags": COL.view(2, 2)}, ValueError, "flags must be 1-D"),
+    ("to_ids", [], {"ids": COL, "flags": COL}, ValueError, "got flags and ids"),
     ("scan", [X], {"unit": "tpu"}, ValueError, "unit must .*'tpu'"),
     ("diff", [X], {"s": 48}, ValueError, "s must .*48"),
     ("scan", [X.to(torch.float8_e5m2)], {}, TypeError, "x must .*float8"),
@@ -98,6 +134,8 @@ def test_shapes_types_and_options(namespace, op, args, kwargs, error, message):
         (lambda: mm.scan(X, out_dtype="float32"), TypeError, "out_dtype must be a torch.dtype"),
         (lambda: mm.scan(X, out=[0]), TypeError, "out must be a tensor"),
         (lambda: mm.segmented_sum(X, lengths=[4]), TypeError, "lengths must be a tensor"),
+        (lambda: mm.linear_recurrence("1", X), TypeError, "a must be a tensor or a number, got str"),
+        (lambda: mm.segmented_reduce(X, max, ids=COL), TypeError, "reduce must be a string"),
         (lambda: mm.compress(X, None), TypeError, "mask must be a tensor"),
         (lambda: mm.spmv(torch.eye(4), X), TypeError, "A must be a sparse tensor"),
         (lambda: mm.spmv(torch.ones(2, 4, 4).to_sparse(), X), ValueError, r"A must .*\(2, 4, 4\)"),
@@ -133,9 +171,31 @@ _BAD_SEGMENTS = [
 ]
 VALUE_FAULTS = [
     *(
-        (op, [X], kwargs, ValueError, message)
-        for op in ("segmented_scan", "segmented_sum")
+        (op, args, kwargs, ValueError, message)
+        for op, *args in (
+            *((op, X) for op in ("segmented_scan", "segmented_sum", "segmented_softmax")),
+            *(("segmented_reduce", X, "argmax"), ("linear_recurrence", X, X)),
+        )
         for kwargs, message in _BAD_SEGMENTS
+    ),
+    *(
+        ("segmented_expand", [X], kwargs | {"size": 4}, ValueError, message)
+        for kwargs, message in _BAD_SEGMENTS
+    ),
+    ("segmented_expand", [X[:2]], {"ids": COL}, ValueError, "length of values .* at least 4.*got 2"),
+    (
+        "segmented_reduce",
+        [X, "max"],
+        {"flags": COL, "num_segments": 3},
+        ValueError,
+        "num_segments must .*4.*got 3",
+    ),
+    ("linear_recurrence", [X, X], {"ids": COL, "initial": X[:2]}, ValueError, "length of initial .*4.*got 2"),
+    *(
+        (op, [], kwargs, ValueError, message)
+        for op in ("to_offsets", "to_lengths", "to_ids", "to_flags", "segment_positions")
+        for kwargs, message in _BAD_SEGMENTS
+        if "sorted, got" in message or "negative" in message
     ),
     (
         "segmented_sum",
@@ -194,9 +254,7 @@ def test_offsets_into_an_empty_tensor(cpu):
 
 @pytest.mark.parametrize(("op", "args", "kwargs"), [fault[:3] for fault in VALUE_FAULTS], ids=_IDS)
 def test_unchecked_kernels_stay_in_bounds_and_assert(interpreted, op, args, kwargs):
-    from mmvram_kernels.gpu.interpreter import DeviceAssertionError
-
-    with as_on_gpu(), pytest.raises(DeviceAssertionError, match="mmvram: "):
+    with as_on_gpu(), pytest.raises(RuntimeError, match="mmvram: "):
         interpreted(op, *args, **kwargs)
 
 

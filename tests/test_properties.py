@@ -49,6 +49,45 @@ def test_many_random_calls(backend, data):
     check_a_random_call(backend, data.draw)
 
 
+def check_a_random_call_of_the_family(backend, draw):
+    torch.manual_seed(draw(st.integers(0, 2**16)))
+    n = draw(st.integers(1, 70) | st.integers(1, backend.size(2600, 20_000)))
+    lanes = draw(st.lists(st.sampled_from([1, 2, 5, 9, 70] if n < 300 else [1, 2, 5]), max_size=2))
+    dim = draw(st.integers(0, len(lanes)))
+    x = values((n, *lanes), draw(st.sampled_from([torch.float16, torch.float32]))).movedim(0, dim)
+    x = x.contiguous() if draw(st.booleans()) else x
+    given = segments(draw(st.sampled_from(KINDS)), n, draw(st.sampled_from([1, 2, 7, 100, 5000]))) | {
+        "dim": dim
+    }
+    op = draw(
+        st.sampled_from(["scan", "softmax", "expand", "recurrence", "mean", "min", "argmax", "logsumexp"])
+    )
+    if op == "scan":
+        direction = {"exclusive": draw(st.booleans()), "reverse": draw(st.booleans())}
+        backend.check("segmented_scan", x, op=draw(st.sampled_from(["max", "min"])), **direction, **given)
+    elif op == "softmax":
+        backend.check("segmented_softmax", x, log=draw(st.booleans()), **given)
+    elif op == "expand":
+        backend.check("segmented_expand", backend("segmented_sum", x, **given), size=n, **given)
+    elif op == "recurrence":
+        backend.check("linear_recurrence", x.cos(), x, reverse=draw(st.booleans()), **given)
+    else:
+        backend.check("segmented_reduce", x, op, empty=draw(st.sampled_from([None, 7])), **given)
+
+
+@settings(max_examples=40)
+@given(data=st.data())
+def test_random_calls_of_the_family(either_backend, data):
+    check_a_random_call_of_the_family(either_backend, data.draw)
+
+
+@pytest.mark.exhaustive
+@settings(max_examples=1500)
+@given(data=st.data())
+def test_many_random_calls_of_the_family(either_backend, data):
+    check_a_random_call_of_the_family(either_backend, data.draw)
+
+
 @settings(max_examples=25)
 @given(lengths=st.lists(st.integers(1, 40), min_size=1, max_size=12))
 def test_the_four_descriptors_agree(backend, lengths):

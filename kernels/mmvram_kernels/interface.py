@@ -98,8 +98,8 @@ class Terms(NamedTuple):
         return operator.accumulator(out, self.x.dtype) if self.formula == "x" else self.dtype
 
 
-Ending = Literal["total", "total / length", "log(total)", "p + log(total)"]
-"""The last step of a reduction. The fourth gives an infinite p as it is."""
+Ending = Literal["total", "length", "total / length", "log(total)", "p + log(total)"]
+"""The last step of a reduction. The last gives an infinite p as it is."""
 
 Parts = tuple[Tensor, ...]
 """A real tensor, or the two parts of a complex one."""
@@ -149,8 +149,14 @@ class Launchers(Protocol):
     def segmented_sum(self, x: Tensor, out: Destination, segments: Segments, choice: KernelChoice) -> None:
         """With offsets, `out` has exactly m entries; otherwise any that are spare become zero."""
 
+    def scatter_sum(self, x: Tensor, out: Tensor, index: Tensor) -> None:
+        """`segmented_sum` by ids that need not be sorted."""
+
     def last_of(self, indices: Tensor) -> int:
         """It waits for a GPU."""
+
+    def check_offsets(self, offsets: Tensor) -> None:
+        """For offsets that come with no data."""
 
     def offsets_of(self, segments: Segments, out: Destination) -> None:
         """From flags or ids, as 1-D int64. Spare segments are empty. Only flags may leave `out` unsized."""
@@ -165,8 +171,8 @@ class Launchers(Protocol):
     ) -> None:
         """Ends each of a reduction's totals, or gives `empty` for an empty segment. `out` may be `totals`."""
 
-    def expand(self, terms: Terms, out: Tensor, offsets: Tensor) -> None:
-        """Stores the terms, and 0 outside every segment."""
+    def expand(self, terms: Terms, out: Tensor, offsets: Tensor, outside: int = 0) -> None:
+        """Stores the terms, and `outside` for the elements that are in no segment."""
 
     def recurrence(self, a: Parts, b: Parts, out: Parts, segments: Segments | None, reverse: bool) -> None:
         """y[i] = a[i] * y[i-1] + b[i], in 64 bits. A segment starts from b, whatever its first a."""

@@ -5,7 +5,6 @@ single-level function serves one transform at a time, and leaves the others to t
 """
 
 import functools
-import sys
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
@@ -14,6 +13,9 @@ from torch import Tensor
 from torch._functorch.utils import enable_single_level_autograd_function
 from torch.autograd import forward_ad
 from torch.autograd.function import _SingleLevelFunction
+
+# A graph from Dynamo enters forward mode without telling `forward_ad`, but was traced in it first.
+_forward_mode_was_used = False
 
 
 class Outline(NamedTuple):
@@ -77,11 +79,9 @@ def may_need_derivative(args: tuple) -> bool:
     """For plain tensors."""
     if forward_ad._current_level >= 0 or (torch.is_grad_enabled() and torch._C._any_requires_grad(*args)):
         return True
-    if "torch._dynamo" in sys.modules:  # whose graphs enter forward mode without telling `forward_ad`
-        for value in args:
-            if _has_derivative(value) and torch._unpack_dual(value, 0)[1] is not None:
-                return True
-    return False
+    return _forward_mode_was_used and any(
+        _has_derivative(value) and torch._unpack_dual(value, 0)[1] is not None for value in args
+    )
 
 
 def may_be_differentiated() -> bool:
@@ -94,6 +94,8 @@ def may_be_differentiated() -> bool:
 
 
 def record(op: Any, run: Callable[[], Tensor], args: tuple, kwargs: dict[str, Any]) -> Tensor:
+    global _forward_mode_was_used
+    _forward_mode_was_used |= forward_ad._current_level >= 0
     if not torch._C._are_functorch_transforms_active():
         return _function_for(op).apply(run, kwargs, *args)
     backward_enabled, forward_enabled = torch.is_grad_enabled(), torch._C._is_fwd_grad_enabled()
@@ -139,7 +141,7 @@ class _Function(_SingleLevelFunction):
         return result
 
     @classmethod
-    def backward(cls, ctx: Any, grad: Tensor | None) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+    def backward(cls, ctx: Any, grad: Tensor | None) -> tuple[Tensor | None, ...]:
         wanted = dict(zip(ctx.arguments, ctx.needs_input_grad[2:], strict=False))
         needed, gradients = frozenset(name for name in wanted if wanted[name]), {}
         if grad is not None:

@@ -11,15 +11,15 @@ from mmvram_kernels.memory import constant
 from mmvram_torch.backends import backend_for
 from mmvram_torch.ops.by_offsets import Segmented, fill_elements
 from mmvram_torch.ops.checks import check_vector
-from mmvram_torch.ops.index_values import assert_on_device, run_checked
+from mmvram_torch.ops.index_values import run_checked
 from mmvram_torch.ops.library import SEGMENT_ARGUMENTS, define
 from mmvram_torch.ops.outputs import result_for, size_from_data
 from mmvram_torch.ops.scan import launch_scan
 from mmvram_torch.ops.segments import LONGEST, Descriptor, choose
 
 
-def _per_segment(name: str, extra: int, convert: Callable[[Tensor], Tensor]) -> None:
-    """`convert` takes int64 offsets to a result that has `extra` more entries than there are segments."""
+def _per_segment(name: str, extra: int, convert: Callable[[Descriptor, Tensor], Tensor]) -> None:
+    """`convert` takes the offsets to a result that has `extra` more entries than there are segments."""
 
     @define(name, f"{SEGMENT_ARGUMENTS}, *, SymInt? num_segments=None", syncs=True)
     def conversion(launch: bool, *descriptors: Tensor | None, num_segments: int | None = None) -> Tensor:
@@ -27,7 +27,7 @@ def _per_segment(name: str, extra: int, convert: Callable[[Tensor], Tensor]) -> 
         data, count = descriptor.data, descriptor.count_or(num_segments)
         check_vector(descriptor.name, data)
         if launch:
-            return convert(_offsets(descriptor, count))
+            return convert(descriptor, _offsets(descriptor, count))
         length = size_from_data(data, "num_segments") if count is None else count + extra
         return data.new_empty(length, dtype=torch.int64)
 
@@ -38,14 +38,23 @@ def _offsets(descriptor: Descriptor, count: int | None) -> Tensor:
     def check() -> None:
         descriptor.check_values(LONGEST, count)
 
+    def launch() -> None:
+        results.append(descriptor.offsets(backend.launchers, count))
+        if descriptor.name in ("offsets", "lengths"):  # which no kernel has checked
+            backend.launchers.check_offsets(results[0])
+
     if len(data) == 0:
         return data.new_zeros((count or 0) + 1, dtype=torch.int64)
-    run_checked(backend, check, lambda: results.append(descriptor.offsets(backend.launchers, count)))
-    offsets = results[0]
-    if descriptor.name in ("offsets", "lengths"):  # no kernel has checked these
-        in_order = (offsets[0] >= 0) & (offsets[:-1] <= offsets[1:]).all()
-        assert_on_device(backend, in_order, check, f"{descriptor.name} must describe segments in order")
-    return offsets.to(torch.int64, copy=descriptor.name == "offsets")
+    run_checked(backend, check, launch)
+    return results[0]
+
+
+def _lengths(_: Descriptor, offsets: Tensor) -> Tensor:
+    result = result_for(True, offsets, (len(offsets) - 1,), torch.int64, None)
+    if len(result):
+        ends, out = offsets[None, 1:, None], result[None, :, None]
+        backend_for(offsets).launchers.finish(ends, out, offsets, "length", None, 0)
+    return result
 
 
 def _per_element(name: str, dtype: torch.dtype, fill: Callable[[Descriptor, Tensor], Any]) -> None:
@@ -61,7 +70,7 @@ def _per_element(name: str, dtype: torch.dtype, fill: Callable[[Descriptor, Tens
         return result
 
 
-def _fill_positions(descriptor: Descriptor, out: Tensor) -> None:
+def _fill_positions(descriptor: Descriptor | None, out: Tensor) -> None:
     ones = constant(out, 1, torch.int8).expand(out.shape)
     launch_scan(ones, out, 0, descriptor, ScanMode(SUM, exclusive=True), VECTOR)
 
@@ -74,26 +83,25 @@ def _fill_flags(descriptor: Descriptor, out: Tensor) -> None:
 
 def _fill_ids(descriptor: Descriptor, out: Tensor) -> None:
     data, count = descriptor.data, descriptor.static_count()
-    if descriptor.name == "ids":
-        in_order = (data[:1] >= 0).all() & (data[:-1] <= data[1:]).all()
-        assert_on_device(
-            backend_for(out), in_order, lambda: descriptor.check_values(len(out)), "ids must be sorted"
-        )
-        out.copy_(data)
+
+    def number_segments(segmented: Segmented) -> None:
+        numbers = segmented.temporary(out, 1, 1, torch.int64)
+        _fill_positions(None, numbers.view(-1))
+        segmented.launchers.expand(Terms("p", p=numbers), out[None, :, None], segmented.offsets, outside=-1)
+
+    if descriptor.name == "ids":  # their running max is a copy, and checks them
+        launch_scan(data, out, 0, descriptor, ScanMode(operator_for("max", data.dtype)), VECTOR)
     elif descriptor.name == "flags":
         launch_scan(data[1:].bool(), out[1:], 0, None, ScanMode(), VECTOR)
         out[:1].zero_()
     else:
-
-        def work(segmented: Segmented) -> None:
-            numbers = torch.arange(1, count + 1, device=out.device)
-            segmented.expand(Terms("p", p=numbers[None, :, None]), out[None, :, None])
-
-        fill_elements(out, 0, descriptor, count, work).sub_(1)
+        fill_elements(out, 0, descriptor, count, number_segments)
+        if count == 0:
+            out.fill_(-1)
 
 
-_per_segment("to_offsets", 1, lambda offsets: offsets)
-_per_segment("to_lengths", 0, lambda offsets: offsets[1:] - offsets[:-1])
+_per_segment("to_offsets", 1, lambda given, offsets: offsets.to(torch.int64, copy=given.name == "offsets"))
+_per_segment("to_lengths", 0, _lengths)
 _per_element("to_flags", torch.bool, _fill_flags)
 _per_element("to_ids", torch.int64, _fill_ids)
 _per_element("segment_positions", torch.int64, _fill_positions)

@@ -54,14 +54,9 @@ def check_lengths(lengths: Tensor, n: int) -> None:
         )
 
 
-def assert_on_device(
-    backend: Backend,
-    valid: Tensor,
-    check: Callable[[], None],
-    fault: str = "the indices point past an empty tensor",
-) -> None:
-    """For indices that no kernel reads, as when there is no data."""
+def assert_on_device(backend: Backend, valid: Tensor, check: Callable[[], None]) -> None:
+    """For calls that launch no kernel because they have no data, yet have indices to check."""
     if backend.on_host or backend.checks_first:
         check()
     else:
-        torch._assert_async(valid, f"mmvram: {fault}")
+        torch._assert_async(valid, "mmvram: the indices point past an empty tensor")

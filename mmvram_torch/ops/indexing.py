@@ -1,13 +1,13 @@
-"""A gather and its adjoint, for derivatives. Torch's own adjoint adds floats atomically on a GPU.
+"""A gather and its adjoint, for derivatives. Torch's own adjoint adds floats atomically on a GPU."""
 
-An op that ran before has checked the indices.
-"""
-
-import torch
 from torch import Tensor
 
+from mmvram_torch.backends import backend_for
+from mmvram_torch.ops.checks import INDEX_TYPES, check_tensor, check_vector, sum_dtype
+from mmvram_torch.ops.index_values import entry, first_where, run_checked
+from mmvram_torch.ops.lanes import Lanes, as_real
 from mmvram_torch.ops.library import define
-from mmvram_torch.ops.outputs import resized
+from mmvram_torch.ops.outputs import resized, result_for
 
 
 @define("_gather", "Tensor x, Tensor index, *, int dim")
@@ -19,7 +19,21 @@ def gather(launch: bool, x: Tensor, index: Tensor, *, dim: int) -> Tensor:
 @define("_scatter_sum", "Tensor x, Tensor index, *, SymInt size, int dim")
 def scatter_sum(launch: bool, x: Tensor, index: Tensor, *, size: int, dim: int) -> Tensor:
     dim %= x.dim()
+    check_tensor("index", index, INDEX_TYPES, x)
+    check_vector("index", index, x.shape[dim], f"x along dim {dim}")
+    result = result_for(launch, x, resized(x, dim, size), sum_dtype(x.dtype, None, None), None)
     if not launch:
-        return x.new_empty(resized(x, dim, size))
-    ids, order = torch.sort(index, stable=True)
-    return torch.ops.mmvram.segmented_sum(x.index_select(dim, order), ids=ids, num_segments=size, dim=dim)
+        return result
+    if x.numel() == 0:
+        return result.zero_()
+
+    def check() -> None:
+        if (i := first_where((index < 0) | (index >= size))) is not None:
+            raise IndexError(f"index must be in [0, {size}), got {entry('index', index, i)}")
+
+    backend, source, target = backend_for(x), as_real(x), as_real(result)
+    lanes = Lanes(dim, source, target)
+    run_checked(
+        backend, check, lambda: backend.launchers.scatter_sum(lanes.read(source), lanes.write(target), index)
+    )
+    return result

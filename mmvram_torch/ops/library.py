@@ -24,6 +24,7 @@ _LIBRARY = torch.library.Library("mmvram", "DEF")
 _CPU, _CUDA = (
     torch.DispatchKeySet(key).raw_repr() for key in (torch.DispatchKey.CPU, torch.DispatchKey.CUDA)
 )
+_BELOW_AUTOGRAD = torch._C._after_autograd_keyset
 
 Body = TypeVar("Body", bound=Callable[..., Tensor])
 
@@ -52,9 +53,9 @@ def define(
         _LIBRARY.define(f"{name}({arguments}) -> Tensor", tags=[*tags, torch.Tag.pt2_compliant_tag])
         packet, _, overload = name.partition(".")
         op = getattr(getattr(torch.ops.mmvram, packet), overload or "default")
-        launch = functools.partial(never_traced(body), True)
+        launch = _untracked(functools.partial(never_traced(body), True))
         on_cpu = never_traced(replaying(launch))
-        _implement(op, body, functools.partial(_autograd_kernel, op, {_CPU: on_cpu, _CUDA: launch}))
+        _implement(op, body, _autograd_kernel(op, {_CPU: on_cpu, _CUDA: launch}))
         _LIBRARY.impl(op, on_cpu, "CPU")
         _LIBRARY.impl(op, functools.partial(_vmap_kernel, op), "FuncTorchBatched")
         if has_out:
@@ -73,19 +74,28 @@ def _implement(op: Any, body: Callable[..., Tensor], autograd_kernel: Callable[.
     _LIBRARY.impl(op, autograd_kernel, "Autograd", with_keyset=True)
 
 
-@never_traced
-def _autograd_kernel(
-    op: Any, kernels: dict, keyset: torch.DispatchKeySet, /, *args: Any, **kwargs: Any
-) -> Tensor:
-    below = keyset & torch._C._after_autograd_keyset
-    kernel = kernels.get(
-        below.raw_repr()
-    )  # for plain tensors the dispatcher would only call back into Python
-    if kernel and not autograd.may_need_derivative(args):
-        return _untracked(kernel, args, kwargs)
-    # Other tensors may belong to a tracer or a transform, whose tangents only a function is told of.
-    kernel = kernel or functools.partial(op.redispatch, below)
-    return autograd.record(op, lambda: _untracked(kernel, args, kwargs), args, kwargs)
+def _below_autograd(op: Any, kernels: dict, keyset: torch.DispatchKeySet) -> Callable[..., Tensor]:
+    """For plain tensors the dispatcher would only call back into Python, so `kernels` are called directly."""
+    below = keyset & _BELOW_AUTOGRAD
+    if below.has(torch.DispatchKey.NestedTensorCPU) or below.has(torch.DispatchKey.NestedTensorCUDA):
+        raise TypeError(f"{op} takes dense tensors, got a nested tensor; mm.* takes a jagged one as its data")
+    return kernels.get(below.raw_repr()) or _untracked(functools.partial(op.redispatch, below))
+
+
+def _autograd_kernel(op: Any, kernels: dict) -> Callable[..., Tensor]:
+    plain: dict[int, Any] = {}  # `kernels`, by the whole key set
+
+    @never_traced
+    def run(keyset: torch.DispatchKeySet, /, *args: Any, **kwargs: Any) -> Tensor:
+        if (keys := keyset.raw_repr()) not in plain:
+            plain[keys] = kernels.get((keyset & _BELOW_AUTOGRAD).raw_repr())
+        if plain[keys] and not autograd.may_need_derivative(args):
+            return plain[keys](*args, **kwargs)
+        # Other tensors may belong to a tracer or a transform, whose tangents only a function is told of.
+        kernel = _below_autograd(op, kernels, keyset)
+        return autograd.record(op, lambda: kernel(*args, **kwargs), args, kwargs)
+
+    return run
 
 
 @never_traced
@@ -95,17 +105,14 @@ def _out_kernel(op: Any, kernels: dict, keyset: torch.DispatchKeySet, /, *args: 
         raise ValueError("out cannot be used when it or an input requires grad")
     if forward_ad._current_level >= 0 and any(forward_ad.unpack_dual(t).tangent is not None for t in tensors):
         raise NotImplementedError(f"{op} has no forward-mode derivative: leave out `out`")
-    below = keyset & torch._C._after_autograd_keyset
-    result = _untracked(
-        kernels.get(below.raw_repr()) or functools.partial(op.redispatch, below), args, kwargs
-    )
+    result = _below_autograd(op, kernels, keyset)(*args, **kwargs)
     torch.autograd.graph.increment_version(kwargs["out"])
     return result
 
 
 def _vmap_kernel(op: Any, /, *args: Any, **kwargs: Any) -> Tensor:
     """`torch.library.register_vmap` cannot serve an op that has an argument named `op`."""
-    interpreter = retrieve_current_functorch_interpreter()
+    interpreter: Any = retrieve_current_functorch_interpreter()
     level, arguments, dims = interpreter.level(), autograd.bind(op, args, kwargs), {}
     for name, value in arguments.items():
         if isinstance(value, Tensor):
@@ -117,7 +124,11 @@ def _vmap_kernel(op: Any, /, *args: Any, **kwargs: Any) -> Tensor:
     return _add_batch_dim(result, 0, level)
 
 
-def _untracked(kernel: Callable[..., Tensor], args: tuple, kwargs: dict[str, Any]) -> Tensor:
-    # The body's views are temporary. Tracking them takes time, and fails on a sparse tensor's complex values.
-    with torch._C._AutoDispatchBelowADInplaceOrView():
-        return kernel(*args, **kwargs)
+def _untracked(kernel: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """Tracking a body's temporary views takes time, and fails on a sparse tensor's complex values."""
+
+    def run(*args: Any, **kwargs: Any) -> Tensor:
+        with torch._C._AutoDispatchBelowADInplaceOrView():
+            return kernel(*args, **kwargs)
+
+    return run

@@ -38,16 +38,19 @@ def number_dtype(number: Any) -> torch.dtype:
 def linear_recurrence(
     launch: bool, a: Any, b: Tensor, *rest: Tensor | None, dim: int = 0, reverse: bool = False
 ) -> Tensor:
-    *descriptors, initial = (*rest, *[None] * (len(NAMES) + 1 - len(rest)))
+    descriptors, initial = rest[: len(NAMES)], rest[-1] if len(rest) > len(NAMES) else None
     check_tensor("b", b, DATA_TYPES)
-    if isinstance(a, Tensor) or a is None:
+    if a is None:
+        raise TypeError("a must be a tensor or a number, got None")
+    if isinstance(a, Tensor):
         check_tensor("a", a, DATA_TYPES, b)
         shape, dtype = _broadcast(a.shape, b.shape), torch.result_type(a, b)
     else:
         shape, dtype = b.shape, torch.result_type(b, 1.0 if isinstance(a, torch.SymFloat) else a)
     if initial is not None:
         check_tensor("initial", initial, DATA_TYPES, b)
-        dtype = dtype if torch.can_cast(initial.dtype, dtype) else torch.promote_types(dtype, initial.dtype)
+        if initial.dim() or not torch.can_cast(initial.dtype, dtype):  # as torch promotes
+            dtype = torch.promote_types(dtype, initial.dtype)
     b = b.expand(shape)
     dim, descriptor = wrap_dim(b, dim, allow_scalar=False, name="b"), None
     if any(given is not None for given in descriptors):
@@ -74,7 +77,7 @@ def linear_recurrence(
 
 def _broadcast(a: Sequence[int], b: Sequence[int]) -> Sequence[int]:
     if not all(isinstance(size, int) for size in (*a, *b)):
-        return torch.broadcast_shapes(a, b)  # type: ignore[arg-type]
+        return torch.broadcast_shapes(a, b)
     rank = max(len(a), len(b))
     pairs = list(zip(_padded(a, rank), _padded(b, rank), strict=True))
     if any(p != q and 1 not in (p, q) for p, q in pairs):

@@ -10,7 +10,6 @@ import importlib
 from collections.abc import Callable
 from typing import Any
 
-import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
@@ -36,11 +35,16 @@ def replaying(launch: Callable[..., Tensor]) -> Callable[..., Tensor]:
     known: dict[tuple, Any] = {}
 
     def call(*args: Any, **kwargs: Any) -> Tensor:
-        signature, addresses = [*kwargs, *map(type, kwargs.values()), *kwargs.values()], []
+        signature: list = []
+        addresses = []
+        if kwargs:
+            signature += *kwargs.items(), *map(type, kwargs.values())
         for value in args:
-            if not isinstance(value, Tensor):
+            if value is None:
+                signature.append(None)
+            elif not isinstance(value, Tensor):
                 signature += value, type(value)
-            elif value.numel() <= _MOST_ELEMENTS and value.is_contiguous():
+            elif value.is_contiguous():
                 signature += value.shape, value.dtype
                 addresses.append(value.data_ptr())
             else:
@@ -54,7 +58,9 @@ def replaying(launch: Callable[..., Tensor]) -> Callable[..., Tensor]:
                 return outcome
             key = key, outcome  # another recipe may expect the value that this one met
         result = launch(*args, **kwargs)
-        if entry is not None:
+        if entry is not None and all(
+            t.numel() <= _MOST_ELEMENTS for t in (*args, result) if isinstance(t, Tensor)
+        ):
             if len(known) >= _MOST_SIGNATURES:
                 known.clear()
             known[key] = entry + 1 if entry + 1 < SIGHTINGS else _record(launch, args, kwargs)
@@ -70,6 +76,10 @@ def _record(launch: Callable[..., Tensor], args: tuple, kwargs: dict[str, Any]) 
     with journal, _Watcher(journal):
         result = launch(*copies, **kwargs)
     return journal.recipe(result)
+
+
+def _is_view(result: Tensor, source: Tensor) -> bool:
+    return result.untyped_storage().data_ptr() == source.untyped_storage().data_ptr()
 
 
 class _Watcher(TorchFunctionMode):
@@ -89,6 +99,6 @@ class _Watcher(TorchFunctionMode):
             self._journal.zero(result)
         elif name == "data_ptr":
             self._journal.keep_alive(args[0])
-        elif name not in _QUERIES and not (name in _VIEWS and torch._C._is_alias_of(result, args[0])):
+        elif name not in _QUERIES and not (name in _VIEWS and _is_view(result, args[0])):
             self._journal.give_up()
         return result

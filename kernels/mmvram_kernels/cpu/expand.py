@@ -13,12 +13,12 @@ from mmvram_kernels.cpu.streams import (
     BLOCK,
     Stream,
     commit_rows,
+    fill_outside,
     lanes_swap,
     locate,
     reserve_rows,
     run_axis,
     writer,
-    zero_outside,
 )
 from mmvram_kernels.cpu.terms import terms_loader
 from mmvram_kernels.cpu.walks import PADDED_BLOCK, Loader, Piece, Walk, load_piece, place, walk_of
@@ -31,12 +31,12 @@ class _Job(NamedTuple):
     walk: Walk
 
 
-def expand(terms: Terms, out: Tensor, offsets: Tensor) -> None:
+def expand(terms: Terms, out: Tensor, offsets: Tensor, outside: int = 0) -> None:
     if lanes_swap(out):
         terms, out = terms.swapped(), out.transpose(0, 2)
     (outer, n, inner), axis, dtype = out.shape, run_axis(out), terms.dtype
     cuts = cuts_of_offsets(offsets, n)
-    zero_outside(out, cuts.first, cuts.last)
+    fill_outside(out, cuts.first, cuts.last, outside)
     _owner, loader = terms_loader(terms, axis, cuts.segments, n, dtype)
     job = _Job(loader, writer(out, dtype, axis), walk_of(cuts, out.shape, axis))
     pool.run(store_terms, job, outer * cuts.work * inner, dtype)

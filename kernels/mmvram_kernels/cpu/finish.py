@@ -31,7 +31,7 @@ from mmvram_kernels.cpu.streams import (
 from mmvram_kernels.interface import Ending, accumulator, ceil_div
 
 _ENDINGS = typing.get_args(Ending)
-_TOTAL, _MEAN, _LOG, _SHIFTED_LOG = range(len(_ENDINGS))
+_TOTAL, _LENGTH, _MEAN, _LOG, _SHIFTED_LOG = range(len(_ENDINGS))
 _FORMATS = {torch.int32: "ixxxx", torch.int64: "q", torch.float32: "fxxxx", torch.float64: "d"}
 _BATCH = 8
 
@@ -77,6 +77,9 @@ def _finish_row(ending: int, totals: Any, p: Any, out: Any, width: int, length: 
     if ending == _TOTAL:
         for i in range(width):
             out[i] = totals[i]
+    elif ending == _LENGTH:
+        for i in range(width):
+            out[i] = length
     elif ending == _MEAN:
         for i in range(width):
             out[i] = totals[i] / length

@@ -27,11 +27,11 @@ from mmvram_kernels.cpu.streams import (
     NO_STREAM,
     Stream,
     fetch,
+    fill_outside,
     lanes_swap,
     locate,
     reader,
     run_axis,
-    zero_outside,
 )
 from mmvram_kernels.interface import Parts, Segments
 
@@ -84,7 +84,7 @@ def prepare_scan(
         return inputs, outputs, Heads(IDS, reader(segments.data, torch.int64, ALONG_N, reverse)), axis
     if last - first < n:
         for out in outputs:
-            zero_outside(out, first, last)
+            fill_outside(out, first, last)
         inputs, outputs = (tuple(t[:, first:last] for t in group) for group in (inputs, outputs))
     heads = Heads(OFFSETS, NO_STREAM, indices_of(segments.data), last if reverse else first, reverse)
     return inputs, outputs, heads, axis

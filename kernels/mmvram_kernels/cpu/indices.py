@@ -56,6 +56,11 @@ def last_of(indices: Tensor) -> int:
     return pool.peek(indices.data_ptr() + (indices.shape[0] - 1) * indices.stride(0) * size, size)
 
 
+def check_offsets(offsets: Tensor) -> None:
+    ends_of(offsets, 2**63)
+    require_sorted(offsets)
+
+
 def require_sorted(tensor: Tensor) -> None:
     pool.run(check_order, indices_of(tensor), len(tensor))
 

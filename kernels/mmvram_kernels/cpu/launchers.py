@@ -7,11 +7,12 @@ from mmvram_kernels.cpu.diff import diff
 from mmvram_kernels.cpu.expand import expand
 from mmvram_kernels.cpu.finish import finish
 from mmvram_kernels.cpu.gather_steps import compress_gather, csr_gather, gather_spmv
-from mmvram_kernels.cpu.indices import last_of
+from mmvram_kernels.cpu.indices import check_offsets, last_of
 from mmvram_kernels.cpu.offsets import offsets_of
 from mmvram_kernels.cpu.recurrence import recurrence
 from mmvram_kernels.cpu.reduce import reduce, segmented_sum
 from mmvram_kernels.cpu.revert import revert
 from mmvram_kernels.cpu.revspec import revspec
 from mmvram_kernels.cpu.scan import scan
+from mmvram_kernels.cpu.scatter_sum import scatter_sum
 from mmvram_kernels.cpu.spmv import spmv

@@ -6,6 +6,7 @@ so a journal pads every tensor by its own size: no launcher strays further.
 """
 
 import array
+import ctypes
 import struct
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -21,7 +22,11 @@ from mmvram_kernels.cpu.pointers import advance, call_address, clear, pointer
 _RELOCATE, _LAUNCH, _EXPECT, _ZERO = range(4)
 _STEP_WORDS = 5
 _IMAGE, _RESULT, _FIRST_INPUT = range(3)
+_PROGRAM, _LENGTH, _HEADER_WORDS = range(14, 17)
+"""An image starts with the bases, and then the address and the number of the steps."""
 _LARGEST_IMAGE = 1 << 18
+# `follow` reads only its first argument, and is too short to be worth releasing the GIL for.
+_Follow = ctypes.PYFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)
 _INT8, _INT16 = Element(torch.int8), Element(torch.int16)
 
 
@@ -31,23 +36,23 @@ class Recipe:
     ) -> None:
         self._image, self._steps, self._like, self._alive = image, steps, like, alive
         self._set_bases = struct.Struct(f"{_FIRST_INPUT + inputs}q").pack_into
-        self._follow = compiler.helper(follow).ctypes
-        self._program = steps.buffer_info()[0], len(steps) // _STEP_WORDS, 0, 0
+        self._follow = _Follow(compiler.helper(follow).address)
+        image[_PROGRAM], image[_LENGTH] = steps.buffer_info()[0], len(steps) // _STEP_WORDS
 
     def run(self, inputs: Sequence[int]) -> Tensor | tuple[int, int]:
         """The result, or the step that met an unexpected value, and that value."""
         memory, result = self._image[:], torch.empty_like(self._like)
         address = memory.buffer_info()[0]
         self._set_bases(memory, 0, address, result.data_ptr(), *inputs)
-        stopped = self._follow(address, *self._program)
+        stopped = self._follow(address)
         return (stopped, memory[0]) if stopped else result
 
 
 @routine
-def follow(memory: int, steps: int, count: int, _: int, __: int) -> int:
+def follow(memory: int, _b: int, _c: int, _d: int, _e: int) -> int:
     bases = pointer(memory, INT64)
-    for i in range(count):
-        step = advance(pointer(steps, INT64), i * _STEP_WORDS)
+    for i in range(bases[_LENGTH]):
+        step = advance(pointer(bases[_PROGRAM], INT64), i * _STEP_WORDS)
         kind, address, size, value = step[0], bases[step[1]] + step[2], step[3], step[4]
         if kind == _RELOCATE:
             bases[value] = address
@@ -137,7 +142,7 @@ class Journal:
         if self._failed or not whole or not result.is_contiguous():
             return None
         places = [(whole[0], _RESULT, 0), *((r, _FIRST_INPUT + i, 0) for i, r in enumerate(self._inputs))]
-        image = array.array("q", [0]) * (_FIRST_INPUT + len(self._inputs))
+        image = array.array("q", [0]) * _HEADER_WORDS
         for region in self._regions:
             if region is not whole[0]:
                 if 8 * len(image) + region.size > _LARGEST_IMAGE:

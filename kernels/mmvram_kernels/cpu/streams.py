@@ -62,10 +62,10 @@ def _stream(tensor: Tensor, source: torch.dtype, target: torch.dtype, axis: int,
     return Stream(address, outer, step, inner, run_step, mover)
 
 
-def zero_outside(out: Tensor, first: int, last: int) -> None:
+def fill_outside(out: Tensor, first: int, last: int, value: int = 0) -> None:
     if last - first < out.shape[1]:
-        out[:, :first].zero_()
-        out[:, last:].zero_()
+        for part in (out[:, :first], out[:, last:]):
+            part.fill_(value) if value else part.zero_()
 
 
 def lanes_swap(x: Tensor) -> bool:

@@ -13,13 +13,13 @@ from mmvram_kernels.gpu.tiles import View
 from mmvram_kernels.interface import VECTOR, Segments, Terms
 
 
-def expand(terms: Terms, out: Tensor, offsets: Tensor) -> None:
+def expand(terms: Terms, out: Tensor, offsets: Tensor, outside: int = 0) -> None:
     if tuning.lanes_swap(out):
         terms, out = terms.swapped(), out.transpose(0, 2)
     (outer, n, inner), plan = out.shape, tuning.plan_for("segments", out, terms.dtype, VECTOR)
     segments = describe(Segments("offsets", offsets), partition(offsets, n, plan))
     arguments = *map(tiles.optional_view, terms.operands), tiles.view(out), segments, len(offsets) - 1
-    constants = terms.formula, TRITON_TYPES[terms.dtype]
+    constants = terms.formula, TRITON_TYPES[terms.dtype], outside
     programs = plan.programs(outer, plan.spans(n), inner)
     launch(expand_spans, out.device, programs, plan, *arguments, outer, n, inner, *constants)
 
@@ -39,10 +39,11 @@ def expand_spans(
     inner: tl.tensor,
     FORMULA: tl.constexpr,
     OPERAND: tl.constexpr,
+    OUTSIDE: tl.constexpr,
     PLAN: tl.constexpr,
 ) -> None:
     lanes, span = tiles.place(first_program, outers, inner, PLAN)
     for tile in range(tiles.tiles_in(span, n, PLAN)):
         start = span * PLAN.span + tile * PLAN.rows
         terms, covered = compute(x, y, p, q, segments, size, lanes, span, start, n, FORMULA, OPERAND, PLAN)
-        tiles.store(out, lanes, start, n, tl.where(covered, terms, 0))
+        tiles.store(out, lanes, start, n, tl.where(covered, terms, OUTSIDE))

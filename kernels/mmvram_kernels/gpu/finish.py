@@ -45,7 +45,9 @@ def finish_tiles(
         begins, lanes, start, n, PLAN.rows, 1
     )
     result = tiles.convert(tiles.load(totals, lanes, start, n, PLAN.rows, PLAN.columns), TYPE)
-    if ENDING == "total / length":
+    if ENDING == "length":
+        result = lengths.to(TYPE)
+    elif ENDING == "total / length":
         divisors = tl.broadcast_to(lengths.to(TYPE), result.shape)
         if TYPE.is_fp32():  # whose `/` is approximate
             result = tl.div_rn(result, divisors)

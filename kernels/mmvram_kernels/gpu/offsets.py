@@ -24,6 +24,11 @@ def last_of(indices: Tensor) -> int:
     return int(indices[-1])
 
 
+def check_offsets(offsets: Tensor) -> None:
+    in_order = (offsets[0] >= 0) & (offsets[:-1] <= offsets[1:]).all()
+    torch._assert_async(in_order, "mmvram: offsets must be sorted and not negative, and lengths not negative")
+
+
 def partition(
     offsets: Tensor, n: int, plan: Plan, out: Tensor | None = None, covers_all: bool = False
 ) -> Tensor:

@@ -66,6 +66,12 @@ def reduce(terms: Terms, out: Tensor, offsets: Tensor, operator: Operator, choic
     _reduce(terms, None, out, Segments("offsets", offsets), windows, dtype, plan)
 
 
+def scatter_sum(x: Tensor, out: Tensor, index: Tensor) -> None:
+    """By a stable sort, since atomic additions would come in any order."""
+    ids, order = torch.sort(index.contiguous(), stable=True)
+    segmented_sum(x.index_select(1, order), out, Segments("ids", ids), KernelChoice())
+
+
 def offsets_of(segments: Segments, out: Destination) -> None:
     """Sums ones by segment, and scans those lengths."""
     results = [out] if isinstance(out, Tensor) else []
