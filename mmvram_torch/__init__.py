@@ -3,7 +3,7 @@
 from mmvram_torch import _checkout  # noqa: F401  (first: it may extend the import path)
 
 # isort: split
-from mmvram_torch import model, paper
+from mmvram_torch import compat, model, paper
 from mmvram_torch.api import (
     compress,
     diff,
@@ -23,6 +23,7 @@ from mmvram_torch.matrix_market import read_matrix
 __version__ = "0.1.0"
 
 __all__ = [
+    "compat",
     "compress",
     "diff",
     "linear_recurrence",

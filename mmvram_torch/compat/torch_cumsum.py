@@ -1,0 +1,60 @@
+"""`torch.cumsum`."""
+
+import warnings
+
+import torch
+from torch import Tensor
+
+from mmvram_torch import api
+from mmvram_torch.arguments import typed
+from mmvram_torch.ops.checks import INTEGERS, sum_dtype
+
+_HALVES = (torch.float16, torch.bfloat16)
+
+
+def cumsum(
+    input: Tensor,
+    dim: int | None = None,
+    *,
+    dtype: torch.dtype | None = None,
+    out: Tensor | None = None,
+    axis: int | None = None,
+) -> Tensor:
+    """Running sums along `dim`, of the input cast to `dtype` or to `out`'s. `axis` is another name for `dim`.
+
+    >>> cumsum(torch.tensor([1.5, 1.5, 1.5]), 0, dtype=torch.int32)
+    tensor([1, 2, 3], dtype=torch.int32)
+    """
+    if not isinstance(input, Tensor):
+        raise TypeError(f"input must be a tensor, got {type(input).__name__}")
+    along = axis if dim is None else dim
+    if along is None or (dim is not None and axis is not None):
+        raise TypeError(f"give exactly one of dim and axis, got dim={dim} and axis={axis}")
+    if out is not None:
+        typed(out=out)
+        if dtype not in (None, out.dtype):
+            raise TypeError(f"out must have the given dtype, {dtype}, got {out.dtype}")
+        if torch.is_grad_enabled() and (input.requires_grad or out.requires_grad):
+            raise ValueError("out cannot be used when it or the input requires grad")
+        dtype = out.dtype
+    dtype = sum_dtype(input.dtype, None, None) if dtype is None else dtype
+    x = input if _kernel_casts(input.dtype, dtype) else input.to(dtype)
+    if out is None:
+        return api.scan(x, along, out_dtype=dtype)
+    if out.device != x.device:
+        raise ValueError(f"out must be on the same device as the input, {x.device}, got {out.device}")
+    if out.shape == x.shape and not torch.compiler.is_compiling() and not torch._C._is_alias_of(out, x):
+        return api.scan(x, along, out=out)
+    result = api.scan(x, along, out_dtype=dtype)
+    if out.shape != x.shape:
+        if out.numel():
+            warnings.warn(f"out was resized from {tuple(out.shape)} to {tuple(x.shape)}", stacklevel=2)
+        out.resize_(x.shape)
+    return out.copy_(result)
+
+
+def _kernel_casts(source: torch.dtype, wanted: torch.dtype) -> bool:
+    """Whether casting first would change no value, so that the scan can read the input as it is."""
+    if source in INTEGERS:
+        return wanted in (torch.int32, torch.int64) and source.itemsize <= wanted.itemsize
+    return source in _HALVES and wanted == torch.float32

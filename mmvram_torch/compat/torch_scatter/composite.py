@@ -1,0 +1,101 @@
+"""`torch_scatter.composite`. Each function sorts once, and does all its steps in sorted order."""
+
+import torch
+from torch import Tensor
+
+from mmvram_torch.compat.batches import folded_dim
+from mmvram_torch.compat.groups import Groups, grouped, lengths_like, per_group, spread, totals, ungrouped
+from mmvram_torch.compat.torch_scatter.indexing import scatter_groups
+from mmvram_torch.compat.torch_scatter.reductions import written
+
+
+def scatter_softmax(src: Tensor, index: Tensor, dim: int = -1, dim_size: int | None = None) -> Tensor:
+    """exp(src[j]) / Σ exp(src[k]), over the k that share j's index.
+
+    >>> scatter_softmax(torch.tensor([3.0, 9, 3]), torch.tensor([1, 0, 1]))
+    tensor([0.5000, 1.0000, 0.5000])
+    """
+    _check_floats(src)
+    groups = scatter_groups(src, index, dim, None, dim_size)
+    result = torch.ops.mmvram.segmented_softmax(
+        grouped(src, groups), offsets=groups.offsets, dim=folded_dim(groups.batch)
+    )
+    return ungrouped(result, groups, src.size(dim))
+
+
+def scatter_log_softmax(
+    src: Tensor, index: Tensor, dim: int = -1, eps: float = 1e-12, dim_size: int | None = None
+) -> Tensor:
+    """src[j] - max - log(Σ exp(src[k] - max) + eps), over the k that share j's index."""
+    _check_floats(src)
+    groups, length = scatter_groups(src, index, dim, None, dim_size), src.size(dim)
+    # The fused op has no eps, and so gives NaN for a group that is all -inf, where this gives -inf.
+    x = _widened(grouped(src, groups))
+    centred = x - spread(_peaks(x, groups, eps), groups, length)
+    result = centred - spread((totals(centred.exp(), groups) + eps).log(), groups, length)
+    return ungrouped(result.to(src.dtype), groups, length)
+
+
+def scatter_logsumexp(
+    src: Tensor,
+    index: Tensor,
+    dim: int = -1,
+    out: Tensor | None = None,
+    dim_size: int | None = None,
+    eps: float = 1e-12,
+) -> Tensor:
+    """Each group's max + log(Σ exp(src[j] - max) + eps), or 0 if it is empty. `out` gives one more term.
+
+    NaN and -inf are skipped, and +inf counts as the largest finite number.
+    """
+    _check_floats(src)
+    groups = scatter_groups(src, index, dim, out, dim_size)
+    x = _widened(grouped(src, groups).nan_to_num(nan=float("-inf"), neginf=float("-inf")))
+    peaks = _peaks(x, groups, eps)
+    sums = totals((x - spread(peaks, groups, src.size(dim))).exp(), groups)
+    result = per_group(peaks + (sums + eps).masked_fill(sums == 0, 1).log(), groups)
+    if out is not None:
+        result = torch.where(per_group(sums == 0, groups), out, torch.logaddexp(result, out.clone()))
+    return written(result.to(src.dtype), out)
+
+
+def scatter_std(
+    src: Tensor,
+    index: Tensor,
+    dim: int = -1,
+    out: Tensor | None = None,
+    dim_size: int | None = None,
+    unbiased: bool = True,
+) -> Tensor:
+    """Each group's standard deviation. A given `out` accumulates the squared deviations, and is not returned.
+
+    >>> scatter_std(torch.tensor([1.0, 7, 5]), torch.tensor([0, 1, 0]), unbiased=False)
+    tensor([2.0000, 0.0000])
+    """
+    groups = scatter_groups(src, index, dim, out, dim_size)
+    x = _widened(grouped(src, groups))
+    means = torch.ops.mmvram.segmented_reduce(x, "mean", offsets=groups.offsets, dim=folded_dim(groups.batch))
+    squares = per_group(totals((x - spread(means, groups, src.size(dim))).square(), groups), groups)
+    if out is not None:
+        squares = out.add_(squares)
+    counts = (per_group(lengths_like(x, groups), groups) - int(unbiased)).clamp(min=1)
+    variances = squares / (counts.to(x.dtype) + 1e-6)  # torch_scatter's guard, which shows in its results
+    # The root's slope at 0 is infinite, and would give a constant group NaN gradients.
+    result = variances.masked_fill(variances == 0, 1).sqrt().masked_fill(variances == 0, 0)
+    return result.to(src.dtype) if src.is_floating_point() else result
+
+
+def _check_floats(src: Tensor) -> None:
+    if not src.is_floating_point():
+        raise ValueError(f"src must be a float tensor, got {src.dtype}")
+
+
+def _widened(x: Tensor) -> Tensor:
+    return x.to(torch.promote_types(x.dtype, torch.float32))
+
+
+def _peaks(x: Tensor, groups: Groups, eps: float) -> Tensor:
+    """A shift by the peak cancels out but for eps, so with the default its derivative is not worth a pass."""
+    return torch.ops.mmvram._winning_values(
+        x if eps > 1e-12 else x.detach(), groups.offsets, reduce="max", dim=folded_dim(groups.batch)
+    )

@@ -1,0 +1,78 @@
+"""`segment_coo`, its named forms and `gather_coo`, for indices sorted along their last dimension."""
+
+import torch
+from torch import Tensor
+
+from mmvram_torch.compat.batches import fold, split_index
+from mmvram_torch.compat.groups import Groups, indexed_dim, spread, ungrouped
+from mmvram_torch.compat.torch_scatter.indexing import check_out, coo_groups
+from mmvram_torch.compat.torch_scatter.reductions import extreme_values, extremes, means, sums, written
+
+
+def segment_coo(
+    src: Tensor, index: Tensor, out: Tensor | None = None, dim_size: int | None = None, reduce: str = "sum"
+) -> Tensor:
+    """result[i] = the "sum", "mean", "min" or "max" of the src[j] with index[j] = i.
+
+    It runs along the last dimension of `index`, and those before it broadcast. A given `out` takes part in
+    the reduction, and receives the result.
+
+    >>> segment_coo(torch.tensor([1, 2, 3, 4]), torch.tensor([0, 0, 2, 2]), reduce="max")
+    tensor([2, 0, 4])
+    """
+    if reduce == "sum" or reduce == "add":
+        return segment_sum_coo(src, index, out, dim_size)
+    if reduce == "mean":
+        return segment_mean_coo(src, index, out, dim_size)
+    if reduce == "min" or reduce == "max":
+        return extreme_values(src, coo_groups(src, index, out, dim_size), out, reduce)
+    raise ValueError(f"reduce must be 'sum', 'add', 'mean', 'min' or 'max', got '{reduce}'")
+
+
+def segment_sum_coo(
+    src: Tensor, index: Tensor, out: Tensor | None = None, dim_size: int | None = None
+) -> Tensor:
+    """`segment_coo` by sum."""
+    return sums(src, coo_groups(src, index, out, dim_size), out)
+
+
+def segment_add_coo(
+    src: Tensor, index: Tensor, out: Tensor | None = None, dim_size: int | None = None
+) -> Tensor:
+    """Another name for `segment_sum_coo`."""
+    return segment_sum_coo(src, index, out, dim_size)
+
+
+def segment_mean_coo(
+    src: Tensor, index: Tensor, out: Tensor | None = None, dim_size: int | None = None
+) -> Tensor:
+    """`segment_coo` by mean. Integers round toward zero."""
+    return means(src, coo_groups(src, index, out, dim_size), out, "trunc")
+
+
+def segment_min_coo(
+    src: Tensor, index: Tensor, out: Tensor | None = None, dim_size: int | None = None
+) -> tuple[Tensor, Tensor]:
+    """Each segment's minimum and its first position, or 0 and src's length. NaN is skipped."""
+    return extremes(src, coo_groups(src, index, out, dim_size), out, "min")
+
+
+def segment_max_coo(
+    src: Tensor, index: Tensor, out: Tensor | None = None, dim_size: int | None = None
+) -> tuple[Tensor, Tensor]:
+    """Each segment's maximum and its first position, or 0 and src's length. NaN is skipped."""
+    return extremes(src, coo_groups(src, index, out, dim_size), out, "max")
+
+
+def gather_coo(src: Tensor, index: Tensor, out: Tensor | None = None) -> Tensor:
+    """result[j] = src[index[j]], along the last dimension of `index`.
+
+    >>> gather_coo(torch.tensor([7, 8, 9]), torch.tensor([0, 0, 2]))
+    tensor([7, 7, 9])
+    """
+    dim = indexed_dim("index", index, src)
+    rows, batch = split_index("index", index, src, dim)
+    size, length = src.size(dim), index.size(dim)
+    check_out(out, src, dim, length)
+    groups = Groups(torch.ops.mmvram._join_sorted_index(rows, size=size), None, batch, size, 0)
+    return written(ungrouped(spread(fold(src, batch), groups, length), groups, length), out)

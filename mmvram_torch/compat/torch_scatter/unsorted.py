@@ -1,0 +1,90 @@
+"""`scatter` and its named forms, for indices in any order. A stable sort brings each group together."""
+
+import torch
+from torch import Tensor
+
+from mmvram_torch.compat.batches import fold, folded_dim, unfold
+from mmvram_torch.compat.groups import grouped, joined_count, per_group
+from mmvram_torch.compat.torch_scatter.indexing import scatter_groups, scatter_ids
+from mmvram_torch.compat.torch_scatter.reductions import extreme_values, extremes, means
+
+
+def scatter(
+    src: Tensor,
+    index: Tensor,
+    dim: int = -1,
+    out: Tensor | None = None,
+    dim_size: int | None = None,
+    reduce: str = "sum",
+) -> Tensor:
+    """result[i] = the "sum", "mul", "mean", "min" or "max" of the src[j] with index[j] = i, along `dim`.
+
+    `index` broadcasts to `src`. A given `out` takes part in the reduction, and receives the result.
+
+    >>> scatter(torch.tensor([1, 2, 3, 4]), torch.tensor([2, 0, 2, 0]), dim_size=4)
+    tensor([6, 0, 4, 0])
+    """
+    if reduce == "sum" or reduce == "add":
+        return scatter_sum(src, index, dim, out, dim_size)
+    if reduce == "mul":
+        return scatter_mul(src, index, dim, out, dim_size)
+    if reduce == "mean":
+        return scatter_mean(src, index, dim, out, dim_size)
+    if reduce == "min" or reduce == "max":
+        return extreme_values(src, scatter_groups(src, index, dim, out, dim_size), out, reduce)
+    raise ValueError(f"reduce must be 'sum', 'add', 'mul', 'mean', 'min' or 'max', got '{reduce}'")
+
+
+def scatter_sum(
+    src: Tensor, index: Tensor, dim: int = -1, out: Tensor | None = None, dim_size: int | None = None
+) -> Tensor:
+    """`scatter` by sum."""
+    ids, batch, size = scatter_ids(src, index, dim, out, dim_size)
+    # This op sorts for itself, so that its backward is one gather.
+    sums = torch.ops.mmvram._scatter_sum(
+        fold(src, batch), ids, size=joined_count(batch, size), dim=folded_dim(batch)
+    )
+    result = unfold(sums.to(src.dtype), batch, size)
+    return result.contiguous() if out is None else out.add_(result)
+
+
+def scatter_add(
+    src: Tensor, index: Tensor, dim: int = -1, out: Tensor | None = None, dim_size: int | None = None
+) -> Tensor:
+    """Another name for `scatter_sum`."""
+    return scatter_sum(src, index, dim, out, dim_size)
+
+
+def scatter_mul(
+    src: Tensor, index: Tensor, dim: int = -1, out: Tensor | None = None, dim_size: int | None = None
+) -> Tensor:
+    """`scatter` by product. An empty group gives 1, or 0 if all of `src` is empty."""
+    groups = scatter_groups(src, index, dim, out, dim_size)
+    products = torch.ops.mmvram.segmented_reduce(
+        grouped(src, groups), "prod", offsets=groups.offsets, dim=folded_dim(groups.batch)
+    )
+    result = per_group(products.to(src.dtype), groups)
+    if out is not None:
+        return out.mul_(result)
+    return result * 0 if src.numel() == 0 else result
+
+
+def scatter_mean(
+    src: Tensor, index: Tensor, dim: int = -1, out: Tensor | None = None, dim_size: int | None = None
+) -> Tensor:
+    """`scatter` by mean. Integers round down."""
+    return means(src, scatter_groups(src, index, dim, out, dim_size), out, "floor")
+
+
+def scatter_min(
+    src: Tensor, index: Tensor, dim: int = -1, out: Tensor | None = None, dim_size: int | None = None
+) -> tuple[Tensor, Tensor]:
+    """Each group's minimum and its first position along `dim`, or 0 and src.size(dim). NaN is skipped."""
+    return extremes(src, scatter_groups(src, index, dim, out, dim_size), out, "min")
+
+
+def scatter_max(
+    src: Tensor, index: Tensor, dim: int = -1, out: Tensor | None = None, dim_size: int | None = None
+) -> tuple[Tensor, Tensor]:
+    """Each group's maximum and its first position along `dim`, or 0 and src.size(dim). NaN is skipped."""
+    return extremes(src, scatter_groups(src, index, dim, out, dim_size), out, "max")
