@@ -43,7 +43,7 @@ def cumsum(
         return api.scan(x, along, out_dtype=dtype)
     if out.device != x.device:
         raise ValueError(f"out must be on the same device as the input, {x.device}, got {out.device}")
-    if out.shape == x.shape and not torch.compiler.is_compiling() and not torch._C._is_alias_of(out, x):
+    if out.shape == x.shape and not _may_overlap(out, x):
         return api.scan(x, along, out=out)
     result = api.scan(x, along, out_dtype=dtype)
     if out.shape != x.shape:
@@ -58,3 +58,8 @@ def _kernel_casts(source: torch.dtype, wanted: torch.dtype) -> bool:
     if source in INTEGERS:
         return wanted in (torch.int32, torch.int64) and source.itemsize <= wanted.itemsize
     return source in _HALVES and wanted == torch.float32
+
+
+def _may_overlap(a: Tensor, b: Tensor) -> bool:
+    """The compiler cannot compare addresses."""
+    return torch.compiler.is_compiling() or a.untyped_storage().data_ptr() == b.untyped_storage().data_ptr()
