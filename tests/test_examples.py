@@ -1,0 +1,119 @@
+"""Each example runs, and agrees with a plain-torch version in values and gradients."""
+
+import itertools
+import runpy
+from types import SimpleNamespace
+
+import pytest
+import torch
+import torch.nn.functional as F
+from torch import tensor
+from torch.testing import assert_close
+
+from support import ROOT
+
+PRINTS = {
+    "gae": "0.8845, 0.9405, 1.0000, 0.8845",
+    "gnn": "accuracy on new graphs",
+    "moe_routing": "output: (16, 8)",
+    "packed_sequences": "[0, 1, 2, 3, 0, 1, 0, 1, 2, 3, 4, 5]",
+    "ray_transmittance": "opacity: tensor([0.9502,",
+}
+
+
+def example(name):
+    return SimpleNamespace(**runpy.run_path(ROOT / "examples" / f"{name}.py"))
+
+
+def variable(*shape):
+    return torch.randn(shape, dtype=torch.float64, requires_grad=True)
+
+
+def spans(offsets):
+    return list(itertools.starmap(slice, itertools.pairwise(offsets.tolist())))
+
+
+def assert_agree(actual, expected, inputs):
+    assert_close(actual, expected)
+    grad = torch.randn_like(actual)
+    assert_close(*(torch.autograd.grad(result, inputs, grad) for result in (actual, expected)))
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.stem)
+def test_runs_as_a_script(path, capsys):
+    runpy.run_path(path, run_name="__main__")
+    assert PRINTS[path.stem] in capsys.readouterr().out
+
+
+def test_packed_sequences():
+    packed, offsets = example("packed_sequences"), tensor([0, 5, 6, 6, 13], dtype=torch.int32)
+    tokens, logits = torch.randint(7, (13,)), variable(13, 7)
+    assert packed.position_ids(offsets, 13).tolist() == [*range(5), 0, *range(7)]
+    expected = [
+        F.cross_entropy(logits[span][:-1], tokens[span][1:])
+        if len(tokens[span]) > 1
+        else logits.new_zeros(())
+        for span in spans(offsets)
+    ]
+    assert_agree(packed.document_losses(logits, tokens, offsets), torch.stack(expected), [logits])
+
+
+def test_gae():
+    rewards, values, dones = variable(30, 4), variable(31, 4), torch.rand(30, 4) < 0.2
+    advantage, expected = 0, []
+    for t in reversed(range(30)):
+        advantage = rewards[t] - values[t] + 0.9 * (values[t + 1] + 0.8 * advantage) * ~dones[t]
+        expected.insert(0, advantage)
+    actual = example("gae").advantages(rewards, values, dones, gamma=0.9, lam=0.8)
+    assert_agree(actual, torch.stack(expected), [rewards, values])
+
+
+def test_moe_routing():
+    moe, x, logits, weights = example("moe_routing"), variable(20, 3), variable(20, 5), variable(5, 3, 4)
+    logits.data[:, 4] = -99  # an expert that gets nothing
+    loads, expected = [0] * 5, x.new_zeros(20, 4)
+    for token, (scores, experts) in enumerate(zip(*logits.topk(2), strict=True)):
+        for gate, expert in zip(scores.softmax(0), experts, strict=True):
+            loads[expert] += 1
+            if loads[expert] <= 9:
+                expected[token] += gate * x[token] @ weights[expert]
+    assert max(loads) > 9
+    assert moe.route(logits, 2, 9).offsets.tolist() == [0, *itertools.accumulate(loads)]
+    assert_agree(moe.mixture(x, logits, weights, 2, 9), expected, [x, logits, weights])
+
+
+def test_gnn():
+    gnn = example("gnn")
+    model, (graphs, _) = gnn.Classifier().double(), gnn.random_graphs(4)
+    graphs = graphs._replace(features=variable(*graphs.features.shape))
+    queries, keys, values = model.project(graphs.features).chunk(3, dim=1)
+    neighbours = [graphs.sources[span] for span in spans(graphs.edge_offsets)]
+    messages = [
+        (keys[j] @ query).softmax(0) @ values[j] for query, j in zip(queries, neighbours, strict=True)
+    ]
+    hidden = model.update(torch.cat([graphs.features, torch.stack(messages)], dim=1))
+    pooled = [torch.cat([hidden[span].mean(0), hidden[span].amax(0)]) for span in spans(graphs.node_offsets)]
+    assert_agree(model(graphs), model.head(torch.stack(pooled)), [graphs.features, *model.parameters()])
+
+
+def test_the_gnn_learns():
+    gnn = example("gnn")
+    model = gnn.Classifier()
+    losses = gnn.train(model, *gnn.random_graphs(64))
+    assert losses[-1] < losses[0] / 10
+    graphs, labels = gnn.random_graphs(64)
+    assert (model(graphs).argmax(1) == labels).float().mean() > 0.9
+
+
+def test_ray_transmittance():
+    offsets, colours, alphas = tensor([0, 4, 4, 5, 12]), variable(12, 3), torch.rand(12, dtype=torch.float64)
+    alphas[[1, 8]], alphas[6] = 1, 0
+    alphas.requires_grad_()
+    expected = []
+    for span in spans(offsets):
+        light, pixel = 1, colours.new_zeros(4)
+        for alpha, colour in zip(alphas[span], colours[span], strict=True):
+            light, pixel = light * (1 - alpha), pixel + light * alpha * F.pad(colour, (0, 1), value=1)
+        expected.append(pixel)
+    actual = torch.column_stack(example("ray_transmittance").render(alphas, colours, offsets))
+    assert_agree(actual, torch.stack(expected), [alphas, colours])
