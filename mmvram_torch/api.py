@@ -13,10 +13,12 @@ from mmvram_torch.arguments import csr_operands, initial_dtype, typed
 from mmvram_torch.ops.along import Along
 from mmvram_torch.ops.checks import wanted_dtype
 from mmvram_torch.ops.library import never_traced
+from mmvram_torch.ops.shortcut import shortcut
 
 _OPS = torch.ops.mmvram
 
 
+@shortcut
 def scan(
     x: Tensor,
     dim: int = 0,
@@ -56,6 +58,7 @@ def scan(
     return jagged.rewrap(result) if out is None else out
 
 
+@shortcut
 def segmented_scan(
     x: Tensor,
     *,
@@ -97,6 +100,7 @@ def segmented_scan(
     return _on_segments(_OPS.segmented_scan, out, arguments, keeps_shape=True)
 
 
+@shortcut
 def segmented_sum(
     x: Tensor,
     *,
@@ -134,6 +138,7 @@ def segmented_sum(
     return _on_segments(_OPS.segmented_sum, out, arguments)
 
 
+@shortcut
 def segmented_reduce(
     x: Tensor,
     reduce: str,
@@ -173,6 +178,7 @@ def segmented_reduce(
     return _on_segments(_OPS.segmented_reduce, None, arguments)
 
 
+@shortcut
 def segmented_softmax(
     x: Tensor,
     *,
@@ -192,6 +198,7 @@ def segmented_softmax(
     return _on_segments(_OPS.segmented_softmax, None, arguments, keeps_shape=True)
 
 
+@shortcut
 def segmented_expand(
     values: Tensor,
     *,
@@ -216,6 +223,7 @@ def segmented_expand(
     return _OPS.segmented_expand.default(**arguments)
 
 
+@shortcut
 def linear_recurrence(
     a: Tensor | complex,
     b: Tensor,
@@ -258,6 +266,7 @@ def linear_recurrence(
     )
 
 
+@shortcut
 def compress(
     x: Tensor,
     mask: Tensor,
@@ -282,6 +291,7 @@ def compress(
     return _OPS.compress.default(**arguments)
 
 
+@shortcut
 def diff(x: Tensor, dim: int = 0, *, unit: str = "auto", s: int | None = None) -> Tensor:
     """y[0] = x[0] and y[i] = x[i] - x[i-1], in x's type: the inverse of `scan`. For bool, minus is xor.
 
@@ -302,6 +312,7 @@ def diff(x: Tensor, dim: int = 0, *, unit: str = "auto", s: int | None = None) -
     return jagged.rewrap(result)
 
 
+@shortcut
 def revert(x_hat: Tensor, f_hat: Tensor, w: Tensor) -> Tensor:
     """The paper's REVERT: turns a plain scan into a segmented one, along dimension 0.
 
@@ -333,10 +344,16 @@ def spmv(
     >>> spmv(torch.tensor([[2.0, 0.0], [1.0, 3.0]]).to_sparse_csr(), torch.tensor([1.0, 10.0]))
     tensor([ 2., 31.])
     """
-    operands, options = csr_operands(A, x), typed(out_dtype=out_dtype, unit=unit, s=s)
-    if out is None:
-        return _OPS.spmv.default(*operands, **options)
-    return _OPS.spmv.out(*operands, **options, **typed(out=out))
+    if out is not None:
+        return _OPS.spmv.out(*csr_operands(A, x), **typed(out_dtype=out_dtype, unit=unit, s=s, out=out))
+    return _csr_product(*csr_operands(A, x), out_dtype, unit, s)
+
+
+@shortcut
+def _csr_product(
+    crow: Tensor, col: Tensor, values: Tensor, x: Tensor, out_dtype: torch.dtype | None, unit: str, s: int | None
+) -> Tensor:
+    return _OPS.spmv.default(crow, col, values, x, **typed(out_dtype=out_dtype, unit=unit, s=s))
 
 
 def _on_segments(

@@ -8,10 +8,12 @@ from torch import Tensor
 
 from mmvram_torch import ops  # noqa: F401  (registers the ops)
 from mmvram_torch.arguments import typed
+from mmvram_torch.ops.shortcut import shortcut
 
 _OPS = torch.ops.mmvram
 
 
+@shortcut
 def to_offsets(
     *,
     flags: Tensor | None = None,
@@ -30,6 +32,7 @@ def to_offsets(
     )
 
 
+@shortcut
 def to_lengths(
     *,
     flags: Tensor | None = None,
@@ -48,6 +51,7 @@ def to_lengths(
     )
 
 
+@shortcut
 def to_flags(
     *,
     flags: Tensor | None = None,
@@ -64,6 +68,7 @@ def to_flags(
     return _OPS.to_flags.default(**typed(flags=flags, offsets=offsets, lengths=lengths, ids=ids, size=size))
 
 
+@shortcut
 def to_ids(
     *,
     flags: Tensor | None = None,
@@ -80,6 +85,7 @@ def to_ids(
     return _OPS.to_ids.default(**typed(flags=flags, offsets=offsets, lengths=lengths, ids=ids, size=size))
 
 
+@shortcut
 def segment_positions(
     *,
     flags: Tensor | None = None,

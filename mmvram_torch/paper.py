@@ -7,12 +7,15 @@ Integer results are exact. Float results are not safe: these methods subtract on
 let a NaN cross segments. For real work use the fused ops, which are also faster.
 """
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from mmvram_torch import ops  # noqa: F401  (registers the ops)
 from mmvram_torch.arguments import csr_operands, typed
 from mmvram_torch.ops.library import never_traced
+from mmvram_torch.ops.shortcut import shortcut
 
 __all__ = [
     "block_segmented_scan",
@@ -36,6 +39,12 @@ __all__ = [
 _OPS = torch.ops.mmvram
 
 
+def _flagged(flags: Tensor, **others: Any) -> dict[str, Any]:
+    """Flags are required here, so None must reach the op, which names it."""
+    return {"flags": flags} | typed(flags=flags, **others)
+
+
+@shortcut
 def tile_scan(
     x: Tensor, s: int | None = None, *, out_dtype: torch.dtype | None = None, unit: str = "auto"
 ) -> Tensor:
@@ -49,6 +58,7 @@ def tile_scan(
     return _OPS.paper_tile_scan.default(**typed(x=x, s=s, out_dtype=out_dtype, unit=unit))
 
 
+@shortcut
 def tile_diff(
     x: Tensor, s: int | None = None, *, out_dtype: torch.dtype | None = None, unit: str = "auto"
 ) -> Tensor:
@@ -62,6 +72,7 @@ def tile_diff(
     return _OPS.paper_tile_diff.default(**typed(x=x, s=s, out_dtype=out_dtype, unit=unit))
 
 
+@shortcut
 def carry_add(
     x: Tensor, s: int | None = None, *, out_dtype: torch.dtype | None = None, unit: str = "auto"
 ) -> Tensor:
@@ -75,6 +86,7 @@ def carry_add(
     return _OPS.paper_carry_add.default(**typed(x=x, s=s, out_dtype=out_dtype, unit=unit))
 
 
+@shortcut
 def revspec(x_bar: Tensor, f_bar: Tensor, s: int | None = None, *, variant: str = "vector") -> Tensor:
     """REVSPEC: each block's segmented scan, from the `tile_scan` of the values and of 0/1 flags.
 
@@ -87,6 +99,7 @@ def revspec(x_bar: Tensor, f_bar: Tensor, s: int | None = None, *, variant: str 
     return _OPS.paper_revspec.default(**typed(x_bar=x_bar, f_bar=f_bar, s=s, variant=variant))
 
 
+@shortcut
 def diff_fix(differences: Tensor, x: Tensor, s: int | None = None) -> Tensor:
     """Completes `tile_diff(x)`: takes from each block's first element the x before it. `mm.diff` does both.
 
@@ -96,6 +109,7 @@ def diff_fix(differences: Tensor, x: Tensor, s: int | None = None) -> Tensor:
     return _OPS.paper_diff_fix.default(**typed(differences=differences, x=x, s=s))
 
 
+@shortcut
 def update_first_segment(z: Tensor, flags: Tensor, s: int | None = None) -> Tensor:
     """UpdateFirstSegment: adds each block's first element to those that follow it, up to the next flag.
 
@@ -104,9 +118,10 @@ def update_first_segment(z: Tensor, flags: Tensor, s: int | None = None) -> Tens
     >>> update_first_segment(torch.tensor([10, 1, 2, 3]), torch.tensor([1, 0, 1, 0]))
     tensor([10, 11,  2,  3])
     """
-    return _OPS.paper_update_first_segment.default(**typed(z=z, flags=flags, s=s))
+    return _OPS.paper_update_first_segment.default(**_flagged(flags, z=z, s=s))
 
 
+@shortcut
 def compress_gather(x: Tensor, mask_hat: Tensor, *, size: int | None = None) -> Tensor:
     """COMPRESS's vector step: the elements at which `mask_hat`, the scan of a 0/1 mask, rises.
 
@@ -118,6 +133,7 @@ def compress_gather(x: Tensor, mask_hat: Tensor, *, size: int | None = None) -> 
     return _OPS.paper_compress_gather.default(**typed(x=x, mask_hat=mask_hat, size=size))
 
 
+@shortcut
 def csr_gather(values: Tensor, col: Tensor, x: Tensor, *, out_dtype: torch.dtype | None = None) -> Tensor:
     """CsrGather: values[i] * x[col[i]], typed as in `spmv`. `mm.spmv` never stores these.
 
@@ -127,6 +143,7 @@ def csr_gather(values: Tensor, col: Tensor, x: Tensor, *, out_dtype: torch.dtype
     return _OPS.paper_csr_gather.default(**typed(values=values, col=col, x=x, out_dtype=out_dtype))
 
 
+@shortcut
 def gather_spmv(z_hat: Tensor, crow: Tensor) -> Tensor:
     """GatherSpMV: the scan `z_hat` at each row's end, and 0 for leading empty rows. `mm.spmv` needs no scan.
 
@@ -136,6 +153,7 @@ def gather_spmv(z_hat: Tensor, crow: Tensor) -> Tensor:
     return _OPS.paper_gather_spmv.default(**typed(z_hat=z_hat, crow=crow))
 
 
+@shortcut
 def scan(
     x: Tensor, *, out_dtype: torch.dtype | None = None, unit: str = "auto", s: int | None = None
 ) -> Tensor:
@@ -149,6 +167,7 @@ def scan(
     return _OPS.paper_scan.default(**typed(x=x, out_dtype=out_dtype, unit=unit, s=s))
 
 
+@shortcut
 def compress(
     x: Tensor, mask: Tensor, *, size: int | None = None, unit: str = "auto", s: int | None = None
 ) -> Tensor:
@@ -160,6 +179,7 @@ def compress(
     return _OPS.paper_compress.default(**typed(x=x, mask=mask, size=size, unit=unit, s=s))
 
 
+@shortcut
 def diff(
     x: Tensor, *, out_dtype: torch.dtype | None = None, unit: str = "auto", s: int | None = None
 ) -> Tensor:
@@ -171,6 +191,7 @@ def diff(
     return _OPS.paper_diff.default(**typed(x=x, out_dtype=out_dtype, unit=unit, s=s))
 
 
+@shortcut
 def scd(
     x: Tensor,
     flags: Tensor,
@@ -187,9 +208,10 @@ def scd(
     >>> scd(torch.tensor([2, 2, 3, 3, 1, 3, 1, 2]), torch.tensor([1, 0, 1, 0, 0, 1, 0, 0]))
     tensor([4, 7, 6])
     """
-    return _OPS.paper_scd.default(**typed(x=x, flags=flags, out_dtype=out_dtype, unit=unit, s=s))
+    return _OPS.paper_scd.default(**_flagged(flags, x=x, out_dtype=out_dtype, unit=unit, s=s))
 
 
+@shortcut
 def sscr(
     x: Tensor,
     flags: Tensor,
@@ -206,9 +228,10 @@ def sscr(
     >>> sscr(torch.tensor([2, 2, 3, 3, 1, 3, 1, 2]), torch.tensor([1, 0, 1, 0, 0, 1, 0, 0]))
     tensor([2, 4, 3, 6, 7, 3, 4, 6])
     """
-    return _OPS.paper_sscr.default(**typed(x=x, flags=flags, out_dtype=out_dtype, unit=unit, s=s))
+    return _OPS.paper_sscr.default(**_flagged(flags, x=x, out_dtype=out_dtype, unit=unit, s=s))
 
 
+@shortcut
 def block_segmented_scan(
     x: Tensor,
     flags: Tensor,
@@ -227,7 +250,7 @@ def block_segmented_scan(
     tensor([1, 3, 3, 7])
     """
     options = typed(out_dtype=out_dtype, unit=unit, s=s, variant=variant)
-    return _OPS.paper_block_segmented_scan.default(**typed(x=x, flags=flags), **options)
+    return _OPS.paper_block_segmented_scan.default(**_flagged(flags, x=x), **options)
 
 
 @never_traced  # as `mm.spmv` is

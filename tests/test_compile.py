@@ -126,7 +126,7 @@ def test_a_graph_break_does_not_compile_the_launchers(backend, mode):
     with mode(), torch._dynamo.convert_frame.register_bytecode_hook(lambda code, _: traced.append(code)):
         assert torch.equal(torch.compile(model, backend="eager")(), model())
     assert traced
-    above_the_ops = "api.py", "arguments.py", "nested.py", "test_compile.py"
+    above_the_ops = "api.py", "arguments.py", "nested.py", "replay.py", "shortcut.py", "test_compile.py"
     assert not [code for code in traced if not code.co_filename.endswith(above_the_ops)]
 
 
@@ -138,6 +138,15 @@ def test_out_in_compiled_code():
     assert summed(torch.empty(2)).tolist() == [2, 1]
     with pytest.raises(ValueError, match="out must not overlap x"):
         torch.compile(lambda: mm.scan(x, out=x), backend="eager")()
+
+
+def test_many_public_functions_compile_directly():
+    x = values(5)
+    for function in (mm.scan, mm.diff, mm.paper.scan, mm.paper.diff, mm.paper.tile_scan):
+        for dtype in (torch.float32, torch.float64):
+            assert_close(
+                torch.compile(function, backend="eager", fullgraph=True)(x.to(dtype)), function(x.to(dtype))
+            )
 
 
 def test_compiled_code_fills_out():

@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from mmvram_kernels.cpu import compress, reduction, scan_lines, streams
+from mmvram_kernels.cpu import compress, scan_lines, streams, walks
 from mmvram_torch import reference
 from support import DIRECTIONS, check_every_op, matrix, values
 
@@ -34,7 +34,7 @@ CPU_EDGES = [
     streams.BLOCK,
     scan_lines.TILE,
     2 * scan_lines.TILE,
-    reduction.LINE_SPAN,
+    walks.LINE_SPAN,
     2 * compress.SPAN,
 ]
 
@@ -49,7 +49,7 @@ def test_cpu_sizes(cpu, n, lanes):
 
 @pytest.mark.parametrize("lanes", [(), (9,)])
 def test_cpu_boundaries(cpu, lanes):
-    n = 3 * reduction.LINE_SPAN
+    n = 3 * walks.LINE_SPAN
     check_boundaries(
         cpu, values((n, *lanes), torch.int64), sorted({*CPU_EDGES, *(n - edge for edge in CPU_EDGES)})
     )

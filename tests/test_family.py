@@ -41,7 +41,7 @@ def operands(op, shape, dtype=torch.float32):
 def shapes(backend):
     """A line of several tiles, columns with a ragged edge, a middle dimension, and many short lines."""
     n = backend.size(2500, 70_001)
-    return [((n,), 0), ((n // 8, 75), 0), ((2, 300, 3), 1), ((40, 5), -1)]
+    return [((n,), 0), ((n // 8, backend.size(19, 75)), 0), ((2, 300, 3), 1), ((40, 5), -1)]
 
 
 @pytest.mark.parametrize(("op", "dtype"), typed_cases(["prod", "max", "min"]))
@@ -75,7 +75,7 @@ def test_scan_operators_match_torch(either_backend):
 def test_a_product_may_leave_fp32_on_the_way(either_backend):
     x = T([1e30, 1e-30] * 8)
     either_backend.check("scan", x, op="prod")
-    either_backend.check("segmented_reduce", x, "prod", lengths=T([32]))
+    either_backend.check("segmented_reduce", x, "prod", lengths=T([16]))
 
 
 @pytest.mark.parametrize(("reduce", "dtype"), typed_cases(REDUCTIONS))

@@ -35,7 +35,9 @@ def test_installing_from_a_git_url(tmp_path):
         )
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/model.md", "docs/paper.md", "docs/training.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/model.md", "docs/paper.md", "docs/training.md", "docs/compat.md"]
+)
 def test_the_examples_in_the_docs(page, capsys):
     """Each `print` is followed by a comment with what it prints."""
     code = "".join(re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL))

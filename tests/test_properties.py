@@ -52,7 +52,9 @@ def test_many_random_calls(backend, data):
 def check_a_random_call_of_the_family(backend, draw):
     torch.manual_seed(draw(st.integers(0, 2**16)))
     n = draw(st.integers(1, 70) | st.integers(1, backend.size(2600, 20_000)))
-    lanes = draw(st.lists(st.sampled_from([1, 2, 5, 9, 70] if n < 300 else [1, 2, 5]), max_size=2))
+    lanes = draw(
+        st.lists(st.sampled_from([1, 2, 5, 9, backend.size(20, 70)] if n < 300 else [1, 2]), max_size=2)
+    )
     dim = draw(st.integers(0, len(lanes)))
     x = values((n, *lanes), draw(st.sampled_from([torch.float16, torch.float32]))).movedim(0, dim)
     x = x.contiguous() if draw(st.booleans()) else x

@@ -5,6 +5,9 @@ from functools import partial
 
 import pytest
 import torch
+from torch.autograd import forward_ad
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import mmvram_torch as mm
 from calls import CALLS
@@ -46,6 +49,7 @@ def test_the_common_calls_launch_nothing_from_python(kind, monkeypatch):
         warm(call)
     expected = [bits(call()) for call in calls]
     monkeypatch.setattr(pool, "run", None)
+    monkeypatch.setattr(mm.api, "_OPS", None)
     assert [bits(call()) for call in calls] == expected
     with torch.inference_mode():
         assert [bits(call()) for call in calls] == expected
@@ -94,6 +98,50 @@ def test_bad_indices_are_still_named(offsets):
     for _ in range(2 * replay.SIGHTINGS):
         with pytest.raises(ValueError, match="offsets must"):
             mm.segmented_softmax(x, offsets=T(offsets))
+
+
+def test_whatever_watches_ops_still_sees_them():
+    x, seen = values(13), []
+
+    class Dispatches(TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            seen.append(function)
+            return function(*args, **kwargs or {})
+
+    class Functions(TorchFunctionMode):
+        def __torch_function__(self, function, types, args=(), kwargs=None):
+            seen.append(function)
+            return function(*args, **kwargs or {})
+
+    class Subclass(torch.Tensor):
+        pass
+
+    warm(lambda: mm.scan(x))
+    for mode in (Dispatches, Functions):
+        with mode():
+            mm.scan(x)
+        assert seen.pop() == torch.ops.mmvram.scan.default
+    with torch.profiler.profile() as profiler:
+        mm.scan(x)
+    assert "mmvram::scan" in {event.name for event in profiler.events()}
+    assert "mmvram::scan" in str(torch.jit.trace(lambda x: mm.scan(x), x).graph)
+    assert type(mm.scan(x.as_subclass(Subclass))) is Subclass
+    assert mm.scan(x.clone().requires_grad_()).requires_grad
+    assert mm.scan(x.to("meta")).is_meta
+    assert torch.equal(mm.scan(x._neg_view()), -mm.scan(x))
+    assert torch.equal(torch.func.jvp(mm.scan, (x,), (x,))[1], mm.scan(x))
+    assert torch.equal(torch.func.vmap(mm.scan)(x[None])[0], mm.scan(x))
+    with forward_ad.dual_level():
+        assert forward_ad.unpack_dual(mm.scan(forward_ad.make_dual(x, x))).tangent is not None
+    with pytest.raises(TypeError, match="dim must be an integer"):
+        mm.scan(x, False)
+
+
+def test_out_is_always_written():
+    for _ in range(2 * replay.SIGHTINGS):
+        x, out = values(13), torch.empty(13)
+        assert mm.scan(x, out=out) is out
+        assert torch.equal(out, mm.scan(x))
 
 
 @needs_triton

@@ -1,4 +1,4 @@
-"""Registration with torch's dispatcher. This file and `autograd` are the ones that use torch's internals.
+"""Registration with torch's dispatcher. This file, `autograd` and `shortcut` use torch's internals.
 
 `Library` is used directly because `custom_op` costs several times as much host time per call.
 """
@@ -14,8 +14,7 @@ from torch._C._functorch import _add_batch_dim, _unwrap_batched
 from torch._functorch.pyfunctorch import retrieve_current_functorch_interpreter
 from torch.autograd import forward_ad
 
-from mmvram_torch.ops import autograd, batching
-from mmvram_torch.ops.replay import replaying
+from mmvram_torch.ops import autograd, batching, replay
 
 KERNEL_ARGUMENTS = 'str unit="auto", int? s=None'
 SEGMENT_ARGUMENTS = "Tensor? flags=None, Tensor? offsets=None, Tensor? lengths=None, Tensor? ids=None"
@@ -54,7 +53,7 @@ def define(
         packet, _, overload = name.partition(".")
         op = getattr(getattr(torch.ops.mmvram, packet), overload or "default")
         launch = _untracked(functools.partial(never_traced(body), True))
-        on_cpu = never_traced(replaying(launch))
+        replay.bodies[op], on_cpu = launch, never_traced(replay.replaying(launch))
         _implement(op, body, _autograd_kernel(op, {_CPU: on_cpu, _CUDA: launch}))
         _LIBRARY.impl(op, on_cpu, "CPU")
         _LIBRARY.impl(op, functools.partial(_vmap_kernel, op), "FuncTorchBatched")

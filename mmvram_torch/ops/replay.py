@@ -6,14 +6,17 @@ A recipe stops at any value that differs from one that the host read, so errors 
 A call that uses torch for more than views, allocation and zeroing gets no recipe.
 """
 
+import functools
 import importlib
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar, cast
 
+import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from mmvram_torch.backends import runs_natively
+from mmvram_torch.ops.autograd import bind
 
 SIGHTINGS = 8
 """Recording costs about as much as this many calls."""
@@ -28,53 +31,72 @@ _VIEWS = frozenset(
     {"__getitem__", "as_strided", "view", "view_as_real", "expand", "unsqueeze", "transpose", "reshape"}
     | {"contiguous", "to", "bool"}
 )
+_OPTION_TYPES = frozenset({type(None), bool, int, str, torch.dtype})
+
+bodies: dict[Any, Callable[..., Tensor]] = {}
+"""What each op launches. A recording calls it directly, since a mode cannot see past the dispatcher."""
+
+Function = TypeVar("Function", bound=Callable[..., Tensor])
 
 
-def replaying(launch: Callable[..., Tensor]) -> Callable[..., Tensor]:
+def _always(_: Any = None) -> bool:
+    return True
+
+
+def replaying(
+    function: Function, may_skip: Callable[[], bool] = _always, is_plain: Callable[[Tensor], bool] = _always
+) -> Function:
+    """`function` is skipped only if `may_skip()`, and if `is_plain` holds for each of its tensors."""
     # By signature: how often it has been seen, then its recipe, or None if it can have none.
     known: dict[tuple, Any] = {}
 
+    @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Tensor:
-        signature: list = []
+        if not (may_skip() and runs_natively()):
+            return function(*args, **kwargs)
+        signature: list = [*kwargs]
         addresses = []
-        if kwargs:
-            signature += *kwargs.items(), *map(type, kwargs.values())
-        for value in args:
-            if value is None:
-                signature.append(None)
-            elif not isinstance(value, Tensor):
-                signature += value, type(value)
-            elif value.is_contiguous():
+        for value in (*args, *kwargs.values()):
+            if (kind := type(value)) in _OPTION_TYPES:
+                signature += kind, value
+            elif (
+                isinstance(value, Tensor)
+                and is_plain(value)
+                and value.numel() <= _MOST_ELEMENTS
+                and value.is_contiguous()
+            ):
                 signature += value.shape, value.dtype
                 addresses.append(value.data_ptr())
+            elif kind is float or kind is complex:  # -0.0 equals 0.0, and beside integers either sets a type
+                signature += kind, repr(value), torch.get_default_dtype()
             else:
-                return launch(*args, **kwargs)
-        if not runs_natively():
-            return launch(*args, **kwargs)
+                return function(*args, **kwargs)
         key: tuple = tuple(signature)
         while (entry := known.get(key, 0)) is not None and type(entry) is not int:
             outcome = entry.run(addresses)
             if type(outcome) is not tuple:
                 return outcome
             key = key, outcome  # another recipe may expect the value that this one met
-        result = launch(*args, **kwargs)
-        if entry is not None and all(
-            t.numel() <= _MOST_ELEMENTS for t in (*args, result) if isinstance(t, Tensor)
-        ):
+        result = function(*args, **kwargs)
+        if entry is not None and kwargs.get("out") is None and result.numel() <= _MOST_ELEMENTS:
             if len(known) >= _MOST_SIGNATURES:
                 known.clear()
-            known[key] = entry + 1 if entry + 1 < SIGHTINGS else _record(launch, args, kwargs)
+            known[key] = entry + 1 if entry + 1 < SIGHTINGS else _record(function, args, kwargs)
         return result
 
-    return call
+    call.__code__ = call.__code__.replace()  # Dynamo keeps its settings and its few graphs by code object
+    return cast(Function, call)
 
 
-def _record(launch: Callable[..., Tensor], args: tuple, kwargs: dict[str, Any]) -> Any:
-    recipes = importlib.import_module("mmvram_kernels.cpu.recipes")  # which imports Numba
-    journal = recipes.Journal()
-    copies = [journal.input(value) if isinstance(value, Tensor) else value for value in args]
+def _record(function: Callable[..., Tensor], args: tuple, kwargs: dict[str, Any]) -> Any:
+    journal = importlib.import_module("mmvram_kernels.cpu.recipes").Journal()  # which imports Numba
+
+    def copy(value: Any) -> Any:
+        return journal.input(value.detach()) if isinstance(value, Tensor) else value
+
+    args, kwargs = tuple(map(copy, args)), {name: copy(value) for name, value in kwargs.items()}
     with journal, _Watcher(journal):
-        result = launch(*copies, **kwargs)
+        result = function(*args, **kwargs)
     return journal.recipe(result)
 
 
@@ -92,6 +114,11 @@ class _Watcher(TorchFunctionMode):
     def __torch_function__(
         self, function: Any, types: Any, args: tuple = (), kwargs: dict | None = None
     ) -> Any:
+        if function in bodies:
+            arguments = bind(function, args, kwargs or {})
+            positional = [arguments.pop(a.name) for a in function._schema.arguments if not a.kwarg_only]
+            with self:
+                return bodies[function](*positional, **arguments)
         name, result = getattr(function, "__name__", ""), function(*args, **kwargs or {})
         if name == "new_empty":
             return self._journal.allocate(result)

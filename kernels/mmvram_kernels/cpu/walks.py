@@ -13,7 +13,7 @@ from mmvram_kernels.interface import ceil_div
 
 PADDED_BLOCK = BLOCK + 256
 """Room past a block for short runs that are read or written beyond their ends, and for whole vectors."""
-_LINE_SPAN = 16 * BLOCK
+LINE_SPAN = 16 * BLOCK
 
 
 class Walk(NamedTuple):
@@ -28,14 +28,14 @@ class Walk(NamedTuple):
 
 
 def span_for(axis: int) -> int:
-    return _LINE_SPAN if axis == ALONG_N else BLOCK
+    return LINE_SPAN if axis == ALONG_N else BLOCK
 
 
 def walk_of(cuts: Cuts, shape: Sequence[int], axis: int) -> Walk:
     outer, _, inner = shape
     width, span = 1 if axis == ALONG_N else min(inner, WIDTH), span_for(axis)
     groups, chunks = ceil_div(inner, width), ceil_div(cuts.work, span)
-    batch = max(_LINE_SPAN // (min(cuts.work or 1, span) * width), 1)
+    batch = max(LINE_SPAN // (min(cuts.work or 1, span) * width), 1)
     return Walk(cuts, inner, width, groups, span, chunks, outer * groups * chunks, batch)
 
 
