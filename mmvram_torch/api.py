@@ -351,7 +351,13 @@ def spmv(
 
 @shortcut
 def _csr_product(
-    crow: Tensor, col: Tensor, values: Tensor, x: Tensor, out_dtype: torch.dtype | None, unit: str, s: int | None
+    crow: Tensor,
+    col: Tensor,
+    values: Tensor,
+    x: Tensor,
+    out_dtype: torch.dtype | None,
+    unit: str,
+    s: int | None,
 ) -> Tensor:
     return _OPS.spmv.default(crow, col, values, x, **typed(out_dtype=out_dtype, unit=unit, s=s))
 

@@ -1,4 +1,4 @@
-"""Small CPU calls are replayed from a recipe. That must change nothing but their speed."""
+"""CPU calls that repeat are replayed from a recipe. That must change nothing but their speed."""
 
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -55,6 +55,28 @@ def test_the_common_calls_launch_nothing_from_python(kind, monkeypatch):
         assert [bits(call()) for call in calls] == expected
 
 
+@pytest.mark.parametrize("shape", [(200_000,), (9000, 24)])
+def test_large_calls_are_replayed_on_threads(shape, monkeypatch):
+    def calls(x, offsets, marks):
+        return [
+            mm.segmented_scan(x, flags=marks, reverse=True),
+            mm.segmented_sum(x, offsets=offsets),
+            mm.segmented_softmax(x, offsets=offsets),
+            mm.linear_recurrence(0.9, x, flags=marks, reverse=True),
+        ]
+
+    def inputs():
+        cuts = torch.randint(shape[0], (shape[0] // 3,)).sort()[0]
+        return values(shape), torch.cat([T([0]), cuts, T([shape[0]])]), flags(shape, 50)
+
+    fresh = inputs()
+    expected = list(map(bits, calls(*fresh)))
+    for _ in range(replay.SIGHTINGS):
+        calls(*inputs())
+    monkeypatch.setattr(pool, "run", None)
+    assert list(map(bits, calls(*fresh))) == expected
+
+
 def test_values_that_shape_a_call_may_change(cpu):
     """Descriptors keep their length, while the count of segments and the elements that they cover vary."""
     for _ in range(150):
@@ -70,9 +92,11 @@ def test_values_that_shape_a_call_may_change(cpu):
 
 
 def test_inputs_that_shared_memory_need_not_next_time(cpu):
-    both = values(40)
+    both, marks = values(40), flags(32, 2)
     warm(lambda: mm.linear_recurrence(both[:20], both[20:], reverse=True))
     warm(lambda: mm.linear_recurrence(both, both, reverse=True))
+    warm(lambda: mm.segmented_scan(marks[16:].view(8, 2), flags=marks[:16].view(8, 2), reverse=True))
+    cpu.check("segmented_scan", flags((8, 2), 2), flags=flags((8, 2), 2), reverse=True)
     for n in (20, 40):
         cpu.check("linear_recurrence", values(n), values(n), reverse=True)
 

@@ -1,9 +1,9 @@
-"""Replays small CPU calls, whose checks and set-up would take twenty times as long as their kernels.
+"""Replays CPU calls, whose checks and set-up take twenty times as long as a small kernel.
 
-When a call's shapes and options have come up a few times, it is run once more, on padded copies, while its
-launches are written down. Later such calls allocate their result and run that recipe in one native call.
-A recipe stops at any value that differs from one that the host read, so errors still take the usual path.
-A call that uses torch for more than views, allocation and zeroing gets no recipe.
+When a call's shapes and options have come up a few times, its launches are written down as it runs. Later
+such calls allocate their result and run that recipe in one native call. A recipe stops at any value that
+differs from one that the host read, so errors still take the usual path. A call that uses torch for more than
+views, allocation and zeroing gets no recipe.
 """
 
 import functools
@@ -20,7 +20,6 @@ from mmvram_torch.ops.autograd import bind
 
 SIGHTINGS = 8
 """Recording costs about as much as this many calls."""
-_MOST_ELEMENTS = 16384
 _MOST_SIGNATURES = 512
 
 _QUERIES = frozenset(
@@ -50,21 +49,15 @@ def replaying(
     # By signature: how often it has been seen, then its recipe, or None if it can have none.
     known: dict[tuple, Any] = {}
 
-    @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Tensor:
         if not (may_skip() and runs_natively()):
             return function(*args, **kwargs)
-        signature: list = [*kwargs]
+        signature: list = [torch.get_num_threads(), *kwargs]
         addresses = []
         for value in (*args, *kwargs.values()):
             if (kind := type(value)) in _OPTION_TYPES:
                 signature += kind, value
-            elif (
-                isinstance(value, Tensor)
-                and is_plain(value)
-                and value.numel() <= _MOST_ELEMENTS
-                and value.is_contiguous()
-            ):
+            elif isinstance(value, Tensor) and is_plain(value) and value.is_contiguous():
                 signature += value.shape, value.dtype
                 addresses.append(value.data_ptr())
             elif kind is float or kind is complex:  # -0.0 equals 0.0, and beside integers either sets a type
@@ -77,27 +70,29 @@ def replaying(
             if type(outcome) is not tuple:
                 return outcome
             key = key, outcome  # another recipe may expect the value that this one met
-        result = function(*args, **kwargs)
-        if entry is not None and kwargs.get("out") is None and result.numel() <= _MOST_ELEMENTS:
-            if len(known) >= _MOST_SIGNATURES:
-                known.clear()
-            known[key] = entry + 1 if entry + 1 < SIGHTINGS else _record(function, args, kwargs)
+        if entry is None or kwargs.get("out") is not None:
+            return function(*args, **kwargs)
+        if len(known) >= _MOST_SIGNATURES:
+            known.clear()
+        if entry + 1 < SIGHTINGS:
+            known[key] = entry + 1
+            return function(*args, **kwargs)
+        result, known[key] = _record(function, args, kwargs)
         return result
 
     call.__code__ = call.__code__.replace()  # Dynamo keeps its settings and its few graphs by code object
-    return cast(Function, call)
+    return cast(Function, functools.wraps(function)(call))
 
 
-def _record(function: Callable[..., Tensor], args: tuple, kwargs: dict[str, Any]) -> Any:
-    journal = importlib.import_module("mmvram_kernels.cpu.recipes").Journal()  # which imports Numba
-
-    def copy(value: Any) -> Any:
-        return journal.input(value.detach()) if isinstance(value, Tensor) else value
-
-    args, kwargs = tuple(map(copy, args)), {name: copy(value) for name, value in kwargs.items()}
+def _record(function: Callable[..., Tensor], args: tuple, kwargs: dict[str, Any]) -> tuple[Tensor, Any]:
+    """The call's result, and what is now known of its signature."""
+    recipes = importlib.import_module("mmvram_kernels.cpu.recipes")  # which imports Numba
+    journal = recipes.Journal([value for value in (*args, *kwargs.values()) if isinstance(value, Tensor)])
+    if journal.inputs_overlap():
+        return function(*args, **kwargs), 0
     with journal, _Watcher(journal):
         result = function(*args, **kwargs)
-    return journal.recipe(result)
+    return result, journal.recipe(result)
 
 
 def _is_view(result: Tensor, source: Tensor) -> bool:
@@ -121,8 +116,8 @@ class _Watcher(TorchFunctionMode):
                 return bodies[function](*positional, **arguments)
         name, result = getattr(function, "__name__", ""), function(*args, **kwargs or {})
         if name == "new_empty":
-            return self._journal.allocate(result)
-        if name == "zero_":
+            self._journal.allocated(result)
+        elif name == "zero_":
             self._journal.zero(result)
         elif name == "data_ptr":
             self._journal.keep_alive(args[0])

@@ -1,4 +1,4 @@
-"""Lets a public function replay a small call without the dispatcher, when nothing there would see it."""
+"""Lets a public function replay a call without the dispatcher, when nothing there would see it."""
 
 import functools
 import operator

@@ -61,10 +61,8 @@ def total_rows(x: Stream, address: int, rows: int, width: int, out: Any, buffer:
         terms, pitch = fetch_rows(x, address, rows, width, buffer), width
     squares = width & -SQUARE if rows else 0
     for i in range(0, squares, SQUARE):
-        prefetch_run(advance(terms, i), SQUARE)
         totals = load_square(advance(terms, i))
         for row in range(1, rows):
-            prefetch_run(advance(terms, row * pitch + i), SQUARE)
             totals = combine_each(totals, load_square(advance(terms, row * pitch + i)), op)
         store_square(advance(out, i), totals)
     for i in range(squares, width, LANES):

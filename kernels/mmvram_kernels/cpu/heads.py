@@ -60,8 +60,6 @@ def flag_reader(flags: Tensor, axis: int = ALONG_N, reverse: bool = False) -> St
 def _heads_of_flags(flags: Tensor, axis: int, reverse: bool) -> Heads:
     per_lane = flags.dim() == 3
     stream = flag_reader(flags, axis if per_lane else ALONG_N, reverse)
-    if reverse:  # position p takes the flag of element n - p; position 0 has none, and is never read
-        stream = stream._replace(address=stream.address - stream.step)
     return Heads(FLAGS, stream, reverse=reverse, per_lane=per_lane)
 
 
@@ -109,17 +107,23 @@ def mark_flags(flags: Stream, address: int, count: int, bits: Any) -> None:
     pack_bits(fetch(flags, address, count, stack(BYTE, BLOCK)), count, bits)
 
 
+@inlined
+def locate_flag(heads: Heads, outer: int, position: int, inner: int) -> int:
+    """In reverse, position p takes the flag of element n - p, and position 0 has none."""
+    return locate(heads.stream, outer, position - heads.reverse, inner)
+
+
 @routine
 def mark_heads(heads: Heads, outer: int, inner: int, start: int, count: int, bits: Any) -> None:
     """Fills `bits` for `count` positions, at most BLOCK. The bit of position 0 means nothing."""
     if heads.kind == FLAGS and not (heads.reverse and start == 0):
-        mark_flags(heads.stream, locate(heads.stream, outer, start, inner), count, bits)
+        mark_flags(heads.stream, locate_flag(heads, outer, start, inner), count, bits)
         return
     marks = stack(BYTE, _PADDED_BLOCK)
     clear(marks, count + WORD)
     skip = 1 if start == 0 else 0
     if heads.kind == FLAGS:
-        flags = fetch(heads.stream, locate(heads.stream, outer, 1, inner), count - 1, advance(marks, 1))
+        flags = fetch(heads.stream, locate_flag(heads, outer, 1, inner), count - 1, advance(marks, 1))
         for i in range(count - 1):
             marks[i + 1] = flags[i]
     elif heads.kind == IDS:

@@ -8,14 +8,14 @@ from torch import Tensor
 from mmvram_kernels.cpu import pool
 from mmvram_kernels.cpu.elements import INT32, INT64
 from mmvram_kernels.cpu.llvm import inlined, routine
-from mmvram_kernels.cpu.pointers import pointer
+from mmvram_kernels.cpu.pointers import Address, pointer
 from mmvram_kernels.interface import BadIndexError
 
 _CHUNK = 32768
 
 
 class Indices(NamedTuple):
-    address: int
+    address: Address
     length: int
     wide: int
 

@@ -9,7 +9,7 @@ from mmvram_kernels.cpu.cuts import Cuts, cuts_of_flags
 from mmvram_kernels.cpu.elements import INT32, INT64
 from mmvram_kernels.cpu.indices import Indices, ends_of, index_at, indices_of
 from mmvram_kernels.cpu.llvm import routine
-from mmvram_kernels.cpu.pointers import pointer, stack
+from mmvram_kernels.cpu.pointers import Address, pointer, stack
 from mmvram_kernels.cpu.streams import BLOCK
 from mmvram_kernels.cpu.tally import list_flags
 from mmvram_kernels.cpu.walks import PADDED_BLOCK
@@ -20,13 +20,13 @@ _CHUNK = 8 * BLOCK
 
 class _FlagsJob(NamedTuple):
     cuts: Cuts
-    offsets: int
+    offsets: Address
     length: int
 
 
 class _IdsJob(NamedTuple):
     ids: Indices
-    offsets: int
+    offsets: Address
     length: int
 
 

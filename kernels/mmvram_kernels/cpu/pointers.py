@@ -1,12 +1,15 @@
 """Raw pointers, stack buffers, atomics and indirect calls for kernels, in LLVM IR. Nothing is checked."""
 
-from typing import Any
+from typing import Annotated, Any
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
 from mmvram_kernels.cpu.llvm import I8, I32, I64, Call, Int, declared, instruction, like_first
+
+Address = Annotated[int, "address"]
+"""A job's field that points into a tensor or scratch memory, so that a recipe must move it."""
 
 CACHE_LINE = 64
 _PREFETCH_DISTANCE = 4096

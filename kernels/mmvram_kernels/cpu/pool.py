@@ -13,6 +13,7 @@ import functools
 import operator
 import struct
 import sys
+import typing
 from collections.abc import Iterator
 from contextvars import ContextVar
 from pathlib import Path
@@ -22,7 +23,7 @@ import torch
 
 from mmvram_kernels.cpu import compiler
 from mmvram_kernels.cpu.llvm import inlined, routine
-from mmvram_kernels.cpu.pointers import fetch_add
+from mmvram_kernels.cpu.pointers import Address, fetch_add
 from mmvram_kernels.interface import BadIndexError
 
 # Waking a thread costs about as much as processing this many elements.
@@ -38,32 +39,42 @@ _LIBRARY = {"win32": "torch_cpu.dll", "darwin": "libtorch_cpu.dylib"}.get(sys.pl
 _parallel_for = ctypes.CDLL(str(Path(torch.__file__).parent / "lib" / _LIBRARY)).torch_parallel_for
 _parallel_for.argtypes = [ctypes.c_int64] * 3 + [ctypes.c_void_p] * 2
 _parallel_for.restype = ctypes.c_int32
+PARALLEL_FOR_ADDRESS = ctypes.cast(_parallel_for, ctypes.c_void_p).value or 0
 
 
-def _field_paths(record: Any, prefix: str = "") -> Iterator[str]:
-    for name, field in record._asdict().items():
-        yield from _field_paths(field, f"{prefix}{name}.") if isinstance(field, tuple) else [prefix + name]
+def _fields(record: type, prefix: str = "") -> Iterator[tuple[str, bool]]:
+    """Each integer's path, and whether it is an address."""
+    for name, kind in typing.get_type_hints(record, include_extras=True).items():
+        if kind in (int, Address):
+            yield prefix + name, kind == Address
+        else:
+            yield from _fields(kind, f"{prefix}{name}.")
 
 
 @functools.cache
 def _layout(job_type: type) -> tuple[struct.Struct, operator.attrgetter]:
-    paths = list(_field_paths(compiler.blank(job_type)))
+    paths = [path for path, _ in _fields(job_type)]
     return struct.Struct(f"{8 * compiler.CONTROL_WORDS}x{len(paths)}q"), operator.attrgetter(*paths)
+
+
+@functools.cache
+def _address_words(record: type, first: int = 0) -> frozenset[int]:
+    return frozenset(i for i, (_, is_address) in enumerate(_fields(record), first) if is_address)
 
 
 def scratch(size: int) -> tuple[array.array, int]:
     """`size` zeroed bytes: their owner, to hold on to, and their address."""
-    return _reported(array.array("q", [0]) * (size // 8 + 1))
+    return _reported(array.array("q", [0]) * (size // 8 + 1), None)
 
 
 def stored(record: tuple) -> tuple[array.array, int]:
     """A named tuple of integers in memory, for `read_struct`: its owner, to hold on to, and its address."""
-    return _reported(array.array("q", _layout(type(record))[1](record)))
+    return _reported(array.array("q", _layout(type(record))[1](record)), type(record))
 
 
-def _reported(owner: array.array) -> tuple[array.array, int]:
+def _reported(owner: array.array, record: type | None) -> tuple[array.array, int]:
     if (recorder := journal.get()) is not None:
-        recorder.memory(owner)
+        recorder.memory(owner, frozenset() if record is None else _address_words(record))
     return owner, owner.buffer_info()[0]
 
 
@@ -85,10 +96,8 @@ def run(body: Any, job: tuple, work: int, *constants: compiler.Constant) -> None
     context = array.array("q", layout.pack(*fields(job)))
     threads = min(torch.get_num_threads(), work // _WORK_PER_THREAD)
     if (recorder := journal.get()) is not None:
-        recorder.launch(kernel.address, context)
-        recorder.expect(context.buffer_info()[0] + 8 * _FAULT, 8, 0)
-        if work >= 2 * _WORK_PER_THREAD:
-            recorder.give_up()
+        recorder.memory(context, _address_words(type(job), compiler.CONTROL_WORDS))
+        recorder.launch(kernel.address, threads, context.buffer_info()[0], _FAULT)
     if threads <= 1:
         kernel.ctypes(0, 1, context.buffer_info()[0])
     elif _parallel_for(0, threads, 1, kernel.address, context.buffer_info()[0]):

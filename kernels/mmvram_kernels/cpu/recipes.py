@@ -1,12 +1,13 @@
-"""Writes down a small call's launches, and runs them again on other tensors, in native code.
+"""Writes down a call's launches, and runs them again on other tensors, in native code.
 
-A recipe holds an image of the call's jobs and scratch memory, with each address as an offset from a *base*:
-the image's own copy, the result, or an input. Addresses are recognised by the memory that they point into,
-so a journal pads every tensor by its own size: no launcher strays further.
+A recipe holds an image of the call's jobs and small buffers, with each address as an offset from a *base*:
+the image's own copy, an input, the result or a large temporary. An `Address` gets the base of the memory that
+it points into, so a job must hold none that lies outside its tensor.
 """
 
 import array
 import ctypes
+import itertools
 import struct
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -18,32 +19,51 @@ from mmvram_kernels.cpu import compiler, pool
 from mmvram_kernels.cpu.elements import BYTE, INT32, INT64, Element
 from mmvram_kernels.cpu.llvm import routine
 from mmvram_kernels.cpu.pointers import advance, call_address, clear, pointer
+from mmvram_kernels.memory import empty
 
 _RELOCATE, _LAUNCH, _EXPECT, _ZERO = range(4)
 _STEP_WORDS = 5
-_IMAGE, _RESULT, _FIRST_INPUT = range(3)
-_PROGRAM, _LENGTH, _HEADER_WORDS = range(14, 17)
-"""An image starts with the bases, and then the address and the number of the steps."""
+_MOST_BASES, _PROGRAM, _LENGTH, _PARALLEL_FOR, _HEADER_WORDS = 16, *range(16, 20)
+"""An image starts with the bases, then the address and the number of the steps, and torch's pool."""
+_SMALL_BYTES = 1 << 14
 _LARGEST_IMAGE = 1 << 18
-# `follow` reads only its first argument, and is too short to be worth releasing the GIL for.
-_Follow = ctypes.PYFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)
 _INT8, _INT16 = Element(torch.int8), Element(torch.int16)
+# `follow` reads only its first argument. A small call is too short to be worth releasing the GIL for.
+_Holding, _Releasing = (
+    kind(ctypes.c_int64, ctypes.c_void_p) for kind in (ctypes.PYFUNCTYPE, ctypes.CFUNCTYPE)
+)
 
 
 class Recipe:
     def __init__(
-        self, image: array.array, steps: array.array, like: Tensor, inputs: int, alive: list
+        self,
+        image: array.array,
+        steps: array.array,
+        inputs: int,
+        allocated: list[Tensor],
+        small: bool,
+        alive: list,
     ) -> None:
-        self._image, self._steps, self._like, self._alive = image, steps, like, alive
-        self._set_bases = struct.Struct(f"{_FIRST_INPUT + inputs}q").pack_into
-        self._follow = _Follow(compiler.helper(follow).address)
+        """`allocated` is the result, and then the temporaries that are not in the image."""
+        self._image, self._steps, self._alive = image, steps, alive
+        self._small = small and len(allocated) == 1
+        self._like = allocated[0].new_empty(allocated[0].shape if self._small else ())
+        self._buffers = [(tensor.shape, tensor.dtype) for tensor in allocated]
+        self._set_bases = struct.Struct(f"{1 + inputs + len(allocated)}q").pack_into
+        self._follow = (_Holding if self._small else _Releasing)(compiler.helper(follow).address)
         image[_PROGRAM], image[_LENGTH] = steps.buffer_info()[0], len(steps) // _STEP_WORDS
+        image[_PARALLEL_FOR] = pool.PARALLEL_FOR_ADDRESS
 
     def run(self, inputs: Sequence[int]) -> Tensor | tuple[int, int]:
         """The result, or the step that met an unexpected value, and that value."""
-        memory, result = self._image[:], torch.empty_like(self._like)
+        memory = self._image[:]
         address = memory.buffer_info()[0]
-        self._set_bases(memory, 0, address, result.data_ptr(), *inputs)
+        if self._small:
+            result = torch.empty_like(self._like)
+            self._set_bases(memory, 0, address, *inputs, result.data_ptr())
+        else:
+            result, *_ = buffers = [empty(self._like, *buffer) for buffer in self._buffers]
+            self._set_bases(memory, 0, address, *inputs, *map(Tensor.data_ptr, buffers))
         stopped = self._follow(address)
         return (stopped, memory[0]) if stopped else result
 
@@ -56,8 +76,12 @@ def follow(memory: int, _b: int, _c: int, _d: int, _e: int) -> int:
         kind, address, size, value = step[0], bases[step[1]] + step[2], step[3], step[4]
         if kind == _RELOCATE:
             bases[value] = address
-        elif kind == _LAUNCH:
+        elif kind == _LAUNCH and size <= 1:  # its size is the number of threads
             call_address(value, 0, 1, address, 0, 0)
+        elif kind == _LAUNCH:
+            if call_address(bases[_PARALLEL_FOR], 0, size, 1, value, address) & 0xFFFFFFFF:
+                bases[0] = 0
+                return i + 1
         elif kind == _ZERO:
             clear(pointer(address, BYTE), size)
         else:
@@ -76,21 +100,34 @@ def follow(memory: int, _b: int, _c: int, _d: int, _e: int) -> int:
 class _Region(NamedTuple):
     start: int
     size: int
-    margin: int
+    owner: Any
     words: Sequence[int] = ()
     """What it holds at first, if that matters."""
+    addresses: frozenset[int] = frozenset()
+    """Which of the words are addresses."""
+
+    def holds(self, address: int) -> bool:
+        return self.start <= address < self.start + self.size
+
+
+def _region_of(tensor: Tensor) -> _Region:
+    return _Region(tensor.data_ptr(), tensor.nbytes, tensor)
 
 
 class Journal:
-    """While it is entered, `pool` reports to it."""
+    """While it is entered, `pool` reports to it. The inputs are contiguous."""
 
-    def __init__(self) -> None:
-        self._inputs: list[_Region] = []
-        self._regions: list[_Region] = []
+    def __init__(self, inputs: Sequence[Tensor]) -> None:
+        self._inputs, self._regions = list(map(_region_of, inputs)), list[_Region]()
+        self._small = all(region.size <= 8 * _SMALL_BYTES for region in self._inputs)
         self._events: list[tuple[int, int, int, int]] = []
-        self._owners: list[Any] = []
         self._constants: list[Tensor] = []
         self._failed = False
+
+    def inputs_overlap(self) -> bool:
+        """Then an address would not tell which of them it belongs to."""
+        pairs = itertools.permutations(self._inputs, 2)
+        return any(first.holds(second.start) and second.size for first, second in pairs)
 
     def __enter__(self) -> None:
         self._token = pool.journal.set(self)
@@ -98,40 +135,32 @@ class Journal:
     def __exit__(self, *_: object) -> None:
         pool.journal.reset(self._token)
 
-    def input(self, tensor: Tensor) -> Tensor:
-        copy = self.allocate(tensor).copy_(tensor)
-        self._inputs.append(self._regions.pop())
-        return copy
+    def allocated(self, tensor: Tensor) -> None:
+        self._regions.append(_region_of(tensor))
+        self._small &= tensor.nbytes <= 8 * _SMALL_BYTES
 
-    def allocate(self, like: Tensor) -> Tensor:
-        count = like.numel()
-        padded = like.new_empty(3 * count + 2)
-        self._owners.append(padded)
-        self._regions.append(
-            _Region(padded.data_ptr() + like.nbytes + like.itemsize, like.nbytes, like.nbytes)
-        )
-        return padded[count + 1 : 2 * count + 1].view(like.shape)
+    def memory(self, owner: array.array, addresses: frozenset[int]) -> None:
+        self._regions.append(_Region(owner.buffer_info()[0], 8 * len(owner), owner, owner[:], addresses))
 
-    def memory(self, owner: array.array) -> None:
-        self._owners.append(owner)
-        self._regions.append(_Region(owner.buffer_info()[0], 8 * len(owner), 0, owner[:]))
-
-    def launch(self, kernel: int, context: array.array) -> None:
-        self.memory(context)
-        self._events.append((_LAUNCH, context.buffer_info()[0], 0, kernel))
+    def launch(self, kernel: int, threads: int, context: int, fault: int) -> None:
+        """`fault` is the word of the context in which the kernel reports a bad index."""
+        self._events += (_LAUNCH, context, threads, kernel), (_EXPECT, context + 8 * fault, 8, 0)
 
     def expect(self, address: int, size: int, value: int) -> None:
+        # If a value that a launch computes were to differ, a large call would have wasted that launch.
+        self._failed |= not self._small and not any(region.holds(address) for region in self._inputs)
         self._events.append((_EXPECT, address, size, value))
 
     def zero(self, tensor: Tensor) -> None:
-        if not tensor.is_contiguous():
+        if not tensor.is_contiguous() or tensor.nbytes > _LARGEST_IMAGE:  # torch would use all its threads
             self.give_up()
         elif tensor.numel():
             self._events.append((_ZERO, tensor.data_ptr(), tensor.nbytes, 0))
 
     def keep_alive(self, tensor: Tensor) -> None:
         """A tensor from before the call is a constant, whose address the recipe may hold."""
-        if not any(_holds(region, tensor.data_ptr()) for region in (*self._inputs, *self._regions)):
+        known = any(region.holds(tensor.data_ptr()) for region in (*self._inputs, *self._regions))
+        if tensor.numel() and not known:
             self._constants.append(tensor)
 
     def give_up(self) -> None:
@@ -141,32 +170,32 @@ class Journal:
         whole = [region for region in self._regions if region[:2] == (result.data_ptr(), result.nbytes)]
         if self._failed or not whole or not result.is_contiguous():
             return None
-        places = [(whole[0], _RESULT, 0), *((r, _FIRST_INPUT + i, 0) for i, r in enumerate(self._inputs))]
+        others = [region for region in self._regions if region is not whole[0]]
+        large = [region for region in others if region.size > _SMALL_BYTES and not region.words]
+        bases = [*self._inputs, whole[0], *large]
+        places = [(region, 1 + i, 0) for i, region in enumerate(bases)]
         image = array.array("q", [0]) * _HEADER_WORDS
-        for region in self._regions:
-            if region is not whole[0]:
-                if 8 * len(image) + region.size > _LARGEST_IMAGE:
-                    return None
-                places.append((region, _IMAGE, 8 * len(image)))
+        for region in others:
+            if region.size <= _SMALL_BYTES or region.words:
+                places.append((region, 0, 8 * len(image)))
                 image.extend(region.words or array.array("q", [0]) * (region.size // 8 + 1))
+        if 8 * len(image) > _LARGEST_IMAGE or len(bases) >= _MOST_BASES:
+            return None
 
         def place(address: int) -> tuple[int, int] | None:
-            return next(
-                ((base, at + address - r.start) for r, base, at in places if _holds(r, address)), None
-            )
+            return next(((base, at + address - r.start) for r, base, at in places if r.holds(address)), None)
 
-        steps = array.array("q")
+        steps, constants = array.array("q"), {tensor.data_ptr() for tensor in self._constants}
         for region, _, at in places:
             for i, word in enumerate(region.words):
-                if word and (found := place(word)):
+                found = place(word) if word else None
+                if found and i in region.addresses:
                     steps.extend((_RELOCATE, *found, 0, at // 8 + i))
+                elif found or (word and i in region.addresses and word not in constants):
+                    return None  # a number that looks like an address, or an address into unknown memory
         for kind, address, size, value in self._events:
             if (found := place(address)) is None:
                 return None
             steps.extend((kind, *found, size, value))
-        like = result.new_empty(result.shape)
-        return Recipe(image, steps, like, len(self._inputs), self._constants)
-
-
-def _holds(region: _Region, address: int) -> bool:
-    return region.start - region.margin <= address <= region.start + region.size + region.margin
+        allocated = [result, *(region.owner for region in large)]
+        return Recipe(image, steps, len(self._inputs), allocated, self._small, self._constants)

@@ -17,6 +17,7 @@ from mmvram_kernels.cpu.heads import (
     WORD,
     Heads,
     first_head,
+    locate_flag,
     mark_flags,
     mark_heads,
     prepare_scan,
@@ -141,7 +142,7 @@ def _mark_lanes(job: _Job, piece: Piece, row: int, bits: Any, lane_bits: Any) ->
     """Marks the lanes in which a row starts a segment. False if it can tell that none does."""
     head, position = bits[row // WORD] >> row % WORD & 1, piece.start + row
     if job.heads.per_lane and job.columns and position > 0:
-        flags = locate(job.heads.stream, piece.outer, position, piece.column)
+        flags = locate_flag(job.heads, piece.outer, position, piece.column)
         mark_flags(job.heads.stream, flags, piece.width, lane_bits)
         return True
     for word in range((piece.width + WORD - 1) // WORD):

@@ -25,7 +25,7 @@ from mmvram_kernels.cpu.columns import (
 from mmvram_kernels.cpu.cuts import BAD, Cuts, chunk_start, next_block
 from mmvram_kernels.cpu.elements import INT32, INT64
 from mmvram_kernels.cpu.llvm import LANES, inlined, routine
-from mmvram_kernels.cpu.pointers import address_of, advance, item_size, pointer, stack
+from mmvram_kernels.cpu.pointers import Address, address_of, advance, item_size, pointer, stack
 from mmvram_kernels.cpu.streams import ALONG_N, BLOCK, Stream, commit, deliver, fetch, locate, reserve
 from mmvram_kernels.cpu.walks import PADDED_BLOCK, Loader, Piece, Walk, load_piece, place, walk_of
 from mmvram_kernels.interface import SUM, Operator
@@ -36,9 +36,9 @@ class _Job(NamedTuple):
     loader: Loader
     out: Stream
     walk: Walk
-    targets: int
+    targets: Address
     """Per task, the first segment that it ends, or -1."""
-    shares: int
+    shares: Address
     """Per task, `width` totals for that segment, then `width` for the open one."""
 
 

@@ -13,10 +13,10 @@ from mmvram_kernels.cpu import pool
 from mmvram_kernels.cpu.blocks import SETTLE_EVERY
 from mmvram_kernels.cpu.columns import WIDTH, clear_columns, copy_columns, fold_row, fold_rows, settle_columns
 from mmvram_kernels.cpu.elements import BYTE, INT64
-from mmvram_kernels.cpu.heads import BLOCK_WORDS, WORD, Heads, last_head, mark_flags, mark_heads
+from mmvram_kernels.cpu.heads import BLOCK_WORDS, WORD, Heads, last_head, locate_flag, mark_flags, mark_heads
 from mmvram_kernels.cpu.llvm import LANES, inlined, routine
 from mmvram_kernels.cpu.operators import combine, drop_marked
-from mmvram_kernels.cpu.pointers import advance, pointer, stack
+from mmvram_kernels.cpu.pointers import Address, advance, pointer, stack
 from mmvram_kernels.cpu.simd import load, load_before, store, store_before
 from mmvram_kernels.cpu.streams import BLOCK, Stream, commit, fetch, locate, reserve
 from mmvram_kernels.interface import ScanMode, ceil_div
@@ -40,8 +40,8 @@ class _Job(NamedTuple):
     span: int
     spans: int
     tasks: int
-    totals: int
-    restarts: int
+    totals: Address
+    restarts: Address
 
 
 def scan_columns(
@@ -124,7 +124,7 @@ def scan_spans(job: _Job, control: Any, element: Any, op: Any) -> None:
                 if bits[within // WORD] >> within % WORD & 1:
                     clear_columns(high, low, width, op)
             elif row > 0:
-                mark_flags(job.heads.stream, locate(job.heads.stream, outer, row, column), width, bits)
+                mark_flags(job.heads.stream, locate_flag(job.heads, outer, row, column), width, bits)
                 for i in range(0, width, LANES):
                     store(high, i, drop_marked(load(high, i), bits[i // WORD] >> i % WORD, op))
                     store(low, i, drop_marked(load(low, i), bits[i // WORD] >> i % WORD, op))

@@ -17,6 +17,7 @@ from mmvram_kernels.cpu.heads import NONE, WORD, Heads, last_head, mark_heads
 from mmvram_kernels.cpu.llvm import routine
 from mmvram_kernels.cpu.pointers import (
     CACHE_LINE,
+    Address,
     advance,
     clear,
     fence,
@@ -48,8 +49,8 @@ class _Job(NamedTuple):
     batch: int
     exclusive: int
     large: int
-    states: int
-    totals: int
+    states: Address
+    totals: Address
 
 
 def scan_lines(

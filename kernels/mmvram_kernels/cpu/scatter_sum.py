@@ -10,7 +10,7 @@ from mmvram_kernels.cpu.blocks import fold
 from mmvram_kernels.cpu.elements import INT64
 from mmvram_kernels.cpu.llvm import routine
 from mmvram_kernels.cpu.operators import ADD
-from mmvram_kernels.cpu.pointers import advance, clear, pointer, stack
+from mmvram_kernels.cpu.pointers import Address, advance, clear, pointer, stack
 from mmvram_kernels.cpu.streams import BLOCK, Stream, commit, fetch, locate, reader, reserve, writer
 from mmvram_kernels.interface import accumulator
 from mmvram_kernels.memory import empty
@@ -20,7 +20,7 @@ class _Job(NamedTuple):
     x: Stream
     targets: Stream
     out: Stream
-    sums: int
+    sums: Address
     """For each output, a pair as in `blocks`."""
     n: int
     size: int

@@ -13,7 +13,7 @@ from mmvram_kernels.cpu.elements import INT32, convert
 from mmvram_kernels.cpu.gather import GROUP, gather, in_runs, run_errors
 from mmvram_kernels.cpu.llvm import LANES, SQUARE, inlined, routine
 from mmvram_kernels.cpu.operators import ADD, keep_first, reduce_each
-from mmvram_kernels.cpu.pointers import advance, pointer, prefetch_run, read_struct, stack
+from mmvram_kernels.cpu.pointers import Address, advance, pointer, prefetch_run, read_struct, stack
 from mmvram_kernels.cpu.reduction import reduce_segments
 from mmvram_kernels.cpu.simd import (
     add,
@@ -36,9 +36,9 @@ _WIDEST_BAND = 32 * LANES
 
 
 class _Operands(NamedTuple):
-    col: int
-    values: int
-    x: int
+    col: Address
+    values: Address
+    x: Address
     last_column: int
     value_parts: int
     stored: int

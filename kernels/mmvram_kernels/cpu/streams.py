@@ -8,7 +8,15 @@ from torch import Tensor
 from mmvram_kernels.cpu import compiler
 from mmvram_kernels.cpu.elements import convert
 from mmvram_kernels.cpu.llvm import inlined, routine
-from mmvram_kernels.cpu.pointers import address_of, advance, call_address, item_size, pointer, pointer_like
+from mmvram_kernels.cpu.pointers import (
+    Address,
+    address_of,
+    advance,
+    call_address,
+    item_size,
+    pointer,
+    pointer_like,
+)
 
 BLOCK = 4096
 """The longest run: a few buffers of this length fit the L1 cache."""
@@ -23,7 +31,7 @@ _SHORTEST_LINE = 16
 class Stream(NamedTuple):
     """An [outer, n, inner] tensor. Strides are in bytes."""
 
-    address: int
+    address: Address
     outer: int
     step: int
     inner: int

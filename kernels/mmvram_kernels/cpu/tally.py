@@ -12,7 +12,7 @@ from mmvram_kernels.cpu import pool
 from mmvram_kernels.cpu.elements import BYTE, INT64
 from mmvram_kernels.cpu.heads import BLOCK_WORDS, WORD, flag_reader, mark_flags
 from mmvram_kernels.cpu.llvm import routine
-from mmvram_kernels.cpu.pointers import pointer, stack
+from mmvram_kernels.cpu.pointers import Address, pointer, stack
 from mmvram_kernels.cpu.simd import count_bits, lowest_bit, nonzero_bits
 from mmvram_kernels.cpu.streams import BLOCK, NO_STREAM, Stream, locate
 from mmvram_kernels.interface import ceil_div
@@ -26,9 +26,9 @@ _FEW_WORDS = BLOCK_WORDS // 4
 
 class Tally(NamedTuple):
     flags: Stream = NO_STREAM
-    counts: int = 0
+    counts: Address = 0
     """How many flags precede each span, and last their total."""
-    occupied: int = 0
+    occupied: Address = 0
     n: int = 0
     span: int = 0
     spans: int = 0

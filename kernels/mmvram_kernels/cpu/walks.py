@@ -7,7 +7,7 @@ from mmvram_kernels.cpu import compiler
 from mmvram_kernels.cpu.columns import WIDTH
 from mmvram_kernels.cpu.cuts import Cuts
 from mmvram_kernels.cpu.llvm import inlined
-from mmvram_kernels.cpu.pointers import address_of, call_address, spill
+from mmvram_kernels.cpu.pointers import Address, address_of, call_address, spill
 from mmvram_kernels.cpu.streams import ALONG_N, BLOCK
 from mmvram_kernels.interface import ceil_div
 
@@ -72,7 +72,7 @@ class Loader(NamedTuple):
     """Returns whether an index was bad."""
     shortcut: int = 0
     """Fills the buffer with the runs' sums if it can, and returns whether it did."""
-    arguments: int = 0
+    arguments: Address = 0
 
 
 @inlined
