@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from mmvram_torch import nested, ops  # noqa: F401  (registers the ops)
-from mmvram_torch.arguments import csr_operands, initial_dtype, typed
+from mmvram_torch.arguments import csr_operands, numbers_as_tensors, typed
 from mmvram_torch.ops.along import Along
 from mmvram_torch.ops.checks import wanted_dtype
 from mmvram_torch.ops.library import never_traced
@@ -255,15 +255,22 @@ def linear_recurrence(
         reverse=reverse,
         initial=initial,
     )
-    if initial is not None and not isinstance(initial, Tensor):
-        arguments["initial"] = torch.full((), initial, dtype=initial_dtype(initial, b), device=b.device)
-    op = _OPS.linear_recurrence.default if isinstance(a, Tensor) else _OPS.linear_recurrence.scalar
+    arguments |= numbers_as_tensors(arguments["a"], b, arguments.get("initial"))
+    op = (
+        _OPS.linear_recurrence.default
+        if isinstance(arguments["a"], Tensor)
+        else _OPS.linear_recurrence.scalar
+    )
     if not b.is_nested:
         return op(**arguments)
     jagged = nested.unwrap("b", b)
-    return jagged.rewrap(
-        op(**jagged.as_segments(arguments) | {"a": jagged.values_of("a", a), "b": jagged.values})
-    )
+    arguments = jagged.as_segments(arguments) | {
+        "a": jagged.per_element("a", arguments["a"]),
+        "b": jagged.values,
+    }
+    if isinstance(initial, Tensor) and initial.dim() == b.dim():
+        arguments["initial"] = jagged.per_component("initial", initial)
+    return jagged.rewrap(op(**arguments))
 
 
 @shortcut

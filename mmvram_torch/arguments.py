@@ -46,17 +46,39 @@ def typed(**arguments: Any) -> dict[str, Any]:
         if not isinstance(value, expected) or (expected is _INTEGER and isinstance(value, bool)):
             kind = f"{type(value).__module__}.{type(value).__name__}".removeprefix("builtins.")
             raise TypeError(f"{name} must be {description}, got {kind} {value!r:.60}")
-        given[name] = value
+        given[name] = _plain_number(value) if name in ("a", "initial", "empty") else value
     return given
 
 
-def initial_dtype(initial: Any, b: Tensor) -> torch.dtype:
-    """For a number: all its digits, unless it alone makes the result a float or complex."""
-    if isinstance(initial, complex):
-        return torch.promote_types(b.dtype, torch.complex64)
-    if not isinstance(initial, float):
-        return torch.int64
-    return torch.float64 if b.dtype.is_floating_point or b.dtype.is_complex else torch.get_default_dtype()
+def _plain_number(number: Any) -> Any:
+    """The dispatcher takes none of NumPy's."""
+    if isinstance(number, (Tensor, int, float, complex, torch.SymInt, torch.SymFloat)):
+        return number
+    if isinstance(number, numbers.Real):
+        return int(number) if isinstance(number, numbers.Integral) else float(number)
+    return complex(number)
+
+
+def _is_inexact(operand: Any) -> bool:
+    if isinstance(operand, Tensor):
+        return operand.dtype.is_floating_point or operand.dtype.is_complex
+    return isinstance(operand, (float, complex, torch.SymFloat))
+
+
+def numbers_as_tensors(a: Any, b: Tensor, initial: Any) -> dict[str, Tensor]:
+    """A recurrence's numbers that must be 0-d tensors. They keep their digits, unless they set its type."""
+    tensors = {}
+    # The compiler would make a graph for each value of a number that goes to an op, or to `torch.full`.
+    if torch.compiler.is_compiling() and isinstance(a, (float, torch.SymFloat)) and _is_inexact(b):
+        tensors["a"] = torch.ones((), dtype=torch.float64, device=b.device) * a
+    if initial is not None and not isinstance(initial, Tensor):
+        dtype = torch.int64
+        if isinstance(initial, complex):
+            dtype = torch.promote_types(b.dtype, torch.complex64)
+        elif _is_inexact(initial):
+            dtype = torch.float64 if _is_inexact(a) or _is_inexact(b) else torch.get_default_dtype()
+        tensors["initial"] = torch.ones((), dtype=dtype, device=b.device) * initial
+    return tensors
 
 
 def csr_operands(A: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:

@@ -5,19 +5,35 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+_OPS = torch.ops.mmvram
+
 
 class Jagged(NamedTuple):
-    source: Tensor
+    source: Any
     values: Tensor
     offsets: Tensor
     dim: int
     """The dimension of `values` along which the components lie."""
+    places: Tensor | None = None
+    """If the source has gaps between its components, where in it `values` came from."""
 
     def rewrap(self, values: Tensor) -> Tensor:
-        """With the same offsets object, so that the result's ragged size is the source's."""
-        lengths = {name: getattr(self.source, f"_maybe_{name}") for name in ("min_seqlen", "max_seqlen")}
+        """With the source's own offsets and lengths, so that the result's ragged size is the source's."""
+        source = self.source
+        if self.places is not None:
+            shape = (
+                *values.shape[: self.dim],
+                source.values().shape[self.dim],
+                *values.shape[self.dim + 1 :],
+            )
+            values = values.new_zeros(shape).index_copy(self.dim, self.places, values)
         return torch.nested.nested_tensor_from_jagged(
-            values, self.offsets, jagged_dim=self.dim + 1, **lengths
+            values,
+            source.offsets(),
+            source.lengths(),
+            self.dim + 1,
+            source._maybe_min_seqlen,
+            source._maybe_max_seqlen,
         )
 
     def dense_dim(self, dim: int) -> int | None:
@@ -44,11 +60,42 @@ class Jagged(NamedTuple):
             raise ValueError(
                 f"{name} must share the other nested tensor's offsets, got shape {tuple(other.shape)}"
             )
+        if name == "out" and jagged.places is not None:
+            raise ValueError("out must have no gaps between its components, got a nested tensor with lengths")
         return jagged.values
+
+    def per_component(self, name: str, dense: Tensor) -> Tensor:
+        """A tensor that broadcasts to the source, with `values`' rank, and its batch along `dim`."""
+        shape = (*[1] * (self.source.dim() - dense.dim()), *dense.shape)
+        if (
+            len(shape) != self.source.dim()
+            or shape[self.dim + 1] != 1
+            or shape[0] not in (1, self.source.shape[0])
+        ):
+            raise ValueError(
+                f"{name} must broadcast to {tuple(self.source.shape)}, got shape {tuple(dense.shape)}"
+            )
+        return dense.reshape(shape).transpose(0, self.dim + 1).squeeze(0)
+
+    def per_element(self, name: str, other: Any) -> Any:
+        """An operand that broadcasts to the source, as one that broadcasts to `values`."""
+        if not isinstance(other, Tensor) or other.is_nested or other.dim() == 0:
+            return self.values_of(name, other)
+        other = self.per_component(name, other)
+        if other.shape[self.dim] == 1:
+            return other
+        return _OPS.segmented_expand(
+            other, offsets=self.offsets, dim=self.dim, size=self.values.shape[self.dim]
+        )
 
 
 def unwrap(name: str, nested: Any) -> Jagged:
     if nested.layout != torch.jagged:
         raise TypeError(f"{name} must have layout torch.jagged, got a nested tensor of {nested.layout}")
-    packed = nested if nested.lengths() is None else nested.contiguous()  # which closes the gaps
-    return Jagged(nested, packed.values(), packed.offsets(), packed._ragged_idx - 1)
+    dim, lengths = nested._ragged_idx - 1, nested.lengths()
+    if lengths is None:
+        return Jagged(nested, nested.values(), nested.offsets(), dim)
+    offsets = _OPS.to_offsets(lengths=lengths)
+    gaps = _OPS.segmented_expand(nested.offsets()[:-1] - offsets[:-1], offsets=offsets)
+    places = gaps + torch.arange(gaps.shape[0], device=gaps.device)
+    return Jagged(nested, _OPS._gather(nested.values(), places, dim=dim), offsets, dim, places)

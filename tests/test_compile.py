@@ -41,7 +41,9 @@ def rest(x, w, offsets, marks, col):
 
 
 def sized_by_values(x, w, offsets, marks, col):
-    means = mm.segmented_reduce(x, "mean", flags=marks)
+    means, kept = mm.segmented_reduce(x, "mean", flags=marks), mm.compress(x, marks).tanh()
+    x = x + mm.linear_recurrence(0.5, x, flags=marks, initial=means)
+    x = x + (mm.linear_recurrence(kept, kept) + mm.scan(kept, op="prod") + mm.scan(kept, op="max")).sum(0)
     return (
         mm.segmented_expand(means, flags=marks),
         mm.compress(x, marks).sum(0),
@@ -138,6 +140,18 @@ def test_out_in_compiled_code():
     assert summed(torch.empty(2)).tolist() == [2, 1]
     with pytest.raises(ValueError, match="out must not overlap x"):
         torch.compile(lambda: mm.scan(x, out=x), backend="eager")()
+
+
+def test_numbers_and_batched_flags_make_no_further_graph():
+    def model(x, marks, discount):
+        scans = torch.func.vmap(lambda row, own: mm.segmented_scan(row, flags=own))(x, marks)
+        return mm.linear_recurrence(discount, scans, dim=1, initial=1 / x.shape[1])
+
+    compiled = torch.compile(model, backend="aot_eager", fullgraph=True, dynamic=True)
+    for n, discount, stance in ((8, 0.9, "default"), (11, 0.95, "fail_on_recompile")):
+        inputs = values((3, n)), flags((3, n), 3), discount
+        with torch.compiler.set_stance(stance):
+            assert_close(compiled(*inputs), model(*inputs))
 
 
 def test_many_public_functions_compile_directly():

@@ -281,6 +281,19 @@ def test_spmv_backward_takes_no_dense_matrix_and_repeats(either_backend):
     assert first[0].tolist() == [1] * n
 
 
+def test_a_products_gradient_may_leave_fp32_on_the_way():
+    x = T([10.0] * 40 + [0, 0])
+    (grad,) = gradients(lambda x: mm.segmented_reduce(x, "prod", lengths=T([42])), [x], torch.ones(1))
+    assert grad.tolist() == [0] * 42
+    (grad,) = gradients(lambda x: mm.scan(x, op="prod")[-1], [T([1e30, 1e30, 1, 1e-30, 1e-30])], None)
+    assert_close(grad, T([1e-30, 1e-30, 1, 1e30, 1e30]), rtol=1e-6, atol=0)
+
+
+def test_an_ignored_factor_has_no_gradient():
+    (grad,) = gradients(lambda a: mm.linear_recurrence(a, torch.ones(2)), [torch.ones(2)], T([torch.inf, 1]))
+    assert grad.tolist() == [0, 1]
+
+
 def test_integer_operands_and_results_have_no_derivative():
     x = values(7).requires_grad_()
     assert not mm.segmented_reduce(x, "argmax", flags=FLAGS).requires_grad

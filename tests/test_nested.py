@@ -46,9 +46,35 @@ def test_a_transposed_one_and_one_with_gaps():
     x = jagged(values((7, 2, 4)))
     assert_close(mm.scan(x.transpose(1, 2), 2).transpose(1, 2).values(), mm.scan(x).values())
     assert_close(mm.segmented_sum(x.transpose(1, 2)).transpose(0, 1), mm.segmented_sum(x))
-    gappy = torch.nested.narrow(torch.arange(8.0).view(2, 4, 1), 1, T([1, 0]), T([2, 3]), layout=torch.jagged)
-    assert mm.segmented_sum(gappy).tolist() == [[3], [15]]
-    assert mm.scan(gappy).values().flatten().tolist() == [1, 3, 4, 9, 15]
+
+
+def test_one_with_gaps():
+    data = T([[torch.nan, 1, 2, torch.nan], [4, 5, 6, torch.nan]]).view(8, 1).requires_grad_()
+    x = torch.nested.nested_tensor_from_jagged(data, T([1, 4, 8]), T([2, 3]))
+    assert mm.segmented_sum(x).tolist() == [[3], [15]]
+    assert [part.flatten().tolist() for part in (mm.scan(x) + x).unbind()] == [[2, 5], [8, 14, 21]]
+    assert torch.autograd.grad(mm.segmented_sum(mm.scan(x)).sum(), data)[0].flatten().tolist() == [
+        0,
+        2,
+        1,
+        0,
+        3,
+        2,
+        1,
+        0,
+    ]
+    with pytest.raises(ValueError, match="out must have no gaps"):
+        mm.scan(x.detach(), out=torch.zeros_like(x))
+
+
+@pytest.mark.parametrize("shape", [(3, 1, 2), (3, 1, 1), (1, 1, 2), (2,), ()])
+def test_a_dense_factor_broadcasts_to_the_nested_shape(shape):
+    a, b, initial = values(shape), jagged(values((7, 2))), values((3, 1, 2))
+    expected = [
+        mm.linear_recurrence(factor, part, initial=state)
+        for factor, part, state in zip(a.expand(3, 1, 2), b.unbind(), initial, strict=True)
+    ]
+    assert_close(mm.linear_recurrence(a, b, initial=initial).values(), torch.cat(expected))
 
 
 def test_compiled():
@@ -68,6 +94,7 @@ def test_compiled():
         (lambda x: mm.scan(x, 3), IndexError, "dim must be in"),
         (lambda x: mm.segmented_expand(x, lengths=T([1])), TypeError, "takes dense tensors"),
         (lambda x: mm.linear_recurrence(x, x.values()), TypeError, "takes dense tensors"),
+        (lambda x: mm.linear_recurrence(x.values(), x), ValueError, "a must broadcast to"),
         (torch.ops.mmvram.scan, TypeError, "takes dense tensors"),
         (lambda x: mm.linear_recurrence(jagged(x.values()), x), ValueError, "a must share"),
         (lambda x: mm.scan(torch.nested.nested_tensor(list(x.unbind()))), TypeError, "torch.jagged"),

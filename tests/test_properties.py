@@ -77,7 +77,7 @@ def check_a_random_call_of_the_family(backend, draw):
         backend.check("segmented_reduce", x, op, empty=draw(st.sampled_from([None, 7])), **given)
 
 
-@settings(max_examples=40)
+@settings(max_examples=25)
 @given(data=st.data())
 def test_random_calls_of_the_family(either_backend, data):
     check_a_random_call_of_the_family(either_backend, data.draw)

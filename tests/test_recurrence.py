@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import pytest
 import torch
 
@@ -81,6 +82,22 @@ def test_short_forms_of_initial(either_backend):
     assert torch.equal(result[:, -1].cpu(), 8 * torch.arange(8.0).view(2, 4))
     result = either_backend("linear_recurrence", 2, T([0, 0, 1]), lengths=T([2, 1]), initial=0.25)
     assert (result.dtype, result.tolist()) == (torch.float32, [0.5, 1, 1.5])
+
+
+def test_numpy_numbers_and_all_their_digits(cpu):
+    assert cpu("linear_recurrence", np.float32(2), torch.zeros(2), initial=np.float32(0.5)).tolist() == [1, 2]
+    assert cpu("linear_recurrence", T([1.0]).double(), T([0]), initial=0.1).tolist() == [0.1]
+    assert cpu("segmented_reduce", T([1.0]), "max", lengths=T([0, 1]), empty=np.float32(0.5)).tolist() == [
+        0.5,
+        1,
+    ]
+
+
+def test_initial_never_changes_its_meaning_with_the_sizes(cpu):
+    column = T([[1.0], [2]])
+    assert cpu("linear_recurrence", 1, torch.zeros(2, 2, 1), dim=2, initial=column)[0].tolist() == [[1], [2]]
+    with pytest.raises(ValueError, match="initial must broadcast"):
+        cpu("linear_recurrence", 1, torch.zeros(2, 3, 1), dim=2, initial=column)
 
 
 @both_ways

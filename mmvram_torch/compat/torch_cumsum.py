@@ -30,6 +30,8 @@ def cumsum(
     along = axis if dim is None else dim
     if along is None or (dim is not None and axis is not None):
         raise TypeError(f"give exactly one of dim and axis, got dim={dim} and axis={axis}")
+    if dtype is not None and not isinstance(dtype, torch.dtype):
+        dtype = torch.empty(0, dtype=dtype).dtype  # torch takes Python's number types too
     if out is not None:
         typed(out=out)
         if dtype not in (None, out.dtype):

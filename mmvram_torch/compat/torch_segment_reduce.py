@@ -58,6 +58,8 @@ def _groups(
     if indices is not None:
         if lengths is not None or offsets is not None:
             raise ValueError("indices must come without lengths and offsets")
+        if not isinstance(indices, Tensor):
+            raise TypeError(f"indices must be a tensor, got {type(indices).__name__}")
         if indices.shape != (size,):
             raise ValueError(f"indices must have shape {(size,)}, got {tuple(indices.shape)}")
         offsets = _OPS.to_offsets(ids=indices)

@@ -66,6 +66,10 @@ class Along:
             return torch.where(self.scan_of_true(exclusive=False), x, 0)
         return x
 
+    def roll(self, x: Tensor) -> Tensor:
+        """Moves every element one step in the direction of travel, and the last to the start."""
+        return _OPS._roll.default(x, shift=-1 if self.reverse else 1, dim=self.dim)
+
     def previous(self, x: Tensor, first: Any) -> Tensor:
         """The element before each in its segment, or `first`."""
-        return torch.where(self.continues, x.roll(-1 if self.reverse else 1, self.dim), first)
+        return torch.where(self.continues, self.roll(x), first)

@@ -86,7 +86,9 @@ def _flags_per_lane(batch: _Batch, shape: tuple[int, ...], dim: int) -> dict[str
         return {}
     whole = batch.whole("flags")
     if flags.dim() == 1:
-        whole = whole.reshape(batch.size, *(len(flags) if axis == dim else 1 for axis in range(len(shape))))
+        whole = whole.reshape(
+            batch.size, *(flags.shape[0] if axis == dim else 1 for axis in range(len(shape)))
+        )
     return {"flags": whole.expand(batch.size, *shape)}
 
 

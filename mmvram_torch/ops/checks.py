@@ -73,6 +73,11 @@ def differ(a: Any, b: Any) -> bool:
     return isinstance(a, int) and isinstance(b, int) and a != b
 
 
+def is_one(size: Any) -> bool:
+    """Whether a size broadcasts. The compiler never makes a 1 symbolic, unless it depends on data."""
+    return isinstance(size, int) and size == 1
+
+
 def wrap_dim(x: Tensor, dim: int, *, allow_scalar: bool = True, name: str = "x") -> int:
     if not allow_scalar and x.dim() == 0:
         raise ValueError(f"{name} must have at least one dimension, got a 0-d tensor")

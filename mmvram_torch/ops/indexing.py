@@ -1,4 +1,8 @@
-"""A gather and its adjoint, for derivatives. Torch's own adjoint adds floats atomically on a GPU."""
+"""Private ops that move elements, for derivatives.
+
+The adjoint of torch's gather adds floats atomically on a GPU, and its roll cannot be compiled for a length
+that depends on data.
+"""
 
 from torch import Tensor
 
@@ -8,6 +12,11 @@ from mmvram_torch.ops.index_values import entry, first_where, run_checked
 from mmvram_torch.ops.lanes import Lanes, as_real
 from mmvram_torch.ops.library import define
 from mmvram_torch.ops.outputs import resized, result_for
+
+
+@define("_roll", "Tensor x, *, int shift, int dim")
+def roll(launch: bool, x: Tensor, *, shift: int, dim: int) -> Tensor:
+    return x.roll(shift, dim).contiguous() if launch else x.new_empty(x.shape)
 
 
 @define("_gather", "Tensor x, Tensor index, *, int dim")

@@ -14,6 +14,7 @@ from mmvram_torch.ops.checks import (
     INTEGERS,
     check_tensor,
     differ,
+    is_one,
     sum_dtype,
     working_dtype,
     wrap_dim,
@@ -90,16 +91,13 @@ def _padded(shape: Sequence[int], rank: int) -> tuple[int, ...]:
 
 
 def initial_shape(given: Sequence[int], shape: Sequence[int], dim: int, segmented: bool) -> tuple[int, ...]:
-    """`given` with the result's rank. With no segments it may leave `dim` out, as an RNN's state does."""
-    candidates = [_padded(given, len(shape))] if len(given) <= len(shape) else []
-    if not segmented and len(given) == len(shape) - 1:
-        candidates.append((*given[:dim], 1, *given[dim:]))
+    """`given` with the result's rank. With no segments it may also be `shape` without `dim`."""
     wanted = (*shape[:dim], None if segmented else 1, *shape[dim + 1 :])
-    for candidate in candidates:
-        if all(
-            goal is None or size == 1 or size == goal for size, goal in zip(candidate, wanted, strict=True)
-        ):
-            return candidate
+    pairs = zip(padded := _padded(given, len(shape)), wanted, strict=False)
+    if len(given) <= len(shape) and all(goal is None or is_one(size) or size == goal for size, goal in pairs):
+        return padded
+    if not segmented and tuple(given) == (*shape[:dim], *shape[dim + 1 :]):
+        return (*given[:dim], 1, *given[dim:])
     described = ", ".join("segments" if size is None else str(size) for size in wanted)
     raise ValueError(
         f"initial must broadcast to one value per segment, ({described}), got shape {tuple(given)}"
@@ -118,7 +116,7 @@ def _check_initial_count(count: int, dim: int, descriptor: Descriptor | None) ->
 
 def entering(along: Along, initial: Tensor) -> Tensor:
     """Each element's segment's initial state. It broadcasts to the data."""
-    return initial if initial.shape[along.dim] == 1 else along.expand(initial)
+    return initial if is_one(initial.shape[along.dim]) else along.expand(initial)
 
 
 def _with_initial(

@@ -11,6 +11,8 @@ from mmvram_torch.ops.checks import working_dtype
 from mmvram_torch.ops.segments import NAMES
 
 OPS = torch.ops.mmvram
+PRODUCT = torch.float64
+"""As in the forward pass: a partial product can leave fp32's range where the whole one does not."""
 
 
 class SegmentRule(Rule):

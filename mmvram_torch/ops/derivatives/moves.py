@@ -1,4 +1,4 @@
-"""Derivatives of the ops that move elements by index: compress, revert, and the private gather."""
+"""Derivatives of the ops that move elements by index: compress, revert, and the private ones."""
 
 import torch
 from torch import Tensor
@@ -37,6 +37,11 @@ class Revert(Rule, of="revert"):
         return sum_of(
             x_hat, None if w is None else self.again(x_hat=w.new_zeros(self.x_hat.shape), w=w)
         ).clone()
+
+
+class Roll(Linear, of="_roll"):
+    def backward(self, grad: Tensor) -> tuple[Tensor]:
+        return (self.again(x=grad, shift=-self.shift),)
 
 
 class Gather(Linear, of="_gather"):

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from mmvram_torch.ops.along import Along
 from mmvram_torch.ops.autograd import may_be_differentiated
-from mmvram_torch.ops.derivatives.common import OPS, Linear, SegmentRule, widened
+from mmvram_torch.ops.derivatives.common import OPS, PRODUCT, Linear, SegmentRule, widened
 
 
 class Sum(Linear, of="segmented_sum paper_scd"):
@@ -66,9 +66,9 @@ class Reduce(SegmentRule, of="segmented_reduce"):
 
     def _slopes(self, along: Along) -> Tensor:
         """The derivative of each segment's result by each of its elements."""
-        x = widened(self.x)
         if self.reduce == "logsumexp":
-            return OPS.segmented_softmax(x, **along.given, dim=along.dim)
+            return OPS.segmented_softmax(widened(self.x), **along.given, dim=along.dim)
+        x = widened(self.x, PRODUCT)
         return along.scan(x, op="prod", exclusive=True) * along.backwards.scan(x, op="prod", exclusive=True)
 
     def _ties(self, along: Along) -> tuple[Tensor, Tensor]:

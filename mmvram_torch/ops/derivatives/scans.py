@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from mmvram_torch.ops.along import Along
-from mmvram_torch.ops.derivatives.common import OPS, SegmentRule, sum_of, widened
+from mmvram_torch.ops.checks import is_one
+from mmvram_torch.ops.derivatives.common import OPS, PRODUCT, SegmentRule, sum_of, widened
 from mmvram_torch.ops.recurrence import entering, initial_shape, number_dtype
 
 
@@ -30,7 +31,7 @@ class Scan(SegmentRule, of="scan segmented_scan"):
         grad = widened(grad, self.x.dtype)
         grad = back.previous(grad, 0) if self.exclusive else grad
         if self.op == "prod":
-            x = widened(self.x).conj()
+            x = widened(self.x, PRODUCT).conj()
             return (along.scan(x, op="prod", exclusive=True) * back.recur(back.previous(x, 0), grad),)
         records, runs = self._records(along)
         return (torch.where(records, runs.backwards.scan(along.covered(grad)), 0),)
@@ -42,7 +43,7 @@ class Scan(SegmentRule, of="scan segmented_scan"):
             return tangent * (not self.exclusive) * self._scalar_is_covered(tangent)
         along, tangent = self.along(tangent.device), widened(tangent)
         if self.op == "prod":
-            x = widened(self.x)
+            x = widened(self.x, PRODUCT)
             result = along.recur(x, tangent * along.scan(x, op="prod", exclusive=True))
         else:
             records, runs = self._records(along)
@@ -57,7 +58,7 @@ class Scan(SegmentRule, of="scan segmented_scan"):
         x = self.x.detach()
         records = (x == along.scan(x, op=self.op)) | x.isnan()
         # A flag marks a run's lowest index, and in reverse a record is its highest.
-        flags = records.roll(1, along.dim) if along.reverse else records
+        flags = along.backwards.roll(records) if along.reverse else records
         return records, Along({"flags": flags}, x.shape, along.dim, x.device, along.reverse)
 
 
@@ -71,15 +72,18 @@ class Recurrence(SegmentRule, of="linear_recurrence"):
         along, a = self.along(grad.device, grad.shape), self._factors(grad).conj()
         back = along.backwards
         # A segment ignores its first factor, so the one that rolls in from another does no harm.
-        later = a if _is_constant_along(a, along.dim) else a.roll(1 if along.reverse else -1, along.dim)
+        later = a if is_one(a.shape[along.dim]) else back.roll(a)
         adjoint = back.recur(later, widened(grad)).to(widened(grad).dtype)
         grad_a = grad_initial = None
         if "a" in self.needed:
-            grad_a = along.covered(adjoint * self._states(along).conj())
+            grad_a = adjoint * self._states(along).conj()
+            grad_a = (
+                torch.where(along.continues, grad_a, 0) if self.initial is None else along.covered(grad_a)
+            )
         if "initial" in self.needed:
             shape = self._initial_shape(along)
             firsts = along.covered(torch.where(along.continues, 0, a * adjoint))
-            firsts = firsts if shape[along.dim] == 1 else along.sum(firsts, shape[along.dim])
+            firsts = firsts if is_one(shape[along.dim]) else along.sum(firsts, shape[along.dim])
             grad_initial = firsts.sum_to_size(shape).reshape(self.initial.shape)
         return grad_a, adjoint, grad_initial
 
@@ -106,10 +110,6 @@ class Recurrence(SegmentRule, of="linear_recurrence"):
         if self.initial is not None:
             first = entering(along, self.initial.reshape(self._initial_shape(along)))
         return along.previous(widened(self.result), first)
-
-
-def _is_constant_along(tensor: Tensor, dim: int) -> bool:
-    return isinstance(tensor.shape[dim], int) and tensor.shape[dim] == 1
 
 
 class Diff(SegmentRule, of="diff"):
