@@ -70,7 +70,7 @@ def numbers_as_tensors(a: Any, b: Tensor, initial: Any) -> dict[str, Tensor]:
     tensors = {}
     # The compiler would make a graph for each value of a number that goes to an op, or to `torch.full`.
     if torch.compiler.is_compiling() and isinstance(a, (float, torch.SymFloat)) and _is_inexact(b):
-        tensors["a"] = torch.ones((), dtype=torch.float64, device=b.device) * a
+        tensors["a"] = torch.ones((), dtype=torch.float64, device=b.device).mul(a)
     if initial is not None and not isinstance(initial, Tensor):
         dtype = torch.int64
         if isinstance(initial, complex):
