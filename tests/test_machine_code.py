@@ -21,7 +21,7 @@ MOST_INSTRUCTIONS = 10_000
 STRIDED = ("paper_diff_fix",)
 SHARE_KERNELS = (
     inspection.PRODUCTS,
-    ("segmented_softmax", "segmented_expand", "_softmax_backward", "_extreme_backward"),
+    ("segmented_expand", "segmented_softmax", "_softmax_backward", "_extreme_backward"),
 )
 KEEP_THE_SHAPE = (
     *("scan", "segmented_scan", "diff", "revert", "linear_recurrence", *SHARE_KERNELS[1]),

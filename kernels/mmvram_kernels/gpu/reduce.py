@@ -172,6 +172,7 @@ def reduce_spans(
     """Per span, `targets` gets the first segment that it ends (or -1), `shares` its part of that one,
     `tails` its part of the one that it leaves open, and `cuts` whether it ends any."""
     ROWS: tl.constexpr = PLAN.rows
+    OP: tl.constexpr = PLAN.op
     lanes, span = tiles.place(first_program, outers, inner, PLAN)
     rows = vcu.row_numbers(ROWS)
     tail = tl.full((1, PLAN.columns), PLAN.identity, ACCUMULATOR)
@@ -192,7 +193,7 @@ def reduce_spans(
         else:
             terms = products(x, factors, lanes, start, n, VALUE_PARTS, X_PARTS, ACCUMULATOR, ROWS)
         heads = segmenting.heads(segments, lanes, span, start, n, KIND, PLAN)
-        scanned = scan_tile(terms, heads, tail, PLAN.s, PLAN.op)
+        scanned = scan_tile(terms, heads, tail, PLAN.s, OP)
 
         if KIND == OFFSETS and PLAN.columns == 1:
             first_end, first_segment, closed = offsets.store_line_sums(
@@ -247,12 +248,11 @@ def join_spans(
     inner: tl.tensor,
     PLAN: tl.constexpr,
 ) -> None:
+    OP: tl.constexpr = PLAN.op
     lanes, block = tiles.place(first_program, outers, inner, PLAN)
     start, rows = block * PLAN.rows, vcu.row_numbers(PLAN.rows)
     span = start + rows + 1  # nothing crosses into span 0
     segments = tl.load(targets + span, span < spans, -1)
     earlier = tiles.load(tails, lanes, start, spans - 1, PLAN.rows, PLAN.columns)
     share = tiles.load(shares, lanes, start + 1, spans, PLAN.rows, PLAN.columns)
-    tiles.scatter(
-        out, lanes, 0, segments, vcu.combine(earlier, share.to(earlier.dtype), PLAN.op), segments >= 0
-    )
+    tiles.scatter(out, lanes, 0, segments, vcu.combine(earlier, share.to(earlier.dtype), OP), segments >= 0)

@@ -73,6 +73,7 @@ def total_spans(
     ACCUMULATOR: tl.constexpr,
     PLAN: tl.constexpr,
 ) -> None:
+    OP: tl.constexpr = PLAN.op
     lanes, turn = tiles.place(first_program, outers, inner, PLAN)
     span = tiles.in_memory(turn, tl.cdiv(n, PLAN.span), REVERSE)
     count = tiles.tiles_in(span, n, PLAN)
@@ -91,7 +92,7 @@ def total_spans(
                 last_head = tl.max(tl.where(heads, rows, -1), 0, keep_dims=True)
             total, cut = tl.where(last_head < 0, total, PLAN.identity), cut | (last_head >= 0)
             terms = _last_segment(x, lanes, start, n, last_head, REVERSE, ACCUMULATOR, PLAN)
-        total = vcu.combine(total, vcu.total(terms, PLAN.op).to(ACCUMULATOR), PLAN.op)
+        total = vcu.combine(total, vcu.total(terms, OP).to(ACCUMULATOR), OP)
     tiles.store_row(totals, lanes, turn, total)
     if KIND != NONE:
         tiles.store_row(cuts, lanes, turn, cut)
@@ -139,6 +140,7 @@ def scan_spans(
     ACCUMULATOR: tl.constexpr,
     PLAN: tl.constexpr,
 ) -> None:
+    OP: tl.constexpr = PLAN.op
     lanes, turn = tiles.place(first_program, outers, inner, PLAN)
     span = tiles.in_memory(turn, tl.cdiv(n, PLAN.span), REVERSE)
     count = tiles.tiles_in(span, n, PLAN)
@@ -149,10 +151,10 @@ def scan_spans(
         start = span * PLAN.span + tiles.in_memory(tile, count, REVERSE) * PLAN.rows
         terms = tiles.load_terms(x, lanes, start, n, ACCUMULATOR, PLAN, REVERSE)
         if KIND == NONE:
-            scanned = scan_tile(terms, None, carry, PLAN.s, PLAN.op)
+            scanned = scan_tile(terms, None, carry, PLAN.s, OP)
         else:
             heads = segmenting.heads(segments, lanes, span, start, n, KIND, PLAN, REVERSE)
-            scanned = scan_tile(terms, heads, carry, PLAN.s, PLAN.op)
+            scanned = scan_tile(terms, heads, carry, PLAN.s, OP)
         result = scanned
         if EXCLUSIVE:  # by a shift: subtracting the terms would cancel
             result = vcu.shift_down(scanned, carry)
