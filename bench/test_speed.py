@@ -67,7 +67,7 @@ def test_small_calls(benchmark, device, small_results, request):
     cumsum = partial(torch.cumsum, torch.ones(suite.SMALL_N, device=device), 0)
     for call in [*calls.values()] * 100:
         call()
-    benchmark(calls["scan"])
+    benchmark.pedantic(calls["scan"], rounds=request.config.getoption("--rounds"), iterations=100)
     if benchmark.disabled:
         return
     seconds = timing.interleave(

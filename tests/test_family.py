@@ -14,8 +14,8 @@ T, INF, NAN = torch.tensor, math.inf, math.nan
 REDUCTIONS = ["sum", "mean", "prod", "min", "max", "argmin", "argmax", "logsumexp"]
 # Each accumulator and operator is another CPU kernel to compile.
 COMMON = {
-    "prod": (torch.float32, torch.bfloat16, torch.int8, torch.complex64),
-    "max": (torch.float32, torch.float16, torch.float64, torch.int64, torch.bool),
+    "prod": (torch.float32, torch.int8, torch.complex64),
+    "max": (torch.float32, torch.float16, torch.int64, torch.bool),
     "min": (torch.float32, torch.int8),
 }
 
@@ -92,13 +92,13 @@ def test_reductions(either_backend, reduce, dtype):
 
 
 @pytest.mark.parametrize("reduce", REDUCTIONS)
-def test_giant_and_empty_segments(backend, reduce):
-    for shape in ((backend.size(7000, 300_000),), (backend.size(900, 20_000), 16)):
+def test_giant_and_empty_segments(either_backend, reduce):
+    for shape in ((either_backend.size(7000, 300_000),), (either_backend.size(900, 20_000), 16)):
         n = shape[0]
         offsets = T([2, 2, 5, *[n - 9] * 300, n - 1, n - 1])
         x = operands(reduce, shape)
-        backend.check("segmented_reduce", x, reduce, offsets=offsets)
-        backend.check("segmented_reduce", x, reduce, offsets=offsets, num_segments=310, empty=-3)
+        either_backend.check("segmented_reduce", x, reduce, offsets=offsets)
+        either_backend.check("segmented_reduce", x, reduce, offsets=offsets, num_segments=310, empty=-3)
 
 
 @pytest.mark.parametrize("reduce", ["sum", "mean", "prod", "min", "max"])

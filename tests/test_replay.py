@@ -43,6 +43,7 @@ def test_the_common_calls_launch_nothing_from_python(kind, monkeypatch):
         *(partial(mm.segmented_reduce, x, name, **given) for name in ("mean", "argmax", "logsumexp")),
         partial(mm.segmented_expand, mm.segmented_sum(x, **given), **given),
         partial(mm.linear_recurrence, 0.9, x, **given),
+        partial(mm.linear_recurrence, x, x),
         *(partial(mm.scan, x), partial(mm.diff, x), partial(mm.compress, x, marks), partial(mm.spmv, A, x)),
     ]
     for call in calls:

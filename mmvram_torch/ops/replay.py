@@ -89,10 +89,14 @@ def _record(function: Callable[..., Tensor], args: tuple, kwargs: dict[str, Any]
     recipes = importlib.import_module("mmvram_kernels.cpu.recipes")  # which imports Numba
     journal = recipes.Journal([value for value in (*args, *kwargs.values()) if isinstance(value, Tensor)])
     if journal.inputs_overlap():
-        return function(*args, **kwargs), 0
+        return _record(function, tuple(map(_apart, args)), {k: _apart(v) for k, v in kwargs.items()})
     with journal, _Watcher(journal):
         result = function(*args, **kwargs)
     return result, journal.recipe(result)
+
+
+def _apart(value: Any) -> Any:
+    return value.detach().clone() if isinstance(value, Tensor) else value
 
 
 def _is_view(result: Tensor, source: Tensor) -> bool:
