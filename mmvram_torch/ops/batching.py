@@ -39,6 +39,10 @@ class _Batch:
     def call(self, **replaced: Any) -> Tensor:
         return self.op(**self.arguments | replaced)
 
+    def call_sample(self) -> Tensor:
+        """One of the calls, on meta tensors. It reports a fault in terms of that call, not of the batch."""
+        return self.op(**{name: self.sample(name) for name in self.arguments})
+
 
 def run(op: Any, size: int, arguments: dict[str, Any], dims: dict[str, int | None]) -> Tensor:
     """`dims` says where each tensor has the batch, if it does. The result has it first."""
@@ -61,7 +65,7 @@ def _rule_for(batch: _Batch) -> Callable[[_Batch], Tensor]:
 
 def _one_by_one(batch: _Batch) -> Tensor:
     if batch.size == 0:
-        like = batch.call(**{name: batch.sample(name) for name in batch.arguments})
+        like = batch.call_sample()
         return batch.arguments[min(batch.batched)].new_empty((0, *like.shape), dtype=like.dtype)
     results = [
         batch.call(**{name: batch.arguments[name][i] for name in batch.batched}) for i in range(batch.size)
@@ -92,11 +96,6 @@ def _flags_per_lane(batch: _Batch, shape: tuple[int, ...], dim: int) -> dict[str
     return {"flags": whole.expand(batch.size, *shape)}
 
 
-def _check_one(batch: _Batch) -> None:
-    """Reports a fault in terms of one call, not of the batch."""
-    batch.call(**{name: batch.sample(name) for name in batch.arguments})
-
-
 def _along_dim(batch: _Batch) -> Tensor:
     sample = batch.sample(batch.data[0])
     if sample.dim() == 0:
@@ -104,14 +103,14 @@ def _along_dim(batch: _Batch) -> Tensor:
     dim, data = wrap_dim(sample, batch.arguments["dim"]), {name: batch.whole(name) for name in batch.data}
     if batch.name not in _TAKE_FLAGS_PER_LANE:
         return batch.call(**data, dim=dim + 1)
-    _check_one(batch)
+    batch.call_sample()
     return batch.call(**data, **_flags_per_lane(batch, sample.shape, dim), dim=dim + 1)
 
 
 def _recurrence(batch: _Batch) -> Tensor:
     from mmvram_torch.ops.recurrence import initial_shape  # which imports this module, to register itself
 
-    sample = batch.call(**{name: batch.sample(name) for name in batch.arguments})
+    sample = batch.call_sample()
     dim, data = wrap_dim(sample, batch.arguments["dim"]), {}
     segmented = any(batch.arguments[name] is not None for name in ("flags", "offsets", "lengths", "ids"))
     for name in batch.data:
@@ -128,7 +127,7 @@ def _recurrence(batch: _Batch) -> Tensor:
 
 
 def _sparse_product(batch: _Batch) -> Tensor:
-    _check_one(batch)
+    batch.call_sample()
     inner = torch.broadcast_shapes(*(batch.sample(name).shape[:-1] for name in batch.data))
     operands = {}
     for name in batch.data:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mmvram_kernels.interface import SUM, VECTOR, Launchers, Terms, operator_for
+from mmvram_kernels.interface import VECTOR, Launchers, Terms, operator_for
 from mmvram_kernels.memory import empty
 from mmvram_torch.backends import backend_for
 from mmvram_torch.ops.index_values import assert_on_device, run_checked
@@ -23,7 +23,7 @@ class Segmented(NamedTuple):
         """A temporary [outer, m, inner], in the type that the terms are computed in."""
         assert terms.x is not None
         outer, _, inner = terms.x.shape
-        operator = SUM if operator_name == "sum" else operator_for(operator_name, terms.x.dtype)
+        operator = operator_for(operator_name, terms.x.dtype)
         totals = self.temporary(terms.x, outer, inner, terms.dtype)
         self.launchers.reduce(terms, totals, self.offsets, operator, VECTOR)
         return totals

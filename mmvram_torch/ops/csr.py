@@ -23,10 +23,9 @@ from mmvram_torch.ops.index_values import (
 from mmvram_torch.ops.lanes import as_real, real_target
 
 
-def check_operands(x: Tensor, col: Tensor, values: Tensor, crow: Tensor) -> dict[str, Tensor]:
+def check_operands(x: Tensor, col: Tensor, values: Tensor, crow: Tensor) -> None:
     check_terms(x, col, values)
     check_crow(crow, x)
-    return {"x": x, "crow": crow, "col": col, "values": values}
 
 
 def check_terms(x: Tensor, col: Tensor, values: Tensor) -> None:
