@@ -18,7 +18,7 @@ def compress_gather(x: Tensor, out: Tensor, mask_hat: Tensor) -> None:
 def csr_gather(col: Tensor, values: Tensor, x: Tensor, out: Tensor) -> None:
     dtype, parts = accumulator(out.dtype, values.dtype, x.dtype), x.shape[2]
     terms = values.expand(-1, -1, parts)
-    arguments = terms, factors_of(col, x), out, values.shape[2], parts, TRITON_TYPES[dtype]
+    arguments = terms, factors_of(col, x), out, values.shape[2], TRITON_TYPES[dtype]
     launch_over(gather_products, terms, tuning.step_plan(out, dtype), *arguments)
 
 
@@ -61,12 +61,11 @@ def gather_products(
     factors: Factors,
     out: View,
     VALUE_PARTS: tl.constexpr,
-    X_PARTS: tl.constexpr,
     ACCUMULATOR: tl.constexpr,
     PLAN: tl.constexpr,
 ) -> None:
     lanes, start = blocks.place(first_program, outers, inner, PLAN)
-    terms = products(values, factors, lanes, start, n, VALUE_PARTS, X_PARTS, ACCUMULATOR, PLAN.rows)
+    terms = products(values, factors, lanes, start, n, VALUE_PARTS, ACCUMULATOR, PLAN)
     tiles.store(out, lanes, start, n, terms)
 
 

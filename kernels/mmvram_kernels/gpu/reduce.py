@@ -88,13 +88,13 @@ def offsets_of(segments: Segments, out: Destination) -> None:
 
 
 def spmv(matrix: Csr, x: Tensor, out: Tensor, choice: KernelChoice) -> None:
+    """With real values, x may have any number of parts, which makes it SpMM."""
     crow, col, values = matrix
-    dtype, parts = accumulator(out.dtype, values.dtype, x.dtype), x.shape[2]
-    terms = values.expand(-1, -1, parts)
+    dtype, terms = accumulator(out.dtype, values.dtype, x.dtype), values.expand(-1, -1, x.shape[2])
     plan = tuning.plan_for("spmv", terms, dtype, choice)
     windows = partition(crow, col.shape[0], plan, out, covers_all=True)
     factors, rows = factors_of(col, x), Segments("offsets", crow)
-    _reduce(Terms("x", terms), factors, out, rows, windows, dtype, plan, (values.shape[2], parts))
+    _reduce(Terms("x", terms), factors, out, rows, windows, dtype, plan, values.shape[2])
 
 
 def _reduce(
@@ -105,7 +105,7 @@ def _reduce(
     index: Tensor | None,
     dtype: torch.dtype,
     plan: Plan,
-    parts: tuple[int, int] = (1, 1),
+    value_parts: int = 1,
 ) -> None:
     x = terms.x
     assert x is not None
@@ -120,7 +120,7 @@ def _reduce(
     arguments = *operands, factors, target, out.shape[1], segmenting.describe(segments, index), *crossings
     constants = (
         segmenting.kind_of(segments),
-        *parts,
+        value_parts,
         terms.formula,
         TRITON_TYPES[terms.dtype],
         TRITON_TYPES[dtype],
@@ -163,7 +163,6 @@ def reduce_spans(
     inner: tl.tensor,
     KIND: tl.constexpr,
     VALUE_PARTS: tl.constexpr,
-    X_PARTS: tl.constexpr,
     FORMULA: tl.constexpr,
     OPERAND: tl.constexpr,
     ACCUMULATOR: tl.constexpr,
@@ -191,7 +190,7 @@ def reduce_spans(
         elif factors is None:
             terms = tiles.load_terms(x, lanes, start, n, ACCUMULATOR, PLAN)
         else:
-            terms = products(x, factors, lanes, start, n, VALUE_PARTS, X_PARTS, ACCUMULATOR, ROWS)
+            terms = products(x, factors, lanes, start, n, VALUE_PARTS, ACCUMULATOR, PLAN)
         heads = segmenting.heads(segments, lanes, span, start, n, KIND, PLAN)
         scanned = scan_tile(terms, heads, tail, PLAN.s, OP)
 
