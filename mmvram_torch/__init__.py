@@ -3,7 +3,7 @@
 from mmvram_torch import _checkout  # noqa: F401  (first: it may extend the import path)
 
 # isort: split
-from mmvram_torch import compat, model, paper
+from mmvram_torch import compat, model, paper, patterns
 from mmvram_torch.api import (
     compress,
     diff,
@@ -15,29 +15,36 @@ from mmvram_torch.api import (
     segmented_scan,
     segmented_softmax,
     segmented_sum,
-    spmv,
 )
+from mmvram_torch.attention import sparse_attention
 from mmvram_torch.descriptors import segment_positions, to_flags, to_ids, to_lengths, to_offsets
 from mmvram_torch.matrix_market import read_matrix
+from mmvram_torch.sparse.matrix import SparseMatrix
+from mmvram_torch.sparse.products import sddmm, spmm, spmv
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "SparseMatrix",
     "compat",
     "compress",
     "diff",
     "linear_recurrence",
     "model",
     "paper",
+    "patterns",
     "read_matrix",
     "revert",
     "scan",
+    "sddmm",
     "segment_positions",
     "segmented_expand",
     "segmented_reduce",
     "segmented_scan",
     "segmented_softmax",
     "segmented_sum",
+    "sparse_attention",
+    "spmm",
     "spmv",
     "to_flags",
     "to_ids",

@@ -9,10 +9,9 @@ import torch
 from torch import Tensor
 
 from mmvram_torch import nested, ops  # noqa: F401  (registers the ops)
-from mmvram_torch.arguments import csr_operands, numbers_as_tensors, typed
+from mmvram_torch.arguments import numbers_as_tensors, typed
 from mmvram_torch.ops.along import Along
 from mmvram_torch.ops.checks import wanted_dtype
-from mmvram_torch.ops.library import never_traced
 from mmvram_torch.ops.shortcut import shortcut
 
 _OPS = torch.ops.mmvram
@@ -331,42 +330,6 @@ def revert(x_hat: Tensor, f_hat: Tensor, w: Tensor) -> Tensor:
     tensor([1, 3, 3, 7])
     """
     return _OPS.revert.default(**typed(x_hat=x_hat, f_hat=f_hat, w=w))
-
-
-@never_traced  # Dynamo cannot handle a sparse tensor, nor views of its arrays
-def spmv(
-    A: Tensor,
-    x: Tensor,
-    *,
-    out_dtype: torch.dtype | None = None,
-    out: Tensor | None = None,
-    unit: str = "auto",
-    s: int | None = None,
-) -> Tensor:
-    """A @ x for a 2-D sparse tensor A and a dense vector x.
-
-    CSR is read in place; any other layout is converted on every call, as torch converts it. The two dtypes
-    are promoted, and the result is typed as in `scan`.
-
-    >>> spmv(torch.tensor([[2.0, 0.0], [1.0, 3.0]]).to_sparse_csr(), torch.tensor([1.0, 10.0]))
-    tensor([ 2., 31.])
-    """
-    if out is not None:
-        return _OPS.spmv.out(*csr_operands(A, x), **typed(out_dtype=out_dtype, unit=unit, s=s, out=out))
-    return _csr_product(*csr_operands(A, x), out_dtype, unit, s)
-
-
-@shortcut
-def _csr_product(
-    crow: Tensor,
-    col: Tensor,
-    values: Tensor,
-    x: Tensor,
-    out_dtype: torch.dtype | None,
-    unit: str,
-    s: int | None,
-) -> Tensor:
-    return _OPS.spmv.default(crow, col, values, x, **typed(out_dtype=out_dtype, unit=unit, s=s))
 
 
 def _on_segments(

@@ -8,21 +8,26 @@ import torch
 from torch import Tensor
 
 _INTEGER = (int, torch.SymInt, numbers.Integral)
-_NUMBER = (float, int, torch.SymFloat, torch.SymInt, numbers.Complex)
+_REAL = (float, int, torch.SymFloat, torch.SymInt, numbers.Real)
+_NUMBER = (*_REAL, numbers.Complex)
 _REQUIRED = {
-    **dict.fromkeys(("A", "x", "mask", "x_hat", "f_hat", "w"), (Tensor, "a tensor")),
+    **dict.fromkeys(
+        ("A", "X", "P", "Q", "q", "k", "v", "x", "mask", "x_hat", "f_hat", "w"), (Tensor, "a tensor")
+    ),
     **dict.fromkeys(("x_bar", "f_bar", "z", "z_hat", "mask_hat", "differences"), (Tensor, "a tensor")),
     **dict.fromkeys(("crow", "col", "values", "b"), (Tensor, "a tensor")),
     "a": ((Tensor, *_NUMBER), "a tensor or a number"),
-    **dict.fromkeys(("exclusive", "reverse", "log"), (bool, "a bool")),
+    **dict.fromkeys(("exclusive", "reverse", "log", "is_causal", "enable_gqa"), (bool, "a bool")),
+    "dropout_p": (_REAL, "a number"),
     **dict.fromkeys(("op", "reduce", "unit", "variant"), (str, "a string")),
     "dim": (_INTEGER, "an integer"),
 }
 _OPTIONAL = {
-    **dict.fromkeys(("flags", "offsets", "lengths", "ids", "out"), (Tensor, "a tensor")),
+    **dict.fromkeys(("flags", "offsets", "lengths", "ids", "out", "attn_mask"), (Tensor, "a tensor")),
     **dict.fromkeys(("num_segments", "size", "s"), (_INTEGER, "an integer")),
     "initial": ((Tensor, *_NUMBER), "a tensor or a number"),
     "empty": (_NUMBER, "a number"),
+    "scale": (_REAL, "a number"),
     "out_dtype": (torch.dtype, "a torch.dtype"),
 }
 _TYPES: dict[str, Any] = {**_REQUIRED, **_OPTIONAL}
@@ -46,7 +51,9 @@ def typed(**arguments: Any) -> dict[str, Any]:
         if not isinstance(value, expected) or (expected is _INTEGER and isinstance(value, bool)):
             kind = f"{type(value).__module__}.{type(value).__name__}".removeprefix("builtins.")
             raise TypeError(f"{name} must be {description}, got {kind} {value!r:.60}")
-        given[name] = _plain_number(value) if name in ("a", "initial", "empty") else value
+        given[name] = (
+            _plain_number(value) if name in ("a", "initial", "empty", "scale", "dropout_p") else value
+        )
     return given
 
 
@@ -81,27 +88,46 @@ def numbers_as_tensors(a: Any, b: Tensor, initial: Any) -> dict[str, Tensor]:
     return tensors
 
 
+def check_sparse(A: Tensor) -> None:
+    typed(A=A)
+    if A.layout not in _SPARSE_LAYOUTS:
+        raise TypeError(f"A must be a sparse tensor, got layout {A.layout}; use A.to_sparse_csr()")
+    if A.dim() != 2 or A.dense_dim() != 0:
+        raise ValueError(f"A must have two sparse dimensions and no others, got shape {tuple(A.shape)}")
+
+
+def check_rows(name: str, dense: Tensor, dim: int, rows: int, counted: str, device: torch.device) -> None:
+    """For the dense operand of a sparse product, whose `dim` is negative."""
+    if not isinstance(dense, Tensor):
+        typed(**{name: dense})
+    if dense.dim() < -dim or dense.shape[dim] != rows:
+        wanted = f"(..., {rows})" if dim == -1 else f"(..., {rows}, d)"
+        raise ValueError(f"{name} must have shape {wanted}, for A's {counted}, got {tuple(dense.shape)}")
+    if dense.device != device:
+        raise ValueError(f"A must be on the same device as {name}, {dense.device}, got {device}")
+
+
+def csr_arrays(A: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    if A.layout != torch.sparse_csr:
+        A = A.to_sparse_coo().coalesce().to_sparse_csr()
+    return A.crow_indices(), A.col_indices(), stored_values(A)
+
+
 def csr_operands(A: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """crow, col, values and x."""
-    typed(A=A, x=x)
-    layout, shape = A.layout, A.shape
-    if layout not in _SPARSE_LAYOUTS:
-        raise TypeError(f"A must be a sparse tensor, got layout {layout}; use A.to_sparse_csr()")
-    if len(shape) != 2 or A.dense_dim() != 0:
-        raise ValueError(f"A must have two sparse dimensions and no others, got shape {tuple(shape)}")
-    if x.shape != (shape[1],):
-        raise ValueError(f"x must have shape ({shape[1]},), for A's columns, got {tuple(x.shape)}")
+    check_sparse(A)
+    typed(x=x)
+    if x.shape != (A.shape[1],):
+        raise ValueError(f"x must have shape ({A.shape[1]},), for A's columns, got {tuple(x.shape)}")
     if A.device != x.device:
         raise ValueError(f"A must be on the same device as x, {x.device}, got {A.device}")
-    if layout != torch.sparse_csr:
-        A = A.to_sparse_coo().coalesce().to_sparse_csr()
-    return A.crow_indices(), A.col_indices(), A.values() if A.grad_fn is None else _values_of(A), x
+    return (*csr_arrays(A), x)
 
 
-def _values_of(A: Tensor) -> Tensor:
+def stored_values(A: Tensor) -> Tensor:
     """The values that A was built from, if it was: the backward of torch's constructor makes A dense."""
     node: Any = A.grad_fn
-    if node.name() == "SparseCompressedTensorBackward0" and not A.retains_grad:
+    if node is not None and node.name() == "SparseCompressedTensorBackward0" and not A.retains_grad:
         with contextlib.suppress(RuntimeError):  # they have been freed or changed
             return node._saved_values
     return A.values()

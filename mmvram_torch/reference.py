@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-_SINGLE_BOUND, _DOUBLE_BOUND = 2.0**-18, 2.0**-47
+SINGLE_BOUND, DOUBLE_BOUND = 2.0**-18, 2.0**-47
 _ROUNDINGS = 16
 """Either bound covers this many roundings four times over."""
 _UFUNCS: dict[str, Any] = {"prod": np.multiply, "max": np.maximum, "min": np.minimum}
@@ -40,7 +40,7 @@ def _is_double(dtype: torch.dtype) -> bool:
 
 def _expected(value: np.ndarray, magnitude: np.ndarray, *sources: Tensor) -> Expected:
     double = any(_is_double(source.dtype) for source in sources)
-    return Expected(value, magnitude, _DOUBLE_BOUND if double else _SINGLE_BOUND)
+    return Expected(value, magnitude, DOUBLE_BOUND if double else SINGLE_BOUND)
 
 
 def _size(values: np.ndarray) -> np.ndarray:
@@ -308,12 +308,44 @@ def revert(x_hat: Tensor, f_hat: Tensor, w: Tensor) -> Expected:
 
 
 def spmv(A: Tensor, x: Tensor) -> Expected:
-    A = A if A.layout == torch.sparse_csr else A.to_sparse_coo().coalesce().to_sparse_csr()
-    crow = widen(A.crow_indices())
+    crow, col, values = _entries(A)
     with np.errstate(invalid="ignore"):
-        terms = widen(A.values()) * widen(x)[widen(A.col_indices())]
+        terms = values * widen(x)[col]
     value, magnitude = (_total_segments(v, crow, len(crow) - 1) for v in (terms, _size(terms)))
     return _expected(value, magnitude, A, x)
+
+
+def _entries(A: Tensor) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    A = A if A.layout == torch.sparse_csr else A.to_sparse_coo().coalesce().to_sparse_csr()
+    return widen(A.crow_indices()), widen(A.col_indices()), widen(A.values())
+
+
+def spmm(A: Tensor, X: Tensor) -> Expected:
+    """Column by column, to hold one term an entry at a time."""
+    (crow, col, values), shape = _entries(A), (A.shape[0], X.shape[1])
+    value, magnitude = np.zeros(shape, np.result_type(values, widen(X))), np.zeros(shape)
+    for j, x in enumerate(widen(X).T):
+        with np.errstate(invalid="ignore"):
+            terms = values * x[col]
+        value[:, j], magnitude[:, j] = (_total_segments(v, crow, shape[0]) for v in (terms, _size(terms)))
+    return _expected(value, magnitude, A, X)
+
+
+def sddmm(A: Tensor, P: Tensor, Q: Tensor) -> Expected:
+    crow, col, _ = _entries(A)
+    with np.errstate(invalid="ignore"):
+        terms = widen(P).repeat(np.diff(crow), 0) * widen(Q)[col]
+        return _expected(terms.sum(1), _size(terms).sum(1), P, Q)
+
+
+def attention(
+    q: Tensor, k: Tensor, v: Tensor, allowed: Tensor, bias: Tensor | float = 0, scale: float | None = None
+) -> Tensor:
+    """In torch's float64, so that it can be differentiated. k and v may have fewer heads."""
+    q, k, v = (t.double().repeat_interleave(q.shape[-3] // t.shape[-3], -3) for t in (q, k, v))
+    scores = q @ k.mT * (q.shape[-1] ** -0.5 if scale is None else scale) + bias
+    attends = allowed.any(-1, keepdim=True)
+    return scores.masked_fill(~allowed, -torch.inf).where(attends, 0).softmax(-1).where(attends, 0) @ v
 
 
 def mismatch(got: Tensor, expected: Expected) -> str | None:

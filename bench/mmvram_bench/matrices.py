@@ -5,7 +5,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-_GLOBAL_BLOCKS = 2
+import mmvram_torch as mm
 
 
 def _with_values(structure: scipy.sparse.csr_array, seed: int) -> Tensor:
@@ -20,18 +20,9 @@ def _structure(rows: np.ndarray, columns: np.ndarray, n: int) -> scipy.sparse.cs
 
 
 def bigbird(n: int, block: int, random_blocks: int, seed: int = 0) -> Tensor:
-    """BigBird attention: two global block rows and columns, a window of three, and random further blocks."""
-    blocks, generator = n // block, np.random.default_rng(seed)
-    rows = [np.arange(blocks)] * _GLOBAL_BLOCKS
-    for row in range(_GLOBAL_BLOCKS, blocks):
-        chosen = {*range(_GLOBAL_BLOCKS), *range(row - 1, min(row + 2, blocks))}
-        wanted = min(len(chosen) + random_blocks, blocks)
-        while len(chosen) < wanted:
-            chosen.add(int(generator.integers(blocks)))
-        rows.append(np.array(sorted(chosen)))
-    starts, columns = np.cumsum([0, *map(len, rows)]), np.concatenate(rows)
-    tiles = np.ones((len(columns), block, block), bool)
-    return _with_values(scipy.sparse.bsr_array((tiles, columns, starts), shape=(n, n)).tocsr(), seed)
+    A = mm.patterns.bigbird(n, block, random_blocks=random_blocks, seed=seed).to_csr(torch.float32)
+    A.values().normal_(generator=torch.Generator().manual_seed(seed))
+    return A
 
 
 def power_law(n: int, mean_row: int, seed: int = 0) -> Tensor:

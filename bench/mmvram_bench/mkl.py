@@ -1,4 +1,4 @@
-"""Intel MKL's SpMV as a peer, through its C interface: Python's wrappers keep no optimised matrix."""
+"""Intel MKL's SpMV and SpMM as a peer, through its C interface: Python's wrappers keep no optimised matrix."""
 
 import ctypes
 import ctypes.util
@@ -11,7 +11,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-_NOT_TRANSPOSED, _GENERAL, _ZERO_BASED = 10, 20, 0
+_NOT_TRANSPOSED, _GENERAL, _ZERO_BASED, _ROW_MAJOR = 10, 20, 0, 101
 _INT32_INTERFACE, _GNU_THREADS = 0, 3
 _EXPECTED_CALLS = 100_000
 
@@ -47,13 +47,13 @@ def _succeed(status: int) -> None:
 
 
 class Product:
-    """A @ x after `mkl_sparse_optimize`, for a float32 CSR tensor with int32 indices."""
+    """A @ x after `mkl_sparse_optimize`, for a float32 CSR tensor with int32 indices, and a vector or a matrix."""
 
     def __init__(self, A: Tensor, x: Tensor) -> None:
         library = _library()
         assert library is not None
         library.MKL_Set_Num_Threads(torch.get_num_threads())
-        self._inputs, self._out = (A, x), torch.full((A.shape[0],), torch.nan)
+        self._inputs, self._out = (A, x), torch.full((A.shape[0], *x.shape[1:]), torch.nan)
         crow, handle, general = A.crow_indices(), ctypes.c_void_p(), _Description(_GENERAL)
         *arrays, vector, out = (
             ctypes.c_void_p(tensor.data_ptr())
@@ -61,12 +61,20 @@ class Product:
         )
         _succeed(library.mkl_sparse_s_create_csr(ctypes.byref(handle), _ZERO_BASED, *A.shape, *arrays))
         weakref.finalize(self, library.mkl_sparse_destroy, handle)
-        _succeed(library.mkl_sparse_set_mv_hint(handle, _NOT_TRANSPOSED, general, _EXPECTED_CALLS))
-        _succeed(library.mkl_sparse_optimize(handle))
         one, zero = ctypes.c_float(1), ctypes.c_float(0)
-        self._multiply = functools.partial(
-            library.mkl_sparse_s_mv, _NOT_TRANSPOSED, one, handle, general, vector, zero, out
-        )
+        if x.dim() == 1:
+            _succeed(library.mkl_sparse_set_mv_hint(handle, _NOT_TRANSPOSED, general, _EXPECTED_CALLS))
+            multiply, operands = library.mkl_sparse_s_mv, [vector, zero, out]
+        else:
+            width = x.shape[1]
+            _succeed(
+                library.mkl_sparse_set_mm_hint(
+                    handle, _NOT_TRANSPOSED, general, _ROW_MAJOR, width, _EXPECTED_CALLS
+                )
+            )
+            multiply, operands = library.mkl_sparse_s_mm, [_ROW_MAJOR, vector, width, width, zero, out, width]
+        _succeed(library.mkl_sparse_optimize(handle))
+        self._multiply = functools.partial(multiply, _NOT_TRANSPOSED, one, handle, general, *operands)
 
     def __call__(self) -> Tensor:
         _succeed(self._multiply())

@@ -15,6 +15,9 @@ from torch import Tensor
 
 UNITS = ("auto", "mmu", "vector")
 TILE_SIZES = (16, 32, 64, 128)
+BLOCK_SIDES = (16, 32, 64)
+"""Of attention's blocks. A row of one has a bit for each position, in an int64."""
+LARGEST_BLOCK = BLOCK_SIDES[-1]
 SCAN_OPERATORS = ("sum", "prod", "max", "min")
 REVSPEC_VARIANTS = ("circuit", "simple", "vector")
 
@@ -127,6 +130,50 @@ class Csr(NamedTuple):
     values: Tensor
 
 
+class Layout(NamedTuple):
+    """What a back end found in a matrix's structure. Another back end ignores it.
+
+    A *panel* is a run of rows with the same columns, or with each row's columns one further right. Its values
+    are a dense matrix where they lie, and only its first row's indices need be read.
+    """
+
+    tiles: Tensor
+    """The work, in even shares. A long row is cut into pieces, whose sums are joined afterwards."""
+    panels: Tensor | None
+    """On the CPU alone."""
+    height: int
+    """The most rows in a panel's tile, or 0 if panels would not speed up SpMV."""
+    slots: int
+    """How many rows of sums the pieces make."""
+    run: int
+    """Every row's length is a multiple of it."""
+
+
+class Blocks(NamedTuple):
+    """An attention pattern as square blocks, listed for each block of queries, or else for each of keys."""
+
+    starts: Tensor
+    """[own blocks + 1] int64: where each one's list starts in `others`."""
+    others: Tensor
+    """[pairs, 2] int32: a block on the other side, and its row of `masks`, or -1 if every pair attends."""
+    masks: Tensor
+    """[partial blocks, side] int64: for each own position, a bit for each of the other block's."""
+
+
+class Attention(NamedTuple):
+    """Each tensor is [batch, heads, length, features], with contiguous features. k and v may share heads."""
+
+    q: Tensor
+    k: Tensor
+    v: Tensor
+    mask: Tensor | None
+    """[batch, heads, queries, keys] with any strides: bool, or floats to add, of which -inf excludes."""
+    dropout_keys: Tensor | None
+    """[batch, heads, queries, 2] int32, contiguous: see `dropout`."""
+    scale: float
+    dropout_p: float
+
+
 class Unsized(NamedTuple):
     """An output whose length depends on data. The back end counts it, then calls `allocate` once."""
 
@@ -189,6 +236,28 @@ class Launchers(Protocol):
 
         Each of the batch is contiguous, in `x` and in the values.
         """
+
+    def analyse(self, crow: Tensor, col: Tensor, columns: int) -> Layout:
+        """It waits for a GPU. Columns that do not rise along each row count as bad."""
+
+    def spmm(self, matrix: Csr, x: Tensor, out: Tensor, layout: Layout | None, choice: KernelChoice) -> None:
+        """As `spmv` with real values, for contiguous rows of any width. `out` is contiguous."""
+
+    def sddmm(self, matrix: Csr, p: Tensor, q: Tensor, layout: Layout | None, choice: KernelChoice) -> None:
+        """Writes the matrix's contiguous real values, from p [batch, rows, d] and q [batch, columns, d]."""
+
+    def attend(self, inputs: Attention, by_query: Blocks, out: Tensor, statistics: Tensor) -> None:
+        """`statistics` [batch, heads, queries, 2] gets each row's top score, and 1 / Σ exp(score - top)."""
+
+    def attend_backward(
+        self,
+        inputs: Attention,
+        blocks: tuple[Blocks, Blocks],
+        grad: Tensor,
+        statistics: Tensor,
+        gradients: tuple[Tensor, Tensor, Tensor],
+    ) -> None:
+        """`blocks` are by query and by key. `statistics` has a third entry, the row of grad times out's."""
 
     # The paper's steps, one launch each. A *block* is s elements along n; the last may be short.
 

@@ -25,6 +25,18 @@ def empty(like: torch.Tensor, shape: Sequence[int], dtype: torch.dtype) -> torch
     return tensor
 
 
+def distinct(tensor: torch.Tensor) -> torch.Tensor:
+    """A view without the repeats that `expand` made."""
+    if 0 not in tensor.stride():
+        return tensor
+    return tensor[tuple(slice(None) if stride else slice(1) for stride in tensor.stride())]
+
+
+def converted(tensor: torch.Tensor, dtype: torch.dtype) -> torch.Tensor:
+    """`tensor.to(dtype)`, but what is expanded stays so."""
+    return tensor if tensor.dtype == dtype else distinct(tensor).to(dtype).expand(tensor.shape)
+
+
 def constant(like: torch.Tensor, value: complex, dtype: torch.dtype) -> torch.Tensor:
     """A 0-d tensor, never to be written. On the CPU it is shared, so that a call's recipe can hold it."""
     if like.is_cpu:

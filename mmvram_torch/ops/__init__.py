@@ -1,6 +1,7 @@
 """The `torch.ops.mmvram` operators. Importing registers them, with their derivatives."""
 
 from mmvram_torch.ops import (  # noqa: F401
+    attention,
     compress,
     conversions,
     derivatives,
@@ -15,5 +16,6 @@ from mmvram_torch.ops import (  # noqa: F401
     scan,
     segmented_sum,
     softmax,
+    sparse_products,
     spmv,
 )

@@ -6,7 +6,7 @@ single-level function serves one transform at a time, and leaves the others to t
 
 import functools
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, NoReturn
 
 import torch
 from torch import Tensor
@@ -28,7 +28,8 @@ class Outline(NamedTuple):
 class Rule:
     """An op's derivatives, written with ops, so that they can be differentiated again.
 
-    The call's arguments are attributes, by their names in the schema, and so is its `result`.
+    The call's arguments are attributes, by their names in the schema, and so is its `result`. Any further
+    ones are `result_1` and so on, and have no derivative.
     """
 
     by_op: ClassVar[dict[str, type["Rule"]]] = {}
@@ -52,6 +53,9 @@ class Rule:
 
     def backward(self, grad: Tensor) -> tuple[Tensor | None, ...]:
         """A gradient for each of `inputs` that is `needed`. It may be broadcast, wider, or complex."""
+        self.refuse()
+
+    def refuse(self) -> NoReturn:
         raise NotImplementedError(f"{self.op_called} has no derivative; detach its input")
 
     def forward(self, *tangents: Any) -> Tensor:
@@ -126,8 +130,10 @@ class _Function(_SingleLevelFunction):
 
     @classmethod
     def forward(cls, ctx: Any, run: Callable[[], Tensor], kwargs: dict[str, Any], *args: Any) -> Tensor:
-        result = run()
+        returned = run()
+        result, *further = returned if isinstance(returned, tuple) else (returned,)
         ctx.arguments = bind(cls.op, args, kwargs) | {"result": result}
+        ctx.arguments |= {f"result_{i}": tensor for i, tensor in enumerate(further, 1)}
         dropped = {*cls.rule.inputs, "result"} - {*cls.rule(cls.op, ctx.arguments).keeps()}
         tensors = {name: value for name, value in ctx.arguments.items() if isinstance(value, Tensor)}
         kept = {name: tensor for name, tensor in tensors.items() if name not in dropped}
@@ -138,10 +144,12 @@ class _Function(_SingleLevelFunction):
         ctx.set_materialize_grads(False)
         if not _has_derivative(result):
             ctx.mark_non_differentiable(result)
-        return result
+        return returned
 
     @classmethod
-    def backward(cls, ctx: Any, grad: Tensor | None) -> tuple[Tensor | None, ...]:
+    def backward(cls, ctx: Any, grad: Tensor | None, *further: Tensor | None) -> tuple[Tensor | None, ...]:
+        if any(other is not None for other in further):
+            cls.rule(cls.op, ctx.arguments).refuse()
         wanted = dict(zip(ctx.arguments, ctx.needs_input_grad[2:], strict=False))
         needed, gradients = frozenset(name for name in wanted if wanted[name]), {}
         if grad is not None:

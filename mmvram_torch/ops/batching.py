@@ -10,7 +10,7 @@ from mmvram_torch.ops.checks import wrap_dim
 
 _INDICES = frozenset(
     ("flags", "offsets", "lengths", "ids", "mask", "index", "crow", "col", "f_hat", "f_bar", "mask_hat")
-)
+) | {"tiles", "panels"}
 _TAKE_FLAGS_PER_LANE = ("segmented_scan", "linear_recurrence")
 
 
@@ -51,11 +51,15 @@ def run(op: Any, size: int, arguments: dict[str, Any], dims: dict[str, int | Non
 
 
 def _rule_for(batch: _Batch) -> Callable[[_Batch], Tensor]:
+    if batch.name.startswith("_attention"):
+        return _attention
     own_segments = batch.batched & _INDICES
     if own_segments and not (own_segments == {"flags"} and batch.name in _TAKE_FLAGS_PER_LANE):
         return _one_by_one
     if batch.name in ("spmv", "_spmv"):
         return _sparse_product
+    if batch.name.endswith(("spmm", "sddmm")):
+        return _matrix_product
     if "col" in batch.arguments:  # the paper's SpMV takes vectors alone
         return _one_by_one
     if batch.name == "linear_recurrence":
@@ -139,3 +143,27 @@ def _sparse_product(batch: _Batch) -> Tensor:
         operands[name] = tensor
     result = torch.ops.mmvram._spmv(**batch.arguments | operands)
     return result.unflatten(0, (batch.size, *inner)) if inner else result
+
+
+def _matrix_product(batch: _Batch) -> Tensor:
+    """These ops broadcast their own leading dimensions, so the batch goes before those."""
+    batch.call_sample()
+    inner = {name: batch.sample(name).dim() - (1 if name == "values" else 2) for name in batch.data}
+    spaced = {name: (slice(None), *[None] * (max(inner.values()) - inner[name])) for name in batch.batched}
+    return batch.call(**{name: batch.arguments[name][index] for name, index in spaced.items()})
+
+
+def _attention(batch: _Batch) -> Any:
+    """The batch joins the call's own."""
+    if "runs" in batch.batched:
+        raise ValueError("under vmap, every call of sparse_attention must have the same pattern")
+    own, mask = batch.sample("q").shape[0], batch.sample("mask")
+    names = [name for name, value in batch.arguments.items() if isinstance(value, Tensor) and name != "runs"]
+    of_mask = batch.arguments.get("of_mask", False)
+    if mask is not None and mask.shape[0] == 1 and "mask" not in batch.batched and not of_mask:
+        names.remove("mask")
+    results = batch.call(
+        **{name: batch.whole(name).expand(-1, own, -1, -1, -1).flatten(0, 1) for name in names}
+    )
+    results = [result.view(batch.size, own, *result.shape[1:]) for result in results]
+    return (*results[:3], results[3].sum_to_size(batch.size, *mask.shape)) if of_mask else tuple(results)

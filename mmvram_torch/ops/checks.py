@@ -17,6 +17,7 @@ DATA_TYPES = INTEGERS | FLOATS | COMPLEXES
 WIDE_UNSIGNED = frozenset({torch.uint16, torch.uint32, torch.uint64})
 REAL_TYPES = INTEGERS | FLOATS
 FLAG_TYPES = INTEGERS | WIDE_UNSIGNED
+MASK_TYPES = FLOATS | {torch.bool}
 INDEX_TYPES = frozenset({torch.int32, torch.int64})
 
 _DESCRIPTIONS = {
@@ -26,6 +27,7 @@ _DESCRIPTIONS = {
     FLOATS | COMPLEXES: "a float of 16 to 64 bits or complex",
     FLAG_TYPES: "bool or an integer type",
     INTEGERS: "bool, uint8 or a signed integer",
+    MASK_TYPES: "bool or a float of 16 to 64 bits",
     INDEX_TYPES: "int32 or int64",
 }
 

@@ -89,6 +89,6 @@ def check_crow_values(crow: Tensor, stored: int) -> None:
         raise ValueError(f"crow must run from 0 to the {stored} stored values, got {ends}")
 
 
-def check_col_values(col: Tensor, columns: int) -> None:
+def check_col_values(col: Tensor, columns: int, counted: str = "the length of x") -> None:
     if (i := first_where((col < 0) | (col > min(columns - 1, torch.iinfo(col.dtype).max)))) is not None:
-        raise IndexError(f"col must be in [0, {columns}), the length of x, got {entry('col', col, i)}")
+        raise IndexError(f"col must be in [0, {columns}), {counted}, got {entry('col', col, i)}")

@@ -13,6 +13,7 @@ from torch._C._dynamo import eval_frame
 from torch._C._functorch import _add_batch_dim, _unwrap_batched
 from torch._functorch.pyfunctorch import retrieve_current_functorch_interpreter
 from torch.autograd import forward_ad
+from torch.utils._pytree import tree_map
 
 from mmvram_torch.ops import autograd, batching, replay
 
@@ -39,21 +40,30 @@ def never_traced(function: Body) -> Body:
 
 
 def define(
-    name: str, arguments: str, *, has_out: bool = False, syncs: bool = False
+    name: str,
+    arguments: str,
+    *,
+    has_out: bool = False,
+    syncs: bool = False,
+    plans: bool = False,
+    results: int = 1,
 ) -> Callable[[Body], Body]:
     """Registers `body(launch, *schema_arguments)` as an op, and with `has_out` as its `.out` overload too.
 
     `launch` is false for meta and fake tensors: the body then checks shapes and allocates, and runs nothing.
-    `syncs` marks an op whose output size may depend on data. Results must be contiguous.
+    `syncs` marks an op whose output size may depend on data, and `plans` one whose first call on a
+    structure may wait for the GPU. Results must be contiguous.
     """
     tags = [torch.Tag.dynamic_output_shape, torch.Tag.cudagraph_unsafe] if syncs else []
+    tags += [torch.Tag.cudagraph_unsafe] if plans else []
+    returned = "Tensor" if results == 1 else f"({', '.join(['Tensor'] * results)})"
 
     def register(body: Body) -> Body:
-        _LIBRARY.define(f"{name}({arguments}) -> Tensor", tags=[*tags, torch.Tag.pt2_compliant_tag])
+        _LIBRARY.define(f"{name}({arguments}) -> {returned}", tags=[*tags, torch.Tag.pt2_compliant_tag])
         packet, _, overload = name.partition(".")
         op = getattr(getattr(torch.ops.mmvram, packet), overload or "default")
         launch = _untracked(functools.partial(never_traced(body), True))
-        replay.bodies[op], on_cpu = launch, never_traced(replay.replaying(launch))
+        replay.bodies[op], on_cpu = launch, never_traced(replay.replaying(launch)) if results == 1 else launch
         _implement(op, body, _autograd_kernel(op, {_CPU: on_cpu, _CUDA: launch}))
         _LIBRARY.impl(op, on_cpu, "CPU")
         _LIBRARY.impl(op, functools.partial(_vmap_kernel, op), "FuncTorchBatched")
@@ -120,7 +130,7 @@ def _vmap_kernel(op: Any, /, *args: Any, **kwargs: Any) -> Tensor:
         if all(dim is None for dim in dims.values()):
             return op(*args, **kwargs)
         result = batching.run(op, interpreter.batch_size(), arguments, dims)
-    return _add_batch_dim(result, 0, level)
+    return tree_map(lambda tensor: _add_batch_dim(tensor, 0, level), result)
 
 
 def _untracked(kernel: Callable[..., Tensor]) -> Callable[..., Tensor]:

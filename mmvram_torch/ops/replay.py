@@ -28,7 +28,7 @@ _QUERIES = frozenset(
 )
 _VIEWS = frozenset(
     {"__getitem__", "as_strided", "view", "view_as_real", "expand", "unsqueeze", "transpose", "reshape"}
-    | {"contiguous", "to", "bool"}
+    | {"squeeze", "contiguous", "to", "bool"}
 )
 _OPTION_TYPES = frozenset({type(None), bool, int, str, torch.dtype})
 

@@ -69,6 +69,14 @@ def in_runs(call: Call, indices: Any, at: Int, largest: Int, run: Any) -> Any:
     return _holds_in_group(builder, at, test)
 
 
+@instruction(types.boolean)
+def vector_within(call: Call, indices: Any, at: Int, largest: Int) -> Any:
+    """Whether `gather` may load one vector, an element at a time."""
+    builder = call.builder
+    bits = builder.bitcast(_within(builder, _load(builder, indices, at), largest), ir.IntType(LANES))
+    return builder.icmp_unsigned("==", bits, bits.type(-1))
+
+
 @instruction(vector_of)
 def gather(call: Call, data: Any, indices: Any, at: Int, run: Any) -> Any:
     """By plain loads of `run` elements, a constant: they beat the gather instruction."""

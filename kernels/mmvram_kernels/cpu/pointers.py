@@ -81,12 +81,21 @@ def prefetch(call: Call, address: Int) -> None:
     _prefetch(call.builder, address)
 
 
+def _prefetch_elements(call: Call, data: Any, distance: int) -> None:
+    for line in range(0, call.types[1].literal_value * call.types[0].dtype.bitwidth // 8, CACHE_LINE):
+        _prefetch(call.builder, call.builder.add(call.builder.ptrtoint(data, I64), I64(distance + line)))
+
+
+@instruction(types.void)
+def prefetch_these(call: Call, data: Any, count: Any) -> None:
+    """Prefetches `count` elements, a constant."""
+    _prefetch_elements(call, data, 0)
+
+
 @instruction(types.void)
 def prefetch_run(call: Call, data: Any, count: Any) -> None:
     """Prefetches what a loop that is reading these `count` elements, a constant, will soon reach."""
-    address = call.builder.add(call.builder.ptrtoint(data, I64), I64(_PREFETCH_DISTANCE))
-    for line in range(0, call.types[1].literal_value * call.types[0].dtype.bitwidth // 8, CACHE_LINE):
-        _prefetch(call.builder, call.builder.add(address, I64(line)))
+    _prefetch_elements(call, data, _PREFETCH_DISTANCE)
 
 
 @instruction(lambda _, template: template)

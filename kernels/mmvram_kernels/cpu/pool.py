@@ -28,7 +28,7 @@ from mmvram_kernels.interface import BadIndexError
 
 # Waking a thread costs about as much as processing this many elements.
 _WORK_PER_THREAD = 32768
-_CLAIMED, _FINISHED, _FAULT = range(3)
+_CLAIMED, _FINISHED, _FAULT, _ARRIVED = range(4)
 
 journal: ContextVar[Any] = ContextVar("mmvram_journal", default=None)
 """A `recipes.Journal`. Launchers must get their memory, and read any, through this module."""
@@ -104,6 +104,12 @@ def run(body: Any, job: tuple, work: int, *constants: compiler.Constant) -> None
         raise RuntimeError("torch's thread pool failed to run a kernel")
     if context[_FAULT]:
         raise BadIndexError
+
+
+@inlined
+def thread_number(control: Any) -> int:
+    """Under torch's thread count. A worker may ask once."""
+    return fetch_add(control, _ARRIVED, 1)
 
 
 @inlined

@@ -39,9 +39,16 @@ def first_lanes(builder: Any, count: Any) -> Any:
     return builder.icmp_signed("<", integers(range(LANES)), broadcast(builder, builder.trunc(count, I32)))
 
 
-def _suffix(value: Any) -> str:
+def suffix(value: Any) -> str:
     lanes = f"v{LANES}" if isinstance(value.type, ir.VectorType) else ""
     return f"{lanes}{'f' if is_float(value) else 'i'}{bit_width(value.type)}"
+
+
+def fused(builder: Any, a: Any, b: Any, c: Any) -> Any:
+    """a * b + c, for numbers or vectors, with one rounding where the CPU can."""
+    if not is_float(a):
+        return builder.add(builder.mul(a, b), c)
+    return declared(builder, f"llvm.fmuladd.{suffix(a)}", a.type, a, b, c)
 
 
 @instruction(lambda data: data.dtype)
@@ -78,14 +85,14 @@ def load_first(call: Call, data: Any, index: Int, count: Int) -> Any:
     """Touches only `count` elements; the other lanes are zero."""
     builder, zeros = call.builder, constant(call.result, 0)
     operands = vector_at(builder, data, index, call.result), I32(1), first_lanes(builder, count), zeros
-    return declared(builder, f"llvm.masked.load.{_suffix(zeros)}.p0", call.result, *operands)
+    return declared(builder, f"llvm.masked.load.{suffix(zeros)}.p0", call.result, *operands)
 
 
 @instruction(types.void)
 def store_first(call: Call, data: Any, index: Int, count: Int, vector: Any) -> None:
     builder = call.builder
     operands = vector, vector_at(builder, data, index, vector.type), I32(1), first_lanes(builder, count)
-    declared(builder, f"llvm.masked.store.{_suffix(vector)}.p0", ir.VoidType(), *operands)
+    declared(builder, f"llvm.masked.store.{suffix(vector)}.p0", ir.VoidType(), *operands)
 
 
 @inlined
@@ -119,10 +126,7 @@ def multiply(call: Call, a: Any, b: Any) -> Any:
 
 @instruction(like_first)
 def multiply_add(call: Call, a: Any, b: Any, c: Any) -> Any:
-    """a * b + c, for numbers or vectors, fused where the CPU can."""
-    if not is_float(a):
-        return call.builder.add(call.builder.mul(a, b), c)
-    return declared(call.builder, f"llvm.fmuladd.{_suffix(a)}", a.type, a, b, c)
+    return fused(call.builder, a, b, c)
 
 
 @instruction(like_first)

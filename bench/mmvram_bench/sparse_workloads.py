@@ -1,0 +1,140 @@
+"""Planned sparse products and sparse attention, in fp32, beside their peers."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+import mmvram_torch as mm
+from mmvram_bench import mkl
+from mmvram_bench.workloads import Run, Workload, our_units
+from mmvram_torch import reference
+
+HEADS, HEAD_WIDTH, BLOCK, RANDOM_BLOCKS = 8, 64, 64, 2
+_BSR_SIDES = (64, 32, 16, 8, 4, 2)
+# Of the largest output. The contract gives no bound for attention.
+_ATTENTION_TOLERANCE = 2.0**-16
+
+
+def _random(shape: tuple[int, ...], device: torch.device, seed: int = 0) -> Tensor:
+    return torch.randn(shape, generator=torch.Generator().manual_seed(seed)).to(device)
+
+
+def _single(matrix: Tensor) -> Tensor:
+    """As fp32 with int32 indices, which suit every peer. Of complex values, the real parts."""
+    values = matrix.values().real if matrix.is_complex() else matrix.values()
+    arrays = matrix.crow_indices().int(), matrix.col_indices().int(), values.float().contiguous()
+    return torch.sparse_csr_tensor(*arrays, matrix.shape, check_invariants=False)
+
+
+def _as_scipy(A: Tensor) -> scipy.sparse.csr_array:
+    return scipy.sparse.csr_array(
+        (A.values().numpy(), A.col_indices().numpy(), A.crow_indices().numpy()), A.shape
+    )
+
+
+def _block_peer(A: Tensor, dense: Tensor) -> dict[str, Run]:
+    """On a GPU, the product with the largest blocks that hold no zeros."""
+    for side in _BSR_SIDES if dense.is_cuda else ():
+        if (
+            not any(size % side for size in A.shape)
+            and (blocks := _as_scipy(A).tobsr((side, side))).nnz == A._nnz()
+        ):
+            arrays = (
+                torch.from_numpy(array).to(dense.device)
+                for array in (blocks.indptr, blocks.indices, blocks.data)
+            )
+            return {"torch BSR": partial(torch.matmul, torch.sparse_bsr_tensor(*arrays, size=A.shape), dense)}
+    return {}
+
+
+def _product(A: Tensor, dense: Tensor, ours: Callable[..., Tensor]) -> Workload:
+    wide, numbers = _as_scipy(A).astype(np.float64), reference.widen(dense)
+    expected = reference.Expected(wide @ numbers, abs(wide) @ np.abs(numbers), reference.SINGLE_BOUND)
+    placed = A.to(dense.device)
+    peers = {
+        "torch CSR": partial(torch.mv if dense.dim() == 1 else torch.mm, placed, dense),
+        **_block_peer(A, dense),
+    }
+    if dense.is_cpu and mkl.version():
+        peers["MKL, optimised"] = mkl.Product(A, dense)
+    moved = A.values().nbytes + dense.nbytes + 4 * expected.value.size
+    planned = mm.SparseMatrix(placed)
+    runs = our_units(dense.device, partial(ours, planned, dense))
+    # The operator is what users call, and has no `unit`.
+    return Workload(
+        dense.device, expected, moved, runs if dense.is_cuda else {"mmvram": lambda: planned @ dense}, peers
+    )
+
+
+def planned_spmv(matrix: Tensor, device: torch.device) -> Workload:
+    A = _single(matrix)
+    x = _random((A.shape[1],), device)
+    workload = _product(A, x, mm.spmv)
+    if x.is_cpu:
+        workload.peers["SciPy CSR"] = partial(_as_scipy(A).dot, x.numpy())
+    return workload
+
+
+def spmm(matrix: Tensor, columns: int, device: torch.device) -> Workload:
+    A = _single(matrix)
+    X = _random((A.shape[1], columns), device)
+    workload = _product(A, X, mm.spmm)
+    crow, col, values = (array.to(device) for array in (A.crow_indices(), A.col_indices(), A.values()))
+    workload.peers["embedding_bag"] = partial(
+        functional.embedding_bag,
+        col,
+        X,
+        crow,
+        mode="sum",
+        per_sample_weights=values,
+        include_last_offset=True,
+    )
+    return workload
+
+
+def _flex_attention(allowed: Tensor) -> Callable[..., Tensor]:
+    from torch.nn.attention import flex_attention as flex
+
+    blocks, tokens = allowed[::BLOCK, ::BLOCK].contiguous(), len(allowed)
+    block_mask = flex.create_block_mask(
+        lambda batch, head, query, key: blocks[query // BLOCK, key // BLOCK],
+        None,
+        None,
+        tokens,
+        tokens,
+        device=allowed.device,
+        BLOCK_SIZE=BLOCK,
+    )
+    # A GPU's default tiles are larger than the blocks.
+    tiles = dict.fromkeys(("BLOCK_M", "BLOCK_N"), BLOCK) if allowed.is_cuda else None
+    return partial(
+        torch.compile(flex.flex_attention, dynamic=False), block_mask=block_mask, kernel_options=tiles
+    )
+
+
+def attention(tokens: int, backward: bool, device: torch.device) -> Workload:
+    """With `backward`, a call takes both passes and all three gradients, and gives that of k."""
+    pattern = mm.patterns.bigbird(tokens, BLOCK, random_blocks=RANDOM_BLOCKS)
+    *inputs, grad = (_random((1, HEADS, tokens, HEAD_WIDTH), device, seed) for seed in range(4))
+    allowed = pattern.to_dense().to(device)
+
+    def call(attend: Callable[..., Tensor], heads: slice = slice(None)) -> Tensor:
+        operands = [tensor[:, heads].detach().requires_grad_(backward) for tensor in inputs]
+        out = attend(*operands)
+        return torch.autograd.grad(out, operands, grad[:, heads].to(out.dtype))[1] if backward else out
+
+    oracle = partial(reference.attention, allowed=allowed)
+    value = np.concatenate([reference.widen(call(oracle, slice(head, head + 1))) for head in range(HEADS)], 1)
+    expected = reference.Expected(value, np.full(value.shape, np.abs(value).max()), _ATTENTION_TOLERANCE)
+    ours: dict[str, Run] = {"mmvram": partial(call, partial(mm.sparse_attention, pattern=pattern))}
+    peers: dict[str, Run] = {
+        "masked SDPA": partial(call, partial(functional.scaled_dot_product_attention, attn_mask=allowed))
+    }
+    if device.type == "cuda" or not backward:  # it has no backward pass on a CPU
+        peers["compiled FlexAttention"] = partial(call, _flex_attention(allowed))
+    return Workload(device, expected, (8 if backward else 4) * grad.nbytes, ours, peers)

@@ -1,0 +1,137 @@
+"""A set of (query, key) pairs as runs of consecutive keys, and the forms in which kernels take it.
+
+Runs are an int64 [r, 2] array of [start, stop) in the rows laid end to end. Each row is followed by one unused
+position, so that no run spans two. They are sorted, and neither empty nor touching.
+"""
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+
+from mmvram_kernels.interface import BLOCK_SIDES, Blocks
+
+Shape = tuple[int, int]
+
+# Per pair, the fused kernel is about this many times as fast as SDDMM, softmax and SpMM.
+_FUSED_LEAD = 4
+# A block's own set-up costs about as much as this many more of its rows.
+_BLOCK_OVERHEAD = 12
+
+
+def covered(starts: np.ndarray, stops: np.ndarray, times: int = 1) -> np.ndarray:
+    """What at least `times` of any runs cover."""
+    real = starts < stops
+    starts, stops = np.sort(starts[real], kind="stable")[times - 1 :], np.sort(stops[real], kind="stable")
+    stops = stops[: len(starts)]  # the i-th stop ends what the i-th start and `times` - 1 more cover
+    starts, stops = starts[starts < stops], stops[starts < stops]
+    apart = np.ones(len(starts) + 1, bool)
+    apart[1:-1] = starts[1:] > stops[:-1]
+    return np.stack([starts[apart[:-1]], stops[apart[1:]]], 1).astype(np.int64)
+
+
+def of_ranges(rows: ArrayLike, first: ArrayLike, stop: ArrayLike, keys: int, times: int = 1) -> np.ndarray:
+    """The three broadcast. Ranges may overlap, and are cut off at the edges."""
+    row, low, high = (array.ravel().astype(np.int64) for array in np.broadcast_arrays(rows, first, stop))
+    return covered(row * (keys + 1) + low.clip(0, keys), row * (keys + 1) + high.clip(0, keys), times)
+
+
+def ranges_of(runs: np.ndarray, keys: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    rows, first = np.divmod(runs[:, 0], keys + 1)
+    return rows, first, first + (runs[:, 1] - runs[:, 0])
+
+
+def combined(lists: list[np.ndarray], times: int) -> np.ndarray:
+    starts, stops = np.concatenate(lists).T
+    return covered(starts, stops, times)
+
+
+def causal(shape: Shape, offset: int = 0) -> np.ndarray:
+    rows = np.arange(shape[0])
+    return of_ranges(rows, 0, rows + offset + 1, shape[1])
+
+
+def size_of(runs: np.ndarray) -> int:
+    return int((runs[:, 1] - runs[:, 0]).sum())
+
+
+def check(runs: np.ndarray, shape: Shape) -> None:
+    edges = runs.ravel()
+    if runs.dtype != np.int64 or runs.ndim != 2 or runs.shape[1] != 2:
+        raise ValueError(f"runs must be int64 [r, 2], got {runs.dtype} {list(runs.shape)}")
+    rows, _, stop = ranges_of(runs, shape[1])
+    if (
+        (edges[1:] <= edges[:-1]).any()
+        or (rows < 0).any()
+        or (rows >= shape[0]).any()
+        or (stop > shape[1]).any()
+    ):
+        raise ValueError(
+            f"runs must be sorted, apart, and within the rows of a {shape[0]} × {shape[1]} pattern"
+        )
+
+
+def _spread(first: np.ndarray, stop: np.ndarray, dtype: type = np.int64) -> np.ndarray:
+    """Every number of each range."""
+    counts = stop - first
+    numbers = np.repeat((first - (counts.cumsum() - counts)).astype(dtype), counts)
+    numbers += np.arange(len(numbers), dtype=dtype)
+    return numbers
+
+
+def as_csr(runs: np.ndarray, shape: Shape) -> tuple[torch.Tensor, torch.Tensor]:
+    (rows, first, stop), index = (
+        ranges_of(runs, shape[1]),
+        np.int32 if max(size_of(runs), *shape) < 2**31 else np.int64,
+    )
+    crow = np.concatenate([[0], (stop - first).cumsum()])[np.searchsorted(rows, np.arange(shape[0] + 1))]
+    return torch.from_numpy(crow.astype(index)), torch.from_numpy(_spread(first, stop, index))
+
+
+def _touched(runs: np.ndarray, keys: int, side: int) -> np.ndarray:
+    """The runs of the blocks that hold any pair."""
+    rows, first, stop = ranges_of(runs, keys)
+    return of_ranges(rows // side, first // side, -(-stop // side), -(-keys // side))
+
+
+def block_side(runs: np.ndarray, keys: int) -> int | None:
+    """The side at which blocks serve a pattern best, or None if they would be mostly empty."""
+    pairs = {side: size_of(_touched(runs, keys, side)) * side * side for side in BLOCK_SIDES}
+    dense_enough = [side for side in BLOCK_SIDES if pairs[side] <= _FUSED_LEAD * size_of(runs)]
+    return min(dense_enough, key=lambda side: pairs[side] * (1 + _BLOCK_OVERHEAD / side), default=None)
+
+
+def as_blocks(runs: np.ndarray, shape: Shape, side: int) -> tuple[Blocks, Blocks]:
+    """By query and by key."""
+    (rows, first, stop), (height, width) = ranges_of(runs, shape[1]), (-(-length // side) for length in shape)
+    blocks = _spread(*_touched(runs, shape[1], side).T)
+    full = _spread(*of_ranges(rows // side, -(-first // side), stop // side, width, times=side).T)
+    is_partial = np.ones(len(blocks), bool)
+    is_partial[np.searchsorted(blocks, full)] = False
+    partial, origin = blocks[is_partial], rows // side * (width + 1)
+
+    # Each run sets bits in the partial blocks that it meets.
+    low, high = (
+        np.searchsorted(partial, origin + first // side),
+        np.searchsorted(partial, origin - (-stop // side)),
+    )
+    run, met = np.repeat(np.arange(len(runs)), high - low), _spread(low, high)
+    corner = partial[met] % (width + 1) * side
+    begin, end = ((edge[run] - corner).clip(0, side).astype(np.uint64) for edge in (first, stop))
+    masks = np.zeros((len(partial), side), np.uint64)
+    np.add.at(masks, (met, rows[run] % side), ~np.uint64(0) >> (np.uint64(64) - (end - begin)) << begin)
+
+    flipped, positions = np.zeros_like(masks), np.arange(side, dtype=np.uint64)
+    for i in positions:
+        flipped |= (masks[:, i, None] >> positions & np.uint64(1)) << i
+    (query, key), bits = np.divmod(blocks, width + 1), np.where(is_partial, is_partial.cumsum() - 1, -1)
+    by_key = np.argsort(key, kind="stable")
+    return _listed(query, key, bits, masks, height), _listed(
+        key[by_key], query[by_key], bits[by_key], flipped, width
+    )
+
+
+def _listed(own: np.ndarray, other: np.ndarray, bits: np.ndarray, masks: np.ndarray, count: int) -> Blocks:
+    starts, others = np.searchsorted(own, np.arange(count + 1)), np.stack([other, bits], 1).astype(np.int32)
+    # One spare row, since a kernel cannot take an empty tensor's address.
+    masks = np.concatenate([masks, np.zeros((1, masks.shape[1]), masks.dtype)]).view(np.int64)
+    return Blocks(*map(torch.from_numpy, (starts.astype(np.int64), others, masks)))

@@ -1,0 +1,287 @@
+"""Which keys each query attends to. A pattern is kept as runs of keys, so it never takes n × n memory."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mmvram_torch.ops import runs as run_lists
+from mmvram_torch.ops.index_values import check_sorted_from_zero
+from mmvram_torch.ops.structure import lasting
+from mmvram_torch.sparse.matrix import SparseMatrix
+
+__all__ = [
+    "Pattern",
+    "bigbird",
+    "block_diagonal",
+    "causal",
+    "from_mask",
+    "full",
+    "longformer",
+    "sliding_window",
+]
+
+FORMAT = 1
+"""Of a pickle."""
+_SHADES = "·░▒▓█"
+_MASK_ENTRIES_AT_ONCE = 1 << 24
+
+
+class Pattern:
+    """An immutable set of (query, key) pairs. `a | b` is a union, and `a & b` an intersection.
+
+    >>> print((sliding_window(4, 1) & causal(4)).draw())
+    █···
+    ██··
+    ·██·
+    ··██
+    """
+
+    def __init__(self, runs: np.ndarray, shape: tuple[int, int]) -> None:
+        """Use this module's functions. `ops.runs` defines the runs."""
+        run_lists.check(runs, shape)
+        with lasting():
+            self.runs = torch.from_numpy(runs)
+        self._array, self.shape, self.nnz = runs, shape, run_lists.size_of(runs)
+
+    def __or__(self, other: "Pattern") -> "Pattern":
+        return self.union(other) if isinstance(other, Pattern) else NotImplemented
+
+    def __and__(self, other: "Pattern") -> "Pattern":
+        return self.intersection(other) if isinstance(other, Pattern) else NotImplemented
+
+    def union(self, *others: "Pattern") -> "Pattern":
+        return self._combined(others, 1)
+
+    def intersection(self, *others: "Pattern") -> "Pattern":
+        return self._combined(others, 1 + len(others))
+
+    def _combined(self, others: tuple["Pattern", ...], times: int) -> "Pattern":
+        for other in others:
+            if not isinstance(other, Pattern):
+                raise TypeError(
+                    f"a pattern combines with patterns, got {type(other).__name__}; use from_mask"
+                )
+            if other.shape != self.shape:
+                raise ValueError(f"patterns must have one shape, got {self.shape} and {other.shape}")
+        return Pattern(run_lists.combined([pattern._array for pattern in (self, *others)], times), self.shape)
+
+    def last_rows(self, count: int) -> "Pattern":
+        """The pattern of the last `count` queries, as when the earlier ones are in a cache."""
+        if (dropped := self.shape[0] - _count("count", count)) < 0:
+            raise ValueError(f"count must be at most the pattern's {self.shape[0]} rows, got {count}")
+        origin = dropped * (self.shape[1] + 1)
+        return Pattern(
+            self._array[np.searchsorted(self._array[:, 0], origin) :] - origin, (int(count), self.shape[1])
+        )
+
+    def to_csr(self, dtype: torch.dtype | None = None, device: Any = "cpu") -> Tensor:
+        """A CSR tensor of ones, by default in torch's default float type."""
+        crow, col = (array.to(device) for array in run_lists.as_csr(self._array, self.shape))
+        ones = torch.ones(self.nnz, dtype=dtype, device=device)
+        return torch.sparse_csr_tensor(crow, col, ones, self.shape, device=device, check_invariants=False)
+
+    def to_dense(self) -> Tensor:
+        """The whole bool mask."""
+        edges = np.zeros(self.shape[0] * (self.shape[1] + 1), bool)
+        edges[self._array] = True
+        mask = np.logical_xor.accumulate(edges).reshape(self.shape[0], self.shape[1] + 1)
+        return torch.from_numpy(mask[:, :-1].copy())
+
+    def density(self, size: int = 512) -> Tensor:
+        """A picture for `imshow`: the share of pairs in each of at most `size` × `size` square cells."""
+        side = max(-(-max(self.shape) // _count("size", size, 1)), 1)
+        heights, widths = (np.diff(np.r_[0:length:side, length]) for length in self.shape)
+        rows, first, stop = run_lists.ranges_of(self._array, self.shape[1])
+        # A run adds to each cell from its first key on, and takes away from its stop on.
+        steps = np.zeros((len(heights), len(widths) + 2))
+        for edge, sign in ((first, 1), (stop, -1)):
+            np.add.at(steps, (rows // side, edge // side), sign * (side - edge % side))
+            np.add.at(steps, (rows // side, edge // side + 1), sign * (edge % side))
+        return torch.from_numpy(steps.cumsum(1)[:, :-2] / np.outer(heights, widths))
+
+    def draw(self, size: int = 64) -> str:
+        """`density` as text. Only an empty cell is a dot, and only a full one is solid."""
+        shares = self.density(size).numpy()
+        levels = np.where(shares == 1, len(_SHADES) - 1, np.ceil(shares * (len(_SHADES) - 2))).astype(int)
+        return "\n".join("".join(_SHADES[level] for level in row) for row in levels)
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Pattern)
+            and self.shape == other.shape
+            and np.array_equal(self._array, other._array)
+        )
+
+    def __hash__(self) -> int:
+        return hash((self.shape, self.nnz))
+
+    def __repr__(self) -> str:
+        return f"Pattern(shape={self.shape}, nnz={self.nnz})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"format": FORMAT, "shape": self.shape, "runs": self._array}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if state["format"] != FORMAT:
+            raise ValueError(f"this release reads patterns of format {FORMAT}, got {state['format']}")
+        Pattern.__init__(self, np.array(state["runs"]), state["shape"])
+
+
+def _count(name: str, value: Any, least: int = 0) -> int:
+    if not isinstance(value, numbers.Integral) or isinstance(value, bool):
+        raise TypeError(f"{name} must be an integer, got {type(value).__name__} {value!r:.60}")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, got {value}")
+    return int(value)
+
+
+def _integers(name: str, values: Any) -> np.ndarray:
+    array = values.detach().cpu().numpy() if isinstance(values, Tensor) else np.asarray(values)
+    if array.ndim != 1 or (array.size and array.dtype.kind not in "iu"):
+        raise TypeError(
+            f"{name} must be a 1-D sequence of integers, got {array.dtype} of shape {array.shape}"
+        )
+    return array.astype(np.int64)
+
+
+def _shape(n: int, keys: int | None) -> tuple[int, int]:
+    return _count("n", n), _count("n" if keys is None else "keys", n if keys is None else keys)
+
+
+def _of_ranges(shape: tuple[int, int], rows: Any, first: Any, stop: Any) -> Pattern:
+    return Pattern(run_lists.of_ranges(rows, first, stop, shape[1]), shape)
+
+
+def full(n: int, keys: int | None = None) -> Pattern:
+    """Each of n queries attends to every one of `keys`, by default n."""
+    shape = _shape(n, keys)
+    return _of_ranges(shape, np.arange(n), 0, shape[1])
+
+
+def causal(n: int, keys: int | None = None) -> Pattern:
+    """Each query attends to itself and what is before it. With more `keys`, the queries are the last n."""
+    shape = _shape(n, keys)
+    return Pattern(run_lists.causal(shape, shape[1] - shape[0]), shape)
+
+
+def sliding_window(n: int, window: int, *, keys: int | None = None) -> Pattern:
+    """Each query attends to itself and `window` keys on each side. With more `keys`, the queries are the last n."""
+    shape = _shape(n, keys)
+    window, positions = min(_count("window", window), sum(shape)), np.arange(n) + shape[1] - shape[0]
+    return _of_ranges(shape, np.arange(n), positions - window, positions + window + 1)
+
+
+def longformer(n: int, window: int, global_tokens: Any = ()) -> Pattern:
+    """A sliding window, and global tokens that attend to all and are attended by all.
+
+    `global_tokens` holds their positions, or is the number of leading ones.
+    """
+    local = sliding_window(n, window)
+    if isinstance(global_tokens, numbers.Integral):
+        global_tokens = range(min(_count("global_tokens", global_tokens), n))
+    tokens = _integers("global_tokens", global_tokens)
+    if len(outside := tokens[(tokens < 0) | (tokens >= n)]):
+        raise IndexError(f"global_tokens must be in [0, {n}), got {outside[0]}")
+    first, stop = run_lists.covered(tokens, tokens + 1).T
+    return local.union(
+        _of_ranges(local.shape, tokens, 0, n), _of_ranges(local.shape, np.arange(n)[:, None], first, stop)
+    )
+
+
+def block_diagonal(offsets: Any, n: int | None = None) -> Pattern:
+    """Tokens attend within their document. Those outside the offsets, up to n, attend to nothing."""
+    edges = _integers("offsets", offsets)
+    if len(edges) == 0:
+        raise ValueError("offsets must have one entry more than there are documents, got none")
+    check_sorted_from_zero("offsets", torch.from_numpy(edges))
+    n, lengths = _count("n", edges[-1] if n is None else n, int(edges[-1])), np.diff(edges)
+    return _of_ranges(
+        (n, n), np.arange(edges[0], edges[-1]), edges[:-1].repeat(lengths), edges[1:].repeat(lengths)
+    )
+
+
+def bigbird(
+    n: int,
+    block_size: int,
+    *,
+    random_blocks: int,
+    window_blocks: int = 3,
+    global_blocks: int = 2,
+    seed: int = 0,
+) -> Pattern:
+    """BigBird (Zaheer et al.), in blocks, of which the last may be short.
+
+    The first `global_blocks` block rows and columns are full. Each other block row has a window, which does not
+    wrap, and `random_blocks` distinct further blocks, or as many as there are.
+
+    >>> bigbird(65536, 64, random_blocks=2).nnz
+    37683200
+    """
+    n, side = _count("n", n), min(_count("block_size", block_size, 1), max(n, 1))
+    blocks = -(-n // side)
+    leading, picks = (
+        min(_count("global_blocks", global_blocks), blocks),
+        _count("random_blocks", random_blocks),
+    )
+    if _count("window_blocks", window_blocks) % 2 == 0 and window_blocks:
+        raise ValueError(f"window_blocks must be odd or 0, to centre on the diagonal, got {window_blocks}")
+    row, reach = np.arange(blocks), min(window_blocks // 2, blocks)
+    low, high = np.maximum(row - reach, leading), np.minimum(row + reach + (window_blocks > 0), blocks)
+    high = np.where(row < leading, blocks, high)
+    chosen = leading + _distinct_draws(
+        blocks - leading - (high - low), min(picks, blocks), _count("seed", seed)
+    )
+    chosen += (chosen >= low[:, None]) * (high - low)[:, None]
+    first = np.column_stack([0 * row, low, chosen])
+    stop = np.column_stack([0 * row + leading, high, chosen + 1])
+    rows = np.arange(n)
+    return _of_ranges((n, n), rows[:, None], first[rows // side] * side, stop[rows // side] * side)
+
+
+def _distinct_draws(choices: np.ndarray, count: int, seed: int) -> np.ndarray:
+    """For each entry, `count` distinct numbers under it, by Floyd's method. Where too few exist, 0 repeats."""
+    generator, drawn = np.random.PCG64(seed), np.zeros((len(choices), count), np.int64)
+    for i in range(count):
+        largest = (choices - count + i).clip(0)
+        # From raw bits, since only those are sure to stay the same in later releases of NumPy.
+        draw = (generator.random_raw(len(choices)) >> np.uint64(1)).astype(np.int64) % (largest + 1)
+        drawn[:, i] = np.where((drawn[:, :i] == draw[:, None]).any(1), largest, draw)
+    return drawn
+
+
+def from_mask(mask: Any, name: str = "mask") -> Pattern:
+    """From a 2-D bool tensor, or the stored positions of a sparse tensor, SciPy matrix or `SparseMatrix`.
+
+    A stored False is left out. `name` is the argument's, for errors.
+    """
+    if isinstance(mask, Pattern):
+        return mask
+    if isinstance(mask, np.ndarray):
+        mask = torch.from_numpy(np.require(mask, requirements="CWE"))
+    if isinstance(mask, Tensor) and mask.layout == torch.strided:
+        return _of_dense(mask, name)
+    if not isinstance(mask, (Tensor, SparseMatrix)) and not hasattr(mask, "tocsr"):
+        raise TypeError(
+            f"{name} must be a pattern, a bool mask or a sparse matrix, got {type(mask).__name__}"
+        )
+    matrix = SparseMatrix(mask)
+    rows, col = np.arange(matrix.shape[0]).repeat(matrix.crow.diff().cpu().numpy()), matrix.col.cpu().numpy()
+    if matrix.values.dtype == torch.bool and matrix.values.dim() == 1:
+        rows, col = (array[matrix.values.cpu().numpy()] for array in (rows, col))
+    return _of_ranges((matrix.shape[0], matrix.shape[1]), rows, col, col + 1)
+
+
+def _of_dense(mask: Tensor, name: str) -> Pattern:
+    if mask.dtype != torch.bool:
+        raise TypeError(f"{name} must be bool if it is dense, got {mask.dtype}")
+    if mask.dim() != 2:
+        raise ValueError(f"{name} must be [queries, keys], got shape {tuple(mask.shape)}")
+    (rows, keys), edges = mask.shape, [np.zeros(0, np.int64)]
+    step = max(_MASK_ENTRIES_AT_ONCE // (keys + 1), 1)
+    for row in range(0, rows, step):
+        changes = np.diff(mask[row : row + step].cpu().numpy(), axis=1, prepend=False, append=False)
+        edges.append(np.flatnonzero(changes) + row * (keys + 1))
+    return Pattern(np.concatenate(edges).reshape(-1, 2), (rows, keys))

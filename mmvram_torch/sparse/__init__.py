@@ -1,0 +1,1 @@
+"""`SparseMatrix`, and the products that take it or a sparse tensor."""

@@ -1,0 +1,326 @@
+"""`SparseMatrix`: a matrix whose structure is checked and analysed once."""
+
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from mmvram_torch.arguments import check_rows, typed
+from mmvram_torch.ops.checks import DATA_TYPES, check_tensor
+from mmvram_torch.sparse import sources
+from mmvram_torch.sparse.plan import Plan
+
+FORMAT = 1
+"""Of a state dict's entries, and of a pickle."""
+
+_OPS = torch.ops.mmvram
+_SAVED = ("format", "shape", "crow", "col", "values")
+_VECTOR_PRODUCTS = (torch.mv, Tensor.mv)
+_PRODUCTS = (torch.matmul, Tensor.matmul, Tensor.__matmul__, torch.mm, Tensor.mm, torch.sparse.mm)
+
+
+class SparseMatrix(nn.Module):
+    """A sparse matrix that is checked and analysed once, so that products skip the indices of its blocks and bands.
+
+    A is a torch CSR, CSC, COO, BSR or BSC tensor, or a SciPy matrix. Entries may be unsorted, and duplicates are
+    summed. A sorted CSR tensor is not copied, so its indices must not change afterwards.
+
+    >>> M = SparseMatrix(torch.tensor([[2.0, 0.0], [1.0, 3.0]]).to_sparse())
+    >>> M @ torch.tensor([1.0, 10.0])
+    tensor([ 2., 31.])
+    >>> M.T @ torch.tensor([1.0, 10.0])
+    tensor([12., 30.])
+    """
+
+    values: Tensor
+    """[..., nnz], in CSR order. A buffer, or the parameter that `with_values` was given."""
+    _plan: Plan
+
+    def __init__(self, A: Any) -> None:
+        if isinstance(A, SparseMatrix):
+            self._start(A._plan, A.values)
+        else:
+            structure, values, shape = sources.canonical(A)
+            self._start(Plan(structure, shape), values)
+
+    def _start(self, plan: Plan, values: Tensor) -> "SparseMatrix":
+        nn.Module.__init__(self)
+        self._plan = plan
+        if isinstance(values, nn.Parameter):
+            self.values = values
+        else:
+            self._buffers["values"] = values
+        return self
+
+    @property
+    def shape(self) -> torch.Size:
+        """Rows and columns, without the values' batch dimensions."""
+        return self._plan.shape
+
+    @property
+    def nnz(self) -> int:
+        return self.col.shape[0]
+
+    @property
+    def crow(self) -> Tensor:
+        return self._plan.structure.crow
+
+    @property
+    def col(self) -> Tensor:
+        return self._plan.structure.col
+
+    @property
+    def device(self) -> torch.device:
+        return self.values.device
+
+    @property
+    def dtype(self) -> Any:
+        """The values' torch.dtype. SciPy's `aslinearoperator` can take only NumPy's, and gets that."""
+        if not torch.compiler.is_compiling() and sys._getframe(1).f_globals.get("__name__", "").startswith(
+            "scipy."
+        ):
+            return _as_array(self.values.new_empty(0, device="cpu")).dtype
+        return self.values.dtype
+
+    @property
+    def plan_bytes(self) -> int:
+        """The memory that the analysis keeps beside `crow` and `col`, the transpose aside."""
+        return sum(part.nbytes for part in self._plan.structure.layout or () if isinstance(part, Tensor))
+
+    @property
+    def T(self) -> Any:
+        """The transpose, with a copy of the values in its own order. Its structure is analysed once."""
+        if torch.compiler.is_compiling():
+            return _TracedTranspose(self)
+        plan, order = self._plan.transposed()
+        return SparseMatrix.__new__(SparseMatrix)._start(plan, _OPS._gather(self.values, order, dim=-1))
+
+    mT = T
+
+    def t(self) -> Any:
+        return self.T
+
+    def size(self, dim: int | None = None) -> Any:
+        return self.shape if dim is None else self.shape[dim]
+
+    def with_values(self, values: Tensor) -> "SparseMatrix":
+        """The same entries and plan with other values, [..., nnz] in CSR order. Gradients reach them."""
+        typed(values=values)
+        check_tensor("values", values, DATA_TYPES, self.col)
+        if values.dim() == 0 or values.shape[-1] != self.nnz:
+            raise ValueError(
+                f"values must have shape (..., {self.nnz}), in CSR order, got {tuple(values.shape)}"
+            )
+        return SparseMatrix.__new__(SparseMatrix)._start(self._plan, values)
+
+    def to_csr(self) -> Tensor:
+        """A torch CSR tensor, sorted and without duplicates, which shares the values."""
+        batch, index = self.values.shape[:-1], torch.promote_types(self.crow.dtype, self.col.dtype)
+        crow, col = (array.to(index).expand(*batch, -1).contiguous() for array in (self.crow, self.col))
+        return torch.sparse_csr_tensor(crow, col, self.values, (*batch, *self.shape), check_invariants=False)
+
+    def to_dense(self) -> Tensor:
+        rows = _OPS.segmented_expand(
+            torch.arange(self.shape[0], device=self.device), offsets=self.crow, size=self.nnz
+        )
+        dense = self.values.new_zeros((*self.values.shape[:-1], self.shape.numel()))
+        return dense.index_copy(-1, rows * self.shape[1] + self.col, self.values).unflatten(-1, self.shape)
+
+    def extra_repr(self) -> str:
+        batch = f", batch={tuple(self.values.shape[:-1])}" if self.values.dim() > 1 else ""
+        return f"shape={tuple(self.shape)}, nnz={self.nnz}{batch}, dtype={self.values.dtype}"
+
+    # Products
+
+    def __matmul__(self, other: Any) -> Any:
+        if not isinstance(other, Tensor):
+            return self._times_array(other) if isinstance(other, np.ndarray) else NotImplemented
+        return self._times_vectors(other) if other.dim() < 2 else self._times_matrices(other)
+
+    def __rmatmul__(self, other: Any) -> Any:
+        if not isinstance(other, Tensor):
+            return NotImplemented
+        check_rows("X", other, -1, self.shape[0], "rows", self.device)
+        if other.dim() == 1:
+            return self._transposed_times(other.unsqueeze(-1)).squeeze(-1)
+        return self._transposed_times(other.mT).mT
+
+    def forward(self, other: Tensor) -> Tensor:
+        return self @ other
+
+    @classmethod
+    def __torch_function__(
+        cls, function: Any, types: Any, args: tuple = (), kwargs: dict | None = None
+    ) -> Any:
+        return _torch_function(function, args, kwargs or {})
+
+    def _times_vectors(self, x: Tensor, out: Tensor | None = None, **options: Any) -> Tensor:
+        values, plan = self._buffers.get("values"), self._plan
+        values = self.values if values is None else values
+        if x.dim() == 0 or x.shape[-1] != plan.shape[1] or x.device != values.device:
+            check_rows("x", x, -1, plan.shape[1], "columns", values.device)
+        if out is None and not options and not torch.compiler.is_compiling():
+            return plan.times_vector(values, x)
+        wanted = (*torch.broadcast_shapes(values.shape[:-1], x.shape[:-1]), plan.shape[0])
+        if out is not None and out.shape != wanted:
+            raise ValueError(f"out must have shape {wanted}, got {tuple(out.shape)}")
+        result = self._times_matrices(x.unsqueeze(-1), None if out is None else out.unsqueeze(-1), **options)
+        return result.squeeze(-1) if out is None else out
+
+    def _times_matrices(self, X: Tensor, out: Tensor | None = None, **options: Any) -> Tensor:
+        check_rows("X", X, -2, self.shape[1], "columns", self.device)
+        arguments = {"values": self.values, "X": X, **self._plan.arguments, **options}
+        if out is None:
+            return _OPS._spmm.default(**arguments)
+        if torch.compiler.is_compiling():  # which cannot trace an op that returns its own argument
+            return out.copy_(_OPS._spmm.default(**{"out_dtype": out.dtype, **arguments}))
+        return _OPS._spmm.out(**arguments, out=out)
+
+    def _transposed_times(self, X: Tensor, **options: Any) -> Tensor:
+        check_rows("X", X, -2, self.shape[0], "rows", self.device)
+        return _OPS._spmm.default(
+            values=self.values, X=X, transposed_rows=self.shape[1], **self._plan.arguments, **options
+        )
+
+    # SciPy's protocol, on NumPy arrays
+
+    def matvec(self, x: np.ndarray) -> np.ndarray:
+        return self._times_array(x)
+
+    def rmatvec(self, x: np.ndarray) -> np.ndarray:
+        """The conjugate transpose times x."""
+        return self._times_array(np.conj(x), transposed=True).conj()
+
+    rmatmat = rmatvec
+
+    @torch.no_grad()
+    def _times_array(self, array: np.ndarray, transposed: bool = False) -> np.ndarray:
+        operand = torch.from_numpy(np.require(array, requirements="CWE")).to(self.device)
+        return _as_array((_TracedTranspose(self) if transposed else self) @ operand)
+
+    # As a module
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "SparseMatrix":
+        super()._apply(fn, recurse)
+        self._plan = self._plan.to(self.values.device)
+        return self
+
+    def _save_to_state_dict(self, destination: dict, prefix: str, keep_vars: bool) -> None:
+        crow, col, _ = self._plan.real.structure
+        sizes = (torch.tensor(numbers, device="cpu") for numbers in (FORMAT, tuple(self.shape)))
+        values = self.values if keep_vars else self.values.detach()
+        destination.update(zip((prefix + name for name in _SAVED), (*sizes, crow, col, values), strict=True))
+
+    def _load_from_state_dict(  # type: ignore[override]
+        self,
+        state: dict,
+        prefix: str,
+        metadata: dict,
+        strict: bool,
+        missing: list,
+        unexpected: list,
+        errors: list,
+    ) -> None:
+        """The saved entries replace this matrix's, which others may share. Any fault leaves it as it was."""
+        keys = [prefix + name for name in _SAVED]
+        unexpected += [key for key in state if key.startswith(prefix) and key not in keys]
+        missing += [key for key in keys if key not in state]
+        own = dict(zip(_SAVED, self.state_dict().values(), strict=True))
+        saved = {name: state.get(key, own[name]) for name, key in zip(_SAVED, keys, strict=True)}
+        if not any(key in state for key in keys):
+            return
+        try:
+            self._load(saved, metadata.get("assign_to_params_buffers", False))
+        except (ValueError, TypeError, IndexError) as error:
+            errors.append(f"the sparse matrix {prefix.removesuffix('.')!r} cannot be loaded: {error}")
+
+    def _load(self, saved: dict[str, Tensor], assign: bool) -> None:
+        _check_format(int(saved["format"]))
+        if (shape := tuple(saved["shape"].tolist())) != tuple(self.shape):
+            raise ValueError(f"its shape must be {tuple(self.shape)}, got {shape}")
+        device = saved["values"].device if assign or self.values.is_meta else self.device
+        values = (
+            saved["values"].detach()
+            if assign
+            else saved["values"].detach().to(device, self.values.dtype, copy=True)
+        )
+        crow, col = (saved[name].to(device, copy=True) for name in ("crow", "col"))
+        structure, values = sources.of_csr(crow, col, values, shape)
+        self._plan = Plan(structure, shape)
+        if not isinstance(self.values, nn.Parameter):
+            self.values = values.requires_grad_(self.values.requires_grad)
+        elif assign or self.values.is_meta:
+            self.values = nn.Parameter(values, self.values.requires_grad)
+        elif values.shape == self.values.shape:
+            self.values.detach().copy_(values)
+        else:  # an optimiser holds the parameter itself
+            self.values.data, self.values.grad = values, None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the plan, which depends on the device and the release."""
+        buffers = {name: b if b is None or b.is_leaf else b.detach() for name, b in self._buffers.items()}
+        indices = FORMAT, *self._plan.real.structure[:2], tuple(self.shape)
+        return super().__getstate__() | {"_buffers": buffers, "_plan": indices}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        _check_format(state["_plan"][0])
+        _, crow, col, shape = state["_plan"]
+        super().__setstate__(state | {"_plan": Plan(sources.planned(crow, col, shape[1]), shape)})
+        self._plan = self._plan.to(self.values.device)
+
+
+class _TracedTranspose:
+    """`M.T` where no plan can be made, as in compiled code. The op transposes when it runs."""
+
+    def __init__(self, matrix: SparseMatrix) -> None:
+        self.T, self.shape = matrix, torch.Size((matrix.shape[1], matrix.shape[0]))
+
+    def __matmul__(self, other: Tensor) -> Tensor:
+        return self._times_vectors(other) if other.dim() < 2 else self._times_matrices(other)
+
+    def __rmatmul__(self, other: Tensor) -> Tensor:
+        return self.T @ other if other.dim() < 2 else (self.T @ other.mT).mT
+
+    def _times_vectors(self, x: Tensor, **options: Any) -> Tensor:
+        return self.T._transposed_times(x.unsqueeze(-1), **options).squeeze(-1)
+
+    def _times_matrices(self, X: Tensor, **options: Any) -> Tensor:
+        return self.T._transposed_times(X, **options)
+
+    @classmethod
+    def __torch_function__(
+        cls, function: Any, types: Any, args: tuple = (), kwargs: dict | None = None
+    ) -> Any:
+        return _torch_function(function, args, kwargs or {})
+
+
+PLANNED = (SparseMatrix, _TracedTranspose)
+
+
+def _torch_function(function: Any, args: tuple, kwargs: dict[str, Any]) -> Any:
+    if len(args) != 2 or kwargs.keys() - {"out"} or function not in (*_VECTOR_PRODUCTS, *_PRODUCTS):
+        return NotImplemented
+    (left, right), given = args, typed(**kwargs)
+    if isinstance(left, Tensor):
+        return right.__rmatmul__(left) if function in _PRODUCTS and not given else NotImplemented
+    if not isinstance(right, Tensor):
+        return NotImplemented
+    if function in _VECTOR_PRODUCTS and right.dim() != 1:
+        raise ValueError(f"vec must be 1-D, got shape {tuple(right.shape)}")
+    return left._times_vectors(right, **given) if right.dim() < 2 else left._times_matrices(right, **given)
+
+
+def _check_format(version: int) -> None:
+    if version != FORMAT:
+        raise ValueError(
+            f"this release reads sparse matrices of format {FORMAT}, got {version}; upgrade mmvram-torch"
+        )
+
+
+def _as_array(tensor: Tensor) -> np.ndarray:
+    """SciPy has no 16-bit floats."""
+    halves = (torch.float16, torch.bfloat16)
+    return (tensor.float() if tensor.dtype in halves else tensor).detach().cpu().numpy()

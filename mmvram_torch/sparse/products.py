@@ -1,0 +1,119 @@
+"""The public sparse products. A is a `SparseMatrix`, or a sparse tensor that is used with no plan."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mmvram_torch.arguments import check_rows, check_sparse, csr_arrays, csr_operands, typed
+from mmvram_torch.ops.library import never_traced
+from mmvram_torch.ops.shortcut import shortcut
+from mmvram_torch.sparse.matrix import PLANNED, SparseMatrix
+
+_OPS = torch.ops.mmvram
+
+
+def spmv(
+    A: Tensor | SparseMatrix,
+    x: Tensor,
+    *,
+    out_dtype: torch.dtype | None = None,
+    out: Tensor | None = None,
+    unit: str = "auto",
+    s: int | None = None,
+) -> Tensor:
+    """A @ x for a 2-D sparse matrix A and a dense vector x. With a `SparseMatrix`, x may be a batch of vectors.
+
+    A CSR tensor is read in place; any other layout is converted on every call, as torch converts it. The two
+    dtypes are promoted, and the result is typed as in `scan`.
+
+    >>> spmv(torch.tensor([[2.0, 0.0], [1.0, 3.0]]).to_sparse_csr(), torch.tensor([1.0, 10.0]))
+    tensor([ 2., 31.])
+    """
+    if isinstance(A, PLANNED):
+        return A._times_vectors(**typed(x=x, out_dtype=out_dtype, out=out, unit=unit, s=s))
+    return _unplanned_spmv(A, x, out_dtype, out, unit, s)
+
+
+def spmm(
+    A: Tensor | SparseMatrix,
+    X: Tensor,
+    *,
+    out_dtype: torch.dtype | None = None,
+    unit: str = "auto",
+    s: int | None = None,
+) -> Tensor:
+    """A @ X for a dense X [..., columns, d]. Leading dimensions broadcast with those of A's values.
+
+    >>> spmm(torch.tensor([[2.0, 0.0], [1.0, 3.0]]).to_sparse_csr(), torch.tensor([[1.0, 2], [10, 20]]))
+    tensor([[ 2.,  4.],
+            [31., 62.]])
+    """
+    arguments = typed(X=X, out_dtype=out_dtype, unit=unit, s=s)
+    return A._times_matrices(**arguments) if isinstance(A, PLANNED) else _unplanned_spmm(A, arguments)
+
+
+def sddmm(
+    A: Tensor | SparseMatrix,
+    P: Tensor,
+    Q: Tensor,
+    *,
+    out_dtype: torch.dtype | None = None,
+    unit: str = "auto",
+    s: int | None = None,
+) -> Tensor:
+    """P @ Q.mT at A's stored positions, as [..., nnz] in CSR order. A's values play no part.
+
+    >>> A = torch.tensor([[1.0, 0.0], [1.0, 1.0]]).to_sparse_csr()
+    >>> sddmm(A, torch.tensor([[1.0], [2.0]]), torch.tensor([[10.0], [30.0]]))
+    tensor([10., 20., 60.])
+    """
+    arguments = typed(P=P, Q=Q, out_dtype=out_dtype, unit=unit, s=s)
+    if not isinstance(A, SparseMatrix):
+        return _unplanned_sddmm(A, arguments)
+    _check_factors(A, P, Q)
+    return _OPS._sddmm.default(**A._plan.arguments, **arguments)
+
+
+def _check_factors(A: Tensor | SparseMatrix, P: Tensor, Q: Tensor) -> None:
+    check_rows("P", P, -2, A.shape[0], "rows", A.device)
+    check_rows("Q", Q, -2, A.shape[1], "columns", A.device)
+
+
+# Dynamo cannot handle a sparse tensor, nor views of its arrays.
+
+
+@never_traced
+def _unplanned_spmv(
+    A: Tensor, x: Tensor, out_dtype: torch.dtype | None, out: Tensor | None, unit: str, s: int | None
+) -> Tensor:
+    if out is not None:
+        return _OPS.spmv.out(*csr_operands(A, x), **typed(out_dtype=out_dtype, unit=unit, s=s, out=out))
+    return _csr_product(*csr_operands(A, x), out_dtype, unit, s)
+
+
+@shortcut
+def _csr_product(
+    crow: Tensor,
+    col: Tensor,
+    values: Tensor,
+    x: Tensor,
+    out_dtype: torch.dtype | None,
+    unit: str,
+    s: int | None,
+) -> Tensor:
+    return _OPS.spmv.default(crow, col, values, x, **typed(out_dtype=out_dtype, unit=unit, s=s))
+
+
+@never_traced
+def _unplanned_spmm(A: Tensor, arguments: dict[str, Any]) -> Tensor:
+    check_sparse(A)
+    check_rows("X", arguments["X"], -2, A.shape[1], "columns", A.device)
+    return _OPS.spmm.default(*csr_arrays(A), **arguments)
+
+
+@never_traced
+def _unplanned_sddmm(A: Tensor, arguments: dict[str, Any]) -> Tensor:
+    check_sparse(A)
+    _check_factors(A, arguments["P"], arguments["Q"])
+    return _OPS.sddmm.default(*csr_arrays(A.detach())[:2], **arguments)
