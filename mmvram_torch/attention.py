@@ -26,12 +26,12 @@ def sparse_attention(
     """`scaled_dot_product_attention` over the pairs of a pattern, in memory that grows with the pattern.
 
     q is [..., heads, queries, d], k [..., heads, keys, d] and v [..., heads, keys, dv]. `pattern` is from
-    `mm.patterns`, or is anything that `patterns.from_mask` takes. `attn_mask` and `is_causal` both narrow it. A
-    query with nothing to attend to gives zeros.
+    `mm.patterns`, or is anything that `patterns.from_mask` takes. `attn_mask` and `is_causal` both narrow it.
+    A query with nothing to attend to gives zeros.
 
     >>> q = k = torch.zeros(3, 1)
-    >>> sparse_attention(q, k, torch.tensor([[1.0], [3.0], [7.0]]), patterns.sliding_window(3, 1), is_causal=True)
-    tensor([[1.],
+    >>> sparse_attention(q, k, torch.tensor([[1.0], [3.0], [7.0]]), patterns.sliding_window(3, 1),
+    is_causal=True) tensor([[1.],
             [2.],
             [5.]])
     """

@@ -168,7 +168,7 @@ def causal(n: int, keys: int | None = None) -> Pattern:
 
 
 def sliding_window(n: int, window: int, *, keys: int | None = None) -> Pattern:
-    """Each query attends to itself and `window` keys on each side. With more `keys`, the queries are the last n."""
+    """Each query attends to itself and `window` keys on each side. `keys` is as in `causal`."""
     shape = _shape(n, keys)
     window, positions = min(_count("window", window), sum(shape)), np.arange(n) + shape[1] - shape[0]
     return _of_ranges(shape, np.arange(n), positions - window, positions + window + 1)
@@ -214,8 +214,8 @@ def bigbird(
 ) -> Pattern:
     """BigBird (Zaheer et al.), in blocks, of which the last may be short.
 
-    The first `global_blocks` block rows and columns are full. Each other block row has a window, which does not
-    wrap, and `random_blocks` distinct further blocks, or as many as there are.
+    The first `global_blocks` block rows and columns are full. Each other block row has a window, which does
+    not wrap, and `random_blocks` distinct further blocks, or as many as there are.
 
     >>> bigbird(65536, 64, random_blocks=2).nnz
     37683200
@@ -242,7 +242,7 @@ def bigbird(
 
 
 def _distinct_draws(choices: np.ndarray, count: int, seed: int) -> np.ndarray:
-    """For each entry, `count` distinct numbers under it, by Floyd's method. Where too few exist, 0 repeats."""
+    """For each entry, `count` distinct numbers under it, or all that there are, by Floyd's method."""
     generator, drawn = np.random.PCG64(seed), np.zeros((len(choices), count), np.int64)
     for i in range(count):
         largest = (choices - count + i).clip(0)
@@ -260,7 +260,7 @@ def from_mask(mask: Any, name: str = "mask") -> Pattern:
     if isinstance(mask, Pattern):
         return mask
     if isinstance(mask, np.ndarray):
-        mask = torch.from_numpy(np.require(mask, requirements="CWE"))
+        mask = torch.from_numpy(np.require(mask, requirements=["C", "W", "E"]))
     if isinstance(mask, Tensor) and mask.layout == torch.strided:
         return _of_dense(mask, name)
     if not isinstance(mask, (Tensor, SparseMatrix)) and not hasattr(mask, "tocsr"):

@@ -78,6 +78,8 @@ CALLS = {
     "diff": Call(OPS.diff.default, (X,)),
     "revert": Call(OPS.revert.default, (X, FLAGS.cumsum(0), [4, 2])),
     "spmv": Call(OPS.spmv.default, (CROW, COL, [7], [6])),
+    "spmm": Call(OPS.spmm.default, (CROW, COL, [7], [2, 5, 2])),
+    "sddmm": Call(OPS.sddmm.default, (CROW, COL, [2, 3, 2], [5, 2])),
     "paper_tile_scan": Call(OPS.paper_tile_scan.default, ([19], 16)),
     "paper_tile_diff": Call(OPS.paper_tile_diff.default, ([19], 16)),
     "paper_carry_add": Call(OPS.paper_carry_add.default, ([19], 16)),

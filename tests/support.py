@@ -21,6 +21,7 @@ needs_triton = pytest.mark.skipif(not HAS_TRITON, reason="Triton is not installe
 INTEGERS = [torch.bool, torch.uint8, torch.int8, torch.int16, torch.int32, torch.int64]
 FLOATS = [torch.float16, torch.bfloat16, torch.float32, torch.float64]
 DTYPES = [*INTEGERS, *FLOATS, torch.complex64, torch.complex128]
+STRUCTURES = ["blocks", "band", "stencil", "mixed", "loose"]
 KINDS = ["flags", "offsets", "lengths", "ids"]
 DIRECTIONS = [
     {"exclusive": exclusive, "reverse": reverse} for exclusive in (False, True) for reverse in (False, True)
@@ -129,6 +130,27 @@ def matrix(row_lengths, columns, dtype=torch.float32, index=torch.int32):
     )
     col = torch.randint(max(columns, 1), (int(crow[-1]),), dtype=index)
     return csr(crow.to(index), col, values(len(col), dtype), columns)
+
+
+def structured(name, dtype=torch.float32):
+    """Sorted matrices with each kind of panel, and the edges between them."""
+    if name == "blocks":  # two long block rows, ragged edges, and blocks that need no index
+        mask = mm.patterns.bigbird(600, 24, random_blocks=1).to_dense()[:109]
+    elif name == "band":
+        mask = mm.patterns.sliding_window(150, 20).to_dense()
+    elif name == "stencil":
+        mask = torch.isin(torch.arange(140)[:, None] - torch.arange(150), torch.tensor([*range(-9, 9, 2)]))
+    elif name == "mixed":  # panels of every small height, between loose and empty rows
+        heights = torch.tensor([1, 40, 1, 1, 2, 3, 1, 17, 5, 9, 70, 1])
+        mask = (
+            (torch.rand(12, 90) < 0.4)
+            .index_fill(0, torch.tensor([2, 4]), False)
+            .repeat_interleave(heights, 0)
+        )
+    else:
+        mask = torch.rand(70, 50) < 0.1
+    A = mask.to_sparse_csr()
+    return csr(A.crow_indices().int(), A.col_indices().int(), values(A._nnz(), dtype), mask.shape[1])
 
 
 def csr(crow, col, stored, columns):

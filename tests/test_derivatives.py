@@ -44,7 +44,7 @@ def test_complex_derivatives(name):
     assert gradgradcheck(CALLS[name], inputs, fast_mode=True)
 
 
-@pytest.mark.parametrize("name", ["spmv", "recurrence"])
+@pytest.mark.parametrize("name", ["spmv", "spmm", "sddmm", "recurrence"])
 @pytest.mark.parametrize("real", [0, 1])
 def test_a_real_operand_beside_a_complex_one(name, real):
     inputs = list(leaves(CALLS[name], torch.complex128))

@@ -45,12 +45,14 @@ def test_the_common_calls_launch_nothing_from_python(kind, monkeypatch):
         partial(mm.linear_recurrence, 0.9, x, **given),
         partial(mm.linear_recurrence, x, x),
         *(partial(mm.scan, x), partial(mm.diff, x), partial(mm.compress, x, marks), partial(mm.spmv, A, x)),
+        partial(mm.spmv, mm.SparseMatrix(A), x),
     ]
     for call in calls:
         warm(call)
     expected = [bits(call()) for call in calls]
     monkeypatch.setattr(pool, "run", None)
-    monkeypatch.setattr(mm.api, "_OPS", None)
+    for module in (mm.api, mm.sparse.products, mm.sparse.plan):
+        monkeypatch.setattr(module, "_OPS", None)
     assert [bits(call()) for call in calls] == expected
     with torch.inference_mode():
         assert [bits(call()) for call in calls] == expected

@@ -36,6 +36,8 @@ SCHEMAS = {
     "linear_recurrence.scalar": f"Scalar a, {_RECURRENCE}",
     **dict.fromkeys(("to_offsets", "to_lengths"), f"{_SEGMENTS}, *, SymInt? num_segments=None"),
     **dict.fromkeys(("to_flags", "to_ids", "segment_positions"), f"{_SEGMENTS}, *, SymInt? size=None"),
+    "spmm": f"Tensor crow, Tensor col, Tensor values, Tensor X, *, {_PIPELINE}",
+    "sddmm": f"Tensor crow, Tensor col, Tensor P, Tensor Q, *, {_PIPELINE}",
     "paper_tile_scan": _PRODUCT,
     "paper_tile_diff": _PRODUCT,
     "paper_carry_add": _PRODUCT,
@@ -106,7 +108,16 @@ def test_the_default_device_and_dtype_do_not_matter():
 
 
 @pytest.mark.parametrize(
-    ("module", "functions"), [(mm.api, 11), (mm.descriptors, 5), (mm.paper, len(mm.paper.__all__))]
+    ("module", "functions"),
+    [
+        (mm.api, 10),
+        (mm.descriptors, 5),
+        (mm.paper, len(mm.paper.__all__)),
+        (mm.sparse.products, 3),
+        (mm.sparse.matrix, 1),
+        (mm.patterns, 2),
+        (mm.attention, 1),
+    ],
 )
 def test_docstring_examples(module, functions):
     failed, attempted = doctest.testmod(module)

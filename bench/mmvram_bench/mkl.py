@@ -1,4 +1,4 @@
-"""Intel MKL's SpMV and SpMM as a peer, through its C interface: Python's wrappers keep no optimised matrix."""
+"""Intel MKL's products as peers, through its C interface: Python's wrappers keep no optimised matrix."""
 
 import ctypes
 import ctypes.util
@@ -62,6 +62,7 @@ class Product:
         _succeed(library.mkl_sparse_s_create_csr(ctypes.byref(handle), _ZERO_BASED, *A.shape, *arrays))
         weakref.finalize(self, library.mkl_sparse_destroy, handle)
         one, zero = ctypes.c_float(1), ctypes.c_float(0)
+        operands: list[object]
         if x.dim() == 1:
             _succeed(library.mkl_sparse_set_mv_hint(handle, _NOT_TRANSPOSED, general, _EXPECTED_CALLS))
             multiply, operands = library.mkl_sparse_s_mv, [vector, zero, out]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -44,11 +45,13 @@ def _block_peer(A: Tensor, dense: Tensor) -> dict[str, Run]:
             not any(size % side for size in A.shape)
             and (blocks := _as_scipy(A).tobsr((side, side))).nnz == A._nnz()
         ):
-            arrays = (
+            crow, col, values = (
                 torch.from_numpy(array).to(dense.device)
                 for array in (blocks.indptr, blocks.indices, blocks.data)
             )
-            return {"torch BSR": partial(torch.matmul, torch.sparse_bsr_tensor(*arrays, size=A.shape), dense)}
+            return {
+                "torch BSR": partial(torch.matmul, torch.sparse_bsr_tensor(crow, col, values, A.shape), dense)
+            }
     return {}
 
 
@@ -56,7 +59,7 @@ def _product(A: Tensor, dense: Tensor, ours: Callable[..., Tensor]) -> Workload:
     wide, numbers = _as_scipy(A).astype(np.float64), reference.widen(dense)
     expected = reference.Expected(wide @ numbers, abs(wide) @ np.abs(numbers), reference.SINGLE_BOUND)
     placed = A.to(dense.device)
-    peers = {
+    peers: dict[str, Run] = {
         "torch CSR": partial(torch.mv if dense.dim() == 1 else torch.mm, placed, dense),
         **_block_peer(A, dense),
     }
@@ -111,7 +114,7 @@ def _flex_attention(allowed: Tensor) -> Callable[..., Tensor]:
         BLOCK_SIZE=BLOCK,
     )
     # A GPU's default tiles are larger than the blocks.
-    tiles = dict.fromkeys(("BLOCK_M", "BLOCK_N"), BLOCK) if allowed.is_cuda else None
+    tiles: Any = dict.fromkeys(("BLOCK_M", "BLOCK_N"), BLOCK) if allowed.is_cuda else None
     return partial(
         torch.compile(flex.flex_attention, dynamic=False), block_mask=block_mask, kernel_options=tiles
     )

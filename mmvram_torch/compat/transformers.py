@@ -24,8 +24,8 @@ _KEPT_PATTERNS = 16
 def register(name: str, pattern_for: Callable[[int, int], Any]) -> None:
     """Makes `attn_implementation=name` attend over `pattern_for(q_len, kv_len)`, within the model's own mask.
 
-    With a cache, the queries are the last q_len of kv_len tokens. `pattern_for` may give their pattern, or that
-    of all kv_len. It must depend on its arguments alone, since recent patterns are reused.
+    With a cache, the queries are the last q_len of kv_len tokens. `pattern_for` may give their pattern, or
+    that of all kv_len. It must depend on its arguments alone, since recent patterns are reused.
     """
     try:
         from transformers import AttentionInterface, AttentionMaskInterface

@@ -87,12 +87,12 @@ def _prepare(
     dropout_p: float,
 ) -> tuple[Attention, _Forms]:
     shape = q.shape[2], k.shape[2]
-    key = runs.storage_offset(), runs.shape, shape, is_causal, q.device, backend_for(q).launchers
+    key: tuple = runs.storage_offset(), runs.shape, shape, is_causal, q.device, backend_for(q).launchers
     forms = derived(runs, key, lambda: _Forms(runs, shape, is_causal, q.device))
     mask = None if mask is None else mask.expand(*q.shape[:2], *shape)
     keys = None if dropout_keys is None else dropout_keys.int().contiguous()
     scale = max(q.shape[3], 1) ** -0.5 if scale is None else scale
-    return Attention(*map(_by_rows, (q, k, v)), mask, keys, scale, dropout_p), forms  # type: ignore[call-arg]
+    return Attention(_by_rows(q), _by_rows(k), _by_rows(v), mask, keys, scale, dropout_p), forms
 
 
 def _new(launch: bool, like: Tensor, shape: Any, dtype: torch.dtype) -> Tensor:

@@ -130,7 +130,7 @@ class _Function(_SingleLevelFunction):
 
     @classmethod
     def forward(cls, ctx: Any, run: Callable[[], Tensor], kwargs: dict[str, Any], *args: Any) -> Tensor:
-        returned = run()
+        returned: Any = run()
         result, *further = returned if isinstance(returned, tuple) else (returned,)
         ctx.arguments = bind(cls.op, args, kwargs) | {"result": result}
         ctx.arguments |= {f"result_{i}": tensor for i, tensor in enumerate(further, 1)}

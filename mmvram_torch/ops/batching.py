@@ -162,8 +162,8 @@ def _attention(batch: _Batch) -> Any:
     of_mask = batch.arguments.get("of_mask", False)
     if mask is not None and mask.shape[0] == 1 and "mask" not in batch.batched and not of_mask:
         names.remove("mask")
-    results = batch.call(
+    joined = batch.call(
         **{name: batch.whole(name).expand(-1, own, -1, -1, -1).flatten(0, 1) for name in names}
     )
-    results = [result.view(batch.size, own, *result.shape[1:]) for result in results]
+    results = [result.view(batch.size, own, *result.shape[1:]) for result in joined]
     return (*results[:3], results[3].sum_to_size(batch.size, *mask.shape)) if of_mask else tuple(results)

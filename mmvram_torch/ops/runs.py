@@ -1,7 +1,7 @@
 """A set of (query, key) pairs as runs of consecutive keys, and the forms in which kernels take it.
 
-Runs are an int64 [r, 2] array of [start, stop) in the rows laid end to end. Each row is followed by one unused
-position, so that no run spans two. They are sorted, and neither empty nor touching.
+Runs are an int64 [r, 2] array of [start, stop) in the rows laid end to end. Each row is followed by one
+unused position, so that no run spans two. They are sorted, and neither empty nor touching.
 """
 
 import numpy as np

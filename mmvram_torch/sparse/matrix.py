@@ -23,10 +23,10 @@ _PRODUCTS = (torch.matmul, Tensor.matmul, Tensor.__matmul__, torch.mm, Tensor.mm
 
 
 class SparseMatrix(nn.Module):
-    """A sparse matrix that is checked and analysed once, so that products skip the indices of its blocks and bands.
+    """A sparse matrix that is analysed once, so that products skip the indices of its blocks and bands.
 
-    A is a torch CSR, CSC, COO, BSR or BSC tensor, or a SciPy matrix. Entries may be unsorted, and duplicates are
-    summed. A sorted CSR tensor is not copied, so its indices must not change afterwards.
+    A is a torch CSR, CSC, COO, BSR or BSC tensor, or a SciPy matrix. Entries may be unsorted, and duplicates
+    are summed. A sorted CSR tensor is not copied, so its indices must not change afterwards.
 
     >>> M = SparseMatrix(torch.tensor([[2.0, 0.0], [1.0, 3.0]]).to_sparse())
     >>> M @ torch.tensor([1.0, 10.0])
@@ -198,7 +198,7 @@ class SparseMatrix(nn.Module):
 
     @torch.no_grad()
     def _times_array(self, array: np.ndarray, transposed: bool = False) -> np.ndarray:
-        operand = torch.from_numpy(np.require(array, requirements="CWE")).to(self.device)
+        operand = torch.from_numpy(np.require(array, requirements=["C", "W", "E"])).to(self.device)
         return _as_array((_TracedTranspose(self) if transposed else self) @ operand)
 
     # As a module
@@ -214,7 +214,7 @@ class SparseMatrix(nn.Module):
         values = self.values if keep_vars else self.values.detach()
         destination.update(zip((prefix + name for name in _SAVED), (*sizes, crow, col, values), strict=True))
 
-    def _load_from_state_dict(  # type: ignore[override]
+    def _load_from_state_dict(
         self,
         state: dict,
         prefix: str,

@@ -22,7 +22,7 @@ def spmv(
     unit: str = "auto",
     s: int | None = None,
 ) -> Tensor:
-    """A @ x for a 2-D sparse matrix A and a dense vector x. With a `SparseMatrix`, x may be a batch of vectors.
+    """A @ x for a 2-D sparse matrix A and a dense vector x, or with a `SparseMatrix` a batch of them.
 
     A CSR tensor is read in place; any other layout is converted on every call, as torch converts it. The two
     dtypes are promoted, and the result is typed as in `scan`.

@@ -40,7 +40,6 @@ from mmvram_kernels.memory import converted, empty
 _MAX = Combiner(operator_for("max", torch.float32))
 _BLOCK_SQUARE = LARGEST_BLOCK * LARGEST_BLOCK
 _STATISTICS = 3 * LARGEST_BLOCK
-_NO_ROWS = Rows(0, 0, 0, 0, 0)
 
 
 class _Job(NamedTuple):
@@ -89,9 +88,18 @@ def attend_backward(
 
 
 def _widened(inputs: Attention, dtype: torch.dtype) -> Attention:
-    floats = {name: getattr(inputs, name) for name in ("q", "k", "v", "mask")}
-    return inputs._replace(
-        **{name: converted(t, dtype) for name, t in floats.items() if t is not None and t.is_floating_point()}
+    q, k, v = (converted(tensor, dtype) for tensor in inputs[:3])
+    mask = (
+        inputs.mask
+        if inputs.mask is None or inputs.mask.dtype == torch.bool
+        else converted(inputs.mask, dtype)
+    )
+    return inputs._replace(q=q, k=k, v=v, mask=mask)
+
+
+def _rows(tensor: Tensor | None) -> Rows:
+    return Rows._make(
+        [0] * 5 if tensor is None else [tensor.data_ptr(), *tensor.stride()[:3], tensor.shape[3]]
     )
 
 
@@ -111,7 +119,7 @@ def _run(
     (batch, heads, _, _), side, mask = inputs.q.shape, blocks.masks.shape[1], Mask(0, 0, 0, 0, 0, 0)
     if inputs.mask is not None:
         strides = (inputs.mask.mT if by_key else inputs.mask).stride()
-        mask = Mask(inputs.mask.data_ptr(), *strides, inputs.mask.dtype == torch.bool)  # type: ignore[call-arg]
+        mask = Mask._make([inputs.mask.data_ptr(), *strides, inputs.mask.dtype == torch.bool])
     keys = 0 if inputs.dropout_keys is None else inputs.dropout_keys.data_ptr()
     lengths = rows[0].shape[2], rows[1].shape[2]
     lists = blocks.starts.data_ptr(), blocks.others.data_ptr(), blocks.masks.data_ptr()
@@ -119,11 +127,10 @@ def _run(
     region = side * (max(inputs.q.shape[3], inputs.v.shape[3]) + TILE_ROWS)
     workspace = empty(statistics, (torch.get_num_threads(), 4, region), statistics.dtype)
     numbers = statistics.new_tensor([inputs.scale, dropout.gain(inputs.dropout_p)])
-    views = (_NO_ROWS if t is None else Rows(t.data_ptr(), *t.stride()[:3], t.shape[3]) for t in rows)
     memory = statistics.data_ptr(), numbers.data_ptr(), workspace.data_ptr(), region
     sizes = batch, heads, heads // inputs.k.shape[1], ceil_div(lengths[0], side)
     work = batch * heads * len(blocks.others) * side * region // 8
-    pool.run(kernel, _Job(pairs, *views, *memory, *sizes), work, statistics.dtype)  # type: ignore[call-arg]
+    pool.run(kernel, _Job._make([pairs, *map(_rows, rows), *memory, *sizes]), work, statistics.dtype)
 
 
 @inlined
@@ -141,7 +148,7 @@ def _score(scores: Any, bias: Any, at: int, scale: Any, biased: bool) -> Any:
 
 @routine
 def _weigh(job: _Job, count: int, scores: Any, bias: Any, biased: bool, state: Any, sums: Any) -> None:
-    """Turns scores into weights under each query's new top score, and rescales what was summed under the old."""
+    """Turns scores into weights under each query's new top score, and rescales the sums to match."""
     side, scale, nothing = job.pairs.side, splat(pointer_like(job.numbers, scores)[0]), splat(zero(scores))
     for lane in range(0, side, LANES):
         top = before = load(state, lane)
@@ -186,12 +193,12 @@ def attend_blocks(job: _Job, control: Any, element: Any) -> None:
                 if biased and not fill_bias(pairs, visit, bias):
                     continue
                 match(job.other_first, head // job.group, visit, queries, side, scores)
-                _weigh(job, visit.count, scores, bias, biased, state, sums)
+                _weigh(job, visit.visited, scores, bias, biased, state, sums)
                 if pairs.dropout_keys:
                     fill_gains(
                         pairs, visit, member * pairs.own_length, pointer(job.numbers, element)[1], gains
                     )
-                    for at in range(0, visit.count * side, LANES):
+                    for at in range(0, visit.visited * side, LANES):
                         store(scores, at, multiply(load(scores, at), load(gains, at)))
                 blend(
                     job.other_second,
@@ -224,7 +231,7 @@ def _differentiate(job: _Job, visit: Visit, tiles: tuple, biased: bool, state: A
     """Turns scores into weights, and the weights' gradients into the scores'."""
     (scores, slopes, bias, gains), side = tiles, job.pairs.side
     scale, nothing = splat(pointer_like(job.numbers, scores)[0]), splat(zero(scores))
-    for j in range(visit.count):
+    for j in range(visit.visited):
         for lane in range(0, side, LANES):
             if job.pairs.by_key:
                 top, share, mean = splat(state[j]), splat(state[side + j]), splat(state[2 * side + j])
@@ -275,7 +282,7 @@ def differentiate_blocks(job: _Job, control: Any, element: Any) -> None:
                     biased = visit.bits >= 0 or pairs.mask.address != 0
                     if biased and not fill_bias(pairs, visit, bias):
                         continue
-                    query, count = (visit.other, visit.count) if by_key else (first, owned)
+                    query, count = (visit.other, visit.visited) if by_key else (first, owned)
                     statistics = advance(pointer(job.statistics, element), 3 * (first_query + query))
                     for i in range(3 * count):
                         state[i % 3 * side + i // 3] = statistics[i]

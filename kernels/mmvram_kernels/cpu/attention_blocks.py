@@ -1,7 +1,8 @@
 """The steps of attention on one pair of blocks.
 
-A task *owns* a block of queries or of keys, and visits its *others*. Own positions lie along a vector's lanes,
-so a softmax needs no sum across lanes, only own rows are ever transposed, and the others' are read in place.
+A task *owns* a block of queries or of keys, and visits its *others*. Own positions lie along a vector's
+lanes, so a softmax needs no sum across lanes, only own rows are ever transposed, and the others' are read in
+place.
 """
 
 import math
@@ -60,7 +61,7 @@ class Visit(NamedTuple):
     own: int
     owned: int
     other: int
-    count: int
+    visited: int
     bits: int
     """The pair's row of `masks`."""
 
@@ -126,7 +127,7 @@ def _multiply(
 def match(others: Rows, head: int, visit: Visit, own: Any, side: int, out: Any) -> None:
     """out[j, i] is other row j times own row i."""
     rows = row_of(others, visit.batch, head, visit.other, out)
-    _multiply(out, rows, others.pitch, int64(1), visit.count, own, others.width, int64(0), side)
+    _multiply(out, rows, others.pitch, int64(1), visit.visited, own, others.width, int64(0), side)
 
 
 @routine
@@ -136,9 +137,9 @@ def blend(
     """Adds weights[j, i] times other row j to sums[:, i]. If `careful`, no excluded pair makes 0 · Inf."""
     rows = row_of(others, visit.batch, head, visit.other, sums)
     if not careful:
-        _multiply(sums, rows, int64(1), others.pitch, others.width, weights, visit.count, int64(1), side)
+        _multiply(sums, rows, int64(1), others.pitch, others.width, weights, visit.visited, int64(1), side)
         return
-    for j in range(visit.count):
+    for j in range(visit.visited):
         for d in range(others.width):
             entry, target = rows[j * others.pitch + d], advance(sums, d * side)
             for i in range(side):
@@ -158,10 +159,10 @@ def fill_bias(pairs: Pairs, visit: Visit, bias: Any) -> bool:
     """What to add to each score, or EXCLUDED. False if every pair is."""
     mask, side = pairs.mask, pairs.side
     if visit.bits < 0:
-        clear(bias, visit.count * side)
+        clear(bias, visit.visited * side)
     else:
         words = advance(pointer(pairs.masks, INT64), visit.bits * side)
-        for j in range(visit.count):
+        for j in range(visit.visited):
             for i in range(side):
                 bias[j * side + i] = 0 if words[i] >> j & 1 else EXCLUDED
     if not mask.address:
@@ -170,7 +171,7 @@ def fill_bias(pairs: Pairs, visit: Visit, bias: Any) -> bool:
         visit.batch * mask.batch + visit.head * mask.head + visit.own * mask.own + visit.other * mask.other
     )
     attending = 0
-    for j in range(visit.count):
+    for j in range(visit.visited):
         row, at = advance(bias, j * side), corner + j * mask.other
         if mask.is_bool:
             allowed = advance(pointer(mask.address, BYTE), at)
@@ -209,7 +210,7 @@ def _dropout_hash(call: Call, first: Any, second: Any, position: Int) -> Any:
 def fill_gains(pairs: Pairs, visit: Visit, first_query: int, gain: Any, gains: Any) -> None:
     """What dropout multiplies each weight by. `first_query` counts those of earlier heads."""
     keys, side = advance(pointer(pairs.dropout_keys, INT32), 2 * first_query), pairs.side
-    for j in range(visit.count):
+    for j in range(visit.visited):
         row, other = advance(gains, j * side), visit.other + j
         if pairs.by_key:
             first, second = keys[2 * other], keys[2 * other + 1]

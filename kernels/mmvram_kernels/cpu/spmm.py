@@ -1,4 +1,4 @@
-"""SpMM. A panel is a dense product with the rows of x that it picks; any other row is a weighted sum of them."""
+"""SpMM. A panel is a dense product with the rows of x that it picks; another row is their weighted sum."""
 
 from typing import Any
 
@@ -16,7 +16,7 @@ from mmvram_kernels.cpu.spmv import spmv
 from mmvram_kernels.interface import Csr, KernelChoice, Layout, accumulator
 from mmvram_kernels.memory import converted, empty
 
-# A term passes through a chain in registers, then one in a group's sums, then one of a piece's groups: 56 in all.
+# A term meets 32 roundings in registers, 16 in its group's sum, and 8 in its piece's.
 _CHAIN, _GROUP = 32, 512
 _STRIP = 64
 """Columns of x at a time, so that a chain's rows and a panel's sums stay in the L1 cache."""

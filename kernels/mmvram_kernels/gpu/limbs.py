@@ -1,6 +1,7 @@
 """Products of two blocks of data on tensor cores, to the accuracy of their own type.
 
-Where that cannot be had, the product is not finite, so one test of a final result guards all that went into it.
+Where that cannot be had, the product is not finite, so one test of a final result guards all that went into
+it.
 """
 
 import torch
@@ -45,7 +46,7 @@ def product(left: tl.tensor, right: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def add_product(total: tl.tensor, left: tl.tensor, right: tl.tensor) -> tl.tensor:
-    """The vector unit adds it, which keeps a tensor core's chain short. Triton would fold a `+` into the product."""
+    """Added by the vector unit, to keep a tensor core's chain short. Triton would fold a `+` in."""
     return tl.fma(product(left, right), tl.full((1, 1), 1, total.dtype), total)
 
 

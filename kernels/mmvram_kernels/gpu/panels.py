@@ -1,7 +1,7 @@
 """Finds a matrix's panels, and cuts its work into tiles: this back end's `interface.Layout`.
 
-A tile is one program's work: up to `height` rows, and up to PIECE entries of each. The pieces of long rows come
-first in the table. Kernels clamp all that they read, since the indices may have been changed since.
+A tile is one program's work: up to `height` rows, and up to PIECE entries of each. The pieces of long rows
+come first in the table. Kernels clamp all that they read, since the indices may have been changed since.
 """
 
 from typing import Any, NamedTuple
@@ -141,7 +141,7 @@ def _entries(table: Table, row: tl.tensor, first: tl.tensor, live: tl.tensor, RU
 
 @triton.jit
 def open_tile(table: Table, number: tl.tensor, HEIGHT: tl.constexpr, RUN: tl.constexpr) -> tl.tuple:
-    """Its rows' first entries and counts as [HEIGHT, 1], those of its first row, its most entries and its kind."""
+    """Its rows' starts and counts as [HEIGHT, 1], those of its first row, its most entries and its kind."""
     fields, (row, height) = table.tiles + number * FIELDS, rows_of(table, number, HEIGHT)
     first, i = tl.minimum(tl.maximum(tl.load(fields + 2), 0), table.stored), tl.arange(0, HEIGHT)[:, None]
     starts, counts = _entries(table, row + i, first, i < height, RUN)

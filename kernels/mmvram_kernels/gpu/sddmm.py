@@ -24,7 +24,7 @@ def sddmm(matrix: Csr, p: Tensor, q: Tensor, layout: Layout | None, choice: Kern
         if plan.s:
             table = panels.table_of(crow, col, q.shape[1], layout)
             types = limbs.operand_type(p.dtype, q.dtype, dtype), TRITON_TYPES[dtype]
-            arguments = table, *inputs, out, width, layout.run, *types
+            arguments: tuple = table, *inputs, out, width, layout.run, *types
             return launch(sample_tiles, out.device, batch * table.tile_count, plan, *arguments)
     numbers = torch.arange(rows, dtype=position_dtype(rows), device=out.device)
     row = numbers.new_empty(len(col))
