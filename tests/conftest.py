@@ -1,3 +1,4 @@
+import contextlib
 import random
 import sys
 
@@ -91,3 +92,12 @@ def run(monkeypatch, capsys):
         return exit_.value.code, *capsys.readouterr()
 
     return run_command
+
+
+@pytest.fixture(scope="session")
+def pool(tmp_path_factory):
+    """Four Gloo processes."""
+    from ranks import Pool
+
+    with contextlib.closing(Pool(tmp_path_factory.mktemp("ranks"))) as started:
+        yield started

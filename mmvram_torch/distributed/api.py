@@ -1,0 +1,182 @@
+"""The public functions. Every rank of the group makes the same call, on its own shard or on a DTensor."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributed import ProcessGroup
+from torch.distributed.tensor import DTensor
+
+import mmvram_torch as mm
+from mmvram_torch.api import _call
+from mmvram_torch.arguments import numbers_as_tensors, typed
+from mmvram_torch.distributed import derivatives, moves, recurrence, scans, sums  # noqa: F401  (registers the ops)
+from mmvram_torch.distributed.dtensors import Layout
+from mmvram_torch.distributed.library import OPS
+from mmvram_torch.distributed.ranks import name_of
+from mmvram_torch.ops.checks import INTEGERS, wrap_dim
+from mmvram_torch.ops.recurrence import _broadcast, initial_shape, number_dtype
+
+
+def scan(
+    x: Tensor,
+    dim: int = 0,
+    *,
+    group: ProcessGroup | None = None,
+    op: str = "sum",
+    exclusive: bool = False,
+    reverse: bool = False,
+    out_dtype: torch.dtype | None = None,
+    out: Tensor | None = None,
+    unit: str = "auto",
+    s: int | None = None,
+) -> Tensor:
+    """This rank's part of `mm.scan` of all the ranks' x, joined along `dim` in rank order.
+
+    With [1, 2] on rank 0 and [3] on rank 1, they get [1, 3] and [6].
+    """
+    arguments = typed(
+        x=x, dim=dim, op=op, exclusive=exclusive, reverse=reverse, out_dtype=out_dtype, unit=unit, s=s
+    )
+    return _run(OPS._sharded_scan, mm.scan, group, out, arguments)
+
+
+def segmented_scan(
+    x: Tensor,
+    *,
+    flags: Tensor,
+    group: ProcessGroup | None = None,
+    dim: int = 0,
+    op: str = "sum",
+    exclusive: bool = False,
+    reverse: bool = False,
+    out_dtype: torch.dtype | None = None,
+    out: Tensor | None = None,
+    unit: str = "auto",
+    s: int | None = None,
+) -> Tensor:
+    """`scan` that starts afresh at each flag. A shard whose first flag is 0 continues the segment before it.
+
+    With [1, 2] on rank 0 and [3, 4] on rank 1, and flags [0, 1] on both, they get [1, 2] and [5, 4].
+    """
+    arguments = typed(
+        x=x,
+        flags=_required(flags),
+        dim=dim,
+        op=op,
+        exclusive=exclusive,
+        reverse=reverse,
+        out_dtype=out_dtype,
+        unit=unit,
+        s=s,
+    )
+    return _run(OPS._sharded_scan, mm.segmented_scan, group, out, arguments)
+
+
+def segmented_sum(
+    x: Tensor,
+    *,
+    flags: Tensor,
+    group: ProcessGroup | None = None,
+    num_segments: int | None = None,
+    dim: int = 0,
+    out_dtype: torch.dtype | None = None,
+    out: Tensor | None = None,
+    unit: str = "auto",
+    s: int | None = None,
+) -> Tensor:
+    """The whole sum of each segment that starts on this rank. `num_segments` is this rank's own.
+
+    With [1, 2] on rank 0 and [3, 4] on rank 1, and flags [0, 1] on both, they get [1, 5] and [4].
+    """
+    arguments = typed(
+        x=x, flags=_required(flags), num_segments=num_segments, dim=dim, out_dtype=out_dtype, unit=unit, s=s
+    )
+    if isinstance(x, DTensor) and Layout([x], x.shape, wrap_dim(x, dim), group).group:
+        raise ValueError(
+            f"x must not be a DTensor that is sharded along dim {dim}, since ranks get unequal numbers of "
+            f"segments, got placements {x.placements}; pass x.to_local() and the mesh's group"
+        )
+    return _run(OPS._sharded_sum, mm.segmented_sum, group, out, arguments)
+
+
+def linear_recurrence(
+    a: Tensor | complex,
+    b: Tensor,
+    *,
+    flags: Tensor | None = None,
+    group: ProcessGroup | None = None,
+    dim: int = 0,
+    reverse: bool = False,
+    initial: Tensor | complex | None = None,
+) -> Tensor:
+    """y[i] = a[i] * y[i-1] + b[i] across the ranks. `initial` is the whole sequence's, the same on each.
+
+    With a = 2, and b = [1, 1] on rank 0 and [1] on rank 1, they get [1, 3] and [7].
+    """
+    arguments = typed(a=a, b=b, flags=flags, dim=dim, reverse=reverse, initial=initial)
+    if isinstance(a, DTensor) or isinstance(b, DTensor):
+        shape = _broadcast(a.shape, b.shape) if isinstance(a, Tensor) else b.shape
+        dim = wrap_dim(torch.empty(shape, device="meta"), dim, allow_scalar=False, name="b")
+        layout = Layout([b, a], shape, dim, group)
+        if isinstance(initial, Tensor) and initial.dim():
+            initial = initial.reshape(initial_shape(initial.shape, shape, dim, flags is not None))
+            arguments["initial"] = layout.shard(
+                "initial", initial, [None if d == dim else d for d in range(len(shape))]
+            )
+        elif isinstance(initial, Tensor):
+            arguments["initial"] = layout.shard("initial", initial)
+        arguments |= {
+            "a": layout.shard("a", arguments["a"]),
+            "b": layout.shard("b", b),
+            "flags": layout.flags(flags),
+        }
+        return layout.whole(
+            _recur(layout.group, arguments) if layout.group else mm.linear_recurrence(**arguments)
+        )
+    _refuse_dtensors("b", arguments)
+    return _recur(name_of(group), arguments)
+
+
+def _recur(group: str, arguments: dict[str, Any]) -> Tensor:
+    a, b = arguments["a"], arguments["b"]
+    arguments = arguments | numbers_as_tensors(a, b, arguments.get("initial"))
+    if not isinstance(a, Tensor):
+        arguments["a"] = torch.ones((), dtype=number_dtype(a), device=b.device) * a
+        if b.dtype in INTEGERS and not isinstance(
+            a, (int, torch.SymInt)
+        ):  # the result would take a's 64 bits
+            arguments["b"] = b.to(torch.get_default_dtype())
+    return OPS._sharded_recurrence.default(**arguments, group=group)
+
+
+def _run(
+    packet: Any, local: Callable[..., Tensor], group: Any, out: Tensor | None, arguments: dict[str, Any]
+) -> Tensor:
+    x = arguments["x"]
+    typed(out=out)
+    if not isinstance(x, DTensor):
+        _refuse_dtensors("x", {**arguments, "out": out})
+        return _call(packet, out, {**arguments, "group": name_of(group)})
+    layout = Layout([x], x.shape, wrap_dim(x, arguments.get("dim", 0), allow_scalar=False), group)
+    arguments, target = {**arguments, "x": layout.shard("x", x)}, layout.target(out)
+    if "flags" in arguments:
+        arguments["flags"] = layout.flags(arguments["flags"])
+    if layout.group:
+        result = _call(packet, target, {**arguments, "group": layout.group})
+    else:
+        result = local(**arguments, out=target)
+    return layout.whole(result) if out is None else out
+
+
+def _required(flags: Tensor | None) -> Tensor:
+    if flags is None:
+        raise TypeError("flags must be a tensor, got None")
+    return flags
+
+
+def _refuse_dtensors(data: str, arguments: dict[str, Any]) -> None:
+    for name, value in arguments.items():
+        if isinstance(value, DTensor):
+            raise TypeError(f"{name} must be a plain tensor, as {data} is, got a DTensor")

@@ -1,0 +1,72 @@
+"""The local ops' rules, across ranks. Which collectives a rule makes never depends on a shard's length."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mmvram_torch.distributed.across import Across
+from mmvram_torch.distributed.library import OPS
+from mmvram_torch.ops.along import Along
+from mmvram_torch.ops.autograd import Rule
+from mmvram_torch.ops.checks import is_one
+from mmvram_torch.ops.derivatives import moves, scans
+from mmvram_torch.ops.derivatives.common import Linear, SegmentRule, widened
+from mmvram_torch.ops.outputs import resized
+
+
+class Sharded(SegmentRule):
+    def along(self, device: torch.device, shape: Any = None) -> Across:
+        local = super().along(device, shape)
+        return Across(local.given, local.shape, local.dim, device, local.reverse, self.group)
+
+
+class Scan(Sharded, scans.Scan, of="_sharded_scan"):
+    def _records(self, along: Along) -> tuple[Tensor, Along]:
+        records, runs = super()._records(along)
+        return records, Across(runs.given, runs.shape, runs.dim, runs.device, runs.reverse, self.group)
+
+
+class Recurrence(Sharded, scans.Recurrence, of="_sharded_recurrence"):
+    def backward(self, grad: Tensor) -> tuple[Tensor | None, ...]:
+        """The local rule would take a one-element shard of `a` for a constant, and leave out the roll."""
+        along, a = self.along(grad.device, grad.shape), self._factors(grad).conj()
+        back, grad = along.backwards, widened(grad)
+        later = back.roll(a.expand(resized(a, along.dim, grad.shape[along.dim])))
+        adjoint = back.recur(later, grad).to(grad.dtype)
+        grad_a = grad_initial = None
+        if "a" in self.needed:
+            grad_a = adjoint * self._states(along).conj()
+            grad_a = torch.where(along.continues, grad_a, 0) if self.initial is None else grad_a
+        if "initial" in self.needed:
+            shape, firsts = self._initial_shape(along), torch.where(along.continues, 0, a * adjoint)
+            firsts = firsts if is_one(shape[along.dim]) else along.sum(firsts, shape[along.dim])
+            grad_initial = firsts.sum_to_size(shape).reshape(self.initial.shape)
+        return grad_a, adjoint, grad_initial
+
+
+class Sum(Rule, of="_sharded_sum"):
+    def backward(self, grad: Tensor) -> tuple[Tensor]:
+        return (OPS._sharded_expand.default(grad, self.flags, group=self.group, dim=self.dim),)
+
+    def forward(self, tangent: Tensor) -> Tensor:
+        return self.again(x=tangent, num_segments=self.result.shape[self.dim])
+
+
+class Expand(Linear, of="_sharded_expand"):
+    inputs = ("values",)
+
+    def backward(self, grad: Tensor) -> tuple[Tensor]:
+        count = self.values.shape[self.dim]
+        return (
+            OPS._sharded_sum.default(grad, self.flags, group=self.group, num_segments=count, dim=self.dim),
+        )
+
+
+class Roll(moves.Roll, of="_sharded_roll"):
+    pass
+
+
+class Exchange(Linear, of="_sharded_exchange"):
+    def backward(self, grad: Tensor) -> tuple[Tensor]:
+        return (self.again(x=grad, sent=self.received, received=self.sent),)

@@ -1,0 +1,46 @@
+"""Private ops that move elements between ranks."""
+
+from collections.abc import Sequence
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from mmvram_torch.distributed.library import collective
+from mmvram_torch.distributed.ranks import Ranks
+from mmvram_torch.ops.outputs import resized
+
+
+@collective("_sharded_roll", "Tensor x, *, str group, int shift, int dim")
+def sharded_roll(launch: bool, x: Tensor, *, group: str, shift: int, dim: int) -> Tensor:
+    """`torch.roll` of the whole sequence, by 1 or -1."""
+    if not launch:
+        return x.new_empty(x.shape)
+    ranks, n, result = Ranks(group), x.shape[dim], x.roll(shift, dim).contiguous()
+    wrapped = result.narrow(dim, 0 if shift > 0 else n - 1, 1) if n else x.new_zeros(resized(x, dim, 1))
+    edges, filled = ranks.gather(wrapped, x.new_full((), n > 0, dtype=torch.uint8))
+    if n:
+        nearest_first = (ranks.rank - shift * torch.arange(1, ranks.size + 1, device=x.device)) % ranks.size
+        source = nearest_first[filled[nearest_first].argmax(0, keepdim=True)]
+        wrapped.copy_(edges.index_select(0, source)[0])
+    return result
+
+
+@collective("_sharded_exchange", "Tensor x, *, str group, int[] sent, int[] received")
+def sharded_exchange(
+    launch: bool, x: Tensor, *, group: str, sent: Sequence[int], received: Sequence[int]
+) -> Tensor:
+    """Sends each rank its run of x's rows, and returns the runs that they send, in rank order."""
+    result = x.new_empty(resized(x, 0, sum(received)))
+    if launch:
+        ranks, width = Ranks(group), x.shape[1:].numel() * x.element_size()
+        ranks.check_agreement("a sparse product", x, 0)
+        source = x.new_empty(x.shape).copy_(x) if x.is_conj() or x.is_neg() or not x.is_contiguous() else x
+        into, sizes = _as_bytes(result), [[count * width for count in counts] for counts in (received, sent)]
+        dist.all_to_all_single(into, _as_bytes(source), sizes[0], sizes[1], group=ranks.groups[0])
+    return result
+
+
+def _as_bytes(contiguous: Tensor) -> Tensor:
+    """Gloo and NCCL each lack some types."""
+    return contiguous.as_strided((contiguous.numel(),), (1,)).view(torch.uint8)
