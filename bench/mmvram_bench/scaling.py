@@ -23,6 +23,7 @@ from mmvram_bench.workloads import COPY
 TARGET = 0.8
 TARGET_ELEMENTS = 2**24
 _DOCUMENT_LENGTH = 1000
+_BAND = 16
 
 
 class Scaling(NamedTuple):
@@ -87,6 +88,8 @@ def _cases(n: int, group: Any) -> dict[str, _Case]:
 
     x, flags, out, a = own(whole), own(heads), torch.empty(n), torch.full((ranks * n,), -1.0)
     owned = slice(int(heads[: rank * n].sum()), int(heads[: (rank + 1) * n].sum()))
+    matrix = _band(whole)
+    sharded, vector = md.SparseMatrix(matrix, group=group), whole[: matrix.shape[1]]
     return {
         COPY: _Case(lambda: out.copy_(x), lambda: x),
         "segmented_scan": _Case(
@@ -101,11 +104,23 @@ def _cases(n: int, group: Any) -> dict[str, _Case]:
             lambda: md.linear_recurrence(own(a), x, flags=flags, group=group),
             lambda: own(mm.linear_recurrence(a, whole, flags=heads)),
         ),
+        "SpMV, banded": _Case(
+            lambda: sharded @ vector[sharded.columns], lambda: mm.spmv(matrix, vector)[sharded.rows]
+        ),
         "scan, one segment": _Case(lambda: md.scan(x, group=group), lambda: own(mm.scan(whole))),
         "linear_recurrence, one segment": _Case(
             lambda: md.linear_recurrence(own(a), x, group=group), lambda: own(mm.linear_recurrence(a, whole))
         ),
     }
+
+
+def _band(values: Tensor) -> Tensor:
+    """A square CSR matrix that stores these values round its diagonal."""
+    rows = len(values) // _BAND
+    firsts = (torch.arange(rows, dtype=torch.int32) - _BAND // 2).clamp(0, rows - _BAND)
+    col = (firsts[:, None] + torch.arange(_BAND, dtype=torch.int32)).flatten()
+    crow = torch.arange(rows + 1, dtype=torch.int32) * _BAND
+    return torch.sparse_csr_tensor(crow, col, values[: len(col)], (rows, rows), check_invariants=True)
 
 
 def _serve(rank: int, ranks: int, folder: Path, elements: int, rounds: int, fresh_pages: bool) -> None:
