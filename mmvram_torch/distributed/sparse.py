@@ -145,7 +145,7 @@ class SparseMatrix(nn.Module):
         product = mm.spmv if dim == -1 else mm.spmm
         return product(self.local, self._halo.extended(x, self._wanted, dim), out_dtype=out_dtype, **kernel)
 
-    def _load_from_state_dict(self, state: dict, prefix: str, *rest: Any) -> None:  # type: ignore[override]
+    def _load_from_state_dict(self, state: dict, prefix: str, *rest: Any) -> None:
         """The plan would not fit other columns, and no rank can make a new one alone."""
         saved = state.get(f"{prefix}column_ids", self.column_ids)
         if not torch.equal(saved.to(self.column_ids.device), self.column_ids):
