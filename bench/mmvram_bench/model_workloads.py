@@ -6,10 +6,11 @@ from functools import partial
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding_bag
 
 import mmvram_torch as mm
-from mmvram_bench.workloads import Run, Workload, our_units, random_flags
+from mmvram_bench import optional_peers, oracles, workloads
+from mmvram_bench.segments import flags_of, offsets_of, random_flags
+from mmvram_bench.workloads import Run, Workload, our_units
 from mmvram_torch import reference
 
 Op = Callable[[Tensor], Tensor]
@@ -67,15 +68,11 @@ def reduction(
 
 def bag_sum(shape: tuple[int, ...], mean_length: int, device: torch.device) -> Workload:
     x, (offsets, _) = _normal(shape, device), _segments(shape[0], mean_length, device)
-    peer = partial(
-        embedding_bag, torch.arange(len(x), device=device), x, offsets, mode="sum", include_last_offset=True
-    )
-    expected, ours = (
-        reference.segmented_sum(x, offsets=offsets),
-        partial(mm.segmented_sum, x, offsets=offsets),
-    )
+    expected, ours = oracles.totals(x, offsets), partial(mm.segmented_sum, x, offsets=offsets)
     moved = x.nbytes + offsets.nbytes + 4 * expected.value.size
-    return Workload(device, expected, moved, our_units(device, ours), {"embedding_bag": peer})
+    return Workload(
+        device, expected, moved, our_units(device, ours), {"embedding_bag": workloads.bag(x, offsets)}
+    )
 
 
 def _scatter_softmax(x: Tensor, ids: Tensor, count: int) -> Tensor:
@@ -91,7 +88,65 @@ def softmax(n: int, mean_length: int, backward: bool, device: torch.device) -> W
     if backward:
         return _gradients(ours, {name: peer}, x, _normal((n,), device, seed=1), 3 * x.nbytes + offsets.nbytes)
     expected, moved = reference.segmented_softmax(x, offsets=offsets), 2 * x.nbytes + offsets.nbytes
-    return Workload(device, expected, moved, {"mmvram": partial(ours, x)}, {name: partial(peer, x)})
+    workload = Workload(device, expected, moved, {"mmvram": partial(ours, x)}, {name: partial(peer, x)})
+    compiled = partial(optional_peers.compiled, _scatter_softmax, x, ids, len(offsets) - 1)
+    workload.optional[optional_peers.COMPILED + name] = compiled
+    return workload
+
+
+def _scan_gradients(ours: Op, peers: dict[str, Op], x: Tensor, offsets: Tensor, described: int) -> Workload:
+    """The gradient is the scan from each segment's far end. `described` is the bytes of the descriptor."""
+    upstream = _normal(x.shape, x.device, seed=1)
+    value, magnitude, bound = oracles.running_sums(upstream.flip(0), len(x) - offsets.flip(0))
+    expected = reference.Expected(value[::-1], magnitude[::-1], bound)
+    runs = {name: _backward(peer, x, upstream) for name, peer in peers.items()}
+    return Workload(
+        x.device, expected, 2 * x.nbytes + described, {"mmvram": _backward(ours, x, upstream)}, runs
+    )
+
+
+def scan_backward(n: int, device: torch.device) -> Workload:
+    peers: dict[str, Op] = {"torch.cumsum": partial(torch.cumsum, dim=0)}
+    return _scan_gradients(mm.scan, peers, _normal((n,), device), torch.tensor([0, n]), 0)
+
+
+def segmented_scan_backward(n: int, density: float, device: torch.device) -> Workload:
+    offsets = offsets_of(n, density)
+    flags = flags_of(offsets).to(device)
+    peers: dict[str, Op] = {workloads.IDIOM: partial(workloads.cumsum_and_subtract, flags=flags)}
+    return _scan_gradients(partial(mm.segmented_scan, flags=flags), peers, _normal((n,), device), offsets, n)
+
+
+def segmented_sum_backward(n: int, density: float, device: torch.device) -> Workload:
+    x, offsets = _normal((n,), device), offsets_of(n, density).to(device)
+    upstream = _normal((len(offsets) - 1,), device, seed=1)
+    peers: dict[str, Op] = {
+        "torch.segment_reduce": partial(torch.segment_reduce, reduce="sum", offsets=offsets, unsafe=True),
+        "index_add_": partial(
+            workloads.index_add, ids=torch.repeat_interleave(offsets.diff()), count=len(upstream)
+        ),
+    }
+    moved = x.nbytes + offsets.nbytes + upstream.nbytes
+    return _gradients(partial(mm.segmented_sum, offsets=offsets), peers, x, upstream, moved)
+
+
+def compress_backward(n: int, density: float, device: torch.device) -> Workload:
+    x, mask = _normal((n,), device), random_flags(n, density, device)
+    upstream = _normal((int(mask.sum()),), device, seed=1)
+    peers: dict[str, Op] = {
+        "x[mask]": partial(workloads.masked, mask=mask),
+        "nonzero and index_select": lambda x: x.index_select(0, mask.nonzero().squeeze(1)),
+    }
+    return _gradients(partial(mm.compress, mask=mask), peers, x, upstream, x.nbytes + n + upstream.nbytes)
+
+
+def spmv_backward(matrix: Tensor, device: torch.device) -> Workload:
+    """The gradient of x, for a matrix of short columns."""
+    A = matrix.to(device)
+    x, upstream = _normal(A.shape[1:], device), _normal(A.shape[:1], device, seed=1)
+    moved = sum(array.nbytes for array in (A.crow_indices(), A.col_indices(), A.values(), x, upstream))
+    peers: dict[str, Op] = {workloads.TORCH_CSR: lambda x: torch.mv(A.to(x.dtype), x)}
+    return _gradients(partial(mm.spmv, A), peers, x, upstream, moved)
 
 
 def recurrence(shape: tuple[int, ...], device: torch.device) -> Workload:

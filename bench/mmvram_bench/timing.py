@@ -10,6 +10,8 @@ import torch
 
 _M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4
 _SHORTEST_SAMPLE = 1e-3
+_LONG_CALL = 0.04
+"""Beside a call this long, filling the caches counts for nothing."""
 FEWEST_SAMPLES = 6
 
 
@@ -29,19 +31,25 @@ def finish(device: torch.device) -> None:
         torch.cuda.synchronize(device)
 
 
-def seconds(run: Callable[[], object], device: torch.device, calls: int = 1) -> float:
+def seconds(run: Callable[[], object], device: torch.device, calls: int = 1, warm: bool = True) -> float:
     """The time of one call, averaged over `calls`.
 
-    An untimed call goes first. Otherwise whoever follows a rival would find their shared input in the cache,
-    and whoever follows the copy would not.
+    With `warm`, an untimed call goes first. Otherwise whoever follows a rival would find their shared input
+    in the cache, and whoever follows the copy would not.
     """
-    run()
+    if warm:
+        run()
     finish(device)
     start = time.perf_counter()
     for _ in range(calls):
         run()
     finish(device)
     return (time.perf_counter() - start) / calls
+
+
+def pace(one_call: float) -> tuple[int, bool]:
+    """The `calls` and `warm` that suit a contender, from the seconds of one call."""
+    return max(int(_SHORTEST_SAMPLE / one_call), 1), one_call < _LONG_CALL
 
 
 def take_turns(

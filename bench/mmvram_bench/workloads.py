@@ -1,23 +1,29 @@
-"""Each op's inputs, our calls, and the peers' calls. Every peer gets the input form that suits it best."""
+"""Each op's inputs, our calls, and the peers' calls. Every peer gets the input form that suits it best.
+
+`loops` and `oracles` import Numba, so they are imported where they are used.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding_bag
 
 import mmvram_torch as mm
+from mmvram_bench import optional_peers, verification
+from mmvram_bench.limits import COPY, Limit, limits
+from mmvram_bench.optional_peers import COMPILED, Run
+from mmvram_bench.segments import UNIFORM, flags_of, offsets_of, random_flags
 from mmvram_torch import reference
 
-Run = Callable[[], Any]
-
-COPY = "copy"
-# Peers only have to show that they compute the same thing: some of them cancel badly.
-_PEER_TOLERANCE = 1e-2
+LOOP, IDIOM, TORCH_CSR = "one-thread loop", "cumsum and subtract", "torch CSR"
+UNITS = ("mmu", "vector")
+_LARGEST_INTEGER = 1000
 
 
 @dataclass
@@ -28,96 +34,221 @@ class Workload:
     """The inputs read and the output written, once each."""
     ours: dict[str, Run]
     peers: dict[str, Run] = field(default_factory=dict)
+    optional: dict[str, Callable[[], Run]] = field(default_factory=dict)
+    """Makers of the peers that a machine may lack, or that are slow to make. See `enlist`."""
+    skipped: dict[str, str] = field(default_factory=dict)
+    """The reason for each peer that is absent."""
+    variant_bytes: dict[str, int] = field(default_factory=dict)
+    """Takes the place of `bytes_moved` for those of ours whose names have one of these endings."""
+
+    def bytes_of(self, name: str) -> int:
+        return next(
+            (size for end, size in self.variant_bytes.items() if name.endswith(end)), self.bytes_moved
+        )
+
+    def limits(self, with_read: bool = False) -> dict[str, Limit]:
+        others = {end: size for end, size in self.variant_bytes.items() if size != self.bytes_moved}
+        return limits({"": self.bytes_moved} | others, self.device, with_read)
 
     def contenders(self) -> dict[str, Run]:
         """Ours, the peers, and a copy that moves as many bytes."""
-        source = torch.ones(max(self.bytes_moved // 8, 1), device=self.device)
-        return {**self.ours, **self.peers, COPY: partial(torch.empty_like(source).copy_, source)}
+        return {**self.ours, **self.peers, COPY: self.limits()[COPY].run}
+
+    def enlist(self, why_not_compile: str | None = None) -> None:
+        """Moves each optional peer to `peers` if it runs, and to `skipped` if not."""
+        for name, make in self.optional.items():
+            if why_not_compile and name.startswith(COMPILED):
+                self.skipped[name] = why_not_compile
+                continue
+            try:
+                (run := make())()
+            except Exception as error:  # compilers and drivers raise what they like
+                self.skipped[name] = reason(error)
+            else:
+                self.peers[name] = run
+        self.optional = {}
 
     def verify(self) -> None:
         """Raises if we break the contract, or a peer computes something else."""
         for name, run in self.ours.items():
-            if fault := reference.mismatch(run(), self.expected):
+            if fault := verification.our_fault(run(), self.expected):
                 raise WrongResultError(f"{name} is wrong: {fault}")
-        # A peer may overflow on the way where we do not.
-        finite = np.isfinite(self.expected.value) & (self.expected.magnitude < np.finfo(np.float32).max)
-        tolerance = _PEER_TOLERANCE * max(self.expected.magnitude.max(initial=0), 1)
         for name, run in self.peers.items():
-            errors = np.abs(reference.widen(torch.as_tensor(run()))[finite] - self.expected.value[finite])
-            if not (errors <= tolerance).all():
-                raise WrongResultError(f"the peer {name} is off by {errors.max():.3g}")
+            if fault := verification.peer_fault(run(), self.expected):
+                raise WrongResultError(f"the peer {name} {fault}")
 
 
 class WrongResultError(ValueError):
     """A contender's result does not match the oracle's."""
 
 
+def reason(error: Exception) -> str:
+    """One line."""
+    message = next((line.strip() for line in str(error).splitlines() if line.strip()), "")
+    if isinstance(error, optional_peers.UnavailableError | WrongResultError):
+        return message
+    return f"{type(error).__name__}: {message[:200]}"
+
+
 def our_units(device: torch.device, run: Callable[..., Tensor], variant: str = "") -> dict[str, Run]:
-    """Both units on a GPU; the CPU has one."""
-    units = {" mmu": "mmu", " vector": "vector"} if device.type == "cuda" else {"": "auto"}
+    """The default unit, and before it each of the two on a GPU."""
+    units = {f" {unit}": unit for unit in UNITS if device.type == "cuda"} | {"": "auto"}
     return {f"mmvram{label}{variant}": partial(run, unit=unit) for label, unit in units.items()}
 
 
-def _values(n: int, device: torch.device) -> Tensor:
-    return torch.randn(n, generator=torch.Generator().manual_seed(0)).to(device)
+class Form(NamedTuple):
+    """How n elements are held. Any form but the plain one is raced against torch alone."""
+
+    dtype: torch.dtype = torch.float32
+    width: int | None = None
+    """d, for a shape of [n / d, d]."""
+    dim: int = 0
+
+    def values(self, n: int, device: torch.device, seed: int = 0) -> Tensor:
+        shape = (n,) if self.width is None else (max(n // self.width, 1), self.width)
+        generator = torch.Generator().manual_seed(seed)
+        if self.dtype.is_floating_point:
+            return torch.randn(shape, generator=generator).to(device, self.dtype)
+        return torch.randint(-_LARGEST_INTEGER, _LARGEST_INTEGER, shape, generator=generator).to(
+            device, self.dtype
+        )
+
+    @property
+    def sum_dtype(self) -> torch.dtype:
+        return self.dtype if self.dtype.is_floating_point else torch.int64
 
 
-def random_flags(n: int, density: float, device: torch.device) -> Tensor:
-    flags = torch.rand(n, generator=torch.Generator().manual_seed(1)) < density
-    flags[0] = True
-    return flags.to(device)
+PLAIN = Form()
 
 
-def scan(n: int, device: torch.device) -> Workload:
-    x = _values(n, device)
-    out = torch.full_like(x, torch.nan)
-    peers: dict[str, Run] = {"torch.cumsum": partial(torch.cumsum, x, 0, out=out)}
-    return Workload(
-        device, reference.scan(x), 2 * x.nbytes, our_units(device, partial(mm.scan, x, out=out)), peers
+def _cumsum(x: Tensor) -> Tensor:
+    return x.cumsum(0)
+
+
+def scan(n: int, device: torch.device, form: Form = PLAIN) -> Workload:
+    from mmvram_bench import loops, oracles
+
+    x, dim = form.values(n, device), form.dim
+    out = torch.ones_like(x, dtype=form.sum_dtype)
+    expected = oracles.running_sums(x, torch.tensor([0, x.shape[dim]]), dim)
+    workload = Workload(
+        device, expected, x.nbytes + out.nbytes, our_units(device, partial(mm.scan, x, dim, out=out))
     )
+    theirs = torch.ones_like(out)
+    workload.peers["torch.cumsum"] = partial(torch.cumsum, x, dim, out=theirs)
+    if form == PLAIN:
+        workload.optional[COMPILED + "cumsum"] = partial(optional_peers.compiled, _cumsum, x)
+        if x.is_cpu:
+            workload.peers["np.cumsum"] = partial(np.cumsum, x.numpy(), out=theirs.numpy())
+            workload.peers[LOOP] = partial(loops.scan, x.numpy(), theirs.numpy())
+        else:
+            workload.optional["CuPy cumsum"] = partial(optional_peers.cupy_scan, x)
+    return workload
 
 
-def _cumsum_and_subtract(x: Tensor, flags: Tensor) -> Tensor:
-    sums, heads = x.cumsum(0), flags.nonzero().squeeze(1)
-    return sums.sub_((sums[heads] - x[heads]).index_select(0, flags.cumsum(0, dtype=torch.int32).sub_(1)))
+def cumsum_and_subtract(x: Tensor, flags: Tensor, dim: int = 0) -> Tensor:
+    """Half types go through float32, or nothing of a segment would survive the subtraction."""
+    half = x.dtype in (torch.float16, torch.bfloat16)
+    sums, heads = x.cumsum(dim, dtype=torch.float32 if half else None), flags.nonzero().squeeze(1)
+    before = sums.index_select(dim, heads) - x.index_select(dim, heads)
+    sums.sub_(before.index_select(dim, flags.cumsum(0, dtype=torch.int32).sub_(1)))
+    return sums.to(x.dtype) if half else sums
 
 
-def segmented_scan(n: int, density: float, device: torch.device) -> Workload:
-    x, flags = _values(n, device), random_flags(n, density, device)
-    ours = our_units(device, partial(mm.segmented_scan, x, flags=flags))
-    peers: dict[str, Run] = {"cumsum and subtract": partial(_cumsum_and_subtract, x, flags)}
-    return Workload(device, reference.segmented_scan(x, flags=flags), 2 * x.nbytes + n, ours, peers)
+def segmented_scan(
+    n: int, density: float, device: torch.device, distribution: str = UNIFORM, form: Form = PLAIN
+) -> Workload:
+    from mmvram_bench import loops, oracles
+
+    x, dim = form.values(n, device), form.dim
+    offsets = offsets_of(x.shape[dim], density, distribution).to(device)
+    flags, data = flags_of(offsets), x.nbytes + x.numel() * form.sum_dtype.itemsize
+    ours = our_units(device, partial(mm.segmented_scan, x, flags=flags, dim=dim))
+    workload = Workload(device, oracles.running_sums(x, offsets, dim), data + flags.nbytes, ours)
+    workload.peers[IDIOM] = partial(cumsum_and_subtract, x, flags, dim)
+    if form == PLAIN:
+        ours |= our_units(device, partial(mm.segmented_scan, x, offsets=offsets), ", offsets")
+        workload.variant_bytes[", offsets"] = data + offsets.nbytes
+        workload.optional[COMPILED + IDIOM] = partial(optional_peers.compiled, cumsum_and_subtract, x, flags)
+        if x.is_cpu:
+            workload.peers[LOOP] = partial(loops.segmented_scan, x.numpy(), flags.numpy(), np.ones(n, "f"))
+    return workload
 
 
-def segmented_sum(n: int, density: float, device: torch.device) -> Workload:
-    x, flags = _values(n, device), random_flags(n, density, device)
-    offsets, ids = torch.from_numpy(reference.to_offsets(flags=flags)).to(device), flags.cumsum(0) - 1
-    m = len(offsets) - 1
-    ours = our_units(device, partial(mm.segmented_sum, x, offsets=offsets), ", offsets")
-    ours |= our_units(device, partial(mm.segmented_sum, x, flags=flags, num_segments=m), ", flags")
-    peers: dict[str, Run] = {
-        "torch.segment_reduce": partial(torch.segment_reduce, x, "sum", offsets=offsets, unsafe=True),
-        "index_add_": lambda: x.new_zeros(m).index_add_(0, ids, x),
-    }
-    if x.is_cpu:
-        peers["np.add.reduceat"] = partial(np.add.reduceat, x.numpy(), offsets[:-1].numpy())
-    moved = x.nbytes + min(offsets.nbytes, n) + 4 * m
-    return Workload(device, reference.segmented_sum(x, offsets=offsets), moved, ours, peers)
+def index_add(x: Tensor, ids: Tensor, count: int, dim: int = 0) -> Tensor:
+    return x.new_zeros((*x.shape[:dim], count, *x.shape[dim + 1 :])).index_add_(dim, ids, x)
 
 
-def compress(n: int, density: float, device: torch.device) -> Workload:
-    x, mask = _values(n, device), random_flags(n, density, device)
-    peers: dict[str, Run] = {"x[mask]": lambda: x[mask]}
-    if x.is_cpu:
-        peers["np.compress"] = partial(np.compress, mask.numpy(), x.numpy())
-    moved = x.nbytes + n + 4 * int(mask.sum())
-    return Workload(
-        device, reference.compress(x, mask), moved, our_units(device, partial(mm.compress, x, mask)), peers
-    )
+def segmented_sum(
+    n: int, density: float, device: torch.device, distribution: str = UNIFORM, form: Form = PLAIN
+) -> Workload:
+    from mmvram_bench import loops, oracles
+
+    x, dim = form.values(n, device), form.dim
+    offsets = offsets_of(x.shape[dim], density, distribution).to(device)
+    lengths, expected = offsets.diff(), oracles.totals(x, offsets, dim)
+    m, ids = len(lengths), torch.repeat_interleave(lengths)
+    data = x.nbytes + expected.value.size * form.sum_dtype.itemsize
+    ours = our_units(device, partial(mm.segmented_sum, x, offsets=offsets, dim=dim), ", offsets")
+    moved = {", offsets": data + offsets.nbytes}
+    if form == PLAIN and lengths.all():
+        by_flags = partial(mm.segmented_sum, x, flags=flags_of(offsets), num_segments=m)
+        ours |= our_units(device, by_flags, ", flags")
+        moved[", flags"] = data + n
+    workload = Workload(device, expected, min(moved.values()), ours, variant_bytes=moved)
+    if x.is_floating_point():
+        by_line = offsets.expand(*x.shape[:dim], -1).contiguous()
+        workload.peers["torch.segment_reduce"] = partial(
+            torch.segment_reduce, x, "sum", offsets=by_line, axis=dim, unsafe=True
+        )
+    workload.peers["index_add_"] = partial(index_add, x, ids, m, dim)
+    if form.width and dim == 0:
+        workload.peers["embedding_bag"] = bag(x, offsets)
+    if form == PLAIN:
+        workload.optional[COMPILED + "index_add_"] = partial(optional_peers.compiled, index_add, x, ids, m)
+        if x.is_cpu:
+            workload.peers["np.add.reduceat"] = optional_peers.reduceat(np, x.numpy(), offsets.numpy())
+            workload.peers[LOOP] = partial(loops.segmented_sum, x.numpy(), offsets.numpy(), np.ones(m, "f"))
+        else:
+            workload.optional["CuPy add.reduceat"] = partial(optional_peers.cupy_sum, x, offsets)
+    return workload
+
+
+def bag(x: Tensor, offsets: Tensor) -> Run:
+    rows = torch.arange(len(x), device=x.device)
+    return partial(embedding_bag, rows, x, offsets, mode="sum", include_last_offset=True)
+
+
+def masked(x: Tensor, mask: Tensor, dim: int = 0) -> Tensor:
+    return x[:, mask] if dim else x[mask]
+
+
+def compress(n: int, density: float, device: torch.device, form: Form = PLAIN) -> Workload:
+    from mmvram_bench import loops
+
+    x, dim = form.values(n, device), form.dim
+    mask = random_flags(x.shape[dim], density, device)
+    kept = np.flatnonzero(mask.cpu().numpy())
+    value = reference.widen(x.cpu().index_select(dim, torch.from_numpy(kept)))
+    # Of wide rows, only those that are kept need be read.
+    read = value.size if form.width and dim == 0 else x.numel()
+    moved = (read + value.size) * x.element_size() + mask.nbytes
+    ours = our_units(device, partial(mm.compress, x, mask, dim=dim))
+    workload = Workload(device, reference.Expected(value, np.zeros(value.shape)), moved, ours)
+    workload.peers["x[mask]"] = partial(masked, x, mask, dim)
+    workload.peers["nonzero and index_select"] = lambda: x.index_select(dim, mask.nonzero().squeeze(1))
+    if form == PLAIN:
+        workload.optional[COMPILED + "x[mask]"] = partial(optional_peers.compiled, masked, x, mask)
+        if x.is_cpu:
+            workload.peers["np.compress"] = partial(np.compress, mask.numpy(), x.numpy())
+            workload.peers[LOOP] = partial(loops.compress, x.numpy(), mask.numpy(), np.ones(len(kept), "f"))
+        else:
+            workload.optional["CuPy x[mask]"] = partial(optional_peers.cupy_compress, x, mask)
+    return workload
 
 
 def diff(n: int, device: torch.device) -> Workload:
-    x = _values(n, device)
+    x = PLAIN.values(n, device)
     out = x.clone()
 
     def subtract() -> Tensor:  # quicker than torch.diff, whose `prepend` copies x
@@ -134,7 +265,7 @@ def diff(n: int, device: torch.device) -> Workload:
 
 
 def revert(n: int, density: float, device: torch.device) -> Workload:
-    x_hat, flags = _values(n, device).cumsum(0), random_flags(n, density, device)
+    x_hat, flags = PLAIN.values(n, device).cumsum(0), random_flags(n, density, device)
     f_hat, w = flags.cumsum(0, dtype=torch.int32), x_hat[flags.roll(-1)]
     padded = torch.cat([w.new_zeros(2), w])
     ours: dict[str, Run] = {"mmvram": partial(mm.revert, x_hat, f_hat, w)}
@@ -142,19 +273,39 @@ def revert(n: int, density: float, device: torch.device) -> Workload:
     return Workload(device, reference.revert(x_hat, f_hat, w), 3 * x_hat.nbytes + w.nbytes, ours, peers)
 
 
+def _product(A: Tensor, x: Tensor) -> reference.Expected:
+    """For finite float32, SciPy in float64 is as good an oracle as the reference, and far quicker."""
+    if A.dtype != torch.float32 or not A.values().isfinite().all():
+        return reference.spmv(A, x)
+    arrays = (array.cpu().numpy() for array in (A.values().double(), A.col_indices(), A.crow_indices()))
+    wide, vector = scipy.sparse.csr_array(tuple(arrays), shape=tuple(A.shape)), reference.widen(x)
+    value = wide @ vector
+    np.abs(wide.data, out=wide.data)
+    return reference.Expected(value, wide @ np.abs(vector), reference.scan(x.new_zeros(1)).bound)
+
+
 def spmv(matrix: Tensor, device: torch.device) -> Workload:
-    """Peers that lack the matrix's dtype are left out."""
+    """Peers that lack the matrix's dtype are skipped. On a GPU, torch's product is cuSPARSE's."""
     index = torch.int32 if max(matrix.values().numel(), *matrix.shape) < 2**31 else torch.int64
     crow, col, values = matrix.crow_indices().to(index), matrix.col_indices().to(index), matrix.values()
     A = torch.sparse_csr_tensor(crow, col, values, matrix.shape, check_invariants=False).to(device)
-    x = _values(A.shape[1], device)
+    x = PLAIN.values(A.shape[1], device)
     x = (x if A.is_floating_point() or A.is_complex() else (8 * x).long()).to(A.dtype)
     moved = crow.nbytes + col.nbytes + values.nbytes + x.element_size() * sum(A.shape)
-    workload = Workload(device, reference.spmv(A, x), moved, our_units(device, partial(mm.spmv, A, x)))
+    workload = Workload(device, _product(A, x), moved, our_units(device, partial(mm.spmv, A, x)))
     blas_type = A.dtype in (torch.float32, torch.float64, torch.complex64, torch.complex128)
+    lacking = f"it has no product in {str(A.dtype).removeprefix('torch.')}"
     if blas_type or (A.is_cuda and A.is_floating_point()):
-        workload.peers["torch CSR"] = partial(torch.mv, A, x)
-    if x.is_cpu and (blas_type or A.dtype == torch.int64):
+        workload.peers[TORCH_CSR] = partial(torch.mv, A, x)
+    else:
+        workload.skipped[TORCH_CSR] = lacking
+    if not x.is_cpu:
+        workload.optional["CuPy CSR"] = partial(optional_peers.cupy_product, A, x)
+        return workload
+    if blas_type or A.dtype == torch.int64:
         rival = scipy.sparse.csr_array((values.numpy(), col.numpy(), crow.numpy()), shape=tuple(A.shape))
         workload.peers["SciPy CSR"] = partial(rival.dot, x.numpy())
+    else:
+        workload.skipped["SciPy CSR"] = lacking
+    workload.optional[optional_peers.MKL] = partial(optional_peers.mkl_product, A, x)
     return workload
