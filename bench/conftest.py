@@ -1,11 +1,14 @@
 """Options and the summary table of `pytest bench`."""
 
+import dataclasses
+
 import pytest
 import torch
 
 import mmvram_torch as mm
-from mmvram_bench import machine, suite, timing
-from mmvram_bench.workloads import COPY
+from mmvram_bench import machine, suite, tables, targets, timing
+from mmvram_bench.results import Result
+from mmvram_torch.cli.terminal import printable
 
 RESULT_FORMAT = 1
 _RESULTS = pytest.StashKey[list]()
@@ -27,11 +30,15 @@ def pytest_generate_tests(metafunc):
         )
 
 
+def _device():
+    return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+
+
 @pytest.fixture(scope="session")
 def device(request):
     if not request.config.getoption("--fresh-pages"):
         timing.reuse_memory()
-    return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    return _device()
 
 
 @pytest.fixture
@@ -53,6 +60,7 @@ def pytest_benchmark_update_machine_info(config, machine_info):
         "threads": torch.get_num_threads(),
         **{option: config.getoption(option) for option in ("elements", "rounds", "fresh_pages")},
         "packages": machine.packages(),
+        "targets": [dataclasses.asdict(target) for target in targets.ALL],
     }
 
 
@@ -76,14 +84,23 @@ def pytest_terminal_summary(terminalreporter, config):
 
 
 def _report_leads(terminalreporter, rows):
-    layout = "{:<26} {:<24} {:>8} {:<26} {:>8} {:>8} {:>7} {}"
-    terminalreporter.section("lead over the best peer: medians in ms, timed in turns")
-    terminalreporter.line(layout.format("workload", "ours", "", "best peer", "", COPY, "lead", "CPU target"))
-    for name, info in rows:
-        ms, peer, target = info["median_ms"], info["best_peer"], info["target"]
-        for ours, lead in info["leads"].items():
-            verdict = "" if target is None else f"{target}x {'met' if lead >= target else 'MISSED'}"
-            times = (f"{ms[contender]:.2f}" for contender in (ours, peer, COPY))
-            terminalreporter.line(
-                layout.format(name, ours, next(times), peer, *times, f"{lead:.2f}x", verdict)
-            )
+    result = Result(machine.in_full(_device()), "", targets=targets.ALL, rows=tuple(rows))
+    shown = {
+        "lead over the best peer, and share of the memory limit": tables.cases(rows),
+        "targets": tables.target_summary(result, unmeasured=False),
+        "not timed": tables.absences(result),
+    }
+    for title, table in shown.items():
+        if table.rows:
+            terminalreporter.section(title)
+            lines = [[*map(printable, line)] for line in (table.columns, *table.rows)]
+            widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+            for line in lines:
+                cells = enumerate(zip(line, widths, strict=True))
+                terminalreporter.line(
+                    "  ".join(
+                        f"{cell:{'<' if i < table.labels else '>'}{width}}" for i, (cell, width) in cells
+                    )
+                )
+    for caution in tables.cautions(result):
+        terminalreporter.line(caution)

@@ -1,5 +1,6 @@
 """Verifies each op, then times it beside its peers and a copy. A missed target is only reported."""
 
+import dataclasses
 import statistics
 import time
 from functools import partial
@@ -7,48 +8,57 @@ from functools import partial
 import pytest
 import torch
 
-import mmvram_torch as mm
-from mmvram_bench import model_workloads, suite, timing
+from mmvram_bench import load, measuring, model_workloads, suite, timing
+from mmvram_bench.paper.trials import LeftOutError
+
+_NO_COMPILING = "mmvram bench times it"
 
 
 @pytest.fixture
 def race(benchmark, device, results, request):
     def run_case(case):
         """pytest-benchmark times our first variant; the other contenders run before each round."""
-        workload = case.build(device)
-        workload.verify()
-        (ours, run), *others = workload.contenders().items()
+        try:
+            workload = measuring.verified(case, device, _NO_COMPILING if case.elements else None)
+        except LeftOutError as error:
+            pytest.skip(str(error))
+        field = measuring.entrants(case, workload)
+        (ours, run), *others = ((name, entrant.run) for name, entrant in field.items())
+        warm = {name: timing.pace(timing.seconds(other, device, warm=False))[1] for name, other in others}
         samples = {name: [] for name, _ in others}
 
         def take_turns():
             for name, other in others:
-                samples[name].append(timing.seconds(other, device))
+                samples[name].append(timing.seconds(other, device, warm=warm[name]))
             run_to_completion()  # the untimed call that `timing.seconds` gives the others
 
         def run_to_completion():
             run()
             timing.finish(device)
 
-        benchmark.group = case.name.split("-")[0]
+        benchmark.group, watch = case.name.split("-")[0], load.Watch()
         benchmark.pedantic(
             run_to_completion, setup=take_turns, rounds=request.config.getoption("--rounds"), warmup_rounds=1
         )
         if benchmark.disabled:
             return
-        seconds = {ours: benchmark.stats.stats.median} | {
-            name: statistics.median(times[1:]) for name, times in samples.items()
-        }
-        best_peer = min(workload.peers, key=seconds.get, default=None)
+        samples = {name: times[1:] for name, times in samples.items()}
+        if device.type == "cuda":  # its targets call for the events and the cold cache of `mmvram bench`
+            case = case._replace(targets=())
+        row = measuring.timed_row(
+            case, workload, field, {ours: benchmark.stats.stats.data} | samples, watch, {}
+        )
+        best_peer, judged = row.best("peer"), {verdict.target for verdict in row.verdicts}
+        leads = (t.bound for t in case.targets if t.title in judged and t.kind == "lead" and not t.against)
         benchmark.extra_info.update(
-            median_ms={name: 1e3 * time for name, time in seconds.items()},
+            median_ms={name: times.median_ms for name, times in row.timings.items()},
             bytes_moved=workload.bytes_moved,
             best_peer=best_peer,
-            leads={name: seconds[best_peer] / seconds[name] for name in workload.ours} if best_peer else {},
-            target=case.target
-            if device.type == "cpu" and request.config.getoption("--elements") == suite.N
-            else None,
+            leads={name: row.speed(name, best_peer) for name in workload.ours} if best_peer else {},
+            target=max(leads, default=None),
+            row=dataclasses.asdict(row),
         )
-        results.append((case.name, benchmark.extra_info))
+        results.append(row)
 
     return run_case
 
@@ -58,7 +68,12 @@ def test_op(race, case):
 
 
 def test_real_matrix(race, matrix_file):
-    race(suite.spmv_case(matrix_file.stem, partial(mm.read_matrix, matrix_file)))
+    race(suite.file_cases(matrix_file, matrix_file.stem)[0])
+
+
+@pytest.mark.parametrize("product", [1], ids=["fp32"])
+def test_real_matrix_in_fp32(race, matrix_file, product):
+    race(suite.file_cases(matrix_file, matrix_file.stem)[product])
 
 
 def test_small_calls(benchmark, device, small_results, request):

@@ -101,9 +101,7 @@ def test_inspect():
     assert "HGMMA" in python(*arguments, "--unit", "mmu").stdout
 
 
-@pytest.mark.parametrize(
-    "case", [case for case in suite.cases(5000) if "spmv" not in case.name], ids=lambda case: case.name
-)
+@pytest.mark.parametrize("case", suite.dense_cases(5000), ids=lambda case: case.name)
 def test_benchmark_contenders_agree_with_the_oracle(case):
     workload = case.build(torch.device("cpu"))
     workload.verify()

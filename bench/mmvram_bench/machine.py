@@ -1,6 +1,7 @@
 """What a result file records of the hardware and the software."""
 
 import importlib.metadata
+import os
 import platform
 import re
 from pathlib import Path
@@ -9,16 +10,19 @@ from typing import Any
 import torch
 
 import mmvram_torch as mm
+from mmvram_bench import load, mkl
+from mmvram_bench.results import Machine
+
+
+def _version(name: str) -> str | None:
+    try:
+        return importlib.metadata.version(name)
+    except importlib.metadata.PackageNotFoundError:
+        return None
 
 
 def packages() -> dict[str, str | None]:
-    def version(name: str) -> str | None:
-        try:
-            return importlib.metadata.version(name)
-        except importlib.metadata.PackageNotFoundError:
-            return None
-
-    return {name: version(name) for name in ("torch", "triton", "numba", "numpy", "scipy")}
+    return {name: _version(name) for name in ("torch", "triton", "numba", "numpy", "scipy")}
 
 
 def describe(device: torch.device) -> dict[str, Any]:
@@ -30,3 +34,25 @@ def describe(device: torch.device) -> dict[str, Any]:
         "gpu": torch.cuda.get_device_name(device) if device.type == "cuda" else None,
         "packages": {"mmvram-torch": mm.__version__, **packages()},
     }
+
+
+def memory_bytes() -> int | None:
+    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if hasattr(os, "sysconf") else None
+
+
+def in_full(device: torch.device) -> Machine:
+    """`describe`, and what else can move a benchmark's figures."""
+    machine, memory = Machine(**describe(device)), memory_bytes()
+    machine.cores, machine.system = len(load.cores()), f"{platform.system()} {platform.machine()}"
+    machine.memory_gb = None if memory is None else round(memory / 1e9)
+    machine.packages["python"] = platform.python_version()
+    if device.type == "cuda":
+        machine.packages["CUDA or ROCm"] = torch.version.cuda or torch.version.hip
+        cupy, *_ = importlib.metadata.packages_distributions().get("cupy", ["cupy"])  # such as cupy-cuda12x
+        machine.packages["CuPy"] = _version(cupy)
+    else:
+        try:
+            machine.packages["MKL"] = mkl.version()
+        except OSError:  # each case that wants it gives the reason
+            machine.packages["MKL"] = None
+    return machine

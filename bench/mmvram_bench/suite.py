@@ -1,18 +1,47 @@
-"""The workloads of `pytest bench`, and the lead over the best peer that each should reach on a CPU."""
+"""The cases of `mmvram bench` and `pytest bench`, each with its targets."""
 
-from collections.abc import Callable
+import fnmatch
+import functools
+import re
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from pathlib import Path
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from mmvram_bench import matrices, model_workloads, workloads
-from mmvram_bench.workloads import Workload
+from mmvram_bench import first_call, matrices, model_workloads, targets, workloads
+from mmvram_bench.paper.trials import LeftOutError, read_structure
+from mmvram_bench.results import Target
+from mmvram_bench.segments import GIANT, POWER_LAW, UNIFORM
+from mmvram_bench.workloads import Form, Workload
 
-N = 1 << 24
+N, LARGEST = 1 << 24, 1 << 27
+SIZES = (10**3, 10**4, 10**5, 10**6, LARGEST)
+SWEPT = ("scan", "segmented_scan-1%", "segmented_sum-1%", "compress-10%")
+"""The cases that also run at each of `SIZES`."""
+QUICK = (
+    "scan",
+    *(
+        f"segmented_{op}-{segments}"
+        for op in ("scan", "sum")
+        for segments in ("0.1%", "10%", "power-law-10", "power-law-1000", "giant-10", "giant-1000", "whole")
+    ),
+    "compress-10%",
+    "spmv-bigbird-b16-r2",
+    "first_call-scan",
+)
 DENSITIES = (0.0001, 0.001, 0.01, 0.03, 0.1, 0.5)
+SKEWED_LENGTHS = (10000, 1000, 100, 10, 2)
 MEAN_LENGTHS = (10, 1000)
+DTYPES = {
+    "fp16": torch.float16,
+    "bf16": torch.bfloat16,
+    "int32": torch.int32,
+    "int64": torch.int64,
+    "fp64": torch.float64,
+}
 SMALL_N = 1000
 SMALL_CALL_SECONDS, SMALL_CALL_CUMSUMS = 25e-6, 4
 """A small call should take under the longer of these."""
@@ -23,48 +52,222 @@ MATRICES: dict[str, Callable[[], Tensor]] = {
     "banded-17": partial(matrices.banded, 1 << 20, 8),
     "banded-65": partial(matrices.banded, 1 << 18, 32),
 }
+_LARGE_BLOCKS = ("bigbird-b16-r2", "bigbird-b64-r2")
+_FEWEST_ENTRIES = 50_000
+_SIZE = re.compile(r"(\d{1,15})(?:(\^|\*\*|e)(\d{1,2}))?")
 
 
 class Case(NamedTuple):
     name: str
     build: Callable[[torch.device], Workload]
-    target: float | None = None
+    targets: tuple[Target, ...] = ()
+    mostly_reads: bool = False
+    """Whether the memory limit is the faster of a copy and a read."""
+    elements: int | None = None
+    """None where the case has a size of its own."""
+    distribution: str | None = None
+    mean_length: float | None = None
+    fresh_op: str | None = None
+    """The op whose first call is timed, in place of a race."""
+    is_judged: Callable[[], bool] = lambda: True
+    """Asked after `build`, since it may depend on a file."""
+    compiles: bool = True
 
 
-def spmv_case(name: str, make: Callable[[], Tensor], target: float | None = None) -> Case:
-    return Case(f"spmv-{name}", lambda device: workloads.spmv(make(), device), target)
+def size_label(n: int) -> str:
+    return f"2^{n.bit_length() - 1}" if n > 1024 and n.bit_count() == 1 else str(n)
 
 
-def _by_density(build: Callable[..., Workload], n: int, target: float) -> list[Case]:
-    return [Case(f"{build.__name__}-{100 * p:g}%", partial(build, n, p), target) for p in DENSITIES]
+def parse_size(text: str) -> int:
+    if match := _SIZE.fullmatch(text):
+        base, power = int(match[1]), int(match[3] or 1)
+        if 2 <= (n := base * 10**power if match[2] == "e" else base**power) < 2**31:
+            return n
+    raise ValueError(f"--elements must be from 2 to under 2^31, as in 5000, 1e6 or 2^24, got {text!r}")
 
 
-def _model_cases(n: int) -> list[Case]:
-    rows, passes, found = (n // 64, 64), {"": False, "-backward": True}, []
+def _segment_cases(n: int, skewed: bool) -> Iterator[Case]:
+    grid = [(f"{100 * p:g}%", UNIFORM, p) for p in DENSITIES]
+    if skewed:
+        grid += [
+            (f"{kind}-{length}", kind, 1 / length) for kind in (POWER_LAW, GIANT) for length in SKEWED_LENGTHS
+        ]
+        grid.append(("whole", UNIFORM, 0))
+    for op in (workloads.segmented_scan, workloads.segmented_sum):
+        for label, distribution, density in grid:
+            length, is_sum = round(1 / density, 1) if density else n, op is workloads.segmented_sum
+            yield Case(
+                f"{op.__name__}-{label}",
+                partial(op, n, density, distribution=distribution),
+                targets.of_sum(length) if is_sum else (*targets.SEGMENTED_SCAN, targets.GPU_SEGMENTED_SCAN),
+                mostly_reads=is_sum,
+                distribution=distribution if density else None,  # one segment ends every line of the plot
+                mean_length=min(length, n),
+            )
+
+
+def _model_cases(n: int) -> Iterator[Case]:
+    rows = (max(n // 64, 1), 64)
+    passes = {"": (False, ()), "-backward": (True, (targets.BACKWARD,))}
     for length in MEAN_LENGTHS:
         for reduce in ("mean", "max"):
             build = partial(model_workloads.reduction, reduce)
-            found.append(Case(f"{reduce}-{length}", partial(build, (n,), length, False), 2))
-            found += [
-                Case(f"{reduce}_rows-{length}{name}", partial(build, rows, length, back), 2)
-                for name, back in passes.items()
-            ]
-        found.append(Case(f"sum_rows-{length}", partial(model_workloads.bag_sum, rows, length), 1))
-        found += [
-            Case(f"softmax-{length}{name}", partial(model_workloads.softmax, n, length, back), 3)
-            for name, back in passes.items()
-        ]
-    return [*found, Case("recurrence", partial(model_workloads.recurrence, (max(n // 4096, 2), 256)), 10)]
+            yield Case(f"{reduce}-{length}", partial(build, (n,), length, False), (targets.REDUCTIONS,), True)
+            for name, (back, more) in passes.items():
+                wanted = (targets.REDUCTIONS, *(more or (targets.ROWS,)))
+                yield Case(
+                    f"{reduce}_rows-{length}{name}", partial(build, rows, length, back), wanted, not back
+                )
+        yield Case(
+            f"sum_rows-{length}", partial(model_workloads.bag_sum, rows, length), (targets.ROWS,), True
+        )
+    for name, (back, more) in passes.items():
+        for length in MEAN_LENGTHS:
+            build = partial(model_workloads.softmax, n, length, back)
+            yield Case(f"softmax-{length}{name}", build, (targets.SOFTMAX, *more))
+    steps = (max(n // 4096, 2), 256)
+    yield Case("recurrence", partial(model_workloads.recurrence, steps), (targets.RECURRENCE,))
 
 
-def cases(n: int = N) -> list[Case]:
-    return [
-        Case("scan", partial(workloads.scan, n), 3),
-        *_by_density(workloads.segmented_scan, n, 6),
-        *_by_density(workloads.segmented_sum, n, 2),
-        *_by_density(workloads.compress, n, 1.5),
+def _form_cases(label: str, n: int, density: float, form: Form, target: Target) -> Iterator[Case]:
+    yield Case(f"scan-{label}", partial(workloads.scan, n, form=form), (target,))
+    for op in (workloads.segmented_scan, workloads.segmented_sum, workloads.compress):
+        build = partial(op, n, density, form=form)
+        yield Case(f"{op.__name__}-{label}", build, (target,), op is not workloads.segmented_scan)
+
+
+def _variant_cases(n: int) -> Iterator[Case]:
+    for label, dtype in DTYPES.items():
+        yield from _form_cases(label, n, 0.01, Form(dtype), targets.DTYPES)
+    for width, dim in ((64, 0), (64, 1), (4, 0)):
+        yield from _form_cases(f"d{width}-dim{dim}", n, 0.1, Form(width=width, dim=dim), targets.ROWS)
+    yield Case("scan-d4-dim1", partial(workloads.scan, n, form=Form(width=4, dim=1)), (targets.ROWS,))
+    backward: dict[str, Callable[[torch.device], Workload]] = {
+        "scan": partial(model_workloads.scan_backward, n),
+        "segmented_scan": partial(model_workloads.segmented_scan_backward, n, 0.01),
+        "segmented_sum": partial(model_workloads.segmented_sum_backward, n, 0.01),
+        "compress": partial(model_workloads.compress_backward, n, 0.1),
+    }
+    for op, build in backward.items():
+        yield Case(f"{op}-backward", build, (targets.BACKWARD,))
+
+
+def dense_cases(n: int, wide: bool = False) -> list[Case]:
+    """`wide` adds skewed segments, other dtypes and shapes, and more backward passes."""
+    found = [
+        Case("scan", partial(workloads.scan, n), (*targets.SCAN, targets.GPU_SCAN)),
+        *_segment_cases(n, wide),
+        *(
+            Case(f"compress-{100 * p:g}%", partial(workloads.compress, n, p), targets.COMPRESS, True)
+            for p in DENSITIES
+        ),
         Case("diff", partial(workloads.diff, n)),
         Case("revert-1%", partial(workloads.revert, n, 0.01)),
         *_model_cases(n),
-        *(spmv_case(name, make, 0.9) for name, make in MATRICES.items()),
+        *(_variant_cases(n) if wide else ()),
     ]
+    elsewhere = (targets.GROWTH,) if n == LARGEST else ()
+    return [case._replace(elements=n, targets=case.targets if n == N else elsewhere) for case in found]
+
+
+@functools.lru_cache(1)
+def _matrix(name: str) -> Tensor:
+    """Cases on one matrix follow one another."""
+    return MATRICES[name]()
+
+
+def _on_matrix(
+    name: str,
+    build: Callable[..., Workload],
+    make: Callable[[], Tensor],
+    *wanted: Target,
+    mostly_reads: bool = True,
+) -> Case:
+    return Case(name, lambda device: build(make(), device=device), wanted, mostly_reads)
+
+
+def _sparse_cases(wide: bool) -> Iterator[Case]:
+    for name in MATRICES:
+        make = partial(_matrix, name)
+        lead = targets.SPMV_POWER_LAW if name == "power-law" else targets.SPMV
+        yield _on_matrix(f"spmv-{name}", workloads.spmv, make, lead, targets.GPU_SPMV)
+        if wide and name == "banded-17":
+            yield _on_matrix(f"spmv-{name}-fp64", _spmv_in_fp64, make, targets.DTYPES)
+            yield _on_matrix(f"spmv-{name}-backward", model_workloads.spmv_backward, make, targets.BACKWARD)
+
+
+def _spmv_in_fp64(matrix: Tensor, device: torch.device) -> Workload:
+    workload = workloads.spmv(matrix.double(), device)
+    workload.peers, workload.optional = {workloads.TORCH_CSR: workload.peers[workloads.TORCH_CSR]}, {}
+    return workload
+
+
+def _in_fp32(path: Path) -> Tensor:
+    if (matrix := read_structure(path)).is_complex():
+        raise LeftOutError("its values are complex")
+    return matrix.float()
+
+
+def file_cases(path: Path, label: str) -> list[Case]:
+    """The product in the file's own 64-bit type, and then those in fp32, which have targets."""
+    single = partial(_in_fp32, path)
+    return [
+        _on_matrix(f"spmv-{label}", workloads.spmv, partial(read_structure, path)),
+        _on_matrix(f"spmv-{label}-fp32", workloads.spmv, single, targets.SPMV, targets.GPU_SPMV),
+    ]
+
+
+def cases(n: int = N) -> list[Case]:
+    """Those of `pytest bench`."""
+    return [*dense_cases(n), *_sparse_cases(wide=False)]
+
+
+def _at_size(n: int) -> list[Case]:
+    suffix = "" if n == N else f"@{size_label(n)}"
+    return [case._replace(name=case.name + suffix) for case in dense_cases(n, wide=True)]
+
+
+def all_cases(sizes: Sequence[int] = (), files: Sequence[Path] = ()) -> list[Case]:
+    """Those of `mmvram bench`. Given `sizes`, every case that has a length runs at each of them."""
+    found = [case for n in sorted(set(sizes or [N])) for case in _at_size(n)]
+    if not sizes:
+        for base in SWEPT:  # next to its base, so that the two meet the machine in the same state
+            sweep = [
+                case._replace(compiles=False) for n in SIZES for case in _at_size(n) if _base(case) == base
+            ]
+            after = [case.name for case in found].index(base) + 1
+            found[after:after] = reversed(sweep)
+    if not sizes or N in sizes:
+        found += _sparse_cases(wide=True)
+        found += (
+            Case(f"first_call-{op}", partial(first_call.workload, op), (targets.FIRST_CALL,), fresh_op=op)
+            for op in first_call.OPS
+        )
+    for path in files:
+        taken = {case.name for case in found}
+        by_stem = file_cases(path, path.stem)
+        found += file_cases(path, path.name) if any(case.name in taken for case in by_stem) else by_stem
+    return found
+
+
+def _base(case: Case) -> str:
+    return case.name if case.elements is None else case.name.partition("@")[0]
+
+
+def quick(found: Sequence[Case], at_any_size: bool) -> list[Case]:
+    return [case for case in found if (_base(case) if at_any_size else case.name) in QUICK]
+
+
+def select(found: Sequence[Case], patterns: Sequence[str], at_any_size: bool) -> list[Case]:
+    """The cases whose name matches a shell pattern. With `at_any_size`, the size may be left out of it."""
+
+    def matches(case: Case, pattern: str) -> bool:
+        names = {case.name, _base(case)} if at_any_size else {case.name}
+        return pattern in names or any(fnmatch.fnmatchcase(name, pattern) for name in names)
+
+    for pattern in patterns:
+        if not any(matches(case, pattern) for case in found):
+            raise ValueError(
+                f"--case {pattern!r} matches no case: * stands for any text, and --list names all"
+            )
+    return [case for case in found if any(matches(case, pattern) for pattern in patterns)]

@@ -1,0 +1,149 @@
+"""Builds a case, verifies every contender, and times them in turns."""
+
+import contextlib
+import gc
+import statistics
+import time
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
+
+import torch
+
+from mmvram_bench import first_call, load, machine, targets, timing
+from mmvram_bench.gpu_timing import EventTimer
+from mmvram_bench.paper.trials import LeftOutError
+from mmvram_bench.results import Role, Row, Timing
+from mmvram_bench.suite import Case
+from mmvram_bench.workloads import Run, Workload, reason
+
+_FEWEST_TURNS = 3
+_SETTLING_SECONDS, _SETTLING_TURNS = 2e-3, 4
+"""A call this short speeds up over its first turns, as caches fill and its recipe is recorded."""
+_BYTES_AN_ELEMENT = 80
+"""The most that a case holds at once: inputs, the oracle's result, and the peers' temporaries."""
+
+
+class Effort(NamedTuple):
+    rounds: int
+    seconds_a_peer: float | None = None
+    """A slow peer sits out rounds, to stay near this."""
+    why_not_compile: str | None = None
+
+
+FULL = Effort(11, 0.25)
+QUICK = Effort(7, 0.1, "--quick does not wait for torch.compile")
+
+
+class Entrant(NamedTuple):
+    role: Role
+    bytes_moved: int
+    run: Run
+
+
+def entrants(case: Case, workload: Workload) -> dict[str, Entrant]:
+    limits = workload.limits(case.mostly_reads)
+    return {
+        **{name: Entrant("ours", workload.bytes_of(name), run) for name, run in workload.ours.items()},
+        **{name: Entrant("peer", workload.bytes_moved, run) for name, run in workload.peers.items()},
+        **{name: Entrant("limit", limit.bytes_moved, limit.run) for name, limit in limits.items()},
+    }
+
+
+def timed_row(
+    case: Case,
+    workload: Workload,
+    field: Mapping[str, Entrant],
+    seconds: Mapping[str, Sequence[float]],
+    watch: load.Watch,
+    earlier: Mapping[str, Row],
+) -> Row:
+    row = Row(case.name, case.elements, case.distribution, case.mean_length, skipped=workload.skipped)
+    row.other_cores = watch.other_cores()
+    row.busy = load.is_busy(row.other_cores)
+    for name, samples in seconds.items():
+        ms = tuple(float(f"{1e3 * sample:.5g}") for sample in samples)
+        row.timings[name] = Timing(field[name].role, field[name].bytes_moved, statistics.median(ms), ms)
+    wanted = [target for target in case.targets if target.device == workload.device.type]
+    row.verdicts = tuple(targets.judge(row, wanted if wanted and case.is_judged() else (), earlier))
+    return row
+
+
+def measure(case: Case, device: torch.device, effort: Effort, earlier: Mapping[str, Row]) -> Row:
+    """A wrong result or a crash is recorded in the row, with no times."""
+    start = time.perf_counter()
+    try:
+        _check_memory(case, device)
+        with torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext():
+            row = _measure(case, device, effort, earlier)
+    except LeftOutError as error:
+        row = Row(case.name, case.elements, left_out=str(error))
+    except Exception as error:  # one failure must not cost the other results
+        row = Row(case.name, case.elements, failure=reason(error))
+    gc.collect(1)  # a cycle may hold gigabytes
+    row.seconds = round(time.perf_counter() - start, 2)
+    return row
+
+
+def _check_memory(case: Case, device: torch.device) -> None:
+    needed, memories = _BYTES_AN_ELEMENT * (case.elements or 0), {"machine": machine.memory_bytes()}
+    if device.type == "cuda":
+        memories["GPU"] = torch.cuda.get_device_properties(device).total_memory
+    for owner, size in memories.items():
+        if size is not None and size < needed:
+            raise LeftOutError(f"it may need {needed / 1e9:.1f} GB, and the {owner} has {size / 1e9:.1f}")
+
+
+def verified(case: Case, device: torch.device, why_not_compile: str | None) -> Workload:
+    workload = case.build(device)
+    workload.enlist(why_not_compile or (None if case.compiles else "each size would be compiled anew"))
+    workload.verify()
+    return workload
+
+
+def _measure(case: Case, device: torch.device, effort: Effort, earlier: Mapping[str, Row]) -> Row:
+    workload = verified(case, device, effort.why_not_compile)
+    field = entrants(case, workload)
+    if case.fresh_op:
+        watch = load.Watch()
+        seconds = {"mmvram": [first_call.seconds(case.fresh_op, device)]}
+        return timed_row(case, workload, field, seconds, watch, earlier)
+    if device.type == "cuda":
+        timer = EventTimer(device, workload.bytes_moved)
+        copies = [
+            field,
+            *(
+                entrants(case, verified(case, device, effort.why_not_compile))
+                for _ in range(timer.copies - 1)
+            ),
+        ]
+
+        def turn(name: str, calls: int, warm: bool) -> float:
+            return timer.seconds([copy[name].run for copy in copies], calls)
+    else:
+
+        def turn(name: str, calls: int, warm: bool) -> float:
+            return timing.seconds(field[name].run, device, calls, warm)
+
+    watch = load.Watch()
+    return timed_row(case, workload, field, _take_turns(field, turn, effort), watch, earlier)
+
+
+def _take_turns(
+    field: Mapping[str, Entrant], turn: Callable[[str, int, bool], float], effort: Effort
+) -> dict[str, list[float]]:
+    paces, rounds_of = {}, {}
+    for name, entrant in field.items():
+        one_call = turn(name, 1, False)
+        if one_call < _SETTLING_SECONDS:
+            for _ in range(_SETTLING_TURNS):
+                one_call = turn(name, *timing.pace(one_call))
+        paces[name], turns = timing.pace(one_call), effort.rounds
+        if entrant.role == "peer" and effort.seconds_a_peer is not None:
+            turns = min(max(int(effort.seconds_a_peer / one_call), _FEWEST_TURNS), turns)
+        rounds_of[name] = {(2 * i + 1) * effort.rounds // (2 * turns) for i in range(turns)}  # evenly spread
+    seconds: dict[str, list[float]] = {name: [] for name in field}
+    for number in range(effort.rounds):
+        for name in field:
+            if number in rounds_of[name]:
+                seconds[name].append(turn(name, *paces[name]))
+    return seconds

@@ -1,0 +1,101 @@
+"""The speed targets, and how a measured case is held to them."""
+
+from collections.abc import Iterable, Iterator, Mapping
+
+from mmvram_bench.limits import COPY
+from mmvram_bench.optional_peers import COMPILED
+from mmvram_bench.results import Row, Target, Verdict
+from mmvram_bench.workloads import IDIOM, LOOP, TORCH_CSR, UNITS
+
+THREADS, GPU = 2, "H100"
+"""What the targets were set for."""
+
+SCAN = (Target("scan: lead", "lead", 4), Target("scan: share of the limit", "share", 0.9))
+SEGMENTED_SCAN = (
+    Target("segmented scan: lead over the loop", "lead", 2.5, (LOOP,)),
+    Target("segmented scan: lead over torch's idiom", "lead", 10, (IDIOM, COMPILED + IDIOM)),
+    Target("segmented scan: share of the limit", "share", 0.8),
+)
+SUM_FEW_FLAGS = Target("segmented sum, up to 1% flags: lead", "lead", 2.2)
+SUM_MANY_FLAGS = Target("segmented sum, beyond 1% flags: lead", "lead", 4)
+SUM_LONG = Target("segmented sum, lengths over 10: share of the limit", "share", 0.8)
+SUM_SHORT = Target("segmented sum, lengths to 10: share of the limit", "share", 0.5)
+COMPRESS = (Target("compress: lead", "lead", 2), Target("compress: share of the limit", "share", 0.6))
+SPMV = Target("SpMV, unplanned: lead", "lead", 1)
+SPMV_POWER_LAW = Target("SpMV, unplanned, power-law: lead", "lead", 1.2)
+PLANNED_BLOCKS = (
+    Target("SpMV, planned, BigBird b ≥ 16: lead", "lead", 1.8),
+    Target("SpMV, planned, BigBird b ≥ 16: share of reading the values", "share", 0.85),
+)
+PLANNED_NARROW = Target("SpMV, planned, BigBird b = 2 and 4, banded: lead", "lead", 1.3)
+PLANNED_IRREGULAR = Target("SpMV, planned, power-law and files over 50,000 entries: lead", "lead", 1)
+SPMM = Target("SpMM, 64 columns, BigBird b ≥ 16: lead", "lead", 1.6)
+ATTENTION = (
+    Target("attention forward: lead over compiled FlexAttention", "lead", 1, ("compiled FlexAttention",)),
+    Target("attention forward: lead over masked SDPA", "lead", 4, ("masked SDPA",)),
+)
+ATTENTION_BACKWARD = Target("attention with backward: lead over masked SDPA", "lead", 3, ("masked SDPA",))
+DTYPES = Target("half types, int32, int64, fp64: lead over torch", "lead", 1)
+ROWS = Target("[n, d] along either dimension: lead over torch", "lead", 1)
+BACKWARD = Target("backward passes: lead over torch", "lead", 1)
+GROWTH = Target("time an element at 2^27, over that at 2^24", "growth", 1.3)
+FIRST_CALL = Target("first call in a fresh process, with a warm cache", "seconds", 1)
+REDUCTIONS = Target("segmented mean and max: lead", "lead", 2)
+SOFTMAX = Target("segmented softmax: lead", "lead", 3)
+RECURRENCE = Target("linear recurrence: lead", "lead", 10)
+
+GPU_SCAN = Target("H100, scan: share of a copy", "share", 0.9, (COPY,), "cuda")
+GPU_SEGMENTED_SCAN = Target("H100, segmented scan: share of a copy", "share", 0.9, (COPY,), "cuda")
+GPU_SUM = Target("H100, segmented sum: share of a copy", "share", 0.9, (COPY,), "cuda")
+_CUSPARSE = (TORCH_CSR, "torch BSR", "CuPy CSR")
+GPU_SPMV = Target("H100, SpMV, unplanned: lead over cuSPARSE", "lead", 1, _CUSPARSE, "cuda")
+GPU_PLANNED = Target("H100, SpMV, planned, BigBird: lead over cuSPARSE", "lead", 1.7, _CUSPARSE, "cuda")
+
+ALL = (
+    *SCAN,
+    *SEGMENTED_SCAN,
+    *(SUM_FEW_FLAGS, SUM_MANY_FLAGS, SUM_LONG, SUM_SHORT),
+    *COMPRESS,
+    *(SPMV, SPMV_POWER_LAW, *PLANNED_BLOCKS, PLANNED_NARROW, PLANNED_IRREGULAR, SPMM),
+    *(*ATTENTION, ATTENTION_BACKWARD),
+    *(DTYPES, ROWS, BACKWARD, GROWTH, FIRST_CALL, REDUCTIONS, SOFTMAX, RECURRENCE),
+    *(GPU_SCAN, GPU_SEGMENTED_SCAN, GPU_SUM, GPU_SPMV, GPU_PLANNED),
+)
+
+
+def of_sum(mean_length: float) -> tuple[Target, ...]:
+    lead = SUM_FEW_FLAGS if mean_length >= 100 else SUM_MANY_FLAGS
+    return lead, SUM_LONG if mean_length > 10 else SUM_SHORT, GPU_SUM
+
+
+def default_unit(row: Row) -> list[str]:
+    """Those of ours that are called as a user would, with no `unit`."""
+    return [name for name in row.named("ours") if not name.startswith(tuple(f"mmvram {u}" for u in UNITS))]
+
+
+def judge(row: Row, wanted: Iterable[Target], earlier: Mapping[str, Row]) -> Iterator[Verdict]:
+    """`earlier` holds, by case, the rows that growth is measured from."""
+    for target in wanted:
+        for name in default_unit(row):
+            figure, note = _figure(row, name, target, earlier)
+            if figure is None:
+                yield Verdict(target.title, name, None, None, note)
+            else:
+                met = figure >= target.bound if target.is_floor else figure <= target.bound
+                yield Verdict(target.title, name, figure, met, note)
+
+
+def _figure(row: Row, name: str, target: Target, earlier: Mapping[str, Row]) -> tuple[float | None, str]:
+    if target.kind == "seconds":
+        return row.timings[name].median_ms / 1e3, ""
+    if target.kind == "growth":
+        base = earlier.get(case := row.case.partition("@")[0])
+        if base is None or name not in base.timings or not (base.elements and row.elements):
+            return None, f"{case} was not measured"
+        small, large = (each.timings[name].median_ms / (each.elements or 1) for each in (base, row))
+        return large / small, case
+    rival = row.limit_of(name, target.against) if target.kind == "share" else row.best("peer", target.against)
+    if rival is None:
+        reasons = (why for peer, why in row.skipped.items() if peer.startswith(target.against or ""))
+        return None, next(reasons, f"{' or '.join(target.against) or 'a peer'} was not timed")
+    return row.speed(name, rival), rival
