@@ -9,16 +9,18 @@ from pathlib import Path
 from typing import Any
 
 
-def output_folder(given: Path | None, stem: str, protected: Iterable[str]) -> Path:
+def output_folder(
+    given: Path | None, stem: str, protected: Iterable[str], suffixes: Iterable[str] = (".json", ".png")
+) -> Path:
     """Creates the folder given, or else the first of stem, stem-2, stem-3, … that does not exist.
 
-    It must hold no data or plot by one of the `protected` names.
+    It must hold no file by one of the `protected` names with one of the `suffixes`.
     """
     names = itertools.chain([stem], (f"{stem}-{number}" for number in itertools.count(2)))
     folder = given or next(Path(name) for name in names if not os.path.lexists(name))
     if folder.exists() and not folder.is_dir():
         raise NotADirectoryError(f"--out must be a folder, got the file {str(folder)!r}")
-    for name, suffix in itertools.product(protected, (".json", ".png")):
+    for name, suffix in itertools.product(protected, suffixes):
         if os.path.lexists(path := folder / f"{name}{suffix}"):
             raise FileExistsError(f"{str(path)!r} exists: choose another --out, or give --overwrite")
     folder.mkdir(parents=True, exist_ok=True)

@@ -6,11 +6,21 @@ from typing import Annotated
 import typer
 
 import mmvram_torch
-from mmvram_torch.cli import check, demo, inspect, paper, spmv, steps, trace
+from mmvram_torch.cli import bench, check, demo, inspect, paper, spmv, steps, trace
 from mmvram_torch.cli.terminal import complain
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-for _command in (demo.demo, spmv.spmv, check.check, inspect.inspect, trace.trace, steps.steps, paper.paper):
+_COMMANDS = (
+    demo.demo,
+    spmv.spmv,
+    check.check,
+    bench.bench,
+    inspect.inspect,
+    trace.trace,
+    steps.steps,
+    paper.paper,
+)
+for _command in _COMMANDS:
     app.command()(_command)
 
 

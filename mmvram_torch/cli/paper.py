@@ -51,7 +51,7 @@ def paper(
     interpreted = place.type == "cpu" and interpreting()
     if interpreted:
         scale = scale._replace(elements=min(scale.elements, _INTERPRETED_ELEMENTS))
-    setup = trials.Setup(place, scale, () if matrices is None else _matrix_files(matrices))
+    setup = trials.Setup(place, scale, () if matrices is None else matrix_files(matrices))
     description = machine.describe(place) | {"mkl": mkl.version()}
     header = {"machine": description, "interpreted": interpreted, "scale": scale._asdict()}
     numbers = sorted(set(figure or figures.FIGURES))
@@ -84,7 +84,7 @@ def paper(
         complain("warning", f"{plotting.MISSING}; then run mmvram paper --replot {folder}")
 
 
-def _matrix_files(folder: Path) -> tuple[Path, ...]:
+def matrix_files(folder: Path) -> tuple[Path, ...]:
     found = tuple(sorted(path for path in folder.iterdir() if path.name.lower().endswith(_SUFFIXES)))
     if not found:
         raise ValueError(f"--matrices must hold {', '.join(_SUFFIXES)} files; {str(folder)!r} has none")
