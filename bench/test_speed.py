@@ -71,9 +71,10 @@ def test_real_matrix(race, matrix_file):
     race(suite.file_cases(matrix_file, matrix_file.stem)[0])
 
 
-@pytest.mark.parametrize("product", [1], ids=["fp32"])
-def test_real_matrix_in_fp32(race, matrix_file, product):
-    race(suite.file_cases(matrix_file, matrix_file.stem)[product])
+@pytest.mark.parametrize("plan", ["unplanned", "planned"])
+def test_real_matrix_in_fp32(race, matrix_file, plan):
+    _, unplanned, planned = suite.file_cases(matrix_file, matrix_file.stem)
+    race(planned if plan == "planned" else unplanned)
 
 
 def test_small_calls(benchmark, device, small_results, request):

@@ -315,6 +315,29 @@ def test_the_sparse_cases_run(bench, monkeypatch):
     assert (code, all(row.verdicts for row in rows.values())) == (0, True)
 
 
+@pytest.mark.parametrize(("fewest", "judged"), [(1, True), (2, False)])
+def test_a_plan_has_a_target_only_on_a_large_file(tmp_path, monkeypatch, fewest, judged):
+    monkeypatch.setattr(suite, "_FEWEST_ENTRIES", fewest)
+    (tmp_path / "a.mtx").write_text(BANNER + "3 3 2\n1 1 1.5\n3 2 2\n")
+    row = measuring.measure(suite.file_cases(tmp_path / "a.mtx", "a")[-1], CPU, ONCE, {})
+    assert (row.case, bool(row.timings), bool(row.verdicts)) == ("planned_spmv-a", True, judged)
+    assert optional_peers.MKL in row.timings | row.skipped
+
+
+def test_a_target_against_an_absent_peer_gives_the_reason():
+    def build(device):
+        peers = {"compiled FlexAttention": lambda: 1 / 0, "masked SDPA": lambda: torch.ones(1)}
+        return workloads.Workload(
+            device, reference.scan(torch.ones(1)), 8, {"mmvram": peers["masked SDPA"]}, peers
+        )
+
+    row = measuring.measure(suite.Case("attention", build, targets.ATTENTION), CPU, measuring.Effort(1), {})
+    assert [(verdict.met is None, verdict.note) for verdict in row.verdicts] == [
+        (True, "ZeroDivisionError: division by zero"),
+        (False, "masked SDPA"),
+    ]
+
+
 def test_a_bad_matrix_is_left_out_and_an_odd_name_stays_text(bench, run, tmp_path):
     odd = "<img src=x>[red]\x1b[2J&amp;"
     for name in (odd, "power-law"):
@@ -327,6 +350,7 @@ def test_a_bad_matrix_is_left_out_and_an_odd_name_stays_text(bench, run, tmp_pat
     assert (rows["spmv-cut"].timings, "cut.mtx" in rows["spmv-cut"].left_out) == ({}, True)
     assert rows[f"spmv-{odd}-fp32"].verdicts
     assert rows["spmv-power-law.mtx"].timings
+    assert "planned_spmv-cut\n" in run("bench", "--quick", "--matrices", ".", "--list")[1]
     page = Page(tmp_path / "out/report.html")
     assert ("img" in page.tags, "spmv-<img src=x>[red]\\x1b[2J&amp;" in page.text) == (False, True)
 

@@ -16,7 +16,7 @@ Run = Callable[[], Any]
 
 COMPILED = "compiled "
 """Begins the name of every peer that goes through `torch.compile`."""
-MKL = "MKL optimised"
+MKL = "MKL, optimised"
 NO_MKL = "MKL is not installed: pip install mkl, or set MKL_RT"
 
 

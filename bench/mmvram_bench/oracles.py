@@ -38,7 +38,9 @@ def _sums(x: Tensor, offsets: Tensor, dim: int, running: bool) -> reference.Expe
         array.reshape(x.shape[:dim].numel(), array.shape[dim], -1) for array in (terms.numpy(), sums, sizes)
     )
     _add_up(terms_3d, offsets.cpu().numpy(), running, sums_3d, sizes_3d)
-    return reference.Expected(sums, sizes, reference.scan(x.new_zeros(1)).bound)
+    return reference.Expected(
+        sums, sizes, reference.DOUBLE_BOUND if x.dtype == torch.float64 else reference.SINGLE_BOUND
+    )
 
 
 def running_sums(x: Tensor, offsets: Tensor, dim: int = 0) -> reference.Expected:

@@ -11,7 +11,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mmvram_bench import first_call, matrices, model_workloads, targets, workloads
+from mmvram_bench import (
+    first_call,
+    matrices,
+    mkl,
+    model_workloads,
+    optional_peers,
+    sparse_workloads,
+    targets,
+    workloads,
+)
 from mmvram_bench.paper.trials import LeftOutError, read_structure
 from mmvram_bench.results import Target
 from mmvram_bench.segments import GIANT, POWER_LAW, UNIFORM
@@ -53,7 +62,7 @@ MATRICES: dict[str, Callable[[], Tensor]] = {
     "banded-65": partial(matrices.banded, 1 << 18, 32),
 }
 _LARGE_BLOCKS = ("bigbird-b16-r2", "bigbird-b64-r2")
-_FEWEST_ENTRIES = 50_000
+_FEWEST_ENTRIES, _COLUMNS, _TOKENS = 50_000, 64, 4096
 _SIZE = re.compile(r"(\d{1,15})(?:(\^|\*\*|e)(\d{1,2}))?")
 
 
@@ -177,13 +186,28 @@ def _matrix(name: str) -> Tensor:
 
 
 def _on_matrix(
-    name: str,
-    build: Callable[..., Workload],
-    make: Callable[[], Tensor],
-    *wanted: Target,
-    mostly_reads: bool = True,
+    name: str, build: Callable[..., Workload], make: Callable[[], Tensor], *wanted: Target
 ) -> Case:
-    return Case(name, lambda device: build(make(), device=device), wanted, mostly_reads)
+    return Case(name, lambda device: build(make(), device=device), wanted, mostly_reads=True)
+
+
+def _planned(matrix: Tensor, device: torch.device, columns: int | None = None) -> Workload:
+    """SpMV, or with `columns` SpMM."""
+    if columns is None:
+        workload = sparse_workloads.planned_spmv(matrix, device)
+    else:
+        workload = sparse_workloads.spmm(matrix, columns, device)
+    if device.type == "cpu" and mkl.version() is None:
+        workload.skipped[optional_peers.MKL] = optional_peers.NO_MKL
+    return workload
+
+
+def _planned_targets(name: str) -> tuple[Target, ...]:
+    if name in _LARGE_BLOCKS:
+        return *targets.PLANNED_BLOCKS, targets.GPU_PLANNED
+    if name.startswith("bigbird"):
+        return targets.PLANNED_NARROW, targets.GPU_PLANNED
+    return (targets.PLANNED_IRREGULAR if name == "power-law" else targets.PLANNED_NARROW,)
 
 
 def _sparse_cases(wide: bool) -> Iterator[Case]:
@@ -191,9 +215,15 @@ def _sparse_cases(wide: bool) -> Iterator[Case]:
         make = partial(_matrix, name)
         lead = targets.SPMV_POWER_LAW if name == "power-law" else targets.SPMV
         yield _on_matrix(f"spmv-{name}", workloads.spmv, make, lead, targets.GPU_SPMV)
+        yield _on_matrix(f"planned_spmv-{name}", _planned, make, *_planned_targets(name))
+        if name in _LARGE_BLOCKS:
+            yield _on_matrix(f"spmm-{name}", partial(_planned, columns=_COLUMNS), make, targets.SPMM)
         if wide and name == "banded-17":
             yield _on_matrix(f"spmv-{name}-fp64", _spmv_in_fp64, make, targets.DTYPES)
             yield _on_matrix(f"spmv-{name}-backward", model_workloads.spmv_backward, make, targets.BACKWARD)
+    attention = partial(sparse_workloads.attention, _TOKENS)
+    yield Case("attention", partial(attention, False), targets.ATTENTION)
+    yield Case("attention-backward", partial(attention, True), (targets.ATTENTION_BACKWARD,))
 
 
 def _spmv_in_fp64(matrix: Tensor, device: torch.device) -> Workload:
@@ -211,9 +241,11 @@ def _in_fp32(path: Path) -> Tensor:
 def file_cases(path: Path, label: str) -> list[Case]:
     """The product in the file's own 64-bit type, and then those in fp32, which have targets."""
     single = partial(_in_fp32, path)
+    planned = _on_matrix(f"planned_spmv-{label}", _planned, single, targets.PLANNED_IRREGULAR)
     return [
         _on_matrix(f"spmv-{label}", workloads.spmv, partial(read_structure, path)),
         _on_matrix(f"spmv-{label}-fp32", workloads.spmv, single, targets.SPMV, targets.GPU_SPMV),
+        planned._replace(is_judged=lambda: single().values().numel() > _FEWEST_ENTRIES),
     ]
 
 
@@ -254,8 +286,10 @@ def _base(case: Case) -> str:
     return case.name if case.elements is None else case.name.partition("@")[0]
 
 
-def quick(found: Sequence[Case], at_any_size: bool) -> list[Case]:
-    return [case for case in found if (_base(case) if at_any_size else case.name) in QUICK]
+def quick(found: Sequence[Case], sizes: Sequence[int]) -> list[Case]:
+    """The cases of files are kept too."""
+    others = {case.name for case in all_cases(sizes) if (_base(case) if sizes else case.name) not in QUICK}
+    return [case for case in found if case.name not in others]
 
 
 def select(found: Sequence[Case], patterns: Sequence[str], at_any_size: bool) -> list[Case]:

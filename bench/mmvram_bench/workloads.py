@@ -55,7 +55,12 @@ class Workload:
         return {**self.ours, **self.peers, COPY: self.limits()[COPY].run}
 
     def enlist(self, why_not_compile: str | None = None) -> None:
-        """Moves each optional peer to `peers` if it runs, and to `skipped` if not."""
+        """Moves each optional peer to `peers` if it runs, and to `skipped` if not.
+
+        A compiled peer is always optional: its first call needs a compiler.
+        """
+        for name in [name for name in self.peers if name.startswith(COMPILED)]:
+            self.optional[name] = partial(partial, self.peers.pop(name))
         for name, make in self.optional.items():
             if why_not_compile and name.startswith(COMPILED):
                 self.skipped[name] = why_not_compile
@@ -281,7 +286,7 @@ def _product(A: Tensor, x: Tensor) -> reference.Expected:
     wide, vector = scipy.sparse.csr_array(tuple(arrays), shape=tuple(A.shape)), reference.widen(x)
     value = wide @ vector
     np.abs(wide.data, out=wide.data)
-    return reference.Expected(value, wide @ np.abs(vector), reference.scan(x.new_zeros(1)).bound)
+    return reference.Expected(value, wide @ np.abs(vector), reference.SINGLE_BOUND)
 
 
 def spmv(matrix: Tensor, device: torch.device) -> Workload:

@@ -89,7 +89,7 @@ def bench(
     if case:
         chosen = suite.select(chosen, case, at_any_size=bool(sizes))
     elif quick:
-        chosen = suite.quick(chosen, at_any_size=bool(sizes))
+        chosen = suite.quick(chosen, sizes)
     if list_cases:
         return print("\n".join(printable(each.name) for each in chosen))
 
