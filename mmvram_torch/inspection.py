@@ -1,5 +1,6 @@
 """What the GPU kernels compile to: calls the public ops, records their launches, and compiles those."""
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -9,7 +10,7 @@ import torch
 from torch import Tensor
 
 import mmvram_torch as mm
-from mmvram_kernels.gpu import machine_code, runtime
+from mmvram_kernels.gpu import machine_code, runtime, tuned
 from mmvram_kernels.gpu.machine_code import Counts, MachineCode
 from mmvram_kernels.gpu.reduce import reduce_spans
 from mmvram_kernels.interface import REVSPEC_VARIANTS
@@ -20,6 +21,7 @@ TARGETS = tuple(machine_code.SHARED_MEMORY_LIMITS)
 # Odd, since a length that is not a multiple of 16 is what makes accesses narrow.
 _ELEMENTS = (1 << 20) + 1
 _SEGMENTS = 1001
+SINGLE_PASS = "single-pass"
 _WITH_UNITS = ("scan", "segmented_scan", "segmented_sum", "segmented_reduce", "spmv", "compress", "diff")
 
 
@@ -53,6 +55,8 @@ SCENARIOS = (
     Scenario("segmented_scan", torch.int32, "flags"),
     Scenario("segmented_scan", torch.bfloat16, "offsets", options=("exclusive", "reverse")),
     Scenario("segmented_scan", torch.float32, "flags", columns=64),
+    Scenario("scan", torch.float32, options=(SINGLE_PASS,)),
+    Scenario("segmented_scan", torch.float32, "flags", options=(SINGLE_PASS,)),
     Scenario("segmented_sum", torch.float32, "offsets"),
     Scenario("segmented_sum", torch.float16, "flags"),
     Scenario("segmented_sum", torch.int64, "ids"),
@@ -102,6 +106,8 @@ class Report:
     instructions_per_element: float
     fast_instructions_per_element: float | None
     code: MachineCode
+    fast_instructions_per_byte: float | None
+    """For the main kernel of a call that is not one of the paper's steps."""
 
 
 def _call(scenario: Scenario) -> Callable[..., Tensor]:
@@ -127,7 +133,9 @@ def _call(scenario: Scenario) -> Callable[..., Tensor]:
             "paper_gather_spmv": lambda s: mm.paper.gather_spmv(x, offsets),
         }
         return lambda unit, s: corrections[op](s)
-    arguments: dict[str, Any] = {option: True for option in scenario.options if option not in REDUCTIONS}
+    arguments: dict[str, Any] = {
+        option: True for option in scenario.options if option not in (*REDUCTIONS, SINGLE_PASS)
+    }
     operators = [option for option in scenario.options if option in REDUCTIONS]
     if operators:
         arguments["reduce" if op == "segmented_reduce" else "op"] = operators[0]
@@ -147,13 +155,36 @@ def _call(scenario: Scenario) -> Callable[..., Tensor]:
 
 
 def launches(scenario: Scenario, target: str, unit: str, s: int | None = None) -> list[runtime.Launch]:
-    with as_on_gpu(), runtime.recording(target) as recorded:
+    with as_on_gpu(), runtime.recording(target) as recorded, contextlib.ExitStack() as stack:
+        if SINGLE_PASS in scenario.options:  # which only "auto" can take
+            stack.enter_context(tuned.trying(tuned.Setting(unit, single_pass=True)))
+            unit = "auto"
         _call(scenario)(unit=unit, s=s)
     return recorded
 
 
 def _per_element(counts: Counts, threads: int, tile: int) -> float:
     return round(counts.instructions * threads / tile, 1)
+
+
+def _bytes_per_element(scenario: Scenario) -> float:
+    """What the main kernel must move when segments are long. A compress keeps every element."""
+    size, dtype = scenario.dtype.itemsize, scenario.dtype
+    result = size if dtype.is_floating_point or dtype.is_complex or "max" in scenario.options else 8
+    data = {
+        "scan": size + result,
+        "segmented_scan": size + result,
+        "segmented_softmax": 2 * size,
+        "_softmax_backward": 3 * size,
+        "_extreme_backward": 2 * size,
+        "linear_recurrence": 3 * size,
+        "spmv": size + 4,
+        "compress": 2 * size + 1 / scenario.columns,
+        "diff": 2 * size,
+        "revert": 2 * size + 4,
+    }.get(scenario.op, size)
+    shared = {"flags": 1, "lane-flags": scenario.columns, "ids": 4}.get(scenario.segments, 0)
+    return data + shared / scenario.columns
 
 
 def inspect(scenario: Scenario, target: str, unit: str, s: int | None = None) -> list[Report]:
@@ -169,5 +200,9 @@ def inspect(scenario: Scenario, target: str, unit: str, s: int | None = None) ->
         fast = None if code.fast_path is None else _per_element(code.fast_path, code.threads, tile)
         kernel = launch.kernel.fn.__name__
         main = launch is main_launch
-        reports.append(Report(scenario.name, unit, target, kernel, main, plan.s, tile, whole, fast, code))
+        per_byte = None
+        if main and fast is not None and not scenario.op.startswith("paper_"):
+            per_byte = round(fast / _bytes_per_element(scenario), 2)
+        fields = kernel, main, plan.s, tile, whole, fast, code, per_byte
+        reports.append(Report(scenario.name, unit, target, *fields))
     return reports

@@ -159,6 +159,16 @@ def _past_32_bits(op: str, device: torch.device, units: tuple[str, ...]) -> str 
     return None
 
 
+def _in_a_single_pass(run: Callable[..., str | None], units: tuple[str, ...]) -> str | None:
+    from mmvram_kernels.gpu import tuned
+
+    for unit in units:
+        with tuned.trying(tuned.Setting(unit, single_pass=True)):
+            if (fault := run(("auto",))) is not None:
+                return fault.replace("unit=auto", f"unit={unit}")
+    return None
+
+
 def _free_bytes(device: torch.device) -> int:
     if device.type == "cuda":
         return torch.cuda.mem_get_info(device)[0]
@@ -209,6 +219,17 @@ def checks(device: torch.device, units: tuple[str, ...], small: int, large: int 
     for op, shape, dtype, options in cases:
         name = _title(op, shape, dtype, options)
         yield Check(name, partial(_against_oracle, op, shape, dtype, options, device, units))
+    if units != ("auto",):  # the Triton kernels
+        single_passes: list[tuple[str, torch.dtype, dict[str, Any]]] = [
+            ("scan", torch.float32, {}),
+            ("segmented_scan", torch.float32, {"flags": 1000, "nonfinite": True}),
+            ("segmented_scan", torch.int64, {"offsets": 100, "reverse": True}),
+        ]
+        for op, dtype, options in single_passes:
+            run = partial(_against_oracle, op, long_line, dtype, options, device)
+            yield Check(
+                _title(f"single-pass {op}", long_line, dtype, options), partial(_in_a_single_pass, run, units)
+            )
     for name, pair in _DIFFERENTIATED.items():
         yield Check(f"gradient of {name}", partial(_gradient_against_torch, *pair, small, device))
     pipelines: list[tuple[str, int, torch.dtype, dict[str, Any]]] = [

@@ -2,6 +2,7 @@
 
 import itertools
 import random
+import re
 from functools import partial
 
 import pytest
@@ -11,7 +12,8 @@ import mmvram_torch as mm
 from support import DTYPES
 
 pytest.importorskip("triton")
-from mmvram_kernels.gpu import machine_code, runtime, tuning
+from mmvram_bench import launches as host
+from mmvram_kernels.gpu import dispatch, machine_code, runtime, stub_driver, tuning
 from mmvram_torch import inspection
 from mmvram_torch.backends import as_on_gpu
 from mmvram_torch.inspection import SCENARIOS, TARGETS, Scenario
@@ -192,8 +194,75 @@ def test_what_auto_chooses(scenario, on_tensor_cores):
     assert not multiplies("sm_75")
 
 
-def test_a_scan_of_2_to_the_24_takes_three_launches():
-    launches = inspection.launches(
-        Scenario("segmented_scan", torch.float32, "flags", n=2**24), "sm_90", "auto"
+MOST_PER_BYTE = 5
+# What misses that target, and the count that it must not pass. docs/gpu.md gives the reasons.
+MISSES = {
+    "segmented_scan bfloat16 offsets exclusive reverse": 10,
+    "segmented_sum float16 flags": 15,
+    "segmented_sum int64 ids": 9.5,
+    "segmented_sum float16 [n,64] offsets": 15,
+    "segmented_reduce float16 [n,64] offsets mean": 16,
+    "scan float16 prod": 6.5,
+    "linear_recurrence complex64": 21,
+}
+
+
+@pytest.mark.parametrize(
+    "scenario",
+    [scenario for scenario in SCENARIOS if not scenario.op.startswith("paper_")],
+    ids=lambda scenario: f"{scenario.name}-sm_90",
+)
+def test_instructions_per_byte(scenario):
+    (main,) = (report for report in inspection.inspect(scenario, "sm_90", "auto") if report.main)
+    assert main.code.spills == 0
+    assert main.fast_instructions_per_byte <= MISSES.get(scenario.name, MOST_PER_BYTE)
+
+
+@pytest.mark.parametrize("target", TARGETS)
+def test_a_single_pass_polls_in_one_place_and_past_the_cache(target):
+    """What `single_pass` needs of the compiler. It must not copy the poll, or let two threads share a word."""
+    (launch,) = inspection.launches(
+        Scenario("scan", torch.float32, options=("single-pass",)), target, "vector"
     )
-    assert len(launches) == 3
+    compiled = machine_code.compile_launch(launch, target)
+    code, text = machine_code.read(compiled), machine_code.listing(compiled)
+    (words,) = re.findall(r"tt\.load .*isVolatile = true.*tensor<(\d+)x!tt.ptr<i64>", compiled.asm["ttgir"])
+    assert int(words) >= code.threads
+    assert code.spills == 0
+    if target.startswith("sm_"):
+        polled_bits = sum(map(int, re.findall(r"LDG\.E\.(\d+)\.STRONG", text)))
+        assert polled_bits * code.threads == 64 * int(words)
+        assert re.search(r"(ATOM|RED)G?\.E\.OR\.64\.STRONG\.GPU", text)
+    else:
+        assert re.search(r"_load_dwordx2 .* sc0 sc1", text)
+        assert "atomic_or_x2" in text
+
+
+def test_a_repeated_launch_hands_the_driver_what_triton_would():
+    """Among variants that differ only in alignment, in a stride of 1, in type and in a constant."""
+    x = torch.empty(400)
+    views = x[:100], x[1:101], x[:200:2], x[:99], x[:100].int()
+    with as_on_gpu(), runtime.recording(host.TARGET) as recorded:
+        for view in views:
+            mm.scan(view, out_dtype=view.dtype)
+        mm.scan(x[:100], exclusive=True)
+
+    def handed(send, launch):
+        with stub_driver.installed(host.TARGET) as driver:
+            send(launch)
+        grid_to_metadata, arguments = driver.latest[:6], driver.latest[-len(launch.arguments) :]
+        return grid_to_metadata, list(map(id, arguments)), len(driver.latest)
+
+    expected = [handed(host.through_triton, launch) for launch in recorded]
+    assert len({function for (*_, function, _), _, _ in expected}) == 5
+    for _ in range(2):
+        assert [handed(dispatch.send, launch) for launch in recorded] == expected
+
+
+def test_our_dispatch_saves_host_work():
+    def work(send):
+        with host.stubbed(send):
+            return host.function_calls(partial(mm.segmented_sum, x, offsets=offsets))
+
+    x, offsets = torch.empty(100_001), torch.empty(9, dtype=torch.int32)
+    assert work(dispatch.send) < 0.8 * work(host.through_triton)

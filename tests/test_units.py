@@ -8,7 +8,7 @@ from support import bits, check_every_op, flags, matrix, segments, values
 triton = pytest.importorskip("triton")
 import triton.language as tl  # noqa: E402
 
-from mmvram_kernels.gpu import interpreter, offsets, runtime, vcu  # noqa: E402
+from mmvram_kernels.gpu import interpreter, offsets, runtime, vcu, windows  # noqa: E402
 from mmvram_kernels.gpu.segments import describe  # noqa: E402
 from mmvram_kernels.interface import Segments  # noqa: E402
 
@@ -117,9 +117,9 @@ def _square(first_program, data, PLAN: tl.constexpr):
 
 @triton.jit
 def _heads_both_ways(first_program, described, start, found, PLAN: tl.constexpr):
-    rows = vcu.row_numbers(64)
-    tl.store(found + rows, offsets.line_heads(described, 0, start, 64, False))
-    tl.store(found + 64 + rows, offsets.find(described, 0, start, rows)[0])
+    rows, window = vcu.row_numbers(64), windows.of_span(described, 3, 0, PLAN)
+    tl.store(found + rows, offsets.line_heads(described, window, start, 64, False))
+    tl.store(found + 64 + rows, offsets.find(described, window, start, rows)[0])
 
 
 def interpret(kernel, *arguments):

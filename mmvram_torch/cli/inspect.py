@@ -27,6 +27,7 @@ _COLUMNS = (
     "load bits",
     "instr./elem.",
     "fast path",
+    "per byte",
 )
 
 
@@ -94,4 +95,5 @@ def _row(report: Any) -> tuple[object, ...]:
         max(code.whole.loads, default=0),
         report.instructions_per_element,
         report.fast_instructions_per_element or "-",
+        report.fast_instructions_per_byte or "-",
     )

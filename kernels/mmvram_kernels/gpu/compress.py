@@ -5,42 +5,23 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from mmvram_kernels.gpu import tiles, tuning
-from mmvram_kernels.gpu.runtime import Plan, launch
-from mmvram_kernels.gpu.scan import scan_carries
+from mmvram_kernels.gpu import tally, tiles, tuning
+from mmvram_kernels.gpu.runtime import launch
 from mmvram_kernels.gpu.tile_scan import count_marks
 from mmvram_kernels.gpu.tiles import View
 from mmvram_kernels.interface import Destination, KernelChoice
-
-
-def tally(mask: Tensor, plan: Plan) -> Tensor:
-    """How many marks there are up to the end of each span."""
-    n, whole_span = mask.shape[0], Plan(plan.span, 1, tiles=1, s=0)
-    counts = mask.new_empty(plan.spans(n), dtype=torch.int64)
-    launch(count_spans, mask.device, plan.spans(n), whole_span, tiles.view(mask), counts, n)
-    scan_carries(counts[None, :, None])
-    return counts
 
 
 def compress(x: Tensor, out: Destination, mask: Tensor, choice: KernelChoice) -> None:
     swap = tuning.lanes_swap(x)
     x = x.transpose(0, 2) if swap else x
     (outer, n, inner), plan = x.shape, tuning.plan_for("compress", x, torch.int32, choice)
-    counts = tally(mask, plan)
-    out = out.zero_() if isinstance(out, Tensor) else out.allocate(int(counts[-1]))
+    counts = tally.tally(mask, plan)
+    out = out.zero_() if isinstance(out, Tensor) else out.allocate(tally.read_total(counts, n))
     out = out.transpose(0, 2) if swap else out
     if out.shape[1]:
         arguments = tiles.view(x), tiles.view(out), tiles.view(mask), counts, out.shape[1], outer, n, inner
         launch(compress_spans, x.device, plan.programs(outer, plan.spans(n), inner), plan, *arguments)
-
-
-@triton.jit(do_not_specialize=["first_program", "n"])
-def count_spans(
-    first_program: tl.int64, mask: View, counts: tl.tensor, n: tl.int64, PLAN: tl.constexpr
-) -> None:
-    lanes, span = tiles.place(first_program, 1, 1, PLAN)
-    marks = tiles.load(mask, lanes, span * PLAN.rows, n, PLAN.rows, 1) != 0
-    tl.store(counts + span, tl.sum(marks.to(tl.int32)))
 
 
 @triton.jit(do_not_specialize=["first_program", "size", "n"])
@@ -57,8 +38,8 @@ def compress_spans(
     PLAN: tl.constexpr,
 ) -> None:
     lanes, span = tiles.place(first_program, outers, inner, PLAN)
-    written = tl.load(counts + span - 1, span > 0, 0)
-    if written < tl.minimum(tl.load(counts + span), size):
+    written, through = tally.around(counts, span, n, PLAN)
+    if written < tl.minimum(through, size):
         for tile in range(tiles.tiles_in(span, n, PLAN)):
             start = span * PLAN.span + tile * PLAN.rows
             marks = tiles.load(mask, lanes, start, n, PLAN.rows, 1) != 0

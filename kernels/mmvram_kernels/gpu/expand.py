@@ -4,8 +4,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from mmvram_kernels.gpu import tiles, tuning
-from mmvram_kernels.gpu.offsets import partition
+from mmvram_kernels.gpu import tiles, tuning, windows
 from mmvram_kernels.gpu.runtime import TRITON_TYPES, launch
 from mmvram_kernels.gpu.segments import Description, describe
 from mmvram_kernels.gpu.terms import compute
@@ -17,7 +16,7 @@ def expand(terms: Terms, out: Tensor, offsets: Tensor, outside: int = 0) -> None
     if tuning.lanes_swap(out):
         terms, out = terms.swapped(), out.transpose(0, 2)
     (outer, n, inner), plan = out.shape, tuning.plan_for("segments", out, terms.dtype, VECTOR)
-    segments = describe(Segments("offsets", offsets), partition(offsets, n, plan))
+    segments = describe(Segments("offsets", offsets), windows.partition(offsets, n, plan))
     arguments = *map(tiles.optional_view, terms.operands), tiles.view(out), segments, len(offsets) - 1
     constants = terms.formula, TRITON_TYPES[terms.dtype], outside
     programs = plan.programs(outer, plan.spans(n), inner)
@@ -43,7 +42,8 @@ def expand_spans(
     PLAN: tl.constexpr,
 ) -> None:
     lanes, span = tiles.place(first_program, outers, inner, PLAN)
+    window = windows.of_span(segments, size + 1, span, PLAN)
     for tile in range(tiles.tiles_in(span, n, PLAN)):
         start = span * PLAN.span + tile * PLAN.rows
-        terms, covered = compute(x, y, p, q, segments, size, lanes, span, start, n, FORMULA, OPERAND, PLAN)
+        terms, covered = compute(x, y, p, q, segments, size, lanes, window, start, n, FORMULA, OPERAND, PLAN)
         tiles.store(out, lanes, start, n, tl.where(covered, terms, OUTSIDE))

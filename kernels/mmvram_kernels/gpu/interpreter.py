@@ -12,7 +12,7 @@ import inspect
 import threading
 import types
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -24,6 +24,25 @@ from mmvram_kernels.gpu.runtime import Launch
 
 program_order: Callable[[int], Iterable[int]] = range
 """Replace it to run a launch's programs in another order."""
+
+
+class Access(NamedTuple):
+    launch: Launch
+    program: int
+    writes: bool
+    addresses: np.ndarray
+    item_size: int
+
+
+observer: Callable[[Access], None] | None = None
+"""Set it to see each access to global memory before it happens. It may let other programs run meanwhile."""
+
+
+def run_programs(run_one: Callable[[int], None], count: int) -> None:
+    """Replace it to interleave a launch's programs."""
+    for program in program_order(count):
+        run_one(program)
+
 
 _lock = threading.Lock()
 _builder = stock.interpreter_builder
@@ -50,17 +69,20 @@ class DeviceAssertionError(RuntimeError):
 
 
 def run(launch: Launch) -> None:
-    function, extents = launch.kernel.fn, list(_extents(launch.arguments))
+    function = launch.kernel.fn
     failures: list[str] = []
-    with _lock, _patched(extents, failures), np.errstate(all="ignore"):
+    with _lock, _patched(launch, failures), np.errstate(all="ignore"):
         parameters = inspect.signature(function).parameters.values()
         arguments = [
             _argument(value, p.annotation) for value, p in zip(launch.arguments, parameters, strict=True)
         ]
         _builder.set_grid_dim(launch.programs, 1, 1)
-        for program in program_order(launch.programs):
+
+        def run_one(program: int) -> None:
             _builder.set_grid_idx(program, 0, 0)
             _rewritten(function)(*arguments)
+
+        run_programs(run_one, launch.programs)
     if failures:  # only now, to show that the kernel stayed in bounds regardless
         raise DeviceAssertionError(failures[0])
 
@@ -93,7 +115,8 @@ def _extents(value: Any) -> Iterator[tuple[int, int]]:
 
 
 @contextlib.contextmanager
-def _patched(extents: list[tuple[int, int]], failures: list[str]) -> Iterator[None]:
+def _patched(launch: Launch, failures: list[str]) -> Iterator[None]:
+    extents, atomic = list(_extents(launch.arguments)), _builder.create_atomic_rmw
     load, store, cast, gather = (
         _builder.create_masked_load,
         _builder.create_masked_store,
@@ -101,22 +124,31 @@ def _patched(extents: list[tuple[int, int]], failures: list[str]) -> Iterator[No
         _builder.create_gather,
     )
 
-    def check(pointers: Any, mask: Any) -> None:
+    def check(pointers: Any, mask: Any, writes: bool) -> None:
+        program = _builder.grid_idx[0]
         addresses = pointers.data[np.broadcast_to(mask.data, pointers.data.shape)]
         if addresses.size:
             low, high = int(addresses.min()), int(addresses.max())
             if not any(first <= low and high <= last for first, last in extents):
-                raise OutOfBoundsError(f"program {_builder.grid_idx[0]} touched {low:#x} to {high:#x}")
+                raise OutOfBoundsError(f"program {program} touched {low:#x} to {high:#x}")
+            if observer is not None:
+                size = max(pointers.get_element_ty().primitive_bitwidth // 8, 1)
+                observer(Access(launch, program, writes, addresses, size))
+                _builder.set_grid_idx(program, 0, 0)
 
     def checked_load(pointers: Any, mask: Any, other: Any, *options: Any) -> Any:
-        check(pointers, mask)
+        check(pointers, mask, writes=False)
         if other is None and mask.data.size > 1 and not mask.data.all():  # a lone zero arrives as None
             raise OutOfBoundsError("a masked load without `other` gives undefined values on a GPU")
         return load(pointers, mask, other, *options)
 
     def checked_store(pointers: Any, values: Any, mask: Any, *options: Any) -> Any:
-        check(pointers, mask)
+        check(pointers, mask, writes=True)
         return store(pointers, values, mask, *options)
+
+    def checked_atomic(operation: Any, pointers: Any, values: Any, mask: Any, *options: Any) -> Any:
+        check(pointers, mask, writes=True)
+        return atomic(operation, pointers, values, mask, *options)
 
     def checked_gather(source: Any, indices: Any, axis: int) -> Any:
         if indices.data.min() < 0 or indices.data.max() >= source.data.shape[axis]:
@@ -150,6 +182,7 @@ def _patched(extents: list[tuple[int, int]], failures: list[str]) -> Iterator[No
             (_builder, "create_assert", lambda holds, message: None if holds else failures.append(message)),
             (_builder, "create_masked_load", checked_load),
             (_builder, "create_masked_store", checked_store),
+            (_builder, "create_atomic_rmw", checked_atomic),
             (_builder, "create_gather", checked_gather),
             (_builder, "cast_impl", rounding_cast),
             (_builder, "create_splat", _splat),

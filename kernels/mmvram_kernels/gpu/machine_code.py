@@ -1,7 +1,6 @@
 """Compiles a recorded launch for any target, with no GPU, and reads its machine code.
 
-This file depends on Triton's internals: a stub driver makes Triton specialise the arguments as it would at a
-real launch.
+This file depends on Triton's internals.
 """
 
 import re
@@ -12,8 +11,8 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import triton
-from triton.backends.compiler import GPUTarget
 
+from mmvram_kernels.gpu import stub_driver
 from mmvram_kernels.gpu.runtime import Launch
 
 SHARED_MEMORY_LIMITS = {
@@ -52,6 +51,8 @@ class MachineCode:
     """Every instruction once, rarely taken branches included."""
     fast_path: Counts | None
     """The shortest way through the wide accesses and tile products, with no loop repeated. NVIDIA only."""
+    scan_path: Counts | None
+    """The same through the vector scans too: a tile that holds the end of a segment can skip none."""
 
 
 class _Instruction(NamedTuple):
@@ -61,30 +62,9 @@ class _Instruction(NamedTuple):
     destination: int | None
 
 
-class _StubDriver:
-    def __init__(self, target: str) -> None:
-        self._name = target
-        is_nvidia = target.startswith("sm_")
-        self._target = GPUTarget("cuda", int(target[3:]), 32) if is_nvidia else GPUTarget("hip", target, 64)
-
-    def get_current_target(self) -> Any:
-        return self._target
-
-    def get_current_device(self) -> str:
-        return self._name  # the key of Triton's in-memory cache
-
-    def get_current_stream(self, device: Any = None) -> int:
-        return 0
-
-
 def compile_launch(launch: Launch, target: str) -> Any:
-    driver = triton.runtime.driver
-    active = driver._active
-    driver.set_active(_StubDriver(target))
-    try:
+    with stub_driver.installed(target):
         return launch.kernel.run(*launch.arguments, grid=(launch.programs,), warmup=True, **launch.options)
-    finally:
-        driver.set_active(active)
 
 
 def read(compiled: Any) -> MachineCode:
@@ -121,7 +101,7 @@ def _sass_counts(opcodes: list[str]) -> Counts:
     return Counts(len(names) - names.count("NOP"), dict(products), dict(loads), dict(stores))
 
 
-def _fast_path(program: list[_Instruction]) -> list[str]:
+def _fast_path(program: list[_Instruction], also: tuple[str, ...] = ()) -> list[str]:
     """Works back from the exits. Paths compare by what they must include, then by length."""
     best: dict[int, tuple[int, int, int | None]] = {}  # address -> (-wanted, length, next address)
     following = None
@@ -139,7 +119,7 @@ def _fast_path(program: list[_Instruction]) -> list[str]:
         if options:
             missed, length, to = min(options, key=lambda option: option[:2])
             wanted = name.endswith("MMA") or (name in ("LDG", "STG") and _sass_width(opcode) >= WIDE)
-            best[address] = missed - wanted, length + 1, to
+            best[address] = missed - (wanted or opcode.startswith(also)), length + 1, to
         following = address
     opcodes, path = {i.address: i.opcode for i in program}, []
     at: int | None = program[0].address
@@ -166,6 +146,7 @@ def _read_sass(compiled: Any) -> MachineCode:
         shared_bytes=compiled.metadata.shared,
         whole=_sass_counts(opcodes),
         fast_path=_sass_counts(_fast_path(program)),
+        scan_path=_sass_counts(_fast_path(program, also=("SHFL.UP",))),
     )
 
 
@@ -187,4 +168,5 @@ def _read_gcn(compiled: Any) -> MachineCode:
         shared_bytes=compiled.metadata.shared,
         whole=Counts(len(opcodes), dict(products), widths("load"), widths("store")),
         fast_path=None,
+        scan_path=None,
     )

@@ -1,7 +1,6 @@
 """Segments given as offsets. A tile finds its own by searching them: they are never expanded in memory.
 
-A first kernel checks the offsets and finds each span's *window* of them. A tile's work on its window is
-bounded by its own size, however many empty segments lie there.
+A tile's work on its window of them is bounded by its own size, however many empty segments lie there.
 """
 
 import torch
@@ -9,15 +8,12 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from mmvram_kernels.gpu import tiles, vcu
-from mmvram_kernels.gpu.runtime import Plan, launch
+from mmvram_kernels.gpu import tiles, vcu, windows
 from mmvram_kernels.gpu.tiles import View
-from mmvram_kernels.interface import ceil_div
+from mmvram_kernels.gpu.windows import OFFSETS_AT_ONCE, count_below, from_start
 
 _WORD = tl.constexpr(16)
 """Positions whose heads one thread gathers as bits."""
-_SEGMENTS_AT_ONCE = tl.constexpr(256)
-_PARTITION_TILE = 512
 
 
 def last_of(indices: Tensor) -> int:
@@ -29,133 +25,76 @@ def check_offsets(offsets: Tensor) -> None:
     torch._assert_async(in_order, "mmvram: offsets must be sorted and not negative, and lengths not negative")
 
 
-def partition(
-    offsets: Tensor, n: int, plan: Plan, out: Tensor | None = None, covers_all: bool = False
-) -> Tensor:
-    """For each span's start and the last one's end, how many offsets are at most that position.
-
-    Also gives the identity to the empty segments of `out`, which no tile ends.
-    """
-    edges = plan.spans(n) + 1
-    windows = offsets.new_empty(edges, dtype=torch.int64)
-    outer, _, inner = (1, 0, 1) if out is None else out.shape
-    columns = 1 if out is None else plan.columns
-    tile = Plan(
-        _PARTITION_TILE // columns, columns, tiles=1, s=0, identity=0 if out is None else plan.identity
-    )
-    programs = tile.programs(outer, ceil_div(max(edges, len(offsets)), tile.rows), inner)
-    target = tiles.optional_view(out)
-    arguments = offsets, len(offsets), windows, target, outer, n, inner, plan.span, covers_all
-    launch(partition_offsets, offsets.device, programs, tile, *arguments)
-    return windows
-
-
-@triton.jit(do_not_specialize=["first_program", "length", "n"])
-def partition_offsets(
-    first_program: tl.int64,
-    offsets: tl.tensor,
-    length: tl.int64,
-    windows: tl.tensor,
-    out: View,
-    outers: tl.tensor,
-    n: tl.int64,
-    inner: tl.tensor,
-    SPAN: tl.constexpr,
-    COVERS_ALL: tl.constexpr,
-    PLAN: tl.constexpr,
-) -> None:
-    lanes, block = tiles.place(first_program, outers, inner, PLAN)
-    first, rows = block * PLAN.rows, vcu.row_numbers(PLAN.rows)
-    i = first + rows
-    begin = tl.load(offsets + i, i < length, 0).to(tl.int64)
-    end = tl.where(i + 1 < length, tl.load(offsets + i + 1, i + 1 < length, 0).to(tl.int64), n)
-    valid = (begin >= 0) & (begin <= end)
-    if COVERS_ALL:
-        valid &= ((i > 0) | (begin == 0)) & ((i != length - 1) | (begin == n))
-        tl.device_assert(valid, "mmvram: crow must be sorted, and run from 0 to the number of values")
-    else:
-        tl.device_assert(valid, "mmvram: offsets must be sorted and within x, and lengths not negative")
-    if out is not None:
-        WIDE: tl.constexpr = tl.float32 if out.data.dtype.element_ty.is_floating() else tl.int64
-        nothing = tl.full((PLAN.rows, PLAN.columns), PLAN.identity, WIDE)
-        tiles.scatter(out, lanes, first, rows, nothing, (i + 1 < length) & (begin == end))
-    spans = tl.cdiv(n, SPAN)
-    if (first <= spans) & (lanes[0] == 0) & (lanes[1] == 0):
-        tl.store(windows + i, _count_below(offsets, length, 0, i * SPAN + 1), i <= spans)
-
-
 @triton.jit
-def _from_start(offset: tl.tensor, start: tl.tensor) -> tl.tensor:
-    """Fits 32 bits, though a window's first offset can lie any distance back."""
-    return tl.maximum(offset - start, -1)
-
-
-@triton.jit
-def _count_below(window: tl.tensor, length: tl.tensor, start: tl.tensor, targets: tl.tensor) -> tl.tensor:
-    """How many of a window's offsets are below start + targets. All searches take the same steps."""
-    below = tl.zeros(targets.shape, length.dtype)
-    remaining = length + 1
-    while remaining > 1:
-        half = remaining >> 1
-        probe = _from_start(tl.load(window + (below + half - 1)), start).to(targets.dtype)
-        below = tl.where(probe < targets, below + half, below)
-        remaining -= half
-    return below
-
-
-@triton.jit
-def _window(segments: tl.tuple, span: tl.tensor, WITH_START: tl.constexpr) -> tuple:
-    """The index and number of the offsets in (span's start, span's end]; WITH_START adds the one before."""
-    first = tl.load(segments.index + span)
+def _extent(segments: tl.tuple, window: tl.tuple, WITH_START: tl.constexpr) -> tuple:
+    """The first index and the number of a window's offsets; WITH_START adds the one before."""
+    first = window[0]
     if WITH_START:
         first = tl.maximum(first - 1, 0)
-    return first, tl.maximum(tl.load(segments.index + span + 1) - first, 0).to(segments.counter.dtype)
+    return first, tl.maximum(window[1] - first, 0).to(segments.counter.dtype)
 
 
 @triton.jit
-def find(segments: tl.tuple, span: tl.tensor, start: tl.tensor, positions: tl.tensor) -> tuple:
+def find(segments: tl.tuple, window: tl.tuple, start: tl.tensor, positions: tl.tensor) -> tuple:
     """Whether an offset equals each start + position, and the segment that ends there."""
-    first, length = _window(segments, span, True)
-    window = segments.data + first
-    below = _count_below(window, length, start, positions)
+    first, length = _extent(segments, window, True)
+    own = segments.data + first
+    below = count_below(own, length, start, positions)
     return (below < length) & (
-        tl.load(window + below, below < length, 0) - start == positions
+        tl.load(own + below, below < length, 0) - start == positions
     ), first + below - 1
 
 
 @triton.jit
-def segment_of(segments: tl.tuple, span: tl.tensor, start: tl.tensor, rows: tl.tensor) -> tl.tensor:
-    """The segment of each row: -1 before the first offset, and the number of segments from the last."""
-    first, length = _window(segments, span, True)
-    return first + _count_below(segments.data + first, length, start, rows + 1) - 1
+def passed(segments: tl.tuple, window: tl.tuple, start: tl.tensor, PLAN: tl.constexpr) -> tl.tensor:
+    """How many of the window's offsets lie at or before each row. A line searches twice a word, and steps."""
+    first, length = _extent(segments, window, False)
+    own, rows = segments.data + first, vcu.row_numbers(PLAN.rows)
+    if PLAN.columns > 1:
+        counts = count_below(own, length, start, rows + 1)
+    else:
+        lowest = vcu.row_numbers(PLAN.rows // _WORD) * _WORD
+        below = count_below(own, length, start, lowest + 1)
+        most = tl.max(count_below(own, length, start, lowest + _WORD) - below)
+        if most > _WORD:  # empty segments repeat offsets
+            counts = count_below(own, length, start, rows + 1)
+        else:
+            words = tl.broadcast_to(below, (PLAN.rows // _WORD, _WORD))
+            for step in range(most.to(tl.int32)):
+                index = below + step
+                row = (tl.load(own + index, index < length, 0) - start).to(tl.int32)
+                place = tl.where(index < length, row - lowest, _WORD)
+                words += (place <= tl.arange(0, _WORD)[None, :]).to(words.dtype)
+            counts = tl.reshape(words, (PLAN.rows, 1))
+    return counts
 
 
 @triton.jit
 def line_heads(
-    segments: tl.tuple, span: tl.tensor, start: tl.tensor, ROWS: tl.constexpr, MIRROR: tl.constexpr
+    segments: tl.tuple, window: tl.tuple, start: tl.tensor, ROWS: tl.constexpr, MIRROR: tl.constexpr
 ) -> tl.tensor:
     """`find` for a whole line tile, with two searches a word rather than one a position."""
-    first, length = _window(segments, span, True)
-    window = segments.data + first
+    first, length = _extent(segments, window, True)
+    own = segments.data + first
     lowest = vcu.row_numbers(ROWS // _WORD, MIRROR) * _WORD + (1 if MIRROR else 0)
-    below = _count_below(window, length, start, lowest)
-    most = tl.max(_count_below(window, length, start, lowest + _WORD) - below)
+    below = count_below(own, length, start, lowest)
+    most = tl.max(count_below(own, length, start, lowest + _WORD) - below)
     bits = tl.zeros(lowest.shape, tl.int32)
     for step in range(tl.minimum(most, _WORD).to(tl.int32)):
         index = below + step
         if most > _WORD:  # empty segments repeat offsets; search past them
-            index = _count_below(window, length, start, lowest + step)
-        bit = _from_start(tl.load(window + index, index < length, 0), start).to(tl.int32) - lowest
+            index = count_below(own, length, start, lowest + step)
+        bit = from_start(tl.load(own + index, index < length, 0), start).to(tl.int32) - lowest
         bits |= tl.where((index < length) & (bit >= 0) & (bit < _WORD), 1 << (bit & (_WORD - 1)), 0)
     return tl.reshape((bits >> tl.trans(vcu.row_numbers(_WORD, MIRROR))) & 1, (ROWS, 1)) != 0
 
 
 @triton.jit
 def last_line_head(
-    segments: tl.tuple, span: tl.tensor, start: tl.tensor, ROWS: tl.constexpr, MIRROR: tl.constexpr
+    segments: tl.tuple, window: tl.tuple, start: tl.tensor, ROWS: tl.constexpr, MIRROR: tl.constexpr
 ) -> tl.tensor:
     """The last row that `line_heads` marks, or -1, with no search. ROWS if the next tile starts on one."""
-    first, length = _window(segments, span, not MIRROR)
+    first, length = _extent(segments, window, not MIRROR)
     offset = tl.load(segments.data + (first if MIRROR else first + length - 1), length > 0, 0) - start
     row = tl.where(length > 0, ROWS - offset if MIRROR else offset, -1)
     return tl.minimum(tl.maximum(row, -1), ROWS).to(tl.int32) + tl.zeros((1, 1), tl.int32)
@@ -163,25 +102,35 @@ def last_line_head(
 
 @triton.jit
 def store_line_sums(
-    segments: tl.tuple, span: tl.tensor, start: tl.tensor, scanned: tl.tensor, out: View, lanes: tl.tuple
+    segments: tl.tuple,
+    window: tl.tuple,
+    start: tl.tensor,
+    scanned: tl.tensor,
+    out: View,
+    lanes: tl.tuple,
+    IS_CROW: tl.constexpr,
+    PLAN: tl.constexpr,
 ) -> tuple:
     """Each segment that ends in a line tile takes its sum from the scan, so the stores are contiguous.
 
     Returns the row where the first one ends (or the number of rows), that segment, and whether one ends last.
     """
-    ROWS: tl.constexpr = scanned.shape[0]
-    first, length = _window(segments, span, False)
-    window = segments.data + first
-    for done in range(0, tl.minimum(length, ROWS).to(tl.int32), _SEGMENTS_AT_ONCE):
-        turn = done + vcu.row_numbers(_SEGMENTS_AT_ONCE)
+    ROWS: tl.constexpr = PLAN.rows
+    first, length = _extent(segments, window, False)
+    own, light = segments.data + first, windows.is_light(window, PLAN)
+    for done in range(0, tl.where(light, length, ROWS).to(tl.int32), OFFSETS_AT_ONCE):
+        turn = done + vcu.row_numbers(OFFSETS_AT_ONCE)
         index = turn.to(length.dtype)
-        if length > ROWS:  # mostly empty segments: visit the rows instead
-            index = _count_below(window, length, start, turn + 1)
+        if ~light:  # mostly empty segments: visit the rows instead
+            index = count_below(own, length, start, turn + 1)
         exists = (index < length) & (first + index > 0)
-        end = tl.load(window + index, exists, 0)
+        begin, end = tl.load(own + index - 1, exists, 0), tl.load(own + index, exists, 0)
+        windows.require(begin <= end, IS_CROW)
         row = (end - start - 1).to(tl.int32)
-        wanted = exists & (end > tl.load(window + index - 1, exists, 0)) & ((length <= ROWS) | (row == turn))
         sums = vcu.take_rows(scanned, tl.minimum(tl.maximum(row, 0), ROWS - 1))
-        tiles.scatter(out, lanes, first - 1, index, sums, wanted)
-    first_row = tl.where(length > 0, (tl.load(window, length > 0, 0) - start - 1).to(tl.int32), ROWS)
-    return first_row, first - 1, tl.load(window + length - 1, length > 0, 0) == start + ROWS
+        wanted = (end > begin) & (light | (row == turn))
+        if segments.index is not None:
+            wanted |= exists & light
+        tiles.scatter(out, lanes, first - 1, index, tl.where(end > begin, sums, PLAN.identity), wanted)
+    first_row = tl.where(length > 0, (tl.load(own, length > 0, 0) - start - 1).to(tl.int32), ROWS)
+    return first_row, first - 1, tl.load(own + length - 1, length > 0, 0) == start + ROWS

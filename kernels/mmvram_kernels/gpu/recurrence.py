@@ -2,7 +2,8 @@
 
 A composed factor can overflow or underflow where the state does not, and would then turn a state of 0 or
 Inf into NaN. So a map also has a *sign*, the product of its factors' signs, and such states are multiplied
-by that. A non-finite factor is its own sign. A complex factor's sign is 1, or NaN.
+by that. A non-finite factor is its own sign. A complex factor's sign is 1, or NaN. Signs can change
+only a result that is not finite, so a real tile is first scanned without them.
 """
 
 from typing import Any
@@ -21,6 +22,7 @@ from mmvram_kernels.gpu.tiles import View
 from mmvram_kernels.interface import VECTOR, Parts, Segments
 
 _INFINITY = tl.constexpr(float("inf"))
+_EXPONENT = tl.constexpr(0x7FF00000)
 
 
 def recurrence(a: Parts, b: Parts, out: Parts, segments: Segments | None, reverse: bool) -> None:
@@ -71,7 +73,7 @@ def _sign(a: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def _apply(a: tl.tensor, sign: tl.tensor, b: tl.tensor, head: tl.tensor, y: tl.tensor) -> tl.tensor:
-    if a.dtype.is_floating():
+    if sign is not None:
         a = tl.where((y == 0) | (tl.abs(y) == _INFINITY), sign.to(a.dtype), a)
     return tl.where(head, b, a * y + b)
 
@@ -88,6 +90,72 @@ def _compose(
     head2: tl.tensor,
 ) -> tuple:
     return a1 * a2, sign1 * sign2, _apply(a2, sign2, b2, head2, b1), head1 | head2
+
+
+@triton.jit
+def _compose_unsigned(
+    a1: tl.tensor, b1: tl.tensor, head1: tl.tensor, a2: tl.tensor, b2: tl.tensor, head2: tl.tensor
+) -> tuple:
+    return a1 * a2, _apply(a2, None, b2, head2, b1), head1 | head2
+
+
+@triton.jit
+def _scan_maps(a: tl.tensor, sign: tl.tensor, b: tl.tensor, head: tl.tensor, state: tl.tensor) -> tuple:
+    """A tile of the states after each map, and then the last state and the product of all the factors."""
+    LAST: tl.constexpr = a.shape[0] - 1
+    if sign is None:
+        a, b, head = tl.associative_scan((a, b, head), 0, _compose_unsigned)
+        y = _apply(_as_tile(a), None, _as_tile(b), _as_tile(head), state)
+    else:
+        a, sign, b, head = tl.associative_scan((a, sign, b, head), 0, _compose)
+        y = _apply(_as_tile(a), _as_tile(sign), _as_tile(b), _as_tile(head), state)
+    return y, vcu.row_at(y, LAST), vcu.row_at(_as_tile(a), LAST)
+
+
+@triton.jit
+def _sweep(a: tl.tensor, sign: tl.tensor, b: tl.tensor, head: tl.tensor, state: tl.tensor) -> tuple:
+    """`_scan_maps` for a line. First it gives the states before each map.
+
+    As in `vcu.line_carries`, it pairs neighbours down to one map a thread, and only those are shuffled.
+    """
+    if a.shape[0] <= vcu.THREADS:
+        y, last, whole = _scan_maps(a, sign, b, head, state)
+        return vcu.flat(vcu.shift_down(y, state)), vcu.flat(y), last, whole
+    else:
+        a1, a2 = vcu.unzip(a)
+        b1, b2 = vcu.unzip(b)
+        head1, head2 = vcu.unzip(head)
+        if sign is None:
+            pair_a, pair_b, pair_head = _compose_unsigned(a1, b1, head1, a2, b2, head2)
+            before, after, last, whole = _sweep(pair_a, None, pair_b, pair_head, state)
+            between = _apply(a1, None, b1, head1, before)
+        else:
+            sign1, sign2 = vcu.unzip(sign)
+            pair_a, pair_sign, pair_b, pair_head = _compose(a1, sign1, b1, head1, a2, sign2, b2, head2)
+            before, after, last, whole = _sweep(pair_a, pair_sign, pair_b, pair_head, state)
+            between = _apply(a1, sign1, b1, head1, before)
+        return vcu.flat(tl.join(before, between)), vcu.flat(tl.join(between, after)), last, whole
+
+
+@triton.jit
+def _scan_tile(a: tl.tensor, sign: tl.tensor, b: tl.tensor, head: tl.tensor, state: tl.tensor) -> tuple:
+    if len(a.shape) == 1:
+        _, line, last, whole = _sweep(a, sign, b, head, state)
+        return line[:, None], last, whole
+    else:
+        return _scan_maps(a, sign, b, head, state)
+
+
+@triton.jit
+def _scan_real(
+    a: tl.tensor, sign: tl.tensor, b: tl.tensor, head: tl.tensor, state: tl.tensor, ONLY_LAST: tl.constexpr
+) -> tuple:
+    y, last, whole = _scan_tile(a, None, b, head, state)
+    if a.dtype.is_floating():
+        upper_halves = ((last if ONLY_LAST else y).to(tl.int64, bitcast=True) >> 32).to(tl.int32)
+        if tl.max(upper_halves & _EXPONENT) == _EXPONENT:  # some result is not finite
+            y, last, whole = _scan_tile(a, sign, b, head, state)
+    return y, last, whole
 
 
 @triton.jit
@@ -194,6 +262,7 @@ def recur_spans(
     lanes, turn = tiles.place(first_program, outers, inner, PLAN)
     span = tiles.in_memory(turn, tl.cdiv(n, PLAN.span), REVERSE)
     count = tiles.tiles_in(span, n, PLAN)
+    window = segmenting.window_of(segments, length, span, KIND, PLAN)
     state = tl.full((1, PLAN.columns), 0, TYPE)
     state_i, whole, whole_i = state, state + 1, state
     whole_sign, cut = tl.full((1, PLAN.columns), 1, tl.float32), tl.full((1, PLAN.columns), False, tl.int1)
@@ -203,9 +272,12 @@ def recur_spans(
         state_i = tiles.load_row(entering_i, lanes, turn - 1, PLAN)
     for tile in range(count):
         start = span * PLAN.span + tiles.in_memory(tile, count, REVERSE) * PLAN.rows
-        heads = start + vcu.row_numbers(PLAN.rows, REVERSE) == (n - 1 if REVERSE else 0)
+        first = tiles.rows_before(n, start, PLAN.rows) - 1 if REVERSE else tl.where(start == 0, 0, -1)
+        heads = vcu.row_numbers(PLAN.rows, REVERSE) == first
         if KIND != NONE:
-            heads = heads | segmenting.heads(segments, lanes, span, start, n, KIND, PLAN, REVERSE)
+            heads = heads | segmenting.heads(
+                segments, lanes, window, start, n, KIND, PLAN.rows, PLAN.columns, REVERSE
+            )
         heads = _scannable(tl.broadcast_to(heads, (PLAN.rows, PLAN.columns)))
         a = _load(factors, lanes, start, n, REVERSE, TYPE, PLAN)
         b = _load(terms, lanes, start, n, REVERSE, TYPE, PLAN)
@@ -219,27 +291,26 @@ def recur_spans(
         else:
             sign = _sign(a)
 
+        whole_sign *= vcu.total(_as_tile(sign), "prod")
+        cut |= tl.max(_as_tile(heads).to(tl.int32), 0, keep_dims=True) != 0
         if terms_i is None:
-            a, sign, b, heads = tl.associative_scan((a, sign, b, heads), 0, _compose)
-            a, sign, heads = _as_tile(a), _as_tile(sign), _as_tile(heads)
-            y = _apply(a, sign, _as_tile(b), heads, state)
-            whole *= vcu.row_at(a, LAST)
+            y, state, factor = _scan_real(a, sign, b, heads, state, cuts is not None)
+            whole *= factor
         else:
             a, ai, sign, b, bi, heads = tl.associative_scan((a, ai, sign, b, bi, heads), 0, _compose_complex)
             a, ai, sign, heads = _as_tile(a), _as_tile(ai), _as_tile(sign), _as_tile(heads)
             y, yi = _apply_complex(a, ai, sign, _as_tile(b), _as_tile(bi), heads, state, state_i)
             whole, whole_i = _times(whole, whole_i, vcu.row_at(a, LAST), vcu.row_at(ai, LAST))
-            state_i = vcu.row_at(yi, LAST)
-        state, whole_sign = vcu.row_at(y, LAST), whole_sign * vcu.row_at(sign, LAST)
-        cut |= vcu.row_at(heads.to(tl.int32), LAST) != 0
+            state, state_i = vcu.row_at(y, LAST), vcu.row_at(yi, LAST)
 
         if cuts is None:
-            covered = tl.full((1, 1), True, tl.int1)
             if KIND == OFFSETS:
-                covered = segmenting.covered(segments, length, start, PLAN.rows, REVERSE)
-            tiles.store(out, lanes, start, n, tl.where(covered, y, 0), REVERSE)
+                y = segmenting.zero_uncovered(y, segments, length, start, REVERSE)
+            tiles.store(out, lanes, start, n, y, REVERSE)
             if terms_i is not None:
-                tiles.store(out_i, lanes, start, n, tl.where(covered, yi, 0), REVERSE)
+                if KIND == OFFSETS:
+                    yi = segmenting.zero_uncovered(yi, segments, length, start, REVERSE)
+                tiles.store(out_i, lanes, start, n, yi, REVERSE)
     if cuts is not None:
         tiles.store_row(out, lanes, turn, state)
         tiles.store_row(span_factors, lanes, turn, whole)

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import torch
 import triton.language as tl
 
-from mmvram_kernels.interface import SUM, Operator, ceil_div
+from mmvram_kernels.gpu import dispatch
+from mmvram_kernels.interface import SUM, Operator
 
 # ROCm counts a grid's threads in 32 bits.
 MOST_PROGRAMS = 1 << 22
@@ -43,21 +44,31 @@ class Plan:
     op: str = "sum"
     identity: float = 0
     """These two are an `interface.Operator`."""
+    single_pass: bool = False
+    """Whether a scan finds its carries in the same kernel."""
 
     def combining(self, operator: Operator) -> "Plan":
-        if operator == SUM:
-            return self
-        return replace(self, op=operator.name, identity=operator.identity, registers=MOST_REGISTERS)
+        return self if operator == SUM else _combining(self, operator)
 
-    @property
+    @functools.cached_property
+    def vector(self) -> "Plan":
+        """For a kernel with no tile product, so that both units share a compilation."""
+        return replace(self, s=0, registers=None)
+
+    @functools.cached_property
     def span(self) -> int:
         return self.rows * self.tiles
 
     def spans(self, n: int) -> int:
-        return ceil_div(n, self.span)
+        return -(-n // self.span)
 
     def programs(self, outer: int, spans: int, inner: int) -> int:
-        return outer * spans * ceil_div(inner, self.columns)
+        return outer * spans * -(-inner // self.columns)
+
+
+@functools.cache
+def _combining(plan: Plan, operator: Operator) -> Plan:
+    return replace(plan, op=operator.name, identity=operator.identity, registers=MOST_REGISTERS)
 
 
 class Launch(NamedTuple):
@@ -73,14 +84,25 @@ _recorder: ContextVar[tuple[str, Callable[[Launch], None]] | None] = ContextVar(
 
 
 @contextlib.contextmanager
+def diverting(target: str, receiver: Callable[[Launch], None]) -> Iterator[None]:
+    """Gives `receiver` the launches that `target` would get."""
+    token = _recorder.set((target, receiver))
+    try:
+        yield
+    finally:
+        _recorder.reset(token)
+
+
+@contextlib.contextmanager
 def recording(target: str) -> Iterator[list[Launch]]:
     """Collects the launches that `target` would get, and runs none."""
     launches: list[Launch] = []
-    token = _recorder.set((target, launches.append))
-    try:
+    with diverting(target, launches.append):
         yield launches
-    finally:
-        _recorder.reset(token)
+
+
+def is_diverted() -> bool:
+    return _recorder.get() is not None
 
 
 def target_of(device: torch.device) -> str:
@@ -102,16 +124,9 @@ def _architecture(device: torch.device) -> str:
 
 def launch(kernel: Any, device: torch.device, programs: int, plan: Plan, *arguments: Any) -> None:
     """Runs `kernel(first_program, *arguments, plan)`, on the device's current stream."""
-    # `debug` keeps our device-side assertions. It would also trap integer overflow, which we want to wrap.
-    options = {
-        "num_warps": plan.warps,
-        "num_stages": 1,
-        "debug": True,
-        "sanitize_overflow": False,
-        "enable_fp_fusion": True,
-    }
-    if plan.registers and target_of(device).startswith("sm_"):
-        options["maxnreg"] = plan.registers
+    options = _options(
+        plan.warps, plan.registers if plan.registers and target_of(device)[:3] == "sm_" else None
+    )
     for first in range(0, programs, MOST_PROGRAMS):
         batch = Launch(kernel, min(programs - first, MOST_PROGRAMS), (first, *arguments, plan), options)
         if (recorder := _recorder.get()) is not None:
@@ -120,6 +135,21 @@ def launch(kernel: Any, device: torch.device, programs: int, plan: Plan, *argume
             from mmvram_kernels.gpu import interpreter
 
             interpreter.run(batch)
+        elif device.index == torch.cuda.current_device():
+            dispatch.send(batch)
         else:
             with torch.cuda.device(device):
-                kernel[(batch.programs,)](*batch.arguments, **options)
+                dispatch.send(batch)
+
+
+@functools.cache
+def _options(warps: int, registers: int | None) -> dict[str, Any]:
+    # `debug` keeps our device-side assertions. It would also trap integer overflow, which we want to wrap.
+    options = {
+        "num_warps": warps,
+        "num_stages": 1,
+        "debug": True,
+        "sanitize_overflow": False,
+        "enable_fp_fusion": True,
+    }
+    return options if registers is None else options | {"maxnreg": registers}

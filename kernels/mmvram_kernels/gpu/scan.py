@@ -1,22 +1,21 @@
-"""Scans and segmented scans: total each span's last segment, scan the totals, then scan each span."""
+"""Scans and segmented scans: total each span's last segment, scan the totals, then scan each span.
 
-import dataclasses
+In a single pass, the last kernel does all three.
+"""
 
 import torch
 import triton
 import triton.language as tl
 from torch import Tensor
 
-from mmvram_kernels.gpu import offsets, tiles, tuning, vcu
 from mmvram_kernels.gpu import segments as segmenting
+from mmvram_kernels.gpu import single_pass, tiles, tuning, vcu, windows
 from mmvram_kernels.gpu.runtime import TRITON_TYPES, Plan, launch
 from mmvram_kernels.gpu.segments import LANE_FLAGS, NONE, OFFSETS, Description
 from mmvram_kernels.gpu.tile_scan import scan_tile
 from mmvram_kernels.gpu.tiles import View
+from mmvram_kernels.gpu.totals import total_spans
 from mmvram_kernels.interface import SUM, VECTOR, KernelChoice, Operator, ScanMode, Segments
-
-# A mask that changes only at multiples of this leaves accesses wide.
-_MASK_GRAIN = tl.constexpr(16)
 
 
 def scan(x: Tensor, out: Tensor, segments: Segments | None, mode: ScanMode, choice: KernelChoice) -> None:
@@ -43,84 +42,30 @@ def scan_carries(totals: Tensor, cuts: Tensor | None = None, operator: Operator 
 
 def _scan(x: Tensor, out: Tensor, segments: Segments | None, mode: ScanMode, plan: Plan) -> None:
     (outer, n, inner), dtype = x.shape, mode.op.accumulator(out.dtype, x.dtype)
-    plan, (description, length) = plan.combining(mode.op), segmenting.describe_for_scan(segments, n, plan)
-    shared = outer, n, inner, segmenting.kind_of(segments), mode.reverse, TRITON_TYPES[dtype]
-    source, carries, spans = tiles.view(x), None, plan.spans(n)
-    if spans > 1:
+    plan, kind, spans = plan.combining(mode.op), segmenting.kind_of(segments), plan.spans(n)
+    shared = outer, n, inner, kind, mode.reverse, TRITON_TYPES[dtype]
+    one_pass = plan.single_pass and spans > 1 and single_pass.reaches(spans)
+    edges, length = None, 0
+    if segments is not None and segments.kind == "offsets":
+        length = segments.data.shape[0]
+        if one_pass:
+            edges = windows.partition(segments.data, n, plan, checks=False)
+        elif spans > 1:
+            edges = windows.new_edges(segments.data, spans)
+    source = tiles.view(x)
+    description = None if segments is None else segmenting.describe(segments, edges)
+    carries, board = None, single_pass.new_board(x, spans) if one_pass else None
+    if spans > 1 and not one_pass:
         totals = new_carries(x, spans - 1, dtype)  # nothing follows the last span
         cuts = None if segments is None else torch.empty_like(totals, dtype=torch.bool)
         carries = tiles.view(totals)
-        totalling = source, description, carries, tiles.optional_view(cuts), *shared
-        vector_plan = dataclasses.replace(plan, s=0, registers=None)  # so both units share a compilation
-        launch(total_spans, x.device, plan.programs(outer, spans - 1, inner), vector_plan, *totalling)
+        totalling = source, description, length, carries, tiles.optional_view(cuts), *shared
+        programs = plan.programs(outer, spans - 1 if edges is None else spans, inner)
+        launch(total_spans, x.device, programs, plan.vector, *totalling)
         scan_carries(totals, cuts, mode.op)
-    arguments = source, tiles.view(out), description, length, carries, mode.exclusive, *shared
-    launch(scan_spans, x.device, plan.programs(outer, spans, inner), plan, *arguments)
-
-
-@triton.jit(do_not_specialize=["first_program", "n"])
-def total_spans(
-    first_program: tl.int64,
-    x: View,
-    segments: Description,
-    totals: View,
-    cuts: View,
-    outers: tl.tensor,
-    n: tl.int64,
-    inner: tl.tensor,
-    KIND: tl.constexpr,
-    REVERSE: tl.constexpr,
-    ACCUMULATOR: tl.constexpr,
-    PLAN: tl.constexpr,
-) -> None:
-    OP: tl.constexpr = PLAN.op
-    lanes, turn = tiles.place(first_program, outers, inner, PLAN)
-    span = tiles.in_memory(turn, tl.cdiv(n, PLAN.span), REVERSE)
-    count = tiles.tiles_in(span, n, PLAN)
-    total = tl.full((1, PLAN.columns), PLAN.identity, ACCUMULATOR)
-    cut = tl.full((1, PLAN.columns), False, tl.int1)
-    rows = vcu.row_numbers(PLAN.rows)
-    for tile in range(count):
-        start = span * PLAN.span + tiles.in_memory(tile, count, REVERSE) * PLAN.rows
-        if KIND == NONE:
-            terms = vcu.widen(tiles.load_terms(x, lanes, start, n, ACCUMULATOR, PLAN), ACCUMULATOR)
-        else:
-            if KIND == OFFSETS and PLAN.columns == 1:
-                last_head = offsets.last_line_head(segments, span, start, PLAN.rows, REVERSE)
-            else:
-                heads = segmenting.heads(segments, lanes, span, start, n, KIND, PLAN, REVERSE)
-                last_head = tl.max(tl.where(heads, rows, -1), 0, keep_dims=True)
-            total, cut = tl.where(last_head < 0, total, PLAN.identity), cut | (last_head >= 0)
-            terms = _last_segment(x, lanes, start, n, last_head, REVERSE, ACCUMULATOR, PLAN)
-        total = vcu.combine(total, vcu.total(terms, OP).to(ACCUMULATOR), OP)
-    tiles.store_row(totals, lanes, turn, total)
-    if KIND != NONE:
-        tiles.store_row(cuts, lanes, turn, cut)
-
-
-@triton.jit
-def _last_segment(
-    x: View,
-    lanes: tl.tuple,
-    start: tl.tensor,
-    n: tl.tensor,
-    last_head: tl.tensor,
-    REVERSE: tl.constexpr,
-    ACCUMULATOR: tl.constexpr,
-    PLAN: tl.constexpr,
-) -> tl.tensor:
-    """A tile with only the segment that the scan leaves it in. Little else is read."""
-    rows = vcu.row_numbers(PLAN.rows)
-    wanted = vcu.row_numbers(PLAN.rows, REVERSE) >= last_head
-    if tiles.is_full(lanes, start, n, PLAN.rows, PLAN.columns):
-        skipped = tl.maximum(tl.min(last_head), 0) // _MASK_GRAIN * _MASK_GRAIN
-        nearby = rows < PLAN.rows - skipped if REVERSE else rows >= skipped
-        terms = tl.load(tiles.pointers(x, lanes, start, rows, PLAN.columns), nearby, 0)
-    else:
-        terms = tiles.load(x, lanes, start, n, PLAN.rows, PLAN.columns)
-    if PLAN.op != "sum":  # the padding is zeros
-        wanted &= rows < tiles.rows_before(n, start, PLAN.rows)
-    return tl.where(wanted, vcu.widen(tiles.as_terms(terms, ACCUMULATOR, PLAN), ACCUMULATOR), PLAN.identity)
+    arguments = source, tiles.view(out), description, length, carries, board, single_pass.FAN_BITS
+    programs = plan.programs(outer, spans + plan.spans(length), inner)
+    launch(scan_spans, x.device, programs, plan, *arguments, mode.exclusive, *shared)
 
 
 @triton.jit(do_not_specialize=["first_program", "length", "n"])
@@ -131,6 +76,8 @@ def scan_spans(
     segments: Description,
     length: tl.int64,
     carries: View,
+    board: tl.tensor,
+    FAN_BITS: tl.constexpr,
     EXCLUSIVE: tl.constexpr,
     outers: tl.tensor,
     n: tl.int64,
@@ -140,9 +87,17 @@ def scan_spans(
     ACCUMULATOR: tl.constexpr,
     PLAN: tl.constexpr,
 ) -> None:
+    """With offsets, the programs past the last span check them."""
     OP: tl.constexpr = PLAN.op
     lanes, turn = tiles.place(first_program, outers, inner, PLAN)
-    span = tiles.in_memory(turn, tl.cdiv(n, PLAN.span), REVERSE)
+    spans = tl.cdiv(n, PLAN.span)
+    if KIND == OFFSETS:
+        if turn >= spans:
+            if (lanes[0] == 0) & (lanes[1] == 0):
+                windows.check_block(segments, length, turn - spans, n, None, lanes, False, PLAN)
+            return
+    span = tiles.in_memory(turn, spans, REVERSE)
+    window = segmenting.window_of(segments, length, span, KIND, PLAN)
     count = tiles.tiles_in(span, n, PLAN)
     carry = tl.full((1, PLAN.columns), PLAN.identity, ACCUMULATOR)
     if carries is not None:
@@ -150,10 +105,16 @@ def scan_spans(
     for tile in range(count):
         start = span * PLAN.span + tiles.in_memory(tile, count, REVERSE) * PLAN.rows
         terms = tiles.load_terms(x, lanes, start, n, ACCUMULATOR, PLAN, REVERSE)
+        if board is not None:
+            carry = single_pass.carry_into(
+                turn, board, x, segments, length, lanes, n, inner, KIND, REVERSE, ACCUMULATOR, FAN_BITS, PLAN
+            )
         if KIND == NONE:
             scanned = scan_tile(terms, None, carry, PLAN.s, OP)
         else:
-            heads = segmenting.heads(segments, lanes, span, start, n, KIND, PLAN, REVERSE)
+            heads = segmenting.heads(
+                segments, lanes, window, start, n, KIND, PLAN.rows, PLAN.columns, REVERSE
+            )
             scanned = scan_tile(terms, heads, carry, PLAN.s, OP)
         result = scanned
         if EXCLUSIVE:  # by a shift: subtracting the terms would cancel
@@ -161,7 +122,9 @@ def scan_spans(
             if KIND != NONE:
                 result = tl.where(heads, PLAN.identity, result)
         if KIND == OFFSETS:
-            result = tl.where(segmenting.covered(segments, length, start, PLAN.rows, REVERSE), result, 0)
+            result = segmenting.zero_uncovered(result, segments, length, start, REVERSE)
         tiles.store(out, lanes, start, n, result, REVERSE)
         if PLAN.tiles > 1:
             carry = vcu.row_at(scanned, PLAN.rows - 1)
+    if KIND == OFFSETS:
+        windows.check_if_light(segments, window, lanes, PLAN)

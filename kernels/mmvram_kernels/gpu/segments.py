@@ -6,7 +6,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from mmvram_kernels.gpu import offsets, tiles, vcu
+from mmvram_kernels.gpu import offsets, tiles, vcu, windows
 from mmvram_kernels.gpu.runtime import Plan
 from mmvram_kernels.interface import Segments
 
@@ -22,7 +22,7 @@ class Description(NamedTuple):
     step: Any
     inner: Any
     index: Any
-    """With offsets, each span's window; with flags, in sums, their tally."""
+    """With offsets, the edges of the windows; with flags, in sums, their tally. A lone span needs neither."""
     counter: Any
     """With offsets, a number whose type can count them: 32 bits search faster."""
 
@@ -44,8 +44,8 @@ def describe_for_scan(segments: Segments | None, n: int, plan: Plan) -> tuple[De
     """The description, and the descriptor's length."""
     if segments is None:
         return None, 0
-    windows = offsets.partition(segments.data, n, plan) if segments.kind == "offsets" else None
-    return describe(segments, windows), segments.data.shape[0]
+    edges = windows.partition(segments.data, n, plan) if segments.kind == "offsets" else None
+    return describe(segments, edges), segments.data.shape[0]
 
 
 def swapped(segments: Segments | None) -> Segments | None:
@@ -56,27 +56,38 @@ def swapped(segments: Segments | None) -> Segments | None:
 
 
 @triton.jit
+def window_of(
+    segments: Description, length: tl.tensor, span: tl.tensor, KIND: tl.constexpr, PLAN: tl.constexpr
+) -> tuple:
+    """It means something only with offsets."""
+    if KIND == OFFSETS:
+        return windows.of_span(segments, length, span, PLAN)
+    else:
+        return span, span
+
+
+@triton.jit
 def heads(
     segments: Description,
     lanes: tl.tuple,
-    span: tl.tensor,
+    window: tl.tuple,
     start: tl.tensor,
     n: tl.tensor,
     KIND: tl.constexpr,
-    PLAN: tl.constexpr,
+    ROWS: tl.constexpr,
+    WIDTH: tl.constexpr,
     MIRROR: tl.constexpr = False,
 ) -> tl.tensor:
     """Which rows of a tile start a segment: [rows, 1], or [rows, columns] for LANE_FLAGS.
 
     A mirrored tile starts a segment just below each boundary. The first element scanned may go either way.
     """
-    ROWS: tl.constexpr = PLAN.rows
-    COLUMNS: tl.constexpr = PLAN.columns if KIND == LANE_FLAGS else 1
+    COLUMNS: tl.constexpr = WIDTH if KIND == LANE_FLAGS else 1
     positions = vcu.row_numbers(ROWS, MIRROR) + (1 if MIRROR else 0)
-    if KIND == OFFSETS and PLAN.columns == 1:
-        found = offsets.line_heads(segments, span, start, ROWS, MIRROR)
+    if KIND == OFFSETS and WIDTH == 1:
+        found = offsets.line_heads(segments, window, start, ROWS, MIRROR)
     elif KIND == OFFSETS:
-        found = offsets.find(segments, span, start, positions)[0]
+        found = offsets.find(segments, window, start, positions)[0]
     elif KIND == IDS:
         if MIRROR:
             ids = tiles.load_at(segments, lanes, start, positions, n, 1)
@@ -99,7 +110,7 @@ def heads(
 def ends(
     segments: Description,
     lanes: tl.tuple,
-    span: tl.tensor,
+    window: tl.tuple,
     start: tl.tensor,
     n: tl.tensor,
     KIND: tl.constexpr,
@@ -109,7 +120,7 @@ def ends(
     following = vcu.row_numbers(ROWS) + 1
     remaining = tiles.rows_before(n, start, ROWS)
     if KIND == OFFSETS:
-        found, segment = offsets.find(segments, span, start, following)
+        found, segment = offsets.find(segments, window, start, following)
     elif KIND == IDS:
         segment = tiles.load(segments, lanes, start, n, ROWS, 1)
         found = (segment != tiles.load_at(segments, lanes, start, following, n, 1)) | (following == remaining)
@@ -122,11 +133,14 @@ def ends(
 
 
 @triton.jit
-def covered(
-    segments: Description, length: tl.tensor, start: tl.tensor, ROWS: tl.constexpr, MIRROR: tl.constexpr
+def zero_uncovered(
+    tile: tl.tensor, segments: Description, length: tl.tensor, start: tl.tensor, MIRROR: tl.constexpr
 ) -> tl.tensor:
-    """Which rows lie between the first and the last of `length` offsets."""
-    rows = vcu.row_numbers(ROWS, MIRROR)
+    """Keeps the rows that lie between the first and the last of `length` offsets."""
+    ROWS: tl.constexpr = tile.shape[0]
     low = tiles.rows_before(tl.maximum(tl.load(segments.data), start), start, ROWS)
     high = tiles.rows_before(tl.maximum(tl.load(segments.data + length - 1), start), start, ROWS)
-    return (rows >= low) & (rows < high)
+    if (low > 0) | (high < ROWS):
+        rows = vcu.row_numbers(ROWS, MIRROR)
+        tile = tl.where((rows >= low) & (rows < high), tile, 0)
+    return tile

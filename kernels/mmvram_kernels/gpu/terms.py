@@ -22,7 +22,8 @@ def _per_element(
 def _per_segment(
     data: View,
     lanes: tl.tuple,
-    segment: tl.tensor,
+    first: tl.tensor,
+    further: tl.tensor,
     covered: tl.tensor,
     TYPE: tl.constexpr,
     PLAN: tl.constexpr,
@@ -31,7 +32,8 @@ def _per_segment(
         return 0
     else:
         wanted = covered & tiles.in_lanes(lanes, PLAN.columns)
-        return tiles.convert(tl.load(tiles.pointers(data, lanes, 0, segment, PLAN.columns), wanted, 0), TYPE)
+        found = tl.load(tiles.pointers(data, lanes, first, further, PLAN.columns), wanted, 0)
+        return tl.broadcast_to(tiles.convert(found, TYPE), (PLAN.rows, PLAN.columns))
 
 
 @triton.jit
@@ -43,7 +45,7 @@ def compute(
     segments: Description,
     size: tl.tensor,
     lanes: tl.tuple,
-    span: tl.tensor,
+    window: tl.tuple,
     start: tl.tensor,
     n: tl.tensor,
     FORMULA: tl.constexpr,
@@ -51,12 +53,19 @@ def compute(
     PLAN: tl.constexpr,
 ) -> tuple:
     """The terms, and which rows are in one of the `size` segments. The other rows' terms mean nothing."""
-    rows = vcu.row_numbers(PLAN.rows)
-    segment = offsets.segment_of(segments, span, start, rows)
-    covered = (segment >= 0) & (segment < size)
+    rows, first = vcu.row_numbers(PLAN.rows), window[0] - 1
     x, y = _per_element(xs, lanes, start, n, TYPE, PLAN), _per_element(ys, lanes, start, n, TYPE, PLAN)
-    p = _per_segment(ps, lanes, segment, covered, TYPE, PLAN)
-    q = _per_segment(qs, lanes, segment, covered, TYPE, PLAN)
+    if PLAN.columns == 1 and window[1] <= window[0]:  # the tile lies in one segment
+        inside = tl.full((1, 1), True, tl.int1) & (first >= 0) & (first < size)
+        p = _per_segment(ps, lanes, first, vcu.row_numbers(1), inside, TYPE, PLAN)
+        q = _per_segment(qs, lanes, first, vcu.row_numbers(1), inside, TYPE, PLAN)
+        covered = tl.broadcast_to(inside, rows.shape)
+    else:
+        further = offsets.passed(segments, window, start, PLAN)
+        room = (tl.minimum(size, window[1]) - first).to(further.dtype)
+        covered = (further >= (first < 0).to(further.dtype)) & (further < room)
+        p = _per_segment(ps, lanes, first, further, covered, TYPE, PLAN)
+        q = _per_segment(qs, lanes, first, further, covered, TYPE, PLAN)
     if FORMULA == "p":
         terms = p
     elif FORMULA == "x * y":

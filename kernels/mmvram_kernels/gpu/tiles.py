@@ -119,8 +119,13 @@ def load_at(
     data: View, lanes: tl.tuple, start: tl.tensor, positions: tl.tensor, n: tl.tensor, COLUMNS: tl.constexpr
 ) -> tl.tensor:
     """A tile's neighbours: the elements at start + positions, which run from -1 up to its length."""
-    inside = (positions < rows_before(n, start, positions.shape[0])) & ((positions >= 0) | (start > 0))
-    return tl.load(pointers(data, lanes, start, positions, COLUMNS), inside & in_lanes(lanes, COLUMNS), 0)
+    ROWS: tl.constexpr = positions.shape[0]
+    if (start > 0) & is_full(lanes, start + 1, n, ROWS, COLUMNS):
+        tile = tl.load(pointers(data, lanes, start, positions, COLUMNS))
+    else:
+        inside = (positions < rows_before(n, start, ROWS)) & ((positions >= 0) | (start > 0))
+        tile = tl.load(pointers(data, lanes, start, positions, COLUMNS), inside & in_lanes(lanes, COLUMNS), 0)
+    return tile
 
 
 @triton.jit

@@ -1,6 +1,7 @@
 """Chooses each launch's unit and tile. A choice changes speed and last-bit rounding, never the contract.
 
 No GPU has timed these settings: they come from instruction and register counts (`mmvram inspect`).
+What `mmvram tune` has measured overrides them.
 """
 
 import functools
@@ -9,10 +10,11 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from mmvram_kernels.gpu.runtime import MOST_REGISTERS, Plan, target_of
+from mmvram_kernels.gpu import tuned
+from mmvram_kernels.gpu.runtime import MOST_REGISTERS, Plan, is_diverted, target_of
 from mmvram_kernels.interface import VECTOR, KernelChoice
 
-Family = Literal["scan", "segments", "spmv", "compress", "diff", "carry", "step", "recurrence"]
+Family = Literal["scan", "segments", "sums", "spmv", "compress", "diff", "carry", "step", "recurrence"]
 
 _HALVES = (torch.float16, torch.bfloat16)
 _BYTES = (torch.bool, torch.uint8, torch.int8)
@@ -21,6 +23,7 @@ AUTO_USES_MMU: dict[tuple[Family, str], tuple[torch.dtype, ...]] = {
     ("scan", "line"): (*_HALVES, *_BYTES),
     ("scan", "columns"): (*_HALVES, *_BYTES),
     ("segments", "columns"): (*_HALVES, *_BYTES),
+    ("sums", "columns"): (*_HALVES, *_BYTES),
     ("compress", "line"): (torch.bool,),
 }
 """The operand types for which unit="auto" takes the tensor cores, where they cost little or nothing more."""
@@ -31,12 +34,14 @@ COLUMN_TILE = 1024
 # With this much input per lane in a span, the carries take under 2% of the input's memory.
 SPAN_BYTES = 1024
 # One program scans this many tiles of carries, which saves two launches up to 2**24 elements.
-CARRY_TILES = 8
+CARRY_TILES = 16
 
 _NARROWEST_COLUMNS = 8
 _MMU_MINIMUM = 16
 _WIDEST_COLUMNS = 64
 _SMALL_SLICE = 256
+# What one program scans of a strip of columns. More carries go lane by lane, which saves a level.
+_MOST_COLUMN_CARRIES = SPAN_BYTES // 8
 # Each program builds its own s×s matrix. At s = 128 and with fewer blocks, that is most of its instructions.
 _BLOCKS_PER_MATRIX = 32
 
@@ -73,6 +78,7 @@ class _Problem(NamedTuple):
     accumulator: torch.dtype
     choice: KernelChoice
     flags_per_lane: bool
+    setting: tuned.Setting | None
 
 
 def plan_for(
@@ -81,13 +87,16 @@ def plan_for(
     _, n, inner = x.shape
     width = (
         1
-        if inner < _NARROWEST_COLUMNS
+        if inner < _NARROWEST_COLUMNS or (family == "carry" and n > _MOST_COLUMN_CARRIES)
         else min(max(1 << (inner - 1).bit_length(), _MMU_MINIMUM), _WIDEST_COLUMNS)
     )
     operand = {"compress": torch.bool, "spmv": accumulator}.get(family) or _operand_type(x.dtype, accumulator)
-    target, short = target_of(x.device), n <= SHORT_LINE_TILE
+    device, short, setting = x.device, n <= SHORT_LINE_TILE, None
+    if choice.unit == "auto" and not short and not flags_per_lane:
+        setting = tuned.setting_for(device, tuned.key(family, width == 1, x.dtype), not is_diverted())
+    shape = short, width, x.element_size()
     return _plan(
-        _Problem(family, target, short, width, x.element_size(), operand, accumulator, choice, flags_per_lane)
+        _Problem(family, target_of(device), *shape, operand, accumulator, choice, flags_per_lane, setting)
     )
 
 
@@ -100,6 +109,9 @@ def step_plan(x: Tensor, accumulator: torch.dtype, choice: KernelChoice = VECTOR
 @functools.cache
 def _plan(problem: _Problem) -> Plan:
     shape = "line" if problem.width == 1 else "columns"
+    if problem.setting is not None:
+        choice = KernelChoice(problem.setting.unit, problem.choice.s or problem.setting.s)
+        problem = problem._replace(choice=choice)
     preferred = (
         problem.operand in AUTO_USES_MMU.get((problem.family, shape), ()) and not problem.flags_per_lane
     )
@@ -114,17 +126,19 @@ def _plan(problem: _Problem) -> Plan:
 
 
 def _line_plan(problem: _Problem, mmu: bool) -> Plan:
-    masked = mmu and problem.family in ("segments", "spmv") and problem.operand.is_floating_point
+    masked = mmu and problem.family in ("segments", "sums", "spmv") and problem.operand.is_floating_point
     # Short rows keep a row's segments, and so its masked products, few.
     s = (problem.choice.s or (16 if masked else 32)) if mmu else 0
-    rows = SHORT_LINE_TILE if problem.short else LINE_TILE
+    setting = problem.setting or tuned.Setting("auto")
+    rows = SHORT_LINE_TILE if problem.short else setting.tile or LINE_TILE
     if problem.family == "step" and not problem.short:
         rows = max(rows, _BLOCKS_PER_MATRIX * s)
     if 8 in (problem.item_size, problem.operand.itemsize):  # which take twice the registers
         rows //= 2
     tiles = CARRY_TILES if problem.family == "carry" else 1
-    registers = MOST_REGISTERS if masked else None
-    return Plan(max(rows, _MMU_MINIMUM * s), 1, tiles, s, registers=registers)
+    registers = MOST_REGISTERS if masked or problem.family in ("sums", "spmv") else None
+    single_pass = setting.single_pass and problem.family in tuned.SCANS
+    return Plan(max(rows, _MMU_MINIMUM * s), 1, tiles, s, registers=registers, single_pass=single_pass)
 
 
 def _column_plan(problem: _Problem, mmu: bool) -> Plan:

@@ -7,7 +7,7 @@ a NaN stays in its segment.
 import triton
 import triton.language as tl
 
-_THREADS = tl.constexpr(128)
+THREADS = tl.constexpr(128)
 
 
 @triton.jit
@@ -172,7 +172,7 @@ def _combine_unless(head: tl.tensor, earlier: tl.tensor, later: tl.tensor, OP: t
 
 
 @triton.jit
-def _unzip(line: tl.tensor) -> tuple:
+def unzip(line: tl.tensor) -> tuple:
     return tl.split(tl.reshape(line, (line.shape[0] // 2, 2)))
 
 
@@ -183,18 +183,18 @@ def _entering(terms: tl.tensor, heads: tl.tensor, carry: tl.tensor, OP: tl.const
     Pairs make Triton keep neighbours in one thread. Left to itself it may shuffle every element.
     """
     LENGTH: tl.constexpr = terms.shape[0]
-    if LENGTH <= _THREADS and heads is None:
+    if LENGTH <= THREADS and heads is None:
         return flat(shift_down(_combine_unless(None, carry, _plain_scan(terms, OP)[:, None], OP), carry))
-    elif LENGTH <= _THREADS:
+    elif LENGTH <= THREADS:
         local, cut = segmented_scan(terms, heads, 0, OP)
         return flat(shift_down(_combine_unless(cut[:, None], carry, local[:, None], OP), carry))
     elif heads is None:
-        even, odd = _unzip(terms)
+        even, odd = unzip(terms)
         into_even = _entering(combine(even, odd, OP), None, carry, OP)
         return flat(tl.join(into_even, _combine_unless(None, into_even, even, OP)))
     else:
-        even, odd = _unzip(terms)
-        even_head, odd_head = _unzip(heads)
+        even, odd = unzip(terms)
+        even_head, odd_head = unzip(heads)
         into_even = _entering(_combine_unless(odd_head, even, odd, OP), even_head | odd_head, carry, OP)
         return flat(tl.join(into_even, _combine_unless(even_head, into_even, even, OP)))
 

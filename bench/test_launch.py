@@ -1,0 +1,20 @@
+"""Times the host's side of GPU calls against a stub driver, with our dispatch and with Triton's own."""
+
+import pytest
+
+pytest.importorskip("triton")
+from mmvram_bench import launches
+from mmvram_kernels.gpu import dispatch
+
+SENDERS = {"mmvram": dispatch.send, "triton": launches.through_triton}
+
+
+@pytest.mark.parametrize("sender", SENDERS)
+@pytest.mark.parametrize("n", [1000, 100_000])
+@pytest.mark.parametrize("name", launches.calls(1))
+def test_launch(benchmark, name, n, sender):
+    call = launches.calls(n)[name]
+    benchmark.group = f"launch {name}, n={n}"
+    with launches.stubbed(SENDERS[sender]):
+        benchmark.extra_info["function_calls"] = launches.function_calls(call)
+        benchmark.pedantic(call, rounds=30, iterations=20, warmup_rounds=1)
