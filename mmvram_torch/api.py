@@ -13,6 +13,7 @@ from mmvram_torch.arguments import numbers_as_tensors, typed
 from mmvram_torch.ops.along import Along
 from mmvram_torch.ops.checks import wanted_dtype
 from mmvram_torch.ops.shortcut import shortcut
+from mmvram_torch.sparse.products import spmv as spmv  # pickles name it here
 
 _OPS = torch.ops.mmvram
 

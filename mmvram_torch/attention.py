@@ -30,8 +30,9 @@ def sparse_attention(
     A query with nothing to attend to gives zeros.
 
     >>> q = k = torch.zeros(3, 1)
-    >>> sparse_attention(q, k, torch.tensor([[1.0], [3.0], [7.0]]), patterns.sliding_window(3, 1),
-    is_causal=True) tensor([[1.],
+    >>> v = torch.tensor([[1.0], [3.0], [7.0]])
+    >>> sparse_attention(q, k, v, patterns.sliding_window(3, 1), is_causal=True)
+    tensor([[1.],
             [2.],
             [5.]])
     """

@@ -271,8 +271,9 @@ def attend(n):
     out = mm.sparse_attention(q, k, v, pattern, attn_mask=torch.arange(n) > 0)
     out.sum().backward()
     allowed = pattern.last_rows(1).to_dense() & (torch.arange(n) > 0)
-    torch.testing.assert_close(out[-1:], torch.nn.functional.scaled_dot_product_attention(q[-1:], k, v,
-    allowed)) return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024, 4 * pattern.nnz
+    expected = torch.nn.functional.scaled_dot_product_attention(q[-1:], k, v, allowed)
+    torch.testing.assert_close(out[-1:], expected)
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024, 4 * pattern.nnz
 (before, _), (after, scores) = attend(512), attend(65536)
 assert after - before < scores, after - before
 """

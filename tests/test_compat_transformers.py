@@ -1,7 +1,8 @@
-"""The pretrained models are downloaded, so their tests are exhaustive ones. Tiny ones of each kind stand in."""
+"""The pretrained models are downloaded, so their tests are exhaustive. Tiny ones stand in for them."""
 
 import copy
 import functools
+import runpy
 
 import pytest
 import torch
@@ -9,6 +10,7 @@ from torch.testing import assert_close
 
 from mmvram_torch import patterns
 from mmvram_torch.compat.transformers import register
+from support import ROOT
 
 transformers = pytest.importorskip("transformers")
 
@@ -91,10 +93,11 @@ def test_gradients_match_sdpa():
 
 @pytest.mark.parametrize("name", ["gpt2", "bert"])
 def test_padding_takes_no_square_mask(name):
+    model = load(name, "window")
+    n = model.config.max_position_embeddings
     with torch.profiler.profile(profile_memory=True) as profiler, torch.no_grad():
-        ids = torch.ones(8, 512, dtype=torch.long)
-        load(name, "window")(ids, attention_mask=(torch.arange(512) > 3).expand(8, -1))
-    assert 0 < max(event.self_cpu_memory_usage for event in profiler.events()) < 8 * 512 * 512
+        model(torch.ones(8, n, dtype=torch.long), attention_mask=(torch.arange(n) > 3).expand(8, -1))
+    assert 0 < max(event.self_cpu_memory_usage for event in profiler.events()) < 8 * n * n
 
 
 def test_a_model_that_reads_the_mask_finds_it_causal():
@@ -107,6 +110,12 @@ def test_a_model_that_reads_the_mask_finds_it_causal():
 def test_unsupported_options_raise(option):
     with pytest.raises(ValueError, match=f"{next(iter(option))} is not supported"):
         load("llama", "every")(IDS, **option)
+
+
+@pytest.mark.exhaustive
+def test_the_example(capsys):
+    runpy.run_path(ROOT / "examples/transformers/sparse_gpt2.py", run_name="__main__")
+    assert "window: 'A sparse matrix" in capsys.readouterr().out
 
 
 def test_bad_registrations():

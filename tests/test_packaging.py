@@ -10,6 +10,8 @@ import pytest
 import mmvram_torch as mm
 from support import ROOT, python
 
+_WITH_EXAMPLES = ("model", "paper", "training", "compat", "sparse", "attention")
+
 
 @pytest.mark.skipif(shutil.which("git") is None, reason="git is not installed")
 def test_installing_from_a_git_url(tmp_path):
@@ -35,9 +37,7 @@ def test_installing_from_a_git_url(tmp_path):
         )
 
 
-@pytest.mark.parametrize(
-    "page", ["README.md", "docs/model.md", "docs/paper.md", "docs/training.md", "docs/compat.md"]
-)
+@pytest.mark.parametrize("page", ["README.md", *(f"docs/{name}.md" for name in _WITH_EXAMPLES)])
 def test_the_examples_in_the_docs(page, capsys):
     """Each `print` is followed by a comment with what it prints."""
     code = "".join(re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL))

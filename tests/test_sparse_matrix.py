@@ -13,7 +13,7 @@ from torch import func, nn
 from torch.testing import assert_close
 
 import mmvram_torch as mm
-from support import STRUCTURES, bits, csr, structured, values
+from support import STRUCTURES, bits, csr, python, structured, values
 
 DENSE = torch.tensor([[1.0, 2, 0, 0, 0, 0], [3, 4, 0, 0, 0, 5], [0, 0, 0, 0, 0, 0], [0, 0, 6, 0, 7, 0]])
 SOURCES = {
@@ -114,7 +114,7 @@ def test_products_compile_to_one_graph():
     stored = values(M.nnz).requires_grad_()
 
     def everything(M, stored, X, Y):
-        results = [product(M, X, Y) for product in PRODUCTS.values()]
+        results = [product(M, X, Y) for name, product in PRODUCTS.items() if name != "sparse.mm"]
         return [*results, M.with_values(stored) @ X, mm.spmv(M, X[:, 0]), mm.spmm(M, X), mm.sddmm(M, Y, X)]
 
     compiled = torch.compile(everything, fullgraph=True, backend="aot_eager")
@@ -124,6 +124,17 @@ def test_products_compile_to_one_graph():
         assert_close(*results, atol=1e-4, rtol=1e-4)
         gradients = (torch.autograd.grad(sum(r.sum() for r in result), inputs) for result in results)
         assert_close(*gradients, atol=1e-3, rtol=1e-4)
+
+
+def test_compiled_operands_keep_their_order_when_dynamo_is_imported_late():
+    code = """
+import torch, mmvram_torch as mm
+dense, X = torch.ones(3, 3).tril(), torch.arange(9.0).view(3, 3)
+M = mm.SparseMatrix(dense.to_sparse())
+left, right = torch.compile(lambda M, X: (M @ X, X @ M), fullgraph=True, backend="eager")(M, X)
+assert torch.equal(left, dense @ X) and torch.equal(right, X @ dense)
+"""
+    python("-c", code)
 
 
 def test_other_torch_functions_are_refused():

@@ -47,7 +47,7 @@ def _succeed(status: int) -> None:
 
 
 class Product:
-    """A @ x after `mkl_sparse_optimize`, for a float32 CSR tensor with int32 indices, and a vector or a matrix."""
+    """A @ x after `mkl_sparse_optimize`, for float32 CSR with int32 indices. x may be a matrix."""
 
     def __init__(self, A: Tensor, x: Tensor) -> None:
         library = _library()

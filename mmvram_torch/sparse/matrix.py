@@ -12,14 +12,13 @@ from mmvram_torch.arguments import check_rows, typed
 from mmvram_torch.ops.checks import DATA_TYPES, check_tensor
 from mmvram_torch.sparse import sources
 from mmvram_torch.sparse.plan import Plan
+from mmvram_torch.sparse.torch_function import torch_function
 
 FORMAT = 1
 """Of a state dict's entries, and of a pickle."""
 
 _OPS = torch.ops.mmvram
 _SAVED = ("format", "shape", "crow", "col", "values")
-_VECTOR_PRODUCTS = (torch.mv, Tensor.mv)
-_PRODUCTS = (torch.matmul, Tensor.matmul, Tensor.__matmul__, torch.mm, Tensor.mm, torch.sparse.mm)
 
 
 class SparseMatrix(nn.Module):
@@ -151,11 +150,7 @@ class SparseMatrix(nn.Module):
     def forward(self, other: Tensor) -> Tensor:
         return self @ other
 
-    @classmethod
-    def __torch_function__(
-        cls, function: Any, types: Any, args: tuple = (), kwargs: dict | None = None
-    ) -> Any:
-        return _torch_function(function, args, kwargs or {})
+    __torch_function__ = torch_function
 
     def _times_vectors(self, x: Tensor, out: Tensor | None = None, **options: Any) -> Tensor:
         values, plan = self._buffers.get("values"), self._plan
@@ -290,27 +285,10 @@ class _TracedTranspose:
     def _times_matrices(self, X: Tensor, **options: Any) -> Tensor:
         return self.T._transposed_times(X, **options)
 
-    @classmethod
-    def __torch_function__(
-        cls, function: Any, types: Any, args: tuple = (), kwargs: dict | None = None
-    ) -> Any:
-        return _torch_function(function, args, kwargs or {})
+    __torch_function__ = torch_function
 
 
 PLANNED = (SparseMatrix, _TracedTranspose)
-
-
-def _torch_function(function: Any, args: tuple, kwargs: dict[str, Any]) -> Any:
-    if len(args) != 2 or kwargs.keys() - {"out"} or function not in (*_VECTOR_PRODUCTS, *_PRODUCTS):
-        return NotImplemented
-    (left, right), given = args, typed(**kwargs)
-    if isinstance(left, Tensor):
-        return right.__rmatmul__(left) if function in _PRODUCTS and not given else NotImplemented
-    if not isinstance(right, Tensor):
-        return NotImplemented
-    if function in _VECTOR_PRODUCTS and right.dim() != 1:
-        raise ValueError(f"vec must be 1-D, got shape {tuple(right.shape)}")
-    return left._times_vectors(right, **given) if right.dim() < 2 else left._times_matrices(right, **given)
 
 
 def _check_format(version: int) -> None:

@@ -30,7 +30,10 @@ def canonical(A: Any) -> tuple[Structure, Tensor, Shape]:
         raise ValueError("A must not be a meta tensor, which has no indices to analyse")
     shape = A.shape[0], A.shape[1]
     if A.layout == torch.sparse_csr:
-        return *of_csr(A.crow_indices(), A.col_indices(), stored_values(A), shape), shape
+        arrays = A.crow_indices(), A.col_indices(), stored_values(A)
+        # The compiler cannot take a view of a sparse tensor.
+        crow, col, values = (array if array.requires_grad else array.detach() for array in arrays)
+        return *of_csr(crow, col, values, shape), shape
     row, col, values = (
         _coordinates_of_coo(A) if A.layout == torch.sparse_coo else _coordinates_of_compressed(A)
     )

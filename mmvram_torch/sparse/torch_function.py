@@ -1,0 +1,51 @@
+"""Lets `torch.mv`, `torch.matmul` and their kin take a `SparseMatrix`. It uses Dynamo's internals.
+
+Dynamo rewrites `matrix @ X` as a method of X, but its table of reflected methods lacks `__rmatmul__`, so it
+would trace `X @ matrix`. It looks `__torch_function__` up just before, which is when the entry is added.
+"""
+
+import operator
+import sys
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mmvram_torch.arguments import typed
+
+_VECTOR_PRODUCTS = (torch.mv, Tensor.mv)
+_OPERATORS = (Tensor.matmul, Tensor.__matmul__)
+_PRODUCTS = (torch.matmul, operator.matmul, torch.mm, Tensor.mm, torch.sparse.mm, *_OPERATORS)
+
+_dynamo_reflects = False
+
+
+class _MendsDynamo(classmethod):
+    def __get__(self, instance: Any, owner: Any = None) -> Any:
+        global _dynamo_reflects
+        if not _dynamo_reflects:
+            builtins = sys.modules.get("torch._dynamo.variables.builtin")
+            if (table := getattr(builtins, "BUILTIN_TO_TENSOR_RFN_MAP", None)) is not None:
+                table.setdefault(operator.matmul, Tensor.__rmatmul__)
+                _dynamo_reflects = True
+        return super().__get__(instance, owner)
+
+
+@_MendsDynamo
+def torch_function(_: type, function: Any, types: Any, args: tuple = (), kwargs: dict | None = None) -> Any:
+    """For a class with `_times_vectors`, `_times_matrices` and `__rmatmul__`."""
+    if function is Tensor.__rmatmul__:
+        function, args = torch.matmul, args[::-1]
+    elif function in _OPERATORS and torch.compiler.is_dynamo_compiling() and not _dynamo_reflects:
+        return NotImplemented  # the operands may have been swapped
+    kwargs = kwargs or {}
+    if len(args) != 2 or kwargs.keys() - {"out"} or function not in (*_VECTOR_PRODUCTS, *_PRODUCTS):
+        return NotImplemented
+    (left, right), given = args, typed(**kwargs)
+    if isinstance(left, Tensor):
+        return right.__rmatmul__(left) if function in _PRODUCTS and not given else NotImplemented
+    if not isinstance(right, Tensor):
+        return NotImplemented
+    if function in _VECTOR_PRODUCTS and right.dim() != 1:
+        raise ValueError(f"vec must be 1-D, got shape {tuple(right.shape)}")
+    return left._times_vectors(right, **given) if right.dim() < 2 else left._times_matrices(right, **given)
