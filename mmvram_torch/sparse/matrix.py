@@ -21,6 +21,11 @@ _OPS = torch.ops.mmvram
 _SAVED = ("format", "shape", "crow", "col", "values")
 
 
+class _Parts:
+    def __init__(self, plan: Plan, values: Tensor) -> None:
+        self._plan, self.values = plan, values
+
+
 class SparseMatrix(nn.Module):
     """A sparse matrix that is analysed once, so that products skip the indices of its blocks and bands.
 
@@ -39,20 +44,16 @@ class SparseMatrix(nn.Module):
     _plan: Plan
 
     def __init__(self, A: Any) -> None:
-        if isinstance(A, SparseMatrix):
-            self._start(A._plan, A.values)
+        super().__init__()
+        if isinstance(A, (SparseMatrix, _Parts)):
+            self._plan, values = A._plan, A.values
         else:
             structure, values, shape = sources.canonical(A)
-            self._start(Plan(structure, shape), values)
-
-    def _start(self, plan: Plan, values: Tensor) -> "SparseMatrix":
-        nn.Module.__init__(self)
-        self._plan = plan
+            self._plan = Plan(structure, shape)
         if isinstance(values, nn.Parameter):
             self.values = values
         else:
             self._buffers["values"] = values
-        return self
 
     @property
     def shape(self) -> torch.Size:
@@ -95,7 +96,7 @@ class SparseMatrix(nn.Module):
         if torch.compiler.is_compiling():
             return _TracedTranspose(self)
         plan, order = self._plan.transposed()
-        return SparseMatrix.__new__(SparseMatrix)._start(plan, _OPS._gather(self.values, order, dim=-1))
+        return SparseMatrix(_Parts(plan, _OPS._gather(self.values, order, dim=-1)))
 
     mT = T
 
@@ -113,7 +114,7 @@ class SparseMatrix(nn.Module):
             raise ValueError(
                 f"values must have shape (..., {self.nnz}), in CSR order, got {tuple(values.shape)}"
             )
-        return SparseMatrix.__new__(SparseMatrix)._start(self._plan, values)
+        return SparseMatrix(_Parts(self._plan, values))
 
     def to_csr(self) -> Tensor:
         """A torch CSR tensor, sorted and without duplicates, which shares the values."""

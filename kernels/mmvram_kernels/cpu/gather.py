@@ -23,6 +23,7 @@ from mmvram_kernels.cpu.llvm import (
     vector_at,
     vector_of,
 )
+from mmvram_kernels.cpu.simd import first_lanes
 
 GROUP = 4 * LANES
 """A test covers this many indices, so that one branch serves several loads."""
@@ -70,10 +71,17 @@ def in_runs(call: Call, indices: Any, at: Int, largest: Int, run: Any) -> Any:
 
 
 @instruction(types.boolean)
-def vector_within(call: Call, indices: Any, at: Int, largest: Int) -> Any:
-    """Whether `gather` may load one vector, an element at a time."""
-    builder = call.builder
-    bits = builder.bitcast(_within(builder, _load(builder, indices, at), largest), ir.IntType(LANES))
+def starts_in_runs(call: Call, indices: Any, at: Int, count: Int, largest: Int, run: Any) -> Any:
+    """The same for one vector, of which only the first `count` lanes need be right. The data holds a run."""
+    builder, run = call.builder, call.types[4].literal_value
+    found = _load(builder, indices, at)
+    leaders = shuffle(builder, found, [lane & -run for lane in range(LANES)])
+    safe = _within(builder, leaders, builder.sub(largest, I64(run - 1)))
+    if run > 1:
+        wanted = builder.add(leaders, integers((lane % run for lane in range(LANES)), indices.type.pointee))
+        wrong = builder.and_(builder.icmp_unsigned("!=", found, wanted), first_lanes(builder, count))
+        safe = builder.and_(safe, builder.not_(wrong))
+    bits = builder.bitcast(safe, ir.IntType(LANES))
     return builder.icmp_unsigned("==", bits, bits.type(-1))
 
 
@@ -88,12 +96,3 @@ def gather(call: Call, data: Any, indices: Any, at: Int, run: Any) -> Any:
         joined = integers(range(2 * parts[0].type.count))
         parts = [builder.shuffle_vector(a, b, joined) for a, b in zip(parts[::2], parts[1::2], strict=True)]
     return parts[0]
-
-
-@instruction(vector_of)
-def run_errors(call: Call, indices: Any, at: Int, first: Int) -> Any:
-    """Zero in the lanes whose index is first + lane."""
-    builder = call.builder
-    return builder.sub(
-        _run_starts(builder, indices, at), broadcast(builder, builder.trunc(first, indices.type.pointee))
-    )

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 from mmvram_kernels.cpu import pool
 from mmvram_kernels.cpu.dense import load_transposed
 from mmvram_kernels.cpu.elements import convert
-from mmvram_kernels.cpu.gather import GROUP, gather, in_runs, vector_within
+from mmvram_kernels.cpu.gather import GROUP, gather, in_runs, starts_in_runs
 from mmvram_kernels.cpu.llvm import LANES, SQUARE, inlined, routine
 from mmvram_kernels.cpu.operators import ADD, keep_first, reduce_each
 from mmvram_kernels.cpu.panels import (
@@ -77,7 +77,7 @@ def _gather_panel(x: Any, col: Any, count: int, readable: int, last: int, buffer
             store(buffer, i, gather(x, col, i, 8))
         k += GROUP
     while k < count and k + LANES <= readable:  # the next row's columns are valid too
-        if not vector_within(col, k, last):
+        if not starts_in_runs(col, k, LANES, last, 1):
             return False
         store(buffer, k, gather(x, col, k, 1))
         k += LANES

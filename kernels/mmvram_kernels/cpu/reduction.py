@@ -75,7 +75,7 @@ def _reduce_piece(job: _Job, piece: Piece, totals: Any, buffer: Any, element: An
     elif loader.shortcut and load_piece(loader.shortcut, loader, piece, totals):
         return True
     else:
-        terms = advance(buffer, piece.start % LANES)  # so that the loader's stores are aligned
+        terms = buffer
         if load_piece(loader.terms, loader, piece, terms):
             return False
     reduce_runs(terms, pointer(piece.bounds, INT32), piece.runs, readable, totals, element, op)

@@ -4,25 +4,20 @@ import array
 from typing import Any, NamedTuple
 
 import torch
-from numba import literally
 from torch import Tensor
 
 from mmvram_kernels.cpu import compiler, pool
 from mmvram_kernels.cpu.cuts import cuts_of_offsets
 from mmvram_kernels.cpu.elements import INT32, convert
-from mmvram_kernels.cpu.gather import GROUP, gather, in_runs, run_errors
-from mmvram_kernels.cpu.llvm import LANES, SQUARE, inlined, routine
-from mmvram_kernels.cpu.operators import ADD, keep_first, reduce_each
-from mmvram_kernels.cpu.pointers import Address, advance, pointer, prefetch_run, read_struct, stack
+from mmvram_kernels.cpu.gather import GROUP, gather, in_runs
+from mmvram_kernels.cpu.llvm import LANES, inlined, routine
+from mmvram_kernels.cpu.pointers import Address, advance, pointer, prefetch_run, read_struct
 from mmvram_kernels.cpu.reduction import reduce_segments
+from mmvram_kernels.cpu.row_sums import sum_rows
 from mmvram_kernels.cpu.simd import (
     add,
-    any_lane,
-    either,
     load,
-    load_square,
     multiply,
-    splat,
     store,
     subtract,
     zero,
@@ -31,8 +26,8 @@ from mmvram_kernels.cpu.streams import ALONG_N, NO_STREAM, writer
 from mmvram_kernels.cpu.walks import PIECE, Loader
 from mmvram_kernels.interface import BadIndexError, Csr, KernelChoice, accumulator
 
-# Keeps each lane's chain of additions to 32.
-_WIDEST_BAND = 32 * LANES
+# Shorter rows of scattered columns end too unpredictably, so their products go through a buffer.
+_SHORTEST_SCATTERED = 24
 
 
 class _Operands(NamedTuple):
@@ -58,7 +53,7 @@ def spmv(matrix: Csr, x: Tensor, out: Tensor, choice: KernelChoice) -> None:
     dtype = accumulator(out.dtype, values.dtype, x.dtype)
     _owner, loader = product_loader(col, values, x, dtype)
     if x.shape[2] == 1:
-        shortcut = compiler.helper(banded_sums, col.dtype, values.dtype, x.dtype, dtype)
+        shortcut = compiler.helper(direct_sums, col.dtype, values.dtype, x.dtype, dtype)
         loader = Loader(loader.terms, shortcut.address, loader.arguments)
     reduce_segments(NO_STREAM, loader, writer(out, dtype), cuts, out.shape, ALONG_N, dtype)
 
@@ -84,20 +79,6 @@ def _unpack(arguments: int, piece_address: int, index: Any, value: Any, entry: A
     return operands, piece, col, advance(values, piece.start * operands.value_parts), x
 
 
-@inlined
-def _multiply_runs(arrays: tuple, i: int, stop: int, last: int, run: int, elements: tuple) -> int:
-    """Makes terms from i on, while columns come in valid runs of `run`, a constant. Returns the next i."""
-    (col, values, x, terms), (value, entry, element) = arrays, elements
-    while i < stop and in_runs(col, i, last, literally(run)):
-        for k in range(0, GROUP, LANES):
-            factors = convert(gather(x, col, i + k, run), entry, element)
-            store(terms, i + k, multiply(convert(load(values, i + k), value, element), factors))
-        prefetch_run(advance(col, i), GROUP)
-        prefetch_run(advance(values, i), GROUP)
-        i += GROUP
-    return i
-
-
 @routine
 def real_products(
     arguments: int,
@@ -111,27 +92,25 @@ def real_products(
     element: Any,
 ) -> int:
     operands, piece, col, values, x = _unpack(arguments, piece_address, index, value, entry)
-    start, count, terms = piece.start, piece.rows, pointer(buffer, element)
-    # Vectors start at multiples of LANES, where the column runs of a block matrix start too.
-    i, last = min(-start % LANES, count), operands.last_column
-    stop = i + (count - i & -GROUP)
-    for edge in (range(i), range(stop, count)):
-        for k in edge:
-            if not 0 <= col[k] <= last:
-                return 1
-            terms[k] = multiply(convert(values[k], value, element), convert(x[col[k]], entry, element))
-
-    # Blocks have runs of columns, which load faster than they gather. The bits are the same.
-    arrays, elements = (col, values, x, terms), (value, entry, element)
-    i = _multiply_runs(arrays, i, stop, last, 8, elements)
-    i = _multiply_runs(arrays, i, stop, last, 4, elements)
-    i = _multiply_runs(arrays, i, stop, last, 2, elements)
-    i = _multiply_runs(arrays, i, stop, last, 1, elements)
-    return i < stop
+    count, terms, last = piece.rows, pointer(buffer, element), operands.last_column
+    whole = count & -GROUP
+    for i in range(0, whole, GROUP):
+        if not in_runs(col, i, last, 1):
+            return 1
+        for k in range(i, i + GROUP, LANES):
+            factors = convert(gather(x, col, k, 1), entry, element)
+            store(terms, k, multiply(convert(load(values, k), value, element), factors))
+        prefetch_run(advance(col, i), GROUP)
+        prefetch_run(advance(values, i), GROUP)
+    for k in range(whole, count):
+        if not 0 <= col[k] <= last:
+            return 1
+        terms[k] = multiply(convert(values[k], value, element), convert(x[col[k]], entry, element))
+    return 0
 
 
 @routine
-def banded_sums(
+def direct_sums(
     arguments: int,
     piece_address: int,
     buffer: int,
@@ -142,36 +121,23 @@ def banded_sums(
     entry: Any,
     element: Any,
 ) -> int:
-    """Sums a piece's rows directly if the columns of each are consecutive, and otherwise returns 0."""
+    """Sums a piece's rows directly if that suits them, and otherwise returns 0."""
     operands, piece, col, values, x = _unpack(arguments, piece_address, index, value, entry)
-    bounds, count = pointer(piece.bounds, INT32), piece.runs
-    if piece.start + piece.rows + LANES > operands.stored:  # a row's last vector reads past it
+    bounds, sums, last = pointer(piece.bounds, INT32), pointer(buffer, element), operands.last_column
+    if (
+        piece.start + piece.rows + LANES > operands.stored or last < LANES
+    ):  # a row's last vector reads past it
         return 0
-    sums, partials = pointer(buffer, element), stack(element, SQUARE)
-    for group in range(0, count, LANES):
-        errors = splat(zero(col))
-        for row in range(group, min(group + LANES, count)):
-            at, stop, total = bounds[row], bounds[row + 1], splat(zero(sums))
-            shift = col[at] - at
-            if stop - at > _WIDEST_BAND or not 0 <= col[at] <= operands.last_column - (stop - at) - LANES:
-                return 0
-            band = advance(x, shift)
-            while True:
-                prefetch_run(advance(col, at), LANES)
-                prefetch_run(advance(values, at), LANES)
-                terms = multiply(
-                    convert(load(values, at), value, element), convert(load(band, at), entry, element)
-                )
-                if at + LANES >= stop:
-                    break
-                total, errors = add(total, terms), either(errors, run_errors(col, at, shift + at))
-                at += LANES
-            errors = either(errors, keep_first(run_errors(col, at, shift + at), stop - at, ADD))
-            store(partials, (row - group) * LANES, add(total, keep_first(terms, stop - at, ADD)))
-        if any_lane(errors):
+    # The piece may begin inside a block, whose runs of columns start at multiples of LANES.
+    head, total = min(-piece.start % LANES, bounds[1]), zero(sums)
+    for k in range(head):
+        if not 0 <= col[k] <= last:
             return 0
-        store(sums, group, reduce_each(load_square(partials), ADD))
-    return 1
+        total = add(total, multiply(convert(values[k], value, element), convert(x[col[k]], entry, element)))
+    scattered, rows = piece.rows >= _SHORTEST_SCATTERED * piece.runs, (bounds, piece.runs, head)
+    done = sum_rows((col, values, x), rows, last, scattered, sums, (value, entry, element))
+    sums[0] = add(sums[0], total)
+    return done
 
 
 @routine
