@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import random
 import sys
 
@@ -11,6 +12,9 @@ from mmvram_torch import cli
 
 pytest.register_assert_rewrite("support")
 from support import Backend, needs_triton  # noqa: E402
+
+# Numba and the interpreter make objects by the million, and each full collection walks all of torch's.
+gc.set_threshold(50_000, 20, 20)
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)

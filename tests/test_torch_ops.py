@@ -172,7 +172,9 @@ def test_a_launch_enters_its_tensors_device(monkeypatch):
 
     calls = mock.MagicMock()
     monkeypatch.setattr(torch.cuda, "device", calls.device)
+    monkeypatch.setattr(torch.cuda, "current_device", lambda: 0)
+    monkeypatch.setattr(runtime.dispatch, "send", calls.send)
     runtime.launch(calls.kernel, torch.device("cuda:1"), 1, runtime.Plan(16, 1, 1, 0))
     assert calls.device.call_args.args == (torch.device("cuda:1"),)
     steps = [name.split(".")[-1] for name, *_ in calls.mock_calls]
-    assert steps == ["device", "__enter__", "__getitem__", "__getitem__()", "__exit__"]
+    assert steps == ["device", "__enter__", "send", "__exit__"]

@@ -17,9 +17,30 @@ from mmvram_torch.distributed import halo
 from mmvram_torch.distributed.ranks import Ranks, name_of
 from mmvram_torch.distributed.scans import carry_dtype
 from mmvram_torch.ops.checks import sum_dtype, working_dtype
+from mmvram_torch.sparse.torch_function import torch_function
 
 
-class SparseMatrix(nn.Module):
+class _Products:
+    """`@`, `torch.mv` and `torch.matmul`, with the matrix on the left."""
+
+    __torch_function__ = torch_function
+
+    def __matmul__(self, other: Any) -> Any:
+        if not isinstance(other, Tensor):
+            return NotImplemented
+        return self._times_vectors(other) if other.dim() < 2 else self._times_matrices(other)
+
+    def __rmatmul__(self, other: Any) -> Any:
+        return NotImplemented
+
+    def _times_vectors(self: Any, x: Tensor) -> Tensor:
+        return spmv(self, x)
+
+    def _times_matrices(self: Any, X: Tensor) -> Tensor:
+        return spmm(self, X)
+
+
+class SparseMatrix(_Products, nn.Module):
     """Each rank keeps a run of A's rows, with as nearly equal non-zeros as whole rows allow.
 
     Every rank passes the same A, in any form that `mm.SparseMatrix` takes. `M @ x` takes the entries
@@ -131,9 +152,6 @@ class SparseMatrix(nn.Module):
     def extra_repr(self) -> str:
         return f"shape={tuple(self.shape)}, nnz={self.nnz}, rows={self.rows.start}:{self.rows.stop}"
 
-    def __matmul__(self, other: Any) -> Any:
-        return _matmul(self, other)
-
     def forward(self, other: Tensor) -> Tensor:
         return self @ other
 
@@ -156,14 +174,11 @@ class SparseMatrix(nn.Module):
         super()._load_from_state_dict(state, prefix, *rest)
 
 
-class Transpose:
+class Transpose(_Products):
     """`M.T @ y` takes the entries `M.rows` of y, and gives the entries `M.columns` of the product."""
 
     def __init__(self, matrix: SparseMatrix) -> None:
         self.T, self.shape = matrix, torch.Size((matrix.shape[1], matrix.shape[0]))
-
-    def __matmul__(self, other: Any) -> Any:
-        return _matmul(self, other)
 
     def _times(self, name: str, x: Tensor, dim: int, out_dtype: torch.dtype | None, **kernel: Any) -> Tensor:
         matrix, source = self.T, torch.promote_types(self.T.dtype, x.dtype)
@@ -198,12 +213,6 @@ def spmm(
     """This rank's rows of A @ X, from its own rows of X [..., columns, d]."""
     _check_operands(A, "X", X)
     return A._times("X", X, -2, out_dtype, unit=unit, s=s)
-
-
-def _matmul(A: SparseMatrix | Transpose, other: Any) -> Any:
-    if not isinstance(other, Tensor):
-        return NotImplemented
-    return spmv(A, other) if other.dim() < 2 else spmm(A, other)
 
 
 def _check_operands(A: Any, name: str, dense: Tensor) -> None:

@@ -25,6 +25,8 @@ _RELOCATE, _LAUNCH, _EXPECT, _ZERO = range(4)
 _STEP_WORDS = 5
 _MOST_BASES, _PROGRAM, _LENGTH, _PARALLEL_FOR, _HEADER_WORDS = 16, *range(16, 20)
 """An image starts with the bases, then the address and the number of the steps, and torch's pool."""
+_ABSOLUTE = _MOST_BASES - 1
+"""This base stays zero, for constants."""
 _SMALL_BYTES = 1 << 14
 _LARGEST_IMAGE = 1 << 18
 _INT8, _INT16 = Element(torch.int8), Element(torch.int16)
@@ -121,7 +123,7 @@ class Journal:
         self._inputs, self._regions = list(map(_region_of, inputs)), list[_Region]()
         self._small = all(region.size <= 8 * _SMALL_BYTES for region in self._inputs)
         self._events: list[tuple[int, int, int, int]] = []
-        self._constants: list[Tensor] = []
+        self._constants: list[_Region] = []
         self._failed = False
 
     def inputs_overlap(self) -> bool:
@@ -148,7 +150,8 @@ class Journal:
 
     def expect(self, address: int, size: int, value: int) -> None:
         # If a value that a launch computes were to differ, a large call would have wasted that launch.
-        self._failed |= not self._small and not any(region.holds(address) for region in self._inputs)
+        given = (*self._inputs, *self._constants)
+        self._failed |= not self._small and not any(region.holds(address) for region in given)
         self._events.append((_EXPECT, address, size, value))
 
     def zero(self, tensor: Tensor) -> None:
@@ -161,7 +164,7 @@ class Journal:
         """A tensor from before the call is a constant, whose address the recipe may hold."""
         known = any(region.holds(tensor.data_ptr()) for region in (*self._inputs, *self._regions))
         if tensor.numel() and not known:
-            self._constants.append(tensor)
+            self._constants.append(_region_of(tensor))
 
     def give_up(self) -> None:
         self._failed = True
@@ -179,13 +182,13 @@ class Journal:
             if region.size <= _SMALL_BYTES or region.words:
                 places.append((region, 0, 8 * len(image)))
                 image.extend(region.words or array.array("q", [0]) * (region.size // 8 + 1))
-        if 8 * len(image) > _LARGEST_IMAGE or len(bases) >= _MOST_BASES:
+        if 8 * len(image) > _LARGEST_IMAGE or len(bases) >= _ABSOLUTE:
             return None
 
         def place(address: int) -> tuple[int, int] | None:
             return next(((base, at + address - r.start) for r, base, at in places if r.holds(address)), None)
 
-        steps, constants = array.array("q"), {tensor.data_ptr() for tensor in self._constants}
+        steps, constants = array.array("q"), {region.start for region in self._constants}
         for region, _, at in places:
             for i, word in enumerate(region.words):
                 found = place(word) if word else None
@@ -193,6 +196,7 @@ class Journal:
                     steps.extend((_RELOCATE, *found, 0, at // 8 + i))
                 elif found or (word and i in region.addresses and word not in constants):
                     return None  # a number that looks like an address, or an address into unknown memory
+        places += [(region, _ABSOLUTE, region.start) for region in self._constants]
         for kind, address, size, value in self._events:
             if (found := place(address)) is None:
                 return None

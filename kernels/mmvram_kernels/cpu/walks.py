@@ -14,6 +14,7 @@ from mmvram_kernels.interface import ceil_div
 PADDED_BLOCK = BLOCK + 256
 """Room past a block for short runs that are read or written beyond their ends, and for whole vectors."""
 LINE_SPAN = 16 * BLOCK
+_FEWEST_CHUNKS = 16
 
 
 class Walk(NamedTuple):
@@ -34,8 +35,10 @@ def span_for(axis: int) -> int:
 def walk_of(cuts: Cuts, shape: Sequence[int], axis: int) -> Walk:
     outer, _, inner = shape
     width, span = 1 if axis == ALONG_N else min(inner, WIDTH), span_for(axis)
+    if axis == ALONG_N and not cuts.tally.n:  # a short line needs shorter spans to be shared out evenly
+        span = min(span, ceil_div(cuts.work + 1, _FEWEST_CHUNKS * BLOCK) * BLOCK)
     groups, chunks = ceil_div(inner, width), ceil_div(cuts.work, span)
-    batch = max(LINE_SPAN // (min(cuts.work or 1, span) * width), 1)
+    batch = 1 if chunks > 1 and axis == ALONG_N else max(LINE_SPAN // (min(cuts.work or 1, span) * width), 1)
     return Walk(cuts, inner, width, groups, span, chunks, outer * groups * chunks, batch)
 
 

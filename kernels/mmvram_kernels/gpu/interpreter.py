@@ -20,6 +20,7 @@ import triton.language as tl
 from triton.runtime import interpreter as stock
 from triton.runtime.jit import JITFunction
 
+from mmvram_kernels.gpu import interpreter_memos
 from mmvram_kernels.gpu.runtime import Launch
 
 program_order: Callable[[int], Iterable[int]] = range
@@ -171,9 +172,7 @@ def _patched(launch: Launch, failures: list[str]) -> Iterator[None]:
     try:
         for owner, name, value in (
             (JITFunction, "__call__", lambda self, *args, **kwargs: _rewritten(self.fn)(*args, **kwargs)),
-            (tl.tensor, "__init__", _make_tensor),
-            (tl.block_type, "__init__", _make_block_type),
-            (stock, "_get_np_dtype", _numpy_type),
+            *interpreter_memos.PATCHES,
             (tl.tensor, "__index__", lambda self: int(self.handle.data.item())),
             (stock.ScanOps, "apply_impl", _tree_scan),
             (stock.ReduceOps, "sum", _tree_sum),
@@ -194,34 +193,6 @@ def _patched(launch: Launch, failures: list[str]) -> Iterator[None]:
         yield
     finally:
         scope.restore()
-
-
-# Building the same few types afresh for every operation takes half of the stock interpreter's time.
-_stock_tensor, _stock_block_type = tl.tensor.__init__, tl.block_type.__init__
-_stock_numpy_type = stock._get_np_dtype
-_fields: dict[Any, dict[str, Any]] = {}
-_numpy_types: dict[str, Any] = {}
-
-
-def _numpy_type(kind: Any) -> Any:
-    if kind.name not in _numpy_types:
-        _numpy_types[kind.name] = _stock_numpy_type(kind)
-    return _numpy_types[kind.name]
-
-
-def _make_tensor(self: Any, handle: Any, type: Any) -> None:
-    if type.name not in _fields:
-        _stock_tensor(self, None, type)
-        _fields[type.name] = vars(self).copy()
-    vars(self).update(_fields[type.name], handle=handle)
-
-
-def _make_block_type(self: Any, element_ty: Any, shape: Any) -> None:
-    key = element_ty.name, *(getattr(size, "value", size) for size in shape)
-    if key not in _fields:
-        _stock_block_type(self, element_ty, shape)
-        _fields[key] = vars(self).copy()
-    vars(self).update(_fields[key])
 
 
 def _numbers(handle: Any) -> np.ndarray:

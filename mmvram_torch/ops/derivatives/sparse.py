@@ -1,5 +1,6 @@
 """Derivatives of the sparse products and of attention, in O(nnz) memory."""
 
+import math
 from typing import Any, NoReturn
 
 import torch
@@ -53,10 +54,9 @@ class MatrixProduct(_OnStructure, of="spmm _spmm"):
         dtype = torch.promote_types(grad.dtype, torch.promote_types(self.values.dtype, self.X.dtype))
         if "values" in self.needed:
             sides = [grad, self.X.conj()]
-            if (
-                self.values.dim() == 1 and grad.dim() > 2
-            ):  # the batch shares them, so it counts as more columns
-                sides = [side.movedim(-2, 0).flatten(1) for side in sides]
+            if self.values.dim() == 1 and grad.dim() > 2:  # a batch that shares them counts as more columns
+                width = math.prod(grad.shape[:-2]) * grad.shape[-1]
+                sides = [side.movedim(-2, 0).reshape(side.shape[-2], width) for side in sides]
             P, Q = sides if plain else reversed(sides)
             grad_values = OPS._sddmm(P=P, Q=Q, out_dtype=dtype, **self.structure)
         if "X" in self.needed:
