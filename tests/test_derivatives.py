@@ -241,6 +241,16 @@ def test_a_nan_reaches_no_gradient_in_another_segment_or_outside_all(op, create_
     assert grad[[0, 6]].tolist() == [0, 0]
 
 
+@pytest.mark.parametrize("size", [None, 0, 5, 70_000])
+@pytest.mark.parametrize(("shape", "dim"), [((140_000,), 0), ((9000, 9), 0), ((3, 50, 2), 1), ((40, 30), -1)])
+def test_compress_returns_each_gradient_to_its_place(shape, dim, size):
+    x, mask = values(shape).requires_grad_(), torch.rand(shape[dim]) < 0.3
+    result = mm.compress(x, mask, dim=dim, size=size)
+    grad, kept = values(result.shape[::-1]).permute(*range(x.dim())[::-1]), mask.nonzero()[:size, 0]
+    expected = torch.zeros(shape).index_copy(dim, kept, grad.narrow(dim, 0, len(kept)))
+    assert torch.equal(torch.autograd.grad(result, x, grad)[0], expected)
+
+
 @pytest.mark.parametrize("shape", [(9000,), (700, 20)])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float16], ids=str)
 def test_fused_backward_passes_match_the_composed_ones(either_backend, shape, dtype):

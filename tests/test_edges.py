@@ -5,7 +5,7 @@ import torch
 
 from mmvram_kernels.cpu import compress, scan_lines, streams, walks
 from mmvram_torch import reference
-from support import DIRECTIONS, check_every_op, matrix, values
+from support import DIRECTIONS, check_every_op, csr, flags, matrix, values
 
 
 def around(*edges):
@@ -58,6 +58,39 @@ def test_cpu_boundaries(cpu, lanes):
 @pytest.mark.parametrize("width", around(4, 8, 64, 512))
 def test_cpu_widths(cpu, width):
     check_every_op(cpu, values((37, width)))
+
+
+@pytest.mark.parametrize("width", [4, 5, 8])
+def test_cpu_long_narrow_rows(cpu, width):
+    x = values((2, 2 * streams.BLOCK + 77, 2 * width))
+    x[0, 5000, 1] = torch.nan
+    for view in (x[..., :width].contiguous(), x[..., :width], x[..., ::2].half()):
+        for direction, length in zip(DIRECTIONS, (3, 10**9, 3000, 3), strict=True):
+            cpu.check("segmented_scan", view, dim=1, flags=flags(x.shape[1], length), **direction)
+
+
+@pytest.mark.parametrize("n", [1, 3, 7, 63, 64, 65, 100, 256, 257])
+def test_cpu_short_lines_are_scanned_apart(cpu, n):
+    x = values((3 * scan_lines.TILE // n + 1, n))
+    x[5, 0] = torch.nan
+    for direction in DIRECTIONS:
+        cpu.check("scan", x, dim=1, **direction)
+    cpu.check("compress", x, flags(n, 3), dim=1)
+
+
+@pytest.mark.parametrize("index", [torch.int32, torch.int64])
+@pytest.mark.parametrize("run", [1, 2, 4, 8, 37])
+def test_cpu_spmv_on_runs_of_columns(cpu, run, index):
+    """Some runs end on the last column, and one row is longer than a block."""
+    counts = torch.randint(60 // run + 3, (900,)).index_fill(0, torch.tensor([400]), 9000 // run)
+    starts = torch.randint(200 - run + 1, (int(counts.sum()), 1))
+    crow, col = (run * torch.cat([counts[:1] * 0, counts.cumsum(0)])), (starts + torch.arange(run)).flatten()
+    A, x = csr(crow.to(index), col.to(index), values(len(col)), 200), values(200)
+    x[17] = torch.inf
+    cpu.check("spmv", A, x)
+    col[len(col) // 3 // run * run :][:run] = torch.arange(201 - run, 201)
+    with pytest.raises(IndexError, match="= 200"):
+        cpu("spmv", csr(crow.to(index), col.to(index), A.values(), 200), x)
 
 
 @pytest.mark.parametrize("start", [0, 1])

@@ -83,6 +83,16 @@ def planned_spmv(matrix: Tensor, device: torch.device) -> Workload:
     return workload
 
 
+def planning(matrix: Tensor, device: torch.device) -> Workload:
+    """A plan and its first product, against that product and ten more."""
+    A = _single(matrix)
+    x, placed = _random((A.shape[1],), device), A.to(device)
+    planned, product = mm.SparseMatrix(placed), _product(A, x, mm.spmv)
+    ours: dict[str, Run] = {"mmvram": lambda: mm.SparseMatrix(placed) @ x}
+    peers: dict[str, Run] = {"eleven planned products": lambda: [planned @ x for _ in range(11)][-1]}
+    return Workload(device, product.expected, product.bytes_moved + A.col_indices().nbytes, ours, peers)
+
+
 def spmm(matrix: Tensor, columns: int, device: torch.device) -> Workload:
     A = _single(matrix)
     X = _random((A.shape[1], columns), device)

@@ -216,6 +216,7 @@ def _sparse_cases(wide: bool) -> Iterator[Case]:
         lead = targets.SPMV_POWER_LAW if name == "power-law" else targets.SPMV
         yield _on_matrix(f"spmv-{name}", workloads.spmv, make, lead, targets.GPU_SPMV)
         yield _on_matrix(f"planned_spmv-{name}", _planned, make, *_planned_targets(name))
+        yield _on_matrix(f"planning-{name}", sparse_workloads.planning, make, targets.PLANNING)
         if name in _LARGE_BLOCKS:
             yield _on_matrix(f"spmm-{name}", partial(_planned, columns=_COLUMNS), make, targets.SPMM)
         if wide and name == "banded-17":

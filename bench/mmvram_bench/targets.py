@@ -29,6 +29,7 @@ PLANNED_BLOCKS = (
 )
 PLANNED_NARROW = Target("SpMV, planned, BigBird b = 2 and 4, banded: lead", "lead", 1.3)
 PLANNED_IRREGULAR = Target("SpMV, planned, power-law and files over 50,000 entries: lead", "lead", 1)
+PLANNING = Target("planning: lead over ten products", "lead", 1)
 SPMM = Target("SpMM, 64 columns, BigBird b ≥ 16: lead", "lead", 1.6)
 ATTENTION = (
     Target("attention forward: lead over compiled FlexAttention", "lead", 1, ("compiled FlexAttention",)),
@@ -56,7 +57,7 @@ ALL = (
     *SEGMENTED_SCAN,
     *(SUM_FEW_FLAGS, SUM_MANY_FLAGS, SUM_LONG, SUM_SHORT),
     *COMPRESS,
-    *(SPMV, SPMV_POWER_LAW, *PLANNED_BLOCKS, PLANNED_NARROW, PLANNED_IRREGULAR, SPMM),
+    *(SPMV, SPMV_POWER_LAW, *PLANNED_BLOCKS, PLANNED_NARROW, PLANNED_IRREGULAR, PLANNING, SPMM),
     *(*ATTENTION, ATTENTION_BACKWARD),
     *(DTYPES, ROWS, BACKWARD, GROWTH, FIRST_CALL, REDUCTIONS, SOFTMAX, RECURRENCE),
     *(GPU_SCAN, GPU_SEGMENTED_SCAN, GPU_SUM, GPU_SPMV, GPU_PLANNED),

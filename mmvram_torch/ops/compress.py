@@ -1,4 +1,6 @@
-"""`compress`."""
+"""`compress`, and its adjoint."""
+
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -59,6 +61,29 @@ def compress(
     out = Unsized(source.dtype, destination) if size is None else destination(size)
     backend.launchers.compress(lanes.read(source), out, mask, choice)
     return results[0]
+
+
+@define("_uncompress", "Tensor x, Tensor mask, *, int dim")
+def uncompress(launch: bool, x: Tensor, mask: Tensor, *, dim: int) -> Tensor:
+    """x's slices in the places that the mask keeps, as far as there are any, and zeros elsewhere."""
+    check_tensor("mask", mask, FLAG_TYPES, x)
+    check_vector("mask", mask)
+    dim %= x.dim()
+    result = result_for(launch, x, resized(x, dim, mask.shape[0]), x.dtype, None)
+    if not launch:
+        return result
+    if x.numel() == 0 or result.numel() == 0:
+        return result.zero_()
+    backend, source, target = backend_for(x), _as_bits(x), _as_bits(result)
+    lanes = Lanes(dim, source, target)
+    if backend.on_host and (folded := lanes.write(target)).is_contiguous():
+        launchers: Any = backend.launchers  # only the CPU has this kernel
+        launchers.uncompress(lanes.read(source), folded, as_flags(mask))
+        return result
+    # A slice of zeros stands after the last, for the places that get none.
+    kept, size = mask.bool(), x.shape[dim]
+    ranks = torch.ops.mmvram.scan(kept, exclusive=True).clamp_(max=size).masked_fill_(~kept, size)
+    return torch.index_select(torch.cat([x, x.new_zeros(resized(x, dim, 1))], dim), dim, ranks, out=result)
 
 
 def _as_bits(tensor: Tensor) -> Tensor:

@@ -163,16 +163,20 @@ def scan_run(
 ) -> Any:
     """Scans at most BLOCK terms from `carry`, and returns the next carry. Prefetches the run at `ahead`."""
     high, low = splat(carry[0]), splat(carry[1])
-    words = count // WORD
+    words, marked = count // WORD, 0
+    for word in range(words):
+        marked += heads[word] != 0
+    # Where most words have a mark, skipping the others saves less than mispredicting costs. The bits agree.
+    skips = 2 * marked <= words
     for word in range(words):
         marks, start = heads[word], word * WORD
         source, target = advance(terms, start), advance(out, start)
         for i in range(0, WORD, 2 * LANES if item_size(terms) == 4 else LANES):
             prefetch(ahead + (start + i) * ahead_step)
         # One copy of the code for each case, from which the compiler drops what that case does not need.
-        if marks == 0 and not exclusive:
+        if skips and marks == 0 and not exclusive:
             high, low = _scan_word(source, target, 0, high, low, False, uncached, op)
-        elif marks == 0:
+        elif skips and marks == 0:
             high, low = _scan_word(source, target, 0, high, low, True, uncached, op)
         elif not exclusive:
             high, low = _scan_word(source, target, marks, high, low, False, uncached, op)

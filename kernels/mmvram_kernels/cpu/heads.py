@@ -35,7 +35,7 @@ from mmvram_kernels.cpu.streams import (
 )
 from mmvram_kernels.interface import Parts, Segments
 
-NONE, FLAGS, OFFSETS, IDS = range(4)
+NONE, FLAGS, OFFSETS, IDS, PERIODIC = range(5)
 WORD = 64
 BLOCK_WORDS = BLOCK // WORD
 _PADDED_BLOCK = BLOCK + WORD
@@ -50,6 +50,7 @@ class Heads(NamedTuple):
     """The offset at position 0."""
     reverse: int = 0
     per_lane: int = 0
+    period: int = 0
 
 
 def flag_reader(flags: Tensor, axis: int = ALONG_N, reverse: bool = False) -> Stream:
@@ -113,11 +114,27 @@ def locate_flag(heads: Heads, outer: int, position: int, inner: int) -> int:
     return locate(heads.stream, outer, position - heads.reverse, inner)
 
 
+@inlined
+def _mark_periods(period: int, start: int, count: int, bits: Any) -> None:
+    pattern, phase, words = 0, -start % period, (count + WORD - 1) // WORD
+    for i in range(0, WORD, period):
+        pattern |= 1 << i
+    step = WORD % period
+    for word in range(words):
+        bits[word] = pattern << phase if phase < WORD else 0
+        phase += period - step if phase < step else -step
+    if count % WORD:
+        bits[words - 1] &= (1 << count % WORD) - 1
+
+
 @routine
 def mark_heads(heads: Heads, outer: int, inner: int, start: int, count: int, bits: Any) -> None:
     """Fills `bits` for `count` positions, at most BLOCK. The bit of position 0 means nothing."""
     if heads.kind == FLAGS and not (heads.reverse and start == 0):
         mark_flags(heads.stream, locate_flag(heads, outer, start, inner), count, bits)
+        return
+    if heads.kind == PERIODIC:
+        _mark_periods(heads.period, start, count, bits)
         return
     marks = stack(BYTE, _PADDED_BLOCK)
     clear(marks, count + WORD)

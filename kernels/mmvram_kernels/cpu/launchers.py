@@ -3,7 +3,7 @@
 # ruff: noqa: F401
 from mmvram_kernels.cpu.attention import attend, attend_backward
 from mmvram_kernels.cpu.block_steps import diff_fix, tile_product, update_first_segment
-from mmvram_kernels.cpu.compress import compress
+from mmvram_kernels.cpu.compress import compress, uncompress
 from mmvram_kernels.cpu.diff import diff
 from mmvram_kernels.cpu.expand import expand
 from mmvram_kernels.cpu.finish import finish

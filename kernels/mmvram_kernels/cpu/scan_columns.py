@@ -15,10 +15,20 @@ from mmvram_kernels.cpu.columns import WIDTH, clear_columns, copy_columns, fold_
 from mmvram_kernels.cpu.elements import BYTE, INT64
 from mmvram_kernels.cpu.heads import BLOCK_WORDS, WORD, Heads, last_head, locate_flag, mark_flags, mark_heads
 from mmvram_kernels.cpu.llvm import LANES, inlined, routine
-from mmvram_kernels.cpu.operators import combine, drop_marked
-from mmvram_kernels.cpu.pointers import Address, advance, pointer, stack
+from mmvram_kernels.cpu.operators import combine, drop_if_marked, drop_marked, settle
+from mmvram_kernels.cpu.pointers import Address, advance, pointer, prefetch_run, stack
 from mmvram_kernels.cpu.simd import load, load_before, store, store_before
-from mmvram_kernels.cpu.streams import BLOCK, Stream, commit, fetch, locate, reserve
+from mmvram_kernels.cpu.streams import (
+    BLOCK,
+    Stream,
+    commit,
+    commit_rows,
+    fetch,
+    fetch_rows,
+    locate,
+    reserve,
+    reserve_rows,
+)
 from mmvram_kernels.interface import ScanMode, ceil_div
 
 # A fixed number, not the thread count, so that the order of additions is the same on every machine.
@@ -26,6 +36,7 @@ _ENOUGH_TASKS = 32
 # Flags per lane rule spans out, so narrower groups supply the tasks.
 _PER_LANE_WIDTH = 64
 _LONGEST_SPAN = 1 << 20
+_NARROW_GROUP = SETTLE_EVERY * LANES
 
 
 class _Job(NamedTuple):
@@ -103,9 +114,30 @@ def total_spans(job: _Job, control: Any, element: Any, op: Any) -> None:
 
 
 @routine
+def _scan_narrow(job: _Job, first: tuple, stop: int, carry: tuple, buffers: tuple, op: Any) -> None:
+    """Rows of at most LANES, whose totals stay in registers. Each store spills into the next row's place."""
+    (outer, start, column), (high, low), width = first, carry, job.width
+    bits, most = stack(INT64, BLOCK_WORDS), BLOCK // LANES
+    for at in range(start, stop, most):
+        rows, target = min(most, stop - at), locate(job.out, outer, at, column)
+        mark_heads(job.heads, 0, 0, at, rows, bits)
+        terms = fetch_rows(job.x, locate(job.x, outer, at, column), rows, width, buffers[0])
+        results, count = reserve_rows(job.out, target, rows, width, buffers[1]), rows * width
+        for group in range(0, rows, SETTLE_EVERY):
+            marks = bits[group // WORD] >> group % WORD
+            prefetch_run(advance(terms, group * width), _NARROW_GROUP)
+            for i in range(group * width, min((group + SETTLE_EVERY) * width, count), width):
+                high, before = drop_if_marked(high, marks & 1, op), drop_if_marked(low, marks & 1, op)
+                low, marks = combine(before, load_before(terms, i, count), op), marks >> 1
+                store_before(results, i, count, combine(high, before if job.exclusive else low, op))
+            high, low = settle(high, low, op)
+        commit_rows(job.out, target, rows, width, buffers[1])
+
+
+@routine
 def scan_spans(job: _Job, control: Any, element: Any, op: Any) -> None:
     high, low = stack(element, WIDTH), stack(element, WIDTH)
-    read_buffer, write_buffer = stack(element, WIDTH), stack(element, WIDTH)
+    read_buffer, write_buffer = stack(element, BLOCK), stack(element, BLOCK)
     bits = stack(INT64, BLOCK_WORDS)
     for task in pool.share(control, job.tasks, 1):
         outer, column, width, start, stop = _place(job, task)
@@ -116,6 +148,10 @@ def scan_spans(job: _Job, control: Any, element: Any, op: Any) -> None:
             fold_row(advance(pointer(job.totals, element), earlier * job.width), low, width, op)
             settle_columns(high, low, width, op)
 
+        if job.inner <= LANES and not job.heads.per_lane:
+            carry = load(high, 0), load(low, 0)
+            _scan_narrow(job, (outer, start, column), stop, carry, (read_buffer, write_buffer), op)
+            continue
         for row in range(start, stop):
             within = (row - start) % BLOCK
             if not job.heads.per_lane:

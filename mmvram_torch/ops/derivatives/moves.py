@@ -1,27 +1,23 @@
 """Derivatives of the ops that move elements by index: compress, revert, and the private ones."""
 
-import torch
 from torch import Tensor
 
-from mmvram_torch.ops.along import Along
 from mmvram_torch.ops.autograd import Rule
 from mmvram_torch.ops.derivatives.common import OPS, Linear, sum_of
-from mmvram_torch.ops.outputs import resized
 
 
 class Compress(Linear, of="compress paper_compress paper_compress_gather"):
     def backward(self, grad: Tensor) -> tuple[Tensor]:
-        dim = self.arguments.get("dim", 0) % grad.dim()
-        kept = self.mask.bool() if "mask" in self.arguments else OPS.diff(self.mask_hat) != 0
-        # Zeros stand before the first rank, and after the last that `size` left room for.
-        zeros = grad.new_zeros(resized(grad, dim, 1))
-        along = Along(
-            {"ids": OPS.scan(kept).clamp(max=self.result.shape[dim] + 1)}, self.x.shape, dim, grad.device
-        )
-        return (torch.where(along.broadcast(kept), along.expand(torch.cat([zeros, grad, zeros], dim)), 0),)
+        mask = self.mask if "mask" in self.arguments else OPS.diff(self.mask_hat) != 0
+        return (OPS._uncompress(grad, mask, dim=self.arguments.get("dim", 0)),)
 
     def forward(self, tangent: Tensor) -> Tensor:
         return self.again(x=tangent, size=self.result.shape[self.arguments.get("dim", 0)])
+
+
+class Uncompress(Linear, of="_uncompress"):
+    def backward(self, grad: Tensor) -> tuple[Tensor]:
+        return (OPS.compress(grad, self.mask, dim=self.dim, size=self.x.shape[self.dim]),)
 
 
 class Revert(Rule, of="revert"):
