@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 
 import mmvram_torch as mm
-from mmvram_kernels.gpu import machine_code, runtime, tuned
-from mmvram_kernels.gpu.machine_code import Counts, MachineCode
+from mmvram_kernels.gpu import machine_code, panels, runtime, tuned
+from mmvram_kernels.gpu.machine_code import MachineCode
 from mmvram_kernels.gpu.reduce import reduce_spans
-from mmvram_kernels.interface import REVSPEC_VARIANTS
+from mmvram_kernels.gpu.spmm import multiply_tiles
+from mmvram_kernels.interface import LARGEST_BLOCK, REVSPEC_VARIANTS
 from mmvram_torch.backends import as_on_gpu
 from mmvram_torch.ops.reduce import REDUCTIONS
 
@@ -21,8 +22,13 @@ TARGETS = tuple(machine_code.SHARED_MEMORY_LIMITS)
 # Odd, since a length that is not a multiple of 16 is what makes accesses narrow.
 _ELEMENTS = (1 << 20) + 1
 _SEGMENTS = 1001
+_TOKENS = 4 * LARGEST_BLOCK - 1
+_HALVES = (torch.float16, torch.bfloat16)
 SINGLE_PASS = "single-pass"
 _WITH_UNITS = ("scan", "segmented_scan", "segmented_sum", "segmented_reduce", "spmv", "compress", "diff")
+SPARSE_PRODUCTS = ("planned_spmv", "spmm", "sddmm")
+ATTENTION = ("sparse_attention", "attention_dq", "attention_dkv")
+"""The forward pass, and the two halves of the backward pass. `columns` is a head's width."""
 
 
 class Scenario(NamedTuple):
@@ -41,9 +47,14 @@ class Scenario(NamedTuple):
 
     @property
     def has_units(self) -> bool:
-        """False for what is always vector code: corrections, and every operator but the sum."""
+        """False for attention, and what is always vector code: corrections, and operators but the sum."""
         sums = not {*self.options} & {*REDUCTIONS} - {"sum", "mean"}
-        return sums and self.op in (*PRODUCTS, *_WITH_UNITS)
+        return sums and self.op in (*PRODUCTS, *_WITH_UNITS, *SPARSE_PRODUCTS)
+
+    @property
+    def streams(self) -> bool:
+        """Whether memory should limit it. Not so for products of blocks, nor for the paper's steps."""
+        return not self.op.startswith("paper_") and self.op not in ("spmm", "sddmm", *ATTENTION)
 
 
 SCENARIOS = (
@@ -88,6 +99,24 @@ SCENARIOS = (
     Scenario("paper_compress_gather", torch.float32),
     Scenario("paper_csr_gather", torch.float32),
     Scenario("paper_gather_spmv", torch.float32),
+    *(Scenario("planned_spmv", dtype) for dtype in (torch.float32, *_HALVES)),
+    Scenario("spmm", torch.float32, columns=64, options=("long-rows",)),
+    *(Scenario("spmm", dtype, columns=64) for dtype in (*_HALVES, torch.float64, torch.int32)),
+    Scenario("spmm", torch.float32, columns=64, options=("unplanned",)),
+    *(
+        Scenario("sddmm", dtype, columns=64)
+        for dtype in (torch.float32, *_HALVES, torch.float64, torch.int32)
+    ),
+    *(
+        Scenario(op, dtype, columns=width, options=options)
+        for op in ATTENTION
+        for dtype, width, options in [
+            (torch.float16, 64, ()),
+            (torch.bfloat16, 128, ("causal", "mask", "dropout")),
+            (torch.float32, 64, ()),
+            (torch.float64, 64, ()),
+        ]
+    ),
 )
 PRODUCTS = ("paper_tile_scan", "paper_tile_diff", "paper_carry_add")
 
@@ -102,16 +131,56 @@ class Report:
     """Whether it is the kernel that computes the result, rather than a carry or another preparation."""
     s: int
     tile: int
-    """Elements in a tile."""
+    """Elements in a tile. Of SpMM they are results, and of attention the pairs in one turn of its loop."""
     instructions_per_element: float
     fast_instructions_per_element: float | None
     code: MachineCode
     fast_instructions_per_byte: float | None
-    """For the main kernel of a call that is not one of the paper's steps."""
+    """For the main kernel of a scenario that `streams`."""
+
+
+def _sparse_product(scenario: Scenario) -> Callable[..., Tensor]:
+    """On one panel. `n` is its height."""
+    rows, dtype = scenario.n or LARGEST_BLOCK, scenario.dtype
+    length = panels.PIECE.value * (2 if "long-rows" in scenario.options else 1) - (
+        "ragged" in scenario.options
+    )
+    crow, col = torch.arange(rows + 1).int() * length, torch.arange(length).int().repeat(rows)
+    A: Any = torch.sparse_csr_tensor(
+        crow, col, torch.empty(len(col), dtype=dtype), (rows, length), check_invariants=False
+    )
+    if "unplanned" not in scenario.options:
+        A = mm.SparseMatrix(A)
+    P, X = (torch.empty(size, scenario.columns, dtype=dtype) for size in A.shape)
+    if scenario.op == "planned_spmv":
+        return partial(mm.spmv, A, X[:, 0])
+    return partial(mm.spmm, A, X) if scenario.op == "spmm" else partial(mm.sddmm, A, P, X)
+
+
+def _attention(scenario: Scenario) -> Callable[..., Tensor]:
+    """`n` is the side of the pattern's blocks."""
+    options, side = scenario.options, scenario.n or LARGEST_BLOCK
+    q = torch.empty(2, 4, _TOKENS, scenario.columns, dtype=scenario.dtype)
+    pattern, mask = mm.patterns.full(_TOKENS), None
+    if side < LARGEST_BLOCK:
+        pattern = mm.patterns.block_diagonal([*range(0, _TOKENS, side), _TOKENS])
+    if "mask" in options or "bias" in options:
+        mask = q.new_empty((2, 1, _TOKENS, _TOKENS), dtype=torch.bool if "mask" in options else q.dtype)
+    keys = q.new_empty((*q.shape[:3], 2), dtype=torch.int32) if "dropout" in options else None
+    inputs = q, q[:, :2], q[:, :2], pattern.runs, mask, keys
+    settings = {"is_causal": "causal" in options, "scale": None, "dropout_p": 0.1 * (keys is not None)}
+    if scenario.op == "sparse_attention":
+        return lambda unit, s: torch.ops.mmvram._attention(*inputs, **settings)
+    saved = q, q, q.new_empty((*q.shape[:3], 2))
+    return lambda unit, s: torch.ops.mmvram._attention_backward(*saved, *inputs, of_mask=False, **settings)
 
 
 def _call(scenario: Scenario) -> Callable[..., Tensor]:
     """No kernel runs, so the tensors stay uninitialised."""
+    if scenario.op in SPARSE_PRODUCTS:
+        return _sparse_product(scenario)
+    if scenario.op in ATTENTION:
+        return _attention(scenario)
     n, op = scenario.n or _ELEMENTS // scenario.columns | 1, scenario.op
     x = torch.empty((n, scenario.columns), dtype=scenario.dtype).squeeze(1)
     flags, indices = torch.empty(n, dtype=torch.bool), torch.empty(n, dtype=torch.int32)
@@ -160,11 +229,16 @@ def launches(scenario: Scenario, target: str, unit: str, s: int | None = None) -
             stack.enter_context(tuned.trying(tuned.Setting(unit, single_pass=True)))
             unit = "auto"
         _call(scenario)(unit=unit, s=s)
-    return recorded
+    half = len(recorded) // 2
+    return {"attention_dq": recorded[:half], "attention_dkv": recorded[half:]}.get(scenario.op, recorded)
 
 
-def _per_element(counts: Counts, threads: int, tile: int) -> float:
-    return round(counts.instructions * threads / tile, 1)
+def _main_launch(scenario: Scenario, recorded: list[runtime.Launch]) -> runtime.Launch:
+    """It comes last, except where a later one joins its results, finishes them, or mends them."""
+    if scenario.op in ATTENTION:
+        return recorded[0]
+    joins = scenario.op in ("segmented_sum", "segmented_reduce", "spmv", "planned_spmv", "spmm")
+    return [launch for launch in recorded if launch.kernel in (reduce_spans, multiply_tiles) or not joins][-1]
 
 
 def _bytes_per_element(scenario: Scenario) -> float:
@@ -187,21 +261,29 @@ def _bytes_per_element(scenario: Scenario) -> float:
     return data + shared / scenario.columns
 
 
-def inspect(scenario: Scenario, target: str, unit: str, s: int | None = None) -> list[Report]:
+def inspect(
+    scenario: Scenario, target: str, unit: str, s: int | None = None, *, main_only: bool = False
+) -> list[Report]:
     reports = []
     recorded = launches(scenario, target, unit, s)
-    # An op's own kernel comes last, except in a reduction, which goes on to join its spans and to finish.
-    reduces = scenario.op in ("segmented_sum", "segmented_reduce", "spmv")
-    main_launch = [launch for launch in recorded if launch.kernel is reduce_spans or not reduces][-1]
-    for launch in recorded:
+    main_launch = _main_launch(scenario, recorded)
+    for launch in [main_launch] if main_only else recorded:
         plan, code = launch.arguments[-1], machine_code.read(machine_code.compile_launch(launch, target))
         tile = plan.rows * plan.columns
-        whole = _per_element(code.whole, code.threads, tile)
-        fast = None if code.fast_path is None else _per_element(code.fast_path, code.threads, tile)
+        repeated = 0
+        if launch.kernel is multiply_tiles and plan.columns == 1:
+            tile *= panels.PIECE.value
+            if code.fast_loop is not None:
+                repeated = (panels.PIECE.value // panels.CHAIN.value - 1) * code.fast_loop.instructions
+        whole, fast = (
+            None if counts is None else round((counts.instructions + repeated) * code.threads / tile, 1)
+            for counts in (code.whole, code.fast_path)
+        )
+        assert whole is not None
         kernel = launch.kernel.fn.__name__
         main = launch is main_launch
         per_byte = None
-        if main and fast is not None and not scenario.op.startswith("paper_"):
+        if main and fast is not None and scenario.streams:
             per_byte = round(fast / _bytes_per_element(scenario), 2)
         fields = kernel, main, plan.s, tile, whole, fast, code, per_byte
         reports.append(Report(scenario.name, unit, target, *fields))

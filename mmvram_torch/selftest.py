@@ -16,6 +16,9 @@ SMALL = 100_003
 LARGE = (1 << 24) + 4099
 """Past the length whose carries one GPU program scans."""
 INTERPRETED = 4099
+# A global row of the first is cut into pieces on a GPU.
+_TOKENS, _INTERPRETED_TOKENS = 1000, 72
+_ATTENTION_TOLERANCES = {torch.float64: 1e-12, torch.float32: 1e-5, torch.float16: 4e-3, torch.bfloat16: 3e-2}
 
 
 class Check(NamedTuple):
@@ -143,6 +146,109 @@ _DIFFERENTIATED: dict[str, tuple[Callable[..., Tensor], Callable[[Tensor], Tenso
 }
 
 
+def _blocks(tokens: int, side: int) -> mm.patterns.Pattern:
+    return mm.patterns.bigbird(tokens, side, random_blocks=1, global_blocks=1)
+
+
+def _product_against_oracle(
+    op: str,
+    tokens: int,
+    dtype: torch.dtype,
+    options: dict[str, Any],
+    device: torch.device,
+    units: tuple[str, ...],
+) -> str | None:
+    """On BigBird's blocks, whose global rows are long, or on a band."""
+    torch.manual_seed(0)
+    pattern = (
+        mm.patterns.sliding_window(tokens, 9) if options.get("band") else _blocks(tokens, options["block"])
+    )
+    A = pattern.to_csr()
+    A = torch.sparse_csr_tensor(
+        A.crow_indices(), A.col_indices(), _data((pattern.nnz,), dtype), A.shape, check_invariants=False
+    )
+    shape = (tokens, options["width"]) if "width" in options else (tokens,)
+    dense = [_data(shape, dtype) for _ in range(2 if op == "sddmm" else 1)]
+    if options.get("nonfinite"):
+        dense[-1].view(-1)[tokens // 2] = torch.inf
+    placed = A.to(device) if options.get("unplanned") else mm.SparseMatrix(A.to(device))
+    call = partial(getattr(mm, op), placed, *(tensor.to(device) for tensor in dense))
+    return _first_fault(call, getattr(reference, op)(A, *dense), [{"unit": unit} for unit in units])
+
+
+def _attention_against_oracle(
+    tokens: int, dtype: torch.dtype, options: dict[str, Any], device: torch.device
+) -> str | None:
+    """The result and three gradients, with two heads that share their keys. Padding holds NaN."""
+    torch.manual_seed(0)
+    pattern, p, causal = _blocks(tokens, options["block"]), options.get("dropout", 0.0), "causal" in options
+    q, k, v, grad = (torch.randn(1, heads, tokens, options["width"]).to(dtype) for heads in (2, 1, 1, 2))
+    present = torch.arange(tokens) % 50 != 7 if "padding" in options else None
+    allowed = pattern.to_dense().tril() if causal else pattern.to_dense()
+
+    def attend(q: Tensor, k: Tensor, v: Tensor) -> Tensor:
+        torch.manual_seed(1)
+        q, k, v, mask = q.to(device), k.to(device), v.to(device), None
+        if present is not None:
+            mask = present.to(device)
+            k, v = (tensor.where(mask[:, None], torch.nan) for tensor in (k, v))
+        settings: dict[str, Any] = {"is_causal": causal, "dropout_p": p, "enable_gqa": True}
+        return mm.sparse_attention(q, k, v, pattern, attn_mask=mask, **settings).cpu()
+
+    def oracle(q: Tensor, k: Tensor, v: Tensor) -> Tensor:
+        identity = torch.eye(tokens, dtype=dtype)[None, None]
+        weights = reference.attention(q, k, identity, allowed if present is None else allowed & present)
+        if p:  # with no scores to underflow, the weights that come back as zero are the dropped ones
+            parts = [attend(0 * q.detach(), k.detach(), part) for part in identity.split(v.shape[3], 3)]
+            weights = weights * (torch.cat(parts, 3) != 0) / (1 - p)
+        return weights @ v.double()
+
+    def results(function: Callable[..., Tensor]) -> list[Tensor]:
+        leaves = [tensor.clone().requires_grad_() for tensor in (q, k, v)]
+        out = function(*leaves)
+        return [out.detach(), *torch.autograd.grad(out, leaves, grad.to(out.dtype))]
+
+    names = "the result", "q's gradient", "k's gradient", "v's gradient"
+    for name, got, again, wanted in zip(
+        names, results(attend), results(attend), results(oracle), strict=True
+    ):
+        error = (got.double() - wanted).abs().max() / wanted.abs().max()
+        if not error < _ATTENTION_TOLERANCES[dtype]:
+            return f"{name} is off by {error:.3g} of its largest value"
+        if not torch.equal(got, again):
+            return f"two runs gave different bits in {name}"
+    return None
+
+
+def _sparse_checks(device: torch.device, units: tuple[str, ...], small: int) -> Iterator[Check]:
+    tokens = _TOKENS if small > INTERPRETED else _INTERPRETED_TOKENS
+    products: list[tuple[str, torch.dtype, dict[str, Any]]] = [
+        ("spmv", torch.float32, {"block": 64}),
+        ("spmv", torch.float16, {"block": 16, "nonfinite": True}),
+        ("spmv", torch.int32, {"band": True}),
+        ("spmm", torch.float32, {"block": 64, "width": 72, "nonfinite": True}),
+        ("spmm", torch.bfloat16, {"block": 32, "width": 64}),
+        ("spmm", torch.float64, {"block": 16, "width": 5}),
+        ("spmm", torch.float32, {"band": True, "width": 24, "unplanned": True}),
+        ("sddmm", torch.float32, {"block": 64, "width": 40, "nonfinite": True}),
+        ("sddmm", torch.float16, {"block": 32, "width": 64}),
+        ("sddmm", torch.int32, {"band": True, "width": 5, "unplanned": True}),
+    ]
+    for op, dtype, options in products:
+        name = _title(op if "unplanned" in options else f"planned {op}", (tokens, tokens), dtype, options)
+        yield Check(name, partial(_product_against_oracle, op, tokens, dtype, options, device, units))
+    attentions: list[tuple[torch.dtype, dict[str, Any]]] = [
+        (torch.float16, {"block": 64, "width": 64}),
+        (torch.bfloat16, {"block": 64, "width": 128, "causal": True, "dropout": 0.25}),
+        (torch.float32, {"block": 64, "width": 64}),
+        (torch.float32, {"block": 32, "width": 136, "causal": True}),
+        (torch.float64, {"block": 16, "width": 24, "padding": True}),
+    ]
+    for dtype, options in attentions:
+        name = _title("sparse_attention and its gradients", (tokens,), dtype, options)
+        yield Check(name, partial(_attention_against_oracle, tokens, dtype, options, device))
+
+
 def _past_32_bits(op: str, device: torch.device, units: tuple[str, ...]) -> str | None:
     """Ones, expanded from a single element. The scan wraps in 8 bits, so that its result takes only 4 GiB."""
     n, cut = (1 << 32) + 5, (1 << 31) + 5000
@@ -230,6 +336,7 @@ def checks(device: torch.device, units: tuple[str, ...], small: int, large: int 
             yield Check(
                 _title(f"single-pass {op}", long_line, dtype, options), partial(_in_a_single_pass, run, units)
             )
+    yield from _sparse_checks(device, units, small)
     for name, pair in _DIFFERENTIATED.items():
         yield Check(f"gradient of {name}", partial(_gradient_against_torch, *pair, small, device))
     pipelines: list[tuple[str, int, torch.dtype, dict[str, Any]]] = [

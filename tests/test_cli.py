@@ -66,7 +66,7 @@ def test_bad_input_gets_one_line(run, matrix_path, arguments, message):
 
 def test_check_passes(run):
     code, out, _ = run("check", "--quick")
-    assert (code, "39 passed, 0 failed" in out) == (0, True), out
+    assert (code, "54 passed, 0 failed" in out) == (0, True), out
 
 
 def test_check_fails_on_a_mismatch_or_a_crash(run, monkeypatch):
@@ -74,7 +74,7 @@ def test_check_fails_on_a_mismatch_or_a_crash(run, monkeypatch):
     monkeypatch.setattr(mm, "diff", lambda x, **options: diff(x, **options).roll(1))
     monkeypatch.setattr(mm, "revert", None)
     code, out, _ = run("check", "--quick")
-    assert (code, "36 passed, 3 failed" in out) == (1, True), out
+    assert (code, "51 passed, 3 failed" in out) == (1, True), out
 
 
 @pytest.mark.exhaustive

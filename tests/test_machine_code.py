@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import mmvram_torch as mm
-from support import DTYPES
+from support import DTYPES, FLOATS
 
 pytest.importorskip("triton")
 from mmvram_bench import launches as host
@@ -21,20 +21,78 @@ from mmvram_torch.inspection import SCENARIOS, TARGETS, Scenario
 # Above every kernel's count, but below that of a layout in which each thread repeats the tile's work.
 MOST_INSTRUCTIONS = 10_000
 STRIDED = ("paper_diff_fix",)
-SHARE_KERNELS = (
-    inspection.PRODUCTS,
-    ("segmented_expand", "segmented_softmax", "_softmax_backward", "_extreme_backward"),
-)
 KEEP_THE_SHAPE = (
-    *("scan", "segmented_scan", "diff", "revert", "linear_recurrence", *SHARE_KERNELS[1]),
+    *("scan", "segmented_scan", "diff", "revert", "linear_recurrence"),
+    *("segmented_expand", "segmented_softmax", "_softmax_backward", "_extreme_backward"),
     *(*inspection.PRODUCTS, "paper_revspec", "paper_update_first_segment", "paper_csr_gather"),
 )
 
 
-def _by_default(scenario, target):
-    """Every kernel on every target, and every scenario on one."""
-    ops = next((group for group in SHARE_KERNELS if scenario.op in group), (scenario.op,))
-    return target == "sm_90" or scenario is next(other for other in SCENARIOS if other.op in ops)
+UNITS = ("mmu", "vector")
+BY_BLOCKS = (*inspection.SPARSE_PRODUCTS, *inspection.ATTENTION)
+# Compiling takes about a second a kernel. By default, these reach every kernel on sm_90 and on other targets.
+BY_DEFAULT = {
+    "scan float32-mmu": "sm_90 sm_100 sm_120 gfx942",
+    "scan int8-mmu": "sm_80 sm_90 sm_100 sm_120",
+    "segmented_scan float32 flags-mmu": "sm_90 sm_100",
+    "segmented_scan float32 flags-vector": "sm_90 sm_120",
+    "segmented_sum float32 offsets-mmu": "sm_90 sm_120",
+    "segmented_sum float32 offsets-vector": "sm_90 sm_100",
+    "segmented_reduce float16 [n,64] offsets mean-mmu": "sm_90 sm_100",
+    "segmented_expand float32 [n,64] offsets-vector": "sm_90 sm_120",
+    "linear_recurrence float32 flags-vector": "sm_90 sm_100",
+    "spmv float32-vector": "sm_90 sm_120",
+    "compress float32-mmu": "sm_90 sm_100",
+    "diff float32-mmu": "sm_90 sm_120",
+    "revert int32-vector": "sm_90 sm_100",
+    "paper_tile_scan float16-mmu": "sm_90 sm_120",
+    "paper_revspec float32 circuit-vector": "sm_90 sm_100",
+    "paper_diff_fix float32-vector": "sm_90 sm_120",
+    "paper_update_first_segment float32-vector": "sm_90 sm_100",
+    "paper_compress_gather float32-vector": "sm_90 sm_120",
+    "paper_csr_gather float32-vector": "sm_90 sm_100",
+    "paper_gather_spmv float32-vector": "sm_90 sm_120",
+    "planned_spmv float32-vector": "sm_90 sm_100",
+    "planned_spmv float16-mmu": "sm_90 sm_120",
+    "spmm float32 [n,64] long-rows-mmu": "sm_90 sm_100 gfx942",
+    "sddmm float16 [n,64]-mmu": "sm_90 sm_120",
+    "sddmm int32 [n,64]-vector": "sm_90 sm_100",
+    "sparse_attention float16 [n,64]-vector": "sm_80 sm_90 sm_100",
+    "attention_dq bfloat16 [n,128] causal mask dropout-vector": "sm_90 sm_120",
+    "attention_dkv float32 [n,64]-vector": "sm_90 sm_120",
+}
+SETTINGS = [
+    (scenario, target, unit, target in BY_DEFAULT.get(f"{scenario.name}-{unit}", "").split())
+    for scenario, target in itertools.product(SCENARIOS, TARGETS)
+    for unit in (UNITS if scenario.has_units else ("vector",))
+]
+
+
+def settings(by_blocks):
+    return pytest.mark.parametrize(
+        ("scenario", "target", "unit"),
+        [
+            pytest.param(
+                scenario,
+                target,
+                unit,
+                id=f"{scenario.name}-{target}-{unit}",
+                marks=[] if by_default else pytest.mark.exhaustive,
+            )
+            for scenario, target, unit, by_default in SETTINGS
+            if (scenario.op in BY_BLOCKS) == by_blocks
+        ],
+    )
+
+
+def test_the_default_settings_reach_every_kernel_on_two_targets():
+    def kernels(chosen):
+        return {launch.kernel.fn for *call, _ in chosen for launch in inspection.launches(*call)}
+
+    every = kernels(setting for setting in SETTINGS if setting[1] == "sm_90")
+    for is_sm_90 in (True, False):
+        chosen = (setting for setting in SETTINGS if setting[3] and (setting[1] == "sm_90") == is_sm_90)
+        assert every - kernels(chosen) == set()
 
 
 def check_code(scenario, target, unit, s=None):
@@ -56,20 +114,7 @@ def wide_bytes(accesses, threads):
     return sum(count * bits // 8 * threads for bits, count in accesses.items() if bits >= machine_code.WIDE)
 
 
-@pytest.mark.parametrize(
-    ("scenario", "target", "unit"),
-    [
-        pytest.param(
-            scenario,
-            target,
-            unit,
-            id=f"{scenario.name}-{target}-{unit}",
-            marks=[] if _by_default(scenario, target) else pytest.mark.exhaustive,
-        )
-        for scenario, target in itertools.product(SCENARIOS, TARGETS)
-        for unit in (("mmu", "vector") if scenario.has_units else ("vector",))
-    ],
-)
+@settings(by_blocks=False)
 def test_default_settings(scenario, target, unit):
     main = check_code(scenario, target, unit)
     counts, tile_bytes = main.code.fast_path or main.code.whole, main.tile * scenario.dtype.itemsize
@@ -87,7 +132,72 @@ def test_default_settings(scenario, target, unit):
         assert wide_bytes(counts.stores, main.code.threads) >= tile_bytes, main
 
 
-@pytest.mark.parametrize(("s", "target"), [(16, "sm_80"), (64, "gfx942"), (128, "sm_120")])
+def check_blocks(scenario, target, unit):
+    reports = inspection.inspect(scenario, target, unit)
+    (main,) = (report for report in reports if report.main)
+    for report in reports:
+        assert report.code.shared_bytes <= machine_code.SHARED_MEMORY_LIMITS[target], report
+        assert target != "sm_90" or report.code.spills == 0, report
+        assert report.main or not report.code.whole.tensor_instructions, report
+    wanted = scenario.dtype.is_floating_point and (unit == "mmu" or not scenario.has_units)
+    multiplies = wanted and tuning.has_matrix_unit(target, scenario.dtype)
+    assert bool(main.code.whole.tensor_instructions) == multiplies, main
+    return main
+
+
+@settings(by_blocks=True)
+def test_sparse_products_and_attention(scenario, target, unit):
+    assert max(check_blocks(scenario, target, unit).code.whole.loads) >= machine_code.WIDE
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("target", TARGETS)
+@pytest.mark.parametrize(
+    "scenario",
+    [
+        Scenario(op, dtype, columns=width, options=("bias", "dropout"))
+        for dtype in (torch.bfloat16, torch.float32, torch.float64)
+        for width in (32, 64, 128, 256)
+        for op in inspection.ATTENTION
+    ],
+    ids=lambda scenario: scenario.name,
+)
+def test_every_head_width(scenario, target):
+    check_blocks(scenario, target, "vector")
+
+
+@pytest.mark.parametrize(
+    ("op", "dtype", "target"),
+    [("attention_dkv", torch.float32, "gfx942"), ("attention_dkv", torch.float16, "sm_120")],
+    ids=str,
+)
+def test_the_widest_heads_fit_the_smallest_shared_memories(op, dtype, target):
+    check_blocks(Scenario(op, dtype, columns=256), target, "vector")
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("index", range(100))
+def test_random_blocks(index):
+    """Small blocks, odd and unit widths, and rows whose lengths allow no wide access."""
+    draw = random.Random(index).choice
+    op = BY_BLOCKS[index % len(BY_BLOCKS)]
+    if op in inspection.ATTENTION:
+        dtype, options = draw(FLOATS), draw([(), ("mask",), ("bias",), ("dropout",)])
+    else:
+        dtype, options = draw([*FLOATS, torch.int8, torch.int64]), draw([(), ("ragged",), ("long-rows",)])
+    width = 1 if op == "planned_spmv" else draw([1, 5, 16, 24, 80, 200])
+    scenario = Scenario(op, dtype, "", width, options, draw([16, 32, 64]))
+    check_blocks(scenario, draw(TARGETS), draw(["mmu", *UNITS]))
+
+
+@pytest.mark.parametrize(
+    ("s", "target"),
+    [
+        pytest.param(16, "sm_80", marks=pytest.mark.exhaustive),
+        pytest.param(64, "gfx942", marks=pytest.mark.exhaustive),
+        (128, "sm_120"),
+    ],
+)
 @pytest.mark.parametrize(
     "scenario",
     [Scenario("segmented_sum", torch.float32, "offsets"), Scenario("scan", torch.int16)],
@@ -97,11 +207,12 @@ def test_other_tile_sizes(scenario, s, target):
     check_code(scenario, target, "mmu", s)
 
 
-@pytest.mark.parametrize("unit", ["mmu", "vector"])
+@pytest.mark.parametrize("target", [pytest.param("sm_90", marks=pytest.mark.exhaustive), "sm_120"])
+@pytest.mark.parametrize("unit", UNITS)
 @pytest.mark.parametrize("op", ["segmented_scan", "segmented_sum"])
-def test_a_single_element(op, unit):
+def test_a_single_element(op, unit, target):
     """Triton turns an argument of 1 into a constant, and one span needs no carries."""
-    check_code(Scenario(op, torch.float32, "offsets", n=1), "sm_90", unit, s=32)
+    check_code(Scenario(op, torch.float32, "offsets", n=1), target, unit, s=32)
 
 
 def _takes(op, options, dtype):
@@ -184,6 +295,11 @@ def test_every_launch_of_a_random_pipeline(index):
         (Scenario("scan", torch.float32), False),
         (Scenario("segmented_scan", torch.float16, "flags"), False),
         (Scenario("spmv", torch.float32), False),
+        (Scenario("planned_spmv", torch.float32), False),
+        (Scenario("planned_spmv", torch.float16), True),
+        (Scenario("spmm", torch.float32, columns=64), True),
+        (Scenario("sddmm", torch.float32, columns=64), True),
+        (Scenario("attention_dkv", torch.float32, columns=64), True),
     ],
 )
 def test_what_auto_chooses(scenario, on_tensor_cores):
@@ -204,23 +320,24 @@ MISSES = {
     "segmented_reduce float16 [n,64] offsets mean": 16,
     "scan float16 prod": 6.5,
     "linear_recurrence complex64": 21,
+    "planned_spmv bfloat16": 9.5,
 }
 
 
 @pytest.mark.parametrize(
     "scenario",
-    [scenario for scenario in SCENARIOS if not scenario.op.startswith("paper_")],
+    [scenario for scenario in SCENARIOS if scenario.streams],
     ids=lambda scenario: f"{scenario.name}-sm_90",
 )
 def test_instructions_per_byte(scenario):
-    (main,) = (report for report in inspection.inspect(scenario, "sm_90", "auto") if report.main)
+    (main,) = inspection.inspect(scenario, "sm_90", "auto", main_only=True)
     assert main.code.spills == 0
     assert main.fast_instructions_per_byte <= MISSES.get(scenario.name, MOST_PER_BYTE)
 
 
 @pytest.mark.parametrize("target", TARGETS)
 def test_a_single_pass_polls_in_one_place_and_past_the_cache(target):
-    """What `single_pass` needs of the compiler. It must not copy the poll, or let two threads share a word."""
+    """What `single_pass` needs of the compiler. It must not copy the poll, or let threads share a word."""
     (launch,) = inspection.launches(
         Scenario("scan", torch.float32, options=("single-pass",)), target, "vector"
     )

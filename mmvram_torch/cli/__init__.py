@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 import mmvram_torch
-from mmvram_torch.cli import bench, check, demo, inspect, paper, spmv, steps, trace
+from mmvram_torch.cli import bench, check, demo, inspect, paper, spmv, steps, trace, tune
 from mmvram_torch.cli.terminal import complain
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
@@ -16,6 +16,7 @@ _COMMANDS = (
     check.check,
     bench.bench,
     inspect.inspect,
+    tune.tune,
     trace.trace,
     steps.steps,
     paper.paper,

@@ -19,6 +19,18 @@ from mmvram_kernels.gpu.spmm import place
 from mmvram_kernels.interface import Attention, Blocks
 
 _SMALLEST_PRODUCT = 16
+# Of accumulators, in a program of the careful launch.
+_CAREFUL_BYTES = 4096
+# (element size, backward) -> a head's width -> own rows, others, features of a product, and warps.
+# The largest tiles that do not spill on sm_90, with a mask and dropout, and that fit gfx942's shared memory.
+_TILES = {
+    (2, False): {32: (64, 64, 32, 4), 64: (64, 64, 64, 4), 128: (64, 32, 128, 4), 256: (32, 16, 256, 4)},
+    (2, True): {32: (64, 32, 32, 4), 64: (64, 32, 64, 4), 128: (32, 16, 128, 4), 256: (16, 16, 256, 4)},
+    (4, False): {32: (64, 32, 32, 4), 64: (64, 32, 64, 4), 128: (32, 16, 32, 4), 256: (16, 16, 32, 4)},
+    (4, True): {32: (64, 16, 32, 4), 64: (64, 16, 32, 4), 128: (32, 16, 32, 4), 256: (16, 16, 32, 8)},
+    (8, False): {32: (32, 16, 32, 4), 64: (32, 16, 64, 4), 128: (16, 16, 32, 4), 256: (16, 16, 32, 8)},
+    (8, True): {32: (32, 16, 32, 4), 64: (16, 16, 64, 4), 128: (16, 16, 32, 8), 256: (16, 16, 32, 8)},
+}
 
 
 def attend(inputs: Attention, by_query: Blocks, out: Tensor, statistics: Tensor) -> None:
@@ -38,16 +50,13 @@ def attend_backward(
 
 
 def _plans(q: Tensor, side: int, width: int, backward: bool) -> list[Plan]:
-    """Tiles shrink as rows widen, so that they stay in registers."""
-    careful = Plan(_SMALLEST_PRODUCT, 1, 1, 0, registers=MOST_REGISTERS)
+    """The fast launch's, and the careful one's. `s` is how many features a product takes at once."""
+    careful_rows = min(_CAREFUL_BYTES // (width * max(q.element_size(), 4)), _SMALLEST_PRODUCT)
+    careful = Plan(careful_rows, 1, 1, 0, registers=MOST_REGISTERS)
     if not tuning.has_matrix_unit(target_of(q.device), q.dtype):
         return [careful]
-    weight = width * q.element_size() * (2 if backward else 1)
-    rows, columns = (
-        (64, 64) if weight <= 128 else (64, 32) if weight <= 256 else (32, 16) if weight <= 512 else (16, 16)
-    )
-    rows, columns = min(rows, side), min(columns, side)
-    return [Plan(rows, columns, 1, columns, 8 if weight > 1024 else 4, MOST_REGISTERS), careful]
+    rows, columns, depth, warps = _TILES[q.element_size(), backward][max(width, 32)]
+    return [Plan(min(rows, side), min(columns, side), 1, depth, warps, MOST_REGISTERS), careful]
 
 
 def _run(
@@ -124,9 +133,13 @@ def attend_blocks(
     sums, listed = tl.full((PLAN.rows, V_PADDED), 0, ACCUMULATOR), starts + span * PLAN.rows // SIDE
     for step in range(tl.load(listed) * (SIDE // PLAN.columns), tl.load(listed + 1) * (SIDE // PLAN.columns)):
         other, bits = steps.visit(others, step, SIDE, PLAN.columns)
-        keys = steps.load(k, (batch, shared, other), other_length, WIDTH, PADDED)
-        scores = steps.match(queries, keys, ACCUMULATOR) * tl.full((), scale, ACCUMULATOR)
-        scores = steps.narrowed(scores, masks, bits, mask, at, other, (own_length, other_length), SIDE)
+        other_at, lengths = (batch, shared, other), (own_length, other_length)
+        if PLAN.s and PLAN.s < PADDED:
+            scores = steps.match_in_parts(q, at, k, other_at, lengths, WIDTH, ACCUMULATOR, PLAN)
+        else:
+            scores = steps.match(queries, steps.load(k, other_at, other_length, WIDTH, PADDED), ACCUMULATOR)
+        scores *= tl.full((), scale, ACCUMULATOR)
+        scores = steps.narrowed(scores, masks, bits, mask, at, other, lengths, SIDE)
         before, top = top, tl.maximum(top, tl.max(scores, 1, keep_dims=True))
         shift = tl.where(top == EXCLUDED, 0, top)
         weights, shrink = tl.exp(scores - shift), tl.exp(before - shift)
@@ -136,7 +149,7 @@ def attend_blocks(
                 dropout_keys + 2 * first_query, at[2][:, None], own_length, other[None, :], threshold
             )
             weights *= tl.where(kept, tl.full((), gain, ACCUMULATOR), 0)
-        values = steps.load(v, (batch, shared, other), other_length, V_WIDTH, V_PADDED)
+        values = steps.load(v, other_at, other_length, V_WIDTH, V_PADDED)
         sums = steps.blend(sums * shrink, weights, scores, values)
     share = tl.where(total == 0, 0, 1 / total)
     steps.store(out, at, own_length, V_WIDTH, sums * share)
@@ -217,15 +230,26 @@ def differentiate_blocks(
                 query, key = other[None, :], own[:, None]
             else:
                 query, key = own[:, None], other[None, :]
-            firsts = steps.load(other_first, (batch, other_head, other), other_length, WIDTH, PADDED)
-            seconds = steps.load(other_second, (batch, other_head, other), other_length, V_WIDTH, V_PADDED)
-            scores = steps.match(first, firsts, ACCUMULATOR) * tl.full((), scale, ACCUMULATOR)
-            scores = steps.narrowed(
-                scores, masks, bits, mask, (batch, head, own), other, (own_length, other_length), SIDE
-            )
+            other_at, lengths = (batch, other_head, other), (own_length, other_length)
+            if PLAN.s and (PLAN.s < PADDED or PLAN.s < V_PADDED):
+                scores = steps.match_in_parts(
+                    own_first, at, other_first, other_at, lengths, WIDTH, ACCUMULATOR, PLAN
+                )
+                slopes = steps.match_in_parts(
+                    own_second, at, other_second, other_at, lengths, V_WIDTH, ACCUMULATOR, PLAN
+                )
+                firsts = steps.load(other_first, other_at, other_length, WIDTH, PADDED)
+                seconds = steps.load(other_second, other_at, other_length, V_WIDTH, V_PADDED)
+            else:
+                firsts = steps.load(other_first, other_at, other_length, WIDTH, PADDED)
+                seconds = steps.load(other_second, other_at, other_length, V_WIDTH, V_PADDED)
+                scores = steps.match(first, firsts, ACCUMULATOR)
+                slopes = steps.match(second, seconds, ACCUMULATOR)
+            scores *= tl.full((), scale, ACCUMULATOR)
+            scores = steps.narrowed(scores, masks, bits, mask, (batch, head, own), other, lengths, SIDE)
             saved, inside = statistics + 3 * (first_query + query), query < queries
             weights = tl.exp(scores - tl.load(saved, inside, 0)) * tl.load(saved + 1, inside, 0)
-            slopes, kept_weights = steps.match(second, seconds, ACCUMULATOR), weights
+            kept_weights = weights
             if dropout_keys is not None:
                 kept = steps.kept(dropout_keys + 2 * first_query, query, queries, key, threshold)
                 gains = tl.where(kept, tl.full((), gain, ACCUMULATOR), 0)

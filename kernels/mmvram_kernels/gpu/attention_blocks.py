@@ -36,23 +36,23 @@ class Mask(NamedTuple):
 
 @triton.jit
 def _elements(
-    rows: Rows, at: tl.tuple, length: tl.tensor, WIDTH: tl.constexpr, PADDED: tl.constexpr
+    rows: Rows, at: tl.tuple, length: tl.tensor, WIDTH: tl.constexpr, features: tl.tensor
 ) -> tl.tuple:
     """`at` is a batch, a head and 1-D positions."""
-    d, positions = tl.arange(0, PADDED)[None, :], at[2][:, None]
+    d, positions = features[None, :], at[2][:, None]
     pointers = rows.data + (at[0] * rows.batch + at[1] * rows.head) + positions * rows.pitch + d
     return pointers, (positions < length) & (d < WIDTH)
 
 
 @triton.jit
 def load(rows: Rows, at: tl.tuple, length: tl.tensor, WIDTH: tl.constexpr, PADDED: tl.constexpr) -> tl.tensor:
-    pointers, inside = _elements(rows, at, length, WIDTH, PADDED)
+    pointers, inside = _elements(rows, at, length, WIDTH, tl.arange(0, PADDED))
     return tl.load(pointers, inside, 0)
 
 
 @triton.jit
 def store(rows: Rows, at: tl.tuple, length: tl.tensor, WIDTH: tl.constexpr, tile: tl.tensor) -> None:
-    pointers, inside = _elements(rows, at, length, WIDTH, tile.shape[1])
+    pointers, inside = _elements(rows, at, length, WIDTH, tl.arange(0, tile.shape[1]))
     tl.store(pointers, tiles.convert(tile, rows.data.dtype.element_ty), inside)
 
 
@@ -69,6 +69,27 @@ def match(own: tl.tensor, others: tl.tensor, ACCUMULATOR: tl.constexpr) -> tl.te
         return tl.sum(tiles.convert(own, ACCUMULATOR) * tiles.convert(others, ACCUMULATOR), 1, keep_dims=True)
     else:
         return limbs.product(own, tl.trans(others))
+
+
+@triton.jit
+def match_in_parts(
+    own: Rows,
+    at: tl.tuple,
+    others: Rows,
+    other_at: tl.tuple,
+    lengths: tl.tuple,
+    WIDTH: tl.constexpr,
+    ACCUMULATOR: tl.constexpr,
+    PLAN: tl.constexpr,
+) -> tl.tensor:
+    """`match` for rows too wide to keep in registers: it loads PLAN.s of their features at a time."""
+    total = tl.full((PLAN.rows, PLAN.columns), 0, ACCUMULATOR)
+    for first in range(0, WIDTH, PLAN.s):
+        features = first + tl.arange(0, PLAN.s)
+        left, in_left = _elements(own, at, lengths[0], WIDTH, features)
+        right, in_right = _elements(others, other_at, lengths[1], WIDTH, features)
+        total += match(tl.load(left, in_left, 0), tl.load(right, in_right, 0), ACCUMULATOR)
+    return total
 
 
 @triton.jit
@@ -108,7 +129,7 @@ def narrowed(
 
 @triton.jit
 def _shifted(bits: tl.tensor, SHIFT: tl.constexpr) -> tl.tensor:
-    return (bits >> SHIFT) & ((1 << (32 - SHIFT)) - 1)
+    return (bits.to(tl.uint32, bitcast=True) >> SHIFT).to(tl.int32, bitcast=True)
 
 
 @triton.jit

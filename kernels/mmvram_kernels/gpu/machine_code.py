@@ -3,6 +3,7 @@
 This file depends on Triton's internals.
 """
 
+import functools
 import re
 import subprocess
 import tempfile
@@ -30,6 +31,8 @@ _SASS_WIDTH = re.compile(r"\.[US]?(8|16|64|128|256)\b")
 _GCN_OPCODE = re.compile(r"^\s+((?:[sv]|ds|global|buffer|flat|scratch)_\w+)", re.MULTILINE)
 _GCN_WIDTHS = {"dwordx4": 128, "dwordx3": 96, "dwordx2": 64, "dword": 32, "short": 16, "byte": 8}
 WIDE = 128
+# Many calls share their carry and set-up kernels, and disassembling one takes a good part of a second.
+_REMEMBERED = 1024
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,8 @@ class MachineCode:
     """The shortest way through the wide accesses and tile products, with no loop repeated. NVIDIA only."""
     scan_path: Counts | None
     """The same through the vector scans too: a tile that holds the end of a segment can skip none."""
+    fast_loop: Counts | None
+    """One turn of the fast path's busiest loop, if it has a loop."""
 
 
 class _Instruction(NamedTuple):
@@ -67,6 +72,7 @@ def compile_launch(launch: Launch, target: str) -> Any:
         return launch.kernel.run(*launch.arguments, grid=(launch.programs,), warmup=True, **launch.options)
 
 
+@functools.lru_cache(maxsize=_REMEMBERED)
 def read(compiled: Any) -> MachineCode:
     return _read_sass(compiled) if "cubin" in compiled.asm else _read_gcn(compiled)
 
@@ -91,7 +97,8 @@ def _sass_width(opcode: str) -> int:
     return int(match[1]) if (match := _SASS_WIDTH.search(opcode)) else 32
 
 
-def _sass_counts(opcodes: list[str]) -> Counts:
+def _sass_counts(instructions: list[_Instruction]) -> Counts:
+    opcodes = [instruction.opcode for instruction in instructions]
     names = [opcode.split(".")[0] for opcode in opcodes]
     loads, stores = (
         Counter(_sass_width(opcode) for opcode, name in zip(opcodes, names, strict=True) if name == access)
@@ -101,7 +108,12 @@ def _sass_counts(opcodes: list[str]) -> Counts:
     return Counts(len(names) - names.count("NOP"), dict(products), dict(loads), dict(stores))
 
 
-def _fast_path(program: list[_Instruction], also: tuple[str, ...] = ()) -> list[str]:
+def _is_wanted(opcode: str) -> bool:
+    name = opcode.split(".")[0]
+    return name.endswith("MMA") or (name in ("LDG", "STG") and _sass_width(opcode) >= WIDE)
+
+
+def _fast_path(program: list[_Instruction], also: tuple[str, ...] = ()) -> list[_Instruction]:
     """Works back from the exits. Paths compare by what they must include, then by length."""
     best: dict[int, tuple[int, int, int | None]] = {}  # address -> (-wanted, length, next address)
     following = None
@@ -118,15 +130,27 @@ def _fast_path(program: list[_Instruction], also: tuple[str, ...] = ()) -> list[
             options.append((0, 0, None))
         if options:
             missed, length, to = min(options, key=lambda option: option[:2])
-            wanted = name.endswith("MMA") or (name in ("LDG", "STG") and _sass_width(opcode) >= WIDE)
-            best[address] = missed - (wanted or opcode.startswith(also)), length + 1, to
+            best[address] = missed - (_is_wanted(opcode) or opcode.startswith(also)), length + 1, to
         following = address
-    opcodes, path = {i.address: i.opcode for i in program}, []
+    by_address, path = {i.address: i for i in program}, []
     at: int | None = program[0].address
     while at is not None:
-        path.append(opcodes[at])
+        path.append(by_address[at])
         at = best[at][2]
     return path
+
+
+def _busiest_loop(path: list[_Instruction]) -> Counts | None:
+    loops = [
+        _sass_counts([i for i in path if end.destination <= i.address <= end.address])
+        for end in path
+        if end.destination is not None and end.destination < end.address
+    ]
+
+    def work(loop: Counts) -> tuple[int, int]:
+        return sum(loop.tensor_instructions.values()), sum(bits * n for bits, n in loop.loads.items())
+
+    return max(loops, key=work, default=None)
 
 
 def _read_sass(compiled: Any) -> MachineCode:
@@ -138,15 +162,16 @@ def _read_sass(compiled: Any) -> MachineCode:
         program.append(
             _Instruction(int(address, 16), opcode, conditional, int(branch[2], 16) if branch else None)
         )
-    opcodes = [instruction.opcode for instruction in program]
+    fast_path = _fast_path(program)
     return MachineCode(
         threads=compiled.metadata.num_warps * 32,
         registers=_number(r"REG:(\d+)", text),
-        spills=sum(opcode.startswith(("STL", "LDL")) for opcode in opcodes),
+        spills=sum(instruction.opcode.startswith(("STL", "LDL")) for instruction in program),
         shared_bytes=compiled.metadata.shared,
-        whole=_sass_counts(opcodes),
-        fast_path=_sass_counts(_fast_path(program)),
+        whole=_sass_counts(program),
+        fast_path=_sass_counts(fast_path),
         scan_path=_sass_counts(_fast_path(program, also=("SHFL.UP",))),
+        fast_loop=_busiest_loop(fast_path),
     )
 
 
@@ -169,4 +194,5 @@ def _read_gcn(compiled: Any) -> MachineCode:
         whole=Counts(len(opcodes), dict(products), widths("load"), widths("store")),
         fast_path=None,
         scan_path=None,
+        fast_loop=None,
     )

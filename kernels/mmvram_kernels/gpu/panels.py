@@ -142,7 +142,8 @@ def _entries(table: Table, row: tl.tensor, first: tl.tensor, live: tl.tensor, RU
 @triton.jit
 def open_tile(table: Table, number: tl.tensor, HEIGHT: tl.constexpr, RUN: tl.constexpr) -> tl.tuple:
     """Its rows' starts and counts as [HEIGHT, 1], those of its first row, its most entries and its kind."""
-    fields, (row, height) = table.tiles + number * FIELDS, rows_of(table, number, HEIGHT)
+    fields = table.tiles + number * FIELDS
+    row, height = rows_of(table, number, HEIGHT)
     first, i = tl.minimum(tl.maximum(tl.load(fields + 2), 0), table.stored), tl.arange(0, HEIGHT)[:, None]
     starts, counts = _entries(table, row + i, first, i < height, RUN)
     lead, shared = _entries(table, row, first, height > 0, RUN)

@@ -32,11 +32,12 @@ def spmm(matrix: Csr, x: Tensor, out: Tensor, layout: Layout | None, choice: Ker
         panels.table_of(crow, col, x.shape[1], layout),
     )
     columns = 1 if width == 1 else min(max(triton.next_power_of_2(width), 16), 256 // dtype.itemsize)
-    multiplies = choice.unit == "mmu" or (choice.unit == "auto" and width > 1)
+    types = limbs.operand_type(values.dtype, x.dtype, dtype), TRITON_TYPES[dtype]
+    # Times a vector, only a product that needs no limbs takes fewer instructions than vector code.
+    multiplies = choice.unit == "mmu" or (choice.unit == "auto" and (width > 1 or types[0] != types[1]))
     plan, split = tile_plan(layout, columns, dtype, multiplies, out.device), layout.slots // layout.height
     sums = out.new_empty((batch, layout.slots, width), dtype=dtype) if split else None
     inputs = values, tiles.view(values).outer, x, tiles.view(x).outer
-    types = limbs.operand_type(values.dtype, x.dtype, dtype), TRITON_TYPES[dtype]
     programs = batch * table.tile_count * ceil_div(width, columns)
     launch(
         multiply_tiles,
@@ -148,7 +149,8 @@ def _store(
     sums: tl.tensor,
 ) -> None:
     HEIGHT: tl.constexpr = sums.shape[0]
-    (row, height), i = panels.rows_of(table, at[1], HEIGHT), tl.arange(0, HEIGHT)[:, None]
+    row, height = panels.rows_of(table, at[1], HEIGHT)
+    i = tl.arange(0, HEIGHT)[:, None]
     wanted = (i < height) & (lanes < width)
     if pieces is not None:
         tl.store(
