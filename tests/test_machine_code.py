@@ -320,6 +320,7 @@ MISSES = {
     "segmented_reduce float16 [n,64] offsets mean": 16,
     "scan float16 prod": 6.5,
     "linear_recurrence complex64": 21,
+    "linear_recurrence float32 [n,64]": 5.1,  # on Triton 3.6 alone
     "planned_spmv bfloat16": 9.5,
 }
 
@@ -343,7 +344,7 @@ def test_a_single_pass_polls_in_one_place_and_past_the_cache(target):
     )
     compiled = machine_code.compile_launch(launch, target)
     code, text = machine_code.read(compiled), machine_code.listing(compiled)
-    (words,) = re.findall(r"tt\.load .*isVolatile = true.*tensor<(\d+)x!tt.ptr<i64>", compiled.asm["ttgir"])
+    (words,) = re.findall(r"load .*(?:cacheModifier = cv|isVolatile = true).*tensor<(\d+)x", compiled.asm["ttgir"])
     assert int(words) >= code.threads
     assert code.spills == 0
     if target.startswith("sm_"):

@@ -159,8 +159,11 @@ def open_tile(table: Table, number: tl.tensor, HEIGHT: tl.constexpr, RUN: tl.con
 
 @triton.jit
 def _valid(table: Table, columns: tl.tensor) -> tl.tensor:
-    clamped = tl.minimum(tl.maximum(columns, 0), table.last_column)
-    tl.device_assert(clamped == columns, "mmvram: col must index x")
+    # Unsigned, so that one comparison also catches a negative column.
+    UNSIGNED: tl.constexpr = tl.uint64 if columns.dtype.is_int64() else tl.uint32
+    unsigned = columns.to(UNSIGNED, bitcast=True)
+    clamped = tl.minimum(unsigned, tl.cast(table.last_column, UNSIGNED))
+    tl.device_assert(clamped == unsigned, "mmvram: col must index x")
     return clamped.to(tl.int64)
 
 

@@ -72,6 +72,11 @@ def _sign(a: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
+def _product(left: tl.tensor, right: tl.tensor) -> tl.tensor:
+    return left * right
+
+
+@triton.jit
 def _apply(a: tl.tensor, sign: tl.tensor, b: tl.tensor, head: tl.tensor, y: tl.tensor) -> tl.tensor:
     if sign is not None:
         a = tl.where((y == 0) | (tl.abs(y) == _INFINITY), sign.to(a.dtype), a)
@@ -291,8 +296,9 @@ def recur_spans(
         else:
             sign = _sign(a)
 
-        whole_sign *= vcu.total(_as_tile(sign), "prod")
-        cut |= tl.max(_as_tile(heads).to(tl.int32), 0, keep_dims=True) != 0
+        # A line is reduced as 1-D. As a tile, Triton 3.6 gives every thread a copy of all of it.
+        whole_sign *= tl.reduce(sign, 0, _product)
+        cut |= tl.max(heads.to(tl.int32), 0) != 0
         if terms_i is None:
             y, state, factor = _scan_real(a, sign, b, heads, state, cuts is not None)
             whole *= factor

@@ -18,6 +18,7 @@ import torch
 import triton
 import triton.language as tl
 from torch import Tensor
+from triton.language.target_info import is_hip
 
 from mmvram_kernels.gpu import segments as segmenting
 from mmvram_kernels.gpu import tiles
@@ -81,7 +82,9 @@ def _poll(
     first = tl.where(level == _LEVELS, ancestor & -FAN, index << BITS)
     asked = tl.where(level == _LEVELS, first + sibling < ancestor, row == level - 1)
     nodes = _nodes_below(row, spans, BITS) + first + sibling
-    words = tl.load(board + (2 * nodes + word % 2), asked, _POSTED, volatile=True)
+    # AMD's buffer loads drop `volatile`, and then a program might never see its own post. PTX rejects both.
+    PAST_CACHE: tl.constexpr = ".cv" if is_hip() else ""
+    words = tl.load(board + (2 * nodes + word % 2), asked, _POSTED, cache_modifier=PAST_CACHE, volatile=True)
     low, high = tl.split(tl.reshape(words, (_LEVELS * FAN, 2)))
     slots = tl.arange(0, _LEVELS * FAN)
     posted = (low & high & _POSTED) != 0
