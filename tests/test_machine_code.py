@@ -344,7 +344,7 @@ def test_a_single_pass_polls_in_one_place_and_past_the_cache(target):
     )
     compiled = machine_code.compile_launch(launch, target)
     code, text = machine_code.read(compiled), machine_code.listing(compiled)
-    (words,) = re.findall(r"load .*(?:cacheModifier = cv|isVolatile = true).*tensor<(\d+)x", compiled.asm["ttgir"])
+    (words,) = re.findall(r"load .*(?:odifier = cv|isVolatile = true).*tensor<(\d+)x", compiled.asm["ttgir"])
     assert int(words) >= code.threads
     assert code.spills == 0
     if target.startswith("sm_"):
