@@ -264,7 +264,7 @@ def _bytes_per_element(scenario: Scenario) -> float:
 def inspect(
     scenario: Scenario, target: str, unit: str, s: int | None = None, *, main_only: bool = False
 ) -> list[Report]:
-    reports = []
+    reports, unit = [], "auto" if scenario.op in ATTENTION else unit  # attention has no such argument
     recorded = launches(scenario, target, unit, s)
     main_launch = _main_launch(scenario, recorded)
     for launch in [main_launch] if main_only else recorded:

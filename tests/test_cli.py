@@ -52,6 +52,7 @@ def test_spmv_fails_on_a_wrong_product(run, matrix_path, monkeypatch):
         (["spmv", "MATRIX", "--dtype", "float16"], "do not fit torch.float16"),
         (["spmv", "MATRIX", "--limit", "2"], "size limit"),
         (["check", "--device", "cuda:99"], "--device is 'cuda:99'"),
+        (["tune", "--device", "cpu"], "--device must be a GPU"),
         (["demo", "--device", "tpu"], "--device must be"),
         pytest.param(["inspect", "--target", "sm_1"], "--target must be one of", marks=needs_triton),
         pytest.param(["inspect", "--s", "7"], "s must be one of", marks=needs_triton),
@@ -80,6 +81,14 @@ def test_check_fails_on_a_mismatch_or_a_crash(run, monkeypatch):
 @pytest.mark.exhaustive
 def test_check_with_large_sizes(run):
     assert run("check")[0] == 0
+
+
+@pytest.mark.exhaustive
+@needs_triton
+def test_check_passes_in_the_interpreter(run, monkeypatch):
+    monkeypatch.setenv("MMVRAM_BACKEND", "interpreter")
+    code, out, _ = run("check", "--device", "cpu")
+    assert code == 0, out
 
 
 @needs_triton

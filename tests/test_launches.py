@@ -16,6 +16,7 @@ from mmvram_kernels.gpu import runtime, tuned
 ALLOCATE_OR_VIEW = {
     *("empty", "new_empty", "empty_like", "empty_strided", "new_zeros"),  # the last goes on to zero_
     *("as_strided", "slice", "select", "expand", "unsqueeze", "transpose", "view", "alias", "promote_types"),
+    *("_unpack_dual", "_fw_primal"),  # once the process has used forward mode
 }
 
 

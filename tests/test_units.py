@@ -3,6 +3,8 @@
 import pytest
 import torch
 
+import mmvram_torch as mm
+from mmvram_torch import reference
 from support import bits, check_every_op, flags, matrix, segments, values
 
 triton = pytest.importorskip("triton")
@@ -27,6 +29,18 @@ def test_rows_with_more_segments_than_products(mmu, s):
     x = values(2200)
     mmu.check("segmented_scan", x, flags=flags(2200, 1.5), s=s)
     mmu.check("spmv", matrix([1] * 300, 9), x[:9], s=s)
+
+
+@pytest.mark.parametrize("widths", [(72, 8), (8, 72)], ids=str)
+def test_wide_heads_are_multiplied_in_parts(mmu, widths):
+    q, k, v = inputs = [values((1, 20, width)).requires_grad_() for width in (widths[0], *widths)]
+    pattern, grad = mm.patterns.causal(20), values(v.shape)
+    out = mm.sparse_attention(*(tensor.to(mmu.device) for tensor in inputs), pattern).cpu()
+    got, expected = (
+        [result.float(), *torch.autograd.grad(result, inputs, grad.to(result))]
+        for result in (out, reference.attention(q, k, v, pattern.to_dense()))
+    )
+    torch.testing.assert_close(got, expected, atol=1e-5, rtol=1e-5)
 
 
 def calls(dtype, length):

@@ -22,7 +22,7 @@ _SMALLEST_PRODUCT = 16
 # Of accumulators, in a program of the careful launch.
 _CAREFUL_BYTES = 4096
 # (element size, backward) -> a head's width -> own rows, others, features of a product, and warps.
-# The largest tiles that do not spill on sm_90, with a mask and dropout, and that fit gfx942's shared memory.
+# Chosen so that none spills on sm_90, even with a mask and dropout, and all fit gfx942's shared memory.
 _TILES = {
     (2, False): {32: (64, 64, 32, 4), 64: (64, 64, 64, 4), 128: (64, 32, 128, 4), 256: (32, 16, 256, 4)},
     (2, True): {32: (64, 32, 32, 4), 64: (64, 32, 64, 4), 128: (32, 16, 128, 4), 256: (16, 16, 256, 4)},

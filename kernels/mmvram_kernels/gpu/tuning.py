@@ -150,4 +150,5 @@ def _column_plan(problem: _Problem, mmu: bool) -> Plan:
     rows = s or per_warp // problem.width
     columns = max(min(problem.width, per_warp // rows), _MMU_MINIMUM)
     tiles = 1 if problem.family == "diff" else max(SPAN_BYTES // problem.item_size // rows, 1)
-    return Plan(rows, columns, tiles, s, warps=max(rows * columns // per_warp, 1))
+    registers = MOST_REGISTERS if problem.family in ("sums", "spmv") else None
+    return Plan(rows, columns, tiles, s, warps=max(rows * columns // per_warp, 1), registers=registers)
