@@ -84,7 +84,8 @@ def match_in_parts(
 ) -> tl.tensor:
     """`match` for rows too wide to keep in registers: it loads PLAN.s of their features at a time."""
     total = tl.full((PLAN.rows, PLAN.columns), 0, ACCUMULATOR)
-    for first in range(0, WIDTH, PLAN.s):
+    # WIDTH, hidden from the compiler. It would unroll the loop, load every part at once, and spill.
+    for first in range(0, WIDTH + tl.minimum(lengths[0], 0).to(tl.int32), PLAN.s):
         features = first + tl.arange(0, PLAN.s)
         left, in_left = _elements(own, at, lengths[0], WIDTH, features)
         right, in_right = _elements(others, other_at, lengths[1], WIDTH, features)
