@@ -129,7 +129,9 @@ def test_default_settings(scenario, target, unit):
     else:
         assert 8 * tile_bytes // main.code.threads in counts.loads, main
     if scenario.op in KEEP_THE_SHAPE:
-        assert wide_bytes(counts.stores, main.code.threads) >= tile_bytes, main
+        bits = 8 * tile_bytes // main.code.threads
+        at_once = bits < machine_code.WIDE and bits in counts.stores
+        assert at_once or wide_bytes(counts.stores, main.code.threads) >= tile_bytes, main
 
 
 def check_blocks(scenario, target, unit):
