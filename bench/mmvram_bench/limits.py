@@ -22,14 +22,12 @@ def limits(sizes: Mapping[str, int], device: torch.device, with_read: bool = Fal
     `sizes` maps the suffix of their names to bytes. Both run on all of torch's threads.
     """
     words = {suffix: max(size // 8, 1) for suffix, size in sizes.items()}
-    # On huge pages, as our results are. Pages that were never written would all be one page of zeros.
-    buffer = memory.empty(
-        torch.empty(0, device=device), (2 * max(words.values()) + 32,), torch.float32
-    ).fill_(1)
+    # Each is on the pages that an op's input or result is on. Unwritten ones would all be one page of zeros.
+    source = torch.ones(2 * max(words.values()), device=device)
+    target = memory.empty(source, (max(words.values()),), source.dtype).fill_(1)
     found = {}
     for suffix, half in words.items():
-        target = buffer[half + -half % 32 :][:half]  # as well aligned as the source
-        found[COPY + suffix] = Limit(partial(target.copy_, buffer[:half]), sizes[suffix])
+        found[COPY + suffix] = Limit(partial(target[:half].copy_, source[:half]), sizes[suffix])
         if with_read:
-            found[READ + suffix] = Limit(buffer[: 2 * half].sum, sizes[suffix])
+            found[READ + suffix] = Limit(source[: 2 * half].sum, sizes[suffix])
     return found

@@ -10,6 +10,7 @@ from mmvram_kernels.cpu.elements import INT32
 from mmvram_kernels.cpu.heads import WORD
 from mmvram_kernels.cpu.llvm import LANES, SQUARE, inlined, routine
 from mmvram_kernels.cpu.operators import (
+    ADD,
     combine,
     combine_each,
     drop_from_mark,
@@ -24,13 +25,23 @@ from mmvram_kernels.cpu.operators import (
     settle,
     shift_up,
 )
-from mmvram_kernels.cpu.pointers import advance, item_size, prefetch, prefetch_run, stack
+from mmvram_kernels.cpu.pointers import (
+    Ahead,
+    advance,
+    item_size,
+    prefetch,
+    prefetch_ahead,
+    prefetch_run,
+    stack,
+)
 from mmvram_kernels.cpu.simd import (
+    count_bits,
     first_lane,
     lanes_above,
     load,
     load_first,
     load_square,
+    lowest_bit,
     splat,
     splat_last,
     store,
@@ -45,6 +56,8 @@ SETTLE_EVERY = 16
 _UNROLL = 4 * LANES
 _ALL_LANES = (1 << LANES) - 1
 _SHORTEST_APART = 6 * LANES
+_MOST_OUTLIERS = 3
+"""So few long runs among LANES are taken apart, rather than hold the short ones up."""
 _LONGEST_IN_STEP = SETTLE_EVERY * LANES
 
 
@@ -64,7 +77,8 @@ def _load_last(terms: Any, start: int, count: int, op: Any) -> Any:
 
 
 @inlined
-def _partial_totals(terms: Any, start: int, stop: int, op: Any) -> Any:
+def _partial_totals(terms: Any, start: int, stop: int, padded: bool, op: Any) -> Any:
+    """If `padded`, _UNROLL terms past the run may be read, which saves an unpredictable loop."""
     total = nothing = splat(identity(terms, op))
     while start + _UNROLL <= stop:
         a = b = c = d = nothing
@@ -78,6 +92,10 @@ def _partial_totals(terms: Any, start: int, stop: int, op: Any) -> Any:
             start += _UNROLL
         total = combine(total, combine(combine(a, b, op), combine(c, d, op), op), op)
     prefetch_run(advance(terms, start), _UNROLL)
+    if padded:
+        for i in range(0, _UNROLL, LANES):
+            total = combine(total, keep_first(load(terms, start + i), stop - start - i, op), op)
+        return total
     while start + LANES <= stop:
         total = combine(total, load(terms, start), op)
         start += LANES
@@ -87,12 +105,12 @@ def _partial_totals(terms: Any, start: int, stop: int, op: Any) -> Any:
 @routine
 def reduce_run(terms: Any, start: int, stop: int, op: Any) -> Any:
     """The total of at most BLOCK terms."""
-    return reduce_lanes(_partial_totals(terms, start, stop, op), op)
+    return reduce_lanes(_partial_totals(terms, start, stop, False, op), op)
 
 
 @routine
 def reduce_runs(
-    terms: Any, bounds: Any, count: int, readable: int, totals: Any, element: Any, op: Any
+    terms: Any, bounds: Any, count: int, readable: int, totals: Any, ahead: Ahead, element: Any, op: Any
 ) -> None:
     """totals[i] is that of terms[bounds[i]:bounds[i + 1]]. Terms up to `readable` may be read and dropped.
 
@@ -103,15 +121,18 @@ def reduce_runs(
     for i in range(0, whole, LANES):
         starts = advance(bounds, i)
         sizes = subtract(load(starts, 1), load(starts, 0))
-        if (
-            lanes_above(sizes, _LONGEST_IN_STEP)
-            or lanes_above(sizes, _SHORTEST_APART) == _ALL_LANES
-            or starts[LANES] + _LONGEST_IN_STEP > readable
-        ):
+        prefetch_ahead(ahead, i)
+        outliers, apart = lanes_above(sizes, _UNROLL), starts[LANES] + _LONGEST_IN_STEP > readable
+        if count_bits(outliers) > _MOST_OUTLIERS:
+            long, outliers = lanes_above(sizes, _SHORTEST_APART), 0
+            apart |= long == _ALL_LANES or lanes_above(sizes, _LONGEST_IN_STEP) != 0
+        if apart:
+            padded = starts[LANES] + _UNROLL <= readable
             for run in range(LANES):
-                store(partials, run * LANES, _partial_totals(terms, starts[run], starts[run + 1], op))
+                store(partials, run * LANES, _partial_totals(terms, starts[run], starts[run + 1], padded, op))
             store(totals, i, reduce_each(load_square(partials), op))
             continue
+        sizes = drop_marked(sizes, outliers, ADD)
         store(lengths, 0, sizes)
         first = advance(terms, starts[0])
         prefetch_run(first, SQUARE)
@@ -122,8 +143,12 @@ def reduce_runs(
             partial = combine_each(partial, load_each(terms, starts, lengths, skip, op), op)
             skip += LANES
         store(totals, i, reduce_each(partial, op))
+        while outliers:
+            run, outliers = lowest_bit(outliers), outliers & outliers - 1
+            totals[i + run] = reduce_lanes(_partial_totals(terms, starts[run], starts[run + 1], True, op), op)
     for run in range(whole, count):
-        totals[run] = reduce_run(terms, bounds[run], bounds[run + 1], op)
+        padded = bounds[run + 1] + _UNROLL <= readable
+        totals[run] = reduce_lanes(_partial_totals(terms, bounds[run], bounds[run + 1], padded, op), op)
 
 
 @inlined

@@ -12,7 +12,7 @@ from mmvram_kernels.cpu import pool
 from mmvram_kernels.cpu.elements import INT32, INT64
 from mmvram_kernels.cpu.heads import WORD
 from mmvram_kernels.cpu.indices import NO_INDICES, Indices, ends_of, index_at, indices_of, lower_bound
-from mmvram_kernels.cpu.llvm import inlined, routine
+from mmvram_kernels.cpu.llvm import LANES, inlined, routine
 from mmvram_kernels.cpu.pointers import advance, pointer, prefetch_run
 from mmvram_kernels.cpu.streams import BLOCK
 from mmvram_kernels.cpu.tally import Tally, list_flags
@@ -93,11 +93,19 @@ def next_block(
             count += 1
         return (length, count) if length > 0 and segment + count <= stop[0] else (BAD, BAD)
 
-    steps = min(most, stop[0] - segment + stop[1] - position)
+    left = stop[0] - segment + stop[1] - position
+    steps = min(most, left)
+    if steps <= 0:
+        return BAD, BAD
     work = position - cuts.first + segment + steps
-    count = _segments_within(cuts, work, segment, min(segment + steps, stop[0])) - segment
+    # A search among all the segments that might end would read far past those that have been prefetched.
+    high = min(segment + steps, stop[0])
+    likely = segment + max(stop[0] - segment, 0) * (steps + steps // 8) // max(left, 1)
+    if likely + LANES < high and index_at(cuts.offsets, likely + LANES) + likely + LANES > cuts.first + work:
+        high = likely + LANES
+    count = _segments_within(cuts, work, segment, high) - segment
     length = steps - count
-    if count < 0 or length < 0 or steps <= 0 or segment + count > stop[0] or position + length > stop[1]:
+    if count < 0 or length < 0 or segment + count > stop[0] or position + length > stop[1]:
         return BAD, BAD
     if count:
         if cuts.offsets.wide:

@@ -7,6 +7,7 @@ from numba import types
 from numba.core import cgutils
 
 from mmvram_kernels.cpu.llvm import (
+    HAS_32_REGISTERS,
     I64,
     LANES,
     Call,
@@ -86,7 +87,10 @@ def multiply_tile(call: Call, c: Any, a: Any, b: Any, picks: Any, depth: Int, ad
 def multiply_rows(c: Any, a: Any, b: Any, picks: Any, depth: int, adds: bool, width: int) -> None:
     """`multiply_tile` for TILE_ROWS rows of `width`, a multiple of LANES."""
     paired = width & -2 * LANES if item_size(c[0]) == 4 else 0  # wider numbers take two registers a vector
-    for j in range(0, paired, 2 * LANES):
+    fourfold = paired & -4 * LANES if HAS_32_REGISTERS else 0
+    for j in range(0, fourfold, 4 * LANES):
+        multiply_tile((advance(c[0], j), c[1]), a, (advance(b[0], j), b[1]), picks, depth, adds, 0x44)
+    for j in range(fourfold, paired, 2 * LANES):
         multiply_tile((advance(c[0], j), c[1]), a, (advance(b[0], j), b[1]), picks, depth, adds, 0x42)
     for j in range(paired, width, LANES):
         multiply_tile((advance(c[0], j), c[1]), a, (advance(b[0], j), b[1]), picks, depth, adds, 0x41)

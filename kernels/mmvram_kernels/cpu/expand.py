@@ -21,7 +21,15 @@ from mmvram_kernels.cpu.streams import (
     writer,
 )
 from mmvram_kernels.cpu.terms import terms_loader
-from mmvram_kernels.cpu.walks import PADDED_BLOCK, Loader, Piece, Walk, load_piece, place, walk_of
+from mmvram_kernels.cpu.walks import (
+    PADDED_BLOCK,
+    Loader,
+    Piece,
+    Walk,
+    load_piece,
+    place,
+    walk_of,
+)
 from mmvram_kernels.interface import Terms
 
 

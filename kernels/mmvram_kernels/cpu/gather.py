@@ -11,11 +11,17 @@ from llvmlite import ir
 from numba import types
 
 from mmvram_kernels.cpu.llvm import (
+    I1,
+    I32,
     I64,
     LANES,
+    TARGET,
     Call,
     Int,
+    bit_width,
     broadcast,
+    constant,
+    declared,
     instruction,
     integers,
     opaque,
@@ -23,10 +29,12 @@ from mmvram_kernels.cpu.llvm import (
     vector_at,
     vector_of,
 )
-from mmvram_kernels.cpu.simd import first_lanes
+from mmvram_kernels.cpu.simd import first_lanes, suffix
 
 GROUP = 4 * LANES
 """A test covers this many indices, so that one branch serves several loads."""
+GATHERS_FAR = TARGET[1] == "znver4"
+"""Where the gather instruction was measured to keep more cache misses in flight than plain loads do."""
 
 
 def _scalars(builder: Any, indices: Any, at: Any, lanes: Iterable[int]) -> list[Any]:
@@ -96,3 +104,17 @@ def gather(call: Call, data: Any, indices: Any, at: Int, run: Any) -> Any:
         joined = integers(range(2 * parts[0].type.count))
         parts = [builder.shuffle_vector(a, b, joined) for a, b in zip(parts[::2], parts[1::2], strict=True)]
     return parts[0]
+
+
+@instruction(vector_of)
+def gather_far(call: Call, data: Any, indices: Any, at: Int) -> Any:
+    """By the gather instruction, which is slower than plain loads unless most of them miss the cache."""
+    builder, wide, nothing = call.builder, ir.VectorType(I64, LANES), constant(call.result, 0)
+    found = _load(builder, indices, at)
+    steps = builder.mul(builder.sext(found, wide), constant(wide, bit_width(call.result) // 8))
+    addresses = builder.add(broadcast(builder, builder.ptrtoint(data, I64)), steps)
+    operands = builder.inttoptr(addresses, ir.VectorType(data.type, LANES)), I32(1)
+    every = constant(ir.VectorType(I1, LANES), 1)
+    return declared(
+        builder, f"llvm.masked.gather.{suffix(nothing)}.v8p0", call.result, *operands, every, nothing
+    )

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from mmvram_kernels.cpu.elements import BYTE, INT64
+from mmvram_kernels.cpu.elements import BYTE, INT32, INT64
 from mmvram_kernels.cpu.indices import (
     NO_INDICES,
     Indices,
@@ -19,7 +19,7 @@ from mmvram_kernels.cpu.indices import (
     require_sorted,
 )
 from mmvram_kernels.cpu.llvm import inlined, routine
-from mmvram_kernels.cpu.pointers import advance, clear, prefetch_run, stack
+from mmvram_kernels.cpu.pointers import advance, clear, pointer, prefetch_run, stack
 from mmvram_kernels.cpu.simd import highest_bit, lowest_bit, nonzero_bits
 from mmvram_kernels.cpu.streams import (
     ALONG_N,
@@ -39,6 +39,8 @@ NONE, FLAGS, OFFSETS, IDS, PERIODIC = range(5)
 WORD = 64
 BLOCK_WORDS = BLOCK // WORD
 _PADDED_BLOCK = BLOCK + WORD
+LONGEST_MARKED = 4 * BLOCK
+_OFFSETS_AT_ONCE = 128
 
 
 class Heads(NamedTuple):
@@ -65,9 +67,12 @@ def _heads_of_flags(flags: Tensor, axis: int, reverse: bool) -> Heads:
 
 
 def prepare_scan(
-    inputs: Parts, outputs: Parts, segments: Segments | None, reverse: bool
+    inputs: Parts, outputs: Parts, segments: Segments | None, reverse: bool, lines_check: bool = False
 ) -> tuple[Parts, Parts, Heads, int]:
-    """The tensors as a kernel should see them, cut to what the segments cover; the heads; the run axis."""
+    """The tensors as a kernel should see them, cut to what the segments cover; the heads; the run axis.
+
+    `lines_check` says that the kernel for lines finds unsorted offsets itself.
+    """
     if lanes_swap(inputs[0]):
         inputs, outputs = (tuple(t.transpose(0, 2) for t in group) for group in (inputs, outputs))
         if segments is not None and segments.data.dim() == 3:
@@ -78,7 +83,8 @@ def prepare_scan(
     if segments.kind == "flags":
         return inputs, outputs, _heads_of_flags(segments.data, axis, reverse), axis
     first, last = ends_of(segments.data, n if segments.kind == "offsets" else torch.iinfo(torch.int64).max)
-    require_sorted(segments.data)
+    if not (lines_check and axis == ALONG_N and segments.kind == "offsets" and first < last):
+        require_sorted(segments.data)
     if segments.kind == "ids":
         return inputs, outputs, Heads(IDS, reader(segments.data, torch.int64, ALONG_N, reverse)), axis
     if last - first < n:
@@ -115,6 +121,60 @@ def locate_flag(heads: Heads, outer: int, position: int, inner: int) -> int:
 
 
 @inlined
+def _scatter_marks(offsets: Any, low: int, high: int, zero_at: int, sign: int, marks: Any) -> None:
+    for i in range(low, high):
+        marks[sign * (offsets[i] - zero_at) & LONGEST_MARKED - 1] = 1
+
+
+@inlined
+def _mark_range(offsets: Any, marked: tuple, checked: tuple, zero_at: int, reverse: int, marks: Any) -> bool:
+    descents = 0
+    for group in range(checked[0], checked[1], _OFFSETS_AT_ONCE):
+        prefetch_run(advance(offsets, group), _OFFSETS_AT_ONCE)
+        stop = min(group + _OFFSETS_AT_ONCE, checked[1])
+        for i in range(max(group, 1), stop):
+            descents |= offsets[i] < offsets[i - 1]
+        if reverse:
+            _scatter_marks(offsets, max(group, marked[0]), min(stop, marked[1]), zero_at, -1, marks)
+        else:
+            _scatter_marks(offsets, max(group, marked[0]), min(stop, marked[1]), zero_at, 1, marks)
+    return descents == 0
+
+
+@routine
+def mark_offsets(heads: Heads, start: int, count: int, bits: Any) -> bool:
+    """`mark_heads` for up to LONGEST_MARKED positions, and whether their share of the offsets is in order.
+
+    A search's result never falls as its target rises, so a line's shares cover the offsets, sorted or not.
+    """
+    offsets, marks = heads.offsets, stack(BYTE, LONGEST_MARKED)
+    zero_at = heads.origin - start if heads.reverse else heads.origin + start
+    lowest = zero_at - count + 1 if heads.reverse else zero_at
+    low = lower_bound(offsets, 0, offsets.length, lowest, 0)
+    high = lower_bound(offsets, 0, offsets.length, lowest + count, 0)
+    at_first, at_last = (
+        lowest <= index_at(offsets, 0) + 1,
+        lowest + count >= index_at(offsets, offsets.length - 1),
+    )
+    checked, padded = (0 if at_first else low, offsets.length if at_last else high), count + WORD - 1 & -WORD
+    if low == high and checked[0] == checked[1]:
+        clear(bits, padded // WORD)
+        return True
+    clear(marks, padded)
+    if offsets.wide:
+        ordered = _mark_range(
+            pointer(offsets.address, INT64), (low, high), checked, zero_at, heads.reverse, marks
+        )
+    else:
+        ordered = _mark_range(
+            pointer(offsets.address, INT32), (low, high), checked, zero_at, heads.reverse, marks
+        )
+    for word in range(padded // WORD):
+        bits[word] = nonzero_bits(marks, word * WORD)
+    return ordered
+
+
+@inlined
 def _mark_periods(period: int, start: int, count: int, bits: Any) -> None:
     pattern, phase, words = 0, -start % period, (count + WORD - 1) // WORD
     for i in range(0, WORD, period):
@@ -133,6 +193,9 @@ def mark_heads(heads: Heads, outer: int, inner: int, start: int, count: int, bit
     if heads.kind == FLAGS and not (heads.reverse and start == 0):
         mark_flags(heads.stream, locate_flag(heads, outer, start, inner), count, bits)
         return
+    if heads.kind == OFFSETS:
+        mark_offsets(heads, start, count, bits)
+        return
     if heads.kind == PERIODIC:
         _mark_periods(heads.period, start, count, bits)
         return
@@ -148,15 +211,6 @@ def mark_heads(heads: Heads, outer: int, inner: int, start: int, count: int, bit
         ids = fetch(heads.stream, address, count - skip + 1, stack(INT64, _PADDED_BLOCK))
         for i in range(count - skip):
             marks[skip + i] = ids[i] != ids[i + 1]
-    elif heads.kind == OFFSETS:
-        offsets, sign = heads.offsets, -1 if heads.reverse else 1
-        zero_at = heads.origin + sign * start
-        lowest = zero_at - count + 1 if heads.reverse else zero_at
-        for i in range(lower_bound(offsets, 0, offsets.length, lowest, 0), offsets.length):
-            offset = index_at(offsets, i)
-            if not lowest <= offset < lowest + count:
-                break
-            marks[sign * (offset - zero_at)] = 1
     pack_bits(marks, (count + WORD - 1) & -WORD, bits)
 
 

@@ -18,6 +18,7 @@ TARGET = cpu_target.target_context.codegen().magic_tuple()
 """Triple, CPU name and features. NUMBA_CPU_NAME=generic forces code for a CPU with no extensions."""
 _FEATURES = TARGET[2].split(",")
 HAS_AVX2 = "+avx2" in _FEATURES
+HAS_32_REGISTERS = "+avx512vl" in _FEATURES
 HAS_F16C = "+f16c" in _FEATURES
 
 # Kernels own no arrays and raise nothing, so they need neither Numba's runtime nor its wrappers.

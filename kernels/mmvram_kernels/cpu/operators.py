@@ -137,9 +137,11 @@ def reduce_each(call: Call, vectors: Any, op: Any) -> Any:
     """The totals of a tuple of LANES vectors, as one vector."""
     builder = call.builder
     level = cgutils.unpack_tuple(builder, vectors)
-    neighbours = (0, 2, 8, 10, 4, 6, 12, 14), (1, 3, 9, 11, 5, 7, 13, 15)
+    # Not neighbouring lanes, which LLVM would add with x86's slow horizontal instruction.
+    singles = (0, 8, 1, 9, 4, 12, 5, 13), (2, 10, 3, 11, 6, 14, 7, 15)
+    pairs = (0, 1, 8, 9, 4, 5, 12, 13), (2, 3, 10, 11, 6, 7, 14, 15)
     halves = (0, 1, 2, 3, 8, 9, 10, 11), (4, 5, 6, 7, 12, 13, 14, 15)
-    for picks in (neighbours, neighbours, halves):
+    for picks in (singles, pairs, halves):
         level = [
             _combine(call, *(builder.shuffle_vector(a, b, integers(lanes)) for lanes in picks))
             for a, b in zip(level[::2], level[1::2], strict=True)

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from mmvram_kernels.cpu import pool
-from mmvram_kernels.cpu.dense import load_transposed
+from mmvram_kernels.cpu.bands import band_sums, is_band, stencil_sums
 from mmvram_kernels.cpu.elements import convert
 from mmvram_kernels.cpu.gather import GROUP, gather, in_runs, starts_in_runs
 from mmvram_kernels.cpu.llvm import LANES, SQUARE, inlined, routine
@@ -20,7 +20,7 @@ from mmvram_kernels.cpu.panels import (
     panel_at,
     tile_at,
 )
-from mmvram_kernels.cpu.pointers import Address, advance, pointer, prefetch_run, stack
+from mmvram_kernels.cpu.pointers import Address, advance, pointer, prefetch_run, prefetch_these, stack
 from mmvram_kernels.cpu.simd import (
     add,
     load,
@@ -32,11 +32,12 @@ from mmvram_kernels.cpu.simd import (
     splat,
     store,
     store_first,
-    store_square,
     zero,
 )
 
-_LONGEST_CHAIN = 32
+_CHAIN = 16 * GROUP
+"""Each of two sums takes 32 products a lane."""
+_AHEAD = 1024
 _PADDED_PIECE = PIECE + GROUP
 
 
@@ -71,37 +72,38 @@ def join_if_last(job: Product, control: Any, done: int, element: Any) -> None:
 
 
 @inlined
-def _gather_vector(x: Any, col: Any, at: int, count: int, last: int) -> tuple[Any, bool]:
-    """By the longest runs that the first `count` columns come in. And whether the columns are valid."""
-    if starts_in_runs(col, at, count, last, 4):
-        return gather(x, col, at, 4), True
-    if starts_in_runs(col, at, count, last, 2):
-        return gather(x, col, at, 2), True
-    if starts_in_runs(col, at, count, last, 1):
-        return gather(x, col, at, 1), True
-    return splat(zero(x)), False
+def _gather_vector(x: Any, col: Any, at: int, count: int, last: int, run: int) -> tuple[Any, int]:
+    """By the longest runs, up to `run`, that the first `count` columns come in. And that length, or 0 if bad.
+
+    Callers pass the length on, since trying each afresh would be unpredictable.
+    """
+    if run >= 4 and starts_in_runs(col, at, count, last, 4):
+        return gather(x, col, at, 4), 4
+    if run >= 2 and starts_in_runs(col, at, count, last, 2):
+        return gather(x, col, at, 2), 2
+    if run >= 1 and starts_in_runs(col, at, count, last, 1):
+        return gather(x, col, at, 1), 1
+    return splat(zero(x)), 0
 
 
 @inlined
-def _gather_panel(x: Any, col: Any, count: int, readable: int, last: int, buffer: Any) -> bool:
-    """Vectors read on into the next row's columns, which are valid too."""
+def _gather_panel(x: Any, col: Any, count: int, readable: int, last: int, run: int, buffer: Any) -> int:
+    """Returns as `_gather_vector` does. Vectors read on into the next row's columns, which are valid too."""
     k = 0
-    while k + GROUP <= count and in_runs(col, k, last, 8):
+    while run >= 4 and k + GROUP <= count and in_runs(col, k, last, 8):
         for i in range(k, k + GROUP, LANES):
             store(buffer, i, gather(x, col, i, 8))
         k += GROUP
     while k < count and k + LANES <= readable and last >= LANES:
-        factors, valid = _gather_vector(x, col, k, count - k, last)
-        if not valid:
-            return False
+        factors, run = _gather_vector(x, col, k, count - k, last, run)
         store(buffer, k, factors)
         k += LANES
     while k < count:
         if not 0 <= col[k] <= last:
-            return False
+            return 0
         buffer[k] = x[col[k]]
         k += 1
-    return True
+    return run
 
 
 @inlined
@@ -117,135 +119,121 @@ def _flush(partials: Any, waiting: int, target: Any) -> None:
     store_first(target, waiting & -LANES, waiting & LANES - 1, reduce_each(load_square(partials), ADD))
 
 
+@inlined
+def _short_rows(panel: Panel, arrays: tuple, last: int, run: int, sums: tuple, types: tuple) -> int:
+    """The panel's part of x fits four registers. Returns as `_gather_vector` does."""
+    (values, col, x), (partials, waiting, target), (value, _, element) = arrays, sums, types
+    whole = panel.entries - 1 & -LANES
+    prefetch_run(col, LANES)
+    final, run = _gather_vector(x, col, whole, panel.entries - whole, last, run)
+    a = b = c = final
+    for k in range(whole - LANES, -1, -LANES):
+        b, c = a, b
+        a, run = _gather_vector(x, col, k, LANES, last, run)
+    for i in range(panel.height):
+        row = advance(values, i * panel.pitch)
+        prefetch_run(row, LANES)
+        total = multiply(convert(load(row, whole), value, element), final)
+        total = keep_first(total, panel.entries - whole, ADD)
+        if whole > 0:
+            total = multiply_add(convert(load(row, 0), value, element), a, total)
+            if whole > LANES:
+                prefetch_run(advance(row, 2 * LANES), LANES)
+                total = multiply_add(convert(load(row, LANES), value, element), b, total)
+                if whole > 2 * LANES:
+                    total = multiply_add(convert(load(row, 2 * LANES), value, element), c, total)
+        _finish_row(total, partials, waiting + i, target)
+    return run
+
+
+@inlined
+def _long_rows(panel: Panel, values: Any, factors: Any, readable: int, sums: tuple, types: tuple) -> None:
+    (partials, waiting, target), (value, _, element), nothing = sums, types, splat(zero(factors))
+    whole = max(panel.entries - 1, 0) & -LANES
+    final, grouped = load_first(factors, whole, panel.entries - whole), whole & -GROUP
+    # After a piece of a long row comes that of the next row.
+    ahead = panel.pitch if panel.pitch > PIECE else _AHEAD
+    for i in range(panel.height):
+        row = advance(values, i * panel.pitch)
+        total = multiply(convert(load_before(row, whole, readable - i * panel.pitch), value, element), final)
+        total = keep_first(total, panel.entries - whole, ADD)
+        prefetch_these(advance(row, grouped + ahead), GROUP)
+        for k in range(grouped, whole, LANES):
+            total = multiply_add(convert(load(row, k), value, element), load(factors, k), total)
+        k = 0
+        while k < grouped:
+            a, b, end = nothing, nothing, min(k + _CHAIN, grouped)
+            while k < end:
+                prefetch_these(advance(row, k + ahead), GROUP)
+                a = multiply_add(convert(load(row, k), value, element), load(factors, k), a)
+                b = multiply_add(convert(load(row, k + 8), value, element), load(factors, k + 8), b)
+                a = multiply_add(convert(load(row, k + 16), value, element), load(factors, k + 16), a)
+                b = multiply_add(convert(load(row, k + 24), value, element), load(factors, k + 24), b)
+                k += GROUP
+            total = add(total, add(a, b))
+        _finish_row(total, partials, waiting + i, target)
+
+
 @routine
-def _short_panels(
-    structure: Structure, tile: Tile, row: int, arrays: tuple, sums: tuple, types: tuple
-) -> int:
-    """Goes on while a panel's part of x fits four registers, and returns the next row."""
-    (stored, columns, x), (partials, origin, target), (value, element) = arrays, sums, types
-    last, a = structure.last_column, splat(zero(x))
-    b = c = a
+def _shifted_rows(panel: Panel, arrays: tuple, last: int, out: Any, types: tuple) -> bool:
+    (values, col, x), height, length = arrays, panel.height, panel.entries
+    if height < LANES or not 0 < length == panel.pitch or not all_within(col, length, last + 1 - height):
+        return False
+    if is_band(col, height, length, last):
+        band_sums(height, length, values, advance(x, col[0]), out, None, types)
+    else:
+        stencil_sums(height, length, values, col, x, out, types)
+    return True
+
+
+@routine
+def _multiply_tile(structure: Structure, tile: Tile, arrays: tuple, target: Any, types: tuple) -> bool:
+    """False if an index is bad."""
+    (stored, columns, x), last = arrays, structure.last_column
+    buffer, partials = stack(types[2], _PADDED_PIECE), stack(types[2], SQUARE)
+    row, origin, run = tile.row, tile.row, 4
     while row < tile.stop:
         panel = panel_at(structure, tile, row)
-        end, count = panel.start + panel.height * panel.pitch, panel.entries
-        if not (
-            panel.height and panel.kind != SHIFTED and 0 < count <= GROUP and end + LANES <= structure.stored
-        ):
-            break
-        col, whole = advance(columns, panel.start), count - 1 & -LANES
-        prefetch_run(col, GROUP)
-        final, valid = _gather_vector(x, col, whole, count - whole, last)
-        for k in range(whole - LANES, -1, -LANES):
-            b, c = a, b
-            a, fits = _gather_vector(x, col, k, LANES, last)
-            valid &= fits
-        if not valid:
-            break
-        for i in range(panel.height):
-            values = advance(stored, panel.start + i * panel.pitch)
-            prefetch_run(values, GROUP)
-            total = keep_first(
-                multiply(convert(load(values, whole), value, element), final), count - whole, ADD
-            )
-            if whole > 0:
-                total = multiply_add(convert(load(values, 0), value, element), a, total)
-            if whole > LANES:
-                total = multiply_add(convert(load(values, LANES), value, element), b, total)
-            if whole > 2 * LANES:
-                total = multiply_add(convert(load(values, 2 * LANES), value, element), c, total)
-            _finish_row(total, partials, row + i - origin, target)
+        values, col = advance(stored, panel.start), advance(columns, panel.start)
+        count, readable, size = panel.entries, structure.stored - panel.start, panel.height * panel.pitch
+        sums = partials, row - origin, target
+        if panel.height == 0:
+            return False
+        if panel.kind == SHIFTED:
+            _flush(partials, row - origin, target)
+            prefetch_these(advance(col, size), LANES)
+            run *= _shifted_rows(panel, (values, col, x), last, advance(target, row - origin), types)
+            target, origin = advance(target, row + panel.height - origin), row + panel.height
+        elif 0 < count <= GROUP and size + LANES <= readable and last >= LANES:
+            run = _short_rows(panel, (values, col, x), last, run, sums, types)
+        else:
+            if panel.kind == CONSECUTIVE and count:
+                factors, run = advance(x, col[0]), run * (0 <= col[0] <= last + 1 - count)
+            else:
+                factors, run = buffer, _gather_panel(x, col, count, readable, last, run, buffer)
+                for k in range(0, count if panel.height > 1 else 0, GROUP):  # the next panel's, most likely
+                    prefetch_these(advance(col, size + k), GROUP)
+            if run:
+                _long_rows(panel, values, factors, readable, sums, types)
+        if not run:
+            return False
         row += panel.height
-    return row
-
-
-@inlined
-def _long_dot(values: Any, factors: Any, count: int, value: Any, element: Any) -> Any:
-    """`count` is a multiple of LANES."""
-    total = nothing = splat(zero(factors))
-    grouped = count & -GROUP
-    for first in range(0, grouped, _LONGEST_CHAIN * GROUP):
-        a = b = c = d = nothing
-        for k in range(first, min(first + _LONGEST_CHAIN * GROUP, grouped), GROUP):
-            prefetch_run(advance(values, k), GROUP)
-            a = multiply_add(convert(load(values, k), value, element), load(factors, k), a)
-            b = multiply_add(convert(load(values, k + 8), value, element), load(factors, k + 8), b)
-            c = multiply_add(convert(load(values, k + 16), value, element), load(factors, k + 16), c)
-            d = multiply_add(convert(load(values, k + 24), value, element), load(factors, k + 24), d)
-        total = add(total, add(add(a, b), add(c, d)))
-    prefetch_run(advance(values, grouped), GROUP)
-    for k in range(grouped, count, LANES):
-        total = multiply_add(convert(load(values, k), value, element), load(factors, k), total)
-    return total
-
-
-@inlined
-def _shifted_sums(panel: Panel, values: Any, col: Any, x: Any, out: Any, value: Any, element: Any) -> None:
-    """Lanes are rows, so each diagonal takes a plain load of x."""
-    diagonals, nothing = stack(value, SQUARE), splat(zero(x))
-    for group in range(0, panel.height, LANES):
-        row, total = min(group, panel.height - LANES), nothing
-        for first in range(0, panel.entries, 2 * SQUARE):
-            part = nothing
-            for k in range(first, min(first + 2 * SQUARE, panel.entries), LANES):
-                prefetch_run(advance(values, row * panel.pitch + k * LANES), SQUARE)
-                store_square(diagonals, load_transposed(advance(values, row * panel.pitch + k), panel.pitch))
-                sums = nothing
-                for j in range(min(LANES, panel.entries - k)):
-                    diagonal = convert(load(diagonals, j * LANES), value, element)
-                    sums = multiply_add(diagonal, load(x, col[k + j] + row), sums)
-                part = add(part, sums)
-            total = add(total, part)
-        store(out, row, total)
+    _flush(partials, row - origin, target)
+    return True
 
 
 @routine
 def multiply_panels(job: Product, control: Any, index: Any, value: Any, element: Any) -> None:
     structure, done = job.structure, 0
-    buffer, partials = stack(element, _PADDED_PIECE), stack(element, SQUARE)
     for task in pool.share(control, job.batch * structure.tile_count, 1):
         member, number = divmod(task, structure.tile_count)
         (tile, valid), (out, sums) = tile_at(structure, number), outputs_of(job, member, element)
         stored = advance(pointer(job.values, value), member * job.values_stride)
         x = advance(pointer(job.x, element), member * job.x_stride)
-        columns, row, origin = pointer(structure.col, index), tile.row, tile.row
         target = advance(out, tile.row) if tile.slot < 0 else advance(sums, tile.slot)
-        while valid and row < tile.stop:
-            if structure.last_column >= LANES and tile.slot < 0:
-                waiting = partials, origin, target
-                row = _short_panels(structure, tile, row, (stored, columns, x), waiting, (value, element))
-                if row == tile.stop:
-                    break
-            panel = panel_at(structure, tile, row)
-            values, col = advance(stored, panel.start), advance(columns, panel.start)
-            count, readable, factors = panel.entries, structure.stored - panel.start, buffer
-            if panel.height == 0:
-                valid = False
-            elif panel.kind == SHIFTED:
-                largest = structure.last_column + 1 - panel.height
-                valid = panel.height >= LANES and all_within(col, count, largest)
-            elif panel.kind == CONSECUTIVE and count:
-                factors, valid = advance(x, col[0]), 0 <= col[0] <= structure.last_column + 1 - count
-            else:
-                valid = _gather_panel(x, col, count, readable, structure.last_column, buffer)
-            if not valid:
-                break
-            if panel.kind == SHIFTED:
-                _flush(partials, row - origin, target)
-                _shifted_sums(panel, values, col, x, advance(target, row - origin), value, element)
-                target, origin = advance(target, row + panel.height - origin), row + panel.height
-            else:
-                whole = max(count - 1, 0) & -LANES
-                final = load_first(factors, whole, count - whole)
-                for i in range(panel.height):
-                    at = i * panel.pitch
-                    total = _long_dot(advance(values, at), factors, whole, value, element)
-                    rest = multiply(convert(load_before(values, at + whole, readable), value, element), final)
-                    total = add(total, keep_first(rest, count - whole, ADD))
-                    _finish_row(total, partials, row + i - origin, target)
-            row += panel.height
-        if not valid:
+        arrays = stored, pointer(structure.col, index), x
+        if not (valid and _multiply_tile(structure, tile, arrays, target, (value, element, element))):
             pool.report_bad_index(control)
             return
-        _flush(partials, row - origin, target)
         done += 1
     join_if_last(job, control, done, element)

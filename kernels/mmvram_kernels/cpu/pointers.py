@@ -1,12 +1,12 @@
 """Raw pointers, stack buffers, atomics and indirect calls for kernels, in LLVM IR. Nothing is checked."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from mmvram_kernels.cpu.llvm import I8, I32, I64, Call, Int, declared, instruction, like_first
+from mmvram_kernels.cpu.llvm import I8, I32, I64, Call, Int, declared, inlined, instruction, like_first
 
 Address = Annotated[int, "address"]
 """A job's field that points into a tensor or scratch memory, so that a recipe must move it."""
@@ -96,6 +96,21 @@ def prefetch_these(call: Call, data: Any, count: Any) -> None:
 def prefetch_run(call: Call, data: Any, count: Any) -> None:
     """Prefetches what a loop that is reading these `count` elements, a constant, will soon reach."""
     _prefetch_elements(call, data, _PREFETCH_DISTANCE)
+
+
+class Ahead(NamedTuple):
+    """Two arrays with an entry for each segment, which a loop over segments fetches for a later step."""
+
+    offsets: int = 0
+    offset_size: int = 0
+    out: int = 0
+    out_step: int = 0
+
+
+@inlined
+def prefetch_ahead(ahead: Ahead, segment: int) -> None:
+    prefetch(ahead.offsets + segment * ahead.offset_size)
+    prefetch(ahead.out + segment * ahead.out_step)
 
 
 @instruction(lambda _, template: template)

@@ -25,10 +25,20 @@ from mmvram_kernels.cpu.columns import (
 from mmvram_kernels.cpu.cuts import BAD, Cuts, chunk_start, next_block
 from mmvram_kernels.cpu.elements import INT32, INT64
 from mmvram_kernels.cpu.llvm import LANES, inlined, routine
-from mmvram_kernels.cpu.pointers import Address, address_of, advance, item_size, pointer, stack
+from mmvram_kernels.cpu.pointers import Address, Ahead, address_of, advance, item_size, pointer, stack
 from mmvram_kernels.cpu.streams import ALONG_N, BLOCK, Stream, commit, deliver, fetch, locate, reserve
-from mmvram_kernels.cpu.walks import PADDED_BLOCK, Loader, Piece, Walk, load_piece, place, walk_of
+from mmvram_kernels.cpu.walks import (
+    PADDED_BLOCK,
+    Loader,
+    Piece,
+    Walk,
+    load_piece,
+    place,
+    walk_of,
+)
 from mmvram_kernels.interface import SUM, Operator
+
+_OFFSETS_AHEAD = 256
 
 
 class _Job(NamedTuple):
@@ -66,6 +76,15 @@ def reduce_segments(
 
 
 @inlined
+def _ahead(cuts: Cuts, upcoming: int, out: int, step: int) -> Ahead:
+    """Reading the next block's offsets and writing this one's totals would otherwise each wait for memory."""
+    size = 4 << cuts.offsets.wide
+    if cuts.tally.n:
+        return Ahead(out, 0, out, step)
+    return Ahead(cuts.offsets.address + size * (upcoming + _OFFSETS_AHEAD), size, out, step)
+
+
+@inlined
 def _reduce_piece(job: _Job, piece: Piece, totals: Any, buffer: Any, element: Any, op: Any) -> bool:
     """Totals the runs of a line. False if a bad index stopped it."""
     loader, readable = job.loader, PADDED_BLOCK - LANES
@@ -78,7 +97,7 @@ def _reduce_piece(job: _Job, piece: Piece, totals: Any, buffer: Any, element: An
         terms = buffer
         if load_piece(loader.terms, loader, piece, terms):
             return False
-    reduce_runs(terms, pointer(piece.bounds, INT32), piece.runs, readable, totals, element, op)
+    reduce_runs(terms, pointer(piece.bounds, INT32), piece.runs, readable, totals, piece.ahead, element, op)
     return True
 
 
@@ -96,7 +115,8 @@ def reduce_lines(job: _Job, control: Any, element: Any, op: Any) -> None:
         while (segment, position) != stop:
             length, count = next_block(walk.cuts, segment, position, stop, BLOCK, advance(bounds, 1))
             bounds[count + 1] = length
-            piece = Piece(outer, inner, 1, position, length, segment, count + 1, address_of(bounds))
+            ahead = _ahead(walk.cuts, segment + count, locate(job.out, outer, segment, inner), job.out.step)
+            piece = Piece(outer, inner, 1, position, length, segment, count + 1, address_of(bounds), ahead)
             if length == BAD or not _reduce_piece(job, piece, totals, buffer, element, op):
                 pool.report_bad_index(control)
                 return

@@ -1,66 +1,122 @@
 """SpMV's shortcut: a piece's rows are summed in registers, with no buffer of products between."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
-from numba import literally
+from numba import int64, literally
 
+from mmvram_kernels.cpu.bands import is_band
 from mmvram_kernels.cpu.elements import convert
-from mmvram_kernels.cpu.gather import gather, starts_in_runs
+from mmvram_kernels.cpu.gather import GROUP, gather, in_runs, starts_in_runs
 from mmvram_kernels.cpu.llvm import LANES, SQUARE, inlined, routine
 from mmvram_kernels.cpu.operators import ADD, keep_first, reduce_each
-from mmvram_kernels.cpu.pointers import advance, prefetch_run, stack
-from mmvram_kernels.cpu.simd import add, load, load_square, multiply, splat, store, zero
+from mmvram_kernels.cpu.pointers import Ahead, advance, prefetch_ahead, prefetch_run, stack
+from mmvram_kernels.cpu.simd import (
+    add,
+    either,
+    load,
+    load_square,
+    multiply,
+    narrowed,
+    splat,
+    store,
+    subtract,
+    zero,
+)
 
 _CHAIN = 32 * LANES
 """A lane adds up 32 products, and a piece has 16 such chains."""
 
 
+class Rows(NamedTuple):
+    """A vector past the last must be readable."""
+
+    bounds: Any
+    size: int
+    skipped: int
+    """Entries of the first row that are left out."""
+    last_column: int
+    far: bool
+    """Whether the matrix is too large for the caches, so that prefetching pays."""
+    ahead: Ahead
+
+
 @inlined
 def _products(arrays: tuple, at: int, run: int, elements: tuple) -> Any:
     (col, values, x), (value, entry, element) = arrays, elements
-    prefetch_run(advance(col, at), LANES)
-    prefetch_run(advance(values, at), LANES)
     factors = convert(gather(x, col, at, literally(run)), entry, element)
     return multiply(convert(load(values, at), value, element), factors)
 
 
 @inlined
-def _sum_rows(
-    arrays: tuple, rows: tuple, row: int, last: int, run: int, outputs: tuple, elements: tuple
-) -> int:
+def _sum_rows(arrays: tuple, rows: Rows, row: int, run: int, outputs: tuple, elements: tuple) -> int:
     """Goes on from `row` while columns come in valid runs of `run`, a constant. Returns the next row."""
-    col, (bounds, count, head), (sums, partials) = arrays[0], rows, outputs
-    at, nothing = max(bounds[row], head), splat(zero(sums))
-    while row < count:
-        stop, total = bounds[row + 1], nothing
-        while at + LANES < stop:
-            chain, end = nothing, min(at + _CHAIN, stop - LANES)
+    (col, values, _), (sums, partials), last = arrays, outputs, rows.last_column
+    at, nothing = max(rows.bounds[row], rows.skipped), splat(zero(sums))
+    while row < rows.size:
+        stop, total = rows.bounds[row + 1], nothing
+        while at + GROUP < stop:
+            chain, end = nothing, min(at + _CHAIN, stop - GROUP)
             while at < end:
-                if not starts_in_runs(col, at, LANES, last, literally(run)):
+                if not in_runs(col, at, last, literally(run)):
                     return row
-                chain, at = add(chain, _products(arrays, at, run, elements)), at + LANES
+                if rows.far:
+                    prefetch_run(advance(col, at), GROUP)
+                    prefetch_run(advance(values, at), GROUP)
+                for k in range(0, GROUP, LANES):
+                    chain = add(chain, _products(arrays, at + k, run, elements))
+                at += GROUP
             total = add(total, chain)
+        if rows.far:
+            prefetch_run(advance(col, at), GROUP)
+            prefetch_run(advance(values, at), GROUP)
+        while at + LANES < stop:
+            if not starts_in_runs(col, at, LANES, last, run):
+                return row
+            total, at = add(total, _products(arrays, at, run, elements)), at + LANES
         if not starts_in_runs(col, at, stop - at, last, run):
             return row
         total = add(total, keep_first(_products(arrays, at, run, elements), stop - at, ADD))
         store(partials, (row & LANES - 1) * LANES, total)
         row, at = row + 1, stop
         if row & LANES - 1 == 0:
+            prefetch_ahead(rows.ahead, row)
             store(sums, row - LANES, reduce_each(load_square(partials), ADD))
     return row
 
 
 @routine
-def sum_rows(arrays: tuple, rows: tuple, last: int, scattered: bool, sums: Any, elements: tuple) -> bool:
-    """`rows` is (bounds, count, entries to skip), and a vector past the last must be readable.
+def sum_rows(arrays: tuple, rows: Rows, scattered: bool, sums: Any, elements: tuple) -> bool:
+    """False if an index is bad, or if columns come in no runs and that is not to be `scattered`."""
+    outputs = sums, stack(elements[2], SQUARE)
+    row = _sum_rows(arrays, rows, int64(0), 8, outputs, elements)
+    row = _sum_rows(arrays, rows, row, 4, outputs, elements)
+    row = _sum_rows(arrays, rows, row, 2, outputs, elements)
+    if scattered or 2 * row > rows.size:
+        row = _sum_rows(arrays, rows, row, 1, outputs, elements)
+    store(sums, rows.size & -LANES, reduce_each(load_square(outputs[1]), ADD))
+    return row == rows.size
 
-    False if an index is bad, or if columns come in no runs and that is not to be `scattered`.
-    """
-    outputs, count = (sums, stack(elements[2], SQUARE)), rows[1]
-    row = _sum_rows(arrays, rows, count - count, last, 8, outputs, elements)
-    row = _sum_rows(arrays, rows, row, last, 4, outputs, elements)
-    row = _sum_rows(arrays, rows, row, last, 2, outputs, elements)
-    if scattered or 2 * row > count:
-        row = _sum_rows(arrays, rows, row, last, 1, outputs, elements)
-    store(sums, count & -LANES, reduce_each(load_square(outputs[1]), ADD))
-    return row == count
+
+@routine
+def band_length(col: Any, rows: Rows) -> int:
+    """The length of all rows but the first and the last, if they make a band. Otherwise 0."""
+    bounds, height = advance(rows.bounds, 1), rows.size - 2
+    if height < LANES:
+        return 0
+    first, length = advance(col, bounds[0]), int64(bounds[1] - bounds[0])
+    if length == 0 or bounds[height] - bounds[0] != height * length or first[length] != first[0] + 1:
+        return 0
+    if not is_band(first, height, length, rows.last_column):
+        return 0
+    if not _rises_by(first, length, 1, 1) or not _rises_by(bounds, height + 1, 1, length):
+        return 0
+    return length if _rises_by(first, height * length, length, 1) else 0
+
+
+@inlined
+def _rises_by(numbers: Any, count: int, distance: int, step: int) -> bool:
+    """Whether each of `count` numbers is `step` above the one `distance` before it."""
+    faults, rise = zero(numbers), narrowed(step, numbers)
+    for i in range(count - distance):
+        faults = either(faults, subtract(subtract(numbers[i + distance], numbers[i]), rise))
+    return faults == 0

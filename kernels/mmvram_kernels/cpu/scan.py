@@ -23,7 +23,7 @@ def scan(x: Tensor, out: Tensor, segments: Segments | None, mode: ScanMode, choi
     ):
         x, out, heads, axis = x.view(1, -1, 1), out.view(1, -1, 1), Heads(PERIODIC, period=n), ALONG_N
     else:
-        (x,), (out,), heads, axis = prepare_scan((x,), (out,), segments, mode.reverse)
+        (x,), (out,), heads, axis = prepare_scan((x,), (out,), segments, mode.reverse, lines_check=True)
     if x.shape[1] == 0:
         return
     dtype = mode.op.accumulator(out.dtype, x.dtype)

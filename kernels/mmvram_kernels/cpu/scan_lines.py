@@ -13,7 +13,16 @@ import torch
 from mmvram_kernels.cpu import pool
 from mmvram_kernels.cpu.blocks import fold, no_carry, reduce_run, scan_run
 from mmvram_kernels.cpu.elements import INT64
-from mmvram_kernels.cpu.heads import NONE, WORD, Heads, last_head, mark_heads
+from mmvram_kernels.cpu.heads import (
+    LONGEST_MARKED,
+    NONE,
+    OFFSETS,
+    WORD,
+    Heads,
+    last_head,
+    mark_heads,
+    mark_offsets,
+)
 from mmvram_kernels.cpu.llvm import routine
 from mmvram_kernels.cpu.pointers import (
     CACHE_LINE,
@@ -30,7 +39,7 @@ from mmvram_kernels.cpu.pointers import (
 from mmvram_kernels.cpu.streams import BLOCK, Stream, commit, fetch, locate, reserve
 from mmvram_kernels.interface import ScanMode, ceil_div
 
-TILE = 4 * BLOCK
+TILE = LONGEST_MARKED
 """This tile and the prefetched next one fit the L2 cache."""
 # An output of this many bytes would not stay in the cache, so it is written past it.
 _LARGE_OUTPUT = 32 << 20
@@ -71,12 +80,16 @@ def scan_lines(
 
 
 @routine
-def _mark_tile(job: _Job, outer: int, inner: int, start: int, stop: int, bits: Any) -> None:
+def _mark_tile(job: _Job, outer: int, inner: int, start: int, stop: int, bits: Any) -> bool:
+    """False if the offsets are out of order."""
+    if job.heads.kind == OFFSETS:
+        return mark_offsets(job.heads, start, stop - start, bits)
     if job.heads.kind != NONE:
         for at in range(start, stop, BLOCK):
             mark_heads(
                 job.heads, outer, inner, at, min(BLOCK, stop - at), advance(bits, (at - start) // WORD)
             )
+    return True
 
 
 @routine
@@ -107,7 +120,8 @@ def scan_tiles(job: _Job, control: Any, element: Any, op: Any) -> None:
             lane, tile = divmod(task, job.tiles)
             outer, inner = divmod(lane, job.inner)
             start, stop = tile * TILE, min((tile + 1) * TILE, job.n)
-            _mark_tile(job, outer, inner, start, stop, bits)
+            if not _mark_tile(job, outer, inner, start, stop, bits):
+                pool.report_bad_index(control)
             if stop < job.n:
                 state, totals[task] = _last_segment(job, outer, inner, start, bits, read_buffer, op)
                 fetch_add(states, task, state)

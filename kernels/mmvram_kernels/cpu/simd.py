@@ -57,6 +57,12 @@ def zero(call: Call, data: Any) -> Any:
     return constant(call.result, 0)
 
 
+@instruction(lambda _, data: data.dtype)
+def narrowed(call: Call, number: Int, data: Any) -> Any:
+    """An integer in a pointer's element type."""
+    return call.builder.trunc(number, call.result)
+
+
 @instruction(Vector)
 def splat(call: Call, value: Any) -> Any:
     return broadcast(call.builder, value)

@@ -57,12 +57,18 @@ def spmm(matrix: Csr, x: Tensor, out: Tensor, layout: Layout | None, choice: Ker
 
 
 @inlined
-def _multiply_group(panel: Panel, values: Any, col: Any, count: int, x: Any, sums: Any, width: int) -> None:
-    """x and sums are (pointer, pitch)."""
-    tiled = panel.height & -TILE_ROWS
+def _multiply_group(panel: Panel, values: Any, columns: tuple, x: Any, sums: Any, width: int) -> None:
+    """x and sums are (pointer, pitch). `columns` is a pointer, a count, and the chain that comes next."""
+    (col, count, following), tiled = columns, panel.height & -TILE_ROWS
+    share = -(-_CHAIN * TILE_ROWS // max(tiled, 1))
     for k in range(0, max(count, 1), _CHAIN):
         picks, depth = advance(col, k), min(_CHAIN, count - k)
+        upcoming, known = (
+            (advance(picks, _CHAIN), min(_CHAIN, count - k - _CHAIN)) if depth < count - k else following
+        )
         for row in range(0, tiled, TILE_ROWS):
+            for i in range(row // TILE_ROWS * share, min((row // TILE_ROWS + 1) * share, known)):
+                prefetch_these(advance(x[0], upcoming[i] * x[1]), _STRIP)
             first, target = advance(values, row * panel.pitch + k), (advance(sums[0], row * sums[1]), sums[1])
             for i in range(TILE_ROWS):
                 prefetch_these(advance(first, i * panel.pitch + _AHEAD), _CHAIN)
@@ -73,13 +79,19 @@ def _multiply_group(panel: Panel, values: Any, col: Any, count: int, x: Any, sum
 
 
 @routine
-def _multiply_panel(panel: Panel, values: Any, col: Any, x: Any, out: Any, pitch: int, spare: Any) -> None:
+def _multiply_panel(
+    panel: Panel, values: Any, columns: tuple, x: Any, out: Any, pitch: int, spare: Any
+) -> None:
+    """`columns` is a pointer, and how many can be read from it."""
+    col, readable = columns
     for strip in range(0, pitch, _STRIP):
         width, source = min(_STRIP, pitch - strip), (advance(x, strip), pitch)
         for k in range(0, max(panel.entries, 1), _GROUP):
             sums = (spare, width) if k else (advance(out, strip), pitch)
             count = min(_GROUP, panel.entries - k)
-            _multiply_group(panel, advance(values, k), advance(col, k), count, source, sums, width)
+            after = k + count if k + count < panel.entries else panel.height * panel.pitch
+            picks = advance(col, k), count, (advance(col, after), min(_CHAIN, readable - after))
+            _multiply_group(panel, advance(values, k), picks, source, sums, width)
             for row in range(panel.height if k else 0):
                 target = advance(out, row * pitch + strip)
                 for j in range(0, width, LANES):
@@ -104,7 +116,15 @@ def multiply_matrix(job: Product, control: Any, index: Any, element: Any) -> Non
                 col = advance(pointer(structure.col, index), start)
                 valid = valid and all_within(col, panel.entries, structure.last_column)
                 if valid:
-                    _multiply_panel(panel, advance(stored, start), col, x, target, width, spare)
+                    _multiply_panel(
+                        panel,
+                        advance(stored, start),
+                        (col, structure.stored - start),
+                        x,
+                        target,
+                        width,
+                        spare,
+                    )
                 target = advance(target, height * width)
             row += whole.height
         if not valid:

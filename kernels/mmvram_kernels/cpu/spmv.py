@@ -4,16 +4,18 @@ import array
 from typing import Any, NamedTuple
 
 import torch
+from numba import int64
 from torch import Tensor
 
 from mmvram_kernels.cpu import compiler, pool
+from mmvram_kernels.cpu.bands import band_sums
 from mmvram_kernels.cpu.cuts import cuts_of_offsets
 from mmvram_kernels.cpu.elements import INT32, convert
-from mmvram_kernels.cpu.gather import GROUP, gather, in_runs
+from mmvram_kernels.cpu.gather import GATHERS_FAR, GROUP, gather, gather_far, in_runs
 from mmvram_kernels.cpu.llvm import LANES, inlined, routine
-from mmvram_kernels.cpu.pointers import Address, advance, pointer, prefetch_run, read_struct
+from mmvram_kernels.cpu.pointers import Address, advance, pointer, prefetch_run, read_struct, stack
 from mmvram_kernels.cpu.reduction import reduce_segments
-from mmvram_kernels.cpu.row_sums import sum_rows
+from mmvram_kernels.cpu.row_sums import Rows, band_length, sum_rows
 from mmvram_kernels.cpu.simd import (
     add,
     load,
@@ -27,7 +29,9 @@ from mmvram_kernels.cpu.walks import PIECE, Loader
 from mmvram_kernels.interface import BadIndexError, Csr, KernelChoice, accumulator
 
 # Shorter rows of scattered columns end too unpredictably, so their products go through a buffer.
-_SHORTEST_SCATTERED = 24
+_SHORTEST_SCATTERED = 256
+_CACHED_ENTRIES, _CACHED_COLUMNS = 1 << 20, 1 << 18
+_COLUMNS_AHEAD = 256
 
 
 class _Operands(NamedTuple):
@@ -93,15 +97,19 @@ def real_products(
 ) -> int:
     operands, piece, col, values, x = _unpack(arguments, piece_address, index, value, entry)
     count, terms, last = piece.rows, pointer(buffer, element), operands.last_column
-    whole = count & -GROUP
+    whole, far = count & -GROUP, operands.stored > _CACHED_ENTRIES
+    distant = GATHERS_FAR and last > _CACHED_COLUMNS
     for i in range(0, whole, GROUP):
         if not in_runs(col, i, last, 1):
             return 1
         for k in range(i, i + GROUP, LANES):
-            factors = convert(gather(x, col, k, 1), entry, element)
-            store(terms, k, multiply(convert(load(values, k), value, element), factors))
-        prefetch_run(advance(col, i), GROUP)
-        prefetch_run(advance(values, i), GROUP)
+            factors = gather_far(x, col, k) if distant else gather(x, col, k, 1)
+            store(
+                terms, k, multiply(convert(load(values, k), value, element), convert(factors, entry, element))
+            )
+        if far:
+            prefetch_run(advance(col, i), GROUP)
+            prefetch_run(advance(values, i), GROUP)
     for k in range(whole, count):
         if not 0 <= col[k] <= last:
             return 1
@@ -124,18 +132,31 @@ def direct_sums(
     """Sums a piece's rows directly if that suits them, and otherwise returns 0."""
     operands, piece, col, values, x = _unpack(arguments, piece_address, index, value, entry)
     bounds, sums, last = pointer(piece.bounds, INT32), pointer(buffer, element), operands.last_column
-    if (
-        piece.start + piece.rows + LANES > operands.stored or last < LANES
-    ):  # a row's last vector reads past it
+    # A row's last vector reads past it.
+    if piece.start + piece.rows + LANES > operands.stored or last < LANES:
         return 0
+    arrays, types, count = (col, values, x), (value, entry, element), piece.runs
     # The piece may begin inside a block, whose runs of columns start at multiples of LANES.
-    head, total = min(-piece.start % LANES, bounds[1]), zero(sums)
-    for k in range(head):
+    skipped, far = min(-piece.start % LANES, bounds[1]), operands.stored > _CACHED_ENTRIES
+    rows = Rows(bounds, count, skipped, last, far, piece.ahead)
+    length = band_length(col, rows)
+    if length:
+        edge = stack(element, LANES)
+        for row in range(0, count, count - 1):  # the first and the last may be cut short
+            alone = Rows(advance(bounds, row), int64(1), int64(0), last, far, piece.ahead)
+            if not sum_rows(arrays, alone, length > 0, edge, types):
+                return 0
+            sums[row] = edge[0]
+        band, window = advance(values, bounds[1]), advance(x, col[bounds[1]])
+        later = piece.ahead, advance(col, piece.rows + _COLUMNS_AHEAD)
+        band_sums(count - 2, length, band, window, advance(sums, 1), later, types)
+        return 1
+    total = zero(sums)
+    for k in range(rows.skipped):
         if not 0 <= col[k] <= last:
             return 0
         total = add(total, multiply(convert(values[k], value, element), convert(x[col[k]], entry, element)))
-    scattered, rows = piece.rows >= _SHORTEST_SCATTERED * piece.runs, (bounds, piece.runs, head)
-    done = sum_rows((col, values, x), rows, last, scattered, sums, (value, entry, element))
+    done = sum_rows(arrays, rows, piece.rows >= _SHORTEST_SCATTERED * count, sums, types)
     sums[0] = add(sums[0], total)
     return done
 

@@ -11,8 +11,8 @@ from torch import Tensor
 from mmvram_kernels.cpu import pool
 from mmvram_kernels.cpu.elements import BYTE, INT64
 from mmvram_kernels.cpu.heads import BLOCK_WORDS, WORD, flag_reader, mark_flags
-from mmvram_kernels.cpu.llvm import routine
-from mmvram_kernels.cpu.pointers import Address, pointer, stack
+from mmvram_kernels.cpu.llvm import inlined, routine
+from mmvram_kernels.cpu.pointers import Address, pointer, prefetch, stack
 from mmvram_kernels.cpu.simd import count_bits, lowest_bit, nonzero_bits
 from mmvram_kernels.cpu.streams import BLOCK, NO_STREAM, Stream, locate
 from mmvram_kernels.interface import ceil_div
@@ -64,14 +64,24 @@ def count_flags(tally: Tally, control: Any) -> None:
             counts[chunk + 1] += counts[chunk]
 
 
+@inlined
+def _occupied_words(tally: Tally, start: int, length: int) -> int:
+    occupied = 0
+    for i in range((length + GRAIN - 1) // GRAIN):
+        occupied |= pointer(tally.occupied, BYTE)[start // GRAIN + i] << 8 * i
+    return occupied
+
+
 @routine
 def list_flags(tally: Tally, start: int, length: int, origin: int, positions: Any) -> int:
     """Lists the flags of a block, as positions from `origin`, and returns how many there are."""
-    occupied, listed = 0, 0
-    for i in range((length + GRAIN - 1) // GRAIN):
-        occupied |= pointer(tally.occupied, BYTE)[start // GRAIN + i] << 8 * i
+    occupied, listed = _occupied_words(tally, start, length), 0
     bits, address = stack(INT64, BLOCK_WORDS), locate(tally.flags, 0, start, 0)
     few = count_bits(occupied) <= _FEW_WORDS and tally.flags.mover == 0 and length % WORD == 0
+    upcoming = _occupied_words(tally, start + BLOCK, min(BLOCK, tally.n - start - BLOCK)) if few else 0
+    while upcoming:
+        prefetch(address + BLOCK + lowest_bit(upcoming) * WORD)
+        upcoming &= upcoming - 1
     if occupied and not few:
         mark_flags(tally.flags, address, length, bits)
     while occupied:

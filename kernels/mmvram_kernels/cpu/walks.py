@@ -7,7 +7,7 @@ from mmvram_kernels.cpu import compiler
 from mmvram_kernels.cpu.columns import WIDTH
 from mmvram_kernels.cpu.cuts import Cuts
 from mmvram_kernels.cpu.llvm import inlined
-from mmvram_kernels.cpu.pointers import Address, address_of, call_address, spill
+from mmvram_kernels.cpu.pointers import Address, Ahead, address_of, call_address, spill
 from mmvram_kernels.cpu.streams import ALONG_N, BLOCK
 from mmvram_kernels.interface import ceil_div
 
@@ -15,6 +15,7 @@ PADDED_BLOCK = BLOCK + 256
 """Room past a block for short runs that are read or written beyond their ends, and for whole vectors."""
 LINE_SPAN = 16 * BLOCK
 _FEWEST_CHUNKS = 16
+_NOTHING_AHEAD = Ahead()
 
 
 class Walk(NamedTuple):
@@ -63,6 +64,7 @@ class Piece(NamedTuple):
     runs: int
     bounds: int
     """The address of runs + 1 rows, as int32, from 0 to `rows`. The last run is of a segment left open."""
+    ahead: Ahead = _NOTHING_AHEAD
 
 
 PIECE = compiler.blank(Piece)
