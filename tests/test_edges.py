@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from mmvram_kernels.cpu import compress, scan_lines, streams, walks
-from mmvram_torch import reference
+from mmvram_torch import SparseMatrix, reference
 from support import DIRECTIONS, check_every_op, csr, flags, matrix, values
 
 
@@ -67,6 +67,7 @@ def test_cpu_long_narrow_rows(cpu, width):
     for view in (x[..., :width].contiguous(), x[..., :width], x[..., ::2].half()):
         for direction, length in zip(DIRECTIONS, (3, 10**9, 3000, 3), strict=True):
             cpu.check("segmented_scan", view, dim=1, flags=flags(x.shape[1], length), **direction)
+            cpu.check("segmented_sum", view, dim=1, flags=flags(x.shape[1], length))
 
 
 @pytest.mark.parametrize("n", [1, 3, 7, 63, 64, 65, 100, 256, 257])
@@ -91,6 +92,32 @@ def test_cpu_spmv_on_runs_of_columns(cpu, run, index):
     col[len(col) // 3 // run * run :][:run] = torch.arange(201 - run, 201)
     with pytest.raises(IndexError, match="= 200"):
         cpu("spmv", csr(crow.to(index), col.to(index), A.values(), 200), x)
+
+
+@pytest.mark.parametrize("width", [1, 5, 8, 17, 300])
+def test_cpu_spmv_on_bands(cpu, width):
+    """Then one entry at a time leaves the band: in its first rows, in the middle, and at a block's end."""
+    rows = 3 * streams.BLOCK // width + 20
+    crow, col = torch.arange(rows + 1) * width, (torch.arange(rows)[:, None] + torch.arange(width)).flatten()
+    stored, x = values(len(col)), values(rows + width + 20)
+    x[40] = torch.nan
+    A = csr(crow.int(), col.int(), stored, len(x))
+    cpu.check("spmv", A, x)
+    assert reference.mismatch(SparseMatrix(A) @ x, reference.spmv(A, x)) is None
+    last = streams.BLOCK // (width + 1) * width
+    for entry in (0, width, 2 * width, 3 * width - 1, last // 2, last - width - 1, last - 1, last):
+        cpu.check("spmv", csr(crow.int(), col.index_fill(0, torch.tensor(entry), 3).int(), stored, len(x)), x)
+
+
+@pytest.mark.parametrize("reverse", [False, True])
+def test_cpu_scans_find_unsorted_offsets_anywhere(cpu, reverse):
+    n = 3 * scan_lines.TILE
+    offsets = torch.cat([torch.zeros(3), torch.arange(0, n, 1024), torch.full((3,), n)]).long()
+    for i in range(1, len(offsets) - 1):
+        for wrong in (offsets[i - 1] - 1, offsets[i + 1] + 1, -(2**40), 2**40):
+            spoilt = offsets.index_fill(0, torch.tensor(i), wrong)
+            with pytest.raises(ValueError, match="offsets must be sorted"):
+                cpu("segmented_scan", torch.ones(n), offsets=spoilt, reverse=reverse)
 
 
 @pytest.mark.parametrize("start", [0, 1])

@@ -6,10 +6,23 @@ from mmvram_kernels.cpu.dense import load_transposed
 from mmvram_kernels.cpu.elements import convert
 from mmvram_kernels.cpu.llvm import LANES, SQUARE, inlined, routine
 from mmvram_kernels.cpu.operators import ADD, combine_each, keep_first, reduce_each
-from mmvram_kernels.cpu.pointers import advance, prefetch_ahead, prefetch_run, prefetch_these, stack
-from mmvram_kernels.cpu.simd import add, load, multiply, multiply_add, splat, store, store_square, zero
+from mmvram_kernels.cpu.pointers import advance, prefetch_ahead, prefetch_run, stack
+from mmvram_kernels.cpu.simd import (
+    add,
+    any_lane,
+    either,
+    load,
+    multiply,
+    multiply_add,
+    narrowed,
+    splat,
+    store,
+    store_square,
+    subtract,
+    zero,
+)
 
-_CHAIN, _LINE = 32 * LANES, 2 * LANES
+_CHAIN = 32 * LANES
 
 
 @inlined
@@ -34,24 +47,38 @@ def _products_by_row(values: Any, pitch: int, x: Any, count: int, types: tuple) 
 
 
 @inlined
+def _misplaced(col: Any, length: int) -> bool:
+    """Whether any column of LANES rows is not one past that of the row before."""
+    one, faults = splat(narrowed(1, col)), splat(zero(col))
+    for k in range(0, length * LANES, LANES):
+        prefetch_run(advance(col, k), LANES)
+        faults = either(faults, subtract(subtract(load(col, k), load(col, k - length)), one))
+    return any_lane(faults)
+
+
+@inlined
 def is_band(col: Any, height: int, length: int, last: int) -> bool:
     """Whether `band_sums` can take rows whose first has these sorted, distinct columns."""
     return col[length - 1] - col[0] == length - 1 and 0 <= col[0] <= last - height - length - LANES
 
 
 @routine
-def band_sums(height: int, length: int, values: Any, x: Any, out: Any, later: Any, types: tuple) -> None:
-    """Row i takes x[i : i + length]. `later` is None, or an `Ahead` and columns to prefetch as well."""
+def band_sums(height: int, length: int, values: Any, x: Any, out: Any, unchecked: Any, types: tuple) -> bool:
+    """Row i takes x[i : i + length].
+
+    `unchecked` is None, or the rows' columns and an `Ahead`. Then it returns whether each row's columns do
+    move on from those of the row before it. Checking on the way keeps both arrays streaming.
+    """
+    faults = 0
     whole = length - 1 & -LANES
     for group in range(0, height, LANES):
         row = min(group, height - LANES)
         rows, window, total = advance(values, row * length), advance(x, row), splat(zero(out))
         prefetch_run(advance(rows, whole * LANES), SQUARE)
         prefetch_run(window, LANES)
-        if later is not None:
-            prefetch_ahead(later[0], row)
-            for k in range(0, length * LANES, _LINE):
-                prefetch_these(advance(later[1], row * length + k), _LINE)
+        if unchecked is not None:
+            prefetch_ahead(unchecked[1], row)
+            faults |= _misplaced(advance(unchecked[0], row * length), length)
         sums = _products_by_row(advance(rows, whole), length, advance(window, whole), length - whole, types)
         for k in range(0, whole, LANES):
             prefetch_run(advance(rows, k * LANES), SQUARE)
@@ -61,6 +88,7 @@ def band_sums(height: int, length: int, values: Any, x: Any, out: Any, later: An
             else:
                 sums = combine_each(sums, terms, ADD)
         store(out, row, add(total, reduce_each(sums, ADD)))
+    return faults == 0
 
 
 @routine

@@ -3,9 +3,18 @@
 from typing import Any
 
 from mmvram_kernels.cpu.llvm import LANES, SQUARE, inlined, routine
-from mmvram_kernels.cpu.operators import combine, combine_each, identity, settle
+from mmvram_kernels.cpu.operators import combine, combine_each, identity, keep_first, settle
 from mmvram_kernels.cpu.pointers import advance, item_size, pointer_like, prefetch_run, stack_like
-from mmvram_kernels.cpu.simd import load, load_before, load_square, splat, store, store_before, store_square
+from mmvram_kernels.cpu.simd import (
+    load,
+    load_before,
+    load_first,
+    load_square,
+    splat,
+    store,
+    store_before,
+    store_square,
+)
 from mmvram_kernels.cpu.streams import BLOCK, Stream, commit, fetch_rows, reserve
 
 WIDTH = 512
@@ -54,6 +63,18 @@ def most_rows(x: Stream, width: int) -> int:
 
 
 @inlined
+def _total_narrow(terms: Any, pitch: int, rows: int, width: int, op: Any) -> Any:
+    """LANES rows at a time, of which the spare ones are dropped, so that the loop's end is predictable."""
+    total = splat(identity(terms, op))
+    for first in range(0, rows, LANES):
+        prefetch_run(advance(terms, first * pitch), SQUARE)
+        for k in range(LANES):
+            count = width if first + k < rows else 0
+            total = combine(total, keep_first(load_first(terms, (first + k) * pitch, count), count, op), op)
+    return total
+
+
+@inlined
 def total_rows(x: Stream, address: int, rows: int, width: int, out: Any, buffer: Any, op: Any) -> None:
     """Totals a few rows in registers. `buffer` has room for BLOCK elements."""
     terms, pitch = pointer_like(address, buffer), x.step // item_size(buffer)
@@ -67,7 +88,9 @@ def total_rows(x: Stream, address: int, rows: int, width: int, out: Any, buffer:
         store_square(advance(out, i), totals)
     for i in range(squares, width, LANES):
         total = splat(identity(out, op))
-        for row in range(rows):
+        if width < LANES:
+            total = _total_narrow(terms, pitch, rows, width, op)
+        for row in range(0 if width < LANES else rows):
             prefetch_run(advance(terms, row * pitch + i), LANES)
             total = combine(total, load_before(advance(terms, row * pitch), i, width), op)
         store_before(out, i, width, total)

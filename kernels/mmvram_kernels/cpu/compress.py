@@ -26,7 +26,7 @@ from mmvram_kernels.interface import Destination, KernelChoice
 
 SPAN = 16 * BLOCK
 # From one element in this many, permuting every vector beats visiting each kept element.
-_DENSE = 16
+_DENSE = 40
 _ROWS_AHEAD, _BYTES_AHEAD = 16, 8 * CACHE_LINE
 _POSITIONS = 2 * BLOCK + SLACK
 

@@ -28,6 +28,8 @@ _MOST_BASES, _PROGRAM, _LENGTH, _PARALLEL_FOR, _HEADER_WORDS = 16, *range(16, 20
 _ABSOLUTE = _MOST_BASES - 1
 """This base stays zero, for constants."""
 _SMALL_BYTES = 1 << 14
+_LARGEST_GUESSED = 1 << 22
+"""Up to inputs of this many bytes, a wasted launch costs less than the set-up that a recipe saves."""
 _LARGEST_IMAGE = 1 << 18
 _INT8, _INT16 = Element(torch.int8), Element(torch.int16)
 # `follow` reads only its first argument. A small call is too short to be worth releasing the GIL for.
@@ -151,7 +153,8 @@ class Journal:
     def expect(self, address: int, size: int, value: int) -> None:
         # If a value that a launch computes were to differ, a large call would have wasted that launch.
         given = (*self._inputs, *self._constants)
-        self._failed |= not self._small and not any(region.holds(address) for region in given)
+        large = any(region.size > _LARGEST_GUESSED for region in given)
+        self._failed |= large and not any(region.holds(address) for region in given)
         self._events.append((_EXPECT, address, size, value))
 
     def zero(self, tensor: Tensor) -> None:

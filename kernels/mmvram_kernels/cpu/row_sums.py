@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from numba import int64, literally
 
-from mmvram_kernels.cpu.bands import is_band
+from mmvram_kernels.cpu.bands import band_sums, is_band
 from mmvram_kernels.cpu.elements import convert
 from mmvram_kernels.cpu.gather import GROUP, gather, in_runs, starts_in_runs
 from mmvram_kernels.cpu.llvm import LANES, SQUARE, inlined, routine
@@ -19,6 +19,7 @@ from mmvram_kernels.cpu.simd import (
     narrowed,
     splat,
     store,
+    store_first,
     subtract,
     zero,
 )
@@ -97,26 +98,33 @@ def sum_rows(arrays: tuple, rows: Rows, scattered: bool, sums: Any, elements: tu
     return row == rows.size
 
 
+@inlined
+def _rises_by(numbers: Any, count: int, step: int) -> bool:
+    faults, rise = zero(numbers), narrowed(step, numbers)
+    for i in range(count - 1):
+        faults = either(faults, subtract(subtract(numbers[i + 1], numbers[i]), rise))
+    return faults == 0
+
+
 @routine
-def band_length(col: Any, rows: Rows) -> int:
-    """The length of all rows but the first and the last, if they make a band. Otherwise 0."""
-    bounds, height = advance(rows.bounds, 1), rows.size - 2
-    if height < LANES:
-        return 0
+def sum_band(arrays: tuple, rows: Rows, sums: Any, elements: tuple) -> bool:
+    """As `sum_rows`, if all rows but the first and the last, which may be cut short, make a band."""
+    (col, values, x), bounds, height = arrays, advance(rows.bounds, 1), rows.size - 2
+    if height <= LANES:
+        return False
     first, length = advance(col, bounds[0]), int64(bounds[1] - bounds[0])
     if length == 0 or bounds[height] - bounds[0] != height * length or first[length] != first[0] + 1:
-        return 0
+        return False
     if not is_band(first, height, length, rows.last_column):
-        return 0
-    if not _rises_by(first, length, 1, 1) or not _rises_by(bounds, height + 1, 1, length):
-        return 0
-    return length if _rises_by(first, height * length, length, 1) else 0
-
-
-@inlined
-def _rises_by(numbers: Any, count: int, distance: int, step: int) -> bool:
-    """Whether each of `count` numbers is `step` above the one `distance` before it."""
-    faults, rise = zero(numbers), narrowed(step, numbers)
-    for i in range(count - distance):
-        faults = either(faults, subtract(subtract(numbers[i + distance], numbers[i]), rise))
-    return faults == 0
+        return False
+    if not (_rises_by(first, length, 1) and _rises_by(bounds, height + 1, length)):
+        return False
+    # The band's first row has none before it to be checked against, so it goes with the piece's first.
+    edge = stack(elements[2], LANES)
+    for row, count in ((int64(0), int64(2)), (height + 1, int64(1))):
+        alone = Rows(advance(rows.bounds, row), count, int64(0), rows.last_column, rows.far, rows.ahead)
+        if not sum_rows(arrays, alone, length > 0, edge, elements):
+            return False
+        store_first(sums, row, count, load(edge, 0))
+    band, window, unchecked = advance(values, bounds[1]), advance(x, first[length]), advance(first, length)
+    return band_sums(height - 1, length, band, window, advance(sums, 2), (unchecked, rows.ahead), elements)

@@ -186,6 +186,14 @@ def either(call: Call, a: Any, b: Any) -> Any:
     return call.builder.or_(a, b)
 
 
+@instruction(types.boolean)
+def any_lane(call: Call, vector: Any) -> Any:
+    """Whether a vector of integers has a lane that is not zero."""
+    builder = call.builder
+    lanes = builder.bitcast(builder.icmp_unsigned("!=", vector, constant(vector.type, 0)), ir.IntType(LANES))
+    return builder.icmp_unsigned("!=", lanes, lanes.type(0))
+
+
 @instruction(like_first)
 def pack_marked(call: Call, vector: Any, marks: Int) -> Any:
     """Moves the marked lanes of an int32 vector to its front. Callers must test HAS_AVX2."""

@@ -4,18 +4,16 @@ import array
 from typing import Any, NamedTuple
 
 import torch
-from numba import int64
 from torch import Tensor
 
 from mmvram_kernels.cpu import compiler, pool
-from mmvram_kernels.cpu.bands import band_sums
 from mmvram_kernels.cpu.cuts import cuts_of_offsets
 from mmvram_kernels.cpu.elements import INT32, convert
 from mmvram_kernels.cpu.gather import GATHERS_FAR, GROUP, gather, gather_far, in_runs
 from mmvram_kernels.cpu.llvm import LANES, inlined, routine
-from mmvram_kernels.cpu.pointers import Address, advance, pointer, prefetch_run, read_struct, stack
+from mmvram_kernels.cpu.pointers import Address, advance, pointer, prefetch_run, read_struct
 from mmvram_kernels.cpu.reduction import reduce_segments
-from mmvram_kernels.cpu.row_sums import Rows, band_length, sum_rows
+from mmvram_kernels.cpu.row_sums import Rows, sum_band, sum_rows
 from mmvram_kernels.cpu.simd import (
     add,
     load,
@@ -31,7 +29,6 @@ from mmvram_kernels.interface import BadIndexError, Csr, KernelChoice, accumulat
 # Shorter rows of scattered columns end too unpredictably, so their products go through a buffer.
 _SHORTEST_SCATTERED = 256
 _CACHED_ENTRIES, _CACHED_COLUMNS = 1 << 20, 1 << 18
-_COLUMNS_AHEAD = 256
 
 
 class _Operands(NamedTuple):
@@ -139,17 +136,7 @@ def direct_sums(
     # The piece may begin inside a block, whose runs of columns start at multiples of LANES.
     skipped, far = min(-piece.start % LANES, bounds[1]), operands.stored > _CACHED_ENTRIES
     rows = Rows(bounds, count, skipped, last, far, piece.ahead)
-    length = band_length(col, rows)
-    if length:
-        edge = stack(element, LANES)
-        for row in range(0, count, count - 1):  # the first and the last may be cut short
-            alone = Rows(advance(bounds, row), int64(1), int64(0), last, far, piece.ahead)
-            if not sum_rows(arrays, alone, length > 0, edge, types):
-                return 0
-            sums[row] = edge[0]
-        band, window = advance(values, bounds[1]), advance(x, col[bounds[1]])
-        later = piece.ahead, advance(col, piece.rows + _COLUMNS_AHEAD)
-        band_sums(count - 2, length, band, window, advance(sums, 1), later, types)
+    if sum_band(arrays, rows, sums, types):
         return 1
     total = zero(sums)
     for k in range(rows.skipped):
