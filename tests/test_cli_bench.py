@@ -40,7 +40,7 @@ from mmvram_torch.cli import bench as command
 from support import ROOT, python
 
 CPU, N = torch.device("cpu"), 5000
-PUBLISHED = ROOT / "bench/results/epyc-zen3-2-threads.json"
+PUBLISHED = ROOT / "tests/data/pytest-bench-format-1.json"
 BANNER = "%%MatrixMarket matrix coordinate real general\n"
 ONCE = measuring.Effort(1, why_not_compile="this is a test")
 

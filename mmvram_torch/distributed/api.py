@@ -144,9 +144,8 @@ def _recur(group: str, arguments: dict[str, Any]) -> Tensor:
     arguments = arguments | numbers_as_tensors(a, b, arguments.get("initial"))
     if not isinstance(a, Tensor):
         arguments["a"] = torch.ones((), dtype=number_dtype(a), device=b.device) * a
-        if b.dtype in INTEGERS and not isinstance(
-            a, (int, torch.SymInt)
-        ):  # the result would take a's 64 bits
+        # Otherwise the result would take a's 64 bits.
+        if b.dtype in INTEGERS and not isinstance(a, (int, torch.SymInt)):
             arguments["b"] = b.to(torch.get_default_dtype())
     return OPS._sharded_recurrence.default(**arguments, group=group)
 
