@@ -89,7 +89,9 @@ def numbers_as_tensors(a: Any, b: Tensor, initial: Any) -> dict[str, Tensor]:
 
 
 def check_sparse(A: Tensor) -> None:
-    typed(A=A)
+    if not isinstance(A, Tensor):
+        kind = f"{type(A).__module__}.{type(A).__name__}".removeprefix("builtins.")
+        raise TypeError(f"A must be a tensor or an mm.SparseMatrix, got {kind}")
     if A.layout not in _SPARSE_LAYOUTS:
         raise TypeError(f"A must be a sparse tensor, got layout {A.layout}; use A.to_sparse_csr()")
     if A.dim() != 2 or A.dense_dim() != 0:

@@ -137,6 +137,36 @@ assert torch.equal(left, dense @ X) and torch.equal(right, X @ dense)
     python("-c", code)
 
 
+def test_a_transpose_taken_in_compiled_code_does_all_that_an_eager_one_does():
+    M, y, P, Q = mm.SparseMatrix(SOURCES["csr"]), values(4), values((6, 2)), values((4, 2))
+
+    def products(M):
+        return M.T(y), mm.spmv(M.T, y, out=torch.empty(6))
+
+    def others(M):
+        return mm.sddmm(M.T, P, Q), M.T.to_dense(), M.T.with_values(torch.ones(M.T.nnz)) @ y
+
+    assert_close(torch.compile(products, backend="eager", fullgraph=True)(M), products(M))
+    assert_close(torch.compile(others, backend="eager")(M), others(M))
+
+
+def test_a_replay_follows_indices_that_move():
+    M, x = mm.SparseMatrix(structured("mixed")), values(90)
+    expected = [M @ x for _ in range(12)][-1]
+    for indices in (M.col, M.crow):
+        old = indices.detach()
+        indices.set_(indices.clone())  # as `share_memory_` does, but the old memory can be spoilt
+        old.zero_()
+        assert all(torch.equal(M @ x, expected) for _ in range(12))
+
+
+def test_numpy_arrays_on_either_side():
+    M, dense = mm.SparseMatrix(SOURCES["csr"]), DENSE.numpy()
+    np.testing.assert_allclose(M @ np.arange(6.0), dense @ np.arange(6.0))
+    for left in (np.arange(4.0), np.arange(8.0).reshape(2, 4)):
+        np.testing.assert_allclose(left @ M, left @ dense)
+
+
 def test_other_torch_functions_are_refused():
     with pytest.raises(TypeError, match="sin"):
         torch.sin(mm.SparseMatrix(SOURCES["csr"]))

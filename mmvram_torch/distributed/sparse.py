@@ -33,11 +33,11 @@ class _Products:
     def __rmatmul__(self, other: Any) -> Any:
         return NotImplemented
 
-    def _times_vectors(self: Any, x: Tensor) -> Tensor:
-        return spmv(self, x)
+    def _times_vectors(self: Any, x: Tensor, out: Tensor | None = None) -> Tensor:
+        return spmv(self, x) if out is None else NotImplemented
 
-    def _times_matrices(self: Any, X: Tensor) -> Tensor:
-        return spmm(self, X)
+    def _times_matrices(self: Any, X: Tensor, out: Tensor | None = None) -> Tensor:
+        return spmm(self, X) if out is None else NotImplemented
 
 
 class SparseMatrix(_Products, nn.Module):

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from mmvram_torch.arguments import check_rows, typed
-from mmvram_torch.ops.checks import DATA_TYPES, check_tensor
+from mmvram_torch.ops.checks import DATA_TYPES, check_shape, check_tensor
 from mmvram_torch.sparse import sources
 from mmvram_torch.sparse.plan import Plan
 from mmvram_torch.sparse.torch_function import torch_function
@@ -30,7 +30,7 @@ class SparseMatrix(nn.Module):
     """A sparse matrix that is analysed once, so that products skip the indices of its blocks and bands.
 
     A is a torch CSR, CSC, COO, BSR or BSC tensor, or a SciPy matrix. Entries may be unsorted, and duplicates
-    are summed. A sorted CSR tensor is not copied, so its indices must not change afterwards.
+    are summed. It may share a sorted CSR tensor's arrays, so its indices must not change afterwards.
 
     >>> M = SparseMatrix(torch.tensor([[2.0, 0.0], [1.0, 3.0]]).to_sparse())
     >>> M @ torch.tensor([1.0, 10.0])
@@ -95,6 +95,9 @@ class SparseMatrix(nn.Module):
         """The transpose, with a copy of the values in its own order. Its structure is analysed once."""
         if torch.compiler.is_compiling():
             return _TracedTranspose(self)
+        return self._transpose()
+
+    def _transpose(self) -> "SparseMatrix":
         plan, order = self._plan.transposed()
         return SparseMatrix(_Parts(plan, _OPS._gather(self.values, order, dim=-1)))
 
@@ -140,7 +143,11 @@ class SparseMatrix(nn.Module):
             return self._times_array(other) if isinstance(other, np.ndarray) else NotImplemented
         return self._times_vectors(other) if other.dim() < 2 else self._times_matrices(other)
 
+    __array_ufunc__ = None  # so that NumPy leaves `array @ M` to us
+
     def __rmatmul__(self, other: Any) -> Any:
+        if isinstance(other, np.ndarray):
+            return _as_array(self.__rmatmul__(_as_tensor(other, self.device)))
         if not isinstance(other, Tensor):
             return NotImplemented
         check_rows("X", other, -1, self.shape[0], "rows", self.device)
@@ -194,8 +201,7 @@ class SparseMatrix(nn.Module):
 
     @torch.no_grad()
     def _times_array(self, array: np.ndarray, transposed: bool = False) -> np.ndarray:
-        operand = torch.from_numpy(np.require(array, requirements=["C", "W", "E"])).to(self.device)
-        return _as_array((_TracedTranspose(self) if transposed else self) @ operand)
+        return _as_array((_TracedTranspose(self) if transposed else self) @ _as_tensor(array, self.device))
 
     # As a module
 
@@ -280,11 +286,27 @@ class _TracedTranspose:
     def __rmatmul__(self, other: Tensor) -> Tensor:
         return self.T @ other if other.dim() < 2 else (self.T @ other.mT).mT
 
-    def _times_vectors(self, x: Tensor, **options: Any) -> Tensor:
-        return self.T._transposed_times(x.unsqueeze(-1), **options).squeeze(-1)
+    __call__ = __matmul__
 
-    def _times_matrices(self, X: Tensor, **options: Any) -> Tensor:
-        return self.T._transposed_times(X, **options)
+    def planned(self) -> SparseMatrix:
+        """For all but products. It breaks the graph."""
+        return torch.compiler.disable(self.T._transpose)()
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__") or name == "T":
+            raise AttributeError(name)
+        return getattr(self.T if name in ("nnz", "dtype", "device") else self.planned(), name)
+
+    def _times_vectors(self, x: Tensor, out: Tensor | None = None, **options: Any) -> Tensor:
+        result = self._times_matrices(x.unsqueeze(-1), None if out is None else out.unsqueeze(-1), **options)
+        return result.squeeze(-1) if out is None else out
+
+    def _times_matrices(self, X: Tensor, out: Tensor | None = None, **options: Any) -> Tensor:
+        if out is None:
+            return self.T._transposed_times(X, **options)
+        result = self.T._transposed_times(X, **{"out_dtype": out.dtype, **options})
+        check_shape("out", out, result.shape)
+        return out.copy_(result)
 
     __torch_function__ = torch_function
 
@@ -297,6 +319,10 @@ def _check_format(version: int) -> None:
         raise ValueError(
             f"this release reads sparse matrices of format {FORMAT}, got {version}; upgrade mmvram-torch"
         )
+
+
+def _as_tensor(array: np.ndarray, device: torch.device) -> Tensor:
+    return torch.from_numpy(np.require(array, requirements=["C", "W", "E"])).to(device)
 
 
 def _as_array(tensor: Tensor) -> np.ndarray:

@@ -69,8 +69,9 @@ def sddmm(
     tensor([10., 20., 60.])
     """
     arguments = typed(P=P, Q=Q, out_dtype=out_dtype, unit=unit, s=s)
-    if not isinstance(A, SparseMatrix):
+    if not isinstance(A, PLANNED):
         return _unplanned_sddmm(A, arguments)
+    A = A if isinstance(A, SparseMatrix) else A.planned()
     _check_factors(A, P, Q)
     return _OPS._sddmm.default(**A._plan.arguments, **arguments)
 

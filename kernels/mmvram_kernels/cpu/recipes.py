@@ -46,10 +46,11 @@ class Recipe:
         inputs: int,
         allocated: list[Tensor],
         small: bool,
-        alive: list,
+        constants: list["_Region"],
     ) -> None:
         """`allocated` is the result, and then the temporaries that are not in the image."""
-        self._image, self._steps, self._alive = image, steps, alive
+        self._image, self._steps = image, steps
+        self._constants = list({region.start: region.owner for region in constants}.items())
         self._small = small and len(allocated) == 1
         self._like = allocated[0].new_empty(allocated[0].shape if self._small else ())
         self._buffers = [(tensor.shape, tensor.dtype) for tensor in allocated]
@@ -60,6 +61,9 @@ class Recipe:
 
     def run(self, inputs: Sequence[int]) -> Tensor | tuple[int, int]:
         """The result, or the step that met an unexpected value, and that value."""
+        for address, tensor in self._constants:  # sharing one with another process moves it
+            if tensor.data_ptr() != address:
+                return 0, tensor.data_ptr()
         memory = self._image[:]
         address = memory.buffer_info()[0]
         if self._small:

@@ -121,9 +121,8 @@ def _fast_path(program: list[_Instruction], also: tuple[str, ...] = ()) -> list[
         name = opcode.split(".")[0]
         successors = [destination] if name == "BRA" else []
         closes_loop = destination is not None and destination < address
-        if (
-            conditional or closes_loop or name not in ("BRA", "EXIT", "RET", "CALL", "BPT")
-        ):  # only an assertion calls
+        # Only an assertion calls.
+        if conditional or closes_loop or name not in ("BRA", "EXIT", "RET", "CALL", "BPT"):
             successors.append(following)
         options: list[tuple[int, int, int | None]] = [(*best[to][:2], to) for to in successors if to in best]
         if name == "EXIT":
