@@ -26,10 +26,10 @@ test-triton: $(READY) .venv/triton-$(TRITON)
 	PYTHONPATH=$(CURDIR)/.venv/triton-$(TRITON) $(PYTEST) $(ARGS)
 
 .venv/triton-%: | $(READY)
-	$(BIN)/pip install --quiet --no-deps --target $@ triton$(if $(filter newest,$*),,==$*)
+	$(BIN)/pip install --quiet --no-compile --no-deps --target $@ triton$(if $(filter newest,$*),,==$*)
 
 $(READY): requirements.txt pyproject.toml
 	@$(PYTHON) -c "import sys; sys.exit(sys.version_info < (3, 11) and 'Python 3.11 or later is needed: set PYTHON')"
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --requirement requirements.txt --editable .
+	$(BIN)/pip install --quiet --no-compile --requirement requirements.txt --editable .
 	touch $@

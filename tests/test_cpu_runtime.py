@@ -137,14 +137,21 @@ def test_nothing_need_be_writable(checkout):
     assert not list(checkout.rglob("*.nbi"))
 
 
-def test_a_cpu_without_avx2():
+@pytest.mark.parametrize(
+    "chosen",
+    [
+        pytest.param("conversions or compress_truncates", id="the code that differs"),
+        pytest.param("float32 or scan_directions or structured", marks=pytest.mark.exhaustive, id="the rest"),
+    ],
+)
+def test_a_cpu_without_avx2(chosen):
     generic = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
     python(
         "-c",
         "import mmvram_torch, mmvram_kernels.cpu.llvm as cpu; assert not (cpu.HAS_AVX2 or cpu.HAS_F16C)",
         **generic,
     )
-    chosen = "cpu and (float32 or conversions or scan_directions or compress_truncates or structured)"
+    chosen = f"cpu and ({chosen})"
     files = [f"tests/test_{name}.py" for name in ("ops", "spmv", "accuracy")]
     assert (
         " passed"

@@ -124,6 +124,7 @@ def test_one_graph_forward_and_backward(world):
     check_compiled(world, "aot_eager", [[0, 7, 12], [0, 5, 15]])
 
 
+@pytest.mark.exhaustive
 @on_ranks(2)
 def test_inductor_keeps_the_collectives_of_an_empty_shard(world):
     x = values(6, F64).requires_grad_()

@@ -146,7 +146,9 @@ def test_tile_boundaries(triton_backend, shape, edges):
     check_boundaries(triton_backend, values(shape), edges)
 
 
-@pytest.mark.parametrize("spans", [17, 18, 33, 34, 35])
+@pytest.mark.parametrize(
+    "spans", [17, 34, *(pytest.param(n, marks=pytest.mark.exhaustive) for n in (18, 33, 35))]
+)
 @pytest.mark.parametrize("lanes", [(), (8,)])
 def test_levels_of_carries(interpreted, monkeypatch, spans, lanes):
     """The real levels begin at 2**24 elements, so carries are scanned here in tiles of 16 and spans of 32."""
