@@ -70,12 +70,20 @@ def test_grouped_heads_and_padding(path, either_backend):
     check(either_backend, pattern_for(path), operands((N, N), heads, (5, 10), batch=2), padding)
 
 
-@pytest.mark.parametrize("dtype", TOLERANCES, ids=str)
+# Double precision compiles every CPU kernel again.
+every_dtype = pytest.mark.parametrize(
+    "dtype",
+    [pytest.param(d, marks=[pytest.mark.exhaustive] * (d == torch.float64)) for d in TOLERANCES],
+    ids=str,
+)
+
+
+@every_dtype
 def test_dtypes(dtype, either_backend):
     check(either_backend, patterns.full(20), operands((20, 20), dtype=dtype), is_causal=True)
 
 
-@pytest.mark.parametrize("dtype", TOLERANCES, ids=str)
+@every_dtype
 def test_dtypes_unfused(dtype, cpu):
     check(cpu, pattern_for("unfused"), operands((N, N), dtype=dtype))
 

@@ -4,8 +4,8 @@ import pytest
 import torch
 
 from mmvram_kernels.cpu import compress, scan_lines, streams, walks
-from mmvram_torch import SparseMatrix, reference
-from support import DIRECTIONS, check_every_op, csr, flags, matrix, values
+from mmvram_torch import SparseMatrix, patterns, reference
+from support import DIRECTIONS, DTYPES, check_every_op, csr, flags, matrix, values
 
 
 def around(*edges):
@@ -107,6 +107,21 @@ def test_cpu_spmv_on_bands(cpu, width):
     last = streams.BLOCK // (width + 1) * width
     for entry in (0, width, 2 * width, 3 * width - 1, last // 2, last - width - 1, last - 1, last):
         cpu.check("spmv", csr(crow.int(), col.index_fill(0, torch.tensor(entry), 3).int(), stored, len(x)), x)
+
+
+@pytest.mark.parametrize(
+    "dtype",
+    [pytest.param(d, marks=[] if d == torch.bfloat16 else pytest.mark.exhaustive) for d in DTYPES],
+    ids=str,
+)
+def test_cpu_spmv_sums_large_blocks_and_bands_of_any_type(cpu, dtype):
+    for pattern in (patterns.bigbird(2048, 16, random_blocks=1), patterns.sliding_window(4000, 20)):
+        A = pattern.to_csr()
+        cpu.check(
+            "spmv",
+            csr(A.crow_indices(), A.col_indices(), values(pattern.nnz, dtype), len(A)),
+            values(len(A), dtype),
+        )
 
 
 @pytest.mark.parametrize("reverse", [False, True])

@@ -28,6 +28,8 @@ from mmvram_kernels.interface import BadIndexError, Csr, KernelChoice, accumulat
 
 # Shorter rows of scattered columns end too unpredictably, so their products go through a buffer.
 _SHORTEST_SCATTERED = 256
+# The shortcut takes seconds to compile for each set of types, which a smaller product would never repay.
+_FEWEST_DIRECT, _FEWEST_DIRECT_OF_RARE_TYPES = 1 << 10, 1 << 17
 _CACHED_ENTRIES, _CACHED_COLUMNS = 1 << 20, 1 << 18
 
 
@@ -53,7 +55,8 @@ def spmv(matrix: Csr, x: Tensor, out: Tensor, choice: KernelChoice) -> None:
         raise BadIndexError
     dtype = accumulator(out.dtype, values.dtype, x.dtype)
     _owner, loader = product_loader(col, values, x, dtype)
-    if x.shape[2] == 1:
+    usual = values.dtype == x.dtype == dtype and dtype.is_floating_point
+    if x.shape[2] == 1 and col.shape[0] >= (_FEWEST_DIRECT if usual else _FEWEST_DIRECT_OF_RARE_TYPES):
         shortcut = compiler.helper(direct_sums, col.dtype, values.dtype, x.dtype, dtype)
         loader = Loader(loader.terms, shortcut.address, loader.arguments)
     reduce_segments(NO_STREAM, loader, writer(out, dtype), cuts, out.shape, ALONG_N, dtype)
