@@ -379,6 +379,11 @@ def test_a_comparison_gives_ratios_and_what_differs(run, tmp_path):
     assert "numpy" not in out
 
 
+def test_the_published_results_open(run, tmp_path):
+    assert run("bench", "--report", ROOT / "bench/results/epyc-zen4-2-threads", "--out", tmp_path)[0] == 0
+    assert "planned_spmv-bcsstk33" in (tmp_path / "report.html").read_text()
+
+
 def test_the_published_pytest_file_opens(bench, run):
     code, out, _ = run("bench", "--compare", PUBLISHED, PUBLISHED)
     assert (code, "spmv-bcsstk33" in out, "speed-ups: 1.00x" in out, "differ" in out) == (
