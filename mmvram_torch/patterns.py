@@ -11,6 +11,7 @@ from mmvram_torch.ops import runs as run_lists
 from mmvram_torch.ops.index_values import check_sorted_from_zero
 from mmvram_torch.ops.structure import lasting
 from mmvram_torch.sparse.matrix import SparseMatrix
+from mmvram_torch.sparse.sources import of_array
 
 __all__ = [
     "Pattern",
@@ -260,7 +261,7 @@ def from_mask(mask: Any, name: str = "mask") -> Pattern:
     if isinstance(mask, Pattern):
         return mask
     if isinstance(mask, np.ndarray):
-        mask = torch.from_numpy(np.require(mask, requirements=["C", "W", "E"]))
+        mask = of_array(mask)
     if isinstance(mask, Tensor) and mask.layout == torch.strided:
         return _of_dense(mask, name)
     if not isinstance(mask, (Tensor, SparseMatrix)) and not hasattr(mask, "tocsr"):

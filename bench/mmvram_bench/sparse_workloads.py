@@ -5,14 +5,13 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 import mmvram_torch as mm
 from mmvram_bench import mkl
-from mmvram_bench.workloads import Run, Workload, our_units
+from mmvram_bench.workloads import Run, Workload, as_scipy, our_units
 from mmvram_torch import reference
 
 HEADS, HEAD_WIDTH, BLOCK, RANDOM_BLOCKS = 8, 64, 64, 2
@@ -32,18 +31,12 @@ def _single(matrix: Tensor) -> Tensor:
     return torch.sparse_csr_tensor(*arrays, matrix.shape, check_invariants=False)
 
 
-def _as_scipy(A: Tensor) -> scipy.sparse.csr_array:
-    return scipy.sparse.csr_array(
-        (A.values().numpy(), A.col_indices().numpy(), A.crow_indices().numpy()), A.shape
-    )
-
-
 def _block_peer(A: Tensor, dense: Tensor) -> dict[str, Run]:
     """On a GPU, the product with the largest blocks that hold no zeros."""
     for side in _BSR_SIDES if dense.is_cuda else ():
         if (
             not any(size % side for size in A.shape)
-            and (blocks := _as_scipy(A).tobsr((side, side))).nnz == A._nnz()
+            and (blocks := as_scipy(A).tobsr((side, side))).nnz == A._nnz()
         ):
             crow, col, values = (
                 torch.from_numpy(array).to(dense.device)
@@ -56,7 +49,7 @@ def _block_peer(A: Tensor, dense: Tensor) -> dict[str, Run]:
 
 
 def _product(A: Tensor, dense: Tensor, ours: Callable[..., Tensor]) -> Workload:
-    wide, numbers = _as_scipy(A).astype(np.float64), reference.widen(dense)
+    wide, numbers = as_scipy(A).astype(np.float64), reference.widen(dense)
     expected = reference.Expected(wide @ numbers, abs(wide) @ np.abs(numbers), reference.SINGLE_BOUND)
     placed = A.to(dense.device)
     peers: dict[str, Run] = {
@@ -79,7 +72,7 @@ def planned_spmv(matrix: Tensor, device: torch.device) -> Workload:
     x = _random((A.shape[1],), device)
     workload = _product(A, x, mm.spmv)
     if x.is_cpu:
-        workload.peers["SciPy CSR"] = partial(_as_scipy(A).dot, x.numpy())
+        workload.peers["SciPy CSR"] = partial(as_scipy(A).dot, x.numpy())
     return workload
 
 

@@ -278,12 +278,17 @@ def revert(n: int, density: float, device: torch.device) -> Workload:
     return Workload(device, reference.revert(x_hat, f_hat, w), 3 * x_hat.nbytes + w.nbytes, ours, peers)
 
 
+def as_scipy(A: Tensor) -> scipy.sparse.csr_array:
+    """It shares the arrays of a CSR tensor on the CPU."""
+    arrays = (array.cpu().numpy() for array in (A.values(), A.col_indices(), A.crow_indices()))
+    return scipy.sparse.csr_array(tuple(arrays), shape=tuple(A.shape))
+
+
 def _product(A: Tensor, x: Tensor) -> reference.Expected:
     """For finite float32, SciPy in float64 is as good an oracle as the reference, and far quicker."""
     if A.dtype != torch.float32 or not A.values().isfinite().all():
         return reference.spmv(A, x)
-    arrays = (array.cpu().numpy() for array in (A.values().double(), A.col_indices(), A.crow_indices()))
-    wide, vector = scipy.sparse.csr_array(tuple(arrays), shape=tuple(A.shape)), reference.widen(x)
+    wide, vector = as_scipy(A.double()), reference.widen(x)
     value = wide @ vector
     np.abs(wide.data, out=wide.data)
     return reference.Expected(value, wide @ np.abs(vector), reference.SINGLE_BOUND)
@@ -308,8 +313,7 @@ def spmv(matrix: Tensor, device: torch.device) -> Workload:
         workload.optional["CuPy CSR"] = partial(optional_peers.cupy_product, A, x)
         return workload
     if blas_type or A.dtype == torch.int64:
-        rival = scipy.sparse.csr_array((values.numpy(), col.numpy(), crow.numpy()), shape=tuple(A.shape))
-        workload.peers["SciPy CSR"] = partial(rival.dot, x.numpy())
+        workload.peers["SciPy CSR"] = partial(as_scipy(A).dot, x.numpy())
     else:
         workload.skipped["SciPy CSR"] = lacking
     workload.optional[optional_peers.MKL] = partial(optional_peers.mkl_product, A, x)

@@ -147,7 +147,7 @@ class SparseMatrix(nn.Module):
 
     def __rmatmul__(self, other: Any) -> Any:
         if isinstance(other, np.ndarray):
-            return _as_array(self.__rmatmul__(_as_tensor(other, self.device)))
+            return _as_array(self.__rmatmul__(sources.of_array(other).to(self.device)))
         if not isinstance(other, Tensor):
             return NotImplemented
         check_rows("X", other, -1, self.shape[0], "rows", self.device)
@@ -201,7 +201,8 @@ class SparseMatrix(nn.Module):
 
     @torch.no_grad()
     def _times_array(self, array: np.ndarray, transposed: bool = False) -> np.ndarray:
-        return _as_array((_TracedTranspose(self) if transposed else self) @ _as_tensor(array, self.device))
+        operand = sources.of_array(array).to(self.device)
+        return _as_array((_TracedTranspose(self) if transposed else self) @ operand)
 
     # As a module
 
@@ -319,10 +320,6 @@ def _check_format(version: int) -> None:
         raise ValueError(
             f"this release reads sparse matrices of format {FORMAT}, got {version}; upgrade mmvram-torch"
         )
-
-
-def _as_tensor(array: np.ndarray, device: torch.device) -> Tensor:
-    return torch.from_numpy(np.require(array, requirements=["C", "W", "E"])).to(device)
 
 
 def _as_array(tensor: Tensor) -> np.ndarray:

@@ -3,6 +3,7 @@
 import sys
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -63,6 +64,11 @@ def planned(crow: Tensor, col: Tensor, columns: int) -> Structure:
         # Without panels every index is read, so they should be short.
         narrows = not structure.layout.height and columns < 2**31
         return structure._replace(col=col.int()) if narrows else structure
+
+
+def of_array(array: np.ndarray) -> Tensor:
+    """Copies only an array that torch cannot share."""
+    return torch.from_numpy(np.require(array, requirements=["C", "W", "E"]))
 
 
 def _of_scipy(A: Any) -> tuple[Structure, Tensor, Shape]:

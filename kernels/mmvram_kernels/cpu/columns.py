@@ -87,10 +87,11 @@ def total_rows(x: Stream, address: int, rows: int, width: int, out: Any, buffer:
             totals = combine_each(totals, load_square(advance(terms, row * pitch + i)), op)
         store_square(advance(out, i), totals)
     for i in range(squares, width, LANES):
-        total = splat(identity(out, op))
         if width < LANES:
-            total = _total_narrow(terms, pitch, rows, width, op)
-        for row in range(0 if width < LANES else rows):
+            store_before(out, i, width, _total_narrow(terms, pitch, rows, width, op))
+            continue
+        total = splat(identity(out, op))
+        for row in range(rows):
             prefetch_run(advance(terms, row * pitch + i), LANES)
             total = combine(total, load_before(advance(terms, row * pitch), i, width), op)
         store_before(out, i, width, total)
