@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from numba import cfunc, typeof, types
 
+import mmvram_kernels
 from mmvram_kernels.cpu.elements import INT64, Element
 from mmvram_kernels.cpu.llvm import OPTIONS, TARGET
 from mmvram_kernels.cpu.operators import Combiner
@@ -60,7 +61,8 @@ def blank(record: Any) -> Any:
 @functools.cache
 def _fingerprint() -> str:
     """Numba's cache watches only the file of the function compiled, not those that it calls into."""
-    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    package = Path(mmvram_kernels.__file__).parent
+    sources = b"".join(path.read_bytes() for path in sorted(package.rglob("*.py")))
     return hashlib.sha256(sources + repr(TARGET).encode()).hexdigest()[:16]
 
 
