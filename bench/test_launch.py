@@ -4,7 +4,7 @@ import pytest
 
 pytest.importorskip("triton")
 from mmvram_bench import launches
-from mmvram_kernels.gpu import dispatch
+from mmvram_kernels.gpu.runtime import dispatch
 
 SENDERS = {"mmvram": dispatch.send, "triton": launches.through_triton}
 

@@ -10,10 +10,13 @@ import torch
 from torch import Tensor
 
 import mmvram_torch as mm
-from mmvram_kernels.gpu import machine_code, panels, runtime, tuned
-from mmvram_kernels.gpu.machine_code import MachineCode
-from mmvram_kernels.gpu.reduce import reduce_spans
-from mmvram_kernels.gpu.spmm import multiply_tiles
+from mmvram_kernels.gpu.debug import machine_code
+from mmvram_kernels.gpu.debug.machine_code import MachineCode
+from mmvram_kernels.gpu.reduce.reduce import reduce_spans
+from mmvram_kernels.gpu.runtime import launch as launching
+from mmvram_kernels.gpu.runtime import tuning_file
+from mmvram_kernels.gpu.sparse import panels
+from mmvram_kernels.gpu.sparse.spmm import multiply_tiles
 from mmvram_kernels.interface import LARGEST_BLOCK, REVSPEC_VARIANTS
 from mmvram_torch.backends import as_on_gpu
 from mmvram_torch.ops.reduce import REDUCTIONS
@@ -223,17 +226,17 @@ def _call(scenario: Scenario) -> Callable[..., Tensor]:
     return lambda unit, s: getattr(torch.ops.mmvram, op)(*operands, **arguments)
 
 
-def launches(scenario: Scenario, target: str, unit: str, s: int | None = None) -> list[runtime.Launch]:
-    with as_on_gpu(), runtime.recording(target) as recorded, contextlib.ExitStack() as stack:
+def launches(scenario: Scenario, target: str, unit: str, s: int | None = None) -> list[launching.Launch]:
+    with as_on_gpu(), launching.recording(target) as recorded, contextlib.ExitStack() as stack:
         if SINGLE_PASS in scenario.options:  # which only "auto" can take
-            stack.enter_context(tuned.trying(tuned.Setting(unit, single_pass=True)))
+            stack.enter_context(tuning_file.trying(tuning_file.Setting(unit, single_pass=True)))
             unit = "auto"
         _call(scenario)(unit=unit, s=s)
     half = len(recorded) // 2
     return {"attention_dq": recorded[:half], "attention_dkv": recorded[half:]}.get(scenario.op, recorded)
 
 
-def _main_launch(scenario: Scenario, recorded: list[runtime.Launch]) -> runtime.Launch:
+def _main_launch(scenario: Scenario, recorded: list[launching.Launch]) -> launching.Launch:
     """It comes last, except where a later one joins its results, finishes them, or mends them."""
     if scenario.op in ATTENTION:
         return recorded[0]

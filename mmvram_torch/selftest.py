@@ -266,10 +266,10 @@ def _past_32_bits(op: str, device: torch.device, units: tuple[str, ...]) -> str 
 
 
 def _in_a_single_pass(run: Callable[..., str | None], units: tuple[str, ...]) -> str | None:
-    from mmvram_kernels.gpu import tuned
+    from mmvram_kernels.gpu.runtime import tuning_file
 
     for unit in units:
-        with tuned.trying(tuned.Setting(unit, single_pass=True)):
+        with tuning_file.trying(tuning_file.Setting(unit, single_pass=True)):
             if (fault := run(("auto",))) is not None:
                 return fault.replace("unit=auto", f"unit={unit}")
     return None

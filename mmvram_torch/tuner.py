@@ -11,8 +11,8 @@ from torch import Tensor
 
 import mmvram_torch as mm
 from mmvram_bench import timing
-from mmvram_kernels.gpu import tuned
-from mmvram_kernels.gpu.tuned import Setting
+from mmvram_kernels.gpu.runtime import tuning_file
+from mmvram_kernels.gpu.runtime.tuning_file import Setting
 from mmvram_kernels.interface import TILE_SIZES
 
 _COLUMNS = 64
@@ -40,7 +40,7 @@ class Case(NamedTuple):
 
     @property
     def key(self) -> str:
-        return tuned.key(self.family, self.is_line, self.dtype)
+        return tuning_file.key(self.family, self.is_line, self.dtype)
 
 
 class Outcome(NamedTuple):
@@ -89,7 +89,7 @@ def _workload(case: Case, elements: int, device: torch.device) -> list[Callable[
 
 
 def _under(setting: Setting, call: Callable[[], Any]) -> Any:
-    with tuned.trying(setting):
+    with tuning_file.trying(setting):
         return call()
 
 
@@ -117,8 +117,8 @@ def tune(case: Case, device: torch.device, effort: Effort, single_pass: bool) ->
     default = Setting("auto")
     times = race([Setting("vector"), *(Setting("mmu", s) for s in TILE_SIZES)])
     best = min(times, key=times.__getitem__, default=Setting("vector"))
-    schemes = (False, True) if single_pass and case.is_line and case.family in tuned.SCANS else (False,)
-    shapes = itertools.product(tuned.LINE_TILES if case.is_line else (None,), schemes)
+    schemes = (False, True) if single_pass and case.is_line and case.family in tuning_file.SCANS else (False,)
+    shapes = itertools.product(tuning_file.LINE_TILES if case.is_line else (None,), schemes)
     times = race([default, *(best._replace(tile=tile, single_pass=scheme) for tile, scheme in shapes)])
     if default not in times:
         raise ValueError(f"{case.key} fails with its default settings; run `mmvram check`. {faults[-1]}")
@@ -174,7 +174,7 @@ def stress(device: torch.device, effort: Effort) -> str | None:
         ),
     }
     with torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext():
-        for (name, call), tile in itertools.product(calls.items(), tuned.LINE_TILES):
+        for (name, call), tile in itertools.product(calls.items(), tuning_file.LINE_TILES):
             single = partial(_under, Setting("vector", tile=tile, single_pass=True), call)
             first, expected = single(), call(unit="vector")
             # Each is within the contract's 64 roundings of the truth, and no term is negative.

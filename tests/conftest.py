@@ -44,7 +44,7 @@ def _seeded_and_poisoned(monkeypatch):
 def _start(name, monkeypatch):
     kind, unit = name.split("-")
     if kind == "interpreter":
-        from mmvram_kernels.gpu import interpreter
+        from mmvram_kernels.gpu.debug import interpreter
 
         monkeypatch.setenv("MMVRAM_BACKEND", "interpreter")
         monkeypatch.setattr(

@@ -161,7 +161,7 @@ def _serve(pipe, store, rank, size, timeout):
 
 def _compile_in_turns(lock):
     """So that one rank compiles a kernel, and the others find it in the cache."""
-    from mmvram_kernels.cpu import compiler
+    from mmvram_kernels.cpu.runtime import compiler
 
     compile_alone = compiler._compile
 

@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import mmvram_torch as mm
-from mmvram_kernels.cpu import pool
+from mmvram_kernels.cpu.runtime import pool
 from support import ROOT, bits, flags, matrix, python, segments, values
 
 
@@ -124,7 +124,7 @@ def test_kernels_are_cached_until_any_source_changes(checkout):
     warm = run()
     assert "data loaded" in warm
     assert "data saved" not in warm
-    simd = checkout / "kernels/mmvram_kernels/cpu/simd.py"
+    simd = checkout / "kernels/mmvram_kernels/cpu/simd/vectors.py"
     simd.write_text(simd.read_text().replace("builder.fsub(a, b)", "builder.fadd(a, b)"))
     assert "[1.0, 5.0]" in run()
 
@@ -148,7 +148,7 @@ def test_a_cpu_without_avx2(chosen):
     generic = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
     python(
         "-c",
-        "import mmvram_torch, mmvram_kernels.cpu.llvm as cpu; assert not (cpu.HAS_AVX2 or cpu.HAS_F16C)",
+        "import mmvram_torch, mmvram_kernels.cpu.simd.llvm as cpu; assert not (cpu.HAS_AVX2 or cpu.HAS_F16C)",
         **generic,
     )
     chosen = f"cpu and ({chosen})"

@@ -3,7 +3,10 @@
 import pytest
 import torch
 
-from mmvram_kernels.cpu import compress, scan_lines, streams, walks
+from mmvram_kernels.cpu.scan import scan_lines
+from mmvram_kernels.cpu.segments import walks
+from mmvram_kernels.cpu.sort import compress
+from mmvram_kernels.cpu.tile import streams
 from mmvram_torch import SparseMatrix, patterns, reference
 from support import DIRECTIONS, DTYPES, check_every_op, csr, flags, matrix, values
 
@@ -167,23 +170,24 @@ def test_tile_boundaries(triton_backend, shape, edges):
 @pytest.mark.parametrize("lanes", [(), (8,)])
 def test_levels_of_carries(interpreted, monkeypatch, spans, lanes):
     """The real levels begin at 2**24 elements, so carries are scanned here in tiles of 16 and spans of 32."""
-    from mmvram_kernels.gpu import runtime, tuning
+    from mmvram_kernels.gpu.runtime import heuristics
+    from mmvram_kernels.gpu.runtime import launch as launching
 
-    real = tuning.plan_for
+    real = heuristics.plan_for
 
     def small(family, x, *others):
         plan = real(family, x, *others)
         if family == "diff":
             return plan
         if family == "carry":
-            return runtime.Plan(16, plan.columns, tiles=2, s=0)
+            return launching.Plan(16, plan.columns, tiles=2, s=0)
         return (
-            runtime.Plan(16, plan.columns, tiles=2, s=min(plan.s, 16))
+            launching.Plan(16, plan.columns, tiles=2, s=min(plan.s, 16))
             if lanes
-            else runtime.Plan(32, 1, tiles=1, s=min(plan.s, 16))
+            else launching.Plan(32, 1, tiles=1, s=min(plan.s, 16))
         )
 
-    monkeypatch.setattr(tuning, "plan_for", small)
+    monkeypatch.setattr(heuristics, "plan_for", small)
     check_every_op(interpreted, values((32 * spans, *lanes)), mean_length=10 * spans)
 
 
@@ -195,5 +199,5 @@ def test_the_real_second_level_of_carries(triton_backend):
 
 
 def test_grids_are_launched_in_batches(interpreted, monkeypatch):
-    monkeypatch.setattr("mmvram_kernels.gpu.runtime.MOST_PROGRAMS", 3)
+    monkeypatch.setattr("mmvram_kernels.gpu.runtime.launch.MOST_PROGRAMS", 3)
     check_every_op(interpreted, values((2, 4100)), 1, mean_length=1000)

@@ -11,7 +11,8 @@ from mmvram_torch.backends import as_on_gpu
 
 pytest.importorskip("triton")
 from mmvram_bench import launches
-from mmvram_kernels.gpu import runtime, tuned
+from mmvram_kernels.gpu.runtime import launch as launching
+from mmvram_kernels.gpu.runtime import tuning_file
 
 ALLOCATE_OR_VIEW = {
     *("empty", "new_empty", "empty_like", "empty_strided", "new_zeros"),  # the last goes on to zero_
@@ -22,7 +23,11 @@ ALLOCATE_OR_VIEW = {
 
 def count(call):
     torch.use_deterministic_algorithms(False)  # which fills what is allocated
-    with as_on_gpu(), runtime.recording("sm_90") as ours, profile(activities=[ProfilerActivity.CPU]) as seen:
+    with (
+        as_on_gpu(),
+        launching.recording("sm_90") as ours,
+        profile(activities=[ProfilerActivity.CPU]) as seen,
+    ):
         call()
 
     def works(event):
@@ -53,7 +58,7 @@ def test_three_launches_up_to_2_to_the_24_and_one_for_a_tile(dtype, lanes):
 
 def test_a_single_pass_takes_a_fill_and_one_kernel():
     calls = launches.calls(2**24)
-    with tuned.trying(tuned.Setting("vector", single_pass=True)):
+    with tuning_file.trying(tuning_file.Setting("vector", single_pass=True)):
         assert [count(call) for name, call in calls.items() if "scan" in name] == [2, 2, 3]
 
 

@@ -13,7 +13,9 @@ from support import DTYPES, FLOATS
 
 pytest.importorskip("triton")
 from mmvram_bench import launches as host
-from mmvram_kernels.gpu import dispatch, machine_code, runtime, stub_driver, tuning
+from mmvram_kernels.gpu.debug import machine_code, stub_driver
+from mmvram_kernels.gpu.runtime import dispatch, heuristics
+from mmvram_kernels.gpu.runtime import launch as launching
 from mmvram_torch import inspection
 from mmvram_torch.backends import as_on_gpu
 from mmvram_torch.inspection import SCENARIOS, TARGETS, Scenario
@@ -103,7 +105,7 @@ def check_code(scenario, target, unit, s=None):
         assert s is not None or report.code.spills == 0, report
         assert report.main or not report.code.whole.tensor_instructions, report
     operand = torch.bool if scenario.op == "compress" else scenario.dtype.to_real()
-    multiplies = unit == "mmu" and scenario.has_units and tuning.has_matrix_unit(target, operand)
+    multiplies = unit == "mmu" and scenario.has_units and heuristics.has_matrix_unit(target, operand)
     assert bool(main.code.whole.tensor_instructions) == multiplies, main
     assert not multiplies or s is None or main.s == s
     assert s is not None or all(report.code.whole.instructions < MOST_INSTRUCTIONS for report in reports)
@@ -142,7 +144,7 @@ def check_blocks(scenario, target, unit):
         assert target != "sm_90" or report.code.spills == 0, report
         assert report.main or not report.code.whole.tensor_instructions, report
     wanted = scenario.dtype.is_floating_point and (unit == "mmu" or not scenario.has_units)
-    multiplies = wanted and tuning.has_matrix_unit(target, scenario.dtype)
+    multiplies = wanted and heuristics.has_matrix_unit(target, scenario.dtype)
     assert bool(main.code.whole.tensor_instructions) == multiplies, main
     return main
 
@@ -279,7 +281,7 @@ def test_every_launch_of_a_random_pipeline(index):
             partial(torch.ops.mmvram.paper_spmv, crow, col, x, x),
         ]
     )
-    with as_on_gpu(), runtime.recording(target) as launches:
+    with as_on_gpu(), launching.recording(target) as launches:
         pipeline(unit=draw(["mmu", "mmu", "vector"]), s=draw([16, 32, 64, 128]))
     for launch in launches:
         code = machine_code.read(machine_code.compile_launch(launch, target))
@@ -369,7 +371,7 @@ def test_a_repeated_launch_hands_the_driver_what_triton_would():
     """Among variants that differ only in alignment, in a stride of 1, in type and in a constant."""
     x = torch.empty(400)
     views = x[:100], x[1:101], x[:200:2], x[:99], x[:100].int()
-    with as_on_gpu(), runtime.recording(host.TARGET) as recorded:
+    with as_on_gpu(), launching.recording(host.TARGET) as recorded:
         for view in views:
             mm.scan(view, out_dtype=view.dtype)
         mm.scan(x[:100], exclusive=True)

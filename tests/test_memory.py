@@ -79,9 +79,9 @@ def test_cpu(name, dtype, lanes):
 @needs_triton
 @pytest.mark.parametrize(("name", "dtype", "lanes"), CASES, ids=str)
 def test_triton_launchers(name, dtype, lanes):
-    from mmvram_kernels.gpu import runtime
+    from mmvram_kernels.gpu.runtime import launch as launching
 
     call, size = prepare(name, dtype, lanes)
     for unit in ("mmu", "vector"):
-        with as_on_gpu(), runtime.recording("sm_90"):
+        with as_on_gpu(), launching.recording("sm_90"):
             assert extra_bytes(partial(call, unit=unit)) < 0.02 * size

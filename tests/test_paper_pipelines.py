@@ -120,10 +120,10 @@ def test_scd_and_sscr_rebuilt_from_torch_ops(backend):
 @needs_triton
 @pytest.mark.parametrize("unit", ["auto", "mmu", "vector"])
 def test_one_launch_for_each_step_and_tensor_cores_only_in_products(unit):
-    from mmvram_kernels.gpu import runtime
+    from mmvram_kernels.gpu.runtime import launch as launching
 
     def launches(call, *tensors):
-        with mm.backends.as_on_gpu(), runtime.recording("sm_90") as recorded:
+        with mm.backends.as_on_gpu(), launching.recording("sm_90") as recorded:
             call(*tensors, unit=unit, s=16)
         names = [launch.kernel.fn.__name__ for launch in recorded]
         on_tensor_cores = [launch.arguments[-1].s == 16 for launch in recorded]

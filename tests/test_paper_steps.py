@@ -225,7 +225,7 @@ def test_bad_index_values(op, args, options, error, message):
 @pytest.mark.parametrize(("op", "args", "options"), [case[:3] for case in BAD_INDICES])
 def test_triton_kernels_assert_on_bad_indices_and_stay_in_bounds(op, args, options):
     pytest.importorskip("triton")
-    from mmvram_kernels.gpu.interpreter import DeviceAssertionError
+    from mmvram_kernels.gpu.debug.interpreter import DeviceAssertionError
 
     with mm.backends.as_on_gpu(), pytest.raises(DeviceAssertionError, match="mmvram: "):
         getattr(torch.ops.mmvram, f"paper_{op}")(*args, **options)

@@ -11,7 +11,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import mmvram_torch as mm
 from calls import CALLS
-from mmvram_kernels.cpu import pool
+from mmvram_kernels.cpu.runtime import pool
 from mmvram_torch import reference
 from mmvram_torch.ops import replay
 from support import KINDS, bits, flags, matrix, needs_triton, segments, values
@@ -173,11 +173,11 @@ def test_out_is_always_written():
 
 @needs_triton
 def test_the_interpreter_is_never_replayed(monkeypatch):
-    from mmvram_kernels.gpu import runtime
+    from mmvram_kernels.gpu.runtime import launch as launching
 
     warm(lambda: mm.scan(values(5)))
     monkeypatch.setenv("MMVRAM_BACKEND", "interpreter")
-    with runtime.recording("sm_90") as launches:
+    with launching.recording("sm_90") as launches:
         mm.scan(values(5))
     assert launches
 

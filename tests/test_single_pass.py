@@ -11,7 +11,10 @@ import torch
 from support import Backend, bits, flags, segments, values
 
 pytest.importorskip("triton")
-from mmvram_kernels.gpu import interpreter, runtime, single_pass, tuning
+from mmvram_kernels.gpu.debug import interpreter
+from mmvram_kernels.gpu.runtime import heuristics
+from mmvram_kernels.gpu.runtime import launch as launching
+from mmvram_kernels.gpu.scan import single_pass
 
 ROWS = 32
 
@@ -19,15 +22,15 @@ ROWS = 32
 @pytest.fixture
 def boards(monkeypatch):
     """Shrinks the tiles and the tree, so that nine tiles use every level. Gives each call's board."""
-    made, new_board, plan_for = [], single_pass.new_board, tuning.plan_for
+    made, new_board, plan_for = [], single_pass.new_board, heuristics.plan_for
 
     def small(family, *others):
         plan = plan_for(family, *others)
-        return plan if family == "carry" else runtime.Plan(ROWS, 1, 1, min(plan.s, 16), single_pass=True)
+        return plan if family == "carry" else launching.Plan(ROWS, 1, 1, min(plan.s, 16), single_pass=True)
 
     monkeypatch.setattr(single_pass, "FAN_BITS", 1)
     monkeypatch.setattr(single_pass, "new_board", lambda *shape: made.append(new_board(*shape)) or made[-1])
-    monkeypatch.setattr(tuning, "plan_for", small)
+    monkeypatch.setattr(heuristics, "plan_for", small)
     return made
 
 

@@ -168,13 +168,13 @@ def test_the_current_stream_of_a_device_that_is_not_current():
 @needs_triton
 def test_a_launch_enters_its_tensors_device(monkeypatch):
     """Triton launches on the current device's current stream."""
-    from mmvram_kernels.gpu import runtime
+    from mmvram_kernels.gpu.runtime import launch as launching
 
     calls = mock.MagicMock()
     monkeypatch.setattr(torch.cuda, "device", calls.device)
     monkeypatch.setattr(torch.cuda, "current_device", lambda: 0)
-    monkeypatch.setattr(runtime.dispatch, "send", calls.send)
-    runtime.launch(calls.kernel, torch.device("cuda:1"), 1, runtime.Plan(16, 1, 1, 0))
+    monkeypatch.setattr(launching.dispatch, "send", calls.send)
+    launching.launch(calls.kernel, torch.device("cuda:1"), 1, launching.Plan(16, 1, 1, 0))
     assert calls.device.call_args.args == (torch.device("cuda:1"),)
     steps = [name.split(".")[-1] for name, *_ in calls.mock_calls]
     assert steps == ["device", "__enter__", "send", "__exit__"]

@@ -14,9 +14,10 @@ import torch
 from support import Backend, matrix, values
 
 pytest.importorskip("triton")
-from mmvram_kernels.gpu import interpreter, tuned, tuning
+from mmvram_kernels.gpu.debug import interpreter
+from mmvram_kernels.gpu.runtime import heuristics, tuning_file
 
-N = 8 * tuning.LINE_TILE
+N = 8 * heuristics.LINE_TILE
 TARGET = 1.2
 
 
@@ -67,7 +68,7 @@ SHAPES = {
     "one segment": partial(uniform, N),
     "power law": power_law,
     "some empty": partial(one_giant, 3000),
-    "mostly empty": partial(one_giant, 17 * tuning.LINE_TILE),
+    "mostly empty": partial(one_giant, 17 * heuristics.LINE_TILE),
 }
 
 
@@ -109,7 +110,7 @@ def test_segmented_scans(excess, kind, length):
     # Tails of every length: in a few tiles, a uniform length would leave only short or only long ones.
     offsets = uniform(length)
     if length == 1000:
-        offsets = uniform(length, 21 * tuning.LINE_TILE)
+        offsets = uniform(length, 21 * heuristics.LINE_TILE)
     x, segments = described(kind, offsets)
     assert excess("segmented_scan", x, **segments) <= TARGET
 
@@ -119,11 +120,11 @@ def test_segmented_scans(excess, kind, length):
 )
 def test_segmented_scans_in_a_single_pass(excess, kind, shape):
     x, segments = described(kind, SHAPES[shape]())
-    with tuned.trying(tuned.Setting("vector", single_pass=True)):
+    with tuning_file.trying(tuning_file.Setting("vector", single_pass=True)):
         assert excess("segmented_scan", x, **segments) <= (1.02 if kind == "flags" else TARGET)
 
 
 def test_a_scan_moves_12_bytes_an_element_or_8_in_a_single_pass(excess):
     assert 8 * excess("scan", values(N)) == pytest.approx(12 - 4 / 8, abs=0.05)  # the last tile has no total
-    with tuned.trying(tuned.Setting("vector", single_pass=True)):
+    with tuning_file.trying(tuning_file.Setting("vector", single_pass=True)):
         assert 8 * excess("scan", values(N)) == pytest.approx(8, abs=0.05)

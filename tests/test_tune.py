@@ -14,8 +14,11 @@ from mmvram_bench import timing
 from mmvram_torch.cli.tune import tune
 
 pytest.importorskip("triton")
-from mmvram_kernels.gpu import interpreter, runtime, single_pass, tuned
-from mmvram_kernels.gpu.tuned import Setting, Tuning
+from mmvram_kernels.gpu.debug import interpreter
+from mmvram_kernels.gpu.runtime import launch as launching
+from mmvram_kernels.gpu.runtime import tuning_file
+from mmvram_kernels.gpu.runtime.tuning_file import Setting, Tuning
+from mmvram_kernels.gpu.scan import single_pass
 from mmvram_torch import tuner
 
 CPU, KEY = torch.device("cpu"), "scan line float32"
@@ -28,9 +31,9 @@ def path(tmp_path, monkeypatch):
     monkeypatch.setenv("MMVRAM_BACKEND", "interpreter")
     monkeypatch.setenv("MMVRAM_TUNING_DIR", str(tmp_path / "new"))
     monkeypatch.setattr(tuner, "INTERPRETED", SMALL)
-    tuned.settings_of.cache_clear()
-    yield tuned.path_of("interpreter")
-    tuned.settings_of.cache_clear()
+    tuning_file.settings_of.cache_clear()
+    yield tuning_file.path_of("interpreter")
+    tuning_file.settings_of.cache_clear()
 
 
 def command(*arguments):
@@ -57,16 +60,16 @@ def test_auto_takes_what_was_fastest(monkeypatch, path):
     monkeypatch.setattr(tuner, "stress", lambda *_: None)
     monkeypatch.setattr(timing, "interleave", favouring("s=64", "tile=1024", "single_pass=True"))
     other = {"diff line float32": Setting("mmu", 16)}
-    tuned.save("interpreter", Tuning(False, other))
+    tuning_file.save("interpreter", Tuning(False, other))
     assert plan_of(monkeypatch) == (0, 2048, False)
     assert str(path) in command("--only", "float32 scan line")
-    assert tuned.read(path, "interpreter") == (True, other | {KEY: CHOSEN})
+    assert tuning_file.read(path, "interpreter") == (True, other | {KEY: CHOSEN})
     monkeypatch.setattr(timing, "interleave", None)  # a call times nothing
     assert plan_of(monkeypatch) == (64, 1024, True)
     assert plan_of(monkeypatch, s=16) == (16, 1024, True)
     for options in ({"unit": "vector"}, {"op": "max"}, {"dtype": torch.int32}):
         assert plan_of(monkeypatch, **options) == (0, 2048, False)
-    with runtime.recording("sm_90") as launches:  # `inspect` shows the defaults
+    with launching.recording("sm_90") as launches:  # `inspect` shows the defaults
         mm.scan(torch.ones(5000))
     assert launches[-1].arguments[-1].s == 0
 
@@ -76,11 +79,11 @@ def test_auto_takes_what_was_fastest(monkeypatch, path):
     [(lambda *_: "it was wrong", "it was wrong"), (lambda *_: 1 / 0, "ZeroDivisionError")],
 )
 def test_a_failed_stress_test_turns_the_single_pass_off(monkeypatch, path, stress, fault):
-    tuned.save("interpreter", Tuning(True, {KEY: CHOSEN}))
+    tuning_file.save("interpreter", Tuning(True, {KEY: CHOSEN}))
     monkeypatch.setattr(tuner, "stress", stress)
     monkeypatch.setattr(timing, "interleave", favouring("single_pass=True"))
     assert f"stays off: {fault}" in command("--only", "scan line int32")
-    assert list(tuned.read(path, "interpreter").settings) == [KEY]  # and a tie keeps the default
+    assert list(tuning_file.read(path, "interpreter").settings) == [KEY]  # and a tie keeps the default
     assert plan_of(monkeypatch) == (64, 1024, False)
 
 
@@ -95,14 +98,14 @@ def test_a_wrong_setting_is_never_chosen(monkeypatch):
 def test_each_case_times_the_kernel_that_it_names(monkeypatch, case):
     asked = []
     monkeypatch.setattr(interpreter, "run", lambda launch: None)
-    monkeypatch.setattr(tuned, "setting_for", lambda device, name, _: asked.append(name))
+    monkeypatch.setattr(tuning_file, "setting_for", lambda device, name, _: asked.append(name))
     for call in tuner._workload(case, 4099, CPU):
         call()
     assert set(asked) == {case.key}
 
 
 def test_the_stress_test_passes_a_sound_kernel(monkeypatch):
-    monkeypatch.setattr(tuned, "LINE_TILES", (1024,))
+    monkeypatch.setattr(tuning_file, "LINE_TILES", (1024,))
     assert tuner.stress(CPU, SMALL) is None
 
 
@@ -141,29 +144,29 @@ def with_setting(text, **fields):
     ],
 )
 def test_a_damaged_or_foreign_file_is_ignored_and_kept(monkeypatch, path, damage, message):
-    tuned.save("interpreter", Tuning(True, {KEY: CHOSEN}))
+    tuning_file.save("interpreter", Tuning(True, {KEY: CHOSEN}))
     path.write_text(text := damage(path.read_text()))
     with pytest.warns(UserWarning, match=f"ignoring .*{message}") as caught:
         assert {plan_of(monkeypatch), plan_of(monkeypatch)} == {(0, 2048, False)}
     assert len(caught) == 1
-    assert tuned.save("interpreter", Tuning(True, {})).read_text() == text
-    assert tuned.read(path, "interpreter") == (True, {})
+    assert tuning_file.save("interpreter", Tuning(True, {})).read_text() == text
+    assert tuning_file.read(path, "interpreter") == (True, {})
 
 
 def test_saving_is_atomic_and_leaves_other_gpus_alone(monkeypatch, path):
     first, model = Tuning(True, {KEY: CHOSEN}), "NVIDIA H100 80GB/../HBM3"
     for name in (model, "interpreter"):
-        tuned.save(name, first)
-    tuned.save("interpreter", Tuning(False, {}))
+        tuning_file.save(name, first)
+    tuning_file.save("interpreter", Tuning(False, {}))
 
     def fail(*_):
         raise OSError("the disk is full")
 
     monkeypatch.setattr(Path, "replace", fail)
     with pytest.raises(OSError, match="full"):
-        tuned.save(model, Tuning(False, {}))
-    assert tuned.read(tuned.path_of(model), model) == first
-    assert set(path.parent.iterdir()) == {path, tuned.path_of(model)}
+        tuning_file.save(model, Tuning(False, {}))
+    assert tuning_file.read(tuning_file.path_of(model), model) == first
+    assert set(path.parent.iterdir()) == {path, tuning_file.path_of(model)}
 
 
 def test_bad_input(monkeypatch, path):

@@ -8,11 +8,18 @@ from mmvram_torch import reference
 from support import bits, check_every_op, flags, matrix, segments, values
 
 triton = pytest.importorskip("triton")
-import triton.language as tl  # noqa: E402
+import triton.language as tl
 
-from mmvram_kernels.gpu import interpreter, offsets, runtime, vcu, windows  # noqa: E402
-from mmvram_kernels.gpu.segments import describe  # noqa: E402
-from mmvram_kernels.interface import Segments  # noqa: E402
+# ruff: noqa: E402
+from mmvram_kernels.gpu.debug import interpreter
+from mmvram_kernels.gpu.runtime import launch as launching
+from mmvram_kernels.gpu.segments import (
+    offsets,
+    windows,
+)
+from mmvram_kernels.gpu.segments.segments import describe
+from mmvram_kernels.gpu.tile import vcu
+from mmvram_kernels.interface import Segments
 
 
 @pytest.mark.parametrize("s", [16, 32, 64, 128])
@@ -137,7 +144,7 @@ def _heads_both_ways(first_program, described, start, found, PLAN: tl.constexpr)
 
 
 def interpret(kernel, *arguments):
-    runtime.launch(kernel, torch.device("cpu"), 1, runtime.Plan(16, 1, tiles=1, s=0), *arguments)
+    launching.launch(kernel, torch.device("cpu"), 1, launching.Plan(16, 1, tiles=1, s=0), *arguments)
 
 
 @pytest.mark.parametrize("start", [2**20, 2**31 + 2**20, 2**32 - 5, 2**32])

@@ -9,20 +9,22 @@ from typing import Any
 import torch
 
 import mmvram_torch as mm
-from mmvram_kernels.gpu import dispatch, runtime, stub_driver
+from mmvram_kernels.gpu.debug import stub_driver
+from mmvram_kernels.gpu.runtime import dispatch
+from mmvram_kernels.gpu.runtime import launch as launching
 from mmvram_torch.backends import as_on_gpu
 
 TARGET = "sm_90"
 
 
-def through_triton(launch: runtime.Launch) -> None:
+def through_triton(launch: launching.Launch) -> None:
     """The usual way to launch, as a peer."""
     launch.kernel[(launch.programs,)](*launch.arguments, **launch.options)
 
 
 @contextlib.contextmanager
-def stubbed(send: Callable[[runtime.Launch], None] = dispatch.send) -> Iterator[stub_driver.StubDriver]:
-    with as_on_gpu(), stub_driver.installed(TARGET) as driver, runtime.diverting(TARGET, send):
+def stubbed(send: Callable[[launching.Launch], None] = dispatch.send) -> Iterator[stub_driver.StubDriver]:
+    with as_on_gpu(), stub_driver.installed(TARGET) as driver, launching.diverting(TARGET, send):
         yield driver
 
 

@@ -31,7 +31,7 @@ def tune(
     if place.type == "cpu" and not interpreting():
         raise ValueError("--device must be a GPU, got the CPU, whose kernels have nothing to tune")
     triton_launchers()  # says how to get Triton if it is missing
-    from mmvram_kernels.gpu import tuned
+    from mmvram_kernels.gpu.runtime import tuning_file
     from mmvram_torch import tuner
 
     cases = list(tuner.CASES)
@@ -41,8 +41,8 @@ def tune(
             if not found:
                 raise ValueError(f"--only must be words of a name such as {cases[0].key!r}, got {text!r}")
         cases = list(dict.fromkeys(case for found in matches.values() for case in found))
-    model, effort = tuned.model_of(place), tuner.INTERPRETED if place.type == "cpu" else tuner.FULL
-    path = tuned.path_of(model)
+    model, effort = tuning_file.model_of(place), tuner.INTERPRETED if place.type == "cpu" else tuner.FULL
+    path = tuning_file.path_of(model)
     path.parent.mkdir(parents=True, exist_ok=True)
     if not os.access(path.parent, os.W_OK):
         raise PermissionError(f"MMVRAM_TUNING_DIR must be writable, got {str(path.parent)!r}")
@@ -55,12 +55,12 @@ def tune(
     verdict = "passed its stress test" if fault is None else f"stays off: {fault}"
     print(f"The single pass {verdict}.")
 
-    def save(settings: dict[str, tuned.Setting]) -> None:
-        if (kept := tuned.save(model, tuned.Tuning(fault is None, settings))) is not None:
+    def save(settings: dict[str, tuning_file.Setting]) -> None:
+        if (kept := tuning_file.save(model, tuning_file.Tuning(fault is None, settings))) is not None:
             print(f"The file that could not be read is now {printable(kept)}")
 
     # After every step, so that an interrupted run loses nothing, and a failed stress test counts at once.
-    settings, rows = dict(tuned.settings_of(place)), []
+    settings, rows = dict(tuning_file.settings_of(place)), []
     save(settings)
     for case in progress(cases, "Timing", len(cases)):
         setting, before, after, faults = tuner.tune(case, place, effort, single_pass=fault is None)

@@ -86,7 +86,7 @@ def replaying(
 
 def _record(function: Callable[..., Tensor], args: tuple, kwargs: dict[str, Any]) -> tuple[Tensor, Any]:
     """The call's result, and what is now known of its signature."""
-    recipes = importlib.import_module("mmvram_kernels.cpu.recipes")  # which imports Numba
+    recipes = importlib.import_module("mmvram_kernels.cpu.runtime.recipes")  # which imports Numba
     journal = recipes.Journal([value for value in (*args, *kwargs.values()) if isinstance(value, Tensor)])
     if journal.inputs_overlap():
         return _record(function, tuple(map(_apart, args)), {k: _apart(v) for k, v in kwargs.items()})

@@ -1,0 +1,1 @@
+"""Fused attention over block patterns."""

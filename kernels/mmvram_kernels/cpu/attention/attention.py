@@ -1,0 +1,302 @@
+"""Attention over block patterns, with an online softmax. The backward pass computes the weights again.
+
+A product takes whole blocks, so an excluded pair's zero weight can meet an Inf or a NaN. That always shows in
+the task's result, and the task is then done again with care.
+"""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from mmvram_kernels import dropout
+from mmvram_kernels.cpu.attention.attention_blocks import (
+    EXCLUDED,
+    Mask,
+    Pairs,
+    Rows,
+    Visit,
+    all_finite,
+    blend,
+    fill_bias,
+    fill_gains,
+    give_own,
+    match,
+    pairs_of,
+    take_own,
+    unless_excluded,
+    visit_of,
+)
+from mmvram_kernels.cpu.runtime import pool
+from mmvram_kernels.cpu.simd.dense import TILE_ROWS
+from mmvram_kernels.cpu.simd.exponential import exp
+from mmvram_kernels.cpu.simd.llvm import LANES, inlined, routine
+from mmvram_kernels.cpu.simd.operators import Combiner, combine
+from mmvram_kernels.cpu.simd.pointers import Address, advance, clear, pointer, pointer_like, stack
+from mmvram_kernels.cpu.simd.vectors import add, load, multiply, multiply_add, splat, store, subtract, zero
+from mmvram_kernels.interface import LARGEST_BLOCK, Attention, Blocks, ceil_div, operator_for
+from mmvram_kernels.memory import converted, empty
+
+_MAX = Combiner(operator_for("max", torch.float32))
+_BLOCK_SQUARE = LARGEST_BLOCK * LARGEST_BLOCK
+_STATISTICS = 3 * LARGEST_BLOCK
+
+
+class _Job(NamedTuple):
+    """Scores are the first rows times each other. The second rows are v and the result's gradient."""
+
+    pairs: Pairs
+    own_first: Rows
+    other_first: Rows
+    own_second: Rows
+    other_second: Rows
+    out_first: Rows
+    out_second: Rows
+    statistics: Address
+    numbers: Address
+    """The scale, and dropout's gain."""
+    workspace: Address
+    region: int
+    """Each thread has four of this size in `workspace`."""
+    batch: int
+    heads: int
+    group: int
+    blocks: int
+
+
+def attend(inputs: Attention, by_query: Blocks, out: Tensor, statistics: Tensor) -> None:
+    inputs = _widened(inputs, statistics.dtype)
+    (result,) = results = _staged([out], statistics.dtype)
+    _run(
+        attend_blocks, inputs, by_query, False, (inputs.q, inputs.k, None, inputs.v, None, result), statistics
+    )
+    _deliver([out], results)
+
+
+def attend_backward(
+    inputs: Attention,
+    blocks: tuple[Blocks, Blocks],
+    grad: Tensor,
+    statistics: Tensor,
+    gradients: tuple[Tensor, Tensor, Tensor],
+) -> None:
+    inputs, grad = _widened(inputs, statistics.dtype), converted(grad, statistics.dtype)
+    (q, k, v), results = inputs[:3], _staged(list(gradients), statistics.dtype)
+    _run(differentiate_blocks, inputs, blocks[0], False, (q, k, grad, v, results[0], None), statistics)
+    _run(differentiate_blocks, inputs, blocks[1], True, (k, q, v, grad, results[1], results[2]), statistics)
+    _deliver(list(gradients), results)
+
+
+def _widened(inputs: Attention, dtype: torch.dtype) -> Attention:
+    q, k, v = (converted(tensor, dtype) for tensor in inputs[:3])
+    mask = (
+        inputs.mask
+        if inputs.mask is None or inputs.mask.dtype == torch.bool
+        else converted(inputs.mask, dtype)
+    )
+    return inputs._replace(q=q, k=k, v=v, mask=mask)
+
+
+def _rows(tensor: Tensor | None) -> Rows:
+    return Rows._make(
+        [0] * 5 if tensor is None else [tensor.data_ptr(), *tensor.stride()[:3], tensor.shape[3]]
+    )
+
+
+def _staged(outputs: list[Tensor], dtype: torch.dtype) -> list[Tensor]:
+    return [out if out.dtype == dtype else empty(out, out.shape, dtype) for out in outputs]
+
+
+def _deliver(outputs: list[Tensor], results: list[Tensor]) -> None:
+    for out, result in zip(outputs, results, strict=True):
+        if result is not out:
+            out.copy_(result)
+
+
+def _run(
+    kernel: Any, inputs: Attention, blocks: Blocks, by_key: bool, rows: tuple, statistics: Tensor
+) -> None:
+    (batch, heads, _, _), side, mask = inputs.q.shape, blocks.masks.shape[1], Mask(0, 0, 0, 0, 0, 0)
+    if inputs.mask is not None:
+        strides = (inputs.mask.mT if by_key else inputs.mask).stride()
+        mask = Mask._make([inputs.mask.data_ptr(), *strides, inputs.mask.dtype == torch.bool])
+    keys = 0 if inputs.dropout_keys is None else inputs.dropout_keys.data_ptr()
+    lengths = rows[0].shape[2], rows[1].shape[2]
+    lists = blocks.starts.data_ptr(), blocks.others.data_ptr(), blocks.masks.data_ptr()
+    pairs = Pairs(*lists, side, *lengths, by_key, mask, keys, dropout.threshold(inputs.dropout_p))
+    region = side * (max(inputs.q.shape[3], inputs.v.shape[3]) + TILE_ROWS)
+    workspace = empty(statistics, (torch.get_num_threads(), 4, region), statistics.dtype)
+    numbers = statistics.new_tensor([inputs.scale, dropout.gain(inputs.dropout_p)])
+    memory = statistics.data_ptr(), numbers.data_ptr(), workspace.data_ptr(), region
+    sizes = batch, heads, heads // inputs.k.shape[1], ceil_div(lengths[0], side)
+    work = batch * heads * len(blocks.others) * side * region // 8
+    pool.run(kernel, _Job._make([pairs, *map(_rows, rows), *memory, *sizes]), work, statistics.dtype)
+
+
+@inlined
+def _regions(job: _Job, control: Any, element: Any) -> tuple:
+    first = advance(pointer(job.workspace, element), 4 * job.region * pool.thread_number(control))
+    return first, advance(first, job.region), advance(first, 2 * job.region), advance(first, 3 * job.region)
+
+
+@inlined
+def _score(scores: Any, bias: Any, at: int, scale: Any, biased: bool) -> Any:
+    """Both passes must round it alike."""
+    score = multiply(load(scores, at), scale)
+    return unless_excluded(add(score, load(bias, at)), load(bias, at), load(bias, at)) if biased else score
+
+
+@routine
+def _weigh(job: _Job, count: int, scores: Any, bias: Any, biased: bool, state: Any, sums: Any) -> None:
+    """Turns scores into weights under each query's new top score, and rescales the sums to match."""
+    side, scale, nothing = job.pairs.side, splat(pointer_like(job.numbers, scores)[0]), splat(zero(scores))
+    for lane in range(0, side, LANES):
+        top = before = load(state, lane)
+        for at in range(lane, count * side, side):
+            score = _score(scores, bias, at, scale, biased)
+            store(scores, at, score)
+            top = combine(top, score, _MAX)
+        shift, total = unless_excluded(top, top, nothing), nothing
+        for at in range(lane, count * side, side):
+            weight = exp(subtract(load(scores, at), shift))
+            store(scores, at, weight)
+            total = add(total, weight)
+        shrink = exp(subtract(before, shift))
+        store(state, lane, top)
+        store(state, side + lane, multiply_add(load(state, side + lane), shrink, total))
+        for at in range(lane, job.other_second.width * side, side):
+            store(sums, at, multiply(load(sums, at), shrink))
+
+
+@routine
+def attend_blocks(job: _Job, control: Any, element: Any) -> None:
+    scores, bias, gains = (
+        stack(element, _BLOCK_SQUARE),
+        stack(element, _BLOCK_SQUARE),
+        stack(element, _BLOCK_SQUARE),
+    )
+    state, (queries, sums, _, _) = stack(element, _STATISTICS), _regions(job, control, element)
+    pairs, side, width = job.pairs, job.pairs.side, job.other_second.width
+    clear(gains, _BLOCK_SQUARE)
+    for task in pool.share(control, job.batch * job.heads * job.blocks, 1):
+        member, block = divmod(task, job.blocks)
+        batch, head = divmod(member, job.heads)
+        first, owned = block * side, min(side, pairs.own_length - block * side)
+        take_own(job.own_first, batch, head, first, owned, side, queries)
+        for careful in range(2):
+            clear(sums, job.region)
+            for i in range(side):
+                state[i], state[side + i] = EXCLUDED, 0
+            for pair in pairs_of(pairs, block):
+                visit = visit_of(pairs, batch, head, block, pair)
+                biased = visit.bits >= 0 or pairs.mask.address != 0
+                if biased and not fill_bias(pairs, visit, bias):
+                    continue
+                match(job.other_first, head // job.group, visit, queries, side, scores)
+                _weigh(job, visit.visited, scores, bias, biased, state, sums)
+                if pairs.dropout_keys:
+                    fill_gains(
+                        pairs, visit, member * pairs.own_length, pointer(job.numbers, element)[1], gains
+                    )
+                    for at in range(0, visit.visited * side, LANES):
+                        store(scores, at, multiply(load(scores, at), load(gains, at)))
+                blend(
+                    job.other_second,
+                    head // job.group,
+                    visit,
+                    scores,
+                    bias,
+                    biased and careful > 0,
+                    side,
+                    sums,
+                )
+            if all_finite(sums, width * side):
+                break
+        statistics = advance(pointer(job.statistics, element), 2 * (member * pairs.own_length + first))
+        for i in range(side):
+            state[side + i] = 1 / state[side + i] if state[side + i] != 0 else 0
+        for i in range(owned):
+            statistics[2 * i], statistics[2 * i + 1] = (
+                0 if state[i] == EXCLUDED else state[i],
+                state[side + i],
+            )
+        for lane in range(0, side, LANES):
+            for at in range(lane, width * side, side):
+                store(sums, at, multiply(load(sums, at), load(state, side + lane)))
+        give_own(job.out_second, batch, head, first, owned, side, sums)
+
+
+@routine
+def _differentiate(job: _Job, visit: Visit, tiles: tuple, biased: bool, state: Any) -> None:
+    """Turns scores into weights, and the weights' gradients into the scores'."""
+    (scores, slopes, bias, gains), side = tiles, job.pairs.side
+    scale, nothing = splat(pointer_like(job.numbers, scores)[0]), splat(zero(scores))
+    for j in range(visit.visited):
+        for lane in range(0, side, LANES):
+            if job.pairs.by_key:
+                top, share, mean = splat(state[j]), splat(state[side + j]), splat(state[2 * side + j])
+            else:
+                top, share, mean = load(state, lane), load(state, side + lane), load(state, 2 * side + lane)
+            at = j * side + lane
+            weight = kept = multiply(exp(subtract(_score(scores, bias, at, scale, biased), top)), share)
+            slope = load(slopes, at)
+            if job.pairs.dropout_keys:
+                kept, slope = multiply(weight, load(gains, at)), multiply(slope, load(gains, at))
+            slope = multiply(multiply(weight, subtract(slope, mean)), scale)
+            if biased:
+                kept = unless_excluded(kept, load(bias, at), nothing)
+                slope = unless_excluded(slope, load(bias, at), nothing)
+            store(scores, at, kept)
+            store(slopes, at, slope)
+
+
+@routine
+def differentiate_blocks(job: _Job, control: Any, element: Any) -> None:
+    """The gradient of a block of q, or those of a block of k and of v."""
+    scores, slopes = stack(element, _BLOCK_SQUARE), stack(element, _BLOCK_SQUARE)
+    bias, gains, state = (
+        stack(element, _BLOCK_SQUARE),
+        stack(element, _BLOCK_SQUARE),
+        stack(element, _STATISTICS),
+    )
+    own_first, own_second, sums_first, sums_second = _regions(job, control, element)
+    pairs, side, by_key = job.pairs, job.pairs.side, job.pairs.by_key != 0
+    group, queries = (job.group, pairs.other_length) if by_key else (1, pairs.own_length)
+    clear(gains, _BLOCK_SQUARE)
+    clear(state, _STATISTICS)
+    for task in pool.share(control, job.batch * job.heads // group * job.blocks, 1):
+        member, block = divmod(task, job.blocks)
+        batch, own_head = divmod(member, job.heads // group)
+        first, owned = block * side, min(side, pairs.own_length - block * side)
+        take_own(job.own_first, batch, own_head, first, owned, side, own_first)
+        take_own(job.own_second, batch, own_head, first, owned, side, own_second)
+        for careful in range(2):
+            clear(sums_first, 2 * job.region)
+            for head in range(own_head * group, (own_head + 1) * group):
+                other_head, first_query = (
+                    head if by_key else head // job.group,
+                    (batch * job.heads + head) * queries,
+                )
+                for pair in pairs_of(pairs, block):
+                    visit = visit_of(pairs, batch, head, block, pair)
+                    biased = visit.bits >= 0 or pairs.mask.address != 0
+                    if biased and not fill_bias(pairs, visit, bias):
+                        continue
+                    query, count = (visit.other, visit.visited) if by_key else (first, owned)
+                    statistics = advance(pointer(job.statistics, element), 3 * (first_query + query))
+                    for i in range(3 * count):
+                        state[i % 3 * side + i // 3] = statistics[i]
+                    if pairs.dropout_keys:
+                        fill_gains(pairs, visit, first_query, pointer(job.numbers, element)[1], gains)
+                    match(job.other_first, other_head, visit, own_first, side, scores)
+                    match(job.other_second, other_head, visit, own_second, side, slopes)
+                    _differentiate(job, visit, (scores, slopes, bias, gains), biased, state)
+                    skips = biased and careful > 0
+                    blend(job.other_first, other_head, visit, slopes, bias, skips, side, sums_first)
+                    if by_key:
+                        blend(job.other_second, other_head, visit, scores, bias, skips, side, sums_second)
+            if all_finite(sums_first, 2 * job.region):
+                break
+        give_own(job.out_first, batch, own_head, first, owned, side, sums_first)
+        if by_key:
+            give_own(job.out_second, batch, own_head, first, owned, side, sums_second)

@@ -1,0 +1,1 @@
+"""Reductions and expansion, and the conversion of any descriptor to offsets."""

@@ -1,0 +1,1 @@
+"""Compiles, caches and loads kernels, and runs them on torch's threads."""

@@ -1,0 +1,228 @@
+"""Linear recurrences, by the plain loop, with a 64-bit state.
+
+Composing factors would let them overflow where the state does not, so no segment is cut. A task takes a
+group of lanes, and the segments that start in its span. The bits therefore do not depend on the tasks.
+"""
+
+from typing import Any, NamedTuple
+
+import torch
+
+from mmvram_kernels.cpu.runtime import pool
+from mmvram_kernels.cpu.segments.heads import (
+    BLOCK_WORDS,
+    NONE,
+    WORD,
+    Heads,
+    first_head,
+    locate_flag,
+    mark_flags,
+    mark_heads,
+    prepare_scan,
+)
+from mmvram_kernels.cpu.segments.walks import Piece
+from mmvram_kernels.cpu.simd.elements import INT64, convert
+from mmvram_kernels.cpu.simd.llvm import LANES, inlined, routine
+from mmvram_kernels.cpu.simd.operators import ADD, drop_marked
+from mmvram_kernels.cpu.simd.pointers import CACHE_LINE, advance, clear, prefetch, prefetch_run, stack
+from mmvram_kernels.cpu.simd.vectors import (
+    load,
+    load_before,
+    multiply_add,
+    store,
+    store_before,
+    zero_if,
+)
+from mmvram_kernels.cpu.tile.columns import WIDTH
+from mmvram_kernels.cpu.tile.streams import (
+    ALONG_N,
+    BLOCK,
+    NO_STREAM,
+    Stream,
+    commit,
+    commit_rows,
+    fetch,
+    fetch_rows,
+    locate,
+    reader,
+    reserve,
+    reserve_rows,
+    writer,
+)
+from mmvram_kernels.interface import Parts, Segments, accumulator, ceil_div
+
+_SPAN = 16 * BLOCK
+_NARROWEST_GROUP = 2 * LANES
+_TWO_ROWS = 2 * WIDTH
+_ROWS_AHEAD = 8
+
+
+class _Job(NamedTuple):
+    a: Stream
+    b: Stream
+    out: Stream
+    ai: Stream
+    bi: Stream
+    out_i: Stream
+    """The imaginary parts, if there are any."""
+    heads: Heads
+    columns: int
+    """Whether vectors run across the lanes."""
+    n: int
+    inner: int
+    width: int
+    groups: int
+    span: int
+    spans: int
+    tasks: int
+    batch: int
+
+
+def recurrence(a: Parts, b: Parts, out: Parts, segments: Segments | None, reverse: bool) -> None:
+    inputs, out, heads, axis = prepare_scan((*b, *a), out, segments, reverse)
+    b, a, (outer, n, inner) = inputs[: len(b)], inputs[len(b) :], out[0].shape
+    if n == 0:
+        return
+    dtype = accumulator(out[0].dtype, a[0].dtype, b[0].dtype)
+
+    def streams(part: int) -> tuple[Stream, Stream, Stream]:
+        if part == len(out):
+            return NO_STREAM, NO_STREAM, NO_STREAM
+        factors, terms = (reader(parts[part], dtype, axis, reverse) for parts in (a, b))
+        return factors, terms, writer(out[part], dtype, axis, reverse)
+
+    columns = axis != ALONG_N
+    share = ceil_div(inner, _NARROWEST_GROUP * ceil_div(torch.get_num_threads(), outer)) * _NARROWEST_GROUP
+    width = min(inner, share, WIDTH) if columns else 1
+    span = n if heads.kind == NONE or (heads.per_lane and columns) else max(_SPAN // width, BLOCK)
+    groups, spans = ceil_div(inner, width), ceil_div(n, span)
+    tasks = outer * groups * spans, max(_SPAN // (n * width), 1)
+    job = _Job(*streams(0), *streams(1), heads, columns, n, inner, width, groups, span, spans, *tasks)
+    pool.run(recur, job, outer * n * inner, dtype, torch.float64 if dtype.is_floating_point else dtype)
+
+
+@routine
+def _next_head(job: _Job, outer: int, column: int, start: int, stop: int, bits: Any) -> int:
+    """The first position in [start, stop) at which a segment starts, or `stop`."""
+    for at in range(start, stop if start else 0, BLOCK):
+        count = min(BLOCK, stop - at)
+        mark_heads(job.heads, outer, column, at, count, bits)
+        found = first_head(bits, count)
+        if found < count:
+            return at + found
+    return stop if start else 0
+
+
+@routine
+def _step_line(job: _Job, piece: Piece, bits: Any, state: Any, element: Any, wide: Any) -> None:
+    corner, count, buffer = (piece.outer, piece.start, piece.column), piece.rows, stack(element, BLOCK)
+    a = fetch(job.a, locate(job.a, *corner), count, stack(element, BLOCK))
+    b = fetch(job.b, locate(job.b, *corner), count, stack(element, BLOCK))
+    out, y = reserve(job.out, locate(job.out, *corner), buffer), state[0]
+    for start in range(0, count, WORD):
+        marks = bits[start // WORD]
+        prefetch_run(advance(a, start), WORD)
+        prefetch_run(advance(b, start), WORD)
+        if marks == 0:
+            for i in range(start, min(start + WORD, count)):
+                y = multiply_add(convert(a[i], element, wide), y, convert(b[i], element, wide))
+                out[i] = convert(y, wide, element)
+            continue
+        for i in range(start, min(start + WORD, count)):
+            head = marks >> i - start & 1
+            factor = zero_if(convert(a[i], element, wide), head)
+            y = multiply_add(factor, zero_if(y, head), convert(b[i], element, wide))
+            out[i] = convert(y, wide, element)
+    state[0] = y
+    commit(job.out, locate(job.out, *corner), count, buffer)
+
+
+@inlined
+def _mark_lanes(job: _Job, piece: Piece, row: int, bits: Any, lane_bits: Any) -> bool:
+    """Marks the lanes in which a row starts a segment. False if it can tell that none does."""
+    head, position = bits[row // WORD] >> row % WORD & 1, piece.start + row
+    if job.heads.per_lane and job.columns and position > 0:
+        flags = locate_flag(job.heads, piece.outer, position, piece.column)
+        mark_flags(job.heads.stream, flags, piece.width, lane_bits)
+        return True
+    for word in range((piece.width + WORD - 1) // WORD):
+        lane_bits[word] = -head
+    return head != 0
+
+
+@routine
+def _step_columns(job: _Job, piece: Piece, bits: Any, state: Any, element: Any, wide: Any) -> None:
+    a_buffer, b_buffer, buffer = stack(element, WIDTH), stack(element, WIDTH), stack(element, WIDTH)
+    lane_bits, width = stack(INT64, BLOCK_WORDS), piece.width
+    for row in range(piece.rows):
+        corner, restarts = (
+            (piece.outer, piece.start + row, piece.column),
+            _mark_lanes(job, piece, row, bits, lane_bits),
+        )
+        a = fetch(job.a, locate(job.a, *corner), width, a_buffer)
+        b = fetch(job.b, locate(job.b, *corner), width, b_buffer)
+        out = reserve(job.out, locate(job.out, *corner), buffer)
+        for stream in (job.a, job.b, job.out):
+            ahead = locate(stream, *corner) + _ROWS_AHEAD * stream.step
+            for line in range(0, min(width * stream.run_step, width * 8), CACHE_LINE):
+                prefetch(ahead + line)
+        for i in range(0, width, LANES):
+            factor, y = convert(load_before(a, i, width), element, wide), load(state, i)
+            if restarts:
+                marks = lane_bits[i // WORD] >> i % WORD
+                factor, y = drop_marked(factor, marks, ADD), drop_marked(y, marks, ADD)
+            y = multiply_add(factor, y, convert(load_before(b, i, width), element, wide))
+            store(state, i, y)
+            store_before(out, i, width, convert(y, wide, element))
+        commit(job.out, locate(job.out, *corner), width, buffer)
+
+
+@routine
+def _step_complex(job: _Job, piece: Piece, bits: Any, state: Any, element: Any, wide: Any) -> None:
+    """A trailing i marks an imaginary part."""
+    corner, rows, width = (piece.outer, piece.start, piece.column), piece.rows, piece.width
+    a = fetch_rows(job.a, locate(job.a, *corner), rows, width, stack(element, BLOCK))
+    ai = fetch_rows(job.ai, locate(job.ai, *corner), rows, width, stack(element, BLOCK))
+    b = fetch_rows(job.b, locate(job.b, *corner), rows, width, stack(element, BLOCK))
+    bi = fetch_rows(job.bi, locate(job.bi, *corner), rows, width, stack(element, BLOCK))
+    buffer, buffer_i, lane_bits = stack(element, BLOCK), stack(element, BLOCK), stack(INT64, BLOCK_WORDS)
+    out = reserve_rows(job.out, locate(job.out, *corner), rows, width, buffer)
+    out_i = reserve_rows(job.out_i, locate(job.out_i, *corner), rows, width, buffer_i)
+    for row in range(rows):
+        _mark_lanes(job, piece, row, bits, lane_bits)
+        for lane in range(width):
+            i, y, yi = row * width + lane, state[2 * lane], state[2 * lane + 1]
+            real, imaginary = convert(b[i], element, wide), convert(bi[i], element, wide)
+            if not lane_bits[lane // WORD] >> lane % WORD & 1:
+                c, ci = convert(a[i], element, wide), convert(ai[i], element, wide)
+                real, imaginary = c * y - ci * yi + real, c * yi + ci * y + imaginary
+            state[2 * lane], state[2 * lane + 1] = real, imaginary
+            out[i], out_i[i] = convert(real, wide, element), convert(imaginary, wide, element)
+    commit_rows(job.out, locate(job.out, *corner), rows, width, buffer)
+    commit_rows(job.out_i, locate(job.out_i, *corner), rows, width, buffer_i)
+
+
+@routine
+def recur(job: _Job, control: Any, element: Any, wide: Any) -> None:
+    state, bits = stack(wide, _TWO_ROWS), stack(INT64, BLOCK_WORDS)
+    for task in pool.share(control, job.tasks, job.batch):
+        strip, span = divmod(task, job.spans)
+        outer, group = divmod(strip, job.groups)
+        column, span_end = group * job.width, min((span + 1) * job.span, job.n)
+        width = min(job.width, job.inner - column)
+        start = _next_head(job, outer, column, span * job.span, span_end, bits)
+        stop = _next_head(job, outer, column, span_end, job.n, bits) if start < span_end else start
+        most = BLOCK // width if job.out_i.address else BLOCK
+        for at in range(start, stop, most):
+            piece = Piece(outer, column, width, at, min(most, stop - at), 0, 0, 0)
+            if job.heads.kind == NONE or (job.heads.per_lane and job.columns):
+                clear(bits, BLOCK_WORDS)
+            else:
+                mark_heads(job.heads, outer, column, at, piece.rows, bits)
+            bits[0] |= at == start
+            if job.out_i.address:
+                _step_complex(job, piece, bits, state, element, wide)
+            elif job.columns:
+                _step_columns(job, piece, bits, state, element, wide)
+            else:
+                _step_line(job, piece, bits, state, element, wide)

@@ -1,0 +1,194 @@
+"""Scans down columns, a row of lanes at a time.
+
+Where there are too few column groups to keep threads busy, rows are cut into spans as well. A first pass
+then totals each span's last segment, and the second starts each span from the totals before it.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+
+from mmvram_kernels.cpu.runtime import pool
+from mmvram_kernels.cpu.segments.heads import (
+    BLOCK_WORDS,
+    WORD,
+    Heads,
+    last_head,
+    locate_flag,
+    mark_flags,
+    mark_heads,
+)
+from mmvram_kernels.cpu.simd.elements import BYTE, INT64
+from mmvram_kernels.cpu.simd.llvm import LANES, inlined, routine
+from mmvram_kernels.cpu.simd.operators import combine, drop_if_marked, drop_marked, settle
+from mmvram_kernels.cpu.simd.pointers import Address, advance, pointer, prefetch_run, stack
+from mmvram_kernels.cpu.simd.vectors import load, load_before, store, store_before
+from mmvram_kernels.cpu.tile.blocks import SETTLE_EVERY
+from mmvram_kernels.cpu.tile.columns import (
+    WIDTH,
+    clear_columns,
+    copy_columns,
+    fold_row,
+    fold_rows,
+    settle_columns,
+)
+from mmvram_kernels.cpu.tile.streams import (
+    BLOCK,
+    Stream,
+    commit,
+    commit_rows,
+    fetch,
+    fetch_rows,
+    locate,
+    reserve,
+    reserve_rows,
+)
+from mmvram_kernels.interface import ScanMode, ceil_div
+
+# A fixed number, not the thread count, so that the order of additions is the same on every machine.
+_ENOUGH_TASKS = 32
+# Flags per lane rule spans out, so narrower groups supply the tasks.
+_PER_LANE_WIDTH = 64
+_LONGEST_SPAN = 1 << 20
+_NARROW_GROUP = SETTLE_EVERY * LANES
+
+
+class _Job(NamedTuple):
+    x: Stream
+    out: Stream
+    heads: Heads
+    exclusive: int
+    n: int
+    inner: int
+    width: int
+    groups: int
+    span: int
+    spans: int
+    tasks: int
+    totals: Address
+    restarts: Address
+
+
+def scan_columns(
+    x: Stream, out: Stream, heads: Heads, shape: Sequence[int], dtype: torch.dtype, mode: ScanMode
+) -> None:
+    outer, n, inner = shape
+    width = min(inner, _PER_LANE_WIDTH if heads.per_lane and outer < _ENOUGH_TASKS else WIDTH)
+    groups = ceil_div(inner, width)
+    span = (
+        n
+        if heads.per_lane
+        else min(max(ceil_div(n, ceil_div(_ENOUGH_TASKS, outer * groups)), BLOCK), _LONGEST_SPAN)
+    )
+    spans = ceil_div(n, span)
+    job = _Job(
+        x, out, heads, mode.exclusive, n, inner, width, groups, span, spans, outer * groups * spans, 0, 0
+    )
+    if spans > 1:
+        _owner, totals = pool.scratch(job.tasks * (width * dtype.itemsize + 1))
+        job = job._replace(totals=totals, restarts=totals + job.tasks * width * dtype.itemsize)
+        pool.run(total_spans, job, outer * n * inner, dtype, mode.op)
+    pool.run(scan_spans, job, outer * n * inner, dtype, mode.op)
+
+
+@inlined
+def _place(job: _Job, task: int) -> tuple[int, int, int, int, int]:
+    """A task's outer index, first column, width, and range of rows."""
+    strip, span = divmod(task, job.spans)
+    outer, group = divmod(strip, job.groups)
+    column = group * job.width
+    return (
+        outer,
+        column,
+        min(job.width, job.inner - column),
+        span * job.span,
+        min((span + 1) * job.span, job.n),
+    )
+
+
+@routine
+def total_spans(job: _Job, control: Any, element: Any, op: Any) -> None:
+    high, low, buffer = stack(element, WIDTH), stack(element, WIDTH), stack(element, BLOCK)
+    bits = stack(INT64, BLOCK_WORDS)
+    for task in pool.share(control, job.tasks, 1):
+        outer, column, width, start, stop = _place(job, task)
+        if stop == job.n:
+            continue
+        head = -1
+        for at in range(start, stop, BLOCK):
+            count = min(BLOCK, stop - at)
+            mark_heads(job.heads, 0, 0, at, count, bits)
+            found = last_head(bits, count)
+            head = head if found < 0 else at + found
+        clear_columns(high, low, width, op)
+        first = max(head, start)
+        fold_rows(job.x, locate(job.x, outer, first, column), stop - first, width, high, low, buffer, op)
+        copy_columns(high, low, width, advance(pointer(job.totals, element), task * job.width), op)
+        pointer(job.restarts, BYTE)[task] = head >= 0
+
+
+@routine
+def _scan_narrow(job: _Job, first: tuple, stop: int, carry: tuple, buffers: tuple, op: Any) -> None:
+    """Rows of at most LANES, whose totals stay in registers. Each store spills into the next row's place."""
+    (outer, start, column), (high, low), width = first, carry, job.width
+    bits, most = stack(INT64, BLOCK_WORDS), BLOCK // LANES
+    for at in range(start, stop, most):
+        rows, target = min(most, stop - at), locate(job.out, outer, at, column)
+        mark_heads(job.heads, 0, 0, at, rows, bits)
+        terms = fetch_rows(job.x, locate(job.x, outer, at, column), rows, width, buffers[0])
+        results, count = reserve_rows(job.out, target, rows, width, buffers[1]), rows * width
+        for group in range(0, rows, SETTLE_EVERY):
+            marks = bits[group // WORD] >> group % WORD
+            prefetch_run(advance(terms, group * width), _NARROW_GROUP)
+            for i in range(group * width, min((group + SETTLE_EVERY) * width, count), width):
+                high, before = drop_if_marked(high, marks & 1, op), drop_if_marked(low, marks & 1, op)
+                low, marks = combine(before, load_before(terms, i, count), op), marks >> 1
+                store_before(results, i, count, combine(high, before if job.exclusive else low, op))
+            high, low = settle(high, low, op)
+        commit_rows(job.out, target, rows, width, buffers[1])
+
+
+@routine
+def scan_spans(job: _Job, control: Any, element: Any, op: Any) -> None:
+    high, low = stack(element, WIDTH), stack(element, WIDTH)
+    read_buffer, write_buffer = stack(element, BLOCK), stack(element, BLOCK)
+    bits = stack(INT64, BLOCK_WORDS)
+    for task in pool.share(control, job.tasks, 1):
+        outer, column, width, start, stop = _place(job, task)
+        clear_columns(high, low, width, op)
+        for earlier in range(task - task % job.spans, task):
+            if pointer(job.restarts, BYTE)[earlier]:
+                clear_columns(high, low, width, op)
+            fold_row(advance(pointer(job.totals, element), earlier * job.width), low, width, op)
+            settle_columns(high, low, width, op)
+
+        if job.inner <= LANES and not job.heads.per_lane:
+            carry = load(high, 0), load(low, 0)
+            _scan_narrow(job, (outer, start, column), stop, carry, (read_buffer, write_buffer), op)
+            continue
+        for row in range(start, stop):
+            within = (row - start) % BLOCK
+            if not job.heads.per_lane:
+                if within == 0:
+                    mark_heads(job.heads, 0, 0, row, min(BLOCK, stop - row), bits)
+                if bits[within // WORD] >> within % WORD & 1:
+                    clear_columns(high, low, width, op)
+            elif row > 0:
+                mark_flags(job.heads.stream, locate_flag(job.heads, outer, row, column), width, bits)
+                for i in range(0, width, LANES):
+                    store(high, i, drop_marked(load(high, i), bits[i // WORD] >> i % WORD, op))
+                    store(low, i, drop_marked(load(low, i), bits[i // WORD] >> i % WORD, op))
+            terms = fetch(job.x, locate(job.x, outer, row, column), width, read_buffer)
+            target = locate(job.out, outer, row, column)
+            results = reserve(job.out, target, write_buffer)
+            for i in range(0, width, LANES):
+                before = load(low, i)
+                after = combine(before, load_before(terms, i, width), op)
+                store(low, i, after)
+                store_before(
+                    results, i, width, combine(load(high, i), before if job.exclusive else after, op)
+                )
+            commit(job.out, target, width, write_buffer)
+            if within % SETTLE_EVERY == SETTLE_EVERY - 1:
+                settle_columns(high, low, width, op)

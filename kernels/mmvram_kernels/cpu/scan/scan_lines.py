@@ -1,0 +1,158 @@
+"""Scans along lines, in one pass over memory.
+
+A thread totals its tile's last segment, publishes that, and then scans the tile, which is now in its cache.
+Its carry is the earlier tiles' totals, folded in order. If one is not published yet, it computes that total
+itself: no thread waits, and the bits do not depend on timing.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+
+from mmvram_kernels.cpu.runtime import pool
+from mmvram_kernels.cpu.segments.heads import (
+    LONGEST_MARKED,
+    NONE,
+    OFFSETS,
+    WORD,
+    Heads,
+    last_head,
+    mark_heads,
+    mark_offsets,
+)
+from mmvram_kernels.cpu.simd.elements import INT64
+from mmvram_kernels.cpu.simd.llvm import routine
+from mmvram_kernels.cpu.simd.pointers import (
+    CACHE_LINE,
+    Address,
+    advance,
+    clear,
+    fence,
+    fetch_add,
+    load_acquire,
+    pointer,
+    prefetch,
+    stack,
+)
+from mmvram_kernels.cpu.tile.blocks import fold, no_carry, reduce_run, scan_run
+from mmvram_kernels.cpu.tile.streams import BLOCK, Stream, commit, fetch, locate, reserve
+from mmvram_kernels.interface import ScanMode, ceil_div
+
+TILE = LONGEST_MARKED
+"""This tile and the prefetched next one fit the L2 cache."""
+# An output of this many bytes would not stay in the cache, so it is written past it.
+_LARGE_OUTPUT = 32 << 20
+_TILE_WORDS = TILE // WORD
+_UNPUBLISHED, _CONTINUES, _RESTARTS = range(3)
+
+
+class _Job(NamedTuple):
+    x: Stream
+    out: Stream
+    heads: Heads
+    n: int
+    inner: int
+    tiles: int
+    tasks: int
+    batch: int
+    exclusive: int
+    large: int
+    states: Address
+    totals: Address
+
+
+def scan_lines(
+    x: Stream, out: Stream, heads: Heads, shape: Sequence[int], dtype: torch.dtype, mode: ScanMode
+) -> None:
+    outer, n, inner = shape
+    tiles = ceil_div(n, TILE)
+    tasks = outer * inner * tiles
+    states = totals = 0
+    if tiles > 1:
+        _owner, states = pool.scratch(16 * tasks)
+        totals = states + 8 * tasks
+    large = outer * n * inner * dtype.itemsize >= _LARGE_OUTPUT
+    job = _Job(
+        x, out, heads, n, inner, tiles, tasks, max(TILE // n, 1), mode.exclusive, large, states, totals
+    )
+    pool.run(scan_tiles, job, outer * n * inner, dtype, mode.op)
+
+
+@routine
+def _mark_tile(job: _Job, outer: int, inner: int, start: int, stop: int, bits: Any) -> bool:
+    """False if the offsets are out of order."""
+    if job.heads.kind == OFFSETS:
+        return mark_offsets(job.heads, start, stop - start, bits)
+    if job.heads.kind != NONE:
+        for at in range(start, stop, BLOCK):
+            mark_heads(
+                job.heads, outer, inner, at, min(BLOCK, stop - at), advance(bits, (at - start) // WORD)
+            )
+    return True
+
+
+@routine
+def _last_segment(job: _Job, outer: int, inner: int, start: int, bits: Any, buffer: Any, op: Any) -> Any:
+    """The state and the total of the last segment of a full tile."""
+    head = last_head(bits, TILE)
+    total = no_carry(buffer, op)
+    for at in range(max(head, 0), TILE, BLOCK):
+        count = min(BLOCK, TILE - at)
+        terms = fetch(job.x, locate(job.x, outer, start + at, inner), count, buffer)
+        total = fold(total, reduce_run(terms, 0, count, op), op)
+    return _CONTINUES if head < 0 else _RESTARTS, total[0]
+
+
+@routine
+def scan_tiles(job: _Job, control: Any, element: Any, op: Any) -> None:
+    read_buffer, write_buffer = stack(element, BLOCK), stack(element, BLOCK)
+    bits, other_bits = stack(INT64, _TILE_WORDS), stack(INT64, _TILE_WORDS)
+    clear(bits, _TILE_WORDS)
+    clear(other_bits, _TILE_WORDS)
+    states, totals = pointer(job.states, INT64), pointer(job.totals, element)
+    nothing = no_carry(totals, op)
+    folded, folded_to = nothing, 0  # the carry into task `folded_to`
+    first = pool.claim(control, job.batch)
+    while first < job.tasks:
+        upcoming = pool.claim(control, job.batch)
+        for task in range(first, min(first + job.batch, job.tasks)):
+            lane, tile = divmod(task, job.tiles)
+            outer, inner = divmod(lane, job.inner)
+            start, stop = tile * TILE, min((tile + 1) * TILE, job.n)
+            if not _mark_tile(job, outer, inner, start, stop, bits):
+                pool.report_bad_index(control)
+            if stop < job.n:
+                state, totals[task] = _last_segment(job, outer, inner, start, bits, read_buffer, op)
+                fetch_add(states, task, state)
+
+            if folded_to <= task - tile:
+                folded, folded_to = nothing, task - tile
+            while folded_to < task:
+                state = load_acquire(states, folded_to)
+                if state == _UNPUBLISHED:
+                    other = start - (task - folded_to) * TILE
+                    _mark_tile(job, outer, inner, other, other + TILE, other_bits)
+                    state, total = _last_segment(job, outer, inner, other, other_bits, read_buffer, op)
+                else:
+                    total = totals[folded_to]
+                folded = fold(nothing if state == _RESTARTS else folded, total, op)
+                folded_to += 1
+
+            carry, lead = folded, (upcoming - first) * TILE if job.tiles > 1 else 0
+            for at in range(start, stop, BLOCK):
+                count = min(BLOCK, stop - at)
+                if job.heads.stream.step == 1:
+                    for line in range(0, count, WORD):
+                        prefetch(locate(job.heads.stream, outer, at + lead + line, inner))
+                terms = fetch(job.x, locate(job.x, outer, at, inner), count, read_buffer)
+                target = locate(job.out, outer, at, inner)
+                results, heads = reserve(job.out, target, write_buffer), advance(bits, (at - start) // WORD)
+                ahead = locate(job.x, outer, at + lead, inner)
+                uncached = job.large != 0 and job.out.mover == 0 and target % CACHE_LINE == 0
+                carry = scan_run(
+                    terms, results, count, heads, carry, job.exclusive != 0, uncached, ahead, job.x.step, op
+                )
+                commit(job.out, target, count, write_buffer)
+        first = upcoming
+    fence()

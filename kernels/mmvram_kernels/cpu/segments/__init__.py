@@ -1,0 +1,1 @@
+"""Finds where segments start and end, however they are described."""

@@ -1,0 +1,97 @@
+"""A first pass over flags or a mask, which tells each chunk where its output begins.
+
+It also notes which words of 64 flags hold any, so that the second pass over sparse flags reads few of them.
+"""
+
+import array
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from mmvram_kernels.cpu.runtime import pool
+from mmvram_kernels.cpu.segments.heads import BLOCK_WORDS, WORD, flag_reader, mark_flags
+from mmvram_kernels.cpu.simd.elements import BYTE, INT64
+from mmvram_kernels.cpu.simd.llvm import inlined, routine
+from mmvram_kernels.cpu.simd.pointers import Address, pointer, prefetch, stack
+from mmvram_kernels.cpu.simd.vectors import count_bits, lowest_bit, nonzero_bits
+from mmvram_kernels.cpu.tile.streams import BLOCK, NO_STREAM, Stream, locate
+from mmvram_kernels.interface import ceil_div
+
+GRAIN = 8 * WORD
+"""The flags that one byte of notes covers. Spans and blocks start at multiples of it."""
+SLACK = 4
+"""`list_flags` writes up to this many entries too many."""
+_FEW_WORDS = BLOCK_WORDS // 4
+
+
+class Tally(NamedTuple):
+    flags: Stream = NO_STREAM
+    counts: Address = 0
+    """How many flags precede each span, and last their total."""
+    occupied: Address = 0
+    n: int = 0
+    span: int = 0
+    spans: int = 0
+
+
+def count(flags: Tensor, span: int) -> tuple[Tally, int, array.array]:
+    """Returns the tally, the number of flags, and the tally's memory, to hold on to."""
+    n = flags.shape[0]
+    spans = ceil_div(n, span)
+    memory, counts = pool.scratch(8 * (spans + 1) + n // GRAIN + 1)
+    tally = Tally(flag_reader(flags), counts, counts + 8 * (spans + 1), n, span, spans)
+    pool.run(count_flags, tally, n // 4)
+    return tally, pool.peek(counts + 8 * spans, 8), memory
+
+
+@routine
+def count_flags(tally: Tally, control: Any) -> None:
+    bits, counts, done = stack(INT64, BLOCK_WORDS), pointer(tally.counts, INT64), 0
+    for chunk in pool.share(control, tally.spans, 1):
+        total, stop = 0, min((chunk + 1) * tally.span, tally.n)
+        for start in range(chunk * tally.span, stop, BLOCK):
+            length, occupied = min(BLOCK, stop - start), 0
+            mark_flags(tally.flags, locate(tally.flags, 0, start, 0), length, bits)
+            for word in range((length + WORD - 1) // WORD):
+                total += count_bits(bits[word])
+                occupied |= (bits[word] != 0) << word
+            for i in range((length + GRAIN - 1) // GRAIN):
+                pointer(tally.occupied, BYTE)[start // GRAIN + i] = occupied >> 8 * i
+        counts[chunk + 1] = total
+        done += 1
+    if pool.finishes_last(control, done, tally.spans):
+        for chunk in range(tally.spans):
+            counts[chunk + 1] += counts[chunk]
+
+
+@inlined
+def _occupied_words(tally: Tally, start: int, length: int) -> int:
+    occupied = 0
+    for i in range((length + GRAIN - 1) // GRAIN):
+        occupied |= pointer(tally.occupied, BYTE)[start // GRAIN + i] << 8 * i
+    return occupied
+
+
+@routine
+def list_flags(tally: Tally, start: int, length: int, origin: int, positions: Any) -> int:
+    """Lists the flags of a block, as positions from `origin`, and returns how many there are."""
+    occupied, listed = _occupied_words(tally, start, length), 0
+    bits, address = stack(INT64, BLOCK_WORDS), locate(tally.flags, 0, start, 0)
+    few = count_bits(occupied) <= _FEW_WORDS and tally.flags.mover == 0 and length % WORD == 0
+    upcoming = _occupied_words(tally, start + BLOCK, min(BLOCK, tally.n - start - BLOCK)) if few else 0
+    while upcoming:
+        prefetch(address + BLOCK + lowest_bit(upcoming) * WORD)
+        upcoming &= upcoming - 1
+    if occupied and not few:
+        mark_flags(tally.flags, address, length, bits)
+    while occupied:
+        word = lowest_bit(occupied)
+        occupied &= occupied - 1
+        marks = nonzero_bits(pointer(address, BYTE), word * WORD) if few else bits[word]
+        at, listed = listed, listed + count_bits(marks)
+        while at < listed:  # several at a time, which makes the branch easier to predict
+            for i in range(SLACK):
+                positions[at + i] = start - origin + word * WORD + lowest_bit(marks)
+                marks &= marks - 1
+            at += SLACK
+    return listed

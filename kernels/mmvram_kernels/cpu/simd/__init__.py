@@ -1,0 +1,1 @@
+"""The kernels' instructions, in LLVM IR. It imports no other folder."""

@@ -1,0 +1,1 @@
+"""COMPRESS and its adjoint."""

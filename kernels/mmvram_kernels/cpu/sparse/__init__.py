@@ -1,0 +1,1 @@
+"""SpMV, SpMM and SDDMM, and the analysis of a matrix."""

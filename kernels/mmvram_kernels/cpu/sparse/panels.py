@@ -1,0 +1,272 @@
+"""Finds a matrix's panels, and cuts its work into tiles: this back end's `interface.Layout`.
+
+`panels` has a code for the first row of each: its height and kind. `tiles` has a `Tile` in each row. Kernels
+trust neither, since the indices may have been changed since.
+"""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from mmvram_kernels.cpu.runtime import compiler, pool
+from mmvram_kernels.cpu.segments.cuts import Cuts, chunk_start, cuts_of_offsets
+from mmvram_kernels.cpu.segments.indices import Indices, index_at, indices_of, require_sorted
+from mmvram_kernels.cpu.segments.walks import LINE_SPAN
+from mmvram_kernels.cpu.simd.elements import INT64, Element
+from mmvram_kernels.cpu.simd.llvm import LANES, inlined, routine
+from mmvram_kernels.cpu.simd.operators import ADD
+from mmvram_kernels.cpu.simd.pointers import Address, advance, pointer, read_struct
+from mmvram_kernels.cpu.tile.blocks import fold, no_carry
+from mmvram_kernels.interface import BadIndexError, Layout
+
+PIECE = 4096
+"""The most columns of a row that one tile takes."""
+TALLEST = 64
+"""The most rows in a panel with the same columns."""
+
+SCATTERED, CONSECUTIVE, SHIFTED = range(3)
+"""Kinds of panel. A row that is like no other is a panel of one."""
+_KIND_BITS = 2
+# Before rows are grouped, each has these bits in place of a code.
+_IS_CONSECUTIVE, _SAME_AS_BEFORE, _SHIFTED_FROM_BEFORE = 1, 2, 4
+
+_TALLEST_SHIFTED = 512
+_SMALLEST_TILE, _FEWEST_TILES = 2048, 64
+# Rough cycles of SpMV. By panels: for a panel, a row, a vector of values and a vector gathered.
+_PANEL_COST, _ROW_COST, _VECTOR_COST, _GATHER_COST = 14, 4, 1, 6
+# As a segmented sum: for a row and for a vector of values.
+_PLAIN_ROW_COST, _PLAIN_VECTOR_COST = 5, 8
+_INT16 = Element(torch.int16)
+
+
+class Tile(NamedTuple):
+    row: int
+    stop: int
+    first: int
+    """The first entry that it takes of each row."""
+    slot: int
+    """Where a piece of a long panel leaves its sums. It is -1 in a tile of whole rows."""
+
+
+_TILE, _TILE_WORDS = compiler.blank(Tile), len(Tile._fields)
+
+
+class Structure(NamedTuple):
+    crow: Indices
+    col: Address
+    stored: int
+    last_column: int
+    panels: Address
+    """Zero if each row is to be taken alone."""
+    tiles: Address
+    tile_count: int
+    slots: int
+
+
+class Panel(NamedTuple):
+    height: int
+    """Zero if the indices are bad."""
+    kind: int
+    start: int
+    """The tile's first entry of the first row."""
+    pitch: int
+    entries: int
+    """How many the tile takes of each row."""
+
+
+class _Comparison(NamedTuple):
+    cuts: Cuts
+    col: Address
+    last_column: int
+    links: Address
+
+
+class _Grouping(NamedTuple):
+    crow: Indices
+    stored: int
+    panels: Address
+    span: int
+    tiles: Address
+    totals: Address
+
+
+def analyse(crow: Tensor, col: Tensor, columns: int) -> Layout:
+    cuts = _checked_cuts(crow, col)
+    panels = crow.new_empty(cuts.segments, dtype=torch.int16)
+    job = _Comparison(cuts, col.data_ptr(), columns - 1, panels.data_ptr())
+    pool.run(compare_rows, job, cuts.work, col.dtype)
+    layout = _cut(crow, cuts, panels)
+    return layout._replace(tiles=layout.tiles.clone())  # without the spare rows
+
+
+def structure_of(crow: Tensor, col: Tensor, columns: int, layout: Layout | None) -> tuple[Layout, Structure]:
+    """The layout to hold on to, and the kernels' view of it."""
+    if layout is None or layout.panels is None:
+        layout = _cut(crow, _checked_cuts(crow, col), None)
+    panels = 0 if layout.panels is None else layout.panels.data_ptr()
+    last_column = min(columns - 1, torch.iinfo(col.dtype).max)
+    tiles = layout.tiles.data_ptr(), layout.tiles.numel() // _TILE_WORDS, layout.slots
+    return layout, Structure(indices_of(crow), col.data_ptr(), col.shape[0], last_column, panels, *tiles)
+
+
+def _checked_cuts(crow: Tensor, col: Tensor) -> Cuts:
+    cuts = cuts_of_offsets(crow, col.shape[0])
+    if (cuts.first, cuts.last) != (0, col.shape[0]):
+        raise BadIndexError
+    require_sorted(crow)
+    return cuts
+
+
+def _cut(crow: Tensor, cuts: Cuts, panels: Tensor | None) -> Layout:
+    span = min(max(cuts.work // _FEWEST_TILES, _SMALLEST_TILE), LINE_SPAN)
+    # A long row makes under two pieces for each PIECE of its entries, and may end a tile before it early.
+    most = cuts.work // span + 3 * cuts.last // PIECE + 2
+    tiles, (_owner, totals) = crow.new_empty((most, _TILE_WORDS), dtype=torch.int64), pool.scratch(24)
+    codes = 0 if panels is None else panels.data_ptr()
+    pool.run(group_rows, _Grouping(indices_of(crow), cuts.last, codes, span, tiles.data_ptr(), totals), 0)
+    count, slots, pays = (pool.peek(totals + 8 * i, 8) for i in range(3))
+    return Layout(tiles[:count], panels, TALLEST * pays, slots, 1)
+
+
+@inlined
+def _link(col: Any, before: int, start: int, stop: int) -> int:
+    """How a row that is not empty relates to the one before it."""
+    length, link = stop - start, _IS_CONSECUTIVE * (col[stop - 1] - col[start] == stop - 1 - start)
+    if start - before != length:
+        return link
+    shift, differences = col[start] - col[before], 0
+    if not 0 <= shift <= 1 or col[stop - 1] - col[start - 1] != shift:
+        return link
+    for k in range(start + 1, 0 if link else stop - 1):  # consecutive columns are fixed by their ends
+        differences |= col[k] - col[k - length] - shift
+    return link if differences else link | _SAME_AS_BEFORE << shift
+
+
+@routine
+def compare_rows(job: _Comparison, control: Any, index: Any) -> None:
+    crow, col, links = job.cuts.offsets, pointer(job.col, index), pointer(job.links, _INT16)
+    for work in pool.share_runs(control, job.cuts.work, LINE_SPAN):
+        first = chunk_start(job.cuts, work // LINE_SPAN, LINE_SPAN)[0]
+        last = chunk_start(job.cuts, work // LINE_SPAN + 1, LINE_SPAN)[0]
+        before, start = index_at(crow, max(first - 1, 0)), index_at(crow, first)
+        # Columns may fall only where a row starts.
+        begin, faults = start, 0
+        for k in range(start + 1, index_at(crow, last)):
+            faults += col[k] <= col[k - 1]
+        for row in range(first, last):
+            stop = index_at(crow, row + 1)
+            if start == stop:
+                links[row] = _SAME_AS_BEFORE * (before == start)
+            else:
+                faults -= start > begin and col[start] <= col[start - 1]
+                faults += col[start] < 0 or col[stop - 1] > job.last_column
+                links[row] = _link(col, before, start, stop)
+            before, start = start, stop
+        if faults:
+            pool.report_bad_index(control)
+
+
+@inlined
+def _linked(links: Any, row: int, stop: int, link: int) -> int:
+    height = 1
+    while row + height < stop and links[row + height] & link:
+        height += 1
+    return height
+
+
+@inlined
+def _next_panel(job: _Grouping, row: int, start: int, length: int) -> tuple[int, int]:
+    links, rows = pointer(job.panels, _INT16), job.crow.length - 1
+    if row + 1 < rows and links[row + 1] & _SHIFTED_FROM_BEFORE and length <= PIECE:
+        # Its rows go LANES at a time, and their last vectors read past them.
+        most = min(_TALLEST_SHIFTED, LINE_SPAN // length & -LANES, (job.stored - LANES - start) // length)
+        height = _linked(links, row, min(row + most, rows), _SHIFTED_FROM_BEFORE)
+        if height >= LANES:
+            return height, SHIFTED
+    height = _linked(links, row, min(row + TALLEST, rows), _SAME_AS_BEFORE)
+    return height, CONSECUTIVE if links[row] & _IS_CONSECUTIVE else SCATTERED
+
+
+@inlined
+def _add_tile(job: _Grouping, count: int, row: int, stop: int, first: int, slot: int) -> int:
+    tile = advance(pointer(job.tiles, INT64), count * _TILE_WORDS)
+    tile[0], tile[1], tile[2], tile[3] = row, stop, first, slot
+    return count + (row < stop)
+
+
+@routine
+def group_rows(job: _Grouping, control: Any) -> None:
+    rows, row, opened, work, count, slots, cost = job.crow.length - 1, 0, 0, 0, 0, 0, 0
+    while row < rows:
+        start = index_at(job.crow, row)
+        length, height, kind = index_at(job.crow, row + 1) - start, 1, SCATTERED
+        if job.panels:
+            height, kind = _next_panel(job, row, start, length)
+            pointer(job.panels, _INT16)[row] = height << _KIND_BITS | kind
+            vectors = (length + LANES - 1) // LANES
+            cost += _PANEL_COST + height * (_ROW_COST + vectors * _VECTOR_COST)
+            cost += vectors * _GATHER_COST * (kind == SCATTERED)
+        if length > PIECE:
+            count = _add_tile(job, count, opened, row, 0, -1)
+            for first in range(0, length, PIECE):
+                count, slots = _add_tile(job, count, row, row + height, first, slots), slots + height
+            opened, work = row + height, 0
+        else:
+            work += height * (length + 1)
+        row += height
+        if work >= job.span or row == rows:
+            count, opened, work = _add_tile(job, count, opened, row, 0, -1), row, 0
+    totals, plain = (
+        pointer(job.totals, INT64),
+        rows * _PLAIN_ROW_COST + job.stored * _PLAIN_VECTOR_COST // LANES,
+    )
+    totals[0], totals[1], totals[2] = count, slots, job.panels != 0 and cost < plain
+
+
+@inlined
+def tile_at(structure: Structure, number: int) -> tuple[Tile, bool]:
+    """And whether it is valid."""
+    tile = read_struct(structure.tiles + 8 * _TILE_WORDS * number, _TILE)
+    fits = tile.slot < 0 or tile.slot <= structure.slots - (tile.stop - tile.row)
+    return tile, fits and 0 <= tile.row <= tile.stop < structure.crow.length and tile.first >= 0
+
+
+@inlined
+def panel_at(structure: Structure, tile: Tile, row: int) -> Panel:
+    code = pointer(structure.panels, _INT16)[row] if structure.panels else 1 << _KIND_BITS
+    height, kind = code >> _KIND_BITS, code & (1 << _KIND_BITS) - 1
+    start, stop = index_at(structure.crow, row), index_at(structure.crow, row + 1)
+    pitch = stop - start
+    valid = (
+        0 <= start <= stop <= structure.stored
+        and 0 < height <= (min(TALLEST, tile.stop - row) if kind != SHIFTED else tile.stop - row)
+        and start + height * pitch + LANES * (kind == SHIFTED) <= structure.stored
+        and tile.first <= pitch
+    )
+    return Panel(height * valid, kind, start + tile.first, pitch, min(pitch - tile.first, PIECE))
+
+
+@inlined
+def all_within(col: Any, count: int, largest: int) -> bool:
+    lowest = highest = col[0] if count else 0
+    for k in range(count):
+        lowest, highest = min(lowest, col[k]), max(highest, col[k])
+    return lowest >= 0 and highest <= largest
+
+
+@routine
+def join_pieces(structure: Structure, sums: Any, out: Any, width: int) -> None:
+    """Adds up the pieces of each long row, in order. Every tile has been found valid."""
+    for number in range(structure.tile_count):
+        tile = tile_at(structure, number)[0]
+        if tile.slot < 0 or tile.first:
+            continue
+        length = index_at(structure.crow, tile.row + 1) - index_at(structure.crow, tile.row)
+        size, first = (tile.stop - tile.row) * width, tile.slot * width
+        stop = min(first + (length + PIECE - 1) // PIECE * size, structure.slots * width)
+        for i in range(size):
+            total = no_carry(sums, ADD)
+            for at in range(first + i, stop, size):
+                total = fold(total, sums[at], ADD)
+            out[tile.row * width + i] = total[0]

@@ -1,0 +1,1 @@
+"""Reads, writes, scans and totals one cache-sized tile."""

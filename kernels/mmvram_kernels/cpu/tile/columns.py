@@ -1,0 +1,109 @@
+"""Totals down the columns of rows, by any operator. A running total is a pair, as in `blocks`."""
+
+from typing import Any
+
+from mmvram_kernels.cpu.simd.llvm import LANES, SQUARE, inlined, routine
+from mmvram_kernels.cpu.simd.operators import combine, combine_each, identity, keep_first, settle
+from mmvram_kernels.cpu.simd.pointers import advance, item_size, pointer_like, prefetch_run, stack_like
+from mmvram_kernels.cpu.simd.vectors import (
+    load,
+    load_before,
+    load_first,
+    load_square,
+    splat,
+    store,
+    store_before,
+    store_square,
+)
+from mmvram_kernels.cpu.tile.streams import BLOCK, Stream, commit, fetch_rows, reserve
+
+WIDTH = 512
+"""The most columns that one task takes."""
+
+_LONGEST_CHAIN = 32
+
+
+@inlined
+def clear_columns(high: Any, low: Any, width: int, op: Any) -> None:
+    for i in range(0, width, LANES):
+        store(high, i, splat(identity(high, op)))
+        store(low, i, splat(identity(low, op)))
+
+
+@inlined
+def settle_columns(high: Any, low: Any, width: int, op: Any) -> None:
+    for i in range(0, width, LANES):
+        total, lost = settle(load(high, i), load(low, i), op)
+        store(high, i, total)
+        store(low, i, lost)
+
+
+@inlined
+def fold_row(row: Any, low: Any, width: int, op: Any) -> None:
+    for i in range(0, width, LANES):
+        store(low, i, combine(load(low, i), load_before(row, i, width), op))
+
+
+@inlined
+def copy_columns(high: Any, low: Any, width: int, out: Any, op: Any) -> None:
+    for i in range(0, width, LANES):
+        store_before(out, i, width, combine(load(high, i), load(low, i), op))
+
+
+@routine
+def write_columns(out: Stream, address: int, width: int, high: Any, low: Any, buffer: Any, op: Any) -> None:
+    copy_columns(high, low, width, reserve(out, address, buffer), op)
+    commit(out, address, width, buffer)
+
+
+@inlined
+def most_rows(x: Stream, width: int) -> int:
+    """How many rows `total_rows` takes."""
+    return _LONGEST_CHAIN if x.mover == 0 else min(_LONGEST_CHAIN, BLOCK // width)
+
+
+@inlined
+def _total_narrow(terms: Any, pitch: int, rows: int, width: int, op: Any) -> Any:
+    """LANES rows at a time, of which the spare ones are dropped, so that the loop's end is predictable."""
+    total = splat(identity(terms, op))
+    for first in range(0, rows, LANES):
+        prefetch_run(advance(terms, first * pitch), SQUARE)
+        for k in range(LANES):
+            count = width if first + k < rows else 0
+            total = combine(total, keep_first(load_first(terms, (first + k) * pitch, count), count, op), op)
+    return total
+
+
+@inlined
+def total_rows(x: Stream, address: int, rows: int, width: int, out: Any, buffer: Any, op: Any) -> None:
+    """Totals a few rows in registers. `buffer` has room for BLOCK elements."""
+    terms, pitch = pointer_like(address, buffer), x.step // item_size(buffer)
+    if x.mover:
+        terms, pitch = fetch_rows(x, address, rows, width, buffer), width
+    squares = width & -SQUARE if rows else 0
+    for i in range(0, squares, SQUARE):
+        totals = load_square(advance(terms, i))
+        for row in range(1, rows):
+            totals = combine_each(totals, load_square(advance(terms, row * pitch + i)), op)
+        store_square(advance(out, i), totals)
+    for i in range(squares, width, LANES):
+        if width < LANES:
+            store_before(out, i, width, _total_narrow(terms, pitch, rows, width, op))
+            continue
+        total = splat(identity(out, op))
+        for row in range(rows):
+            prefetch_run(advance(terms, row * pitch + i), LANES)
+            total = combine(total, load_before(advance(terms, row * pitch), i, width), op)
+        store_before(out, i, width, total)
+
+
+@routine
+def fold_rows(
+    x: Stream, address: int, rows: int, width: int, high: Any, low: Any, buffer: Any, op: Any
+) -> None:
+    """Takes any number of rows into the columns' running totals."""
+    totals, most = stack_like(high, WIDTH), most_rows(x, width)
+    for first in range(0, rows, most):
+        total_rows(x, address + first * x.step, min(most, rows - first), width, totals, buffer, op)
+        fold_row(totals, low, width, op)
+        settle_columns(high, low, width, op)

@@ -1,0 +1,47 @@
+"""Cuts every lane into runs of BLOCK, for kernels whose runs do not depend on each other."""
+
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from mmvram_kernels.cpu.simd.llvm import inlined
+from mmvram_kernels.cpu.simd.vectors import either, subtract, zero
+from mmvram_kernels.cpu.tile.streams import BLOCK, Stream, locate
+from mmvram_kernels.interface import ceil_div
+
+BATCH = 16
+"""Runs that a thread claims at a time."""
+
+
+class Runs(NamedTuple):
+    n: int
+    inner: int
+    lanes: int
+    total: int
+
+
+def runs_of(x: Tensor) -> Runs:
+    outer, n, inner = x.shape
+    return Runs(n, inner, outer * inner, outer * inner * ceil_div(n, BLOCK))
+
+
+@inlined
+def place(runs: Runs, run: int) -> tuple[tuple[int, int, int], int]:
+    """A run's first element, as (outer, position, inner), and its length."""
+    row_block, lane = divmod(run, runs.lanes)
+    start = row_block * BLOCK
+    return (lane // runs.inner, start, lane % runs.inner), min(BLOCK, runs.n - start)
+
+
+@inlined
+def at(stream: Stream, first: tuple[int, int, int]) -> int:
+    return locate(stream, first[0], first[1], first[2])
+
+
+@inlined
+def rises(counts: Any, start: int, stop: int) -> int:
+    """All the differences of neighbours in [start, stop), or-ed: 0 if flat, and 1 for a scan of flags."""
+    changes = zero(counts)
+    for i in range(start + 1, stop):
+        changes = either(changes, subtract(counts[i], counts[i - 1]))
+    return changes

@@ -1,0 +1,148 @@
+"""The steps of attention on one pair of blocks.
+
+A program *owns* PLAN.rows queries or keys, and visits PLAN.columns *others* at a time. Many go through tensor
+cores. One alone goes through vector code, in which an excluded pair cannot make 0 · Inf.
+"""
+
+from typing import Any, NamedTuple
+
+import triton
+import triton.language as tl
+
+from mmvram_kernels import dropout
+from mmvram_kernels.gpu.tile import limbs, tiles
+
+EXCLUDED = tl.constexpr(float("-inf"))
+_FIRST, _SECOND, _THIRD = (tl.constexpr(multiplier) for multiplier in dropout.MULTIPLIERS)
+_FIRST_SHIFT, _SECOND_SHIFT, _THIRD_SHIFT = (tl.constexpr(shift) for shift in dropout.SHIFTS)
+
+
+class Rows(NamedTuple):
+    """A [batch, heads, length, width] tensor with contiguous features, as a kernel argument."""
+
+    data: Any
+    batch: Any
+    head: Any
+    pitch: Any
+
+
+class Mask(NamedTuple):
+    data: Any
+    batch: Any
+    head: Any
+    own: Any
+    other: Any
+
+
+@triton.jit
+def _elements(
+    rows: Rows, at: tl.tuple, length: tl.tensor, WIDTH: tl.constexpr, features: tl.tensor
+) -> tl.tuple:
+    """`at` is a batch, a head and 1-D positions."""
+    d, positions = features[None, :], at[2][:, None]
+    pointers = rows.data + (at[0] * rows.batch + at[1] * rows.head) + positions * rows.pitch + d
+    return pointers, (positions < length) & (d < WIDTH)
+
+
+@triton.jit
+def load(rows: Rows, at: tl.tuple, length: tl.tensor, WIDTH: tl.constexpr, PADDED: tl.constexpr) -> tl.tensor:
+    pointers, inside = _elements(rows, at, length, WIDTH, tl.arange(0, PADDED))
+    return tl.load(pointers, inside, 0)
+
+
+@triton.jit
+def store(rows: Rows, at: tl.tuple, length: tl.tensor, WIDTH: tl.constexpr, tile: tl.tensor) -> None:
+    pointers, inside = _elements(rows, at, length, WIDTH, tl.arange(0, tile.shape[1]))
+    tl.store(pointers, tiles.convert(tile, rows.data.dtype.element_ty), inside)
+
+
+@triton.jit
+def visit(others: tl.tensor, step: tl.tensor, SIDE: tl.constexpr, COUNT: tl.constexpr) -> tl.tuple:
+    """The positions of the step's others, and their pair's row of `masks`."""
+    pair, within = others + 2 * (step // (SIDE // COUNT)), step % (SIDE // COUNT) * COUNT
+    return tl.load(pair).to(tl.int64) * SIDE + within + tl.arange(0, COUNT), tl.load(pair + 1).to(tl.int64)
+
+
+@triton.jit
+def match(own: tl.tensor, others: tl.tensor, ACCUMULATOR: tl.constexpr) -> tl.tensor:
+    if others.shape[0] == 1:
+        return tl.sum(tiles.convert(own, ACCUMULATOR) * tiles.convert(others, ACCUMULATOR), 1, keep_dims=True)
+    else:
+        return limbs.product(own, tl.trans(others))
+
+
+@triton.jit
+def match_in_parts(
+    own: Rows,
+    at: tl.tuple,
+    others: Rows,
+    other_at: tl.tuple,
+    lengths: tl.tuple,
+    WIDTH: tl.constexpr,
+    ACCUMULATOR: tl.constexpr,
+    PLAN: tl.constexpr,
+) -> tl.tensor:
+    """`match` for rows too wide to keep in registers: it loads PLAN.s of their features at a time."""
+    total = tl.full((PLAN.rows, PLAN.columns), 0, ACCUMULATOR)
+    # WIDTH, hidden from the compiler. It would unroll the loop, load every part at once, and spill.
+    for first in range(0, WIDTH + tl.minimum(lengths[0], 0).to(tl.int32), PLAN.s):
+        features = first + tl.arange(0, PLAN.s)
+        left, in_left = _elements(own, at, lengths[0], WIDTH, features)
+        right, in_right = _elements(others, other_at, lengths[1], WIDTH, features)
+        total += match(tl.load(left, in_left, 0), tl.load(right, in_right, 0), ACCUMULATOR)
+    return total
+
+
+@triton.jit
+def blend(sums: tl.tensor, weights: tl.tensor, scores: tl.tensor, others: tl.tensor) -> tl.tensor:
+    if others.shape[0] == 1:
+        return sums + tl.where(scores == EXCLUDED, 0, weights * tiles.convert(others, sums.dtype))
+    else:
+        return sums + limbs.product(tiles.convert(weights, others.dtype), others)
+
+
+@triton.jit
+def narrowed(
+    scores: tl.tensor,
+    masks: tl.tensor,
+    bits: tl.tensor,
+    mask: Mask,
+    at: tl.tuple,
+    other: tl.tensor,
+    lengths: tl.tuple,
+    SIDE: tl.constexpr,
+) -> tl.tensor:
+    """With the mask added, and EXCLUDED where the pattern or the mask says. A block at an edge is partial."""
+    own, other = at[2][:, None], other[None, :]
+    if mask is not None:
+        pointers = mask.data + (at[0] * mask.batch + at[1] * mask.head) + own * mask.own + other * mask.other
+        given = tl.load(pointers, (own < lengths[0]) & (other < lengths[1]), 0)
+        if mask.data.dtype.element_ty.is_floating():
+            bias = tiles.convert(given, scores.dtype)
+            scores = tl.where(bias == EXCLUDED, EXCLUDED, scores + bias)
+        else:
+            scores = tl.where(given != 0, scores, EXCLUDED)
+    if bits >= 0:
+        words = tl.load(masks + bits * SIDE + (own & (SIDE - 1)))
+        scores = tl.where((words >> (other & (SIDE - 1))) & 1 != 0, scores, EXCLUDED)
+    return scores
+
+
+@triton.jit
+def _shifted(bits: tl.tensor, SHIFT: tl.constexpr) -> tl.tensor:
+    return (bits.to(tl.uint32, bitcast=True) >> SHIFT).to(tl.int32, bitcast=True)
+
+
+@triton.jit
+def kept(
+    keys: tl.tensor, query: tl.tensor, queries: tl.tensor, key: tl.tensor, threshold: tl.tensor
+) -> tl.tensor:
+    """As `dropout.kept`, for positions that broadcast."""
+    first, second = (
+        tl.load(keys + 2 * query, query < queries, 0),
+        tl.load(keys + 2 * query + 1, query < queries, 0),
+    )
+    bits = (key.to(tl.int32) + first) * _FIRST
+    bits = ((bits ^ _shifted(bits, _FIRST_SHIFT)) + second) * _SECOND
+    bits = (bits ^ _shifted(bits, _SECOND_SHIFT)) * _THIRD
+    return _shifted(bits, _THIRD_SHIFT) >= threshold

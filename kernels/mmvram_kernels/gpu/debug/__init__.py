@@ -1,0 +1,1 @@
+"""Runs and inspects kernels with no GPU. No kernel imports it."""

@@ -1,0 +1,48 @@
+"""The paper's REVERT: subtracts from each element the total of the segments before its own."""
+
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from mmvram_kernels.gpu.runtime import heuristics
+from mmvram_kernels.gpu.runtime.launch import launch
+from mmvram_kernels.gpu.tile import tiles, vcu
+from mmvram_kernels.gpu.tile.tiles import View
+from mmvram_kernels.interface import KernelChoice, accumulator
+
+
+def revert(x_hat: Tensor, out: Tensor, f_hat: Tensor, w: Tensor) -> None:
+    (outer, n, inner), plan = (
+        x_hat.shape,
+        heuristics.plan_for("diff", x_hat, accumulator(out.dtype), KernelChoice("vector")),
+    )
+    arguments = *map(tiles.view, (x_hat, out, f_hat, w)), w.shape[1], outer, n, inner
+    launch(revert_tiles, x_hat.device, plan.programs(outer, plan.spans(n), inner), plan, *arguments)
+
+
+@triton.jit(do_not_specialize=["first_program", "totals", "n"])
+def revert_tiles(
+    first_program: tl.int64,
+    x_hat: View,
+    out: View,
+    f_hat: View,
+    w: View,
+    totals: tl.int64,
+    outers: tl.tensor,
+    n: tl.int64,
+    inner: tl.tensor,
+    PLAN: tl.constexpr,
+) -> None:
+    lanes, span = tiles.place(first_program, outers, inner, PLAN)
+    start = span * PLAN.rows
+    first_flag = tl.load(f_hat.data).to(tl.int64)
+    earlier = tiles.load(f_hat, lanes, start, n, PLAN.rows, 1).to(tl.int64) - first_flag
+    past = vcu.row_numbers(PLAN.rows) >= tiles.rows_before(n, start, PLAN.rows)
+    valid = ((first_flag == 0) | (first_flag == 1)) & (earlier >= 0) & (earlier <= totals)
+    tl.device_assert(valid | past, "mmvram: f_hat must start at 0 or 1, and index w")
+    wanted = valid & (earlier > 0) & tiles.in_lanes(lanes, PLAN.columns)
+    subtracted = tl.load(tiles.pointers(w, lanes, -1, earlier, PLAN.columns), wanted, 0)
+    scanned = tiles.load(x_hat, lanes, start, n, PLAN.rows, PLAN.columns)
+    tiles.store(
+        out, lanes, start, n, vcu.widen(scanned, scanned.dtype) - vcu.widen(subtracted, scanned.dtype)
+    )

@@ -1,0 +1,1 @@
+"""Chooses a launch's config, and hands the launch to Triton's driver."""

@@ -1,0 +1,156 @@
+"""Chooses each launch's unit and tile. A choice changes speed and last-bit rounding, never the contract.
+
+No GPU has timed these settings: they come from instruction and register counts (`mmvram inspect`).
+What `mmvram tune` has measured overrides them.
+"""
+
+import functools
+from typing import Literal, NamedTuple
+
+import torch
+from torch import Tensor
+
+from mmvram_kernels.gpu.runtime import tuning_file
+from mmvram_kernels.gpu.runtime.launch import MOST_REGISTERS, Plan, is_diverted, target_of
+from mmvram_kernels.interface import VECTOR, KernelChoice
+
+Family = Literal["scan", "segments", "sums", "spmv", "compress", "diff", "carry", "step", "recurrence"]
+
+_HALVES = (torch.float16, torch.bfloat16)
+_BYTES = (torch.bool, torch.uint8, torch.int8)
+
+AUTO_USES_MMU: dict[tuple[Family, str], tuple[torch.dtype, ...]] = {
+    ("scan", "line"): (*_HALVES, *_BYTES),
+    ("scan", "columns"): (*_HALVES, *_BYTES),
+    ("segments", "columns"): (*_HALVES, *_BYTES),
+    ("sums", "columns"): (*_HALVES, *_BYTES),
+    ("compress", "line"): (torch.bool,),
+}
+"""The operand types for which unit="auto" takes the tensor cores, where they cost little or nothing more."""
+
+LINE_TILE = 2048
+SHORT_LINE_TILE = 512
+COLUMN_TILE = 1024
+# With this much input per lane in a span, the carries take under 2% of the input's memory.
+SPAN_BYTES = 1024
+# One program scans this many tiles of carries, which saves two launches up to 2**24 elements.
+CARRY_TILES = 16
+
+_NARROWEST_COLUMNS = 8
+_MMU_MINIMUM = 16
+_WIDEST_COLUMNS = 64
+_SMALL_SLICE = 256
+# What one program scans of a strip of columns. More carries go lane by lane, which saves a level.
+_MOST_COLUMN_CARRIES = SPAN_BYTES // 8
+# Each program builds its own s×s matrix. At s = 128 and with fewer blocks, that is most of its instructions.
+_BLOCKS_PER_MATRIX = 32
+
+
+def lanes_swap(x: Tensor) -> bool:
+    """Whether to exchange outer and inner, so that a tile takes many small slices rather than one."""
+    outer, n, inner = x.shape
+    return n * inner < _SMALL_SLICE and outer > inner
+
+
+def has_matrix_unit(target: str, operand: torch.dtype) -> bool:
+    # Triton 3.6 crashes on an fp64 product for sm_100 and gfx942, so only these two targets get one.
+    if operand == torch.float64:
+        return target in ("sm_80", "sm_90")
+    return int(target[3:]) >= 80 if target.startswith("sm_") else target in ("gfx942", "gfx950")
+
+
+def _operand_type(source: torch.dtype, accumulator: torch.dtype) -> torch.dtype:
+    """The type in which data enters a tile product; `tiles.as_operand` converts to it."""
+    if accumulator.is_floating_point:
+        return source if source in _HALVES and accumulator == torch.float32 else accumulator
+    return source if source.itemsize < accumulator.itemsize else accumulator
+
+
+class _Problem(NamedTuple):
+    """All that a plan depends on."""
+
+    family: Family
+    target: str
+    short: bool
+    width: int
+    item_size: int
+    operand: torch.dtype
+    accumulator: torch.dtype
+    choice: KernelChoice
+    flags_per_lane: bool
+    setting: tuning_file.Setting | None
+
+
+def plan_for(
+    family: Family, x: Tensor, accumulator: torch.dtype, choice: KernelChoice, flags_per_lane: bool = False
+) -> Plan:
+    _, n, inner = x.shape
+    width = (
+        1
+        if inner < _NARROWEST_COLUMNS or (family == "carry" and n > _MOST_COLUMN_CARRIES)
+        else min(max(1 << (inner - 1).bit_length(), _MMU_MINIMUM), _WIDEST_COLUMNS)
+    )
+    operand = {"compress": torch.bool, "spmv": accumulator}.get(family) or _operand_type(x.dtype, accumulator)
+    device, short, setting = x.device, n <= SHORT_LINE_TILE, None
+    if choice.unit == "auto" and not short and not flags_per_lane:
+        setting = tuning_file.setting_for(
+            device, tuning_file.key(family, width == 1, x.dtype), not is_diverted()
+        )
+    shape = short, width, x.element_size()
+    return _plan(
+        _Problem(family, target_of(device), *shape, operand, accumulator, choice, flags_per_lane, setting)
+    )
+
+
+def step_plan(x: Tensor, accumulator: torch.dtype, choice: KernelChoice = VECTOR) -> Plan:
+    """For the paper's steps: one lane a tile, and unless told otherwise the matrix unit for every product."""
+    choice = choice._replace(unit="vector" if choice.unit == "vector" else "mmu")
+    return plan_for("step", x[:, :, :1], accumulator, choice)
+
+
+@functools.cache
+def _plan(problem: _Problem) -> Plan:
+    shape = "line" if problem.width == 1 else "columns"
+    if problem.setting is not None:
+        choice = KernelChoice(problem.setting.unit, problem.choice.s or problem.setting.s)
+        problem = problem._replace(choice=choice)
+    preferred = (
+        problem.operand in AUTO_USES_MMU.get((problem.family, shape), ()) and not problem.flags_per_lane
+    )
+    wanted = problem.choice.unit == "mmu" or (problem.choice.unit == "auto" and preferred)
+    mmu = wanted and has_matrix_unit(problem.target, problem.operand)
+    # A masked triangle serves only columns that share their segments.
+    return (
+        _line_plan(problem, mmu)
+        if shape == "line" or (mmu and problem.flags_per_lane)
+        else _column_plan(problem, mmu)
+    )
+
+
+def _line_plan(problem: _Problem, mmu: bool) -> Plan:
+    masked = mmu and problem.family in ("segments", "sums", "spmv") and problem.operand.is_floating_point
+    # Short rows keep a row's segments, and so its masked products, few.
+    s = (problem.choice.s or (16 if masked else 32)) if mmu else 0
+    setting = problem.setting or tuning_file.Setting("auto")
+    rows = SHORT_LINE_TILE if problem.short else setting.tile or LINE_TILE
+    if problem.family == "step" and not problem.short:
+        rows = max(rows, _BLOCKS_PER_MATRIX * s)
+    if 8 in (problem.item_size, problem.operand.itemsize):  # which take twice the registers
+        rows //= 2
+    tiles = CARRY_TILES if problem.family == "carry" else 1
+    registers = MOST_REGISTERS if masked or problem.family in ("sums", "spmv") else None
+    single_pass = setting.single_pass and problem.family in tuning_file.SCANS
+    return Plan(max(rows, _MMU_MINIMUM * s), 1, tiles, s, registers=registers, single_pass=single_pass)
+
+
+def _column_plan(problem: _Problem, mmu: bool) -> Plan:
+    """One warp takes the tile where it can: a scan across warps costs three times the instructions."""
+    s = (problem.choice.s or (16 if problem.operand.is_floating_point else 32)) if mmu else 0
+    per_warp = COLUMN_TILE // 2 if 8 in (problem.item_size, problem.accumulator.itemsize) else COLUMN_TILE
+    if (mmu and problem.operand == torch.int64) or problem.family == "recurrence":  # many values an element
+        per_warp //= 2
+    rows = s or per_warp // problem.width
+    columns = max(min(problem.width, per_warp // rows), _MMU_MINIMUM)
+    tiles = 1 if problem.family == "diff" else max(SPAN_BYTES // problem.item_size // rows, 1)
+    registers = MOST_REGISTERS if problem.family in ("sums", "spmv") else None
+    return Plan(rows, columns, tiles, s, warps=max(rows * columns // per_warp, 1), registers=registers)

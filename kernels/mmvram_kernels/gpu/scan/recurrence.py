@@ -1,0 +1,328 @@
+"""Linear recurrences, as a scan of maps y -> a·y + b, in 64 bits: compose each span's, scan those, apply.
+
+A composed factor can overflow or underflow where the state does not, and would then turn a state of 0 or
+Inf into NaN. So a map also has a *sign*, the product of its factors' signs, and such states are multiplied
+by that. A non-finite factor is its own sign. A complex factor's sign is 1, or NaN. Signs can change
+only a result that is not finite, so a real tile is first scanned without them.
+"""
+
+from typing import Any
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from mmvram_kernels.gpu.runtime import heuristics
+from mmvram_kernels.gpu.runtime.launch import TRITON_TYPES, launch
+from mmvram_kernels.gpu.scan.scan import new_carries
+from mmvram_kernels.gpu.segments import segments as segmenting
+from mmvram_kernels.gpu.segments.segments import NONE, OFFSETS, Description
+from mmvram_kernels.gpu.tile import tiles, vcu
+from mmvram_kernels.gpu.tile.tiles import View
+from mmvram_kernels.interface import VECTOR, Parts, Segments
+
+_INFINITY = tl.constexpr(float("inf"))
+_EXPONENT = tl.constexpr(0x7FF00000)
+
+
+def recurrence(a: Parts, b: Parts, out: Parts, segments: Segments | None, reverse: bool) -> None:
+    if heuristics.lanes_swap(b[0]):
+        a, b, out = (tuple(part.transpose(0, 2) for part in parts) for parts in (a, b, out))
+        segments = segmenting.swapped(segments)
+    _recur(a, None, b, out, segments, reverse)
+
+
+def _views(parts: Parts | None) -> tuple[View | None, ...]:
+    return (*map(tiles.view, parts or ()), None, None)[:2]
+
+
+def _recur(
+    a: Parts, signs: Tensor | None, b: Parts, out: Parts, segments: Segments | None, reverse: bool
+) -> None:
+    like, dtype = out[0], torch.float64 if out[0].is_floating_point() else torch.int64
+    (outer, n, inner), plan = like.shape, heuristics.plan_for("recurrence", like, dtype, VECTOR)
+    maps = (
+        *_views(a),
+        tiles.optional_view(signs),
+        *_views(b),
+        *segmenting.describe_for_scan(segments, n, plan),
+    )
+    shared = outer, n, inner, segmenting.kind_of(segments), reverse, TRITON_TYPES[dtype]
+
+    def run(spans: int, results: Parts, entering: Parts | None, *summaries: Any) -> None:
+        arguments = *maps, *_views(results), *_views(entering), *summaries, *shared
+        launch(recur_spans, like.device, plan.programs(outer, spans, inner), plan, *arguments)
+
+    spans, states = plan.spans(n), None
+    if spans > 1:
+        factors, states = (tuple(new_carries(like, spans - 1, dtype) for _ in out) for _ in range(2))
+        span_signs, cuts = (torch.empty_like(states[0], dtype=kind) for kind in (torch.float32, torch.bool))
+        run(spans - 1, states, None, *_views(factors), tiles.view(span_signs), tiles.view(cuts))
+        if spans > 2:
+            _recur(factors, span_signs, states, states, Segments("flags", cuts), reverse=False)
+    run(spans, out, states, None, None, None, None)
+
+
+@triton.jit
+def _sign(a: tl.tensor) -> tl.tensor:
+    sign = tl.where(a > 0, 1.0, tl.where(a < 0, -1.0, 0.0))
+    if a.dtype.is_floating():
+        sign = tl.where(tl.abs(a) < _INFINITY, sign, a.to(tl.float32))
+    return sign
+
+
+@triton.jit
+def _product(left: tl.tensor, right: tl.tensor) -> tl.tensor:
+    return left * right
+
+
+@triton.jit
+def _apply(a: tl.tensor, sign: tl.tensor, b: tl.tensor, head: tl.tensor, y: tl.tensor) -> tl.tensor:
+    if sign is not None:
+        a = tl.where((y == 0) | (tl.abs(y) == _INFINITY), sign.to(a.dtype), a)
+    return tl.where(head, b, a * y + b)
+
+
+@triton.jit
+def _compose(
+    a1: tl.tensor,
+    sign1: tl.tensor,
+    b1: tl.tensor,
+    head1: tl.tensor,
+    a2: tl.tensor,
+    sign2: tl.tensor,
+    b2: tl.tensor,
+    head2: tl.tensor,
+) -> tuple:
+    return a1 * a2, sign1 * sign2, _apply(a2, sign2, b2, head2, b1), head1 | head2
+
+
+@triton.jit
+def _compose_unsigned(
+    a1: tl.tensor, b1: tl.tensor, head1: tl.tensor, a2: tl.tensor, b2: tl.tensor, head2: tl.tensor
+) -> tuple:
+    return a1 * a2, _apply(a2, None, b2, head2, b1), head1 | head2
+
+
+@triton.jit
+def _scan_maps(a: tl.tensor, sign: tl.tensor, b: tl.tensor, head: tl.tensor, state: tl.tensor) -> tuple:
+    """A tile of the states after each map, and then the last state and the product of all the factors."""
+    LAST: tl.constexpr = a.shape[0] - 1
+    if sign is None:
+        a, b, head = tl.associative_scan((a, b, head), 0, _compose_unsigned)
+        y = _apply(_as_tile(a), None, _as_tile(b), _as_tile(head), state)
+    else:
+        a, sign, b, head = tl.associative_scan((a, sign, b, head), 0, _compose)
+        y = _apply(_as_tile(a), _as_tile(sign), _as_tile(b), _as_tile(head), state)
+    return y, vcu.row_at(y, LAST), vcu.row_at(_as_tile(a), LAST)
+
+
+@triton.jit
+def _sweep(a: tl.tensor, sign: tl.tensor, b: tl.tensor, head: tl.tensor, state: tl.tensor) -> tuple:
+    """`_scan_maps` for a line. First it gives the states before each map.
+
+    As in `vcu.line_carries`, it pairs neighbours down to one map a thread, and only those are shuffled.
+    """
+    if a.shape[0] <= vcu.THREADS:
+        y, last, whole = _scan_maps(a, sign, b, head, state)
+        return vcu.flat(vcu.shift_down(y, state)), vcu.flat(y), last, whole
+    else:
+        a1, a2 = vcu.unzip(a)
+        b1, b2 = vcu.unzip(b)
+        head1, head2 = vcu.unzip(head)
+        if sign is None:
+            pair_a, pair_b, pair_head = _compose_unsigned(a1, b1, head1, a2, b2, head2)
+            before, after, last, whole = _sweep(pair_a, None, pair_b, pair_head, state)
+            between = _apply(a1, None, b1, head1, before)
+        else:
+            sign1, sign2 = vcu.unzip(sign)
+            pair_a, pair_sign, pair_b, pair_head = _compose(a1, sign1, b1, head1, a2, sign2, b2, head2)
+            before, after, last, whole = _sweep(pair_a, pair_sign, pair_b, pair_head, state)
+            between = _apply(a1, sign1, b1, head1, before)
+        return vcu.flat(tl.join(before, between)), vcu.flat(tl.join(between, after)), last, whole
+
+
+@triton.jit
+def _scan_tile(a: tl.tensor, sign: tl.tensor, b: tl.tensor, head: tl.tensor, state: tl.tensor) -> tuple:
+    if len(a.shape) == 1:
+        _, line, last, whole = _sweep(a, sign, b, head, state)
+        return line[:, None], last, whole
+    else:
+        return _scan_maps(a, sign, b, head, state)
+
+
+@triton.jit
+def _scan_real(
+    a: tl.tensor, sign: tl.tensor, b: tl.tensor, head: tl.tensor, state: tl.tensor, ONLY_LAST: tl.constexpr
+) -> tuple:
+    y, last, whole = _scan_tile(a, None, b, head, state)
+    if a.dtype.is_floating():
+        upper_halves = ((last if ONLY_LAST else y).to(tl.int64, bitcast=True) >> 32).to(tl.int32)
+        if tl.max(upper_halves & _EXPONENT) == _EXPONENT:  # some result is not finite
+            y, last, whole = _scan_tile(a, sign, b, head, state)
+    return y, last, whole
+
+
+@triton.jit
+def _times(a: tl.tensor, ai: tl.tensor, b: tl.tensor, bi: tl.tensor) -> tuple:
+    return a * b - ai * bi, a * bi + ai * b
+
+
+@triton.jit
+def _apply_complex(
+    a: tl.tensor,
+    ai: tl.tensor,
+    sign: tl.tensor,
+    b: tl.tensor,
+    bi: tl.tensor,
+    head: tl.tensor,
+    y: tl.tensor,
+    yi: tl.tensor,
+) -> tuple:
+    still = (y == 0) & (yi == 0)
+    real, imaginary = _times(tl.where(still, sign.to(a.dtype), a), tl.where(still, 0, ai), y, yi)
+    return tl.where(head, b, real + b), tl.where(head, bi, imaginary + bi)
+
+
+@triton.jit
+def _compose_complex(
+    a1: tl.tensor,
+    ai1: tl.tensor,
+    sign1: tl.tensor,
+    b1: tl.tensor,
+    bi1: tl.tensor,
+    head1: tl.tensor,
+    a2: tl.tensor,
+    ai2: tl.tensor,
+    sign2: tl.tensor,
+    b2: tl.tensor,
+    bi2: tl.tensor,
+    head2: tl.tensor,
+) -> tuple:
+    a, ai = _times(a1, ai1, a2, ai2)
+    b, bi = _apply_complex(a2, ai2, sign2, b2, bi2, head2, b1, bi1)
+    return a, ai, sign1 * sign2, b, bi, head1 | head2
+
+
+@triton.jit
+def _scannable(tile: tl.tensor) -> tl.tensor:
+    """Triton 3.6 can crash on a scan of shape [k, 1]."""
+    if tile.shape[1] == 1:
+        return vcu.flat(tile)
+    else:
+        return tile
+
+
+@triton.jit
+def _as_tile(scanned: tl.tensor) -> tl.tensor:
+    if len(scanned.shape) == 1:
+        return scanned[:, None]
+    else:
+        return scanned
+
+
+@triton.jit
+def _load(
+    data: View,
+    lanes: tl.tuple,
+    start: tl.tensor,
+    n: tl.tensor,
+    REVERSE: tl.constexpr,
+    TYPE: tl.constexpr,
+    PLAN: tl.constexpr,
+) -> tl.tensor:
+    return _scannable(
+        tiles.convert(tiles.load(data, lanes, start, n, PLAN.rows, PLAN.columns, REVERSE), TYPE)
+    )
+
+
+@triton.jit(do_not_specialize=["first_program", "length", "n"])
+def recur_spans(
+    first_program: tl.int64,
+    factors: View,
+    factors_i: View,
+    signs: View,
+    terms: View,
+    terms_i: View,
+    segments: Description,
+    length: tl.int64,
+    out: View,
+    out_i: View,
+    entering: View,
+    entering_i: View,
+    span_factors: View,
+    span_factors_i: View,
+    span_signs: View,
+    cuts: View,
+    outers: tl.tensor,
+    n: tl.int64,
+    inner: tl.tensor,
+    KIND: tl.constexpr,
+    REVERSE: tl.constexpr,
+    TYPE: tl.constexpr,
+    PLAN: tl.constexpr,
+) -> None:
+    """With `cuts`, stores each span's map, its b in `out`. A trailing i marks an imaginary part."""
+    LAST: tl.constexpr = PLAN.rows - 1
+    lanes, turn = tiles.place(first_program, outers, inner, PLAN)
+    span = tiles.in_memory(turn, tl.cdiv(n, PLAN.span), REVERSE)
+    count = tiles.tiles_in(span, n, PLAN)
+    window = segmenting.window_of(segments, length, span, KIND, PLAN)
+    state = tl.full((1, PLAN.columns), 0, TYPE)
+    state_i, whole, whole_i = state, state + 1, state
+    whole_sign, cut = tl.full((1, PLAN.columns), 1, tl.float32), tl.full((1, PLAN.columns), False, tl.int1)
+    if entering is not None:
+        state = tiles.load_row(entering, lanes, turn - 1, PLAN)
+    if entering_i is not None:
+        state_i = tiles.load_row(entering_i, lanes, turn - 1, PLAN)
+    for tile in range(count):
+        start = span * PLAN.span + tiles.in_memory(tile, count, REVERSE) * PLAN.rows
+        first = tiles.rows_before(n, start, PLAN.rows) - 1 if REVERSE else tl.where(start == 0, 0, -1)
+        heads = vcu.row_numbers(PLAN.rows, REVERSE) == first
+        if KIND != NONE:
+            heads = heads | segmenting.heads(
+                segments, lanes, window, start, n, KIND, PLAN.rows, PLAN.columns, REVERSE
+            )
+        heads = _scannable(tl.broadcast_to(heads, (PLAN.rows, PLAN.columns)))
+        a = _load(factors, lanes, start, n, REVERSE, TYPE, PLAN)
+        b = _load(terms, lanes, start, n, REVERSE, TYPE, PLAN)
+        if terms_i is not None:
+            ai = _load(factors_i, lanes, start, n, REVERSE, TYPE, PLAN)
+            bi = _load(terms_i, lanes, start, n, REVERSE, TYPE, PLAN)
+        if signs is not None:
+            sign = _load(signs, lanes, start, n, REVERSE, tl.float32, PLAN)
+        elif terms_i is not None:
+            sign = (a * 0 + ai * 0 + 1).to(tl.float32)
+        else:
+            sign = _sign(a)
+
+        # A line is reduced as 1-D. As a tile, Triton 3.6 gives every thread a copy of all of it.
+        whole_sign *= tl.reduce(sign, 0, _product)
+        cut |= tl.max(heads.to(tl.int32), 0) != 0
+        if terms_i is None:
+            y, state, factor = _scan_real(a, sign, b, heads, state, cuts is not None)
+            whole *= factor
+        else:
+            a, ai, sign, b, bi, heads = tl.associative_scan((a, ai, sign, b, bi, heads), 0, _compose_complex)
+            a, ai, sign, heads = _as_tile(a), _as_tile(ai), _as_tile(sign), _as_tile(heads)
+            y, yi = _apply_complex(a, ai, sign, _as_tile(b), _as_tile(bi), heads, state, state_i)
+            whole, whole_i = _times(whole, whole_i, vcu.row_at(a, LAST), vcu.row_at(ai, LAST))
+            state, state_i = vcu.row_at(y, LAST), vcu.row_at(yi, LAST)
+
+        if cuts is None:
+            if KIND == OFFSETS:
+                y = segmenting.zero_uncovered(y, segments, length, start, REVERSE)
+            tiles.store(out, lanes, start, n, y, REVERSE)
+            if terms_i is not None:
+                if KIND == OFFSETS:
+                    yi = segmenting.zero_uncovered(yi, segments, length, start, REVERSE)
+                tiles.store(out_i, lanes, start, n, yi, REVERSE)
+    if cuts is not None:
+        tiles.store_row(out, lanes, turn, state)
+        tiles.store_row(span_factors, lanes, turn, whole)
+        tiles.store_row(span_signs, lanes, turn, whole_sign)
+        tiles.store_row(cuts, lanes, turn, cut)
+        if terms_i is not None:
+            tiles.store_row(out_i, lanes, turn, state_i)
+            tiles.store_row(span_factors_i, lanes, turn, whole_i)

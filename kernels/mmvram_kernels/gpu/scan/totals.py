@@ -1,0 +1,134 @@
+"""The total of a span's last segment, which is all that the spans after it need of it."""
+
+import triton
+import triton.language as tl
+
+from mmvram_kernels.gpu.segments import offsets, windows
+from mmvram_kernels.gpu.segments import segments as segmenting
+from mmvram_kernels.gpu.segments.segments import NONE, OFFSETS, Description
+from mmvram_kernels.gpu.tile import tiles, vcu
+from mmvram_kernels.gpu.tile.tiles import View
+
+# A mask that changes only at multiples of this leaves accesses wide.
+_MASK_GRAIN = tl.constexpr(16)
+# A line's flags are read from the end, in this many parts, until one has a head.
+_PARTS = tl.constexpr(4)
+
+
+@triton.jit(do_not_specialize=["first_program", "length", "n"])
+def total_spans(
+    first_program: tl.int64,
+    x: View,
+    segments: Description,
+    length: tl.int64,
+    totals: View,
+    cuts: View,
+    outers: tl.tensor,
+    n: tl.int64,
+    inner: tl.tensor,
+    KIND: tl.constexpr,
+    REVERSE: tl.constexpr,
+    ACCUMULATOR: tl.constexpr,
+    PLAN: tl.constexpr,
+) -> None:
+    """For every span but the last. With offsets it also stores the edges of all the windows."""
+    lanes, turn = tiles.place(first_program, outers, inner, PLAN)
+    spans = tl.cdiv(n, PLAN.span)
+    span = tiles.in_memory(turn, spans, REVERSE)
+    window = span, span
+    if KIND == OFFSETS:
+        window = windows.search(segments.data, length, span, PLAN)
+        if (lanes[0] == 0) & (lanes[1] == 0):
+            tl.store(segments.index + span, window[0])
+            tl.store(segments.index + spans, window[1], span == spans - 1)
+    if turn < spans - 1:
+        total, cut = span_total(x, segments, window, lanes, span, n, KIND, REVERSE, ACCUMULATOR, PLAN)
+        tiles.store_row(totals, lanes, turn, total)
+        if KIND != NONE:
+            tiles.store_row(cuts, lanes, turn, cut)
+
+
+@triton.jit
+def span_total(
+    x: View,
+    segments: Description,
+    window: tl.tuple,
+    lanes: tl.tuple,
+    span: tl.tensor,
+    n: tl.tensor,
+    KIND: tl.constexpr,
+    REVERSE: tl.constexpr,
+    ACCUMULATOR: tl.constexpr,
+    PLAN: tl.constexpr,
+) -> tuple:
+    """The total, and whether a segment starts in the span. Both are [1, columns]."""
+    OP: tl.constexpr = PLAN.op
+    count = tiles.tiles_in(span, n, PLAN)
+    total = tl.full((1, PLAN.columns), PLAN.identity, ACCUMULATOR)
+    cut = tl.full((1, PLAN.columns), False, tl.int1)
+    for tile in range(count):
+        start = span * PLAN.span + tiles.in_memory(tile, count, REVERSE) * PLAN.rows
+        if KIND == NONE:
+            terms = vcu.widen(tiles.load_terms(x, lanes, start, n, ACCUMULATOR, PLAN), ACCUMULATOR)
+        else:
+            if PLAN.columns > 1:
+                heads = segmenting.heads(
+                    segments, lanes, window, start, n, KIND, PLAN.rows, PLAN.columns, REVERSE
+                )
+                last_head = tl.max(tl.where(heads, vcu.row_numbers(PLAN.rows), -1), 0, keep_dims=True)
+            elif KIND == OFFSETS:
+                last_head = offsets.last_line_head(segments, window, start, PLAN.rows, REVERSE)
+            else:
+                last_head = _last_marked(segments, window, lanes, start, n, KIND, REVERSE, PLAN.rows)
+            total, cut = tl.where(last_head < 0, total, PLAN.identity), cut | (last_head >= 0)
+            terms = _last_segment(x, lanes, start, n, last_head, REVERSE, ACCUMULATOR, PLAN)
+        total = vcu.combine(total, vcu.total(terms, OP).to(ACCUMULATOR), OP)
+    return total, cut
+
+
+@triton.jit
+def _last_marked(
+    segments: Description,
+    window: tl.tuple,
+    lanes: tl.tuple,
+    start: tl.tensor,
+    n: tl.tensor,
+    KIND: tl.constexpr,
+    REVERSE: tl.constexpr,
+    ROWS: tl.constexpr,
+) -> tl.tensor:
+    """The last row of a line tile at which flags or ids start a segment, or -1."""
+    PART: tl.constexpr = ROWS // _PARTS
+    last, row = tl.full((), -1, tl.int32), tl.full((), ROWS, tl.int32)
+    while (last < 0) & (row > 0):
+        row -= PART
+        begin = start + tl.multiple_of(ROWS - PART - row if REVERSE else row, PART)
+        if begin < n:
+            heads = segmenting.heads(segments, lanes, window, begin, n, KIND, PART, 1, REVERSE)
+            last = tl.max(tl.where(heads, row + vcu.row_numbers(PART), -1))
+    return last + tl.zeros((1, 1), tl.int32)
+
+
+@triton.jit
+def _last_segment(
+    x: View,
+    lanes: tl.tuple,
+    start: tl.tensor,
+    n: tl.tensor,
+    last_head: tl.tensor,
+    REVERSE: tl.constexpr,
+    ACCUMULATOR: tl.constexpr,
+    PLAN: tl.constexpr,
+) -> tl.tensor:
+    """A tile with only the segment that the scan leaves it in. Little else is read."""
+    rows = vcu.row_numbers(PLAN.rows)
+    wanted = vcu.row_numbers(PLAN.rows, REVERSE) >= last_head
+    if tiles.is_full(lanes, start, n, PLAN.rows, PLAN.columns):
+        skipped = tl.maximum(tl.min(last_head), 0) // _MASK_GRAIN * _MASK_GRAIN
+        nearby = rows < PLAN.rows - skipped if REVERSE else rows >= skipped
+        terms = tl.load(tiles.pointers(x, lanes, start, rows, PLAN.columns), nearby, 0)
+    else:
+        terms = tiles.load(x, lanes, start, n, PLAN.rows, PLAN.columns)
+    if PLAN.op != "sum":  # the padding is zeros
+        wanted &= rows < tiles.rows_before(n, start, PLAN.rows)
+    return tl.where(wanted, vcu.widen(tiles.as_terms(terms, ACCUMULATOR, PLAN), ACCUMULATOR), PLAN.identity)

@@ -1,0 +1,137 @@
+"""Segments given as offsets. A tile finds its own by searching them: they are never expanded in memory.
+
+A tile's work on its window of them is bounded by its own size, however many empty segments lie there.
+"""
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from mmvram_kernels.gpu.segments import windows
+from mmvram_kernels.gpu.segments.windows import OFFSETS_AT_ONCE, count_below, from_start
+from mmvram_kernels.gpu.tile import tiles, vcu
+from mmvram_kernels.gpu.tile.tiles import View
+
+_WORD = tl.constexpr(16)
+"""Positions whose heads one thread gathers as bits."""
+
+
+def last_of(indices: Tensor) -> int:
+    return int(indices[-1])
+
+
+def check_offsets(offsets: Tensor) -> None:
+    in_order = (offsets[0] >= 0) & (offsets[:-1] <= offsets[1:]).all()
+    torch._assert_async(in_order, "mmvram: offsets must be sorted and not negative, and lengths not negative")
+
+
+@triton.jit
+def _extent(segments: tl.tuple, window: tl.tuple, WITH_START: tl.constexpr) -> tuple:
+    """The first index and the number of a window's offsets; WITH_START adds the one before."""
+    first = window[0]
+    if WITH_START:
+        first = tl.maximum(first - 1, 0)
+    return first, tl.maximum(window[1] - first, 0).to(segments.counter.dtype)
+
+
+@triton.jit
+def find(segments: tl.tuple, window: tl.tuple, start: tl.tensor, positions: tl.tensor) -> tuple:
+    """Whether an offset equals each start + position, and the segment that ends there."""
+    first, length = _extent(segments, window, True)
+    own = segments.data + first
+    below = count_below(own, length, start, positions)
+    return (below < length) & (
+        tl.load(own + below, below < length, 0) - start == positions
+    ), first + below - 1
+
+
+@triton.jit
+def passed(segments: tl.tuple, window: tl.tuple, start: tl.tensor, PLAN: tl.constexpr) -> tl.tensor:
+    """How many of the window's offsets lie at or before each row. A line searches twice a word, and steps."""
+    first, length = _extent(segments, window, False)
+    own, rows = segments.data + first, vcu.row_numbers(PLAN.rows)
+    if PLAN.columns > 1:
+        counts = count_below(own, length, start, rows + 1)
+    else:
+        lowest = vcu.row_numbers(PLAN.rows // _WORD) * _WORD
+        below = count_below(own, length, start, lowest + 1)
+        most = tl.max(count_below(own, length, start, lowest + _WORD) - below)
+        if most > _WORD:  # empty segments repeat offsets
+            counts = count_below(own, length, start, rows + 1)
+        else:
+            words = tl.broadcast_to(below, (PLAN.rows // _WORD, _WORD))
+            for step in range(most.to(tl.int32)):
+                index = below + step
+                row = (tl.load(own + index, index < length, 0) - start).to(tl.int32)
+                place = tl.where(index < length, row - lowest, _WORD)
+                words += (place <= tl.arange(0, _WORD)[None, :]).to(words.dtype)
+            counts = tl.reshape(words, (PLAN.rows, 1))
+    return counts
+
+
+@triton.jit
+def line_heads(
+    segments: tl.tuple, window: tl.tuple, start: tl.tensor, ROWS: tl.constexpr, MIRROR: tl.constexpr
+) -> tl.tensor:
+    """`find` for a whole line tile, with two searches a word rather than one a position."""
+    first, length = _extent(segments, window, True)
+    own = segments.data + first
+    lowest = vcu.row_numbers(ROWS // _WORD, MIRROR) * _WORD + (1 if MIRROR else 0)
+    below = count_below(own, length, start, lowest)
+    most = tl.max(count_below(own, length, start, lowest + _WORD) - below)
+    bits = tl.zeros(lowest.shape, tl.int32)
+    for step in range(tl.minimum(most, _WORD).to(tl.int32)):
+        index = below + step
+        if most > _WORD:  # empty segments repeat offsets; search past them
+            index = count_below(own, length, start, lowest + step)
+        bit = from_start(tl.load(own + index, index < length, 0), start).to(tl.int32) - lowest
+        bits |= tl.where((index < length) & (bit >= 0) & (bit < _WORD), 1 << (bit & (_WORD - 1)), 0)
+    return tl.reshape((bits >> tl.trans(vcu.row_numbers(_WORD, MIRROR))) & 1, (ROWS, 1)) != 0
+
+
+@triton.jit
+def last_line_head(
+    segments: tl.tuple, window: tl.tuple, start: tl.tensor, ROWS: tl.constexpr, MIRROR: tl.constexpr
+) -> tl.tensor:
+    """The last row that `line_heads` marks, or -1, with no search. ROWS if the next tile starts on one."""
+    first, length = _extent(segments, window, not MIRROR)
+    offset = tl.load(segments.data + (first if MIRROR else first + length - 1), length > 0, 0) - start
+    row = tl.where(length > 0, ROWS - offset if MIRROR else offset, -1)
+    return tl.minimum(tl.maximum(row, -1), ROWS).to(tl.int32) + tl.zeros((1, 1), tl.int32)
+
+
+@triton.jit
+def store_line_sums(
+    segments: tl.tuple,
+    window: tl.tuple,
+    start: tl.tensor,
+    scanned: tl.tensor,
+    out: View,
+    lanes: tl.tuple,
+    IS_CROW: tl.constexpr,
+    PLAN: tl.constexpr,
+) -> tuple:
+    """Each segment that ends in a line tile takes its sum from the scan, so the stores are contiguous.
+
+    Returns the row where the first one ends (or the number of rows), that segment, and whether one ends last.
+    """
+    ROWS: tl.constexpr = PLAN.rows
+    first, length = _extent(segments, window, False)
+    own, light = segments.data + first, windows.is_light(window, PLAN)
+    for done in range(0, tl.where(light, length, ROWS).to(tl.int32), OFFSETS_AT_ONCE):
+        turn = done + vcu.row_numbers(OFFSETS_AT_ONCE)
+        index = turn.to(length.dtype)
+        if ~light:  # mostly empty segments: visit the rows instead
+            index = count_below(own, length, start, turn + 1)
+        exists = (index < length) & (first + index > 0)
+        begin, end = tl.load(own + index - 1, exists, 0), tl.load(own + index, exists, 0)
+        windows.require(begin <= end, IS_CROW)
+        row = (end - start - 1).to(tl.int32)
+        sums = vcu.take_rows(scanned, tl.minimum(tl.maximum(row, 0), ROWS - 1))
+        wanted = (end > begin) & (light | (row == turn))
+        if segments.index is not None:
+            wanted |= exists & light
+        tiles.scatter(out, lanes, first - 1, index, tl.where(end > begin, sums, PLAN.identity), wanted)
+    first_row = tl.where(length > 0, (tl.load(own, length > 0, 0) - start - 1).to(tl.int32), ROWS)
+    return first_row, first - 1, tl.load(own + length - 1, length > 0, 0) == start + ROWS

@@ -1,0 +1,101 @@
+"""How many marks of a mask lie before each span, from one launch.
+
+The spans form at most `_GROUPS` groups. A tally holds each group's count, and then each span's running
+count within its group. Whoever reads it adds up the groups before its own.
+"""
+
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from mmvram_kernels.gpu.runtime.launch import Plan, launch
+from mmvram_kernels.gpu.tile import tiles, vcu
+from mmvram_kernels.gpu.tile.tiles import View
+from mmvram_kernels.interface import ceil_div, position_dtype
+
+_GROUPS = tl.constexpr(128)
+# So few programs must each have many bytes in flight.
+_MARKS_AT_ONCE = tl.constexpr(16384)
+_COUNTING = Plan(_MARKS_AT_ONCE.value, 1, tiles=1, s=0, warps=16)
+
+
+def tally(mask: Tensor, plan: Plan, marks_first: bool = False) -> Tensor:
+    """With `marks_first`, element 0 counts as marked, as it does among flags."""
+    n = mask.shape[0]
+    counts = mask.new_empty(_GROUPS.value + plan.spans(n), dtype=position_dtype(n))
+    arguments = tiles.view(mask), counts, n, plan.span, marks_first
+    launch(count_spans, mask.device, _groups(n), _COUNTING, *arguments)
+    return counts
+
+
+def read_total(counts: Tensor, n: int) -> int:
+    """It waits for a GPU."""
+    return sum(counts[: _groups(n)].tolist())
+
+
+def _groups(n: int) -> int:
+    steps = ceil_div(n, _MARKS_AT_ONCE.value)
+    return ceil_div(steps, ceil_div(steps, _GROUPS.value))
+
+
+@triton.jit
+def _steps_in_group(n: tl.tensor) -> tl.tensor:
+    return tl.cdiv(n, _MARKS_AT_ONCE * _GROUPS).to(tl.uint32)
+
+
+@triton.jit
+def _group_of(position: tl.tensor, n: tl.tensor) -> tl.tensor:
+    return ((position // _MARKS_AT_ONCE).to(tl.uint32) // _steps_in_group(n)).to(tl.int32)
+
+
+@triton.jit
+def _marks(
+    mask: View, start: tl.tensor, n: tl.tensor, MARKS_FIRST: tl.constexpr, ROWS: tl.constexpr
+) -> tl.tensor:
+    origin = tl.zeros((), tl.int64)
+    marks = tiles.load(mask, (origin, origin, origin), start, n, ROWS, 1) != 0
+    if MARKS_FIRST:
+        marks |= (vcu.row_numbers(ROWS) == 0) & (start == 0)
+    return marks.to(tl.int32)
+
+
+@triton.jit(do_not_specialize=["first_program", "n"])
+def count_spans(
+    first_program: tl.int64,
+    mask: View,
+    counts: tl.tensor,
+    n: tl.int64,
+    SPAN: tl.constexpr,
+    MARKS_FIRST: tl.constexpr,
+    PLAN: tl.constexpr,
+) -> None:
+    group, length = first_program + tl.program_id(0), _steps_in_group(n).to(tl.int64) * PLAN.rows
+    start, stop = group * length, tl.minimum(group * length + length, n)
+    counted = tl.zeros((), counts.dtype.element_ty)
+    while start < stop:
+        marks = _marks(mask, start, n, MARKS_FIRST, PLAN.rows)
+        each = tl.sum(tl.reshape(marks, (PLAN.rows // SPAN, SPAN)), 1)
+        spans = start // SPAN + tl.arange(0, PLAN.rows // SPAN)
+        tl.store(counts + _GROUPS + spans, counted + tl.cumsum(each, 0), spans * SPAN < n)
+        counted += tl.sum(each)
+        start += PLAN.rows
+    tl.store(counts + group, counted)
+
+
+@triton.jit
+def around(counts: tl.tensor, span: tl.tensor, n: tl.tensor, PLAN: tl.constexpr) -> tuple:
+    """The marks before a span, and those up to its end."""
+    group, groups = _group_of(span * PLAN.span, n), tl.arange(0, _GROUPS)
+    earlier = tl.sum(tl.load(counts + groups, groups < group, 0)).to(tl.int64)
+    follows = span * PLAN.span > group.to(tl.int64) * _steps_in_group(n).to(tl.int64) * _MARKS_AT_ONCE
+    own = counts + _GROUPS + span
+    return earlier + tl.load(own - 1, follows, 0), earlier + tl.load(own)
+
+
+@triton.jit
+def segments_around(flags: tl.tuple, span: tl.tensor, n: tl.tensor, PLAN: tl.constexpr) -> tuple:
+    """`around`, for a `Description` of flags. A lone span needs no tally."""
+    if flags.index is None:
+        return tl.zeros((), tl.int64), tl.sum(_marks(flags, span * 0, n, True, PLAN.span)).to(tl.int64)
+    else:
+        return around(flags.index, span, n, PLAN)

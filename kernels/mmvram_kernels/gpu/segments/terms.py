@@ -1,0 +1,90 @@
+"""Computes `interface.Terms` for a tile. Each row finds its segment by searching the span's offsets."""
+
+import triton
+import triton.language as tl
+
+from mmvram_kernels.gpu.segments import offsets
+from mmvram_kernels.gpu.segments.segments import Description
+from mmvram_kernels.gpu.tile import tiles, vcu
+from mmvram_kernels.gpu.tile.tiles import View
+
+
+@triton.jit
+def _per_element(
+    data: View, lanes: tl.tuple, start: tl.tensor, n: tl.tensor, TYPE: tl.constexpr, PLAN: tl.constexpr
+) -> tl.tensor:
+    if data is None:
+        return 0
+    else:
+        return tiles.convert(tiles.load(data, lanes, start, n, PLAN.rows, PLAN.columns), TYPE)
+
+
+@triton.jit
+def _per_segment(
+    data: View,
+    lanes: tl.tuple,
+    first: tl.tensor,
+    further: tl.tensor,
+    covered: tl.tensor,
+    TYPE: tl.constexpr,
+    PLAN: tl.constexpr,
+) -> tl.tensor:
+    if data is None:
+        return 0
+    else:
+        wanted = covered & tiles.in_lanes(lanes, PLAN.columns)
+        found = tl.load(tiles.pointers(data, lanes, first, further, PLAN.columns), wanted, 0)
+        return tl.broadcast_to(tiles.convert(found, TYPE), (PLAN.rows, PLAN.columns))
+
+
+@triton.jit
+def compute(
+    xs: View,
+    ys: View,
+    ps: View,
+    qs: View,
+    segments: Description,
+    size: tl.tensor,
+    lanes: tl.tuple,
+    window: tl.tuple,
+    start: tl.tensor,
+    n: tl.tensor,
+    FORMULA: tl.constexpr,
+    TYPE: tl.constexpr,
+    PLAN: tl.constexpr,
+) -> tuple:
+    """The terms, and which rows are in one of the `size` segments. The other rows' terms mean nothing."""
+    rows, first = vcu.row_numbers(PLAN.rows), window[0] - 1
+    x, y = _per_element(xs, lanes, start, n, TYPE, PLAN), _per_element(ys, lanes, start, n, TYPE, PLAN)
+    if PLAN.columns == 1 and window[1] <= window[0]:  # the tile lies in one segment
+        inside = tl.full((1, 1), True, tl.int1) & (first >= 0) & (first < size)
+        p = _per_segment(ps, lanes, first, vcu.row_numbers(1), inside, TYPE, PLAN)
+        q = _per_segment(qs, lanes, first, vcu.row_numbers(1), inside, TYPE, PLAN)
+        covered = tl.broadcast_to(inside, rows.shape)
+    else:
+        further = offsets.passed(segments, window, start, PLAN)
+        room = (tl.minimum(size, window[1]) - first).to(further.dtype)
+        covered = (further >= (first < 0).to(further.dtype)) & (further < room)
+        p = _per_segment(ps, lanes, first, further, covered, TYPE, PLAN)
+        q = _per_segment(qs, lanes, first, further, covered, TYPE, PLAN)
+    if FORMULA == "p":
+        terms = p
+    elif FORMULA == "x * y":
+        terms = x * y
+    elif FORMULA == "exp(x - p)":
+        terms = tl.exp(x - p)
+    elif FORMULA == "exp(x - p) / q":
+        terms = tl.exp(x - p) / q
+    elif FORMULA == "x - p - q":
+        terms = x - p - q
+    elif FORMULA == "y * (x - p)":
+        terms = y * (x - p)
+    elif FORMULA == "x - exp(y) * p":
+        terms = x - tl.exp(y) * p
+    elif FORMULA == "1 if tie":
+        terms = ((x == p) | (x != x)).to(TYPE)
+    elif FORMULA == "q if tie":
+        terms = tl.where((x == p) | (x != x), q, 0)
+    else:
+        terms = tl.where((x == p) | (x != x), start + rows, n)
+    return terms, covered

@@ -1,0 +1,132 @@
+"""SDDMM. A panel is a dense product on tensor cores; otherwise work is split by entries."""
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from mmvram_kernels.gpu.reduce.expand import expand
+from mmvram_kernels.gpu.runtime.launch import TRITON_TYPES, Plan, launch
+from mmvram_kernels.gpu.sparse import panels
+from mmvram_kernels.gpu.sparse.panels import CHAIN, PIECE, SAME, Table
+from mmvram_kernels.gpu.sparse.spmm import place, tile_plan
+from mmvram_kernels.gpu.tile import limbs, tiles
+from mmvram_kernels.interface import Csr, KernelChoice, Layout, Terms, accumulator, position_dtype
+
+_ENTRIES_TILE = 1024
+_WIDEST = 32
+
+
+def sddmm(matrix: Csr, p: Tensor, q: Tensor, layout: Layout | None, choice: KernelChoice) -> None:
+    (crow, col, out), (batch, rows, width) = matrix, p.shape
+    dtype, inputs = accumulator(out.dtype, p.dtype, q.dtype), (p, tiles.view(p).outer, q, tiles.view(q).outer)
+    if layout is not None and panels.is_usable(layout) and width <= PIECE.value:
+        plan = tile_plan(layout, CHAIN.value, dtype, choice.unit != "vector", out.device)
+        if plan.s:
+            table = panels.table_of(crow, col, q.shape[1], layout)
+            types = limbs.operand_type(p.dtype, q.dtype, dtype), TRITON_TYPES[dtype]
+            arguments: tuple = table, *inputs, out, width, layout.run, *types
+            return launch(sample_tiles, out.device, batch * table.tile_count, plan, *arguments)
+    numbers = torch.arange(rows, dtype=position_dtype(rows), device=out.device)
+    row = numbers.new_empty(len(col))
+    expand(Terms("p", p=numbers[None, :, None]), row[None, :, None], crow, -1)
+    columns = min(triton.next_power_of_2(width), _WIDEST)
+    plan, last_column = (
+        Plan(_ENTRIES_TILE // columns, columns, 1, 0),
+        min(q.shape[1] - 1, torch.iinfo(col.dtype).max),
+    )
+    arguments = row, col, len(col), rows, last_column, *inputs, out, width, TRITON_TYPES[dtype]
+    return launch(sample_entries, out.device, batch * plan.spans(len(col)), plan, *arguments)
+
+
+@triton.jit
+def _dots(
+    p_rows: tl.tensor,
+    q_rows: tl.tensor,
+    wanted: tl.tensor,
+    width: tl.tensor,
+    ACCUMULATOR: tl.constexpr,
+    COLUMNS: tl.constexpr,
+) -> tl.tensor:
+    """Of pairs of rows, given as [k, 1] pointers."""
+    total = tl.full((wanted.shape[0], 1), 0, ACCUMULATOR)
+    lost = tl.full((wanted.shape[0], 1), 0, ACCUMULATOR)
+    for first in range(0, width, COLUMNS):
+        d = first + tl.arange(0, COLUMNS)[None, :]
+        left = tiles.convert(tl.load(p_rows + d, wanted & (d < width), 0), ACCUMULATOR)
+        right = tiles.convert(tl.load(q_rows + d, wanted & (d < width), 0), ACCUMULATOR)
+        total, lost = limbs.add_exactly(total, lost, tl.sum(left * right, 1, keep_dims=True))
+    return total + lost
+
+
+@triton.jit(do_not_specialize=["first_program", "stored", "rows", "last_column"])
+def sample_entries(
+    first_program: tl.int64,
+    row: tl.tensor,
+    col: tl.tensor,
+    stored: tl.int64,
+    rows: tl.int64,
+    last_column: tl.int64,
+    p: tl.tensor,
+    p_outer: tl.tensor,
+    q: tl.tensor,
+    q_outer: tl.tensor,
+    out: tl.tensor,
+    width: tl.tensor,
+    ACCUMULATOR: tl.constexpr,
+    PLAN: tl.constexpr,
+) -> None:
+    member, span, _ = place(first_program, tl.cdiv(stored, PLAN.rows), 1)
+    entries = span * PLAN.rows + tl.arange(0, PLAN.rows)[:, None]
+    inside = entries < stored
+    i, j = tl.load(row + entries, inside, 0).to(tl.int64), tl.load(col + entries, inside, 0).to(tl.int64)
+    has_row, has_column = (i >= 0) & (i < rows), (j >= 0) & (j <= last_column)
+    tl.device_assert(has_row, "mmvram: crow must run from 0 to the number of stored values")
+    tl.device_assert(has_column, "mmvram: col must index Q")
+    p_rows, q_rows = p + member * p_outer + i * width, q + member * q_outer + j * width
+    dots = _dots(p_rows, q_rows, inside & has_row & has_column, width, ACCUMULATOR, PLAN.columns)
+    tl.store(out + member * stored + entries, tiles.convert(dots, out.dtype.element_ty), inside)
+
+
+@triton.jit(do_not_specialize=["first_program"])
+def sample_tiles(
+    first_program: tl.int64,
+    table: Table,
+    p: tl.tensor,
+    p_outer: tl.tensor,
+    q: tl.tensor,
+    q_outer: tl.tensor,
+    out: tl.tensor,
+    width: tl.tensor,
+    RUN: tl.constexpr,
+    OPERAND: tl.constexpr,
+    ACCUMULATOR: tl.constexpr,
+    PLAN: tl.constexpr,
+) -> None:
+    member, number, _ = place(first_program, table.tile_count, 1)
+    tile, i, chain = (
+        panels.open_tile(table, number, PLAN.rows, RUN),
+        tl.arange(0, PLAN.rows)[:, None],
+        tl.arange(0, CHAIN),
+    )
+    p_rows = p + member * p_outer + (panels.rows_of(table, number, PLAN.rows)[0] + i) * width
+    q, targets = q + member * q_outer, out + member * table.stored + tile[0]
+    for first in range(0, tile[4], CHAIN):
+        done = tl.full((), False, tl.int1)
+        if tile[5] == SAME:
+            k, sums = first + chain[None, :], tl.full((PLAN.rows, CHAIN), 0, ACCUMULATOR)
+            q_rows = q + panels.shared_columns(table, tile, k) * width
+            for d in range(0, width, CHAIN):
+                left = tl.load(p_rows + (d + chain[None, :]), (tile[1] > 0) & (d + chain[None, :] < width), 0)
+                right = tl.load(
+                    q_rows + (d + chain[:, None]), (k < tile[3]) & (d + chain[:, None] < width), 0
+                )
+                sums = limbs.add_product(sums, limbs.guarded(left, OPERAND), limbs.guarded(right, OPERAND))
+            done = limbs.all_finite(sums)
+            if done:
+                tl.store(targets + k, tiles.convert(sums, out.dtype.element_ty), k < tile[1])
+        if ~done:
+            for entry in range(first, tl.minimum(first + CHAIN, tile[4])):
+                own_rows = q + panels.own_columns(table, tile, entry) * width
+                dots = _dots(p_rows, own_rows, entry < tile[1], width, ACCUMULATOR, CHAIN)
+                tl.store(targets + entry, tiles.convert(dots, out.dtype.element_ty), entry < tile[1])

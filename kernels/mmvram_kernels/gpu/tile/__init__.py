@@ -1,0 +1,1 @@
+"""Loads, stores and scans one tile, on the matrix unit or the vector unit."""

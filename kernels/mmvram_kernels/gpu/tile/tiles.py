@@ -1,0 +1,219 @@
+"""Where a program's tiles lie, and how they are loaded and stored."""
+
+from typing import Any, NamedTuple
+
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from mmvram_kernels.gpu.tile import vcu
+
+
+class View(NamedTuple):
+    """An [outer, n, inner] tensor as a kernel argument."""
+
+    data: Any
+    outer: Any
+    step: Any
+    inner: Any
+
+
+def optional_view(tensor: Tensor | None) -> View | None:
+    return None if tensor is None else view(tensor)
+
+
+def view(tensor: Tensor) -> View:
+    """A 1-D tensor serves every lane. An unused stride becomes 0, which Triton knows keeps alignment."""
+    if tensor.dim() == 1:
+        return View(tensor, 0, tensor.stride(0), 0)
+    (outer, _, inner), strides = tensor.shape, tensor.stride()
+    return View(tensor, strides[0] if outer > 1 else 0, strides[1], strides[2] if inner > 1 else 0)
+
+
+@triton.jit
+def place(first_program: tl.tensor, outers: tl.tensor, inner: tl.tensor, PLAN: tl.constexpr) -> tuple:
+    """This program's lanes, as (outer index, first column, columns that exist), and its span."""
+    program = (first_program + tl.program_id(0)).to(tl.uint32)  # a 64-bit division is a long subroutine
+    groups = tl.cast((inner - 1) // PLAN.columns + 1, tl.uint32)
+    strip = program // groups
+    column = (program % groups).to(tl.int64) * PLAN.columns
+    width = tl.minimum(inner - column, PLAN.columns).to(tl.int32)
+    outer = (strip % tl.cast(outers, tl.uint32)).to(tl.int64)
+    return (outer, column, width), (strip // tl.cast(outers, tl.uint32)).to(tl.int64)
+
+
+@triton.jit
+def tiles_in(span: tl.tensor, n: tl.tensor, PLAN: tl.constexpr) -> tl.tensor:
+    if PLAN.tiles == 1:
+        return 1
+    else:
+        return tl.minimum(tl.cdiv(n - span * PLAN.span, PLAN.rows), PLAN.tiles).to(tl.int32)
+
+
+@triton.jit
+def in_memory(index: tl.tensor, count: tl.tensor, REVERSE: tl.constexpr) -> tl.tensor:
+    """Where the span or tile that a scan reaches `index`-th lies."""
+    if REVERSE:
+        return count - 1 - index
+    else:
+        return index
+
+
+@triton.jit
+def pointers(
+    data: View, lanes: tl.tuple, start: tl.tensor, rows: tl.tensor, COLUMNS: tl.constexpr
+) -> tl.tensor:
+    """The elements at positions start + rows, for `rows` of shape [k, 1]."""
+    corner = data.data + (lanes[0] * data.outer + lanes[1] * data.inner + start * data.step)
+    return corner + (rows.to(tl.int64) * data.step + tl.arange(0, COLUMNS)[None, :].to(tl.int64) * data.inner)
+
+
+@triton.jit
+def in_lanes(lanes: tl.tuple, COLUMNS: tl.constexpr) -> tl.tensor:
+    if COLUMNS == 1:
+        return tl.full((1, 1), True, tl.int1)
+    else:
+        return tl.arange(0, COLUMNS)[None, :] < lanes[2]
+
+
+@triton.jit
+def rows_before(stop: tl.tensor, start: tl.tensor, ROWS: tl.constexpr) -> tl.tensor:
+    return tl.minimum(stop - start, ROWS + 1).to(tl.int32)
+
+
+@triton.jit
+def is_full(
+    lanes: tl.tuple, start: tl.tensor, n: tl.tensor, ROWS: tl.constexpr, COLUMNS: tl.constexpr
+) -> tl.tensor:
+    """Full tiles take an unmasked branch: under a mask of unknown length every access would be scalar."""
+    if COLUMNS == 1:
+        return start + ROWS <= n
+    else:
+        return (start + ROWS <= n) & (lanes[2] == COLUMNS)
+
+
+@triton.jit
+def load(
+    data: View,
+    lanes: tl.tuple,
+    start: tl.tensor,
+    n: tl.tensor,
+    ROWS: tl.constexpr,
+    COLUMNS: tl.constexpr,
+    MIRROR: tl.constexpr = False,
+) -> tl.tensor:
+    """A tile, padded with zeros. MIRROR turns it upside down, so that a reverse scan is a forward one."""
+    rows = vcu.row_numbers(ROWS, MIRROR and COLUMNS > 1)
+    if is_full(lanes, start, n, ROWS, COLUMNS):
+        tile = tl.load(pointers(data, lanes, start, rows, COLUMNS))
+    else:
+        inside = (rows < rows_before(n, start, ROWS)) & in_lanes(lanes, COLUMNS)
+        tile = tl.load(pointers(data, lanes, start, rows, COLUMNS), inside, 0)
+    if MIRROR and COLUMNS == 1:  # wide accesses only run upwards
+        tile = vcu.take_rows(tile, vcu.row_numbers(ROWS, True))
+    return tile
+
+
+@triton.jit
+def load_at(
+    data: View, lanes: tl.tuple, start: tl.tensor, positions: tl.tensor, n: tl.tensor, COLUMNS: tl.constexpr
+) -> tl.tensor:
+    """A tile's neighbours: the elements at start + positions, which run from -1 up to its length."""
+    ROWS: tl.constexpr = positions.shape[0]
+    if (start > 0) & is_full(lanes, start + 1, n, ROWS, COLUMNS):
+        tile = tl.load(pointers(data, lanes, start, positions, COLUMNS))
+    else:
+        inside = (positions < rows_before(n, start, ROWS)) & ((positions >= 0) | (start > 0))
+        tile = tl.load(pointers(data, lanes, start, positions, COLUMNS), inside & in_lanes(lanes, COLUMNS), 0)
+    return tile
+
+
+@triton.jit
+def store(
+    data: View, lanes: tl.tuple, start: tl.tensor, n: tl.tensor, tile: tl.tensor, MIRROR: tl.constexpr = False
+) -> None:
+    ROWS: tl.constexpr = tile.shape[0]
+    COLUMNS: tl.constexpr = tile.shape[1]
+    values = convert(tile, data.data.dtype.element_ty)
+    if MIRROR and COLUMNS == 1:
+        values = vcu.take_rows(values, vcu.row_numbers(ROWS, True))
+    rows = vcu.row_numbers(ROWS, MIRROR and COLUMNS > 1)
+    if is_full(lanes, start, n, ROWS, COLUMNS):
+        tl.store(pointers(data, lanes, start, rows, COLUMNS), values)
+    else:
+        inside = (rows < rows_before(n, start, ROWS)) & in_lanes(lanes, COLUMNS)
+        tl.store(pointers(data, lanes, start, rows, COLUMNS), values, inside)
+
+
+@triton.jit
+def scatter(
+    data: View, lanes: tl.tuple, start: tl.tensor, rows: tl.tensor, tile: tl.tensor, wanted: tl.tensor
+) -> None:
+    """Stores the `wanted` rows of a tile at positions start + rows."""
+    targets = pointers(data, lanes, start, rows, tile.shape[1])
+    tl.store(targets, convert(tile, data.data.dtype.element_ty), wanted & in_lanes(lanes, tile.shape[1]))
+
+
+@triton.jit
+def load_row(data: View, lanes: tl.tuple, position: tl.tensor, PLAN: tl.constexpr) -> tl.tensor:
+    """[1, columns]; the identity before position 0."""
+    source = pointers(data, lanes, position, vcu.row_numbers(1), PLAN.columns)
+    return tl.load(source, in_lanes(lanes, PLAN.columns) & (position >= 0), PLAN.identity)
+
+
+@triton.jit
+def store_row(data: View, lanes: tl.tuple, position: tl.tensor, row: tl.tensor) -> None:
+    scatter(data, lanes, position, vcu.row_numbers(1), row, position >= 0)
+
+
+@triton.jit
+def convert(tile: tl.tensor, TYPE: tl.constexpr) -> tl.tensor:
+    """Triton converts 16-bit floats only to and from fp32 on every target."""
+    if tile.dtype == TYPE:
+        return tile
+    elif tile.dtype.is_fp16() or tile.dtype.is_bf16() or TYPE.is_fp16() or TYPE.is_bf16():
+        return tile.to(tl.float32).to(TYPE)
+    else:
+        return tile.to(TYPE)
+
+
+@triton.jit
+def load_terms(
+    data: View,
+    lanes: tl.tuple,
+    start: tl.tensor,
+    n: tl.tensor,
+    ACCUMULATOR: tl.constexpr,
+    PLAN: tl.constexpr,
+    MIRROR: tl.constexpr = False,
+) -> tl.tensor:
+    """A tile ready to be combined, padded with the identity."""
+    tile = as_terms(load(data, lanes, start, n, PLAN.rows, PLAN.columns, MIRROR), ACCUMULATOR, PLAN)
+    if PLAN.op != "sum":
+        inside = vcu.row_numbers(PLAN.rows, MIRROR) < rows_before(n, start, PLAN.rows)
+        tile = tl.where(inside, tile, PLAN.identity)
+    return tile
+
+
+@triton.jit
+def as_terms(tile: tl.tensor, ACCUMULATOR: tl.constexpr, PLAN: tl.constexpr) -> tl.tensor:
+    if PLAN.op == "sum":
+        return as_operand(tile, ACCUMULATOR)
+    else:
+        return convert(tile, ACCUMULATOR)
+
+
+@triton.jit
+def as_operand(tile: tl.tensor, ACCUMULATOR: tl.constexpr) -> tl.tensor:
+    """Keeps a narrow type where the matrix unit takes it as it is; see `tuning._operand_type`."""
+    if ACCUMULATOR.is_floating():
+        if ACCUMULATOR.is_fp32() and (tile.dtype.is_fp16() or tile.dtype.is_bf16()):
+            return tile
+        else:
+            return convert(tile, ACCUMULATOR)
+    elif tile.dtype == tl.int1:
+        return tile.to(tl.int8)
+    elif tile.dtype.primitive_bitwidth < ACCUMULATOR.primitive_bitwidth:
+        return tile
+    else:
+        return tile.to(ACCUMULATOR)
