@@ -271,10 +271,10 @@ def inspect(
     recorded = launches(scenario, target, unit, s)
     main_launch = _main_launch(scenario, recorded)
     for launch in [main_launch] if main_only else recorded:
-        plan, code = launch.arguments[-1], machine_code.read(machine_code.compile_launch(launch, target))
-        tile = plan.rows * plan.columns
+        config, code = launch.arguments[-1], machine_code.read(machine_code.compile_launch(launch, target))
+        tile = config.rows * config.columns
         repeated = 0
-        if launch.kernel is multiply_tiles and plan.columns == 1:
+        if launch.kernel is multiply_tiles and config.columns == 1:
             tile *= panels.PIECE.value
             if code.fast_loop is not None:
                 repeated = (panels.PIECE.value // panels.CHAIN.value - 1) * code.fast_loop.instructions
@@ -288,6 +288,6 @@ def inspect(
         per_byte = None
         if main and fast is not None and scenario.streams:
             per_byte = round(fast / _bytes_per_element(scenario), 2)
-        fields = kernel, main, plan.s, tile, whole, fast, code, per_byte
+        fields = kernel, main, config.s, tile, whole, fast, code, per_byte
         reports.append(Report(scenario.name, unit, target, *fields))
     return reports

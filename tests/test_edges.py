@@ -173,21 +173,21 @@ def test_levels_of_carries(interpreted, monkeypatch, spans, lanes):
     from mmvram_kernels.gpu.runtime import heuristics
     from mmvram_kernels.gpu.runtime import launch as launching
 
-    real = heuristics.plan_for
+    real = heuristics.config_for
 
     def small(family, x, *others):
-        plan = real(family, x, *others)
+        config = real(family, x, *others)
         if family == "diff":
-            return plan
+            return config
         if family == "carry":
-            return launching.Plan(16, plan.columns, tiles=2, s=0)
+            return launching.Config(16, config.columns, tiles=2, s=0)
         return (
-            launching.Plan(16, plan.columns, tiles=2, s=min(plan.s, 16))
+            launching.Config(16, config.columns, tiles=2, s=min(config.s, 16))
             if lanes
-            else launching.Plan(32, 1, tiles=1, s=min(plan.s, 16))
+            else launching.Config(32, 1, tiles=1, s=min(config.s, 16))
         )
 
-    monkeypatch.setattr(heuristics, "plan_for", small)
+    monkeypatch.setattr(heuristics, "config_for", small)
     check_every_op(interpreted, values((32 * spans, *lanes)), mean_length=10 * spans)
 
 

@@ -22,15 +22,17 @@ ROWS = 32
 @pytest.fixture
 def boards(monkeypatch):
     """Shrinks the tiles and the tree, so that nine tiles use every level. Gives each call's board."""
-    made, new_board, plan_for = [], single_pass.new_board, heuristics.plan_for
+    made, new_board, config_for = [], single_pass.new_board, heuristics.config_for
 
     def small(family, *others):
-        plan = plan_for(family, *others)
-        return plan if family == "carry" else launching.Plan(ROWS, 1, 1, min(plan.s, 16), single_pass=True)
+        config = config_for(family, *others)
+        return (
+            config if family == "carry" else launching.Config(ROWS, 1, 1, min(config.s, 16), single_pass=True)
+        )
 
     monkeypatch.setattr(single_pass, "FAN_BITS", 1)
     monkeypatch.setattr(single_pass, "new_board", lambda *shape: made.append(new_board(*shape)) or made[-1])
-    monkeypatch.setattr(heuristics, "plan_for", small)
+    monkeypatch.setattr(heuristics, "config_for", small)
     return made
 
 

@@ -42,13 +42,13 @@ def command(*arguments):
     return CliRunner().invoke(app, ["--device", "cpu", *arguments], catch_exceptions=False).stdout
 
 
-def plan_of(monkeypatch, call=mm.scan, dtype=torch.float32, **options):
+def config_of(monkeypatch, call=mm.scan, dtype=torch.float32, **options):
     launches = []
     with monkeypatch.context() as patch:
         patch.setattr(interpreter, "run", launches.append)
         call(torch.ones(5000, dtype=dtype), **options)
-    plan = launches[-1].arguments[-1]
-    return plan.s, plan.rows, plan.single_pass
+    config = launches[-1].arguments[-1]
+    return config.s, config.rows, config.single_pass
 
 
 def favouring(*words):
@@ -61,14 +61,14 @@ def test_auto_takes_what_was_fastest(monkeypatch, path):
     monkeypatch.setattr(timing, "interleave", favouring("s=64", "tile=1024", "single_pass=True"))
     other = {"diff line float32": Setting("mmu", 16)}
     tuning_file.save("interpreter", Tuning(False, other))
-    assert plan_of(monkeypatch) == (0, 2048, False)
+    assert config_of(monkeypatch) == (0, 2048, False)
     assert str(path) in command("--only", "float32 scan line")
     assert tuning_file.read(path, "interpreter") == (True, other | {KEY: CHOSEN})
     monkeypatch.setattr(timing, "interleave", None)  # a call times nothing
-    assert plan_of(monkeypatch) == (64, 1024, True)
-    assert plan_of(monkeypatch, s=16) == (16, 1024, True)
+    assert config_of(monkeypatch) == (64, 1024, True)
+    assert config_of(monkeypatch, s=16) == (16, 1024, True)
     for options in ({"unit": "vector"}, {"op": "max"}, {"dtype": torch.int32}):
-        assert plan_of(monkeypatch, **options) == (0, 2048, False)
+        assert config_of(monkeypatch, **options) == (0, 2048, False)
     with launching.recording("sm_90") as launches:  # `inspect` shows the defaults
         mm.scan(torch.ones(5000))
     assert launches[-1].arguments[-1].s == 0
@@ -84,7 +84,7 @@ def test_a_failed_stress_test_turns_the_single_pass_off(monkeypatch, path, stres
     monkeypatch.setattr(timing, "interleave", favouring("single_pass=True"))
     assert f"stays off: {fault}" in command("--only", "scan line int32")
     assert list(tuning_file.read(path, "interpreter").settings) == [KEY]  # and a tie keeps the default
-    assert plan_of(monkeypatch) == (64, 1024, False)
+    assert config_of(monkeypatch) == (64, 1024, False)
 
 
 def test_a_wrong_setting_is_never_chosen(monkeypatch):
@@ -147,7 +147,7 @@ def test_a_damaged_or_foreign_file_is_ignored_and_kept(monkeypatch, path, damage
     tuning_file.save("interpreter", Tuning(True, {KEY: CHOSEN}))
     path.write_text(text := damage(path.read_text()))
     with pytest.warns(UserWarning, match=f"ignoring .*{message}") as caught:
-        assert {plan_of(monkeypatch), plan_of(monkeypatch)} == {(0, 2048, False)}
+        assert {config_of(monkeypatch), config_of(monkeypatch)} == {(0, 2048, False)}
     assert len(caught) == 1
     assert tuning_file.save("interpreter", Tuning(True, {})).read_text() == text
     assert tuning_file.read(path, "interpreter") == (True, {})

@@ -126,25 +126,25 @@ def test_the_order_of_programs_changes_no_bit(interpreted, monkeypatch, shape):
 
 
 @triton.jit
-def _copy(first_program, source, target, PLAN: tl.constexpr):
+def _copy(first_program, source, target, CONFIG: tl.constexpr):
     tl.store(target + tl.arange(0, 16), tl.load(source + tl.arange(0, 16)))
 
 
 @triton.jit
-def _square(first_program, data, PLAN: tl.constexpr):
+def _square(first_program, data, CONFIG: tl.constexpr):
     square = data + tl.arange(0, 16)[:, None] * 16 + tl.arange(0, 16)[None, :]
     tl.store(square, tl.dot(tl.load(square), tl.load(square)))
 
 
 @triton.jit
-def _heads_both_ways(first_program, described, start, found, PLAN: tl.constexpr):
-    rows, window = vcu.row_numbers(64), windows.of_span(described, 3, 0, PLAN)
+def _heads_both_ways(first_program, described, start, found, CONFIG: tl.constexpr):
+    rows, window = vcu.row_numbers(64), windows.of_span(described, 3, 0, CONFIG)
     tl.store(found + rows, offsets.line_heads(described, window, start, 64, False))
     tl.store(found + 64 + rows, offsets.find(described, window, start, rows)[0])
 
 
 def interpret(kernel, *arguments):
-    launching.launch(kernel, torch.device("cpu"), 1, launching.Plan(16, 1, tiles=1, s=0), *arguments)
+    launching.launch(kernel, torch.device("cpu"), 1, launching.Config(16, 1, tiles=1, s=0), *arguments)
 
 
 @pytest.mark.parametrize("start", [2**20, 2**31 + 2**20, 2**32 - 5, 2**32])

@@ -23,15 +23,15 @@ OFFSETS = torch.tensor([0, 9, 20, 40, 50, 64, 70, N]).repeat_interleave(
 
 @pytest.fixture
 def small(monkeypatch):
-    def plan_for(family, *_):
+    def config_for(family, *_):
         return (
-            launching.Plan(16, 1, tiles=4, s=0)
+            launching.Config(16, 1, tiles=4, s=0)
             if family == "carry"
-            else launching.Plan(ROWS, 1, tiles=1, s=0)
+            else launching.Config(ROWS, 1, tiles=1, s=0)
         )
 
     monkeypatch.setenv("MMVRAM_BACKEND", "interpreter")
-    monkeypatch.setattr(heuristics, "plan_for", plan_for)
+    monkeypatch.setattr(heuristics, "config_for", config_for)
     return Backend("interpreter", "cpu", "vector")
 
 
@@ -76,7 +76,7 @@ def test_a_join_walks_back_over_several_tiles_of_tails(small):
 def test_a_tally_of_several_groups_and_steps(small, monkeypatch, first):
     monkeypatch.setattr(tally, "_GROUPS", tl.constexpr(4))
     monkeypatch.setattr(tally, "_MARKS_AT_ONCE", tl.constexpr(2 * ROWS))
-    monkeypatch.setattr(tally, "_COUNTING", launching.Plan(2 * ROWS, 1, tiles=1, s=0))
+    monkeypatch.setattr(tally, "_COUNTING", launching.Config(2 * ROWS, 1, tiles=1, s=0))
     x, heads = values(9 * ROWS + 1), flags(9 * ROWS + 1, 9)
     heads[0], heads[2 * ROWS : 5 * ROWS], heads[4 * ROWS] = first, False, True
     small.check("segmented_sum", x, flags=heads, num_segments=100 if first else None)

@@ -14,7 +14,7 @@ from mmvram_kernels import dropout
 from mmvram_kernels.gpu.attention import attention_blocks as steps
 from mmvram_kernels.gpu.attention.attention_blocks import EXCLUDED, Mask, Rows
 from mmvram_kernels.gpu.runtime import heuristics
-from mmvram_kernels.gpu.runtime.launch import MOST_REGISTERS, Plan, launch, target_of
+from mmvram_kernels.gpu.runtime.launch import MOST_REGISTERS, Config, launch, target_of
 from mmvram_kernels.gpu.sparse.spmm import place
 from mmvram_kernels.gpu.tile import limbs, tiles
 from mmvram_kernels.interface import Attention, Blocks
@@ -50,14 +50,14 @@ def attend_backward(
     _run(differentiate_blocks, inputs, blocks[1], True, (k, q, v, grad, *gradients[1:]), statistics)
 
 
-def _plans(q: Tensor, side: int, width: int, backward: bool) -> list[Plan]:
+def _configs(q: Tensor, side: int, width: int, backward: bool) -> list[Config]:
     """The fast launch's, and the careful one's. `s` is how many features a product takes at once."""
     careful_rows = min(_CAREFUL_BYTES // (width * max(q.element_size(), 4)), _SMALLEST_PRODUCT)
-    careful = Plan(careful_rows, 1, 1, 0, registers=MOST_REGISTERS)
+    careful = Config(careful_rows, 1, 1, 0, registers=MOST_REGISTERS)
     if not heuristics.has_matrix_unit(target_of(q.device), q.dtype):
         return [careful]
     rows, columns, depth, warps = _TILES[q.element_size(), backward][max(width, 32)]
-    return [Plan(min(rows, side), min(columns, side), 1, depth, warps, MOST_REGISTERS), careful]
+    return [Config(min(rows, side), min(columns, side), 1, depth, warps, MOST_REGISTERS), careful]
 
 
 def _run(
@@ -84,9 +84,9 @@ def _run(
         *padded,
     )
     backward = kernel is differentiate_blocks
-    for again, plan in enumerate(_plans(q, side, max(padded), backward)):
-        programs = rows[0].shape[0] * rows[0].shape[1] * plan.spans(sizes[2])
-        launch(kernel, q.device, programs, plan, *arguments, *[by_key] * backward, bool(again))
+    for again, config in enumerate(_configs(q, side, max(padded), backward)):
+        programs = rows[0].shape[0] * rows[0].shape[1] * config.spans(sizes[2])
+        launch(kernel, q.device, programs, config, *arguments, *[by_key] * backward, bool(again))
 
 
 _SIZES = ["first_program", "heads", "group", "own_length", "other_length", "threshold"]
@@ -118,25 +118,27 @@ def attend_blocks(
     PADDED: tl.constexpr,
     V_PADDED: tl.constexpr,
     AGAIN: tl.constexpr,
-    PLAN: tl.constexpr,
+    CONFIG: tl.constexpr,
 ) -> None:
     ACCUMULATOR: tl.constexpr = statistics.dtype.element_ty
-    batch, head, span = place(first_program, heads, tl.cdiv(own_length, PLAN.rows))
+    batch, head, span = place(first_program, heads, tl.cdiv(own_length, CONFIG.rows))
     at, shared = (
-        (batch, head, span * PLAN.rows + tl.arange(0, PLAN.rows)),
+        (batch, head, span * CONFIG.rows + tl.arange(0, CONFIG.rows)),
         (head.to(tl.int32) // group.to(tl.int32)).to(tl.int64),
     )
     if AGAIN:
         if limbs.all_finite(tiles.convert(steps.load(out, at, own_length, V_WIDTH, V_PADDED), ACCUMULATOR)):
             return
     queries, first_query = steps.load(q, at, own_length, WIDTH, PADDED), (batch * heads + head) * own_length
-    top, total = tl.full((PLAN.rows, 1), EXCLUDED, ACCUMULATOR), tl.full((PLAN.rows, 1), 0, ACCUMULATOR)
-    sums, listed = tl.full((PLAN.rows, V_PADDED), 0, ACCUMULATOR), starts + span * PLAN.rows // SIDE
-    for step in range(tl.load(listed) * (SIDE // PLAN.columns), tl.load(listed + 1) * (SIDE // PLAN.columns)):
-        other, bits = steps.visit(others, step, SIDE, PLAN.columns)
+    top, total = tl.full((CONFIG.rows, 1), EXCLUDED, ACCUMULATOR), tl.full((CONFIG.rows, 1), 0, ACCUMULATOR)
+    sums, listed = tl.full((CONFIG.rows, V_PADDED), 0, ACCUMULATOR), starts + span * CONFIG.rows // SIDE
+    for step in range(
+        tl.load(listed) * (SIDE // CONFIG.columns), tl.load(listed + 1) * (SIDE // CONFIG.columns)
+    ):
+        other, bits = steps.visit(others, step, SIDE, CONFIG.columns)
         other_at, lengths = (batch, shared, other), (own_length, other_length)
-        if PLAN.s and PLAN.s < PADDED:
-            scores = steps.match_in_parts(q, at, k, other_at, lengths, WIDTH, ACCUMULATOR, PLAN)
+        if CONFIG.s and CONFIG.s < PADDED:
+            scores = steps.match_in_parts(q, at, k, other_at, lengths, WIDTH, ACCUMULATOR, CONFIG)
         else:
             scores = steps.match(queries, steps.load(k, other_at, other_length, WIDTH, PADDED), ACCUMULATOR)
         scores *= tl.full((), scale, ACCUMULATOR)
@@ -188,7 +190,7 @@ def differentiate_blocks(
     V_PADDED: tl.constexpr,
     BY_KEY: tl.constexpr,
     AGAIN: tl.constexpr,
-    PLAN: tl.constexpr,
+    CONFIG: tl.constexpr,
 ) -> None:
     """The gradient of some of q, or BY_KEY those of k and v. The first rows make the scores; the second are
     v and the result's gradient."""
@@ -198,10 +200,10 @@ def differentiate_blocks(
     else:
         sharing, queries = 1, own_length
     batch, own_head, span = place(
-        first_program, heads.to(tl.int32) // sharing, tl.cdiv(own_length, PLAN.rows)
+        first_program, heads.to(tl.int32) // sharing, tl.cdiv(own_length, CONFIG.rows)
     )
-    own = span * PLAN.rows + tl.arange(0, PLAN.rows)
-    at, listed = (batch, own_head, own), starts + span * PLAN.rows // SIDE
+    own = span * CONFIG.rows + tl.arange(0, CONFIG.rows)
+    at, listed = (batch, own_head, own), starts + span * CONFIG.rows // SIDE
     if AGAIN:
         finite = limbs.all_finite(
             tiles.convert(steps.load(out_first, at, own_length, WIDTH, PADDED), ACCUMULATOR)
@@ -214,8 +216,8 @@ def differentiate_blocks(
             return
     first = steps.load(own_first, at, own_length, WIDTH, PADDED)
     second = steps.load(own_second, at, own_length, V_WIDTH, V_PADDED)
-    sums_first = tl.full((PLAN.rows, PADDED), 0, ACCUMULATOR)
-    sums_second = tl.full((PLAN.rows, V_PADDED), 0, ACCUMULATOR)
+    sums_first = tl.full((CONFIG.rows, PADDED), 0, ACCUMULATOR)
+    sums_second = tl.full((CONFIG.rows, V_PADDED), 0, ACCUMULATOR)
     for member in range(sharing):
         head = own_head * sharing + member
         first_query = (batch * heads + head) * queries
@@ -224,20 +226,20 @@ def differentiate_blocks(
         else:
             other_head = (head.to(tl.int32) // group.to(tl.int32)).to(tl.int64)
         for step in range(
-            tl.load(listed) * (SIDE // PLAN.columns), tl.load(listed + 1) * (SIDE // PLAN.columns)
+            tl.load(listed) * (SIDE // CONFIG.columns), tl.load(listed + 1) * (SIDE // CONFIG.columns)
         ):
-            other, bits = steps.visit(others, step, SIDE, PLAN.columns)
+            other, bits = steps.visit(others, step, SIDE, CONFIG.columns)
             if BY_KEY:
                 query, key = other[None, :], own[:, None]
             else:
                 query, key = own[:, None], other[None, :]
             other_at, lengths = (batch, other_head, other), (own_length, other_length)
-            if PLAN.s and (PLAN.s < PADDED or PLAN.s < V_PADDED):
+            if CONFIG.s and (CONFIG.s < PADDED or CONFIG.s < V_PADDED):
                 scores = steps.match_in_parts(
-                    own_first, at, other_first, other_at, lengths, WIDTH, ACCUMULATOR, PLAN
+                    own_first, at, other_first, other_at, lengths, WIDTH, ACCUMULATOR, CONFIG
                 )
                 slopes = steps.match_in_parts(
-                    own_second, at, other_second, other_at, lengths, V_WIDTH, ACCUMULATOR, PLAN
+                    own_second, at, other_second, other_at, lengths, V_WIDTH, ACCUMULATOR, CONFIG
                 )
                 firsts = steps.load(other_first, other_at, other_length, WIDTH, PADDED)
                 seconds = steps.load(other_second, other_at, other_length, V_WIDTH, V_PADDED)

@@ -1,6 +1,6 @@
 """The steps of attention on one pair of blocks.
 
-A program *owns* PLAN.rows queries or keys, and visits PLAN.columns *others* at a time. Many go through tensor
+A program *owns* CONFIG.rows queries or keys, and visits CONFIG.columns *others* at a time. Many go through tensor
 cores. One alone goes through vector code, in which an excluded pair cannot make 0 · Inf.
 """
 
@@ -80,13 +80,13 @@ def match_in_parts(
     lengths: tl.tuple,
     WIDTH: tl.constexpr,
     ACCUMULATOR: tl.constexpr,
-    PLAN: tl.constexpr,
+    CONFIG: tl.constexpr,
 ) -> tl.tensor:
-    """`match` for rows too wide to keep in registers: it loads PLAN.s of their features at a time."""
-    total = tl.full((PLAN.rows, PLAN.columns), 0, ACCUMULATOR)
+    """`match` for rows too wide to keep in registers: it loads CONFIG.s of their features at a time."""
+    total = tl.full((CONFIG.rows, CONFIG.columns), 0, ACCUMULATOR)
     # WIDTH, hidden from the compiler. It would unroll the loop, load every part at once, and spill.
-    for first in range(0, WIDTH + tl.minimum(lengths[0], 0).to(tl.int32), PLAN.s):
-        features = first + tl.arange(0, PLAN.s)
+    for first in range(0, WIDTH + tl.minimum(lengths[0], 0).to(tl.int32), CONFIG.s):
+        features = first + tl.arange(0, CONFIG.s)
         left, in_left = _elements(own, at, lengths[0], WIDTH, features)
         right, in_right = _elements(others, other_at, lengths[1], WIDTH, features)
         total += match(tl.load(left, in_left, 0), tl.load(right, in_right, 0), ACCUMULATOR)

@@ -5,7 +5,7 @@ import triton.language as tl
 from torch import Tensor
 
 from mmvram_kernels.gpu.runtime import heuristics
-from mmvram_kernels.gpu.runtime.launch import TRITON_TYPES, Plan
+from mmvram_kernels.gpu.runtime.launch import TRITON_TYPES, Config
 from mmvram_kernels.gpu.tile import blocks, mmu, tiles, vcu
 from mmvram_kernels.gpu.tile.blocks import launch_over, step_kernel
 from mmvram_kernels.gpu.tile.tiles import View
@@ -14,17 +14,17 @@ from mmvram_kernels.interface import KernelChoice, TileMatrix, accumulator
 
 def tile_product(x: Tensor, out: Tensor, matrix: TileMatrix, s: int, unit: str) -> None:
     dtype = accumulator(out.dtype, x.dtype)
-    plan = heuristics.step_plan(x, dtype, KernelChoice(unit, s))
-    launch_over(multiply_blocks, x, plan, x, out, matrix, s, TRITON_TYPES[dtype])
+    config = heuristics.step_config(x, dtype, KernelChoice(unit, s))
+    launch_over(multiply_blocks, x, config, x, out, matrix, s, TRITON_TYPES[dtype])
 
 
 def update_first_segment(z: Tensor, out: Tensor, flags: Tensor, s: int) -> None:
-    launch_over(update_blocks, z, heuristics.step_plan(z, accumulator(z.dtype)), z, out, flags, s)
+    launch_over(update_blocks, z, heuristics.step_config(z, accumulator(z.dtype)), z, out, flags, s)
 
 
 def diff_fix(firsts: Tensor, before: Tensor) -> None:
-    plan = Plan(heuristics.SHORT_LINE_TILE, 1, tiles=1, s=0)  # strided elements need an address each
-    launch_over(fix_boundaries, firsts, plan, firsts, before)
+    config = Config(heuristics.SHORT_LINE_TILE, 1, tiles=1, s=0)  # strided elements need an address each
+    launch_over(fix_boundaries, firsts, config, firsts, before)
 
 
 @triton.jit
@@ -45,12 +45,12 @@ def multiply_blocks(
     MATRIX: tl.constexpr,
     S: tl.constexpr,
     ACCUMULATOR: tl.constexpr,
-    PLAN: tl.constexpr,
+    CONFIG: tl.constexpr,
 ) -> None:
     """As in the paper, floats have no guard: Inf or NaN spreads through the matrix's zeros to its block."""
-    lanes, start = blocks.place(first_program, outers, inner, PLAN)
-    rows = tiles.as_operand(blocks.load(x, lanes, start, n, S, PLAN), ACCUMULATOR)
-    if PLAN.s != 0:
+    lanes, start = blocks.place(first_program, outers, inner, CONFIG)
+    rows = tiles.as_operand(blocks.load(x, lanes, start, n, S, CONFIG), ACCUMULATOR)
+    if CONFIG.s != 0:
         result = mmu.times(rows, MATRIX, ACCUMULATOR)
     else:
         terms = vcu.widen(rows, ACCUMULATOR)
@@ -73,13 +73,13 @@ def update_blocks(
     out: View,
     flags: View,
     S: tl.constexpr,
-    PLAN: tl.constexpr,
+    CONFIG: tl.constexpr,
 ) -> None:
-    lanes, start = blocks.place(first_program, outers, inner, PLAN)
+    lanes, start = blocks.place(first_program, outers, inner, CONFIG)
     columns = tl.arange(0, S)[None, :]
-    heads = (blocks.load(flags, lanes, start, n, S, PLAN) != 0) & (columns > 0)
+    heads = (blocks.load(flags, lanes, start, n, S, CONFIG) != 0) & (columns > 0)
     second_segment = tl.min(tl.where(heads, columns, S), 1, keep_dims=True)
-    rows = blocks.load(z, lanes, start, n, S, PLAN)
+    rows = blocks.load(z, lanes, start, n, S, CONFIG)
     blocks.store(out, lanes, start, n, _add_first(vcu.widen(rows, rows.dtype), second_segment))
 
 
@@ -91,9 +91,9 @@ def fix_boundaries(
     inner: tl.tensor,
     firsts: View,
     before: View,
-    PLAN: tl.constexpr,
+    CONFIG: tl.constexpr,
 ) -> None:
-    lanes, start = blocks.place(first_program, outers, inner, PLAN)
-    own = tiles.load(firsts, lanes, start, n, PLAN.rows, 1)
-    earlier = tiles.load(before, lanes, start, n, PLAN.rows, 1)
+    lanes, start = blocks.place(first_program, outers, inner, CONFIG)
+    own = tiles.load(firsts, lanes, start, n, CONFIG.rows, 1)
+    earlier = tiles.load(before, lanes, start, n, CONFIG.rows, 1)
     tiles.store(firsts, lanes, start, n, vcu.widen(own, own.dtype) - vcu.widen(earlier, own.dtype))

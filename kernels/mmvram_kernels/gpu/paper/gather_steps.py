@@ -13,19 +13,21 @@ from mmvram_kernels.interface import accumulator
 
 
 def compress_gather(x: Tensor, out: Tensor, mask_hat: Tensor) -> None:
-    launch_over(gather_kept, x, heuristics.step_plan(x, accumulator(x.dtype)), x, out, mask_hat, out.shape[1])
+    launch_over(
+        gather_kept, x, heuristics.step_config(x, accumulator(x.dtype)), x, out, mask_hat, out.shape[1]
+    )
 
 
 def csr_gather(col: Tensor, values: Tensor, x: Tensor, out: Tensor) -> None:
     dtype, parts = accumulator(out.dtype, values.dtype, x.dtype), x.shape[2]
     terms = values.expand(-1, -1, parts)
     arguments = terms, factors_of(col, x), out, values.shape[2], TRITON_TYPES[dtype]
-    launch_over(gather_products, terms, heuristics.step_plan(out, dtype), *arguments)
+    launch_over(gather_products, terms, heuristics.step_config(out, dtype), *arguments)
 
 
 def gather_spmv(z_hat: Tensor, out: Tensor, crow: Tensor) -> None:
-    plan = heuristics.step_plan(out, accumulator(out.dtype))
-    launch_over(gather_row_ends, out, plan, z_hat, out, crow[:-1], crow[1:], z_hat.shape[1])
+    config = heuristics.step_config(out, accumulator(out.dtype))
+    launch_over(gather_row_ends, out, config, z_hat, out, crow[:-1], crow[1:], z_hat.shape[1])
 
 
 @step_kernel
@@ -38,14 +40,14 @@ def gather_kept(
     out: View,
     mask_hat: View,
     size: tl.int64,
-    PLAN: tl.constexpr,
+    CONFIG: tl.constexpr,
 ) -> None:
-    lanes, start = blocks.place(first_program, outers, inner, PLAN)
-    rows = vcu.row_numbers(PLAN.rows)
-    ranks = tiles.load(mask_hat, lanes, start, n, PLAN.rows, 1)
+    lanes, start = blocks.place(first_program, outers, inner, CONFIG)
+    rows = vcu.row_numbers(CONFIG.rows)
+    ranks = tiles.load(mask_hat, lanes, start, n, CONFIG.rows, 1)
     ranks = vcu.widen(ranks, ranks.dtype)
     before = tiles.load_at(mask_hat, lanes, start, rows - 1, n, 1).to(ranks.dtype)
-    inside = rows < tiles.rows_before(n, start, PLAN.rows)
+    inside = rows < tiles.rows_before(n, start, CONFIG.rows)
     kept = (before >= 0) & (ranks > 0) & (ranks - before == 1)
     tl.device_assert(kept | (ranks == before) | ~inside, "mmvram: mask_hat must rise from 0 by 0 or 1")
     kept &= inside & (ranks <= size)
@@ -63,10 +65,10 @@ def gather_products(
     out: View,
     VALUE_PARTS: tl.constexpr,
     ACCUMULATOR: tl.constexpr,
-    PLAN: tl.constexpr,
+    CONFIG: tl.constexpr,
 ) -> None:
-    lanes, start = blocks.place(first_program, outers, inner, PLAN)
-    terms = products(values, factors, lanes, start, n, VALUE_PARTS, ACCUMULATOR, PLAN)
+    lanes, start = blocks.place(first_program, outers, inner, CONFIG)
+    terms = products(values, factors, lanes, start, n, VALUE_PARTS, ACCUMULATOR, CONFIG)
     tiles.store(out, lanes, start, n, terms)
 
 
@@ -81,12 +83,12 @@ def gather_row_ends(
     begins: View,
     ends: View,
     size: tl.int64,
-    PLAN: tl.constexpr,
+    CONFIG: tl.constexpr,
 ) -> None:
-    lanes, start = blocks.place(first_program, outers, inner, PLAN)
-    rows, last = vcu.row_numbers(PLAN.rows), tiles.rows_before(n, start, PLAN.rows) - 1
-    begin = tiles.load(begins, lanes, start, n, PLAN.rows, 1)
-    end = tiles.load(ends, lanes, start, n, PLAN.rows, 1)
+    lanes, start = blocks.place(first_program, outers, inner, CONFIG)
+    rows, last = vcu.row_numbers(CONFIG.rows), tiles.rows_before(n, start, CONFIG.rows) - 1
+    begin = tiles.load(begins, lanes, start, n, CONFIG.rows, 1)
+    end = tiles.load(ends, lanes, start, n, CONFIG.rows, 1)
     valid = (begin <= end) & ((begin == 0) | (rows > 0) | (start > 0)) & ((end == size) | (rows != last))
     tl.device_assert(valid, "mmvram: crow must be sorted, and run from 0 to the number of stored values")
     totals = tl.load(tiles.pointers(z_hat, lanes, -1, end, 1), (end > 0) & (end <= size), 0)

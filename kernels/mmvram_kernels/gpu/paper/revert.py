@@ -12,12 +12,12 @@ from mmvram_kernels.interface import KernelChoice, accumulator
 
 
 def revert(x_hat: Tensor, out: Tensor, f_hat: Tensor, w: Tensor) -> None:
-    (outer, n, inner), plan = (
+    (outer, n, inner), config = (
         x_hat.shape,
-        heuristics.plan_for("diff", x_hat, accumulator(out.dtype), KernelChoice("vector")),
+        heuristics.config_for("diff", x_hat, accumulator(out.dtype), KernelChoice("vector")),
     )
     arguments = *map(tiles.view, (x_hat, out, f_hat, w)), w.shape[1], outer, n, inner
-    launch(revert_tiles, x_hat.device, plan.programs(outer, plan.spans(n), inner), plan, *arguments)
+    launch(revert_tiles, x_hat.device, config.programs(outer, config.spans(n), inner), config, *arguments)
 
 
 @triton.jit(do_not_specialize=["first_program", "totals", "n"])
@@ -31,18 +31,18 @@ def revert_tiles(
     outers: tl.tensor,
     n: tl.int64,
     inner: tl.tensor,
-    PLAN: tl.constexpr,
+    CONFIG: tl.constexpr,
 ) -> None:
-    lanes, span = tiles.place(first_program, outers, inner, PLAN)
-    start = span * PLAN.rows
+    lanes, span = tiles.place(first_program, outers, inner, CONFIG)
+    start = span * CONFIG.rows
     first_flag = tl.load(f_hat.data).to(tl.int64)
-    earlier = tiles.load(f_hat, lanes, start, n, PLAN.rows, 1).to(tl.int64) - first_flag
-    past = vcu.row_numbers(PLAN.rows) >= tiles.rows_before(n, start, PLAN.rows)
+    earlier = tiles.load(f_hat, lanes, start, n, CONFIG.rows, 1).to(tl.int64) - first_flag
+    past = vcu.row_numbers(CONFIG.rows) >= tiles.rows_before(n, start, CONFIG.rows)
     valid = ((first_flag == 0) | (first_flag == 1)) & (earlier >= 0) & (earlier <= totals)
     tl.device_assert(valid | past, "mmvram: f_hat must start at 0 or 1, and index w")
-    wanted = valid & (earlier > 0) & tiles.in_lanes(lanes, PLAN.columns)
-    subtracted = tl.load(tiles.pointers(w, lanes, -1, earlier, PLAN.columns), wanted, 0)
-    scanned = tiles.load(x_hat, lanes, start, n, PLAN.rows, PLAN.columns)
+    wanted = valid & (earlier > 0) & tiles.in_lanes(lanes, CONFIG.columns)
+    subtracted = tl.load(tiles.pointers(w, lanes, -1, earlier, CONFIG.columns), wanted, 0)
+    scanned = tiles.load(x_hat, lanes, start, n, CONFIG.rows, CONFIG.columns)
     tiles.store(
         out, lanes, start, n, vcu.widen(scanned, scanned.dtype) - vcu.widen(subtracted, scanned.dtype)
     )

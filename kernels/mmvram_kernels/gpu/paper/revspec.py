@@ -15,8 +15,8 @@ from mmvram_kernels.interface import accumulator
 
 
 def revspec(x_bar: Tensor, out: Tensor, f_bar: Tensor, s: int, variant: str) -> None:
-    plan = heuristics.step_plan(x_bar, accumulator(x_bar.dtype))
-    launch_over(revert_blocks, x_bar, plan, x_bar, out, f_bar, variant, s)
+    config = heuristics.step_config(x_bar, accumulator(x_bar.dtype))
+    launch_over(revert_blocks, x_bar, config, x_bar, out, f_bar, variant, s)
 
 
 @triton.jit
@@ -61,15 +61,15 @@ def revert_blocks(
     f_bar: View,
     VARIANT: tl.constexpr,
     S: tl.constexpr,
-    PLAN: tl.constexpr,
+    CONFIG: tl.constexpr,
 ) -> None:
-    lanes, start = blocks.place(first_program, outers, inner, PLAN)
-    scanned = blocks.load(x_bar, lanes, start, n, S, PLAN)
+    lanes, start = blocks.place(first_program, outers, inner, CONFIG)
+    scanned = blocks.load(x_bar, lanes, start, n, S, CONFIG)
     scanned = vcu.widen(scanned, scanned.dtype)
-    counts = blocks.load(f_bar, lanes, start, n, S, PLAN)
+    counts = blocks.load(f_bar, lanes, start, n, S, CONFIG)
     counts = vcu.widen(counts, counts.dtype)
     columns = tl.arange(0, S)[None, :]
-    inside = vcu.row_numbers(PLAN.rows // S) * S + columns < tiles.rows_before(n, start, PLAN.rows)
+    inside = vcu.row_numbers(CONFIG.rows // S) * S + columns < tiles.rows_before(n, start, CONFIG.rows)
     rises = tl.where(inside & (columns > 0), counts - vcu.shift_right(counts, 1), 0)
     valid = tl.min(((rises == 0) | (rises == 1)).to(tl.int32)) != 0
     tl.device_assert(valid, "mmvram: f_bar must rise by 0 or 1 within each block")

@@ -17,12 +17,12 @@ from mmvram_kernels.interface import VECTOR, Segments, Terms
 def expand(terms: Terms, out: Tensor, offsets: Tensor, outside: int = 0) -> None:
     if heuristics.lanes_swap(out):
         terms, out = terms.swapped(), out.transpose(0, 2)
-    (outer, n, inner), plan = out.shape, heuristics.plan_for("segments", out, terms.dtype, VECTOR)
-    segments = describe(Segments("offsets", offsets), windows.partition(offsets, n, plan))
+    (outer, n, inner), config = out.shape, heuristics.config_for("segments", out, terms.dtype, VECTOR)
+    segments = describe(Segments("offsets", offsets), windows.partition(offsets, n, config))
     arguments = *map(tiles.optional_view, terms.operands), tiles.view(out), segments, len(offsets) - 1
     constants = terms.formula, TRITON_TYPES[terms.dtype], outside
-    programs = plan.programs(outer, plan.spans(n), inner)
-    launch(expand_spans, out.device, programs, plan, *arguments, outer, n, inner, *constants)
+    programs = config.programs(outer, config.spans(n), inner)
+    launch(expand_spans, out.device, programs, config, *arguments, outer, n, inner, *constants)
 
 
 @triton.jit(do_not_specialize=["first_program", "size", "n"])
@@ -41,11 +41,13 @@ def expand_spans(
     FORMULA: tl.constexpr,
     OPERAND: tl.constexpr,
     OUTSIDE: tl.constexpr,
-    PLAN: tl.constexpr,
+    CONFIG: tl.constexpr,
 ) -> None:
-    lanes, span = tiles.place(first_program, outers, inner, PLAN)
-    window = windows.of_span(segments, size + 1, span, PLAN)
-    for tile in range(tiles.tiles_in(span, n, PLAN)):
-        start = span * PLAN.span + tile * PLAN.rows
-        terms, covered = compute(x, y, p, q, segments, size, lanes, window, start, n, FORMULA, OPERAND, PLAN)
+    lanes, span = tiles.place(first_program, outers, inner, CONFIG)
+    window = windows.of_span(segments, size + 1, span, CONFIG)
+    for tile in range(tiles.tiles_in(span, n, CONFIG)):
+        start = span * CONFIG.span + tile * CONFIG.rows
+        terms, covered = compute(
+            x, y, p, q, segments, size, lanes, window, start, n, FORMULA, OPERAND, CONFIG
+        )
         tiles.store(out, lanes, start, n, tl.where(covered, terms, OUTSIDE))

@@ -22,7 +22,7 @@ def finish(
     # As bits, since Triton would round a float argument to fp32.
     bits = struct.unpack("q", struct.pack("d", empty))[0] if dtype.is_floating_point else int(empty)
     arguments = totals, p, out, offsets[:-1], offsets[1:], bits, ending, TRITON_TYPES[dtype]
-    blocks.launch_over(finish_tiles, out, heuristics.plan_for("diff", out, dtype, VECTOR), *arguments)
+    blocks.launch_over(finish_tiles, out, heuristics.config_for("diff", out, dtype, VECTOR), *arguments)
 
 
 @triton.jit(do_not_specialize=["first_program", "n", "empty_bits"])
@@ -39,13 +39,13 @@ def finish_tiles(
     empty_bits: tl.int64,
     ENDING: tl.constexpr,
     TYPE: tl.constexpr,
-    PLAN: tl.constexpr,
+    CONFIG: tl.constexpr,
 ) -> None:
-    lanes, start = blocks.place(first_program, outers, inner, PLAN)
-    lengths = tiles.load(ends, lanes, start, n, PLAN.rows, 1) - tiles.load(
-        begins, lanes, start, n, PLAN.rows, 1
+    lanes, start = blocks.place(first_program, outers, inner, CONFIG)
+    lengths = tiles.load(ends, lanes, start, n, CONFIG.rows, 1) - tiles.load(
+        begins, lanes, start, n, CONFIG.rows, 1
     )
-    result = tiles.convert(tiles.load(totals, lanes, start, n, PLAN.rows, PLAN.columns), TYPE)
+    result = tiles.convert(tiles.load(totals, lanes, start, n, CONFIG.rows, CONFIG.columns), TYPE)
     if ENDING == "length":
         result = lengths.to(TYPE)
     elif ENDING == "total / length":
@@ -57,7 +57,7 @@ def finish_tiles(
     elif ENDING == "log(total)":
         result = tl.log(result)
     elif ENDING == "p + log(total)":
-        p = tiles.convert(tiles.load(shifts, lanes, start, n, PLAN.rows, PLAN.columns), TYPE)
+        p = tiles.convert(tiles.load(shifts, lanes, start, n, CONFIG.rows, CONFIG.columns), TYPE)
         result = tl.where(tl.abs(p) == float("inf"), p, p + tl.log(result))
     if TYPE.is_floating():
         empty = empty_bits.to(tl.float64, bitcast=True).to(TYPE)

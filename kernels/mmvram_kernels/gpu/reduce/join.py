@@ -15,28 +15,28 @@ from mmvram_kernels.interface import VECTOR, Operator, ceil_div
 def join(out: View, targets: Tensor, shares: Tensor, tails: Tensor, cuts: Tensor, operator: Operator) -> None:
     """The arrays are those of `reduce_spans`. Too many tails for one program to walk are scanned first."""
     outer, spans, inner = tails.shape
-    plan = heuristics.plan_for("carry", tails, tails.dtype, VECTOR).combining(operator)
-    scanned = spans - 1 > plan.span
+    config = heuristics.config_for("carry", tails, tails.dtype, VECTOR).combining(operator)
+    scanned = spans - 1 > config.span
     if scanned:
         scan_carries(tails[:, :-1], cuts[:, :-1], operator)
     arrays = tiles.view(shares), tiles.view(tails), None if scanned else tiles.view(cuts)
-    programs = plan.programs(outer, ceil_div(spans - 1, plan.rows), inner)
-    launch(join_spans, tails.device, programs, plan, out, targets, *arrays, outer, spans, inner)
+    programs = config.programs(outer, ceil_div(spans - 1, config.rows), inner)
+    launch(join_spans, tails.device, programs, config, out, targets, *arrays, outer, spans, inner)
 
 
 @triton.jit
 def _entering(
-    tails: View, cuts: View, lanes: tl.tuple, start: tl.tensor, wanted: tl.tensor, PLAN: tl.constexpr
+    tails: View, cuts: View, lanes: tl.tuple, start: tl.tensor, wanted: tl.tensor, CONFIG: tl.constexpr
 ) -> tl.tensor:
     """The total of the tails from the last cut before `start`."""
-    OP: tl.constexpr = PLAN.op
-    rows, behind = vcu.row_numbers(PLAN.rows), tl.where(wanted, start // PLAN.rows, 0).to(tl.int32)
-    total = tl.full((1, PLAN.columns), PLAN.identity, tails.data.dtype.element_ty)
+    OP: tl.constexpr = CONFIG.op
+    rows, behind = vcu.row_numbers(CONFIG.rows), tl.where(wanted, start // CONFIG.rows, 0).to(tl.int32)
+    total = tl.full((1, CONFIG.columns), CONFIG.identity, tails.data.dtype.element_ty)
     while behind > 0:
-        at = (behind - 1).to(tl.int64) * PLAN.rows
-        last_cut = tl.max(tl.where(tiles.load(cuts, lanes, at, start, PLAN.rows, 1) != 0, rows, -1))
-        part = tiles.load(tails, lanes, at, start, PLAN.rows, PLAN.columns)
-        total = vcu.combine(vcu.total(tl.where(rows >= last_cut, part, PLAN.identity), OP), total, OP)
+        at = (behind - 1).to(tl.int64) * CONFIG.rows
+        last_cut = tl.max(tl.where(tiles.load(cuts, lanes, at, start, CONFIG.rows, 1) != 0, rows, -1))
+        part = tiles.load(tails, lanes, at, start, CONFIG.rows, CONFIG.columns)
+        total = vcu.combine(vcu.total(tl.where(rows >= last_cut, part, CONFIG.identity), OP), total, OP)
         behind = tl.where(last_cut < 0, behind - 1, 0)
     return total
 
@@ -52,17 +52,17 @@ def join_spans(
     outers: tl.tensor,
     spans: tl.int64,
     inner: tl.tensor,
-    PLAN: tl.constexpr,
+    CONFIG: tl.constexpr,
 ) -> None:
     """A program takes one tile of tails. Only one that ends a segment walks back, so the work is linear."""
-    OP: tl.constexpr = PLAN.op
-    lanes, block = tiles.place(first_program, outers, inner, PLAN)
-    start, rows = block * PLAN.rows, vcu.row_numbers(PLAN.rows)
+    OP: tl.constexpr = CONFIG.op
+    lanes, block = tiles.place(first_program, outers, inner, CONFIG)
+    start, rows = block * CONFIG.rows, vcu.row_numbers(CONFIG.rows)
     span = start + rows + 1  # nothing crosses into span 0
     segments = tl.load(targets + span, span < spans, -1)
-    earlier = tiles.load(tails, lanes, start, spans - 1, PLAN.rows, PLAN.columns)
+    earlier = tiles.load(tails, lanes, start, spans - 1, CONFIG.rows, CONFIG.columns)
     if cuts is not None:
-        carry = _entering(tails, cuts, lanes, start, tl.max(segments) >= 0, PLAN)
-        earlier = vcu.scan(earlier, tiles.load(cuts, lanes, start, spans - 1, PLAN.rows, 1) != 0, carry, OP)
-    share = tiles.load(shares, lanes, start + 1, spans, PLAN.rows, PLAN.columns)
+        carry = _entering(tails, cuts, lanes, start, tl.max(segments) >= 0, CONFIG)
+        earlier = vcu.scan(earlier, tiles.load(cuts, lanes, start, spans - 1, CONFIG.rows, 1) != 0, carry, OP)
+    share = tiles.load(shares, lanes, start + 1, spans, CONFIG.rows, CONFIG.columns)
     tiles.scatter(out, lanes, 0, segments, vcu.combine(earlier, share.to(earlier.dtype), OP), segments >= 0)

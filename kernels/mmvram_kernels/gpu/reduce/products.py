@@ -37,22 +37,22 @@ def products(
     n: tl.tensor,
     VALUE_PARTS: tl.constexpr,
     ACCUMULATOR: tl.constexpr,
-    PLAN: tl.constexpr,
+    CONFIG: tl.constexpr,
 ) -> tl.tensor:
     """values[k] * x[col[k]]; for complex numbers, the part that the lane stands for."""
-    ROWS: tl.constexpr = PLAN.rows
+    ROWS: tl.constexpr = CONFIG.rows
     col = tiles.load(factors, lanes, start, n, ROWS, 1)
     clamped = tl.minimum(tl.maximum(col, 0), factors.last_column)
     tl.device_assert(clamped == col, "mmvram: col must index x")
     entries, part = factors.x + lanes[0] * factors.x_outer + clamped.to(tl.int64) * factors.x_step, lanes[1]
     real = tiles.convert(tiles.load(values, (lanes[0], 0, 1), start, n, ROWS, 1), ACCUMULATOR)
-    if PLAN.columns == 1:
+    if CONFIG.columns == 1:
         factor = tl.load(entries + part)
-    elif lanes[2] == PLAN.columns:
-        factor = tl.load(entries + part + tl.arange(0, PLAN.columns)[None, :])
+    elif lanes[2] == CONFIG.columns:
+        factor = tl.load(entries + part + tl.arange(0, CONFIG.columns)[None, :])
     else:
-        row = entries + part + tl.arange(0, PLAN.columns)[None, :]
-        factor = tl.load(row, tiles.in_lanes(lanes, PLAN.columns), 0)
+        row = entries + part + tl.arange(0, CONFIG.columns)[None, :]
+        factor = tl.load(row, tiles.in_lanes(lanes, CONFIG.columns), 0)
     terms = real * tiles.convert(factor, ACCUMULATOR)
     if VALUE_PARTS == 2:
         imaginary = tiles.convert(tiles.load(values, (lanes[0], 1, 1), start, n, ROWS, 1), ACCUMULATOR)

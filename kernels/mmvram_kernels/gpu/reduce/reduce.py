@@ -13,7 +13,7 @@ from torch import Tensor
 from mmvram_kernels.gpu.reduce.join import join
 from mmvram_kernels.gpu.reduce.products import Factors, factors_of, products
 from mmvram_kernels.gpu.runtime import heuristics
-from mmvram_kernels.gpu.runtime.launch import TRITON_TYPES, Plan, launch
+from mmvram_kernels.gpu.runtime.launch import TRITON_TYPES, Config, launch
 from mmvram_kernels.gpu.scan.scan import new_carries, scan_carries
 from mmvram_kernels.gpu.segments import offsets, tally, windows
 from mmvram_kernels.gpu.segments import segments as segmenting
@@ -40,15 +40,15 @@ def segmented_sum(x: Tensor, out: Destination, segments: Segments, choice: Kerne
     swap = heuristics.lanes_swap(x)
     x = x.transpose(0, 2) if swap else x
     dtype = accumulator(out.dtype, x.dtype)
-    plan = heuristics.plan_for("sums", x, dtype, choice)
+    config = heuristics.config_for("sums", x, dtype, choice)
     counts = None
     if not isinstance(out, Tensor):
-        counts = tally.tally(segments.data, plan, marks_first=True)
+        counts = tally.tally(segments.data, config, marks_first=True)
         out = out.allocate(tally.read_total(counts, x.shape[1]))
     out = out.transpose(0, 2) if swap else out
     if segments.kind == "ids":
         out.zero_()
-    _reduce(Terms("x", x), None, out, segments, dtype, plan, counts)
+    _reduce(Terms("x", x), None, out, segments, dtype, config, counts)
 
 
 def reduce(terms: Terms, out: Tensor, offsets: Tensor, operator: Operator, choice: KernelChoice) -> None:
@@ -57,8 +57,10 @@ def reduce(terms: Terms, out: Tensor, offsets: Tensor, operator: Operator, choic
         terms, out = terms.swapped(), out.transpose(0, 2)
     assert terms.x is not None
     dtype, multiplies = terms.accumulator(out.dtype, operator), operator == SUM and terms.formula == "x"
-    plan = heuristics.plan_for("sums", terms.x, dtype, choice if multiplies else VECTOR).combining(operator)
-    _reduce(terms, None, out, Segments("offsets", offsets), dtype, plan)
+    config = heuristics.config_for("sums", terms.x, dtype, choice if multiplies else VECTOR).combining(
+        operator
+    )
+    _reduce(terms, None, out, Segments("offsets", offsets), dtype, config)
 
 
 def scatter_sum(x: Tensor, out: Tensor, index: Tensor) -> None:
@@ -86,9 +88,9 @@ def spmv(matrix: Csr, x: Tensor, out: Tensor, choice: KernelChoice) -> None:
     """With real values, x may have any number of parts, which makes it SpMM."""
     crow, col, values = matrix
     dtype, terms = accumulator(out.dtype, values.dtype, x.dtype), values.expand(-1, -1, x.shape[2])
-    plan = heuristics.plan_for("spmv", terms, dtype, choice)
+    config = heuristics.config_for("spmv", terms, dtype, choice)
     factors, rows = factors_of(col, x), Segments("offsets", crow)
-    _reduce(Terms("x", terms), factors, out, rows, dtype, plan, value_parts=values.shape[2])
+    _reduce(Terms("x", terms), factors, out, rows, dtype, config, value_parts=values.shape[2])
 
 
 def _reduce(
@@ -97,20 +99,20 @@ def _reduce(
     out: Tensor,
     segments: Segments,
     dtype: torch.dtype,
-    plan: Plan,
+    config: Config,
     index: Tensor | None = None,
     value_parts: int = 1,
 ) -> None:
     x = terms.x
     assert x is not None
     (outer, n, inner), target = x.shape, tiles.view(out)
-    spans = plan.spans(n)
+    spans = config.spans(n)
     crossings: tuple = (None,) * 4
     if spans > 1:
         if segments.kind == "offsets":
-            index = windows.partition(segments.data, n, plan, checks=False)
+            index = windows.partition(segments.data, n, config, checks=False)
         elif segments.kind == "flags" and index is None:
-            index = tally.tally(segments.data, plan, marks_first=True)
+            index = tally.tally(segments.data, config, marks_first=True)
         tails = new_carries(x, spans, dtype)
         shares, cuts = torch.empty_like(tails, dtype=dtype), torch.empty_like(tails, dtype=torch.bool)
         targets = x.new_empty(spans, dtype=torch.int64)
@@ -124,11 +126,11 @@ def _reduce(
         TRITON_TYPES[terms.dtype],
         TRITON_TYPES[dtype],
     )
-    blocks = 0 if segments.kind == "ids" else plan.spans(out.shape[1] + 1)
-    programs = plan.programs(outer, spans + blocks, inner)
-    launch(reduce_spans, x.device, programs, plan, *arguments, outer, n, inner, *constants)
+    blocks = 0 if segments.kind == "ids" else config.spans(out.shape[1] + 1)
+    programs = config.programs(outer, spans + blocks, inner)
+    launch(reduce_spans, x.device, programs, config, *arguments, outer, n, inner, *constants)
     if spans > 1:
-        join(target, targets, shares, tails, cuts, Operator(plan.op, plan.identity))
+        join(target, targets, shares, tails, cuts, Operator(config.op, config.identity))
 
 
 @triton.jit
@@ -139,13 +141,13 @@ def _clear_spare(
     lanes: tl.tuple,
     block: tl.tensor,
     n: tl.tensor,
-    PLAN: tl.constexpr,
+    CONFIG: tl.constexpr,
 ) -> None:
     """Zeroes the part of a block of `out` that lies past the flags' last segment."""
-    used = tally.segments_around(flags, (n - 1) // PLAN.span, n, PLAN)[1]
-    at, stop = tl.maximum(block * PLAN.span, used), tl.minimum((block + 1) * PLAN.span, size)
-    ROWS: tl.constexpr = windows.OFFSETS_AT_ONCE if PLAN.columns == 1 else PLAN.rows
-    rows, zeros = vcu.row_numbers(ROWS), tl.full((ROWS, PLAN.columns), 0, tl.int32)
+    used = tally.segments_around(flags, (n - 1) // CONFIG.span, n, CONFIG)[1]
+    at, stop = tl.maximum(block * CONFIG.span, used), tl.minimum((block + 1) * CONFIG.span, size)
+    ROWS: tl.constexpr = windows.OFFSETS_AT_ONCE if CONFIG.columns == 1 else CONFIG.rows
+    rows, zeros = vcu.row_numbers(ROWS), tl.full((ROWS, CONFIG.columns), 0, tl.int32)
     while at < stop:
         tiles.scatter(out, lanes, at, rows, zeros, rows < tiles.rows_before(stop, at, ROWS))
         at += ROWS
@@ -174,63 +176,63 @@ def reduce_spans(
     FORMULA: tl.constexpr,
     OPERAND: tl.constexpr,
     ACCUMULATOR: tl.constexpr,
-    PLAN: tl.constexpr,
+    CONFIG: tl.constexpr,
 ) -> None:
     """Per span, `targets` gets the first segment that it ends (or -1), `shares` its part of that one,
     `tails` its part of the one that it leaves open, and `cuts` whether it ends any.
 
     The programs past the last span give the identity to empty segments.
     """
-    ROWS: tl.constexpr = PLAN.rows
-    OP: tl.constexpr = PLAN.op
-    lanes, span = tiles.place(first_program, outers, inner, PLAN)
+    ROWS: tl.constexpr = CONFIG.rows
+    OP: tl.constexpr = CONFIG.op
+    lanes, span = tiles.place(first_program, outers, inner, CONFIG)
     IS_CROW: tl.constexpr = factors is not None
-    spans = tl.cdiv(n, PLAN.span)
+    spans = tl.cdiv(n, CONFIG.span)
     if KIND != IDS:
         if span >= spans:
             if KIND == OFFSETS:
-                windows.check_block(segments, size + 1, span - spans, n, out, lanes, IS_CROW, PLAN)
+                windows.check_block(segments, size + 1, span - spans, n, out, lanes, IS_CROW, CONFIG)
             else:
-                _clear_spare(out, size, segments, lanes, span - spans, n, PLAN)
+                _clear_spare(out, size, segments, lanes, span - spans, n, CONFIG)
             return
-    rows, window = vcu.row_numbers(ROWS), segmenting.window_of(segments, size + 1, span, KIND, PLAN)
-    tail = tl.full((1, PLAN.columns), PLAN.identity, ACCUMULATOR)
+    rows, window = vcu.row_numbers(ROWS), segmenting.window_of(segments, size + 1, span, KIND, CONFIG)
+    tail = tl.full((1, CONFIG.columns), CONFIG.identity, ACCUMULATOR)
     share, target, cut = tail, tl.full((), -1, tl.int64), tl.full((), False, tl.int1)
     counted, fits = tl.zeros((), tl.int64), tl.full((), True, tl.int1)
     # A line tile inside one segment needs no scan, nor its flags. Ids must all be read, to be checked.
-    MAY_SKIP: tl.constexpr = PLAN.columns == 1 and PLAN.s == 0 and KIND != IDS and targets is not None
+    MAY_SKIP: tl.constexpr = CONFIG.columns == 1 and CONFIG.s == 0 and KIND != IDS and targets is not None
     is_inside = window[1] <= window[0]
     if KIND == FLAGS:
-        before, through = tally.segments_around(segments, span, n, PLAN)
+        before, through = tally.segments_around(segments, span, n, CONFIG)
         # Element 0 is in segment 0, flagged or not.
         counted = tl.where(span > 0, before - 1, -(tl.load(segments.data) != 0).to(tl.int64))
-        fits, stop = through <= size, (span + 1) * PLAN.span
+        fits, stop = through <= size, (span + 1) * CONFIG.span
         is_inside = (through == before) & (tl.load(segments.data + stop * segments.step, stop < n, 1) == 0)
         tl.device_assert(fits, "mmvram: flags start more segments than num_segments")
-    for tile in range(tiles.tiles_in(span, n, PLAN)):
-        start = span * PLAN.span + tile * ROWS
+    for tile in range(tiles.tiles_in(span, n, CONFIG)):
+        start = span * CONFIG.span + tile * ROWS
         if FORMULA != "x":
-            terms = compute(x, y, p, q, segments, size, lanes, window, start, n, FORMULA, OPERAND, PLAN)[0]
+            terms = compute(x, y, p, q, segments, size, lanes, window, start, n, FORMULA, OPERAND, CONFIG)[0]
             terms = terms.to(ACCUMULATOR)
         elif factors is None:
-            terms = tiles.load_terms(x, lanes, start, n, ACCUMULATOR, PLAN)
+            terms = tiles.load_terms(x, lanes, start, n, ACCUMULATOR, CONFIG)
         else:
-            terms = products(x, factors, lanes, start, n, VALUE_PARTS, ACCUMULATOR, PLAN)
+            terms = products(x, factors, lanes, start, n, VALUE_PARTS, ACCUMULATOR, CONFIG)
         if MAY_SKIP and is_inside:
             tail = vcu.total(vcu.widen(terms, ACCUMULATOR), OP).to(ACCUMULATOR)
         else:
-            heads = segmenting.heads(segments, lanes, window, start, n, KIND, ROWS, PLAN.columns)
-            scanned = scan_tile(terms, heads, tail, PLAN.s, OP)
+            heads = segmenting.heads(segments, lanes, window, start, n, KIND, ROWS, CONFIG.columns)
+            scanned = scan_tile(terms, heads, tail, CONFIG.s, OP)
 
-            if KIND == OFFSETS and PLAN.columns == 1:
+            if KIND == OFFSETS and CONFIG.columns == 1:
                 first_end, first_segment, closed = offsets.store_line_sums(
-                    segments, window, start, scanned, out, lanes, IS_CROW, PLAN
+                    segments, window, start, scanned, out, lanes, IS_CROW, CONFIG
                 )
-                tail = tl.where(closed, PLAN.identity, vcu.row_at(scanned, ROWS - 1))
+                tail = tl.where(closed, CONFIG.identity, vcu.row_at(scanned, ROWS - 1))
             else:
                 ends, segment = segmenting.ends(segments, lanes, window, start, n, KIND, ROWS)
                 first_end = tl.min(tl.where(ends, rows, ROWS))
-                tail = vcu.row_at(tl.where(ends, PLAN.identity, scanned), ROWS - 1)
+                tail = vcu.row_at(tl.where(ends, CONFIG.identity, scanned), ROWS - 1)
                 if KIND == FLAGS:  # the paper's COMPRESS
                     first_segment = counted + (tl.load(segments.data + start * segments.step) != 0).to(
                         tl.int64
@@ -240,11 +242,11 @@ def reduce_spans(
                             out,
                             lanes,
                             counted,
-                            count_marks(heads, PLAN.s if PLAN.columns == 1 else 0),
+                            count_marks(heads, CONFIG.s if CONFIG.columns == 1 else 0),
                             scanned,
                             ends,
                         )
-                    if PLAN.tiles > 1:
+                    if CONFIG.tiles > 1:
                         counted += tl.sum(heads.to(tl.int32))
                 else:
                     exists = (segment >= 0) & (segment < size)

@@ -16,7 +16,7 @@ _compiled: dict[tuple, Any] = {}
 
 
 def send(launch: "Launch") -> None:
-    """On the current device and stream. The options follow from the plan, which is part of the variant."""
+    """On the current device and stream. The options follow from the config, which is part of the variant."""
     kernel, programs, arguments, options = launch
     driver = triton.runtime.driver.active
     device = driver.get_current_device()

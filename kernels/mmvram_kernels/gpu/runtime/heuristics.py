@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from mmvram_kernels.gpu.runtime import tuning_file
-from mmvram_kernels.gpu.runtime.launch import MOST_REGISTERS, Plan, is_diverted, target_of
+from mmvram_kernels.gpu.runtime.launch import MOST_REGISTERS, Config, is_diverted, target_of
 from mmvram_kernels.interface import VECTOR, KernelChoice
 
 Family = Literal["scan", "segments", "sums", "spmv", "compress", "diff", "carry", "step", "recurrence"]
@@ -67,7 +67,7 @@ def _operand_type(source: torch.dtype, accumulator: torch.dtype) -> torch.dtype:
 
 
 class _Problem(NamedTuple):
-    """All that a plan depends on."""
+    """All that a config depends on."""
 
     family: Family
     target: str
@@ -81,9 +81,9 @@ class _Problem(NamedTuple):
     setting: tuning_file.Setting | None
 
 
-def plan_for(
+def config_for(
     family: Family, x: Tensor, accumulator: torch.dtype, choice: KernelChoice, flags_per_lane: bool = False
-) -> Plan:
+) -> Config:
     _, n, inner = x.shape
     width = (
         1
@@ -97,19 +97,19 @@ def plan_for(
             device, tuning_file.key(family, width == 1, x.dtype), not is_diverted()
         )
     shape = short, width, x.element_size()
-    return _plan(
+    return _config(
         _Problem(family, target_of(device), *shape, operand, accumulator, choice, flags_per_lane, setting)
     )
 
 
-def step_plan(x: Tensor, accumulator: torch.dtype, choice: KernelChoice = VECTOR) -> Plan:
+def step_config(x: Tensor, accumulator: torch.dtype, choice: KernelChoice = VECTOR) -> Config:
     """For the paper's steps: one lane a tile, and unless told otherwise the matrix unit for every product."""
     choice = choice._replace(unit="vector" if choice.unit == "vector" else "mmu")
-    return plan_for("step", x[:, :, :1], accumulator, choice)
+    return config_for("step", x[:, :, :1], accumulator, choice)
 
 
 @functools.cache
-def _plan(problem: _Problem) -> Plan:
+def _config(problem: _Problem) -> Config:
     shape = "line" if problem.width == 1 else "columns"
     if problem.setting is not None:
         choice = KernelChoice(problem.setting.unit, problem.choice.s or problem.setting.s)
@@ -121,13 +121,13 @@ def _plan(problem: _Problem) -> Plan:
     mmu = wanted and has_matrix_unit(problem.target, problem.operand)
     # A masked triangle serves only columns that share their segments.
     return (
-        _line_plan(problem, mmu)
+        _line_config(problem, mmu)
         if shape == "line" or (mmu and problem.flags_per_lane)
-        else _column_plan(problem, mmu)
+        else _column_config(problem, mmu)
     )
 
 
-def _line_plan(problem: _Problem, mmu: bool) -> Plan:
+def _line_config(problem: _Problem, mmu: bool) -> Config:
     masked = mmu and problem.family in ("segments", "sums", "spmv") and problem.operand.is_floating_point
     # Short rows keep a row's segments, and so its masked products, few.
     s = (problem.choice.s or (16 if masked else 32)) if mmu else 0
@@ -140,10 +140,10 @@ def _line_plan(problem: _Problem, mmu: bool) -> Plan:
     tiles = CARRY_TILES if problem.family == "carry" else 1
     registers = MOST_REGISTERS if masked or problem.family in ("sums", "spmv") else None
     single_pass = setting.single_pass and problem.family in tuning_file.SCANS
-    return Plan(max(rows, _MMU_MINIMUM * s), 1, tiles, s, registers=registers, single_pass=single_pass)
+    return Config(max(rows, _MMU_MINIMUM * s), 1, tiles, s, registers=registers, single_pass=single_pass)
 
 
-def _column_plan(problem: _Problem, mmu: bool) -> Plan:
+def _column_config(problem: _Problem, mmu: bool) -> Config:
     """One warp takes the tile where it can: a scan across warps costs three times the instructions."""
     s = (problem.choice.s or (16 if problem.operand.is_floating_point else 32)) if mmu else 0
     per_warp = COLUMN_TILE // 2 if 8 in (problem.item_size, problem.accumulator.itemsize) else COLUMN_TILE
@@ -153,4 +153,4 @@ def _column_plan(problem: _Problem, mmu: bool) -> Plan:
     columns = max(min(problem.width, per_warp // rows), _MMU_MINIMUM)
     tiles = 1 if problem.family == "diff" else max(SPAN_BYTES // problem.item_size // rows, 1)
     registers = MOST_REGISTERS if problem.family in ("sums", "spmv") else None
-    return Plan(rows, columns, tiles, s, warps=max(rows * columns // per_warp, 1), registers=registers)
+    return Config(rows, columns, tiles, s, warps=max(rows * columns // per_warp, 1), registers=registers)

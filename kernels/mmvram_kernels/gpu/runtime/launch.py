@@ -30,7 +30,7 @@ TRITON_TYPES = {
 
 
 @dataclass(frozen=True)
-class Plan:
+class Config:
     """A launch's settings; every kernel takes it as its last argument."""
 
     rows: int
@@ -47,11 +47,11 @@ class Plan:
     single_pass: bool = False
     """Whether a scan finds its carries in the same kernel."""
 
-    def combining(self, operator: Operator) -> "Plan":
+    def combining(self, operator: Operator) -> "Config":
         return self if operator == SUM else _combining(self, operator)
 
     @functools.cached_property
-    def vector(self) -> "Plan":
+    def vector(self) -> "Config":
         """For a kernel with no tile product, so that both units share a compilation."""
         return replace(self, s=0, registers=None)
 
@@ -67,8 +67,8 @@ class Plan:
 
 
 @functools.cache
-def _combining(plan: Plan, operator: Operator) -> Plan:
-    return replace(plan, op=operator.name, identity=operator.identity, registers=MOST_REGISTERS)
+def _combining(config: Config, operator: Operator) -> Config:
+    return replace(config, op=operator.name, identity=operator.identity, registers=MOST_REGISTERS)
 
 
 class Launch(NamedTuple):
@@ -122,13 +122,13 @@ def _architecture(device: torch.device) -> str:
     )
 
 
-def launch(kernel: Any, device: torch.device, programs: int, plan: Plan, *arguments: Any) -> None:
-    """Runs `kernel(first_program, *arguments, plan)`, on the device's current stream."""
+def launch(kernel: Any, device: torch.device, programs: int, config: Config, *arguments: Any) -> None:
+    """Runs `kernel(first_program, *arguments, config)`, on the device's current stream."""
     options = _options(
-        plan.warps, plan.registers if plan.registers and target_of(device)[:3] == "sm_" else None
+        config.warps, config.registers if config.registers and target_of(device)[:3] == "sm_" else None
     )
     for first in range(0, programs, MOST_PROGRAMS):
-        batch = Launch(kernel, min(programs - first, MOST_PROGRAMS), (first, *arguments, plan), options)
+        batch = Launch(kernel, min(programs - first, MOST_PROGRAMS), (first, *arguments, config), options)
         if (recorder := _recorder.get()) is not None:
             recorder[1](batch)
         elif device.type == "cpu":

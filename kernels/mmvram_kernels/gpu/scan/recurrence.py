@@ -41,20 +41,20 @@ def _recur(
     a: Parts, signs: Tensor | None, b: Parts, out: Parts, segments: Segments | None, reverse: bool
 ) -> None:
     like, dtype = out[0], torch.float64 if out[0].is_floating_point() else torch.int64
-    (outer, n, inner), plan = like.shape, heuristics.plan_for("recurrence", like, dtype, VECTOR)
+    (outer, n, inner), config = like.shape, heuristics.config_for("recurrence", like, dtype, VECTOR)
     maps = (
         *_views(a),
         tiles.optional_view(signs),
         *_views(b),
-        *segmenting.describe_for_scan(segments, n, plan),
+        *segmenting.describe_for_scan(segments, n, config),
     )
     shared = outer, n, inner, segmenting.kind_of(segments), reverse, TRITON_TYPES[dtype]
 
     def run(spans: int, results: Parts, entering: Parts | None, *summaries: Any) -> None:
         arguments = *maps, *_views(results), *_views(entering), *summaries, *shared
-        launch(recur_spans, like.device, plan.programs(outer, spans, inner), plan, *arguments)
+        launch(recur_spans, like.device, config.programs(outer, spans, inner), config, *arguments)
 
-    spans, states = plan.spans(n), None
+    spans, states = config.spans(n), None
     if spans > 1:
         factors, states = (tuple(new_carries(like, spans - 1, dtype) for _ in out) for _ in range(2))
         span_signs, cuts = (torch.empty_like(states[0], dtype=kind) for kind in (torch.float32, torch.bool))
@@ -230,10 +230,10 @@ def _load(
     n: tl.tensor,
     REVERSE: tl.constexpr,
     TYPE: tl.constexpr,
-    PLAN: tl.constexpr,
+    CONFIG: tl.constexpr,
 ) -> tl.tensor:
     return _scannable(
-        tiles.convert(tiles.load(data, lanes, start, n, PLAN.rows, PLAN.columns, REVERSE), TYPE)
+        tiles.convert(tiles.load(data, lanes, start, n, CONFIG.rows, CONFIG.columns, REVERSE), TYPE)
     )
 
 
@@ -261,37 +261,40 @@ def recur_spans(
     KIND: tl.constexpr,
     REVERSE: tl.constexpr,
     TYPE: tl.constexpr,
-    PLAN: tl.constexpr,
+    CONFIG: tl.constexpr,
 ) -> None:
     """With `cuts`, stores each span's map, its b in `out`. A trailing i marks an imaginary part."""
-    LAST: tl.constexpr = PLAN.rows - 1
-    lanes, turn = tiles.place(first_program, outers, inner, PLAN)
-    span = tiles.in_memory(turn, tl.cdiv(n, PLAN.span), REVERSE)
-    count = tiles.tiles_in(span, n, PLAN)
-    window = segmenting.window_of(segments, length, span, KIND, PLAN)
-    state = tl.full((1, PLAN.columns), 0, TYPE)
+    LAST: tl.constexpr = CONFIG.rows - 1
+    lanes, turn = tiles.place(first_program, outers, inner, CONFIG)
+    span = tiles.in_memory(turn, tl.cdiv(n, CONFIG.span), REVERSE)
+    count = tiles.tiles_in(span, n, CONFIG)
+    window = segmenting.window_of(segments, length, span, KIND, CONFIG)
+    state = tl.full((1, CONFIG.columns), 0, TYPE)
     state_i, whole, whole_i = state, state + 1, state
-    whole_sign, cut = tl.full((1, PLAN.columns), 1, tl.float32), tl.full((1, PLAN.columns), False, tl.int1)
+    whole_sign, cut = (
+        tl.full((1, CONFIG.columns), 1, tl.float32),
+        tl.full((1, CONFIG.columns), False, tl.int1),
+    )
     if entering is not None:
-        state = tiles.load_row(entering, lanes, turn - 1, PLAN)
+        state = tiles.load_row(entering, lanes, turn - 1, CONFIG)
     if entering_i is not None:
-        state_i = tiles.load_row(entering_i, lanes, turn - 1, PLAN)
+        state_i = tiles.load_row(entering_i, lanes, turn - 1, CONFIG)
     for tile in range(count):
-        start = span * PLAN.span + tiles.in_memory(tile, count, REVERSE) * PLAN.rows
-        first = tiles.rows_before(n, start, PLAN.rows) - 1 if REVERSE else tl.where(start == 0, 0, -1)
-        heads = vcu.row_numbers(PLAN.rows, REVERSE) == first
+        start = span * CONFIG.span + tiles.in_memory(tile, count, REVERSE) * CONFIG.rows
+        first = tiles.rows_before(n, start, CONFIG.rows) - 1 if REVERSE else tl.where(start == 0, 0, -1)
+        heads = vcu.row_numbers(CONFIG.rows, REVERSE) == first
         if KIND != NONE:
             heads = heads | segmenting.heads(
-                segments, lanes, window, start, n, KIND, PLAN.rows, PLAN.columns, REVERSE
+                segments, lanes, window, start, n, KIND, CONFIG.rows, CONFIG.columns, REVERSE
             )
-        heads = _scannable(tl.broadcast_to(heads, (PLAN.rows, PLAN.columns)))
-        a = _load(factors, lanes, start, n, REVERSE, TYPE, PLAN)
-        b = _load(terms, lanes, start, n, REVERSE, TYPE, PLAN)
+        heads = _scannable(tl.broadcast_to(heads, (CONFIG.rows, CONFIG.columns)))
+        a = _load(factors, lanes, start, n, REVERSE, TYPE, CONFIG)
+        b = _load(terms, lanes, start, n, REVERSE, TYPE, CONFIG)
         if terms_i is not None:
-            ai = _load(factors_i, lanes, start, n, REVERSE, TYPE, PLAN)
-            bi = _load(terms_i, lanes, start, n, REVERSE, TYPE, PLAN)
+            ai = _load(factors_i, lanes, start, n, REVERSE, TYPE, CONFIG)
+            bi = _load(terms_i, lanes, start, n, REVERSE, TYPE, CONFIG)
         if signs is not None:
-            sign = _load(signs, lanes, start, n, REVERSE, tl.float32, PLAN)
+            sign = _load(signs, lanes, start, n, REVERSE, tl.float32, CONFIG)
         elif terms_i is not None:
             sign = (a * 0 + ai * 0 + 1).to(tl.float32)
         else:

@@ -9,7 +9,7 @@ import triton.language as tl
 from torch import Tensor
 
 from mmvram_kernels.gpu.runtime import heuristics
-from mmvram_kernels.gpu.runtime.launch import TRITON_TYPES, Plan, launch
+from mmvram_kernels.gpu.runtime.launch import TRITON_TYPES, Config, launch
 from mmvram_kernels.gpu.scan import single_pass
 from mmvram_kernels.gpu.scan.totals import total_spans
 from mmvram_kernels.gpu.segments import segments as segmenting
@@ -26,8 +26,8 @@ def scan(x: Tensor, out: Tensor, segments: Segments | None, mode: ScanMode, choi
         x, out, segments = x.transpose(0, 2), out.transpose(0, 2), segmenting.swapped(segments)
     dtype, choice = mode.op.accumulator(out.dtype, x.dtype), choice if mode.op == SUM else VECTOR
     family: heuristics.Family = "scan" if segments is None else "segments"
-    plan = heuristics.plan_for(family, x, dtype, choice, segmenting.kind_of(segments) == LANE_FLAGS.value)
-    _scan(x, out, segments, mode, plan)
+    config = heuristics.config_for(family, x, dtype, choice, segmenting.kind_of(segments) == LANE_FLAGS.value)
+    _scan(x, out, segments, mode, config)
 
 
 def new_carries(like: Tensor, spans: int, dtype: torch.dtype) -> Tensor:
@@ -39,20 +39,20 @@ def new_carries(like: Tensor, spans: int, dtype: torch.dtype) -> Tensor:
 def scan_carries(totals: Tensor, cuts: Tensor | None = None, operator: Operator = SUM) -> None:
     """Scans the spans' totals in place, afresh where `cuts` is set."""
     if totals.shape[1] > 1:
-        plan = heuristics.plan_for("carry", totals, totals.dtype, VECTOR)
-        _scan(totals, totals, None if cuts is None else Segments("flags", cuts), ScanMode(operator), plan)
+        config = heuristics.config_for("carry", totals, totals.dtype, VECTOR)
+        _scan(totals, totals, None if cuts is None else Segments("flags", cuts), ScanMode(operator), config)
 
 
-def _scan(x: Tensor, out: Tensor, segments: Segments | None, mode: ScanMode, plan: Plan) -> None:
+def _scan(x: Tensor, out: Tensor, segments: Segments | None, mode: ScanMode, config: Config) -> None:
     (outer, n, inner), dtype = x.shape, mode.op.accumulator(out.dtype, x.dtype)
-    plan, kind, spans = plan.combining(mode.op), segmenting.kind_of(segments), plan.spans(n)
+    config, kind, spans = config.combining(mode.op), segmenting.kind_of(segments), config.spans(n)
     shared = outer, n, inner, kind, mode.reverse, TRITON_TYPES[dtype]
-    one_pass = plan.single_pass and spans > 1 and single_pass.reaches(spans)
+    one_pass = config.single_pass and spans > 1 and single_pass.reaches(spans)
     edges, length = None, 0
     if segments is not None and segments.kind == "offsets":
         length = segments.data.shape[0]
         if one_pass:
-            edges = windows.partition(segments.data, n, plan, checks=False)
+            edges = windows.partition(segments.data, n, config, checks=False)
         elif spans > 1:
             edges = windows.new_edges(segments.data, spans)
     source = tiles.view(x)
@@ -63,12 +63,12 @@ def _scan(x: Tensor, out: Tensor, segments: Segments | None, mode: ScanMode, pla
         cuts = None if segments is None else torch.empty_like(totals, dtype=torch.bool)
         carries = tiles.view(totals)
         totalling = source, description, length, carries, tiles.optional_view(cuts), *shared
-        programs = plan.programs(outer, spans - 1 if edges is None else spans, inner)
-        launch(total_spans, x.device, programs, plan.vector, *totalling)
+        programs = config.programs(outer, spans - 1 if edges is None else spans, inner)
+        launch(total_spans, x.device, programs, config.vector, *totalling)
         scan_carries(totals, cuts, mode.op)
     arguments = source, tiles.view(out), description, length, carries, board, single_pass.FAN_BITS
-    programs = plan.programs(outer, spans + plan.spans(length), inner)
-    launch(scan_spans, x.device, programs, plan, *arguments, mode.exclusive, *shared)
+    programs = config.programs(outer, spans + config.spans(length), inner)
+    launch(scan_spans, x.device, programs, config, *arguments, mode.exclusive, *shared)
 
 
 @triton.jit(do_not_specialize=["first_program", "length", "n"])
@@ -88,46 +88,58 @@ def scan_spans(
     KIND: tl.constexpr,
     REVERSE: tl.constexpr,
     ACCUMULATOR: tl.constexpr,
-    PLAN: tl.constexpr,
+    CONFIG: tl.constexpr,
 ) -> None:
     """With offsets, the programs past the last span check them."""
-    OP: tl.constexpr = PLAN.op
-    lanes, turn = tiles.place(first_program, outers, inner, PLAN)
-    spans = tl.cdiv(n, PLAN.span)
+    OP: tl.constexpr = CONFIG.op
+    lanes, turn = tiles.place(first_program, outers, inner, CONFIG)
+    spans = tl.cdiv(n, CONFIG.span)
     if KIND == OFFSETS:
         if turn >= spans:
             if (lanes[0] == 0) & (lanes[1] == 0):
-                windows.check_block(segments, length, turn - spans, n, None, lanes, False, PLAN)
+                windows.check_block(segments, length, turn - spans, n, None, lanes, False, CONFIG)
             return
     span = tiles.in_memory(turn, spans, REVERSE)
-    window = segmenting.window_of(segments, length, span, KIND, PLAN)
-    count = tiles.tiles_in(span, n, PLAN)
-    carry = tl.full((1, PLAN.columns), PLAN.identity, ACCUMULATOR)
+    window = segmenting.window_of(segments, length, span, KIND, CONFIG)
+    count = tiles.tiles_in(span, n, CONFIG)
+    carry = tl.full((1, CONFIG.columns), CONFIG.identity, ACCUMULATOR)
     if carries is not None:
-        carry = tiles.load_row(carries, lanes, turn - 1, PLAN).to(ACCUMULATOR)
+        carry = tiles.load_row(carries, lanes, turn - 1, CONFIG).to(ACCUMULATOR)
     for tile in range(count):
-        start = span * PLAN.span + tiles.in_memory(tile, count, REVERSE) * PLAN.rows
-        terms = tiles.load_terms(x, lanes, start, n, ACCUMULATOR, PLAN, REVERSE)
+        start = span * CONFIG.span + tiles.in_memory(tile, count, REVERSE) * CONFIG.rows
+        terms = tiles.load_terms(x, lanes, start, n, ACCUMULATOR, CONFIG, REVERSE)
         if board is not None:
             carry = single_pass.carry_into(
-                turn, board, x, segments, length, lanes, n, inner, KIND, REVERSE, ACCUMULATOR, FAN_BITS, PLAN
+                turn,
+                board,
+                x,
+                segments,
+                length,
+                lanes,
+                n,
+                inner,
+                KIND,
+                REVERSE,
+                ACCUMULATOR,
+                FAN_BITS,
+                CONFIG,
             )
         if KIND == NONE:
-            scanned = scan_tile(terms, None, carry, PLAN.s, OP)
+            scanned = scan_tile(terms, None, carry, CONFIG.s, OP)
         else:
             heads = segmenting.heads(
-                segments, lanes, window, start, n, KIND, PLAN.rows, PLAN.columns, REVERSE
+                segments, lanes, window, start, n, KIND, CONFIG.rows, CONFIG.columns, REVERSE
             )
-            scanned = scan_tile(terms, heads, carry, PLAN.s, OP)
+            scanned = scan_tile(terms, heads, carry, CONFIG.s, OP)
         result = scanned
         if EXCLUSIVE:  # by a shift: subtracting the terms would cancel
             result = vcu.shift_down(scanned, carry)
             if KIND != NONE:
-                result = tl.where(heads, PLAN.identity, result)
+                result = tl.where(heads, CONFIG.identity, result)
         if KIND == OFFSETS:
             result = segmenting.zero_uncovered(result, segments, length, start, REVERSE)
         tiles.store(out, lanes, start, n, result, REVERSE)
-        if PLAN.tiles > 1:
-            carry = vcu.row_at(scanned, PLAN.rows - 1)
+        if CONFIG.tiles > 1:
+            carry = vcu.row_at(scanned, CONFIG.rows - 1)
     if KIND == OFFSETS:
-        windows.check_if_light(segments, window, lanes, PLAN)
+        windows.check_if_light(segments, window, lanes, CONFIG)

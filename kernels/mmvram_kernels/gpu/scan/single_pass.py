@@ -109,19 +109,19 @@ def carry_into(
     REVERSE: tl.constexpr,
     ACCUMULATOR: tl.constexpr,
     BITS: tl.constexpr,
-    PLAN: tl.constexpr,
+    CONFIG: tl.constexpr,
 ) -> tl.tensor:
     """Posts the tile's own total, and then whatever its carry lacks, until that is whole."""
     TYPE: tl.constexpr = tl.float64 if ACCUMULATOR.is_floating() else tl.int64
-    spans, own = tl.cdiv(n, PLAN.span).to(tl.int32), turn.to(tl.int32)
+    spans, own = tl.cdiv(n, CONFIG.span).to(tl.int32), turn.to(tl.int32)
     top = tl.full((), _LEVELS, tl.int32)
     board = boards + (lanes[0] * inner + lanes[1]) * 2 * _nodes_below(top, spans, BITS)
     level, index, value = tl.zeros((), tl.int32), own, tl.zeros((), TYPE)
     while level >= 0:
         if level == 0:
             span = tiles.in_memory(index, spans, REVERSE).to(tl.int64)
-            window = segmenting.window_of(segments, length, span, KIND, PLAN)
-            total, cuts = span_total(x, segments, window, lanes, span, n, KIND, REVERSE, ACCUMULATOR, PLAN)
+            window = segmenting.window_of(segments, length, span, KIND, CONFIG)
+            total, cuts = span_total(x, segments, window, lanes, span, n, KIND, REVERSE, ACCUMULATOR, CONFIG)
             value, cut, lacking = (
                 tl.sum(total).to(TYPE),
                 tl.max(cuts.to(tl.int32)) != 0,

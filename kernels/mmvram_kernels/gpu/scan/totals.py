@@ -29,20 +29,20 @@ def total_spans(
     KIND: tl.constexpr,
     REVERSE: tl.constexpr,
     ACCUMULATOR: tl.constexpr,
-    PLAN: tl.constexpr,
+    CONFIG: tl.constexpr,
 ) -> None:
     """For every span but the last. With offsets it also stores the edges of all the windows."""
-    lanes, turn = tiles.place(first_program, outers, inner, PLAN)
-    spans = tl.cdiv(n, PLAN.span)
+    lanes, turn = tiles.place(first_program, outers, inner, CONFIG)
+    spans = tl.cdiv(n, CONFIG.span)
     span = tiles.in_memory(turn, spans, REVERSE)
     window = span, span
     if KIND == OFFSETS:
-        window = windows.search(segments.data, length, span, PLAN)
+        window = windows.search(segments.data, length, span, CONFIG)
         if (lanes[0] == 0) & (lanes[1] == 0):
             tl.store(segments.index + span, window[0])
             tl.store(segments.index + spans, window[1], span == spans - 1)
     if turn < spans - 1:
-        total, cut = span_total(x, segments, window, lanes, span, n, KIND, REVERSE, ACCUMULATOR, PLAN)
+        total, cut = span_total(x, segments, window, lanes, span, n, KIND, REVERSE, ACCUMULATOR, CONFIG)
         tiles.store_row(totals, lanes, turn, total)
         if KIND != NONE:
             tiles.store_row(cuts, lanes, turn, cut)
@@ -59,29 +59,29 @@ def span_total(
     KIND: tl.constexpr,
     REVERSE: tl.constexpr,
     ACCUMULATOR: tl.constexpr,
-    PLAN: tl.constexpr,
+    CONFIG: tl.constexpr,
 ) -> tuple:
     """The total, and whether a segment starts in the span. Both are [1, columns]."""
-    OP: tl.constexpr = PLAN.op
-    count = tiles.tiles_in(span, n, PLAN)
-    total = tl.full((1, PLAN.columns), PLAN.identity, ACCUMULATOR)
-    cut = tl.full((1, PLAN.columns), False, tl.int1)
+    OP: tl.constexpr = CONFIG.op
+    count = tiles.tiles_in(span, n, CONFIG)
+    total = tl.full((1, CONFIG.columns), CONFIG.identity, ACCUMULATOR)
+    cut = tl.full((1, CONFIG.columns), False, tl.int1)
     for tile in range(count):
-        start = span * PLAN.span + tiles.in_memory(tile, count, REVERSE) * PLAN.rows
+        start = span * CONFIG.span + tiles.in_memory(tile, count, REVERSE) * CONFIG.rows
         if KIND == NONE:
-            terms = vcu.widen(tiles.load_terms(x, lanes, start, n, ACCUMULATOR, PLAN), ACCUMULATOR)
+            terms = vcu.widen(tiles.load_terms(x, lanes, start, n, ACCUMULATOR, CONFIG), ACCUMULATOR)
         else:
-            if PLAN.columns > 1:
+            if CONFIG.columns > 1:
                 heads = segmenting.heads(
-                    segments, lanes, window, start, n, KIND, PLAN.rows, PLAN.columns, REVERSE
+                    segments, lanes, window, start, n, KIND, CONFIG.rows, CONFIG.columns, REVERSE
                 )
-                last_head = tl.max(tl.where(heads, vcu.row_numbers(PLAN.rows), -1), 0, keep_dims=True)
+                last_head = tl.max(tl.where(heads, vcu.row_numbers(CONFIG.rows), -1), 0, keep_dims=True)
             elif KIND == OFFSETS:
-                last_head = offsets.last_line_head(segments, window, start, PLAN.rows, REVERSE)
+                last_head = offsets.last_line_head(segments, window, start, CONFIG.rows, REVERSE)
             else:
-                last_head = _last_marked(segments, window, lanes, start, n, KIND, REVERSE, PLAN.rows)
-            total, cut = tl.where(last_head < 0, total, PLAN.identity), cut | (last_head >= 0)
-            terms = _last_segment(x, lanes, start, n, last_head, REVERSE, ACCUMULATOR, PLAN)
+                last_head = _last_marked(segments, window, lanes, start, n, KIND, REVERSE, CONFIG.rows)
+            total, cut = tl.where(last_head < 0, total, CONFIG.identity), cut | (last_head >= 0)
+            terms = _last_segment(x, lanes, start, n, last_head, REVERSE, ACCUMULATOR, CONFIG)
         total = vcu.combine(total, vcu.total(terms, OP).to(ACCUMULATOR), OP)
     return total, cut
 
@@ -118,17 +118,19 @@ def _last_segment(
     last_head: tl.tensor,
     REVERSE: tl.constexpr,
     ACCUMULATOR: tl.constexpr,
-    PLAN: tl.constexpr,
+    CONFIG: tl.constexpr,
 ) -> tl.tensor:
     """A tile with only the segment that the scan leaves it in. Little else is read."""
-    rows = vcu.row_numbers(PLAN.rows)
-    wanted = vcu.row_numbers(PLAN.rows, REVERSE) >= last_head
-    if tiles.is_full(lanes, start, n, PLAN.rows, PLAN.columns):
+    rows = vcu.row_numbers(CONFIG.rows)
+    wanted = vcu.row_numbers(CONFIG.rows, REVERSE) >= last_head
+    if tiles.is_full(lanes, start, n, CONFIG.rows, CONFIG.columns):
         skipped = tl.maximum(tl.min(last_head), 0) // _MASK_GRAIN * _MASK_GRAIN
-        nearby = rows < PLAN.rows - skipped if REVERSE else rows >= skipped
-        terms = tl.load(tiles.pointers(x, lanes, start, rows, PLAN.columns), nearby, 0)
+        nearby = rows < CONFIG.rows - skipped if REVERSE else rows >= skipped
+        terms = tl.load(tiles.pointers(x, lanes, start, rows, CONFIG.columns), nearby, 0)
     else:
-        terms = tiles.load(x, lanes, start, n, PLAN.rows, PLAN.columns)
-    if PLAN.op != "sum":  # the padding is zeros
-        wanted &= rows < tiles.rows_before(n, start, PLAN.rows)
-    return tl.where(wanted, vcu.widen(tiles.as_terms(terms, ACCUMULATOR, PLAN), ACCUMULATOR), PLAN.identity)
+        terms = tiles.load(x, lanes, start, n, CONFIG.rows, CONFIG.columns)
+    if CONFIG.op != "sum":  # the padding is zeros
+        wanted &= rows < tiles.rows_before(n, start, CONFIG.rows)
+    return tl.where(
+        wanted, vcu.widen(tiles.as_terms(terms, ACCUMULATOR, CONFIG), ACCUMULATOR), CONFIG.identity
+    )

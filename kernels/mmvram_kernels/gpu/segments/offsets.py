@@ -47,26 +47,26 @@ def find(segments: tl.tuple, window: tl.tuple, start: tl.tensor, positions: tl.t
 
 
 @triton.jit
-def passed(segments: tl.tuple, window: tl.tuple, start: tl.tensor, PLAN: tl.constexpr) -> tl.tensor:
+def passed(segments: tl.tuple, window: tl.tuple, start: tl.tensor, CONFIG: tl.constexpr) -> tl.tensor:
     """How many of the window's offsets lie at or before each row. A line searches twice a word, and steps."""
     first, length = _extent(segments, window, False)
-    own, rows = segments.data + first, vcu.row_numbers(PLAN.rows)
-    if PLAN.columns > 1:
+    own, rows = segments.data + first, vcu.row_numbers(CONFIG.rows)
+    if CONFIG.columns > 1:
         counts = count_below(own, length, start, rows + 1)
     else:
-        lowest = vcu.row_numbers(PLAN.rows // _WORD) * _WORD
+        lowest = vcu.row_numbers(CONFIG.rows // _WORD) * _WORD
         below = count_below(own, length, start, lowest + 1)
         most = tl.max(count_below(own, length, start, lowest + _WORD) - below)
         if most > _WORD:  # empty segments repeat offsets
             counts = count_below(own, length, start, rows + 1)
         else:
-            words = tl.broadcast_to(below, (PLAN.rows // _WORD, _WORD))
+            words = tl.broadcast_to(below, (CONFIG.rows // _WORD, _WORD))
             for step in range(most.to(tl.int32)):
                 index = below + step
                 row = (tl.load(own + index, index < length, 0) - start).to(tl.int32)
                 place = tl.where(index < length, row - lowest, _WORD)
                 words += (place <= tl.arange(0, _WORD)[None, :]).to(words.dtype)
-            counts = tl.reshape(words, (PLAN.rows, 1))
+            counts = tl.reshape(words, (CONFIG.rows, 1))
     return counts
 
 
@@ -110,15 +110,15 @@ def store_line_sums(
     out: View,
     lanes: tl.tuple,
     IS_CROW: tl.constexpr,
-    PLAN: tl.constexpr,
+    CONFIG: tl.constexpr,
 ) -> tuple:
     """Each segment that ends in a line tile takes its sum from the scan, so the stores are contiguous.
 
     Returns the row where the first one ends (or the number of rows), that segment, and whether one ends last.
     """
-    ROWS: tl.constexpr = PLAN.rows
+    ROWS: tl.constexpr = CONFIG.rows
     first, length = _extent(segments, window, False)
-    own, light = segments.data + first, windows.is_light(window, PLAN)
+    own, light = segments.data + first, windows.is_light(window, CONFIG)
     for done in range(0, tl.where(light, length, ROWS).to(tl.int32), OFFSETS_AT_ONCE):
         turn = done + vcu.row_numbers(OFFSETS_AT_ONCE)
         index = turn.to(length.dtype)
@@ -132,6 +132,6 @@ def store_line_sums(
         wanted = (end > begin) & (light | (row == turn))
         if segments.index is not None:
             wanted |= exists & light
-        tiles.scatter(out, lanes, first - 1, index, tl.where(end > begin, sums, PLAN.identity), wanted)
+        tiles.scatter(out, lanes, first - 1, index, tl.where(end > begin, sums, CONFIG.identity), wanted)
     first_row = tl.where(length > 0, (tl.load(own, length > 0, 0) - start - 1).to(tl.int32), ROWS)
     return first_row, first - 1, tl.load(own + length - 1, length > 0, 0) == start + ROWS

@@ -6,7 +6,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from mmvram_kernels.gpu.runtime.launch import Plan
+from mmvram_kernels.gpu.runtime.launch import Config
 from mmvram_kernels.gpu.segments import offsets, windows
 from mmvram_kernels.gpu.tile import tiles, vcu
 from mmvram_kernels.interface import Segments
@@ -41,11 +41,11 @@ def describe(segments: Segments, index: Tensor | None = None) -> Description:
     return Description(*tiles.view(segments.data), index, counter)
 
 
-def describe_for_scan(segments: Segments | None, n: int, plan: Plan) -> tuple[Description | None, int]:
+def describe_for_scan(segments: Segments | None, n: int, config: Config) -> tuple[Description | None, int]:
     """The description, and the descriptor's length."""
     if segments is None:
         return None, 0
-    edges = windows.partition(segments.data, n, plan) if segments.kind == "offsets" else None
+    edges = windows.partition(segments.data, n, config) if segments.kind == "offsets" else None
     return describe(segments, edges), segments.data.shape[0]
 
 
@@ -58,11 +58,11 @@ def swapped(segments: Segments | None) -> Segments | None:
 
 @triton.jit
 def window_of(
-    segments: Description, length: tl.tensor, span: tl.tensor, KIND: tl.constexpr, PLAN: tl.constexpr
+    segments: Description, length: tl.tensor, span: tl.tensor, KIND: tl.constexpr, CONFIG: tl.constexpr
 ) -> tuple:
     """It means something only with offsets."""
     if KIND == OFFSETS:
-        return windows.of_span(segments, length, span, PLAN)
+        return windows.of_span(segments, length, span, CONFIG)
     else:
         return span, span
 

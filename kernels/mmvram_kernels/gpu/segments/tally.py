@@ -8,7 +8,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from mmvram_kernels.gpu.runtime.launch import Plan, launch
+from mmvram_kernels.gpu.runtime.launch import Config, launch
 from mmvram_kernels.gpu.tile import tiles, vcu
 from mmvram_kernels.gpu.tile.tiles import View
 from mmvram_kernels.interface import ceil_div, position_dtype
@@ -16,14 +16,14 @@ from mmvram_kernels.interface import ceil_div, position_dtype
 _GROUPS = tl.constexpr(128)
 # So few programs must each have many bytes in flight.
 _MARKS_AT_ONCE = tl.constexpr(16384)
-_COUNTING = Plan(_MARKS_AT_ONCE.value, 1, tiles=1, s=0, warps=16)
+_COUNTING = Config(_MARKS_AT_ONCE.value, 1, tiles=1, s=0, warps=16)
 
 
-def tally(mask: Tensor, plan: Plan, marks_first: bool = False) -> Tensor:
+def tally(mask: Tensor, config: Config, marks_first: bool = False) -> Tensor:
     """With `marks_first`, element 0 counts as marked, as it does among flags."""
     n = mask.shape[0]
-    counts = mask.new_empty(_GROUPS.value + plan.spans(n), dtype=position_dtype(n))
-    arguments = tiles.view(mask), counts, n, plan.span, marks_first
+    counts = mask.new_empty(_GROUPS.value + config.spans(n), dtype=position_dtype(n))
+    arguments = tiles.view(mask), counts, n, config.span, marks_first
     launch(count_spans, mask.device, _groups(n), _COUNTING, *arguments)
     return counts
 
@@ -67,35 +67,35 @@ def count_spans(
     n: tl.int64,
     SPAN: tl.constexpr,
     MARKS_FIRST: tl.constexpr,
-    PLAN: tl.constexpr,
+    CONFIG: tl.constexpr,
 ) -> None:
-    group, length = first_program + tl.program_id(0), _steps_in_group(n).to(tl.int64) * PLAN.rows
+    group, length = first_program + tl.program_id(0), _steps_in_group(n).to(tl.int64) * CONFIG.rows
     start, stop = group * length, tl.minimum(group * length + length, n)
     counted = tl.zeros((), counts.dtype.element_ty)
     while start < stop:
-        marks = _marks(mask, start, n, MARKS_FIRST, PLAN.rows)
-        each = tl.sum(tl.reshape(marks, (PLAN.rows // SPAN, SPAN)), 1)
-        spans = start // SPAN + tl.arange(0, PLAN.rows // SPAN)
+        marks = _marks(mask, start, n, MARKS_FIRST, CONFIG.rows)
+        each = tl.sum(tl.reshape(marks, (CONFIG.rows // SPAN, SPAN)), 1)
+        spans = start // SPAN + tl.arange(0, CONFIG.rows // SPAN)
         tl.store(counts + _GROUPS + spans, counted + tl.cumsum(each, 0), spans * SPAN < n)
         counted += tl.sum(each)
-        start += PLAN.rows
+        start += CONFIG.rows
     tl.store(counts + group, counted)
 
 
 @triton.jit
-def around(counts: tl.tensor, span: tl.tensor, n: tl.tensor, PLAN: tl.constexpr) -> tuple:
+def around(counts: tl.tensor, span: tl.tensor, n: tl.tensor, CONFIG: tl.constexpr) -> tuple:
     """The marks before a span, and those up to its end."""
-    group, groups = _group_of(span * PLAN.span, n), tl.arange(0, _GROUPS)
+    group, groups = _group_of(span * CONFIG.span, n), tl.arange(0, _GROUPS)
     earlier = tl.sum(tl.load(counts + groups, groups < group, 0)).to(tl.int64)
-    follows = span * PLAN.span > group.to(tl.int64) * _steps_in_group(n).to(tl.int64) * _MARKS_AT_ONCE
+    follows = span * CONFIG.span > group.to(tl.int64) * _steps_in_group(n).to(tl.int64) * _MARKS_AT_ONCE
     own = counts + _GROUPS + span
     return earlier + tl.load(own - 1, follows, 0), earlier + tl.load(own)
 
 
 @triton.jit
-def segments_around(flags: tl.tuple, span: tl.tensor, n: tl.tensor, PLAN: tl.constexpr) -> tuple:
+def segments_around(flags: tl.tuple, span: tl.tensor, n: tl.tensor, CONFIG: tl.constexpr) -> tuple:
     """`around`, for a `Description` of flags. A lone span needs no tally."""
     if flags.index is None:
-        return tl.zeros((), tl.int64), tl.sum(_marks(flags, span * 0, n, True, PLAN.span)).to(tl.int64)
+        return tl.zeros((), tl.int64), tl.sum(_marks(flags, span * 0, n, True, CONFIG.span)).to(tl.int64)
     else:
-        return around(flags.index, span, n, PLAN)
+        return around(flags.index, span, n, CONFIG)

@@ -11,12 +11,12 @@ from mmvram_kernels.gpu.tile.tiles import View
 
 @triton.jit
 def _per_element(
-    data: View, lanes: tl.tuple, start: tl.tensor, n: tl.tensor, TYPE: tl.constexpr, PLAN: tl.constexpr
+    data: View, lanes: tl.tuple, start: tl.tensor, n: tl.tensor, TYPE: tl.constexpr, CONFIG: tl.constexpr
 ) -> tl.tensor:
     if data is None:
         return 0
     else:
-        return tiles.convert(tiles.load(data, lanes, start, n, PLAN.rows, PLAN.columns), TYPE)
+        return tiles.convert(tiles.load(data, lanes, start, n, CONFIG.rows, CONFIG.columns), TYPE)
 
 
 @triton.jit
@@ -27,14 +27,14 @@ def _per_segment(
     further: tl.tensor,
     covered: tl.tensor,
     TYPE: tl.constexpr,
-    PLAN: tl.constexpr,
+    CONFIG: tl.constexpr,
 ) -> tl.tensor:
     if data is None:
         return 0
     else:
-        wanted = covered & tiles.in_lanes(lanes, PLAN.columns)
-        found = tl.load(tiles.pointers(data, lanes, first, further, PLAN.columns), wanted, 0)
-        return tl.broadcast_to(tiles.convert(found, TYPE), (PLAN.rows, PLAN.columns))
+        wanted = covered & tiles.in_lanes(lanes, CONFIG.columns)
+        found = tl.load(tiles.pointers(data, lanes, first, further, CONFIG.columns), wanted, 0)
+        return tl.broadcast_to(tiles.convert(found, TYPE), (CONFIG.rows, CONFIG.columns))
 
 
 @triton.jit
@@ -51,22 +51,22 @@ def compute(
     n: tl.tensor,
     FORMULA: tl.constexpr,
     TYPE: tl.constexpr,
-    PLAN: tl.constexpr,
+    CONFIG: tl.constexpr,
 ) -> tuple:
     """The terms, and which rows are in one of the `size` segments. The other rows' terms mean nothing."""
-    rows, first = vcu.row_numbers(PLAN.rows), window[0] - 1
-    x, y = _per_element(xs, lanes, start, n, TYPE, PLAN), _per_element(ys, lanes, start, n, TYPE, PLAN)
-    if PLAN.columns == 1 and window[1] <= window[0]:  # the tile lies in one segment
+    rows, first = vcu.row_numbers(CONFIG.rows), window[0] - 1
+    x, y = _per_element(xs, lanes, start, n, TYPE, CONFIG), _per_element(ys, lanes, start, n, TYPE, CONFIG)
+    if CONFIG.columns == 1 and window[1] <= window[0]:  # the tile lies in one segment
         inside = tl.full((1, 1), True, tl.int1) & (first >= 0) & (first < size)
-        p = _per_segment(ps, lanes, first, vcu.row_numbers(1), inside, TYPE, PLAN)
-        q = _per_segment(qs, lanes, first, vcu.row_numbers(1), inside, TYPE, PLAN)
+        p = _per_segment(ps, lanes, first, vcu.row_numbers(1), inside, TYPE, CONFIG)
+        q = _per_segment(qs, lanes, first, vcu.row_numbers(1), inside, TYPE, CONFIG)
         covered = tl.broadcast_to(inside, rows.shape)
     else:
-        further = offsets.passed(segments, window, start, PLAN)
+        further = offsets.passed(segments, window, start, CONFIG)
         room = (tl.minimum(size, window[1]) - first).to(further.dtype)
         covered = (further >= (first < 0).to(further.dtype)) & (further < room)
-        p = _per_segment(ps, lanes, first, further, covered, TYPE, PLAN)
-        q = _per_segment(qs, lanes, first, further, covered, TYPE, PLAN)
+        p = _per_segment(ps, lanes, first, further, covered, TYPE, CONFIG)
+        q = _per_segment(qs, lanes, first, further, covered, TYPE, CONFIG)
     if FORMULA == "p":
         terms = p
     elif FORMULA == "x * y":

@@ -11,7 +11,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from mmvram_kernels.gpu.runtime.launch import Plan, launch
+from mmvram_kernels.gpu.runtime.launch import Config, launch
 from mmvram_kernels.gpu.tile import tiles, vcu
 from mmvram_kernels.gpu.tile.tiles import View
 from mmvram_kernels.interface import ceil_div
@@ -20,7 +20,7 @@ from mmvram_kernels.interface import ceil_div
 _LIGHT_OFFSETS_PER_ROW = tl.constexpr(16)
 OFFSETS_AT_ONCE = tl.constexpr(256)
 _PROBES = tl.constexpr(16)
-_PARTITION = Plan(512, 1, tiles=1, s=0)
+_PARTITION = Config(512, 1, tiles=1, s=0)
 
 
 def new_edges(offsets: Tensor, spans: int) -> Tensor:
@@ -28,13 +28,22 @@ def new_edges(offsets: Tensor, spans: int) -> Tensor:
     return offsets.new_empty(spans + 1, dtype=torch.int64)
 
 
-def partition(offsets: Tensor, n: int, plan: Plan, checks: bool = True) -> Tensor:
+def partition(offsets: Tensor, n: int, config: Config, checks: bool = True) -> Tensor:
     """Finds the edges, and checks the offsets for a kernel that does not."""
-    spans, length = plan.spans(n), offsets.shape[0]
+    spans, length = config.spans(n), offsets.shape[0]
     edges = new_edges(offsets, spans)
     programs = ceil_div(max(spans + 1, length if checks else 0), _PARTITION.rows)
     launch(
-        partition_offsets, offsets.device, programs, _PARTITION, offsets, length, edges, n, plan.span, checks
+        partition_offsets,
+        offsets.device,
+        programs,
+        _PARTITION,
+        offsets,
+        length,
+        edges,
+        n,
+        config.span,
+        checks,
     )
     return edges
 
@@ -48,15 +57,15 @@ def partition_offsets(
     n: tl.int64,
     SPAN: tl.constexpr,
     CHECKS: tl.constexpr,
-    PLAN: tl.constexpr,
+    CONFIG: tl.constexpr,
 ) -> None:
-    lanes, block = tiles.place(first_program, 1, 1, PLAN)
-    first, spans = block * PLAN.rows, tl.cdiv(n, SPAN)
+    lanes, block = tiles.place(first_program, 1, 1, CONFIG)
+    first, spans = block * CONFIG.rows, tl.cdiv(n, SPAN)
     if CHECKS:
         _check_ends(offsets, length, n, False)
-        _check_range(offsets, first, tl.minimum(first + PLAN.rows, length), None, lanes, False, PLAN)
+        _check_range(offsets, first, tl.minimum(first + CONFIG.rows, length), None, lanes, False, CONFIG)
     if first <= spans:
-        i = first + vcu.row_numbers(PLAN.rows)
+        i = first + vcu.row_numbers(CONFIG.rows)
         tl.store(edges + i, count_below(offsets, length, 0, i * SPAN + 1), i <= spans)
 
 
@@ -80,7 +89,7 @@ def count_below(window: tl.tensor, length: tl.tensor, start: tl.tensor, targets:
 
 
 @triton.jit
-def search(offsets: tl.tensor, length: tl.tensor, span: tl.tensor, PLAN: tl.constexpr) -> tuple:
+def search(offsets: tl.tensor, length: tl.tensor, span: tl.tensor, CONFIG: tl.constexpr) -> tuple:
     """A span's window, with no edges at hand. Many probes a step keep the chain of dependent loads short."""
     sides = vcu.row_numbers(2)
     below, remaining = tl.zeros((2, 1), tl.int64), length
@@ -88,7 +97,7 @@ def search(offsets: tl.tensor, length: tl.tensor, span: tl.tensor, PLAN: tl.cons
     while remaining > 0:
         step = remaining // _PROBES + 1
         index = below + (tl.arange(0, _PROBES)[None, :] + 1) * step - 1
-        passed = (index < stop) & (tl.load(offsets + index, index < stop, 0) <= (span + sides) * PLAN.span)
+        passed = (index < stop) & (tl.load(offsets + index, index < stop, 0) <= (span + sides) * CONFIG.span)
         below += tl.sum(passed.to(tl.int32), 1, keep_dims=True) * step
         remaining = step - 1
         stop = tl.minimum(stop, below + remaining)
@@ -96,16 +105,16 @@ def search(offsets: tl.tensor, length: tl.tensor, span: tl.tensor, PLAN: tl.cons
 
 
 @triton.jit
-def of_span(segments: tl.tuple, length: tl.tensor, span: tl.tensor, PLAN: tl.constexpr) -> tuple:
+def of_span(segments: tl.tuple, length: tl.tensor, span: tl.tensor, CONFIG: tl.constexpr) -> tuple:
     if segments.index is None:
-        return search(segments.data, length, span, PLAN)
+        return search(segments.data, length, span, CONFIG)
     else:
         return tl.load(segments.index + span), tl.load(segments.index + span + 1)
 
 
 @triton.jit
-def is_light(window: tl.tuple, PLAN: tl.constexpr) -> tl.tensor:
-    return window[1] - window[0] <= _LIGHT_OFFSETS_PER_ROW * PLAN.rows
+def is_light(window: tl.tuple, CONFIG: tl.constexpr) -> tl.tensor:
+    return window[1] - window[0] <= _LIGHT_OFFSETS_PER_ROW * CONFIG.rows
 
 
 @triton.jit
@@ -130,10 +139,10 @@ def _check_range(
     out: View,
     lanes: tl.tuple,
     IS_CROW: tl.constexpr,
-    PLAN: tl.constexpr,
+    CONFIG: tl.constexpr,
 ) -> None:
     """Checks the segments that end at offsets[first:stop]."""
-    ROWS: tl.constexpr = OFFSETS_AT_ONCE if PLAN.columns == 1 else PLAN.rows
+    ROWS: tl.constexpr = OFFSETS_AT_ONCE if CONFIG.columns == 1 else CONFIG.rows
     rows, at = vcu.row_numbers(ROWS), tl.maximum(first, 1)
     while at < stop:
         exists = rows < tiles.rows_before(stop, at, ROWS)
@@ -141,17 +150,17 @@ def _check_range(
         require(begin <= end, IS_CROW)
         if out is not None:
             WIDE: tl.constexpr = tl.float32 if out.data.dtype.element_ty.is_floating() else tl.int64
-            nothing = tl.full((ROWS, PLAN.columns), PLAN.identity, WIDE)
+            nothing = tl.full((ROWS, CONFIG.columns), CONFIG.identity, WIDE)
             tiles.scatter(out, lanes, at - 1, rows, nothing, exists & (begin == end))
         at += ROWS
 
 
 @triton.jit
-def check_if_light(segments: tl.tuple, window: tl.tuple, lanes: tl.tuple, PLAN: tl.constexpr) -> None:
+def check_if_light(segments: tl.tuple, window: tl.tuple, lanes: tl.tuple, CONFIG: tl.constexpr) -> None:
     """A span's share of the check, in a scan."""
-    if PLAN.columns == 1 and segments.index is not None:
-        if is_light(window, PLAN):
-            _check_range(segments.data, window[0], window[1], None, lanes, False, PLAN)
+    if CONFIG.columns == 1 and segments.index is not None:
+        if is_light(window, CONFIG):
+            _check_range(segments.data, window[0], window[1], None, lanes, False, CONFIG)
 
 
 @triton.jit
@@ -161,15 +170,15 @@ def _around(
     index: tl.tensor,
     n: tl.tensor,
     IS_CROW: tl.constexpr,
-    PLAN: tl.constexpr,
+    CONFIG: tl.constexpr,
 ) -> tuple:
     """The window that holds an offset, and whether its span checks it. One lies beyond either end of x."""
-    spans, offset = tl.cdiv(n, PLAN.span), tl.load(segments.data + index).to(tl.int64)
-    span = tl.where(offset > 0, tl.minimum((offset - 1) // PLAN.span, spans), -1)
+    spans, offset = tl.cdiv(n, CONFIG.span), tl.load(segments.data + index).to(tl.int64)
+    span = tl.where(offset > 0, tl.minimum((offset - 1) // CONFIG.span, spans), -1)
     first = tl.load(segments.index + span, span >= 0, 0)
     stop = tl.where(span < spans, tl.load(segments.index + span + 1, span < spans, 0), length)
     require((first <= index) & (index < stop), IS_CROW)
-    return first, stop, is_light((first, stop), PLAN) & (span >= 0) & (span < spans)
+    return first, stop, is_light((first, stop), CONFIG) & (span >= 0) & (span < spans)
 
 
 @triton.jit
@@ -181,19 +190,19 @@ def check_block(
     out: View,
     lanes: tl.tuple,
     IS_CROW: tl.constexpr,
-    PLAN: tl.constexpr,
+    CONFIG: tl.constexpr,
 ) -> None:
     """Checks what the spans leave of a block, which has as many offsets as a span has rows."""
-    first = block * PLAN.span
-    stop = tl.minimum(first + PLAN.span, length)
+    first = block * CONFIG.span
+    stop = tl.minimum(first + CONFIG.span, length)
     _check_ends(segments.data, length, n, IS_CROW)
-    if PLAN.columns == 1 and segments.index is not None:  # any window between these two is light
-        _, after_first, first_is_taken = _around(segments, length, first, n, IS_CROW, PLAN)
-        before_last, _, last_is_taken = _around(segments, length, stop - 1, n, IS_CROW, PLAN)
+    if CONFIG.columns == 1 and segments.index is not None:  # any window between these two is light
+        _, after_first, first_is_taken = _around(segments, length, first, n, IS_CROW, CONFIG)
+        before_last, _, last_is_taken = _around(segments, length, stop - 1, n, IS_CROW, CONFIG)
         low, high = tl.minimum(after_first, stop), tl.maximum(before_last, first)
         for side in range(2):
             if tl.where(side == 0, ~first_is_taken, ~last_is_taken & (high >= low)):
                 begin, end = tl.where(side == 0, first, high), tl.where(side == 0, low, stop)
-                _check_range(segments.data, begin, end, out, lanes, IS_CROW, PLAN)
+                _check_range(segments.data, begin, end, out, lanes, IS_CROW, CONFIG)
     else:
-        _check_range(segments.data, first, stop, out, lanes, IS_CROW, PLAN)
+        _check_range(segments.data, first, stop, out, lanes, IS_CROW, CONFIG)

@@ -17,13 +17,13 @@ from mmvram_kernels.interface import Destination, KernelChoice
 def compress(x: Tensor, out: Destination, mask: Tensor, choice: KernelChoice) -> None:
     swap = heuristics.lanes_swap(x)
     x = x.transpose(0, 2) if swap else x
-    (outer, n, inner), plan = x.shape, heuristics.plan_for("compress", x, torch.int32, choice)
-    counts = tally.tally(mask, plan)
+    (outer, n, inner), config = x.shape, heuristics.config_for("compress", x, torch.int32, choice)
+    counts = tally.tally(mask, config)
     out = out.zero_() if isinstance(out, Tensor) else out.allocate(tally.read_total(counts, n))
     out = out.transpose(0, 2) if swap else out
     if out.shape[1]:
         arguments = tiles.view(x), tiles.view(out), tiles.view(mask), counts, out.shape[1], outer, n, inner
-        launch(compress_spans, x.device, plan.programs(outer, plan.spans(n), inner), plan, *arguments)
+        launch(compress_spans, x.device, config.programs(outer, config.spans(n), inner), config, *arguments)
 
 
 @triton.jit(do_not_specialize=["first_program", "size", "n"])
@@ -37,18 +37,23 @@ def compress_spans(
     outers: tl.tensor,
     n: tl.int64,
     inner: tl.tensor,
-    PLAN: tl.constexpr,
+    CONFIG: tl.constexpr,
 ) -> None:
-    lanes, span = tiles.place(first_program, outers, inner, PLAN)
-    written, through = tally.around(counts, span, n, PLAN)
+    lanes, span = tiles.place(first_program, outers, inner, CONFIG)
+    written, through = tally.around(counts, span, n, CONFIG)
     if written < tl.minimum(through, size):
-        for tile in range(tiles.tiles_in(span, n, PLAN)):
-            start = span * PLAN.span + tile * PLAN.rows
-            marks = tiles.load(mask, lanes, start, n, PLAN.rows, 1) != 0
-            ranks = count_marks(marks, PLAN.s)
-            kept = marks & (ranks <= tiles.rows_before(tl.maximum(size, written), written, PLAN.rows))
+        for tile in range(tiles.tiles_in(span, n, CONFIG)):
+            start = span * CONFIG.span + tile * CONFIG.rows
+            marks = tiles.load(mask, lanes, start, n, CONFIG.rows, 1) != 0
+            ranks = count_marks(marks, CONFIG.s)
+            kept = marks & (ranks <= tiles.rows_before(tl.maximum(size, written), written, CONFIG.rows))
             tiles.scatter(
-                out, lanes, written - 1, ranks, tiles.load(x, lanes, start, n, PLAN.rows, PLAN.columns), kept
+                out,
+                lanes,
+                written - 1,
+                ranks,
+                tiles.load(x, lanes, start, n, CONFIG.rows, CONFIG.columns),
+                kept,
             )
-            if PLAN.tiles > 1:
+            if CONFIG.tiles > 1:
                 written += tl.max(ranks)

@@ -6,10 +6,10 @@ import triton.language as tl
 from torch import Tensor
 
 from mmvram_kernels.gpu.reduce.expand import expand
-from mmvram_kernels.gpu.runtime.launch import TRITON_TYPES, Plan, launch
+from mmvram_kernels.gpu.runtime.launch import TRITON_TYPES, Config, launch
 from mmvram_kernels.gpu.sparse import panels
 from mmvram_kernels.gpu.sparse.panels import CHAIN, PIECE, SAME, Table
-from mmvram_kernels.gpu.sparse.spmm import place, tile_plan
+from mmvram_kernels.gpu.sparse.spmm import place, tile_config
 from mmvram_kernels.gpu.tile import limbs, tiles
 from mmvram_kernels.interface import Csr, KernelChoice, Layout, Terms, accumulator, position_dtype
 
@@ -21,22 +21,22 @@ def sddmm(matrix: Csr, p: Tensor, q: Tensor, layout: Layout | None, choice: Kern
     (crow, col, out), (batch, rows, width) = matrix, p.shape
     dtype, inputs = accumulator(out.dtype, p.dtype, q.dtype), (p, tiles.view(p).outer, q, tiles.view(q).outer)
     if layout is not None and panels.is_usable(layout) and width <= PIECE.value:
-        plan = tile_plan(layout, CHAIN.value, dtype, choice.unit != "vector", out.device)
-        if plan.s:
+        config = tile_config(layout, CHAIN.value, dtype, choice.unit != "vector", out.device)
+        if config.s:
             table = panels.table_of(crow, col, q.shape[1], layout)
             types = limbs.operand_type(p.dtype, q.dtype, dtype), TRITON_TYPES[dtype]
             arguments: tuple = table, *inputs, out, width, layout.run, *types
-            return launch(sample_tiles, out.device, batch * table.tile_count, plan, *arguments)
+            return launch(sample_tiles, out.device, batch * table.tile_count, config, *arguments)
     numbers = torch.arange(rows, dtype=position_dtype(rows), device=out.device)
     row = numbers.new_empty(len(col))
     expand(Terms("p", p=numbers[None, :, None]), row[None, :, None], crow, -1)
     columns = min(triton.next_power_of_2(width), _WIDEST)
-    plan, last_column = (
-        Plan(_ENTRIES_TILE // columns, columns, 1, 0),
+    config, last_column = (
+        Config(_ENTRIES_TILE // columns, columns, 1, 0),
         min(q.shape[1] - 1, torch.iinfo(col.dtype).max),
     )
     arguments = row, col, len(col), rows, last_column, *inputs, out, width, TRITON_TYPES[dtype]
-    return launch(sample_entries, out.device, batch * plan.spans(len(col)), plan, *arguments)
+    return launch(sample_entries, out.device, batch * config.spans(len(col)), config, *arguments)
 
 
 @triton.jit
@@ -74,17 +74,17 @@ def sample_entries(
     out: tl.tensor,
     width: tl.tensor,
     ACCUMULATOR: tl.constexpr,
-    PLAN: tl.constexpr,
+    CONFIG: tl.constexpr,
 ) -> None:
-    member, span, _ = place(first_program, tl.cdiv(stored, PLAN.rows), 1)
-    entries = span * PLAN.rows + tl.arange(0, PLAN.rows)[:, None]
+    member, span, _ = place(first_program, tl.cdiv(stored, CONFIG.rows), 1)
+    entries = span * CONFIG.rows + tl.arange(0, CONFIG.rows)[:, None]
     inside = entries < stored
     i, j = tl.load(row + entries, inside, 0).to(tl.int64), tl.load(col + entries, inside, 0).to(tl.int64)
     has_row, has_column = (i >= 0) & (i < rows), (j >= 0) & (j <= last_column)
     tl.device_assert(has_row, "mmvram: crow must run from 0 to the number of stored values")
     tl.device_assert(has_column, "mmvram: col must index Q")
     p_rows, q_rows = p + member * p_outer + i * width, q + member * q_outer + j * width
-    dots = _dots(p_rows, q_rows, inside & has_row & has_column, width, ACCUMULATOR, PLAN.columns)
+    dots = _dots(p_rows, q_rows, inside & has_row & has_column, width, ACCUMULATOR, CONFIG.columns)
     tl.store(out + member * stored + entries, tiles.convert(dots, out.dtype.element_ty), inside)
 
 
@@ -101,20 +101,20 @@ def sample_tiles(
     RUN: tl.constexpr,
     OPERAND: tl.constexpr,
     ACCUMULATOR: tl.constexpr,
-    PLAN: tl.constexpr,
+    CONFIG: tl.constexpr,
 ) -> None:
     member, number, _ = place(first_program, table.tile_count, 1)
     tile, i, chain = (
-        panels.open_tile(table, number, PLAN.rows, RUN),
-        tl.arange(0, PLAN.rows)[:, None],
+        panels.open_tile(table, number, CONFIG.rows, RUN),
+        tl.arange(0, CONFIG.rows)[:, None],
         tl.arange(0, CHAIN),
     )
-    p_rows = p + member * p_outer + (panels.rows_of(table, number, PLAN.rows)[0] + i) * width
+    p_rows = p + member * p_outer + (panels.rows_of(table, number, CONFIG.rows)[0] + i) * width
     q, targets = q + member * q_outer, out + member * table.stored + tile[0]
     for first in range(0, tile[4], CHAIN):
         done = tl.full((), False, tl.int1)
         if tile[5] == SAME:
-            k, sums = first + chain[None, :], tl.full((PLAN.rows, CHAIN), 0, ACCUMULATOR)
+            k, sums = first + chain[None, :], tl.full((CONFIG.rows, CHAIN), 0, ACCUMULATOR)
             q_rows = q + panels.shared_columns(table, tile, k) * width
             for d in range(0, width, CHAIN):
                 left = tl.load(p_rows + (d + chain[None, :]), (tile[1] > 0) & (d + chain[None, :] < width), 0)

@@ -7,22 +7,22 @@ from torch import Tensor
 
 from mmvram_kernels.gpu.reduce.reduce import spmv
 from mmvram_kernels.gpu.runtime import heuristics
-from mmvram_kernels.gpu.runtime.launch import MOST_REGISTERS, TRITON_TYPES, Plan, launch, target_of
+from mmvram_kernels.gpu.runtime.launch import MOST_REGISTERS, TRITON_TYPES, Config, launch, target_of
 from mmvram_kernels.gpu.sparse import panels
 from mmvram_kernels.gpu.sparse.panels import CHAIN, FIELDS, SAME, Table
 from mmvram_kernels.gpu.tile import limbs, tiles
 from mmvram_kernels.interface import Csr, KernelChoice, Layout, accumulator, ceil_div
 
 _NARROWEST_PRODUCT = tl.constexpr(16)
-_JOIN = Plan(rows=32, columns=64, tiles=1, s=0)
+_JOIN = Config(rows=32, columns=64, tiles=1, s=0)
 
 
-def tile_plan(
+def tile_config(
     layout: Layout, columns: int, dtype: torch.dtype, multiplies: bool, device: torch.device
-) -> Plan:
+) -> Config:
     mmu = multiplies and dtype.is_floating_point and heuristics.has_matrix_unit(target_of(device), dtype)
     warps = 8 if layout.height * max(columns, CHAIN.value) * dtype.itemsize > 8192 else 4
-    return Plan(layout.height, columns, 1, CHAIN.value if mmu else 0, warps, MOST_REGISTERS)
+    return Config(layout.height, columns, 1, CHAIN.value if mmu else 0, warps, MOST_REGISTERS)
 
 
 def spmm(matrix: Csr, x: Tensor, out: Tensor, layout: Layout | None, choice: KernelChoice) -> None:
@@ -37,7 +37,7 @@ def spmm(matrix: Csr, x: Tensor, out: Tensor, layout: Layout | None, choice: Ker
     types = limbs.operand_type(values.dtype, x.dtype, dtype), TRITON_TYPES[dtype]
     # Times a vector, only a product that needs no limbs takes fewer instructions than vector code.
     multiplies = choice.unit == "mmu" or (choice.unit == "auto" and (width > 1 or types[0] != types[1]))
-    plan, split = tile_plan(layout, columns, dtype, multiplies, out.device), layout.slots // layout.height
+    config, split = tile_config(layout, columns, dtype, multiplies, out.device), layout.slots // layout.height
     sums = out.new_empty((batch, layout.slots, width), dtype=dtype) if split else None
     inputs = values, tiles.view(values).outer, x, tiles.view(x).outer
     programs = batch * table.tile_count * ceil_div(width, columns)
@@ -45,7 +45,7 @@ def spmm(matrix: Csr, x: Tensor, out: Tensor, layout: Layout | None, choice: Ker
         multiply_tiles,
         out.device,
         programs,
-        plan,
+        config,
         table,
         *inputs,
         out,
@@ -181,18 +181,18 @@ def multiply_tiles(
     RUN: tl.constexpr,
     OPERAND: tl.constexpr,
     ACCUMULATOR: tl.constexpr,
-    PLAN: tl.constexpr,
+    CONFIG: tl.constexpr,
 ) -> None:
     """The first `split` tiles are pieces of long rows."""
-    at = place(first_program, table.tile_count, tl.cdiv(width, PLAN.columns))
+    at = place(first_program, table.tile_count, tl.cdiv(width, CONFIG.columns))
     tile, lanes = (
-        panels.open_tile(table, at[1], PLAN.rows, RUN),
-        at[2] * PLAN.columns + tl.arange(0, PLAN.columns)[None, :],
+        panels.open_tile(table, at[1], CONFIG.rows, RUN),
+        at[2] * CONFIG.columns + tl.arange(0, CONFIG.columns)[None, :],
     )
     values, x, done = values + at[0] * values_outer, x + at[0] * x_outer, tl.full((), False, tl.int1)
-    if PLAN.s:
+    if CONFIG.s:
         if tile[5] == SAME:
-            if PLAN.columns == 1:
+            if CONFIG.columns == 1:
                 padded = tl.arange(0, _NARROWEST_PRODUCT)[None, :]
             else:
                 padded = lanes
@@ -201,7 +201,7 @@ def multiply_tiles(
             if done:
                 _store(table, out, pieces, split, at, width, padded, products)
     if ~done:
-        if PLAN.columns == 1:
+        if CONFIG.columns == 1:
             sums = _times_vector(table, tile, values, x, ACCUMULATOR)
         else:
             sums = _times_rows(table, tile, values, x, width, lanes, ACCUMULATOR)
@@ -217,20 +217,20 @@ def join_pieces(
     split: tl.int64,
     width: tl.tensor,
     HEIGHT: tl.constexpr,
-    PLAN: tl.constexpr,
+    CONFIG: tl.constexpr,
 ) -> None:
     """The programs of a row's first piece add up all of its pieces."""
     TOTAL: tl.constexpr = tl.float64 if pieces.dtype.element_ty.is_floating() else pieces.dtype.element_ty
     size = HEIGHT * tl.cast(width, tl.int64)
-    member, number, strip = place(first_program, split, tl.cdiv(size, PLAN.columns))
+    member, number, strip = place(first_program, split, tl.cdiv(size, CONFIG.columns))
     if tl.load(table.tiles + number * FIELDS + 2) == 0:
         row, height = panels.rows_of(table, number, HEIGHT)
         count = tl.minimum(tl.load(table.tiles + number * FIELDS + 5), split - number)
-        elements = strip * PLAN.columns + tl.arange(0, PLAN.columns)[None, :]
-        wanted, total = elements < height.to(tl.int64) * width, tl.full((1, PLAN.columns), 0, TOTAL)
-        lost = tl.full((1, PLAN.columns), 0, TOTAL)
-        for first in range(0, count, PLAN.rows):
-            piece = first + tl.arange(0, PLAN.rows)[:, None]
+        elements = strip * CONFIG.columns + tl.arange(0, CONFIG.columns)[None, :]
+        wanted, total = elements < height.to(tl.int64) * width, tl.full((1, CONFIG.columns), 0, TOTAL)
+        lost = tl.full((1, CONFIG.columns), 0, TOTAL)
+        for first in range(0, count, CONFIG.rows):
+            piece = first + tl.arange(0, CONFIG.rows)[:, None]
             sums = tl.load(
                 pieces + (member * split + number + piece) * size + elements, wanted & (piece < count), 0
             )

@@ -6,33 +6,33 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from mmvram_kernels.gpu.runtime.launch import Plan, launch
+from mmvram_kernels.gpu.runtime.launch import Config, launch
 from mmvram_kernels.gpu.tile import tiles
 from mmvram_kernels.gpu.tile.tiles import View
 
 
-def launch_over(kernel: Any, x: Tensor, plan: Plan, *arguments: Any) -> None:
-    """Runs `kernel(first_program, outers, n, inner, *arguments, plan)` once for each tile of x."""
+def launch_over(kernel: Any, x: Tensor, config: Config, *arguments: Any) -> None:
+    """Runs `kernel(first_program, outers, n, inner, *arguments, config)` once for each tile of x."""
     outer, n, inner = x.shape
     views = (tiles.view(value) if isinstance(value, Tensor) else value for value in arguments)
-    launch(kernel, x.device, plan.programs(outer, plan.spans(n), inner), plan, outer, n, inner, *views)
+    launch(kernel, x.device, config.programs(outer, config.spans(n), inner), config, outer, n, inner, *views)
 
 
 step_kernel = triton.jit(do_not_specialize=["first_program", "n", "size"])
 
 
 @triton.jit
-def place(first_program: tl.tensor, outers: tl.tensor, inner: tl.tensor, PLAN: tl.constexpr) -> tuple:
+def place(first_program: tl.tensor, outers: tl.tensor, inner: tl.tensor, CONFIG: tl.constexpr) -> tuple:
     """This program's lane, and where its tile starts."""
-    lanes, span = tiles.place(first_program, outers, inner, PLAN)
-    return lanes, span * PLAN.rows
+    lanes, span = tiles.place(first_program, outers, inner, CONFIG)
+    return lanes, span * CONFIG.rows
 
 
 @triton.jit
 def load(
-    data: View, lanes: tl.tuple, start: tl.tensor, n: tl.tensor, S: tl.constexpr, PLAN: tl.constexpr
+    data: View, lanes: tl.tuple, start: tl.tensor, n: tl.tensor, S: tl.constexpr, CONFIG: tl.constexpr
 ) -> tl.tensor:
-    return tl.reshape(tiles.load(data, lanes, start, n, PLAN.rows, 1), (PLAN.rows // S, S))
+    return tl.reshape(tiles.load(data, lanes, start, n, CONFIG.rows, 1), (CONFIG.rows // S, S))
 
 
 @triton.jit

@@ -31,23 +31,23 @@ def view(tensor: Tensor) -> View:
 
 
 @triton.jit
-def place(first_program: tl.tensor, outers: tl.tensor, inner: tl.tensor, PLAN: tl.constexpr) -> tuple:
+def place(first_program: tl.tensor, outers: tl.tensor, inner: tl.tensor, CONFIG: tl.constexpr) -> tuple:
     """This program's lanes, as (outer index, first column, columns that exist), and its span."""
     program = (first_program + tl.program_id(0)).to(tl.uint32)  # a 64-bit division is a long subroutine
-    groups = tl.cast((inner - 1) // PLAN.columns + 1, tl.uint32)
+    groups = tl.cast((inner - 1) // CONFIG.columns + 1, tl.uint32)
     strip = program // groups
-    column = (program % groups).to(tl.int64) * PLAN.columns
-    width = tl.minimum(inner - column, PLAN.columns).to(tl.int32)
+    column = (program % groups).to(tl.int64) * CONFIG.columns
+    width = tl.minimum(inner - column, CONFIG.columns).to(tl.int32)
     outer = (strip % tl.cast(outers, tl.uint32)).to(tl.int64)
     return (outer, column, width), (strip // tl.cast(outers, tl.uint32)).to(tl.int64)
 
 
 @triton.jit
-def tiles_in(span: tl.tensor, n: tl.tensor, PLAN: tl.constexpr) -> tl.tensor:
-    if PLAN.tiles == 1:
+def tiles_in(span: tl.tensor, n: tl.tensor, CONFIG: tl.constexpr) -> tl.tensor:
+    if CONFIG.tiles == 1:
         return 1
     else:
-        return tl.minimum(tl.cdiv(n - span * PLAN.span, PLAN.rows), PLAN.tiles).to(tl.int32)
+        return tl.minimum(tl.cdiv(n - span * CONFIG.span, CONFIG.rows), CONFIG.tiles).to(tl.int32)
 
 
 @triton.jit
@@ -155,10 +155,10 @@ def scatter(
 
 
 @triton.jit
-def load_row(data: View, lanes: tl.tuple, position: tl.tensor, PLAN: tl.constexpr) -> tl.tensor:
+def load_row(data: View, lanes: tl.tuple, position: tl.tensor, CONFIG: tl.constexpr) -> tl.tensor:
     """[1, columns]; the identity before position 0."""
-    source = pointers(data, lanes, position, vcu.row_numbers(1), PLAN.columns)
-    return tl.load(source, in_lanes(lanes, PLAN.columns) & (position >= 0), PLAN.identity)
+    source = pointers(data, lanes, position, vcu.row_numbers(1), CONFIG.columns)
+    return tl.load(source, in_lanes(lanes, CONFIG.columns) & (position >= 0), CONFIG.identity)
 
 
 @triton.jit
@@ -184,20 +184,20 @@ def load_terms(
     start: tl.tensor,
     n: tl.tensor,
     ACCUMULATOR: tl.constexpr,
-    PLAN: tl.constexpr,
+    CONFIG: tl.constexpr,
     MIRROR: tl.constexpr = False,
 ) -> tl.tensor:
     """A tile ready to be combined, padded with the identity."""
-    tile = as_terms(load(data, lanes, start, n, PLAN.rows, PLAN.columns, MIRROR), ACCUMULATOR, PLAN)
-    if PLAN.op != "sum":
-        inside = vcu.row_numbers(PLAN.rows, MIRROR) < rows_before(n, start, PLAN.rows)
-        tile = tl.where(inside, tile, PLAN.identity)
+    tile = as_terms(load(data, lanes, start, n, CONFIG.rows, CONFIG.columns, MIRROR), ACCUMULATOR, CONFIG)
+    if CONFIG.op != "sum":
+        inside = vcu.row_numbers(CONFIG.rows, MIRROR) < rows_before(n, start, CONFIG.rows)
+        tile = tl.where(inside, tile, CONFIG.identity)
     return tile
 
 
 @triton.jit
-def as_terms(tile: tl.tensor, ACCUMULATOR: tl.constexpr, PLAN: tl.constexpr) -> tl.tensor:
-    if PLAN.op == "sum":
+def as_terms(tile: tl.tensor, ACCUMULATOR: tl.constexpr, CONFIG: tl.constexpr) -> tl.tensor:
+    if CONFIG.op == "sum":
         return as_operand(tile, ACCUMULATOR)
     else:
         return convert(tile, ACCUMULATOR)
