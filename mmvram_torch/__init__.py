@@ -1,6 +1,6 @@
 """Scans, segment ops, compress, diff and SpMV as PyTorch ops. Importing registers `torch.ops.mmvram`."""
 
-from mmvram_torch import _checkout  # noqa: F401  (first: it may extend the import path)
+from mmvram_torch import _checkout, ops  # noqa: F401  (first: one may extend the import path)
 
 # isort: split
 from mmvram_torch import compat, model, paper, patterns

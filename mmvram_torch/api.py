@@ -10,9 +10,9 @@ from torch import Tensor
 
 from mmvram_torch import nested, ops  # noqa: F401  (registers the ops)
 from mmvram_torch.arguments import numbers_as_tensors, typed
-from mmvram_torch.ops.along import Along
-from mmvram_torch.ops.checks import wanted_dtype
-from mmvram_torch.ops.shortcut import shortcut
+from mmvram_torch.dispatch.shortcut import shortcut
+from mmvram_torch.ops.common.along import Along
+from mmvram_torch.ops.common.checks import wanted_dtype
 from mmvram_torch.sparse.products import spmv as spmv  # pickles name it here
 
 _OPS = torch.ops.mmvram

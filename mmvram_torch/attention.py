@@ -8,7 +8,7 @@ from torch import Tensor
 
 from mmvram_torch import patterns
 from mmvram_torch.arguments import typed
-from mmvram_torch.ops.checks import FLOATS, MASK_TYPES, check_tensor, differ, is_one
+from mmvram_torch.ops.common.checks import FLOATS, MASK_TYPES, check_tensor, differ, is_one
 
 
 def sparse_attention(

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from mmvram_torch import ops  # noqa: F401  (registers the ops)
 from mmvram_torch.arguments import typed
-from mmvram_torch.ops.shortcut import shortcut
+from mmvram_torch.dispatch.shortcut import shortcut
 
 _OPS = torch.ops.mmvram
 

@@ -14,8 +14,8 @@ from torch import Tensor
 
 from mmvram_torch import ops  # noqa: F401  (registers the ops)
 from mmvram_torch.arguments import csr_operands, typed
-from mmvram_torch.ops.library import never_traced
-from mmvram_torch.ops.shortcut import shortcut
+from mmvram_torch.dispatch.library import never_traced
+from mmvram_torch.dispatch.shortcut import shortcut
 
 __all__ = [
     "block_segmented_scan",

@@ -18,7 +18,7 @@ import pytest
 import torch
 import torch.distributed as dist
 
-from mmvram_torch import backends
+from mmvram_torch.dispatch import backends
 
 LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
 # Long enough for one rank to compile its kernels on a busy machine while the others wait.

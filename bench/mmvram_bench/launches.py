@@ -12,7 +12,7 @@ import mmvram_torch as mm
 from mmvram_kernels.gpu.debug import stub_driver
 from mmvram_kernels.gpu.runtime import dispatch
 from mmvram_kernels.gpu.runtime import launch as launching
-from mmvram_torch.backends import as_on_gpu
+from mmvram_torch.dispatch.backends import as_on_gpu
 
 TARGET = "sm_90"
 

@@ -11,7 +11,6 @@ import typer
 
 from mmvram_bench import comparison, files, load, machine, results, tables, targets, timing
 from mmvram_bench import report as reporting
-from mmvram_torch.backends import interpreting
 from mmvram_torch.cli.paper import matrix_files
 from mmvram_torch.cli.terminal import (
     DeviceOption,
@@ -22,6 +21,7 @@ from mmvram_torch.cli.terminal import (
     print_table,
     printable,
 )
+from mmvram_torch.dispatch.backends import interpreting
 
 if TYPE_CHECKING:
     from mmvram_bench.measuring import Effort

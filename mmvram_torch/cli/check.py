@@ -6,9 +6,9 @@ from typing import Annotated
 import torch
 import typer
 
-from mmvram_torch import selftest
-from mmvram_torch.backends import interpreting
+from mmvram_torch.cli import selftest
 from mmvram_torch.cli.terminal import DeviceOption, choose_device, describe_device, printable
+from mmvram_torch.dispatch.backends import interpreting
 
 
 def check(

@@ -4,8 +4,8 @@ import torch
 
 import mmvram_torch as mm
 from mmvram_bench import matrices, timing, workloads
-from mmvram_torch.backends import interpreting
 from mmvram_torch.cli.terminal import DeviceOption, choose_device, describe_device, print_table, race
+from mmvram_torch.dispatch.backends import interpreting
 
 _ROUNDS = 9
 

@@ -9,9 +9,9 @@ from typing import Annotated, Any
 
 import typer
 
-from mmvram_torch.backends import triton_launchers
 from mmvram_torch.cli.terminal import print_table, progress
-from mmvram_torch.ops.checks import kernel_choice
+from mmvram_torch.dispatch.backends import triton_launchers
+from mmvram_torch.ops.common.checks import kernel_choice
 
 FORMAT_VERSION = 1
 _MOST_WORKERS = 8
@@ -45,7 +45,7 @@ def inspect(
     triton_launchers()  # says how to get Triton if it is missing
     import triton
 
-    from mmvram_torch import inspection
+    from mmvram_torch.cli import inspection
 
     targets = _chosen("--target", target, inspection.TARGETS)
     ops = _chosen("--op", op, tuple(dict.fromkeys(scenario.op for scenario in inspection.SCENARIOS)))

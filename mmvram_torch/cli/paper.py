@@ -7,7 +7,6 @@ import typer
 
 from mmvram_bench import files, machine, mkl, plotting, timing
 from mmvram_bench.paper import trials
-from mmvram_torch.backends import interpreting
 from mmvram_torch.cli.terminal import (
     DeviceOption,
     OverwriteOption,
@@ -18,6 +17,7 @@ from mmvram_torch.cli.terminal import (
     printable,
     progress,
 )
+from mmvram_torch.dispatch.backends import interpreting
 
 _SUFFIXES = (".mtx", ".mtx.gz", ".tar.gz")
 _INTERPRETED_ELEMENTS = 1 << 12

@@ -13,7 +13,7 @@ from rich.table import Table
 
 from mmvram_bench import timing
 from mmvram_bench.workloads import COPY, Workload
-from mmvram_torch.backends import interpreting
+from mmvram_torch.dispatch.backends import interpreting
 
 DeviceOption = Annotated[
     str | None, typer.Option(help="cpu, cuda or cuda:N. Default: a GPU if there is one.")

@@ -5,7 +5,6 @@ from typing import Annotated
 
 import typer
 
-from mmvram_torch.backends import interpreting, triton_launchers
 from mmvram_torch.cli.terminal import (
     DeviceOption,
     choose_device,
@@ -15,6 +14,7 @@ from mmvram_torch.cli.terminal import (
     printable,
     progress,
 )
+from mmvram_torch.dispatch.backends import interpreting, triton_launchers
 
 _COLUMNS = ("kernel", "unit", "carries", "tile", "default ms", "tuned ms")
 
@@ -32,7 +32,7 @@ def tune(
         raise ValueError("--device must be a GPU, got the CPU, whose kernels have nothing to tune")
     triton_launchers()  # says how to get Triton if it is missing
     from mmvram_kernels.gpu.runtime import tuning_file
-    from mmvram_torch import tuner
+    from mmvram_torch.cli import tuner
 
     cases = list(tuner.CASES)
     if only:

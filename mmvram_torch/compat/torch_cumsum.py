@@ -7,7 +7,7 @@ from torch import Tensor
 
 from mmvram_torch import api
 from mmvram_torch.arguments import typed
-from mmvram_torch.ops.checks import INTEGERS, sum_dtype
+from mmvram_torch.ops.common.checks import INTEGERS, sum_dtype
 
 _HALVES = (torch.float16, torch.bfloat16)
 

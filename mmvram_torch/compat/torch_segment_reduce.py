@@ -5,7 +5,7 @@ from torch import Tensor
 
 from mmvram_torch.compat.batches import Batch, folded_dim, split_index
 from mmvram_torch.compat.groups import Groups, from_offsets, grouped, lengths_like, per_group, spread
-from mmvram_torch.ops.checks import FLOATS, check_choice, check_tensor, working_dtype, wrap_dim
+from mmvram_torch.ops.common.checks import FLOATS, check_choice, check_tensor, working_dtype, wrap_dim
 
 _OPS = torch.ops.mmvram
 _REDUCTIONS = ("sum", "prod", "mean", "max", "amax", "min", "amin")

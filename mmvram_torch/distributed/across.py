@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from mmvram_torch.distributed.library import OPS
-from mmvram_torch.ops.along import Along
+from mmvram_torch.ops.common.along import Along
 
 
 class Across(Along):

@@ -15,8 +15,8 @@ from mmvram_torch.distributed import derivatives, moves, recurrence, scans, sums
 from mmvram_torch.distributed.dtensors import Layout
 from mmvram_torch.distributed.library import OPS
 from mmvram_torch.distributed.ranks import name_of
-from mmvram_torch.ops.checks import INTEGERS, wrap_dim
-from mmvram_torch.ops.recurrence import _broadcast, initial_shape, number_dtype
+from mmvram_torch.ops.common.checks import INTEGERS, wrap_dim
+from mmvram_torch.ops.scan.recurrence import _broadcast, initial_shape, number_dtype
 
 
 def scan(

@@ -5,14 +5,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mmvram_torch.dispatch.autograd import Rule
 from mmvram_torch.distributed.across import Across
 from mmvram_torch.distributed.library import OPS
-from mmvram_torch.ops.along import Along
-from mmvram_torch.ops.autograd import Rule
-from mmvram_torch.ops.checks import is_one
-from mmvram_torch.ops.derivatives import moves, scans
-from mmvram_torch.ops.derivatives.common import Linear, SegmentRule, widened
-from mmvram_torch.ops.outputs import resized
+from mmvram_torch.ops.common.along import Along
+from mmvram_torch.ops.common.checks import is_one
+from mmvram_torch.ops.common.outputs import resized
+from mmvram_torch.ops.common.rules import Linear, SegmentRule, widened
+from mmvram_torch.ops.scan.derivatives import Recurrence as LocalRecurrence
+from mmvram_torch.ops.scan.derivatives import Scan as LocalScan
+from mmvram_torch.ops.scatter.derivatives import Roll as LocalRoll
 
 
 class Sharded(SegmentRule):
@@ -21,13 +23,13 @@ class Sharded(SegmentRule):
         return Across(local.given, local.shape, local.dim, device, local.reverse, self.group)
 
 
-class Scan(Sharded, scans.Scan, of="_sharded_scan"):
+class Scan(Sharded, LocalScan, of="_sharded_scan"):
     def _records(self, along: Along) -> tuple[Tensor, Along]:
         records, runs = super()._records(along)
         return records, Across(runs.given, runs.shape, runs.dim, runs.device, runs.reverse, self.group)
 
 
-class Recurrence(Sharded, scans.Recurrence, of="_sharded_recurrence"):
+class Recurrence(Sharded, LocalRecurrence, of="_sharded_recurrence"):
     def backward(self, grad: Tensor) -> tuple[Tensor | None, ...]:
         """The local rule would take a one-element shard of `a` for a constant, and leave out the roll."""
         along, a = self.along(grad.device, grad.shape), self._factors(grad).conj()
@@ -63,7 +65,7 @@ class Expand(Linear, of="_sharded_expand"):
         )
 
 
-class Roll(moves.Roll, of="_sharded_roll"):
+class Roll(LocalRoll, of="_sharded_roll"):
     pass
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch._prims_common import make_contiguous_strides_for
 from torch.distributed.tensor import DTensor, Partial, Placement, Replicate, Shard
 
-from mmvram_torch.ops.checks import check_shape, check_vector
+from mmvram_torch.ops.common.checks import check_shape, check_vector
 
 
 class Layout:

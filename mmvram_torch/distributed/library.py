@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import torch
 
-from mmvram_torch.ops import library
-from mmvram_torch.ops.library import Body, never_traced
+from mmvram_torch.dispatch import library
+from mmvram_torch.dispatch.library import Body, never_traced
 
 OPS = torch.ops.mmvram
 

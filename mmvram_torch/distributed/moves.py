@@ -8,7 +8,7 @@ from torch import Tensor
 
 from mmvram_torch.distributed.library import collective
 from mmvram_torch.distributed.ranks import Ranks
-from mmvram_torch.ops.outputs import resized
+from mmvram_torch.ops.common.outputs import resized
 
 
 @collective("_sharded_roll", "Tensor x, *, str group, int shift, int dim")

@@ -7,7 +7,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from mmvram_torch.backends import backend_for
+from mmvram_torch.dispatch.backends import backend_for
 
 _DESCRIPTION_BYTES = 512
 

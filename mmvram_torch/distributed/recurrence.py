@@ -8,10 +8,10 @@ from mmvram_torch.distributed.across import Across
 from mmvram_torch.distributed.library import collective
 from mmvram_torch.distributed.ranks import Ranks
 from mmvram_torch.distributed.shard import Shard, as_rank_flags
-from mmvram_torch.ops import recurrence as local
-from mmvram_torch.ops.along import Along
-from mmvram_torch.ops.checks import INTEGERS, working_dtype
-from mmvram_torch.ops.outputs import resized
+from mmvram_torch.ops.common.along import Along
+from mmvram_torch.ops.common.checks import INTEGERS, working_dtype
+from mmvram_torch.ops.common.outputs import resized
+from mmvram_torch.ops.scan import recurrence as local
 
 
 @collective(

@@ -7,14 +7,14 @@ from torch import Tensor
 
 import mmvram_torch as mm
 from mmvram_kernels.interface import operator_for
+from mmvram_torch.dispatch.library import KERNEL_ARGUMENTS
 from mmvram_torch.distributed.library import collective
 from mmvram_torch.distributed.ranks import Ranks
 from mmvram_torch.distributed.shard import Shard, as_rank_flags
-from mmvram_torch.ops import scan as local
-from mmvram_torch.ops.checks import INTEGERS, working_dtype, wrap_dim
-from mmvram_torch.ops.lanes import as_real
-from mmvram_torch.ops.library import KERNEL_ARGUMENTS
-from mmvram_torch.ops.outputs import check_no_overlap, result_for
+from mmvram_torch.ops.common.checks import INTEGERS, working_dtype, wrap_dim
+from mmvram_torch.ops.common.lanes import as_real
+from mmvram_torch.ops.common.outputs import check_no_overlap, result_for
+from mmvram_torch.ops.scan import scan as local
 
 _COMBINE: dict[str, Any] = {"sum": torch.add, "prod": torch.mul, "max": torch.maximum, "min": torch.minimum}
 

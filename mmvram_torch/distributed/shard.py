@@ -5,9 +5,9 @@ import torch
 from torch import Tensor
 
 import mmvram_torch as mm
-from mmvram_torch.backends import backend_for
-from mmvram_torch.ops.outputs import resized
-from mmvram_torch.ops.segments import as_flags
+from mmvram_torch.dispatch.backends import backend_for
+from mmvram_torch.ops.common.outputs import resized
+from mmvram_torch.ops.common.segments import as_flags
 
 _FIRST_LOOK = 1024
 """Positions in which to look for a flag before looking at twice as many."""

@@ -16,7 +16,7 @@ from mmvram_torch.arguments import check_rows, typed
 from mmvram_torch.distributed import halo
 from mmvram_torch.distributed.ranks import Ranks, name_of
 from mmvram_torch.distributed.scans import carry_dtype
-from mmvram_torch.ops.checks import sum_dtype, working_dtype
+from mmvram_torch.ops.common.checks import sum_dtype, working_dtype
 from mmvram_torch.sparse.torch_function import torch_function
 
 

@@ -6,14 +6,14 @@ import torch
 from torch import Tensor
 
 import mmvram_torch as mm
-from mmvram_torch.backends import backend_for
+from mmvram_torch.dispatch.backends import backend_for
+from mmvram_torch.dispatch.library import KERNEL_ARGUMENTS
 from mmvram_torch.distributed.library import collective
 from mmvram_torch.distributed.ranks import Ranks
 from mmvram_torch.distributed.scans import carry_dtype, combine, fold
-from mmvram_torch.ops import segmented_sum as local
-from mmvram_torch.ops.library import KERNEL_ARGUMENTS
-from mmvram_torch.ops.outputs import check_no_overlap, resized, result_for
-from mmvram_torch.ops.segments import Descriptor, as_flags
+from mmvram_torch.ops.common.outputs import check_no_overlap, resized, result_for
+from mmvram_torch.ops.common.segments import Descriptor, as_flags
+from mmvram_torch.ops.reduce import segmented_sum as local
 
 
 @collective(

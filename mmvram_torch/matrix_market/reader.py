@@ -12,7 +12,7 @@ from torch import Tensor
 from mmvram_torch.matrix_market.entries import read_entries
 from mmvram_torch.matrix_market.header import Header, MatrixMarketError, read_header
 from mmvram_torch.matrix_market.source import open_text
-from mmvram_torch.ops.checks import DATA_TYPES
+from mmvram_torch.ops.common.checks import DATA_TYPES
 
 SIZE_LIMIT = 250_000_000
 _SAFE_SCALE = 2.0**-64

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from mmvram_torch.arguments import check_rows, typed
-from mmvram_torch.ops.checks import DATA_TYPES, check_shape, check_tensor
+from mmvram_torch.ops.common.checks import DATA_TYPES, check_shape, check_tensor
 from mmvram_torch.sparse import sources
 from mmvram_torch.sparse.plan import Plan
 from mmvram_torch.sparse.torch_function import torch_function

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from mmvram_torch.ops.shortcut import shortcut
-from mmvram_torch.ops.structure import Structure, transposed
+from mmvram_torch.dispatch.shortcut import shortcut
+from mmvram_torch.ops.sparse.structure import Structure, transposed
 from mmvram_torch.sparse.sources import Shape, planned
 
 _OPS = torch.ops.mmvram

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from mmvram_torch.arguments import check_rows, check_sparse, csr_arrays, csr_operands, typed
-from mmvram_torch.ops.library import never_traced
-from mmvram_torch.ops.shortcut import shortcut
+from mmvram_torch.dispatch.library import never_traced
+from mmvram_torch.dispatch.shortcut import shortcut
 from mmvram_torch.sparse.matrix import PLANNED, SparseMatrix
 
 _OPS = torch.ops.mmvram

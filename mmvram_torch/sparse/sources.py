@@ -9,10 +9,10 @@ from torch import Tensor
 
 from mmvram_kernels.interface import BadIndexError
 from mmvram_torch.arguments import check_sparse, stored_values
-from mmvram_torch.ops.checks import DATA_TYPES, INDEX_TYPES, check_tensor, check_vector
-from mmvram_torch.ops.csr import check_col_values, check_crow, check_crow_values
-from mmvram_torch.ops.index_values import entry, first_where
-from mmvram_torch.ops.structure import Structure, analysed, lasting
+from mmvram_torch.ops.common.checks import DATA_TYPES, INDEX_TYPES, check_tensor, check_vector
+from mmvram_torch.ops.common.index_values import entry, first_where
+from mmvram_torch.ops.sparse.csr import check_col_values, check_crow, check_crow_values
+from mmvram_torch.ops.sparse.structure import Structure, analysed, lasting
 
 Shape = tuple[int, int]
 _OPS = torch.ops.mmvram

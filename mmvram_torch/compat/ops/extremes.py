@@ -10,11 +10,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from mmvram_torch.backends import backend_for
-from mmvram_torch.ops.autograd import Rule
-from mmvram_torch.ops.derivatives.common import OPS, Linear
-from mmvram_torch.ops.library import define
-from mmvram_torch.ops.outputs import resized
+from mmvram_torch.dispatch.autograd import Rule
+from mmvram_torch.dispatch.backends import backend_for
+from mmvram_torch.dispatch.library import define
+from mmvram_torch.ops.common.outputs import resized
+from mmvram_torch.ops.common.rules import OPS, Linear
 
 _ARGUMENTS = "Tensor x, Tensor offsets, *, str reduce, int dim"
 _IDENTITY = {"min": math.inf, "max": -math.inf}

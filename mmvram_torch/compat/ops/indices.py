@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mmvram_torch.backends import backend_for
-from mmvram_torch.ops.checks import INDEX_TYPES, check_count, check_tensor
-from mmvram_torch.ops.index_values import first_where
-from mmvram_torch.ops.library import define
+from mmvram_torch.dispatch.backends import backend_for
+from mmvram_torch.dispatch.library import define
+from mmvram_torch.ops.common.checks import INDEX_TYPES, check_count, check_tensor
+from mmvram_torch.ops.common.index_values import first_where
 
 
 @define("_join_index", "Tensor index, *, SymInt size")

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from mmvram_torch.ops.derivatives.common import Linear
-from mmvram_torch.ops.library import define
+from mmvram_torch.dispatch.library import define
+from mmvram_torch.ops.common.rules import Linear
 
 
 @define("_reorder", "Tensor x, Tensor index, *, int dim, bool inverse")

@@ -1,7 +1,7 @@
 """The steps of attention on one pair of blocks.
 
-A program *owns* CONFIG.rows queries or keys, and visits CONFIG.columns *others* at a time. Many go through tensor
-cores. One alone goes through vector code, in which an excluded pair cannot make 0 · Inf.
+A program *owns* CONFIG.rows queries or keys, and visits CONFIG.columns *others* at a time. Many go through
+tensor cores. One alone goes through vector code, in which an excluded pair cannot make 0 · Inf.
 """
 
 from typing import Any, NamedTuple

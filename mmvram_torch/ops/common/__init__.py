@@ -1,0 +1,1 @@
+"""What the ops share: checks, segments, views, results and the parts of derivatives."""

@@ -1,0 +1,1 @@
+"""The paper's unfused steps and pipelines."""

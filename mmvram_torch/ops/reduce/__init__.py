@@ -1,0 +1,1 @@
+"""Reductions, softmax, expansion, and the conversions among descriptors."""

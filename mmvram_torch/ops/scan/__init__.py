@@ -1,0 +1,1 @@
+"""Scans, recurrences and `diff`."""

@@ -1,0 +1,120 @@
+"""Derivatives of scans and of the recurrence."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mmvram_torch.ops.common.along import Along
+from mmvram_torch.ops.common.checks import is_one
+from mmvram_torch.ops.common.rules import OPS, PRODUCT, SegmentRule, sum_of, widened
+from mmvram_torch.ops.scan.recurrence import entering, initial_shape, number_dtype
+
+
+class Scan(SegmentRule, of="scan segmented_scan"):
+    """A product's derivative is a recurrence, which divides by nothing, and so is right at zeros.
+
+    That of max or min goes to the latest of tied elements, as in `torch.cummax`.
+    """
+
+    def keeps(self) -> tuple[str, ...]:
+        return () if self.op == "sum" else ("x",)
+
+    def backward(self, grad: Tensor) -> tuple[Tensor]:
+        if grad.dim() == 0:
+            return (grad * (not self.exclusive) * self._scalar_is_covered(grad),)
+        along = self.along(grad.device)
+        back = along.backwards
+        if self.op == "sum":
+            dtype = torch.promote_types(grad.dtype, self.x.dtype)
+            return (back.scan(grad, exclusive=self.exclusive, out_dtype=dtype, **self.kernel),)
+        grad = widened(grad, self.x.dtype)
+        grad = back.previous(grad, 0) if self.exclusive else grad
+        if self.op == "prod":
+            x = widened(self.x, PRODUCT).conj()
+            return (along.scan(x, op="prod", exclusive=True) * back.recur(back.previous(x, 0), grad),)
+        records, runs = self._records(along)
+        return (torch.where(records, runs.backwards.scan(along.covered(grad)), 0),)
+
+    def forward(self, tangent: Tensor) -> Tensor:
+        if self.op == "sum":
+            return self.again(x=tangent)
+        if tangent.dim() == 0:
+            return tangent * (not self.exclusive) * self._scalar_is_covered(tangent)
+        along, tangent = self.along(tangent.device), widened(tangent)
+        if self.op == "prod":
+            x = widened(self.x, PRODUCT)
+            result = along.recur(x, tangent * along.scan(x, op="prod", exclusive=True))
+        else:
+            records, runs = self._records(along)
+            result = along.covered(runs.scan(torch.where(records, tangent, 0)))
+        return along.previous(result, 0) if self.exclusive else result
+
+    def _scalar_is_covered(self, like: Tensor) -> Tensor:
+        return self.along(like.device, (1,)).covered(like.new_ones(1)).squeeze(0)
+
+    def _records(self, along: Along) -> tuple[Tensor, Along]:
+        """The elements that take the lead, and as segments the runs over which each holds it."""
+        x = self.x.detach()
+        records = (x == along.scan(x, op=self.op)) | x.isnan()
+        # A flag marks a run's lowest index, and in reverse a record is its highest.
+        flags = along.backwards.roll(records) if along.reverse else records
+        return records, Along({"flags": flags}, x.shape, along.dim, x.device, along.reverse)
+
+
+class Recurrence(SegmentRule, of="linear_recurrence"):
+    inputs = ("a", "b", "initial")
+
+    def keeps(self) -> tuple[str, ...]:
+        return "a", "initial", "result"
+
+    def backward(self, grad: Tensor) -> tuple[Tensor | None, ...]:
+        along, a = self.along(grad.device, grad.shape), self._factors(grad).conj()
+        back = along.backwards
+        # A segment ignores its first factor, so the one that rolls in from another does no harm.
+        later = a if is_one(a.shape[along.dim]) else back.roll(a)
+        adjoint = back.recur(later, widened(grad)).to(widened(grad).dtype)
+        grad_a = grad_initial = None
+        if "a" in self.needed:
+            grad_a = adjoint * self._states(along).conj()
+            grad_a = (
+                torch.where(along.continues, grad_a, 0) if self.initial is None else along.covered(grad_a)
+            )
+        if "initial" in self.needed:
+            shape = self._initial_shape(along)
+            firsts = along.covered(torch.where(along.continues, 0, a * adjoint))
+            firsts = firsts if is_one(shape[along.dim]) else along.sum(firsts, shape[along.dim])
+            grad_initial = firsts.sum_to_size(shape).reshape(self.initial.shape)
+        return grad_a, adjoint, grad_initial
+
+    def forward(self, a: Tensor | None, b: Tensor | None, initial: Tensor | None) -> Tensor:
+        result = self.result
+        along, factors, by_initial = self.along(result.device, result.shape), self._factors(result), None
+        if initial is not None:
+            states = entering(along, initial.reshape(self._initial_shape(along)))
+            by_initial = torch.where(along.continues, 0, factors * widened(states))
+        terms = sum_of(None if a is None else a * self._states(along), b, by_initial)
+        return along.recur(factors, widened(terms).expand(result.shape))
+
+    def _factors(self, like: Tensor) -> Tensor:
+        """With the result's rank."""
+        a = self.a if isinstance(self.a, Tensor) else like.new_full((), self.a, dtype=number_dtype(self.a))
+        return a.reshape(*[1] * (like.dim() - a.dim()), *a.shape)
+
+    def _initial_shape(self, along: Along) -> tuple[int, ...]:
+        return initial_shape(self.initial.shape, along.shape, along.dim, bool(along.given))
+
+    def _states(self, along: Along) -> Tensor:
+        """What each factor multiplied."""
+        first: Any = 0
+        if self.initial is not None:
+            first = entering(along, self.initial.reshape(self._initial_shape(along)))
+        return along.previous(widened(self.result), first)
+
+
+class Diff(SegmentRule, of="diff"):
+    def backward(self, grad: Tensor) -> tuple[Tensor]:
+        return (OPS.diff(grad.flip(self.dim), self.dim, **self.kernel).flip(self.dim),)
+
+    def forward(self, tangent: Tensor) -> Tensor:
+        return self.again(x=tangent)

@@ -1,0 +1,1 @@
+"""Private ops that move elements by index."""

@@ -1,0 +1,1 @@
+"""SpMV, SpMM and SDDMM, on a matrix given as its arrays."""

@@ -1,0 +1,106 @@
+"""Derivatives of the sparse products and of attention, in O(nnz) memory."""
+
+import math
+from typing import Any, NoReturn
+
+import torch
+from torch import Tensor
+
+from mmvram_torch.dispatch.autograd import Rule, defaults_of
+from mmvram_torch.ops.common.rules import OPS, sum_of, widened
+
+
+class Product(Rule, of="spmv _spmv paper_spmv paper_csr_gather"):
+    inputs = ("values", "x")
+
+    def keeps(self) -> tuple[str, ...]:
+        return self.inputs
+
+    def backward(self, grad: Tensor) -> tuple[Tensor | None, Tensor | None]:
+        grad, grad_values, grad_x = widened(grad, self.values.dtype, self.x.dtype), None, None
+        if "crow" in self.arguments:
+            grad = OPS.segmented_expand(grad, offsets=self.crow, dim=-1, size=self.col.shape[0])
+        if "values" in self.needed:
+            grad_values = grad * OPS._gather(self.x, self.col, dim=-1).conj()
+        if "x" in self.needed:
+            grad_x = OPS._scatter_sum(grad * self.values.conj(), self.col, size=self.x.shape[-1], dim=-1)
+        return grad_values, grad_x
+
+    def forward(self, values: Tensor | None, x: Tensor | None) -> Tensor:
+        return sum_of(
+            None if values is None else self.again(values=values), None if x is None else self.again(x=x)
+        )
+
+
+class _OnStructure(Rule):
+    def keeps(self) -> tuple[str, ...]:
+        return self.inputs
+
+    def forward(self, *tangents: Tensor | None) -> Tensor:
+        pairs = zip(self.inputs, tangents, strict=True)
+        return sum_of(*(self.again(**{name: tangent}) for name, tangent in pairs if tangent is not None))
+
+    @property
+    def structure(self) -> dict[str, Any]:
+        names = ("crow", "col", "tiles", "panels", "height", "slots", "run", "unit", "s")
+        return {name: self.arguments[name] for name in names if name in self.arguments}
+
+
+class MatrixProduct(_OnStructure, of="spmm _spmm"):
+    inputs = ("values", "X")
+
+    def backward(self, grad: Tensor) -> tuple[Tensor | None, Tensor | None]:
+        plain, grad_values, grad_x = self.arguments.get("transposed_rows") is None, None, None
+        dtype = torch.promote_types(grad.dtype, torch.promote_types(self.values.dtype, self.X.dtype))
+        if "values" in self.needed:
+            sides = [grad, self.X.conj()]
+            if self.values.dim() == 1 and grad.dim() > 2:  # a batch that shares them counts as more columns
+                width = math.prod(grad.shape[:-2]) * grad.shape[-1]
+                sides = [side.movedim(-2, 0).reshape(side.shape[-2], width) for side in sides]
+            P, Q = sides if plain else reversed(sides)
+            grad_values = OPS._sddmm(P=P, Q=Q, out_dtype=dtype, **self.structure)
+        if "X" in self.needed:
+            rows = self.X.shape[-2] if plain else None
+            grad_x = OPS._spmm(
+                values=self.values.conj(), X=grad, transposed_rows=rows, out_dtype=dtype, **self.structure
+            )
+        return grad_values, grad_x
+
+
+class SampledProduct(_OnStructure, of="sddmm _sddmm"):
+    inputs = ("P", "Q")
+
+    def backward(self, grad: Tensor) -> tuple[Tensor | None, Tensor | None]:
+        grad_p = grad_q = None
+        if "P" in self.needed:
+            grad_p = OPS._spmm(values=grad, X=self.Q.conj(), **self.structure)
+        if "Q" in self.needed:
+            grad_q = OPS._spmm(
+                values=grad, X=self.P.conj(), transposed_rows=self.Q.shape[-2], **self.structure
+            )
+        return grad_p, grad_q
+
+
+class Attention(Rule, of="_attention"):
+    inputs = ("q", "k", "v", "mask")
+
+    def keeps(self) -> tuple[str, ...]:
+        return (*self.inputs, "result")
+
+    def backward(self, grad: Tensor) -> tuple[Tensor, ...]:
+        arguments = {name: self.arguments[name] for name in defaults_of(self.op_called)}
+        return OPS._attention_backward(
+            grad, self.result, self.result_1, of_mask="mask" in self.needed, **arguments
+        )
+
+    def forward(self, *tangents: Tensor | None) -> Tensor:
+        raise NotImplementedError(
+            "sparse_attention has no forward-mode derivative; mm.sddmm, softmax and spmm do"
+        )
+
+
+class AttentionGradient(Rule, of="_attention_backward"):
+    inputs = ("grad", "q", "k", "v", "mask")
+
+    def refuse(self) -> NoReturn:
+        raise NotImplementedError("sparse_attention has no second derivative; mm.sddmm, softmax and spmm do")

@@ -1,0 +1,87 @@
+"""Memory beyond inputs and outputs stays under 2% of the input, for contiguous data with flags or offsets."""
+
+import tracemalloc
+from functools import partial
+
+import pytest
+import torch
+from torch.profiler import ProfilerActivity, profile
+
+import mmvram_torch as mm
+from mmvram_torch import reference
+from mmvram_torch.dispatch.backends import as_on_gpu
+from support import flags, matrix, needs_triton
+
+N = 1 << 22
+CALLS = [
+    "scan",
+    "segmented_scan flags",
+    "segmented_scan offsets",
+    "segmented_sum flags",
+    "segmented_sum offsets",
+    "compress",
+    "diff",
+]
+INPUTS = [
+    (torch.float32, ()),
+    (torch.int8, ()),
+    (torch.float64, ()),
+    (torch.float16, (64,)),
+    (torch.int8, (64,)),
+    (torch.float64, (64,)),
+]
+
+
+def prepare(name, dtype, lanes):
+    """A call with a segment for every two elements, and its input's bytes."""
+    x = torch.ones(N // (lanes[0] if lanes else 1), *lanes, dtype=dtype)
+    heads = flags(len(x), 2)
+    offsets = torch.from_numpy(reference.to_offsets(flags=heads))
+    op, _, kind = name.partition(" ")
+    if op == "spmv":
+        A = matrix(offsets.diff(), 1000, dtype)
+        return partial(mm.spmv, A, x[:1000]), x.nbytes
+    options = {kind: heads if kind == "flags" else offsets} if kind else {}
+    options |= {
+        "segmented_sum": {"num_segments": len(offsets) - 1},
+        "compress": {"mask": heads, "size": 9},
+    }.get(op, {})
+    return partial(getattr(mm, op), x, **options), x.nbytes
+
+
+def extra_bytes(call):
+    """Everything that torch allocates besides the result, and the peak of what Python and NumPy do."""
+    call()
+    with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as profiler:
+        result = call()
+    allocated = sum(max(event.self_cpu_memory_usage, 0) for event in profiler.events())
+    assert allocated >= result.nbytes
+    tracemalloc.start()
+    call()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return allocated - result.nbytes + peak
+
+
+CASES = [
+    *((name, *data) for name in CALLS for data in INPUTS),
+    ("spmv", torch.float32, ()),
+    ("spmv", torch.float16, ()),
+]
+
+
+@pytest.mark.parametrize(("name", "dtype", "lanes"), CASES, ids=str)
+def test_cpu(name, dtype, lanes):
+    call, size = prepare(name, dtype, lanes)
+    assert extra_bytes(call) < 0.02 * size
+
+
+@needs_triton
+@pytest.mark.parametrize(("name", "dtype", "lanes"), CASES, ids=str)
+def test_triton_launchers(name, dtype, lanes):
+    from mmvram_kernels.gpu.runtime import launch as launching
+
+    call, size = prepare(name, dtype, lanes)
+    for unit in ("mmu", "vector"):
+        with as_on_gpu(), launching.recording("sm_90"):
+            assert extra_bytes(partial(call, unit=unit)) < 0.02 * size
