@@ -6,8 +6,10 @@ import pytest
 import torch
 
 import mmvram_torch as mm
-from mmvram_bench import machine, suite, tables, targets, timing
-from mmvram_bench.results import Result
+from mmvram_bench.cases import suite
+from mmvram_bench.report import machine, tables, targets
+from mmvram_bench.report.results import Result
+from mmvram_bench.timing import turns
 from mmvram_torch.cli.terminal import printable
 
 RESULT_FORMAT = 1
@@ -37,7 +39,7 @@ def _device():
 @pytest.fixture(scope="session")
 def device(request):
     if not request.config.getoption("--fresh-pages"):
-        timing.reuse_memory()
+        turns.reuse_memory()
     return _device()
 
 

@@ -3,7 +3,7 @@
 import pytest
 
 pytest.importorskip("triton")
-from mmvram_bench import launches
+import launches
 from mmvram_kernels.gpu.runtime import dispatch
 
 SENDERS = {"mmvram": dispatch.send, "triton": launches.through_triton}

@@ -1,7 +1,7 @@
 """Weak scaling from one rank to two, beside a copy's. A missed target is only reported."""
 
-from mmvram_bench import scaling
-from mmvram_bench.workloads import COPY
+import scaling
+from mmvram_bench.cases.workloads import COPY
 
 
 def test_weak_scaling(benchmark, request, capsys):

@@ -8,8 +8,9 @@ from functools import partial
 import pytest
 import torch
 
-from mmvram_bench import load, measuring, model_workloads, suite, timing
-from mmvram_bench.paper.trials import LeftOutError
+from mmvram_bench.cases import measuring, model_workloads, suite
+from mmvram_bench.cases.workloads import LeftOutError
+from mmvram_bench.timing import load, turns
 
 _NO_COMPILING = "mmvram bench times it"
 
@@ -24,17 +25,17 @@ def race(benchmark, device, results, request):
             pytest.skip(str(error))
         field = measuring.entrants(case, workload)
         (ours, run), *others = ((name, entrant.run) for name, entrant in field.items())
-        warm = {name: timing.pace(timing.seconds(other, device, warm=False))[1] for name, other in others}
+        warm = {name: turns.pace(turns.seconds(other, device, warm=False))[1] for name, other in others}
         samples = {name: [] for name, _ in others}
 
         def take_turns():
             for name, other in others:
-                samples[name].append(timing.seconds(other, device, warm=warm[name]))
-            run_to_completion()  # the untimed call that `timing.seconds` gives the others
+                samples[name].append(turns.seconds(other, device, warm=warm[name]))
+            run_to_completion()  # the untimed call that `turns.seconds` gives the others
 
         def run_to_completion():
             run()
-            timing.finish(device)
+            turns.finish(device)
 
         benchmark.group, watch = case.name.split("-")[0], load.Watch()
         benchmark.pedantic(
@@ -86,15 +87,13 @@ def test_small_calls(benchmark, device, small_results, request):
     benchmark.pedantic(calls["scan"], rounds=request.config.getoption("--rounds"), iterations=100)
     if benchmark.disabled:
         return
-    seconds = timing.interleave(
-        calls | {"torch.cumsum": cumsum}, device, request.config.getoption("--rounds")
-    )
+    seconds = turns.interleave(calls | {"torch.cumsum": cumsum}, device, request.config.getoption("--rounds"))
     firsts = {name: [] for name in calls}
     for n in range(suite.SMALL_N + 1, suite.SMALL_N + 200):
         for name, call in model_workloads.small_calls(n, device).items():
             start = time.perf_counter()
             call()
-            timing.finish(device)
+            turns.finish(device)
             firsts[name].append(time.perf_counter() - start)
     benchmark.extra_info.update(
         median_us={name: 1e6 * median for name, median in seconds.items()},

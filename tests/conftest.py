@@ -7,7 +7,7 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
-from mmvram_bench import timing
+from mmvram_bench.timing import turns
 from mmvram_torch import cli
 
 pytest.register_assert_rewrite("support")
@@ -87,7 +87,7 @@ def cpu(monkeypatch):
 @pytest.fixture
 def run(monkeypatch, capsys):
     """Runs the command in this process, and returns its exit code, output and errors."""
-    monkeypatch.setattr(timing, "reuse_memory", lambda: None)
+    monkeypatch.setattr(turns, "reuse_memory", lambda: None)
 
     def run_command(*arguments):
         monkeypatch.setattr(sys, "argv", ["mmvram", *map(str, arguments)])

@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Annotated
 import torch
 import typer
 
-from mmvram_bench import comparison, files, load, machine, results, tables, targets, timing
-from mmvram_bench import report as reporting
+from mmvram_bench.report import comparison, files, machine, results, tables, targets
+from mmvram_bench.report import page as reporting
+from mmvram_bench.timing import load, turns
 from mmvram_torch.cli.paper import matrix_files
 from mmvram_torch.cli.terminal import (
     DeviceOption,
@@ -24,8 +25,8 @@ from mmvram_torch.cli.terminal import (
 from mmvram_torch.dispatch.backends import interpreting
 
 if TYPE_CHECKING:
-    from mmvram_bench.measuring import Effort
-    from mmvram_bench.suite import Case
+    from mmvram_bench.cases.measuring import Effort
+    from mmvram_bench.cases.suite import Case
 
 _FOLDER = "mmvram-bench"
 _LISTENING_SECONDS = 0.5
@@ -82,7 +83,7 @@ def bench(
         saved = _load(report)
         return _conclude(saved, _folder(out, overwrite, reporting.PAGE, reporting.PLOT))
 
-    from mmvram_bench import measuring, suite  # which import Numba
+    from mmvram_bench.cases import measuring, suite  # which import Numba
 
     sizes = [suite.parse_size(text) for text in elements or ()]
     chosen = suite.all_cases(sizes, () if matrices is None else matrix_files(matrices))
@@ -105,7 +106,7 @@ def bench(
     if threads is not None:
         torch.set_num_threads(threads)
     if not fresh_pages:
-        timing.reuse_memory()
+        turns.reuse_memory()
     result = results.Result(
         machine.in_full(place),
         datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
@@ -147,7 +148,7 @@ def _run(
     folder: Path,
     verbose: bool,
 ) -> None:
-    from mmvram_bench import measuring
+    from mmvram_bench.cases import measuring
 
     print(f"On {describe_device(device)}. Each kernel is compiled at its first use, and cached.")
     for warning in result.warnings:

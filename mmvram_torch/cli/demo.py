@@ -3,7 +3,8 @@
 import torch
 
 import mmvram_torch as mm
-from mmvram_bench import matrices, timing, workloads
+from mmvram_bench.cases import matrices, workloads
+from mmvram_bench.timing import turns
 from mmvram_torch.cli.terminal import DeviceOption, choose_device, describe_device, print_table, race
 from mmvram_torch.dispatch.backends import interpreting
 
@@ -15,7 +16,7 @@ def demo(device: DeviceOption = None) -> None:
     place = choose_device(device)
     print(f"On {describe_device(place)}. Each kernel is compiled at its first use, and cached.")
     _show_ops(place)
-    timing.reuse_memory()
+    turns.reuse_memory()
     n, tokens, block = (1 << 12, 256, 4) if place.type == "cpu" and interpreting() else (1 << 24, 65536, 64)
     races = {
         f"scan of {n:,} float32": lambda: workloads.scan(n, place),

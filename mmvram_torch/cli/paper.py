@@ -5,8 +5,11 @@ from typing import Annotated
 
 import typer
 
-from mmvram_bench import files, machine, mkl, plotting, timing
+from mmvram_bench.cases.workloads import LeftOutError
 from mmvram_bench.paper import trials
+from mmvram_bench.peers import mkl
+from mmvram_bench.report import files, machine, plotting
+from mmvram_bench.timing import turns
 from mmvram_torch.cli.terminal import (
     DeviceOption,
     OverwriteOption,
@@ -58,7 +61,7 @@ def paper(
     protected = [] if overwrite else [figures.FIGURES[number].stem for number in numbers]
     folder = files.output_folder(out, "mmvram-paper", protected)
     print(f"On {describe_device(place)}. Each kernel is compiled at its first use, and cached.")
-    timing.reuse_memory()
+    turns.reuse_memory()
     for number in numbers:
         chosen = figures.FIGURES[number]
         print(f"\nFigure {number}. {chosen.title}", flush=True)
@@ -70,7 +73,7 @@ def paper(
         for name, case in progress(cases.items(), f"Figure {number}", len(cases)):
             try:
                 results[name] = case()
-            except trials.LeftOutError as error:
+            except LeftOutError as error:
                 left_out[name] = str(error)
         rows = [row for result in results.values() for row in result]
         written = [figures.save(folder, number, header | {"left_out": left_out}, rows)]

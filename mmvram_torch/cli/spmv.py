@@ -7,7 +7,8 @@ from typing import Annotated
 import torch
 import typer
 
-from mmvram_bench import timing, workloads
+from mmvram_bench.cases import workloads
+from mmvram_bench.timing import turns
 from mmvram_torch.cli.terminal import DeviceOption, choose_device, describe_device, printable, race
 from mmvram_torch.matrix_market import SIZE_LIMIT, read_matrix
 
@@ -36,5 +37,5 @@ def spmv(
     print(
         f"{printable(file.name)}: {size}, {str(A.dtype).removeprefix('torch.')}, on {describe_device(place)}"
     )
-    timing.reuse_memory()
+    turns.reuse_memory()
     race(workloads.spmv(A, place), rounds)

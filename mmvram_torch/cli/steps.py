@@ -6,8 +6,8 @@ from typing import Annotated
 
 import typer
 
-from mmvram_bench import files, plotting
-from mmvram_bench import steps as counting
+from mmvram_bench.paper import steps as counting
+from mmvram_bench.report import files, plotting
 from mmvram_torch.cli.terminal import OverwriteOption, complain, print_table, printable, progress
 from mmvram_torch.model import catalog
 

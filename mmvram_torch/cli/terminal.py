@@ -11,8 +11,8 @@ from rich.console import Console
 from rich.progress import track
 from rich.table import Table
 
-from mmvram_bench import timing
-from mmvram_bench.workloads import COPY, Workload
+from mmvram_bench.cases.workloads import COPY, Workload
+from mmvram_bench.timing import turns
 from mmvram_torch.dispatch.backends import interpreting
 
 DeviceOption = Annotated[
@@ -78,7 +78,7 @@ def race(workload: Workload, rounds: int) -> None:
     """Verifies a workload, times its contenders in turns, and prints them."""
     workload.verify()
     print("Verified against the oracle.")
-    times = timing.interleave(workload.contenders(), workload.device, rounds)
+    times = turns.interleave(workload.contenders(), workload.device, rounds)
     best_peer = min((times[name] for name in workload.peers), default=None)
     rows = (
         (

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 import mmvram_torch as mm
-from mmvram_bench import timing
+from mmvram_bench.timing import turns
 from mmvram_kernels.gpu.runtime import tuning_file
 from mmvram_kernels.gpu.runtime.tuning_file import Setting
 from mmvram_kernels.interface import TILE_SIZES
@@ -111,7 +111,7 @@ def tune(case: Case, device: torch.device, effort: Effort, single_pass: bool) ->
                     faults.append(f"{setting} gave a wrong result")
             except Exception as error:  # such as a tile that does not fit this GPU
                 faults.append(f"{setting} failed: {type(error).__name__}: {error}")
-        seconds = timing.interleave({str(setting): runs[setting] for setting in runs}, device, effort.rounds)
+        seconds = turns.interleave({str(setting): runs[setting] for setting in runs}, device, effort.rounds)
         return {setting: seconds[str(setting)] for setting in runs}
 
     default = Setting("auto")

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import mmvram_torch as mm
-from mmvram_bench import matrices, suite, workloads
+from mmvram_bench.cases import matrices, suite, workloads
 from support import ROOT, needs_triton, python
 
 MATRIX = "%%MatrixMarket matrix coordinate real general\n2 3 2\n1 1 1e-70\n2 3 1e12\n"

@@ -13,28 +13,21 @@ import scipy.sparse
 import torch
 
 import mmvram_torch as mm
-from mmvram_bench import (
+from mmvram_bench.cases import (
     first_call,
-    gpu_timing,
-    limits,
-    load,
-    machine,
     matrices,
     measuring,
-    mkl,
-    optional_peers,
     oracles,
-    report,
-    results,
     segments,
     suite,
-    tables,
-    targets,
-    timing,
     verification,
     workloads,
 )
-from mmvram_bench.results import Row, Target, Timing
+from mmvram_bench.peers import limits, mkl, optional_peers
+from mmvram_bench.report import machine, results, tables, targets
+from mmvram_bench.report import page as reporting
+from mmvram_bench.report.results import Row, Target, Timing
+from mmvram_bench.timing import gpu_timing, load, turns
 from mmvram_torch import reference
 from mmvram_torch.cli import bench as command
 from support import ROOT, python
@@ -51,7 +44,7 @@ def bench(run, tmp_path, monkeypatch):
     monkeypatch.setattr(suite, "N", N)
     monkeypatch.setattr(suite, "LARGEST", 2 * N)
     monkeypatch.setattr(suite, "SIZES", (1000, 2 * N))
-    monkeypatch.setattr(timing, "_SHORTEST_SAMPLE", 0)
+    monkeypatch.setattr(turns, "_SHORTEST_SAMPLE", 0)
     monkeypatch.setattr(command, "_LISTENING_SECONDS", 0)
     monkeypatch.chdir(tmp_path)
 
@@ -120,7 +113,7 @@ def test_a_run_writes_data_a_report_and_the_plot(bench, tmp_path):
 def test_the_report_is_rebuilt_from_the_data(bench, run, tmp_path):
     bench("-k", "segmented_scan-giant-*")
     assert run("bench", "--report", "out/results.json")[0] == 0
-    for name in (report.PAGE, report.PLOT):
+    for name in (reporting.PAGE, reporting.PLOT):
         assert (tmp_path / "mmvram-bench" / name).read_text() == (tmp_path / "out" / name).read_text()
 
 
@@ -162,7 +155,7 @@ def test_the_further_cases_agree_with_the_oracle(case):
         workload.verify()
 
 
-@pytest.mark.parametrize("distribution", segments.DESCRIPTIONS)
+@pytest.mark.parametrize("distribution", results.DESCRIPTIONS)
 @pytest.mark.parametrize("mean", [2, 100])
 def test_segments_have_their_shape(distribution, mean):
     n = 100_000
@@ -270,7 +263,7 @@ def test_an_interrupted_run_keeps_what_it_measured(bench, tmp_path, monkeypatch)
     assert "The run was interrupted after 1 of 2 cases." in Page(tmp_path / "out/report.html").text
 
 
-@pytest.mark.parametrize("name", [report.PAGE, report.PLOT])
+@pytest.mark.parametrize("name", [reporting.PAGE, reporting.PLOT])
 def test_files_are_replaced_only_on_request(bench, tmp_path, name):
     (tmp_path / "out").mkdir()
     (tmp_path / "out" / name).write_text("mine")
@@ -565,7 +558,7 @@ def test_a_case_on_a_gpu_gets_both_units_and_the_gpus_targets(gpu, monkeypatch):
     assert row.verdicts == (results.Verdict(targets.GPU_SCAN.title, "mmvram", 0.8, False, "copy"),)
     result = results.Result(results.Machine("", 2, "NVIDIA A100", {}), "", targets=targets.ALL, rows=(row,))
     assert tables.units(result).rows == [("scan", "vector", "8.00", "4.00", "0.50x")]
-    assert "set for an H100; this run was on NVIDIA A100" in report.page(result)
+    assert "set for an H100; this run was on NVIDIA A100" in reporting.page(result)
 
 
 @pytest.mark.parametrize("installed", [True, False])

@@ -5,7 +5,7 @@ import re
 
 import pytest
 
-from mmvram_bench import plotting
+from mmvram_bench.report import plotting
 from mmvram_torch.model import catalog
 
 PNG = b"\x89PNG"

@@ -7,8 +7,11 @@ import pytest
 import torch
 
 import mmvram_torch as mm
-from mmvram_bench import matrices, mkl, plotting, timing
+from mmvram_bench.cases import matrices
 from mmvram_bench.paper import figures, segmented_scans, spmv, trials
+from mmvram_bench.peers import mkl
+from mmvram_bench.report import plotting
+from mmvram_bench.timing import turns
 from support import ROOT, needs_triton
 
 PNG = b"\x89PNG"
@@ -21,7 +24,7 @@ def paper(run, tmp_path, monkeypatch):
     """Returns the exit code, the output, the errors, and the results by figure."""
     monkeypatch.setattr(trials, "QUICK", trials.Scale(elements=1024, tokens=1024, rounds=6))
     monkeypatch.setattr(spmv, "BLOCKS", (2, 4))
-    monkeypatch.setattr(timing, "_SHORTEST_SAMPLE", 0)
+    monkeypatch.setattr(turns, "_SHORTEST_SAMPLE", 0)
 
     def run_paper(*arguments):
         outcome = run("paper", "--quick", "--device", "cpu", "--out", tmp_path / "out", *arguments)
@@ -73,7 +76,7 @@ def test_a_wrong_result_is_never_timed(paper, monkeypatch):
 def test_the_interpreter_is_never_timed(paper, monkeypatch):
     monkeypatch.setenv("MMVRAM_BACKEND", "interpreter")
     monkeypatch.setattr(trials, "QUICK", trials.QUICK._replace(elements=256))
-    monkeypatch.setattr(timing, "seconds", None)
+    monkeypatch.setattr(turns, "seconds", None)
     code, out, _, results = paper()
     assert (code, out.count("the interpreter is never timed"), list(results)) == (0, 5, [6])
     assert results[6]["interpreted"]
@@ -126,10 +129,10 @@ def test_bad_input_gets_one_line(run, arguments, message):
 
 def test_the_interval_is_the_textbooks():
     """Tables of the sign test give ranks 1 and 6 of 6, and 4 and 12 of 15."""
-    assert timing.median_interval([6, 2, 4, 1, 5, 3]) == (1, 6)
-    assert timing.median_interval(range(15, 0, -1)) == (4, 12)
+    assert turns.median_interval([6, 2, 4, 1, 5, 3]) == (1, 6)
+    assert turns.median_interval(range(15, 0, -1)) == (4, 12)
     with pytest.raises(ValueError, match="at least 6"):
-        timing.median_interval([1, 2, 3])
+        turns.median_interval([1, 2, 3])
 
 
 def test_mkl_computes_the_product():

@@ -10,7 +10,7 @@ import typer
 from typer.testing import CliRunner
 
 import mmvram_torch as mm
-from mmvram_bench import timing
+from mmvram_bench.timing import turns
 from mmvram_torch.cli.tune import tune
 
 pytest.importorskip("triton")
@@ -58,13 +58,13 @@ def favouring(*words):
 
 def test_auto_takes_what_was_fastest(monkeypatch, path):
     monkeypatch.setattr(tuner, "stress", lambda *_: None)
-    monkeypatch.setattr(timing, "interleave", favouring("s=64", "tile=1024", "single_pass=True"))
+    monkeypatch.setattr(turns, "interleave", favouring("s=64", "tile=1024", "single_pass=True"))
     other = {"diff line float32": Setting("mmu", 16)}
     tuning_file.save("interpreter", Tuning(False, other))
     assert config_of(monkeypatch) == (0, 2048, False)
     assert str(path) in command("--only", "float32 scan line")
     assert tuning_file.read(path, "interpreter") == (True, other | {KEY: CHOSEN})
-    monkeypatch.setattr(timing, "interleave", None)  # a call times nothing
+    monkeypatch.setattr(turns, "interleave", None)  # a call times nothing
     assert config_of(monkeypatch) == (64, 1024, True)
     assert config_of(monkeypatch, s=16) == (16, 1024, True)
     for options in ({"unit": "vector"}, {"op": "max"}, {"dtype": torch.int32}):
@@ -81,14 +81,14 @@ def test_auto_takes_what_was_fastest(monkeypatch, path):
 def test_a_failed_stress_test_turns_the_single_pass_off(monkeypatch, path, stress, fault):
     tuning_file.save("interpreter", Tuning(True, {KEY: CHOSEN}))
     monkeypatch.setattr(tuner, "stress", stress)
-    monkeypatch.setattr(timing, "interleave", favouring("single_pass=True"))
+    monkeypatch.setattr(turns, "interleave", favouring("single_pass=True"))
     assert f"stays off: {fault}" in command("--only", "scan line int32")
     assert list(tuning_file.read(path, "interpreter").settings) == [KEY]  # and a tie keeps the default
     assert config_of(monkeypatch) == (64, 1024, False)
 
 
 def test_a_wrong_setting_is_never_chosen(monkeypatch):
-    monkeypatch.setattr(timing, "interleave", favouring("mmu"))
+    monkeypatch.setattr(turns, "interleave", favouring("mmu"))
     monkeypatch.setattr(interpreter, "tile_product", lambda left, right, total, *_: total)
     outcome = tuner.tune(tuner.Case("diff", torch.float32), CPU, SMALL, single_pass=False)
     assert (outcome.setting, len(outcome.faults)) == (None, 4)

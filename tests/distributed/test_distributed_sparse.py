@@ -9,8 +9,8 @@ from torch.testing import assert_close
 
 import mmvram_torch as mm
 import mmvram_torch.distributed as md
-from mmvram_bench.scaling import traffic
 from ranks import on_ranks
+from scaling import traffic
 from support import values
 
 F64 = torch.float64

@@ -17,8 +17,8 @@ from torch.testing import assert_close
 
 import mmvram_torch as mm
 import mmvram_torch.distributed as md
-from mmvram_bench.scaling import traffic
 from ranks import LOOPBACK, Pool, on_ranks, without_reading_on_the_host
+from scaling import traffic
 from support import ROOT, flags, python, values
 
 F64 = torch.float64

@@ -10,7 +10,7 @@ import mmvram_torch as mm
 from mmvram_torch.dispatch.backends import as_on_gpu
 
 pytest.importorskip("triton")
-from mmvram_bench import launches
+import launches
 from mmvram_kernels.gpu.runtime import launch as launching
 from mmvram_kernels.gpu.runtime import tuning_file
 

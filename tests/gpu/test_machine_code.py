@@ -12,7 +12,7 @@ import mmvram_torch as mm
 from support import DTYPES, FLOATS
 
 pytest.importorskip("triton")
-from mmvram_bench import launches as host
+import launches as host
 from mmvram_kernels.gpu.debug import machine_code, stub_driver
 from mmvram_kernels.gpu.runtime import dispatch, heuristics
 from mmvram_kernels.gpu.runtime import launch as launching

@@ -3,7 +3,7 @@ import scipy.io
 import torch
 
 import mmvram_torch as mm
-from mmvram_bench import matrices
+from mmvram_bench.cases import matrices
 from support import DTYPES, csr, matrix, values
 
 T = torch.tensor

@@ -1,1 +1,1 @@
-"""The paper's evaluation, for `mmvram paper`: each figure's cases, its result file and its plot."""
+"""The paper's evaluation, for `mmvram paper` and `mmvram steps`: its cases, result files and plots."""

@@ -5,9 +5,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from mmvram_bench import files, plotting
 from mmvram_bench.paper import float_error, plots, primitives, segmented_scans, spmv
 from mmvram_bench.paper.trials import Experiment, Row, Setup
+from mmvram_bench.report import files, plotting
 
 FORMAT_VERSION = 1
 

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 import mmvram_torch as mm
+from mmvram_bench.cases.workloads import random_flags
 from mmvram_bench.paper.trials import Experiment, Row, Setup
-from mmvram_bench.workloads import random_flags
 from mmvram_torch import reference
 
 MEAN_LENGTH = 10

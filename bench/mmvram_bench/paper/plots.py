@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from mmvram_bench import plotting
+from mmvram_bench.cases.workloads import COPY
 from mmvram_bench.paper.primitives import FUSED, WHOLE
 from mmvram_bench.paper.trials import Row
-from mmvram_bench.workloads import COPY
+from mmvram_bench.report import plotting
 
 _LONGEST_LABEL = 24
 _CONTRACT = 2.0**-18

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 import mmvram_torch as mm
+from mmvram_bench.cases.workloads import COPY, random_flags
 from mmvram_bench.paper.trials import Contender, Experiment, Row, Setup, copy_of, race, whole_numbers
-from mmvram_bench.workloads import COPY, random_flags
 from mmvram_torch import reference
 
 DENSITY = 0.001

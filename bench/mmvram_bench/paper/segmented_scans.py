@@ -8,18 +8,11 @@ import torch
 from torch import Tensor
 
 import mmvram_torch as mm
-from mmvram_bench import loops, matrices
-from mmvram_bench.paper.trials import (
-    Contender,
-    Experiment,
-    Row,
-    Setup,
-    copy_of,
-    race,
-    read_structure,
-    whole_numbers,
-)
-from mmvram_bench.workloads import COPY, random_flags
+from mmvram_bench.cases import matrices
+from mmvram_bench.cases.matrices import read_structure
+from mmvram_bench.cases.workloads import COPY, random_flags
+from mmvram_bench.paper.trials import Contender, Experiment, Row, Setup, copy_of, race, whole_numbers
+from mmvram_bench.peers import loops
 from mmvram_torch import reference
 
 DENSITIES = (0, 0.0001, 0.0003, 0.001, 0.003, 0.005, 0.01, 0.03, 0.1, 0.3, 0.5)

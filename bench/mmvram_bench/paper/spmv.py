@@ -11,8 +11,10 @@ import torch
 from torch import Tensor
 
 import mmvram_torch as mm
-from mmvram_bench import matrices, mkl
-from mmvram_bench.paper.trials import Contender, Experiment, Row, Setup, race, read_structure, whole_numbers
+from mmvram_bench.cases import matrices
+from mmvram_bench.cases.matrices import read_structure
+from mmvram_bench.paper.trials import Contender, Experiment, Row, Setup, race, whole_numbers
+from mmvram_bench.peers import mkl
 
 BLOCKS, RANDOM_BLOCKS = (2, 4, 16, 64), (2, 4, 8)
 PEERS = ("torch CSR, GPU", "torch CSR, CPU", "MKL", "SciPy, one thread")

@@ -15,9 +15,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-import mmvram_torch as mm
-from mmvram_bench import timing
-from mmvram_bench.workloads import WrongResultError
+from mmvram_bench.cases.workloads import WrongResultError
+from mmvram_bench.timing import turns
 
 Row = dict[str, Any]
 
@@ -54,10 +53,6 @@ class Experiment(NamedTuple):
     """What this machine cannot measure, and why."""
 
 
-class LeftOutError(Exception):
-    """A case cannot be measured. The others go on."""
-
-
 class Contender(NamedTuple):
     run: Callable[[], Any]
     expected: np.ndarray
@@ -77,16 +72,6 @@ def copy_of(bytes_moved: int, device: torch.device) -> Contender:
     return Contender(partial(torch.empty_like(placed).copy_, placed), source.numpy(), 2 * source.nbytes)
 
 
-def read_structure(path: Path) -> Tensor:
-    try:
-        matrix = mm.read_matrix(path)
-    except (ValueError, OSError) as error:
-        raise LeftOutError(str(error).replace(str(path), path.name)) from None
-    if matrix.values().numel() == 0:
-        raise LeftOutError("it has no entries")
-    return matrix
-
-
 def race(contenders: Mapping[str, Contender], setup: Setup, **case: Any) -> list[Row]:
     """A row for each contender, which also holds the fields of `case`."""
     for name, contender in contenders.items():
@@ -94,8 +79,8 @@ def race(contenders: Mapping[str, Contender], setup: Setup, **case: Any) -> list
             raise WrongResultError(f"{name} gave a wrong result on {case}")
     runs = {name: contender.run for name, contender in contenders.items()}
     rows = []
-    for name, seconds in timing.take_turns(runs, setup.device, setup.scale.rounds).items():
+    for name, seconds in turns.take_turns(runs, setup.device, setup.scale.rounds).items():
         times = [float(f"{1e3 * time:.5g}") for time in seconds]
-        summary = {"median_ms": statistics.median(times), "interval_ms": timing.median_interval(times)}
+        summary = {"median_ms": statistics.median(times), "interval_ms": turns.median_interval(times)}
         rows.append({**case, "series": name, "bytes": contenders[name].bytes_moved, **summary, "ms": times})
     return rows

@@ -6,10 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mmvram_bench.report.results import GIANT, POWER_LAW, UNIFORM
 from mmvram_torch import reference
-
-UNIFORM, POWER_LAW, GIANT = "uniform", "power-law", "giant"
-DESCRIPTIONS = {UNIFORM: "uniform", POWER_LAW: "power-law", GIANT: "mostly empty, one giant"}
 
 _PARETO_SHAPE = 1.2
 _GIANT_SHARE, _FILLED_SHARE = 0.9, 0.05

@@ -1,4 +1,6 @@
-"""Seeded sparse matrices to time: CSR, float32 values, int32 indices."""
+"""Sparse matrices to time: a file's, and seeded ones in CSR with float32 values and int32 indices."""
+
+from pathlib import Path
 
 import numpy as np
 import scipy.sparse
@@ -6,6 +8,17 @@ import torch
 from torch import Tensor
 
 import mmvram_torch as mm
+from mmvram_bench.cases.workloads import LeftOutError
+
+
+def read_structure(path: Path) -> Tensor:
+    try:
+        matrix = mm.read_matrix(path)
+    except (ValueError, OSError) as error:
+        raise LeftOutError(str(error).replace(str(path), path.name)) from None
+    if matrix.values().numel() == 0:
+        raise LeftOutError("it has no entries")
+    return matrix
 
 
 def _with_values(structure: scipy.sparse.csr_array, seed: int) -> Tensor:

@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
-from mmvram_bench import files
-from mmvram_bench.limits import COPY, READ
+from mmvram_bench.peers.limits import COPY, READ
+from mmvram_bench.report import files
 
 FORMAT_VERSION = 1
 _KIND = "mmvram bench"
@@ -18,6 +18,9 @@ _PYTEST_FORMAT = 1
 _SHORTEST_MS, _LARGEST_NUMBER = 1e-9, 1e18
 
 Role = Literal["ours", "peer", "limit"]
+UNIFORM, POWER_LAW, GIANT = "uniform", "power-law", "giant"
+DESCRIPTIONS = {UNIFORM: "uniform", POWER_LAW: "power-law", GIANT: "mostly empty, one giant"}
+"""The distributions of segment lengths."""
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,8 @@ import statistics
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from mmvram_bench import tables
-from mmvram_bench.results import Result, Row
+from mmvram_bench.report import tables
+from mmvram_bench.report.results import Result, Row
 
 
 class Comparison(NamedTuple):

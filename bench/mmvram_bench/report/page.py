@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-from mmvram_bench import charts, files, tables
-from mmvram_bench.results import Result
-from mmvram_bench.svg import escaped
+from mmvram_bench.report import charts, files, tables
+from mmvram_bench.report.results import Result
+from mmvram_bench.report.svg import escaped
 
 DATA, PAGE, PLOT = "results.json", "report.html", "flat-line.svg"
 

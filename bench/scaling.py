@@ -17,8 +17,8 @@ from torch import Tensor
 
 import mmvram_torch as mm
 import mmvram_torch.distributed as md
-from mmvram_bench import timing
-from mmvram_bench.workloads import COPY
+from mmvram_bench.cases.workloads import COPY
+from mmvram_bench.timing import turns
 
 TARGET = 0.8
 TARGET_ELEMENTS = 2**24
@@ -127,7 +127,7 @@ def _serve(rank: int, ranks: int, folder: Path, elements: int, rounds: int, fres
     os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
     torch.set_num_threads(1)
     if not fresh_pages:
-        timing.reuse_memory()
+        turns.reuse_memory()
     dist.init_process_group("gloo", init_method=(folder / "store").as_uri(), rank=rank, world_size=ranks)
     solo = dist.new_group([0])
     alone, together = _cases(elements, solo) if rank == 0 else {}, _cases(elements, dist.group.WORLD)
@@ -151,7 +151,7 @@ def _serve(rank: int, ranks: int, folder: Path, elements: int, rounds: int, fres
 
 
 def _slowest(run: Callable[[], object]) -> float:
-    """Seconds, from a common start. An untimed call goes first, as in `timing.seconds`."""
+    """Seconds, from a common start. An untimed call goes first, as in `turns.seconds`."""
     run()
     dist.barrier()
     start = time.perf_counter()

@@ -15,14 +15,14 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag
 
 import mmvram_torch as mm
-from mmvram_bench import optional_peers, verification
-from mmvram_bench.limits import COPY, Limit, limits
-from mmvram_bench.optional_peers import COMPILED, Run
-from mmvram_bench.segments import UNIFORM, flags_of, offsets_of, random_flags
+from mmvram_bench.cases import verification
+from mmvram_bench.cases.segments import UNIFORM, flags_of, offsets_of, random_flags
+from mmvram_bench.peers import optional_peers
+from mmvram_bench.peers.limits import COPY, Limit, limits
+from mmvram_bench.peers.names import IDIOM, LOOP, TORCH_CSR, UNITS
+from mmvram_bench.peers.optional_peers import COMPILED, Run
 from mmvram_torch import reference
 
-LOOP, IDIOM, TORCH_CSR = "one-thread loop", "cumsum and subtract", "torch CSR"
-UNITS = ("mmu", "vector")
 _LARGEST_INTEGER = 1000
 
 
@@ -87,6 +87,10 @@ class WrongResultError(ValueError):
     """A contender's result does not match the oracle's."""
 
 
+class LeftOutError(Exception):
+    """A case cannot be measured. The others go on."""
+
+
 def reason(error: Exception) -> str:
     """One line."""
     message = next((line.strip() for line in str(error).splitlines() if line.strip()), "")
@@ -131,7 +135,8 @@ def _cumsum(x: Tensor) -> Tensor:
 
 
 def scan(n: int, device: torch.device, form: Form = PLAIN) -> Workload:
-    from mmvram_bench import loops, oracles
+    from mmvram_bench.cases import oracles
+    from mmvram_bench.peers import loops
 
     x, dim = form.values(n, device), form.dim
     out = torch.ones_like(x, dtype=form.sum_dtype)
@@ -163,7 +168,8 @@ def cumsum_and_subtract(x: Tensor, flags: Tensor, dim: int = 0) -> Tensor:
 def segmented_scan(
     n: int, density: float, device: torch.device, distribution: str = UNIFORM, form: Form = PLAIN
 ) -> Workload:
-    from mmvram_bench import loops, oracles
+    from mmvram_bench.cases import oracles
+    from mmvram_bench.peers import loops
 
     x, dim = form.values(n, device), form.dim
     offsets = offsets_of(x.shape[dim], density, distribution).to(device)
@@ -187,7 +193,8 @@ def index_add(x: Tensor, ids: Tensor, count: int, dim: int = 0) -> Tensor:
 def segmented_sum(
     n: int, density: float, device: torch.device, distribution: str = UNIFORM, form: Form = PLAIN
 ) -> Workload:
-    from mmvram_bench import loops, oracles
+    from mmvram_bench.cases import oracles
+    from mmvram_bench.peers import loops
 
     x, dim = form.values(n, device), form.dim
     offsets = offsets_of(x.shape[dim], density, distribution).to(device)
@@ -229,7 +236,7 @@ def masked(x: Tensor, mask: Tensor, dim: int = 0) -> Tensor:
 
 
 def compress(n: int, density: float, device: torch.device, form: Form = PLAIN) -> Workload:
-    from mmvram_bench import loops
+    from mmvram_bench.peers import loops
 
     x, dim = form.values(n, device), form.dim
     mask = random_flags(x.shape[dim], density, device)

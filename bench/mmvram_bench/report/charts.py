@@ -4,10 +4,9 @@ import itertools
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 
-from mmvram_bench import svg
-from mmvram_bench.results import Result, Row
-from mmvram_bench.segments import DESCRIPTIONS
-from mmvram_bench.workloads import LOOP
+from mmvram_bench.peers.names import LOOP
+from mmvram_bench.report import svg
+from mmvram_bench.report.results import DESCRIPTIONS, Result, Row
 
 _LIMIT = "memory limit"
 _OUR_COLORS = ("#0b57b8", "#2fa8e0", "#00796b", "#53c2a8", "#4527a0", "#9c8ae0")

@@ -11,20 +11,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mmvram_bench import (
-    first_call,
-    matrices,
-    mkl,
-    model_workloads,
-    optional_peers,
-    sparse_workloads,
-    targets,
-    workloads,
-)
-from mmvram_bench.paper.trials import LeftOutError, read_structure
-from mmvram_bench.results import Target
-from mmvram_bench.segments import GIANT, POWER_LAW, UNIFORM
-from mmvram_bench.workloads import Form, Workload
+from mmvram_bench.cases import first_call, matrices, model_workloads, sparse_workloads, workloads
+from mmvram_bench.cases.matrices import read_structure
+from mmvram_bench.cases.workloads import Form, LeftOutError, Workload
+from mmvram_bench.peers import mkl, optional_peers
+from mmvram_bench.report import targets
+from mmvram_bench.report.results import GIANT, POWER_LAW, UNIFORM, Target
 
 N, LARGEST = 1 << 24, 1 << 27
 SIZES = (10**3, 10**4, 10**5, 10**6, LARGEST)

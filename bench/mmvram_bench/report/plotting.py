@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from mmvram_bench.files import replacing
+from mmvram_bench.report.files import replacing
 
 MISSING = "plots need Matplotlib: pip install matplotlib"
 

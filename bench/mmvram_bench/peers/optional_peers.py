@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mmvram_bench import mkl
+from mmvram_bench.peers import mkl
 
 Run = Callable[[], Any]
 

@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 import mmvram_torch as mm
-from mmvram_bench import optional_peers, oracles, workloads
-from mmvram_bench.segments import flags_of, offsets_of, random_flags
-from mmvram_bench.workloads import Run, Workload, our_units
+from mmvram_bench.cases import oracles, workloads
+from mmvram_bench.cases.segments import flags_of, offsets_of, random_flags
+from mmvram_bench.cases.workloads import Run, Workload, our_units
+from mmvram_bench.peers import optional_peers
 from mmvram_torch import reference
 
 Op = Callable[[Tensor], Tensor]

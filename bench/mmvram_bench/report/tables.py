@@ -6,8 +6,8 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from mmvram_bench import targets
-from mmvram_bench.results import Result, Row, Target, Verdict
+from mmvram_bench.report import targets
+from mmvram_bench.report.results import Result, Row, Target, Verdict
 
 MET, MISSED, NOT_MEASURED = "met", "MISSED", "not measured"
 

@@ -10,8 +10,9 @@ from typing import Any
 import torch
 
 import mmvram_torch as mm
-from mmvram_bench import load, mkl
-from mmvram_bench.results import Machine
+from mmvram_bench.peers import mkl
+from mmvram_bench.report.results import Machine
+from mmvram_bench.timing import load
 
 
 def _version(name: str) -> str | None:

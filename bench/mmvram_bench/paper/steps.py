@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from mmvram_bench import plotting
+from mmvram_bench.report import plotting
 from mmvram_torch.model import catalog
 
 FORMAT_VERSION = 1

@@ -9,12 +9,13 @@ from typing import NamedTuple
 
 import torch
 
-from mmvram_bench import first_call, load, machine, targets, timing
-from mmvram_bench.gpu_timing import EventTimer
-from mmvram_bench.paper.trials import LeftOutError
-from mmvram_bench.results import Role, Row, Timing
-from mmvram_bench.suite import Case
-from mmvram_bench.workloads import Run, Workload, reason
+from mmvram_bench.cases import first_call
+from mmvram_bench.cases.suite import Case
+from mmvram_bench.cases.workloads import LeftOutError, Run, Workload, reason
+from mmvram_bench.report import machine, targets
+from mmvram_bench.report.results import Role, Row, Timing
+from mmvram_bench.timing import load, turns
+from mmvram_bench.timing.gpu_timing import EventTimer
 
 _FEWEST_TURNS = 3
 _SETTLING_SECONDS, _SETTLING_TURNS = 2e-3, 4
@@ -122,7 +123,7 @@ def _measure(case: Case, device: torch.device, effort: Effort, earlier: Mapping[
     else:
 
         def turn(name: str, calls: int, warm: bool) -> float:
-            return timing.seconds(field[name].run, device, calls, warm)
+            return turns.seconds(field[name].run, device, calls, warm)
 
     watch = load.Watch()
     return timed_row(case, workload, field, _take_turns(field, turn, effort), watch, earlier)
@@ -136,11 +137,11 @@ def _take_turns(
         one_call = turn(name, 1, False)
         if one_call < _SETTLING_SECONDS:
             for _ in range(_SETTLING_TURNS):
-                one_call = turn(name, *timing.pace(one_call))
-        paces[name], turns = timing.pace(one_call), effort.rounds
+                one_call = turn(name, *turns.pace(one_call))
+        paces[name], count = turns.pace(one_call), effort.rounds
         if entrant.role == "peer" and effort.seconds_a_peer is not None:
-            turns = min(max(int(effort.seconds_a_peer / one_call), _FEWEST_TURNS), turns)
-        rounds_of[name] = {(2 * i + 1) * effort.rounds // (2 * turns) for i in range(turns)}  # evenly spread
+            count = min(max(int(effort.seconds_a_peer / one_call), _FEWEST_TURNS), count)
+        rounds_of[name] = {(2 * i + 1) * effort.rounds // (2 * count) for i in range(count)}  # evenly spread
     seconds: dict[str, list[float]] = {name: [] for name in field}
     for number in range(effort.rounds):
         for name in field:

@@ -10,8 +10,8 @@ from torch import Tensor
 from torch.nn import functional
 
 import mmvram_torch as mm
-from mmvram_bench import mkl
-from mmvram_bench.workloads import Run, Workload, as_scipy, our_units
+from mmvram_bench.cases.workloads import Run, Workload, as_scipy, our_units
+from mmvram_bench.peers import mkl
 from mmvram_torch import reference
 
 HEADS, HEAD_WIDTH, BLOCK, RANDOM_BLOCKS = 8, 64, 64, 2

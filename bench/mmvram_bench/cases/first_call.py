@@ -9,9 +9,9 @@ from functools import partial
 import torch
 
 import mmvram_torch as mm
-from mmvram_bench import timing
-from mmvram_bench.segments import flags_of, offsets_of
-from mmvram_bench.workloads import PLAIN, Workload
+from mmvram_bench.cases.segments import flags_of, offsets_of
+from mmvram_bench.cases.workloads import PLAIN, Workload
+from mmvram_bench.timing import turns
 from mmvram_torch import reference
 
 OPS = ("scan", "segmented_scan", "segmented_sum", "compress", "spmv")
@@ -54,10 +54,10 @@ def _main(op: str, device_name: str, threads: str) -> None:
     torch.set_num_threads(int(threads))
     device = torch.device(device_name)
     arguments = _arguments(op, device)
-    timing.finish(device)
+    turns.finish(device)
     start = time.perf_counter()
     getattr(mm, op)(**arguments)
-    timing.finish(device)
+    turns.finish(device)
     print(time.perf_counter() - start)
 
 

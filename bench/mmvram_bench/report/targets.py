@@ -2,10 +2,10 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 
-from mmvram_bench.limits import COPY
-from mmvram_bench.optional_peers import COMPILED
-from mmvram_bench.results import Row, Target, Verdict
-from mmvram_bench.workloads import IDIOM, LOOP, TORCH_CSR, UNITS
+from mmvram_bench.peers.limits import COPY
+from mmvram_bench.peers.names import IDIOM, LOOP, TORCH_CSR, UNITS
+from mmvram_bench.peers.optional_peers import COMPILED
+from mmvram_bench.report.results import Row, Target, Verdict
 
 THREADS, GPU = 2, "H100"
 """What the targets were set for."""

@@ -1,0 +1,1 @@
+"""What is measured: each case's inputs, contenders and oracle, and how a case is verified and run."""

@@ -1,0 +1,5 @@
+"""The names of contenders that targets and reports refer to."""
+
+LOOP, IDIOM, TORCH_CSR = "one-thread loop", "cumsum and subtract", "torch CSR"
+UNITS = ("mmu", "vector")
+"""On a GPU, each unit is a contender of its own."""

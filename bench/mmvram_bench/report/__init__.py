@@ -1,0 +1,1 @@
+"""Results and their targets, as files, tables, charts and a page."""
