@@ -135,23 +135,23 @@ def _serve(rank: int, ranks: int, folder: Path, elements: int, rounds: int, fres
         if not torch.equal(case.run(), case.expected()):
             raise AssertionError(f"{name} is wrong on rank {rank}")
 
-    samples: dict[str, list[tuple[float, float]]] = {name: [] for name in together}
-    for _ in range(rounds):  # in turns, so that a slow spell of the machine hits both sides
-        for name, case in together.items():
-            samples[name].append((_slowest(alone[name].run if alone else lambda: None), _slowest(case.run)))
+    runs = {(name, "alone"): alone[name].run if alone else lambda: None for name in together}
+    runs |= {(name, "together"): case.run for name, case in together.items()}
+    # Sorted, so that the two sides of a case are neighbours and meet the machine in the same state.
+    samples = turns.take_turns(dict(sorted(runs.items())), _slowest, rounds)
     results = {}
     for name, case in together.items():
         with traffic() as messages:
             case.run()
-        medians = (1e3 * statistics.median(times) for times in zip(*samples[name], strict=True))
+        medians = (1e3 * statistics.median(samples[name, side]) for side in ("alone", "together"))
         results[name] = (*medians, int(_largest(sum(messages))))
     if rank == 0:
         torch.save(results, folder / "results")
     dist.destroy_process_group()
 
 
-def _slowest(run: Callable[[], object]) -> float:
-    """Seconds, from a common start. An untimed call goes first, as in `turns.seconds`."""
+def _slowest(run: Callable[[], object], _calls: int, _warm: bool) -> float:
+    """The seconds of one call from a common start, after an untimed one. Every rank gets the same figure."""
     run()
     dist.barrier()
     start = time.perf_counter()

@@ -18,37 +18,22 @@ _NO_COMPILING = "mmvram bench times it"
 @pytest.fixture
 def race(benchmark, device, results, request):
     def run_case(case):
-        """pytest-benchmark times our first variant; the other contenders run before each round."""
+        """The contenders take turns. pytest-benchmark then times our first variant, for its own table."""
         try:
             workload = measuring.verified(case, device, _NO_COMPILING if case.elements else None)
         except LeftOutError as error:
             pytest.skip(str(error))
         field = measuring.entrants(case, workload)
-        (ours, run), *others = ((name, entrant.run) for name, entrant in field.items())
-        warm = {name: turns.pace(turns.seconds(other, device, warm=False))[1] for name, other in others}
-        samples = {name: [] for name, _ in others}
-
-        def take_turns():
-            for name, other in others:
-                samples[name].append(turns.seconds(other, device, warm=warm[name]))
-            run_to_completion()  # the untimed call that `turns.seconds` gives the others
-
-        def run_to_completion():
-            run()
-            turns.finish(device)
-
-        benchmark.group, watch = case.name.split("-")[0], load.Watch()
-        benchmark.pedantic(
-            run_to_completion, setup=take_turns, rounds=request.config.getoption("--rounds"), warmup_rounds=1
-        )
+        runs, watch = {name: entrant.run for name, entrant in field.items()}, load.Watch()
+        rounds, clock = request.config.getoption("--rounds"), partial(turns.seconds, workload.device)
+        samples = {} if benchmark.disabled else turns.take_turns(runs, clock, rounds)
+        benchmark.group, ours = case.name.split("-")[0], next(iter(runs.values()))
+        benchmark.pedantic(clock, (ours, 1, False), rounds=rounds, warmup_rounds=1)
         if benchmark.disabled:
             return
-        samples = {name: times[1:] for name, times in samples.items()}
         if device.type == "cuda":  # its targets call for the events and the cold cache of `mmvram bench`
             case = case._replace(targets=())
-        row = measuring.timed_row(
-            case, workload, field, {ours: benchmark.stats.stats.data} | samples, watch, {}
-        )
+        row = measuring.timed_row(case, workload, field, samples, watch, {})
         best_peer, judged = row.best("peer"), {verdict.target for verdict in row.verdicts}
         leads = (t.bound for t in case.targets if t.title in judged and t.kind == "lead" and not t.against)
         benchmark.extra_info.update(

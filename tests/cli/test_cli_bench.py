@@ -231,18 +231,21 @@ def test_the_summary_gives_the_worst_case_and_hides_no_gap():
 
 
 def test_turns_are_interleaved_and_only_slow_peers_sit_out():
-    field = {
-        name: measuring.Entrant(role, 8, None)
-        for name, role in zip("oqs", ("ours", "peer", "peer"), strict=True)
-    }
     order = []
 
-    def turn(name, calls, warm):
+    def clock(name, calls, warm):
         order.append(name)
         return {"o": 1, "q": 0.1, "s": 1}[name]
 
-    measuring._take_turns(field, turn, measuring.Effort(6, seconds_a_peer=1))
+    turns.take_turns({name: name for name in "oqs"}, clock, 6, budgets={"q": 1, "s": 1})
     assert "".join(order) == "oqs" + "oqoqs" * 3
+
+
+def test_only_peers_have_a_budget(monkeypatch):
+    monkeypatch.setattr(turns, "seconds", lambda *_: 1)
+    row = measuring.measure(suite.dense_cases(N)[0], CPU, ONCE._replace(rounds=6, seconds_a_peer=1), {})
+    counts = {(timing.role, len(timing.ms)) for timing in row.timings.values()}
+    assert counts == {("ours", 6), ("peer", 3), ("limit", 6)}
 
 
 def test_a_wrong_result_is_never_timed_and_the_rest_go_on(bench, monkeypatch):

@@ -4,7 +4,8 @@ import contextlib
 import gc
 import statistics
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -17,9 +18,6 @@ from mmvram_bench.report.results import Role, Row, Timing
 from mmvram_bench.timing import load, turns
 from mmvram_bench.timing.gpu_timing import EventTimer
 
-_FEWEST_TURNS = 3
-_SETTLING_SECONDS, _SETTLING_TURNS = 2e-3, 4
-"""A call this short speeds up over its first turns, as caches fill and its recipe is recorded."""
 _BYTES_AN_ELEMENT = 80
 """The most that a case holds at once: inputs, the oracle's result, and the peers' temporaries."""
 
@@ -108,43 +106,15 @@ def _measure(case: Case, device: torch.device, effort: Effort, earlier: Mapping[
         watch = load.Watch()
         seconds = {"mmvram": [first_call.seconds(case.fresh_op, device)]}
         return timed_row(case, workload, field, seconds, watch, earlier)
+    budgets = dict.fromkeys(workload.peers, effort.seconds_a_peer) if effort.seconds_a_peer else {}
     if device.type == "cuda":
-        timer = EventTimer(device, workload.bytes_moved)
-        copies = [
-            field,
-            *(
-                entrants(case, verified(case, device, effort.why_not_compile))
-                for _ in range(timer.copies - 1)
-            ),
-        ]
-
-        def turn(name: str, calls: int, warm: bool) -> float:
-            return timer.seconds([copy[name].run for copy in copies], calls)
+        timer, rebuilt = EventTimer(device, workload.bytes_moved), partial(verified, case, device)
+        fields = [field, *(entrants(case, rebuilt(effort.why_not_compile)) for _ in range(timer.copies - 1))]
+        copies, watch = {name: [copy[name].run for copy in fields] for name in field}, load.Watch()
+        seconds = turns.take_turns(
+            copies, lambda runs, calls, _: timer.seconds(runs, calls), effort.rounds, budgets
+        )
     else:
-
-        def turn(name: str, calls: int, warm: bool) -> float:
-            return turns.seconds(field[name].run, device, calls, warm)
-
-    watch = load.Watch()
-    return timed_row(case, workload, field, _take_turns(field, turn, effort), watch, earlier)
-
-
-def _take_turns(
-    field: Mapping[str, Entrant], turn: Callable[[str, int, bool], float], effort: Effort
-) -> dict[str, list[float]]:
-    paces, rounds_of = {}, {}
-    for name, entrant in field.items():
-        one_call = turn(name, 1, False)
-        if one_call < _SETTLING_SECONDS:
-            for _ in range(_SETTLING_TURNS):
-                one_call = turn(name, *turns.pace(one_call))
-        paces[name], count = turns.pace(one_call), effort.rounds
-        if entrant.role == "peer" and effort.seconds_a_peer is not None:
-            count = min(max(int(effort.seconds_a_peer / one_call), _FEWEST_TURNS), count)
-        rounds_of[name] = {(2 * i + 1) * effort.rounds // (2 * count) for i in range(count)}  # evenly spread
-    seconds: dict[str, list[float]] = {name: [] for name in field}
-    for number in range(effort.rounds):
-        for name in field:
-            if number in rounds_of[name]:
-                seconds[name].append(turn(name, *paces[name]))
-    return seconds
+        runs, watch = {name: entrant.run for name, entrant in field.items()}, load.Watch()
+        seconds = turns.take_turns(runs, partial(turns.seconds, device), effort.rounds, budgets)
+    return timed_row(case, workload, field, seconds, watch, earlier)

@@ -78,8 +78,8 @@ def race(contenders: Mapping[str, Contender], setup: Setup, **case: Any) -> list
         if not np.array_equal(torch.as_tensor(contender.run()).cpu().numpy(), contender.expected):
             raise WrongResultError(f"{name} gave a wrong result on {case}")
     runs = {name: contender.run for name, contender in contenders.items()}
-    rows = []
-    for name, seconds in turns.take_turns(runs, setup.device, setup.scale.rounds).items():
+    rows, clock = [], partial(turns.seconds, setup.device)
+    for name, seconds in turns.take_turns(runs, clock, setup.scale.rounds).items():
         times = [float(f"{1e3 * time:.5g}") for time in seconds]
         summary = {"median_ms": statistics.median(times), "interval_ms": turns.median_interval(times)}
         rows.append({**case, "series": name, "bytes": contenders[name].bytes_moved, **summary, "ms": times})
