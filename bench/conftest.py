@@ -10,7 +10,6 @@ from mmvram_bench.cases import suite
 from mmvram_bench.report import machine, tables, targets
 from mmvram_bench.report.results import Result
 from mmvram_bench.timing import turns
-from mmvram_torch.cli.terminal import printable
 
 RESULT_FORMAT = 1
 _RESULTS = pytest.StashKey[list]()
@@ -95,7 +94,7 @@ def _report_leads(terminalreporter, rows):
     for title, table in shown.items():
         if table.rows:
             terminalreporter.section(title)
-            lines = [[*map(printable, line)] for line in (table.columns, *table.rows)]
+            lines = [[*map(tables.printable, line)] for line in (table.columns, *table.rows)]
             widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
             for line in lines:
                 cells = enumerate(zip(line, widths, strict=True))

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 import torch
 import typer
 
-from mmvram_bench.report import comparison, files, machine, results, tables, targets
+from mmvram_bench.report import comparison, files, machine, plotting, results, tables, targets
 from mmvram_bench.report import page as reporting
 from mmvram_bench.timing import load, turns
 from mmvram_torch.cli.paper import matrix_files
@@ -188,6 +188,8 @@ def _conclude(result: results.Result, folder: Path, *written: Path) -> None:
     _print(tables.absences(result))
     for caution in tables.cautions(result):
         complain("warning", caution)
+    if not plotting.available():
+        complain("warning", f"the report has tables only, since {plotting.MISSING}")
     print(printable(f"Wrote {', '.join(map(str, written))}"))
 
 

@@ -12,6 +12,7 @@ from rich.progress import track
 from rich.table import Table
 
 from mmvram_bench.cases.workloads import COPY, Workload
+from mmvram_bench.report.tables import printable
 from mmvram_bench.timing import turns
 from mmvram_torch.dispatch.backends import interpreting
 
@@ -29,10 +30,6 @@ def console() -> Console:
     return Console(
         markup=False, highlight=False, emoji=False, width=None if sys.stdout.isatty() else _UNWRAPPED
     )
-
-
-def printable(text: object) -> str:
-    return "".join(character if character.isprintable() else repr(character)[1:-1] for character in str(text))
 
 
 def complain(kind: str, message: object) -> None:

@@ -24,7 +24,7 @@ from mmvram_bench.cases import (
     workloads,
 )
 from mmvram_bench.peers import limits, mkl, optional_peers
-from mmvram_bench.report import machine, results, tables, targets
+from mmvram_bench.report import machine, plotting, results, tables, targets
 from mmvram_bench.report import page as reporting
 from mmvram_bench.report.results import Row, Target, Timing
 from mmvram_bench.timing import gpu_timing, load, turns
@@ -59,12 +59,13 @@ def bench(run, tmp_path, monkeypatch):
 class Page(HTMLParser):
     def __init__(self, path):
         super().__init__()
-        self.tags, self.attributes, self.text = [], set(), []
+        self.tags, self.attributes, self.links, self.text = [], set(), set(), []
         self.feed(path.read_text(encoding="utf-8"))
 
     def handle_starttag(self, tag, attributes):
         self.tags.append(tag)
         self.attributes.update(name for name, _ in attributes)
+        self.links.update(value for name, value in attributes if name.endswith("href"))
 
     def handle_data(self, data):
         self.text.append(data)
@@ -100,6 +101,7 @@ def test_a_run_writes_data_a_report_and_the_plot(bench, tmp_path):
     page = Page(tmp_path / "out/report.html")
     assert {target.title for target in targets.ALL} | {"needs a GPU"} <= set(page.text)
     assert (page.tags.count("svg"), {"src", "href"} & page.attributes) == (2, set())
+    assert all(link.startswith("#") for link in page.links)
     labels = set(ElementTree.parse(tmp_path / "out/flat-line.svg").getroot().itertext())
     assert {
         "power-law",
@@ -356,10 +358,20 @@ def test_any_text_in_a_result_file_stays_text(bench, run, tmp_path):
     text = (tmp_path / "out/results.json").read_text().replace('"cpu": "', '"cpu": "<b>\\u0000')
     for word in ("segmented", "one-thread", "torch"):
         text = text.replace(word, "<b>")
+    text = text.replace("cumsum and subtract", "_$x^$ \\u001b")
     (tmp_path / "odd.json").write_text(text)
     assert run("bench", "--report", "odd.json", "--out", "odd")[0] == 0
     assert "b" not in Page(tmp_path / "odd/report.html").tags
-    assert "<b> loop" in ElementTree.parse(tmp_path / "odd/flat-line.svg").getroot().itertext()
+    labels = set(ElementTree.parse(tmp_path / "odd/flat-line.svg").getroot().itertext())
+    assert {"<b> loop", "_$x^$ \\x1b"} <= labels
+
+
+def test_without_matplotlib_the_report_has_tables_and_that_is_said_once(bench, tmp_path, monkeypatch):
+    monkeypatch.setattr(plotting, "available", lambda: False)
+    code, out, err, _ = bench("-k", "segmented_scan-giant-*", "-k", "scan@*")
+    assert (code, (out + err).count(plotting.MISSING)) == (0, 1)
+    assert {"table", "svg"} & set(Page(tmp_path / "out/report.html").tags) == {"table"}
+    assert not (tmp_path / "out" / reporting.PLOT).exists()
 
 
 def test_a_comparison_gives_ratios_and_what_differs(run, tmp_path):

@@ -1,16 +1,24 @@
-"""The plots of a result. Each is SVG text, or None if the result has too few cases for it."""
+"""The plots of a result. Each is SVG text, or None with too few cases or without Matplotlib."""
 
 import itertools
 from collections import defaultdict
 from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
 from mmvram_bench.peers.names import LOOP
-from mmvram_bench.report import svg
+from mmvram_bench.report import plotting
 from mmvram_bench.report.results import DESCRIPTIONS, Result, Row
+from mmvram_bench.report.tables import printable
 
 _LIMIT = "memory limit"
 _OUR_COLORS = ("#0b57b8", "#2fa8e0", "#00796b", "#53c2a8", "#4527a0", "#9c8ae0")
 _PEER_COLORS = ("#d55e00", "#c49a00", "#b0479a", "#6b8e23", "#8c564b")
+_PANEL_INCHES, _LEGEND_INCHES, _STRIP_INCHES = 3.2, 2.6, 2.8
+
+
+class _Panel(NamedTuple):
+    title: str
+    lines: dict[str, list[tuple[float, float]]]
 
 
 def _label(row: Row, name: str) -> str:
@@ -18,7 +26,7 @@ def _label(row: Row, name: str) -> str:
     return f"{name}, flags" if f"{name}, offsets" in row.timings else name
 
 
-def _panel(title: str, rows: Iterable[Row], x: Callable[[Row], float | None]) -> svg.Panel:
+def _panel(title: str, rows: Iterable[Row], x: Callable[[Row], float | None]) -> _Panel:
     lines = defaultdict(list)
     for row in rows:
         speeds = {_label(row, name): timing.gb_per_second for name, timing in row.named("ours").items()}
@@ -27,29 +35,53 @@ def _panel(title: str, rows: Iterable[Row], x: Callable[[Row], float | None]) ->
         for name, speed in speeds.items():
             if speed and (place := x(row)):
                 lines[name].append((place, speed))
-    return svg.Panel(title, lines)
+    return _Panel(title, lines)
 
 
-def _strip(panels: Iterable[svg.Panel], x_label: str, y_label: str) -> svg.Strip:
-    drawn = [panel for panel in panels if any(len(line) > 1 for line in panel.lines.values())]
-    names = dict.fromkeys(name for panel in drawn for name in panel.lines)
+def _styles(panels: list[_Panel]) -> dict[str, dict[str, Any]]:
+    names = dict.fromkeys(name for panel in panels for name in panel.lines)
     ours = sorted(name for name in names if name.startswith("mmvram"))
     peers = [name for name in names if name not in (*ours, _LIMIT, LOOP)]
-    styles = {
-        **{name: svg.Style(color, 2.5) for name, color in zip(ours, itertools.cycle(_OUR_COLORS))},
-        _LIMIT: svg.Style("#111", dashed=True),
-        LOOP: svg.Style("#7a7a7a"),
-        **{name: svg.Style(color) for name, color in zip(peers, itertools.cycle(_PEER_COLORS))},
+    styles: dict[str, dict[str, Any]] = {
+        **{name: {"color": c, "lw": 2.2, "zorder": 3} for name, c in zip(ours, itertools.cycle(_OUR_COLORS))},
+        _LIMIT: {"color": "#111", "linestyle": "--"},
+        LOOP: {"color": "#7a7a7a"},
+        **{name: {"color": color} for name, color in zip(peers, itertools.cycle(_PEER_COLORS))},
     }
-    return svg.Strip(
-        drawn, {name: style for name, style in styles.items() if name in names}, x_label, y_label
-    )
+    return {name: style for name, style in styles.items() if name in names}
 
 
-def _chart(strips: Iterable[svg.Strip], caption: str, rows: Iterable[Row]) -> str | None:
-    drawn = [strip for strip in strips if strip.panels]
-    busy = " The machine was busy." * any(row.busy for row in rows)
-    return svg.chart(drawn, caption + busy) if drawn else None
+def _chart(strips: dict[str, list[_Panel]], x_label: str, caption: str, rows: Iterable[Row]) -> str | None:
+    """A strip is a row of panels with the same axes and one legend. Its key labels the y axis."""
+    drawn = {
+        label: kept
+        for label, panels in strips.items()
+        if (kept := [panel for panel in panels if any(len(line) > 1 for line in panel.lines.values())])
+    }
+    if not drawn or not plotting.available():
+        return None
+    caption = printable(caption) + " The machine was busy." * any(row.busy for row in rows)
+    columns = max(map(len, drawn.values()))
+    size = columns * _PANEL_INCHES + _LEGEND_INCHES, len(drawn) * _STRIP_INCHES
+    with plotting.drawing("", caption, size) as canvas:
+        grid = canvas.subplots(len(drawn), columns, sharex="row", sharey="row", squeeze=False)
+        for strip, (y_label, panels) in zip(grid, drawn.items(), strict=True):
+            styles, handles = _styles(panels), {}
+            for axes, panel in zip(strip, panels, strict=False):
+                for name, line in panel.lines.items():
+                    (handles[name],) = axes.plot(*zip(*sorted(line), strict=True), marker="o", **styles[name])
+                axes.set(title=printable(panel.title), xlabel=x_label)
+                plotting.log_scale(axes, "x")
+            axes.legend(
+                [*map(handles.get, styles)],
+                [*map(printable, styles)],
+                loc="upper left",
+                bbox_to_anchor=(1, 1),
+            )
+            strip[0].set(ylabel=printable(y_label), ylim=(0, None))
+            for spare in strip[len(panels) :]:
+                spare.set_visible(False)
+        return plotting.as_svg(canvas)
 
 
 def flat_line(result: Result) -> str | None:
@@ -57,17 +89,16 @@ def flat_line(result: Result) -> str | None:
     rows = [row for row in result.rows if row.timings and row.mean_length and row.elements]
     sizes = [row.elements for row in rows]
     n = max(sizes, key=lambda size: (sizes.count(size), size), default=None)
-    rows, strips = [row for row in rows if row.elements == n], []
+    rows, strips = [row for row in rows if row.elements == n], {}
     for op in dict.fromkeys(row.op for row in rows):
         own = [row for row in rows if row.op == op]
-        panels = (
+        strips[f"{op}, GB/s"] = [
             _panel(
                 title, (row for row in own if row.distribution in (kind, None)), lambda row: row.mean_length
             )
             for kind, title in DESCRIPTIONS.items()
-        )
-        strips.append(_strip(panels, "mean segment length", f"{op}, GB/s"))
-    return _chart(strips, f"{n or 0:,} fp32 elements on {result.machine}.", rows)
+        ]
+    return _chart(strips, "mean segment length", f"{n or 0:,} fp32 elements on {result.machine}.", rows)
 
 
 def by_size(result: Result) -> str | None:
@@ -75,9 +106,6 @@ def by_size(result: Result) -> str | None:
     for row in result.rows:
         if row.elements:
             sweeps[row.case.partition("@")[0]].append(row)
-    strips = (
-        _strip([_panel(case, rows, lambda row: row.elements)], "elements", "GB/s")
-        for case, rows in sweeps.items()
-    )
+    strips = {f"{case}, GB/s": [_panel("", rows, lambda row: row.elements)] for case, rows in sweeps.items()}
     drawn = (row for rows in sweeps.values() if len(rows) > 1 for row in rows)
-    return _chart(strips, f"On {result.machine}.", drawn)
+    return _chart(strips, "elements", f"On {result.machine}.", drawn)

@@ -1,11 +1,11 @@
 """A result as one HTML page, which loads nothing else."""
 
+import html
 from collections.abc import Iterator
 from pathlib import Path
 
 from mmvram_bench.report import charts, files, tables
 from mmvram_bench.report.results import Result
-from mmvram_bench.report.svg import escaped
 
 DATA, PAGE, PLOT = "results.json", "report.html", "flat-line.svg"
 
@@ -33,24 +33,28 @@ _METHOD = (
 )
 
 
+def _escaped(text: object) -> str:
+    return html.escape(tables.printable(text))
+
+
 def _table(table: tables.Table) -> str:
     def line(tag: str, cells: tuple[str, ...]) -> str:
         kinds = (_CLASSES.get(cell, "") if i < table.labels else "number" for i, cell in enumerate(cells))
         opened = (f'<{tag} class="{kind}">' if kind else f"<{tag}>" for kind in kinds)
-        return "".join(f"{start}{escaped(cell)}</{tag}>" for start, cell in zip(opened, cells, strict=True))
+        return "".join(f"{start}{_escaped(cell)}</{tag}>" for start, cell in zip(opened, cells, strict=True))
 
     lines = [line("th", table.columns), *(line("td", row) for row in table.rows)]
     return "<table>\n" + "".join(f"<tr>{cells}</tr>\n" for cells in lines) + "</table>"
 
 
 def _folded(title: str, content: str) -> str:
-    return f"<details><summary>{escaped(title)}</summary>\n{content}</details>"
+    return f"<details><summary>{_escaped(title)}</summary>\n{content}</details>"
 
 
 def _body(result: Result) -> Iterator[str]:
-    yield f"<h1>mmvram bench</h1>\n<p>{escaped(result.machine)}. {escaped(result.date)}.</p>"
-    yield from (f'<p class="caution">{escaped(caution)}</p>' for caution in tables.cautions(result))
-    yield f"<p>{escaped(_METHOD)}</p>"
+    yield f"<h1>mmvram bench</h1>\n<p>{_escaped(result.machine)}. {_escaped(result.date)}.</p>"
+    yield from (f'<p class="caution">{_escaped(caution)}</p>' for caution in tables.cautions(result))
+    yield f"<p>{_escaped(_METHOD)}</p>"
     if plot := charts.flat_line(result):
         yield f"<h2>Speed by segment length</h2>\n{plot}"
     if result.targets:
@@ -68,7 +72,7 @@ def _body(result: Result) -> Iterator[str]:
     timed = [row for row in result.rows if row.timings]
     for op in dict.fromkeys(row.op for row in timed):
         rows = [row for row in timed if row.op == op]
-        yield f"<h2>{escaped(op)}</h2>\n{_table(tables.cases(rows))}"
+        yield f"<h2>{_escaped(op)}</h2>\n{_table(tables.cases(rows))}"
         yield _folded("every contender", "\n".join(_table(tables.contenders(row)) for row in rows))
     circumstances = tables.Table(("", ""), list(tables.circumstances(result).items()), 2)
     yield f"<h2>Machine and settings</h2>\n{_table(circumstances)}"

@@ -2,6 +2,7 @@
 
 import contextlib
 import importlib.util
+import io
 import math
 import textwrap
 import warnings
@@ -24,6 +25,8 @@ _STYLE: Any = {
     "grid.alpha": 0.3,
     "legend.frameon": False,
     "lines.markersize": 4,
+    "svg.fonttype": "none",  # text stays text, and is not drawn as outlines
+    "svg.hashsalt": "mmvram",  # the same data gives the same file
 }
 _CHARACTERS_AN_INCH = 15
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
@@ -34,7 +37,7 @@ def available() -> bool:
 
 
 @contextlib.contextmanager
-def figure(path: Path, title: str, caption: str, size: tuple[float, float]) -> Iterator[Any]:
+def drawing(title: str, caption: str, size: tuple[float, float]) -> Iterator[Any]:
     import matplotlib
     from matplotlib.figure import Figure
 
@@ -44,8 +47,21 @@ def figure(path: Path, title: str, caption: str, size: tuple[float, float]) -> I
         canvas.suptitle(title, fontsize=12)
         canvas.supxlabel(textwrap.fill(caption, int(size[0] * _CHARACTERS_AN_INCH)), fontsize=8, color="0.3")
         yield canvas
+
+
+@contextlib.contextmanager
+def figure(path: Path, title: str, caption: str, size: tuple[float, float]) -> Iterator[Any]:
+    with drawing(title, caption, size) as canvas:
+        yield canvas
         with replacing(path) as draft:
             canvas.savefig(draft, dpi=110)
+
+
+def as_svg(canvas: Any) -> str:
+    """Call it inside `drawing`. The text has no XML prolog, so that a page can hold it too."""
+    text = io.StringIO()
+    canvas.savefig(text, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
+    return text.getvalue()[text.getvalue().index("<svg") :]
 
 
 def log_scale(axes: Any, axis: str, base: int = 10) -> None:

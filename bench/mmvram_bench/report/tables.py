@@ -19,6 +19,11 @@ class Table(NamedTuple):
     """This many columns are text, and the rest numbers."""
 
 
+def printable(text: object) -> str:
+    """Control characters are spelled out: a terminal would obey them, and XML forbids them."""
+    return "".join(character if character.isprintable() else repr(character)[1:-1] for character in str(text))
+
+
 def milliseconds(ms: float) -> str:
     return f"{ms:.{max(2 - math.floor(math.log10(ms)), 0)}f}"
 
