@@ -13,7 +13,6 @@ from mmvram_bench.timing import turns
 
 RESULT_FORMAT = 1
 _RESULTS = pytest.StashKey[list]()
-_SMALL_RESULTS = pytest.StashKey[dict]()
 
 
 def pytest_addoption(parser):
@@ -47,11 +46,6 @@ def results(request):
     return request.config.stash.setdefault(_RESULTS, [])
 
 
-@pytest.fixture
-def small_results(request):
-    return request.config.stash.setdefault(_SMALL_RESULTS, {})
-
-
 def pytest_benchmark_update_machine_info(config, machine_info):
     machine_info.pop("node", None)
     machine_info["mmvram"] = {
@@ -73,15 +67,6 @@ def pytest_benchmark_update_json(output_json):
 def pytest_terminal_summary(terminalreporter, config):
     if rows := config.stash.get(_RESULTS, []):
         _report_leads(terminalreporter, rows)
-    if small := config.stash.get(_SMALL_RESULTS, {}):
-        terminalreporter.section(
-            f"µs a call at n = {suite.SMALL_N}: repeated (target {small['target_us']:.0f}), and first"
-        )
-        for name, first in small["first_us"].items():
-            median = small["median_us"][name]
-            verdict = "met" if median < small["target_us"] else "MISSED"
-            terminalreporter.line(f"{name:<30} {median:>6.1f} {verdict:<6} {first:>6.0f}")
-        terminalreporter.line(f"{'torch.cumsum':<30} {small['median_us']['torch.cumsum']:>6.1f}")
 
 
 def _report_leads(terminalreporter, rows):

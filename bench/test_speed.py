@@ -1,14 +1,11 @@
 """Verifies each op, then times it beside its peers and a copy. A missed target is only reported."""
 
 import dataclasses
-import statistics
-import time
 from functools import partial
 
 import pytest
-import torch
 
-from mmvram_bench.cases import measuring, model_workloads, suite
+from mmvram_bench.cases import measuring, suite
 from mmvram_bench.cases.workloads import LeftOutError
 from mmvram_bench.timing import load, turns
 
@@ -26,9 +23,10 @@ def race(benchmark, device, results, request):
         field = measuring.entrants(case, workload)
         runs, watch = {name: entrant.run for name, entrant in field.items()}, load.Watch()
         rounds, clock = request.config.getoption("--rounds"), partial(turns.seconds, workload.device)
-        samples = {} if benchmark.disabled else turns.take_turns(runs, clock, rounds)
         benchmark.group, ours = case.name.split("-")[0], next(iter(runs.values()))
-        benchmark.pedantic(clock, (ours, 1, False), rounds=rounds, warmup_rounds=1)
+        with workload.context():
+            samples = {} if benchmark.disabled else turns.take_turns(runs, clock, rounds)
+            benchmark.pedantic(clock, (ours, 1, False), rounds=rounds, warmup_rounds=1)
         if benchmark.disabled:
             return
         if device.type == "cuda":  # its targets call for the events and the cold cache of `mmvram bench`
@@ -61,28 +59,3 @@ def test_real_matrix(race, matrix_file):
 def test_real_matrix_in_fp32(race, matrix_file, plan):
     _, unplanned, planned = suite.file_cases(matrix_file, matrix_file.stem)
     race(planned if plan == "planned" else unplanned)
-
-
-def test_small_calls(benchmark, device, small_results, request):
-    """`first` is a call with a shape that has not come up before, which no recipe serves."""
-    calls = model_workloads.small_calls(suite.SMALL_N, device)
-    cumsum = partial(torch.cumsum, torch.ones(suite.SMALL_N, device=device), 0)
-    for call in [*calls.values()] * 100:
-        call()
-    benchmark.pedantic(calls["scan"], rounds=request.config.getoption("--rounds"), iterations=100)
-    if benchmark.disabled:
-        return
-    seconds = turns.interleave(calls | {"torch.cumsum": cumsum}, device, request.config.getoption("--rounds"))
-    firsts = {name: [] for name in calls}
-    for n in range(suite.SMALL_N + 1, suite.SMALL_N + 200):
-        for name, call in model_workloads.small_calls(n, device).items():
-            start = time.perf_counter()
-            call()
-            turns.finish(device)
-            firsts[name].append(time.perf_counter() - start)
-    benchmark.extra_info.update(
-        median_us={name: 1e6 * median for name, median in seconds.items()},
-        first_us={name: 1e6 * statistics.median(times) for name, times in firsts.items()},
-        target_us=1e6 * max(suite.SMALL_CALL_SECONDS, suite.SMALL_CALL_CUMSUMS * seconds["torch.cumsum"]),
-    )
-    small_results.update(benchmark.extra_info)

@@ -17,20 +17,22 @@ from mmvram_bench.cases import (
     first_call,
     matrices,
     measuring,
+    new_shapes,
     oracles,
     segments,
     suite,
+    training,
     verification,
     workloads,
 )
-from mmvram_bench.peers import limits, mkl, optional_peers
+from mmvram_bench.peers import limits, mkl, names, optional_peers
 from mmvram_bench.report import machine, plotting, results, tables, targets
 from mmvram_bench.report import page as reporting
 from mmvram_bench.report.results import Row, Target, Timing
 from mmvram_bench.timing import gpu_timing, load, turns
 from mmvram_torch import reference
 from mmvram_torch.cli import bench as command
-from support import ROOT, python
+from support import ROOT, needs_triton, python
 
 CPU, N = torch.device("cpu"), 5000
 PUBLISHED = ROOT / "tests/data/pytest-bench-format-1.json"
@@ -405,6 +407,15 @@ def test_the_published_pytest_file_opens(bench, run):
     assert "no case in common, at the same size" in run("bench", "--compare", PUBLISHED, "out")[2]
 
 
+def test_a_pytest_file_may_hold_other_benchmarks(tmp_path):
+    content = json.loads(PUBLISHED.read_text())
+    content["benchmarks"] += [
+        {"name": name, "extra_info": {}} for name in ("test_launch[scan]", "test_weak_scaling")
+    ]
+    (tmp_path / "all.json").write_text(json.dumps(content))
+    assert results.load(tmp_path / "all.json") == results.load(PUBLISHED)
+
+
 @pytest.mark.exhaustive
 def test_pytest_bench_writes_a_file_that_opens(tmp_path):
     options = "--elements", "5000", "--rounds", "2", f"--benchmark-json={tmp_path / 'out.json'}"
@@ -475,6 +486,89 @@ def test_the_first_call_is_made_in_a_fresh_process(bench):
 def test_the_first_calls_are_right(op):
     workload = first_call.workload(op, CPU)
     assert reference.mismatch(workload.ours["mmvram"](), workload.expected) is None
+
+
+@pytest.fixture
+def few_shapes(monkeypatch):
+    monkeypatch.setattr(new_shapes, "SHAPES", 4)
+    monkeypatch.setattr(training, "BATCHES", 3)
+
+
+@pytest.mark.usefixtures("few_shapes")
+@pytest.mark.parametrize(
+    "case",
+    [case for case in suite.new_shape_cases() if "gpu_host" not in case.name],
+    ids=lambda case: case.name,
+)
+def test_every_new_shape_is_verified(case):
+    workload = case.build(CPU)
+    for run in (workload.ours | workload.peers).values():
+        run()  # timing must not change what the calls give
+    workload.verify()
+    last = workload.parts[-1]
+    for contenders in (last.peers, last.ours):
+        contenders["scaled"] = lambda: last.ours["mmvram"]() * 9 + 1
+        with pytest.raises(workloads.WrongResultError, match="scaled"):
+            workload.verify()
+        del contenders["scaled"]
+
+
+def test_both_sides_get_the_same_new_shapes_and_times_are_for_one_call(monkeypatch):
+    seen = {mm.segmented_sum: [], torch.segment_reduce: []}
+
+    def noting(op):
+        def call(x, *arguments, offsets):
+            seen[op].append((len(x), x.data_ptr(), offsets.data_ptr()))
+            return op(x, *arguments, offsets=offsets)
+
+        return call
+
+    def one_second_a_shape(device, run, calls, warm):
+        run()
+        return new_shapes.SHAPES
+
+    monkeypatch.setattr(mm, "segmented_sum", noting(mm.segmented_sum))
+    monkeypatch.setattr(torch, "segment_reduce", noting(torch.segment_reduce))
+    monkeypatch.setattr(turns, "seconds", one_second_a_shape)
+    row = measuring.measure(next(suite.new_shape_cases()), CPU, ONCE, {})
+    ours, theirs = seen.values()
+    assert (ours == theirs, len({n for n, *_ in ours[-new_shapes.SHAPES :]})) == (True, new_shapes.SHAPES)
+    assert {name: times.ms for name, times in row.timings.items()} == dict.fromkeys(
+        ("mmvram", "torch.segment_reduce"), (1000,)
+    )
+    assert row.verdicts == (
+        results.Verdict(targets.NEW_SUM.title, "mmvram", 1, True, "torch.segment_reduce"),
+    )
+
+
+@needs_triton
+@pytest.mark.usefixtures("few_shapes")
+def test_the_gpus_host_time_is_taken_on_the_idle_driver_and_named_as_such(bench, tmp_path, monkeypatch):
+    import triton
+
+    seconds, launched = turns.seconds, set()
+
+    def timed(device, run, calls, warm):
+        triton.runtime.driver.active.latest = ()
+        taken = seconds(device, run, calls, warm)
+        launched.add(bool(triton.runtime.driver.active.latest))
+        return taken
+
+    monkeypatch.setattr(turns, "seconds", timed)
+    code, out, err, rows = bench("-k", "new_shapes-gpu_host-*", "--rounds", 1)
+    assert (code, launched) == (0, {True, False})  # the yardstick launches nothing
+    assert [[verdict.contender for verdict in row.verdicts] for row in rows.values()] == [
+        [names.HOST_ONLY]
+    ] * 3
+    assert ("host time only" in out, err.count("not a GPU timing")) == (True, 1)
+    assert "not a GPU timing" in (tmp_path / "out/report.html").read_text()
+    assert mm.scan(torch.ones(3)).tolist() == [1, 2, 3]
+
+
+def test_the_gpus_host_time_is_left_out_without_triton(bench, monkeypatch):
+    monkeypatch.setitem(sys.modules, "triton", None)
+    code, _, _, rows = bench("-k", "new_shapes-gpu_host-scan")
+    assert (code, ["needs Triton" in row.left_out for row in rows.values()]) == (0, [True])
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux tells")

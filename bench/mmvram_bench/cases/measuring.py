@@ -40,7 +40,7 @@ class Entrant(NamedTuple):
 
 
 def entrants(case: Case, workload: Workload) -> dict[str, Entrant]:
-    limits = workload.limits(case.mostly_reads)
+    limits = {} if workload.parts else workload.limits(case.mostly_reads)
     return {
         **{name: Entrant("ours", workload.bytes_of(name), run) for name, run in workload.ours.items()},
         **{name: Entrant("peer", workload.bytes_moved, run) for name, run in workload.peers.items()},
@@ -59,8 +59,9 @@ def timed_row(
     row = Row(case.name, case.elements, case.distribution, case.mean_length, skipped=workload.skipped)
     row.other_cores = watch.other_cores()
     row.busy = load.is_busy(row.other_cores)
+    calls = len(workload.parts) or 1
     for name, samples in seconds.items():
-        ms = tuple(float(f"{1e3 * sample:.5g}") for sample in samples)
+        ms = tuple(float(f"{1e3 * sample / calls:.5g}") for sample in samples)
         row.timings[name] = Timing(field[name].role, field[name].bytes_moved, statistics.median(ms), ms)
     wanted = [target for target in case.targets if target.device == workload.device.type]
     row.verdicts = tuple(targets.judge(row, wanted if wanted and case.is_judged() else (), earlier))
@@ -107,7 +108,7 @@ def _measure(case: Case, device: torch.device, effort: Effort, earlier: Mapping[
         seconds = {"mmvram": [first_call.seconds(case.fresh_op, device)]}
         return timed_row(case, workload, field, seconds, watch, earlier)
     budgets = dict.fromkeys(workload.peers, effort.seconds_a_peer) if effort.seconds_a_peer else {}
-    if device.type == "cuda":
+    if device.type == "cuda" and not workload.parts:  # small calls wait for the host, whose clock times them
         timer, rebuilt = EventTimer(device, workload.bytes_moved), partial(verified, case, device)
         fields = [field, *(entrants(case, rebuilt(effort.why_not_compile)) for _ in range(timer.copies - 1))]
         copies, watch = {name: [copy[name].run for copy in fields] for name in field}, load.Watch()
@@ -116,5 +117,6 @@ def _measure(case: Case, device: torch.device, effort: Effort, earlier: Mapping[
         )
     else:
         runs, watch = {name: entrant.run for name, entrant in field.items()}, load.Watch()
-        seconds = turns.take_turns(runs, partial(turns.seconds, device), effort.rounds, budgets)
+        with workload.context():
+            seconds = turns.take_turns(runs, partial(turns.seconds, workload.device), effort.rounds, budgets)
     return timed_row(case, workload, field, seconds, watch, earlier)

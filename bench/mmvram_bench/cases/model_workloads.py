@@ -76,7 +76,7 @@ def bag_sum(shape: tuple[int, ...], mean_length: int, device: torch.device) -> W
     )
 
 
-def _scatter_softmax(x: Tensor, ids: Tensor, count: int) -> Tensor:
+def scatter_softmax(x: Tensor, ids: Tensor, count: int) -> Tensor:
     peaks = x.new_full((count,), -torch.inf).scatter_reduce_(0, ids, x.detach(), "amax")
     powers = (x - peaks.index_select(0, ids)).exp_()
     return powers / x.new_zeros(count).scatter_add_(0, ids, powers).index_select(0, ids)
@@ -85,12 +85,12 @@ def _scatter_softmax(x: Tensor, ids: Tensor, count: int) -> Tensor:
 def softmax(n: int, mean_length: int, backward: bool, device: torch.device) -> Workload:
     x, (offsets, ids) = _normal((n,), device), _segments(n, mean_length, device)
     ours, name = partial(mm.segmented_softmax, offsets=offsets), "scatter_reduce idiom"
-    peer = partial(_scatter_softmax, ids=ids, count=len(offsets) - 1)
+    peer = partial(scatter_softmax, ids=ids, count=len(offsets) - 1)
     if backward:
         return _gradients(ours, {name: peer}, x, _normal((n,), device, seed=1), 3 * x.nbytes + offsets.nbytes)
     expected, moved = reference.segmented_softmax(x, offsets=offsets), 2 * x.nbytes + offsets.nbytes
     workload = Workload(device, expected, moved, {"mmvram": partial(ours, x)}, {name: partial(peer, x)})
-    compiled = partial(optional_peers.compiled, _scatter_softmax, x, ids, len(offsets) - 1)
+    compiled = partial(optional_peers.compiled, scatter_softmax, x, ids, len(offsets) - 1)
     workload.optional[optional_peers.COMPILED + name] = compiled
     return workload
 
@@ -162,31 +162,3 @@ def recurrence(shape: tuple[int, ...], device: torch.device) -> Workload:
 
     ours: dict[str, Run] = {"mmvram": partial(mm.linear_recurrence, a, b)}
     return Workload(device, reference.linear_recurrence(a, b), 3 * b.nbytes, ours, {"loop over time": loop})
-
-
-def small_calls(n: int, device: torch.device) -> dict[str, Run]:
-    """Every fused op, at a size where a call's fixed cost is nearly all."""
-    x, flags, (offsets, ids) = _normal((n,), device), random_flags(n, 0.1, device), _segments(n, 10, device)
-    a, sums, lengths = x.sigmoid(), mm.segmented_sum(x, offsets=offsets), offsets.diff()
-    A = torch.sparse_csr_tensor(offsets, torch.arange(n, device=device), x, check_invariants=True)
-    described = {"flags": flags, "offsets": offsets, "lengths": lengths, "ids": ids}
-    calls: dict[str, Run] = {"scan": partial(mm.scan, x), "scan max": partial(mm.scan, x, op="max")}
-    for kind, data in described.items():
-        for op in (mm.segmented_scan, mm.segmented_sum, mm.segmented_softmax):
-            calls[f"{op.__name__}, {kind}"] = partial(op, x, **{kind: data})  # type: ignore[arg-type]
-    for reduce in ("mean", "max", "argmax", "logsumexp"):
-        calls[f"segmented_reduce {reduce}"] = partial(mm.segmented_reduce, x, reduce, offsets=offsets)
-    return calls | {
-        "segmented_expand": partial(mm.segmented_expand, sums, offsets=offsets),
-        "linear_recurrence": partial(mm.linear_recurrence, a, x),
-        "linear_recurrence, a number": partial(mm.linear_recurrence, 0.9, x, flags=flags),
-        "compress": partial(mm.compress, x, flags),
-        "diff": partial(mm.diff, x),
-        "revert": partial(mm.revert, x, ids, sums),
-        "spmv": partial(mm.spmv, A, x),
-        "to_offsets": partial(mm.to_offsets, ids=ids),
-        "to_lengths": partial(mm.to_lengths, flags=flags),
-        "to_ids": partial(mm.to_ids, offsets=offsets),
-        "to_flags": partial(mm.to_flags, offsets=offsets),
-        "segment_positions": partial(mm.segment_positions, offsets=offsets),
-    }

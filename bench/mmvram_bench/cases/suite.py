@@ -11,7 +11,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mmvram_bench.cases import first_call, matrices, model_workloads, sparse_workloads, workloads
+from mmvram_bench.cases import (
+    first_call,
+    matrices,
+    model_workloads,
+    new_shapes,
+    sparse_workloads,
+    training,
+    workloads,
+)
 from mmvram_bench.cases.matrices import read_structure
 from mmvram_bench.cases.workloads import Form, LeftOutError, Workload
 from mmvram_bench.peers import mkl, optional_peers
@@ -32,6 +40,7 @@ QUICK = (
     "compress-10%",
     "spmv-bigbird-b16-r2",
     "first_call-scan",
+    *(f"new_shapes-{op}" for op in ("sum", "sum-torch.ops", "sum-out", "compress", "scan")),
 )
 DENSITIES = (0.0001, 0.001, 0.01, 0.03, 0.1, 0.5)
 SKEWED_LENGTHS = (10000, 1000, 100, 10, 2)
@@ -43,9 +52,6 @@ DTYPES = {
     "int64": torch.int64,
     "fp64": torch.float64,
 }
-SMALL_N = 1000
-SMALL_CALL_SECONDS, SMALL_CALL_CUMSUMS = 25e-6, 4
-"""A small call should take under the longer of these."""
 MATRICES: dict[str, Callable[[], Tensor]] = {
     **{f"bigbird-b{b}-r2": partial(matrices.bigbird, 65536, b, 2) for b in (2, 4, 16, 64)},
     "power-law": partial(matrices.power_law, 1 << 20, 16),
@@ -242,9 +248,29 @@ def file_cases(path: Path, label: str) -> list[Case]:
     ]
 
 
+def new_shape_cases() -> Iterator[Case]:
+    small: dict[str, tuple[new_shapes.Build, Target]] = {
+        "sum": (new_shapes.segmented_sum, targets.NEW_SUM),
+        "sum-torch.ops": (partial(new_shapes.segmented_sum, through_dispatcher=True), targets.NEW_DISPATCHED),
+        "sum-backward": (new_shapes.sum_with_backward, targets.NEW_BACKWARD),
+        "sum-out": (new_shapes.sum_into_out, targets.NEW_OUT),
+        "max_rows": (new_shapes.max_rows, targets.NEW_MAX),
+        "compress": (new_shapes.compress, targets.NEW_COMPRESS),
+        "scan": (new_shapes.scan, targets.NEW_SCAN),
+    }
+    for name, (build, target) in small.items():
+        n = new_shapes.SCAN_LENGTH if name == "scan" else new_shapes.SMALL
+        yield Case(f"new_shapes-{name}", partial(new_shapes.series, build, n), (target,))
+    for op in ("scan", "segmented_scan", "segmented_sum"):
+        yield Case(
+            f"new_shapes-gpu_host-{op}", partial(new_shapes.gpu_host_time, op), (targets.NEW_GPU_HOST,)
+        )
+    yield Case("new_shapes-training", training.steps)
+
+
 def cases(n: int = N) -> list[Case]:
     """Those of `pytest bench`."""
-    return [*dense_cases(n), *_sparse_cases(wide=False)]
+    return [*dense_cases(n), *_sparse_cases(wide=False), *new_shape_cases()]
 
 
 def _at_size(n: int) -> list[Case]:
@@ -268,6 +294,7 @@ def all_cases(sizes: Sequence[int] = (), files: Sequence[Path] = ()) -> list[Cas
             Case(f"first_call-{op}", partial(first_call.workload, op), (targets.FIRST_CALL,), fresh_op=op)
             for op in first_call.OPS
         )
+        found += new_shape_cases()
     for path in files:
         taken = {case.name for case in found}
         by_stem = file_cases(path, path.stem)

@@ -3,7 +3,8 @@
 `loops` and `oracles` import Numba, so they are imported where they are used.
 """
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
@@ -19,7 +20,7 @@ from mmvram_bench.cases import verification
 from mmvram_bench.cases.segments import UNIFORM, flags_of, offsets_of, random_flags
 from mmvram_bench.peers import optional_peers
 from mmvram_bench.peers.limits import COPY, Limit, limits
-from mmvram_bench.peers.names import IDIOM, LOOP, TORCH_CSR, UNITS
+from mmvram_bench.peers.names import HOST_ONLY, IDIOM, LOOP, TORCH_CSR, UNITS
 from mmvram_bench.peers.optional_peers import COMPILED, Run
 from mmvram_torch import reference
 
@@ -29,7 +30,8 @@ _LARGEST_INTEGER = 1000
 @dataclass
 class Workload:
     device: torch.device
-    expected: reference.Expected
+    expected: reference.Expected | None
+    """None where each of `parts` has its own."""
     bytes_moved: int
     """The inputs read and the output written, once each."""
     ours: dict[str, Run]
@@ -40,6 +42,10 @@ class Workload:
     """The reason for each peer that is absent."""
     variant_bytes: dict[str, int] = field(default_factory=dict)
     """Takes the place of `bytes_moved` for those of ours whose names have one of these endings."""
+    parts: Sequence["Workload"] = ()
+    """If there are any, a run makes one call for each, and there is no memory limit."""
+    context: Callable[[], contextlib.AbstractContextManager[object]] = contextlib.nullcontext
+    """Enter it around the calls, and outside the timing."""
 
     def bytes_of(self, name: str) -> int:
         return next(
@@ -75,8 +81,14 @@ class Workload:
 
     def verify(self) -> None:
         """Raises if we break the contract, or a peer computes something else."""
+        if self.expected is None:
+            with self.context():
+                for part in self.parts:
+                    part.verify()
+            return
         for name, run in self.ours.items():
-            if fault := verification.our_fault(run(), self.expected):
+            result = run()
+            if name != HOST_ONLY and (fault := verification.our_fault(result, self.expected)):
                 raise WrongResultError(f"{name} is wrong: {fault}")
         for name, run in self.peers.items():
             if fault := verification.peer_fault(run(), self.expected):

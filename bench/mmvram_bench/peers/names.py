@@ -3,3 +3,5 @@
 LOOP, IDIOM, TORCH_CSR = "one-thread loop", "cumsum and subtract", "torch CSR"
 UNITS = ("mmu", "vector")
 """On a GPU, each unit is a contender of its own."""
+HOST_ONLY = "mmvram, host time only"
+"""Our GPU path on a driver that launches nothing, so it has no result to verify."""

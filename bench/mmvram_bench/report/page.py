@@ -26,7 +26,7 @@ svg { max-width: 100%; height: auto; }
 """
 _CLASSES = {tables.MET: "met", tables.MISSED: "missed", tables.NOT_MEASURED: "unknown"}
 _METHOD = (
-    "Every contender was checked against an oracle, then timed in turns with the others. Times are medians. "
+    "Every result was checked against an oracle, and contenders were then timed in turns. Times are medians. "
     "The lead is a peer's time over ours: the best peer's, unless a target names one. "
     "The memory limit is a copy that moves as many bytes as the op must or, for an op that mostly reads, "
     "the faster of that and a read of those bytes. The share is the limit's time over ours."

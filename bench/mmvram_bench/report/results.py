@@ -192,7 +192,8 @@ def _parsed(kind: Any, value: Any, where: str) -> Any:
 
 def _from_pytest(content: dict[str, Any]) -> dict[str, Any]:
     about = content["machine_info"]["mmvram"]
-    rows = [_pytest_row(entry) for entry in content["benchmarks"]]
+    others = ("test_launch", "test_weak_scaling")  # they race no contenders
+    rows = [_pytest_row(entry) for entry in content["benchmarks"] if not entry["name"].startswith(others)]
     machine = {
         "cpu": content["machine_info"].get("cpu", {}).get("brand_raw", "an unknown CPU"),
         "threads": about["threads"],
@@ -214,7 +215,7 @@ def _pytest_row(entry: dict[str, Any]) -> dict[str, Any]:
     info = entry["extra_info"]
     if "row" in info:
         return info["row"]
-    if "median_us" in info:
+    if "median_us" in info:  # only older files have it
         case, times = "small-calls", {name: time / 1e3 for name, time in info["median_us"].items()}
         ours = info["first_us"]
     else:

@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
+from mmvram_bench.peers.names import HOST_ONLY
 from mmvram_bench.report import targets
 from mmvram_bench.report.results import Result, Row, Target, Verdict
 
@@ -185,6 +186,8 @@ def cautions(result: Result) -> Iterator[str]:
         yield f"{failed} of {len(result.rows)} cases failed, and have no times."
     if busy := sum(row.busy for row in result.rows):
         yield f"The machine was busy during {busy} of {len(result.rows)} cases. Do not rely on their figures."
+    if any(HOST_ONLY in row.timings for row in result.rows):
+        yield f"'{HOST_ONLY}' is not a GPU timing: its driver launches nothing, so no result is verified."
     machine = result.machine
     if any(row.verdicts for row in result.rows):
         if machine.gpu is None and machine.threads != targets.THREADS:

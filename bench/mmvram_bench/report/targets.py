@@ -44,6 +44,16 @@ FIRST_CALL = Target("first call in a fresh process, with a warm cache", "seconds
 REDUCTIONS = Target("segmented mean and max: lead", "lead", 2)
 SOFTMAX = Target("segmented softmax: lead", "lead", 3)
 RECURRENCE = Target("linear recurrence: lead", "lead", 10)
+NEW_SUM = Target("new shapes, segmented sum: lead", "lead", 0.67)
+NEW_DISPATCHED = Target("new shapes, segmented sum through torch.ops: lead", "lead", 0.4)
+NEW_BACKWARD = Target("new shapes, segmented sum with backward: lead", "lead", 0.67)
+NEW_OUT = Target("new shapes, segmented sum with out=: lead over our allocating call", "lead", 1)
+NEW_MAX = Target("new shapes, max of [n, 16]: lead", "lead", 1)
+NEW_COMPRESS = Target("new shapes, compress: lead", "lead", 0.67)
+NEW_SCAN = Target("new shapes, scan: lead", "lead", 1)
+NEW_GPU_HOST = Target(
+    "new shapes, host time of the GPU's path: lead over a small segment_reduce", "lead", 0.33
+)
 
 GPU_SCAN = Target("H100, scan: share of a copy", "share", 0.9, (COPY,), "cuda")
 GPU_SEGMENTED_SCAN = Target("H100, segmented scan: share of a copy", "share", 0.9, (COPY,), "cuda")
@@ -60,6 +70,7 @@ ALL = (
     *(SPMV, SPMV_POWER_LAW, *PLANNED_BLOCKS, PLANNED_NARROW, PLANNED_IRREGULAR, PLANNING, SPMM),
     *(*ATTENTION, ATTENTION_BACKWARD),
     *(DTYPES, ROWS, BACKWARD, GROWTH, FIRST_CALL, REDUCTIONS, SOFTMAX, RECURRENCE),
+    *(NEW_SUM, NEW_DISPATCHED, NEW_BACKWARD, NEW_OUT, NEW_MAX, NEW_COMPRESS, NEW_SCAN, NEW_GPU_HOST),
     *(GPU_SCAN, GPU_SEGMENTED_SCAN, GPU_SUM, GPU_SPMV, GPU_PLANNED),
 )
 

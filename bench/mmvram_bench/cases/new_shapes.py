@@ -1,0 +1,124 @@
+"""Small calls whose shape changes every time, as a model's batches do. Their fixed cost is what counts."""
+
+import contextlib
+import importlib.util
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import torch
+from torch import Tensor
+
+import mmvram_torch as mm
+from mmvram_bench.cases.workloads import PLAIN, Form, LeftOutError, Run, Workload
+from mmvram_bench.peers.names import HOST_ONLY
+from mmvram_torch import reference
+
+SHAPES = 300
+SMALL, SCAN_LENGTH, GPU_LENGTH = 1000, 20_000, 55_000
+_MEAN_LENGTH, _COLUMNS = 10, 16
+_CPU, _PEER = torch.device("cpu"), "torch.segment_reduce"
+
+Build = Callable[[int, torch.device], Workload]
+
+
+def _call_all(runs: list[Run]) -> None:
+    for run in runs:
+        run()
+
+
+def series(build: Build, n: int, device: torch.device, shapes: int | None = None) -> Workload:
+    """Builds a workload at each length around n. A run then calls them all, in a shuffled order."""
+    count = shapes or SHAPES
+    steps = torch.randperm(count, generator=torch.Generator().manual_seed(0)).tolist()
+    parts = [build(n - count // 2 + step, device) for step in steps]
+    ours: dict[str, Run] = {
+        name: partial(_call_all, [part.ours[name] for part in parts]) for name in parts[0].ours
+    }
+    peers: dict[str, Run] = {
+        name: partial(_call_all, [part.peers[name] for part in parts]) for name in parts[0].peers
+    }
+    return Workload(device, None, 0, ours, peers, parts=parts)
+
+
+def random_offsets(n: int, device: torch.device) -> Tensor:
+    """They are seeded by n, or the branch predictor would learn segments that all inputs share."""
+    heads = torch.rand(n + 1, generator=torch.Generator().manual_seed(n)) < 1 / _MEAN_LENGTH
+    heads[0] = heads[n] = True
+    return heads.nonzero().squeeze(1).to(device)
+
+
+def _pair(device: torch.device, expected: reference.Expected, ours: Run, name: str, peer: Run) -> Workload:
+    return Workload(device, expected, 0, {"mmvram": ours}, {name: peer})
+
+
+def segmented_sum(n: int, device: torch.device, through_dispatcher: bool = False) -> Workload:
+    x, offsets = PLAIN.values(n, device, seed=n), random_offsets(n, device)
+    op = torch.ops.mmvram.segmented_sum if through_dispatcher else mm.segmented_sum
+    ours, peer = partial(op, x, offsets=offsets), partial(torch.segment_reduce, x, "sum", offsets=offsets)
+    return _pair(device, reference.segmented_sum(x, offsets=offsets), ours, _PEER, peer)
+
+
+def sum_into_out(n: int, device: torch.device) -> Workload:
+    x, offsets = PLAIN.values(n, device, seed=n), random_offsets(n, device)
+    ours = partial(mm.segmented_sum, x, offsets=offsets, out=x.new_full((len(offsets) - 1,), torch.nan))
+    peer = partial(mm.segmented_sum, x, offsets=offsets)
+    return _pair(device, reference.segmented_sum(x, offsets=offsets), ours, "our allocating call", peer)
+
+
+def sum_with_backward(n: int, device: torch.device) -> Workload:
+    x, offsets = PLAIN.values(n, device, seed=n).requires_grad_(), random_offsets(n, device)
+    upstream = PLAIN.values(len(offsets) - 1, device)
+    return _pair(
+        device,
+        reference.segmented_expand(upstream, offsets=offsets),
+        lambda: torch.autograd.grad(mm.segmented_sum(x, offsets=offsets), x, upstream)[0],
+        _PEER,
+        lambda: torch.autograd.grad(torch.segment_reduce(x, "sum", offsets=offsets), x, upstream)[0],
+    )
+
+
+def max_rows(n: int, device: torch.device) -> Workload:
+    x, offsets = Form(width=_COLUMNS).values(n * _COLUMNS, device, seed=n), random_offsets(n, device)
+    ours = partial(mm.segmented_reduce, x, "max", offsets=offsets)
+    peer = partial(torch.segment_reduce, x, "max", offsets=offsets)
+    return _pair(device, reference.segmented_reduce(x, "max", offsets=offsets), ours, _PEER, peer)
+
+
+def compress(n: int, device: torch.device) -> Workload:
+    x, mask = PLAIN.values(n, device, seed=n), PLAIN.values(n, device, seed=2 * n) > 0
+    return _pair(
+        device, reference.compress(x, mask), partial(mm.compress, x, mask), "x[mask]", lambda: x[mask]
+    )
+
+
+def scan(n: int, device: torch.device) -> Workload:
+    x = PLAIN.values(n, device, seed=n)
+    return _pair(device, reference.scan(x), partial(mm.scan, x), "torch.cumsum", partial(torch.cumsum, x, 0))
+
+
+@contextlib.contextmanager
+def idle_driver() -> Iterator[None]:
+    """Sends our calls on CPU tensors down the GPU's path, to a driver that launches nothing."""
+    from mmvram_kernels.gpu.debug import stub_driver
+    from mmvram_kernels.gpu.runtime import dispatch, launch
+    from mmvram_torch.dispatch.backends import as_on_gpu
+
+    with as_on_gpu(), stub_driver.installed("sm_90"), launch.diverting("sm_90", dispatch.send):
+        yield
+
+
+def gpu_host_time(op: str, device: torch.device) -> Workload:
+    """The yardstick is a small `segment_reduce`. Both sides get CPU tensors, whatever the device is."""
+    if importlib.util.find_spec("triton") is None:
+        raise LeftOutError("the GPU's path needs Triton: pip install triton")
+
+    def build(n: int, device: torch.device) -> Workload:
+        segments = {} if op == "scan" else {"offsets": random_offsets(n, device)}
+        workload = segmented_sum(n - GPU_LENGTH + SMALL, device)
+        # No kernel reads x, so it stays uninitialised.
+        workload.ours = {HOST_ONLY: partial(getattr(mm, op), torch.empty(n), **segments)}
+        return workload
+
+    workload = series(build, GPU_LENGTH, _CPU)
+    workload.context = idle_driver
+    return workload
