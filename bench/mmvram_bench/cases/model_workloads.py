@@ -10,15 +10,11 @@ from torch import Tensor
 import mmvram_torch as mm
 from mmvram_bench.cases import oracles, workloads
 from mmvram_bench.cases.segments import flags_of, offsets_of, random_flags
-from mmvram_bench.cases.workloads import Run, Workload, our_units
+from mmvram_bench.cases.workloads import Run, Workload, normal, our_units
 from mmvram_bench.peers import optional_peers
 from mmvram_torch import reference
 
 Op = Callable[[Tensor], Tensor]
-
-
-def _normal(shape: tuple[int, ...], device: torch.device, seed: int = 0) -> Tensor:
-    return torch.randn(shape, generator=torch.Generator().manual_seed(seed)).to(device)
 
 
 def _segments(n: int, mean_length: int, device: torch.device) -> tuple[Tensor, Tensor]:
@@ -36,9 +32,7 @@ def _backward(op: Op, x: Tensor, upstream: Tensor) -> Run:
 
 def _gradients(ours: Op, peers: dict[str, Op], x: Tensor, upstream: Tensor, bytes_moved: int) -> Workload:
     """The first peer in float64 is the oracle. Errors are measured against the largest upstream gradient."""
-    exact = reference.widen(_backward(next(iter(peers.values())), x.double(), upstream.double())()).astype(
-        np.float64
-    )
+    exact = _backward(next(iter(peers.values())), x.double(), upstream.double())().cpu().numpy()
     expected = reference.Expected(exact, np.full(exact.shape, float(upstream.abs().max())), 2.0**-18)
     runs = {name: _backward(peer, x, upstream) for name, peer in peers.items()}
     return Workload(x.device, expected, bytes_moved, {"mmvram": _backward(ours, x, upstream)}, runs)
@@ -47,28 +41,22 @@ def _gradients(ours: Op, peers: dict[str, Op], x: Tensor, upstream: Tensor, byte
 def reduction(
     reduce: str, shape: tuple[int, ...], mean_length: int, backward: bool, device: torch.device
 ) -> Workload:
-    x, (offsets, _) = _normal(shape, device), _segments(shape[0], mean_length, device)
+    x, (offsets, _) = normal(shape, device), _segments(shape[0], mean_length, device)
     ours = partial(mm.segmented_reduce, reduce=reduce, offsets=offsets)
     peer = partial(torch.segment_reduce, reduce=reduce, offsets=offsets, unsafe=True)
-    upstream = _normal(
-        (len(offsets) - 1, *shape[1:]), device, seed=1
-    ).abs()  # torch shares only these among ties
+    # Torch shares only positive gradients among ties.
+    upstream = normal((len(offsets) - 1, *shape[1:]), device, seed=1).abs()
     moved = x.nbytes + offsets.nbytes + upstream.nbytes
     if backward:
         moved += (x.nbytes + upstream.nbytes) * (reduce == "max")
         return _gradients(ours, {"torch.segment_reduce": peer}, x, upstream, moved)
     expected = reference.segmented_reduce(x, reduce, offsets=offsets)
-    return Workload(
-        device,
-        expected,
-        moved,
-        our_units(device, partial(ours, x)),
-        {"torch.segment_reduce": partial(peer, x)},
-    )
+    peers: dict[str, Run] = {"torch.segment_reduce": partial(peer, x)}
+    return Workload(device, expected, moved, our_units(device, partial(ours, x)), peers)
 
 
 def bag_sum(shape: tuple[int, ...], mean_length: int, device: torch.device) -> Workload:
-    x, (offsets, _) = _normal(shape, device), _segments(shape[0], mean_length, device)
+    x, (offsets, _) = normal(shape, device), _segments(shape[0], mean_length, device)
     expected, ours = oracles.totals(x, offsets), partial(mm.segmented_sum, x, offsets=offsets)
     moved = x.nbytes + offsets.nbytes + 4 * expected.value.size
     return Workload(
@@ -83,11 +71,11 @@ def scatter_softmax(x: Tensor, ids: Tensor, count: int) -> Tensor:
 
 
 def softmax(n: int, mean_length: int, backward: bool, device: torch.device) -> Workload:
-    x, (offsets, ids) = _normal((n,), device), _segments(n, mean_length, device)
+    x, (offsets, ids) = normal((n,), device), _segments(n, mean_length, device)
     ours, name = partial(mm.segmented_softmax, offsets=offsets), "scatter_reduce idiom"
     peer = partial(scatter_softmax, ids=ids, count=len(offsets) - 1)
     if backward:
-        return _gradients(ours, {name: peer}, x, _normal((n,), device, seed=1), 3 * x.nbytes + offsets.nbytes)
+        return _gradients(ours, {name: peer}, x, normal((n,), device, seed=1), 3 * x.nbytes + offsets.nbytes)
     expected, moved = reference.segmented_softmax(x, offsets=offsets), 2 * x.nbytes + offsets.nbytes
     workload = Workload(device, expected, moved, {"mmvram": partial(ours, x)}, {name: partial(peer, x)})
     compiled = partial(optional_peers.compiled, scatter_softmax, x, ids, len(offsets) - 1)
@@ -97,7 +85,7 @@ def softmax(n: int, mean_length: int, backward: bool, device: torch.device) -> W
 
 def _scan_gradients(ours: Op, peers: dict[str, Op], x: Tensor, offsets: Tensor, described: int) -> Workload:
     """The gradient is the scan from each segment's far end. `described` is the bytes of the descriptor."""
-    upstream = _normal(x.shape, x.device, seed=1)
+    upstream = normal(x.shape, x.device, seed=1)
     value, magnitude, bound = oracles.running_sums(upstream.flip(0), len(x) - offsets.flip(0))
     expected = reference.Expected(value[::-1], magnitude[::-1], bound)
     runs = {name: _backward(peer, x, upstream) for name, peer in peers.items()}
@@ -108,19 +96,19 @@ def _scan_gradients(ours: Op, peers: dict[str, Op], x: Tensor, offsets: Tensor, 
 
 def scan_backward(n: int, device: torch.device) -> Workload:
     peers: dict[str, Op] = {"torch.cumsum": partial(torch.cumsum, dim=0)}
-    return _scan_gradients(mm.scan, peers, _normal((n,), device), torch.tensor([0, n]), 0)
+    return _scan_gradients(mm.scan, peers, normal((n,), device), torch.tensor([0, n]), 0)
 
 
 def segmented_scan_backward(n: int, density: float, device: torch.device) -> Workload:
     offsets = offsets_of(n, density)
     flags = flags_of(offsets).to(device)
     peers: dict[str, Op] = {workloads.IDIOM: partial(workloads.cumsum_and_subtract, flags=flags)}
-    return _scan_gradients(partial(mm.segmented_scan, flags=flags), peers, _normal((n,), device), offsets, n)
+    return _scan_gradients(partial(mm.segmented_scan, flags=flags), peers, normal((n,), device), offsets, n)
 
 
 def segmented_sum_backward(n: int, density: float, device: torch.device) -> Workload:
-    x, offsets = _normal((n,), device), offsets_of(n, density).to(device)
-    upstream = _normal((len(offsets) - 1,), device, seed=1)
+    x, offsets = normal((n,), device), offsets_of(n, density).to(device)
+    upstream = normal((len(offsets) - 1,), device, seed=1)
     peers: dict[str, Op] = {
         "torch.segment_reduce": partial(torch.segment_reduce, reduce="sum", offsets=offsets, unsafe=True),
         "index_add_": partial(
@@ -132,8 +120,8 @@ def segmented_sum_backward(n: int, density: float, device: torch.device) -> Work
 
 
 def compress_backward(n: int, density: float, device: torch.device) -> Workload:
-    x, mask = _normal((n,), device), random_flags(n, density, device)
-    upstream = _normal((int(mask.sum()),), device, seed=1)
+    x, mask = normal((n,), device), random_flags(n, density, device)
+    upstream = normal((int(mask.sum()),), device, seed=1)
     peers: dict[str, Op] = {
         "x[mask]": partial(workloads.masked, mask=mask),
         "nonzero and index_select": lambda x: x.index_select(0, mask.nonzero().squeeze(1)),
@@ -144,14 +132,14 @@ def compress_backward(n: int, density: float, device: torch.device) -> Workload:
 def spmv_backward(matrix: Tensor, device: torch.device) -> Workload:
     """The gradient of x, for a matrix of short columns."""
     A = matrix.to(device)
-    x, upstream = _normal(A.shape[1:], device), _normal(A.shape[:1], device, seed=1)
+    x, upstream = normal(A.shape[1:], device), normal(A.shape[:1], device, seed=1)
     moved = sum(array.nbytes for array in (A.crow_indices(), A.col_indices(), A.values(), x, upstream))
     peers: dict[str, Op] = {workloads.TORCH_CSR: lambda x: torch.mv(A.to(x.dtype), x)}
     return _gradients(partial(mm.spmv, A), peers, x, upstream, moved)
 
 
 def recurrence(shape: tuple[int, ...], device: torch.device) -> Workload:
-    a, b = _normal(shape, device).sigmoid(), _normal(shape, device, seed=1)
+    a, b = normal(shape, device).sigmoid(), normal(shape, device, seed=1)
     out = b.clone()
     steps = list(zip(b[1:], a[1:], out[:-1], out[1:], strict=True))  # so that the loop pays for no indexing
 

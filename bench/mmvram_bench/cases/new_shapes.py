@@ -26,17 +26,15 @@ def _call_all(runs: list[Run]) -> None:
         run()
 
 
+def _laps(sides: list[dict[str, Run]]) -> dict[str, Run]:
+    return {name: partial(_call_all, [side[name] for side in sides]) for name in sides[0]}
+
+
 def series(build: Build, n: int, device: torch.device, shapes: int | None = None) -> Workload:
     """Builds a workload at each length around n. A run then calls them all, in a shuffled order."""
-    count = shapes or SHAPES
-    steps = torch.randperm(count, generator=torch.Generator().manual_seed(0)).tolist()
-    parts = [build(n - count // 2 + step, device) for step in steps]
-    ours: dict[str, Run] = {
-        name: partial(_call_all, [part.ours[name] for part in parts]) for name in parts[0].ours
-    }
-    peers: dict[str, Run] = {
-        name: partial(_call_all, [part.peers[name] for part in parts]) for name in parts[0].peers
-    }
+    steps = torch.randperm(shapes or SHAPES, generator=torch.Generator().manual_seed(0)).tolist()
+    parts = [build(n - len(steps) // 2 + step, device) for step in steps]
+    ours, peers = _laps([part.ours for part in parts]), _laps([part.peers for part in parts])
     return Workload(device, None, 0, ours, peers, parts=parts)
 
 
@@ -68,13 +66,12 @@ def sum_into_out(n: int, device: torch.device) -> Workload:
 def sum_with_backward(n: int, device: torch.device) -> Workload:
     x, offsets = PLAIN.values(n, device, seed=n).requires_grad_(), random_offsets(n, device)
     upstream = PLAIN.values(len(offsets) - 1, device)
-    return _pair(
-        device,
-        reference.segmented_expand(upstream, offsets=offsets),
-        lambda: torch.autograd.grad(mm.segmented_sum(x, offsets=offsets), x, upstream)[0],
-        _PEER,
-        lambda: torch.autograd.grad(torch.segment_reduce(x, "sum", offsets=offsets), x, upstream)[0],
-    )
+
+    def both_passes(op: Callable[..., Tensor], *arguments: str) -> Run:
+        return lambda: torch.autograd.grad(op(x, *arguments, offsets=offsets), x, upstream)[0]
+
+    ours, peer = both_passes(mm.segmented_sum), both_passes(torch.segment_reduce, "sum")
+    return _pair(device, reference.segmented_expand(upstream, offsets=offsets), ours, _PEER, peer)
 
 
 def max_rows(n: int, device: torch.device) -> Workload:
@@ -86,9 +83,8 @@ def max_rows(n: int, device: torch.device) -> Workload:
 
 def compress(n: int, device: torch.device) -> Workload:
     x, mask = PLAIN.values(n, device, seed=n), PLAIN.values(n, device, seed=2 * n) > 0
-    return _pair(
-        device, reference.compress(x, mask), partial(mm.compress, x, mask), "x[mask]", lambda: x[mask]
-    )
+    ours = partial(mm.compress, x, mask)
+    return _pair(device, reference.compress(x, mask), ours, "x[mask]", lambda: x[mask])
 
 
 def scan(n: int, device: torch.device) -> Workload:

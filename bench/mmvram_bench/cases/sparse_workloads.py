@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn import functional
 
 import mmvram_torch as mm
-from mmvram_bench.cases.workloads import Run, Workload, as_scipy, our_units
+from mmvram_bench.cases.workloads import Run, Workload, as_scipy, normal, our_units
 from mmvram_bench.peers import mkl
 from mmvram_torch import reference
 
@@ -18,10 +18,6 @@ HEADS, HEAD_WIDTH, BLOCK, RANDOM_BLOCKS = 8, 64, 64, 2
 _BSR_SIDES = (64, 32, 16, 8, 4, 2)
 # Of the largest output. The contract gives no bound for attention.
 _ATTENTION_TOLERANCE = 2.0**-16
-
-
-def _random(shape: tuple[int, ...], device: torch.device, seed: int = 0) -> Tensor:
-    return torch.randn(shape, generator=torch.Generator().manual_seed(seed)).to(device)
 
 
 def _single(matrix: Tensor) -> Tensor:
@@ -69,7 +65,7 @@ def _product(A: Tensor, dense: Tensor, ours: Callable[..., Tensor]) -> Workload:
 
 def planned_spmv(matrix: Tensor, device: torch.device) -> Workload:
     A = _single(matrix)
-    x = _random((A.shape[1],), device)
+    x = normal((A.shape[1],), device)
     workload = _product(A, x, mm.spmv)
     if x.is_cpu:
         workload.peers["SciPy CSR"] = partial(as_scipy(A).dot, x.numpy())
@@ -79,7 +75,7 @@ def planned_spmv(matrix: Tensor, device: torch.device) -> Workload:
 def planning(matrix: Tensor, device: torch.device) -> Workload:
     """A plan and its first product, against that product and ten more."""
     A = _single(matrix)
-    x, placed = _random((A.shape[1],), device), A.to(device)
+    x, placed = normal((A.shape[1],), device), A.to(device)
     planned, product = mm.SparseMatrix(placed), _product(A, x, mm.spmv)
     ours: dict[str, Run] = {"mmvram": lambda: mm.SparseMatrix(placed) @ x}
     peers: dict[str, Run] = {"eleven planned products": lambda: [planned @ x for _ in range(11)][-1]}
@@ -88,7 +84,7 @@ def planning(matrix: Tensor, device: torch.device) -> Workload:
 
 def spmm(matrix: Tensor, columns: int, device: torch.device) -> Workload:
     A = _single(matrix)
-    X = _random((A.shape[1], columns), device)
+    X = normal((A.shape[1], columns), device)
     workload = _product(A, X, mm.spmm)
     crow, col, values = (array.to(device) for array in (A.crow_indices(), A.col_indices(), A.values()))
     workload.peers["embedding_bag"] = partial(
@@ -126,7 +122,7 @@ def _flex_attention(allowed: Tensor) -> Callable[..., Tensor]:
 def attention(tokens: int, backward: bool, device: torch.device) -> Workload:
     """With `backward`, a call takes both passes and all three gradients, and gives that of k."""
     pattern = mm.patterns.bigbird(tokens, BLOCK, random_blocks=RANDOM_BLOCKS)
-    *inputs, grad = (_random((1, HEADS, tokens, HEAD_WIDTH), device, seed) for seed in range(4))
+    *inputs, grad = (normal((1, HEADS, tokens, HEAD_WIDTH), device, seed) for seed in range(4))
     allowed = pattern.to_dense().to(device)
 
     def call(attend: Callable[..., Tensor], heads: slice = slice(None)) -> Tensor:

@@ -20,7 +20,6 @@ from mmvram_bench.cases import (
     training,
     workloads,
 )
-from mmvram_bench.cases.matrices import read_structure
 from mmvram_bench.cases.workloads import Form, LeftOutError, Workload
 from mmvram_bench.peers import mkl, optional_peers
 from mmvram_bench.report import targets
@@ -232,7 +231,7 @@ def _spmv_in_fp64(matrix: Tensor, device: torch.device) -> Workload:
 
 
 def _in_fp32(path: Path) -> Tensor:
-    if (matrix := read_structure(path)).is_complex():
+    if (matrix := matrices.read_structure(path)).is_complex():
         raise LeftOutError("its values are complex")
     return matrix.float()
 
@@ -242,7 +241,7 @@ def file_cases(path: Path, label: str) -> list[Case]:
     single = partial(_in_fp32, path)
     planned = _on_matrix(f"planned_spmv-{label}", _planned, single, targets.PLANNED_IRREGULAR)
     return [
-        _on_matrix(f"spmv-{label}", workloads.spmv, partial(read_structure, path)),
+        _on_matrix(f"spmv-{label}", workloads.spmv, partial(matrices.read_structure, path)),
         _on_matrix(f"spmv-{label}-fp32", workloads.spmv, single, targets.SPMV, targets.GPU_SPMV),
         planned._replace(is_judged=lambda: single().values().numel() > _FEWEST_ENTRIES),
     ]

@@ -63,16 +63,9 @@ _SCATTER = _Ops(
     lambda x, by: index_add(x, by.ids, len(by.lengths)),
     _scatter_pool,
 )
-_SEGMENT_POOL = _SCATTER._replace(
-    pool=lambda x, reduce, by: torch.segment_reduce(x, reduce, offsets=by.offsets)
-)
-_PEERS = {
-    "torch, scatter": _SCATTER,
-    "torch, segment_reduce pooling": _SEGMENT_POOL,
-    "torch, segment_reduce": _SEGMENT_POOL._replace(
-        sum=lambda x, by: torch.segment_reduce(x, "sum", offsets=by.offsets)
-    ),
-}
+_POOLED = _SCATTER._replace(pool=lambda x, reduce, by: torch.segment_reduce(x, reduce, offsets=by.offsets))
+_SEGMENTED = _POOLED._replace(sum=lambda x, by: torch.segment_reduce(x, "sum", offsets=by.offsets))
+_PEERS = {"scatter idioms": _SCATTER, "segment_reduce to pool": _POOLED, "segment_reduce": _SEGMENTED}
 
 
 class _Model(nn.Module):
@@ -136,9 +129,8 @@ def steps(device: torch.device) -> Workload:
     model = _Model().to(device)
     oracle = copy.deepcopy(model).double()
     exact_step = _trainer(oracle, _SCATTER)
-    trainers = {
-        name: _trainer(copy.deepcopy(model), ops) for name, ops in {"mmvram": _OURS, **_PEERS}.items()
-    }
+    contenders = {"mmvram": _OURS, **_PEERS}
+    trainers = {name: _trainer(copy.deepcopy(model), ops) for name, ops in contenders.items()}
 
     def build(n: int, device: torch.device) -> Workload:
         batch = _random_batch(n, oracle, device)

@@ -117,6 +117,10 @@ def our_units(device: torch.device, run: Callable[..., Tensor], variant: str = "
     return {f"mmvram{label}{variant}": partial(run, unit=unit) for label, unit in units.items()}
 
 
+def normal(shape: tuple[int, ...], device: torch.device, seed: int = 0) -> Tensor:
+    return torch.randn(shape, generator=torch.Generator().manual_seed(seed)).to(device)
+
+
 class Form(NamedTuple):
     """How n elements are held. Any form but the plain one is raced against torch alone."""
 
@@ -127,12 +131,10 @@ class Form(NamedTuple):
 
     def values(self, n: int, device: torch.device, seed: int = 0) -> Tensor:
         shape = (n,) if self.width is None else (max(n // self.width, 1), self.width)
-        generator = torch.Generator().manual_seed(seed)
         if self.dtype.is_floating_point:
-            return torch.randn(shape, generator=generator).to(device, self.dtype)
-        return torch.randint(-_LARGEST_INTEGER, _LARGEST_INTEGER, shape, generator=generator).to(
-            device, self.dtype
-        )
+            return normal(shape, device, seed).to(self.dtype)
+        bounds, generator = (-_LARGEST_INTEGER, _LARGEST_INTEGER), torch.Generator().manual_seed(seed)
+        return torch.randint(*bounds, shape, generator=generator).to(device, self.dtype)
 
     @property
     def sum_dtype(self) -> torch.dtype:
@@ -279,13 +281,8 @@ def diff(n: int, device: torch.device) -> Workload:
         torch.sub(x[1:], x[:-1], out=out[1:])
         return out
 
-    return Workload(
-        device,
-        reference.diff(x),
-        2 * x.nbytes,
-        our_units(device, partial(mm.diff, x)),
-        {"torch.sub": subtract},
-    )
+    ours = our_units(device, partial(mm.diff, x))
+    return Workload(device, reference.diff(x), 2 * x.nbytes, ours, {"torch.sub": subtract})
 
 
 def revert(n: int, density: float, device: torch.device) -> Workload:

@@ -3,7 +3,7 @@
 import itertools
 from collections import defaultdict
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import Any
 
 from mmvram_bench.peers.names import LOOP
 from mmvram_bench.report import plotting
@@ -14,11 +14,10 @@ _LIMIT = "memory limit"
 _OUR_COLORS = ("#0b57b8", "#2fa8e0", "#00796b", "#53c2a8", "#4527a0", "#9c8ae0")
 _PEER_COLORS = ("#d55e00", "#c49a00", "#b0479a", "#6b8e23", "#8c564b")
 _PANEL_INCHES, _LEGEND_INCHES, _STRIP_INCHES = 3.2, 2.6, 2.8
+_LEGEND = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
 
-
-class _Panel(NamedTuple):
-    title: str
-    lines: dict[str, list[tuple[float, float]]]
+_Panel = dict[str, list[tuple[float, float]]]
+"""The points of each line."""
 
 
 def _label(row: Row, name: str) -> str:
@@ -26,7 +25,7 @@ def _label(row: Row, name: str) -> str:
     return f"{name}, flags" if f"{name}, offsets" in row.timings else name
 
 
-def _panel(title: str, rows: Iterable[Row], x: Callable[[Row], float | None]) -> _Panel:
+def _panel(rows: Iterable[Row], x: Callable[[Row], float | None]) -> _Panel:
     lines = defaultdict(list)
     for row in rows:
         speeds = {_label(row, name): timing.gb_per_second for name, timing in row.named("ours").items()}
@@ -35,11 +34,11 @@ def _panel(title: str, rows: Iterable[Row], x: Callable[[Row], float | None]) ->
         for name, speed in speeds.items():
             if speed and (place := x(row)):
                 lines[name].append((place, speed))
-    return _Panel(title, lines)
+    return lines
 
 
-def _styles(panels: list[_Panel]) -> dict[str, dict[str, Any]]:
-    names = dict.fromkeys(name for panel in panels for name in panel.lines)
+def _styles(panels: Iterable[_Panel]) -> dict[str, dict[str, Any]]:
+    names = dict.fromkeys(name for panel in panels for name in panel)
     ours = sorted(name for name in names if name.startswith("mmvram"))
     peers = [name for name in names if name not in (*ours, _LIMIT, LOOP)]
     styles: dict[str, dict[str, Any]] = {
@@ -51,33 +50,27 @@ def _styles(panels: list[_Panel]) -> dict[str, dict[str, Any]]:
     return {name: style for name, style in styles.items() if name in names}
 
 
-def _chart(strips: dict[str, list[_Panel]], x_label: str, caption: str, rows: Iterable[Row]) -> str | None:
-    """A strip is a row of panels with the same axes and one legend. Its key labels the y axis."""
-    drawn = {
-        label: kept
-        for label, panels in strips.items()
-        if (kept := [panel for panel in panels if any(len(line) > 1 for line in panel.lines.values())])
-    }
+def _chart(strips: dict[str, dict[str, _Panel]], x_label: str, caption: str, busy: bool) -> str | None:
+    """A strip is a row of titled panels with the same axes and one legend. Its key labels the y axis."""
+    drawn = {}
+    for y_label, panels in strips.items():
+        if kept := {title: p for title, p in panels.items() if any(len(line) > 1 for line in p.values())}:
+            drawn[y_label] = kept
     if not drawn or not plotting.available():
         return None
-    caption = printable(caption) + " The machine was busy." * any(row.busy for row in rows)
+    caption = printable(caption) + " The machine was busy." * busy
     columns = max(map(len, drawn.values()))
     size = columns * _PANEL_INCHES + _LEGEND_INCHES, len(drawn) * _STRIP_INCHES
     with plotting.drawing("", caption, size) as canvas:
         grid = canvas.subplots(len(drawn), columns, sharex="row", sharey="row", squeeze=False)
         for strip, (y_label, panels) in zip(grid, drawn.items(), strict=True):
-            styles, handles = _styles(panels), {}
-            for axes, panel in zip(strip, panels, strict=False):
-                for name, line in panel.lines.items():
+            styles, handles = _styles(panels.values()), {}
+            for axes, (title, panel) in zip(strip, panels.items(), strict=False):
+                for name, line in panel.items():
                     (handles[name],) = axes.plot(*zip(*sorted(line), strict=True), marker="o", **styles[name])
-                axes.set(title=printable(panel.title), xlabel=x_label)
+                axes.set(title=title, xlabel=x_label)
                 plotting.log_scale(axes, "x")
-            axes.legend(
-                [*map(handles.get, styles)],
-                [*map(printable, styles)],
-                loc="upper left",
-                bbox_to_anchor=(1, 1),
-            )
+            axes.legend([*map(handles.get, styles)], [*map(printable, styles)], **_LEGEND)
             strip[0].set(ylabel=printable(y_label), ylim=(0, None))
             for spare in strip[len(panels) :]:
                 spare.set_visible(False)
@@ -92,13 +85,12 @@ def flat_line(result: Result) -> str | None:
     rows, strips = [row for row in rows if row.elements == n], {}
     for op in dict.fromkeys(row.op for row in rows):
         own = [row for row in rows if row.op == op]
-        strips[f"{op}, GB/s"] = [
-            _panel(
-                title, (row for row in own if row.distribution in (kind, None)), lambda row: row.mean_length
-            )
+        strips[f"{op}, GB/s"] = {
+            title: _panel((row for row in own if row.distribution in (kind, None)), lambda r: r.mean_length)
             for kind, title in DESCRIPTIONS.items()
-        ]
-    return _chart(strips, "mean segment length", f"{n or 0:,} fp32 elements on {result.machine}.", rows)
+        }
+    caption = f"{n or 0:,} fp32 elements on {result.machine}."
+    return _chart(strips, "mean segment length", caption, any(row.busy for row in rows))
 
 
 def by_size(result: Result) -> str | None:
@@ -106,6 +98,6 @@ def by_size(result: Result) -> str | None:
     for row in result.rows:
         if row.elements:
             sweeps[row.case.partition("@")[0]].append(row)
-    strips = {f"{case}, GB/s": [_panel("", rows, lambda row: row.elements)] for case, rows in sweeps.items()}
-    drawn = (row for rows in sweeps.values() if len(rows) > 1 for row in rows)
-    return _chart(strips, "elements", f"On {result.machine}.", drawn)
+    strips = {f"{case}, GB/s": {"": _panel(rows, lambda row: row.elements)} for case, rows in sweeps.items()}
+    busy = any(row.busy for rows in sweeps.values() if len(rows) > 1 for row in rows)
+    return _chart(strips, "elements", f"On {result.machine}.", busy)
