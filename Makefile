@@ -5,7 +5,7 @@ READY := .venv/installed
 # Packages are installed without bytecode, so the many processes of the tests must be free to cache it.
 PYTEST := PYTHONDONTWRITEBYTECODE= OMP_WAIT_POLICY=PASSIVE OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test lint bench test-triton
+.PHONY: demo test lint bench test-triton test-torch
 
 demo: $(READY)
 	$(BIN)/mmvram demo
@@ -20,11 +20,20 @@ lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 # Tests with another release of Triton in front of the pinned one: make test-triton TRITON=3.6.0
 test-triton: $(READY) .venv/triton-$(TRITON)
 	PYTHONPATH=$(CURDIR)/.venv/triton-$(TRITON) $(BIN)/python -c "import triton; print('Triton', triton.__version__)"
 	PYTHONPATH=$(CURDIR)/.venv/triton-$(TRITON) $(PYTEST) $(ARGS)
+
+# The same for torch: make test-torch TORCH=2.11.0. It comes with the libraries and the Triton that it asks for.
+test-torch: $(READY) .venv/torch-$(TORCH)
+	PYTHONPATH=$(CURDIR)/.venv/torch-$(TORCH) $(BIN)/python -c "import torch; print('torch', torch.__version__)"
+	PYTHONPATH=$(CURDIR)/.venv/torch-$(TORCH) $(PYTEST) $(ARGS)
+
+.venv/torch-%: | $(READY)
+	$(BIN)/pip install --quiet --no-compile --target $@ torch$(if $(filter newest,$*),,==$*)
 
 .venv/triton-%: | $(READY)
 	$(BIN)/pip install --quiet --no-compile --no-deps --target $@ triton$(if $(filter newest,$*),,==$*)

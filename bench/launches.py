@@ -9,10 +9,8 @@ from typing import Any
 import torch
 
 import mmvram_torch as mm
-from mmvram_kernels.gpu.debug import stub_driver
-from mmvram_kernels.gpu.runtime import dispatch
+from mmvram_bench.cases.new_shapes import idle_driver
 from mmvram_kernels.gpu.runtime import launch as launching
-from mmvram_torch.dispatch.backends import as_on_gpu
 
 TARGET = "sm_90"
 
@@ -23,9 +21,10 @@ def through_triton(launch: launching.Launch) -> None:
 
 
 @contextlib.contextmanager
-def stubbed(send: Callable[[launching.Launch], None] = dispatch.send) -> Iterator[stub_driver.StubDriver]:
-    with as_on_gpu(), stub_driver.installed(TARGET) as driver, launching.diverting(TARGET, send):
-        yield driver
+def stubbed(prepared: bool = True) -> Iterator[None]:
+    """Without `prepared`, every launch goes Triton's usual way."""
+    with idle_driver(), contextlib.nullcontext() if prepared else launching.diverting(TARGET, through_triton):
+        yield
 
 
 def calls(

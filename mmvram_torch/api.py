@@ -1,24 +1,31 @@
-"""The public functions. Each checks Python types and makes one call to `torch.ops.mmvram`.
+"""The public functions. Each takes its op's shortcut, or else checks Python types and calls the op.
 
 x may be a jagged nested tensor, whose components are then the segments.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from mmvram_torch import nested, ops  # noqa: F401  (registers the ops)
-from mmvram_torch.arguments import numbers_as_tensors, typed
-from mmvram_torch.dispatch.shortcut import shortcut
+from mmvram_torch.arguments import numbers_as_tensors, typed, typed_call
+from mmvram_torch.dispatch.internals import check_when_known
+from mmvram_torch.dispatch.library import OPS
 from mmvram_torch.ops.common.along import Along
 from mmvram_torch.ops.common.checks import wanted_dtype
+from mmvram_torch.ops.reduce.expand import SEGMENTED_EXPAND
+from mmvram_torch.ops.reduce.reduce import SEGMENTED_REDUCE
+from mmvram_torch.ops.reduce.segmented_sum import SEGMENTED_SUM
+from mmvram_torch.ops.reduce.softmax import SEGMENTED_SOFTMAX
+from mmvram_torch.ops.scan.diff import DIFF
+from mmvram_torch.ops.scan.recurrence import RECURRENCE, RECURRENCE_BY_NUMBER
+from mmvram_torch.ops.scan.scan import SCAN, SEGMENTED_SCAN
+from mmvram_torch.ops.sort.compress import COMPRESS
 from mmvram_torch.sparse.products import spmv as spmv  # pickles name it here
 
-_OPS = torch.ops.mmvram
 
-
-@shortcut
 def scan(
     x: Tensor,
     dim: int = 0,
@@ -44,21 +51,19 @@ def scan(
     >>> scan(torch.tensor([2, 1, 3]), op="max")
     tensor([2, 2, 3])
     """
-    arguments = typed(
-        x=x, dim=dim, op=op, exclusive=exclusive, reverse=reverse, out_dtype=out_dtype, unit=unit, s=s
-    )
+    call = x, dim, op, exclusive, reverse, out_dtype, unit, s, out
+    if (result := SCAN.shortcut(call)) is not None:
+        return result
+    arguments = typed_call(SCAN, call)
     if not x.is_nested:
-        return _call(_OPS.scan, out, arguments)
+        return _call(OPS.scan, arguments)
     jagged = nested.unwrap("x", x)
     if (dense_dim := jagged.dense_dim(dim)) is None:
-        return _on_segments(_OPS.segmented_scan, out, arguments, keeps_shape=True)
-    result = _call(
-        _OPS.scan, jagged.values_of("out", out), arguments | {"x": jagged.values, "dim": dense_dim}
-    )
+        return _on_segments(OPS.segmented_scan, arguments, keeps_shape=True)
+    result = _call(OPS.scan, _with_values(jagged, arguments) | {"dim": dense_dim})
     return jagged.rewrap(result) if out is None else out
 
 
-@shortcut
 def segmented_scan(
     x: Tensor,
     *,
@@ -83,24 +88,13 @@ def segmented_scan(
     >>> segmented_scan(torch.tensor([1, 2, 3, 4]), flags=torch.tensor([1, 0, 1, 0]))
     tensor([1, 3, 3, 7])
     """
-    arguments = typed(
-        x=x,
-        flags=flags,
-        offsets=offsets,
-        lengths=lengths,
-        ids=ids,
-        dim=dim,
-        op=op,
-        exclusive=exclusive,
-        reverse=reverse,
-        out_dtype=out_dtype,
-        unit=unit,
-        s=s,
-    )
-    return _on_segments(_OPS.segmented_scan, out, arguments, keeps_shape=True)
+    call = x, flags, offsets, lengths, ids, dim, op, exclusive, reverse, out_dtype, unit, s, out
+    if (result := SEGMENTED_SCAN.shortcut(call)) is not None:
+        return result
+    arguments = typed_call(SEGMENTED_SCAN, call)
+    return _on_segments(OPS.segmented_scan, arguments, keeps_shape=True)
 
 
-@shortcut
 def segmented_sum(
     x: Tensor,
     *,
@@ -123,22 +117,13 @@ def segmented_sum(
     >>> segmented_sum(torch.tensor([1, 2, 3, 4]), offsets=torch.tensor([0, 3, 3, 4]))
     tensor([6, 0, 4])
     """
-    arguments = typed(
-        x=x,
-        flags=flags,
-        offsets=offsets,
-        lengths=lengths,
-        ids=ids,
-        num_segments=num_segments,
-        dim=dim,
-        out_dtype=out_dtype,
-        unit=unit,
-        s=s,
-    )
-    return _on_segments(_OPS.segmented_sum, out, arguments)
+    call = x, flags, offsets, lengths, ids, num_segments, dim, out_dtype, unit, s, out
+    if (result := SEGMENTED_SUM.shortcut(call)) is not None:
+        return result
+    arguments = typed_call(SEGMENTED_SUM, call)
+    return _on_segments(OPS.segmented_sum, arguments)
 
 
-@shortcut
 def segmented_reduce(
     x: Tensor,
     reduce: str,
@@ -162,23 +147,13 @@ def segmented_reduce(
     >>> segmented_reduce(x, "max", lengths=lengths), segmented_reduce(x, "argmax", lengths=lengths)
     (tensor([5., -inf, 2.]), tensor([1, 4, 3]))
     """
-    arguments = typed(
-        x=x,
-        reduce=reduce,
-        flags=flags,
-        offsets=offsets,
-        lengths=lengths,
-        ids=ids,
-        num_segments=num_segments,
-        dim=dim,
-        empty=empty,
-        unit=unit,
-        s=s,
-    )
-    return _on_segments(_OPS.segmented_reduce, None, arguments)
+    call = x, reduce, flags, offsets, lengths, ids, num_segments, dim, empty, unit, s, None
+    if (result := SEGMENTED_REDUCE.shortcut(call)) is not None:
+        return result
+    arguments = typed_call(SEGMENTED_REDUCE, call)
+    return _on_segments(OPS.segmented_reduce, arguments)
 
 
-@shortcut
 def segmented_softmax(
     x: Tensor,
     *,
@@ -194,11 +169,13 @@ def segmented_softmax(
     >>> segmented_softmax(torch.tensor([0.0, -200, -200]), lengths=torch.tensor([1, 2]))
     tensor([1.0000, 0.5000, 0.5000])
     """
-    arguments = typed(x=x, flags=flags, offsets=offsets, lengths=lengths, ids=ids, dim=dim, log=log)
-    return _on_segments(_OPS.segmented_softmax, None, arguments, keeps_shape=True)
+    call = x, flags, offsets, lengths, ids, dim, log, None
+    if (result := SEGMENTED_SOFTMAX.shortcut(call)) is not None:
+        return result
+    arguments = typed_call(SEGMENTED_SOFTMAX, call)
+    return _on_segments(OPS.segmented_softmax, arguments, keeps_shape=True)
 
 
-@shortcut
 def segmented_expand(
     values: Tensor,
     *,
@@ -217,13 +194,13 @@ def segmented_expand(
     >>> segmented_expand(torch.tensor([7, 8, 9]), lengths=torch.tensor([2, 0, 1]), size=4)
     tensor([7, 7, 9, 0])
     """
-    arguments = typed(
-        values=values, flags=flags, offsets=offsets, lengths=lengths, ids=ids, dim=dim, size=size
-    )
-    return _OPS.segmented_expand.default(**arguments)
+    call = values, flags, offsets, lengths, ids, dim, size, None
+    if (result := SEGMENTED_EXPAND.shortcut(call)) is not None:
+        return result
+    arguments = typed_call(SEGMENTED_EXPAND, call)
+    return OPS.segmented_expand(**arguments)
 
 
-@shortcut
 def linear_recurrence(
     a: Tensor | complex,
     b: Tensor,
@@ -244,23 +221,13 @@ def linear_recurrence(
     >>> linear_recurrence(0.5, torch.tensor([0.0, 0, 4, 8]), lengths=torch.tensor([3, 1]), reverse=True)
     tensor([1., 2., 4., 8.])
     """
-    arguments = typed(
-        a=a,
-        b=b,
-        flags=flags,
-        offsets=offsets,
-        lengths=lengths,
-        ids=ids,
-        dim=dim,
-        reverse=reverse,
-        initial=initial,
-    )
+    call = a, b, flags, offsets, lengths, ids, initial, dim, reverse, None
+    route = RECURRENCE if isinstance(a, Tensor) else RECURRENCE_BY_NUMBER
+    if (result := route.shortcut(call)) is not None:
+        return result
+    arguments = typed_call(route, call)
     arguments |= numbers_as_tensors(arguments["a"], b, arguments.get("initial"))
-    op = (
-        _OPS.linear_recurrence.default
-        if isinstance(arguments["a"], Tensor)
-        else _OPS.linear_recurrence.scalar
-    )
+    op = OPS.linear_recurrence if isinstance(arguments["a"], Tensor) else OPS.linear_recurrence_scalar
     if not b.is_nested:
         return op(**arguments)
     jagged = nested.unwrap("b", b)
@@ -273,7 +240,6 @@ def linear_recurrence(
     return jagged.rewrap(op(**arguments))
 
 
-@shortcut
 def compress(
     x: Tensor,
     mask: Tensor,
@@ -290,36 +256,38 @@ def compress(
     >>> compress(torch.tensor([5, 6, 7]), torch.tensor([1, 0, 1]), size=3)
     tensor([5, 7, 0])
     """
-    arguments = typed(x=x, mask=mask, dim=dim, size=size, unit=unit, s=s)
+    call = x, mask, dim, size, unit, s, None
+    if (result := COMPRESS.shortcut(call)) is not None:
+        return result
+    arguments = typed_call(COMPRESS, call)
     if x.is_nested:
         jagged = nested.unwrap("x", x)
         dim = jagged.as_segments(arguments)["dim"]
         arguments |= {"x": jagged.values, "mask": jagged.values_of("mask", mask), "dim": dim}
-    return _OPS.compress.default(**arguments)
+    return OPS.compress(**arguments)
 
 
-@shortcut
 def diff(x: Tensor, dim: int = 0, *, unit: str = "auto", s: int | None = None) -> Tensor:
     """y[0] = x[0] and y[i] = x[i] - x[i-1], in x's type: the inverse of `scan`. For bool, minus is xor.
 
     >>> diff(torch.tensor([1, 3, 6]))
     tensor([1, 2, 3])
     """
-    arguments = typed(x=x, dim=dim, unit=unit, s=s)
+    call = x, dim, unit, s, None
+    if (result := DIFF.shortcut(call)) is not None:
+        return result
+    arguments = typed_call(DIFF, call)
     if not x.is_nested:
-        return _OPS.diff.default(**arguments)
+        return OPS.diff(**arguments)
     jagged = nested.unwrap("x", x)
     values, dense_dim = jagged.values, jagged.dense_dim(dim)
-    result = _OPS.diff.default(
-        **arguments | {"x": values, "dim": jagged.dim if dense_dim is None else dense_dim}
-    )
+    result = OPS.diff(**arguments | {"x": values, "dim": jagged.dim if dense_dim is None else dense_dim})
     if dense_dim is None:
         along = Along({"offsets": jagged.offsets}, values.shape, jagged.dim, values.device)
         result = torch.where(along.scan_of_true(exclusive=True), result, values)
     return jagged.rewrap(result)
 
 
-@shortcut
 def revert(x_hat: Tensor, f_hat: Tensor, w: Tensor) -> Tensor:
     """The paper's REVERT: turns a plain scan into a segmented one, along dimension 0.
 
@@ -330,32 +298,33 @@ def revert(x_hat: Tensor, f_hat: Tensor, w: Tensor) -> Tensor:
     >>> revert(torch.tensor([1, 3, 6, 10]), torch.tensor([1, 1, 2, 2]), torch.tensor([3, 10]))
     tensor([1, 3, 3, 7])
     """
-    return _OPS.revert.default(**typed(x_hat=x_hat, f_hat=f_hat, w=w))
+    return OPS.revert(**typed(x_hat=x_hat, f_hat=f_hat, w=w))
 
 
-def _on_segments(
-    packet: Any, out: Tensor | None, arguments: dict[str, Any], keeps_shape: bool = False
-) -> Tensor:
+def _with_values(jagged: nested.Jagged, arguments: dict[str, Any]) -> dict[str, Any]:
+    out = {"out": jagged.values_of("out", arguments["out"])} if "out" in arguments else {}
+    return arguments | {"x": jagged.values} | out
+
+
+def _on_segments(op: Callable[..., Tensor], arguments: dict[str, Any], keeps_shape: bool = False) -> Tensor:
     if not arguments["x"].is_nested:
-        return packet.default(**arguments) if out is None else _call(packet, out, arguments)
+        return _call(op, arguments)
     jagged = nested.unwrap("x", arguments["x"])
-    result = _call(packet, jagged.values_of("out", out), jagged.as_segments(arguments) | {"x": jagged.values})
-    if out is not None:
-        return out
+    result = _call(op, jagged.as_segments(_with_values(jagged, arguments)))
+    if "out" in arguments:
+        return arguments["out"]
     return jagged.rewrap(result) if keeps_shape else result
 
 
-def _call(packet: Any, out: Tensor | None, arguments: dict[str, Any]) -> Tensor:
-    if out is None:
-        return packet.default(**arguments)
-    typed(out=out)
-    if not torch.compiler.is_compiling():
-        return packet.out(**arguments, out=out)
+def _call(op: Callable[..., Tensor], arguments: dict[str, Any]) -> Tensor:
+    if "out" not in arguments or not torch.compiler.is_compiling():
+        return op(**arguments)
     # The compiler cannot trace an op that returns its own argument, nor compare addresses.
+    out = arguments.pop("out")
     for name, value in arguments.items():
         if value is out:
             raise ValueError(f"out must not overlap {name}: inputs are never changed")
-    result = packet.default(**{**arguments, "out_dtype": wanted_dtype(arguments.get("out_dtype"), out)})
+    result = op(**{**arguments, "out_dtype": wanted_dtype(arguments.get("out_dtype"), out)})
     for size, wanted in zip(out.shape, result.shape, strict=True):
-        torch._check(size == wanted, lambda: "out must have the result's shape")
+        check_when_known(size == wanted, lambda: "out must have the result's shape")
     return out.copy_(result)

@@ -1,11 +1,13 @@
 """What the public functions do before they call an op: check Python types, and unpack sparse tensors."""
 
-import contextlib
 import numbers
 from typing import Any
 
 import torch
 from torch import Tensor
+
+from mmvram_torch.dispatch.internals import stored_values
+from mmvram_torch.dispatch.library import Route
 
 _INTEGER = (int, torch.SymInt, numbers.Integral)
 _REAL = (float, int, torch.SymFloat, torch.SymInt, numbers.Real)
@@ -55,6 +57,11 @@ def typed(**arguments: Any) -> dict[str, Any]:
             _plain_number(value) if name in ("a", "initial", "empty", "scale", "dropout_p") else value
         )
     return given
+
+
+def typed_call(route: Route, call: tuple) -> dict[str, Any]:
+    """`typed`, for a call that the shortcut would not take."""
+    return typed(**dict(zip(route.names, call, strict=True)))
 
 
 def _plain_number(number: Any) -> Any:
@@ -124,12 +131,3 @@ def csr_operands(A: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     if A.device != x.device:
         raise ValueError(f"A must be on the same device as x, {x.device}, got {A.device}")
     return (*csr_arrays(A), x)
-
-
-def stored_values(A: Tensor) -> Tensor:
-    """The values that A was built from, if it was: the backward of torch's constructor makes A dense."""
-    node: Any = A.grad_fn
-    if node is not None and node.name() == "SparseCompressedTensorBackward0" and not A.retains_grad:
-        with contextlib.suppress(RuntimeError):  # they have been freed or changed
-            return node._saved_values
-    return A.values()

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from mmvram_torch import patterns
 from mmvram_torch.arguments import typed
+from mmvram_torch.dispatch.library import OPS
 from mmvram_torch.ops.common.checks import FLOATS, MASK_TYPES, check_tensor, differ, is_one
 
 
@@ -64,7 +65,7 @@ def sparse_attention(
     if dropout_p > 0:
         keys = torch.randint(-(2**31), 2**31 - 1, (*q.shape[:3], 2), dtype=torch.int32, device=q.device)
     options = {"is_causal": is_causal, "scale": given.get("scale"), "dropout_p": given["dropout_p"]}
-    out = torch.ops.mmvram._attention.default(q, k, v, pattern.runs, mask, keys, **options)[0]
+    out = OPS._attention(q, k, v, pattern.runs, mask, keys, **options)[0]
     return out.view(*leading, *out.shape[2:])
 
 

@@ -3,17 +3,14 @@
 `num_segments` is as in `segmented_sum`, and `size` as in `segmented_expand`. Results are int64, or bool.
 """
 
-import torch
+import torch  # noqa: F401  (for the examples)
 from torch import Tensor
 
 from mmvram_torch import ops  # noqa: F401  (registers the ops)
 from mmvram_torch.arguments import typed
-from mmvram_torch.dispatch.shortcut import shortcut
-
-_OPS = torch.ops.mmvram
+from mmvram_torch.dispatch.library import OPS
 
 
-@shortcut
 def to_offsets(
     *,
     flags: Tensor | None = None,
@@ -27,12 +24,11 @@ def to_offsets(
     >>> to_offsets(ids=torch.tensor([0, 0, 2]))
     tensor([0, 2, 2, 3])
     """
-    return _OPS.to_offsets.default(
+    return OPS.to_offsets(
         **typed(flags=flags, offsets=offsets, lengths=lengths, ids=ids, num_segments=num_segments)
     )
 
 
-@shortcut
 def to_lengths(
     *,
     flags: Tensor | None = None,
@@ -46,12 +42,11 @@ def to_lengths(
     >>> to_lengths(flags=torch.tensor([1, 0, 1]), num_segments=3)
     tensor([2, 1, 0])
     """
-    return _OPS.to_lengths.default(
+    return OPS.to_lengths(
         **typed(flags=flags, offsets=offsets, lengths=lengths, ids=ids, num_segments=num_segments)
     )
 
 
-@shortcut
 def to_flags(
     *,
     flags: Tensor | None = None,
@@ -65,10 +60,9 @@ def to_flags(
     >>> to_flags(lengths=torch.tensor([2, 0, 1]))
     tensor([ True, False,  True])
     """
-    return _OPS.to_flags.default(**typed(flags=flags, offsets=offsets, lengths=lengths, ids=ids, size=size))
+    return OPS.to_flags(**typed(flags=flags, offsets=offsets, lengths=lengths, ids=ids, size=size))
 
 
-@shortcut
 def to_ids(
     *,
     flags: Tensor | None = None,
@@ -82,10 +76,9 @@ def to_ids(
     >>> to_ids(offsets=torch.tensor([0, 2, 2, 3]), size=4)
     tensor([ 0,  0,  2, -1])
     """
-    return _OPS.to_ids.default(**typed(flags=flags, offsets=offsets, lengths=lengths, ids=ids, size=size))
+    return OPS.to_ids(**typed(flags=flags, offsets=offsets, lengths=lengths, ids=ids, size=size))
 
 
-@shortcut
 def segment_positions(
     *,
     flags: Tensor | None = None,
@@ -99,6 +92,4 @@ def segment_positions(
     >>> segment_positions(lengths=torch.tensor([3, 2]))
     tensor([0, 1, 2, 0, 1])
     """
-    return _OPS.segment_positions.default(
-        **typed(flags=flags, offsets=offsets, lengths=lengths, ids=ids, size=size)
-    )
+    return OPS.segment_positions(**typed(flags=flags, offsets=offsets, lengths=lengths, ids=ids, size=size))

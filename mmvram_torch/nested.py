@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-_OPS = torch.ops.mmvram
+from mmvram_torch.dispatch.internals import known_length_bounds, ragged_dim
+from mmvram_torch.dispatch.library import OPS
 
 
 class Jagged(NamedTuple):
@@ -32,8 +33,7 @@ class Jagged(NamedTuple):
             source.offsets(),
             source.lengths(),
             self.dim + 1,
-            source._maybe_min_seqlen,
-            source._maybe_max_seqlen,
+            *known_length_bounds(source),
         )
 
     def dense_dim(self, dim: int) -> int | None:
@@ -84,7 +84,7 @@ class Jagged(NamedTuple):
         other = self.per_component(name, other)
         if other.shape[self.dim] == 1:
             return other
-        return _OPS.segmented_expand(
+        return OPS.segmented_expand(
             other, offsets=self.offsets, dim=self.dim, size=self.values.shape[self.dim]
         )
 
@@ -92,10 +92,10 @@ class Jagged(NamedTuple):
 def unwrap(name: str, nested: Any) -> Jagged:
     if nested.layout != torch.jagged:
         raise TypeError(f"{name} must have layout torch.jagged, got a nested tensor of {nested.layout}")
-    dim, lengths = nested._ragged_idx - 1, nested.lengths()
+    dim, lengths = ragged_dim(nested) - 1, nested.lengths()
     if lengths is None:
         return Jagged(nested, nested.values(), nested.offsets(), dim)
-    offsets = _OPS.to_offsets(lengths=lengths)
-    gaps = _OPS.segmented_expand(nested.offsets()[:-1] - offsets[:-1], offsets=offsets)
+    offsets = OPS.to_offsets(lengths=lengths)
+    gaps = OPS.segmented_expand(nested.offsets()[:-1] - offsets[:-1], offsets=offsets)
     places = gaps + torch.arange(gaps.shape[0], device=gaps.device)
-    return Jagged(nested, _OPS._gather(nested.values(), places, dim=dim), offsets, dim, places)
+    return Jagged(nested, OPS._gather(nested.values(), places, dim=dim), offsets, dim, places)

@@ -14,8 +14,8 @@ from torch import Tensor
 
 from mmvram_torch import ops  # noqa: F401  (registers the ops)
 from mmvram_torch.arguments import csr_operands, typed
-from mmvram_torch.dispatch.library import never_traced
-from mmvram_torch.dispatch.shortcut import shortcut
+from mmvram_torch.dispatch.internals import never_traced
+from mmvram_torch.dispatch.library import OPS
 
 __all__ = [
     "block_segmented_scan",
@@ -36,15 +36,12 @@ __all__ = [
     "update_first_segment",
 ]
 
-_OPS = torch.ops.mmvram
-
 
 def _flagged(flags: Tensor, **others: Any) -> dict[str, Any]:
     """Flags are required here, so None must reach the op, which names it."""
     return {"flags": flags} | typed(flags=flags, **others)
 
 
-@shortcut
 def tile_scan(
     x: Tensor, s: int | None = None, *, out_dtype: torch.dtype | None = None, unit: str = "auto"
 ) -> Tensor:
@@ -55,10 +52,9 @@ def tile_scan(
     >>> tile_scan(torch.ones(19, dtype=torch.int8), s=16)[14:]
     tensor([15, 16,  1,  2,  3], dtype=torch.int32)
     """
-    return _OPS.paper_tile_scan.default(**typed(x=x, s=s, out_dtype=out_dtype, unit=unit))
+    return OPS.paper_tile_scan(**typed(x=x, s=s, out_dtype=out_dtype, unit=unit))
 
 
-@shortcut
 def tile_diff(
     x: Tensor, s: int | None = None, *, out_dtype: torch.dtype | None = None, unit: str = "auto"
 ) -> Tensor:
@@ -69,10 +65,9 @@ def tile_diff(
     >>> tile_diff(torch.arange(19), s=16)[14:]
     tensor([ 1,  1, 16,  1,  1])
     """
-    return _OPS.paper_tile_diff.default(**typed(x=x, s=s, out_dtype=out_dtype, unit=unit))
+    return OPS.paper_tile_diff(**typed(x=x, s=s, out_dtype=out_dtype, unit=unit))
 
 
-@shortcut
 def carry_add(
     x: Tensor, s: int | None = None, *, out_dtype: torch.dtype | None = None, unit: str = "auto"
 ) -> Tensor:
@@ -83,10 +78,9 @@ def carry_add(
     >>> carry_add(torch.tensor([10, 1, 2]))
     tensor([10, 11, 12])
     """
-    return _OPS.paper_carry_add.default(**typed(x=x, s=s, out_dtype=out_dtype, unit=unit))
+    return OPS.paper_carry_add(**typed(x=x, s=s, out_dtype=out_dtype, unit=unit))
 
 
-@shortcut
 def revspec(x_bar: Tensor, f_bar: Tensor, s: int | None = None, *, variant: str = "vector") -> Tensor:
     """REVSPEC: each block's segmented scan, from the `tile_scan` of the values and of 0/1 flags.
 
@@ -96,20 +90,18 @@ def revspec(x_bar: Tensor, f_bar: Tensor, s: int | None = None, *, variant: str 
     >>> revspec(torch.tensor([1, 3, 6, 10]), torch.tensor([1, 1, 2, 2]))
     tensor([1, 3, 3, 7])
     """
-    return _OPS.paper_revspec.default(**typed(x_bar=x_bar, f_bar=f_bar, s=s, variant=variant))
+    return OPS.paper_revspec(**typed(x_bar=x_bar, f_bar=f_bar, s=s, variant=variant))
 
 
-@shortcut
 def diff_fix(differences: Tensor, x: Tensor, s: int | None = None) -> Tensor:
     """Completes `tile_diff(x)`: takes from each block's first element the x before it. `mm.diff` does both.
 
     >>> diff_fix(tile_diff(torch.arange(19), s=16), torch.arange(19), s=16)[14:]
     tensor([1, 1, 1, 1, 1])
     """
-    return _OPS.paper_diff_fix.default(**typed(differences=differences, x=x, s=s))
+    return OPS.paper_diff_fix(**typed(differences=differences, x=x, s=s))
 
 
-@shortcut
 def update_first_segment(z: Tensor, flags: Tensor, s: int | None = None) -> Tensor:
     """UpdateFirstSegment: adds each block's first element to those that follow it, up to the next flag.
 
@@ -118,10 +110,9 @@ def update_first_segment(z: Tensor, flags: Tensor, s: int | None = None) -> Tens
     >>> update_first_segment(torch.tensor([10, 1, 2, 3]), torch.tensor([1, 0, 1, 0]))
     tensor([10, 11,  2,  3])
     """
-    return _OPS.paper_update_first_segment.default(**_flagged(flags, z=z, s=s))
+    return OPS.paper_update_first_segment(**_flagged(flags, z=z, s=s))
 
 
-@shortcut
 def compress_gather(x: Tensor, mask_hat: Tensor, *, size: int | None = None) -> Tensor:
     """COMPRESS's vector step: the elements at which `mask_hat`, the scan of a 0/1 mask, rises.
 
@@ -130,30 +121,27 @@ def compress_gather(x: Tensor, mask_hat: Tensor, *, size: int | None = None) -> 
     >>> compress_gather(torch.tensor([5, 6, 7]), torch.tensor([1, 1, 2]))
     tensor([5, 7])
     """
-    return _OPS.paper_compress_gather.default(**typed(x=x, mask_hat=mask_hat, size=size))
+    return OPS.paper_compress_gather(**typed(x=x, mask_hat=mask_hat, size=size))
 
 
-@shortcut
 def csr_gather(values: Tensor, col: Tensor, x: Tensor, *, out_dtype: torch.dtype | None = None) -> Tensor:
     """CsrGather: values[i] * x[col[i]], typed as in `spmv`. `mm.spmv` never stores these.
 
     >>> csr_gather(torch.tensor([2, 3]), torch.tensor([1, 0]), torch.tensor([10, 100]))
     tensor([200,  30])
     """
-    return _OPS.paper_csr_gather.default(**typed(values=values, col=col, x=x, out_dtype=out_dtype))
+    return OPS.paper_csr_gather(**typed(values=values, col=col, x=x, out_dtype=out_dtype))
 
 
-@shortcut
 def gather_spmv(z_hat: Tensor, crow: Tensor) -> Tensor:
     """GatherSpMV: the scan `z_hat` at each row's end, and 0 for leading empty rows. `mm.spmv` needs no scan.
 
     >>> gather_spmv(torch.tensor([1, 3, 6]), torch.tensor([0, 0, 2, 2, 3]))
     tensor([0, 3, 3, 6])
     """
-    return _OPS.paper_gather_spmv.default(**typed(z_hat=z_hat, crow=crow))
+    return OPS.paper_gather_spmv(**typed(z_hat=z_hat, crow=crow))
 
 
-@shortcut
 def scan(
     x: Tensor, *, out_dtype: torch.dtype | None = None, unit: str = "auto", s: int | None = None
 ) -> Tensor:
@@ -164,10 +152,9 @@ def scan(
     >>> scan(torch.ones(300, dtype=torch.float16))[-2:]
     tensor([299., 300.])
     """
-    return _OPS.paper_scan.default(**typed(x=x, out_dtype=out_dtype, unit=unit, s=s))
+    return OPS.paper_scan(**typed(x=x, out_dtype=out_dtype, unit=unit, s=s))
 
 
-@shortcut
 def compress(
     x: Tensor, mask: Tensor, *, size: int | None = None, unit: str = "auto", s: int | None = None
 ) -> Tensor:
@@ -176,10 +163,9 @@ def compress(
     >>> compress(torch.tensor([5, 6, 7]), torch.tensor([1, 0, 1]))
     tensor([5, 7])
     """
-    return _OPS.paper_compress.default(**typed(x=x, mask=mask, size=size, unit=unit, s=s))
+    return OPS.paper_compress(**typed(x=x, mask=mask, size=size, unit=unit, s=s))
 
 
-@shortcut
 def diff(
     x: Tensor, *, out_dtype: torch.dtype | None = None, unit: str = "auto", s: int | None = None
 ) -> Tensor:
@@ -188,10 +174,9 @@ def diff(
     >>> diff(torch.tensor([1, 3, 6]))
     tensor([1, 2, 3])
     """
-    return _OPS.paper_diff.default(**typed(x=x, out_dtype=out_dtype, unit=unit, s=s))
+    return OPS.paper_diff(**typed(x=x, out_dtype=out_dtype, unit=unit, s=s))
 
 
-@shortcut
 def scd(
     x: Tensor,
     flags: Tensor,
@@ -208,10 +193,9 @@ def scd(
     >>> scd(torch.tensor([2, 2, 3, 3, 1, 3, 1, 2]), torch.tensor([1, 0, 1, 0, 0, 1, 0, 0]))
     tensor([4, 7, 6])
     """
-    return _OPS.paper_scd.default(**_flagged(flags, x=x, out_dtype=out_dtype, unit=unit, s=s))
+    return OPS.paper_scd(**_flagged(flags, x=x, out_dtype=out_dtype, unit=unit, s=s))
 
 
-@shortcut
 def sscr(
     x: Tensor,
     flags: Tensor,
@@ -228,10 +212,9 @@ def sscr(
     >>> sscr(torch.tensor([2, 2, 3, 3, 1, 3, 1, 2]), torch.tensor([1, 0, 1, 0, 0, 1, 0, 0]))
     tensor([2, 4, 3, 6, 7, 3, 4, 6])
     """
-    return _OPS.paper_sscr.default(**_flagged(flags, x=x, out_dtype=out_dtype, unit=unit, s=s))
+    return OPS.paper_sscr(**_flagged(flags, x=x, out_dtype=out_dtype, unit=unit, s=s))
 
 
-@shortcut
 def block_segmented_scan(
     x: Tensor,
     flags: Tensor,
@@ -250,7 +233,7 @@ def block_segmented_scan(
     tensor([1, 3, 3, 7])
     """
     options = typed(out_dtype=out_dtype, unit=unit, s=s, variant=variant)
-    return _OPS.paper_block_segmented_scan.default(**_flagged(flags, x=x), **options)
+    return OPS.paper_block_segmented_scan(**_flagged(flags, x=x), **options)
 
 
 @never_traced  # as `mm.spmv` is
@@ -265,4 +248,4 @@ def spmv(
     >>> spmv(torch.tensor([[0, 0], [1, 3]]).to_sparse_csr(), torch.tensor([1, 10]))
     tensor([ 0, 31])
     """
-    return _OPS.paper_spmv.default(*csr_operands(A, x), **typed(out_dtype=out_dtype, unit=unit, s=s))
+    return OPS.paper_spmv(*csr_operands(A, x), **typed(out_dtype=out_dtype, unit=unit, s=s))

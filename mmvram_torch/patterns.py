@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mmvram_torch.dispatch.internals import lasting
 from mmvram_torch.ops.attention import runs as run_lists
 from mmvram_torch.ops.common.index_values import check_sorted_from_zero
-from mmvram_torch.ops.sparse.structure import lasting
 from mmvram_torch.sparse.matrix import SparseMatrix
 from mmvram_torch.sparse.sources import of_array
 

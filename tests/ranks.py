@@ -1,6 +1,5 @@
 """Runs tests on real Gloo processes, which start once and serve many tests."""
 
-import contextlib
 import datetime
 import fcntl
 import functools
@@ -94,7 +93,7 @@ class Pool:
     def _start(self):
         context = multiprocessing.get_context("forkserver")
         context.set_forkserver_preload(
-            ["mmvram_torch.distributed", "mmvram_kernels.cpu.launchers", "torch._dynamo", "pytest"]
+            ["mmvram_torch.distributed", "mmvram_kernels.cpu.scan.scan", "torch._dynamo", "pytest"]
         )
         store = self.folder / f"store-{next(self.starts)}"
         for rank in range(self.size):
@@ -125,14 +124,9 @@ def on_ranks(*sizes):
     return decorate
 
 
-@contextlib.contextmanager
 def without_reading_on_the_host():
     """Takes the path of a GPU, which must not look at values, with the CPU's kernels."""
-    token = backends._override.set(backends.Backend(backends.cpu_launchers(), checks_first=False))
-    try:
-        yield
-    finally:
-        backends._override.reset(token)
+    return backends.forcing(backends.Backend("cpu", (), checks_first=False, reads_values=False))
 
 
 def _serve(pipe, store, rank, size, timeout):
@@ -163,11 +157,11 @@ def _compile_in_turns(lock):
     """So that one rank compiles a kernel, and the others find it in the cache."""
     from mmvram_kernels.cpu.runtime import compiler
 
-    compile_alone = compiler._compile
+    load_or_compile = compiler.address_of_kernel
 
-    def compile_locked(*arguments):
+    def in_turn(*arguments):
         with lock.open("w") as file:
             fcntl.flock(file, fcntl.LOCK_EX)
-            return compile_alone(*arguments)
+            return load_or_compile(*arguments)
 
-    compiler._compile = compile_locked
+    compiler.address_of_kernel = in_turn

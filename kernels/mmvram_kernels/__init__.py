@@ -1,1 +1,1 @@
-"""Kernels and their launchers. `cpu.launchers` and `gpu.launchers` each implement `interface.Launchers`."""
+"""The kernels. `cpu` and `gpu` have the same planners, in the same folders: see `interface`."""

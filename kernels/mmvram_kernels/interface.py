@@ -1,14 +1,17 @@
 """What the ops hand to a back end, and what they expect of it.
 
-Data arrives as real, non-empty [outer, n, inner] views with any strides. Ops run along n, and each
-(outer, inner) pair is a *lane*. Complex data is two real lanes. Shapes and dtypes are already checked;
-index values are not, and a back end must stay in bounds whatever they are.
+A *planner*, such as `scan.scan.plan_scan`, takes dtypes and options and returns a *step*: a function that
+takes the data of one call and launches kernels. Each back end has every planner under the same name, and the
+CPU's docstring says what the step does. A step holds no sizes, so one serves calls of every shape.
+
+Data arrives as real, non-empty `View`s. Shapes and dtypes are already checked; index values are not, and a
+back end must stay in bounds whatever they are.
 """
 
 import functools
 import math
-from collections.abc import Callable
-from typing import Literal, NamedTuple, Protocol
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,14 +24,64 @@ LARGEST_BLOCK = BLOCK_SIDES[-1]
 SCAN_OPERATORS = ("sum", "prod", "max", "min")
 REVSPEC_VARIANTS = ("circuit", "simple", "vector")
 
+SIGNED_OF_SIZE = {1: torch.int8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
+
 TileMatrix = Literal["U", "D", "B"]
 
 
-class Segments(NamedTuple):
-    """Flags are [n], or in scans [outer, n, inner]. Offsets are [m + 1] and ids [n], both contiguous."""
+Step = Callable[..., Any]
 
-    kind: Literal["flags", "offsets", "ids"]
-    data: Tensor
+
+class View(NamedTuple):
+    """Real numbers as [outer, n, inner], from the first element of `tensor`, whatever that one's own shape.
+
+    Ops run along n, and each (outer, inner) pair is a *lane*. Complex data is two real lanes. Strides count
+    elements, and those of a lone outer or inner index are 0, which Triton knows keeps alignment.
+    """
+
+    tensor: Tensor
+    outer_stride: int
+    stride: int
+    inner_stride: int
+    outer: int
+    n: int
+    inner: int
+
+    def strided(self) -> Tensor:
+        """The same as a 3-D tensor."""
+        return self.tensor.as_strided(self[4:], self[1:4])
+
+    def swapped(self) -> "View":
+        """With outer and inner exchanged."""
+        tensor, outer_stride, stride, inner_stride, outer, n, inner = self
+        return View(tensor, inner_stride, stride, outer_stride, inner, n, outer)
+
+
+def view_of(tensor: Tensor) -> View:
+    """A 3-D tensor as it is, or a 1-D one as a single lane."""
+    if tensor.dim() == 1:
+        return View(tensor, 0, tensor.stride(0), 0, 1, tensor.numel(), 1)
+    (outer, n, inner), (outer_stride, stride, inner_stride) = tensor.shape, tensor.stride()
+    return View(tensor, outer_stride * (outer > 1), stride, inner_stride * (inner > 1), outer, n, inner)
+
+
+def packed_view(tensor: Tensor, outer: int, n: int, inner: int) -> View:
+    """For contiguous memory."""
+    # The class's own constructor takes twice as long.
+    return tuple.__new__(
+        View, (tensor, n * inner if outer > 1 else 0, inner, int(inner > 1), outer, n, inner)
+    )
+
+
+class Segments(NamedTuple):
+    """How a step's tensor of segments describes them.
+
+    Flags are [n], and lane flags [outer, n, inner], with any strides. Offsets are [m + 1] and ids [n], both
+    contiguous. Only `plan_offsets` takes lengths.
+    """
+
+    kind: Literal["flags", "lane flags", "offsets", "lengths", "ids"]
+    dtype: torch.dtype
 
 
 class Operator(NamedTuple):
@@ -51,6 +104,8 @@ SUM = Operator("sum", 0)
 def operator_for(name: str, dtype: torch.dtype) -> Operator:
     if name in ("sum", "prod"):
         return Operator(name, int(name == "prod"))
+    if name not in SCAN_OPERATORS:
+        raise ValueError(f"an operator must be one of {SCAN_OPERATORS}, got {name!r}")
     if dtype.is_floating_point:
         return Operator(name, -math.inf if name == "max" else math.inf)
     lowest, highest = (0, 1) if dtype == torch.bool else (torch.iinfo(dtype).min, torch.iinfo(dtype).max)
@@ -60,7 +115,8 @@ def operator_for(name: str, dtype: torch.dtype) -> Operator:
 class Terms(NamedTuple):
     """A value for each element, from x and y [outer, n, inner] and its segment's p and q [outer, m, inner].
 
-    An element *ties* if it equals p or is NaN. An exponent is never positive.
+    It holds their dtypes, and a step takes their views. An element *ties* if it equals p or is NaN.
+    An exponent is never positive.
     """
 
     formula: Literal[
@@ -76,36 +132,29 @@ class Terms(NamedTuple):
         "q if tie",
         "position if tie",
     ]
-    x: Tensor | None = None
-    y: Tensor | None = None
-    p: Tensor | None = None
-    q: Tensor | None = None
-
-    @property
-    def operands(self) -> tuple[Tensor | None, ...]:
-        return self.x, self.y, self.p, self.q
+    x: torch.dtype | None = None
+    y: torch.dtype | None = None
+    p: torch.dtype | None = None
+    q: torch.dtype | None = None
 
     @property
     def dtype(self) -> torch.dtype:
         """The type to compute in."""
-        dtypes = [operand.dtype for operand in self.operands if operand is not None]
+        dtypes = [operand for operand in (self.x, self.y, self.p, self.q) if operand is not None]
         return accumulator(dtypes[0], *dtypes)
-
-    def swapped(self) -> "Terms":
-        return Terms(self.formula, *(t if t is None else t.transpose(0, 2) for t in self.operands))
 
     def accumulator(self, out: torch.dtype, operator: Operator) -> torch.dtype:
         assert self.x is not None
         if self.formula == "position if tie":  # the other elements give n
-            return position_dtype(self.x.shape[1])
-        return operator.accumulator(out, self.x.dtype) if self.formula == "x" else self.dtype
+            return position_dtype(int(operator.identity))
+        return operator.accumulator(out, self.x) if self.formula == "x" else self.dtype
 
 
 Ending = Literal["total", "length", "total / length", "log(total)", "p + log(total)"]
 """The last step of a reduction. The last gives an infinite p as it is."""
 
-Parts = tuple[Tensor, ...]
-"""A real tensor, or the two parts of a complex one."""
+Parts = Sequence[View]
+"""Real data, or the two parts of complex data."""
 
 
 class ScanMode(NamedTuple):
@@ -122,12 +171,17 @@ class KernelChoice(NamedTuple):
 VECTOR = KernelChoice("vector")
 
 
-class Csr(NamedTuple):
-    """Contiguous CSR arrays. `values` is [batch, nnz, 1], or [batch, nnz, 2] for complex numbers."""
+class Product(NamedTuple):
+    """The dtypes of a sparse product: of its columns, of its two operands, and of its result."""
 
-    crow: Tensor
-    col: Tensor
-    values: Tensor
+    col: torch.dtype
+    left: torch.dtype
+    right: torch.dtype
+    out: torch.dtype
+
+    @property
+    def accumulator(self) -> torch.dtype:
+        return accumulator(self.out, self.left, self.right)
 
 
 class Layout(NamedTuple):
@@ -174,111 +228,17 @@ class Attention(NamedTuple):
     dropout_p: float
 
 
-class Unsized(NamedTuple):
-    """An output whose length depends on data. The back end counts it, then calls `allocate` once."""
-
-    dtype: torch.dtype
-    allocate: Callable[[int], Tensor]
-
-
-Destination = Tensor | Unsized
+Destination = View | Callable[[int], View]
+"""An output. If its length depends on data, the step counts it, and calls this once with the count."""
 
 
 class BadIndexError(Exception):
     """A kernel met an invalid index value. The caller looks for it, to name it."""
 
 
-class Launchers(Protocol):
-    def scan(
-        self, x: Tensor, out: Tensor, segments: Segments | None, mode: ScanMode, choice: KernelChoice
-    ) -> None: ...
-
-    def segmented_sum(self, x: Tensor, out: Destination, segments: Segments, choice: KernelChoice) -> None:
-        """With offsets, `out` has exactly m entries; otherwise any that are spare become zero."""
-
-    def scatter_sum(self, x: Tensor, out: Tensor, index: Tensor) -> None:
-        """`segmented_sum` by ids that need not be sorted."""
-
-    def last_of(self, indices: Tensor) -> int:
-        """It waits for a GPU."""
-
-    def check_offsets(self, offsets: Tensor) -> None:
-        """For offsets that come with no data."""
-
-    def offsets_of(self, segments: Segments, out: Destination) -> None:
-        """From flags or ids, as 1-D int64. Spare segments are empty. Only flags may leave `out` unsized."""
-
-    def reduce(
-        self, terms: Terms, out: Tensor, offsets: Tensor, operator: Operator, choice: KernelChoice
-    ) -> None:
-        """An empty segment gives the identity."""
-
-    def finish(
-        self, totals: Tensor, out: Tensor, offsets: Tensor, ending: Ending, p: Tensor | None, empty: float
-    ) -> None:
-        """Ends each of a reduction's totals, or gives `empty` for an empty segment. `out` may be `totals`."""
-
-    def expand(self, terms: Terms, out: Tensor, offsets: Tensor, outside: int = 0) -> None:
-        """Stores the terms, and `outside` for the elements that are in no segment."""
-
-    def recurrence(self, a: Parts, b: Parts, out: Parts, segments: Segments | None, reverse: bool) -> None:
-        """y[i] = a[i] * y[i-1] + b[i], in 64 bits. A segment starts from b, whatever its first a."""
-
-    def compress(self, x: Tensor, out: Destination, mask: Tensor, choice: KernelChoice) -> None:
-        """Truncates or zero-pads to the length of `out`. Elements are integers: only bits move."""
-
-    def diff(self, x: Tensor, out: Tensor, choice: KernelChoice) -> None: ...
-
-    def revert(self, x_hat: Tensor, out: Tensor, f_hat: Tensor, w: Tensor) -> None: ...
-
-    def spmv(self, matrix: Csr, x: Tensor, out: Tensor, choice: KernelChoice) -> None:
-        """`x` is [batch, columns, parts] and `out` [batch, rows, parts]; complex numbers have 2 parts.
-
-        Each of the batch is contiguous, in `x` and in the values.
-        """
-
-    def analyse(self, crow: Tensor, col: Tensor, columns: int) -> Layout:
-        """It waits for a GPU. Columns that do not rise along each row count as bad."""
-
-    def spmm(self, matrix: Csr, x: Tensor, out: Tensor, layout: Layout | None, choice: KernelChoice) -> None:
-        """As `spmv` with real values, for contiguous rows of any width. `out` is contiguous."""
-
-    def sddmm(self, matrix: Csr, p: Tensor, q: Tensor, layout: Layout | None, choice: KernelChoice) -> None:
-        """Writes the matrix's contiguous real values, from p [batch, rows, d] and q [batch, columns, d]."""
-
-    def attend(self, inputs: Attention, by_query: Blocks, out: Tensor, statistics: Tensor) -> None:
-        """`statistics` [batch, heads, queries, 2] gets each row's top score, and 1 / Σ exp(score - top)."""
-
-    def attend_backward(
-        self,
-        inputs: Attention,
-        blocks: tuple[Blocks, Blocks],
-        grad: Tensor,
-        statistics: Tensor,
-        gradients: tuple[Tensor, Tensor, Tensor],
-    ) -> None:
-        """`blocks` are by query and by key. `statistics` has a third entry, the row of grad times out's."""
-
-    # The paper's steps, one launch each. A *block* is s elements along n; the last may be short.
-
-    def tile_product(self, x: Tensor, out: Tensor, matrix: TileMatrix, s: int, unit: str) -> None:
-        """Each block times U_s, D_s or B_s. Except with D_s, `out` may be x."""
-
-    def revspec(self, x_bar: Tensor, out: Tensor, f_bar: Tensor, s: int, variant: str) -> None: ...
-
-    def update_first_segment(self, z: Tensor, out: Tensor, flags: Tensor, s: int) -> None:
-        """`out` may be z."""
-
-    def diff_fix(self, firsts: Tensor, before: Tensor) -> None:
-        """Subtracts in place. Both have one type."""
-
-    def compress_gather(self, x: Tensor, out: Tensor, mask_hat: Tensor) -> None:
-        """Truncates to the length of `out`, and leaves its spare entries as they are."""
-
-    def csr_gather(self, col: Tensor, values: Tensor, x: Tensor, out: Tensor) -> None:
-        """The arrays are as in `spmv`, and `out` is [1, nnz, parts]."""
-
-    def gather_spmv(self, z_hat: Tensor, out: Tensor, crow: Tensor) -> None: ...
+def assert_on_device(valid: Tensor, rule: str) -> None:
+    """It does not wait for a GPU."""
+    torch._assert_async(valid, f"mmvram: {rule}")
 
 
 def accumulator(out: torch.dtype, *inputs: torch.dtype) -> torch.dtype:

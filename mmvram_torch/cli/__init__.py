@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 import mmvram_torch
-from mmvram_torch.cli import bench, check, demo, inspect, paper, spmv, steps, trace, tune
+from mmvram_torch.cli import bench, check, demo, inspect, paper, spmv, steps, trace, tune, warm
 from mmvram_torch.cli.terminal import complain
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
@@ -14,6 +14,7 @@ _COMMANDS = (
     demo.demo,
     spmv.spmv,
     check.check,
+    warm.warm,
     bench.bench,
     inspect.inspect,
     tune.tune,

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from mmvram_torch.cli.terminal import print_table, progress
-from mmvram_torch.dispatch.backends import triton_launchers
+from mmvram_torch.dispatch.backends import require_triton
 from mmvram_torch.ops.common.checks import kernel_choice
 
 FORMAT_VERSION = 1
@@ -42,7 +42,7 @@ def inspect(
     as_json: Annotated[bool, typer.Option("--json", help="Print every launch as JSON.")] = False,
 ) -> None:
     """Compile the GPU kernels, with no GPU, and count what is in their machine code."""
-    triton_launchers()  # says how to get Triton if it is missing
+    require_triton()  # says how to get Triton if it is missing
     import triton
 
     from mmvram_torch.cli import inspection

@@ -14,7 +14,7 @@ from mmvram_torch.cli.terminal import (
     printable,
     progress,
 )
-from mmvram_torch.dispatch.backends import interpreting, triton_launchers
+from mmvram_torch.dispatch.backends import interpreting, require_triton
 
 _COLUMNS = ("kernel", "unit", "carries", "tile", "default ms", "tuned ms")
 
@@ -30,7 +30,7 @@ def tune(
     place = choose_device(device)
     if place.type == "cpu" and not interpreting():
         raise ValueError("--device must be a GPU, got the CPU, whose kernels have nothing to tune")
-    triton_launchers()  # says how to get Triton if it is missing
+    require_triton()  # says how to get Triton if it is missing
     from mmvram_kernels.gpu.runtime import tuning_file
     from mmvram_torch.cli import tuner
 

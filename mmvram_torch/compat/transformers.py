@@ -9,6 +9,7 @@ from torch import Tensor
 
 from mmvram_torch import patterns
 from mmvram_torch.attention import sparse_attention
+from mmvram_torch.dispatch.internals import subclasses_as_tensors, tree_map_only
 
 _UNSUPPORTED = {
     "output_attentions": "the attention weights are never stored",
@@ -65,7 +66,7 @@ class _CausalPadding(Tensor):
     def __torch_function__(
         cls, function: Any, types: Any, args: tuple = (), kwargs: dict | None = None
     ) -> Any:
-        with torch._C.DisableTorchFunctionSubclass():
+        with subclasses_as_tensors():
             if getattr(function, "__self__", None) in (
                 Tensor.shape,
                 Tensor.ndim,
@@ -73,7 +74,7 @@ class _CausalPadding(Tensor):
                 Tensor.device,
             ):
                 return function(*args)
-            args, kwargs = torch.utils._pytree.tree_map_only(cls, Tensor.tril, (args, kwargs or {}))
+            args, kwargs = tree_map_only(cls, Tensor.tril, (args, kwargs or {}))
             return function(*args, **kwargs)
 
 

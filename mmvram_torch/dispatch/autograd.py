@@ -5,8 +5,10 @@ single-level function serves one transform at a time, and leaves the others to t
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, NoReturn
+import itertools
+import operator
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, NoReturn
 
 import torch
 from torch import Tensor
@@ -14,8 +16,12 @@ from torch._functorch.utils import enable_single_level_autograd_function
 from torch.autograd import forward_ad
 from torch.autograd.function import _SingleLevelFunction
 
+from mmvram_torch.dispatch.plans import OPTION_KINDS
+
 # A graph from Dynamo enters forward mode without telling `forward_ad`, but was traced in it first.
-_forward_mode_was_used = False
+forward_mode_was_used = False
+# A function's arguments before its tensors: the roles, the run and the call.
+_LEADING = 3
 
 
 class Outline(NamedTuple):
@@ -26,29 +32,29 @@ class Outline(NamedTuple):
 
 
 class Rule:
-    """An op's derivatives, written with ops, so that they can be differentiated again.
+    """An op's derivatives, written with ops, so that they can be differentiated again. This one refuses.
 
     The call's arguments are attributes, by their names in the schema, and so is its `result`. Any further
     ones are `result_1` and so on, and have no derivative.
     """
 
-    by_op: ClassVar[dict[str, type["Rule"]]] = {}
     inputs: ClassVar[tuple[str, ...]] = ("x",)
     """The arguments that have derivatives."""
 
-    def __init_subclass__(cls, of: str = "") -> None:
-        Rule.by_op.update(dict.fromkeys(of.split(), cls))
+    def __init__(self, arguments: dict[str, Any]) -> None:
+        """It takes over the dictionary, which also has the `route` and the `needed` inputs' names."""
+        self.__dict__ = arguments
 
-    def __init__(self, op: Any, arguments: dict[str, Any], needed: frozenset[str] = frozenset()) -> None:
-        self.op_called, self.arguments, self.needed = op, arguments, needed
+    @property
+    def arguments(self) -> dict[str, Any]:
+        return self.__dict__
 
-    def __getattr__(self, name: str) -> Any:
-        if name not in self.__dict__.get("arguments", ()):
-            raise AttributeError(name)
-        return self.arguments[name]
+    if TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any: ...
 
     def keeps(self) -> tuple[str, ...]:
-        """Those of `inputs` and "result" whose values are needed. The rest become outlines."""
+        """Those of `inputs` and "result" whose values are needed, which only the options may decide."""
         return ()
 
     def backward(self, grad: Tensor) -> tuple[Tensor | None, ...]:
@@ -56,36 +62,25 @@ class Rule:
         self.refuse()
 
     def refuse(self) -> NoReturn:
-        raise NotImplementedError(f"{self.op_called} has no derivative; detach its input")
+        raise NotImplementedError(f"{self.route.overload} has no derivative; detach its input")
 
     def forward(self, *tangents: Any) -> Tensor:
         """The result's tangent. An input with none gives None."""
-        raise NotImplementedError(f"{self.op_called} has no forward-mode derivative")
+        raise NotImplementedError(f"{self.route.overload} has no forward-mode derivative")
+
+    def given(self) -> dict[str, Any]:
+        """The call's arguments alone."""
+        return {name: self.arguments[name] for name in self.route.names[:-1]}
 
     def again(self, **replaced: Any) -> Tensor:
         """The same call, with other arguments."""
-        arguments = self.arguments | replaced
-        return self.op_called(**{name: arguments[name] for name in defaults_of(self.op_called)})
+        given = self.given()
+        return self.route.call(**{name: replaced.get(name, value) for name, value in given.items()})
 
 
-@functools.cache
-def defaults_of(op: Any) -> dict[str, Any]:
-    return {argument.name: argument.default_value for argument in op._schema.arguments}
-
-
-def bind(op: Any, args: tuple, kwargs: dict[str, Any]) -> dict[str, Any]:
-    """Every argument by name. The dispatcher leaves out those that have their default."""
-    defaults = defaults_of(op)
-    return defaults | dict(zip(defaults, args, strict=False)) | kwargs
-
-
-def may_need_derivative(args: tuple) -> bool:
+def any_tangent(args: tuple) -> bool:
     """For plain tensors."""
-    if forward_ad._current_level >= 0 or (torch.is_grad_enabled() and torch._C._any_requires_grad(*args)):
-        return True
-    return _forward_mode_was_used and any(
-        _has_derivative(value) and torch._unpack_dual(value, 0)[1] is not None for value in args
-    )
+    return any(_has_derivative(value) and torch._unpack_dual(value, 0)[1] is not None for value in args)
 
 
 def may_be_differentiated() -> bool:
@@ -97,84 +92,126 @@ def may_be_differentiated() -> bool:
     )
 
 
-def record(op: Any, run: Callable[[], Tensor], args: tuple, kwargs: dict[str, Any]) -> Tensor:
-    global _forward_mode_was_used
-    _forward_mode_was_used |= forward_ad._current_level >= 0
+class _Roles(NamedTuple):
+    """What becomes of each argument of a call, which is the same for all the calls of one plan."""
+
+    fixed: dict[str, Any]
+    """The route and the options, and None for each other argument."""
+    numbers: list[tuple[str, int]]
+    """The sizes and numbers, each with its position in the call. The result's position is -1."""
+    outlined: list[tuple[str, int]]
+    kept: list[tuple[str, int]]
+    tensors: list[str]
+    may_have_tangents: bool
+
+
+def recording(
+    route: Any, run: Callable[[tuple], Any], call: tuple, may_have_tangents: bool = False
+) -> Callable[[tuple], Any]:
+    """`run`, with its derivative attached, for calls with the options and the types of this one."""
+    fixed, numbers, tensors = {"route": route}, [], []
+    for i, (name, kind, value) in enumerate(zip(route.names, route.kinds, call, strict=True)):
+        fixed[name] = value if kind in OPTION_KINDS else None
+        if isinstance(value, Tensor):
+            tensors.append((name, i))
+        elif value is not fixed[name]:
+            numbers.append((name, i))
+    rule = route.op.derivative
+    differentiable = {*rule.inputs, "result"}
+    dropped = differentiable - {*rule(fixed).keeps()}
+    outlined = [each for each in (*tensors, ("result", -1)) if each[0] in differentiable]
+    kept = [each for each in (*tensors, ("result", -1)) if each[0] not in dropped]
+    roles = _Roles(fixed, numbers, outlined, kept, [name for name, _ in tensors], may_have_tangents)
+    apply, tensors_of = _function_for(route.name).apply, operator.itemgetter(*(i for _, i in tensors), -1)
+    return lambda call: apply(roles, run, call, *tensors_of(call)[:-1])
+
+
+def record(route: Any, run: Callable[[], Any], call: tuple) -> Any:
+    """For a call whose tensors may belong to a tracer or a transform."""
+    global forward_mode_was_used
+    forward_mode_was_used |= forward_ad._current_level >= 0
     if not torch._C._are_functorch_transforms_active():
-        return _function_for(op).apply(run, kwargs, *args)
+        return recording(route, lambda _: run(), call, True)(call)
     backward_enabled, forward_enabled = torch.is_grad_enabled(), torch._C._is_fwd_grad_enabled()
 
-    def run_for_outer_transforms() -> Tensor:  # a function's forward would switch both modes off
+    def run_for_outer_transforms(_: tuple) -> Any:  # a function's forward would switch both modes off
         with torch.set_grad_enabled(backward_enabled), forward_ad._set_fwd_grad_enabled(forward_enabled):
             return run()
 
     with enable_single_level_autograd_function():
-        return _function_for(op).apply(run_for_outer_transforms, kwargs, *args)
+        return recording(route, run_for_outer_transforms, call, True)(call)
 
 
 @functools.cache
-def _function_for(op: Any) -> Any:
+def _function_for(name: str) -> Any:
     """A class for each op, so that `grad_fn` bears its name."""
-    name = op.overloadpacket.__name__
-    members = {"op": op, "rule": Rule.by_op.get(name, Rule)}
-    return type("Mmvram" + name.title().replace("_", ""), (_Function,), members)
+    return type("Mmvram" + name.title().replace("_", ""), (_Function,), {})
+
+
+class _Function(_SingleLevelFunction):
+    """Every step of a small call's training runs these two, so they make few calls of their own."""
+
+    @staticmethod
+    def forward(ctx: Any, roles: _Roles, run: Callable[[tuple], Any], call: tuple, *tensors: Tensor) -> Any:
+        fixed, numbers, outlined, kept, _, may_have_tangents = ctx.roles = roles
+        returned = run(call)
+        has_further = type(returned) is tuple
+        values, saved = (*call, returned[0] if has_further else returned), []
+        arguments = ctx.arguments = fixed.copy()
+        for name, i in numbers:
+            arguments[name] = values[i]
+        for name, i in outlined:
+            arguments[name] = tuple.__new__(Outline, (values[i].shape, values[i].dtype))
+        for _name, i in kept:
+            saved.append(values[i])
+        ctx.save_for_backward(*saved, *returned[1:] if has_further else ())
+        if may_have_tangents:
+            ctx.save_for_forward(*saved)
+        ctx.materialize_grads = False
+        dtype = arguments["result"].dtype
+        if not (dtype.is_floating_point or dtype.is_complex):
+            ctx.mark_non_differentiable(values[-1])
+        return returned
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor | None, *further: Tensor | None) -> tuple[Tensor | None, ...]:
+        if further and any(other is not None for other in further):
+            _rule(ctx, ()).refuse()
+        names = ctx.roles.tensors
+        gradients: list[Tensor | None] = [None] * (_LEADING + len(names))
+        if grad is not None:
+            rule = _rule(ctx, ctx.saved_tensors)
+            needed = rule.needed = [*itertools.compress(names, ctx.needs_input_grad[_LEADING:])]
+            for name, gradient in zip(rule.inputs, rule.backward(grad)):  # noqa: B905  (`strict` is slow)
+                if gradient is not None and name in needed:
+                    shape, dtype = ctx.arguments[name]
+                    if not (type(gradient) is Tensor and gradient.dtype is dtype and gradient.shape == shape):
+                        gradient = (
+                            (gradient if dtype.is_complex else gradient.real).sum_to_size(shape).to(dtype)
+                        )
+                    gradients[_LEADING + names.index(name)] = gradient
+        return tuple(gradients)
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Any) -> Tensor | None:
+        dtype = ctx.arguments["result"].dtype
+        if not (dtype.is_floating_point or dtype.is_complex):
+            return None
+        given = dict(zip(ctx.roles.tensors, tangents[_LEADING:], strict=True))
+        # Torch has switched forward mode off, which would make an outer `jvp` of this one silently zero.
+        with forward_ad._set_fwd_grad_enabled(True):
+            rule = _rule(
+                ctx, [torch._unpack_dual(t, 0)[0] if _has_derivative(t) else t for t in ctx.saved_tensors]
+            )
+            return rule.forward(*map(given.get, rule.inputs)).to(dtype)
+
+
+def _rule(ctx: Any, saved: Sequence[Tensor]) -> Any:
+    arguments, kept = ctx.arguments.copy(), ctx.roles.kept
+    for i, tensor in enumerate(saved):
+        arguments[kept[i][0] if i < len(kept) else f"result_{i + 1 - len(kept)}"] = tensor
+    return arguments["route"].op.derivative(arguments)
 
 
 def _has_derivative(value: Any) -> bool:
     return isinstance(value, Tensor) and (value.is_floating_point() or value.is_complex())
-
-
-class _Function(_SingleLevelFunction):
-    op: Any
-    rule: type[Rule]
-
-    @classmethod
-    def forward(cls, ctx: Any, run: Callable[[], Tensor], kwargs: dict[str, Any], *args: Any) -> Tensor:
-        returned: Any = run()
-        result, *further = returned if isinstance(returned, tuple) else (returned,)
-        ctx.arguments = bind(cls.op, args, kwargs) | {"result": result}
-        ctx.arguments |= {f"result_{i}": tensor for i, tensor in enumerate(further, 1)}
-        dropped = {*cls.rule.inputs, "result"} - {*cls.rule(cls.op, ctx.arguments).keeps()}
-        tensors = {name: value for name, value in ctx.arguments.items() if isinstance(value, Tensor)}
-        kept = {name: tensor for name, tensor in tensors.items() if name not in dropped}
-        ctx.arguments |= {name: _outline(tensor) for name, tensor in tensors.items()}
-        ctx.kept = tuple(kept)
-        ctx.save_for_backward(*kept.values())
-        ctx.save_for_forward(*kept.values())
-        ctx.set_materialize_grads(False)
-        if not _has_derivative(result):
-            ctx.mark_non_differentiable(result)
-        return returned
-
-    @classmethod
-    def backward(cls, ctx: Any, grad: Tensor | None, *further: Tensor | None) -> tuple[Tensor | None, ...]:
-        if any(other is not None for other in further):
-            cls.rule(cls.op, ctx.arguments).refuse()
-        wanted = dict(zip(ctx.arguments, ctx.needs_input_grad[2:], strict=False))
-        needed, gradients = frozenset(name for name in wanted if wanted[name]), {}
-        if grad is not None:
-            rule = cls.rule(
-                cls.op, ctx.arguments | dict(zip(ctx.kept, ctx.saved_tensors, strict=True)), needed
-            )
-            for name, gradient in zip(rule.inputs, rule.backward(grad), strict=True):
-                if gradient is not None and name in needed:
-                    like = ctx.arguments[name]
-                    gradient = gradient if like.dtype.is_complex else gradient.real
-                    gradients[name] = gradient.sum_to_size(like.shape).to(like.dtype)
-        return None, None, *map(gradients.get, wanted)
-
-    @classmethod
-    def jvp(cls, ctx: Any, *tangents: Any) -> Tensor | None:
-        dtype = ctx.arguments["result"].dtype
-        if not (dtype.is_floating_point or dtype.is_complex):
-            return None
-        given = dict(zip(ctx.arguments, tangents[2:], strict=False))
-        # Torch has switched forward mode off, which would make an outer `jvp` of this one silently zero.
-        with forward_ad._set_fwd_grad_enabled(True):
-            primals = (torch._unpack_dual(t, 0)[0] if _has_derivative(t) else t for t in ctx.saved_tensors)
-            rule = cls.rule(cls.op, ctx.arguments | dict(zip(ctx.kept, primals, strict=True)))
-            return rule.forward(*map(given.get, rule.inputs)).to(dtype)
-
-
-def _outline(tensor: Tensor) -> Outline:
-    return Outline(tensor.shape, tensor.dtype)

@@ -1,4 +1,4 @@
-"""Finds the kernels for a tensor. Numba and Triton are imported at the first call that needs them."""
+"""Finds the planners for a device. Numba and Triton are imported at the first call that needs them."""
 
 import contextlib
 import functools
@@ -7,76 +7,107 @@ import importlib.util
 import os
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
-from typing import NamedTuple, cast
+from typing import Any
 
+import torch
 from torch import Tensor
 
-from mmvram_kernels.interface import Launchers
+from mmvram_kernels import compiling
+from mmvram_kernels.interface import Step, assert_on_device
+
+_NAMES = ("cpu", "interpreter", "driver")
 
 
-class Backend(NamedTuple):
-    launchers: Launchers
-    checks_first: bool
-    """Whether index values are checked before the launch, rather than by the kernel."""
-    on_host: bool = False
-    """Whether a value can be read without waiting for a device."""
+class Backend:
+    """The planners of one package of `mmvram_kernels`, for one device."""
+
+    def __init__(self, package: str, context: tuple, checks_first: bool, reads_values: bool) -> None:
+        self.checks_first = checks_first
+        """Whether index values are checked before the launch, rather than by the kernel."""
+        self.reads_values = reads_values
+        """Whether the host may read a value, since that waits for no device."""
+        self._package, self._context = package, context
+        self.plan: Callable[..., Step] = functools.cache(self._plan)
+        """`plan("scan.scan.plan_scan", *arguments)` is that planner's step."""
+
+    def _plan(self, planner: str, *arguments: Any) -> Step:
+        module, _, name = planner.rpartition(".")
+        with compiling.lock:
+            found = getattr(importlib.import_module(f"mmvram_kernels.{self._package}.{module}"), name)
+            return found(*self._context, *arguments)
+
+    def require(self, valid: Callable[[], Tensor], rule: str, explain: Callable[[], None]) -> None:
+        """For index values that no kernel checks. `explain` raises an error if they are bad."""
+        if self.reads_values or self.checks_first:
+            explain()
+        else:
+            assert_on_device(valid(), rule)
+
+    def is_known(self, condition: Callable[[], Any]) -> bool:
+        """Whether the condition holds, and finding that out waits for no device."""
+        return self.reads_values and bool(condition())
 
 
-_override: ContextVar[Backend | None] = ContextVar("mmvram_backend", default=None)
+forced: ContextVar[Backend | None] = ContextVar("mmvram_backend", default=None)
+"""It serves CPU tensors, whatever the environment says."""
+
+# `os.environ.get` takes a microsecond to find that a variable is not set.
+raw_setting = os.environ._data.get  # type: ignore[attr-defined]
+BACKEND, CHECK = map(os.environ.encodekey, ("MMVRAM_BACKEND", "MMVRAM_CHECK"))
 
 
-@functools.cache
-def cpu_launchers() -> Launchers:
-    return cast(Launchers, importlib.import_module("mmvram_kernels.cpu.launchers"))
-
-
-@functools.cache
-def triton_launchers() -> Launchers:
-    if importlib.util.find_spec("triton") is None:
-        raise ImportError("the GPU and interpreter back ends need Triton 3.6 or later: pip install triton")
-    return cast(Launchers, importlib.import_module("mmvram_kernels.gpu.launchers"))
-
-
-def _setting(name: str) -> Callable[[], str]:
-    """Reads an environment variable. `os.environ.get` takes a microsecond to find that it is not set."""
-    stored, key = os.environ._data, os.environ.encodekey(name)  # type: ignore[attr-defined]
-    return lambda: os.environ.get(name, "") if key in stored else ""
-
-
-_backend_name, _check = _setting("MMVRAM_BACKEND"), _setting("MMVRAM_CHECK")
+def _name() -> str:
+    name = os.environ["MMVRAM_BACKEND"] if raw_setting(BACKEND) else "cpu"
+    if name not in _NAMES:
+        raise ValueError(f"MMVRAM_BACKEND must be 'cpu', 'interpreter' or 'driver', got {name!r}")
+    return name
 
 
 def interpreting() -> bool:
-    """Whether CPU tensors run the Triton kernels."""
-    name = _backend_name() or "cpu"
-    if name not in ("cpu", "interpreter"):
-        raise ValueError(f"MMVRAM_BACKEND must be 'cpu' or 'interpreter', got {name!r}")
-    return name == "interpreter"
+    """Whether CPU tensors run the Triton kernels, in the interpreter or through a driver."""
+    return _name() != "cpu"
 
 
-def runs_natively() -> bool:
-    """Whether CPU tensors run the CPU kernels."""
-    return _override.get() is None and not (_backend_name() and interpreting())
+def require_triton() -> None:
+    if importlib.util.find_spec("triton") is None:
+        raise ImportError("the GPU and interpreter back ends need Triton 3.6 or later: pip install triton")
 
 
-def backend_for(x: Tensor) -> Backend:
-    if (forced := _override.get()) is not None:
-        return forced
-    checks_first = _check() not in ("", "0")
-    if x.is_cpu:
-        if interpreting():
-            return Backend(triton_launchers(), checks_first=True)
-        return Backend(cpu_launchers(), checks_first, on_host=True)
-    if x.is_cuda:
-        return Backend(triton_launchers(), checks_first)
-    raise ValueError(f"x must be on a CPU, CUDA or ROCm device, got {x.device}")
+def backend_for(device: torch.device) -> Backend:
+    checks_first = bool(raw_setting(CHECK)) and os.environ["MMVRAM_CHECK"] != "0"
+    if device.type == "cuda":
+        return _backend("driver", device, checks_first)
+    if device.type != "cpu":
+        raise ValueError(f"x must be on a CPU, CUDA or ROCm device, got {device}")
+    name = _name()
+    return forced.get() or _backend(name, device, checks_first or name == "interpreter")
+
+
+@functools.cache
+def _backend(name: str, device: torch.device, checks_first: bool) -> Backend:
+    if name == "cpu":
+        return Backend("cpu", (), checks_first, reads_values=True)
+    require_triton()
+    with compiling.lock:
+        from mmvram_kernels.gpu.runtime.launch import Gpu
+
+        gpu = Gpu(device)
+        if name == "interpreter":
+            from mmvram_kernels.gpu.debug import interpreter
+
+            gpu = Gpu(device, interpreter)
+    return Backend("gpu", (gpu,), checks_first, reads_values=False)
 
 
 @contextlib.contextmanager
-def as_on_gpu() -> Iterator[None]:
-    """Sends CPU tensors down a GPU's exact path, with no check on the host, to compile or test it."""
-    token = _override.set(Backend(triton_launchers(), checks_first=False))
+def forcing(backend: Backend) -> Iterator[None]:
+    token = forced.set(backend)
     try:
         yield
     finally:
-        _override.reset(token)
+        forced.reset(token)
+
+
+def as_on_gpu() -> contextlib.AbstractContextManager[None]:
+    """Gives CPU tensors a GPU's launches, with no check on the host, to be recorded or interpreted."""
+    return forcing(_backend("interpreter", torch.device("cpu"), False))

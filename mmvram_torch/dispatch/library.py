@@ -1,143 +1,194 @@
-"""Registration with torch's dispatcher. This file, `autograd` and `shortcut` use torch's internals.
+"""Registers an op with torch's dispatcher.
 
 `Library` is used directly because `custom_op` costs several times as much host time per call.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from types import MethodType
+from typing import Any
 
 import torch
 from torch import Tensor
-from torch._C._dynamo import eval_frame
 from torch._C._functorch import _add_batch_dim, _unwrap_batched
 from torch._functorch.pyfunctorch import retrieve_current_functorch_interpreter
 from torch.autograd import forward_ad
 from torch.utils._pytree import tree_map
 
-from mmvram_torch.dispatch import autograd, batching, replay
-
-KERNEL_ARGUMENTS = 'str unit="auto", int? s=None'
-SEGMENT_ARGUMENTS = "Tensor? flags=None, Tensor? offsets=None, Tensor? lengths=None, Tensor? ids=None"
+from mmvram_torch.dispatch import autograd, outputs
+from mmvram_torch.dispatch.internals import never_traced, untracked
+from mmvram_torch.dispatch.op import Call, Op, Tags
+from mmvram_torch.dispatch.plans import Parameters, Plans, operands_of
+from mmvram_torch.dispatch.shortcut import shortcut_for
 
 _LIBRARY = torch.library.Library("mmvram", "DEF")
-_CPU, _CUDA = (
-    torch.DispatchKeySet(key).raw_repr() for key in (torch.DispatchKey.CPU, torch.DispatchKey.CUDA)
-)
 _BELOW_AUTOGRAD = torch._C._after_autograd_keyset
-
-Body = TypeVar("Body", bound=Callable[..., Tensor])
-
-
-def never_traced(function: Body) -> Body:
-    """Keeps Dynamo out of a function and all that it calls, when they run after a graph break.
-
-    `torch.compiler.disable` does the same, but takes seconds to import Dynamo.
-    """
-    skip = eval_frame._FrameAction.SKIP
-    eval_frame.set_code_exec_strategy(function.__code__, eval_frame._FrameExecStrategy(skip, skip))
-    return function
+_DEVICES = {torch.DispatchKeySet(key).raw_repr() for key in (torch.DispatchKey.CPU, torch.DispatchKey.CUDA)}
 
 
-def define(
-    name: str,
-    arguments: str,
-    *,
-    has_out: bool = False,
-    syncs: bool = False,
-    plans: bool = False,
-    results: int = 1,
-) -> Callable[[Body], Body]:
-    """Registers `body(launch, *schema_arguments)` as an op, and with `has_out` as its `.out` overload too.
-
-    `launch` is false for meta and fake tensors: the body then checks shapes and allocates, and runs nothing.
-    `syncs` marks an op whose output size may depend on data, and `plans` one whose first call on a
-    structure may wait for the GPU. Results must be contiguous.
-    """
-    tags = [torch.Tag.dynamic_output_shape, torch.Tag.cudagraph_unsafe] if syncs else []
-    tags += [torch.Tag.cudagraph_unsafe] if plans else []
-    returned = "Tensor" if results == 1 else f"({', '.join(['Tensor'] * results)})"
-
-    def register(body: Body) -> Body:
-        _LIBRARY.define(f"{name}({arguments}) -> {returned}", tags=[*tags, torch.Tag.pt2_compliant_tag])
-        packet, _, overload = name.partition(".")
-        op = getattr(getattr(torch.ops.mmvram, packet), overload or "default")
-        launch = _untracked(functools.partial(never_traced(body), True))
-        replay.bodies[op], on_cpu = launch, never_traced(replay.replaying(launch)) if results == 1 else launch
-        _implement(op, body, _autograd_kernel(op, {_CPU: on_cpu, _CUDA: launch}))
-        _LIBRARY.impl(op, on_cpu, "CPU")
-        _LIBRARY.impl(op, functools.partial(_vmap_kernel, op), "FuncTorchBatched")
-        if has_out:
-            _LIBRARY.define(f"{name}.out({arguments}, Tensor(a!) out) -> Tensor(a!)", tags=tags)
-            op = getattr(torch.ops.mmvram, name).out
-            _implement(op, body, functools.partial(_out_kernel, op, {_CPU: launch, _CUDA: launch}))
-        return body
-
-    return register
+class _Calls:
+    def __getattr__(self, name: str) -> Callable[..., Any]:
+        raise AttributeError(f"mmvram has no op named {name!r}")
 
 
-def _implement(op: Any, body: Callable[..., Tensor], autograd_kernel: Callable[..., Tensor]) -> None:
-    # One kernel for every device and layout, so that an unsupported one gets our own message.
-    _LIBRARY.impl(op, functools.partial(body, True), "CompositeExplicitAutograd")
-    torch.library.register_fake(op, functools.partial(body, False), lib=_LIBRARY)
-    _LIBRARY.impl(op, autograd_kernel, "Autograd", with_keyset=True)
+OPS = _Calls()
+"""`OPS.name(...)` is `torch.ops.mmvram.name(...)`, by the shortcut where it can be."""
+ROUTES: dict[str, "Route"] = {}
+"""By the op's name, with that of its overload if it has one."""
 
 
-def _below_autograd(op: Any, kernels: dict, keyset: torch.DispatchKeySet) -> Callable[..., Tensor]:
-    """For plain tensors the dispatcher would only call back into Python, so `kernels` are called directly."""
-    below = keyset & _BELOW_AUTOGRAD
-    if below.has(torch.DispatchKey.NestedTensorCPU) or below.has(torch.DispatchKey.NestedTensorCUDA):
-        raise TypeError(f"{op} takes dense tensors, got a nested tensor; mm.* takes a jagged one as its data")
-    return kernels.get(below.raw_repr()) or _untracked(functools.partial(op.redispatch, below))
+class Route:
+    """The ways into a registered op. A *call* is a tuple of the schema's arguments, and then `out`."""
 
+    def __init__(self, op: Op, name: str, overload: str) -> None:
+        self.op, self.name, packet = op, name, getattr(torch.ops.mmvram, name)
+        self.overload = getattr(packet, overload or "default")
+        self.out_overload: Any = packet.out if Tags.OUT in op.tags else None
+        parameters = _parameters_of(self.overload)
+        self.names, self.kinds, _, self._defaults = parameters
+        self._positions = {name: i for i, name in enumerate(self.names)}
+        self.plans = Plans(op, parameters)
+        self.shortcut = shortcut_for(parameters, self.plans, functools.partial(autograd.recording, self))
 
-def _autograd_kernel(op: Any, kernels: dict) -> Callable[..., Tensor]:
-    plain: dict[int, Any] = {}  # `kernels`, by the whole key set
+    def bind(self, args: tuple, kwargs: dict[str, Any]) -> tuple:
+        """The dispatcher leaves out the arguments that have their default."""
+        if not kwargs:
+            return args + self._defaults[len(args) :]
+        call = [*args, *self._defaults[len(args) :]]
+        for name, value in kwargs.items():
+            call[self._positions[name]] = value
+        return tuple(call)
 
     @never_traced
-    def run(keyset: torch.DispatchKeySet, /, *args: Any, **kwargs: Any) -> Tensor:
-        if (keys := keyset.raw_repr()) not in plain:
-            plain[keys] = kernels.get((keyset & _BELOW_AUTOGRAD).raw_repr())
-        if plain[keys] and not autograd.may_need_derivative(args):
-            return plain[keys](*args, **kwargs)
-        # Other tensors may belong to a tracer or a transform, whose tangents only a function is told of.
-        kernel = _below_autograd(op, kernels, keyset)
-        return autograd.record(op, lambda: kernel(*args, **kwargs), args, kwargs)
+    def call(self, /, *args: Any, **kwargs: Any) -> Any:
+        if (result := self.shortcut(self.bind(args, kwargs))) is not None:
+            return result
+        return (self.out_overload if "out" in kwargs else self.overload)(*args, **kwargs)
 
-    return run
+
+def _parameters_of(overload: Any) -> Parameters:
+    described = [("out", "Tensor", True, None)]
+    for argument in overload._schema.arguments:
+        kind = argument.real_type
+        optional = kind.kind() == "OptionalType"
+        # Not `str`, which calls a SymInt an int.
+        name = (kind.getElementType() if optional else kind).kind().removesuffix("Type")
+        described.insert(-1, (argument.name, name, optional, argument.default_value))
+    return Parameters(*zip(*described, strict=True))
+
+
+def define(op: Op) -> Route:
+    """Registers the op, and with `Tags.OUT` its `.out` overload too."""
+    tags = [torch.Tag.dynamic_output_shape] if Tags.SYNCS in op.tags else []
+    tags += [torch.Tag.cudagraph_unsafe] if op.tags & (Tags.SYNCS | Tags.ANALYSES) else []
+    full_name, _, rest = op.schema.partition("(")
+    _LIBRARY.define(op.schema, tags=[*tags, torch.Tag.pt2_compliant_tag])
+    if Tags.OUT in op.tags:
+        _LIBRARY.define(
+            f"{full_name}.out({rest.removesuffix(') -> Tensor')}, Tensor(a!) out) -> Tensor(a!)", tags=tags
+        )
+    name, _, overload = full_name.partition(".")
+    route = ROUTES[full_name] = Route(op, name, overload)
+    setattr(OPS, full_name.replace(".", "_"), route.call)
+
+    for target, autograd_kernel in ((route.overload, _autograd_kernel), (route.out_overload, _out_kernel)):
+        if target is not None:
+            # One kernel for every device and layout, so that an unsupported one gets our own message.
+            _LIBRARY.impl(target, functools.partial(_device_kernel, route), "CompositeExplicitAutograd")
+            torch.library.register_fake(target, functools.partial(_fake_kernel, route), lib=_LIBRARY)
+            # A bound method is called sooner than a `partial`.
+            _LIBRARY.impl(target, MethodType(autograd_kernel, route), "Autograd", with_keyset=True)
+    if op.vmap is not None:
+        _LIBRARY.impl(route.overload, functools.partial(_vmap_kernel, route), "FuncTorchBatched")
+    if Tags.COLLECTIVE in op.tags:
+        # Each rank compiles a graph of its own. If one dropped or moved a call, the others would hang.
+        torch.library._register_effectful_op(route.overload, torch.library.EffectType.ORDERED, lib=_LIBRARY)
+    return route
 
 
 @never_traced
-def _out_kernel(op: Any, kernels: dict, keyset: torch.DispatchKeySet, /, *args: Any, **kwargs: Any) -> Tensor:
+@untracked
+def _device_kernel(route: Route, /, *args: Any, **kwargs: Any) -> Any:
+    call = route.bind(args, kwargs)
+    return route.plans.plan_for(call).run(call)
+
+
+def _fake_kernel(route: Route, /, *args: Any, **kwargs: Any) -> Any:
+    call = route.bind(args, kwargs)
+    spec = route.op.check(Call(**dict(zip(route.names, call, strict=True))))
+    like, *_ = operands = operands_of(spec, route.names)(call)
+    shape = route.op.shape(spec, *operands)
+    if (out := call[-1]) is not None:
+        outputs.check_fits(out, shape)
+        return out
+    if isinstance(spec.dtype, tuple):
+        return tuple(like.new_empty(each, dtype=dtype) for each, dtype in zip(shape, spec.dtype, strict=True))
+    return like.new_empty(
+        [_size_from_data(route, like) if size is None else size for size in shape], dtype=spec.dtype
+    )
+
+
+def _size_from_data(route: Route, like: Tensor) -> Any:
+    """Stands in for a result's length while tracing."""
+    if type(like) is Tensor and like.is_meta:
+        for argument in {"num_segments", "size"}.intersection(route.names):
+            raise ValueError(
+                f"{argument} is needed for meta tensors, which have no values to count; got None"
+            )
+        raise ValueError("x must not be a meta tensor: the result's length depends on values")
+    return torch.library.get_ctx().new_dynamic_size()
+
+
+def _below_autograd(route: Route, target: Any, keyset: torch.DispatchKeySet) -> Callable[..., Any]:
+    """For plain tensors the dispatcher would only call back into Python, so the kernel is called directly."""
+    below = keyset & _BELOW_AUTOGRAD
+    if below.has(torch.DispatchKey.NestedTensorCPU) or below.has(torch.DispatchKey.NestedTensorCUDA):
+        raise TypeError(
+            f"{target} takes dense tensors, got a nested tensor; mm.* takes a jagged one as its data"
+        )
+    if below.raw_repr() in _DEVICES:
+        return functools.partial(_device_kernel, route)
+    return untracked(functools.partial(target.redispatch, below))
+
+
+@never_traced
+def _autograd_kernel(route: Route, keyset: torch.DispatchKeySet, /, *args: Any, **kwargs: Any) -> Any:
+    call = route.bind(args, kwargs)
+    may_have_tangent = forward_ad._current_level >= 0 or (
+        autograd.forward_mode_was_used
+        and ((keyset & _BELOW_AUTOGRAD).raw_repr() not in _DEVICES or autograd.any_tangent(args))
+    )
+    if not may_have_tangent and (result := route.shortcut(call, True)) is not None:
+        return result
+    # Other tensors may belong to a tracer or a transform, whose tangents only a function is told of.
+    kernel = _below_autograd(route, route.overload, keyset)
+    return autograd.record(route, lambda: kernel(*args, **kwargs), call)
+
+
+@never_traced
+def _out_kernel(route: Route, keyset: torch.DispatchKeySet, /, *args: Any, **kwargs: Any) -> Tensor:
     tensors = [value for value in (*args, kwargs["out"]) if isinstance(value, Tensor)]
     if torch.is_grad_enabled() and torch._C._any_requires_grad(*tensors):
         raise ValueError("out cannot be used when it or an input requires grad")
     if forward_ad._current_level >= 0 and any(forward_ad.unpack_dual(t).tangent is not None for t in tensors):
-        raise NotImplementedError(f"{op} has no forward-mode derivative: leave out `out`")
-    result = _below_autograd(op, kernels, keyset)(*args, **kwargs)
-    torch.autograd.graph.increment_version(kwargs["out"])
+        raise NotImplementedError(f"{route.out_overload} has no forward-mode derivative: leave out `out`")
+    if (result := route.shortcut(route.bind(args, kwargs), True)) is None:
+        result = _below_autograd(route, route.out_overload, keyset)(*args, **kwargs)
+        torch.autograd.graph.increment_version(kwargs["out"])  # no plan does it for a tracer's tensor
     return result
 
 
-def _vmap_kernel(op: Any, /, *args: Any, **kwargs: Any) -> Tensor:
+def _vmap_kernel(route: Route, /, *args: Any, **kwargs: Any) -> Tensor:
     """`torch.library.register_vmap` cannot serve an op that has an argument named `op`."""
     interpreter: Any = retrieve_current_functorch_interpreter()
-    level, arguments, dims = interpreter.level(), autograd.bind(op, args, kwargs), {}
+    level, dims = interpreter.level(), {}
+    arguments = dict(zip(route.names[:-1], route.bind(args, kwargs), strict=False))
     for name, value in arguments.items():
         if isinstance(value, Tensor):
             arguments[name], dims[name] = _unwrap_batched(value, level)
     with torch._C._ExcludeDispatchKeyGuard(torch.DispatchKeySet(torch.DispatchKey.FuncTorchBatched)):
         if all(dim is None for dim in dims.values()):
-            return op(*args, **kwargs)
-        result = batching.run(op, interpreter.batch_size(), arguments, dims)
+            return route.overload(*args, **kwargs)
+        assert route.op.vmap is not None
+        result = route.op.vmap(route.overload, interpreter.batch_size(), arguments, dims)
     return tree_map(lambda tensor: _add_batch_dim(tensor, 0, level), result)
-
-
-def _untracked(kernel: Callable[..., Tensor]) -> Callable[..., Tensor]:
-    """Tracking a body's temporary views takes time, and fails on a sparse tensor's complex values."""
-
-    def run(*args: Any, **kwargs: Any) -> Tensor:
-        with torch._C._AutoDispatchBelowADInplaceOrView():
-            return kernel(*args, **kwargs)
-
-    return run

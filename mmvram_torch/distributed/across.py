@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mmvram_torch.distributed.library import OPS
+from mmvram_torch.dispatch.library import OPS
 from mmvram_torch.ops.common.along import Along
 
 
@@ -31,13 +31,13 @@ class Across(Along):
         return Across(self.given, self.shape, self.dim, self.device, not self.reverse, self.group)
 
     def scan(self, x: Tensor, **options: Any) -> Tensor:
-        return OPS._sharded_scan.default(x, **self._arguments, **options)
+        return OPS._sharded_scan(x, **self._arguments, **options)
 
     def recur(self, a: Tensor, b: Tensor) -> Tensor:
-        return OPS._sharded_recurrence.default(a, b, **self._arguments)
+        return OPS._sharded_recurrence(a, b, **self._arguments)
 
     def roll(self, x: Tensor) -> Tensor:
-        return OPS._sharded_roll.default(x, group=self.group, shift=-1 if self.reverse else 1, dim=self.dim)
+        return OPS._sharded_roll(x, group=self.group, shift=-1 if self.reverse else 1, dim=self.dim)
 
     def sum(self, x: Tensor, count: int, **options: Any) -> Tensor:
         """This rank's share of each segment's sum."""
@@ -53,5 +53,5 @@ class Across(Along):
     @functools.cached_property
     def _by_ids(self) -> Along:
         starts = ~(self.backwards if self.reverse else self).continues.flatten()
-        ids = OPS._sharded_scan.default(starts, group=self.group) - 1
+        ids = OPS._sharded_scan(starts, group=self.group) - 1
         return Along({"ids": ids}, self.shape, self.dim, self.device)

@@ -11,12 +11,12 @@ from torch.distributed.tensor import DTensor
 import mmvram_torch as mm
 from mmvram_torch.api import _call
 from mmvram_torch.arguments import numbers_as_tensors, typed
+from mmvram_torch.dispatch.library import OPS
 from mmvram_torch.distributed import derivatives, moves, recurrence, scans, sums  # noqa: F401  (registers the ops)
 from mmvram_torch.distributed.dtensors import Layout
-from mmvram_torch.distributed.library import OPS
 from mmvram_torch.distributed.ranks import name_of
 from mmvram_torch.ops.common.checks import INTEGERS, wrap_dim
-from mmvram_torch.ops.scan.recurrence import _broadcast, initial_shape, number_dtype
+from mmvram_torch.ops.scan.initial import broadcast, initial_shape, number_dtype
 
 
 def scan(
@@ -117,7 +117,7 @@ def linear_recurrence(
     """
     arguments = typed(a=a, b=b, flags=flags, dim=dim, reverse=reverse, initial=initial)
     if isinstance(a, DTensor) or isinstance(b, DTensor):
-        shape = _broadcast(a.shape, b.shape) if isinstance(a, Tensor) else b.shape
+        shape = broadcast(a.shape, b.shape) if isinstance(a, Tensor) else b.shape
         dim = wrap_dim(torch.empty(shape, device="meta"), dim, allow_scalar=False, name="b")
         layout = Layout([b, a], shape, dim, group)
         if isinstance(initial, Tensor) and initial.dim():
@@ -147,23 +147,23 @@ def _recur(group: str, arguments: dict[str, Any]) -> Tensor:
         # Otherwise the result would take a's 64 bits.
         if b.dtype in INTEGERS and not isinstance(a, (int, torch.SymInt)):
             arguments["b"] = b.to(torch.get_default_dtype())
-    return OPS._sharded_recurrence.default(**arguments, group=group)
+    return OPS._sharded_recurrence(**arguments, group=group)
 
 
 def _run(
-    packet: Any, local: Callable[..., Tensor], group: Any, out: Tensor | None, arguments: dict[str, Any]
+    op: Any, local: Callable[..., Tensor], group: Any, out: Tensor | None, arguments: dict[str, Any]
 ) -> Tensor:
     x = arguments["x"]
     typed(out=out)
     if not isinstance(x, DTensor):
         _refuse_dtensors("x", {**arguments, "out": out})
-        return _call(packet, out, {**arguments, "group": name_of(group)})
+        return _call(op, {**arguments, **typed(out=out), "group": name_of(group)})
     layout = Layout([x], x.shape, wrap_dim(x, arguments.get("dim", 0), allow_scalar=False), group)
     arguments, target = {**arguments, "x": layout.shard("x", x)}, layout.target(out)
     if "flags" in arguments:
         arguments["flags"] = layout.flags(arguments["flags"])
     if layout.group:
-        result = _call(packet, target, {**arguments, "group": layout.group})
+        result = _call(op, {**arguments, **typed(out=target), "group": layout.group})
     else:
         result = local(**arguments, out=target)
     return layout.whole(result) if out is None else out

@@ -6,15 +6,13 @@ import torch
 from torch import Tensor
 
 from mmvram_torch.dispatch.autograd import Rule
+from mmvram_torch.dispatch.library import OPS
 from mmvram_torch.distributed.across import Across
-from mmvram_torch.distributed.library import OPS
 from mmvram_torch.ops.common.along import Along
-from mmvram_torch.ops.common.checks import is_one
-from mmvram_torch.ops.common.outputs import resized
+from mmvram_torch.ops.common.checks import is_one, resized
 from mmvram_torch.ops.common.rules import Linear, SegmentRule, widened
 from mmvram_torch.ops.scan.derivatives import Recurrence as LocalRecurrence
 from mmvram_torch.ops.scan.derivatives import Scan as LocalScan
-from mmvram_torch.ops.scatter.derivatives import Roll as LocalRoll
 
 
 class Sharded(SegmentRule):
@@ -23,13 +21,13 @@ class Sharded(SegmentRule):
         return Across(local.given, local.shape, local.dim, device, local.reverse, self.group)
 
 
-class Scan(Sharded, LocalScan, of="_sharded_scan"):
+class Scan(Sharded, LocalScan):
     def _records(self, along: Along) -> tuple[Tensor, Along]:
         records, runs = super()._records(along)
         return records, Across(runs.given, runs.shape, runs.dim, runs.device, runs.reverse, self.group)
 
 
-class Recurrence(Sharded, LocalRecurrence, of="_sharded_recurrence"):
+class Recurrence(Sharded, LocalRecurrence):
     def backward(self, grad: Tensor) -> tuple[Tensor | None, ...]:
         """The local rule would take a one-element shard of `a` for a constant, and leave out the roll."""
         along, a = self.along(grad.device, grad.shape), self._factors(grad).conj()
@@ -47,28 +45,22 @@ class Recurrence(Sharded, LocalRecurrence, of="_sharded_recurrence"):
         return grad_a, adjoint, grad_initial
 
 
-class Sum(Rule, of="_sharded_sum"):
+class Sum(Rule):
     def backward(self, grad: Tensor) -> tuple[Tensor]:
-        return (OPS._sharded_expand.default(grad, self.flags, group=self.group, dim=self.dim),)
+        return (OPS._sharded_expand(grad, self.flags, group=self.group, dim=self.dim),)
 
     def forward(self, tangent: Tensor) -> Tensor:
         return self.again(x=tangent, num_segments=self.result.shape[self.dim])
 
 
-class Expand(Linear, of="_sharded_expand"):
+class Expand(Linear):
     inputs = ("values",)
 
     def backward(self, grad: Tensor) -> tuple[Tensor]:
         count = self.values.shape[self.dim]
-        return (
-            OPS._sharded_sum.default(grad, self.flags, group=self.group, num_segments=count, dim=self.dim),
-        )
+        return (OPS._sharded_sum(grad, self.flags, group=self.group, num_segments=count, dim=self.dim),)
 
 
-class Roll(LocalRoll, of="_sharded_roll"):
-    pass
-
-
-class Exchange(Linear, of="_sharded_exchange"):
+class Exchange(Linear):
     def backward(self, grad: Tensor) -> tuple[Tensor]:
         return (self.again(x=grad, sent=self.received, received=self.sent),)

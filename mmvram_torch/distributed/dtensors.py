@@ -6,9 +6,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch._prims_common import make_contiguous_strides_for
 from torch.distributed.tensor import DTensor, Partial, Placement, Replicate, Shard
 
+from mmvram_torch.dispatch.internals import make_contiguous_strides_for
 from mmvram_torch.ops.common.checks import check_shape, check_vector
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mmvram_torch.distributed.library import OPS
+from mmvram_torch.dispatch.library import OPS
 from mmvram_torch.distributed.ranks import Ranks
 
 
@@ -22,7 +22,7 @@ class Halo(NamedTuple):
 
     def extended(self, x: Tensor, wanted: Tensor, dim: int) -> Tensor:
         """x between the others' entries. `wanted` lists those of its own that they need, rank by rank."""
-        runs = OPS._gather.default(x.movedim(dim, 0), wanted, dim=0)
+        runs = OPS._gather(x.movedim(dim, 0), wanted, dim=0)
         others = self._exchange(runs, self.sent, self.received)
         return torch.cat([others[: self.below].movedim(0, dim), x, others[self.below :].movedim(0, dim)], dim)
 
@@ -32,10 +32,10 @@ class Halo(NamedTuple):
         others = self._exchange(torch.cat([rows[: self.below], rows[stop:]]), self.received, self.sent)
         terms = torch.cat([rows[self.below : stop], others])
         places = torch.cat([torch.arange(self.own, device=wanted.device), wanted])
-        return OPS._scatter_sum.default(terms.movedim(0, dim), places, size=self.own, dim=dim)
+        return OPS._scatter_sum(terms.movedim(0, dim), places, size=self.own, dim=dim)
 
     def _exchange(self, runs: Tensor, sent: list[int], received: list[int]) -> Tensor:
-        return OPS._sharded_exchange.default(runs, group=self.group, sent=sent, received=received)
+        return OPS._sharded_exchange(runs, group=self.group, sent=sent, received=received)
 
 
 def plan(col: Tensor, offsets: Sequence[int], group: str) -> tuple[Halo, Tensor, Tensor]:
@@ -44,9 +44,9 @@ def plan(col: Tensor, offsets: Sequence[int], group: str) -> tuple[Halo, Tensor,
     start, stop = offsets[ranks.rank], offsets[ranks.rank + 1]
     needed = col[(col < start) | (col >= stop)].unique().long()
     counts, ones = torch.searchsorted(needed, needed.new_tensor(offsets)).diff(), [1] * ranks.size
-    sent = OPS._sharded_exchange.default(counts, group=group, sent=ones, received=ones).tolist()
+    sent = OPS._sharded_exchange(counts, group=group, sent=ones, received=ones).tolist()
     received = counts.tolist()
-    wanted = OPS._sharded_exchange.default(needed, group=group, sent=received, received=sent) - start
+    wanted = OPS._sharded_exchange(needed, group=group, sent=received, received=sent) - start
     below = sum(received[: ranks.rank])
     columns = torch.cat([needed[:below], torch.arange(start, stop, device=col.device), needed[below:]])
     return Halo(group, sent, received, below, stop - start), wanted, columns

@@ -6,16 +6,19 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from mmvram_torch.distributed.library import collective
+from mmvram_torch.dispatch.backends import Backend
+from mmvram_torch.dispatch.library import define
+from mmvram_torch.dispatch.op import Op, Shape, Spec, Tags, nothing_to_explain
+from mmvram_torch.distributed.derivatives import Exchange
 from mmvram_torch.distributed.ranks import Ranks
-from mmvram_torch.ops.common.outputs import resized
+from mmvram_torch.ops.common.by_torch import check_along_dim, with_spec
+from mmvram_torch.ops.common.checks import resized, same_shape
+from mmvram_torch.ops.scatter.derivatives import Roll
 
 
-@collective("_sharded_roll", "Tensor x, *, str group, int shift, int dim")
-def sharded_roll(launch: bool, x: Tensor, *, group: str, shift: int, dim: int) -> Tensor:
+def _sharded_roll(spec: Spec, _: Backend, __: Shape, x: Tensor) -> Tensor:
     """`torch.roll` of the whole sequence, by 1 or -1."""
-    if not launch:
-        return x.new_empty(x.shape)
+    group, shift, dim = spec.group, spec.shift, spec.dim
     ranks, n, result = Ranks(group), x.shape[dim], x.roll(shift, dim).contiguous()
     wrapped = result.narrow(dim, 0 if shift > 0 else n - 1, 1) if n else x.new_zeros(resized(x, dim, 1))
     edges, filled = ranks.gather(wrapped, x.new_full((), n > 0, dtype=torch.uint8))
@@ -26,21 +29,45 @@ def sharded_roll(launch: bool, x: Tensor, *, group: str, shift: int, dim: int) -
     return result
 
 
-@collective("_sharded_exchange", "Tensor x, *, str group, int[] sent, int[] received")
-def sharded_exchange(
-    launch: bool, x: Tensor, *, group: str, sent: Sequence[int], received: Sequence[int]
+def _sharded_exchange(
+    spec: Spec, _: Backend, shape: Shape, x: Tensor, sent: Sequence[int], received: Sequence[int]
 ) -> Tensor:
     """Sends each rank its run of x's rows, and returns the runs that they send, in rank order."""
-    result = x.new_empty(resized(x, 0, sum(received)))
-    if launch:
-        ranks, width = Ranks(group), x.shape[1:].numel() * x.element_size()
-        ranks.check_agreement("a sparse product", x, 0)
-        source = x.new_empty(x.shape).copy_(x) if x.is_conj() or x.is_neg() or not x.is_contiguous() else x
-        into, sizes = _as_bytes(result), [[count * width for count in counts] for counts in (received, sent)]
-        dist.all_to_all_single(into, _as_bytes(source), sizes[0], sizes[1], group=ranks.groups[0])
+    result, ranks, width = x.new_empty(shape), Ranks(spec.group), x.shape[1:].numel() * x.element_size()
+    ranks.check_agreement("a sparse product", x, 0)
+    source = x.new_empty(x.shape).copy_(x) if x.is_conj() or x.is_neg() or not x.is_contiguous() else x
+    into, sizes = _as_bytes(result), [[count * width for count in counts] for counts in (received, sent)]
+    dist.all_to_all_single(into, _as_bytes(source), sizes[0], sizes[1], group=ranks.groups[0])
     return result
 
 
 def _as_bytes(contiguous: Tensor) -> Tensor:
     """Gloo and NCCL each lack some types."""
     return contiguous.as_strided((contiguous.numel(),), (1,)).view(torch.uint8)
+
+
+_SCHEMA = "_sharded_roll(Tensor x, *, str group, int shift, int dim) -> Tensor"
+define(
+    Op(
+        _SCHEMA,
+        Tags.COLLECTIVE,
+        check_along_dim(),
+        same_shape,
+        with_spec(_sharded_roll),
+        nothing_to_explain,
+        Roll,
+        vmap=None,
+    )
+)
+define(
+    Op(
+        "_sharded_exchange(Tensor x, *, str group, int[] sent, int[] received) -> Tensor",
+        Tags.COLLECTIVE,
+        lambda call: Spec(call.x.dtype, ("x", "sent", "received")),
+        lambda spec, x, sent, received: resized(x, 0, sum(received)),
+        with_spec(_sharded_exchange),
+        nothing_to_explain,
+        Exchange,
+        vmap=None,
+    )
+)

@@ -8,6 +8,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from mmvram_torch.dispatch.backends import backend_for
+from mmvram_torch.dispatch.internals import all_gather, process_group
 
 _DESCRIPTION_BYTES = 512
 
@@ -32,8 +33,7 @@ class Ranks:
     """One group, or the grid of several whose names are joined by commas, outermost first."""
 
     def __init__(self, names: str, reverse: bool = False) -> None:
-        resolve: Any = dist.distributed_c10d._resolve_process_group
-        self.groups, self.reverse = [resolve(name) for name in names.split(",")], reverse
+        self.groups, self.reverse = [process_group(name) for name in names.split(",")], reverse
         self.rank, self.size = 0, math.prod(group.size() for group in self.groups)
         for group in self.groups:
             self.rank = self.rank * group.size() + group.rank()
@@ -45,7 +45,7 @@ class Ranks:
         rows = torch.cat([_bytes(part) for part in parts])
         for group in reversed(self.groups):
             rows, sent = rows.new_empty(group.size() * len(rows)), rows
-            group._allgather_base(rows, sent).wait()
+            all_gather(group, rows, sent)
         pieces = rows.view(self.size, len(rows) // self.size).split([part.nbytes for part in parts], dim=1)
         gathered = [part.new_empty(self.size, *part.shape) for part in parts]
         for target, piece in zip(gathered, pieces, strict=True):
@@ -58,7 +58,7 @@ class Ranks:
 
     def check_agreement(self, call: str, data: Tensor, dim: int, **options: Any) -> None:
         """Under MMVRAM_CHECK=1, compares what decides a message's size and meaning."""
-        if backend_for(data).checks_first:
+        if backend_for(data.device).checks_first:
             features = (*data.shape[:dim], *data.shape[dim + 1 :])
             self.require_same(call, data.device, dtype=data.dtype, feature_shape=features, dim=dim, **options)
 

@@ -4,41 +4,28 @@ import torch
 from torch import Tensor
 
 import mmvram_torch as mm
+from mmvram_torch.dispatch.backends import Backend
+from mmvram_torch.dispatch.library import define
+from mmvram_torch.dispatch.op import Op, Shape, Spec, Tags, nothing_to_explain
 from mmvram_torch.distributed.across import Across
-from mmvram_torch.distributed.library import collective
+from mmvram_torch.distributed.derivatives import Recurrence
 from mmvram_torch.distributed.ranks import Ranks
 from mmvram_torch.distributed.shard import Shard, as_rank_flags
 from mmvram_torch.ops.common.along import Along
-from mmvram_torch.ops.common.checks import INTEGERS, working_dtype
-from mmvram_torch.ops.common.outputs import resized
-from mmvram_torch.ops.scan import recurrence as local
+from mmvram_torch.ops.common.by_torch import with_spec
+from mmvram_torch.ops.common.checks import INTEGERS, resized, working_dtype
+from mmvram_torch.ops.scan.initial import initial_shape
+from mmvram_torch.ops.scan.recurrence import check_recurrence, recurrence_shape
 
 
-@collective(
-    "_sharded_recurrence",
-    "Tensor a, Tensor b, Tensor? flags=None, Tensor? initial=None, *, "
-    "str group, int dim=0, bool reverse=False",
-)
-def sharded_recurrence(
-    launch: bool,
-    a: Tensor,
-    b: Tensor,
-    flags: Tensor | None = None,
-    initial: Tensor | None = None,
-    *,
-    group: str,
-    dim: int = 0,
-    reverse: bool = False,
+def _sharded_recurrence(
+    spec: Spec, _: Backend, shape: Shape, b: Tensor, flags: Tensor | None, a: Tensor, initial: Tensor | None
 ) -> Tensor:
-    outline = local.linear_recurrence(False, a, b, flags, None, None, None, initial, dim=dim, reverse=reverse)
-    if not launch:
-        return outline
-    ranks, dim, dtype, b = Ranks(group, reverse), dim % outline.dim(), outline.dtype, b.expand(outline.shape)
+    group, dim, reverse, dtype = spec.group, spec.dim, spec.reverse, spec.dtype
+    ranks, outline, b = Ranks(group, reverse), b.new_empty(shape, dtype=dtype), b.expand(shape)
     working = dtype if dtype in INTEGERS else working_dtype(dtype)
     if initial is not None:
-        initial = initial.reshape(local.initial_shape(initial.shape, b.shape, dim, flags is not None)).to(
-            working
-        )
+        initial = initial.reshape(initial_shape(initial.shape, b.shape, dim, flags is not None)).to(working)
     ranks.check_agreement(
         "linear_recurrence",
         outline,
@@ -75,6 +62,21 @@ def sharded_recurrence(
         result = result.to(dtype)
         shard.start(result, shard.head).copy_(head)
     return result.to(dtype)
+
+
+define(
+    Op(
+        "_sharded_recurrence(Tensor a, Tensor b, Tensor? flags=None, Tensor? initial=None, *, str group, "
+        "int dim=0, bool reverse=False) -> Tensor",
+        Tags.COLLECTIVE,
+        check_recurrence,
+        recurrence_shape,
+        with_spec(_sharded_recurrence),
+        nothing_to_explain,
+        Recurrence,
+        vmap=None,
+    )
+)
 
 
 def _enter_segments(

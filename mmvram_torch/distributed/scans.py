@@ -7,47 +7,33 @@ from torch import Tensor
 
 import mmvram_torch as mm
 from mmvram_kernels.interface import operator_for
-from mmvram_torch.dispatch.library import KERNEL_ARGUMENTS
-from mmvram_torch.distributed.library import collective
+from mmvram_torch.dispatch.backends import Backend
+from mmvram_torch.dispatch.library import define
+from mmvram_torch.dispatch.op import KERNEL_ARGUMENTS, Call, Op, Shape, Spec, Tags, nothing_to_explain
+from mmvram_torch.distributed.derivatives import Scan
 from mmvram_torch.distributed.ranks import Ranks
 from mmvram_torch.distributed.shard import Shard, as_rank_flags
+from mmvram_torch.ops.common.by_torch import with_spec
 from mmvram_torch.ops.common.checks import INTEGERS, working_dtype, wrap_dim
-from mmvram_torch.ops.common.lanes import as_real
-from mmvram_torch.ops.common.outputs import check_no_overlap, result_for
-from mmvram_torch.ops.scan import scan as local
+from mmvram_torch.ops.common.segments import shape_per_element
+from mmvram_torch.ops.common.views import as_real
+from mmvram_torch.ops.scan.scan import check_scan
 
 _COMBINE: dict[str, Any] = {"sum": torch.add, "prod": torch.mul, "max": torch.maximum, "min": torch.minimum}
 
 
-# The compiler's wrapper for ordered ops has a parameter named `op`, so ours must be positional.
-@collective(
-    "_sharded_scan",
-    'Tensor x, Tensor? flags=None, str op="sum", *, str group, int dim=0, bool exclusive=False, '
-    f"bool reverse=False, ScalarType? out_dtype=None, {KERNEL_ARGUMENTS}",
-    has_out=True,
-)
-def sharded_scan(
-    launch: bool,
-    x: Tensor,
-    flags: Tensor | None = None,
-    op: str = "sum",
-    *,
-    group: str,
-    dim: int = 0,
-    exclusive: bool = False,
-    reverse: bool = False,
-    out_dtype: torch.dtype | None = None,
-    out: Tensor | None = None,
-    **kernel: Any,
+def _check(call: Call) -> Spec:
+    spec = check_scan(call, segmented=call.flags is not None)
+    wrap_dim(call.x, call.dim, allow_scalar=False)
+    return spec
+
+
+def _sharded_scan(
+    spec: Spec, _: Backend, shape: Shape, x: Tensor, flags: Tensor | None, out: Tensor | None
 ) -> Tensor:
-    options = {"op": op, "exclusive": exclusive, "reverse": reverse, **kernel}
-    descriptors = None if flags is None else (flags,)
-    result = local.scan(False, x, dim, descriptors=descriptors, out_dtype=out_dtype, out=out, **options)
-    dim = wrap_dim(x, dim, allow_scalar=False)
-    if not launch:
-        return result
-    check_no_overlap(out, {"x": x, "flags": flags})
-    result = result_for(launch, x, x.shape, result.dtype, out)
+    op, group, dim, exclusive, reverse = spec.op, spec.group, spec.dim, spec.exclusive, spec.reverse
+    options = {"op": op, "exclusive": exclusive, "reverse": reverse, "unit": spec.unit, "s": spec.s}
+    result = spec.allocate(x, shape) if out is None else out
     ranks, wide = Ranks(group, reverse), carry_dtype(op, x.dtype, result.dtype)
     shard = Shard(x, flags, dim, reverse, ranks.position > 0, ranks.position < ranks.size - 1)
     ranks.check_agreement(
@@ -97,6 +83,23 @@ def sharded_scan(
     if head is not result:
         shard.start(result, head.shape[dim]).copy_(head)
     return result
+
+
+# The compiler's wrapper for ordered ops has a parameter named `op`, so ours must be positional.
+define(
+    Op(
+        '_sharded_scan(Tensor x, Tensor? flags=None, str op="sum", *, str group, int dim=0, '
+        f"bool exclusive=False, bool reverse=False, ScalarType? out_dtype=None, {KERNEL_ARGUMENTS})"
+        " -> Tensor",
+        Tags.COLLECTIVE | Tags.OUT,
+        _check,
+        shape_per_element,
+        with_spec(_sharded_scan),
+        nothing_to_explain,
+        Scan,
+        vmap=None,
+    )
+)
 
 
 def carry_dtype(op: str, source: torch.dtype, result: torch.dtype) -> torch.dtype:

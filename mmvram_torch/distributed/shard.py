@@ -6,7 +6,7 @@ from torch import Tensor
 
 import mmvram_torch as mm
 from mmvram_torch.dispatch.backends import backend_for
-from mmvram_torch.ops.common.outputs import resized
+from mmvram_torch.ops.common.checks import resized
 from mmvram_torch.ops.common.segments import as_flags
 
 _FIRST_LOOK = 1024
@@ -28,7 +28,7 @@ class Shard:
         self.per_lane = flags is not None and flags.dim() > 1
         self._exact = flags is None
         self._low = high = self.n
-        if flags is not None and data.numel() and backend_for(data).on_host:
+        if flags is not None and data.numel() and backend_for(data.device).reads_values:
             along = np.moveaxis(flags.numpy(), dim if self.per_lane else 0, 0)
             self._low, self._exact = _before_first_flag(along), not self.per_lane
             if self._low < self.n:

@@ -1,53 +1,41 @@
 """`segmented_sum` across ranks, and its adjoint. A segment belongs to the rank on which it starts."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
 import mmvram_torch as mm
-from mmvram_torch.dispatch.backends import backend_for
-from mmvram_torch.dispatch.library import KERNEL_ARGUMENTS
-from mmvram_torch.distributed.library import collective
+from mmvram_kernels.interface import assert_on_device
+from mmvram_kernels.memory import empty
+from mmvram_torch.dispatch.backends import Backend
+from mmvram_torch.dispatch.library import define
+from mmvram_torch.dispatch.op import KERNEL_ARGUMENTS, Call, Op, Shape, Spec, Tags, nothing_to_explain
+from mmvram_torch.distributed.derivatives import Expand, Sum
 from mmvram_torch.distributed.ranks import Ranks
 from mmvram_torch.distributed.scans import carry_dtype, combine, fold
-from mmvram_torch.ops.common.outputs import check_no_overlap, resized, result_for
-from mmvram_torch.ops.common.segments import Descriptor, as_flags
-from mmvram_torch.ops.reduce import segmented_sum as local
+from mmvram_torch.ops.common.by_torch import with_spec
+from mmvram_torch.ops.common.checks import check_shape, resized, wrap_dim
+from mmvram_torch.ops.common.segments import as_flags, shape_per_segment
+from mmvram_torch.ops.reduce.segmented_sum import check_sum
 
 
-@collective(
-    "_sharded_sum",
-    "Tensor x, Tensor flags, *, str group, SymInt? num_segments=None, int dim=0, ScalarType? out_dtype=None, "
-    + KERNEL_ARGUMENTS,
-    has_out=True,
-    syncs=True,
-)
-def sharded_sum(
-    launch: bool,
+def _sharded_sum(
+    spec: Spec,
+    backend: Backend,
+    _: Shape,
     x: Tensor,
     flags: Tensor,
-    *,
-    group: str,
-    num_segments: int | None = None,
-    dim: int = 0,
-    out_dtype: torch.dtype | None = None,
-    out: Tensor | None = None,
-    **kernel: Any,
+    num_segments: int | None,
+    out: Tensor | None,
 ) -> Tensor:
-    options = {"dim": dim, "out_dtype": out_dtype, "out": out, **kernel}
-    if not launch:
-        return local.segmented_sum(False, x, flags, num_segments=num_segments, **options)
-    any_length = 0 if num_segments is None and out is None else num_segments
-    dtype = local.segmented_sum(False, x, flags, num_segments=any_length, **options).dtype
-    check_no_overlap(out, {"x": x, "flags": flags})
-    ranks, dim, backend, flags = Ranks(group, reverse=True), dim % x.dim(), backend_for(x), as_flags(flags)
+    ranks, dim, dtype, flags = Ranks(spec.group, reverse=True), spec.dim, spec.dtype, as_flags(flags)
     ranks.check_agreement("segmented_sum", x, dim, out_dtype=dtype)
 
     # The first row may be the end of another rank's segment, so it can take one more than the result has.
-    room = None if num_segments is None or backend.on_host or backend.checks_first else num_segments + 1
+    room = None if num_segments is None or backend.reads_values or backend.checks_first else num_segments + 1
     wide = carry_dtype("sum", x.dtype, dtype)
-    rows = mm.segmented_sum(x, flags=flags, num_segments=room, dim=dim, out_dtype=wide, **kernel)
+    rows = mm.segmented_sum(
+        x, flags=flags, num_segments=room, dim=dim, out_dtype=wide, unit=spec.unit, s=spec.s
+    )
     filled, loose = _first_element(flags)
     count = flags.count_nonzero() + loose if room else flags.new_full((), rows.shape[dim], dtype=torch.int64)
     lead = rows.new_zeros(resized(x, dim, 1))
@@ -61,26 +49,30 @@ def sharded_sum(
 
     continues = (loose & filled[: ranks.rank].any()).long()
     if room:
-        torch._assert_async(count - continues < room, "mmvram: more segments start here than num_segments")
+        assert_on_device(count - continues < room, "more segments start here than num_segments")
         rows = rows.index_select(dim, torch.arange(room - 1, device=x.device) + continues)
     else:
         rows = rows.narrow(dim, int(continues), rows.shape[dim] - int(continues))
     owned = rows.shape[dim]
     size = owned if num_segments is None else num_segments
-    Descriptor("flags", flags).check_room(size, owned)
-    result = result_for(launch, x, resized(x, dim, size), dtype, out)
+    spec.descriptor.check_room(size, owned)
+    result = empty(x, resized(x, dim, size), dtype) if out is None else out
+    check_shape("out", result, resized(x, dim, size))
     result.narrow(dim, 0, owned).copy_(rows)
     result.narrow(dim, owned, size - owned).zero_()
     return result
 
 
-@collective("_sharded_expand", "Tensor values, Tensor flags, *, str group, int dim")
-def sharded_expand(launch: bool, values: Tensor, flags: Tensor, *, group: str, dim: int) -> Tensor:
+def _check_expand(call: Call) -> Spec:
+    return Spec(
+        call.values.dtype, ("values", "flags"), dim=wrap_dim(call.values, call.dim, allow_scalar=False)
+    )
+
+
+def _sharded_expand(spec: Spec, _: Backend, __: Shape, values: Tensor, flags: Tensor) -> Tensor:
     """Gives each element its segment's value, which the rank on which the segment starts holds."""
-    dim %= values.dim()
-    if not launch:
-        return values.new_empty(resized(values, dim, flags.shape[0]))
-    ranks, flags, size = Ranks(group), as_flags(flags), values.shape[dim]
+    dim = spec.dim
+    ranks, flags, size = Ranks(spec.group), as_flags(flags), values.shape[dim]
     (filled, loose), flagged = _first_element(flags), flags.count_nonzero()
     # The first element of all starts a segment without a flag. No rank knows yet that it has that element,
     # so each sends its last segment's value for both cases.
@@ -100,3 +92,30 @@ def sharded_expand(launch: bool, values: Tensor, flags: Tensor, *, group: str, d
 def _first_element(flags: Tensor) -> tuple[Tensor, Tensor]:
     """Whether there is one, and whether there is one without a flag."""
     return flags.new_full((), len(flags) > 0, dtype=torch.bool), (flags[:1] == 0).any()
+
+
+define(
+    Op(
+        "_sharded_sum(Tensor x, Tensor flags, *, str group, SymInt? num_segments=None, int dim=0, "
+        f"ScalarType? out_dtype=None, {KERNEL_ARGUMENTS}) -> Tensor",
+        Tags.COLLECTIVE | Tags.OUT | Tags.SYNCS,
+        check_sum,
+        shape_per_segment,
+        with_spec(_sharded_sum),
+        nothing_to_explain,
+        Sum,
+        vmap=None,
+    )
+)
+define(
+    Op(
+        "_sharded_expand(Tensor values, Tensor flags, *, str group, int dim) -> Tensor",
+        Tags.COLLECTIVE,
+        _check_expand,
+        lambda spec, values, flags: resized(values, spec.dim, flags.shape[0]),
+        with_spec(_sharded_expand),
+        nothing_to_explain,
+        Expand,
+        vmap=None,
+    )
+)

@@ -9,21 +9,21 @@ import torch
 from torch import Tensor, nn
 
 from mmvram_torch.arguments import check_rows, typed
+from mmvram_torch.dispatch.library import OPS
 from mmvram_torch.ops.common.checks import DATA_TYPES, check_shape, check_tensor
 from mmvram_torch.sparse import sources
-from mmvram_torch.sparse.plan import Plan
+from mmvram_torch.sparse.analysis import Analysis
 from mmvram_torch.sparse.torch_function import torch_function
 
 FORMAT = 1
 """Of a state dict's entries, and of a pickle."""
 
-_OPS = torch.ops.mmvram
 _SAVED = ("format", "shape", "crow", "col", "values")
 
 
 class _Parts:
-    def __init__(self, plan: Plan, values: Tensor) -> None:
-        self._plan, self.values = plan, values
+    def __init__(self, analysis: Analysis, values: Tensor) -> None:
+        self._analysis, self.values = analysis, values
 
 
 class SparseMatrix(nn.Module):
@@ -41,15 +41,15 @@ class SparseMatrix(nn.Module):
 
     values: Tensor
     """[..., nnz], in CSR order. A buffer, or the parameter that `with_values` was given."""
-    _plan: Plan
+    _analysis: Analysis
 
     def __init__(self, A: Any) -> None:
         super().__init__()
         if isinstance(A, (SparseMatrix, _Parts)):
-            self._plan, values = A._plan, A.values
+            self._analysis, values = A._analysis, A.values
         else:
             structure, values, shape = sources.canonical(A)
-            self._plan = Plan(structure, shape)
+            self._analysis = Analysis(structure, shape)
         if isinstance(values, nn.Parameter):
             self.values = values
         else:
@@ -58,7 +58,7 @@ class SparseMatrix(nn.Module):
     @property
     def shape(self) -> torch.Size:
         """Rows and columns, without the values' batch dimensions."""
-        return self._plan.shape
+        return self._analysis.shape
 
     @property
     def nnz(self) -> int:
@@ -66,11 +66,11 @@ class SparseMatrix(nn.Module):
 
     @property
     def crow(self) -> Tensor:
-        return self._plan.structure.crow
+        return self._analysis.structure.crow
 
     @property
     def col(self) -> Tensor:
-        return self._plan.structure.col
+        return self._analysis.structure.col
 
     @property
     def device(self) -> torch.device:
@@ -88,7 +88,7 @@ class SparseMatrix(nn.Module):
     @property
     def plan_bytes(self) -> int:
         """The memory that the analysis keeps beside `crow` and `col`, the transpose aside."""
-        return sum(part.nbytes for part in self._plan.structure.layout or () if isinstance(part, Tensor))
+        return sum(part.nbytes for part in self._analysis.structure.layout or () if isinstance(part, Tensor))
 
     @property
     def T(self) -> Any:
@@ -98,8 +98,8 @@ class SparseMatrix(nn.Module):
         return self._transpose()
 
     def _transpose(self) -> "SparseMatrix":
-        plan, order = self._plan.transposed()
-        return SparseMatrix(_Parts(plan, _OPS._gather(self.values, order, dim=-1)))
+        analysis, order = self._analysis.transposed()
+        return SparseMatrix(_Parts(analysis, OPS._gather(self.values, order, dim=-1)))
 
     mT = T
 
@@ -110,14 +110,14 @@ class SparseMatrix(nn.Module):
         return self.shape if dim is None else self.shape[dim]
 
     def with_values(self, values: Tensor) -> "SparseMatrix":
-        """The same entries and plan with other values, [..., nnz] in CSR order. Gradients reach them."""
+        """The same entries and analysis with other values, [..., nnz] in CSR order. Gradients reach them."""
         typed(values=values)
         check_tensor("values", values, DATA_TYPES, self.col)
         if values.dim() == 0 or values.shape[-1] != self.nnz:
             raise ValueError(
                 f"values must have shape (..., {self.nnz}), in CSR order, got {tuple(values.shape)}"
             )
-        return SparseMatrix(_Parts(self._plan, values))
+        return SparseMatrix(_Parts(self._analysis, values))
 
     def to_csr(self) -> Tensor:
         """A torch CSR tensor, sorted and without duplicates, which shares the values."""
@@ -126,7 +126,7 @@ class SparseMatrix(nn.Module):
         return torch.sparse_csr_tensor(crow, col, self.values, (*batch, *self.shape), check_invariants=False)
 
     def to_dense(self) -> Tensor:
-        rows = _OPS.segmented_expand(
+        rows = OPS.segmented_expand(
             torch.arange(self.shape[0], device=self.device), offsets=self.crow, size=self.nnz
         )
         dense = self.values.new_zeros((*self.values.shape[:-1], self.shape.numel()))
@@ -161,13 +161,13 @@ class SparseMatrix(nn.Module):
     __torch_function__ = torch_function
 
     def _times_vectors(self, x: Tensor, out: Tensor | None = None, **options: Any) -> Tensor:
-        values, plan = self._buffers.get("values"), self._plan
+        values, analysis = self._buffers.get("values"), self._analysis
         values = self.values if values is None else values
-        if x.dim() == 0 or x.shape[-1] != plan.shape[1] or x.device != values.device:
-            check_rows("x", x, -1, plan.shape[1], "columns", values.device)
+        if x.dim() == 0 or x.shape[-1] != analysis.shape[1] or x.device != values.device:
+            check_rows("x", x, -1, analysis.shape[1], "columns", values.device)
         if out is None and not options and not torch.compiler.is_compiling():
-            return plan.times_vector(values, x)
-        wanted = (*torch.broadcast_shapes(values.shape[:-1], x.shape[:-1]), plan.shape[0])
+            return analysis.times_vector(values, x)
+        wanted = (*torch.broadcast_shapes(values.shape[:-1], x.shape[:-1]), analysis.shape[0])
         if out is not None and out.shape != wanted:
             raise ValueError(f"out must have shape {wanted}, got {tuple(out.shape)}")
         result = self._times_matrices(x.unsqueeze(-1), None if out is None else out.unsqueeze(-1), **options)
@@ -175,17 +175,17 @@ class SparseMatrix(nn.Module):
 
     def _times_matrices(self, X: Tensor, out: Tensor | None = None, **options: Any) -> Tensor:
         check_rows("X", X, -2, self.shape[1], "columns", self.device)
-        arguments = {"values": self.values, "X": X, **self._plan.arguments, **options}
+        arguments = {"values": self.values, "X": X, **self._analysis.arguments, **options}
         if out is None:
-            return _OPS._spmm.default(**arguments)
+            return OPS._spmm(**arguments)
         if torch.compiler.is_compiling():  # which cannot trace an op that returns its own argument
-            return out.copy_(_OPS._spmm.default(**{"out_dtype": out.dtype, **arguments}))
-        return _OPS._spmm.out(**arguments, out=out)
+            return out.copy_(OPS._spmm(**{"out_dtype": out.dtype, **arguments}))
+        return OPS._spmm(**arguments, out=out)
 
     def _transposed_times(self, X: Tensor, **options: Any) -> Tensor:
         check_rows("X", X, -2, self.shape[0], "rows", self.device)
-        return _OPS._spmm.default(
-            values=self.values, X=X, transposed_rows=self.shape[1], **self._plan.arguments, **options
+        return OPS._spmm(
+            values=self.values, X=X, transposed_rows=self.shape[1], **self._analysis.arguments, **options
         )
 
     # SciPy's protocol, on NumPy arrays
@@ -208,11 +208,11 @@ class SparseMatrix(nn.Module):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "SparseMatrix":
         super()._apply(fn, recurse)
-        self._plan = self._plan.to(self.values.device)
+        self._analysis = self._analysis.to(self.values.device)
         return self
 
     def _save_to_state_dict(self, destination: dict, prefix: str, keep_vars: bool) -> None:
-        crow, col, _ = self._plan.real.structure
+        crow, col, _ = self._analysis.real.structure
         sizes = (torch.tensor(numbers, device="cpu") for numbers in (FORMAT, tuple(self.shape)))
         values = self.values if keep_vars else self.values.detach()
         destination.update(zip((prefix + name for name in _SAVED), (*sizes, crow, col, values), strict=True))
@@ -252,7 +252,7 @@ class SparseMatrix(nn.Module):
         )
         crow, col = (saved[name].to(device, copy=True) for name in ("crow", "col"))
         structure, values = sources.of_csr(crow, col, values, shape)
-        self._plan = Plan(structure, shape)
+        self._analysis = Analysis(structure, shape)
         if not isinstance(self.values, nn.Parameter):
             self.values = values.requires_grad_(self.values.requires_grad)
         elif assign or self.values.is_meta:
@@ -263,20 +263,21 @@ class SparseMatrix(nn.Module):
             self.values.data, self.values.grad = values, None
 
     def __getstate__(self) -> dict[str, Any]:
-        """Without the plan, which depends on the device and the release."""
+        """Without the analysis, which depends on the device and the release."""
         buffers = {name: b if b is None or b.is_leaf else b.detach() for name, b in self._buffers.items()}
-        indices = FORMAT, *self._plan.real.structure[:2], tuple(self.shape)
-        return super().__getstate__() | {"_buffers": buffers, "_plan": indices}
+        indices = FORMAT, *self._analysis.real.structure[:2], tuple(self.shape)
+        state = super().__getstate__() | {"_buffers": buffers, "_plan": indices}
+        return {name: value for name, value in state.items() if name != "_analysis"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         _check_format(state["_plan"][0])
         _, crow, col, shape = state["_plan"]
-        super().__setstate__(state | {"_plan": Plan(sources.planned(crow, col, shape[1]), shape)})
-        self._plan = self._plan.to(self.values.device)
+        super().__setstate__({name: value for name, value in state.items() if name != "_plan"})
+        self._analysis = Analysis(sources.planned(crow, col, shape[1]), shape).to(self.values.device)
 
 
 class _TracedTranspose:
-    """`M.T` where no plan can be made, as in compiled code. The op transposes when it runs."""
+    """`M.T` where no analysis can be made, as in compiled code. The op transposes when it runs."""
 
     def __init__(self, matrix: SparseMatrix) -> None:
         self.T, self.shape = matrix, torch.Size((matrix.shape[1], matrix.shape[0]))

@@ -1,4 +1,4 @@
-"""The public sparse products. A is a `SparseMatrix`, or a sparse tensor that is used with no plan."""
+"""The public sparse products. A is a `SparseMatrix`, or a sparse tensor that is used with no analysis."""
 
 from typing import Any
 
@@ -6,11 +6,10 @@ import torch
 from torch import Tensor
 
 from mmvram_torch.arguments import check_rows, check_sparse, csr_arrays, csr_operands, typed
-from mmvram_torch.dispatch.library import never_traced
-from mmvram_torch.dispatch.shortcut import shortcut
+from mmvram_torch.dispatch.internals import never_traced
+from mmvram_torch.dispatch.library import OPS
+from mmvram_torch.ops.sparse.spmv import SPMV
 from mmvram_torch.sparse.matrix import PLANNED, SparseMatrix
-
-_OPS = torch.ops.mmvram
 
 
 def spmv(
@@ -73,7 +72,7 @@ def sddmm(
         return _unplanned_sddmm(A, arguments)
     A = A if isinstance(A, SparseMatrix) else A.planned()
     _check_factors(A, P, Q)
-    return _OPS._sddmm.default(**A._plan.arguments, **arguments)
+    return OPS._sddmm(**A._analysis.arguments, **arguments)
 
 
 def _check_factors(A: Tensor | SparseMatrix, P: Tensor, Q: Tensor) -> None:
@@ -88,33 +87,21 @@ def _check_factors(A: Tensor | SparseMatrix, P: Tensor, Q: Tensor) -> None:
 def _unplanned_spmv(
     A: Tensor, x: Tensor, out_dtype: torch.dtype | None, out: Tensor | None, unit: str, s: int | None
 ) -> Tensor:
-    if out is not None:
-        return _OPS.spmv.out(*csr_operands(A, x), **typed(out_dtype=out_dtype, unit=unit, s=s, out=out))
-    return _csr_product(*csr_operands(A, x), out_dtype, unit, s)
-
-
-@shortcut
-def _csr_product(
-    crow: Tensor,
-    col: Tensor,
-    values: Tensor,
-    x: Tensor,
-    out_dtype: torch.dtype | None,
-    unit: str,
-    s: int | None,
-) -> Tensor:
-    return _OPS.spmv.default(crow, col, values, x, **typed(out_dtype=out_dtype, unit=unit, s=s))
+    arrays = csr_operands(A, x)
+    if (result := SPMV.shortcut((*arrays, out_dtype, unit, s, out))) is not None:
+        return result
+    return OPS.spmv(*arrays, **typed(out_dtype=out_dtype, unit=unit, s=s, out=out))
 
 
 @never_traced
 def _unplanned_spmm(A: Tensor, arguments: dict[str, Any]) -> Tensor:
     check_sparse(A)
     check_rows("X", arguments["X"], -2, A.shape[1], "columns", A.device)
-    return _OPS.spmm.default(*csr_arrays(A), **arguments)
+    return OPS.spmm(*csr_arrays(A), **arguments)
 
 
 @never_traced
 def _unplanned_sddmm(A: Tensor, arguments: dict[str, Any]) -> Tensor:
     check_sparse(A)
     _check_factors(A, arguments["P"], arguments["Q"])
-    return _OPS.sddmm.default(*csr_arrays(A.detach())[:2], **arguments)
+    return OPS.sddmm(*csr_arrays(A.detach())[:2], **arguments)

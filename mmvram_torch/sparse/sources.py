@@ -8,14 +8,15 @@ import torch
 from torch import Tensor
 
 from mmvram_kernels.interface import BadIndexError
-from mmvram_torch.arguments import check_sparse, stored_values
+from mmvram_torch.arguments import check_sparse
+from mmvram_torch.dispatch.internals import lasting, stored_values, uncoalesced
+from mmvram_torch.dispatch.library import OPS
 from mmvram_torch.ops.common.checks import DATA_TYPES, INDEX_TYPES, check_tensor, check_vector
 from mmvram_torch.ops.common.index_values import entry, first_where
 from mmvram_torch.ops.sparse.csr import check_col_values, check_crow, check_crow_values
-from mmvram_torch.ops.sparse.structure import Structure, analysed, lasting
+from mmvram_torch.ops.sparse.structure import Structure, analysed
 
 Shape = tuple[int, int]
-_OPS = torch.ops.mmvram
 
 
 def canonical(A: Any) -> tuple[Structure, Tensor, Shape]:
@@ -91,12 +92,13 @@ def _rows_of(crow: Tensor, col: Tensor, columns: int) -> Tensor:
 
 
 def _coordinates_of_coo(A: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    for name, indices, size in zip(("rows", "columns"), A._indices(), A.shape, strict=True):
+    for name, indices, size in zip(("rows", "columns"), uncoalesced(A)[0], A.shape, strict=True):
         if (i := first_where((indices < 0) | (indices >= size))) is not None:
             raise IndexError(f"A's {name} must be in [0, {size}), got {entry(name, indices, i)}")
     if A.requires_grad:  # torch differentiates only coalesced values
         A = A.coalesce()
-    return A._indices()[0], A._indices()[1], A.values() if A.requires_grad else A._values()
+    (row, col), values = uncoalesced(A)
+    return row, col, A.values() if A.requires_grad else values
 
 
 def _coordinates_of_compressed(A: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -119,11 +121,11 @@ def _of_coordinates(row: Tensor, col: Tensor, values: Tensor, shape: Shape) -> t
     else:
         by_column = col.argsort(stable=True)
         order = by_column[row[by_column].argsort(stable=True)]
-    row, col, values = row[order], col[order], _OPS._gather(values, order, dim=-1)
+    row, col, values = row[order], col[order], OPS._gather(values, order, dim=-1)
     new = torch.ones_like(row, dtype=torch.bool)
     new[1:] = (row[1:] != row[:-1]) | (col[1:] != col[:-1])
     if not new.all():
-        row, col, values = row[new], col[new], _OPS.segmented_sum(values, new, dim=-1).to(values.dtype)
+        row, col, values = row[new], col[new], OPS.segmented_sum(values, new, dim=-1).to(values.dtype)
     index = torch.int32 if max(*shape, len(col)) < 2**31 else torch.int64
     crow = torch.searchsorted(row, torch.arange(shape[0] + 1, device=row.device))
     return planned(crow.to(index), col.to(index), shape[1]), values

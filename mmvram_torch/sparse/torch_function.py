@@ -1,17 +1,17 @@
-"""Lets `torch.mv`, `torch.matmul` and their kin take a `SparseMatrix`. It uses Dynamo's internals.
+"""Lets `torch.mv`, `torch.matmul` and their kin take a `SparseMatrix`.
 
 Dynamo rewrites `matrix @ X` as a method of X, but its table of reflected methods lacks `__rmatmul__`, so it
 would trace `X @ matrix`. It looks `__torch_function__` up just before, which is when the entry is added.
 """
 
 import operator
-import sys
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from mmvram_torch.arguments import typed
+from mmvram_torch.dispatch.internals import reflect_matmul_in_dynamo
 
 _VECTOR_PRODUCTS = (torch.mv, Tensor.mv)
 _OPERATORS = (Tensor.matmul, Tensor.__matmul__)
@@ -23,11 +23,7 @@ _dynamo_reflects = False
 class _MendsDynamo(classmethod):
     def __get__(self, instance: Any, owner: Any = None) -> Any:
         global _dynamo_reflects
-        if not _dynamo_reflects:
-            builtins = sys.modules.get("torch._dynamo.variables.builtin")
-            if (table := getattr(builtins, "BUILTIN_TO_TENSOR_RFN_MAP", None)) is not None:
-                table.setdefault(operator.matmul, Tensor.__rmatmul__)
-                _dynamo_reflects = True
+        _dynamo_reflects = _dynamo_reflects or reflect_matmul_in_dynamo()
         return super().__get__(instance, owner)
 
 

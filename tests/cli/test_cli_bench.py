@@ -549,9 +549,9 @@ def test_the_gpus_host_time_is_taken_on_the_idle_driver_and_named_as_such(bench,
     seconds, launched = turns.seconds, set()
 
     def timed(device, run, calls, warm):
-        triton.runtime.driver.active.latest = ()
+        triton.runtime.driver.active.launches.clear()
         taken = seconds(device, run, calls, warm)
-        launched.add(bool(triton.runtime.driver.active.latest))
+        launched.add(bool(triton.runtime.driver.active.launches))
         return taken
 
     monkeypatch.setattr(turns, "seconds", timed)

@@ -1,16 +1,18 @@
-"""The CPU back end among threads, processes, caches and other CPUs."""
+"""The CPU back end among threads, processes and other CPUs."""
 
-import os
-import shutil
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
 
 import pytest
 import torch
 
 import mmvram_torch as mm
-from mmvram_kernels.cpu.runtime import pool
-from support import ROOT, bits, flags, matrix, python, segments, values
+from mmvram_kernels.cpu.runtime.entries import plan_launch
+from mmvram_kernels.cpu.simd.elements import INT64
+from mmvram_kernels.cpu.simd.front_end import routine
+from mmvram_kernels.cpu.simd.pointers import fetch_add, pointer
+from support import bits, flags, matrix, python, segments, values
 
 
 @pytest.fixture
@@ -59,14 +61,24 @@ def test_any_thread_count_gives_the_same_bits(every_kernel):
         assert torch.get_num_threads() == count
 
 
+class _Arrivals(NamedTuple):
+    count: int
+
+
+@routine
+def count_threads(job: _Arrivals, control: Any):
+    fetch_add(pointer(job.count, INT64), 0, 1)
+
+
 @pytest.mark.usefixtures("_threads_restored")
-@pytest.mark.parametrize("count", [1, 3])
-def test_torchs_thread_count_is_honoured(monkeypatch, count):
-    asked, parallel_for = [], pool._parallel_for
-    monkeypatch.setattr(pool, "_parallel_for", lambda *args: asked.append(args[1]) or parallel_for(*args))
+@pytest.mark.parametrize(
+    ("count", "work", "expected"), [(1, 1 << 20, 1), (3, 1 << 20, 3), (3, 1 << 16, 2), (3, 1000, 1)]
+)
+def test_torchs_thread_count_is_honoured(count, work, expected):
+    arrivals = torch.zeros((), dtype=torch.int64)
     torch.set_num_threads(count)
-    mm.scan(values(1 << 20))
-    assert asked == ([] if count == 1 else [count])
+    plan_launch(count_threads)(work, arrivals.data_ptr())
+    assert arrivals == expected
 
 
 def test_python_threads_may_call_at_once(every_kernel):
@@ -102,39 +114,6 @@ mm.diff(torch.ones(1 << 20))
 assert "triton" not in sys.modules and state() == before
 """,
     )
-
-
-_DIFF = "import torch, mmvram_torch as mm; print(mm.diff(torch.tensor([1.0, 4.0])).tolist())"
-
-
-@pytest.fixture
-def checkout(tmp_path):
-    for folder in ("mmvram_torch", "kernels"):
-        shutil.copytree(ROOT / folder, tmp_path / folder, ignore=shutil.ignore_patterns("__pycache__"))
-    return tmp_path
-
-
-def test_kernels_are_cached_until_any_source_changes(checkout):
-    def run():
-        return python(
-            "-c", _DIFF, cwd=checkout, NUMBA_CACHE_DIR=str(checkout / "cache"), NUMBA_DEBUG_CACHE="1"
-        ).stdout
-
-    assert "data saved" in run()
-    warm = run()
-    assert "data loaded" in warm
-    assert "data saved" not in warm
-    simd = checkout / "kernels/mmvram_kernels/cpu/simd/vectors.py"
-    simd.write_text(simd.read_text().replace("builder.fsub(a, b)", "builder.fadd(a, b)"))
-    assert "[1.0, 5.0]" in run()
-
-
-def test_nothing_need_be_writable(checkout):
-    """A file stands where each cache folder would go, which stops root too."""
-    (checkout / "kernels/mmvram_kernels/cpu/__pycache__").touch()
-    nowhere = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), os.devnull + "/nowhere")
-    assert "[1.0, 3.0]" in python("-c", _DIFF, cwd=checkout, **nowhere).stdout
-    assert not list(checkout.rglob("*.nbi"))
 
 
 @pytest.mark.parametrize(

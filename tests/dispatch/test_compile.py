@@ -128,7 +128,7 @@ def test_a_graph_break_does_not_compile_the_launchers(backend, mode):
     with mode(), torch._dynamo.convert_frame.register_bytecode_hook(lambda code, _: traced.append(code)):
         assert torch.equal(torch.compile(model, backend="eager")(), model())
     assert traced
-    above_the_ops = "api.py", "arguments.py", "nested.py", "replay.py", "shortcut.py", "test_compile.py"
+    above_the_ops = "api.py", "arguments.py", "nested.py", "test_compile.py"
     assert not [code for code in traced if not code.co_filename.endswith(above_the_ops)]
 
 

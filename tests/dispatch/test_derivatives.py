@@ -10,6 +10,7 @@ from torch.utils.checkpoint import checkpoint
 import mmvram_torch as mm
 from calls import CALLS, COL, CROW, FLAGS, OFFSETS, OPS, REAL_ONLY
 from mmvram_torch.dispatch.autograd import Rule
+from mmvram_torch.dispatch.library import ROUTES
 from support import bits, flags, matrix, segments, values
 
 T, NAN = torch.tensor, torch.nan
@@ -25,7 +26,8 @@ def test_every_op_with_float_inputs_has_a_rule_and_a_call():
         schema.name[8:] for schema in torch._C._jit_get_all_schemas() if schema.name.startswith("mmvram::")
     }
     public = {name for name in names if not name.startswith(("_", "to_", "segment_positions"))}
-    assert public == {call.op.overloadpacket.__name__ for call in CALLS.values()} <= Rule.by_op.keys()
+    assert public == {call.op.overloadpacket.__name__ for call in CALLS.values()}
+    assert [name for name in public if ROUTES[name].op.derivative is Rule] == []
 
 
 @every_call

@@ -1,5 +1,6 @@
 """`torch.ops.mmvram` as PyTorch sees it."""
 
+import contextlib
 import doctest
 from unittest import mock
 
@@ -8,7 +9,7 @@ import torch
 
 import mmvram_torch as mm
 from calls import CALLS
-from support import flags, needs_triton, values
+from support import flags, values
 
 T = torch.tensor
 _SEGMENTS = "Tensor? flags=None, Tensor? offsets=None, Tensor? lengths=None, Tensor? ids=None"
@@ -165,16 +166,30 @@ def test_the_current_stream_of_a_device_that_is_not_current():
     assert (result[-1].item(), grad[0].item()) == (100_000, 100_000)
 
 
-@needs_triton
 def test_a_launch_enters_its_tensors_device(monkeypatch):
     """Triton launches on the current device's current stream."""
+    from mmvram_kernels.gpu.debug import stub_driver
     from mmvram_kernels.gpu.runtime import launch as launching
+    from mmvram_kernels.gpu.runtime.config import Config
 
-    calls = mock.MagicMock()
-    monkeypatch.setattr(torch.cuda, "device", calls.device)
-    monkeypatch.setattr(torch.cuda, "current_device", lambda: 0)
-    monkeypatch.setattr(launching.dispatch, "send", calls.send)
-    launching.launch(calls.kernel, torch.device("cuda:1"), 1, launching.Plan(16, 1, 1, 0))
-    assert calls.device.call_args.args == (torch.device("cuda:1"),)
-    steps = [name.split(".")[-1] for name, *_ in calls.mock_calls]
-    assert steps == ["device", "__enter__", "send", "__exit__"]
+    current, launched_on, kernel = [0], [], mock.MagicMock(params=[None, mock.Mock(is_constexpr=True), None])
+    kernel.signature.parameters = dict.fromkeys("abc", mock.Mock())
+    compiled = mock.Mock(run=lambda *_: launched_on.append(("prepared", current[-1])))
+    kernel.__getitem__.return_value = lambda *_, **__: launched_on.append(("first", current[-1])) or compiled
+
+    @contextlib.contextmanager
+    def entered(device):
+        current.append(device.index)
+        yield
+        current.pop()
+
+    monkeypatch.setattr(torch.cuda, "device", entered)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    monkeypatch.setattr(torch.cuda, "current_device", lambda: current[-1])
+    monkeypatch.setattr(launching, "_architecture", lambda _: "sm_90")
+    with stub_driver.installed("sm_90") as driver:
+        driver.get_current_device = torch.cuda.current_device
+        launch = launching.launcher(launching.Gpu(torch.device("cuda:1")), kernel)
+        for _ in range(2):
+            launch(Config(16, 1, 1, 0), 1, "constant")
+    assert (launched_on, current) == ([("first", 1), ("prepared", 1)], [0])

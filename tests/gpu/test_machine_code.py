@@ -12,9 +12,8 @@ import mmvram_torch as mm
 from support import DTYPES, FLOATS
 
 pytest.importorskip("triton")
-import launches as host
-from mmvram_kernels.gpu.debug import machine_code, stub_driver
-from mmvram_kernels.gpu.runtime import dispatch, heuristics
+from mmvram_kernels.gpu.debug import machine_code
+from mmvram_kernels.gpu.runtime import heuristics
 from mmvram_kernels.gpu.runtime import launch as launching
 from mmvram_torch.cli import inspection
 from mmvram_torch.cli.inspection import SCENARIOS, TARGETS, Scenario
@@ -358,45 +357,3 @@ def test_a_single_pass_polls_in_one_place_and_past_the_cache(target):
     else:
         assert re.search(r"_load_dwordx2 .* sc0 sc1", text)
         assert "atomic_or_x2" in text
-
-
-def handed(send, launch):
-    with stub_driver.installed(host.TARGET) as driver:
-        send(launch)
-    grid_to_metadata, arguments = driver.latest[:6], driver.latest[-len(launch.arguments) :]
-    return grid_to_metadata, list(map(id, arguments)), len(driver.latest)
-
-
-def test_a_repeated_launch_hands_the_driver_what_triton_would():
-    """Among variants that differ only in alignment, in a stride of 1, in type and in a constant."""
-    x = torch.empty(400)
-    views = x[:100], x[1:101], x[:200:2], x[:99], x[:100].int()
-    with as_on_gpu(), launching.recording(host.TARGET) as recorded:
-        for view in views:
-            mm.scan(view, out_dtype=view.dtype)
-        mm.scan(x[:100], exclusive=True)
-
-    expected = [handed(host.through_triton, launch) for launch in recorded]
-    assert len({function for (*_, function, _), _, _ in expected}) == 5
-    for _ in range(2):
-        assert [handed(dispatch.send, launch) for launch in recorded] == expected
-
-
-@pytest.mark.parametrize(
-    "scenario",
-    [Scenario("planned_spmv", torch.float16), Scenario("sparse_attention", torch.float16, columns=64)],
-    ids=lambda scenario: f"{scenario.name}-{host.TARGET}",
-)
-def test_our_dispatch_takes_tables_types_and_floats(scenario):
-    for launch in inspection.launches(scenario, host.TARGET, "mmu"):
-        expected = handed(host.through_triton, launch)
-        assert [handed(dispatch.send, launch) for _ in range(2)] == [expected] * 2
-
-
-def test_our_dispatch_saves_host_work():
-    def work(send):
-        with host.stubbed(send):
-            return host.function_calls(partial(mm.segmented_sum, x, offsets=offsets))
-
-    x, offsets = torch.empty(100_001), torch.empty(9, dtype=torch.int32)
-    assert work(dispatch.send) < 0.8 * work(host.through_triton)

@@ -13,7 +13,7 @@ from support import Backend, bits, flags, segments, values
 pytest.importorskip("triton")
 from mmvram_kernels.gpu.debug import interpreter
 from mmvram_kernels.gpu.runtime import heuristics
-from mmvram_kernels.gpu.runtime import launch as launching
+from mmvram_kernels.gpu.runtime.config import Config
 from mmvram_kernels.gpu.scan import single_pass
 
 ROWS = 32
@@ -22,17 +22,19 @@ ROWS = 32
 @pytest.fixture
 def boards(monkeypatch):
     """Shrinks the tiles and the tree, so that nine tiles use every level. Gives each call's board."""
-    made, new_board, config_for = [], single_pass.new_board, heuristics.config_for
+    made, new_board, of_size = [], single_pass.new_board, heuristics.Configs.of_size
 
-    def small(family, *others):
-        config = config_for(family, *others)
+    def small(configs, *sizes):
+        config = of_size(configs, *sizes)
         return (
-            config if family == "carry" else launching.Config(ROWS, 1, 1, min(config.s, 16), single_pass=True)
+            config
+            if configs.family == "carry"
+            else Config(ROWS, 1, 1, min(config.s, 16), single_pass=True).combining(configs.operator)
         )
 
     monkeypatch.setattr(single_pass, "FAN_BITS", 1)
     monkeypatch.setattr(single_pass, "new_board", lambda *shape: made.append(new_board(*shape)) or made[-1])
-    monkeypatch.setattr(heuristics, "config_for", small)
+    monkeypatch.setattr(heuristics.Configs, "of_size", small)
     return made
 
 

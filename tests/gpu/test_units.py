@@ -13,13 +13,13 @@ import triton.language as tl
 # ruff: noqa: E402
 from mmvram_kernels.gpu.debug import interpreter
 from mmvram_kernels.gpu.runtime import launch as launching
+from mmvram_kernels.gpu.runtime.config import Config
 from mmvram_kernels.gpu.segments import (
     offsets,
     windows,
 )
-from mmvram_kernels.gpu.segments.segments import describe
+from mmvram_kernels.gpu.segments.segments import OFFSETS, Description, describe
 from mmvram_kernels.gpu.tile import vcu
-from mmvram_kernels.interface import Segments
 
 
 @pytest.mark.parametrize("s", [16, 32, 64, 128])
@@ -144,13 +144,15 @@ def _heads_both_ways(first_program, described, start, found, CONFIG: tl.constexp
 
 
 def interpret(kernel, *arguments):
-    launching.launch(kernel, torch.device("cpu"), 1, launching.Config(16, 1, tiles=1, s=0), *arguments)
+    launch = launching.launcher(launching.Gpu(torch.device("cpu"), interpreter), kernel)
+    launch(Config(16, 1, tiles=1, s=0), 1, *arguments)
 
 
 @pytest.mark.parametrize("start", [2**20, 2**31 + 2**20, 2**32 - 5, 2**32])
 def test_heads_after_a_segment_of_any_length(start):
     """One tile, far into a tensor that would take days to interpret."""
-    described = describe(Segments("offsets", torch.tensor([0, start + 3, start + 99])), torch.tensor([1, 2]))
+    given = torch.tensor([0, start + 3, start + 99])
+    described = Description(*describe(OFFSETS.value, given, torch.tensor([1, 2])))
     found = torch.zeros(128, dtype=torch.bool)
     interpret(_heads_both_ways, described, start, found)
     assert found.nonzero().flatten().tolist() == [3, 64 + 3]

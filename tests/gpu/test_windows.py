@@ -10,7 +10,7 @@ pytest.importorskip("triton")
 import triton.language as tl
 
 from mmvram_kernels.gpu.runtime import heuristics
-from mmvram_kernels.gpu.runtime import launch as launching
+from mmvram_kernels.gpu.runtime.config import Config
 from mmvram_kernels.gpu.segments import tally
 
 ROWS = 32
@@ -23,15 +23,12 @@ OFFSETS = torch.tensor([0, 9, 20, 40, 50, 64, 70, N]).repeat_interleave(
 
 @pytest.fixture
 def small(monkeypatch):
-    def config_for(family, *_):
-        return (
-            launching.Config(16, 1, tiles=4, s=0)
-            if family == "carry"
-            else launching.Config(ROWS, 1, tiles=1, s=0)
-        )
+    def of_size(configs, *_):
+        rows, tiles = (16, 4) if configs.family == "carry" else (ROWS, 1)
+        return Config(rows, 1, tiles, s=0).combining(configs.operator)
 
     monkeypatch.setenv("MMVRAM_BACKEND", "interpreter")
-    monkeypatch.setattr(heuristics, "config_for", config_for)
+    monkeypatch.setattr(heuristics.Configs, "of_size", of_size)
     return Backend("interpreter", "cpu", "vector")
 
 
@@ -76,7 +73,7 @@ def test_a_join_walks_back_over_several_tiles_of_tails(small):
 def test_a_tally_of_several_groups_and_steps(small, monkeypatch, first):
     monkeypatch.setattr(tally, "_GROUPS", tl.constexpr(4))
     monkeypatch.setattr(tally, "_MARKS_AT_ONCE", tl.constexpr(2 * ROWS))
-    monkeypatch.setattr(tally, "_COUNTING", launching.Config(2 * ROWS, 1, tiles=1, s=0))
+    monkeypatch.setattr(tally, "_COUNTING", Config(2 * ROWS, 1, tiles=1, s=0))
     x, heads = values(9 * ROWS + 1), flags(9 * ROWS + 1, 9)
     heads[0], heads[2 * ROWS : 5 * ROWS], heads[4 * ROWS] = first, False, True
     small.check("segmented_sum", x, flags=heads, num_segments=100 if first else None)

@@ -171,23 +171,23 @@ def test_tile_boundaries(triton_backend, shape, edges):
 def test_levels_of_carries(interpreted, monkeypatch, spans, lanes):
     """The real levels begin at 2**24 elements, so carries are scanned here in tiles of 16 and spans of 32."""
     from mmvram_kernels.gpu.runtime import heuristics
-    from mmvram_kernels.gpu.runtime import launch as launching
+    from mmvram_kernels.gpu.runtime.config import Config
 
-    real = heuristics.config_for
+    real = heuristics.Configs.of_size
 
-    def small(family, x, *others):
-        config = real(family, x, *others)
-        if family == "diff":
+    def small(configs, *sizes):
+        config = real(configs, *sizes)
+        if configs.family == "diff":
             return config
-        if family == "carry":
-            return launching.Config(16, config.columns, tiles=2, s=0)
+        if configs.family == "carry":
+            return Config(16, config.columns, tiles=2, s=0)
         return (
-            launching.Config(16, config.columns, tiles=2, s=min(config.s, 16))
+            Config(16, config.columns, tiles=2, s=min(config.s, 16))
             if lanes
-            else launching.Config(32, 1, tiles=1, s=min(config.s, 16))
+            else Config(32, 1, tiles=1, s=min(config.s, 16))
         )
 
-    monkeypatch.setattr(heuristics, "config_for", small)
+    monkeypatch.setattr(heuristics.Configs, "of_size", small)
     check_every_op(interpreted, values((32 * spans, *lanes)), mean_length=10 * spans)
 
 

@@ -56,11 +56,13 @@ def extra_bytes(call):
         result = call()
     allocated = sum(max(event.self_cpu_memory_usage, 0) for event in profiler.events())
     assert allocated >= result.nbytes
-    tracemalloc.start()
-    call()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return allocated - result.nbytes + peak
+    peaks = []
+    for _ in range(2):  # one of them may make the plan's matcher
+        tracemalloc.start()
+        call()
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    return allocated - result.nbytes + min(peaks)
 
 
 CASES = [

@@ -8,6 +8,7 @@ import torch
 
 import mmvram_torch as mm
 from mmvram_torch import model, reference
+from mmvram_torch.dispatch.backends import as_on_gpu
 from support import DTYPES, bits, csr, flags, needs_triton, values, whole_numbers
 
 T = torch.tensor
@@ -123,7 +124,7 @@ def test_one_launch_for_each_step_and_tensor_cores_only_in_products(unit):
     from mmvram_kernels.gpu.runtime import launch as launching
 
     def launches(call, *tensors):
-        with mm.backends.as_on_gpu(), launching.recording("sm_90") as recorded:
+        with as_on_gpu(), launching.recording("sm_90") as recorded:
             call(*tensors, unit=unit, s=16)
         names = [launch.kernel.fn.__name__ for launch in recorded]
         on_tensor_cores = [launch.arguments[-1].s == 16 for launch in recorded]

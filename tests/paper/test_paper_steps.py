@@ -7,6 +7,7 @@ import torch
 
 import mmvram_torch as mm
 from mmvram_torch import reference
+from mmvram_torch.dispatch.backends import as_on_gpu
 from support import DTYPES, bits, flags, values, whole_numbers
 
 T = torch.tensor
@@ -227,5 +228,5 @@ def test_triton_kernels_assert_on_bad_indices_and_stay_in_bounds(op, args, optio
     pytest.importorskip("triton")
     from mmvram_kernels.gpu.debug.interpreter import DeviceAssertionError
 
-    with mm.backends.as_on_gpu(), pytest.raises(DeviceAssertionError, match="mmvram: "):
+    with as_on_gpu(), pytest.raises(DeviceAssertionError, match="mmvram: "):
         getattr(torch.ops.mmvram, f"paper_{op}")(*args, **options)

@@ -28,7 +28,7 @@ def check_all(backend, A, width, dtype=torch.float32, **options):
 
 
 def is_planned(A):
-    return mm.SparseMatrix(A)._plan.structure.layout.height > 0
+    return mm.SparseMatrix(A)._analysis.structure.layout.height > 0
 
 
 @pytest.mark.parametrize("name", STRUCTURES)

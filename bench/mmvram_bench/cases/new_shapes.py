@@ -2,8 +2,10 @@
 
 import contextlib
 import importlib.util
+import os
 from collections.abc import Callable, Iterator
 from functools import partial
+from unittest import mock
 
 import torch
 from torch import Tensor
@@ -96,10 +98,8 @@ def scan(n: int, device: torch.device) -> Workload:
 def idle_driver() -> Iterator[None]:
     """Sends our calls on CPU tensors down the GPU's path, to a driver that launches nothing."""
     from mmvram_kernels.gpu.debug import stub_driver
-    from mmvram_kernels.gpu.runtime import dispatch, launch
-    from mmvram_torch.dispatch.backends import as_on_gpu
 
-    with as_on_gpu(), stub_driver.installed("sm_90"), launch.diverting("sm_90", dispatch.send):
+    with mock.patch.dict(os.environ, MMVRAM_BACKEND="driver"), stub_driver.installed("sm_90"):
         yield
 
 

@@ -11,76 +11,74 @@ import torch
 from torch import Tensor
 
 from mmvram_torch.dispatch.autograd import Rule
-from mmvram_torch.dispatch.backends import backend_for
-from mmvram_torch.dispatch.library import define
-from mmvram_torch.ops.common.outputs import resized
-from mmvram_torch.ops.common.rules import OPS, Linear
+from mmvram_torch.dispatch.backends import Backend
+from mmvram_torch.dispatch.library import OPS, define
+from mmvram_torch.dispatch.op import Call, Op, Shape, Spec, Tags, nothing_to_explain
+from mmvram_torch.ops.common.batching import ALONG_DIM
+from mmvram_torch.ops.common.by_torch import check_along_dim, with_spec
+from mmvram_torch.ops.common.checks import resized
+from mmvram_torch.ops.common.rules import Linear
 
 _ARGUMENTS = "Tensor x, Tensor offsets, *, str reduce, int dim"
 _IDENTITY = {"min": math.inf, "max": -math.inf}
 
 
-@define("_winning_values", _ARGUMENTS)
-def winning_values(launch: bool, x: Tensor, offsets: Tensor, *, reduce: str, dim: int) -> Tensor:
-    if not launch:
-        return x.new_empty(resized(x, dim, offsets.shape[0] - 1))
+def _winning_values(spec: Spec, backend: Backend, _: Shape, x: Tensor, offsets: Tensor) -> Tensor:
+    reduce, dim = spec.reduce, spec.dim
     if not x.is_floating_point():
         return OPS.segmented_reduce(x, reduce, offsets=offsets, dim=dim, empty=0)
 
     def attempt(source: Tensor) -> tuple[Tensor]:
         return (OPS.segmented_reduce(source, reduce, offsets=offsets, dim=dim),)
 
-    (values,) = _skipping_nan(attempt, x, reduce)
+    (values,) = _skipping_nan(backend, attempt, x, reduce)
     return values.nan_to_num_(
         posinf=0 if reduce == "min" else math.inf, neginf=0 if reduce == "max" else -math.inf
     )
 
 
-@define("_winning_positions", _ARGUMENTS)
-def winning_positions(launch: bool, x: Tensor, offsets: Tensor, *, reduce: str, dim: int) -> Tensor:
-    if not launch:
-        return x.new_empty(resized(x, dim, offsets.shape[0] - 1), dtype=torch.int64)
+def _winning_positions(spec: Spec, backend: Backend, _: Shape, x: Tensor, offsets: Tensor) -> Tensor:
+    reduce, dim = spec.reduce, spec.dim
     if not x.is_floating_point():
         return OPS.segmented_reduce(x, f"arg{reduce}", offsets=offsets, dim=dim)
 
     def attempt(source: Tensor) -> tuple[Tensor, Tensor]:
         positions = OPS.segmented_reduce(source, f"arg{reduce}", offsets=offsets, dim=dim)
-        return pick(True, source, positions, dim=dim), positions
+        return OPS._pick(source, positions, dim=dim), positions
 
-    values, positions = _skipping_nan(attempt, x, reduce)
+    values, positions = _skipping_nan(backend, attempt, x, reduce)
     return positions.masked_fill_(values == _IDENTITY[reduce], x.shape[dim])
 
 
 def _skipping_nan(
-    attempt: Callable[[Tensor], tuple[Tensor, ...]], x: Tensor, reduce: str
+    backend: Backend, attempt: Callable[[Tensor], tuple[Tensor, ...]], x: Tensor, reduce: str
 ) -> tuple[Tensor, ...]:
     """`attempt` gives the extremes first. A NaN shows in them, so the host copies x only if it holds one."""
-    if backend_for(x).on_host and not (results := attempt(x))[0].isnan().any():
-        return results
+    results: list[Tensor] = []
+
+    def has_no_nan() -> bool:
+        results.extend(attempt(x))
+        return not results[0].isnan().any()
+
+    if backend.is_known(has_no_nan):
+        return tuple(results)
     return attempt(x.nan_to_num(_IDENTITY[reduce], math.inf, -math.inf))
 
 
-@define("_pick", "Tensor x, Tensor positions, *, int dim")
-def pick(launch: bool, x: Tensor, positions: Tensor, *, dim: int) -> Tensor:
+def _pick(spec: Spec, _: Backend, __: Shape, x: Tensor, positions: Tensor) -> Tensor:
     """A gather in which position x.size(dim) gives 0, and no other occurs twice in a lane."""
-    if not launch:
-        return x.new_empty(positions.shape)
-    if (n := x.shape[dim]) == 0:
+    if (n := x.shape[spec.dim]) == 0:
         return x.new_zeros(positions.shape)
-    return x.gather(dim, positions.clamp(max=n - 1)).masked_fill_(positions == n, 0).contiguous()
+    return x.gather(spec.dim, positions.clamp(max=n - 1)).masked_fill_(positions == n, 0).contiguous()
 
 
-@define("_place", "Tensor x, Tensor positions, *, SymInt size, int dim")
-def place(launch: bool, x: Tensor, positions: Tensor, *, size: int, dim: int) -> Tensor:
+def _place(spec: Spec, _: Backend, __: Shape, x: Tensor, positions: Tensor, size: int) -> Tensor:
     """The adjoint of `_pick`."""
-    if not launch:
-        return x.new_empty(resized(x, dim, size))
-    return (
-        x.new_zeros(resized(x, dim, size + 1)).scatter_(dim, positions, x).narrow(dim, 0, size).contiguous()
-    )
+    placed = x.new_zeros(resized(x, spec.dim, size + 1)).scatter_(spec.dim, positions, x)
+    return placed.narrow_copy(spec.dim, 0, size)
 
 
-class WinningValues(Rule, of="_winning_values"):
+class WinningValues(Rule):
     def keeps(self) -> tuple[str, ...]:
         return ("x",)
 
@@ -94,11 +92,62 @@ class WinningValues(Rule, of="_winning_values"):
         return OPS._winning_positions(self.x.detach(), self.offsets, reduce=self.reduce, dim=self.dim)
 
 
-class Pick(Linear, of="_pick"):
+class Pick(Linear):
     def backward(self, grad: Tensor) -> tuple[Tensor]:
         return (OPS._place(grad, self.positions, size=self.x.shape[self.dim], dim=self.dim),)
 
 
-class Place(Linear, of="_place"):
+class Place(Linear):
     def backward(self, grad: Tensor) -> tuple[Tensor]:
         return (OPS._pick(grad, self.positions, dim=self.dim),)
+
+
+def _define(
+    schema: str,
+    check: Callable[[Call], Spec],
+    shape: Callable[..., Shape],
+    body: Callable[..., Tensor],
+    rule: type,
+) -> None:
+    define(
+        Op(
+            f"{schema} -> Tensor",
+            Tags.NONE,
+            check,
+            shape,
+            with_spec(body),
+            nothing_to_explain,
+            rule,
+            ALONG_DIM,
+        )
+    )
+
+
+def _per_segment(spec: Spec, x: Tensor, offsets: Tensor) -> Shape:
+    return resized(x, spec.dim, offsets.shape[0] - 1)
+
+
+_define(
+    f"_winning_values({_ARGUMENTS})", check_along_dim("offsets"), _per_segment, _winning_values, WinningValues
+)
+_define(
+    f"_winning_positions({_ARGUMENTS})",
+    check_along_dim("offsets", dtype=torch.int64),
+    _per_segment,
+    _winning_positions,
+    Rule,
+)
+_define(
+    "_pick(Tensor x, Tensor positions, *, int dim)",
+    check_along_dim("positions"),
+    lambda spec, x, positions: positions.shape,
+    _pick,
+    Pick,
+)
+_define(
+    "_place(Tensor x, Tensor positions, *, SymInt size, int dim)",
+    check_along_dim("positions", "size"),
+    lambda spec, x, positions, size: resized(x, spec.dim, size),
+    _place,
+    Place,
+)

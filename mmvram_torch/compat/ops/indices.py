@@ -2,39 +2,38 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from mmvram_torch.dispatch.backends import backend_for
-from mmvram_torch.dispatch.library import define
+from mmvram_torch.dispatch.autograd import Rule
+from mmvram_torch.dispatch.backends import Backend
+from mmvram_torch.dispatch.library import OPS, define
+from mmvram_torch.dispatch.op import Call, Op, Shape, Spec, Tags, nothing_to_explain
+from mmvram_torch.ops.common.batching import ONE_BY_ONE
+from mmvram_torch.ops.common.by_torch import with_spec
 from mmvram_torch.ops.common.checks import INDEX_TYPES, check_count, check_tensor
 from mmvram_torch.ops.common.index_values import first_where
 
 
-@define("_join_index", "Tensor index, *, SymInt size")
-def join_index(launch: bool, index: Tensor, *, size: int) -> Tensor:
+def _join_index(spec: Spec, backend: Backend, shape: Shape, index: Tensor, size: int) -> Tensor:
     """1-D ids, in any order. Each row has `size` segments of its own."""
-    check_tensor("index", index, INDEX_TYPES)
-    check_count("dim_size", size)
-    if not launch or index.numel() == 0:
+    if index.numel() == 0:
         return index.new_empty(index.numel(), dtype=torch.int64)
     lowest, highest = torch.aminmax(index)
     _require(
-        (lowest >= 0) & (highest.long() < size), "index must be in range", lambda: _check_range(index, size)
+        backend,
+        (lowest >= 0) & (highest.long() < size),
+        "index must be in range",
+        lambda: _check_range(index, size),
     )
     return _joined(index, size)
 
 
-@define("_join_sorted_index", "Tensor index, *, SymInt size")
-def join_sorted_index(launch: bool, index: Tensor, *, size: int) -> Tensor:
+def _join_sorted_index(spec: Spec, backend: Backend, shape: Shape, index: Tensor, size: int) -> Tensor:
     """The offsets of `_join_index`'s segments, for sorted rows."""
-    check_tensor("index", index, INDEX_TYPES)
-    check_count("dim_size", size)
-    count = math.prod(index.shape[:-1]) * size
-    if not launch:
-        return index.new_empty(count + 1, dtype=torch.int64)
 
     def explain() -> None:
         _check_sorted("index", index)
@@ -43,39 +42,33 @@ def join_sorted_index(launch: bool, index: Tensor, *, size: int) -> Tensor:
     ids = index
     if index.dim() > 1:
         valid = (index[..., :1] >= 0).all() & (index[..., -1:].long() < size).all()
-        _require(valid, "index must be in range", explain)
+        _require(backend, valid, "index must be in range", explain)
         ids = _joined(index, size)
     try:
-        return torch.ops.mmvram.to_offsets(ids=ids, num_segments=count)
+        return OPS.to_offsets(ids=ids, num_segments=shape[0] - 1)
     except ValueError as error:  # the kernel checks as it reads, but speaks of other arguments
         fault = error
     explain()
     raise fault
 
 
-@define("_join_offsets", "Tensor offsets, *, SymInt size, str name")
-def join_offsets(launch: bool, offsets: Tensor, *, size: int, name: str) -> Tensor:
+def _join_offsets(spec: Spec, backend: Backend, shape: Shape, offsets: Tensor, size: int) -> Tensor:
     """Offsets into rows of `size` elements. Each row gains a last segment, the gap up to the next's first."""
-    check_tensor(name, offsets, INDEX_TYPES)
-    if not launch:
-        return offsets.new_empty(offsets.numel() + 1, dtype=torch.int64)
+    name = spec.name
 
     def explain() -> None:
         _check_sorted(name, offsets)
         _refuse((offsets < 0) | (offsets.long() > size), ValueError, name, offsets, f"be in [0, {size}]")
 
     valid = (offsets[..., 0] >= 0).all() & (offsets[..., -1].long() <= size).all()
-    _require(valid & (offsets.diff() >= 0).all(), f"{name} must be sorted and in range", explain)
+    _require(backend, valid & (offsets.diff() >= 0).all(), f"{name} must be sorted and in range", explain)
     return torch.nn.functional.pad(_joined(offsets, size), (0, 1), value=math.prod(offsets.shape[:-1]) * size)
 
 
-@define("_offsets_of_rows", "Tensor lengths, *, SymInt size, bool exact")
-def offsets_of_rows(launch: bool, lengths: Tensor, *, size: int, exact: bool) -> Tensor:
+def _offsets_of_rows(spec: Spec, backend: Backend, shape: Shape, lengths: Tensor, size: int) -> Tensor:
     """Each row's offsets. Its lengths must add up to `size`, or unless `exact` to less."""
-    check_tensor("lengths", lengths, INDEX_TYPES)
-    if not launch:
-        return lengths.new_empty((*lengths.shape[:-1], lengths.shape[-1] + 1), dtype=torch.int64)
-    offsets = torch.nn.functional.pad(torch.ops.mmvram.scan(lengths, -1), (1, 0))
+    exact = spec.exact
+    offsets = torch.nn.functional.pad(OPS.scan(lengths, -1), (1, 0))
     totals = offsets[..., -1]
     negative, misfits = lengths < 0, totals != size if exact else totals > size
 
@@ -87,7 +80,9 @@ def offsets_of_rows(launch: bool, lengths: Tensor, *, size: int, exact: bool) ->
                 f"got {int(totals[misfits][0])}"
             )
 
-    _require(~(negative.any() | misfits.any()), "lengths must add up to data's size along axis", explain)
+    _require(
+        backend, ~(negative.any() | misfits.any()), "lengths must add up to data's size along axis", explain
+    )
     return offsets
 
 
@@ -97,12 +92,8 @@ def _joined(rows: Tensor, step: int) -> Tensor:
     return (rows + starts.view(*batch, 1)).flatten()
 
 
-def _require(valid: Tensor, rule: str, explain: Callable[[], None]) -> None:
-    backend = backend_for(valid)
-    if not (backend.on_host or backend.checks_first):
-        torch._assert_async(valid, f"mmvram: {rule}")
-    elif not valid:
-        explain()
+def _require(backend: Backend, valid: Tensor, rule: str, explain: Callable[[], None]) -> None:
+    backend.require(lambda: valid, rule, lambda: None if valid else explain())
 
 
 def _check_range(index: Tensor, size: int) -> None:
@@ -125,3 +116,51 @@ def _refuse(faults: Tensor, error: type[Exception], name: str, rows: Tensor, rul
 def _entry(name: str, rows: Tensor, flat_position: int) -> str:
     position = [int(i) for i in np.unravel_index(flat_position, rows.shape)]
     return f"{name}{position} = {int(rows[tuple(position)])}"
+
+
+def _define(
+    schema: str, rows: str, shape_of: Callable[[Tensor, Any], Shape], body: Callable[..., Tensor]
+) -> None:
+    """The op takes the index tensor named `rows`, and `size`. Its body checks the values itself."""
+
+    def check(call: Call) -> Spec:
+        check_tensor(getattr(call, "name", rows), getattr(call, rows), INDEX_TYPES)
+        return Spec(torch.int64, (rows, "size"))
+
+    def shape(_: Spec, tensor: Tensor, size: Any) -> Shape:
+        check_count("dim_size", size)
+        return shape_of(tensor, size)
+
+    define(
+        Op(
+            f"{schema} -> Tensor",
+            Tags.NONE,
+            check,
+            shape,
+            with_spec(body),
+            nothing_to_explain,
+            Rule,
+            ONE_BY_ONE,
+        )
+    )
+
+
+_define("_join_index(Tensor index, *, SymInt size)", "index", lambda index, _: (index.numel(),), _join_index)
+_define(
+    "_join_sorted_index(Tensor index, *, SymInt size)",
+    "index",
+    lambda index, size: (math.prod(index.shape[:-1]) * size + 1,),
+    _join_sorted_index,
+)
+_define(
+    "_join_offsets(Tensor offsets, *, SymInt size, str name)",
+    "offsets",
+    lambda offsets, _: (offsets.numel() + 1,),
+    _join_offsets,
+)
+_define(
+    "_offsets_of_rows(Tensor lengths, *, SymInt size, bool exact)",
+    "lengths",
+    lambda lengths, _: (*lengths.shape[:-1], lengths.shape[-1] + 1),
+    _offsets_of_rows,
+)

@@ -11,10 +11,9 @@ from mmvram_kernels import dropout
 from mmvram_kernels.interface import Attention
 from mmvram_kernels.memory import distinct
 from mmvram_torch.dispatch.backends import backend_for
+from mmvram_torch.dispatch.library import OPS
 from mmvram_torch.ops.common.checks import working_dtype
 from mmvram_torch.ops.sparse.structure import Structure
-
-_OPS = torch.ops.mmvram
 
 
 class Unfused:
@@ -32,7 +31,7 @@ class Unfused:
             scores = (scores if given.dtype == torch.bool else scores.add_(given)).masked_fill_(
                 self._excluded, -math.inf
             )
-        weights = _OPS.segmented_softmax(scores, offsets=structure.crow, dim=-1)
+        weights = OPS.segmented_softmax(scores, offsets=structure.crow, dim=-1)
         self._weights = weights.masked_fill_(scores == -math.inf, 0)  # a row of nothing else gave NaN
 
     def forward(self) -> Tensor:
@@ -42,7 +41,7 @@ class Unfused:
         grad, keys = self._grouped(grad), self._k.shape[3]
         slopes = self._included(self._dropped(self._sample(grad, self._v)))
         slopes = self._included(
-            _OPS._softmax_backward(slopes, self._weights, offsets=self._structure.crow, dim=-1)
+            OPS._softmax_backward(slopes, self._weights, offsets=self._structure.crow, dim=-1)
         )
         gradients = [
             self._weigh(slopes, self._k).flatten(1, 2).mul_(self._inputs.scale),
@@ -55,7 +54,7 @@ class Unfused:
         slopes, index = slopes.flatten(1, 2).sum_to_size(*mask_shape[:2], len(col)), row * mask_shape[3] + col
         return [
             *gradients,
-            _OPS._scatter_sum(slopes, index, size=math.prod(mask_shape[2:]), dim=2).view(mask_shape),
+            OPS._scatter_sum(slopes, index, size=math.prod(mask_shape[2:]), dim=2).view(mask_shape),
         ]
 
     def _grouped(self, tensor: Tensor) -> Tensor:
@@ -64,7 +63,7 @@ class Unfused:
     @functools.cached_property
     def _rows(self) -> Tensor:
         crow, col, _ = self._structure
-        return _OPS.segmented_expand(
+        return OPS.segmented_expand(
             torch.arange(len(crow) - 1, device=col.device), offsets=crow, size=len(col)
         )
 
@@ -86,15 +85,13 @@ class Unfused:
         return slopes if self._excluded is None else slopes.masked_fill_(self._excluded, 0)
 
     def _sample(self, by_query: Tensor, by_key: Tensor) -> Tensor:
-        return _OPS._sddmm(P=by_query, Q=by_key, out_dtype=self._dtype, **self._structure.arguments())
+        return OPS._sddmm(P=by_query, Q=by_key, out_dtype=self._dtype, **self._structure.arguments())
 
     def _weigh(self, weights: Tensor, rows: Tensor, transposed_rows: int | None = None) -> Tensor:
         """An Inf or a NaN must not pass through the zero weight of a pair that the mask excludes."""
-        product = functools.partial(
-            _OPS._spmm, transposed_rows=transposed_rows, **self._structure.arguments()
-        )
+        product = functools.partial(OPS._spmm, transposed_rows=transposed_rows, **self._structure.arguments())
         result = product(values=weights, X=rows)
-        if self._excluded is None or (backend_for(rows).on_host and result.isfinite().all()):
+        if self._excluded is None or backend_for(rows.device).is_known(lambda: result.isfinite().all()):
             return result
         reached = product(values=(~self._excluded).to(self._dtype), X=(~rows.isfinite()).to(self._dtype)) > 0
         return result.where(reached, product(values=weights, X=rows.nan_to_num(0, 0, 0)))

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-_OPS = torch.ops.mmvram
+from mmvram_torch.dispatch.library import OPS
 
 
 class Along:
@@ -29,17 +29,17 @@ class Along:
         return Along(self.given, self.shape, self.dim, self.device, not self.reverse)
 
     def scan(self, x: Tensor, **options: Any) -> Tensor:
-        op = _OPS.segmented_scan if self.given else _OPS.scan
-        return op.default(x, **self.given, dim=self.dim, reverse=self.reverse, **options)
+        op = OPS.segmented_scan if self.given else OPS.scan
+        return op(x, **self.given, dim=self.dim, reverse=self.reverse, **options)
 
     def recur(self, a: Tensor, b: Tensor) -> Tensor:
-        return _OPS.linear_recurrence.default(a, b, **self.given, dim=self.dim, reverse=self.reverse)
+        return OPS.linear_recurrence(a, b, **self.given, dim=self.dim, reverse=self.reverse)
 
     def sum(self, x: Tensor, count: int, **options: Any) -> Tensor:
-        return _OPS.segmented_sum.default(x, **self.given, num_segments=count, dim=self.dim, **options)
+        return OPS.segmented_sum(x, **self.given, num_segments=count, dim=self.dim, **options)
 
     def expand(self, values: Tensor) -> Tensor:
-        return _OPS.segmented_expand.default(values, **self.given, dim=self.dim, size=self.shape[self.dim])
+        return OPS.segmented_expand(values, **self.given, dim=self.dim, size=self.shape[self.dim])
 
     def totals(self, x: Tensor) -> Tensor:
         """Each element's segment's sum. Unlike `sum`, it needs no count of the segments."""
@@ -68,7 +68,7 @@ class Along:
 
     def roll(self, x: Tensor) -> Tensor:
         """Moves every element one step in the direction of travel, and the last to the start."""
-        return _OPS._roll.default(x, shift=-1 if self.reverse else 1, dim=self.dim)
+        return OPS._roll(x, shift=-1 if self.reverse else 1, dim=self.dim)
 
     def previous(self, x: Tensor, first: Any) -> Tensor:
         """The element before each in its segment, or `first`."""

@@ -7,9 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mmvram_kernels.interface import TILE_SIZES, UNITS, KernelChoice
+from mmvram_kernels.interface import SIGNED_OF_SIZE, TILE_SIZES, UNITS, KernelChoice
 
-SIGNED_OF_SIZE = {1: torch.int8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
 INTEGERS = frozenset({torch.bool, torch.uint8, *SIGNED_OF_SIZE.values()})
 FLOATS = frozenset({torch.float16, torch.bfloat16, torch.float32, torch.float64})
 COMPLEXES = frozenset({torch.complex32, torch.complex64, torch.complex128})
@@ -70,6 +69,17 @@ def check_count(name: str, count: int | None) -> None:
         raise ValueError(f"{name} must not be negative, got {count}")
 
 
+def resized(x: Tensor, dim: int, length: Any) -> list[Any]:
+    shape = list(x.shape)
+    shape[dim] = length
+    return shape
+
+
+def same_shape(_: Any, x: Tensor, *__: Any) -> Sequence[int]:
+    """The `shape` of an op that has no sizes to check, and whose result is like its first operand."""
+    return x.shape
+
+
 def differ(a: Any, b: Any) -> bool:
     # Symbolic sizes are left to the real call: comparing them here would add a guard to compiled code.
     return isinstance(a, int) and isinstance(b, int) and a != b
@@ -96,6 +106,11 @@ def kernel_choice(unit: str, s: int | None) -> KernelChoice:
     if s is not None and s not in TILE_SIZES:
         raise ValueError(f"s must be one of {TILE_SIZES} or None, got {s}")
     return KernelChoice(unit, s)
+
+
+def check_out(out: Tensor | None, beside: Tensor) -> None:
+    if out is not None:
+        check_tensor("out", out, DATA_TYPES, beside)
 
 
 def wanted_dtype(out_dtype: torch.dtype | None, out: Tensor | None) -> torch.dtype | None:

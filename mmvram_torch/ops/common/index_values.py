@@ -1,24 +1,10 @@
 """Finds and names bad index values. It reads them on the host, so a GPU runs it only on request."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
-from mmvram_kernels.interface import BadIndexError
-from mmvram_torch.dispatch.backends import Backend
-
-
-def run_checked(backend: Backend, check: Callable[[], None], launch: Callable[[], None]) -> None:
-    """Launches, with `check` either first or, if a kernel reports a bad index, afterwards."""
-    if backend.checks_first:
-        check()
-    try:
-        return launch()
-    except BadIndexError:
-        pass
-    check()
-    raise ValueError("an index tensor changed while the op was reading it")
+PAST_EMPTY = "the indices point past an empty tensor"
+"""What a GPU says of a call that has indices, but no data to launch a kernel on."""
 
 
 def first_where(faults: Tensor) -> int | None:
@@ -52,11 +38,3 @@ def check_lengths(lengths: Tensor, n: int) -> None:
         raise ValueError(
             f"lengths must sum to at most x's {n} elements along dim, got {sum(lengths.tolist())}"
         )
-
-
-def assert_on_device(backend: Backend, valid: Tensor, check: Callable[[], None]) -> None:
-    """For calls that launch no kernel because they have no data, yet have indices to check."""
-    if backend.on_host or backend.checks_first:
-        check()
-    else:
-        torch._assert_async(valid, "mmvram: the indices point past an empty tensor")

@@ -10,7 +10,6 @@ from mmvram_torch.ops.common.along import Along
 from mmvram_torch.ops.common.checks import working_dtype
 from mmvram_torch.ops.common.segments import NAMES
 
-OPS = torch.ops.mmvram
 PRODUCT = torch.float64
 """As in the forward pass: a partial product can leave fp32's range where the whole one does not."""
 

@@ -5,8 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mmvram_torch.dispatch.autograd import Rule
+from mmvram_torch.dispatch.library import OPS
 from mmvram_torch.ops.common.along import Along
-from mmvram_torch.ops.common.rules import OPS, Linear, sum_of, widened
+from mmvram_torch.ops.common.rules import Linear, sum_of, widened
 from mmvram_torch.ops.paper.support import PAPERS_S
 
 
@@ -24,38 +26,38 @@ def _only(marks: Tensor, grad: Tensor, otherwise: Any = 0) -> Tensor:
     return torch.where(_upwards(grad).broadcast(marks), grad, otherwise)
 
 
-class Scan(Linear, of="paper_scan paper_sscr paper_block_segmented_scan"):
+class WholeScan(Linear):
     def backward(self, grad: Tensor) -> tuple[Tensor]:
         return (_upwards(grad, self.arguments.get("flags")).scan(widened(grad, self.x.dtype)),)
 
 
-class Diff(Linear, of="paper_diff"):
+class WholeDiff(Linear):
     def backward(self, grad: Tensor) -> tuple[Tensor]:
         return (grad - _upwards(grad).previous(grad, 0),)
 
 
-class TileScan(_Blockwise, of="paper_tile_scan"):
+class TileScan(_Blockwise):
     def backward(self, grad: Tensor) -> tuple[Tensor]:
         return (_upwards(grad, self.firsts(grad)).scan(widened(grad, self.x.dtype)),)
 
 
-class TileDiff(_Blockwise, of="paper_tile_diff"):
+class TileDiff(_Blockwise):
     def backward(self, grad: Tensor) -> tuple[Tensor]:
         return (grad - _upwards(grad, self.firsts(grad)).previous(grad, 0),)
 
 
-class CarryAdd(_Blockwise, of="paper_carry_add"):
+class CarryAdd(_Blockwise):
     def backward(self, grad: Tensor) -> tuple[Tensor]:
         firsts = self.firsts(grad)
         heads = firsts | self.flags.bool() if "flags" in self.arguments else firsts
         return (_only(firsts, _upwards(grad, heads).scan(widened(grad)), grad),)
 
 
-class UpdateFirstSegment(CarryAdd, of="paper_update_first_segment"):
+class UpdateFirstSegment(CarryAdd):
     inputs = ("z",)
 
 
-class Revspec(_Blockwise, of="paper_revspec"):
+class Revspec(_Blockwise):
     inputs = ("x_bar",)
 
     def backward(self, grad: Tensor) -> tuple[Tensor]:
@@ -64,7 +66,7 @@ class Revspec(_Blockwise, of="paper_revspec"):
         return (grad - _upwards(grad, firsts).previous(reverted, 0),)
 
 
-class DiffFix(_Blockwise, of="paper_diff_fix"):
+class DiffFix(_Blockwise):
     inputs = ("differences", "x")
 
     def backward(self, grad: Tensor) -> tuple[Tensor, Tensor]:
@@ -75,8 +77,23 @@ class DiffFix(_Blockwise, of="paper_diff_fix"):
         return sum_of(differences, None if x is None else self.again(differences=zeros, x=x)).clone()
 
 
-class GatherSpmv(Linear, of="paper_gather_spmv"):
+class GatherSpmv(Linear):
     inputs = ("z_hat",)
 
     def backward(self, grad: Tensor) -> tuple[Tensor]:
         return (OPS.segmented_sum(grad, ids=self.crow[1:], num_segments=self.z_hat.shape[0] + 1)[1:],)
+
+
+class Revert(Rule):
+    inputs = ("x_hat", "w")
+
+    def backward(self, grad: Tensor) -> tuple[Tensor, Tensor | None]:
+        if "w" not in self.needed:
+            return grad, None
+        earlier = self.f_hat.long() - self.f_hat[:1].long()
+        return grad, -OPS._scatter_sum(grad, earlier, size=self.w.shape[0] + 1, dim=0)[1:]
+
+    def forward(self, x_hat: Tensor | None, w: Tensor | None) -> Tensor:
+        return sum_of(
+            x_hat, None if w is None else self.again(x_hat=w.new_zeros(self.x_hat.shape), w=w)
+        ).clone()

@@ -1,149 +1,114 @@
-"""The paper's pipelines as ops. Each works in an accumulator's type, and converts its result last."""
+"""The paper's algorithms, unfused, as launches of one back end's steps.
+
+Data is real 3-D tensors, [outer, n, inner], and flags are 1-D bool. Results have an accumulator's type.
+GATHERS and SCATTERS need no launch: the recursion works in place, on a view of each block's last element.
+"""
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from mmvram_kernels.interface import accumulator
-from mmvram_kernels.pipelines import Pipelines
-from mmvram_torch.dispatch.backends import backend_for
-from mmvram_torch.dispatch.library import KERNEL_ARGUMENTS, define
-from mmvram_torch.ops.common.checks import FLAG_TYPES, check_count
-from mmvram_torch.ops.common.lanes import Lanes, as_real
-from mmvram_torch.ops.common.outputs import resized, result_for, size_from_data
-from mmvram_torch.ops.common.segments import as_flags
-from mmvram_torch.ops.paper.steps import compress_gather
-from mmvram_torch.ops.paper.support import check_along, check_data, check_variant, product_dtype, setting
-from mmvram_torch.ops.sparse import csr
-
-_OPTIONS = f"ScalarType? out_dtype=None, {KERNEL_ARGUMENTS}"
+from mmvram_kernels.interface import Product, TileMatrix, View, position_dtype, view_of
+from mmvram_kernels.memory import empty
+from mmvram_torch.dispatch.backends import Backend
 
 
-def _working_dtype(source: torch.dtype, result: torch.dtype) -> torch.dtype:
-    real = accumulator(result.to_real(), source.to_real())
-    return real.to_complex() if source.is_complex else real
+def _buffer(like: Tensor, length: int, dtype: torch.dtype) -> Tensor:
+    return empty(like, (like.shape[0], length, like.shape[2]), dtype)
 
 
-def _marks(flags: Tensor) -> Tensor:
-    return as_flags(flags).bool()
+def _segment_ends(flags: Tensor) -> Tensor:
+    """The paper's f⁻."""
+    return torch.cat([flags[1:], flags.new_ones(1)])
 
 
-def _keeping_shape(
-    launch: bool,
-    x: Tensor,
-    work: Callable[[Pipelines, Tensor, Tensor], None],
-    *,
-    sums: bool = True,
-    out_dtype: torch.dtype | None = None,
-    unit: str = "auto",
-    s: int | None = None,
-) -> Tensor:
-    chosen, dtype = setting(s, unit), product_dtype(x.dtype, out_dtype, sums=sums)
-    if not launch:
-        return x.new_empty(x.shape, dtype=dtype)
-    result = result_for(launch, x, x.shape, _working_dtype(x.dtype, dtype), None)
-    chosen.run(x, result, work)
-    return result.to(dtype)
+class Pipelines(NamedTuple):
+    backend: Backend
+    s: int
+    unit: str
 
+    def _run(self, planner: str, options: tuple, *tensors: Tensor) -> None:
+        self.backend.plan(f"paper.{planner}", *options)(*map(view_of, tensors))
 
-@define("paper_scan", f"Tensor x, *, {_OPTIONS}")
-def scan(launch: bool, x: Tensor, **options: Any) -> Tensor:
-    check_data("x", x)
-    return _keeping_shape(launch, x, Pipelines.scan, **options)
+    # The steps
 
+    def tile_product(self, x: Tensor, out: Tensor, matrix: TileMatrix) -> None:
+        self._run("block_steps.plan_tile_product", (x.dtype, out.dtype, matrix, self.s, self.unit), x, out)
 
-@define("paper_diff", f"Tensor x, *, {_OPTIONS}")
-def diff(launch: bool, x: Tensor, **options: Any) -> Tensor:
-    check_data("x", x)
-    return _keeping_shape(launch, x, Pipelines.diff, sums=False, **options)
+    def revspec(self, x_bar: Tensor, out: Tensor, f_bar: Tensor, variant: str) -> None:
+        self._run("revspec.plan_revspec", (x_bar.dtype, f_bar.dtype, self.s, variant), x_bar, out, f_bar)
 
+    def update_first_segment(self, z: Tensor, out: Tensor, flags: Tensor) -> None:
+        self._run("block_steps.plan_update_first_segment", (z.dtype, flags.dtype, self.s), z, out, flags)
 
-@define("paper_compress", f"Tensor x, Tensor mask, *, SymInt? size=None, {KERNEL_ARGUMENTS}", syncs=True)
-def compress(
-    launch: bool,
-    x: Tensor,
-    mask: Tensor,
-    *,
-    size: int | None = None,
-    unit: str = "auto",
-    s: int | None = None,
-) -> Tensor:
-    check_along("mask", mask, FLAG_TYPES, "x", x)
-    check_count("size", size)
-    chosen = setting(s, unit)
-    if launch and len(mask):
-        mask_hat = Pipelines(backend_for(x).launchers, *chosen).scan_flags(_marks(mask))
-    else:
-        mask_hat = mask.new_empty(mask.shape, dtype=torch.int32)
-    return compress_gather(launch, x, mask_hat, size=size)
+    def compress_gather(self, x: Tensor, out: Tensor, mask_hat: Tensor) -> None:
+        self._run("gather_steps.plan_compress_gather", (x.dtype, mask_hat.dtype), x, out, mask_hat)
 
+    def revert(self, x_hat: Tensor, out: Tensor, f_hat: Tensor, w: Tensor) -> None:
+        self._run("revert.plan_revert", (x_hat.dtype, f_hat.dtype), x_hat, out, f_hat, w)
 
-@define("paper_scd", f"Tensor x, Tensor flags, *, {_OPTIONS}", syncs=True)
-def scd(
-    launch: bool,
-    x: Tensor,
-    flags: Tensor,
-    *,
-    out_dtype: torch.dtype | None = None,
-    unit: str = "auto",
-    s: int | None = None,
-) -> Tensor:
-    check_along("flags", flags, FLAG_TYPES, "x", x)
-    chosen, dtype = setting(s, unit), product_dtype(x.dtype, out_dtype)
-    if not launch:
-        return x.new_empty(resized(x, 0, size_from_data(x)), dtype=dtype)
-    if x.numel() == 0:
-        return x.new_empty(resized(x, 0, min(len(x), 1) + int(_marks(flags)[1:].sum())), dtype=dtype)
-    source, working, results = as_real(x), _working_dtype(x.dtype, dtype), []
-    lanes = Lanes(0, source)
+    def gather_spmv(self, z_hat: Tensor, out: Tensor, crow: Tensor) -> None:
+        gather = self.backend.plan("paper.gather_steps.plan_gather_spmv", z_hat.dtype, crow.dtype)
+        gather(view_of(z_hat), view_of(out), crow.contiguous())
 
-    def allocate(length: int) -> Tensor:
-        results.append(result_for(launch, x, resized(x, 0, length), working, None))
-        return lanes.write(as_real(results[0]))
+    # The algorithms
 
-    pipelines = Pipelines(backend_for(x).launchers, *chosen)
-    pipelines.scd(lanes.read(source), _marks(flags), working.to_real(), allocate)
-    return results[0].to(dtype)
+    def scan(self, x: Tensor, out: Tensor) -> None:
+        """2k - 1 products, for k = ⌈log_s n⌉."""
+        self.tile_product(x, out, "U")
+        if x.shape[1] > self.s:
+            carried, ends = out[:, self.s - 1 :], out[:, self.s - 1 :: self.s]
+            self.scan(ends, ends)
+            self.tile_product(carried, carried, "B")
 
+    def scan_flags(self, flags: Tensor) -> Tensor:
+        counts = empty(flags, flags.shape, position_dtype(len(flags)))
+        self.scan(flags[None, :, None], counts[None, :, None])
+        return counts
 
-@define("paper_sscr", f"Tensor x, Tensor flags, *, {_OPTIONS}")
-def sscr(launch: bool, x: Tensor, flags: Tensor, **options: Any) -> Tensor:
-    check_along("flags", flags, FLAG_TYPES, "x", x)
-    return _keeping_shape(launch, x, lambda p, source, out: p.sscr(source, out, _marks(flags)), **options)
+    def diff(self, x: Tensor, out: Tensor) -> None:
+        self.tile_product(x, out, "D")
+        self.diff_fix(out, x)
 
+    def diff_fix(self, differences: Tensor, x: Tensor) -> None:
+        if x.shape[1] > self.s:
+            before = x[:, self.s - 1 : -1 : self.s].to(differences.dtype)
+            self._run("block_steps.plan_diff_fix", (before.dtype,), differences[:, self.s :: self.s], before)
 
-@define("paper_block_segmented_scan", f'Tensor x, Tensor flags, *, {_OPTIONS}, str variant="vector"')
-def block_segmented_scan(
-    launch: bool, x: Tensor, flags: Tensor, *, variant: str = "vector", **options: Any
-) -> Tensor:
-    check_along("flags", flags, FLAG_TYPES, "x", x)
-    check_variant(variant)
+    def scd(self, x: Tensor, flags: Tensor, dtype: torch.dtype, allocate: Callable[[int], Tensor]) -> None:
+        x_hat = _buffer(x, x.shape[1], dtype)
+        self.scan(x, x_hat)
+        ranks = self.scan_flags(_segment_ends(flags))
+        totals = _buffer(x, int(ranks[-1]), dtype)
+        self.compress_gather(x_hat, totals, ranks)
+        self.diff(totals, allocate(totals.shape[1]))
 
-    def work(pipelines: Pipelines, source: Tensor, out: Tensor) -> None:
-        pipelines.block_segmented_scan(source, out, _marks(flags), variant)
+    def sscr(self, x: Tensor, out: Tensor, flags: Tensor) -> None:
+        # w has room for n segments, since asking how many there are would wait for the device.
+        x_hat, w = (_buffer(x, x.shape[1], out.dtype) for _ in range(2))
+        self.scan(x, x_hat)
+        f_hat = self.scan_flags(flags)
+        self.compress_gather(x_hat, w, self.scan_flags(_segment_ends(flags)))
+        self.revert(x_hat, out, f_hat, w)
 
-    return _keeping_shape(launch, x, work, **options)
+    def block_segmented_scan(self, x: Tensor, out: Tensor, flags: Tensor, variant: str) -> None:
+        s, x_bar = self.s, _buffer(x, x.shape[1], out.dtype)
+        f_bar = empty(flags, flags.shape, torch.uint8)  # which holds a count of at most 128
+        self.tile_product(x, x_bar, "U")
+        self.tile_product(flags[None, :, None], f_bar[None, :, None], "U")
+        self.revspec(x_bar, out, f_bar, variant)
+        if x.shape[1] > s:
+            carried, ends = out[:, s - 1 :], out[:, s - 1 :: s]
+            self.block_segmented_scan(ends, ends, f_bar[s - 1 :: s] != 0, variant)
+            self.update_first_segment(carried, carried, flags[s - 1 :])
 
-
-@define("paper_spmv", f"Tensor crow, Tensor col, Tensor values, Tensor x, *, {_OPTIONS}")
-def spmv(
-    launch: bool,
-    crow: Tensor,
-    col: Tensor,
-    values: Tensor,
-    x: Tensor,
-    *,
-    out_dtype: torch.dtype | None = None,
-    unit: str = "auto",
-    s: int | None = None,
-) -> Tensor:
-    csr.check_operands(x, col, values, crow)
-    source = torch.promote_types(values.dtype, x.dtype)
-    chosen, dtype, shape = setting(s, unit), product_dtype(source, out_dtype), (crow.shape[0] - 1,)
-    if not launch:
-        return x.new_empty(shape, dtype=dtype)
-    result = result_for(launch, x, shape, _working_dtype(source, dtype), None)
-    csr.multiply(crow, col, values, x, result, lambda steps, *arrays: Pipelines(steps, *chosen).spmv(*arrays))
-    return result.to(dtype)
+    def spmv(self, types: Product, crow: Tensor, col: Tensor, values: View, x: View, out: Tensor) -> None:
+        z, w = _buffer(out, len(col), out.dtype), _buffer(out, out.shape[1], out.dtype)
+        self.backend.plan("paper.gather_steps.plan_csr_gather", types)(
+            col.contiguous(), values, x, view_of(z)
+        )
+        self.scan(z, z)
+        self.gather_spmv(z, w, crow)
+        self.diff(w, out)

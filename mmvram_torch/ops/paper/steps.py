@@ -1,149 +1,269 @@
 """The paper's single steps: the matrix unit's products, and the vector unit's corrections."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from mmvram_kernels.interface import TileMatrix
-from mmvram_torch.dispatch.backends import backend_for
+from mmvram_kernels.interface import BadIndexError, TileMatrix
+from mmvram_kernels.memory import empty
+from mmvram_torch.dispatch.backends import Backend
 from mmvram_torch.dispatch.library import define
+from mmvram_torch.dispatch.op import Call, Launch, Op, Shape, Spec, Tags, nothing_to_explain
+from mmvram_torch.ops.common.batching import ALONG_FIRST, ONE_BY_ONE
 from mmvram_torch.ops.common.checks import (
-    COMPLEXES,
     DATA_TYPES,
     FLAG_TYPES,
     INTEGERS,
     check_count,
     check_shape,
     check_tensor,
+    check_vector,
+    resized,
+    same_shape,
 )
-from mmvram_torch.ops.common.index_values import assert_on_device, entry, first_where, run_checked
-from mmvram_torch.ops.common.outputs import resized, result_for, size_from_data
+from mmvram_torch.ops.common.index_values import PAST_EMPTY, entry, first_where
 from mmvram_torch.ops.common.segments import as_flags
-from mmvram_torch.ops.paper.support import check_along, check_data, check_variant, product_dtype, setting
+from mmvram_torch.ops.paper import derivatives
+from mmvram_torch.ops.paper.pipelines import Pipelines
+from mmvram_torch.ops.paper.support import (
+    check_along,
+    check_data,
+    on_lanes,
+    paper_spec,
+    product_dtype,
+    shape_beside,
+    with_pipelines,
+)
+from mmvram_torch.ops.sort.derivatives import Compress
 from mmvram_torch.ops.sparse import csr
+from mmvram_torch.ops.sparse.derivatives import VectorProduct
 
 
-def _define_product(name: str, matrix: TileMatrix) -> None:
-    @define(name, 'Tensor x, int? s=None, *, ScalarType? out_dtype=None, str unit="auto"')
-    def product(
-        launch: bool,
-        x: Tensor,
-        s: int | None = None,
-        *,
-        out_dtype: torch.dtype | None = None,
-        unit: str = "auto",
-    ) -> Tensor:
-        check_data("x", x)
-        chosen = setting(s, unit)
-        result = result_for(launch, x, x.shape, product_dtype(x.dtype, out_dtype, sums=matrix == "U"), None)
-        if launch:
-            chosen.run(x, result, lambda p, *lanes: p.steps.tile_product(*lanes, matrix, *chosen))
-        return result
+def _define_product(name: str, matrix: TileMatrix, derivative: type) -> None:
+    def check(call: Call) -> Spec:
+        check_data("x", call.x)
+        return paper_spec(call, product_dtype(call.x.dtype, call.out_dtype, sums=matrix == "U"), "x")
+
+    @with_pipelines
+    def planner(spec: Spec, steps: Pipelines, shape: Shape, x: Tensor) -> Tensor:
+        return on_lanes(steps.tile_product, x, spec.allocate(x, shape), matrix)
+
+    schema = f'{name}(Tensor x, int? s=None, *, ScalarType? out_dtype=None, str unit="auto") -> Tensor'
+    define(Op(schema, Tags.NONE, check, same_shape, planner, nothing_to_explain, derivative, ALONG_FIRST))
 
 
-_define_product("paper_tile_scan", "U")
-_define_product("paper_tile_diff", "D")
-_define_product("paper_carry_add", "B")
+_define_product("paper_tile_scan", "U", derivatives.TileScan)
+_define_product("paper_tile_diff", "D", derivatives.TileDiff)
+_define_product("paper_carry_add", "B", derivatives.CarryAdd)
 
 
-@define("paper_revspec", 'Tensor x_bar, Tensor f_bar, int? s=None, *, str variant="vector"')
-def revspec(
-    launch: bool, x_bar: Tensor, f_bar: Tensor, s: int | None = None, *, variant: str = "vector"
-) -> Tensor:
-    check_along("f_bar", f_bar, INTEGERS, "x_bar", x_bar)
-    check_variant(variant)
-    chosen, result = setting(s), result_for(launch, x_bar, x_bar.shape, x_bar.dtype, None)
-    if launch:
-        chosen.run(
-            x_bar,
-            result,
-            lambda p, *lanes: p.steps.revspec(*lanes, f_bar, p.s, variant),
-            lambda: _check_rises("f_bar", f_bar, chosen.s),
-        )
-    return result
+def _check_revspec(call: Call) -> Spec:
+    check_along("f_bar", call.f_bar, INTEGERS, "x_bar", call.x_bar)
+    return paper_spec(call, call.x_bar.dtype, "x_bar", "f_bar")
 
 
-@define("paper_diff_fix", "Tensor differences, Tensor x, int? s=None")
-def diff_fix(launch: bool, differences: Tensor, x: Tensor, s: int | None = None) -> Tensor:
+@with_pipelines
+def _revspec(spec: Spec, steps: Pipelines, shape: Shape, x_bar: Tensor, f_bar: Tensor) -> Tensor:
+    return on_lanes(steps.revspec, x_bar, spec.allocate(x_bar, shape), f_bar, spec.variant)
+
+
+def _explain_revspec(spec: Spec, x_bar: Tensor, f_bar: Tensor) -> None:
+    _check_rises("f_bar", f_bar, spec.s)
+
+
+_SCHEMA = 'paper_revspec(Tensor x_bar, Tensor f_bar, int? s=None, *, str variant="vector") -> Tensor'
+define(
+    Op(
+        _SCHEMA,
+        Tags.NONE,
+        _check_revspec,
+        shape_beside,
+        _revspec,
+        _explain_revspec,
+        derivatives.Revspec,
+        ALONG_FIRST,
+    )
+)
+
+
+def _check_diff_fix(call: Call) -> Spec:
+    differences, x = call.differences, call.x
     check_data("differences", differences)
     check_tensor("x", x, DATA_TYPES, differences)
-    check_shape("x", x, differences.shape)
     if not torch.can_cast(x.dtype, differences.dtype):
         raise TypeError(f"differences must be able to hold x's {x.dtype}, got {differences.dtype}")
-    chosen, result = setting(s), result_for(launch, x, differences.shape, differences.dtype, None)
-    if launch:
-        x = x.to(result.dtype) if result.dtype in COMPLEXES else x
-        chosen.run(x, result.copy_(differences), lambda p, source, out: p.diff_fix(out, source))
-    return result
+    return paper_spec(call, differences.dtype, "differences", "x")
 
 
-@define("paper_update_first_segment", "Tensor z, Tensor flags, int? s=None")
-def update_first_segment(launch: bool, z: Tensor, flags: Tensor, s: int | None = None) -> Tensor:
-    check_along("flags", flags, FLAG_TYPES, "z", z)
-    chosen, result = setting(s), result_for(launch, z, z.shape, z.dtype, None)
-    if launch:
-        chosen.run(z, result, lambda p, *lanes: p.steps.update_first_segment(*lanes, as_flags(flags), p.s))
-    return result
+def _diff_fix_shape(_: Spec, differences: Tensor, x: Tensor) -> Shape:
+    check_shape("x", x, differences.shape)
+    return x.shape
 
 
-@define("paper_compress_gather", "Tensor x, Tensor mask_hat, *, SymInt? size=None", syncs=True)
-def compress_gather(launch: bool, x: Tensor, mask_hat: Tensor, *, size: int | None = None) -> Tensor:
-    check_along("mask_hat", mask_hat, INTEGERS, "x", x)
+@with_pipelines
+def _diff_fix(spec: Spec, steps: Pipelines, shape: Shape, differences: Tensor, x: Tensor) -> Tensor:
+    x, result = (
+        x.to(spec.dtype) if spec.dtype.is_complex else x,
+        spec.allocate(x, shape).copy_(differences),
+    )
+    return on_lanes(lambda source, out: steps.diff_fix(out, source), x, result)
+
+
+_SCHEMA = "paper_diff_fix(Tensor differences, Tensor x, int? s=None) -> Tensor"
+define(
+    Op(
+        _SCHEMA,
+        Tags.NONE,
+        _check_diff_fix,
+        _diff_fix_shape,
+        _diff_fix,
+        nothing_to_explain,
+        derivatives.DiffFix,
+        ALONG_FIRST,
+    )
+)
+
+
+def _check_update(call: Call) -> Spec:
+    check_along("flags", call.flags, FLAG_TYPES, "z", call.z)
+    return paper_spec(call, call.z.dtype, "z", "flags")
+
+
+@with_pipelines
+def _update(spec: Spec, steps: Pipelines, shape: Shape, z: Tensor, flags: Tensor) -> Tensor:
+    return on_lanes(steps.update_first_segment, z, spec.allocate(z, shape), as_flags(flags))
+
+
+_SCHEMA = "paper_update_first_segment(Tensor z, Tensor flags, int? s=None) -> Tensor"
+define(
+    Op(
+        _SCHEMA,
+        Tags.NONE,
+        _check_update,
+        shape_beside,
+        _update,
+        nothing_to_explain,
+        derivatives.UpdateFirstSegment,
+        ALONG_FIRST,
+    )
+)
+
+
+def _check_compress_gather(call: Call) -> Spec:
+    check_along("mask_hat", call.mask_hat, INTEGERS, "x", call.x)
+    return paper_spec(call, call.x.dtype, "x", "mask_hat", "size")
+
+
+def compressed_shape(spec: Spec, x: Tensor, mask: Tensor, size: Any) -> Shape:
+    shape_beside(spec, x, mask)
     check_count("size", size)
-    if not launch:
-        return x.new_empty(resized(x, 0, size_from_data(x, "size") if size is None else size))
-
-    def check() -> None:
-        _check_rises("mask_hat", mask_hat)
-
-    length = size if size is not None else int(mask_hat[-1]) if len(x) else 0
-    if size is None and not 0 <= length <= len(x):
-        check()
-    result = result_for(launch, x, resized(x, 0, length), x.dtype, None)
-    if size is not None:
-        result.zero_()
-    setting().run(x, result, lambda p, *lanes: p.steps.compress_gather(*lanes, mask_hat), check)
-    return result
+    return resized(x, 0, size)
 
 
-@define("paper_csr_gather", "Tensor values, Tensor col, Tensor x, *, ScalarType? out_dtype=None")
-def csr_gather(
-    launch: bool, values: Tensor, col: Tensor, x: Tensor, *, out_dtype: torch.dtype | None = None
+def compress_gather(
+    spec: Spec, steps: Pipelines, shape: Shape, x: Tensor, mask_hat: Tensor, size: int | None
 ) -> Tensor:
-    csr.check_terms(x, col, values)
-    dtype = product_dtype(torch.promote_types(values.dtype, x.dtype), out_dtype)
-    result = result_for(launch, x, col.shape, dtype, None)
-    if not launch or not len(col):
+    if size is not None:
+        return on_lanes(steps.compress_gather, x, spec.allocate(x, shape).zero_(), mask_hat)
+    length = int(mask_hat[-1]) if len(x) else 0
+    if not 0 <= length <= len(x):
+        raise BadIndexError
+    return on_lanes(steps.compress_gather, x, empty(x, resized(x, 0, length), spec.dtype), mask_hat)
+
+
+define(
+    Op(
+        "paper_compress_gather(Tensor x, Tensor mask_hat, *, SymInt? size=None) -> Tensor",
+        Tags.SYNCS,
+        _check_compress_gather,
+        compressed_shape,
+        with_pipelines(compress_gather),
+        lambda spec, x, mask_hat, size: _check_rises("mask_hat", mask_hat),
+        Compress,
+        ALONG_FIRST,
+    )
+)
+
+
+def _check_csr_gather(call: Call) -> Spec:
+    csr.check_terms(call.x, call.col, call.values)
+    dtype = product_dtype(torch.promote_types(call.values.dtype, call.x.dtype), call.out_dtype)
+    return Spec(dtype, ("x", "col", "values"))
+
+
+def _csr_gather_shape(_: Spec, x: Tensor, col: Tensor, values: Tensor) -> Shape:
+    check_vector("values", values, col.shape[0], "col")
+    return col.shape
+
+
+def _explain_csr_gather(_: Spec, x: Tensor, col: Tensor, values: Tensor) -> None:
+    csr.check_col_values(col, len(x))
+
+
+def _plan_csr_gather(spec: Spec, backend: Backend) -> Launch:
+    types, views = csr.plan_parts(spec.col.dtype, spec.values.dtype, spec.x.dtype, spec.dtype)
+    gather = backend.plan("paper.gather_steps.plan_csr_gather", types)
+
+    def launch(shape: Shape, x: Tensor, col: Tensor, values: Tensor) -> Tensor:
+        result = spec.allocate(x, shape)
+        if col.numel() and x.numel():
+            gather(col.contiguous(), *views(values, x, result))
+        elif col.numel():
+            backend.require(
+                lambda: col.new_zeros((), dtype=torch.bool), PAST_EMPTY, lambda: csr.check_col_values(col, 0)
+            )
         return result
 
-    def check() -> None:
-        csr.check_col_values(col, len(x))
-
-    backend = backend_for(x)
-    if len(x):
-        arrays = col.contiguous(), *csr.as_parts(values, x, result)
-        run_checked(backend, check, lambda: backend.launchers.csr_gather(*arrays))
-    else:
-        assert_on_device(backend, col.new_zeros((), dtype=torch.bool), check)
-    return result
+    return launch
 
 
-@define("paper_gather_spmv", "Tensor z_hat, Tensor crow")
-def gather_spmv(launch: bool, z_hat: Tensor, crow: Tensor) -> Tensor:
-    check_data("z_hat", z_hat)
-    csr.check_crow(crow, z_hat)
-    result = result_for(launch, z_hat, resized(z_hat, 0, crow.shape[0] - 1), z_hat.dtype, None)
-    if not launch:
-        return result
+_SCHEMA = "paper_csr_gather(Tensor values, Tensor col, Tensor x, *, ScalarType? out_dtype=None) -> Tensor"
+define(
+    Op(
+        _SCHEMA,
+        Tags.NONE,
+        _check_csr_gather,
+        _csr_gather_shape,
+        _plan_csr_gather,
+        _explain_csr_gather,
+        VectorProduct,
+        ONE_BY_ONE,
+    )
+)
 
-    def check() -> None:
-        csr.check_crow_values(crow, len(z_hat))
 
+def _check_gather_spmv(call: Call) -> Spec:
+    check_data("z_hat", call.z_hat)
+    csr.check_crow(call.crow, call.z_hat)
+    return paper_spec(call, call.z_hat.dtype, "z_hat", "crow")
+
+
+@with_pipelines
+def _gather_spmv(spec: Spec, steps: Pipelines, shape: Shape, z_hat: Tensor, crow: Tensor) -> Tensor:
+    result = spec.allocate(z_hat, shape)
     if z_hat.numel() and result.numel():
-        setting().run(z_hat, result, lambda p, *lanes: p.steps.gather_spmv(*lanes, crow.contiguous()), check)
-        return result
-    valid = (crow[0] == 0) & (crow[-1] == len(z_hat)) & (crow[:-1] <= crow[1:]).all()
-    assert_on_device(backend_for(z_hat), valid, check)
+        return on_lanes(steps.gather_spmv, z_hat, result, crow)
+    steps.backend.require(
+        lambda: (crow[0] == 0) & (crow[-1] == len(z_hat)) & (crow[:-1] <= crow[1:]).all(),
+        PAST_EMPTY,
+        lambda: csr.check_crow_values(crow, len(z_hat)),
+    )
     return result.zero_()
+
+
+define(
+    Op(
+        "paper_gather_spmv(Tensor z_hat, Tensor crow) -> Tensor",
+        Tags.NONE,
+        _check_gather_spmv,
+        lambda spec, z_hat, crow: resized(z_hat, 0, csr.rows_of(crow)),
+        _gather_spmv,
+        lambda spec, z_hat, crow: csr.check_crow_values(crow, len(z_hat)),
+        derivatives.GatherSpmv,
+        ALONG_FIRST,
+    )
+)
 
 
 def _check_rises(name: str, counts: Tensor, block: int | None = None) -> None:

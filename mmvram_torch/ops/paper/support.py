@@ -1,14 +1,15 @@
 """What the paper's ops share. They all run along dimension 0."""
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from mmvram_kernels.interface import REVSPEC_VARIANTS
-from mmvram_kernels.pipelines import Pipelines
-from mmvram_torch.dispatch.backends import backend_for
+from mmvram_torch.dispatch.backends import Backend
+from mmvram_torch.dispatch.op import Call, Launch, Shape, Spec
 from mmvram_torch.ops.common.checks import (
     DATA_TYPES,
     check_choice,
@@ -17,8 +18,8 @@ from mmvram_torch.ops.common.checks import (
     kernel_choice,
     sum_dtype,
 )
-from mmvram_torch.ops.common.index_values import run_checked
-from mmvram_torch.ops.common.lanes import Lanes, as_real, real_target
+from mmvram_torch.ops.common.views import fold, real_target
+from mmvram_torch.ops.paper.pipelines import Pipelines
 
 PAPERS_S = 128
 """The steps' results depend on s, so its default is the same on every device, and can never change."""
@@ -26,27 +27,23 @@ PAPERS_S = 128
 _WIDENED = {torch.float16: torch.float32, torch.int8: torch.int32}
 
 
-class Setting(NamedTuple):
-    s: int
-    unit: str
-
-    def run(
-        self,
-        x: Tensor,
-        out: Tensor,
-        work: Callable[[Pipelines, Tensor, Tensor], None],
-        check: Callable[[], None] = lambda: None,
-    ) -> None:
-        """Calls `work` with x and `out` as lanes, unless x is empty. `check` names a bad index value."""
-        if x.numel():
-            backend, source, target = backend_for(x), as_real(x), real_target(out, x.is_complex())
-            lanes, pipelines = Lanes(0, source, target), Pipelines(backend.launchers, *self)
-            run_checked(backend, check, lambda: work(pipelines, lanes.read(source), lanes.write(target)))
-            lanes.finish()
+def paper_spec(call: Call, dtype: torch.dtype, *operands: str) -> Spec:
+    """The op may lack `s`, `unit` and `variant`."""
+    unit, variant = getattr(call, "unit", "vector"), getattr(call, "variant", "vector")
+    check_choice("variant", variant, REVSPEC_VARIANTS)
+    return Spec(dtype, operands, s=kernel_choice(unit, getattr(call, "s", None)).s or PAPERS_S, unit=unit)
 
 
-def setting(s: int | None = None, unit: str = "vector") -> Setting:
-    return Setting(kernel_choice(unit, s).s or PAPERS_S, unit)
+def with_pipelines(body: Callable[..., Tensor]) -> Callable[[Spec, Backend], Launch]:
+    """The planner whose launch is `body(spec, pipelines, shape, *operands)`."""
+    return lambda spec, backend: functools.partial(body, spec, Pipelines(backend, spec.s, spec.unit))
+
+
+def on_lanes(step: Callable[..., None], x: Tensor, out: Tensor, *others: Any) -> Tensor:
+    """Calls `step` with x and `out` as [outer, n, inner], unless x is empty. It returns `out`."""
+    if x.numel():
+        step(*(view.strided() for view in fold(0, x, real_target(out, x.is_complex()))), *others)
+    return out
 
 
 def check_data(name: str, x: Tensor) -> None:
@@ -61,11 +58,13 @@ def check_along(
     """Checks the data, and a tensor with one entry for each of its rows."""
     check_data(data_name, data)
     check_tensor(name, tensor, dtypes, data)
-    check_vector(name, tensor, data.shape[0], data_name)
+    check_vector(name, tensor)
 
 
-def check_variant(variant: str) -> None:
-    check_choice("variant", variant, REVSPEC_VARIANTS)
+def shape_beside(spec: Spec, data: Tensor, tensor: Tensor, *_: Any) -> Shape:
+    """The `shape` of such an op, if it keeps the data's."""
+    check_vector(spec.operands[1], tensor, data.shape[0], spec.operands[0])
+    return data.shape
 
 
 def product_dtype(source: torch.dtype, out_dtype: torch.dtype | None, *, sums: bool = True) -> torch.dtype:

@@ -1,107 +1,161 @@
 """Conversions among flags, offsets, lengths and ids, and each element's position in its segment."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from mmvram_kernels.interface import SUM, VECTOR, ScanMode, Terms, operator_for
-from mmvram_kernels.memory import constant
-from mmvram_torch.dispatch.backends import backend_for
-from mmvram_torch.dispatch.library import SEGMENT_ARGUMENTS, define
-from mmvram_torch.ops.common.by_offsets import Segmented, fill_elements
-from mmvram_torch.ops.common.checks import check_vector
-from mmvram_torch.ops.common.index_values import run_checked
-from mmvram_torch.ops.common.outputs import result_for, size_from_data
-from mmvram_torch.ops.common.segments import LONGEST, Descriptor, choose
-from mmvram_torch.ops.scan.scan import launch_scan
+from mmvram_kernels.interface import VECTOR, ScanMode, Step, Terms, operator_for, packed_view, view_of
+from mmvram_kernels.memory import empty, repeated
+from mmvram_torch.dispatch.autograd import Rule
+from mmvram_torch.dispatch.backends import Backend
+from mmvram_torch.dispatch.library import define
+from mmvram_torch.dispatch.op import SEGMENT_ARGUMENTS, Call, Launch, Op, Shape, Spec, Tags
+from mmvram_torch.ops.common.batching import ONE_BY_ONE
+from mmvram_torch.ops.common.segments import LONGEST, Descriptor, choose, plan_offsets, plan_segments
 
 
-def _per_segment(name: str, extra: int, convert: Callable[[Descriptor, Tensor], Tensor]) -> None:
-    """`convert` takes the offsets to a result that has `extra` more entries than there are segments."""
-
-    @define(name, f"{SEGMENT_ARGUMENTS}, *, SymInt? num_segments=None", syncs=True)
-    def conversion(launch: bool, *descriptors: Tensor | None, num_segments: int | None = None) -> Tensor:
-        descriptor = choose(*descriptors)
-        data, count = descriptor.data, descriptor.count_or(num_segments)
-        check_vector(descriptor.name, data)
-        if launch:
-            return convert(descriptor, _offsets(descriptor, count))
-        length = size_from_data(data, "num_segments") if count is None else count + extra
-        return data.new_empty(length, dtype=torch.int64)
+def _check(call: Call, dtype: torch.dtype, length: str) -> Spec:
+    descriptor = choose(call)
+    return Spec(dtype, (descriptor.name, length), descriptor=descriptor)
 
 
-def _offsets(descriptor: Descriptor, count: int | None) -> Tensor:
-    data, backend, results = descriptor.data, backend_for(descriptor.data), []
+def _define_per_segment(name: str, extra: int, planner: Callable[[Spec, Backend], Launch]) -> None:
+    """The result has `extra` more entries than there are segments."""
 
-    def check() -> None:
-        descriptor.check_values(LONGEST, count)
+    def shape(spec: Spec, segments: Tensor, num_segments: Any) -> Shape:
+        count = spec.descriptor.count_or(segments, num_segments)
+        return (None if count is None else count + extra,)
 
-    def launch() -> None:
-        results.append(descriptor.offsets(backend.launchers, count))
-        if descriptor.name in ("offsets", "lengths"):  # which no kernel has checked
-            backend.launchers.check_offsets(results[0])
+    def explain(spec: Spec, segments: Tensor, num_segments: int | None) -> None:
+        spec.descriptor.check_values(segments, LONGEST, num_segments)
 
-    if len(data) == 0:
-        return data.new_zeros((count or 0) + 1, dtype=torch.int64)
-    run_checked(backend, check, launch)
-    return results[0]
+    schema = f"{name}({SEGMENT_ARGUMENTS}, *, SymInt? num_segments=None) -> Tensor"
+    check = functools.partial(_check, dtype=torch.int64, length="num_segments")
+    define(Op(schema, Tags.SYNCS, check, shape, planner, explain, Rule, ONE_BY_ONE))
 
 
-def _lengths(_: Descriptor, offsets: Tensor) -> Tensor:
-    result = result_for(True, offsets, (len(offsets) - 1,), torch.int64, None)
-    if len(result):
-        ends, out = offsets[None, 1:, None], result[None, :, None]
-        backend_for(offsets).launchers.finish(ends, out, offsets, "length", None, 0)
-    return result
+def _plan_offsets(spec: Spec, backend: Backend, copies: bool = True) -> Launch:
+    name, (_, offsets_of) = spec.descriptor.name, plan_offsets(backend, spec.descriptor)
+    # No kernel checks offsets that are given, nor those made from lengths.
+    check_order = (
+        backend.plan("segments.indices.plan_check_order") if name in ("offsets", "lengths") else None
+    )
+
+    def launch(_: Shape, segments: Tensor, num_segments: int | None) -> Tensor:
+        if segments.numel() == 0:
+            return segments.new_zeros((num_segments or 0) + 1, dtype=torch.int64)
+        offsets = offsets_of(segments, num_segments)
+        if check_order:
+            check_order(offsets)
+        return offsets.to(torch.int64, copy=True) if copies and name == "offsets" else offsets
+
+    return launch
 
 
-def _per_element(name: str, dtype: torch.dtype, fill: Callable[[Descriptor, Tensor], Any]) -> None:
-    @define(name, f"{SEGMENT_ARGUMENTS}, *, SymInt? size=None", syncs=True)
-    def conversion(launch: bool, *descriptors: Tensor | None, size: int | None = None) -> Tensor:
-        descriptor = choose(*descriptors)
-        size = descriptor.size_or(size)
-        if size is None:
-            size = descriptor.extent() if launch else size_from_data(descriptor.data, "size")
-        result = result_for(launch, descriptor.data, (size,), dtype, None)
-        if launch:
-            fill(descriptor, result)
+def _plan_lengths(spec: Spec, backend: Backend) -> Launch:
+    offsets_for = _plan_offsets(spec, backend, copies=False)
+    index = spec.descriptor.dtype if spec.descriptor.name == "offsets" else torch.int64
+    finish = backend.plan("reduce.finish.plan_finish", index, torch.int64, index, "length")
+
+    def launch(shape: Shape, segments: Tensor, num_segments: int | None) -> Tensor:
+        offsets = offsets_for(shape, segments, num_segments)
+        result = empty(offsets, (count := offsets.numel() - 1,), torch.int64)
+        if count:  # this ending ignores the totals
+            finish(packed_view(offsets, 1, count, 1), view_of(result), offsets, None, 0)
         return result
 
-
-def _fill_positions(descriptor: Descriptor | None, out: Tensor) -> None:
-    ones = constant(out, 1, torch.int8).expand(out.shape)
-    launch_scan(ones, out, 0, descriptor, ScanMode(SUM, exclusive=True), VECTOR)
+    return launch
 
 
-def _fill_flags(descriptor: Descriptor, out: Tensor) -> None:
-    """An exclusive minimum is True, the identity, until it meets a False."""
-    false = constant(out, False, torch.bool).expand(out.shape)
-    launch_scan(false, out, 0, descriptor, ScanMode(operator_for("min", torch.bool), exclusive=True), VECTOR)
+def _define_per_element(
+    name: str, dtype: torch.dtype, plan_fill: Callable[[Descriptor, Backend], Step]
+) -> None:
+    """`plan_fill` gives `fill(out, segments)`, for an `out` that is not empty."""
+
+    def shape(spec: Spec, segments: Tensor, size: Any) -> Shape:
+        return (spec.descriptor.size_or(segments, size),)
+
+    def explain(spec: Spec, segments: Tensor, size: int | None) -> None:
+        spec.descriptor.check_values(segments, LONGEST if size is None else size)
+
+    def planner(spec: Spec, backend: Backend) -> Launch:
+        descriptor, fill = spec.descriptor, plan_fill(spec.descriptor, backend)
+
+        def launch(shape: Shape, segments: Tensor, _: int | None) -> Tensor:
+            result = spec.allocate(
+                segments, (descriptor.extent(backend, segments),) if shape[0] is None else shape
+            )
+            if result.numel():
+                fill(result, segments)
+            else:
+                descriptor.check_without_data(backend, segments, 0)
+            return result
+
+        return launch
+
+    schema = f"{name}({SEGMENT_ARGUMENTS}, *, SymInt? size=None) -> Tensor"
+    check = functools.partial(_check, dtype=dtype, length="size")
+    define(Op(schema, Tags.SYNCS, check, shape, planner, explain, Rule, ONE_BY_ONE))
 
 
-def _fill_ids(descriptor: Descriptor, out: Tensor) -> None:
-    data, count = descriptor.data, descriptor.static_count()
+def _plan_scan_of(
+    value: int, dtype: torch.dtype, out: torch.dtype, name: str, descriptor: Descriptor, backend: Backend
+) -> Step:
+    """An exclusive scan of one repeated value."""
+    (kind, prepare), mode = (
+        plan_segments(backend, descriptor),
+        ScanMode(operator_for(name, dtype), exclusive=True),
+    )
+    scan = backend.plan("scan.scan.plan_scan", dtype, out, kind, mode, VECTOR)
+    return lambda out, segments: scan(
+        repeated(out, value, dtype, out.numel()), view_of(out), prepare(segments)
+    )
 
-    def number_segments(segmented: Segmented) -> None:
-        numbers = segmented.temporary(out, 1, 1, torch.int64)
-        _fill_positions(None, numbers.view(-1))
-        segmented.launchers.expand(Terms("p", p=numbers), out[None, :, None], segmented.offsets, outside=-1)
 
+def _plan_ids(descriptor: Descriptor, backend: Backend) -> Step:
+    kind, prepare = plan_segments(backend, descriptor)
     if descriptor.name == "ids":  # their running max is a copy, and checks them
-        launch_scan(data, out, 0, descriptor, ScanMode(operator_for("max", data.dtype)), VECTOR)
-    elif descriptor.name == "flags":
-        launch_scan(data[1:].bool(), out[1:], 0, None, ScanMode(), VECTOR)
-        out[:1].zero_()
-    else:
-        fill_elements(out, 0, descriptor, count, number_segments)
-        if count == 0:
+        mode = ScanMode(operator_for("max", kind.dtype))
+        scan = backend.plan("scan.scan.plan_scan", kind.dtype, torch.int64, kind, mode, VECTOR)
+        return lambda out, ids: scan(view_of(ids), view_of(out), prepare(ids))
+    if descriptor.name == "flags":
+        count = backend.plan("scan.scan.plan_scan", torch.bool, torch.int64, None, ScanMode(), VECTOR)
+
+        def count_flags(out: Tensor, flags: Tensor) -> None:
+            out[:1].zero_()
+            if out.numel() > 1:
+                count(view_of(flags[1:].bool()), view_of(out[1:]), None)
+
+        return count_flags
+    expand = backend.plan("reduce.expand.plan_expand", Terms("p", p=torch.int64), torch.int64, kind.dtype, -1)
+
+    def number_segments(out: Tensor, segments: Tensor) -> None:
+        if count := descriptor.static_count(segments):
+            expand(
+                view_of(out),
+                prepare(segments),
+                None,
+                None,
+                view_of(torch.arange(count, device=out.device)),
+                None,
+            )
+        else:
+            descriptor.check_without_segments(backend, segments, out.numel())
             out.fill_(-1)
 
+    return number_segments
 
-_per_segment("to_offsets", 1, lambda given, offsets: offsets.to(torch.int64, copy=given.name == "offsets"))
-_per_segment("to_lengths", 0, _lengths)
-_per_element("to_flags", torch.bool, _fill_flags)
-_per_element("to_ids", torch.int64, _fill_ids)
-_per_element("segment_positions", torch.int64, _fill_positions)
+
+_define_per_segment("to_offsets", 1, _plan_offsets)
+_define_per_segment("to_lengths", 0, _plan_lengths)
+# An exclusive minimum is True, the identity, until it meets a False.
+_define_per_element(
+    "to_flags", torch.bool, functools.partial(_plan_scan_of, False, torch.bool, torch.bool, "min")
+)
+_define_per_element("to_ids", torch.int64, _plan_ids)
+_define_per_element(
+    "segment_positions", torch.int64, functools.partial(_plan_scan_of, 1, torch.int8, torch.int64, "sum")
+)

@@ -4,31 +4,37 @@ import torch
 from torch import Tensor
 
 from mmvram_torch.dispatch.autograd import may_be_differentiated
+from mmvram_torch.dispatch.library import OPS
 from mmvram_torch.ops.common.along import Along
-from mmvram_torch.ops.common.rules import OPS, PRODUCT, Linear, SegmentRule, widened
+from mmvram_torch.ops.common.rules import PRODUCT, Linear, SegmentRule, widened
 
 
-class Sum(Linear, of="segmented_sum paper_scd"):
+class Sum(Linear):
+    dim, offsets, lengths, ids = 0, None, None, None
+    """The paper's sum has none of these arguments."""
+
     def backward(self, grad: Tensor) -> tuple[Tensor]:
-        return (self.along(grad.device).expand(grad),)
+        segments, size = (self.flags, self.offsets, self.lengths, self.ids), self.x.shape[self.dim]
+        return (OPS.segmented_expand(grad, *segments, dim=self.dim, size=size),)
 
     def forward(self, tangent: Tensor) -> Tensor:
         return self.along(tangent.device).sum(
-            tangent, self.result.shape[self.arguments.get("dim", 0)], out_dtype=self.result.dtype
+            tangent, self.result.shape[self.dim], out_dtype=self.result.dtype
         )
 
 
-class Expand(SegmentRule, of="segmented_expand"):
+class Expand(SegmentRule):
     inputs = ("values",)
 
     def backward(self, grad: Tensor) -> tuple[Tensor]:
-        return (self.along(grad.device, grad.shape).sum(grad, self.values.shape[self.dim]),)
+        segments, count = (self.flags, self.offsets, self.lengths, self.ids), self.values.shape[self.dim]
+        return (OPS.segmented_sum(grad, *segments, num_segments=count, dim=self.dim),)
 
     def forward(self, tangent: Tensor) -> Tensor:
         return self.along(tangent.device, self.result.shape).expand(tangent)
 
 
-class Reduce(SegmentRule, of="segmented_reduce"):
+class Reduce(SegmentRule):
     """Elements that tie for the max or min share its derivative equally, as in `torch.amax`."""
 
     def keeps(self) -> tuple[str, ...]:
@@ -77,7 +83,7 @@ class Reduce(SegmentRule, of="segmented_reduce"):
         return ties, along.sum(ties, self.result.shape[self.dim]).clamp(min=1)
 
 
-class Softmax(SegmentRule, of="segmented_softmax"):
+class Softmax(SegmentRule):
     def keeps(self) -> tuple[str, ...]:
         return ("result",)
 

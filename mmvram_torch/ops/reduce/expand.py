@@ -1,33 +1,61 @@
 """`segmented_expand`."""
 
+from typing import Any
+
 from torch import Tensor
 
 from mmvram_kernels.interface import Terms
-from mmvram_torch.dispatch.library import SEGMENT_ARGUMENTS, define
-from mmvram_torch.ops.common.by_offsets import Segmented, fill_elements
+from mmvram_torch.dispatch.backends import Backend
+from mmvram_torch.dispatch.library import define
+from mmvram_torch.dispatch.op import SEGMENT_ARGUMENTS, Call, Launch, Op, Shape, Spec, Tags
+from mmvram_torch.ops.common.batching import ALONG_DIM
+from mmvram_torch.ops.common.by_offsets import has_work
 from mmvram_torch.ops.common.checks import DATA_TYPES, check_tensor, wrap_dim
-from mmvram_torch.ops.common.lanes import Lanes, as_real
-from mmvram_torch.ops.common.outputs import resized, result_for, size_from_data
-from mmvram_torch.ops.common.segments import choose
+from mmvram_torch.ops.common.segments import LONGEST, choose, plan_offsets
+from mmvram_torch.ops.common.views import plan_views, result_type
+from mmvram_torch.ops.reduce.derivatives import Expand
 
 
-@define(
-    "segmented_expand", f"Tensor values, {SEGMENT_ARGUMENTS}, *, int dim=0, SymInt? size=None", syncs=True
-)
-def segmented_expand(
-    launch: bool, values: Tensor, *descriptors: Tensor | None, dim: int = 0, size: int | None = None
-) -> Tensor:
+def _check(call: Call) -> Spec:
+    values = call.values
     check_tensor("values", values, DATA_TYPES)
-    dim = wrap_dim(values, dim, allow_scalar=False, name="values")
-    descriptor = choose(*descriptors, beside=values)._replace(room=f"the length of values along dim {dim}")
-    count, size = descriptor.count_or(values.shape[dim]), descriptor.size_or(size)
-    if size is None:
-        size = descriptor.extent() if launch else size_from_data(values, "size")
-    result = result_for(launch, values, resized(values, dim, size), values.dtype, None)
+    dim = wrap_dim(values, call.dim, allow_scalar=False, name="values")
+    descriptor = choose(call, values)._replace(room=f"the length of values along dim {dim}")
+    return Spec(values.dtype, ("values", descriptor.name, "size"), dim=dim, descriptor=descriptor)
 
-    def work(segmented: Segmented) -> None:
-        source, target = as_real(values), as_real(result)
-        lanes = Lanes(dim, source, target)
-        segmented.expand(Terms("p", p=lanes.read(source)), lanes.write(target))
 
-    return fill_elements(result, dim, descriptor, count, work) if launch else result
+def _shape(spec: Spec, values: Tensor, segments: Tensor, size: Any) -> Shape:
+    shape, descriptor = list(values.shape), spec.descriptor
+    described = descriptor.static_count(segments)
+    if described is None or (type(size) is int and size < 0):
+        size = descriptor.size_or(segments, size)
+    elif type(described) is type(shape[spec.dim]) is int and shape[spec.dim] < described:
+        descriptor.check_room(shape[spec.dim], described)
+    shape[spec.dim] = size
+    return shape
+
+
+def _explain(spec: Spec, values: Tensor, segments: Tensor, size: int | None) -> None:
+    spec.descriptor.check_values(segments, LONGEST if size is None else size, values.shape[spec.dim])
+
+
+def _plan(spec: Spec, backend: Backend) -> Launch:
+    dim, descriptor, real = spec.dim, spec.descriptor, spec.dtype.to_real()
+    index, offsets_of = plan_offsets(backend, descriptor)
+    expand = backend.plan("reduce.expand.plan_expand", Terms("p", p=real), real, index)
+    views = plan_views(dim, spec.values, result_type(spec, spec.values.rank))
+
+    def launch(shape: Shape, values: Tensor, segments: Tensor, size: int | None) -> Tensor:
+        if shape[dim] is None:
+            shape[dim] = descriptor.extent(backend, segments)
+        result, count = spec.allocate(values, shape), values.shape[dim]
+        if (count and result.numel()) or has_work(backend, descriptor, segments, result, dim, count):
+            source, target = views(values, result)
+            expand(target, offsets_of(segments, count), None, None, source, None)
+        return result
+
+    return launch
+
+
+_SCHEMA = f"segmented_expand(Tensor values, {SEGMENT_ARGUMENTS}, *, int dim=0, SymInt? size=None) -> Tensor"
+SEGMENTED_EXPAND = define(Op(_SCHEMA, Tags.SYNCS, _check, _shape, _plan, _explain, Expand, ALONG_DIM))

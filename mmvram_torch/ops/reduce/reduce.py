@@ -1,4 +1,4 @@
-"""`segmented_reduce`, and the backward of its max and min in two passes."""
+"""`segmented_reduce`."""
 
 import math
 from typing import Any
@@ -6,26 +6,37 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mmvram_kernels.interface import SUM, KernelChoice, Terms, accumulator, operator_for, position_dtype
-from mmvram_torch.dispatch.backends import backend_for
-from mmvram_torch.dispatch.library import KERNEL_ARGUMENTS, SEGMENT_ARGUMENTS, define
-from mmvram_torch.ops.common.by_offsets import Segmented, fill_elements
+from mmvram_kernels.interface import (
+    SUM,
+    Ending,
+    Operator,
+    Step,
+    Terms,
+    View,
+    accumulator,
+    operator_for,
+    position_dtype,
+)
+from mmvram_torch.dispatch.backends import Backend
+from mmvram_torch.dispatch.library import define
+from mmvram_torch.dispatch.op import KERNEL_ARGUMENTS, SEGMENT_ARGUMENTS, Call, Launch, Op, Shape, Spec, Tags
+from mmvram_torch.ops.common.batching import ALONG_DIM
+from mmvram_torch.ops.common.by_offsets import new_totals, plan_totals
 from mmvram_torch.ops.common.checks import (
     COMPLEXES,
     DATA_TYPES,
     FLOATS,
     REAL_TYPES,
     check_choice,
-    check_shape,
     check_tensor,
     kernel_choice,
+    resized,
     sum_dtype,
     wrap_dim,
 )
-from mmvram_torch.ops.common.index_values import assert_on_device, run_checked
-from mmvram_torch.ops.common.lanes import Lanes, as_real
-from mmvram_torch.ops.common.outputs import resized, result_for, size_from_data
-from mmvram_torch.ops.common.segments import Descriptor, describe
+from mmvram_torch.ops.common.segments import choose, explain_per_segment, plan_offsets, shape_per_segment
+from mmvram_torch.ops.common.views import plan_views, result_type
+from mmvram_torch.ops.reduce.derivatives import Reduce
 from mmvram_torch.ops.scan.scan import complex_products
 
 _TAKES = {
@@ -37,61 +48,27 @@ _TAKES = {
 REDUCTIONS = tuple(_TAKES)
 
 
-@define(
-    "segmented_reduce",
-    f"Tensor x, str reduce, {SEGMENT_ARGUMENTS}, *, SymInt? num_segments=None, int dim=0, "
-    f"Scalar? empty=None, {KERNEL_ARGUMENTS}",
-    syncs=True,
-)
-def segmented_reduce(
-    launch: bool,
-    x: Tensor,
-    reduce: str,
-    *descriptors: Tensor | None,
-    num_segments: int | None = None,
-    dim: int = 0,
-    empty: Any = None,
-    unit: str = "auto",
-    s: int | None = None,
-) -> Tensor:
+def _check(call: Call) -> Spec:
+    x, reduce = call.x, call.reduce
     check_choice("reduce", reduce, REDUCTIONS)
     check_tensor("x", x, DATA_TYPES)
     check_tensor(f"x, for reduce={reduce!r},", x, _TAKES[reduce])
-    dim = wrap_dim(x, dim, allow_scalar=False)
-    descriptor, choice = describe(x, dim, *descriptors), kernel_choice(unit, s)
-    count, n = descriptor.count_or(num_segments), x.shape[dim]
+    dim, descriptor = wrap_dim(x, call.dim, allow_scalar=False), choose(call, x)
     dtype = torch.int64 if reduce.startswith("arg") else x.dtype
     dtype = sum_dtype(dtype, None, None) if reduce in ("sum", "prod") else dtype
-    empty = _checked_empty(empty, dtype)
-    if not launch:
-        return x.new_empty(
-            resized(x, dim, size_from_data(x, "num_segments") if count is None else count), dtype=dtype
-        )
-
-    backend, results = backend_for(x), []
-
-    def check() -> None:
-        descriptor.check_values(n, count)
-
-    def launch_kernels() -> None:
-        segmented = Segmented(backend.launchers, descriptor.offsets(backend.launchers, count))
-        results.append(result_for(launch, x, resized(x, dim, len(segmented.offsets) - 1), dtype, None))
-        (_reduce_complex if x.is_complex() else _reduce)(segmented, x, results[0], dim, reduce, empty, choice)
-
-    if x.numel() and count != 0:
-        run_checked(backend, check, launch_kernels)
-        return results[0]
-    if x.numel():
-        assert_on_device(backend, descriptor.describes_nothing(n), check)
-    else:
-        descriptor.check_without_data(backend, n, count)
-    shape = resized(x, dim, descriptor.segment_count() if count is None else count)
-    return x.new_full(shape, _default_empty(reduce, x.dtype, n) if empty is None else empty, dtype=dtype)
+    operands = "x", descriptor.name, "num_segments", "empty"
+    return Spec(dtype, operands, dim=dim, descriptor=descriptor, choice=kernel_choice(call.unit, call.s))
 
 
-def _checked_empty(empty: Any, dtype: torch.dtype) -> Any:
-    if not isinstance(empty, int | float | complex) or dtype.is_complex:  # None, or symbolic
-        return empty
+def _shape(spec: Spec, x: Tensor, segments: Tensor, num_segments: Any, filler: Any) -> Shape:
+    if filler is not None:
+        _check_empty(filler, spec.dtype)
+    return shape_per_segment(spec, x, segments, num_segments)
+
+
+def _check_empty(empty: Any, dtype: torch.dtype) -> None:
+    if not isinstance(empty, int | float | complex) or dtype.is_complex:  # it may be symbolic
+        return
     if isinstance(empty, complex):
         raise TypeError(f"empty must be real, like the result, got {empty}")
     if dtype.is_floating_point:
@@ -101,7 +78,6 @@ def _checked_empty(empty: Any, dtype: torch.dtype) -> Any:
         fits = lowest <= empty <= highest and empty == int(empty)
     if not fits:
         raise ValueError(f"empty must be a value of the result's type, {dtype}, got {empty}")
-    return float(empty) if dtype.is_floating_point else int(empty)
 
 
 def _default_empty(reduce: str, dtype: torch.dtype, n: int) -> float:
@@ -109,67 +85,119 @@ def _default_empty(reduce: str, dtype: torch.dtype, n: int) -> float:
     return special[reduce] if reduce in special else operator_for(reduce, dtype).identity
 
 
-def _reduce(
-    segmented: Segmented, x: Tensor, result: Tensor, dim: int, reduce: str, empty: Any, choice: KernelChoice
-) -> None:
-    lanes, (launchers, offsets), n = Lanes(dim, x, result), segmented, x.shape[dim]
-    source, out = lanes.read(x), lanes.write(result)
-    filler = _default_empty(reduce, x.dtype, n) if empty is None else empty
-    if reduce == "mean":
-        wide = accumulator(out.dtype)
-        sums = out if wide == out.dtype else segmented.temporary(x, out.shape[0], out.shape[2], wide)
-        launchers.reduce(Terms("x", source), sums, offsets, SUM, choice)
-        launchers.finish(sums, out, offsets, "total / length", None, filler)
-    elif reduce == "logsumexp":
-        peaks = segmented.total(Terms("x", source), "max")
-        sums = segmented.total(Terms("exp(x - p)", source, p=peaks))
-        launchers.finish(sums, out, offsets, "p + log(total)", peaks, filler)
-    elif reduce.startswith("arg"):
-        extremes = segmented.total(Terms("x", source), reduce.removeprefix("arg"))
-        positions = Terms("position if tie", source, p=extremes)
-        launchers.reduce(positions, out, offsets, operator_for("min", position_dtype(n)), choice)
-        launchers.finish(out, out, offsets, "total", None, filler)
+def _plan(spec: Spec, backend: Backend) -> Launch:
+    dim, descriptor, dtype = spec.dim, spec.descriptor, spec.dtype
+    index, offsets_of = plan_offsets(backend, descriptor)
+    reduce = (_plan_complex if dtype.is_complex else _plan_real)(spec, backend, index)
+    as_number = complex if dtype.is_complex else float if dtype.is_floating_point else int
+
+    def launch(shape: Shape, x: Tensor, segments: Tensor, num_segments: int | None, filler: Any) -> Tensor:
+        count, filler = shape[dim], None if filler is None else as_number(filler)
+        if x.numel() and count != 0:
+            offsets = offsets_of(segments, count)
+            result = spec.allocate(x, resized(x, dim, offsets.numel() - 1) if count is None else shape)
+            reduce(x, result, offsets, filler)
+            return result
+        if x.numel():
+            descriptor.check_without_segments(backend, segments, x.shape[dim])
+        else:
+            descriptor.check_without_data(backend, segments, x.shape[dim], count)
+        shape = resized(x, dim, descriptor.segment_count(backend, segments) if count is None else count)
+        filler = _default_empty(spec.reduce, x.dtype, x.shape[dim]) if filler is None else filler
+        return x.new_full(shape, filler, dtype=dtype)
+
+    return launch
+
+
+def _plan_real(spec: Spec, backend: Backend, index: torch.dtype) -> Step:
+    """`step(x, result, offsets, filler)`, for each part of complex data too. `filler` may be None."""
+    name, x, out = spec.reduce, spec.x.dtype.to_real(), spec.dtype.to_real()
+    views, terms = plan_views(spec.dim, spec.x, result_type(spec, spec.x.rank)), Terms("x", x)
+
+    def plan_reduce(terms: Terms, out: torch.dtype, operator: Operator) -> Step:
+        return backend.plan("reduce.reduce.plan_reduce", terms, out, index, operator, spec.choice)
+
+    def plan_finish(totals: torch.dtype, ending: Ending) -> Step:
+        return backend.plan("reduce.finish.plan_finish", totals, out, index, ending)
+
+    if name == "mean":
+        wide = accumulator(out)
+        add_up, divide = plan_reduce(terms, wide, SUM), plan_finish(wide, "total / length")
+
+        def reduce(x: View, result: View, offsets: Tensor, filler: Any) -> None:
+            add_up(sums := result if wide == out else new_totals(x, offsets, wide), offsets, x)
+            divide(sums, result, offsets, None, math.nan if filler is None else filler)
+
+    elif name == "logsumexp":
+        peaks_of, shifted_log = (
+            plan_totals(backend, terms, index, "max"),
+            plan_finish(terms.dtype, "p + log(total)"),
+        )
+        sums_of = plan_totals(backend, Terms("exp(x - p)", x, p=terms.dtype), index)
+
+        def reduce(x: View, result: View, offsets: Tensor, filler: Any) -> None:
+            peaks = peaks_of(offsets, x)
+            shifted_log(
+                sums_of(offsets, x, None, peaks),
+                result,
+                offsets,
+                peaks,
+                -math.inf if filler is None else filler,
+            )
+
+    elif name in ("argmin", "argmax"):
+        extremes_of, fill = (
+            plan_totals(backend, terms, index, name.removeprefix("arg")),
+            plan_finish(out, "total"),
+        )
+        ties = Terms("position if tie", x, p=terms.dtype)
+
+        def reduce(x: View, result: View, offsets: Tensor, filler: Any) -> None:
+            first_tie = plan_reduce(ties, out, operator_for("min", position_dtype(x.n)))
+            first_tie(result, offsets, x, None, extremes_of(offsets, x))
+            fill(result, result, offsets, None, x.n if filler is None else filler)
+
     else:
-        launchers.reduce(Terms("x", source), out, offsets, operator_for(reduce, x.dtype), choice)
-        if empty is not None:
-            launchers.finish(out, out, offsets, "total", None, filler)
+        combine = plan_reduce(terms, out, operator_for(name, x))
+
+        def reduce(x: View, result: View, offsets: Tensor, filler: Any) -> None:
+            combine(result, offsets, x)
+            if filler is not None:
+                plan_finish(out, "total")(result, result, offsets, None, filler)
+
+    def reduce_tensors(x: Tensor, result: Tensor, offsets: Tensor, filler: Any) -> None:
+        source, target = views(x, result)
+        reduce(source, target, offsets, filler)
+
+    return reduce_tensors
 
 
-def _reduce_complex(
-    segmented: Segmented, x: Tensor, result: Tensor, dim: int, reduce: str, empty: Any, choice: KernelChoice
-) -> None:
-    offsets = segmented.offsets
-    if reduce == "prod":
-        products = complex_products(x, dim, Descriptor("offsets", offsets), exclusive=False, reverse=False)
-        result.copy_(products.index_select(dim, (offsets[1:] - 1).clamp(0, x.shape[dim] - 1)))
-        empty = 1 if empty is None else empty
-    else:
-        _reduce(segmented, as_real(x), as_real(result), dim, reduce, None, choice)
-    if empty is not None:
-        result.movedim(dim, -1).masked_fill_(offsets[1:] == offsets[:-1], empty)
+def _plan_complex(spec: Spec, backend: Backend, index: torch.dtype) -> Step:
+    by_parts, dim = None if spec.reduce == "prod" else _plan_real(spec, backend, index), spec.dim
+
+    def reduce(x: Tensor, result: Tensor, offsets: Tensor, filler: Any) -> None:
+        if by_parts:
+            by_parts(x, result, offsets, None)
+        else:
+            products = complex_products(x, dim, {"offsets": offsets}, exclusive=False, reverse=False)
+            result.copy_(products.index_select(dim, (offsets[1:] - 1).clamp(0, x.shape[dim] - 1)))
+            filler = 1 if filler is None else filler
+        if filler is not None:
+            result.movedim(dim, -1).masked_fill_(offsets[1:] == offsets[:-1], filler)
+
+    return reduce
 
 
-@define("_extreme_backward", f"Tensor x, Tensor extremes, Tensor grad, {SEGMENT_ARGUMENTS}, *, int dim=0")
-def extreme_backward(
-    launch: bool, x: Tensor, extremes: Tensor, grad: Tensor, *descriptors: Tensor | None, dim: int = 0
-) -> Tensor:
-    """Shares each segment's gradient among the elements that equal its extreme."""
-    for name, tensor in {"x": x, "extremes": extremes, "grad": grad}.items():
-        check_tensor(name, tensor, FLOATS, x)
-    dim = wrap_dim(x, dim, allow_scalar=False)
-    check_shape("extremes", extremes, resized(x, dim, grad.shape[dim]))
-    check_shape("grad", grad, extremes.shape)
-    descriptor, result = describe(x, dim, *descriptors), result_for(launch, x, x.shape, x.dtype, None)
-
-    def work(segmented: Segmented) -> None:
-        lanes = Lanes(dim, x, extremes, grad, result)
-        source, p = lanes.read(x), lanes.read(extremes)
-        ties = segmented.total(Terms("1 if tie", source, p=p))
-        shares = torch.div(lanes.read(grad), ties, out=ties)
-        segmented.expand(Terms("q if tie", source, p=p, q=shares), lanes.write(result))
-
-    return (
-        fill_elements(result, dim, descriptor, descriptor.count_or(grad.shape[dim]), work)
-        if launch
-        else result
+SEGMENTED_REDUCE = define(
+    Op(
+        f"segmented_reduce(Tensor x, str reduce, {SEGMENT_ARGUMENTS}, *, SymInt? num_segments=None, "
+        f"int dim=0, Scalar? empty=None, {KERNEL_ARGUMENTS}) -> Tensor",
+        Tags.SYNCS,
+        _check,
+        _shape,
+        _plan,
+        explain_per_segment,
+        Reduce,
+        ALONG_DIM,
     )
+)

@@ -1,97 +1,100 @@
 """`segmented_sum`."""
 
-from collections.abc import Callable
-
-import torch
 from torch import Tensor
 
-from mmvram_kernels.interface import Destination, KernelChoice, Unsized
-from mmvram_torch.dispatch.backends import backend_for
-from mmvram_torch.dispatch.library import KERNEL_ARGUMENTS, SEGMENT_ARGUMENTS, define
-from mmvram_torch.ops.common.checks import DATA_TYPES, check_tensor, kernel_choice, sum_dtype, wrap_dim
-from mmvram_torch.ops.common.index_values import run_checked
-from mmvram_torch.ops.common.lanes import Lanes, as_real, real_target
-from mmvram_torch.ops.common.outputs import check_no_overlap, resized, result_for, size_from_data
-from mmvram_torch.ops.common.segments import Descriptor, describe
-
-
-@define(
-    "segmented_sum",
-    f"Tensor x, {SEGMENT_ARGUMENTS}, *, SymInt? num_segments=None, int dim=0, ScalarType? out_dtype=None, "
-    + KERNEL_ARGUMENTS,
-    has_out=True,
-    syncs=True,
+from mmvram_torch.dispatch.backends import Backend
+from mmvram_torch.dispatch.library import define
+from mmvram_torch.dispatch.op import KERNEL_ARGUMENTS, SEGMENT_ARGUMENTS, Call, Launch, Op, Shape, Spec, Tags
+from mmvram_torch.ops.common.batching import ALONG_DIM
+from mmvram_torch.ops.common.checks import (
+    DATA_TYPES,
+    check_out,
+    check_shape,
+    check_tensor,
+    kernel_choice,
+    resized,
+    sum_dtype,
+    wrap_dim,
 )
-def segmented_sum(
-    launch: bool,
-    x: Tensor,
-    *descriptors: Tensor | None,
-    num_segments: int | None = None,
-    dim: int = 0,
-    out_dtype: torch.dtype | None = None,
-    unit: str = "auto",
-    s: int | None = None,
-    out: Tensor | None = None,
-) -> Tensor:
+from mmvram_torch.ops.common.segments import choose, explain_per_segment, plan_segments, shape_per_segment
+from mmvram_torch.ops.common.views import counted, plan_views, result_type
+from mmvram_torch.ops.reduce.derivatives import Sum
+
+
+def check_sum(call: Call) -> Spec:
+    x = call.x
     check_tensor("x", x, DATA_TYPES)
-    dim = wrap_dim(x, dim, allow_scalar=False)
-    descriptor = describe(x, dim, *descriptors)
-    choice = kernel_choice(unit, s)
-    dtype = sum_dtype(x.dtype, out_dtype, out)
-    count = descriptor.count_or(num_segments)
-
-    def allocate(length: int) -> Tensor:
-        return result_for(launch, x, resized(x, dim, length), dtype, out)
-
-    if out is not None:
-        check_tensor("out", out, DATA_TYPES, x)
-    if not launch:
-        if count is None and out is not None and out.dim() == x.dim():
-            count = out.shape[dim]
-        return allocate(size_from_data(x, "num_segments") if count is None else count)
-    if out is not None:
-        check_no_overlap(out, {"x": x, descriptor.name: descriptor.data})
-        count = descriptor.segment_count() if count is None else count
-    return _launch(x, dim, descriptor, count, dtype, allocate, choice)
+    dim, descriptor = wrap_dim(x, call.dim, allow_scalar=False), choose(call, x)
+    choice, dtype = kernel_choice(call.unit, call.s), sum_dtype(x.dtype, call.out_dtype, call.out)
+    check_out(call.out, x)
+    operands = "x", descriptor.name, "num_segments", "out"
+    return Spec(dtype, operands, dim=dim, descriptor=descriptor, choice=choice)
 
 
-def _launch(
-    x: Tensor,
-    dim: int,
-    descriptor: Descriptor,
-    count: int | None,
-    dtype: torch.dtype,
-    allocate: Callable[[int], Tensor],
-    choice: KernelChoice,
-) -> Tensor:
-    backend = backend_for(x)
-    source, n = as_real(x), x.shape[dim]
-    if count is None and (descriptor.name == "ids" or x.numel() == 0):
-        count = descriptor.segment_count()
-    if x.numel() == 0:
-        descriptor.check_without_data(backend, n, count)
-        return allocate(count or 0).zero_()
+def _plan(spec: Spec, backend: Backend) -> Launch:
+    dim, descriptor, dtype = spec.dim, spec.descriptor, spec.dtype
+    kind, prepare = plan_segments(backend, descriptor)
+    add_up = backend.plan(
+        "reduce.reduce.plan_sum", spec.x.dtype.to_real(), dtype.to_real(), kind, spec.choice
+    )
+    views, by_offsets = plan_views(dim, spec.x, result_type(spec, spec.x.rank)), kind.kind == "offsets"
 
-    # Only flags get here without a count: the back end tallies them anyway, so it allocates.
-    results = [] if count is None else [allocate(count)]
-    target = real_target(results[0], x.is_complex()) if results else None
-    lanes = Lanes(dim, source, target)
+    def launch(
+        shape: Shape, x: Tensor, segments: Tensor, num_segments: int | None, out: Tensor | None
+    ) -> Tensor:
+        if shape[dim] is None:
+            if out is None and descriptor.name == "flags" and x.numel():  # which the step counts anyway
+                return counted(views, x, dim, spec.allocate, add_up, prepare(segments))
+            shape = resized(x, dim, descriptor.segment_count(backend, segments))
+            if out is not None:
+                check_shape("out", out, shape)
+        result = spec.allocate(x, shape) if out is None else out
+        if x.numel() == 0:
+            descriptor.check_without_data(backend, segments, x.shape[dim], shape[dim])
+            return result.zero_()
+        source, target = views(x, result)
+        if (
+            num_segments is not None
+            and by_offsets
+            and (count := descriptor.static_count(segments)) < num_segments
+        ):
+            result.narrow(dim, count, num_segments - count).zero_()
+            target = target._replace(n=count)
+        add_up(target, prepare(segments), source)
+        return result
 
-    def allocate_counted(length: int) -> Tensor:
-        results.append(allocate(length))
-        return lanes.write(real_target(results[0], x.is_complex()))
+    is_line = spec.x.is_packed_line and result_type(spec, 1).is_packed_line and not dtype.is_complex
+    if not (is_line and by_offsets):
+        return launch
+    add_up_line, allocate = (
+        backend.plan("reduce.reduce.plan_sum_of_line", spec.x.dtype, dtype, kind.dtype, spec.choice),
+        spec.allocate,
+    )
 
-    def launch() -> None:
-        destination: Destination = Unsized(dtype.to_real(), allocate_counted)
-        if target is not None:
-            destination = lanes.write(target)
-            described = descriptor.static_count()
-            if described is not None and described != count:
-                destination[:, described:].zero_()
-                destination = destination[:, :described]
-        segments = descriptor.for_kernel(backend.launchers, choice)
-        backend.launchers.segmented_sum(lanes.read(source), destination, segments, choice)
-        lanes.finish()
+    def launch_line(
+        shape: Shape, x: Tensor, segments: Tensor, num_segments: int | None, out: Tensor | None
+    ) -> Tensor:
+        """The commonest call of all needs no views."""
+        n, count = x.numel(), shape[0]
+        if n == 0 or (num_segments is not None and descriptor.static_count(segments) < count):
+            return launch(shape, x, segments, num_segments, out)
+        result = allocate(x, shape) if out is None else out
+        add_up_line(result, count, prepare(segments), x, n)
+        return result
 
-    run_checked(backend, lambda: descriptor.check_values(n, count), launch)
-    return results[0]
+    return launch_line
+
+
+SEGMENTED_SUM = define(
+    Op(
+        f"segmented_sum(Tensor x, {SEGMENT_ARGUMENTS}, *, SymInt? num_segments=None, int dim=0, "
+        f"ScalarType? out_dtype=None, {KERNEL_ARGUMENTS}) -> Tensor",
+        Tags.OUT | Tags.SYNCS,
+        check_sum,
+        shape_per_segment,
+        _plan,
+        explain_per_segment,
+        Sum,
+        ALONG_DIM,
+    )
+)

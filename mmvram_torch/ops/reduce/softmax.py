@@ -2,56 +2,105 @@
 
 from torch import Tensor
 
-from mmvram_kernels.interface import Terms
-from mmvram_torch.dispatch.library import SEGMENT_ARGUMENTS, define
-from mmvram_torch.ops.common.by_offsets import Segmented, fill_elements
+from mmvram_kernels.interface import Terms, accumulator
+from mmvram_torch.dispatch.autograd import Rule
+from mmvram_torch.dispatch.backends import Backend
+from mmvram_torch.dispatch.library import define
+from mmvram_torch.dispatch.op import SEGMENT_ARGUMENTS, Call, Launch, Op, Shape, Spec, Tags
+from mmvram_torch.ops.common.batching import ALONG_DIM
+from mmvram_torch.ops.common.by_offsets import has_work, plan_totals
 from mmvram_torch.ops.common.checks import FLOATS, check_shape, check_tensor, wrap_dim
-from mmvram_torch.ops.common.lanes import Lanes
-from mmvram_torch.ops.common.outputs import result_for
-from mmvram_torch.ops.common.segments import describe
+from mmvram_torch.ops.common.segments import choose, explain_per_element, plan_boundaries, shape_per_element
+from mmvram_torch.ops.common.views import plan_views, result_type
+from mmvram_torch.ops.reduce.derivatives import Softmax
 
 _ARGUMENTS = f"{SEGMENT_ARGUMENTS}, *, int dim=0, bool log=False"
 
 
-@define("segmented_softmax", f"Tensor x, {_ARGUMENTS}")
-def segmented_softmax(
-    launch: bool, x: Tensor, *descriptors: Tensor | None, dim: int = 0, log: bool = False
-) -> Tensor:
-    check_tensor("x", x, FLOATS)
-    dim = wrap_dim(x, dim, allow_scalar=False)
-    descriptor, result = describe(x, dim, *descriptors), result_for(launch, x, x.shape, x.dtype, None)
-
-    def work(segmented: Segmented) -> None:
-        lanes = Lanes(dim, x, result)
-        source = lanes.read(x)
-        peaks = segmented.total(Terms("x", source), "max")
-        sums = segmented.total(Terms("exp(x - p)", source, p=peaks))
-        if log:
-            segmented.launchers.finish(sums, sums, segmented.offsets, "log(total)", None, 0)
-        segmented.expand(
-            Terms("x - p - q" if log else "exp(x - p) / q", source, p=peaks, q=sums), lanes.write(result)
-        )
-
-    return fill_elements(result, dim, descriptor, None, work) if launch else result
+def _check(call: Call) -> Spec:
+    check_tensor("x", call.x, FLOATS)
+    dim, descriptor = wrap_dim(call.x, call.dim, allow_scalar=False), choose(call, call.x)
+    return Spec(call.x.dtype, ("x", descriptor.name), dim=dim, descriptor=descriptor)
 
 
-@define("_softmax_backward", f"Tensor x, Tensor y, {_ARGUMENTS}")
-def softmax_backward(
-    launch: bool, x: Tensor, y: Tensor, *descriptors: Tensor | None, dim: int = 0, log: bool = False
-) -> Tensor:
+def _plan(spec: Spec, backend: Backend) -> Launch:
+    (index, offsets_of), dtype, wide = (
+        plan_boundaries(backend, spec.descriptor),
+        spec.dtype,
+        accumulator(spec.dtype),
+    )
+    peaks_of = plan_totals(backend, Terms("x", dtype), index, "max")
+    sums_of = plan_totals(backend, Terms("exp(x - p)", dtype, p=wide), index)
+    take_log = (
+        backend.plan("reduce.finish.plan_finish", wide, wide, index, "log(total)") if spec.log else None
+    )
+    terms = Terms("x - p - q" if spec.log else "exp(x - p) / q", dtype, p=wide, q=wide)
+    expand = backend.plan("reduce.expand.plan_expand", terms, dtype, index)
+    views = plan_views(spec.dim, spec.x, result_type(spec, spec.x.rank))
+
+    def launch(shape: Shape, x: Tensor, segments: Tensor) -> Tensor:
+        result = spec.allocate(x, shape)
+        if has_work(backend, spec.descriptor, segments, result, spec.dim, None):
+            (source, target), offsets = views(x, result), offsets_of(segments, None)
+            peaks = peaks_of(offsets, source)
+            sums = sums_of(offsets, source, None, peaks)
+            if take_log:
+                take_log(sums, sums, offsets, None, 0)
+            expand(target, offsets, source, None, peaks, sums)
+        return result
+
+    return launch
+
+
+_SCHEMA = f"segmented_softmax(Tensor x, {_ARGUMENTS}) -> Tensor"
+SEGMENTED_SOFTMAX = define(
+    Op(_SCHEMA, Tags.NONE, _check, shape_per_element, _plan, explain_per_element, Softmax, ALONG_DIM)
+)
+
+
+def _check_backward(call: Call) -> Spec:
     """x is the gradient of the result y."""
-    check_tensor("x", x, FLOATS)
-    check_tensor("y", y, FLOATS, x)
+    spec = _check(call)
+    check_tensor("y", call.y, FLOATS, call.x)
+    return Spec(call.y.dtype, (*spec.operands, "y"), dim=spec.dim, descriptor=spec.descriptor)
+
+
+def _backward_shape(spec: Spec, x: Tensor, segments: Tensor, y: Tensor) -> Shape:
     check_shape("y", y, x.shape)
-    dim = wrap_dim(x, dim, allow_scalar=False)
-    descriptor, result = describe(x, dim, *descriptors), result_for(launch, x, x.shape, y.dtype, None)
+    return shape_per_element(spec, x, segments)
 
-    def work(segmented: Segmented) -> None:
-        lanes = Lanes(dim, x, y, result)
-        grad, outputs = lanes.read(x), lanes.read(y)
-        sums = segmented.total(Terms("x", grad) if log else Terms("x * y", grad, outputs))
-        segmented.expand(
-            Terms("x - exp(y) * p" if log else "y * (x - p)", grad, outputs, sums), lanes.write(result)
-        )
 
-    return fill_elements(result, dim, descriptor, None, work) if launch else result
+def _plan_backward(spec: Spec, backend: Backend) -> Launch:
+    (index, offsets_of), x, y = plan_boundaries(backend, spec.descriptor), spec.x.dtype, spec.y.dtype
+    summed = Terms("x", x) if spec.log else Terms("x * y", x, y)
+    sums_of, terms = (
+        plan_totals(backend, summed, index),
+        Terms("x - exp(y) * p" if spec.log else "y * (x - p)", x, y, summed.dtype),
+    )
+    expand = backend.plan("reduce.expand.plan_expand", terms, y, index)
+    views = plan_views(spec.dim, spec.x, spec.y, result_type(spec, spec.x.rank))
+
+    def launch(shape: Shape, x: Tensor, segments: Tensor, y: Tensor) -> Tensor:
+        result = spec.allocate(y, shape)
+        if has_work(backend, spec.descriptor, segments, result, spec.dim, None):
+            (grad, outputs, target), offsets = views(x, y, result), offsets_of(segments, None)
+            sums = sums_of(offsets, grad) if spec.log else sums_of(offsets, grad, outputs)
+            expand(target, offsets, grad, outputs, sums, None)
+        return result
+
+    return launch
+
+
+_SCHEMA = f"_softmax_backward(Tensor x, Tensor y, {_ARGUMENTS}) -> Tensor"
+define(
+    Op(
+        _SCHEMA,
+        Tags.NONE,
+        _check_backward,
+        _backward_shape,
+        _plan_backward,
+        explain_per_element,
+        Rule,
+        ALONG_DIM,
+    )
+)

@@ -5,13 +5,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mmvram_torch.dispatch.library import OPS
 from mmvram_torch.ops.common.along import Along
 from mmvram_torch.ops.common.checks import is_one
-from mmvram_torch.ops.common.rules import OPS, PRODUCT, SegmentRule, sum_of, widened
-from mmvram_torch.ops.scan.recurrence import entering, initial_shape, number_dtype
+from mmvram_torch.ops.common.rules import PRODUCT, SegmentRule, sum_of, widened
+from mmvram_torch.ops.scan.initial import entering, initial_shape, number_dtype
 
 
-class Scan(SegmentRule, of="scan segmented_scan"):
+class Scan(SegmentRule):
     """A product's derivative is a recurrence, which divides by nothing, and so is right at zeros.
 
     That of max or min goes to the latest of tied elements, as in `torch.cummax`.
@@ -62,7 +63,7 @@ class Scan(SegmentRule, of="scan segmented_scan"):
         return records, Along({"flags": flags}, x.shape, along.dim, x.device, along.reverse)
 
 
-class Recurrence(SegmentRule, of="linear_recurrence"):
+class Recurrence(SegmentRule):
     inputs = ("a", "b", "initial")
 
     def keeps(self) -> tuple[str, ...]:
@@ -112,7 +113,7 @@ class Recurrence(SegmentRule, of="linear_recurrence"):
         return along.previous(widened(self.result), first)
 
 
-class Diff(SegmentRule, of="diff"):
+class Diff(SegmentRule):
     def backward(self, grad: Tensor) -> tuple[Tensor]:
         return (OPS.diff(grad.flip(self.dim), self.dim, **self.kernel).flip(self.dim),)
 

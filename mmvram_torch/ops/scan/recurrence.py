@@ -6,143 +6,151 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mmvram_kernels.interface import VECTOR, Launchers, Parts, Segments
-from mmvram_kernels.memory import constant
-from mmvram_torch.dispatch.library import SEGMENT_ARGUMENTS, define
+from mmvram_torch.dispatch.backends import Backend
+from mmvram_torch.dispatch.library import Route, define
+from mmvram_torch.dispatch.op import SEGMENT_ARGUMENTS, Call, Launch, Op, Shape, Spec, Tags, TensorType
 from mmvram_torch.ops.common.along import Along
+from mmvram_torch.ops.common.batching import Batch, flags_by_lane, one_by_one, vmap_by
 from mmvram_torch.ops.common.checks import (
     DATA_TYPES,
     INTEGERS,
     check_tensor,
     differ,
-    is_one,
     sum_dtype,
     working_dtype,
     wrap_dim,
 )
-from mmvram_torch.ops.common.outputs import result_for
-from mmvram_torch.ops.common.segments import NAMES, Descriptor, describe
-from mmvram_torch.ops.scan.scan import run_scanning
+from mmvram_torch.ops.common.segments import as_flags, choose, given_descriptors, plan_segments
+from mmvram_torch.ops.common.views import plan_views
+from mmvram_torch.ops.scan.derivatives import Recurrence
+from mmvram_torch.ops.scan.initial import broadcast, entering, initial_shape, number_dtype
 
 _ARGUMENTS = f"Tensor b, {SEGMENT_ARGUMENTS}, Tensor? initial=None, *, int dim=0, bool reverse=False"
 
 
-def number_dtype(number: Any) -> torch.dtype:
-    """A factor is raised to high powers, so a number keeps all its digits, whatever b's type."""
-    if isinstance(number, complex):
-        return torch.complex128
-    return torch.float64 if isinstance(number, float | torch.SymFloat) else torch.int64
-
-
-@define("linear_recurrence.scalar", f"Scalar a, {_ARGUMENTS}")
-@define("linear_recurrence", f"Tensor a, {_ARGUMENTS}")
-def linear_recurrence(
-    launch: bool, a: Any, b: Tensor, *rest: Tensor | None, dim: int = 0, reverse: bool = False
-) -> Tensor:
-    descriptors, initial = rest[: len(NAMES)], rest[-1] if len(rest) > len(NAMES) else None
+def check_recurrence(call: Call) -> Spec:
+    a, b, initial = call.a, call.b, call.initial
     check_tensor("b", b, DATA_TYPES)
     if a is None:
         raise TypeError("a must be a tensor or a number, got None")
     if isinstance(a, Tensor):
         check_tensor("a", a, DATA_TYPES, b)
-        shape, dtype = _broadcast(a.shape, b.shape), torch.result_type(a, b)
+        dtype, highest = torch.result_type(a, b), a if a.dim() > b.dim() else b
     else:
-        shape, dtype = b.shape, torch.result_type(b, 1.0 if isinstance(a, torch.SymFloat) else a)
+        dtype, highest = torch.result_type(b, 1.0 if isinstance(a, torch.SymFloat) else a), b
     if initial is not None:
         check_tensor("initial", initial, DATA_TYPES, b)
         if initial.dim() or not torch.can_cast(initial.dtype, dtype):  # as torch promotes
             dtype = torch.promote_types(dtype, initial.dtype)
-    b = b.expand(shape)
-    dim, descriptor = wrap_dim(b, dim, allow_scalar=False, name="b"), None
-    if any(given is not None for given in descriptors):
-        descriptor = describe(b, dim, *descriptors, per_element=True)
-    if initial is not None:
-        initial = initial.reshape(initial_shape(initial.shape, shape, dim, descriptor is not None))
-        _check_initial_count(initial.shape[dim], dim, descriptor)
-    result = result_for(launch, b, shape, sum_dtype(dtype, None, None), None)
-    if not launch:
+    dim = wrap_dim(highest, call.dim, allow_scalar=False, name="b")
+    descriptor = choose(call, b, per_lane=True) if given_descriptors(call) else None
+    operands = "b", descriptor and descriptor.name, "a", "initial"
+    factor = a.dtype if isinstance(a, Tensor) else number_dtype(a)
+    facts = {"dim": dim, "rank": highest.dim(), "descriptor": descriptor, "factor": factor}
+    return Spec(sum_dtype(dtype, None, None), operands, **facts)
+
+
+def recurrence_shape(spec: Spec, b: Tensor, segments: Tensor, a: Any, initial: Tensor | None) -> Shape:
+    shape, dim, descriptor = (
+        broadcast(a.shape, b.shape) if isinstance(a, Tensor) else b.shape,
+        spec.dim,
+        spec.descriptor,
+    )
+    if descriptor is not None:
+        descriptor.check_fits(segments, b.expand(shape) if isinstance(a, Tensor) else b, dim)
+    if initial is None:
+        return shape
+    count = initial_shape(initial.shape, shape, dim, descriptor is not None)[dim]
+    if descriptor is not None and differ(count, 1):
+        if descriptor.per_lane:
+            raise ValueError(
+                f"initial must have length 1 along dim {dim} when each lane has its own flags, got {count}"
+            )
+        descriptor._replace(room=f"the length of initial along dim {dim}").count_or(segments, count)
+    return shape
+
+
+def _explain(spec: Spec, b: Tensor, segments: Tensor, a: Any, initial: Tensor | None) -> None:
+    if spec.descriptor is not None:
+        spec.descriptor.check_values(segments, recurrence_shape(spec, b, segments, a, initial)[spec.dim])
+
+
+def _plan(spec: Spec, backend: Backend) -> Launch:
+    dim, descriptor, dtype = spec.dim, spec.descriptor, spec.dtype
+    kind, prepare = plan_segments(backend, descriptor) if descriptor else (None, None)
+    terms = spec.b.dtype if spec.initial is None else dtype if dtype in INTEGERS else working_dtype(dtype)
+    types = spec.factor.to_real(), terms.to_real(), dtype.to_real()
+    recur = backend.plan("scan.recurrence.plan_recurrence", *types, kind, spec.reverse)
+    views, parts = plan_views(dim, TensorType(torch.float32, spec.rank, False)), 1 + dtype.is_complex
+
+    def launch(shape: Shape, b: Tensor, segments: Tensor, a: Any, initial: Tensor | None) -> Tensor:
+        result = spec.allocate(b, shape)
+        if result.numel() == 0:
+            if descriptor:
+                descriptor.check_without_data(backend, segments, shape[dim])
+            return result
+        a = a if isinstance(a, Tensor) else b.new_full((), a, dtype=spec.factor)
+        a, b = (t if t.shape == result.shape else t.expand(shape) for t in (a, b))
+        if initial is not None:
+            given = {descriptor.name: segments} if descriptor else {}
+            initial = initial.reshape(initial_shape(initial.shape, shape, dim, bool(given))).to(terms)
+            b = _with_initial(a, b, initial, Along(given, shape, dim, b.device, spec.reverse))
+        tensors = [part for t in (a, b, result) for part in _parts(t)] if parts > 1 else [a, b, result]
+        if descriptor and descriptor.per_lane:
+            *lanes, flags = views(*tensors, as_flags(segments))
+            described = flags.strided()
+        else:
+            lanes, described = list(views(*tensors)), prepare(segments) if prepare else segments
+        recur(lanes[:parts], lanes[parts:-parts], lanes[-parts:], described)
         return result
 
-    a = (a if isinstance(a, Tensor) else constant(b, a, number_dtype(a))).expand(shape)
-    if initial is not None and b.numel():
-        b = _with_initial(a, b, initial, result.dtype, dim, descriptor, reverse)
-    outputs = _parts(result, result.is_complex())
-
-    def kernel(launchers: Launchers, inputs: Parts, out: Parts, segments: Segments | None) -> None:
-        launchers.recurrence(inputs[: len(out)], inputs[len(out) :], out, segments, reverse)
-
-    inputs = *_parts(a, result.is_complex()), *_parts(b, result.is_complex())
-    run_scanning(inputs, outputs, dim, descriptor, VECTOR, kernel)
-    return result
+    return launch
 
 
-def _broadcast(a: Sequence[int], b: Sequence[int]) -> Sequence[int]:
-    if not all(isinstance(size, int) for size in (*a, *b)):
-        return torch.broadcast_shapes(a, b)
-    rank = max(len(a), len(b))
-    pairs = list(zip(_padded(a, rank), _padded(b, rank), strict=True))
-    if any(p != q and 1 not in (p, q) for p, q in pairs):
-        raise ValueError(f"a and b must broadcast together, got shapes {tuple(a)} and {tuple(b)}")
-    return [q if p == 1 else p for p, q in pairs]
-
-
-def _padded(shape: Sequence[int], rank: int) -> tuple[int, ...]:
-    return (*[1] * (rank - len(shape)), *shape)
-
-
-def initial_shape(given: Sequence[int], shape: Sequence[int], dim: int, segmented: bool) -> tuple[int, ...]:
-    """`given` with the result's rank. With no segments it may also be `shape` without `dim`."""
-    wanted = (*shape[:dim], None if segmented else 1, *shape[dim + 1 :])
-    pairs = zip(padded := _padded(given, len(shape)), wanted, strict=False)
-    if len(given) <= len(shape) and all(goal is None or is_one(size) or size == goal for size, goal in pairs):
-        return padded
-    if not segmented and tuple(given) == (*shape[:dim], *shape[dim + 1 :]):
-        return (*given[:dim], 1, *given[dim:])
-    described = ", ".join("segments" if size is None else str(size) for size in wanted)
-    raise ValueError(
-        f"initial must broadcast to one value per segment, ({described}), got shape {tuple(given)}"
-    )
-
-
-def _check_initial_count(count: int, dim: int, descriptor: Descriptor | None) -> None:
-    if descriptor is None or not differ(count, 1):
-        return
-    if descriptor.data.dim() > 1:
-        raise ValueError(
-            f"initial must have length 1 along dim {dim} when each lane has its own flags, got {count}"
-        )
-    descriptor._replace(room=f"the length of initial along dim {dim}").count_or(count)
-
-
-def entering(along: Along, initial: Tensor) -> Tensor:
-    """Each element's segment's initial state. It broadcasts to the data."""
-    return initial if is_one(initial.shape[along.dim]) else along.expand(initial)
-
-
-def _with_initial(
-    a: Tensor,
-    b: Tensor,
-    initial: Tensor,
-    dtype: torch.dtype,
-    dim: int,
-    descriptor: Descriptor | None,
-    reverse: bool,
-) -> Tensor:
-    """b, with each segment's first step already taken."""
-    dtype = dtype if dtype in INTEGERS else working_dtype(dtype)
-    if descriptor is None:
-        b, first = b.to(dtype, copy=True), b.shape[dim] - 1 if reverse else 0
-        b.narrow(dim, first, 1).add_(a.narrow(dim, first, 1).to(dtype) * initial.to(dtype))
+def _with_initial(a: Tensor, b: Tensor, initial: Tensor, along: Along) -> Tensor:
+    """b in the type of `initial`, with each segment's first step already taken."""
+    dtype, dim = initial.dtype, along.dim
+    if not along.given:
+        b, first = b.to(dtype, copy=True), b.shape[dim] - 1 if along.reverse else 0
+        b.narrow(dim, first, 1).add_(a.narrow(dim, first, 1).to(dtype) * initial)
         return b
-    along = Along({descriptor.name: descriptor.data}, b.shape, dim, b.device, reverse)
     try:
-        states = entering(along, initial.to(dtype))
+        states = entering(along, initial)
     except ValueError as error:
         raise ValueError(str(error).replace("length of values", "length of initial")) from None
     return torch.where(along.continues, b.to(dtype), torch.addcmul(b.to(dtype), a.to(dtype), states))
 
 
-def _parts(tensor: Tensor, as_complex: bool) -> Parts:
+def _parts(tensor: Tensor) -> Sequence[Tensor]:
+    """The real and the imaginary."""
     if tensor.is_complex():
         return torch.view_as_real(tensor).unbind(-1)
-    return (tensor, constant(tensor, 0, tensor.dtype).expand(tensor.shape)) if as_complex else (tensor,)
+    return tensor, tensor.new_zeros(()).expand(tensor.shape)
+
+
+def _batched(batch: Batch) -> Tensor:
+    sample = batch.call_sample()
+    dim, data = wrap_dim(sample, batch.arguments["dim"]), {}
+    segmented = any(batch.arguments[name] is not None for name in ("flags", "offsets", "lengths", "ids"))
+    for name in batch.data:
+        shape = batch.sample(name).shape
+        if name == "initial":
+            shape = initial_shape(shape, sample.shape, dim, segmented)
+            if "flags" in batch.batched and shape[dim] != 1:
+                return one_by_one(batch)
+        tensor = batch.whole(name).reshape(batch.size, *[1] * (sample.dim() - len(shape)), *shape)
+        # A 0-d tensor takes no part in type promotion, but a batch of them would.
+        data[name] = tensor.to(torch.promote_types(sample.dtype, tensor.dtype))
+    flags = flags_by_lane(batch, sample.shape, dim)
+    return batch.call(**data, **flags, dim=dim + 1).to(sample.dtype)
+
+
+def _define(schema: str) -> Route:
+    vmap = vmap_by(_batched, flags_per_lane=True)
+    return define(
+        Op(schema, Tags.NONE, check_recurrence, recurrence_shape, _plan, _explain, Recurrence, vmap)
+    )
+
+
+RECURRENCE = _define(f"linear_recurrence(Tensor a, {_ARGUMENTS}) -> Tensor")
+RECURRENCE_BY_NUMBER = _define(f"linear_recurrence.scalar(Scalar a, {_ARGUMENTS}) -> Tensor")

@@ -1,139 +1,116 @@
 """`scan` and `segmented_scan`."""
 
-from collections.abc import Callable
+import functools
 
 import torch
 from torch import Tensor
 
-from mmvram_kernels.interface import (
-    SCAN_OPERATORS,
-    KernelChoice,
-    Launchers,
-    Parts,
-    ScanMode,
-    Segments,
-    operator_for,
-)
-from mmvram_torch.dispatch.backends import backend_for
-from mmvram_torch.dispatch.library import KERNEL_ARGUMENTS, SEGMENT_ARGUMENTS, define
+from mmvram_kernels.interface import SCAN_OPERATORS, ScanMode, operator_for
+from mmvram_torch.dispatch.backends import Backend
+from mmvram_torch.dispatch.library import Route, define
+from mmvram_torch.dispatch.op import KERNEL_ARGUMENTS, SEGMENT_ARGUMENTS, Call, Launch, Op, Shape, Spec, Tags
 from mmvram_torch.ops.common.along import Along
+from mmvram_torch.ops.common.batching import along_dim, vmap_by
 from mmvram_torch.ops.common.checks import (
     DATA_TYPES,
     REAL_TYPES,
     check_choice,
+    check_out,
     check_tensor,
     kernel_choice,
     sum_dtype,
     wanted_dtype,
     wrap_dim,
 )
-from mmvram_torch.ops.common.index_values import run_checked
-from mmvram_torch.ops.common.lanes import Lanes, as_real, real_target
-from mmvram_torch.ops.common.outputs import check_no_overlap, result_for
-from mmvram_torch.ops.common.segments import Descriptor, describe
+from mmvram_torch.ops.common.segments import (
+    as_flags,
+    choose,
+    explain_per_element,
+    plan_segments,
+    shape_per_element,
+)
+from mmvram_torch.ops.common.views import fold, plan_views, real_target, result_type
+from mmvram_torch.ops.scan.derivatives import Scan
 
 _OPTIONS = (
     f'str op="sum", bool exclusive=False, bool reverse=False, ScalarType? out_dtype=None, {KERNEL_ARGUMENTS}'
 )
 
 
-@define("scan", f"Tensor x, int dim=0, *, {_OPTIONS}", has_out=True)
-def scan(
-    launch: bool,
-    x: Tensor,
-    dim: int = 0,
-    *,
-    descriptors: tuple[Tensor | None, ...] | None = None,
-    op: str = "sum",
-    exclusive: bool = False,
-    reverse: bool = False,
-    out_dtype: torch.dtype | None = None,
-    unit: str = "auto",
-    s: int | None = None,
-    out: Tensor | None = None,
-) -> Tensor:
+def check_scan(call: Call, segmented: bool) -> Spec:
+    x = call.x
     check_tensor("x", x, DATA_TYPES)
-    dim = wrap_dim(x, dim)
-    descriptor = None if descriptors is None else describe(x, dim, *descriptors, per_element=True)
-    check_choice("op", op, SCAN_OPERATORS)
-    choice = kernel_choice(unit, s)
-    result = result_for(launch, x, x.shape, _result_dtype(x, op, out_dtype, out), out)
-    if launch:
-        check_no_overlap(out, {"x": x} if descriptor is None else {"x": x, descriptor.name: descriptor.data})
-        if op == "prod" and x.is_complex():
-            return result.copy_(complex_products(x, dim, descriptor, exclusive, reverse))
-        mode = ScanMode(operator_for(op, x.dtype), exclusive, reverse)
-        launch_scan(x, result, dim, descriptor, mode, choice)
-    return result
+    dim, descriptor = wrap_dim(x, call.dim), choose(call, x, per_lane=True) if segmented else None
+    check_choice("op", call.op, SCAN_OPERATORS)
+    choice, selects = kernel_choice(call.unit, call.s), call.op in ("max", "min")
+    if selects:
+        check_tensor(f"x, for op={call.op!r},", x, REAL_TYPES)
+    keeps_type = selects and wanted_dtype(call.out_dtype, call.out) in (None, x.dtype)
+    dtype = x.dtype if keeps_type else sum_dtype(x.dtype, call.out_dtype, call.out)
+    check_out(call.out, x)
+    operands = "x", descriptor and descriptor.name, "out"
+    return Spec(dtype, operands, dim=dim, descriptor=descriptor, choice=choice)
 
 
-@define("segmented_scan", f"Tensor x, {SEGMENT_ARGUMENTS}, *, int dim=0, {_OPTIONS}", has_out=True)
-def segmented_scan(launch: bool, x: Tensor, *descriptors: Tensor | None, **options: object) -> Tensor:
-    return scan(launch, x, descriptors=descriptors, **options)  # type: ignore[arg-type]
-
-
-def _result_dtype(x: Tensor, op: str, out_dtype: torch.dtype | None, out: Tensor | None) -> torch.dtype:
-    if op in ("max", "min"):
-        check_tensor(f"x, for op={op!r},", x, REAL_TYPES)
-        if wanted_dtype(out_dtype, out) in (None, x.dtype):
-            return x.dtype
-    return sum_dtype(x.dtype, out_dtype, out)
-
-
-def complex_products(
-    x: Tensor, dim: int, descriptor: Descriptor | None, exclusive: bool, reverse: bool
-) -> Tensor:
-    """The operators take one real number at a time, but a recurrence multiplies complex ones."""
-    given = (
-        {}
-        if descriptor is None
-        else {descriptor.name: descriptor.data.reshape(-1) if x.dim() == 0 else descriptor.data}
+def _plan(spec: Spec, backend: Backend) -> Launch:
+    dim, descriptor, dtype = spec.dim, spec.descriptor, spec.dtype
+    if spec.op == "prod" and spec.x.dtype.is_complex:
+        return functools.partial(_launch_complex_products, spec)
+    kind, prepare = plan_segments(backend, descriptor) if descriptor else (None, None)
+    mode = ScanMode(operator_for(spec.op, spec.x.dtype), spec.exclusive, spec.reverse)
+    scan = backend.plan(
+        "scan.scan.plan_scan", spec.x.dtype.to_real(), dtype.to_real(), kind, mode, spec.choice
     )
+    views = plan_views(dim, spec.x, result_type(spec, spec.x.rank))
+
+    def launch(shape: Shape, x: Tensor, segments: Tensor, out: Tensor | None) -> Tensor:
+        result = spec.allocate(x, shape) if out is None else out
+        if x.numel() == 0:
+            if descriptor:
+                descriptor.check_without_data(backend, segments, shape[dim])
+        elif prepare is None:
+            scan(*views(x, result), None)
+        elif descriptor.per_lane:
+            source, target, flags = fold(
+                dim, x, real_target(result, x.is_complex()), flags_of_parts(segments, x)
+            )
+            scan(source, target, flags.strided())
+        else:
+            scan(*views(x, result), prepare(segments))
+        return result
+
+    return launch
+
+
+def flags_of_parts(flags: Tensor, x: Tensor) -> Tensor:
+    """A complex number's two parts share its flag."""
+    flags = torch.atleast_1d(as_flags(flags))
+    return flags.unsqueeze(-1).expand(*flags.shape, 2) if x.is_complex() else flags
+
+
+def _launch_complex_products(
+    spec: Spec, shape: Shape, x: Tensor, segments: Tensor, out: Tensor | None
+) -> Tensor:
+    given = {spec.descriptor.name: torch.atleast_1d(segments)} if spec.descriptor else {}
+    result = spec.allocate(x, shape) if out is None else out
+    return result.copy_(complex_products(x, spec.dim, given, spec.exclusive, spec.reverse))
+
+
+def complex_products(x: Tensor, dim: int, given: dict[str, Tensor], exclusive: bool, reverse: bool) -> Tensor:
+    """The operators take one real number at a time, but a recurrence multiplies complex ones."""
     factors = torch.atleast_1d(x).to(torch.complex128)
     along = Along(given, factors.shape, dim, x.device, reverse)
     firsts = torch.where(along.continues, 0, torch.ones_like(factors) if exclusive else factors)
     return along.recur(along.previous(factors, 0) if exclusive else factors, firsts).view(x.shape)
 
 
-def launch_scan(
-    x: Tensor, out: Tensor, dim: int, descriptor: Descriptor | None, mode: ScanMode, choice: KernelChoice
-) -> None:
-    def launch(launchers: Launchers, inputs: Parts, outputs: Parts, segments: Segments | None) -> None:
-        launchers.scan(inputs[0], outputs[0], segments, mode, choice)
-
-    run_scanning((as_real(x),), (real_target(out, x.is_complex()),), dim, descriptor, choice, launch)
+def _define(schema: str, segmented: bool) -> Route:
+    check = functools.partial(check_scan, segmented=segmented)
+    vmap = vmap_by(functools.partial(along_dim, by_lane=segmented), flags_per_lane=segmented)
+    return define(Op(schema, Tags.OUT, check, shape_per_element, _plan, explain_per_element, Scan, vmap))
 
 
-def run_scanning(
-    inputs: Parts,
-    outputs: Parts,
-    dim: int,
-    descriptor: Descriptor | None,
-    choice: KernelChoice,
-    kernel: Callable[[Launchers, Parts, Parts, Segments | None], None],
-) -> None:
-    """Calls `kernel` with real tensors of one shape as lanes, and with the segments as a scan takes them."""
-    backend, shape = backend_for(inputs[0]), inputs[0].shape
-    if inputs[0].numel() == 0:
-        if descriptor is not None:
-            descriptor.check_without_data(backend, shape[dim])
-        return
-
-    def check() -> None:
-        if descriptor is not None:
-            descriptor.check_values(shape[dim])
-
-    def launch() -> None:
-        segments = None if descriptor is None else descriptor.for_kernel(backend.launchers, choice)
-        if segments is None or segments.data.dim() == 1:
-            lanes = Lanes(dim, *inputs, *outputs)
-        else:  # a complex number's parts share a flag
-            flags = (
-                segments.data.unsqueeze(-1) if segments.data.dim() < len(shape) else segments.data
-            ).expand(shape)
-            lanes = Lanes(dim, *inputs, *outputs, flags)
-            segments = segments._replace(data=lanes.read(flags))
-        kernel(backend.launchers, tuple(map(lanes.read, inputs)), tuple(map(lanes.write, outputs)), segments)
-        lanes.finish()
-
-    run_checked(backend, check, launch)
+SCAN = _define(f"scan(Tensor x, int dim=0, *, {_OPTIONS}) -> Tensor", segmented=False)
+SEGMENTED_SCAN = _define(
+    f"segmented_scan(Tensor x, {SEGMENT_ARGUMENTS}, *, int dim=0, {_OPTIONS}) -> Tensor", segmented=True
+)

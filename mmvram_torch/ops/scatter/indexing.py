@@ -4,45 +4,86 @@ The adjoint of torch's gather adds floats atomically on a GPU, and its roll cann
 that depends on data.
 """
 
+from typing import Any
+
 from torch import Tensor
 
-from mmvram_torch.dispatch.backends import backend_for
+from mmvram_torch.dispatch.backends import Backend
 from mmvram_torch.dispatch.library import define
-from mmvram_torch.ops.common.checks import INDEX_TYPES, check_tensor, check_vector, sum_dtype
-from mmvram_torch.ops.common.index_values import entry, first_where, run_checked
-from mmvram_torch.ops.common.lanes import Lanes, as_real
-from mmvram_torch.ops.common.outputs import resized, result_for
+from mmvram_torch.dispatch.op import Call, Launch, Op, Shape, Spec, Tags, nothing_to_explain
+from mmvram_torch.ops.common.batching import ALONG_DIM
+from mmvram_torch.ops.common.by_torch import check_along_dim
+from mmvram_torch.ops.common.checks import (
+    DATA_TYPES,
+    INDEX_TYPES,
+    check_tensor,
+    check_vector,
+    resized,
+    same_shape,
+    sum_dtype,
+    wrap_dim,
+)
+from mmvram_torch.ops.common.index_values import entry, first_where
+from mmvram_torch.ops.common.views import plan_views, result_type
+from mmvram_torch.ops.scatter.derivatives import Gather, Roll, ScatterSum
 
-
-@define("_roll", "Tensor x, *, int shift, int dim")
-def roll(launch: bool, x: Tensor, *, shift: int, dim: int) -> Tensor:
-    return x.roll(shift, dim).contiguous() if launch else x.new_empty(x.shape)
-
-
-@define("_gather", "Tensor x, Tensor index, *, int dim")
-def gather(launch: bool, x: Tensor, index: Tensor, *, dim: int) -> Tensor:
-    dim %= x.dim()
-    return x.index_select(dim, index).contiguous() if launch else x.new_empty(resized(x, dim, index.shape[0]))
-
-
-@define("_scatter_sum", "Tensor x, Tensor index, *, SymInt size, int dim")
-def scatter_sum(launch: bool, x: Tensor, index: Tensor, *, size: int, dim: int) -> Tensor:
-    dim %= x.dim()
-    check_tensor("index", index, INDEX_TYPES, x)
-    check_vector("index", index, x.shape[dim], f"x along dim {dim}")
-    result = result_for(launch, x, resized(x, dim, size), sum_dtype(x.dtype, None, None), None)
-    if not launch:
-        return result
-    if x.numel() == 0:
-        return result.zero_()
-
-    def check() -> None:
-        if (i := first_where((index < 0) | (index >= size))) is not None:
-            raise IndexError(f"index must be in [0, {size}), got {entry('index', index, i)}")
-
-    backend, source, target = backend_for(x), as_real(x), as_real(result)
-    lanes = Lanes(dim, source, target)
-    run_checked(
-        backend, check, lambda: backend.launchers.scatter_sum(lanes.read(source), lanes.write(target), index)
+define(
+    Op(
+        "_roll(Tensor x, *, int shift, int dim) -> Tensor",
+        Tags.NONE,
+        check_along_dim(),
+        same_shape,
+        lambda spec, _: lambda _, x: x.roll(spec.shift, spec.dim).contiguous(),
+        nothing_to_explain,
+        Roll,
+        ALONG_DIM,
     )
-    return result
+)
+define(
+    Op(
+        "_gather(Tensor x, Tensor index, *, int dim) -> Tensor",
+        Tags.NONE,
+        check_along_dim("index"),
+        lambda spec, x, index: resized(x, spec.dim, index.shape[0]),
+        lambda spec, _: lambda _, x, index: x.index_select(spec.dim, index).contiguous(),
+        nothing_to_explain,
+        Gather,
+        ALONG_DIM,
+    )
+)
+
+
+def _check(call: Call) -> Spec:
+    check_tensor("x", call.x, DATA_TYPES)
+    check_tensor("index", call.index, INDEX_TYPES, call.x)
+    dim = wrap_dim(call.x, call.dim, allow_scalar=False)
+    return Spec(sum_dtype(call.x.dtype, None, None), ("x", "index", "size"), dim=dim)
+
+
+def _shape(spec: Spec, x: Tensor, index: Tensor, size: Any) -> Shape:
+    check_vector("index", index, x.shape[spec.dim], f"x along dim {spec.dim}")
+    return resized(x, spec.dim, size)
+
+
+def _explain(spec: Spec, x: Tensor, index: Tensor, size: int) -> None:
+    if x.numel() and (i := first_where((index < 0) | (index >= size))) is not None:
+        raise IndexError(f"index must be in [0, {size}), got {entry('index', index, i)}")
+
+
+def _plan(spec: Spec, backend: Backend) -> Launch:
+    types = spec.x.dtype.to_real(), spec.dtype.to_real(), spec.index.dtype
+    scatter_sum = backend.plan("scatter.scatter_sum.plan_scatter_sum", *types)
+    views = plan_views(spec.dim, spec.x, result_type(spec, spec.x.rank))
+
+    def launch(shape: Shape, x: Tensor, index: Tensor, size: int) -> Tensor:
+        result = spec.allocate(x, shape)
+        if x.numel() == 0:
+            return result.zero_()
+        scatter_sum(*views(x, result), index)
+        return result
+
+    return launch
+
+
+_SCHEMA = "_scatter_sum(Tensor x, Tensor index, *, SymInt size, int dim) -> Tensor"
+define(Op(_SCHEMA, Tags.NONE, _check, _shape, _plan, _explain, ScatterSum, ALONG_DIM))

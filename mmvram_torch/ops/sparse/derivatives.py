@@ -1,16 +1,17 @@
-"""Derivatives of the sparse products and of attention, in O(nnz) memory."""
+"""Derivatives of the sparse products, in O(nnz) memory."""
 
 import math
-from typing import Any, NoReturn
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from mmvram_torch.dispatch.autograd import Rule, defaults_of
-from mmvram_torch.ops.common.rules import OPS, sum_of, widened
+from mmvram_torch.dispatch.autograd import Rule
+from mmvram_torch.dispatch.library import OPS
+from mmvram_torch.ops.common.rules import sum_of, widened
 
 
-class Product(Rule, of="spmv _spmv paper_spmv paper_csr_gather"):
+class VectorProduct(Rule):
     inputs = ("values", "x")
 
     def keeps(self) -> tuple[str, ...]:
@@ -46,7 +47,7 @@ class _OnStructure(Rule):
         return {name: self.arguments[name] for name in names if name in self.arguments}
 
 
-class MatrixProduct(_OnStructure, of="spmm _spmm"):
+class MatrixProduct(_OnStructure):
     inputs = ("values", "X")
 
     def backward(self, grad: Tensor) -> tuple[Tensor | None, Tensor | None]:
@@ -67,7 +68,19 @@ class MatrixProduct(_OnStructure, of="spmm _spmm"):
         return grad_values, grad_x
 
 
-class SampledProduct(_OnStructure, of="sddmm _sddmm"):
+class PlannedProduct(_OnStructure):
+    """A vector is a matrix of one column."""
+
+    inputs = ("values", "x")
+
+    def backward(self, grad: Tensor) -> tuple[Tensor | None, Tensor | None]:
+        needed = ["X" if name == "x" else name for name in self.needed]
+        rule = MatrixProduct(self.arguments | {"X": self.x.unsqueeze(-1), "needed": needed})
+        grad_values, grad_x = rule.backward(grad.unsqueeze(-1))
+        return grad_values, None if grad_x is None else grad_x.squeeze(-1)
+
+
+class SampledProduct(_OnStructure):
     inputs = ("P", "Q")
 
     def backward(self, grad: Tensor) -> tuple[Tensor | None, Tensor | None]:
@@ -79,28 +92,3 @@ class SampledProduct(_OnStructure, of="sddmm _sddmm"):
                 values=grad, X=self.P.conj(), transposed_rows=self.Q.shape[-2], **self.structure
             )
         return grad_p, grad_q
-
-
-class Attention(Rule, of="_attention"):
-    inputs = ("q", "k", "v", "mask")
-
-    def keeps(self) -> tuple[str, ...]:
-        return (*self.inputs, "result")
-
-    def backward(self, grad: Tensor) -> tuple[Tensor, ...]:
-        arguments = {name: self.arguments[name] for name in defaults_of(self.op_called)}
-        return OPS._attention_backward(
-            grad, self.result, self.result_1, of_mask="mask" in self.needed, **arguments
-        )
-
-    def forward(self, *tangents: Tensor | None) -> Tensor:
-        raise NotImplementedError(
-            "sparse_attention has no forward-mode derivative; mm.sddmm, softmax and spmm do"
-        )
-
-
-class AttentionGradient(Rule, of="_attention_backward"):
-    inputs = ("grad", "q", "k", "v", "mask")
-
-    def refuse(self) -> NoReturn:
-        raise NotImplementedError("sparse_attention has no second derivative; mm.sddmm, softmax and spmm do")

@@ -2,146 +2,146 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from mmvram_kernels.interface import Csr, KernelChoice, Layout, accumulator
-from mmvram_torch.dispatch.backends import backend_for
-from mmvram_torch.dispatch.library import KERNEL_ARGUMENTS, define
+from mmvram_kernels.interface import KernelChoice, Layout, Product, accumulator, packed_view, view_of
+from mmvram_torch.dispatch.backends import Backend
+from mmvram_torch.dispatch.library import define
+from mmvram_torch.dispatch.op import KERNEL_ARGUMENTS, Call, Launch, Op, Shape, Spec, Tags
+from mmvram_torch.ops.common.batching import Batch, vmap_by
+from mmvram_torch.ops.common.by_torch import with_spec
 from mmvram_torch.ops.common.checks import (
     DATA_TYPES,
     INDEX_TYPES,
-    check_count,
+    check_out,
     check_tensor,
     check_vector,
     differ,
     kernel_choice,
     sum_dtype,
 )
-from mmvram_torch.ops.common.index_values import assert_on_device, run_checked
-from mmvram_torch.ops.common.outputs import check_no_overlap, result_for
-from mmvram_torch.ops.sparse.csr import check_col_values, check_crow, check_crow_values, multiply
-from mmvram_torch.ops.sparse.structure import Structure, transposed
+from mmvram_torch.ops.common.index_values import PAST_EMPTY
+from mmvram_torch.ops.sparse.csr import check_col_values, check_crow, check_crow_values, plan_parts, rows_of
+from mmvram_torch.ops.sparse.derivatives import MatrixProduct, SampledProduct
+from mmvram_torch.ops.sparse.structure import (
+    LAYOUT_ARGUMENTS,
+    Structure,
+    check_layout,
+    check_panels,
+    transposed,
+)
 
 _OPTIONS = f"ScalarType? out_dtype=None, {KERNEL_ARGUMENTS}"
-_LAYOUT = "Tensor? tiles=None, Tensor? panels=None, *, int height=0, int slots=0, int run=1"
+_STRUCTURE = "crow", "col", "tiles", "panels"
 
 
-@define("spmm", f"Tensor crow, Tensor col, Tensor values, Tensor X, *, {_OPTIONS}")
-@define(
-    "_spmm",
-    f"Tensor crow, Tensor col, Tensor values, Tensor X, {_LAYOUT}, SymInt? transposed_rows=None, {_OPTIONS}",
-    has_out=True,
-    plans=True,
-)
-def spmm(
-    launch: bool,
-    crow: Tensor,
-    col: Tensor,
-    values: Tensor,
-    X: Tensor,
-    tiles: Tensor | None = None,
-    panels: Tensor | None = None,
-    *,
-    transposed_rows: int | None = None,
-    out_dtype: torch.dtype | None = None,
-    unit: str = "auto",
-    s: int | None = None,
-    out: Tensor | None = None,
-    **sizes: int,
-) -> Tensor:
-    """With `transposed_rows`, the matrix's number of columns, it is the transpose that multiplies X."""
-    _check_operands(crow, col, X=X)
-    check_tensor("values", values, DATA_TYPES, X)
-    if values.dim() == 0 or differ(values.shape[-1], col.shape[0]):
-        raise ValueError(
-            f"values must end in {col.shape[0]} entries, like col, got shape {tuple(values.shape)}"
-        )
-    structure, choice = _structure(crow, col, tiles, panels, **sizes), kernel_choice(unit, s)
-    rows = crow.shape[0] - 1 if transposed_rows is None else transposed_rows
-    batch = _batch_of(values=values.shape[:-1], X=X.shape[:-2])
-    dtype = sum_dtype(torch.promote_types(values.dtype, X.dtype), out_dtype, out)
-    result = result_for(launch, X, (*batch, rows, X.shape[-1]), dtype, out)
-    if not launch:
-        return result
-    check_no_overlap(out, {"x": X, "crow": crow, "col": col, "values": values})
-    if transposed_rows is not None:
-        structure, order = transposed(structure, rows)
-        values = values.index_select(-1, order)
-    target = result if result.is_contiguous() else result.new_empty(result.shape)
-    if _has_work(structure, X.shape[-2], "X", target):
-        _multiply(
-            structure,
-            _in_batch(values, batch, 1),
-            _in_batch(X, batch, 2),
-            _in_batch(target, batch, 2),
-            choice,
-        )
-    return result if target is result else result.copy_(target)
-
-
-@define("sddmm", f"Tensor crow, Tensor col, Tensor P, Tensor Q, *, {_OPTIONS}")
-@define("_sddmm", f"Tensor crow, Tensor col, Tensor P, Tensor Q, {_LAYOUT}, {_OPTIONS}")
-def sddmm(
-    launch: bool,
-    crow: Tensor,
-    col: Tensor,
-    P: Tensor,
-    Q: Tensor,
-    tiles: Tensor | None = None,
-    panels: Tensor | None = None,
-    *,
-    out_dtype: torch.dtype | None = None,
-    unit: str = "auto",
-    s: int | None = None,
-    **sizes: int,
-) -> Tensor:
-    _check_operands(crow, col, P=P, Q=Q)
-    if differ(P.shape[-2], crow.shape[0] - 1):
-        raise ValueError(f"P must have the matrix's {crow.shape[0] - 1} rows, got shape {tuple(P.shape)}")
-    if differ(Q.shape[-1], P.shape[-1]):
-        raise ValueError(f"Q must have P's {P.shape[-1]} columns, got shape {tuple(Q.shape)}")
-    structure, choice = _structure(crow, col, tiles, panels, **sizes), kernel_choice(unit, s)
-    batch = _batch_of(P=P.shape[:-2], Q=Q.shape[:-2])
-    dtype = sum_dtype(torch.promote_types(P.dtype, Q.dtype), out_dtype, None)
-    result = result_for(launch, P, (*batch, col.shape[0]), dtype, None)
-    if launch and _has_work(structure, Q.shape[-2], "Q", result, P.shape[-1]):
-        _sample(
-            structure, _in_batch(P, batch, 2), _in_batch(Q, batch, 2), _in_batch(result, batch, 1), choice
-        )
-    return result
-
-
-def _check_operands(crow: Tensor, col: Tensor, **matrices: Tensor) -> None:
-    first = next(iter(matrices.values()))
-    for name, tensor in matrices.items():
-        check_tensor(name, tensor, DATA_TYPES, first)
+def _check(call: Call, matrices: tuple[str, ...], others: tuple[str, ...]) -> Spec:
+    """The operands are the matrices, the structure and the others."""
+    first = getattr(call, matrices[0])
+    for name in matrices:
+        check_tensor(name, tensor := getattr(call, name), DATA_TYPES, first)
         if tensor.dim() < 2:
             raise ValueError(f"{name} must have at least two dimensions, got shape {tuple(tensor.shape)}")
-    check_tensor("col", col, INDEX_TYPES, first)
-    check_vector("col", col)
-    check_crow(crow, first)
+    check_tensor("col", call.col, INDEX_TYPES, first)
+    check_vector("col", call.col)
+    check_crow(call.crow, first)
+    if hasattr(call, "tiles"):
+        check_layout(call)
+    second = getattr(call, (*matrices, *others)[1])
+    check_tensor("values", second, DATA_TYPES, first)
+    choice = kernel_choice(call.unit, call.s)
+    dtype = sum_dtype(torch.promote_types(first.dtype, second.dtype), call.out_dtype, call.out)
+    check_out(call.out, first)
+    return Spec(dtype, (*matrices, *_STRUCTURE, *others), choice=choice)
 
 
 def _structure(
+    spec: Spec, crow: Tensor, col: Tensor, tiles: Tensor | None, panels: Tensor | None
+) -> Structure:
+    layout = None if tiles is None else Layout(tiles, panels, spec.height, spec.slots, spec.run)
+    return Structure(crow.contiguous(), col.contiguous(), layout)
+
+
+def _spmm_shape(
+    _: Spec,
+    X: Tensor,
     crow: Tensor,
     col: Tensor,
-    tiles: Tensor | None,
-    panels: Tensor | None,
-    height: int = 0,
-    slots: int = 0,
-    run: int = 1,
-) -> Structure:
-    if tiles is None:
-        return Structure(crow.contiguous(), col.contiguous(), None)
-    check_tensor("tiles", tiles, INDEX_TYPES, col)
-    check_count("slots", slots)
-    if panels is not None:
-        check_vector("panels", panels, crow.shape[0] - 1, "the rows")
-    return Structure(crow.contiguous(), col.contiguous(), Layout(tiles, panels, height, slots, run))
+    __: Any,
+    panels: Any,
+    values: Tensor,
+    transposed_rows: Any,
+    ___: Any,
+) -> Shape:
+    """With `transposed_rows`, the matrix's number of columns, it is the transpose that multiplies X."""
+    if values.dim() == 0 or differ(values.shape[-1], col.numel()):
+        raise ValueError(
+            f"values must end in {col.shape[0]} entries, like col, got shape {tuple(values.shape)}"
+        )
+    rows = rows_of(crow)
+    check_panels(panels, crow)
+    if transposed_rows is not None and differ(X.shape[-2], rows):
+        raise ValueError(f"X must have the matrix's {rows} rows, got shape {tuple(X.shape)}")
+    batch = _batch_of(values=values.shape[:-1], X=X.shape[:-2]) if values.dim() + X.dim() > 3 else ()
+    return *batch, rows if transposed_rows is None else transposed_rows, X.shape[-1]
+
+
+def _explain_spmm(_: Spec, X: Tensor, crow: Tensor, col: Tensor, *others: Any) -> None:
+    transposed_rows = others[-2]
+    _check_values(crow, col, X.shape[-2] if transposed_rows is None else transposed_rows, "X")
+
+
+def _plan_spmm(spec: Spec, backend: Backend) -> Launch:
+    is_plain = spec.values.rank + spec.X.rank == 3 and not spec.dtype.is_complex
+    types = Product(spec.col.dtype, spec.values.dtype, spec.X.dtype, spec.dtype)
+    spmm = backend.plan("sparse.spmm.plan_spmm", types, spec.choice) if is_plain else None
+
+    def launch(shape: Shape, X: Tensor, *operands: Any) -> Tensor:
+        *arrays, values, transposed_rows, out = operands
+        structure = _structure(spec, *arrays)
+        if transposed_rows is not None:
+            structure, order = transposed(structure, transposed_rows)
+            values = values.index_select(-1, order)
+        result = out if out is not None and out.is_contiguous() else spec.allocate(X, shape)
+        crow, col, layout = structure
+        has_work = _has_work(backend, structure, X.shape[-2], "X", result)
+        if has_work and spmm and col.dtype is types.col:
+            stored, rows = (
+                packed_view(values.contiguous(), 1, col.numel(), 1),
+                packed_view(X.contiguous(), 1, *X.shape),
+            )
+            spmm(crow, col, stored, rows, packed_view(result, 1, *shape), layout)
+        elif has_work:
+            batch = shape[:-2]
+            operands = _in_batch(values, batch, 1), _in_batch(X, batch, 2), _in_batch(result, batch, 2)
+            _multiply(backend, structure, *operands, spec.choice)
+        return result if out is None or out is result else out.copy_(result)
+
+    return launch
+
+
+def _sddmm_shape(_: Spec, P: Tensor, Q: Tensor, crow: Tensor, col: Tensor, __: Any, panels: Any) -> Shape:
+    if differ(P.shape[-2], rows := rows_of(crow)):
+        raise ValueError(f"P must have the matrix's {rows} rows, got shape {tuple(P.shape)}")
+    if differ(Q.shape[-1], P.shape[-1]):
+        raise ValueError(f"Q must have P's {P.shape[-1]} columns, got shape {tuple(Q.shape)}")
+    check_panels(panels, crow)
+    return *_batch_of(P=P.shape[:-2], Q=Q.shape[:-2]), col.shape[0]
+
+
+def _explain_sddmm(_: Spec, P: Tensor, Q: Tensor, crow: Tensor, col: Tensor, *__: Any) -> None:
+    _check_values(crow, col, Q.shape[-2], "Q")
+
+
+def _sddmm(spec: Spec, backend: Backend, shape: Shape, P: Tensor, Q: Tensor, *arrays: Any) -> Tensor:
+    structure, result, batch = _structure(spec, *arrays), spec.allocate(P, shape), shape[:-1]
+    if _has_work(backend, structure, Q.shape[-2], "Q", result, P.shape[-1]):
+        _sample(backend, structure, _in_batch(P, batch, 2), _in_batch(Q, batch, 2), result, spec.choice)
+    return result
 
 
 def _batch_of(**shapes: Sequence[int]) -> tuple[int, ...]:
@@ -156,6 +156,8 @@ def _batch_of(**shapes: Sequence[int]) -> tuple[int, ...]:
 
 def _in_batch(tensor: Tensor, batch: tuple[int, ...], rank: int) -> Tensor:
     """With one batch dimension, of contiguous members. One that the whole batch shares is not copied."""
+    if not batch:
+        return tensor.contiguous().unsqueeze(0)
     member = tensor.shape[-rank:]
     members = tensor.expand(*batch, *member).reshape(math.prod(batch), *member)
     if members[0].is_contiguous():
@@ -163,31 +165,26 @@ def _in_batch(tensor: Tensor, batch: tuple[int, ...], rank: int) -> Tensor:
     return members.contiguous() if members.stride(0) else members[:1].contiguous().expand_as(members)
 
 
-def _check_values(structure: Structure, columns: int, name: str) -> None:
-    check_crow_values(structure.crow, len(structure.col))
-    check_col_values(structure.col, columns, f"the rows of {name}")
+def _check_values(crow: Tensor, col: Tensor, columns: int, name: str) -> None:
+    check_crow_values(crow, len(col))
+    check_col_values(col, columns, f"the rows of {name}")
 
 
-def _has_work(structure: Structure, columns: int, name: str, out: Tensor, depth: int = 1) -> bool:
+def _has_work(
+    backend: Backend, structure: Structure, columns: int, name: str, out: Tensor, depth: int = 1
+) -> bool:
     """If not, it checks the indices and fills `out`."""
     crow, col, _ = structure
-    if len(col) and len(crow) > 1 and columns and out.numel() and depth:
+    if col.numel() and crow.numel() > 1 and columns and out.numel() and depth:
         return True
-    valid = (
-        (crow[0] == 0)
-        & (crow[-1] == len(col))
-        & (crow.diff() >= 0).all()
-        & ((col >= 0) & (col < columns)).all()
-    )
-    assert_on_device(backend_for(out), valid, functools.partial(_check_values, structure, columns, name))
+
+    def valid() -> Tensor:
+        in_order = (crow[0] == 0) & (crow[-1] == len(col)) & (crow.diff() >= 0).all()
+        return in_order & ((col >= 0) & (col < columns)).all()
+
+    backend.require(valid, PAST_EMPTY, functools.partial(_check_values, crow, col, columns, name))
     out.zero_()
     return False
-
-
-def _launch(structure: Structure, dense: Tensor, name: str, launch: Callable[[Any], None]) -> None:
-    backend = backend_for(dense)
-    check = functools.partial(_check_values, structure, dense.shape[1], name)
-    run_checked(backend, check, lambda: launch(backend.launchers))
 
 
 def _pairs(rows: Tensor) -> Tensor:
@@ -198,47 +195,56 @@ def _real_type(out: Tensor, *inputs: Tensor) -> torch.dtype:
     return accumulator(out.dtype.to_real(), *(tensor.dtype.to_real() for tensor in inputs))
 
 
-def _multiply(structure: Structure, values: Tensor, x: Tensor, out: Tensor, choice: KernelChoice) -> None:
+def _multiply(
+    backend: Backend, structure: Structure, values: Tensor, x: Tensor, out: Tensor, choice: KernelChoice
+) -> None:
     """Kernels multiply real numbers, but for SpMV's."""
     crow, col, layout = structure
     if out.is_complex() and x.shape[2] == 1:
-        multiply(
-            crow,
-            col,
-            values,
-            x[..., 0],
-            out[..., 0],
-            lambda launchers, *arrays: launchers.spmv(*arrays, choice),
+        types, views = plan_parts(col.dtype, values.dtype, x.dtype, out.dtype)
+        backend.plan("sparse.spmv.plan_spmv", types, choice)(
+            crow, col, *views(values, x[..., 0], out[..., 0])
         )
     elif values.is_complex():
         dtype = _real_type(out, values, x)
         real, imaginary = (
             out.new_empty(out.shape, dtype=dtype.to_complex() if x.is_complex() else dtype) for _ in range(2)
         )
-        _multiply(structure, values.real.contiguous(), x, real, choice)
-        _multiply(structure, values.imag.contiguous(), x, imaginary, choice)
+        _multiply(backend, structure, values.real.contiguous(), x, real, choice)
+        _multiply(backend, structure, values.imag.contiguous(), x, imaginary, choice)
         parts = (
             (real.real - imaginary.imag, real.imag + imaginary.real) if x.is_complex() else (real, imaginary)
         )
         out.copy_(torch.complex(*parts))
     elif x.is_complex():
-        _multiply(structure, values, _pairs(x), _pairs(out), choice)
+        _multiply(backend, structure, values, _pairs(x), _pairs(out), choice)
     elif out.is_complex():
         _multiply(
-            structure, values, x, real := out.new_empty(out.shape, dtype=_real_type(out, values, x)), choice
+            backend,
+            structure,
+            values,
+            x,
+            real := out.new_empty(out.shape, dtype=_real_type(out, values, x)),
+            choice,
         )
         out.copy_(real)
     else:
-        matrix = Csr(crow, col, values.unsqueeze(2))
-        _launch(structure, x, "X", lambda launchers: launchers.spmm(matrix, x, out, layout, choice))
-
-
-def _sample(structure: Structure, p: Tensor, q: Tensor, out: Tensor, choice: KernelChoice) -> None:
-    if not out.is_complex():
-        matrix = Csr(structure.crow, structure.col, out.unsqueeze(2))
-        return _launch(
-            structure, q, "Q", lambda launchers: launchers.sddmm(matrix, p, q, structure.layout, choice)
+        spmm = backend.plan(
+            "sparse.spmm.plan_spmm", Product(col.dtype, values.dtype, x.dtype, out.dtype), choice
         )
+        spmm(crow, col, view_of(values.unsqueeze(2)), view_of(x), view_of(out), layout)
+
+
+def _sample(
+    backend: Backend, structure: Structure, p: Tensor, q: Tensor, out: Tensor, choice: KernelChoice
+) -> None:
+    crow, col, layout = structure
+    if not out.is_complex():
+        sddmm = backend.plan(
+            "sparse.sddmm.plan_sddmm", Product(col.dtype, p.dtype, q.dtype, out.dtype), choice
+        )
+        sddmm(crow, col, view_of(p), view_of(q), out, layout)
+        return
     factors = [(p, q)]
     if p.is_complex() and q.is_complex():
         factors = [
@@ -248,6 +254,33 @@ def _sample(structure: Structure, p: Tensor, q: Tensor, out: Tensor, choice: Ker
         factors = [(p.real, q), (p.imag, q)] if p.is_complex() else [(p, q.real), (p, q.imag)]
     parts = out.new_zeros((2, *out.shape), dtype=_real_type(out, p, q))
     for (left, right), part in zip(factors, parts, strict=False):
-        _sample(structure, left.contiguous(), right.contiguous(), part, choice)
+        _sample(backend, structure, left.contiguous(), right.contiguous(), part, choice)
     out.copy_(torch.complex(*parts))
-    return None
+
+
+def _batched(batch: Batch) -> Tensor:
+    """These ops broadcast their own leading dimensions, so the batch goes before those."""
+    batch.call_sample()
+    inner = {name: batch.sample(name).dim() - (1 if name == "values" else 2) for name in batch.data}
+    spaced = {name: (slice(None), *[None] * (max(inner.values()) - inner[name])) for name in batch.batched}
+    return batch.call(**{name: batch.arguments[name][index] for name, index in spaced.items()})
+
+
+def _define_spmm(name: str, arguments: str, tags: Tags) -> None:
+    schema = f"{name}(Tensor crow, Tensor col, Tensor values, Tensor X, {arguments}, {_OPTIONS}) -> Tensor"
+    check = functools.partial(_check, matrices=("X",), others=("values", "transposed_rows", "out"))
+    define(Op(schema, tags, check, _spmm_shape, _plan_spmm, _explain_spmm, MatrixProduct, vmap_by(_batched)))
+
+
+def _define_sddmm(name: str, arguments: str) -> None:
+    schema = f"{name}(Tensor crow, Tensor col, Tensor P, Tensor Q, {arguments}, {_OPTIONS}) -> Tensor"
+    check, planner = functools.partial(_check, matrices=("P", "Q"), others=()), with_spec(_sddmm)
+    define(
+        Op(schema, Tags.NONE, check, _sddmm_shape, planner, _explain_sddmm, SampledProduct, vmap_by(_batched))
+    )
+
+
+_define_spmm("spmm", "*", Tags.NONE)
+_define_spmm("_spmm", f"{LAYOUT_ARGUMENTS}, SymInt? transposed_rows=None", Tags.OUT | Tags.ANALYSES)
+_define_sddmm("sddmm", "*")
+_define_sddmm("_sddmm", LAYOUT_ARGUMENTS)

@@ -1,52 +1,142 @@
 """`spmv`, on a CSR matrix given as its three arrays."""
 
+import functools
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from mmvram_torch.dispatch.library import KERNEL_ARGUMENTS, define
-from mmvram_torch.ops.common.checks import check_shape, kernel_choice, sum_dtype
-from mmvram_torch.ops.common.outputs import check_no_overlap, result_for
-from mmvram_torch.ops.sparse.csr import check_operands, multiply
+from mmvram_kernels.interface import Layout
+from mmvram_torch.dispatch.backends import Backend
+from mmvram_torch.dispatch.library import define
+from mmvram_torch.dispatch.op import KERNEL_ARGUMENTS, Call, Launch, Op, Shape, Spec, Tags
+from mmvram_torch.ops.common.batching import ONE_BY_ONE, Batch, vmap_by
+from mmvram_torch.ops.common.checks import check_out, check_shape, kernel_choice, sum_dtype
+from mmvram_torch.ops.sparse.csr import (
+    check_crow,
+    check_terms,
+    explain_product,
+    has_products,
+    plan_parts,
+    rows_of,
+    vector_shape,
+)
+from mmvram_torch.ops.sparse.derivatives import PlannedProduct, VectorProduct
+from mmvram_torch.ops.sparse.structure import LAYOUT_ARGUMENTS, check_layout, check_panels
 
-_ARGUMENTS = (
-    f"Tensor crow, Tensor col, Tensor values, Tensor x, *, ScalarType? out_dtype=None, {KERNEL_ARGUMENTS}"
+_ARRAYS = "Tensor crow, Tensor col, Tensor values, Tensor x"
+_OPTIONS = f"ScalarType? out_dtype=None, {KERNEL_ARGUMENTS}"
+_OPERANDS = "x", "crow", "col", "values"
+
+
+def _check(call: Call, rank: int = 1, operands: tuple[str, ...] = (*_OPERANDS, "out")) -> Spec:
+    check_terms(call.x, call.col, call.values, rank)
+    check_crow(call.crow, call.x)
+    choice = kernel_choice(call.unit, call.s)
+    dtype = sum_dtype(torch.promote_types(call.values.dtype, call.x.dtype), call.out_dtype, call.out)
+    check_out(call.out, call.x)
+    return Spec(dtype, operands, choice=choice)
+
+
+def _plan(spec: Spec, backend: Backend) -> Launch:
+    types, views = plan_parts(spec.col.dtype, spec.values.dtype, spec.x.dtype, spec.dtype)
+    spmv = backend.plan("sparse.spmv.plan_spmv", types, spec.choice)
+
+    def launch(
+        shape: Shape, x: Tensor, crow: Tensor, col: Tensor, values: Tensor, out: Tensor | None
+    ) -> Tensor:
+        result = spec.allocate(x, shape) if out is None else out
+        if has_products(backend, x, crow, col, result):
+            spmv(crow.contiguous(), col.contiguous(), *views(values, x, result))
+        return result
+
+    return launch
+
+
+def _batched(batch: Batch) -> Tensor:
+    batch.call_sample()
+    inner = torch.broadcast_shapes(*(batch.sample(name).shape[:-1] for name in batch.data))
+    operands = {}
+    for name in batch.data:
+        tensor = batch.whole(name)
+        if inner:  # a batch of batches
+            tensor = (tensor if tensor.dim() == 3 else tensor.unsqueeze(1).expand(-1, *inner, -1)).flatten(
+                0, 1
+            )
+        operands[name] = tensor
+    result = torch.ops.mmvram._spmv(**batch.arguments | operands)
+    return result.unflatten(0, (batch.size, *inner)) if inner else result
+
+
+_SCHEMA = f"spmv({_ARRAYS}, *, {_OPTIONS}) -> Tensor"
+SPMV = define(
+    Op(_SCHEMA, Tags.OUT, _check, vector_shape, _plan, explain_product, VectorProduct, vmap_by(_batched))
 )
 
 
-@define("spmv", _ARGUMENTS, has_out=True)
-def spmv(launch: bool, crow: Tensor, col: Tensor, values: Tensor, x: Tensor, **options: Any) -> Tensor:
-    check_operands(x, col, values, crow)
-    return _product(launch, crow, col, values, x, **options)
-
-
-@define("_spmv", _ARGUMENTS)
-def batched_spmv(
-    launch: bool, crow: Tensor, col: Tensor, values: Tensor, x: Tensor, **options: Any
-) -> Tensor:
-    """`spmv` for [batch, nnz] values and [batch, columns] x."""
-    check_operands(x.new_empty(0), col, values.new_empty(1).expand(values.shape[1]), crow)
+def _batch_shape(_: Spec, x: Tensor, crow: Tensor, col: Tensor, values: Tensor, __: None) -> Shape:
+    """For [batch, nnz] values and [batch, columns] x."""
     check_shape("values", values, (x.shape[0], col.shape[0]))
-    return _product(launch, crow, col, values, x, **options)
+    return x.shape[0], rows_of(crow)
 
 
-def _product(
-    launch: bool,
-    crow: Tensor,
-    col: Tensor,
-    values: Tensor,
-    x: Tensor,
-    *,
-    out_dtype: torch.dtype | None = None,
-    unit: str = "auto",
-    s: int | None = None,
-    out: Tensor | None = None,
-) -> Tensor:
-    choice = kernel_choice(unit, s)
-    dtype = sum_dtype(torch.promote_types(values.dtype, x.dtype), out_dtype, out)
-    result = result_for(launch, x, (*x.shape[:-1], crow.shape[0] - 1), dtype, out)
-    if launch:
-        check_no_overlap(out, {"x": x, "crow": crow, "col": col, "values": values})
-        multiply(crow, col, values, x, result, lambda launchers, *arrays: launchers.spmv(*arrays, choice))
-    return result
+_SCHEMA, _check_batch = f"_spmv({_ARRAYS}, *, {_OPTIONS}) -> Tensor", functools.partial(_check, rank=2)
+define(
+    Op(
+        _SCHEMA,
+        Tags.NONE,
+        _check_batch,
+        _batch_shape,
+        _plan,
+        explain_product,
+        VectorProduct,
+        vmap_by(_batched),
+    )
+)
+
+
+def _check_planned(call: Call) -> Spec:
+    check_layout(call)
+    return _check(call, operands=(*_OPERANDS, "tiles", "panels"))
+
+
+def _planned_shape(
+    spec: Spec, x: Tensor, crow: Tensor, col: Tensor, values: Tensor, _: Any, panels: Any
+) -> Shape:
+    check_panels(panels, crow)
+    return vector_shape(spec, x, crow, col, values)
+
+
+def _plan_planned(spec: Spec, backend: Backend) -> Launch:
+    """`_spmm` for one vector, without the views that would make a matrix of it."""
+    types, views = plan_parts(spec.col.dtype, spec.values.dtype, spec.x.dtype, spec.dtype)
+    if spec.dtype.is_complex or not (spec.tiles and spec.height):
+        unplanned = _plan(spec, backend)
+        return lambda shape, x, crow, col, values, *_: unplanned(shape, x, crow, col, values, None)
+    spmm, sizes = (
+        backend.plan("sparse.spmm.plan_spmm", types, spec.choice),
+        (spec.height, spec.slots, spec.run),
+    )
+
+    def launch(shape: Shape, x: Tensor, crow: Tensor, col: Tensor, values: Tensor, *arrays: Any) -> Tensor:
+        result = spec.allocate(x, shape)
+        if has_products(backend, x, crow, col, result):
+            spmm(crow.contiguous(), col.contiguous(), *views(values, x, result), Layout._make(arrays + sizes))
+        return result
+
+    return launch
+
+
+_SCHEMA = f"_planned_spmv({_ARRAYS}, {LAYOUT_ARGUMENTS}, {_OPTIONS}) -> Tensor"
+PLANNED_SPMV = define(
+    Op(
+        _SCHEMA,
+        Tags.NONE,
+        _check_planned,
+        _planned_shape,
+        _plan_planned,
+        explain_product,
+        PlannedProduct,
+        ONE_BY_ONE,
+    )
+)

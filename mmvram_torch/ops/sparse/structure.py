@@ -1,8 +1,7 @@
 """A matrix's indices with their layout, and what is derived from them once: their transpose."""
 
-import contextlib
 import weakref
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, TypeVar
 
 import torch
@@ -10,7 +9,12 @@ from torch import Tensor
 
 from mmvram_kernels.interface import Layout
 from mmvram_torch.dispatch.backends import backend_for
+from mmvram_torch.dispatch.internals import lasting
+from mmvram_torch.dispatch.op import Call
+from mmvram_torch.ops.common.checks import INDEX_TYPES, check_count, check_tensor, check_vector, differ
 from mmvram_torch.ops.sparse.csr import check_col_values, check_crow_values
+
+LAYOUT_ARGUMENTS = "Tensor? tiles=None, Tensor? panels=None, *, int height=0, int slots=0, int run=1"
 
 Derived = TypeVar("Derived")
 
@@ -31,11 +35,18 @@ class Structure(NamedTuple):
         return {"crow": self.crow, "col": self.col, **layout}
 
 
-@contextlib.contextmanager
-def lasting() -> Iterator[None]:
-    """Tensors made here belong to no transform or inference mode, so any later call can use them."""
-    with torch._C._DisableFuncTorch(), torch.inference_mode(False), torch.no_grad():
-        yield
+def check_layout(call: Call) -> None:
+    """For an op that has the `LAYOUT_ARGUMENTS`."""
+    if call.tiles is not None:
+        check_tensor("tiles", call.tiles, INDEX_TYPES, call.col)
+        check_count("slots", call.slots)
+        if call.panels is not None:
+            check_vector("panels", call.panels)
+
+
+def check_panels(panels: Tensor | None, crow: Tensor) -> None:
+    if panels is not None and differ(panels.numel(), crow.numel() - 1):
+        check_vector("panels", panels, crow.shape[0] - 1, "the rows")
 
 
 def derived(owner: Tensor, key: Hashable, build: Callable[[], Derived]) -> Derived:
@@ -49,7 +60,9 @@ def derived(owner: Tensor, key: Hashable, build: Callable[[], Derived]) -> Deriv
 
 def analysed(crow: Tensor, col: Tensor, columns: int) -> Structure:
     """Raises BadIndexError unless the indices are valid, sorted and distinct."""
-    return Structure(crow, col, backend_for(col).launchers.analyse(crow, col, columns))
+    return Structure(
+        crow, col, backend_for(col.device).plan("sparse.panels.plan_analysis", col.dtype)(crow, col, columns)
+    )
 
 
 def transposed(structure: Structure, columns: int) -> tuple[Structure, Tensor]:

@@ -4,6 +4,7 @@ A product takes whole blocks, so an excluded pair's zero weight can meet an Inf 
 the task's result, and the task is then done again with care.
 """
 
+import itertools
 from typing import Any, NamedTuple
 
 import torch
@@ -28,13 +29,23 @@ from mmvram_kernels.cpu.attention.attention_blocks import (
     visit_of,
 )
 from mmvram_kernels.cpu.runtime import pool
+from mmvram_kernels.cpu.runtime.entries import plan_launch
 from mmvram_kernels.cpu.simd.dense import TILE_ROWS
 from mmvram_kernels.cpu.simd.exponential import exp
-from mmvram_kernels.cpu.simd.llvm import LANES, inlined, routine
+from mmvram_kernels.cpu.simd.front_end import inlined, routine
+from mmvram_kernels.cpu.simd.llvm import LANES
 from mmvram_kernels.cpu.simd.operators import Combiner, combine
 from mmvram_kernels.cpu.simd.pointers import Address, advance, clear, pointer, pointer_like, stack
 from mmvram_kernels.cpu.simd.vectors import add, load, multiply, multiply_add, splat, store, subtract, zero
-from mmvram_kernels.interface import LARGEST_BLOCK, Attention, Blocks, ceil_div, operator_for
+from mmvram_kernels.interface import (
+    LARGEST_BLOCK,
+    Attention,
+    Blocks,
+    Step,
+    accumulator,
+    ceil_div,
+    operator_for,
+)
 from mmvram_kernels.memory import converted, empty
 
 _MAX = Combiner(operator_for("max", torch.float32))
@@ -64,31 +75,56 @@ class _Job(NamedTuple):
     blocks: int
 
 
-def attend(inputs: Attention, by_query: Blocks, out: Tensor, statistics: Tensor) -> None:
-    inputs = _widened(inputs, statistics.dtype)
-    (result,) = results = _staged([out], statistics.dtype)
-    _run(
-        attend_blocks, inputs, by_query, False, (inputs.q, inputs.k, None, inputs.v, None, result), statistics
-    )
-    _deliver([out], results)
+def plan_attend(dtype: torch.dtype) -> Step:
+    """`step(inputs, by_query, out, statistics)`, for q, k and v of `dtype`.
+
+    `statistics` [batch, heads, queries, 2] gets each row's top score, and 1 / Σ exp(score - top).
+    """
+    wide = accumulator(dtype)
+    launch = plan_launch(attend_blocks, wide)
+
+    def attend(inputs: Attention, by_query: Blocks, out: Tensor, statistics: Tensor) -> None:
+        inputs, results = _widened(inputs, wide), _staged([out], wide)
+        _run(
+            launch, inputs, by_query, False, (inputs.q, inputs.k, None, inputs.v, None, *results), statistics
+        )
+        _deliver([out], results)
+
+    return attend
 
 
-def attend_backward(
-    inputs: Attention,
-    blocks: tuple[Blocks, Blocks],
-    grad: Tensor,
-    statistics: Tensor,
-    gradients: tuple[Tensor, Tensor, Tensor],
-) -> None:
-    inputs, grad = _widened(inputs, statistics.dtype), converted(grad, statistics.dtype)
-    (q, k, v), results = inputs[:3], _staged(list(gradients), statistics.dtype)
-    _run(differentiate_blocks, inputs, blocks[0], False, (q, k, grad, v, results[0], None), statistics)
-    _run(differentiate_blocks, inputs, blocks[1], True, (k, q, v, grad, results[1], results[2]), statistics)
-    _deliver(list(gradients), results)
+def plan_attend_backward(dtype: torch.dtype) -> Step:
+    """`step(inputs, blocks, grad, statistics, gradients)` writes the gradients of q, k and v.
+
+    `blocks` are by query and by key. `statistics` has a third entry, the row of grad times out's.
+    """
+    wide = accumulator(dtype)
+    launch = plan_launch(differentiate_blocks, wide)
+
+    def attend_backward(
+        inputs: Attention,
+        blocks: tuple[Blocks, Blocks],
+        grad: Tensor,
+        statistics: Tensor,
+        gradients: list[Tensor],
+    ) -> None:
+        inputs, grad = _widened(inputs, wide), _by_rows(grad, wide)
+        (q, k, v), results = inputs[:3], _staged(gradients, wide)
+        _run(launch, inputs, blocks[0], False, (q, k, grad, v, results[0], None), statistics)
+        _run(launch, inputs, blocks[1], True, (k, q, v, grad, results[1], results[2]), statistics)
+        _deliver(gradients, results)
+
+    return attend_backward
+
+
+def _by_rows(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    """Converting a view whose rows overlap may leave its features apart."""
+    tensor = converted(tensor, dtype)
+    return tensor if tensor.stride(3) == 1 else tensor.contiguous()
 
 
 def _widened(inputs: Attention, dtype: torch.dtype) -> Attention:
-    q, k, v = (converted(tensor, dtype) for tensor in inputs[:3])
+    q, k, v = (_by_rows(tensor, dtype) for tensor in inputs[:3])
     mask = (
         inputs.mask
         if inputs.mask is None or inputs.mask.dtype == torch.bool
@@ -98,8 +134,10 @@ def _widened(inputs: Attention, dtype: torch.dtype) -> Attention:
 
 
 def _rows(tensor: Tensor | None) -> Rows:
-    return Rows._make(
-        [0] * 5 if tensor is None else [tensor.data_ptr(), *tensor.stride()[:3], tensor.shape[3]]
+    return (
+        Rows(0, 0, 0, 0, 0)
+        if tensor is None
+        else Rows._make([tensor.data_ptr(), *tensor.stride()[:3], tensor.shape[3]])
     )
 
 
@@ -114,7 +152,7 @@ def _deliver(outputs: list[Tensor], results: list[Tensor]) -> None:
 
 
 def _run(
-    kernel: Any, inputs: Attention, blocks: Blocks, by_key: bool, rows: tuple, statistics: Tensor
+    launch: Step, inputs: Attention, blocks: Blocks, by_key: bool, rows: tuple, statistics: Tensor
 ) -> None:
     (batch, heads, _, _), side, mask = inputs.q.shape, blocks.masks.shape[1], Mask(0, 0, 0, 0, 0, 0)
     if inputs.mask is not None:
@@ -123,14 +161,14 @@ def _run(
     keys = 0 if inputs.dropout_keys is None else inputs.dropout_keys.data_ptr()
     lengths = rows[0].shape[2], rows[1].shape[2]
     lists = blocks.starts.data_ptr(), blocks.others.data_ptr(), blocks.masks.data_ptr()
-    pairs = Pairs(*lists, side, *lengths, by_key, mask, keys, dropout.threshold(inputs.dropout_p))
+    pairs = *lists, side, *lengths, by_key, *mask, keys, dropout.threshold(inputs.dropout_p)
     region = side * (max(inputs.q.shape[3], inputs.v.shape[3]) + TILE_ROWS)
     workspace = empty(statistics, (torch.get_num_threads(), 4, region), statistics.dtype)
     numbers = statistics.new_tensor([inputs.scale, dropout.gain(inputs.dropout_p)])
     memory = statistics.data_ptr(), numbers.data_ptr(), workspace.data_ptr(), region
     sizes = batch, heads, heads // inputs.k.shape[1], ceil_div(lengths[0], side)
     work = batch * heads * len(blocks.others) * side * region // 8
-    pool.run(kernel, _Job._make([pairs, *map(_rows, rows), *memory, *sizes]), work, statistics.dtype)
+    launch(work, *pairs, *itertools.chain(*map(_rows, rows)), *memory, *sizes)
 
 
 @inlined

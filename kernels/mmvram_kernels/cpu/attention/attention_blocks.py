@@ -13,17 +13,8 @@ from numba import int64
 from mmvram_kernels import dropout
 from mmvram_kernels.cpu.simd.dense import TILE_ROWS, load_transposed, multiply_rows
 from mmvram_kernels.cpu.simd.elements import BYTE, INT32, INT64
-from mmvram_kernels.cpu.simd.llvm import (
-    I32,
-    LANES,
-    Call,
-    Int,
-    constant,
-    inlined,
-    instruction,
-    like_first,
-    routine,
-)
+from mmvram_kernels.cpu.simd.front_end import inlined, routine
+from mmvram_kernels.cpu.simd.llvm import I32, LANES, Call, Int, constant, instruction, like_first
 from mmvram_kernels.cpu.simd.pointers import Address, advance, clear, pointer, pointer_like
 from mmvram_kernels.cpu.simd.vectors import store, zero
 

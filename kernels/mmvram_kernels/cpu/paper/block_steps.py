@@ -3,13 +3,14 @@
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
 
 from mmvram_kernels.cpu.runtime import pool
+from mmvram_kernels.cpu.runtime.entries import entry, launch
 from mmvram_kernels.cpu.simd.elements import BYTE
-from mmvram_kernels.cpu.simd.llvm import LANES, inlined, routine
+from mmvram_kernels.cpu.simd.front_end import inlined, routine
+from mmvram_kernels.cpu.simd.llvm import LANES
 from mmvram_kernels.cpu.simd.operators import ADD, scan_lanes
-from mmvram_kernels.cpu.simd.pointers import advance, stack
+from mmvram_kernels.cpu.simd.pointers import advance, spill, stack
 from mmvram_kernels.cpu.simd.vectors import (
     add,
     load_before,
@@ -20,8 +21,21 @@ from mmvram_kernels.cpu.simd.vectors import (
     zero,
 )
 from mmvram_kernels.cpu.tile.runs import BATCH, Runs, at, place, runs_of
-from mmvram_kernels.cpu.tile.streams import BLOCK, NO_STREAM, Stream, commit, fetch, reader, reserve, writer
-from mmvram_kernels.interface import TileMatrix, accumulator
+from mmvram_kernels.cpu.tile.streams import (
+    BLOCK,
+    LINES,
+    Access,
+    Stream,
+    Strided,
+    commit,
+    fetch,
+    flat,
+    reading,
+    reserve,
+    stream_of,
+    writing,
+)
+from mmvram_kernels.interface import Step, TileMatrix, accumulator
 
 _TIMES_U, _TIMES_D, _TIMES_B, _UPDATE, _SUBTRACT = range(5)
 _PRODUCTS = {"U": _TIMES_U, "D": _TIMES_D, "B": _TIMES_B}
@@ -36,23 +50,46 @@ class _Job(NamedTuple):
     other: Stream
 
 
-def tile_product(x: Tensor, out: Tensor, matrix: TileMatrix, s: int, unit: str) -> None:
-    _run(_PRODUCTS[matrix], s, x, out, NO_STREAM)
+class _Plan(NamedTuple):
+    step: int
+    s: int
+    x: Access
+    out: Access
+    other: Access
+    step_blocks: int
 
 
-def update_first_segment(z: Tensor, out: Tensor, flags: Tensor, s: int) -> None:
-    _run(_UPDATE, s, z, out, reader(flags, torch.bool))
+def plan_tile_product(x: torch.dtype, out: torch.dtype, matrix: TileMatrix, s: int, unit: str) -> Step:
+    """`step(x, out)` multiplies each block of s by U_s, D_s or B_s. Except with D_s, `out` may be x."""
+    enter = _plan_step(_PRODUCTS[matrix], s, x, out, reading(None, out))
+    return lambda x, out: enter(*flat(x), *flat(out), *flat(None))
 
 
-def diff_fix(firsts: Tensor, before: Tensor) -> None:
-    _run(_SUBTRACT, BLOCK, firsts, firsts, reader(before, accumulator(firsts.dtype)))
+def plan_update_first_segment(dtype: torch.dtype, flags: torch.dtype, s: int) -> Step:
+    """`step(z, out, flags)`. `out` may be z."""
+    enter = _plan_step(_UPDATE, s, dtype, dtype, reading(flags, torch.bool))
+    return lambda z, out, flags: enter(*flat(z), *flat(out), *flat(flags))
 
 
-def _run(step: int, s: int, x: Tensor, out: Tensor, other: Stream) -> None:
-    dtype = accumulator(out.dtype, x.dtype)
-    pool.run(
-        step_blocks, _Job(step, s, runs_of(x), reader(x, dtype), writer(out, dtype), other), x.numel(), dtype
+def plan_diff_fix(dtype: torch.dtype) -> Step:
+    """`step(firsts, before)` subtracts in place."""
+    enter = _plan_step(_SUBTRACT, BLOCK, dtype, dtype, reading(dtype, accumulator(dtype)))
+    return lambda firsts, before: enter(*flat(firsts), *flat(firsts), *flat(before))
+
+
+def _plan_step(step: int, s: int, x: torch.dtype, out: torch.dtype, other: Access) -> Step:
+    dtype = accumulator(out, x)
+    return entry(
+        _step, _Plan(step, s, reading(x, dtype), writing(out, dtype), other, pool.worker(step_blocks, dtype))
     )
+
+
+@routine
+def _step(plan: _Plan, x: Strided, out: Strided, other: Strided, call: Any) -> int:
+    source, target = stream_of(call, x, plan.x, LINES), stream_of(call, out, plan.out, LINES)
+    job = _Job(plan.step, plan.s, runs_of(x), source, target, stream_of(call, other, plan.other, LINES))
+    launch(call, plan.step_blocks, spill(job), x.outer * x.n * x.inner)
+    return 0
 
 
 @inlined
@@ -111,6 +148,6 @@ def step_blocks(job: _Job, control: Any, element: Any) -> None:
                 _add_first(x, out, length, length)
             elif job.step == _UPDATE:
                 _add_first(x, out, _second_segment(advance(flags, start), length), length)
-            else:
+            elif job.step == _SUBTRACT:
                 _subtract(x, fetch(job.other, at(job.other, first), length, other_buffer), out, length)
         commit(job.out, at(job.out, first), count, write_buffer)

@@ -3,28 +3,33 @@
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
 
 from mmvram_kernels.cpu.runtime import pool
+from mmvram_kernels.cpu.runtime.entries import bad_index, entry, launch, linked
 from mmvram_kernels.cpu.segments.indices import Indices, ends_of, index_at, indices_of
-from mmvram_kernels.cpu.segments.walks import Loader, Piece, load_piece
-from mmvram_kernels.cpu.simd.llvm import routine
-from mmvram_kernels.cpu.simd.pointers import pointer, stack
+from mmvram_kernels.cpu.segments.walks import NOTHING_AHEAD, Loader, Piece, load_piece
+from mmvram_kernels.cpu.simd.front_end import routine
+from mmvram_kernels.cpu.simd.pointers import pointer, spill, stack
 from mmvram_kernels.cpu.simd.vectors import zero
-from mmvram_kernels.cpu.sparse.spmv import product_loader
+from mmvram_kernels.cpu.sparse.spmv import Products, operands_of, plan_products
 from mmvram_kernels.cpu.tile.runs import BATCH, Runs, at, place, rises, runs_of
 from mmvram_kernels.cpu.tile.streams import (
     BLOCK,
+    LINES,
+    Access,
     Stream,
+    Strided,
     commit,
     fetch,
+    flat,
     locate,
-    reader,
+    reading,
     reserve,
+    stream_of,
     strides_of,
-    writer,
+    writing,
 )
-from mmvram_kernels.interface import BadIndexError, accumulator
+from mmvram_kernels.interface import Product, Step
 
 # A stretch of this many is skipped at once if it keeps nothing.
 _STRETCH = 64
@@ -38,10 +43,26 @@ class _CompressJob(NamedTuple):
     size: int
 
 
-def compress_gather(x: Tensor, out: Tensor, mask_hat: Tensor) -> None:
-    counter = torch.promote_types(mask_hat.dtype, torch.int32)
-    job = _CompressJob(runs_of(x), strides_of(x), strides_of(out), reader(mask_hat, counter), out.shape[1])
-    pool.run(gather_kept, job, x.numel(), x.dtype, counter)
+class _CompressPlan(NamedTuple):
+    item_size: int
+    mask_hat: Access
+    gather_kept: int
+
+
+def plan_compress_gather(dtype: torch.dtype, mask_hat: torch.dtype) -> Step:
+    """`step(x, out, mask_hat)` truncates to the length of `out`, and leaves its spare entries as they are."""
+    counter = torch.promote_types(mask_hat, torch.int32)
+    plan = _CompressPlan(dtype.itemsize, reading(mask_hat, counter), pool.worker(gather_kept, dtype, counter))
+    enter = entry(_compress_gather, plan)
+    return lambda x, out, mask_hat: enter(*flat(x), *flat(out), *flat(mask_hat))
+
+
+@routine
+def _compress_gather(plan: _CompressPlan, x: Strided, out: Strided, mask_hat: Strided, call: Any) -> int:
+    source, target = strides_of(x, plan.item_size), strides_of(out, plan.item_size)
+    job = _CompressJob(runs_of(x), source, target, stream_of(call, mask_hat, plan.mask_hat, LINES), out.n)
+    launch(call, plan.gather_kept, spill(job), x.outer * x.n * x.inner)
+    return 0
 
 
 @routine
@@ -77,10 +98,27 @@ class _ProductsJob(NamedTuple):
     out: Stream
 
 
-def csr_gather(col: Tensor, values: Tensor, x: Tensor, out: Tensor) -> None:
-    dtype = accumulator(out.dtype, values.dtype, x.dtype)
-    _owner, loader = product_loader(col, values, x, dtype)
-    pool.run(gather_products, _ProductsJob(runs_of(out), loader, writer(out, dtype)), out.numel(), dtype)
+class _ProductsPlan(NamedTuple):
+    products: Products
+    out: Access
+    gather_products: int
+
+
+def plan_csr_gather(types: Product) -> Step:
+    """`step(col, values, x, out)`, with the arrays of `plan_spmv`. `out` is [1, nnz, parts]."""
+    dtype = types.accumulator
+    plan = _ProductsPlan(plan_products(types), writing(types.out, dtype), pool.worker(gather_products, dtype))
+    enter = entry(_csr_gather, plan)
+    return lambda col, values, x, out: enter(col.data_ptr(), *flat(values), *flat(x), *flat(out))
+
+
+@routine
+def _csr_gather(plan: _ProductsPlan, col: int, values: Strided, x: Strided, out: Strided, call: Any) -> int:
+    terms = linked(call, plan.products.real if x.inner == 1 else plan.products.complex)
+    loader = Loader(terms, 0, spill(operands_of(plan.products, col, values, x)))
+    job = _ProductsJob(runs_of(out), loader, stream_of(call, out, plan.out, LINES))
+    launch(call, plan.gather_products, spill(job), out.n * out.inner)
+    return 0
 
 
 @routine
@@ -88,7 +126,7 @@ def gather_products(job: _ProductsJob, control: Any, element: Any) -> None:
     buffer = stack(element, BLOCK)
     for run in pool.share(control, job.runs.total, BATCH):
         first, count = place(job.runs, run)
-        piece = Piece(first[0], first[2], 1, first[1], count, 0, 0, 0)
+        piece = Piece(first[0], first[2], 1, first[1], count, 0, 0, 0, NOTHING_AHEAD)
         if load_piece(job.loader.terms, job.loader, piece, reserve(job.out, at(job.out, first), buffer)):
             pool.report_bad_index(control)
             return
@@ -103,12 +141,26 @@ class _RowEndsJob(NamedTuple):
     stored: int
 
 
-def gather_spmv(z_hat: Tensor, out: Tensor, crow: Tensor) -> None:
-    stored = z_hat.shape[1]
-    if ends_of(crow, stored) != (0, stored):
-        raise BadIndexError
-    job = _RowEndsJob(runs_of(out), strides_of(z_hat), strides_of(out), indices_of(crow), stored)
-    pool.run(gather_row_ends, job, out.numel(), out.dtype)
+class _RowEndsPlan(NamedTuple):
+    item_size: int
+    gather_row_ends: int
+
+
+def plan_gather_spmv(dtype: torch.dtype, crow: torch.dtype) -> Step:
+    """`step(z_hat, out, crow)` gives each row the scan at its end."""
+    enter = entry(_gather_spmv, _RowEndsPlan(dtype.itemsize, pool.worker(gather_row_ends, dtype)))
+    return lambda z_hat, out, crow: enter(*flat(z_hat), *flat(out), *indices_of(crow))
+
+
+@routine
+def _gather_spmv(plan: _RowEndsPlan, z_hat: Strided, out: Strided, crow: Indices, call: Any) -> int:
+    first, last = ends_of(call, crow, z_hat.n)
+    if last - first != z_hat.n:
+        return bad_index(call)
+    source, target = strides_of(z_hat, plan.item_size), strides_of(out, plan.item_size)
+    job = _RowEndsJob(runs_of(out), source, target, crow, z_hat.n)
+    launch(call, plan.gather_row_ends, spill(job), out.outer * out.n * out.inner)
+    return 0
 
 
 @routine

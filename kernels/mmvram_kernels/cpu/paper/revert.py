@@ -3,25 +3,31 @@
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from numba import int64
 
 from mmvram_kernels.cpu.runtime import pool
+from mmvram_kernels.cpu.runtime.entries import entry, launch
 from mmvram_kernels.cpu.simd.elements import INT64, convert
-from mmvram_kernels.cpu.simd.llvm import routine
-from mmvram_kernels.cpu.simd.pointers import pointer, stack
+from mmvram_kernels.cpu.simd.front_end import routine
+from mmvram_kernels.cpu.simd.pointers import pointer, spill, stack
 from mmvram_kernels.cpu.simd.vectors import subtract, zero
 from mmvram_kernels.cpu.tile.streams import (
     BLOCK,
+    LINES,
+    Access,
     Stream,
+    Strided,
     commit,
     fetch,
+    flat,
     locate,
-    reader,
+    reading,
     reserve,
+    stream_of,
     strides_of,
-    writer,
+    writing,
 )
-from mmvram_kernels.interface import BadIndexError, accumulator
+from mmvram_kernels.interface import Step, accumulator
 
 
 class _Job(NamedTuple):
@@ -33,24 +39,32 @@ class _Job(NamedTuple):
     n: int
     inner: int
     rows: int
-    first_flag: int
     totals: int
 
 
-def revert(x_hat: Tensor, out: Tensor, f_hat: Tensor, w: Tensor) -> None:
-    first_flag = pool.peek(f_hat.data_ptr(), f_hat.element_size())
-    if first_flag not in (0, 1):
-        raise BadIndexError
-    (outer, n, inner), dtype = x_hat.shape, accumulator(out.dtype)
-    rows = max(BLOCK // (outer * inner), 64)  # few enough that all their lanes stay in the cache
-    streams = (
-        reader(x_hat, dtype),
-        writer(out, dtype),
-        reader(f_hat, torch.int64),
-        strides_of(w),
-    )
-    job = _Job(*streams, outer, n, inner, rows, first_flag, w.shape[1])
-    pool.run(subtract_totals, job, x_hat.numel(), w.dtype, dtype)
+class _Plan(NamedTuple):
+    x_hat: Access
+    out: Access
+    f_hat: Access
+    subtract_totals: int
+
+
+def plan_revert(dtype: torch.dtype, f_hat: torch.dtype) -> Step:
+    """`step(x_hat, out, f_hat, w)`."""
+    wide = accumulator(dtype)
+    accesses = reading(dtype, wide), writing(dtype, wide), reading(f_hat, torch.int64)
+    enter = entry(_revert, _Plan(*accesses, pool.worker(subtract_totals, dtype, wide)))
+    return lambda x_hat, out, f_hat, w: enter(*flat(x_hat), *flat(out), *flat(f_hat), *flat(w))
+
+
+@routine
+def _revert(plan: _Plan, x_hat: Strided, out: Strided, f_hat: Strided, w: Strided, call: Any) -> int:
+    source, target = stream_of(call, x_hat, plan.x_hat, LINES), stream_of(call, out, plan.out, LINES)
+    counts, totals = stream_of(call, f_hat, plan.f_hat, LINES), strides_of(w, plan.x_hat.item_size)
+    rows = max(BLOCK // (out.outer * out.inner), 64)  # few enough that all their lanes stay in the cache
+    job = _Job(source, target, counts, totals, out.outer, out.n, out.inner, rows, w.n)
+    launch(call, plan.subtract_totals, spill(job), out.outer * out.n * out.inner)
+    return 0
 
 
 @routine
@@ -60,6 +74,10 @@ def subtract_totals(job: _Job, control: Any, stored: Any, element: Any) -> None:
         stack(element, BLOCK),
         stack(INT64, BLOCK),
     )
+    first_flag = fetch(job.f_hat, job.f_hat.address, int64(1), count_buffer)[0]
+    if not 0 <= first_flag <= 1:
+        pool.report_bad_index(control)
+        return
     for start in pool.share_runs(control, job.n, job.rows):
         count = min(job.rows, job.n - start)
         f_hat = fetch(job.f_hat, locate(job.f_hat, 0, start, 0), count, count_buffer)
@@ -69,7 +87,7 @@ def subtract_totals(job: _Job, control: Any, stored: Any, element: Any) -> None:
             target, w = locate(job.out, outer, start, inner), locate(job.w, outer, -1, inner)
             results = reserve(job.out, target, write_buffer)
             for i in range(count):
-                earlier, total = f_hat[i] - job.first_flag, zero(x_hat)
+                earlier, total = f_hat[i] - first_flag, zero(x_hat)
                 if 0 < earlier <= job.totals:
                     total = convert(pointer(w + earlier * job.w.step, stored)[0], stored, element)
                 elif earlier != 0:

@@ -3,15 +3,29 @@
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
 
 from mmvram_kernels.cpu.runtime import pool
-from mmvram_kernels.cpu.simd.llvm import LANES, routine
-from mmvram_kernels.cpu.simd.pointers import stack
+from mmvram_kernels.cpu.runtime.entries import entry, launch
+from mmvram_kernels.cpu.simd.front_end import routine
+from mmvram_kernels.cpu.simd.llvm import LANES
+from mmvram_kernels.cpu.simd.pointers import spill, stack
 from mmvram_kernels.cpu.simd.vectors import load_before, store_before, subtract, zero
 from mmvram_kernels.cpu.tile.runs import BATCH, Runs, at, place, rises, runs_of
-from mmvram_kernels.cpu.tile.streams import BLOCK, Stream, commit, fetch, reader, reserve, writer
-from mmvram_kernels.interface import accumulator
+from mmvram_kernels.cpu.tile.streams import (
+    BLOCK,
+    LINES,
+    Access,
+    Stream,
+    Strided,
+    commit,
+    fetch,
+    flat,
+    reading,
+    reserve,
+    stream_of,
+    writing,
+)
+from mmvram_kernels.interface import Step, accumulator
 
 
 class _Job(NamedTuple):
@@ -22,11 +36,28 @@ class _Job(NamedTuple):
     f_bar: Stream
 
 
-def revspec(x_bar: Tensor, out: Tensor, f_bar: Tensor, s: int, variant: str) -> None:
-    """One loop serves every variant: they differ in how to work in parallel, not in their results."""
-    dtype, counter = accumulator(x_bar.dtype), torch.promote_types(f_bar.dtype, torch.int32)
-    job = _Job(s, runs_of(x_bar), reader(x_bar, dtype), writer(out, dtype), reader(f_bar, counter))
-    pool.run(revert_blocks, job, x_bar.numel(), dtype, counter)
+class _Plan(NamedTuple):
+    s: int
+    x_bar: Access
+    out: Access
+    f_bar: Access
+    revert_blocks: int
+
+
+def plan_revspec(dtype: torch.dtype, f_bar: torch.dtype, s: int, variant: str) -> Step:
+    """`step(x_bar, out, f_bar)`. One loop serves every variant, since their results are the same."""
+    wide, counter = accumulator(dtype), torch.promote_types(f_bar, torch.int32)
+    accesses = reading(dtype, wide), writing(dtype, wide), reading(f_bar, counter)
+    enter = entry(_revspec, _Plan(s, *accesses, pool.worker(revert_blocks, wide, counter)))
+    return lambda x_bar, out, f_bar: enter(*flat(x_bar), *flat(out), *flat(f_bar))
+
+
+@routine
+def _revspec(plan: _Plan, x_bar: Strided, out: Strided, f_bar: Strided, call: Any) -> int:
+    source, target = stream_of(call, x_bar, plan.x_bar, LINES), stream_of(call, out, plan.out, LINES)
+    job = _Job(plan.s, runs_of(x_bar), source, target, stream_of(call, f_bar, plan.f_bar, LINES))
+    launch(call, plan.revert_blocks, spill(job), out.outer * out.n * out.inner)
+    return 0
 
 
 @routine

@@ -2,12 +2,17 @@
 
 from typing import Any, NamedTuple
 
+import torch
+from numba import int64
 from torch import Tensor
 
-from mmvram_kernels.cpu.runtime import pool
-from mmvram_kernels.cpu.segments.cuts import BAD, chunk_start, cuts_of_offsets, next_block
-from mmvram_kernels.cpu.segments.terms import terms_loader
+from mmvram_kernels.cpu.runtime import compiler, pool
+from mmvram_kernels.cpu.runtime.entries import entry, launch, linked
+from mmvram_kernels.cpu.segments.cuts import BAD, chunk_start, cuts_of_offsets, next_block, next_by_offsets
+from mmvram_kernels.cpu.segments.indices import Indices, indices_of
+from mmvram_kernels.cpu.segments.terms import Formula, Operands, plan_formula, streams_of
 from mmvram_kernels.cpu.segments.walks import (
+    NOTHING_AHEAD,
     PADDED_BLOCK,
     Loader,
     Piece,
@@ -17,20 +22,23 @@ from mmvram_kernels.cpu.segments.walks import (
     walk_of,
 )
 from mmvram_kernels.cpu.simd.elements import INT32
-from mmvram_kernels.cpu.simd.llvm import routine
-from mmvram_kernels.cpu.simd.pointers import address_of, advance, stack
+from mmvram_kernels.cpu.simd.front_end import routine
+from mmvram_kernels.cpu.simd.pointers import address_of, spill, stack
 from mmvram_kernels.cpu.tile.streams import (
     BLOCK,
+    Access,
     Stream,
+    Strided,
     commit_rows,
     fill_outside,
-    lanes_swap,
+    flat,
+    geometry_of,
     locate,
     reserve_rows,
-    run_axis,
-    writer,
+    stream_of,
+    writing,
 )
-from mmvram_kernels.interface import Terms
+from mmvram_kernels.interface import Step, Terms, View
 
 
 class _Job(NamedTuple):
@@ -39,15 +47,35 @@ class _Job(NamedTuple):
     walk: Walk
 
 
-def expand(terms: Terms, out: Tensor, offsets: Tensor, outside: int = 0) -> None:
-    if lanes_swap(out):
-        terms, out = terms.swapped(), out.transpose(0, 2)
-    (outer, n, inner), axis, dtype = out.shape, run_axis(out), terms.dtype
-    cuts = cuts_of_offsets(offsets, n)
-    fill_outside(out, cuts.first, cuts.last, outside)
-    _owner, loader = terms_loader(terms, axis, cuts.segments, n, dtype)
-    job = _Job(loader, writer(out, dtype, axis), walk_of(cuts, out.shape, axis))
-    pool.run(store_terms, job, outer * cuts.work * inner, dtype)
+class _Plan(NamedTuple):
+    formula: Formula
+    out: Access
+    lister: int
+    store_terms: int
+
+
+def plan_expand(terms: Terms, out: torch.dtype, offsets: torch.dtype, outside: int = 0) -> Step:
+    """`step(out, offsets, x, y, p, q)` stores the terms, and `outside` for the elements in no segment."""
+    dtype = terms.dtype
+    links = compiler.helper(next_by_offsets), pool.worker(store_terms, dtype)
+    enter = entry(_expand, _Plan(plan_formula(terms, dtype), writing(out, dtype), *links))
+
+    def expand(out: View, offsets: Tensor, x: View | None, y: View | None, p: View, q: View | None) -> None:
+        if enter(*flat(x), *flat(y), *flat(p), *flat(q), *flat(out), *indices_of(offsets)):
+            fill_outside(out, offsets, outside)
+
+    return expand
+
+
+@routine
+def _expand(plan: _Plan, given: Operands, out: Strided, offsets: Indices, call: Any) -> int:
+    """Returns whether any element is in no segment."""
+    geometry, cuts = geometry_of(out), cuts_of_offsets(call, offsets, out.n, linked(call, plan.lister))
+    operands = streams_of(call, plan.formula, given, geometry, cuts.segments)
+    loader = Loader(linked(call, plan.formula.helper), 0, spill(operands))
+    job = _Job(loader, stream_of(call, out, plan.out, geometry), walk_of(cuts, geometry))
+    launch(call, plan.store_terms, spill(job), out.outer * cuts.work * out.inner)
+    return cuts.last - cuts.first < out.n
 
 
 @routine
@@ -59,12 +87,14 @@ def store_terms(job: _Job, control: Any, element: Any) -> None:
         segment, position = chunk_start(walk.cuts, chunk, walk.span)
         stop = chunk_start(walk.cuts, chunk + 1, walk.span)
         while (segment, position) != stop:
-            length, count = next_block(walk.cuts, segment, position, stop, BLOCK // width, advance(bounds, 1))
-            if length == BAD:
+            count = next_block(walk.cuts, segment, position, stop, BLOCK // width, bounds)
+            if count == BAD:
                 pool.report_bad_index(control)
                 return
-            bounds[count + 1] = length
-            piece = Piece(outer, column, width, position, length, segment, count + 1, address_of(bounds))
+            length = int64(bounds[count + 1])
+            piece = Piece(
+                outer, column, width, position, length, segment, count + 1, address_of(bounds), NOTHING_AHEAD
+            )
             address = locate(job.out, outer, position, column)
             load_piece(
                 job.loader.terms, job.loader, piece, reserve_rows(job.out, address, length, width, buffer)

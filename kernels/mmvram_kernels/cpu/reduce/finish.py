@@ -2,6 +2,7 @@
 
 import math
 import struct
+import sys
 import typing
 from typing import Any, NamedTuple
 
@@ -9,26 +10,31 @@ import torch
 from torch import Tensor
 
 from mmvram_kernels.cpu.runtime import pool
+from mmvram_kernels.cpu.runtime.entries import entry, launch
 from mmvram_kernels.cpu.simd.elements import INT64, convert
-from mmvram_kernels.cpu.simd.llvm import inlined, routine
+from mmvram_kernels.cpu.simd.front_end import inlined, routine
 from mmvram_kernels.cpu.simd.pointers import advance, pointer, spill, stack
+from mmvram_kernels.cpu.simd.vectors import ceil_div
 from mmvram_kernels.cpu.tile.columns import WIDTH
 from mmvram_kernels.cpu.tile.streams import (
     ALONG_N,
     BLOCK,
-    NO_STREAM,
+    LINES,
+    Access,
     Stream,
+    Strided,
     commit_rows,
     fetch,
     fetch_rows,
-    lanes_swap,
+    flat,
+    geometry_of,
     locate,
-    reader,
+    reading,
     reserve_rows,
-    run_axis,
-    writer,
+    stream_of,
+    writing,
 )
-from mmvram_kernels.interface import Ending, accumulator, ceil_div
+from mmvram_kernels.interface import Ending, Step, View, accumulator
 
 _ENDINGS = typing.get_args(Ending)
 _TOTAL, _LENGTH, _MEAN, _LOG, _SHIFTED_LOG = range(len(_ENDINGS))
@@ -53,23 +59,56 @@ class _Job(NamedTuple):
     tasks: int
 
 
-def finish(
-    totals: Tensor, out: Tensor, offsets: Tensor, ending: Ending, p: Tensor | None, empty: float
-) -> None:
-    if lanes_swap(out):
-        totals, out, p = totals.transpose(0, 2), out.transpose(0, 2), p if p is None else p.transpose(0, 2)
-    (outer, segments, inner), axis, dtype = out.shape, run_axis(out), accumulator(out.dtype, totals.dtype)
-    width = 1 if axis == ALONG_N else min(inner, WIDTH)
-    rows, (bits,) = (BLOCK - 1) // width, struct.unpack("=q", struct.pack("=" + _FORMATS[dtype], empty))
-    streams = (
-        reader(totals, dtype, axis),
-        NO_STREAM if p is None else reader(p, dtype, axis),
-        writer(out, dtype, axis),
+class _Plan(NamedTuple):
+    ending: int
+    totals: Access
+    p: Access
+    out: Access
+    offsets: Access
+    finish_totals: int
+
+
+def plan_finish(totals: torch.dtype, out: torch.dtype, offsets: torch.dtype, ending: Ending) -> Step:
+    """`step(totals, out, offsets, p, empty)` ends each total, or gives `empty` for an empty segment.
+
+    `out` may be `totals`. p, if the ending has it, is of their dtype.
+    """
+    dtype = accumulator(out, totals)
+    source, as_bits = reading(totals, dtype), struct.Struct("=" + _FORMATS[dtype]).pack
+    accesses = (
+        source,
+        source if "p" in ending else reading(None, dtype),
+        writing(out, dtype),
+        reading(offsets, torch.int64),
     )
-    row_blocks, groups = ceil_div(segments, rows), ceil_div(inner, width)
-    shape = segments, inner, rows, width, row_blocks, groups, outer * row_blocks * groups
-    job = _Job(_ENDINGS.index(ending), bits, *streams, reader(offsets, torch.int64), *shape)
-    pool.run(finish_totals, job, out.numel(), dtype)
+    enter = entry(_finish, _Plan(_ENDINGS.index(ending), *accesses, pool.worker(finish_totals, dtype)))
+
+    def finish(totals: View, out: View, offsets: Tensor, p: View | None, empty: float) -> None:
+        bits = int.from_bytes(as_bits(empty), sys.byteorder, signed=True)
+        enter(*flat(totals), *flat(p), *flat(out), offsets.data_ptr(), bits)
+
+    return finish
+
+
+@routine
+def _finish(
+    plan: _Plan, totals: Strided, p: Strided, out: Strided, offsets: int, empty: int, call: Any
+) -> int:
+    geometry = geometry_of(out)
+    width = 1 if geometry.axis == ALONG_N else min(geometry.inner, WIDTH)
+    rows = (BLOCK - 1) // width
+    row_blocks, groups = ceil_div(out.n, rows), ceil_div(geometry.inner, width)
+    streams = (
+        stream_of(call, totals, plan.totals, geometry),
+        stream_of(call, p, plan.p, geometry),
+        stream_of(call, out, plan.out, geometry),
+        stream_of(call, Strided(offsets, 0, 1, 0, 1, out.n + 1, 1), plan.offsets, LINES),
+    )
+    shape = out.n, geometry.inner, rows, width, row_blocks, groups, geometry.outer * row_blocks * groups
+    launch(
+        call, plan.finish_totals, spill((plan.ending, empty, streams, shape)), out.outer * out.n * out.inner
+    )
+    return 0
 
 
 @inlined

@@ -1,74 +1,157 @@
-"""Offsets from flags or from ids."""
+"""Offsets from flags, lengths or ids."""
 
+import functools
 from typing import Any, NamedTuple
 
+import torch
+from numba import int64
 from torch import Tensor
 
 from mmvram_kernels.cpu.runtime import pool
-from mmvram_kernels.cpu.segments import tally
-from mmvram_kernels.cpu.segments.cuts import Cuts, cuts_of_flags
-from mmvram_kernels.cpu.segments.indices import Indices, ends_of, index_at, indices_of
-from mmvram_kernels.cpu.segments.tally import list_flags
+from mmvram_kernels.cpu.runtime.entries import plan_launch
+from mmvram_kernels.cpu.scan.scan import plan_scan
+from mmvram_kernels.cpu.segments.cuts import cuts_of_flags
+from mmvram_kernels.cpu.segments.indices import (
+    Indices,
+    index_at,
+    indices_of,
+    plan_check_order,
+    plan_last,
+)
+from mmvram_kernels.cpu.segments.tally import TALLY, list_flags, plan_tally
 from mmvram_kernels.cpu.segments.walks import PADDED_BLOCK
 from mmvram_kernels.cpu.simd.elements import INT32, INT64
-from mmvram_kernels.cpu.simd.llvm import routine
-from mmvram_kernels.cpu.simd.pointers import Address, pointer, stack
+from mmvram_kernels.cpu.simd.front_end import routine
+from mmvram_kernels.cpu.simd.pointers import Address, pointer, read_struct, stack
 from mmvram_kernels.cpu.tile.streams import BLOCK
-from mmvram_kernels.interface import BadIndexError, Destination, Segments
+from mmvram_kernels.interface import VECTOR, BadIndexError, ScanMode, Segments, Step, view_of
+from mmvram_kernels.memory import empty
 
 _CHUNK = 8 * BLOCK
+# Up to here a plain loop adds lengths up as soon as the scan would, and it compiles far sooner.
+_MOST_LOOPED = 4096
 
 
 class _FlagsJob(NamedTuple):
-    cuts: Cuts
+    tally: Address
+    segments: int
     offsets: Address
     length: int
 
 
-class _IdsJob(NamedTuple):
-    ids: Indices
+class _IndicesJob(NamedTuple):
+    indices: Indices
     offsets: Address
     length: int
 
 
-def offsets_of(segments: Segments, out: Destination) -> None:
-    data, n = segments.data, segments.data.shape[0]
-    if segments.kind == "ids":
-        assert isinstance(out, Tensor)
-        ends_of(data, out.shape[0] - 2)
-        return pool.run(list_id_changes, _IdsJob(indices_of(data), out.data_ptr(), out.shape[0]), n)
-    counts, total, _memory = tally.count(data, _CHUNK)
-    cuts = cuts_of_flags(counts, total, data)
-    out = out if isinstance(out, Tensor) else out.allocate(cuts.segments + 1)
-    if out.shape[0] <= cuts.segments:
-        raise BadIndexError
-    return pool.run(list_heads, _FlagsJob(cuts, out.data_ptr(), out.shape[0]), n // 4 + total)
+def plan_offsets(segments: Segments) -> Step:
+    """`step(data, count)` gives int64 offsets from flags, lengths or ids.
+
+    Flags and ids get `count` segments, of which the spare ones are empty. If `count` is None they get as many
+    as there are, which waits for a GPU. Lengths ignore it.
+    """
+    planners = {"flags": _plan_from_flags, "lengths": _plan_from_lengths, "ids": _plan_from_ids}
+    return planners[segments.kind](segments.dtype)
+
+
+def plan_boundaries(segments: Segments) -> Step:
+    """`step(data)` gives offsets from flags or ids, but may add or drop empty segments. It never waits."""
+    offsets_of = plan_offsets(segments)
+    if segments.kind == "flags":
+        return lambda flags: offsets_of(flags, None)
+    last_of = plan_last(segments.dtype)
+
+    def boundaries(ids: Tensor) -> Tensor:
+        if last_of(ids) < ids.numel():
+            return offsets_of(ids, None)
+        plan_check_order()(ids)  # most of the segments are empty, and they might not fit in memory
+        return _plan_from_flags(torch.bool)(ids != ids.roll(1), None)
+
+    return boundaries
+
+
+def _plan_from_flags(dtype: torch.dtype) -> Step:
+    count_flags, list_them = plan_tally(dtype), plan_launch(list_heads)
+
+    def offsets_of(flags: Tensor, count: int | None) -> Tensor:
+        tally, segments = count_flags(flags, _CHUNK, True)
+        if count is not None and count < segments:
+            raise BadIndexError
+        length = (segments if count is None else count) + 1
+        offsets = empty(flags, (length,), torch.int64)
+        list_them(flags.numel() // 4 + segments, tally.buffer_info()[0], segments, offsets.data_ptr(), length)
+        return offsets
+
+    return offsets_of
+
+
+def _plan_from_ids(dtype: torch.dtype) -> Step:
+    last_of, list_them = plan_last(dtype), plan_launch(list_id_changes)
+
+    def offsets_of(ids: Tensor, count: int | None) -> Tensor:
+        length = (max(last_of(ids), 0) + 1 if count is None else count) + 1
+        offsets = empty(ids, (length,), torch.int64)
+        list_them(ids.numel(), *indices_of(ids), offsets.data_ptr(), length)
+        return offsets
+
+    return offsets_of
+
+
+def _plan_from_lengths(dtype: torch.dtype) -> Step:
+    loop = plan_launch(add_up_lengths)
+    scan = functools.cache(lambda: plan_scan(dtype, torch.int64, None, ScanMode(), VECTOR))
+
+    def offsets_of(lengths: Tensor, _: int | None) -> Tensor:
+        offsets = empty(lengths, ((m := lengths.numel()) + 1,), torch.int64)
+        if m <= _MOST_LOOPED:
+            loop(0, *indices_of(lengths), offsets.data_ptr(), m + 1)
+        else:
+            offsets[0] = 0
+            scan()(view_of(lengths), view_of(offsets[1:]), None)
+        return offsets
+
+    return offsets_of
+
+
+@routine
+def add_up_lengths(job: _IndicesJob, control: Any) -> None:
+    offsets, total = pointer(job.offsets, INT64), 0
+    offsets[0] = 0
+    for i in range(job.indices.length):
+        total += index_at(job.indices, i)
+        offsets[i + 1] = total
 
 
 @routine
 def list_heads(job: _FlagsJob, control: Any) -> None:
-    flags, offsets, positions = job.cuts.tally, pointer(job.offsets, INT64), stack(INT32, PADDED_BLOCK)
+    first_flag = cuts_of_flags(job.tally, job.segments, int64(0)).first_flag
+    flags, offsets, positions = (
+        read_struct(job.tally, TALLY),
+        pointer(job.offsets, INT64),
+        stack(INT32, PADDED_BLOCK),
+    )
     for chunk in pool.share(control, flags.spans, 1):
         if chunk == 0:
             offsets[0] = 0
-            for i in range(job.cuts.segments, job.length):
+            for i in range(job.segments, job.length):
                 offsets[i] = flags.n
-        written = pointer(flags.counts, INT64)[chunk] + 1 - job.cuts.first_flag
+        written = pointer(flags.counts, INT64)[chunk] + 1 - first_flag
         for start in range(chunk * _CHUNK, min((chunk + 1) * _CHUNK, flags.n), BLOCK):
             count = list_flags(flags, start, min(BLOCK, flags.n - start), start, positions)
-            for i in range(min(count, job.cuts.segments - written)):
+            for i in range(min(count, job.segments - written)):
                 offsets[written + i] = start + positions[i]
             written += count
 
 
 @routine
-def list_id_changes(job: _IdsJob, control: Any) -> None:
-    offsets, n = pointer(job.offsets, INT64), job.ids.length
+def list_id_changes(job: _IndicesJob, control: Any) -> None:
+    offsets, n = pointer(job.offsets, INT64), job.indices.length
     for start in pool.share_runs(control, n, _CHUNK):
-        previous = max(index_at(job.ids, start - 1), -1) if start else -1
+        previous = max(index_at(job.indices, start - 1), -1) if start else -1
         for i in range(start, min(start + _CHUNK, n)):
-            current = index_at(job.ids, i)
-            if current != previous:
+            current = index_at(job.indices, i)
+            if current != previous or current < 0:
                 if not previous < current < job.length - 1:
                     pool.report_bad_index(control)
                     return

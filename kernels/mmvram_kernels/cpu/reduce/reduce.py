@@ -1,15 +1,32 @@
 """Segmented sums and the other reductions."""
 
+from typing import Any, NamedTuple
+
 import torch
 from torch import Tensor
 
-from mmvram_kernels.cpu.reduce.offsets import offsets_of
-from mmvram_kernels.cpu.reduce.reduction import reduce_segments
-from mmvram_kernels.cpu.segments import tally
-from mmvram_kernels.cpu.segments.cuts import cuts_of_flags, cuts_of_offsets
-from mmvram_kernels.cpu.segments.terms import terms_loader
-from mmvram_kernels.cpu.segments.walks import Loader, span_for
-from mmvram_kernels.cpu.tile.streams import NO_STREAM, lanes_swap, reader, run_axis, writer
+from mmvram_kernels.cpu.reduce.offsets import plan_offsets
+from mmvram_kernels.cpu.reduce.reduction import Reduction, plan_reduction, reduce_segments
+from mmvram_kernels.cpu.runtime import compiler
+from mmvram_kernels.cpu.runtime.entries import entry, linked
+from mmvram_kernels.cpu.segments.cuts import cuts_of_flags, cuts_of_offsets, next_by_flags, next_by_offsets
+from mmvram_kernels.cpu.segments.indices import Indices, indices_of
+from mmvram_kernels.cpu.segments.tally import plan_tally
+from mmvram_kernels.cpu.segments.terms import Formula, Operands, plan_formula, streams_of
+from mmvram_kernels.cpu.segments.walks import LINE_SPAN, Loader
+from mmvram_kernels.cpu.simd.front_end import routine
+from mmvram_kernels.cpu.simd.pointers import spill
+from mmvram_kernels.cpu.tile.streams import (
+    ALONG_N,
+    BLOCK,
+    NO_STREAM,
+    Access,
+    Strided,
+    flat,
+    geometry_of,
+    reading,
+    stream_of,
+)
 from mmvram_kernels.interface import (
     SUM,
     BadIndexError,
@@ -17,46 +34,110 @@ from mmvram_kernels.interface import (
     KernelChoice,
     Operator,
     Segments,
+    Step,
     Terms,
+    View,
     accumulator,
 )
 
+_NO_LOADER = Loader(0, 0, 0)
 
-def segmented_sum(x: Tensor, out: Destination, segments: Segments, choice: KernelChoice) -> None:
+
+class _Plan(NamedTuple):
+    x: Access
+    lister: int
+    reduction: Reduction
+
+
+class _TermsPlan(NamedTuple):
+    formula: Formula
+    lister: int
+    reduction: Reduction
+
+
+def plan_sum(x: torch.dtype, out: torch.dtype, segments: Segments, choice: KernelChoice) -> Step:
+    """`step(out, segments, x)`. With offsets, `out` has exactly m entries; otherwise spare ones become zero.
+
+    Only flags may leave the length of `out` to be counted.
+    """
     if segments.kind == "flags":
-        return _sum_by_flags(x, out, segments.data)
-    assert isinstance(out, Tensor)
-    offsets = segments.data
-    if segments.kind == "ids":
-        offsets_of(segments, offsets := x.new_empty(out.shape[1] + 1, dtype=torch.int64))
-    return reduce(Terms("x", x), out, offsets, SUM, choice)
+        return _plan_sum_by_flags(x, out, segments.dtype)
+    if segments.kind == "offsets":
+        return plan_reduce(Terms("x", x), out, segments.dtype, SUM, choice)
+    offsets_of, reduce = plan_offsets(segments), plan_reduce(Terms("x", x), out, torch.int64, SUM, choice)
+    return lambda out, ids, x: reduce(out, offsets_of(ids, out.n), x)
 
 
-def _sum_by_flags(x: Tensor, out: Destination, flags: Tensor) -> None:
-    swap = lanes_swap(x)
-    x = x.transpose(0, 2) if swap else x
-    axis = run_axis(x)
-    counts, total, _memory = tally.count(flags, span_for(axis))
-    cuts = cuts_of_flags(counts, total, flags)
-    out = out if isinstance(out, Tensor) else out.allocate(cuts.segments)
-    if out.shape[1] < cuts.segments:
-        raise BadIndexError
-    if out.shape[1] > cuts.segments:
-        out[:, cuts.segments :].zero_()
-    out = out.transpose(0, 2) if swap else out
-    dtype = accumulator(out.dtype, x.dtype)
-    reduce_segments(reader(x, dtype, axis), Loader(), writer(out, dtype, axis), cuts, x.shape, axis, dtype)
+def _plan_sum_by_flags(x: torch.dtype, out: torch.dtype, flags: torch.dtype) -> Step:
+    dtype, count = accumulator(out, x), plan_tally(flags)
+    plan = _Plan(reading(x, dtype), compiler.helper(next_by_flags), plan_reduction(out, dtype, SUM))
+    enter, span_for = entry(_sum_by_flags, plan), entry(_span_for, plan)
+
+    def sum_by_flags(out: Destination, flags: Tensor, x: View) -> None:
+        source = flat(x)
+        tally, segments = count(flags, LINE_SPAN if x.outer == x.inner == 1 else span_for(*source), True)
+        out = out if isinstance(out, View) else out(segments)
+        if out.n < segments:
+            raise BadIndexError
+        if out.n > segments:
+            out.strided()[:, segments:].zero_()
+        enter(*source, *flat(out), tally.buffer_info()[0], segments)
+
+    return sum_by_flags
 
 
-def reduce(terms: Terms, out: Tensor, offsets: Tensor, operator: Operator, choice: KernelChoice) -> None:
-    assert terms.x is not None
-    if lanes_swap(terms.x):
-        terms, out = terms.swapped(), out.transpose(0, 2)
-    x, dtype = terms.x, terms.accumulator(out.dtype, operator)
-    assert x is not None
-    axis, cuts = run_axis(x), cuts_of_offsets(offsets, x.shape[1])
-    if terms.formula == "x":
-        source, loader = reader(x, dtype, axis), Loader()
-    else:
-        source, (_owner, loader) = NO_STREAM, terms_loader(terms, axis, cuts.segments, x.shape[1], dtype)
-    reduce_segments(source, loader, writer(out, dtype, axis), cuts, x.shape, axis, dtype, operator)
+@routine
+def _span_for(plan: _Plan, x: Strided, call: Any) -> int:
+    return LINE_SPAN if geometry_of(x).axis == ALONG_N else BLOCK
+
+
+@routine
+def _sum_by_flags(plan: _Plan, x: Strided, out: Strided, tally: int, segments: int, call: Any) -> int:
+    geometry, cuts = geometry_of(x), cuts_of_flags(tally, segments, linked(call, plan.lister))
+    return reduce_segments(
+        call, plan.reduction, stream_of(call, x, plan.x, geometry), _NO_LOADER, out, cuts, geometry
+    )
+
+
+def plan_reduce(
+    terms: Terms, out: torch.dtype, offsets: torch.dtype, operator: Operator, choice: KernelChoice
+) -> Step:
+    """`step(out, offsets, x, y=None, p=None)` totals each segment's terms, from the identity."""
+    dtype, is_wide = terms.accumulator(out, operator), offsets == torch.int64
+    shared = compiler.helper(next_by_offsets), plan_reduction(out, dtype, operator)
+    if terms.formula != "x":
+        enter = entry(_reduce_terms, _TermsPlan(plan_formula(terms, dtype), *shared))
+        return lambda out, offsets, x, y=None, p=None: enter(
+            *flat(x), *flat(y), *flat(p), *flat(None), *flat(out), *indices_of(offsets)
+        )
+    enter = entry(_reduce, _Plan(reading(terms.x, dtype), *shared))
+    return lambda out, offsets, x: enter(*flat(x), *flat(out), offsets.data_ptr(), out.n + 1, is_wide)
+
+
+def plan_sum_of_line(x: torch.dtype, out: torch.dtype, offsets: torch.dtype, choice: KernelChoice) -> Step:
+    """`step(out, m, offsets, x, n)` is a sum by offsets, for contiguous 1-D tensors in place of views."""
+    dtype, is_wide = accumulator(out, x), offsets == torch.int64
+    plan = _Plan(reading(x, dtype), compiler.helper(next_by_offsets), plan_reduction(out, dtype, SUM))
+    enter = entry(_reduce, plan)
+    return lambda out, m, offsets, x, n: enter(
+        x.data_ptr(), 0, 1, 0, 1, n, 1, out.data_ptr(), 0, 1, 0, 1, m, 1, offsets.data_ptr(), m + 1, is_wide
+    )
+
+
+@routine
+def _reduce(plan: _Plan, x: Strided, out: Strided, offsets: Indices, call: Any) -> int:
+    geometry, cuts = geometry_of(x), cuts_of_offsets(call, offsets, x.n, linked(call, plan.lister))
+    return reduce_segments(
+        call, plan.reduction, stream_of(call, x, plan.x, geometry), _NO_LOADER, out, cuts, geometry
+    )
+
+
+@routine
+def _reduce_terms(plan: _TermsPlan, given: Operands, out: Strided, offsets: Indices, call: Any) -> int:
+    geometry, cuts = (
+        geometry_of(given.x),
+        cuts_of_offsets(call, offsets, given.x.n, linked(call, plan.lister)),
+    )
+    operands = streams_of(call, plan.formula, given, geometry, cuts.segments)
+    loader = Loader(linked(call, plan.formula.helper), 0, spill(operands))
+    return reduce_segments(call, plan.reduction, NO_STREAM, loader, out, cuts, geometry)

@@ -4,14 +4,16 @@ A task totals the segments that end in its chunk. It records its share of the fi
 left open, and the thread that finishes last joins those in order.
 """
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
+from numba import int64
 
-from mmvram_kernels.cpu.runtime import pool
+from mmvram_kernels.cpu.runtime import compiler, pool
+from mmvram_kernels.cpu.runtime.entries import launch, linked, scratch
 from mmvram_kernels.cpu.segments.cuts import BAD, Cuts, chunk_start, next_block
 from mmvram_kernels.cpu.segments.walks import (
+    NOTHING_AHEAD,
     PADDED_BLOCK,
     Loader,
     Piece,
@@ -21,8 +23,19 @@ from mmvram_kernels.cpu.segments.walks import (
     walk_of,
 )
 from mmvram_kernels.cpu.simd.elements import INT32, INT64
-from mmvram_kernels.cpu.simd.llvm import LANES, inlined, routine
-from mmvram_kernels.cpu.simd.pointers import Address, Ahead, address_of, advance, item_size, pointer, stack
+from mmvram_kernels.cpu.simd.front_end import inlined, routine
+from mmvram_kernels.cpu.simd.llvm import LANES
+from mmvram_kernels.cpu.simd.pointers import (
+    Address,
+    Ahead,
+    address_of,
+    advance,
+    call_address,
+    item_size,
+    pointer,
+    spill,
+    stack,
+)
 from mmvram_kernels.cpu.tile.blocks import fold, no_carry, reduce_runs
 from mmvram_kernels.cpu.tile.columns import (
     WIDTH,
@@ -35,8 +48,22 @@ from mmvram_kernels.cpu.tile.columns import (
     total_rows,
     write_columns,
 )
-from mmvram_kernels.cpu.tile.streams import ALONG_N, BLOCK, Stream, commit, deliver, fetch, locate, reserve
-from mmvram_kernels.interface import SUM, Operator
+from mmvram_kernels.cpu.tile.streams import (
+    ALONG_N,
+    BLOCK,
+    Access,
+    Geometry,
+    Stream,
+    Strided,
+    commit,
+    deliver,
+    fetch,
+    locate,
+    reserve,
+    stream_of,
+    writing,
+)
+from mmvram_kernels.interface import Operator
 
 _OFFSETS_AHEAD = 256
 
@@ -50,36 +77,52 @@ class _Job(NamedTuple):
     """Per task, the first segment that it ends, or -1."""
     shares: Address
     """Per task, `width` totals for that segment, then `width` for the open one."""
+    join: int
+    """The helper `_join_chunks`, if there are several."""
 
 
+class Reduction(NamedTuple):
+    """As planned."""
+
+    out: Access
+    item_size: int
+    """Of the accumulator."""
+    reduce_lines: int
+    reduce_columns: int
+    join: int
+
+
+def plan_reduction(out: torch.dtype, dtype: torch.dtype, operator: Operator) -> Reduction:
+    lines, columns = (pool.worker(body, dtype, operator) for body in (reduce_lines, reduce_columns))
+    return Reduction(
+        writing(out, dtype), dtype.itemsize, lines, columns, compiler.helper(_join_chunks, dtype, operator)
+    )
+
+
+@routine
 def reduce_segments(
-    x: Stream,
-    loader: Loader,
-    out: Stream,
-    cuts: Cuts,
-    shape: Sequence[int],
-    axis: int,
-    dtype: torch.dtype,
-    operator: Operator = SUM,
-) -> None:
+    call: Any, plan: Reduction, x: Stream, loader: Loader, out: Strided, cuts: Cuts, geometry: Geometry
+) -> int:
     """The terms are the loader's if it has any, and otherwise x."""
-    walk, targets, shares = walk_of(cuts, shape, axis), 0, 0
+    walk, targets, join = walk_of(cuts, geometry), 0, 0
     if walk.chunks > 1:
-        _owner, targets = pool.scratch(walk.tasks * (8 + 2 * walk.width * dtype.itemsize))
-        shares = targets + 8 * walk.tasks
-    if walk.chunks:
-        kernel, job = (
-            reduce_lines if axis == ALONG_N else reduce_columns,
-            _Job(x, loader, out, walk, targets, shares),
+        targets, join = (
+            scratch(call, walk.tasks * (8 + 2 * walk.width * plan.item_size)),
+            linked(call, plan.join),
         )
-        pool.run(kernel, job, shape[0] * cuts.work * shape[2], dtype, operator)
+    job = _Job(
+        x, loader, stream_of(call, out, plan.out, geometry), walk, targets, targets + 8 * walk.tasks, join
+    )
+    worker = plan.reduce_lines if geometry.axis == ALONG_N else plan.reduce_columns
+    launch(call, worker, spill(job), geometry.outer * cuts.work * geometry.inner)
+    return 0
 
 
 @inlined
 def _ahead(cuts: Cuts, upcoming: int, out: int, step: int) -> Ahead:
     """Reading the next block's offsets and writing this one's totals would otherwise each wait for memory."""
     size = 4 << cuts.offsets.wide
-    if cuts.tally.n:
+    if cuts.tally:
         return Ahead(out, 0, out, step)
     return Ahead(cuts.offsets.address + size * (upcoming + _OFFSETS_AHEAD), size, out, step)
 
@@ -113,11 +156,11 @@ def reduce_lines(job: _Job, control: Any, element: Any, op: Any) -> None:
         stop = chunk_start(walk.cuts, chunk + 1, walk.span)
         carry, target = no_carry(shares, op), -1
         while (segment, position) != stop:
-            length, count = next_block(walk.cuts, segment, position, stop, BLOCK, advance(bounds, 1))
-            bounds[count + 1] = length
+            count = next_block(walk.cuts, segment, position, stop, BLOCK, bounds)
+            length = int64(bounds[count + 1])
             ahead = _ahead(walk.cuts, segment + count, locate(job.out, outer, segment, inner), job.out.step)
             piece = Piece(outer, inner, 1, position, length, segment, count + 1, address_of(bounds), ahead)
-            if length == BAD or not _reduce_piece(job, piece, totals, buffer, element, op):
+            if count == BAD or not _reduce_piece(job, piece, totals, buffer, element, op):
                 pool.report_bad_index(control)
                 return
             if count:
@@ -132,7 +175,7 @@ def reduce_lines(job: _Job, control: Any, element: Any, op: Any) -> None:
             pointer(job.targets, INT64)[task], shares[2 * task + 1] = target, carry[0]
         done += 1
     if walk.chunks > 1 and pool.finishes_last(control, done, walk.tasks):
-        _join_chunks(job, element, op)
+        call_address(job.join, job)
 
 
 @routine
@@ -151,12 +194,12 @@ def reduce_columns(job: _Job, control: Any, element: Any, op: Any) -> None:
         target, carrying = -1, True
         clear_columns(high, low, width, op)
         while (segment, position) != stop:
-            length, count = next_block(walk.cuts, segment, position, stop, most, advance(bounds, 1))
-            bounds[count + 1] = length
-            piece = Piece(outer, column, width, position, length, segment, count + 1, address_of(bounds))
-            if length == BAD or (
-                job.loader.terms and load_piece(job.loader.terms, job.loader, piece, buffer)
-            ):
+            count = next_block(walk.cuts, segment, position, stop, most, bounds)
+            length = int64(bounds[count + 1])
+            piece = Piece(
+                outer, column, width, position, length, segment, count + 1, address_of(bounds), NOTHING_AHEAD
+            )
+            if count == BAD or (job.loader.terms and load_piece(job.loader.terms, job.loader, piece, buffer)):
                 pool.report_bad_index(control)
                 return
             first_row = address_of(buffer) if job.loader.terms else locate(x, outer, position, column)
@@ -182,11 +225,11 @@ def reduce_columns(job: _Job, control: Any, element: Any, op: Any) -> None:
             copy_columns(high, low, width, advance(shares, walk.width), op)
         done += 1
     if walk.chunks > 1 and pool.finishes_last(control, done, walk.tasks):
-        _join_chunks(job, element, op)
+        call_address(job.join, job)
 
 
 @routine
-def _join_chunks(job: _Job, element: Any, op: Any) -> None:
+def _join_chunks(job: _Job, element: Any, op: Any) -> int:
     high, low, buffer = stack(element, WIDTH), stack(element, WIDTH), stack(element, WIDTH)
     for task in range(job.walk.tasks):
         outer, column, width, chunk = place(job.walk, task)
@@ -200,3 +243,4 @@ def _join_chunks(job: _Job, element: Any, op: Any) -> None:
             clear_columns(high, low, width, op)
         fold_row(advance(shares, job.walk.width), low, width, op)
         settle_columns(high, low, width, op)
+    return 0

@@ -1,83 +1,100 @@
-"""Compiles kernels to C functions, once per specialisation, and caches them on disk if it can."""
+"""Compiles a kernel to a C function, once for each set of constants, and only when a call needs it.
 
+Native code reaches a kernel through its *link*: a word that holds the kernel's address, or 0 until it has
+been compiled. A kernel's parameters are integers and named tuples of them, and then its constants.
+"""
+
+import ctypes
 import functools
+import gc
 import hashlib
-import types as python_types
+import inspect
+import types
 import typing
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
+import numpy
 import torch
-from numba import cfunc, typeof, types
 
-import mmvram_kernels
-from mmvram_kernels.cpu.simd.elements import INT64, Element
-from mmvram_kernels.cpu.simd.llvm import OPTIONS, TARGET
+from mmvram_kernels import compiling
+from mmvram_kernels.cpu.runtime import cache, machine_code
+from mmvram_kernels.cpu.simd.elements import Element
+from mmvram_kernels.cpu.simd.front_end import lowered
 from mmvram_kernels.cpu.simd.operators import Combiner
-from mmvram_kernels.cpu.simd.pointers import pointer, read_struct
+from mmvram_kernels.cpu.simd.pointers import read_struct
 from mmvram_kernels.interface import Operator
 
 Constant = torch.dtype | Operator
 """What a kernel is specialised for."""
 
-CONTROL_WORDS = 8
-"""A launch's shared counters fill the cache line before its job."""
-
-# Stand-ins: `_compile` gives each copy of the two entry points its own values.
+# Stand-ins for a wrapper's globals. Each compilation gets a copy of the wrapper, with its own values.
 BODY: Any = None
-JOB: Any = None
-ELEMENTS: Any = None
+PARAMETERS: Any = None
+CONSTANTS: Any = None
 
-# Two threads may compile the same kernel. `functools.cache` keeps one, but both addresses are in use.
-_alive: list[Any] = []
-
-
-def _worker_entry(_begin: int, _end: int, context: int) -> None:
-    BODY(read_struct(context + 8 * CONTROL_WORDS, JOB), pointer(context, INT64), *ELEMENTS)
+_linked: dict[int, tuple[ctypes.c_int64, tuple]] = {}
+"""By a link's address: the link, and the arguments of `address_of_kernel`."""
 
 
-def _helper_entry(a: int, b: int, c: int, d: int, e: int) -> int:
-    return BODY(a, b, c, d, e, *ELEMENTS)
+def _helper(arguments: int) -> int:
+    return BODY(*(read_struct(arguments, PARAMETERS) + CONSTANTS))
 
 
-@functools.cache
-def worker(body: Any, job_type: type, *constants: Constant) -> Any:
-    """`body(job, control, *elements)` as a callback for torch's thread pool."""
-    return _compile(_worker_entry, types.void(*[types.int64] * 3), body, blank(job_type), constants)
+def helper(body: Any, *constants: Constant) -> int:
+    """The link to a kernel that others call with `call_address`."""
+    return link(_helper, body, constants)
 
 
 @functools.cache
-def helper(body: Any, *constants: Constant) -> Any:
-    """`body(five integers, *elements)`, for kernels to call by its `address`."""
-    return _compile(_helper_entry, types.int64(*[types.int64] * 5), body, None, constants)
+def link(wrapper: Callable[..., int], body: Any, constants: tuple[Constant, ...]) -> int:
+    word = ctypes.c_int64()
+    _linked[ctypes.addressof(word)] = word, (wrapper, body, constants)
+    return ctypes.addressof(word)
 
 
-def blank(record: Any) -> Any:
-    """An all-zero instance of a named tuple of integers and other such tuples."""
-    return record(*(0 if field is int else blank(field) for field in typing.get_type_hints(record).values()))
+def resolve(link_address: int) -> None:
+    word, kernel = _linked[link_address]
+    word.value = address_of_kernel(*kernel)
 
 
-@functools.cache
-def _fingerprint() -> str:
-    """Numba's cache watches only the file of the function compiled, not those that it calls into."""
-    package = Path(mmvram_kernels.__file__).parent
-    sources = b"".join(path.read_bytes() for path in sorted(package.rglob("*.py")))
-    return hashlib.sha256(sources + repr(TARGET).encode()).hexdigest()[:16]
+def blank(kind: Any) -> Any:
+    """An all-zero value of an integer type, or of a named tuple of such types."""
+    # Numba would type a Python 0 as that very constant.
+    return numpy.int64(0) if kind is int else kind(*map(blank, typing.get_type_hints(kind).values()))
 
 
-def _compile(
-    entry: Callable[..., Any], signature: Any, body: Any, job: Any, constants: tuple[Constant, ...]
-) -> Any:
+def parameters_of(body: Any) -> tuple:
+    """A blank for each parameter that comes from memory. Those after them are annotated `Any`."""
+    kinds = (parameter.annotation for parameter in inspect.signature(body).parameters.values())
+    return tuple(blank(kind) for kind in kinds if kind is not Any)
+
+
+_addresses: dict[tuple, int] = {}
+
+
+def address_of_kernel(wrapper: Callable[..., int], body: Any, constants: tuple[Constant, ...]) -> int:
+    """`wrapper` is the C function: it reads `body`'s arguments from memory, and calls it."""
+    with compiling.lock:
+        if (wrapper, body, constants) not in _addresses:
+            identity = repr((wrapper.__name__, body.__module__, body.__name__, constants))
+            symbol = f"{body.__name__}_{hashlib.sha256(identity.encode()).hexdigest()[:16]}"
+            if (code := cache.read(symbol)) is None:
+                cache.write(symbol, code := _compile(wrapper, body, constants, symbol))
+            _addresses[wrapper, body, constants] = machine_code.load(code, symbol)
+        return _addresses[wrapper, body, constants]
+
+
+def _compile(wrapper: Callable[..., int], body: Any, constants: tuple[Constant, ...], symbol: str) -> bytes:
+    compiling.announce("CPU kernels")
     elements = tuple(Combiner(c) if isinstance(c, Operator) else Element(c) for c in constants)
-    namespace = {**globals(), "BODY": body, "JOB": job, "ELEMENTS": elements}
-    function = python_types.FunctionType(entry.__code__, namespace)
-    # Each specialisation gets its own cache index: processes that share one can mix up its entries.
-    names = (str(typeof(element)) for element in elements)
-    function.__name__ = function.__qualname__ = "_".join([body.__name__, *names, _fingerprint()])
+    own = {"BODY": body, "PARAMETERS": parameters_of(body), "CONSTANTS": elements}
+    function = types.FunctionType(wrapper.__code__, wrapper.__globals__ | own)
+    # Numba makes objects by the million, and each full collection would walk all of torch's as well.
+    collecting = gc.isenabled()
+    gc.disable()
     try:
-        compiled = cfunc(signature, cache=True, **OPTIONS)(function)
-    except (RuntimeError, OSError):  # no folder is writable, or the disk is full
-        compiled = cfunc(signature, **OPTIONS)(function)
-    _alive.append(compiled)
-    return compiled
+        return machine_code.object_code(lowered(function, wrapper.__code__.co_argcount, symbol), symbol)
+    finally:
+        if collecting:
+            gc.enable()

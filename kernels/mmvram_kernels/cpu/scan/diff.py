@@ -2,26 +2,31 @@
 
 from typing import Any, NamedTuple
 
-from torch import Tensor
+import torch
 
 from mmvram_kernels.cpu.runtime import pool
-from mmvram_kernels.cpu.simd.llvm import LANES, routine
-from mmvram_kernels.cpu.simd.pointers import stack
-from mmvram_kernels.cpu.simd.vectors import load_before, store_before, subtract
+from mmvram_kernels.cpu.runtime.entries import entry, launch
+from mmvram_kernels.cpu.simd.front_end import routine
+from mmvram_kernels.cpu.simd.llvm import LANES
+from mmvram_kernels.cpu.simd.pointers import spill, stack
+from mmvram_kernels.cpu.simd.vectors import ceil_div, load_before, store_before, subtract
 from mmvram_kernels.cpu.tile.streams import (
     ALONG_INNER,
     BLOCK,
+    Access,
     Stream,
+    Strided,
     commit,
     fetch,
-    lanes_swap,
+    flat,
+    geometry_of,
     locate,
-    reader,
+    reading,
     reserve,
-    run_axis,
-    writer,
+    stream_of,
+    writing,
 )
-from mmvram_kernels.interface import KernelChoice, accumulator, ceil_div
+from mmvram_kernels.interface import KernelChoice, Step, View, accumulator, packed_view
 
 _TASK = 16 * BLOCK
 
@@ -41,36 +46,47 @@ class _Job(NamedTuple):
     batch: int
 
 
-def diff(x: Tensor, out: Tensor, choice: KernelChoice) -> None:
-    if x.is_contiguous() and out.is_contiguous():  # then it is one long line, however narrow its rows
-        _subtract(x.view(1, -1, 1), out.view(1, -1, 1), lag=x.shape[2])
-        if x.shape[0] > 1:
-            out[:, 0] = x[:, 0]
-    elif lanes_swap(x):
-        _subtract(x.transpose(0, 2), out.transpose(0, 2), lag=1)
-    else:
-        _subtract(x, out, lag=1)
+class _Plan(NamedTuple):
+    x: Access
+    out: Access
+    subtract_neighbours: int
 
 
-def _subtract(x: Tensor, out: Tensor, lag: int) -> None:
-    (outer, n, inner), axis = x.shape, run_axis(x)
-    rows, width = (1, min(inner, BLOCK)) if axis == ALONG_INNER else (min(n, BLOCK), 1)
-    row_blocks, groups = ceil_div(n, rows), ceil_div(inner, width)
-    dtype = accumulator(out.dtype)
-    job = _Job(
-        reader(x, dtype, axis),
-        writer(out, dtype, axis),
-        lag,
-        n,
-        inner,
-        rows,
-        width,
-        row_blocks,
-        groups,
-        outer * row_blocks * groups,
-        _TASK // (rows * width),
+def plan_diff(dtype: torch.dtype, choice: KernelChoice) -> Step:
+    """`step(x, out)` stores each lane's first element, and then its differences."""
+    wide = accumulator(dtype)
+    enter = entry(
+        _diff, _Plan(reading(dtype, wide), writing(dtype, wide), pool.worker(subtract_neighbours, wide))
     )
-    pool.run(subtract_neighbours, job, x.numel(), dtype)
+
+    def diff(x: View, out: View) -> None:
+        if not (_is_packed(x) and _is_packed(out)):
+            enter(*flat(x), *flat(out), 1)
+            return
+        # It is one long line, however narrow its rows.
+        line = 0, 1, 0, 1, x.outer * x.n * x.inner, 1
+        enter(x.tensor.data_ptr(), *line, out.tensor.data_ptr(), *line, x.inner)
+        if x.outer > 1:
+            out.strided()[:, 0] = x.strided()[:, 0]
+
+    return diff
+
+
+def _is_packed(x: View) -> bool:
+    return x[1:] == packed_view(x.tensor, *x[4:])[1:]
+
+
+@routine
+def _diff(plan: _Plan, x: Strided, out: Strided, lag: int, call: Any) -> int:
+    geometry = geometry_of(x)
+    inner, columns = geometry.inner, geometry.axis == ALONG_INNER
+    rows, width = 1 if columns else min(x.n, BLOCK), min(inner, BLOCK) if columns else 1
+    row_blocks, groups = ceil_div(x.n, rows), ceil_div(inner, width)
+    source, target = stream_of(call, x, plan.x, geometry), stream_of(call, out, plan.out, geometry)
+    runs, batch = geometry.outer * row_blocks * groups, _TASK // (rows * width)
+    job = _Job(source, target, lag, x.n, inner, rows, width, row_blocks, groups, runs, batch)
+    launch(call, plan.subtract_neighbours, spill(job), x.outer * x.n * x.inner)
+    return 0
 
 
 @routine

@@ -7,25 +7,30 @@ group of lanes, and the segments that start in its span. The bits therefore do n
 from typing import Any, NamedTuple
 
 import torch
+from numba import int64
 
 from mmvram_kernels.cpu.runtime import pool
+from mmvram_kernels.cpu.runtime.entries import entry, launch
 from mmvram_kernels.cpu.segments.heads import (
     BLOCK_WORDS,
     NONE,
-    WORD,
     Heads,
+    Marking,
     first_head,
+    heads_of,
     locate_flag,
     mark_flags,
     mark_heads,
-    prepare_scan,
+    plan_marking,
 )
-from mmvram_kernels.cpu.segments.walks import Piece
+from mmvram_kernels.cpu.segments.walks import NOTHING_AHEAD, Piece
 from mmvram_kernels.cpu.simd.elements import INT64, convert
-from mmvram_kernels.cpu.simd.llvm import LANES, inlined, routine
+from mmvram_kernels.cpu.simd.front_end import inlined, routine
+from mmvram_kernels.cpu.simd.llvm import LANES
 from mmvram_kernels.cpu.simd.operators import ADD, drop_marked
-from mmvram_kernels.cpu.simd.pointers import CACHE_LINE, advance, clear, prefetch, prefetch_run, stack
+from mmvram_kernels.cpu.simd.pointers import CACHE_LINE, advance, clear, prefetch, prefetch_run, spill, stack
 from mmvram_kernels.cpu.simd.vectors import (
+    ceil_div,
     load,
     load_before,
     multiply_add,
@@ -38,18 +43,27 @@ from mmvram_kernels.cpu.tile.streams import (
     ALONG_N,
     BLOCK,
     NO_STREAM,
+    WORD,
+    Access,
+    Geometry,
     Stream,
+    Strided,
     commit,
     commit_rows,
     fetch,
     fetch_rows,
+    fill_outside,
+    flat,
+    geometry_of,
     locate,
-    reader,
+    part_of,
+    reading,
     reserve,
     reserve_rows,
-    writer,
+    stream_of,
+    writing,
 )
-from mmvram_kernels.interface import Parts, Segments, accumulator, ceil_div
+from mmvram_kernels.interface import Parts, Segments, Step, accumulator, view_of
 
 _SPAN = 16 * BLOCK
 _NARROWEST_GROUP = 2 * LANES
@@ -78,27 +92,90 @@ class _Job(NamedTuple):
     batch: int
 
 
-def recurrence(a: Parts, b: Parts, out: Parts, segments: Segments | None, reverse: bool) -> None:
-    inputs, out, heads, axis = prepare_scan((*b, *a), out, segments, reverse)
-    b, a, (outer, n, inner) = inputs[: len(b)], inputs[len(b) :], out[0].shape
+class _Plan(NamedTuple):
+    a: Access
+    b: Access
+    out: Access
+    marking: Marking
+    recur: int
+
+
+class _Part(NamedTuple):
+    """The real or the imaginary part of each operand."""
+
+    a: Strided
+    b: Strided
+    out: Strided
+
+
+def plan_recurrence(
+    a: torch.dtype, b: torch.dtype, out: torch.dtype, segments: Segments | None, reverse: bool
+) -> Step:
+    """`step(a, b, out, segments)`, on `Parts` of these real dtypes: y[i] = a[i] * y[i-1] + b[i], in 64 bits.
+
+    A segment starts from b, whatever its first a.
+    """
+    dtype = accumulator(out, a, b)
+    worker = pool.worker(recur, dtype, torch.float64 if dtype.is_floating_point else dtype)
+    accesses = reading(a, dtype), reading(b, dtype), writing(out, dtype)
+    enter, absent = entry(_recur, _Plan(*accesses, plan_marking(segments, reverse), worker)), flat(None) * 3
+
+    def recurrence(a: Parts, b: Parts, out: Parts, segments: Any) -> None:
+        imaginary = (*flat(a[1]), *flat(b[1]), *flat(out[1])) if len(out) > 1 else absent
+        given = flat(None if segments is None else view_of(segments))
+        if enter(*flat(a[0]), *flat(b[0]), *flat(out[0]), *imaginary, *given, torch.get_num_threads()):
+            for part in out:
+                fill_outside(part, segments)
+
+    return recurrence
+
+
+@routine
+def _streams(call: Any, plan: _Plan, part: _Part, geometry: Geometry, first: int, last: int) -> tuple:
+    if not part.out.address:
+        return NO_STREAM, NO_STREAM, NO_STREAM
+    reverse = plan.marking.reverse
+    return (
+        stream_of(call, part_of(part.a, plan.a, first, last, reverse), plan.a, geometry),
+        stream_of(call, part_of(part.b, plan.b, first, last, reverse), plan.b, geometry),
+        stream_of(call, part_of(part.out, plan.out, first, last, reverse), plan.out, geometry),
+    )
+
+
+@routine
+def _recur(plan: _Plan, real: _Part, imaginary: _Part, segments: Strided, threads: int, call: Any) -> int:
+    """Returns whether any element is in no segment."""
+    geometry = geometry_of(real.b)
+    heads, first, last = heads_of(call, plan.marking, segments, geometry, real.b.n, int64(0))
+    outer, n, inner, columns = geometry.outer, last - first, geometry.inner, geometry.axis != ALONG_N
     if n == 0:
-        return
-    dtype = accumulator(out[0].dtype, a[0].dtype, b[0].dtype)
-
-    def streams(part: int) -> tuple[Stream, Stream, Stream]:
-        if part == len(out):
-            return NO_STREAM, NO_STREAM, NO_STREAM
-        factors, terms = (reader(parts[part], dtype, axis, reverse) for parts in (a, b))
-        return factors, terms, writer(out[part], dtype, axis, reverse)
-
-    columns = axis != ALONG_N
-    share = ceil_div(inner, _NARROWEST_GROUP * ceil_div(torch.get_num_threads(), outer)) * _NARROWEST_GROUP
-    width = min(inner, share, WIDTH) if columns else 1
+        return 1
+    a, b, out = _streams(call, plan, real, geometry, first, last)
+    ai, bi, out_i = _streams(call, plan, imaginary, geometry, first, last)
+    share = ceil_div(inner, _NARROWEST_GROUP * ceil_div(threads, outer)) * _NARROWEST_GROUP
+    width = min(min(inner, share), WIDTH) if columns else 1
     span = n if heads.kind == NONE or (heads.per_lane and columns) else max(_SPAN // width, BLOCK)
-    groups, spans = ceil_div(inner, width), ceil_div(n, span)
-    tasks = outer * groups * spans, max(_SPAN // (n * width), 1)
-    job = _Job(*streams(0), *streams(1), heads, columns, n, inner, width, groups, span, spans, *tasks)
-    pool.run(recur, job, outer * n * inner, dtype, torch.float64 if dtype.is_floating_point else dtype)
+    groups, spans, batch = ceil_div(inner, width), ceil_div(n, span), max(_SPAN // (n * width), 1)
+    job = _Job(
+        a,
+        b,
+        out,
+        ai,
+        bi,
+        out_i,
+        heads,
+        columns,
+        n,
+        inner,
+        width,
+        groups,
+        span,
+        spans,
+        outer * groups * spans,
+        batch,
+    )
+    launch(call, plan.recur, spill(job), outer * n * inner)
+    return n < real.b.n
 
 
 @routine
@@ -214,7 +291,7 @@ def recur(job: _Job, control: Any, element: Any, wide: Any) -> None:
         stop = _next_head(job, outer, column, span_end, job.n, bits) if start < span_end else start
         most = BLOCK // width if job.out_i.address else BLOCK
         for at in range(start, stop, most):
-            piece = Piece(outer, column, width, at, min(most, stop - at), 0, 0, 0)
+            piece = Piece(outer, column, width, at, min(most, stop - at), 0, 0, 0, NOTHING_AHEAD)
             if job.heads.kind == NONE or (job.heads.per_lane and job.columns):
                 clear(bits, BLOCK_WORDS)
             else:

@@ -1,31 +1,91 @@
 """Scans and segmented scans."""
 
-from torch import Tensor
+from typing import Any, NamedTuple
 
-from mmvram_kernels.cpu.scan.scan_columns import scan_columns
-from mmvram_kernels.cpu.scan.scan_lines import scan_lines
-from mmvram_kernels.cpu.segments.heads import PERIODIC, Heads, prepare_scan
-from mmvram_kernels.cpu.tile.streams import ALONG_N, reader, writer
-from mmvram_kernels.interface import KernelChoice, ScanMode, Segments
+import torch
+from numba import int64
+
+from mmvram_kernels.cpu.runtime import pool
+from mmvram_kernels.cpu.runtime.entries import entry, launch, linked
+from mmvram_kernels.cpu.scan.scan_columns import columns_job, scan_spans, total_spans
+from mmvram_kernels.cpu.scan.scan_lines import lines_job, scan_tiles
+from mmvram_kernels.cpu.segments.heads import NONE, PERIODIC, Heads, Marking, heads_of, plan_marking
+from mmvram_kernels.cpu.segments.indices import NO_INDICES
+from mmvram_kernels.cpu.simd.front_end import inlined, routine
+from mmvram_kernels.cpu.simd.pointers import spill
+from mmvram_kernels.cpu.tile.streams import (
+    ALONG_N,
+    LINES,
+    NO_STREAM,
+    Access,
+    Strided,
+    fill_outside,
+    flat,
+    geometry_of,
+    part_of,
+    reading,
+    stream_of,
+    writing,
+)
+from mmvram_kernels.interface import KernelChoice, ScanMode, Segments, Step, View, view_of
 
 # Setting a line up costs as much as scanning this many elements, so shorter ones are segments of one line.
 _LONGEST_JOINED = 256
 
 
-def scan(x: Tensor, out: Tensor, segments: Segments | None, mode: ScanMode, choice: KernelChoice) -> None:
-    _, n, inner = x.shape
-    if (
-        segments is None
-        and inner == 1
-        and 0 < n <= _LONGEST_JOINED
-        and x.is_contiguous()
-        and out.is_contiguous()
-    ):
-        x, out, heads, axis = x.view(1, -1, 1), out.view(1, -1, 1), Heads(PERIODIC, period=n), ALONG_N
+class _Plan(NamedTuple):
+    x: Access
+    out: Access
+    marking: Marking
+    exclusive: int
+    item_size: int
+    """Of the accumulator."""
+    scan_tiles: int
+    total_spans: int
+    scan_spans: int
+
+
+def plan_scan(
+    x: torch.dtype, out: torch.dtype, segments: Segments | None, mode: ScanMode, choice: KernelChoice
+) -> Step:
+    """`step(x, out, segments)` scans each lane, and gives 0 to the elements that offsets do not cover."""
+    dtype, marking = mode.op.accumulator(out, x), plan_marking(segments, mode.reverse)
+    workers = (pool.worker(body, dtype, mode.op) for body in (scan_tiles, total_spans, scan_spans))
+    plan = _Plan(reading(x, dtype), writing(out, dtype), marking, mode.exclusive, dtype.itemsize, *workers)
+    enter = entry(_scan, plan)
+
+    def scan(x: View, out: View, segments: Any) -> None:
+        if enter(*flat(x), *flat(out), *flat(None if segments is None else view_of(segments))):
+            fill_outside(out, segments)
+
+    return scan
+
+
+@inlined
+def _are_short_lines(x: Strided) -> bool:
+    return x.inner == 1 and x.stride == 1 and x.outer_stride == x.n <= _LONGEST_JOINED
+
+
+@routine
+def _scan(plan: _Plan, x: Strided, out: Strided, segments: Strided, call: Any) -> int:
+    """Returns whether any element is in no segment."""
+    marking, geometry = plan.marking, geometry_of(x)
+    heads, first, last = heads_of(call, marking, segments, geometry, x.n, int64(geometry.axis == ALONG_N))
+    if marking.kind == NONE and _are_short_lines(x) and _are_short_lines(out):
+        heads = Heads(PERIODIC, linked(call, marking.marker), NO_STREAM, NO_INDICES, x.n, 0, 0)
+        geometry, last = LINES, x.outer * x.n
+    n = last - first
+    if n == 0:
+        return 1
+    source = stream_of(call, part_of(x, plan.x, first, last, marking.reverse), plan.x, geometry)
+    target = stream_of(call, part_of(out, plan.out, first, last, marking.reverse), plan.out, geometry)
+    work = geometry.outer * n * geometry.inner
+    if geometry.axis == ALONG_N:
+        lines = lines_job(call, source, target, heads, geometry, n, plan.exclusive, plan.item_size)
+        launch(call, plan.scan_tiles, spill(lines), work)
     else:
-        (x,), (out,), heads, axis = prepare_scan((x,), (out,), segments, mode.reverse, lines_check=True)
-    if x.shape[1] == 0:
-        return
-    dtype = mode.op.accumulator(out.dtype, x.dtype)
-    source, target = reader(x, dtype, axis, mode.reverse), writer(out, dtype, axis, mode.reverse)
-    (scan_lines if axis == ALONG_N else scan_columns)(source, target, heads, x.shape, dtype, mode)
+        columns = columns_job(call, source, target, heads, geometry, n, plan.exclusive, plan.item_size)
+        if columns.spans > 1:
+            launch(call, plan.total_spans, spill(columns), work)
+        launch(call, plan.scan_spans, spill(columns), work)
+    return n < x.n

@@ -4,15 +4,12 @@ Where there are too few column groups to keep threads busy, rows are cut into sp
 then totals each span's last segment, and the second starts each span from the totals before it.
 """
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import torch
-
 from mmvram_kernels.cpu.runtime import pool
+from mmvram_kernels.cpu.runtime.entries import scratch
 from mmvram_kernels.cpu.segments.heads import (
     BLOCK_WORDS,
-    WORD,
     Heads,
     last_head,
     locate_flag,
@@ -20,10 +17,11 @@ from mmvram_kernels.cpu.segments.heads import (
     mark_heads,
 )
 from mmvram_kernels.cpu.simd.elements import BYTE, INT64
-from mmvram_kernels.cpu.simd.llvm import LANES, inlined, routine
+from mmvram_kernels.cpu.simd.front_end import inlined, routine
+from mmvram_kernels.cpu.simd.llvm import LANES
 from mmvram_kernels.cpu.simd.operators import combine, drop_if_marked, drop_marked, settle
 from mmvram_kernels.cpu.simd.pointers import Address, advance, pointer, prefetch_run, stack
-from mmvram_kernels.cpu.simd.vectors import load, load_before, store, store_before
+from mmvram_kernels.cpu.simd.vectors import ceil_div, load, load_before, store, store_before
 from mmvram_kernels.cpu.tile.blocks import SETTLE_EVERY
 from mmvram_kernels.cpu.tile.columns import (
     WIDTH,
@@ -35,6 +33,8 @@ from mmvram_kernels.cpu.tile.columns import (
 )
 from mmvram_kernels.cpu.tile.streams import (
     BLOCK,
+    WORD,
+    Geometry,
     Stream,
     commit,
     commit_rows,
@@ -44,7 +44,6 @@ from mmvram_kernels.cpu.tile.streams import (
     reserve,
     reserve_rows,
 )
-from mmvram_kernels.interface import ScanMode, ceil_div
 
 # A fixed number, not the thread count, so that the order of additions is the same on every machine.
 _ENOUGH_TASKS = 32
@@ -70,26 +69,21 @@ class _Job(NamedTuple):
     restarts: Address
 
 
-def scan_columns(
-    x: Stream, out: Stream, heads: Heads, shape: Sequence[int], dtype: torch.dtype, mode: ScanMode
-) -> None:
-    outer, n, inner = shape
+@routine
+def columns_job(
+    call: Any, x: Stream, out: Stream, heads: Heads, geometry: Geometry, n: int, exclusive: int, size: int
+) -> _Job:
+    """`size` is that of the accumulator."""
+    outer, inner = geometry.outer, geometry.inner
     width = min(inner, _PER_LANE_WIDTH if heads.per_lane and outer < _ENOUGH_TASKS else WIDTH)
-    groups = ceil_div(inner, width)
-    span = (
-        n
-        if heads.per_lane
-        else min(max(ceil_div(n, ceil_div(_ENOUGH_TASKS, outer * groups)), BLOCK), _LONGEST_SPAN)
-    )
+    groups, span = ceil_div(inner, width), n
+    if not heads.per_lane:
+        span = min(max(ceil_div(n, ceil_div(_ENOUGH_TASKS, outer * groups)), BLOCK), _LONGEST_SPAN)
     spans = ceil_div(n, span)
-    job = _Job(
-        x, out, heads, mode.exclusive, n, inner, width, groups, span, spans, outer * groups * spans, 0, 0
-    )
-    if spans > 1:
-        _owner, totals = pool.scratch(job.tasks * (width * dtype.itemsize + 1))
-        job = job._replace(totals=totals, restarts=totals + job.tasks * width * dtype.itemsize)
-        pool.run(total_spans, job, outer * n * inner, dtype, mode.op)
-    pool.run(scan_spans, job, outer * n * inner, dtype, mode.op)
+    tasks = outer * groups * spans
+    totals = scratch(call, tasks * (width * size + 1)) if spans > 1 else 0
+    restarts = totals + tasks * width * size
+    return _Job(x, out, heads, exclusive, n, inner, width, groups, span, spans, tasks, totals, restarts)
 
 
 @inlined

@@ -5,24 +5,13 @@ Its carry is the earlier tiles' totals, folded in order. If one is not published
 itself: no thread waits, and the bits do not depend on timing.
 """
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import torch
-
 from mmvram_kernels.cpu.runtime import pool
-from mmvram_kernels.cpu.segments.heads import (
-    LONGEST_MARKED,
-    NONE,
-    OFFSETS,
-    WORD,
-    Heads,
-    last_head,
-    mark_heads,
-    mark_offsets,
-)
+from mmvram_kernels.cpu.runtime.entries import scratch
+from mmvram_kernels.cpu.segments.heads import LONGEST_MARKED, NONE, OFFSETS, Heads, last_head, mark_heads
 from mmvram_kernels.cpu.simd.elements import INT64
-from mmvram_kernels.cpu.simd.llvm import routine
+from mmvram_kernels.cpu.simd.front_end import routine
 from mmvram_kernels.cpu.simd.pointers import (
     CACHE_LINE,
     Address,
@@ -35,9 +24,9 @@ from mmvram_kernels.cpu.simd.pointers import (
     prefetch,
     stack,
 )
+from mmvram_kernels.cpu.simd.vectors import ceil_div
 from mmvram_kernels.cpu.tile.blocks import fold, no_carry, reduce_run, scan_run
-from mmvram_kernels.cpu.tile.streams import BLOCK, Stream, commit, fetch, locate, reserve
-from mmvram_kernels.interface import ScanMode, ceil_div
+from mmvram_kernels.cpu.tile.streams import BLOCK, WORD, Geometry, Stream, commit, fetch, locate, reserve
 
 TILE = LONGEST_MARKED
 """This tile and the prefetched next one fit the L2 cache."""
@@ -62,28 +51,23 @@ class _Job(NamedTuple):
     totals: Address
 
 
-def scan_lines(
-    x: Stream, out: Stream, heads: Heads, shape: Sequence[int], dtype: torch.dtype, mode: ScanMode
-) -> None:
-    outer, n, inner = shape
-    tiles = ceil_div(n, TILE)
-    tasks = outer * inner * tiles
-    states = totals = 0
-    if tiles > 1:
-        _owner, states = pool.scratch(16 * tasks)
-        totals = states + 8 * tasks
-    large = outer * n * inner * dtype.itemsize >= _LARGE_OUTPUT
-    job = _Job(
-        x, out, heads, n, inner, tiles, tasks, max(TILE // n, 1), mode.exclusive, large, states, totals
-    )
-    pool.run(scan_tiles, job, outer * n * inner, dtype, mode.op)
+@routine
+def lines_job(
+    call: Any, x: Stream, out: Stream, heads: Heads, geometry: Geometry, n: int, exclusive: int, size: int
+) -> _Job:
+    """`size` is that of the accumulator."""
+    lanes, tiles = geometry.outer * geometry.inner, ceil_div(n, TILE)
+    tasks, large = lanes * tiles, lanes * n * size >= _LARGE_OUTPUT
+    states = scratch(call, 16 * tasks) if tiles > 1 else 0
+    batch, totals = max(TILE // n, 1), states + 8 * tasks
+    return _Job(x, out, heads, n, geometry.inner, tiles, tasks, batch, exclusive, large, states, totals)
 
 
 @routine
 def _mark_tile(job: _Job, outer: int, inner: int, start: int, stop: int, bits: Any) -> bool:
     """False if the offsets are out of order."""
     if job.heads.kind == OFFSETS:
-        return mark_offsets(job.heads, start, stop - start, bits)
+        return mark_heads(job.heads, outer, inner, start, stop - start, bits) != 0
     if job.heads.kind != NONE:
         for at in range(start, stop, BLOCK):
             mark_heads(

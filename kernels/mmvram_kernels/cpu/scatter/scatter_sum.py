@@ -6,13 +6,28 @@ import torch
 from torch import Tensor
 
 from mmvram_kernels.cpu.runtime import pool
+from mmvram_kernels.cpu.runtime.entries import entry, launch
 from mmvram_kernels.cpu.simd.elements import INT64
-from mmvram_kernels.cpu.simd.llvm import routine
+from mmvram_kernels.cpu.simd.front_end import routine
 from mmvram_kernels.cpu.simd.operators import ADD
-from mmvram_kernels.cpu.simd.pointers import Address, advance, clear, pointer, stack
+from mmvram_kernels.cpu.simd.pointers import Address, advance, clear, pointer, spill, stack
 from mmvram_kernels.cpu.tile.blocks import fold
-from mmvram_kernels.cpu.tile.streams import BLOCK, Stream, commit, fetch, locate, reader, reserve, writer
-from mmvram_kernels.interface import accumulator
+from mmvram_kernels.cpu.tile.streams import (
+    BLOCK,
+    LINES,
+    Access,
+    Stream,
+    Strided,
+    commit,
+    fetch,
+    flat,
+    locate,
+    reading,
+    reserve,
+    stream_of,
+    writing,
+)
+from mmvram_kernels.interface import Step, View, accumulator, view_of
 from mmvram_kernels.memory import empty
 
 
@@ -28,13 +43,41 @@ class _Job(NamedTuple):
     lanes: int
 
 
-def scatter_sum(x: Tensor, out: Tensor, index: Tensor) -> None:
-    (outer, n, inner), dtype = x.shape, accumulator(out.dtype, x.dtype)
-    sums = empty(x, (2 * out.numel(),), dtype)
-    streams = reader(x, dtype), reader(index, torch.int64), writer(out, dtype)
-    pool.run(
-        sum_lanes, _Job(*streams, sums.data_ptr(), n, out.shape[1], inner, outer * inner), x.numel(), dtype
+class _Plan(NamedTuple):
+    x: Access
+    targets: Access
+    out: Access
+    sum_lanes: int
+
+
+def plan_scatter_sum(x: torch.dtype, out: torch.dtype, index: torch.dtype) -> Step:
+    """`step(x, out, index)` is a segmented sum by ids that need not be sorted."""
+    dtype = accumulator(out, x)
+    accesses = reading(x, dtype), reading(index, torch.int64), writing(out, dtype)
+    enter = entry(_scatter_sum, _Plan(*accesses, pool.worker(sum_lanes, dtype)))
+
+    def scatter_sum(x: View, out: View, index: Tensor) -> None:
+        sums = empty(index, (2 * out.outer * out.n * out.inner,), dtype)
+        enter(*flat(x), *flat(view_of(index)), *flat(out), sums.data_ptr())
+
+    return scatter_sum
+
+
+@routine
+def _scatter_sum(plan: _Plan, x: Strided, index: Strided, out: Strided, sums: int, call: Any) -> int:
+    source, target = stream_of(call, x, plan.x, LINES), stream_of(call, out, plan.out, LINES)
+    job = _Job(
+        source,
+        stream_of(call, index, plan.targets, LINES),
+        target,
+        sums,
+        x.n,
+        out.n,
+        x.inner,
+        x.outer * x.inner,
     )
+    launch(call, plan.sum_lanes, spill(job), x.outer * x.n * x.inner)
+    return 0
 
 
 @routine

@@ -6,26 +6,28 @@ segments are shared out like a million elements. The walk checks the offsets as 
 
 from typing import Any, NamedTuple
 
-from torch import Tensor
-
-from mmvram_kernels.cpu.runtime import pool
-from mmvram_kernels.cpu.segments.heads import WORD
 from mmvram_kernels.cpu.segments.indices import (
     NO_INDICES,
     Indices,
     ends_of,
     index_at,
-    indices_of,
     lower_bound,
 )
-from mmvram_kernels.cpu.segments.tally import Tally, list_flags
+from mmvram_kernels.cpu.segments.tally import TALLY, list_flags
 from mmvram_kernels.cpu.simd.elements import INT32, INT64
-from mmvram_kernels.cpu.simd.llvm import LANES, inlined, routine
-from mmvram_kernels.cpu.simd.pointers import advance, pointer, prefetch_run
-from mmvram_kernels.cpu.tile.streams import BLOCK
+from mmvram_kernels.cpu.simd.front_end import inlined, routine
+from mmvram_kernels.cpu.simd.llvm import LANES
+from mmvram_kernels.cpu.simd.pointers import (
+    Address,
+    advance,
+    call_address,
+    pointer,
+    prefetch_run,
+    read_struct,
+)
+from mmvram_kernels.cpu.tile.streams import BLOCK, WORD
 
 BAD = -1
-_NO_TALLY = Tally()
 
 
 class Cuts(NamedTuple):
@@ -35,21 +37,26 @@ class Cuts(NamedTuple):
     last: int
     """One past the last such element."""
     work: int
-    offsets: Indices = NO_INDICES
-    tally: Tally = _NO_TALLY
-    first_flag: int = 0
+    offsets: Indices
+    tally: Address
+    """Of a `Tally`, if flags describe the segments."""
+    first_flag: int
     """Every flag ends a segment, except one on element 0. The data's end closes the last."""
+    lister: int
+    """The helper that `next_block` calls: `next_by_flags` or `next_by_offsets`."""
 
 
-def cuts_of_flags(tally: Tally, total: int, flags: Tensor) -> Cuts:
-    first_flag = pool.peek(flags.data_ptr(), flags.element_size()) != 0
-    return Cuts(total - first_flag + 1, 0, tally.n, tally.n, NO_INDICES, tally, first_flag)
+@routine
+def cuts_of_flags(address: int, segments: int, lister: int) -> Cuts:
+    tally = read_struct(address, TALLY)
+    first_flag = pointer(tally.counts, INT64)[tally.spans] + 1 - segments
+    return Cuts(segments, 0, tally.n, tally.n, NO_INDICES, address, first_flag, lister)
 
 
-def cuts_of_offsets(offsets: Tensor, n: int) -> Cuts:
-    first, last = ends_of(offsets, n)
-    segments = offsets.shape[0] - 1
-    return Cuts(segments, first, last, last - first + segments, indices_of(offsets))
+@routine
+def cuts_of_offsets(call: Any, offsets: Indices, n: int, lister: int) -> Cuts:
+    first, last = ends_of(call, offsets, n)
+    return Cuts(offsets.length - 1, first, last, last - first + offsets.length - 1, offsets, 0, 0, lister)
 
 
 @inlined
@@ -63,8 +70,8 @@ def _segments_within(cuts: Cuts, work: int, low: int, high: int) -> int:
 def chunk_start(cuts: Cuts, chunk: int, span: int) -> tuple[int, int]:
     """The segment and the element at which a chunk of `span` steps begins."""
     work = min(chunk * span, cuts.work)
-    if cuts.tally.n:
-        flags = pointer(cuts.tally.counts, INT64)[chunk]
+    if cuts.tally:
+        flags = pointer(read_struct(cuts.tally, TALLY).counts, INT64)[chunk]
         return (flags - cuts.first_flag + (work == cuts.last) if chunk else 0), work
     segment = _segments_within(cuts, work, 0, cuts.segments)
     return segment, cuts.first + work - segment
@@ -81,39 +88,54 @@ def _copy_ends(offsets: Any, count: int, position: int, ends: Any) -> bool:
     return descents == 0
 
 
-@routine
-def next_block(
-    cuts: Cuts, segment: int, position: int, stop: tuple[int, int], most: int, ends: Any
-) -> tuple[int, int]:
-    """Returns the block's elements and the segments that end in it, or BAD twice.
+@inlined
+def next_block(cuts: Cuts, segment: int, position: int, stop: tuple[int, int], most: int, bounds: Any) -> int:
+    """Returns how many segments end in the next block, or BAD.
 
-    `ends` gets the position after each such segment, from the block's start. With offsets, a block is at
-    `most` steps long; with flags, BLOCK.
+    After its first entry, `bounds` gets the position after each such segment, from the block's start, and
+    then the block's length. With offsets, a block is at `most` steps long; with flags, BLOCK.
     """
-    if cuts.tally.n:
-        length, skip = min(BLOCK, stop[1] - position), cuts.first_flag if position == 0 else 0
-        count = max(list_flags(cuts.tally, position, length, position, ends) - skip, 0)
-        for i in range(count if skip else 0):
-            ends[i] = ends[i + 1]
-        if position + length == cuts.last:
-            ends[count] = length
-            count += 1
-        return (length, count) if length > 0 and segment + count <= stop[0] else (BAD, BAD)
+    return call_address(cuts.lister, (cuts, segment, position, stop, most, advance(bounds, 1)))
 
-    left = stop[0] - segment + stop[1] - position
+
+@routine
+def next_by_flags(
+    cuts: Cuts, segment: int, position: int, stop_segment: int, stop: int, _: int, ends_at: int
+) -> int:
+    ends, length, skip = (
+        pointer(ends_at, INT32),
+        min(BLOCK, stop - position),
+        cuts.first_flag if position == 0 else 0,
+    )
+    count = max(list_flags(read_struct(cuts.tally, TALLY), position, length, position, ends) - skip, 0)
+    for i in range(count if skip else 0):
+        ends[i] = ends[i + 1]
+    if position + length == cuts.last:
+        ends[count] = length
+        count += 1
+    ends[count] = length
+    return count if length > 0 and segment + count <= stop_segment else BAD
+
+
+@routine
+def next_by_offsets(
+    cuts: Cuts, segment: int, position: int, stop_segment: int, stop: int, most: int, ends_at: int
+) -> int:
+    ends = pointer(ends_at, INT32)
+    left = stop_segment - segment + stop - position
     steps = min(most, left)
     if steps <= 0:
-        return BAD, BAD
+        return BAD
     work = position - cuts.first + segment + steps
     # A search among all the segments that might end would read far past those that have been prefetched.
-    high = min(segment + steps, stop[0])
-    likely = segment + max(stop[0] - segment, 0) * (steps + steps // 8) // max(left, 1)
+    high = min(segment + steps, stop_segment)
+    likely = segment + max(stop_segment - segment, 0) * (steps + steps // 8) // max(left, 1)
     if likely + LANES < high and index_at(cuts.offsets, likely + LANES) + likely + LANES > cuts.first + work:
         high = likely + LANES
     count = _segments_within(cuts, work, segment, high) - segment
     length = steps - count
-    if count < 0 or length < 0 or segment + count > stop[0] or position + length > stop[1]:
-        return BAD, BAD
+    if count < 0 or length < 0 or segment + count > stop_segment or position + length > stop:
+        return BAD
     if count:
         if cuts.offsets.wide:
             ordered = _copy_ends(
@@ -125,5 +147,6 @@ def next_block(
             )
         first_end, last_end = index_at(cuts.offsets, segment + 1), index_at(cuts.offsets, segment + count)
         if not ordered or first_end < position or last_end > position + length:
-            return BAD, BAD
-    return length, count
+            return BAD
+    ends[count] = length
+    return count

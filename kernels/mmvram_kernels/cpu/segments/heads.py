@@ -6,93 +6,107 @@ Positions count in the direction of the scan. A reverse scan starts a segment ju
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from numba import int64
 
+from mmvram_kernels.cpu.runtime import compiler, pool
+from mmvram_kernels.cpu.runtime.entries import launch, linked
 from mmvram_kernels.cpu.segments.indices import (
-    NO_INDICES,
+    LARGEST_INDEX,
     Indices,
+    check_order,
     ends_of,
     index_at,
-    indices_of,
     lower_bound,
-    require_sorted,
 )
 from mmvram_kernels.cpu.simd.elements import BYTE, INT32, INT64
-from mmvram_kernels.cpu.simd.llvm import inlined, routine
-from mmvram_kernels.cpu.simd.pointers import advance, clear, pointer, prefetch_run, stack
-from mmvram_kernels.cpu.simd.vectors import highest_bit, lowest_bit, nonzero_bits
+from mmvram_kernels.cpu.simd.front_end import inlined, routine
+from mmvram_kernels.cpu.simd.pointers import advance, call_address, clear, pointer, prefetch_run, spill, stack
+from mmvram_kernels.cpu.simd.vectors import ceil_div, highest_bit, lowest_bit, nonzero_bits
 from mmvram_kernels.cpu.tile.streams import (
-    ALONG_N,
     BLOCK,
+    LINES,
     NO_STREAM,
+    WORD,
+    Access,
+    Geometry,
     Stream,
+    Strided,
     fetch,
-    fill_outside,
-    lanes_swap,
     locate,
-    reader,
-    run_axis,
+    part_of,
+    reading,
+    stream_of,
 )
-from mmvram_kernels.interface import Parts, Segments
+from mmvram_kernels.interface import Segments
 
 NONE, FLAGS, OFFSETS, IDS, PERIODIC = range(5)
-WORD = 64
 BLOCK_WORDS = BLOCK // WORD
 _PADDED_BLOCK = BLOCK + WORD
 LONGEST_MARKED = 4 * BLOCK
 _OFFSETS_AT_ONCE = 128
 
 
+_KINDS = {"flags": FLAGS, "lane flags": FLAGS, "offsets": OFFSETS, "ids": IDS}
+
+
 class Heads(NamedTuple):
     kind: int
-    stream: Stream = NO_STREAM
+    marker: int
+    """The helper that `mark_heads` calls."""
+    stream: Stream
     """Flags or ids."""
-    offsets: Indices = NO_INDICES
-    origin: int = 0
-    """The offset at position 0."""
-    reverse: int = 0
-    per_lane: int = 0
-    period: int = 0
+    offsets: Indices
+    origin: int
+    """The offset at position 0; for PERIODIC heads, their period."""
+    reverse: int
+    per_lane: int
 
 
-def flag_reader(flags: Tensor, axis: int = ALONG_N, reverse: bool = False) -> Stream:
+class Marking(NamedTuple):
+    """A scan's segments and direction, as planned."""
+
+    kind: int
+    marker: int
+    access: Access
+    check_order: int
+    reverse: int
+    per_lane: int
+
+
+def reading_flags(dtype: torch.dtype) -> Access:
     """Reads flags as bytes that are zero or not."""
-    return reader(flags, flags.dtype if flags.element_size() == 1 else torch.bool, axis, reverse)
+    return reading(dtype, dtype if dtype.itemsize == 1 else torch.bool)
 
 
-def _heads_of_flags(flags: Tensor, axis: int, reverse: bool) -> Heads:
-    per_lane = flags.dim() == 3
-    stream = flag_reader(flags, axis if per_lane else ALONG_N, reverse)
-    return Heads(FLAGS, stream, reverse=reverse, per_lane=per_lane)
-
-
-def prepare_scan(
-    inputs: Parts, outputs: Parts, segments: Segments | None, reverse: bool, lines_check: bool = False
-) -> tuple[Parts, Parts, Heads, int]:
-    """The tensors as a kernel should see them, cut to what the segments cover; the heads; the run axis.
-
-    `lines_check` says that the kernel for lines finds unsorted offsets itself.
-    """
-    if lanes_swap(inputs[0]):
-        inputs, outputs = (tuple(t.transpose(0, 2) for t in group) for group in (inputs, outputs))
-        if segments is not None and segments.data.dim() == 3:
-            segments = segments._replace(data=segments.data.transpose(0, 2))
-    axis, n = run_axis(inputs[0]), inputs[0].shape[1]
+def plan_marking(segments: Segments | None, reverse: bool) -> Marking:
     if segments is None:
-        return inputs, outputs, Heads(NONE), axis
-    if segments.kind == "flags":
-        return inputs, outputs, _heads_of_flags(segments.data, axis, reverse), axis
-    first, last = ends_of(segments.data, n if segments.kind == "offsets" else torch.iinfo(torch.int64).max)
-    if not (lines_check and axis == ALONG_N and segments.kind == "offsets" and first < last):
-        require_sorted(segments.data)
-    if segments.kind == "ids":
-        return inputs, outputs, Heads(IDS, reader(segments.data, torch.int64, ALONG_N, reverse)), axis
-    if last - first < n:
-        for out in outputs:
-            fill_outside(out, first, last)
-        inputs, outputs = (tuple(t[:, first:last] for t in group) for group in (inputs, outputs))
-    heads = Heads(OFFSETS, NO_STREAM, indices_of(segments.data), last if reverse else first, reverse)
-    return inputs, outputs, heads, axis
+        return Marking(NONE, compiler.helper(_mark_periods), reading(None, torch.bool), 0, reverse, False)
+    kind = _KINDS[segments.kind]
+    marker = compiler.helper({FLAGS: _mark_by_flags, OFFSETS: _mark_by_offsets, IDS: _mark_by_ids}[kind])
+    access = reading_flags(segments.dtype) if kind == FLAGS else reading(segments.dtype, torch.int64)
+    return Marking(kind, marker, access, pool.worker(check_order), reverse, segments.kind == "lane flags")
+
+
+@routine
+def heads_of(call: Any, marking: Marking, given: Strided, geometry: Geometry, n: int, checks: int) -> tuple:
+    """The heads, and the range of elements that they cover. With `checks`, the worker checks offsets."""
+    first, last, stream = 0, n, NO_STREAM
+    indices = Indices(given.address, given.n, marking.access.item_size >> 3)
+    if marking.kind == OFFSETS:
+        first, last = ends_of(call, indices, n)
+    elif marking.kind != NONE:
+        scanned = part_of(given, marking.access, int64(0), n, marking.reverse)
+        stream = stream_of(call, scanned, marking.access, geometry if marking.per_lane else LINES)
+    if marking.kind == IDS:
+        ends_of(call, indices, int64(LARGEST_INDEX))
+    if marking.kind == IDS or (marking.kind == OFFSETS and not (checks and first < last)):
+        launch(call, marking.check_order, spill(indices), indices.length)
+    marker, origin = linked(call, marking.marker) if marking.kind else 0, last if marking.reverse else first
+    return (
+        Heads(marking.kind, marker, stream, indices, origin, marking.reverse, marking.per_lane),
+        first,
+        last,
+    )
 
 
 @inlined
@@ -142,12 +156,9 @@ def _mark_range(offsets: Any, marked: tuple, checked: tuple, zero_at: int, rever
 
 
 @routine
-def mark_offsets(heads: Heads, start: int, count: int, bits: Any) -> bool:
-    """`mark_heads` for up to LONGEST_MARKED positions, and whether their share of the offsets is in order.
-
-    A search's result never falls as its target rises, so a line's shares cover the offsets, sorted or not.
-    """
-    offsets, marks = heads.offsets, stack(BYTE, LONGEST_MARKED)
+def _mark_by_offsets(heads: Heads, _outer: int, _inner: int, start: int, count: int, bits_at: int) -> bool:
+    """A search's result never falls as its target rises, so the shares cover the offsets, sorted or not."""
+    offsets, marks, bits = heads.offsets, stack(BYTE, LONGEST_MARKED), pointer(bits_at, INT64)
     zero_at = heads.origin - start if heads.reverse else heads.origin + start
     lowest = zero_at - count + 1 if heads.reverse else zero_at
     low = lower_bound(offsets, 0, offsets.length, lowest, 0)
@@ -174,8 +185,9 @@ def mark_offsets(heads: Heads, start: int, count: int, bits: Any) -> bool:
     return ordered
 
 
-@inlined
-def _mark_periods(period: int, start: int, count: int, bits: Any) -> None:
+@routine
+def _mark_periods(heads: Heads, _outer: int, _inner: int, start: int, count: int, bits_at: int) -> bool:
+    period, bits = heads.origin, pointer(bits_at, INT64)
     pattern, phase, words = 0, -start % period, (count + WORD - 1) // WORD
     for i in range(0, WORD, period):
         pattern |= 1 << i
@@ -185,33 +197,46 @@ def _mark_periods(period: int, start: int, count: int, bits: Any) -> None:
         phase += period - step if phase < step else -step
     if count % WORD:
         bits[words - 1] &= (1 << count % WORD) - 1
+    return True
 
 
 @routine
-def mark_heads(heads: Heads, outer: int, inner: int, start: int, count: int, bits: Any) -> None:
-    """Fills `bits` for `count` positions, at most BLOCK. The bit of position 0 means nothing."""
-    if heads.kind == FLAGS and not (heads.reverse and start == 0):
+def _mark_by_flags(heads: Heads, outer: int, inner: int, start: int, count: int, bits_at: int) -> bool:
+    bits = pointer(bits_at, INT64)
+    if not (heads.reverse and start == 0):
         mark_flags(heads.stream, locate_flag(heads, outer, start, inner), count, bits)
-        return
-    if heads.kind == OFFSETS:
-        mark_offsets(heads, start, count, bits)
-        return
-    if heads.kind == PERIODIC:
-        _mark_periods(heads.period, start, count, bits)
-        return
+        return True
     marks = stack(BYTE, _PADDED_BLOCK)
     clear(marks, count + WORD)
-    skip = 1 if start == 0 else 0
-    if heads.kind == FLAGS:
-        flags = fetch(heads.stream, locate_flag(heads, outer, 1, inner), count - 1, advance(marks, 1))
-        for i in range(count - 1):
-            marks[i + 1] = flags[i]
-    elif heads.kind == IDS:
-        address = locate(heads.stream, 0, start + skip - 1, 0)
-        ids = fetch(heads.stream, address, count - skip + 1, stack(INT64, _PADDED_BLOCK))
-        for i in range(count - skip):
-            marks[skip + i] = ids[i] != ids[i + 1]
+    flags = fetch(heads.stream, locate_flag(heads, outer, 1, inner), count - 1, advance(marks, 1))
+    for i in range(count - 1):
+        marks[i + 1] = flags[i]
     pack_bits(marks, (count + WORD - 1) & -WORD, bits)
+    return True
+
+
+@routine
+def _mark_by_ids(heads: Heads, _outer: int, _inner: int, start: int, count: int, bits_at: int) -> bool:
+    marks, skip = stack(BYTE, _PADDED_BLOCK), 1 if start == 0 else 0
+    clear(marks, count + WORD)
+    address = locate(heads.stream, 0, start + skip - 1, 0)
+    ids = fetch(heads.stream, address, count - skip + 1, stack(INT64, _PADDED_BLOCK))
+    for i in range(count - skip):
+        marks[skip + i] = ids[i] != ids[i + 1]
+    pack_bits(marks, (count + WORD - 1) & -WORD, pointer(bits_at, INT64))
+    return True
+
+
+@inlined
+def mark_heads(heads: Heads, outer: int, inner: int, start: int, count: int, bits: Any) -> int:
+    """Fills `bits` for `count` positions: at most BLOCK, or by offsets LONGEST_MARKED.
+
+    The bit of position 0 means nothing. It gives 0 if those positions' share of the offsets is out of order.
+    """
+    if heads.kind == NONE:
+        clear(bits, ceil_div(count, WORD))
+        return 1
+    return call_address(heads.marker, (heads, outer, inner, start, count, bits))
 
 
 @inlined

@@ -1,16 +1,19 @@
 """Reads, searches and checks offsets and ids: sorted arrays of int32 or int64."""
 
+import ctypes
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from mmvram_kernels.cpu.runtime import pool
+from mmvram_kernels.cpu.runtime.entries import bad_index, entry, launch
 from mmvram_kernels.cpu.simd.elements import INT32, INT64
-from mmvram_kernels.cpu.simd.llvm import inlined, routine
-from mmvram_kernels.cpu.simd.pointers import Address, pointer
-from mmvram_kernels.interface import BadIndexError
+from mmvram_kernels.cpu.simd.front_end import inlined, routine
+from mmvram_kernels.cpu.simd.pointers import Address, pointer, spill
+from mmvram_kernels.interface import Step
 
+LARGEST_INDEX = 2**63 - 1
 _CHUNK = 32768
 
 
@@ -23,8 +26,9 @@ class Indices(NamedTuple):
 NO_INDICES = Indices(0, 0, 0)
 
 
-def indices_of(tensor: Tensor) -> Indices:
-    return Indices(tensor.data_ptr(), tensor.shape[0], tensor.dtype == torch.int64)
+def indices_of(tensor: Tensor) -> tuple[int, int, bool]:
+    """The fields of an `Indices`, for a contiguous tensor."""
+    return tensor.data_ptr(), tensor.numel(), tensor.dtype is torch.int64
 
 
 @inlined
@@ -42,27 +46,40 @@ def lower_bound(indices: Indices, low: int, high: int, target: int, slope: int) 
     return low
 
 
-def ends_of(tensor: Tensor, largest: int) -> tuple[int, int]:
-    """The first and last entries, which must be in order and within [0, largest]."""
-    size, address = tensor.element_size(), tensor.data_ptr()
-    first, last = pool.peek(address, size), pool.peek(address + (tensor.shape[0] - 1) * size, size)
-    if not 0 <= first <= last <= largest:
-        raise BadIndexError
-    return first, last
+@routine
+def ends_of(call: Any, indices: Indices, largest: int) -> tuple[int, int]:
+    """The first and last entries, which must be in order and within [0, largest]. If not, it gives zeros."""
+    first, last = index_at(indices, 0), index_at(indices, indices.length - 1)
+    if 0 <= first <= last <= largest:
+        return first, last
+    return bad_index(call), 0
 
 
-def last_of(indices: Tensor) -> int:
-    size = indices.element_size()
-    return pool.peek(indices.data_ptr() + (indices.shape[0] - 1) * indices.stride(0) * size, size)
+def plan_last(dtype: torch.dtype) -> Step:
+    """`step(indices)` gives the last entry of a 1-D tensor. It waits for a GPU."""
+    size, word = dtype.itemsize, ctypes.c_int64 if dtype == torch.int64 else ctypes.c_int32
+
+    def last_of(indices: Tensor) -> int:  # far quicker than indexing the tensor
+        return word.from_address(indices.data_ptr() + (indices.numel() - 1) * indices.stride(0) * size).value
+
+    return last_of
 
 
-def check_offsets(offsets: Tensor) -> None:
-    ends_of(offsets, 2**63)
-    require_sorted(offsets)
+class _Plan(NamedTuple):
+    check_order: int
 
 
-def require_sorted(tensor: Tensor) -> None:
-    pool.run(check_order, indices_of(tensor), len(tensor))
+def plan_check_order() -> Step:
+    """`step(indices)` checks that offsets or ids, which come with no data, are sorted and not negative."""
+    enter = entry(_check_sorted, _Plan(pool.worker(check_order)))
+    return lambda indices: enter(*indices_of(indices))
+
+
+@routine
+def _check_sorted(plan: _Plan, indices: Indices, call: Any) -> int:
+    ends_of(call, indices, LARGEST_INDEX)
+    launch(call, plan.check_order, spill(indices), indices.length)
+    return 0
 
 
 @routine

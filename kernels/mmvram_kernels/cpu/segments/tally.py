@@ -4,18 +4,29 @@ It also notes which words of 64 flags hold any, so that the second pass over spa
 """
 
 import array
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
-from mmvram_kernels.cpu.runtime import pool
-from mmvram_kernels.cpu.segments.heads import BLOCK_WORDS, WORD, flag_reader, mark_flags
+from mmvram_kernels.cpu.runtime import compiler, pool
+from mmvram_kernels.cpu.runtime.entries import entry, launch
+from mmvram_kernels.cpu.segments.heads import BLOCK_WORDS, mark_flags, reading_flags
 from mmvram_kernels.cpu.simd.elements import BYTE, INT64
-from mmvram_kernels.cpu.simd.llvm import inlined, routine
-from mmvram_kernels.cpu.simd.pointers import Address, pointer, prefetch, stack
-from mmvram_kernels.cpu.simd.vectors import count_bits, lowest_bit, nonzero_bits
-from mmvram_kernels.cpu.tile.streams import BLOCK, NO_STREAM, Stream, locate
-from mmvram_kernels.interface import ceil_div
+from mmvram_kernels.cpu.simd.front_end import inlined, routine
+from mmvram_kernels.cpu.simd.pointers import Address, pointer, prefetch, stack, write_struct
+from mmvram_kernels.cpu.simd.vectors import ceil_div, count_bits, lowest_bit, nonzero_bits
+from mmvram_kernels.cpu.tile.streams import (
+    BLOCK,
+    LINES,
+    WORD,
+    Access,
+    Stream,
+    Strided,
+    locate,
+    stream_of,
+)
 
 GRAIN = 8 * WORD
 """The flags that one byte of notes covers. Spans and blocks start at multiples of it."""
@@ -25,23 +36,53 @@ _FEW_WORDS = BLOCK_WORDS // 4
 
 
 class Tally(NamedTuple):
-    flags: Stream = NO_STREAM
-    counts: Address = 0
+    flags: Stream
+    counts: Address
     """How many flags precede each span, and last their total."""
-    occupied: Address = 0
-    n: int = 0
-    span: int = 0
-    spans: int = 0
+    occupied: Address
+    n: int
+    span: int
+    spans: int
 
 
-def count(flags: Tensor, span: int) -> tuple[Tally, int, array.array]:
-    """Returns the tally, the number of flags, and the tally's memory, to hold on to."""
-    n = flags.shape[0]
-    spans = ceil_div(n, span)
-    memory, counts = pool.scratch(8 * (spans + 1) + n // GRAIN + 1)
-    tally = Tally(flag_reader(flags), counts, counts + 8 * (spans + 1), n, span, spans)
-    pool.run(count_flags, tally, n // 4)
-    return tally, pool.peek(counts + 8 * spans, 8), memory
+class _Plan(NamedTuple):
+    flags: Access
+    count_flags: int
+
+
+_TALLY_WORDS = len(Stream._fields) + len(Tally._fields) - 1
+TALLY = compiler.blank(Tally)
+
+
+def plan_tally(dtype: torch.dtype) -> Callable[[Tensor, int, bool], tuple[array.array, int]]:
+    """`step(flags, span, marks_first)` gives memory that starts with a `Tally`, and the number of flags.
+
+    With `marks_first`, element 0 counts whether or not it is flagged, which makes that the number of
+    segments.
+    """
+    enter = entry(_count, _Plan(reading_flags(dtype), pool.worker(count_flags)))
+    word = array.array("q", [0])
+
+    def count(flags: Tensor, span: int, marks_first: bool) -> tuple[array.array, int]:
+        n = flags.numel()
+        memory = word * (_TALLY_WORDS + n // span + n // (8 * GRAIN) + 3)
+        return memory, enter(flags.data_ptr(), flags.stride(0), n, span, marks_first, memory.buffer_info()[0])
+
+    return count
+
+
+@routine
+def _count(
+    plan: _Plan, address: int, stride: int, n: int, span: int, marks_first: int, memory: int, call: Any
+) -> int:
+    flags = stream_of(call, Strided(address, 0, stride, 0, 1, n, 1), plan.flags, LINES)
+    spans, counts = ceil_div(n, span), memory + 8 * _TALLY_WORDS
+    write_struct(memory, Tally(flags, counts, counts + 8 * (spans + 1), n, span, spans))
+    launch(call, plan.count_flags, memory, n // 4)
+    total, is_flagged = pointer(counts, INT64)[spans], 0
+    for i in range(plan.flags.item_size):
+        is_flagged |= pointer(address, BYTE)[i]
+    return total + (marks_first != 0 and is_flagged == 0)
 
 
 @routine

@@ -1,18 +1,27 @@
 """Computes `interface.Terms`, a piece at a time. Each segment's p and q are first spread over its run."""
 
-import array
 from typing import Any, NamedTuple
 
 import torch
 
-from mmvram_kernels.cpu.runtime import compiler, pool
-from mmvram_kernels.cpu.segments.walks import PADDED_BLOCK, PIECE, Loader, Piece
+from mmvram_kernels.cpu.runtime import compiler
+from mmvram_kernels.cpu.segments.walks import PADDED_BLOCK, Piece
 from mmvram_kernels.cpu.simd.elements import INT32
 from mmvram_kernels.cpu.simd.exponential import exp
-from mmvram_kernels.cpu.simd.llvm import LANES, inlined, routine
+from mmvram_kernels.cpu.simd.front_end import inlined, routine
+from mmvram_kernels.cpu.simd.llvm import LANES
 from mmvram_kernels.cpu.simd.pointers import advance, pointer, read_struct, stack
 from mmvram_kernels.cpu.simd.vectors import load_before, splat, store, zero
-from mmvram_kernels.cpu.tile.streams import NO_STREAM, Stream, fetch_rows, locate, reader
+from mmvram_kernels.cpu.tile.streams import (
+    Access,
+    Geometry,
+    Stream,
+    Strided,
+    fetch_rows,
+    locate,
+    reading,
+    stream_of,
+)
 from mmvram_kernels.interface import Terms
 
 _ARITHMETIC = (
@@ -37,20 +46,44 @@ class _Operands(NamedTuple):
 _OPERANDS = compiler.blank(_Operands)
 
 
-def terms_loader(
-    terms: Terms, axis: int, segments: int, n: int, dtype: torch.dtype
-) -> tuple[array.array, Loader]:
-    """The owner of the loader's arguments, to hold on to, and a loader that gives terms of `dtype`."""
-    formula, source = 0, terms.dtype
+class Formula(NamedTuple):
+    """`interface.Terms`, as planned."""
+
+    number: int
+    helper: int
+    x: Access
+    y: Access
+    p: Access
+    q: Access
+
+
+def plan_formula(terms: Terms, dtype: torch.dtype) -> Formula:
+    """Its helper gives terms of `dtype`."""
+    number = 0
     if terms.formula == "p":
         helper = compiler.helper(copies, dtype)
     elif terms.formula == "position if tie":
-        helper = compiler.helper(positions, source, dtype)
+        helper = compiler.helper(positions, terms.dtype, dtype)
+    elif terms.formula in _ARITHMETIC:
+        helper, number = compiler.helper(arithmetic, dtype), _ARITHMETIC.index(terms.formula)
     else:
-        helper, formula = compiler.helper(arithmetic, dtype), _ARITHMETIC.index(terms.formula)
-    streams = (NO_STREAM if tensor is None else reader(tensor, source, axis) for tensor in terms.operands)
-    owner, address = pool.stored(_Operands(formula, segments, n, *streams))
-    return owner, Loader(helper.address, 0, address)
+        raise ValueError(f"no kernel computes the formula {terms.formula!r}")
+    return Formula(number, helper, *(reading(operand, terms.dtype) for operand in terms[1:]))
+
+
+class Operands(NamedTuple):
+    x: Strided
+    y: Strided
+    p: Strided
+    q: Strided
+
+
+@routine
+def streams_of(call: Any, formula: Formula, given: Operands, geometry: Geometry, segments: int) -> _Operands:
+    """What the formula's helper takes. Its caller spills it, for a `Loader`."""
+    x, y = stream_of(call, given.x, formula.x, geometry), stream_of(call, given.y, formula.y, geometry)
+    p, q = stream_of(call, given.p, formula.p, geometry), stream_of(call, given.q, formula.q, geometry)
+    return _Operands(formula.number, segments, given.x.n, x, y, p, q)
 
 
 @inlined
@@ -94,8 +127,8 @@ def _ties(x: Any, p: Any) -> bool:
 
 
 @routine
-def copies(arguments: int, piece_address: int, buffer: int, _: int, __: int, element: Any) -> int:
-    operands, piece = read_struct(arguments, _OPERANDS), read_struct(piece_address, PIECE)
+def copies(arguments: int, piece: Piece, buffer: int, element: Any) -> int:
+    operands = read_struct(arguments, _OPERANDS)
     p = _per_segment(operands.p, piece, operands.segments, stack(element, PADDED_BLOCK), element)
     out = pointer(buffer, element)
     for i in range(piece.rows * piece.width):
@@ -104,10 +137,8 @@ def copies(arguments: int, piece_address: int, buffer: int, _: int, __: int, ele
 
 
 @routine
-def positions(
-    arguments: int, piece_address: int, buffer: int, _: int, __: int, element: Any, index: Any
-) -> int:
-    operands, piece = read_struct(arguments, _OPERANDS), read_struct(piece_address, PIECE)
+def positions(arguments: int, piece: Piece, buffer: int, element: Any, index: Any) -> int:
+    operands = read_struct(arguments, _OPERANDS)
     x = _per_element(operands.x, piece, stack(element, PADDED_BLOCK))
     p = _per_segment(operands.p, piece, operands.segments, stack(element, PADDED_BLOCK), element)
     out = pointer(buffer, index)
@@ -122,8 +153,8 @@ def positions(
 
 
 @routine
-def arithmetic(arguments: int, piece_address: int, buffer: int, _: int, __: int, element: Any) -> int:
-    operands, piece = read_struct(arguments, _OPERANDS), read_struct(piece_address, PIECE)
+def arithmetic(arguments: int, piece: Piece, buffer: int, element: Any) -> int:
+    operands = read_struct(arguments, _OPERANDS)
     x = _per_element(operands.x, piece, stack(element, PADDED_BLOCK))
     y = _per_element(operands.y, piece, stack(element, PADDED_BLOCK))
     p = _per_segment(operands.p, piece, operands.segments, stack(element, PADDED_BLOCK), element)
@@ -150,7 +181,7 @@ def arithmetic(arguments: int, piece_address: int, buffer: int, _: int, __: int,
     elif formula == _TIES:
         for i in range(count):
             out[i] = _ties(x[i], p[i])
-    else:
+    elif formula == _AT_TIES:
         for i in range(count):
             share = q[i]
             out[i] = share if _ties(x[i], p[i]) else zero(out)

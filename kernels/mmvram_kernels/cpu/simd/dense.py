@@ -4,8 +4,8 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 
+from mmvram_kernels.cpu.simd.front_end import cgutils, inlined
 from mmvram_kernels.cpu.simd.llvm import (
     HAS_32_REGISTERS,
     I64,
@@ -15,7 +15,6 @@ from mmvram_kernels.cpu.simd.llvm import (
     Vector,
     broadcast,
     constant,
-    inlined,
     instruction,
     integers,
     is_float,

@@ -10,12 +10,12 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 
+from mmvram_kernels.cpu.simd.front_end import TARGET
 from mmvram_kernels.cpu.simd.llvm import (
     I1,
     I32,
     I64,
     LANES,
-    TARGET,
     Call,
     Int,
     bit_width,

@@ -5,26 +5,19 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from llvmlite import ir
-from numba import njit, types
-from numba.core import cgutils
-from numba.core.registry import cpu_target
+from numba import types
 from numba.extending import intrinsic, models, register_model
+
+from mmvram_kernels.cpu.simd.front_end import TARGET, cgutils
 
 LANES = 8
 SQUARE = LANES * LANES
 I1, I8, I16, I32, I64 = (ir.IntType(bits) for bits in (1, 8, 16, 32, 64))
 
-TARGET = cpu_target.target_context.codegen().magic_tuple()
-"""Triple, CPU name and features. NUMBA_CPU_NAME=generic forces code for a CPU with no extensions."""
 _FEATURES = TARGET[2].split(",")
 HAS_AVX2 = "+avx2" in _FEATURES
 HAS_32_REGISTERS = "+avx512vl" in _FEATURES
 HAS_F16C = "+f16c" in _FEATURES
-
-# Kernels own no arrays and raise nothing, so they need neither Numba's runtime nor its wrappers.
-OPTIONS = {"error_model": "numpy", "_nrt": False}
-routine = njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)
-inlined = njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, **OPTIONS)
 
 
 class Vector(types.Type):
@@ -88,7 +81,7 @@ def like_first(first: Any, *_: Any) -> Any:
 
 
 def declared(builder: Any, name: str, result: Any, *operands: Any) -> Any:
-    """Calls one of LLVM's own intrinsics."""
+    """Calls one of LLVM's own intrinsics, or a C function that `machine_code` imports."""
     kind = ir.FunctionType(result, [operand.type for operand in operands])
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), operands)
 

@@ -9,9 +9,9 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import models, register_model, typeof_impl
 
+from mmvram_kernels.cpu.simd.front_end import cgutils
 from mmvram_kernels.cpu.simd.llvm import (
     I32,
     I64,
@@ -74,7 +74,7 @@ def _combine(call: Call, a: Any, b: Any) -> Any:
     builder, name = call.builder, _operator(call).name
     if name in ("sum", "prod"):
         return getattr(builder, ("f" if is_float(a) else "") + ("add" if name == "sum" else "mul"))(a, b)
-    beats = ">" if name == "max" else "<"
+    beats = {"max": ">", "min": "<"}[name]
     if not is_float(a):
         return builder.select(builder.icmp_signed(beats, a, b), a, b)
     # The choice gives b if either is NaN. Where a is, all bits are set, which is a NaN too.

@@ -1,15 +1,14 @@
 """Raw pointers, stack buffers, atomics and indirect calls for kernels, in LLVM IR. Nothing is checked."""
 
-from typing import Annotated, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 
-from mmvram_kernels.cpu.simd.llvm import I8, I32, I64, Call, Int, declared, inlined, instruction, like_first
+from mmvram_kernels.cpu.simd.front_end import cgutils, inlined
+from mmvram_kernels.cpu.simd.llvm import I8, I32, I64, Call, Int, declared, instruction, like_first
 
-Address = Annotated[int, "address"]
-"""A job's field that points into a tensor or scratch memory, so that a recipe must move it."""
+Address = int
 
 CACHE_LINE = 64
 _PREFETCH_DISTANCE = 4096
@@ -58,10 +57,27 @@ def stack_like(call: Call, like: Any, count: Any) -> Any:
     return _allocate(call)
 
 
+def _as_words(builder: Any, value: Any) -> list[Any]:
+    if isinstance(value.type, ir.Aggregate):
+        fields = (builder.extract_value(value, i) for i in range(len(value.type.elements)))
+        return [word for field in fields for word in _as_words(builder, field)]
+    if isinstance(value.type, ir.PointerType):
+        return [builder.ptrtoint(value, I64)]
+    return [builder.zext(value, I64) if value.type.width <= 8 else builder.sext(value, I64)]
+
+
+def _spill(builder: Any, value: Any) -> Any:
+    words = _as_words(builder, value)
+    return builder.ptrtoint(cgutils.alloca_once_value(builder, cgutils.pack_array(builder, words)), I64)
+
+
 @instruction(types.int64)
 def spill(call: Call, value: Any) -> Any:
-    """The address of a copy of a number or a named tuple of integers, on the stack."""
-    return call.builder.ptrtoint(cgutils.alloca_once_value(call.builder, value), I64)
+    """The address of a copy on the stack, as int64s, of integers, bools and pointers in any tuples.
+
+    Give a named tuple all its fields: Numba holds one that was left to its default as a single word.
+    """
+    return _spill(call.builder, value)
 
 
 @instruction(types.void)
@@ -101,10 +117,10 @@ def prefetch_run(call: Call, data: Any, count: Any) -> None:
 class Ahead(NamedTuple):
     """Two arrays with an entry for each segment, which a loop over segments fetches for a later step."""
 
-    offsets: int = 0
-    offset_size: int = 0
-    out: int = 0
-    out_step: int = 0
+    offsets: int
+    offset_size: int
+    out: int
+    out_step: int
 
 
 @inlined
@@ -119,11 +135,42 @@ def read_struct(call: Call, address: Int, template: Any) -> Any:
     return call.builder.load(call.builder.inttoptr(address, call.result.as_pointer()), align=8)
 
 
+@instruction(types.void)
+def write_struct(call: Call, address: Int, record: Any) -> None:
+    call.builder.store(record, call.builder.inttoptr(address, record.type.as_pointer()), align=8)
+
+
+def _call(builder: Any, function: Any, *arguments: Any) -> Any:
+    kind = ir.FunctionType(I64, [I64] * len(arguments))
+    return builder.call(builder.inttoptr(function, kind.as_pointer()), arguments)
+
+
 @instruction(types.int64)
-def call_address(call: Call, function: Int, a: Int, b: Int, c: Int, d: Int, e: Int) -> Any:
-    """Calls a helper that `compiler.helper` made."""
-    callee = call.builder.inttoptr(function, ir.FunctionType(I64, [I64] * 5).as_pointer())
-    return call.builder.call(callee, [a, b, c, d, e])
+def call_address(call: Call, function: Int, arguments: Any) -> Any:
+    """Calls a helper that `compiler.helper` made, with a tuple of what `spill` takes."""
+    return _call(call.builder, function, _spill(call.builder, arguments))
+
+
+@instruction(types.void)
+def call_worker(call: Call, worker: Int, context: Int) -> None:
+    _call(call.builder, worker, I64(0), I64(1), context)
+
+
+@instruction(types.int32)
+def parallel_for(call: Call, most_threads: Int, worker: Int, context: Int) -> Any:
+    """Calls the worker once on each of torch's threads, up to `most_threads`. It gives 0 on success."""
+    return declared(call.builder, "torch_parallel_for", I32, I64(0), most_threads, I64(1), worker, context)
+
+
+@instruction(types.int64)
+def allocate_zeros(call: Call, size: Int) -> Any:
+    """From Python's raw allocator, which needs no GIL and which `tracemalloc` sees. It gives 0 on failure."""
+    return declared(call.builder, "PyMem_RawCalloc", I64, size, I64(1))
+
+
+@instruction(types.void)
+def free(call: Call, address: Int) -> None:
+    declared(call.builder, "PyMem_RawFree", ir.VoidType(), address)
 
 
 @instruction(types.int64)

@@ -7,8 +7,8 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 
+from mmvram_kernels.cpu.simd.front_end import cgutils, inlined
 from mmvram_kernels.cpu.simd.llvm import (
     HAS_AVX2,
     I1,
@@ -23,7 +23,6 @@ from mmvram_kernels.cpu.simd.llvm import (
     broadcast,
     constant,
     declared,
-    inlined,
     instruction,
     integers,
     is_float,
@@ -231,3 +230,9 @@ def lowest_bit(call: Call, word: Int) -> Any:
 @instruction(types.int64)
 def highest_bit(call: Call, word: Int) -> Any:
     return call.builder.sub(I64(63), call.builder.ctlz(word, I1(0)))
+
+
+@instruction(types.int64)
+def ceil_div(call: Call, a: Int, b: Int) -> Any:
+    """For a size and a positive divisor."""
+    return call.builder.udiv(call.builder.add(a, call.builder.sub(b, I64(1))), b)

@@ -2,27 +2,33 @@
 
 from typing import Any, NamedTuple
 
+import torch
 from numba import int64
 from torch import Tensor
 
-from mmvram_kernels.cpu.runtime import pool
-from mmvram_kernels.cpu.segments.heads import BLOCK_WORDS, WORD, mark_flags
-from mmvram_kernels.cpu.segments.tally import GRAIN, SLACK, Tally, count, list_flags
+from mmvram_kernels.cpu.runtime import compiler, pool
+from mmvram_kernels.cpu.runtime.entries import entry, launch, linked
+from mmvram_kernels.cpu.segments.heads import BLOCK_WORDS, mark_flags
+from mmvram_kernels.cpu.segments.tally import GRAIN, SLACK, TALLY, Tally, list_flags, plan_tally
 from mmvram_kernels.cpu.simd.elements import INT32, INT64
-from mmvram_kernels.cpu.simd.llvm import HAS_AVX2, LANES, inlined, routine
+from mmvram_kernels.cpu.simd.front_end import inlined, routine
+from mmvram_kernels.cpu.simd.llvm import HAS_AVX2, LANES
 from mmvram_kernels.cpu.simd.pointers import (
     CACHE_LINE,
     advance,
+    call_address,
     clear,
     item_size,
     pointer,
     prefetch,
     prefetch_run,
+    read_struct,
+    spill,
     stack,
 )
 from mmvram_kernels.cpu.simd.vectors import count_bits, load, lowest_bit, pack_marked, store
-from mmvram_kernels.cpu.tile.streams import BLOCK, Stream, locate, strides_of
-from mmvram_kernels.interface import Destination, KernelChoice
+from mmvram_kernels.cpu.tile.streams import BLOCK, WORD, Stream, Strided, flat, locate, strides_of
+from mmvram_kernels.interface import SIGNED_OF_SIZE, Destination, KernelChoice, Step, View
 
 SPAN = 16 * BLOCK
 # From one element in this many, permuting every vector beats visiting each kept element.
@@ -39,33 +45,64 @@ class _Job(NamedTuple):
     size: int
     tasks: int
     batch: int
+    permute: int
+    """The helper `_permute_block`, if it may be used."""
     restores: int
     """Whether `out` is copied back to the kept places of x, whose other places are cleared."""
 
 
-def compress(x: Tensor, out: Destination, mask: Tensor, choice: KernelChoice) -> None:
-    kept, total, _memory = _count(mask, x.shape[2])
-    out = out if isinstance(out, Tensor) else out.allocate(total)
-    if out.shape[1] > total:
-        out[:, total:].zero_()
-    _run(x, out, kept, restores=False)
+class _Plan(NamedTuple):
+    item_size: int
+    copy_kept: int
+    permute: int
+    restores: int
 
 
-def uncompress(values: Tensor, out: Tensor, mask: Tensor) -> None:
-    """The adjoint of `compress`. `out` is contiguous."""
-    kept, _, _memory = _count(mask, out.shape[2])
-    _run(out, values, kept, restores=True)
+def plan_compress(dtype: torch.dtype, mask: torch.dtype, choice: KernelChoice) -> Step:
+    """`step(out, mask, x)` truncates or zero-pads to the length of `out`. Only bits move."""
+    count, enter = plan_tally(mask), _plan_copy(dtype, restores=False)
+
+    def compress(out: Destination, mask: Tensor, x: View) -> None:
+        kept, total = count(mask, _span_for(x), False)
+        out = out if isinstance(out, View) else out(total)
+        if out.n > total:
+            out.strided()[:, total:].zero_()
+        enter(*flat(x), *flat(out), kept.buffer_info()[0])
+
+    return compress
 
 
-def _count(mask: Tensor, inner: int) -> tuple[Tally, int, Any]:
-    return count(mask, max(SPAN // inner & -GRAIN, GRAIN))
+def plan_uncompress(dtype: torch.dtype, mask: torch.dtype) -> Step:
+    """`step(values, out, mask)` is the adjoint of `compress`. `out` is contiguous."""
+    count, enter = plan_tally(mask), _plan_copy(dtype, restores=True)
+
+    def uncompress(values: View, out: View, mask: Tensor) -> None:
+        kept, _ = count(mask, _span_for(out), False)
+        enter(*flat(out), *flat(values), kept.buffer_info()[0])
+
+    return uncompress
 
 
-def _run(whole: Tensor, packed: Tensor, kept: Tally, restores: bool) -> None:
-    outer, n, inner = whole.shape
-    tasks = outer * kept.spans, max(SPAN // (n * inner), 1)
-    job = _Job(strides_of(whole), strides_of(packed), kept, inner, packed.shape[1], *tasks, restores)
-    pool.run(copy_kept, job, whole.numel(), whole.dtype)
+def _span_for(x: View) -> int:
+    return max(SPAN // x.inner & -GRAIN, GRAIN)
+
+
+def _plan_copy(dtype: torch.dtype, restores: bool) -> Step:
+    permutes = HAS_AVX2 and dtype.itemsize == 4 and not restores
+    worker = pool.worker(copy_kept, SIGNED_OF_SIZE[dtype.itemsize])
+    return entry(_copy, _Plan(dtype.itemsize, worker, compiler.helper(_permute_block) * permutes, restores))
+
+
+@routine
+def _copy(plan: _Plan, whole: Strided, packed: Strided, tally: int, call: Any) -> int:
+    kept, permute = read_struct(tally, TALLY), 0
+    if plan.permute and whole.inner == 1 and whole.stride == 1 and packed.stride == 1 and whole.n >= BLOCK:
+        permute = linked(call, plan.permute)
+    x, out = strides_of(whole, plan.item_size), strides_of(packed, plan.item_size)
+    tasks, batch = whole.outer * kept.spans, max(SPAN // (whole.n * whole.inner), 1)
+    job = _Job(x, out, kept, whole.inner, packed.n, tasks, batch, permute, plan.restores)
+    launch(call, plan.copy_kept, spill(job), whole.outer * whole.n * whole.inner)
+    return 0
 
 
 @inlined
@@ -109,10 +146,11 @@ def _copy_listed(job: _Job, x: int, out: int, positions: Any, count: int, elemen
             _copy_row(whole, job.x.inner, packed, job.out.inner, job.inner, element)
 
 
-@inlined
-def _permute_block(job: _Job, x: int, out: int, start: int, written: int, limit: int, bits: Any) -> int:
+@routine
+def _permute_block(flags: Stream, x: int, out: int, start: int, written: int, limit: int) -> int:
     """Packs a full block, and returns the new count written. A word too near `limit` goes one by one."""
-    mark_flags(job.mask.flags, locate(job.mask.flags, 0, start, 0), BLOCK, bits)
+    bits = stack(INT64, BLOCK_WORDS)
+    mark_flags(flags, locate(flags, 0, start, 0), BLOCK, bits)
     for word in range(BLOCK_WORDS):
         marks, source = bits[word], x + 4 * (start + word * WORD)
         if written + WORD <= limit:
@@ -128,9 +166,7 @@ def _permute_block(job: _Job, x: int, out: int, start: int, written: int, limit:
 
 @routine
 def copy_kept(job: _Job, control: Any, element: Any) -> None:
-    bits, positions = stack(INT64, BLOCK_WORDS), stack(INT32, _POSITIONS)
-    kept, lines = pointer(job.mask.counts, INT64), job.inner == 1 and not job.restores
-    permutable = lines and item_size(pointer(0, element)) == 4 and job.x.step == 4 and job.out.step == 4
+    positions, kept = stack(INT32, _POSITIONS), pointer(job.mask.counts, INT64)
     short = job.mask.spans == 1 and job.mask.n < BLOCK  # then one list serves every line
     listed = min(list_flags(job.mask, int64(0), job.mask.n, int64(0), positions), job.size) if short else 0
     for task in pool.share(control, job.tasks, job.batch):
@@ -143,9 +179,9 @@ def copy_kept(job: _Job, control: Any, element: Any) -> None:
             _copy_listed(job, x, out, positions, listed, element)
             continue
         start, written, limit = origin, kept[chunk], min(kept[chunk + 1], job.size)
-        if HAS_AVX2 and permutable and (kept[chunk + 1] - written) * _DENSE >= stop - start:
+        if job.permute and (kept[chunk + 1] - written) * _DENSE >= stop - start:
             while start + BLOCK <= stop and written < limit:
-                written = _permute_block(job, x, out, start, written, limit, bits)
+                written = call_address(job.permute, (job.mask.flags, x, out, start, written, limit))
                 start += BLOCK
         while start < stop and written < limit:
             # Listing many positions first lets the copies' cache misses overlap.

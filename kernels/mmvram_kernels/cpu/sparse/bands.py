@@ -4,7 +4,8 @@ from typing import Any
 
 from mmvram_kernels.cpu.simd.dense import load_transposed
 from mmvram_kernels.cpu.simd.elements import convert
-from mmvram_kernels.cpu.simd.llvm import LANES, SQUARE, inlined, routine
+from mmvram_kernels.cpu.simd.front_end import inlined, routine
+from mmvram_kernels.cpu.simd.llvm import LANES, SQUARE
 from mmvram_kernels.cpu.simd.operators import ADD, combine_each, keep_first, reduce_each
 from mmvram_kernels.cpu.simd.pointers import advance, prefetch_ahead, prefetch_run, stack
 from mmvram_kernels.cpu.simd.vectors import (

@@ -4,8 +4,9 @@ from typing import Any, NamedTuple
 
 from mmvram_kernels.cpu.runtime import pool
 from mmvram_kernels.cpu.simd.elements import convert
+from mmvram_kernels.cpu.simd.front_end import inlined, routine
 from mmvram_kernels.cpu.simd.gather import GROUP, gather, in_runs, starts_in_runs
-from mmvram_kernels.cpu.simd.llvm import LANES, SQUARE, inlined, routine
+from mmvram_kernels.cpu.simd.llvm import LANES, SQUARE
 from mmvram_kernels.cpu.simd.operators import ADD, keep_first, reduce_each
 from mmvram_kernels.cpu.simd.pointers import Address, advance, pointer, prefetch_run, prefetch_these, stack
 from mmvram_kernels.cpu.simd.vectors import (
@@ -41,7 +42,7 @@ _AHEAD = 1024
 _PADDED_PIECE = PIECE + GROUP
 
 
-class Product(NamedTuple):
+class PanelJob(NamedTuple):
     """x and out are of the accumulator's type. Strides from one of the batch to the next are in elements."""
 
     structure: Structure
@@ -56,7 +57,7 @@ class Product(NamedTuple):
 
 
 @inlined
-def outputs_of(job: Product, member: int, element: Any) -> tuple[Any, Any]:
+def outputs_of(job: PanelJob, member: int, element: Any) -> tuple[Any, Any]:
     """Where one of the batch has its result, and its pieces' sums."""
     rows, slots = job.structure.crow.length - 1, job.structure.slots
     out, sums = pointer(job.out, element), pointer(job.sums, element)
@@ -64,7 +65,7 @@ def outputs_of(job: Product, member: int, element: Any) -> tuple[Any, Any]:
 
 
 @inlined
-def join_if_last(job: Product, control: Any, done: int, element: Any) -> None:
+def join_if_last(job: PanelJob, control: Any, done: int, element: Any) -> None:
     if job.structure.slots and pool.finishes_last(control, done, job.batch * job.structure.tile_count):
         for member in range(job.batch):
             out, sums = outputs_of(job, member, element)
@@ -223,7 +224,7 @@ def _multiply_tile(structure: Structure, tile: Tile, arrays: tuple, target: Any,
 
 
 @routine
-def multiply_panels(job: Product, control: Any, index: Any, value: Any, element: Any) -> None:
+def multiply_panels(job: PanelJob, control: Any, index: Any, value: Any, element: Any) -> None:
     structure, done = job.structure, 0
     for task in pool.share(control, job.batch * structure.tile_count, 1):
         member, number = divmod(task, structure.tile_count)

@@ -4,21 +4,27 @@
 trust neither, since the indices may have been changed since.
 """
 
+import array
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
+from numba import int64
 from torch import Tensor
 
 from mmvram_kernels.cpu.runtime import compiler, pool
+from mmvram_kernels.cpu.runtime.entries import bad_index, entry, launch
 from mmvram_kernels.cpu.segments.cuts import Cuts, chunk_start, cuts_of_offsets
-from mmvram_kernels.cpu.segments.indices import Indices, index_at, indices_of, require_sorted
+from mmvram_kernels.cpu.segments.indices import Indices, check_order, index_at, indices_of
 from mmvram_kernels.cpu.segments.walks import LINE_SPAN
 from mmvram_kernels.cpu.simd.elements import INT64, Element
-from mmvram_kernels.cpu.simd.llvm import LANES, inlined, routine
+from mmvram_kernels.cpu.simd.front_end import inlined, routine
+from mmvram_kernels.cpu.simd.llvm import LANES
 from mmvram_kernels.cpu.simd.operators import ADD
-from mmvram_kernels.cpu.simd.pointers import Address, advance, pointer, read_struct
+from mmvram_kernels.cpu.simd.pointers import Address, advance, pointer, read_struct, spill
 from mmvram_kernels.cpu.tile.blocks import fold, no_carry
-from mmvram_kernels.interface import BadIndexError, Layout
+from mmvram_kernels.interface import Layout, Step
 
 PIECE = 4096
 """The most columns of a row that one tile takes."""
@@ -91,42 +97,85 @@ class _Grouping(NamedTuple):
     totals: Address
 
 
-def analyse(crow: Tensor, col: Tensor, columns: int) -> Layout:
-    cuts = _checked_cuts(crow, col)
-    panels = crow.new_empty(cuts.segments, dtype=torch.int16)
-    job = _Comparison(cuts, col.data_ptr(), columns - 1, panels.data_ptr())
-    pool.run(compare_rows, job, cuts.work, col.dtype)
-    layout = _cut(crow, cuts, panels)
-    return layout._replace(tiles=layout.tiles.clone())  # without the spare rows
+class _Plan(NamedTuple):
+    check_order: int
+    compare_rows: int
+    group_rows: int
 
 
-def structure_of(crow: Tensor, col: Tensor, columns: int, layout: Layout | None) -> tuple[Layout, Structure]:
-    """The layout to hold on to, and the kernels' view of it."""
-    if layout is None or layout.panels is None:
-        layout = _cut(crow, _checked_cuts(crow, col), None)
-    panels = 0 if layout.panels is None else layout.panels.data_ptr()
-    last_column = min(columns - 1, torch.iinfo(col.dtype).max)
-    tiles = layout.tiles.data_ptr(), layout.tiles.numel() // _TILE_WORDS, layout.slots
-    return layout, Structure(indices_of(crow), col.data_ptr(), col.shape[0], last_column, panels, *tiles)
+def plan_analysis(col: torch.dtype) -> Step:
+    """`step(crow, col, columns)` gives a `Layout`. Columns that do not rise along each row count as bad.
+
+    It waits for a GPU.
+    """
+    cut = _plan_cut(col)
+
+    def analyse(crow: Tensor, col: Tensor, columns: int) -> Layout:
+        layout = cut(crow, col, columns, crow.new_empty(crow.numel() - 1, dtype=torch.int16))
+        return layout._replace(tiles=layout.tiles.clone())  # without the spare rows
+
+    return analyse
 
 
-def _checked_cuts(crow: Tensor, col: Tensor) -> Cuts:
-    cuts = cuts_of_offsets(crow, col.shape[0])
-    if (cuts.first, cuts.last) != (0, col.shape[0]):
-        raise BadIndexError
-    require_sorted(crow)
-    return cuts
+def plan_structure(col: torch.dtype) -> Callable[[Tensor, Tensor, int, Layout | None], tuple[Layout, tuple]]:
+    """`step(crow, col, columns, layout)` gives the layout to hold on to, and the fields of a `Structure`."""
+    cut, largest = functools.cache(lambda: _plan_cut(col)), torch.iinfo(col).max
+
+    def structure_of(crow: Tensor, col: Tensor, columns: int, layout: Layout | None) -> tuple[Layout, tuple]:
+        if layout is None or layout.panels is None:
+            layout = cut()(crow, col, columns, None)
+        panels = 0 if layout.panels is None else layout.panels.data_ptr()
+        tiles = layout.tiles.data_ptr(), layout.tiles.numel() // _TILE_WORDS, layout.slots
+        return layout, (
+            *indices_of(crow),
+            col.data_ptr(),
+            col.numel(),
+            min(columns - 1, largest),
+            panels,
+            *tiles,
+        )
+
+    return structure_of
 
 
-def _cut(crow: Tensor, cuts: Cuts, panels: Tensor | None) -> Layout:
-    span = min(max(cuts.work // _FEWEST_TILES, _SMALLEST_TILE), LINE_SPAN)
-    # A long row makes under two pieces for each PIECE of its entries, and may end a tile before it early.
-    most = cuts.work // span + 3 * cuts.last // PIECE + 2
-    tiles, (_owner, totals) = crow.new_empty((most, _TILE_WORDS), dtype=torch.int64), pool.scratch(24)
-    codes = 0 if panels is None else panels.data_ptr()
-    pool.run(group_rows, _Grouping(indices_of(crow), cuts.last, codes, span, tiles.data_ptr(), totals), 0)
-    count, slots, pays = (pool.peek(totals + 8 * i, 8) for i in range(3))
-    return Layout(tiles[:count], panels, TALLEST * pays, slots, 1)
+def _plan_cut(col: torch.dtype) -> Callable[[Tensor, Tensor, int, Tensor | None], Layout]:
+    """With no `panels` to fill, each row is taken alone."""
+    enter = entry(
+        _cut, _Plan(pool.worker(check_order), pool.worker(compare_rows, col), pool.worker(group_rows))
+    )
+
+    def cut(crow: Tensor, col: Tensor, columns: int, panels: Tensor | None) -> Layout:
+        stored, work = col.numel(), col.numel() + crow.numel() - 1
+        span = min(max(work // _FEWEST_TILES, _SMALLEST_TILE), LINE_SPAN)
+        # A long row makes under two pieces for each PIECE of its entries, and may end a tile before it early.
+        tiles = crow.new_empty((work // span + 3 * stored // PIECE + 2, _TILE_WORDS), dtype=torch.int64)
+        totals, codes = array.array("q", [0, 0, 0]), 0 if panels is None else panels.data_ptr()
+        enter(
+            *indices_of(crow),
+            stored,
+            codes,
+            span,
+            tiles.data_ptr(),
+            totals.buffer_info()[0],
+            col.data_ptr(),
+            columns - 1,
+        )
+        count, slots, pays = totals
+        return Layout(tiles[:count], panels, TALLEST * pays, slots, 1)
+
+    return cut
+
+
+@routine
+def _cut(plan: _Plan, job: _Grouping, col: int, last_column: int, call: Any) -> int:
+    cuts = cuts_of_offsets(call, job.crow, job.stored, int64(0))
+    if cuts.last - cuts.first != job.stored:
+        return bad_index(call)
+    launch(call, plan.check_order, spill(job.crow), job.crow.length)
+    if job.panels:
+        launch(call, plan.compare_rows, spill(_Comparison(cuts, col, last_column, job.panels)), cuts.work)
+    launch(call, plan.group_rows, spill(job), int64(0))
+    return 0
 
 
 @inlined

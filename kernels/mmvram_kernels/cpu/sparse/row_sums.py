@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 from numba import int64, literally
 
 from mmvram_kernels.cpu.simd.elements import convert
+from mmvram_kernels.cpu.simd.front_end import inlined, routine
 from mmvram_kernels.cpu.simd.gather import GROUP, gather, in_runs, starts_in_runs
-from mmvram_kernels.cpu.simd.llvm import LANES, SQUARE, inlined, routine
+from mmvram_kernels.cpu.simd.llvm import LANES, SQUARE
 from mmvram_kernels.cpu.simd.operators import ADD, keep_first, reduce_each
 from mmvram_kernels.cpu.simd.pointers import Ahead, advance, prefetch_ahead, prefetch_run, stack
 from mmvram_kernels.cpu.simd.vectors import (

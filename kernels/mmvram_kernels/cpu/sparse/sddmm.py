@@ -5,15 +5,17 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from mmvram_kernels.cpu.runtime import pool
+from mmvram_kernels.cpu.runtime.entries import plan_launch
 from mmvram_kernels.cpu.simd.dense import partial_dots
-from mmvram_kernels.cpu.simd.llvm import LANES, inlined, routine
+from mmvram_kernels.cpu.simd.front_end import inlined, routine
+from mmvram_kernels.cpu.simd.llvm import LANES
 from mmvram_kernels.cpu.simd.operators import ADD, reduce_each
 from mmvram_kernels.cpu.simd.pointers import Address, advance, pointer
 from mmvram_kernels.cpu.simd.vectors import splat, store_before, zero
-from mmvram_kernels.cpu.sparse.panels import SHIFTED, Structure, all_within, panel_at, structure_of, tile_at
-from mmvram_kernels.cpu.sparse.spmm import in_vectors
+from mmvram_kernels.cpu.sparse.panels import SHIFTED, Structure, all_within, panel_at, plan_structure, tile_at
+from mmvram_kernels.cpu.sparse.spmm import as_rows
 from mmvram_kernels.cpu.tile.blocks import fold
-from mmvram_kernels.interface import Csr, KernelChoice, Layout, accumulator
+from mmvram_kernels.interface import KernelChoice, Layout, Product, Step, View
 from mmvram_kernels.memory import empty
 
 _LONGEST_CHAIN = 32
@@ -31,17 +33,24 @@ class _Job(NamedTuple):
     batch: int
 
 
-def sddmm(matrix: Csr, p: Tensor, q: Tensor, layout: Layout | None, choice: KernelChoice) -> None:
-    crow, col, out = matrix
-    dtype = accumulator(out.dtype, p.dtype, q.dtype)
-    _layout, structure = structure_of(crow, col, q.shape[1], layout)
-    p, q = in_vectors(p, dtype), in_vectors(q, dtype)
-    result = out if out.dtype == dtype else empty(out, out.shape, dtype)
-    inputs = p.data_ptr(), p.stride(0), q.data_ptr(), q.stride(0)
-    job = _Job(structure, *inputs, result.data_ptr(), p.shape[2], p.shape[0])
-    pool.run(sample_products, job, out.numel() * p.shape[2] // 4, col.dtype, dtype)
-    if result is not out:
-        out.copy_(result)
+def plan_sddmm(types: Product, choice: KernelChoice) -> Step:
+    """`step(crow, col, p, q, out, layout)`, for p [batch, rows, d] and q [batch, columns, d].
+
+    Each of their batch is contiguous. `out` is a contiguous tensor of batch · nnz values.
+    """
+    dtype, structure_of = types.accumulator, plan_structure(types.col)
+    sample = plan_launch(sample_products, types.col, dtype)
+
+    def sddmm(crow: Tensor, col: Tensor, p: View, q: View, out: Tensor, layout: Layout | None) -> None:
+        layout, structure = structure_of(crow, col, q.n, layout)
+        p, q = as_rows(p, dtype, LANES), as_rows(q, dtype, LANES)
+        result = out if types.out is dtype else empty(out, out.shape, dtype)
+        inputs = p.tensor.data_ptr(), p.outer_stride, q.tensor.data_ptr(), q.outer_stride
+        sample(out.numel() * p.inner // 4, *structure, *inputs, result.data_ptr(), p.inner, p.outer)
+        if result is not out:
+            out.copy_(result)
+
+    return sddmm
 
 
 @inlined

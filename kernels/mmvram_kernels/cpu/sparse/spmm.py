@@ -1,28 +1,31 @@
 """SpMM. A panel is a dense product with the rows of x that it picks; another row is their weighted sum."""
 
+import functools
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from mmvram_kernels.cpu.runtime import pool
+from mmvram_kernels.cpu.runtime.entries import plan_launch
 from mmvram_kernels.cpu.simd.dense import TILE_ROWS, multiply_row, multiply_rows
-from mmvram_kernels.cpu.simd.llvm import LANES, inlined, routine
+from mmvram_kernels.cpu.simd.front_end import inlined, routine
+from mmvram_kernels.cpu.simd.llvm import LANES
 from mmvram_kernels.cpu.simd.pointers import advance, pointer, prefetch_these, stack
 from mmvram_kernels.cpu.simd.vectors import add, load, store
-from mmvram_kernels.cpu.sparse.panel_spmv import Product, join_if_last, multiply_panels, outputs_of
+from mmvram_kernels.cpu.sparse.panel_spmv import PanelJob, join_if_last, multiply_panels, outputs_of
 from mmvram_kernels.cpu.sparse.panels import (
     SHIFTED,
     TALLEST,
     Panel,
     all_within,
     panel_at,
-    structure_of,
+    plan_structure,
     tile_at,
 )
-from mmvram_kernels.cpu.sparse.spmv import spmv
-from mmvram_kernels.interface import Csr, KernelChoice, Layout, accumulator
-from mmvram_kernels.memory import converted, empty
+from mmvram_kernels.cpu.sparse.spmv import plan_spmv
+from mmvram_kernels.interface import KernelChoice, Layout, Product, Step, View, view_of
+from mmvram_kernels.memory import empty
 
 # A term meets 32 roundings in registers, 16 in its group's sum, and 8 in its piece's.
 _CHAIN, _GROUP = 32, 512
@@ -32,36 +35,46 @@ _STRIP_SUMS = TALLEST * _STRIP
 _AHEAD = 2 * _CHAIN
 
 
-def in_vectors(rows: Tensor, dtype: torch.dtype) -> Tensor:
-    """[batch, n, d] in `dtype`, with zeros after each row up to whole vectors. A shared one stays shared."""
-    if rows.dtype == dtype and rows.shape[2] % LANES == 0:
+def as_rows(rows: View, dtype: torch.dtype, multiple: int) -> View:
+    """In `dtype`, with zeros after each row up to a multiple of `multiple`. A shared one stays shared."""
+    if rows.tensor.dtype is dtype and rows.inner % multiple == 0:
         return rows
-    source = rows[:1] if rows.stride(0) == 0 else rows
-    padded = empty(rows, (*source.shape[:2], rows.shape[2] + -rows.shape[2] % LANES), dtype)
-    padded[..., : rows.shape[2]], padded[..., rows.shape[2] :] = source, 0
-    return padded.expand(rows.shape[0], -1, -1)
+    source = rows.strided() if rows.outer_stride else rows.strided()[:1]
+    padded = empty(source, (len(source), rows.n, rows.inner + -rows.inner % multiple), dtype)
+    padded[..., : rows.inner], padded[..., rows.inner :] = source, 0
+    return view_of(padded.expand(rows.outer, -1, -1))
 
 
-def spmm(matrix: Csr, x: Tensor, out: Tensor, layout: Layout | None, choice: KernelChoice) -> None:
-    crow, col, values = matrix
-    dtype, (batch, rows, width) = accumulator(out.dtype, values.dtype, x.dtype), out.shape
-    if width == 1 and (layout is None or layout.panels is None or not layout.height):
-        return spmv(matrix, x, out, choice)
-    _layout, structure = structure_of(crow, col, x.shape[1], layout)
-    if width == 1:
-        x, kernel, types = converted(x, dtype), multiply_panels, (col.dtype, values.dtype, dtype)
-    else:
-        x, values = in_vectors(x, dtype), converted(values, dtype)
-        kernel, types = multiply_matrix, (col.dtype, dtype)  # type: ignore[assignment]
-    result = (
-        out if (out.dtype, width) == (dtype, x.shape[2]) else empty(out, (batch, rows, x.shape[2]), dtype)
-    )
-    sums = empty(out, (batch, structure.slots, x.shape[2]), dtype) if structure.slots else result
-    inputs = values.data_ptr(), values.stride(0), x.data_ptr(), x.stride(0)
-    job = Product(structure, *inputs, result.data_ptr(), sums.data_ptr(), x.shape[2], batch)
-    pool.run(kernel, job, batch * (col.shape[0] + rows) * max(width // 4, 1), *types)
-    if result is not out:
-        out.copy_(result[..., :width])
+def plan_spmm(types: Product, choice: KernelChoice) -> Step:
+    """`step(crow, col, values, x, out, layout)` is as `plan_spmv`'s, with real values and rows of any width.
+
+    `out` is contiguous, and `layout` may be None.
+    """
+    dtype, structure_of = types.accumulator, plan_structure(types.col)
+    unplanned = functools.cache(lambda: plan_spmv(types, choice))
+    times_vector = plan_launch(multiply_panels, types.col, types.left, dtype)
+    times_matrix = plan_launch(multiply_matrix, types.col, dtype)
+
+    def spmm(crow: Tensor, col: Tensor, values: View, x: View, out: View, layout: Layout | None) -> None:
+        batch, rows, width = out[4:]
+        if width == 1 and (layout is None or layout.panels is None or not layout.height):
+            unplanned()(crow, col, values, x, out)
+            return
+        layout, structure = structure_of(crow, col, x.n, layout)
+        if width == 1:
+            multiply, x = times_vector, as_rows(x, dtype, 1)
+        else:
+            multiply, x, values = times_matrix, as_rows(x, dtype, LANES), as_rows(values, dtype, 1)
+        in_place = types.out is dtype and width == x.inner
+        result = out.tensor if in_place else empty(col, (batch, rows, x.inner), dtype)
+        sums = empty(col, (batch, layout.slots, x.inner), dtype) if layout.slots else result
+        inputs = values.tensor.data_ptr(), values.outer_stride, x.tensor.data_ptr(), x.outer_stride
+        work = batch * (values.n + rows) * max(width // 4, 1)
+        multiply(work, *structure, *inputs, result.data_ptr(), sums.data_ptr(), x.inner, batch)
+        if not in_place:
+            out.strided().copy_(result[..., :width])
+
+    return spmm
 
 
 @inlined
@@ -107,7 +120,7 @@ def _multiply_panel(
 
 
 @routine
-def multiply_matrix(job: Product, control: Any, index: Any, element: Any) -> None:
+def multiply_matrix(job: PanelJob, control: Any, index: Any, element: Any) -> None:
     structure, width, spare, done = job.structure, job.width, stack(element, _STRIP_SUMS), 0
     for task in pool.share(control, job.batch * structure.tile_count, 1):
         member, number = divmod(task, structure.tile_count)

@@ -1,19 +1,20 @@
 """SpMV: a segmented sum whose terms, values[k] * x[col[k]], are made a block at a time."""
 
-import array
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
 
-from mmvram_kernels.cpu.reduce.reduction import reduce_segments
-from mmvram_kernels.cpu.runtime import compiler, pool
-from mmvram_kernels.cpu.segments.cuts import cuts_of_offsets
-from mmvram_kernels.cpu.segments.walks import PIECE, Loader
+from mmvram_kernels.cpu.reduce.reduction import Reduction, plan_reduction, reduce_segments
+from mmvram_kernels.cpu.runtime import compiler, entries
+from mmvram_kernels.cpu.runtime.entries import bad_index, linked
+from mmvram_kernels.cpu.segments.cuts import cuts_of_offsets, next_by_offsets
+from mmvram_kernels.cpu.segments.indices import Indices, indices_of
+from mmvram_kernels.cpu.segments.walks import Loader, Piece
 from mmvram_kernels.cpu.simd.elements import INT32, convert
+from mmvram_kernels.cpu.simd.front_end import inlined, routine
 from mmvram_kernels.cpu.simd.gather import GATHERS_FAR, GROUP, gather, gather_far, in_runs
-from mmvram_kernels.cpu.simd.llvm import LANES, inlined, routine
-from mmvram_kernels.cpu.simd.pointers import Address, advance, pointer, prefetch_run, read_struct
+from mmvram_kernels.cpu.simd.llvm import LANES
+from mmvram_kernels.cpu.simd.pointers import Address, advance, pointer, prefetch_run, read_struct, spill
 from mmvram_kernels.cpu.simd.vectors import (
     add,
     load,
@@ -23,8 +24,8 @@ from mmvram_kernels.cpu.simd.vectors import (
     zero,
 )
 from mmvram_kernels.cpu.sparse.row_sums import Rows, sum_band, sum_rows
-from mmvram_kernels.cpu.tile.streams import ALONG_N, NO_STREAM, writer
-from mmvram_kernels.interface import BadIndexError, Csr, KernelChoice, accumulator
+from mmvram_kernels.cpu.tile.streams import ALONG_N, NO_STREAM, Geometry, Strided, flat
+from mmvram_kernels.interface import SUM, KernelChoice, Product, Step
 
 # Shorter rows of scattered columns end too unpredictably, so their products go through a buffer.
 _SHORTEST_SCATTERED = 256
@@ -48,54 +49,93 @@ class _Operands(NamedTuple):
 _OPERANDS = compiler.blank(_Operands)
 
 
-def spmv(matrix: Csr, x: Tensor, out: Tensor, choice: KernelChoice) -> None:
-    crow, col, values = matrix
-    cuts = cuts_of_offsets(crow, col.shape[0])
-    if (cuts.first, cuts.last) != (0, col.shape[0]):
-        raise BadIndexError
-    dtype = accumulator(out.dtype, values.dtype, x.dtype)
-    _owner, loader = product_loader(col, values, x, dtype)
-    usual = values.dtype == x.dtype == dtype and dtype.is_floating_point
-    if x.shape[2] == 1 and col.shape[0] >= (_FEWEST_DIRECT if usual else _FEWEST_DIRECT_OF_RARE_TYPES):
-        shortcut = compiler.helper(direct_sums, col.dtype, values.dtype, x.dtype, dtype)
-        loader = Loader(loader.terms, shortcut.address, loader.arguments)
-    reduce_segments(NO_STREAM, loader, writer(out, dtype), cuts, out.shape, ALONG_N, dtype)
+class Products(NamedTuple):
+    """The helpers of a `Loader`, as planned, and what they need to know of the types."""
+
+    real: int
+    complex: int
+    direct: int
+    fewest_direct: int
+    largest_column: int
+    value_size: int
+    entry_size: int
 
 
-def product_loader(col: Tensor, values: Tensor, x: Tensor, dtype: torch.dtype) -> tuple[array.array, Loader]:
-    """The owner of the loader's arguments, to hold on to, and the loader."""
-    last_column = min(x.shape[1] - 1, torch.iinfo(col.dtype).max)
-    addresses = col.data_ptr(), values.data_ptr(), x.data_ptr()
-    strides = values.stride(0) * values.element_size(), x.stride(0) * x.element_size()
-    owner, address = pool.stored(_Operands(*addresses, last_column, values.shape[2], col.shape[0], *strides))
-    body = real_products if x.shape[2] == 1 else complex_products
-    products = compiler.helper(body, col.dtype, values.dtype, x.dtype, dtype)
-    return owner, Loader(products.address, 0, address)
+def plan_products(types: Product) -> Products:
+    constants = types.col, types.left, types.right, types.accumulator
+    of_reals, of_complexes, direct = (
+        compiler.helper(body, *constants) for body in (real_products, complex_products, direct_sums)
+    )
+    usual = types.left == types.right == types.accumulator and types.left.is_floating_point
+    fewest = _FEWEST_DIRECT if usual else _FEWEST_DIRECT_OF_RARE_TYPES
+    return Products(
+        of_reals,
+        of_complexes,
+        direct,
+        fewest,
+        torch.iinfo(types.col).max,
+        types.left.itemsize,
+        types.right.itemsize,
+    )
+
+
+@routine
+def operands_of(plan: Products, col: int, values: Strided, x: Strided) -> _Operands:
+    """What the helpers take. Their caller spills it, for a `Loader`."""
+    last_column = min(x.n - 1, plan.largest_column)
+    values_stride, x_stride = values.outer_stride * plan.value_size, x.outer_stride * plan.entry_size
+    return _Operands(
+        col, values.address, x.address, last_column, values.inner, values.n, values_stride, x_stride
+    )
+
+
+class _Plan(NamedTuple):
+    products: Products
+    lister: int
+    reduction: Reduction
+
+
+def plan_spmv(types: Product, choice: KernelChoice) -> Step:
+    """`step(crow, col, values, x, out)`, with contiguous indices.
+
+    `values` is [batch, nnz, parts], `x` [batch, columns, parts] and `out` [batch, rows, parts]; complex
+    numbers have 2 parts. Each of the batch is contiguous, in `x` and in the values.
+    """
+    reduction = plan_reduction(types.out, types.accumulator, SUM)
+    enter = entries.entry(_spmv, _Plan(plan_products(types), compiler.helper(next_by_offsets), reduction))
+    return lambda crow, col, values, x, out: enter(
+        *indices_of(crow), col.data_ptr(), *flat(values), *flat(x), *flat(out)
+    )
+
+
+@routine
+def _spmv(plan: _Plan, crow: Indices, col: int, values: Strided, x: Strided, out: Strided, call: Any) -> int:
+    cuts, products = cuts_of_offsets(call, crow, values.n, linked(call, plan.lister)), plan.products
+    if cuts.last - cuts.first != values.n:
+        return bad_index(call)
+    terms = linked(call, products.real if x.inner == 1 else products.complex)
+    direct = linked(call, products.direct) if x.inner == 1 and values.n >= products.fewest_direct else 0
+    loader = Loader(terms, direct, spill(operands_of(products, col, values, x)))
+    return reduce_segments(
+        call, plan.reduction, NO_STREAM, loader, out, cuts, Geometry(out.outer, out.inner, 0, ALONG_N)
+    )
 
 
 @inlined
-def _unpack(arguments: int, piece_address: int, index: Any, value: Any, entry: Any) -> tuple:
-    """The operands, the piece, its columns and values, and its x."""
-    operands, piece = read_struct(arguments, _OPERANDS), read_struct(piece_address, PIECE)
+def _unpack(arguments: int, piece: Piece, index: Any, value: Any, entry: Any) -> tuple:
+    """The operands, the piece's columns and values, and its x."""
+    operands = read_struct(arguments, _OPERANDS)
     col = advance(pointer(operands.col, index), piece.start)
     values = pointer(operands.values + piece.outer * operands.values_stride, value)
     x = pointer(operands.x + piece.outer * operands.x_stride, entry)
-    return operands, piece, col, advance(values, piece.start * operands.value_parts), x
+    return operands, col, advance(values, piece.start * operands.value_parts), x
 
 
 @routine
 def real_products(
-    arguments: int,
-    piece_address: int,
-    buffer: int,
-    _: int,
-    __: int,
-    index: Any,
-    value: Any,
-    entry: Any,
-    element: Any,
+    arguments: int, piece: Piece, buffer: int, index: Any, value: Any, entry: Any, element: Any
 ) -> int:
-    operands, piece, col, values, x = _unpack(arguments, piece_address, index, value, entry)
+    operands, col, values, x = _unpack(arguments, piece, index, value, entry)
     count, terms, last = piece.rows, pointer(buffer, element), operands.last_column
     whole, far = count & -GROUP, operands.stored > _CACHED_ENTRIES
     distant = GATHERS_FAR and last > _CACHED_COLUMNS
@@ -119,18 +159,10 @@ def real_products(
 
 @routine
 def direct_sums(
-    arguments: int,
-    piece_address: int,
-    buffer: int,
-    _: int,
-    __: int,
-    index: Any,
-    value: Any,
-    entry: Any,
-    element: Any,
+    arguments: int, piece: Piece, buffer: int, index: Any, value: Any, entry: Any, element: Any
 ) -> int:
     """Sums a piece's rows directly if that suits them, and otherwise returns 0."""
-    operands, piece, col, values, x = _unpack(arguments, piece_address, index, value, entry)
+    operands, col, values, x = _unpack(arguments, piece, index, value, entry)
     bounds, sums, last = pointer(piece.bounds, INT32), pointer(buffer, element), operands.last_column
     # A row's last vector reads past it.
     if piece.start + piece.rows + LANES > operands.stored or last < LANES:
@@ -153,18 +185,10 @@ def direct_sums(
 
 @routine
 def complex_products(
-    arguments: int,
-    piece_address: int,
-    buffer: int,
-    _: int,
-    __: int,
-    index: Any,
-    value: Any,
-    entry: Any,
-    element: Any,
+    arguments: int, piece: Piece, buffer: int, index: Any, value: Any, entry: Any, element: Any
 ) -> int:
     """The real (column 0) or imaginary (1) part of each product."""
-    operands, piece, col, values, x = _unpack(arguments, piece_address, index, value, entry)
+    operands, col, values, x = _unpack(arguments, piece, index, value, entry)
     part, terms = piece.column, pointer(buffer, element)
     for i in range(piece.rows):
         column, at = col[i], i * operands.value_parts

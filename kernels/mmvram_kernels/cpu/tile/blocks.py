@@ -6,9 +6,9 @@ roundings pile up. No term passes through more than about 32 roundings; the cont
 
 from typing import Any
 
-from mmvram_kernels.cpu.segments.heads import WORD
 from mmvram_kernels.cpu.simd.elements import INT32
-from mmvram_kernels.cpu.simd.llvm import LANES, SQUARE, inlined, routine
+from mmvram_kernels.cpu.simd.front_end import inlined, routine
+from mmvram_kernels.cpu.simd.llvm import LANES, SQUARE
 from mmvram_kernels.cpu.simd.operators import (
     ADD,
     combine,
@@ -49,6 +49,7 @@ from mmvram_kernels.cpu.simd.vectors import (
     store_uncached,
     subtract,
 )
+from mmvram_kernels.cpu.tile.streams import WORD
 
 SETTLE_EVERY = 16
 """Additions to `low` between two `settle`s."""

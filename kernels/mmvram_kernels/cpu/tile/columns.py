@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from mmvram_kernels.cpu.simd.llvm import LANES, SQUARE, inlined, routine
+from mmvram_kernels.cpu.simd.front_end import inlined, routine
+from mmvram_kernels.cpu.simd.llvm import LANES, SQUARE
 from mmvram_kernels.cpu.simd.operators import combine, combine_each, identity, keep_first, settle
 from mmvram_kernels.cpu.simd.pointers import advance, item_size, pointer_like, prefetch_run, stack_like
 from mmvram_kernels.cpu.simd.vectors import (

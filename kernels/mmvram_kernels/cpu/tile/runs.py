@@ -2,12 +2,9 @@
 
 from typing import Any, NamedTuple
 
-from torch import Tensor
-
-from mmvram_kernels.cpu.simd.llvm import inlined
-from mmvram_kernels.cpu.simd.vectors import either, subtract, zero
-from mmvram_kernels.cpu.tile.streams import BLOCK, Stream, locate
-from mmvram_kernels.interface import ceil_div
+from mmvram_kernels.cpu.simd.front_end import inlined, routine
+from mmvram_kernels.cpu.simd.vectors import ceil_div, either, subtract, zero
+from mmvram_kernels.cpu.tile.streams import BLOCK, Stream, Strided, locate
 
 BATCH = 16
 """Runs that a thread claims at a time."""
@@ -20,9 +17,9 @@ class Runs(NamedTuple):
     total: int
 
 
-def runs_of(x: Tensor) -> Runs:
-    outer, n, inner = x.shape
-    return Runs(n, inner, outer * inner, outer * inner * ceil_div(n, BLOCK))
+@routine
+def runs_of(x: Strided) -> Runs:
+    return Runs(x.n, x.inner, x.outer * x.inner, x.outer * x.inner * ceil_div(x.n, BLOCK))
 
 
 @inlined

@@ -6,20 +6,24 @@ import torch
 from torch import Tensor
 
 from mmvram_kernels.cpu.runtime import compiler
+from mmvram_kernels.cpu.runtime.entries import linked
 from mmvram_kernels.cpu.simd.elements import convert
-from mmvram_kernels.cpu.simd.llvm import inlined, routine
+from mmvram_kernels.cpu.simd.front_end import inlined, routine
 from mmvram_kernels.cpu.simd.pointers import (
     Address,
-    address_of,
     advance,
     call_address,
     item_size,
     pointer,
     pointer_like,
 )
+from mmvram_kernels.interface import View
 
 BLOCK = 4096
 """The longest run: a few buffers of this length fit the L1 cache."""
+
+WORD = 64
+"""Marks, one bit for each element, come in words of this many."""
 
 ALONG_N, ALONG_INNER = 1, 2
 
@@ -44,48 +48,97 @@ class Stream(NamedTuple):
 NO_STREAM = Stream(0, 0, 0, 0, 0, 0)
 
 
-def reader(tensor: Tensor, dtype: torch.dtype, axis: int = ALONG_N, reverse: bool = False) -> Stream:
-    return _stream(tensor, tensor.dtype, dtype, axis, reverse)
+class Strided(NamedTuple):
+    """An `interface.View` as an entry takes it."""
+
+    address: Address
+    outer_stride: int
+    stride: int
+    inner_stride: int
+    outer: int
+    n: int
+    inner: int
 
 
-def writer(tensor: Tensor, dtype: torch.dtype, axis: int = ALONG_N, reverse: bool = False) -> Stream:
-    return _stream(tensor, dtype, tensor.dtype, axis, reverse)
+_ABSENT = (0,) * len(Strided._fields)
 
 
-def strides_of(tensor: Tensor) -> Stream:
-    """For kernels that address elements themselves. A 1-D tensor serves every lane."""
-    size, strides = tensor.element_size(), tensor.stride()
-    outer, step, inner = strides if len(strides) == 3 else (0, strides[0], 0)
-    return Stream(tensor.data_ptr(), outer * size, step * size, inner * size, 0, 0)
+def flat(view: View | None) -> tuple[int, ...]:
+    """The fields of a `Strided`."""
+    return _ABSENT if view is None else (view[0].data_ptr(),) + view[1:]  # noqa: RUF005  (it is quicker)
 
 
-def _stream(tensor: Tensor, source: torch.dtype, target: torch.dtype, axis: int, reverse: bool) -> Stream:
-    address, outer, step, inner, _, _ = strides_of(tensor)
-    shape = tensor.shape if tensor.dim() == 3 else (1, tensor.shape[0], 1)
-    if reverse:
-        address, step = address + (shape[1] - 1) * step, -step
-    run_step = step if axis == ALONG_N else inner
-    in_place = source == target and (run_step == tensor.element_size() or shape[axis] == 1)
-    mover = 0 if in_place else compiler.helper(move, source, target).address
-    return Stream(address, outer, step, inner, run_step, mover)
+class Access(NamedTuple):
+    """How a planned step reads or writes one of its tensors."""
+
+    item_size: int
+    converts: int
+    mover: int
+    """The link to it."""
 
 
-def fill_outside(out: Tensor, first: int, last: int, value: int = 0) -> None:
-    if last - first < out.shape[1]:
-        for part in (out[:, :first], out[:, last:]):
-            part.fill_(value) if value else part.zero_()
+def reading(stored: torch.dtype | None, dtype: torch.dtype) -> Access:
+    if stored is None:
+        return Access(0, 0, 0)
+    return Access(stored.itemsize, stored != dtype, compiler.helper(move, stored, dtype))
 
 
-def lanes_swap(x: Tensor) -> bool:
-    """Whether to exchange outer and inner, so that many short lines become the columns of a few rows."""
-    outer, n, inner = x.shape
-    return n < _SHORTEST_LINE and inner < _NARROWEST_COLUMNS <= outer
+def writing(stored: torch.dtype, dtype: torch.dtype) -> Access:
+    return Access(stored.itemsize, stored != dtype, compiler.helper(move, dtype, stored))
 
 
-def run_axis(x: Tensor) -> int:
-    """Vectors run along n (*lines*) or across lanes (*columns*), whichever suits x's layout."""
-    lines = x.shape[2] < _NARROWEST_COLUMNS or (x.stride(1) == 1 and x.shape[1] >= _SHORTEST_LINE)
-    return ALONG_N if lines else ALONG_INNER
+class Geometry(NamedTuple):
+    """How a kernel sees a call's tensors, which are [outer, any length, inner]."""
+
+    outer: int
+    inner: int
+    swapped: int
+    """Whether outer and inner are exchanged, so that many short lines become the columns of a few rows."""
+    axis: int
+    """Vectors run along n (*lines*) or across lanes (*columns*)."""
+
+
+LINES = Geometry(1, 1, 0, ALONG_N)
+
+
+@routine
+def geometry_of(x: Strided) -> Geometry:
+    """The one that suits x's layout."""
+    if x.n < _SHORTEST_LINE and x.inner < _NARROWEST_COLUMNS <= x.outer:
+        return Geometry(x.inner, x.outer, 1, ALONG_INNER)
+    lines = x.inner < _NARROWEST_COLUMNS or (x.stride == 1 and x.n >= _SHORTEST_LINE)
+    return Geometry(x.outer, x.inner, 0, ALONG_N if lines else ALONG_INNER)
+
+
+@routine
+def stream_of(call: Any, x: Strided, access: Access, geometry: Geometry) -> Stream:
+    size = access.item_size
+    outer, step, inner = x.outer_stride * size, x.stride * size, x.inner_stride * size
+    if geometry.swapped:
+        outer, inner = inner, outer
+    run_step = step if geometry.axis == ALONG_N else inner
+    in_place = not access.converts and (run_step == size or (geometry.axis == ALONG_N and x.n == 1))
+    return Stream(x.address, outer, step, inner, run_step, 0 if in_place else linked(call, access.mover))
+
+
+@inlined
+def strides_of(x: Strided, size: int) -> Stream:
+    """For kernels that address elements themselves."""
+    return Stream(x.address, x.outer_stride * size, x.stride * size, x.inner_stride * size, 0, 0)
+
+
+@routine
+def part_of(x: Strided, access: Access, first: int, last: int, reverse: int) -> Strided:
+    """The positions from `first` up to `last`, in the order of a scan."""
+    address = x.address + (last - 1 if reverse else first) * x.stride * access.item_size
+    stride = -x.stride if reverse else x.stride
+    return Strided(address, x.outer_stride, stride, x.inner_stride, x.outer, last - first, x.inner)
+
+
+def fill_outside(out: View, offsets: Tensor, value: int = 0) -> None:
+    """Fills the elements that are in no segment. Torch does it, on all its threads."""
+    whole = out.strided()
+    whole[:, : int(offsets[0])], whole[:, int(offsets[-1]) :] = value, value
 
 
 @routine
@@ -130,7 +183,7 @@ def fetch(stream: Stream, address: int, count: int, buffer: Any) -> Any:
     """A pointer to the run at `address`: the data itself, or its copy in `buffer`."""
     if stream.mover == 0:
         return pointer_like(address, buffer)
-    call_address(stream.mover, address, stream.run_step, address_of(buffer), item_size(buffer), count)
+    call_address(stream.mover, (address, stream.run_step, buffer, item_size(buffer), count))
     return buffer
 
 
@@ -143,7 +196,7 @@ def reserve(stream: Stream, address: int, buffer: Any) -> Any:
 @inlined
 def commit(stream: Stream, address: int, count: int, buffer: Any) -> None:
     if stream.mover != 0:
-        call_address(stream.mover, address_of(buffer), item_size(buffer), address, stream.run_step, count)
+        call_address(stream.mover, (buffer, item_size(buffer), address, stream.run_step, count))
 
 
 @inlined

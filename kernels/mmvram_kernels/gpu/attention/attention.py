@@ -4,8 +4,9 @@ A product takes whole blocks, so an excluded pair's zero weight can meet an Inf 
 the program's result. So a second launch follows each, whose programs redo by vector code what is not finite.
 """
 
-from typing import Any
+import functools
 
+import torch
 import triton
 import triton.language as tl
 from torch import Tensor
@@ -14,10 +15,10 @@ from mmvram_kernels import dropout
 from mmvram_kernels.gpu.attention import attention_blocks as steps
 from mmvram_kernels.gpu.attention.attention_blocks import EXCLUDED, Mask, Rows
 from mmvram_kernels.gpu.runtime import heuristics
-from mmvram_kernels.gpu.runtime.launch import MOST_REGISTERS, Config, launch, target_of
-from mmvram_kernels.gpu.sparse.spmm import place
+from mmvram_kernels.gpu.runtime.config import MOST_REGISTERS, Config
+from mmvram_kernels.gpu.runtime.launch import Gpu, launcher
 from mmvram_kernels.gpu.tile import limbs, tiles
-from mmvram_kernels.interface import Attention, Blocks
+from mmvram_kernels.interface import Attention, Blocks, Step
 
 _SMALLEST_PRODUCT = 16
 # Of accumulators, in a program of the careful launch.
@@ -34,35 +35,52 @@ _TILES = {
 }
 
 
-def attend(inputs: Attention, by_query: Blocks, out: Tensor, statistics: Tensor) -> None:
-    _run(attend_blocks, inputs, by_query, False, (inputs.q, inputs.k, inputs.v, out), statistics)
+def plan_attend(gpu: Gpu, dtype: torch.dtype) -> Step:
+    run = functools.partial(_run, gpu, launcher(gpu, attend_blocks))
+
+    def attend(inputs: Attention, by_query: Blocks, out: Tensor, statistics: Tensor) -> None:
+        run(inputs, by_query, None, (inputs.q, inputs.k, inputs.v, out), statistics)
+
+    return attend
 
 
-def attend_backward(
-    inputs: Attention,
-    blocks: tuple[Blocks, Blocks],
-    grad: Tensor,
-    statistics: Tensor,
-    gradients: tuple[Tensor, Tensor, Tensor],
-) -> None:
-    q, k, v = inputs[:3]
-    _run(differentiate_blocks, inputs, blocks[0], False, (q, k, grad, v, gradients[0], None), statistics)
-    _run(differentiate_blocks, inputs, blocks[1], True, (k, q, v, grad, *gradients[1:]), statistics)
+def plan_attend_backward(gpu: Gpu, dtype: torch.dtype) -> Step:
+    run = functools.partial(_run, gpu, launcher(gpu, differentiate_blocks))
+
+    def attend_backward(
+        inputs: Attention,
+        blocks: tuple[Blocks, Blocks],
+        grad: Tensor,
+        statistics: Tensor,
+        gradients: list[Tensor],
+    ) -> None:
+        q, k, v = inputs[:3]
+        run(inputs, blocks[0], False, (q, k, grad, v, gradients[0], None), statistics)
+        run(inputs, blocks[1], True, (k, q, v, grad, *gradients[1:]), statistics)
+
+    return attend_backward
 
 
-def _configs(q: Tensor, side: int, width: int, backward: bool) -> list[Config]:
+def _configs(gpu: Gpu, q: Tensor, side: int, width: int, backward: bool) -> list[Config]:
     """The fast launch's, and the careful one's. `s` is how many features a product takes at once."""
     careful_rows = min(_CAREFUL_BYTES // (width * max(q.element_size(), 4)), _SMALLEST_PRODUCT)
     careful = Config(careful_rows, 1, 1, 0, registers=MOST_REGISTERS)
-    if not heuristics.has_matrix_unit(target_of(q.device), q.dtype):
+    if not heuristics.has_matrix_unit(gpu.target(), q.dtype):
         return [careful]
     rows, columns, depth, warps = _TILES[q.element_size(), backward][max(width, 32)]
     return [Config(min(rows, side), min(columns, side), 1, depth, warps, MOST_REGISTERS), careful]
 
 
 def _run(
-    kernel: Any, inputs: Attention, blocks: Blocks, by_key: bool, rows: tuple, statistics: Tensor
+    gpu: Gpu,
+    launch: Step,
+    inputs: Attention,
+    blocks: Blocks,
+    by_key: bool | None,
+    rows: tuple,
+    statistics: Tensor,
 ) -> None:
+    """`by_key` is None in the forward pass."""
     q, side, mask = inputs.q, blocks.masks.shape[1], None
     if inputs.mask is not None:
         mask = Mask(inputs.mask, *(inputs.mask.mT if by_key else inputs.mask).stride())
@@ -83,10 +101,10 @@ def _run(
         *widths,
         *padded,
     )
-    backward = kernel is differentiate_blocks
-    for again, config in enumerate(_configs(q, side, max(padded), backward)):
+    backward = by_key is not None
+    for again, config in enumerate(_configs(gpu, q, side, max(padded), backward)):
         programs = rows[0].shape[0] * rows[0].shape[1] * config.spans(sizes[2])
-        launch(kernel, q.device, programs, config, *arguments, *[by_key] * backward, bool(again))
+        launch(config, programs, *arguments, *[by_key] * backward, bool(again))
 
 
 _SIZES = ["first_program", "heads", "group", "own_length", "other_length", "threshold"]
@@ -121,7 +139,7 @@ def attend_blocks(
     CONFIG: tl.constexpr,
 ) -> None:
     ACCUMULATOR: tl.constexpr = statistics.dtype.element_ty
-    batch, head, span = place(first_program, heads, tl.cdiv(own_length, CONFIG.rows))
+    batch, head, span = tiles.split_program(first_program, heads, tl.cdiv(own_length, CONFIG.rows))
     at, shared = (
         (batch, head, span * CONFIG.rows + tl.arange(0, CONFIG.rows)),
         (head.to(tl.int32) // group.to(tl.int32)).to(tl.int64),
@@ -199,7 +217,7 @@ def differentiate_blocks(
         sharing, queries = group.to(tl.int32), other_length
     else:
         sharing, queries = 1, own_length
-    batch, own_head, span = place(
+    batch, own_head, span = tiles.split_program(
         first_program, heads.to(tl.int32) // sharing, tl.cdiv(own_length, CONFIG.rows)
     )
     own = span * CONFIG.rows + tl.arange(0, CONFIG.rows)

@@ -3,6 +3,7 @@
 Triton specialises, compiles and launches for it as for a real one, up to the call into CUDA or HIP.
 """
 
+import collections
 import contextlib
 import types
 from collections.abc import Iterator
@@ -19,8 +20,8 @@ class StubDriver:
         self._name = target
         is_nvidia = target.startswith("sm_")
         self._target = GPUTarget("cuda", int(target[3:]), 32) if is_nvidia else GPUTarget("hip", target, 64)
-        self.latest: tuple = ()
-        """What the last launch would have passed to the GPU: grid, stream, function, and so on."""
+        self.launches: Any = collections.deque(maxlen=1)
+        """What the last launch would have passed to the GPU. Replace it with a list to keep them all."""
         self.utils = types.SimpleNamespace(
             load_binary=lambda name, binary, *_: (name, hash(binary), 0, 0, _ANY_AMOUNT),
             get_device_properties=lambda device: {"max_shared_mem": _ANY_AMOUNT},
@@ -42,7 +43,7 @@ class StubDriver:
 
 def _note(*arguments: Any) -> None:
     """A compiled kernel keeps its launcher, and outlives the stub that made it."""
-    triton.runtime.driver.active.latest = arguments
+    triton.runtime.driver._active.launches.append(arguments)
 
 
 @contextlib.contextmanager

@@ -1,30 +1,38 @@
 """The paper's steps on blocks, unfused: the MMU's three products, DIFF's fix, and UpdateFirstSegment."""
 
+import torch
 import triton
 import triton.language as tl
-from torch import Tensor
 
 from mmvram_kernels.gpu.runtime import heuristics
-from mmvram_kernels.gpu.runtime.launch import TRITON_TYPES, Config
+from mmvram_kernels.gpu.runtime.config import TRITON_TYPES, Config
+from mmvram_kernels.gpu.runtime.launch import Gpu
 from mmvram_kernels.gpu.tile import blocks, mmu, tiles, vcu
-from mmvram_kernels.gpu.tile.blocks import launch_over, step_kernel
-from mmvram_kernels.gpu.tile.tiles import View
-from mmvram_kernels.interface import KernelChoice, TileMatrix, accumulator
+from mmvram_kernels.gpu.tile.blocks import launcher_over, step_kernel
+from mmvram_kernels.gpu.tile.tiles import Strided
+from mmvram_kernels.interface import KernelChoice, Step, TileMatrix, accumulator
 
 
-def tile_product(x: Tensor, out: Tensor, matrix: TileMatrix, s: int, unit: str) -> None:
-    dtype = accumulator(out.dtype, x.dtype)
-    config = heuristics.step_config(x, dtype, KernelChoice(unit, s))
-    launch_over(multiply_blocks, x, config, x, out, matrix, s, TRITON_TYPES[dtype])
+def plan_tile_product(
+    gpu: Gpu, x: torch.dtype, out: torch.dtype, matrix: TileMatrix, s: int, unit: str
+) -> Step:
+    dtype, launch = accumulator(out, x), launcher_over(gpu, multiply_blocks)
+    configs = heuristics.step_configs(gpu, x, dtype, KernelChoice(unit, s))
+    return lambda x, out: launch(configs.of_size(x.n, 1), x, x, out, matrix, s, TRITON_TYPES[dtype])
 
 
-def update_first_segment(z: Tensor, out: Tensor, flags: Tensor, s: int) -> None:
-    launch_over(update_blocks, z, heuristics.step_config(z, accumulator(z.dtype)), z, out, flags, s)
+def plan_update_first_segment(gpu: Gpu, dtype: torch.dtype, flags: torch.dtype, s: int) -> Step:
+    configs, launch = (
+        heuristics.step_configs(gpu, dtype, accumulator(dtype)),
+        launcher_over(gpu, update_blocks),
+    )
+    return lambda z, out, flags: launch(configs.of_size(z.n, 1), z, z, out, flags, s)
 
 
-def diff_fix(firsts: Tensor, before: Tensor) -> None:
+def plan_diff_fix(gpu: Gpu, dtype: torch.dtype) -> Step:
     config = Config(heuristics.SHORT_LINE_TILE, 1, tiles=1, s=0)  # strided elements need an address each
-    launch_over(fix_boundaries, firsts, config, firsts, before)
+    launch = launcher_over(gpu, fix_boundaries)
+    return lambda firsts, before: launch(config, firsts, firsts, before)
 
 
 @triton.jit
@@ -40,8 +48,8 @@ def multiply_blocks(
     outers: tl.tensor,
     n: tl.int64,
     inner: tl.tensor,
-    x: View,
-    out: View,
+    x: Strided,
+    out: Strided,
     MATRIX: tl.constexpr,
     S: tl.constexpr,
     ACCUMULATOR: tl.constexpr,
@@ -59,6 +67,7 @@ def multiply_blocks(
         elif MATRIX == "D":
             result = terms - vcu.shift_right(terms, 1)
         else:
+            tl.static_assert(MATRIX == "B", "unknown matrix")
             result = _add_first(terms, S)
     blocks.store(out, lanes, start, n, result)
 
@@ -69,9 +78,9 @@ def update_blocks(
     outers: tl.tensor,
     n: tl.int64,
     inner: tl.tensor,
-    z: View,
-    out: View,
-    flags: View,
+    z: Strided,
+    out: Strided,
+    flags: Strided,
     S: tl.constexpr,
     CONFIG: tl.constexpr,
 ) -> None:
@@ -89,8 +98,8 @@ def fix_boundaries(
     outers: tl.tensor,
     n: tl.int64,
     inner: tl.tensor,
-    firsts: View,
-    before: View,
+    firsts: Strided,
+    before: Strided,
     CONFIG: tl.constexpr,
 ) -> None:
     lanes, start = blocks.place(first_program, outers, inner, CONFIG)

@@ -1,33 +1,47 @@
 """The paper's steps that follow indices, unfused: COMPRESS's gather, CsrGather and GatherSpMV."""
 
+import torch
 import triton.language as tl
 from torch import Tensor
 
-from mmvram_kernels.gpu.reduce.products import Factors, factors_of, products
+from mmvram_kernels.gpu.reduce.products import Factors, factors_of, products, terms_of
 from mmvram_kernels.gpu.runtime import heuristics
-from mmvram_kernels.gpu.runtime.launch import TRITON_TYPES
+from mmvram_kernels.gpu.runtime.config import TRITON_TYPES
+from mmvram_kernels.gpu.runtime.launch import Gpu
 from mmvram_kernels.gpu.tile import blocks, tiles, vcu
-from mmvram_kernels.gpu.tile.blocks import launch_over, step_kernel
-from mmvram_kernels.gpu.tile.tiles import View
-from mmvram_kernels.interface import accumulator
+from mmvram_kernels.gpu.tile.blocks import launcher_over, step_kernel
+from mmvram_kernels.gpu.tile.tiles import Strided
+from mmvram_kernels.interface import Product, Step, View, accumulator, view_of
 
 
-def compress_gather(x: Tensor, out: Tensor, mask_hat: Tensor) -> None:
-    launch_over(
-        gather_kept, x, heuristics.step_config(x, accumulator(x.dtype)), x, out, mask_hat, out.shape[1]
+def plan_compress_gather(gpu: Gpu, dtype: torch.dtype, mask_hat: torch.dtype) -> Step:
+    configs, launch = heuristics.step_configs(gpu, dtype, accumulator(dtype)), launcher_over(gpu, gather_kept)
+    return lambda x, out, mask_hat: launch(configs.of_size(x.n, 1), x, x, out, mask_hat, out.n)
+
+
+def plan_csr_gather(gpu: Gpu, types: Product) -> Step:
+    configs, launch = (
+        heuristics.step_configs(gpu, types.out, types.accumulator),
+        launcher_over(gpu, gather_products),
     )
 
+    def csr_gather(col: Tensor, values: View, x: View, out: View) -> None:
+        terms, dtype = terms_of(values, x), TRITON_TYPES[types.accumulator]
+        launch(configs.of_size(out.n, 1), terms, terms, factors_of(col, x), out, values.inner, dtype)
 
-def csr_gather(col: Tensor, values: Tensor, x: Tensor, out: Tensor) -> None:
-    dtype, parts = accumulator(out.dtype, values.dtype, x.dtype), x.shape[2]
-    terms = values.expand(-1, -1, parts)
-    arguments = terms, factors_of(col, x), out, values.shape[2], TRITON_TYPES[dtype]
-    launch_over(gather_products, terms, heuristics.step_config(out, dtype), *arguments)
+    return csr_gather
 
 
-def gather_spmv(z_hat: Tensor, out: Tensor, crow: Tensor) -> None:
-    config = heuristics.step_config(out, accumulator(out.dtype))
-    launch_over(gather_row_ends, out, config, z_hat, out, crow[:-1], crow[1:], z_hat.shape[1])
+def plan_gather_spmv(gpu: Gpu, dtype: torch.dtype, crow: torch.dtype) -> Step:
+    configs, launch = (
+        heuristics.step_configs(gpu, dtype, accumulator(dtype)),
+        launcher_over(gpu, gather_row_ends),
+    )
+
+    def gather_spmv(z_hat: View, out: View, crow: Tensor) -> None:
+        launch(configs.of_size(out.n, 1), out, z_hat, out, view_of(crow[:-1]), view_of(crow[1:]), z_hat.n)
+
+    return gather_spmv
 
 
 @step_kernel
@@ -36,9 +50,9 @@ def gather_kept(
     outers: tl.tensor,
     n: tl.int64,
     inner: tl.tensor,
-    x: View,
-    out: View,
-    mask_hat: View,
+    x: Strided,
+    out: Strided,
+    mask_hat: Strided,
     size: tl.int64,
     CONFIG: tl.constexpr,
 ) -> None:
@@ -60,9 +74,9 @@ def gather_products(
     outers: tl.tensor,
     n: tl.int64,
     inner: tl.tensor,
-    values: View,
+    values: Strided,
     factors: Factors,
-    out: View,
+    out: Strided,
     VALUE_PARTS: tl.constexpr,
     ACCUMULATOR: tl.constexpr,
     CONFIG: tl.constexpr,
@@ -78,10 +92,10 @@ def gather_row_ends(
     outers: tl.tensor,
     n: tl.int64,
     inner: tl.tensor,
-    z_hat: View,
-    out: View,
-    begins: View,
-    ends: View,
+    z_hat: Strided,
+    out: Strided,
+    begins: Strided,
+    ends: Strided,
     size: tl.int64,
     CONFIG: tl.constexpr,
 ) -> None:

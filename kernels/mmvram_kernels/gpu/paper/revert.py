@@ -1,32 +1,34 @@
 """The paper's REVERT: subtracts from each element the total of the segments before its own."""
 
+import torch
 import triton
 import triton.language as tl
-from torch import Tensor
 
-from mmvram_kernels.gpu.runtime import heuristics
-from mmvram_kernels.gpu.runtime.launch import launch
+from mmvram_kernels.gpu.runtime.heuristics import Configs
+from mmvram_kernels.gpu.runtime.launch import Gpu, launcher
 from mmvram_kernels.gpu.tile import tiles, vcu
-from mmvram_kernels.gpu.tile.tiles import View
-from mmvram_kernels.interface import KernelChoice, accumulator
+from mmvram_kernels.gpu.tile.tiles import Strided
+from mmvram_kernels.interface import Step, View, accumulator
 
 
-def revert(x_hat: Tensor, out: Tensor, f_hat: Tensor, w: Tensor) -> None:
-    (outer, n, inner), config = (
-        x_hat.shape,
-        heuristics.config_for("diff", x_hat, accumulator(out.dtype), KernelChoice("vector")),
-    )
-    arguments = *map(tiles.view, (x_hat, out, f_hat, w)), w.shape[1], outer, n, inner
-    launch(revert_tiles, x_hat.device, config.programs(outer, config.spans(n), inner), config, *arguments)
+def plan_revert(gpu: Gpu, dtype: torch.dtype, f_hat: torch.dtype) -> Step:
+    configs, launch = Configs(gpu, "diff", dtype, accumulator(dtype)), launcher(gpu, revert_tiles)
+
+    def revert(x_hat: View, out: View, f_hat: View, w: View) -> None:
+        config = configs.of_size(out.n, out.inner)
+        programs = config.programs(out.outer, config.spans(out.n), out.inner)
+        launch(config, programs, *map(tiles.strided, (x_hat, out, f_hat, w)), w.n, *out[4:])
+
+    return revert
 
 
 @triton.jit(do_not_specialize=["first_program", "totals", "n"])
 def revert_tiles(
     first_program: tl.int64,
-    x_hat: View,
-    out: View,
-    f_hat: View,
-    w: View,
+    x_hat: Strided,
+    out: Strided,
+    f_hat: Strided,
+    w: Strided,
     totals: tl.int64,
     outers: tl.tensor,
     n: tl.int64,

@@ -3,20 +3,24 @@
 The paper's three variants differ only in how they bring that element there.
 """
 
+import torch
 import triton
 import triton.language as tl
-from torch import Tensor
 
 from mmvram_kernels.gpu.runtime import heuristics
+from mmvram_kernels.gpu.runtime.launch import Gpu
 from mmvram_kernels.gpu.tile import blocks, tiles, vcu
-from mmvram_kernels.gpu.tile.blocks import launch_over, step_kernel
-from mmvram_kernels.gpu.tile.tiles import View
-from mmvram_kernels.interface import accumulator
+from mmvram_kernels.gpu.tile.blocks import launcher_over, step_kernel
+from mmvram_kernels.gpu.tile.tiles import Strided
+from mmvram_kernels.interface import Step, accumulator
 
 
-def revspec(x_bar: Tensor, out: Tensor, f_bar: Tensor, s: int, variant: str) -> None:
-    config = heuristics.step_config(x_bar, accumulator(x_bar.dtype))
-    launch_over(revert_blocks, x_bar, config, x_bar, out, f_bar, variant, s)
+def plan_revspec(gpu: Gpu, dtype: torch.dtype, f_bar: torch.dtype, s: int, variant: str) -> Step:
+    configs, launch = (
+        heuristics.step_configs(gpu, dtype, accumulator(dtype)),
+        launcher_over(gpu, revert_blocks),
+    )
+    return lambda x_bar, out, f_bar: launch(configs.of_size(out.n, 1), out, x_bar, out, f_bar, variant, s)
 
 
 @triton.jit
@@ -56,9 +60,9 @@ def revert_blocks(
     outers: tl.tensor,
     n: tl.int64,
     inner: tl.tensor,
-    x_bar: View,
-    out: View,
-    f_bar: View,
+    x_bar: Strided,
+    out: Strided,
+    f_bar: Strided,
     VARIANT: tl.constexpr,
     S: tl.constexpr,
     CONFIG: tl.constexpr,
@@ -81,5 +85,6 @@ def revert_blocks(
         if VARIANT == "simple":
             update = _by_counting(scanned, segment, inside)
         else:
+            tl.static_assert(VARIANT == "circuit", "unknown variant")
             update = _by_circuit(scanned, tl.where(inside, segment, S))
     blocks.store(out, lanes, start, n, scanned - update)

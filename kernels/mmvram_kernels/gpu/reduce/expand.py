@@ -1,38 +1,50 @@
 """Stores a value for each element of each segment."""
 
+import torch
 import triton
 import triton.language as tl
 from torch import Tensor
 
 from mmvram_kernels.gpu.runtime import heuristics
-from mmvram_kernels.gpu.runtime.launch import TRITON_TYPES, launch
+from mmvram_kernels.gpu.runtime.config import TRITON_TYPES
+from mmvram_kernels.gpu.runtime.heuristics import Configs
+from mmvram_kernels.gpu.runtime.launch import Gpu, launcher
 from mmvram_kernels.gpu.segments import windows
-from mmvram_kernels.gpu.segments.segments import Description, describe
+from mmvram_kernels.gpu.segments.segments import OFFSETS, Description, describe
 from mmvram_kernels.gpu.segments.terms import compute
 from mmvram_kernels.gpu.tile import tiles
-from mmvram_kernels.gpu.tile.tiles import View
-from mmvram_kernels.interface import VECTOR, Segments, Terms
+from mmvram_kernels.gpu.tile.tiles import Strided
+from mmvram_kernels.interface import Step, Terms, View
 
 
-def expand(terms: Terms, out: Tensor, offsets: Tensor, outside: int = 0) -> None:
-    if heuristics.lanes_swap(out):
-        terms, out = terms.swapped(), out.transpose(0, 2)
-    (outer, n, inner), config = out.shape, heuristics.config_for("segments", out, terms.dtype, VECTOR)
-    segments = describe(Segments("offsets", offsets), windows.partition(offsets, n, config))
-    arguments = *map(tiles.optional_view, terms.operands), tiles.view(out), segments, len(offsets) - 1
-    constants = terms.formula, TRITON_TYPES[terms.dtype], outside
-    programs = config.programs(outer, config.spans(n), inner)
-    launch(expand_spans, out.device, programs, config, *arguments, outer, n, inner, *constants)
+def plan_expand(gpu: Gpu, terms: Terms, out: torch.dtype, offsets: torch.dtype, outside: int = 0) -> Step:
+    configs, launch = Configs(gpu, "segments", out, terms.dtype), launcher(gpu, expand_spans)
+    partition, constants = (
+        windows.plan_partition(gpu, checks=True),
+        (terms.formula, TRITON_TYPES[terms.dtype], outside),
+    )
+
+    def expand(out: View, offsets: Tensor, x: View | None, y: View | None, p: View, q: View | None) -> None:
+        views = [x, y, p, q, out]
+        if heuristics.lanes_swap(out):
+            views, out = [view and view.swapped() for view in views], out.swapped()
+        config = configs.of_size(out.n, out.inner)
+        spans = config.spans(out.n)
+        partition(offsets, edges := offsets.new_empty(spans + 1, dtype=torch.int64), out.n, config.span)
+        arguments = *map(tiles.strided, views), describe(OFFSETS.value, offsets, edges), offsets.numel() - 1
+        launch(config, config.programs(out.outer, spans, out.inner), *arguments, *out[4:], *constants)
+
+    return expand
 
 
 @triton.jit(do_not_specialize=["first_program", "size", "n"])
 def expand_spans(
     first_program: tl.int64,
-    x: View,
-    y: View,
-    p: View,
-    q: View,
-    out: View,
+    x: Strided,
+    y: Strided,
+    p: Strided,
+    q: Strided,
+    out: Strided,
     segments: Description,
     size: tl.int64,
     outers: tl.tensor,

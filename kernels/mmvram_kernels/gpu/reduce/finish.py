@@ -2,27 +2,37 @@
 
 import struct
 
+import torch
 import triton
 import triton.language as tl
 from torch import Tensor
 
 from mmvram_kernels.gpu.runtime import heuristics
-from mmvram_kernels.gpu.runtime.launch import TRITON_TYPES
+from mmvram_kernels.gpu.runtime.config import TRITON_TYPES
+from mmvram_kernels.gpu.runtime.heuristics import Configs
+from mmvram_kernels.gpu.runtime.launch import Gpu
 from mmvram_kernels.gpu.tile import blocks, tiles
-from mmvram_kernels.gpu.tile.tiles import View
-from mmvram_kernels.interface import VECTOR, Ending, accumulator
+from mmvram_kernels.gpu.tile.tiles import Strided
+from mmvram_kernels.interface import Ending, Step, View, accumulator, view_of
 
 
-def finish(
-    totals: Tensor, out: Tensor, offsets: Tensor, ending: Ending, p: Tensor | None, empty: float
-) -> None:
-    if heuristics.lanes_swap(out):
-        totals, out, p = totals.transpose(0, 2), out.transpose(0, 2), p if p is None else p.transpose(0, 2)
-    dtype = accumulator(out.dtype, totals.dtype)
-    # As bits, since Triton would round a float argument to fp32.
-    bits = struct.unpack("q", struct.pack("d", empty))[0] if dtype.is_floating_point else int(empty)
-    arguments = totals, p, out, offsets[:-1], offsets[1:], bits, ending, TRITON_TYPES[dtype]
-    blocks.launch_over(finish_tiles, out, heuristics.config_for("diff", out, dtype, VECTOR), *arguments)
+def plan_finish(
+    gpu: Gpu, totals: torch.dtype, out: torch.dtype, offsets: torch.dtype, ending: Ending
+) -> Step:
+    dtype = accumulator(out, totals)
+    configs, launch = Configs(gpu, "diff", out, dtype), blocks.launcher_over(gpu, finish_tiles)
+
+    def finish(totals: View, out: View, offsets: Tensor, p: View | None, empty: float) -> None:
+        if heuristics.lanes_swap(out):
+            totals, out, p = totals.swapped(), out.swapped(), p and p.swapped()
+        # As bits, since Triton would round a float argument to fp32.
+        bits = struct.unpack("q", struct.pack("d", empty))[0] if dtype.is_floating_point else int(empty)
+        bounds = view_of(offsets), view_of(offsets[1:])
+        launch(
+            configs.of_size(out.n, out.inner), out, totals, p, out, *bounds, bits, ending, TRITON_TYPES[dtype]
+        )
+
+    return finish
 
 
 @triton.jit(do_not_specialize=["first_program", "n", "empty_bits"])
@@ -31,11 +41,11 @@ def finish_tiles(
     outers: tl.tensor,
     n: tl.int64,
     inner: tl.tensor,
-    totals: View,
-    shifts: View,
-    out: View,
-    begins: View,
-    ends: View,
+    totals: Strided,
+    shifts: Strided,
+    out: Strided,
+    begins: Strided,
+    ends: Strided,
     empty_bits: tl.int64,
     ENDING: tl.constexpr,
     TYPE: tl.constexpr,
@@ -59,6 +69,8 @@ def finish_tiles(
     elif ENDING == "p + log(total)":
         p = tiles.convert(tiles.load(shifts, lanes, start, n, CONFIG.rows, CONFIG.columns), TYPE)
         result = tl.where(tl.abs(p) == float("inf"), p, p + tl.log(result))
+    else:
+        tl.static_assert(ENDING == "total", "unknown ending")
     if TYPE.is_floating():
         empty = empty_bits.to(tl.float64, bitcast=True).to(TYPE)
     else:

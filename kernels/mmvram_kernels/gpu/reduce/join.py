@@ -1,32 +1,40 @@
 """A reduction's last kernel, which completes the segments that cross spans."""
 
+from typing import Any
+
+import torch
 import triton
 import triton.language as tl
-from torch import Tensor
 
-from mmvram_kernels.gpu.runtime import heuristics
-from mmvram_kernels.gpu.runtime.launch import launch
-from mmvram_kernels.gpu.scan.scan import scan_carries
+from mmvram_kernels.gpu.runtime.heuristics import Configs
+from mmvram_kernels.gpu.runtime.launch import Gpu, launcher
+from mmvram_kernels.gpu.scan.scan import plan_carry_scan
 from mmvram_kernels.gpu.tile import tiles, vcu
-from mmvram_kernels.gpu.tile.tiles import View
-from mmvram_kernels.interface import VECTOR, Operator, ceil_div
+from mmvram_kernels.gpu.tile.tiles import Strided
+from mmvram_kernels.interface import VECTOR, Operator, Step
 
 
-def join(out: View, targets: Tensor, shares: Tensor, tails: Tensor, cuts: Tensor, operator: Operator) -> None:
-    """The arrays are those of `reduce_spans`. Too many tails for one program to walk are scanned first."""
-    outer, spans, inner = tails.shape
-    config = heuristics.config_for("carry", tails, tails.dtype, VECTOR).combining(operator)
-    scanned = spans - 1 > config.span
-    if scanned:
-        scan_carries(tails[:, :-1], cuts[:, :-1], operator)
-    arrays = tiles.view(shares), tiles.view(tails), None if scanned else tiles.view(cuts)
-    programs = config.programs(outer, ceil_div(spans - 1, config.rows), inner)
-    launch(join_spans, tails.device, programs, config, out, targets, *arrays, outer, spans, inner)
+def plan_join(gpu: Gpu, dtype: torch.dtype, operator: Operator) -> Step:
+    """Its step takes the arrays of `reduce_spans`. Too many tails for one program are scanned first."""
+    configs, launch = Configs(gpu, "carry", dtype, dtype, VECTOR, operator), launcher(gpu, join_spans)
+    scan_carries = plan_carry_scan(gpu, dtype, operator, has_cuts=True)
+
+    def join(
+        out: tuple, targets: Any, shares: tuple, tails: tuple, cuts: Any, outer: int, spans: int, inner: int
+    ) -> None:
+        config = configs.of_size(spans, inner)
+        if spans - 1 > config.span:
+            scan_carries(tails, cuts, outer, spans - 1, inner)
+            cuts = None
+        programs = config.programs(outer, -((1 - spans) // config.rows), inner)
+        launch(config, programs, out, targets, shares, tails, cuts, outer, spans, inner)
+
+    return join
 
 
 @triton.jit
 def _entering(
-    tails: View, cuts: View, lanes: tl.tuple, start: tl.tensor, wanted: tl.tensor, CONFIG: tl.constexpr
+    tails: Strided, cuts: Strided, lanes: tl.tuple, start: tl.tensor, wanted: tl.tensor, CONFIG: tl.constexpr
 ) -> tl.tensor:
     """The total of the tails from the last cut before `start`."""
     OP: tl.constexpr = CONFIG.op
@@ -44,11 +52,11 @@ def _entering(
 @triton.jit(do_not_specialize=["first_program", "spans"])
 def join_spans(
     first_program: tl.int64,
-    out: View,
+    out: Strided,
     targets: tl.tensor,
-    shares: View,
-    tails: View,
-    cuts: View,
+    shares: Strided,
+    tails: Strided,
+    cuts: Strided,
     outers: tl.tensor,
     spans: tl.int64,
     inner: tl.tensor,

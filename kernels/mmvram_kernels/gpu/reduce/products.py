@@ -8,11 +8,12 @@ import triton.language as tl
 from torch import Tensor
 
 from mmvram_kernels.gpu.tile import tiles
-from mmvram_kernels.gpu.tile.tiles import View
+from mmvram_kernels.gpu.tile.tiles import Strided
+from mmvram_kernels.interface import View
 
 
 class Factors(NamedTuple):
-    """What each stored value is multiplied by: a `View` of the column indices, and x."""
+    """What each stored value is multiplied by: a `Strided` of the column indices, and x."""
 
     data: Any
     outer: Any
@@ -24,13 +25,18 @@ class Factors(NamedTuple):
     last_column: Any
 
 
-def factors_of(col: Tensor, x: Tensor) -> Factors:
-    return Factors(*tiles.view(col), *tiles.view(x)[:3], min(x.shape[1] - 1, torch.iinfo(col.dtype).max))
+def factors_of(col: Tensor, x: View) -> Factors:
+    return Factors(col, 0, 1, 0, x.tensor, x.outer_stride, x.stride, min(x.n - 1, torch.iinfo(col.dtype).max))
+
+
+def terms_of(values: View, x: View) -> View:
+    """The values, with a lane for each of x's parts."""
+    return values._replace(inner=x.inner)
 
 
 @triton.jit
 def products(
-    values: View,
+    values: Strided,
     factors: Factors,
     lanes: tl.tuple,
     start: tl.tensor,

@@ -5,137 +5,144 @@ begun earlier: the span records its share of that one and of the one it leaves o
 joins them.
 """
 
+from typing import Any
+
 import torch
 import triton
 import triton.language as tl
 from torch import Tensor
 
-from mmvram_kernels.gpu.reduce.join import join
-from mmvram_kernels.gpu.reduce.products import Factors, factors_of, products
+from mmvram_kernels.gpu.reduce.join import plan_join
+from mmvram_kernels.gpu.reduce.products import Factors, products
 from mmvram_kernels.gpu.runtime import heuristics
-from mmvram_kernels.gpu.runtime.launch import TRITON_TYPES, Config, launch
-from mmvram_kernels.gpu.scan.scan import new_carries, scan_carries
+from mmvram_kernels.gpu.runtime.config import TRITON_TYPES
+from mmvram_kernels.gpu.runtime.heuristics import Configs
+from mmvram_kernels.gpu.runtime.launch import Gpu, launcher
+from mmvram_kernels.gpu.runtime.workspace import plan_workspace
+from mmvram_kernels.gpu.scan.scan import carry_dtype
 from mmvram_kernels.gpu.segments import offsets, tally, windows
 from mmvram_kernels.gpu.segments import segments as segmenting
 from mmvram_kernels.gpu.segments.segments import FLAGS, IDS, OFFSETS, Description
 from mmvram_kernels.gpu.segments.terms import compute
 from mmvram_kernels.gpu.tile import tiles, vcu
 from mmvram_kernels.gpu.tile.tile_scan import count_marks, scan_tile
-from mmvram_kernels.gpu.tile.tiles import View
+from mmvram_kernels.gpu.tile.tiles import Strided
 from mmvram_kernels.interface import (
     SUM,
     VECTOR,
-    Csr,
-    Destination,
     KernelChoice,
     Operator,
     Segments,
+    Step,
     Terms,
-    Unsized,
+    View,
     accumulator,
+    packed_view,
 )
 
-
-def segmented_sum(x: Tensor, out: Destination, segments: Segments, choice: KernelChoice) -> None:
-    swap = heuristics.lanes_swap(x)
-    x = x.transpose(0, 2) if swap else x
-    dtype = accumulator(out.dtype, x.dtype)
-    config = heuristics.config_for("sums", x, dtype, choice)
-    counts = None
-    if not isinstance(out, Tensor):
-        counts = tally.tally(segments.data, config, marks_first=True)
-        out = out.allocate(tally.read_total(counts, x.shape[1]))
-    out = out.transpose(0, 2) if swap else out
-    if segments.kind == "ids":
-        out.zero_()
-    _reduce(Terms("x", x), None, out, segments, dtype, config, counts)
+_NO_CROSSINGS: tuple = (None,) * 4
 
 
-def reduce(terms: Terms, out: Tensor, offsets: Tensor, operator: Operator, choice: KernelChoice) -> None:
+def plan_sum(gpu: Gpu, x: torch.dtype, out: torch.dtype, segments: Segments, choice: KernelChoice) -> Step:
+    dtype = accumulator(out, x)
+    reduce = plan_spans(gpu, Configs(gpu, "sums", x, dtype, choice), Terms("x", x), dtype, segments)
+    if segments.kind != "ids":
+        return reduce
+
+    def sum_by_ids(out: View, ids: Tensor, x: View) -> None:
+        out.strided().zero_()
+        reduce(out, ids, x)
+
+    return sum_by_ids
+
+
+def plan_sum_of_line(
+    gpu: Gpu, x: torch.dtype, out: torch.dtype, offsets: torch.dtype, choice: KernelChoice
+) -> Step:
+    reduce = plan_sum(gpu, x, out, Segments("offsets", offsets), choice)
+    return lambda out, m, offsets, x, n: reduce(packed_view(out, 1, m, 1), offsets, packed_view(x, 1, n, 1))
+
+
+def plan_reduce(
+    gpu: Gpu, terms: Terms, out: torch.dtype, offsets: torch.dtype, operator: Operator, choice: KernelChoice
+) -> Step:
     assert terms.x is not None
-    if heuristics.lanes_swap(terms.x):
-        terms, out = terms.swapped(), out.transpose(0, 2)
-    assert terms.x is not None
-    dtype, multiplies = terms.accumulator(out.dtype, operator), operator == SUM and terms.formula == "x"
-    config = heuristics.config_for("sums", terms.x, dtype, choice if multiplies else VECTOR).combining(
-        operator
-    )
-    _reduce(terms, None, out, Segments("offsets", offsets), dtype, config)
+    dtype, multiplies = terms.accumulator(out, operator), operator == SUM and terms.formula == "x"
+    configs = Configs(gpu, "sums", terms.x, dtype, choice if multiplies else VECTOR, operator)
+    return plan_spans(gpu, configs, terms, dtype, Segments("offsets", offsets))
 
 
-def scatter_sum(x: Tensor, out: Tensor, index: Tensor) -> None:
-    """By a stable sort, since atomic additions would come in any order."""
-    ids, order = torch.sort(index.contiguous(), stable=True)
-    segmented_sum(x.index_select(1, order), out, Segments("ids", ids), KernelChoice())
-
-
-def offsets_of(segments: Segments, out: Destination) -> None:
-    """Sums ones by segment, and scans those lengths."""
-    results = [out] if isinstance(out, Tensor) else []
-
-    def lengths_in(count: int) -> Tensor:
-        if not isinstance(out, Tensor):
-            results.append(out.allocate(count + 1))
-        return results[0][None, 1:, None]
-
-    ones = segments.data.new_ones(1, dtype=torch.int8).expand(len(segments.data))[None, :, None]
-    segmented_sum(ones, lengths_in(0) if results else Unsized(torch.int64, lengths_in), segments, VECTOR)
-    results[0][:1].zero_()
-    scan_carries(results[0][None, :, None])
-
-
-def spmv(matrix: Csr, x: Tensor, out: Tensor, choice: KernelChoice) -> None:
-    """With real values, x may have any number of parts, which makes it SpMM."""
-    crow, col, values = matrix
-    dtype, terms = accumulator(out.dtype, values.dtype, x.dtype), values.expand(-1, -1, x.shape[2])
-    config = heuristics.config_for("spmv", terms, dtype, choice)
-    factors, rows = factors_of(col, x), Segments("offsets", crow)
-    _reduce(Terms("x", terms), factors, out, rows, dtype, config, value_parts=values.shape[2])
-
-
-def _reduce(
-    terms: Terms,
-    factors: Factors | None,
-    out: Tensor,
-    segments: Segments,
-    dtype: torch.dtype,
-    config: Config,
-    index: Tensor | None = None,
-    value_parts: int = 1,
-) -> None:
-    x = terms.x
-    assert x is not None
-    (outer, n, inner), target = x.shape, tiles.view(out)
-    spans = config.spans(n)
-    crossings: tuple = (None,) * 4
-    if spans > 1:
-        if segments.kind == "offsets":
-            index = windows.partition(segments.data, n, config, checks=False)
-        elif segments.kind == "flags" and index is None:
-            index = tally.tally(segments.data, config, marks_first=True)
-        tails = new_carries(x, spans, dtype)
-        shares, cuts = torch.empty_like(tails, dtype=dtype), torch.empty_like(tails, dtype=torch.bool)
-        targets = x.new_empty(spans, dtype=torch.int64)
-        crossings = targets, *map(tiles.view, (shares, tails, cuts))
-    operands = map(tiles.optional_view, terms.operands)
-    arguments = *operands, factors, target, out.shape[1], segmenting.describe(segments, index), *crossings
-    constants = (
+def plan_spans(gpu: Gpu, configs: Configs, terms: Terms, dtype: torch.dtype, segments: Segments) -> Step:
+    """`step(out, segments, x, y, p, factors, value_parts)`. With `factors`, x holds a matrix's values."""
+    kind, by_offsets, by_flags = (
         segmenting.kind_of(segments),
-        value_parts,
-        terms.formula,
-        TRITON_TYPES[terms.dtype],
-        TRITON_TYPES[dtype],
+        segments.kind == "offsets",
+        segments.kind == "flags",
     )
-    blocks = 0 if segments.kind == "ids" else config.spans(out.shape[1] + 1)
-    programs = config.programs(outer, spans + blocks, inner)
-    launch(reduce_spans, x.device, programs, config, *arguments, outer, n, inner, *constants)
-    if spans > 1:
-        join(target, targets, shares, tails, cuts, Operator(config.op, config.identity))
+    constants, carried = (terms.formula, TRITON_TYPES[terms.dtype], TRITON_TYPES[dtype]), carry_dtype(dtype)
+    launch, join = launcher(gpu, reduce_spans), plan_join(gpu, carried, configs.operator)
+    partition, count = windows.plan_partition(gpu, checks=False), tally.plan_tally(gpu, marks_first=True)
+    allocate = plan_workspace(
+        gpu.device, torch.int64, dtype, carried, torch.bool, *[torch.int64] * by_offsets
+    )
+
+    def reduce(
+        out: Any,
+        segments: Tensor,
+        x: View,
+        y: Any = None,
+        p: Any = None,
+        factors: Any = None,
+        value_parts: int = 1,
+    ) -> None:
+        if swaps := factors is None and heuristics.lanes_swap(x):
+            x, y, p = x.swapped(), y and y.swapped(), p and p.swapped()
+        outer, n, inner = x[4:]
+        config, index = configs.of_size(n, inner), None
+        spans = -(-n // config.span)
+        if by_flags and (spans > 1 or not isinstance(out, View)):
+            index = count(segments, config)
+            out = out if isinstance(out, View) else out(tally.read_total(index, n))
+        target, size, crossings = (out.swapped() if swaps else out)[:4], out.n, _NO_CROSSINGS
+        if spans > 1:
+            partials = outer * spans * inner
+            targets, shares, tails, cuts, *edges = allocate(spans, partials, partials, partials, spans + 1)
+            if by_offsets:
+                partition(segments, index := edges[0], n, config.span)
+            strides = tiles.packed(None, outer, spans, inner)[1:]
+            crossings = targets, (shares, *strides), (tails, *strides), (cuts, *strides)
+        programs = config.programs(
+            outer, spans + (config.spans(size + 1) if by_offsets or by_flags else 0), inner
+        )
+        operands, described = (
+            (x[:4], y and y[:4], p and p[:4], None),
+            segmenting.describe(kind, segments, index),
+        )
+        launch(
+            config,
+            programs,
+            *operands,
+            factors,
+            target,
+            size,
+            described,
+            *crossings,
+            outer,
+            n,
+            inner,
+            kind,
+            value_parts,
+            *constants,
+        )
+        if spans > 1:
+            join(target, *crossings, outer, spans, inner)
+
+    return reduce
 
 
 @triton.jit
 def _clear_spare(
-    out: View,
+    out: Strided,
     size: tl.tensor,
     flags: Description,
     lanes: tl.tuple,
@@ -156,18 +163,18 @@ def _clear_spare(
 @triton.jit(do_not_specialize=["first_program", "size", "n"])
 def reduce_spans(
     first_program: tl.int64,
-    x: View,
-    y: View,
-    p: View,
-    q: View,
+    x: Strided,
+    y: Strided,
+    p: Strided,
+    q: Strided,
     factors: Factors,
-    out: View,
+    out: Strided,
     size: tl.int64,
     segments: Description,
     targets: tl.tensor,
-    shares: View,
-    tails: View,
-    cuts: View,
+    shares: Strided,
+    tails: Strided,
+    cuts: Strided,
     outers: tl.tensor,
     n: tl.int64,
     inner: tl.tensor,

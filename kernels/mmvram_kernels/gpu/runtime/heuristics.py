@@ -8,11 +8,11 @@ import functools
 from typing import Literal, NamedTuple
 
 import torch
-from torch import Tensor
 
 from mmvram_kernels.gpu.runtime import tuning_file
-from mmvram_kernels.gpu.runtime.launch import MOST_REGISTERS, Config, is_diverted, target_of
-from mmvram_kernels.interface import VECTOR, KernelChoice
+from mmvram_kernels.gpu.runtime.config import MOST_REGISTERS, Config
+from mmvram_kernels.gpu.runtime.launch import Gpu, is_diverted
+from mmvram_kernels.interface import SUM, VECTOR, KernelChoice, Operator, View
 
 Family = Literal["scan", "segments", "sums", "spmv", "compress", "diff", "carry", "step", "recurrence"]
 
@@ -46,10 +46,9 @@ _MOST_COLUMN_CARRIES = SPAN_BYTES // 8
 _BLOCKS_PER_MATRIX = 32
 
 
-def lanes_swap(x: Tensor) -> bool:
+def lanes_swap(x: View) -> bool:
     """Whether to exchange outer and inner, so that a tile takes many small slices rather than one."""
-    outer, n, inner = x.shape
-    return n * inner < _SMALL_SLICE and outer > inner
+    return x.outer > x.inner and x.n * x.inner < _SMALL_SLICE
 
 
 def has_matrix_unit(target: str, operand: torch.dtype) -> bool:
@@ -81,31 +80,54 @@ class _Problem(NamedTuple):
     setting: tuning_file.Setting | None
 
 
-def config_for(
-    family: Family, x: Tensor, accumulator: torch.dtype, choice: KernelChoice, flags_per_lane: bool = False
-) -> Config:
-    _, n, inner = x.shape
-    width = (
-        1
-        if inner < _NARROWEST_COLUMNS or (family == "carry" and n > _MOST_COLUMN_CARRIES)
-        else min(max(1 << (inner - 1).bit_length(), _MMU_MINIMUM), _WIDEST_COLUMNS)
-    )
-    operand = {"compress": torch.bool, "spmv": accumulator}.get(family) or _operand_type(x.dtype, accumulator)
-    device, short, setting = x.device, n <= SHORT_LINE_TILE, None
-    if choice.unit == "auto" and not short and not flags_per_lane:
-        setting = tuning_file.setting_for(
-            device, tuning_file.key(family, width == 1, x.dtype), not is_diverted()
+class Configs:
+    """A planned step's configs for `dtype`. Each call brings its sizes, the target and the tuning."""
+
+    def __init__(
+        self,
+        gpu: Gpu,
+        family: Family,
+        dtype: torch.dtype,
+        accumulator: torch.dtype,
+        choice: KernelChoice = VECTOR,
+        operator: Operator = SUM,
+        flags_per_lane: bool = False,
+    ) -> None:
+        self.family, self.operator, self._gpu, self._known = family, operator, gpu, dict[tuple, Config]()
+        operand = {"compress": torch.bool, "spmv": accumulator}.get(family) or _operand_type(
+            dtype, accumulator
         )
-    shape = short, width, x.element_size()
-    return _config(
-        _Problem(family, target_of(device), *shape, operand, accumulator, choice, flags_per_lane, setting)
+        self._fixed = dtype.itemsize, operand, accumulator, choice, flags_per_lane
+        is_tuned = choice.unit == "auto" and not flags_per_lane
+        self._tuning_keys = [tuning_file.key(family, is_line, dtype) for is_line in (False, True)] * is_tuned
+        preferred = any(operand in AUTO_USES_MMU.get((family, shape), ()) for shape in ("line", "columns"))
+        self._may_multiply = choice.unit == "mmu" or (choice.unit == "auto" and preferred)
+
+    def of_size(self, n: int, inner: int) -> Config:
+        short, width, setting = n <= SHORT_LINE_TILE, 1, None
+        if inner >= _NARROWEST_COLUMNS and not self._goes_lane_by_lane(n):
+            width = min(max(1 << (inner - 1).bit_length(), _MMU_MINIMUM), _WIDEST_COLUMNS)
+        if self._tuning_keys and not short:
+            setting = tuning_file.setting_for(
+                self._gpu.device, self._tuning_keys[width == 1], not is_diverted()
+            )
+        target = self._gpu.target() if self._may_multiply or setting else ""  # vector code is alike on all
+        if (config := self._known.get(key := (target, short, width, setting))) is None:
+            problem = _Problem(self.family, target, short, width, *self._fixed, setting)
+            config = self._known[key] = _config(problem).combining(self.operator)
+        return config
+
+    def _goes_lane_by_lane(self, n: int) -> bool:
+        return self.family == "step" or (self.family == "carry" and n > _MOST_COLUMN_CARRIES)
+
+
+def step_configs(
+    gpu: Gpu, dtype: torch.dtype, accumulator: torch.dtype, choice: KernelChoice = VECTOR
+) -> Configs:
+    """For the paper's steps, which unless told otherwise take the matrix unit for every product."""
+    return Configs(
+        gpu, "step", dtype, accumulator, choice._replace(unit="vector" if choice.unit == "vector" else "mmu")
     )
-
-
-def step_config(x: Tensor, accumulator: torch.dtype, choice: KernelChoice = VECTOR) -> Config:
-    """For the paper's steps: one lane a tile, and unless told otherwise the matrix unit for every product."""
-    choice = choice._replace(unit="vector" if choice.unit == "vector" else "mmu")
-    return config_for("step", x[:, :, :1], accumulator, choice)
 
 
 @functools.cache

@@ -1,74 +1,26 @@
-"""Sends a launch to the GPU, to the interpreter for CPU tensors, or to whoever is recording launches."""
+"""Sends a launch to Triton's driver, to the interpreter, or to whoever is recording launches."""
 
 import contextlib
 import functools
+import threading
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
-from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import torch
-import triton.language as tl
 
-from mmvram_kernels.gpu.runtime import dispatch
-from mmvram_kernels.interface import SUM, Operator
+from mmvram_kernels import compiling
+from mmvram_kernels.gpu.runtime import prepared
+from mmvram_kernels.gpu.runtime.config import Config
+from mmvram_kernels.gpu.runtime.workspace import Piece
 
 # ROCm counts a grid's threads in 32 bits.
 MOST_PROGRAMS = 1 << 22
 
-# The hardware's limit. Without a stated one, ptxas may spill a register or two to fit another block.
-MOST_REGISTERS = 255
-
 INTERPRETED_TARGET = "sm_90"
 
-TRITON_TYPES = {
-    torch.int32: tl.int32,
-    torch.int64: tl.int64,
-    torch.float32: tl.float32,
-    torch.float64: tl.float64,
-}
-
-
-@dataclass(frozen=True)
-class Config:
-    """A launch's settings; every kernel takes it as its last argument."""
-
-    rows: int
-    columns: int
-    tiles: int
-    """Tiles in a span."""
-    s: int
-    """The side of U_s and D_s, or 0 for the vector unit."""
-    warps: int = 4
-    registers: int | None = None
-    op: str = "sum"
-    identity: float = 0
-    """These two are an `interface.Operator`."""
-    single_pass: bool = False
-    """Whether a scan finds its carries in the same kernel."""
-
-    def combining(self, operator: Operator) -> "Config":
-        return self if operator == SUM else _combining(self, operator)
-
-    @functools.cached_property
-    def vector(self) -> "Config":
-        """For a kernel with no tile product, so that both units share a compilation."""
-        return replace(self, s=0, registers=None)
-
-    @functools.cached_property
-    def span(self) -> int:
-        return self.rows * self.tiles
-
-    def spans(self, n: int) -> int:
-        return -(-n // self.span)
-
-    def programs(self, outer: int, spans: int, inner: int) -> int:
-        return outer * spans * -(-inner // self.columns)
-
-
-@functools.cache
-def _combining(config: Config, operator: Operator) -> Config:
-    return replace(config, op=operator.name, identity=operator.identity, registers=MOST_REGISTERS)
+# Triton does not say that it is compiling, but it loads a cached kernel in less time than this.
+_LONGEST_LOAD_SECONDS = 1.0
 
 
 class Launch(NamedTuple):
@@ -105,11 +57,20 @@ def is_diverted() -> bool:
     return _recorder.get() is not None
 
 
-def target_of(device: torch.device) -> str:
-    """A name such as sm_90 or gfx942."""
-    if (recorder := _recorder.get()) is not None:
-        return recorder[0]
-    return INTERPRETED_TARGET if device.type == "cpu" else _architecture(device)
+class Gpu(NamedTuple):
+    """Where a plan's launches go. It is the first argument of each of this back end's planners."""
+
+    device: torch.device
+    interpreter: Any = None
+    """`debug.interpreter`. Without it, launches go to Triton's active driver, for CPU tensors too."""
+
+    def target(self) -> str:
+        """A name such as sm_90 or gfx942."""
+        if (recorder := _recorder.get()) is not None:
+            return recorder[0]
+        if self.interpreter:
+            return INTERPRETED_TARGET
+        return prepared.driver_target() if self.device.index is None else _architecture(self.device)
 
 
 @functools.cache
@@ -122,24 +83,62 @@ def _architecture(device: torch.device) -> str:
     )
 
 
-def launch(kernel: Any, device: torch.device, programs: int, config: Config, *arguments: Any) -> None:
-    """Runs `kernel(first_program, *arguments, config)`, on the device's current stream."""
-    options = _options(
-        config.warps, config.registers if config.registers and target_of(device)[:3] == "sm_" else None
-    )
-    for first in range(0, programs, MOST_PROGRAMS):
-        batch = Launch(kernel, min(programs - first, MOST_PROGRAMS), (first, *arguments, config), options)
-        if (recorder := _recorder.get()) is not None:
-            recorder[1](batch)
-        elif device.type == "cpu":
-            from mmvram_kernels.gpu.debug import interpreter
+def launcher(gpu: Gpu, kernel: Any) -> Callable[..., None]:
+    """`launch(config, programs, *arguments)` runs `kernel(first_program, *arguments, config)`.
 
-            interpreter.run(batch)
-        elif device.index == torch.cuda.current_device():
-            dispatch.send(batch)
-        else:
-            with torch.cuda.device(device):
-                dispatch.send(batch)
+    It goes to the device's current stream. A plain tuple stands for its parameter's named tuple.
+    """
+    variants: list[prepared.Prepared] = []
+    recorder, one_of_many = _recorder.get, gpu.device.type == "cuda" and torch.cuda.device_count() > 1
+
+    def launch(config: Config, programs: int, *arguments: Any) -> None:
+        if recorder() is not None or gpu.interpreter or not 0 < programs <= MOST_PROGRAMS:
+            _launch_unprepared(gpu, kernel, config, programs, arguments)
+            return
+        for variant in variants:
+            if variant(config, programs, arguments):
+                return
+        if one_of_many and torch.cuda.current_device() != gpu.device.index:
+            with torch.cuda.device(gpu.device):
+                launch(config, programs, *arguments)
+            return
+        compiled = _launch_unprepared(gpu, kernel, config, programs, arguments)
+        if not prepared.is_watched():
+            variants.insert(0, prepared.prepare(kernel, compiled, config, arguments, one_of_many))
+
+    return launch
+
+
+def _launch_unprepared(gpu: Gpu, kernel: Any, config: Config, programs: int, arguments: tuple) -> Any:
+    """Returns the compiled kernel, if the driver ran one."""
+    registers = config.registers if gpu.target().startswith("sm_") else None
+    named = tuple(map(_as_triton_takes, arguments, prepared.annotations(kernel)))
+    recorder, compiled = _recorder.get(), None
+    send = gpu.interpreter.run if gpu.interpreter else functools.partial(_send, gpu.device)
+    for first in range(0, programs, MOST_PROGRAMS):
+        count = min(programs - first, MOST_PROGRAMS)
+        compiled = (recorder[1] if recorder else send)(
+            Launch(kernel, count, (first, *named, config), _options(config.warps, registers))
+        )
+    return compiled
+
+
+def _as_triton_takes(value: Any, annotation: Any = None) -> Any:
+    if isinstance(value, tuple):
+        named: Any = annotation if type(value) is tuple else type(value)
+        return named(*map(_as_triton_takes, value))
+    return value.base if isinstance(value, Piece) else value
+
+
+def _send(device: torch.device, launch: Launch) -> Any:
+    kernel, programs, arguments, options = launch
+    notice = threading.Timer(_LONGEST_LOAD_SECONDS, compiling.announce, ["GPU kernels"])
+    with compiling.lock, torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext():
+        notice.start()
+        try:
+            return kernel[(programs,)](*arguments, **options)
+        finally:
+            notice.cancel()
 
 
 @functools.cache

@@ -45,7 +45,6 @@ class Tuning(NamedTuple):
 _trial: ContextVar[Setting | None] = ContextVar("mmvram_trial", default=None)
 
 
-@functools.cache
 def key(family: str, is_line: bool, dtype: torch.dtype) -> str:
     return f"{family} {'line' if is_line else 'columns'} {str(dtype).removeprefix('torch.')}"
 

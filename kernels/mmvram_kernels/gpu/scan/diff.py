@@ -1,27 +1,37 @@
 """DIFF: x·D_s and the boundary fix, or on the vector unit a second, shifted load."""
 
+import torch
 import triton
 import triton.language as tl
-from torch import Tensor
 
 from mmvram_kernels.gpu.runtime import heuristics
-from mmvram_kernels.gpu.runtime.launch import TRITON_TYPES, launch
+from mmvram_kernels.gpu.runtime.config import TRITON_TYPES
+from mmvram_kernels.gpu.runtime.heuristics import Configs
+from mmvram_kernels.gpu.runtime.launch import Gpu, launcher
 from mmvram_kernels.gpu.tile import mmu, tiles, vcu
-from mmvram_kernels.gpu.tile.tiles import View
-from mmvram_kernels.interface import KernelChoice, accumulator
+from mmvram_kernels.gpu.tile.tiles import Strided
+from mmvram_kernels.interface import KernelChoice, Step, View, accumulator
 
 
-def diff(x: Tensor, out: Tensor, choice: KernelChoice) -> None:
-    if heuristics.lanes_swap(x):
-        x, out = x.transpose(0, 2), out.transpose(0, 2)
-    (outer, n, inner), config = x.shape, heuristics.config_for("diff", x, accumulator(x.dtype), choice)
-    arguments = tiles.view(x), tiles.view(out), outer, n, inner, TRITON_TYPES[accumulator(x.dtype)]
-    launch(diff_tiles, x.device, config.programs(outer, config.spans(n), inner), config, *arguments)
+def plan_diff(gpu: Gpu, dtype: torch.dtype, choice: KernelChoice) -> Step:
+    wide = accumulator(dtype)
+    configs, launch = Configs(gpu, "diff", dtype, wide, choice), launcher(gpu, diff_tiles)
+
+    def diff(x: View, out: View) -> None:
+        if heuristics.lanes_swap(x):
+            x, out = x.swapped(), out.swapped()
+        config = configs.of_size(x.n, x.inner)
+        programs = config.programs(x.outer, config.spans(x.n), x.inner)
+        launch(
+            config, programs, tiles.strided(x), tiles.strided(out), x.outer, x.n, x.inner, TRITON_TYPES[wide]
+        )
+
+    return diff
 
 
 @triton.jit
 def _before(
-    x: View, lanes: tl.tuple, start: tl.tensor, n: tl.tensor, rows: tl.tensor, CONFIG: tl.constexpr
+    x: Strided, lanes: tl.tuple, start: tl.tensor, n: tl.tensor, rows: tl.tensor, CONFIG: tl.constexpr
 ) -> tl.tensor:
     """The elements one position before these rows of a tile."""
     inside = (rows < tiles.rows_before(n, start, CONFIG.rows)) & ((rows > 0) | (start > 0))
@@ -32,14 +42,14 @@ def _before(
 
 @triton.jit
 def _by_subtraction(
-    tile: tl.tensor, x: View, lanes: tl.tuple, start: tl.tensor, n: tl.tensor, CONFIG: tl.constexpr
+    tile: tl.tensor, x: Strided, lanes: tl.tuple, start: tl.tensor, n: tl.tensor, CONFIG: tl.constexpr
 ) -> tl.tensor:
     return vcu.widen(tile, tile.dtype) - _before(x, lanes, start, n, vcu.row_numbers(CONFIG.rows), CONFIG)
 
 
 @triton.jit
 def _by_product(
-    tile: tl.tensor, x: View, lanes: tl.tuple, start: tl.tensor, n: tl.tensor, CONFIG: tl.constexpr
+    tile: tl.tensor, x: Strided, lanes: tl.tuple, start: tl.tensor, n: tl.tensor, CONFIG: tl.constexpr
 ) -> tl.tensor:
     BLOCKS: tl.constexpr = CONFIG.rows // CONFIG.s
     before = _before(x, lanes, start, n, vcu.row_numbers(BLOCKS) * CONFIG.s, CONFIG)
@@ -54,8 +64,8 @@ def _by_product(
 @triton.jit(do_not_specialize=["first_program", "n"])
 def diff_tiles(
     first_program: tl.int64,
-    x: View,
-    out: View,
+    x: Strided,
+    out: Strided,
     outers: tl.tensor,
     n: tl.int64,
     inner: tl.tensor,

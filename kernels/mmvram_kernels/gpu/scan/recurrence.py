@@ -6,62 +6,85 @@ by that. A non-finite factor is its own sign. A complex factor's sign is 1, or N
 only a result that is not finite, so a real tile is first scanned without them.
 """
 
+import functools
 from typing import Any
 
 import torch
 import triton
 import triton.language as tl
-from torch import Tensor
 
 from mmvram_kernels.gpu.runtime import heuristics
-from mmvram_kernels.gpu.runtime.launch import TRITON_TYPES, launch
-from mmvram_kernels.gpu.scan.scan import new_carries
+from mmvram_kernels.gpu.runtime.config import TRITON_TYPES
+from mmvram_kernels.gpu.runtime.heuristics import Configs
+from mmvram_kernels.gpu.runtime.launch import Gpu, launcher
+from mmvram_kernels.gpu.runtime.workspace import plan_workspace
 from mmvram_kernels.gpu.segments import segments as segmenting
-from mmvram_kernels.gpu.segments.segments import NONE, OFFSETS, Description
+from mmvram_kernels.gpu.segments import windows
+from mmvram_kernels.gpu.segments.segments import LANE_FLAGS, NONE, OFFSETS, Description
 from mmvram_kernels.gpu.tile import tiles, vcu
-from mmvram_kernels.gpu.tile.tiles import View
-from mmvram_kernels.interface import VECTOR, Parts, Segments
+from mmvram_kernels.gpu.tile.tiles import Strided
+from mmvram_kernels.interface import Parts, Segments, Step
 
 _INFINITY = tl.constexpr(float("inf"))
 _EXPONENT = tl.constexpr(0x7FF00000)
 
 
-def recurrence(a: Parts, b: Parts, out: Parts, segments: Segments | None, reverse: bool) -> None:
-    if heuristics.lanes_swap(b[0]):
-        a, b, out = (tuple(part.transpose(0, 2) for part in parts) for parts in (a, b, out))
-        segments = segmenting.swapped(segments)
-    _recur(a, None, b, out, segments, reverse)
+def plan_recurrence(
+    gpu: Gpu, a: torch.dtype, b: torch.dtype, out: torch.dtype, segments: Segments | None, reverse: bool
+) -> Step:
+    kind = segmenting.kind_of(segments)
+    recur = _plan_recur(gpu, out, kind, reverse)
+
+    def recurrence(a: Parts, b: Parts, out: Parts, segments: Any) -> None:
+        if heuristics.lanes_swap(b[0]):
+            a, b, out = ([part.swapped() for part in parts] for parts in (a, b, out))
+            segments = segmenting.swapped(segments)
+        described = None if segments is None else segmenting.describe(kind, segments)
+        recur(_pair(a), None, _pair(b), _pair(out), described, *out[0][4:])
+
+    return recurrence
 
 
-def _views(parts: Parts | None) -> tuple[View | None, ...]:
-    return (*map(tiles.view, parts or ()), None, None)[:2]
+def _pair(parts: Parts) -> tuple:
+    return tiles.strided(parts[0]), tiles.strided(parts[1]) if len(parts) > 1 else None
 
 
-def _recur(
-    a: Parts, signs: Tensor | None, b: Parts, out: Parts, segments: Segments | None, reverse: bool
-) -> None:
-    like, dtype = out[0], torch.float64 if out[0].is_floating_point() else torch.int64
-    (outer, n, inner), config = like.shape, heuristics.config_for("recurrence", like, dtype, VECTOR)
-    maps = (
-        *_views(a),
-        tiles.optional_view(signs),
-        *_views(b),
-        *segmenting.describe_for_scan(segments, n, config),
-    )
-    shared = outer, n, inner, segmenting.kind_of(segments), reverse, TRITON_TYPES[dtype]
+def _plan_recur(gpu: Gpu, out: torch.dtype, kind: int, reverse: bool) -> Step:
+    """Its step takes each operand as a real and an imaginary `Strided`, of which the second may be None."""
+    dtype = torch.float64 if out.is_floating_point else torch.int64
+    configs, launch = Configs(gpu, "recurrence", out, dtype), launcher(gpu, recur_spans)
+    allocate = plan_workspace(gpu.device, torch.float32, torch.bool, *[dtype] * 4)
+    partition = windows.plan_partition(gpu, checks=True)
+    none: tuple = None, None
+    # The spans' own recurrence has spans in turn, so it is planned when a call first needs it.
+    across_spans = functools.cache(lambda: _plan_recur(gpu, dtype, LANE_FLAGS.value, False))
 
-    def run(spans: int, results: Parts, entering: Parts | None, *summaries: Any) -> None:
-        arguments = *maps, *_views(results), *_views(entering), *summaries, *shared
-        launch(recur_spans, like.device, config.programs(outer, spans, inner), config, *arguments)
+    def recur(
+        a: tuple, signs: tuple | None, b: tuple, out: tuple, segments: Any, outer: int, n: int, inner: int
+    ) -> None:
+        config, length = configs.of_size(n, inner), 0
+        spans, strips, states = config.spans(n), config.programs(outer, 1, inner), none
+        if kind == OFFSETS.value:
+            offsets, length = segments[0], segments[0].numel()
+            partition(offsets, edges := offsets.new_empty(spans + 1, dtype=torch.int64), n, config.span)
+            segments = segmenting.describe(kind, offsets, edges)
+        maps, shared = (
+            (*a, signs, *b, segments, length),
+            (outer, n, inner, kind, reverse, TRITON_TYPES[dtype]),
+        )
+        if spans > 1:
+            size, is_complex = outer * (spans - 1) * inner, out[1] is not None
+            pieces = allocate(size, size, size, size, size * is_complex, size * is_complex)
+            span_signs, cuts, factor, state, *imaginary = (
+                tiles.packed(p, outer, spans - 1, inner) for p in pieces
+            )
+            factors, states = zip((factor, state), imaginary if is_complex else none, strict=True)
+            launch(config, strips * (spans - 1), *maps, *states, *none, *factors, span_signs, cuts, *shared)
+            if spans > 2:
+                across_spans()(factors, span_signs, states, states, (*cuts, None, 0), outer, spans - 1, inner)
+        launch(config, strips * spans, *maps, *out, *states, *none, *none, *shared)
 
-    spans, states = config.spans(n), None
-    if spans > 1:
-        factors, states = (tuple(new_carries(like, spans - 1, dtype) for _ in out) for _ in range(2))
-        span_signs, cuts = (torch.empty_like(states[0], dtype=kind) for kind in (torch.float32, torch.bool))
-        run(spans - 1, states, None, *_views(factors), tiles.view(span_signs), tiles.view(cuts))
-        if spans > 2:
-            _recur(factors, span_signs, states, states, Segments("flags", cuts), reverse=False)
-    run(spans, out, states, None, None, None, None)
+    return recur
 
 
 @triton.jit
@@ -224,7 +247,7 @@ def _as_tile(scanned: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def _load(
-    data: View,
+    data: Strided,
     lanes: tl.tuple,
     start: tl.tensor,
     n: tl.tensor,
@@ -240,21 +263,21 @@ def _load(
 @triton.jit(do_not_specialize=["first_program", "length", "n"])
 def recur_spans(
     first_program: tl.int64,
-    factors: View,
-    factors_i: View,
-    signs: View,
-    terms: View,
-    terms_i: View,
+    factors: Strided,
+    factors_i: Strided,
+    signs: Strided,
+    terms: Strided,
+    terms_i: Strided,
     segments: Description,
     length: tl.int64,
-    out: View,
-    out_i: View,
-    entering: View,
-    entering_i: View,
-    span_factors: View,
-    span_factors_i: View,
-    span_signs: View,
-    cuts: View,
+    out: Strided,
+    out_i: Strided,
+    entering: Strided,
+    entering_i: Strided,
+    span_factors: Strided,
+    span_factors_i: Strided,
+    span_signs: Strided,
+    cuts: Strided,
     outers: tl.tensor,
     n: tl.int64,
     inner: tl.tensor,

@@ -3,13 +3,18 @@
 In a single pass, the last kernel does all three.
 """
 
+import functools
+from typing import Any
+
 import torch
 import triton
 import triton.language as tl
-from torch import Tensor
 
 from mmvram_kernels.gpu.runtime import heuristics
-from mmvram_kernels.gpu.runtime.launch import TRITON_TYPES, Config, launch
+from mmvram_kernels.gpu.runtime.config import TRITON_TYPES
+from mmvram_kernels.gpu.runtime.heuristics import Configs
+from mmvram_kernels.gpu.runtime.launch import Gpu, launcher
+from mmvram_kernels.gpu.runtime.workspace import plan_workspace
 from mmvram_kernels.gpu.scan import single_pass
 from mmvram_kernels.gpu.scan.totals import total_spans
 from mmvram_kernels.gpu.segments import segments as segmenting
@@ -17,68 +22,113 @@ from mmvram_kernels.gpu.segments import windows
 from mmvram_kernels.gpu.segments.segments import LANE_FLAGS, NONE, OFFSETS, Description
 from mmvram_kernels.gpu.tile import tiles, vcu
 from mmvram_kernels.gpu.tile.tile_scan import scan_tile
-from mmvram_kernels.gpu.tile.tiles import View
-from mmvram_kernels.interface import SUM, VECTOR, KernelChoice, Operator, ScanMode, Segments
+from mmvram_kernels.gpu.tile.tiles import Strided
+from mmvram_kernels.interface import SUM, VECTOR, KernelChoice, Operator, ScanMode, Segments, Step, View
 
 
-def scan(x: Tensor, out: Tensor, segments: Segments | None, mode: ScanMode, choice: KernelChoice) -> None:
-    if heuristics.lanes_swap(x):
-        x, out, segments = x.transpose(0, 2), out.transpose(0, 2), segmenting.swapped(segments)
-    dtype, choice = mode.op.accumulator(out.dtype, x.dtype), choice if mode.op == SUM else VECTOR
+def plan_scan(
+    gpu: Gpu,
+    x: torch.dtype,
+    out: torch.dtype,
+    segments: Segments | None,
+    mode: ScanMode,
+    choice: KernelChoice,
+) -> Step:
+    dtype, kind = mode.op.accumulator(out, x), segmenting.kind_of(segments)
     family: heuristics.Family = "scan" if segments is None else "segments"
-    config = heuristics.config_for(family, x, dtype, choice, segmenting.kind_of(segments) == LANE_FLAGS.value)
-    _scan(x, out, segments, mode, config)
+    configs = Configs(
+        gpu, family, x, dtype, choice if mode.op == SUM else VECTOR, mode.op, kind == LANE_FLAGS.value
+    )
+    scan_lanes = _plan_scan(gpu, configs, dtype, kind, mode)
+
+    def scan(x: View, out: View, segments: Any) -> None:
+        if x.outer > 1 and heuristics.lanes_swap(x):
+            x, out, segments = x.swapped(), out.swapped(), segmenting.swapped(segments)
+        scan_lanes(x[:4], out[:4], None if segments is None else segmenting.describe(kind, segments), *x[4:])
+
+    return scan
 
 
-def new_carries(like: Tensor, spans: int, dtype: torch.dtype) -> Tensor:
-    """One value for each span of each lane. Floats carry in fp64, so that error does not grow with n."""
-    shape = like.shape[0], spans, like.shape[2]
-    return like.new_empty(shape, dtype=torch.float64 if dtype.is_floating_point else dtype)
+def carry_dtype(accumulator: torch.dtype) -> torch.dtype:
+    """Floats carry from span to span in fp64, so that error does not grow with n."""
+    return torch.float64 if accumulator.is_floating_point else accumulator
 
 
-def scan_carries(totals: Tensor, cuts: Tensor | None = None, operator: Operator = SUM) -> None:
-    """Scans the spans' totals in place, afresh where `cuts` is set."""
-    if totals.shape[1] > 1:
-        config = heuristics.config_for("carry", totals, totals.dtype, VECTOR)
-        _scan(totals, totals, None if cuts is None else Segments("flags", cuts), ScanMode(operator), config)
+def plan_carry_scan(gpu: Gpu, dtype: torch.dtype, operator: Operator, has_cuts: bool) -> Step:
+    """`step(totals, cuts, outer, spans, inner)` scans totals in place, afresh where `cuts` is set.
+
+    Both are the fields of a `Strided`.
+    """
+    configs = Configs(gpu, "carry", dtype, dtype, VECTOR, operator)
+    scan_lanes = _plan_scan(gpu, configs, dtype, (LANE_FLAGS if has_cuts else NONE).value, ScanMode(operator))
+
+    def scan_carries(totals: tuple, cuts: tuple | None, outer: int, spans: int, inner: int) -> None:
+        if spans > 1:
+            scan_lanes(totals, totals, cuts and (*cuts, None, 0), outer, spans, inner)
+
+    return scan_carries
 
 
-def _scan(x: Tensor, out: Tensor, segments: Segments | None, mode: ScanMode, config: Config) -> None:
-    (outer, n, inner), dtype = x.shape, mode.op.accumulator(out.dtype, x.dtype)
-    config, kind, spans = config.combining(mode.op), segmenting.kind_of(segments), config.spans(n)
-    shared = outer, n, inner, kind, mode.reverse, TRITON_TYPES[dtype]
-    one_pass = config.single_pass and spans > 1 and single_pass.reaches(spans)
-    edges, length = None, 0
-    if segments is not None and segments.kind == "offsets":
-        length = segments.data.shape[0]
-        if one_pass:
-            edges = windows.partition(segments.data, n, config, checks=False)
+def _plan_scan(gpu: Gpu, configs: Configs, dtype: torch.dtype, kind: int, mode: ScanMode) -> Step:
+    """Its step takes x and `out` as `Strided` fields, and the segments as `Description` fields."""
+    (operator, exclusive, reverse), has_cuts, by_offsets = mode, kind != NONE.value, kind == OFFSETS.value
+    constants, carried = (kind, reverse, TRITON_TYPES[dtype]), carry_dtype(dtype)
+    launch_totals, launch_scan = launcher(gpu, total_spans), launcher(gpu, scan_spans)
+    allocate = plan_workspace(gpu.device, *(carried, torch.bool, torch.int64)[: 1 + has_cuts + by_offsets])
+    partition = windows.plan_partition(gpu, checks=False)
+    # The carries' scan has carries in turn, so it is planned when a call first needs it.
+    carry_scan = functools.cache(lambda: plan_carry_scan(gpu, carried, operator, has_cuts))
+
+    def scan_lanes(x: tuple, out: tuple, segments: Any, outer: int, n: int, inner: int) -> None:
+        config = configs.of_size(n, inner)
+        spans, strips = -(-n // config.span), outer * -(-inner // config.columns)
+        length, carries, board = segments[0].numel() if by_offsets else 0, None, None
+        if spans > 1 and config.single_pass and single_pass.reaches(spans):
+            board = single_pass.new_board(gpu.device, outer * inner, spans)
+            if by_offsets:
+                partition(segments[0], edges := board.new_empty(spans + 1), n, config.span)
+                segments = *segments[:4], edges, segments[5]
         elif spans > 1:
-            edges = windows.new_edges(segments.data, spans)
-    source = tiles.view(x)
-    description = None if segments is None else segmenting.describe(segments, edges)
-    carries, board = None, single_pass.new_board(x, spans) if one_pass else None
-    if spans > 1 and not one_pass:
-        totals = new_carries(x, spans - 1, dtype)  # nothing follows the last span
-        cuts = None if segments is None else torch.empty_like(totals, dtype=torch.bool)
-        carries = tiles.view(totals)
-        totalling = source, description, length, carries, tiles.optional_view(cuts), *shared
-        programs = config.programs(outer, spans - 1 if edges is None else spans, inner)
-        launch(total_spans, x.device, programs, config.vector, *totalling)
-        scan_carries(totals, cuts, mode.op)
-    arguments = source, tiles.view(out), description, length, carries, board, single_pass.FAN_BITS
-    programs = config.programs(outer, spans + config.spans(length), inner)
-    launch(scan_spans, x.device, programs, config, *arguments, mode.exclusive, *shared)
+            size = outer * (spans - 1) * inner  # nothing follows the last span
+            pieces = allocate(size, size, spans + 1)
+            carries = tiles.packed(pieces[0], outer, spans - 1, inner)
+            cuts = (pieces[1], *carries[1:]) if has_cuts else None
+            if by_offsets:
+                segments = *segments[:4], pieces[2], segments[5]
+            programs = strips * (spans if by_offsets else spans - 1)
+            launch_totals(
+                config.vector, programs, x, segments, length, carries, cuts, outer, n, inner, *constants
+            )
+            carry_scan()(carries, cuts, outer, spans - 1, inner)
+        programs = strips * (spans + config.spans(length) if by_offsets else spans)
+        launch_scan(
+            config,
+            programs,
+            x,
+            out,
+            segments,
+            length,
+            carries,
+            board,
+            single_pass.FAN_BITS,
+            exclusive,
+            outer,
+            n,
+            inner,
+            *constants,
+        )
+
+    return scan_lanes
 
 
 @triton.jit(do_not_specialize=["first_program", "length", "n"])
 def scan_spans(
     first_program: tl.int64,
-    x: View,
-    out: View,
+    x: Strided,
+    out: Strided,
     segments: Description,
     length: tl.int64,
-    carries: View,
+    carries: Strided,
     board: tl.tensor,
     FAN_BITS: tl.constexpr,
     EXCLUSIVE: tl.constexpr,

@@ -24,7 +24,7 @@ from mmvram_kernels.gpu.scan.totals import span_total
 from mmvram_kernels.gpu.segments import segments as segmenting
 from mmvram_kernels.gpu.segments.segments import Description
 from mmvram_kernels.gpu.tile import tiles
-from mmvram_kernels.gpu.tile.tiles import View
+from mmvram_kernels.gpu.tile.tiles import Strided
 
 FAN_BITS = 5
 """A node has 2**FAN_BITS children."""
@@ -38,10 +38,10 @@ def reaches(spans: int) -> bool:
     return spans <= 1 << FAN_BITS * _LEVELS.value
 
 
-def new_board(x: Tensor, spans: int) -> Tensor:
+def new_board(device: torch.device, lanes: int, spans: int) -> Tensor:
     """[lanes, nodes, 2], level after level. No call shares it, so streams and graph replays cannot clash."""
     nodes = sum(spans >> FAN_BITS * level for level in range(_LEVELS.value))
-    return x.new_zeros((x.shape[0] * x.shape[2], nodes, 2), dtype=torch.int64)
+    return torch.zeros((lanes, nodes, 2), dtype=torch.int64, device=device)
 
 
 @triton.jit
@@ -99,7 +99,7 @@ def _poll(
 def carry_into(
     turn: tl.tensor,
     boards: tl.tensor,
-    x: View,
+    x: Strided,
     segments: Description,
     length: tl.tensor,
     lanes: tl.tuple,

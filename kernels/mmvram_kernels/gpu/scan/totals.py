@@ -7,7 +7,7 @@ from mmvram_kernels.gpu.segments import offsets, windows
 from mmvram_kernels.gpu.segments import segments as segmenting
 from mmvram_kernels.gpu.segments.segments import NONE, OFFSETS, Description
 from mmvram_kernels.gpu.tile import tiles, vcu
-from mmvram_kernels.gpu.tile.tiles import View
+from mmvram_kernels.gpu.tile.tiles import Strided
 
 # A mask that changes only at multiples of this leaves accesses wide.
 _MASK_GRAIN = tl.constexpr(16)
@@ -18,11 +18,11 @@ _PARTS = tl.constexpr(4)
 @triton.jit(do_not_specialize=["first_program", "length", "n"])
 def total_spans(
     first_program: tl.int64,
-    x: View,
+    x: Strided,
     segments: Description,
     length: tl.int64,
-    totals: View,
-    cuts: View,
+    totals: Strided,
+    cuts: Strided,
     outers: tl.tensor,
     n: tl.int64,
     inner: tl.tensor,
@@ -50,7 +50,7 @@ def total_spans(
 
 @triton.jit
 def span_total(
-    x: View,
+    x: Strided,
     segments: Description,
     window: tl.tuple,
     lanes: tl.tuple,
@@ -111,7 +111,7 @@ def _last_marked(
 
 @triton.jit
 def _last_segment(
-    x: View,
+    x: Strided,
     lanes: tl.tuple,
     start: tl.tensor,
     n: tl.tensor,

@@ -3,27 +3,16 @@
 A tile's work on its window of them is bounded by its own size, however many empty segments lie there.
 """
 
-import torch
 import triton
 import triton.language as tl
-from torch import Tensor
 
 from mmvram_kernels.gpu.segments import windows
 from mmvram_kernels.gpu.segments.windows import OFFSETS_AT_ONCE, count_below, from_start
 from mmvram_kernels.gpu.tile import tiles, vcu
-from mmvram_kernels.gpu.tile.tiles import View
+from mmvram_kernels.gpu.tile.tiles import Strided
 
 _WORD = tl.constexpr(16)
 """Positions whose heads one thread gathers as bits."""
-
-
-def last_of(indices: Tensor) -> int:
-    return int(indices[-1])
-
-
-def check_offsets(offsets: Tensor) -> None:
-    in_order = (offsets[0] >= 0) & (offsets[:-1] <= offsets[1:]).all()
-    torch._assert_async(in_order, "mmvram: offsets must be sorted and not negative, and lengths not negative")
 
 
 @triton.jit
@@ -107,7 +96,7 @@ def store_line_sums(
     window: tl.tuple,
     start: tl.tensor,
     scanned: tl.tensor,
-    out: View,
+    out: Strided,
     lanes: tl.tuple,
     IS_CROW: tl.constexpr,
     CONFIG: tl.constexpr,

@@ -6,17 +6,16 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from mmvram_kernels.gpu.runtime.launch import Config
 from mmvram_kernels.gpu.segments import offsets, windows
 from mmvram_kernels.gpu.tile import tiles, vcu
-from mmvram_kernels.interface import Segments
+from mmvram_kernels.interface import Segments, view_of
 
 # Values of a kernel's KIND. Flags that differ from lane to lane are a kind of their own.
 NONE, FLAGS, LANE_FLAGS, OFFSETS, IDS = (tl.constexpr(kind) for kind in range(5))
 
 
 class Description(NamedTuple):
-    """Segments as a kernel argument: a `View` of them, and more. Triton 3.6 mishandles nested tuples."""
+    """Segments as a kernel argument: a `Strided` of them, and more. Triton 3.6 mishandles nested tuples."""
 
     data: Any
     outer: Any
@@ -28,32 +27,24 @@ class Description(NamedTuple):
     """With offsets, a number whose type can count them: 32 bits search faster."""
 
 
+_OFFSETS = OFFSETS.value
+_KINDS = {"flags": FLAGS, "lane flags": LANE_FLAGS, "offsets": OFFSETS, "ids": IDS}
+
+
 def kind_of(segments: Segments | None) -> int:
-    if segments is None:
-        return NONE.value
-    if segments.kind == "flags":
-        return (FLAGS if segments.data.dim() == 1 else LANE_FLAGS).value
-    return (OFFSETS if segments.kind == "offsets" else IDS).value
+    return (NONE if segments is None else _KINDS[segments.kind]).value
 
 
-def describe(segments: Segments, index: Tensor | None = None) -> Description:
-    counter = 0 if segments.kind != "offsets" or segments.data.shape[0] < 2**30 else 2**32
-    return Description(*tiles.view(segments.data), index, counter)
+def describe(kind: int, segments: Tensor, index: Any = None) -> tuple:
+    """The fields of a `Description`."""
+    if kind == _OFFSETS:
+        return segments, 0, 1, 0, index, 0 if segments.numel() < 2**30 else 2**32
+    return *view_of(segments)[:4], index, 0
 
 
-def describe_for_scan(segments: Segments | None, n: int, config: Config) -> tuple[Description | None, int]:
-    """The description, and the descriptor's length."""
-    if segments is None:
-        return None, 0
-    edges = windows.partition(segments.data, n, config) if segments.kind == "offsets" else None
-    return describe(segments, edges), segments.data.shape[0]
-
-
-def swapped(segments: Segments | None) -> Segments | None:
+def swapped(segments: Tensor | None) -> Any:
     """For data whose outer and inner have been exchanged."""
-    if segments is None or segments.data.dim() == 1:
-        return segments
-    return segments._replace(data=segments.data.transpose(0, 2))
+    return segments if segments is None or segments.dim() == 1 else segments.transpose(0, 2)
 
 
 @triton.jit

@@ -4,13 +4,16 @@ The spans form at most `_GROUPS` groups. A tally holds each group's count, and t
 count within its group. Whoever reads it adds up the groups before its own.
 """
 
+from collections.abc import Callable
+
 import triton
 import triton.language as tl
 from torch import Tensor
 
-from mmvram_kernels.gpu.runtime.launch import Config, launch
+from mmvram_kernels.gpu.runtime.config import Config
+from mmvram_kernels.gpu.runtime.launch import Gpu, launcher
 from mmvram_kernels.gpu.tile import tiles, vcu
-from mmvram_kernels.gpu.tile.tiles import View
+from mmvram_kernels.gpu.tile.tiles import Strided
 from mmvram_kernels.interface import ceil_div, position_dtype
 
 _GROUPS = tl.constexpr(128)
@@ -19,13 +22,17 @@ _MARKS_AT_ONCE = tl.constexpr(16384)
 _COUNTING = Config(_MARKS_AT_ONCE.value, 1, tiles=1, s=0, warps=16)
 
 
-def tally(mask: Tensor, config: Config, marks_first: bool = False) -> Tensor:
-    """With `marks_first`, element 0 counts as marked, as it does among flags."""
-    n = mask.shape[0]
-    counts = mask.new_empty(_GROUPS.value + config.spans(n), dtype=position_dtype(n))
-    arguments = tiles.view(mask), counts, n, config.span, marks_first
-    launch(count_spans, mask.device, _groups(n), _COUNTING, *arguments)
-    return counts
+def plan_tally(gpu: Gpu, marks_first: bool) -> Callable[[Tensor, Config], Tensor]:
+    """`tally(mask, config)`. With `marks_first`, element 0 counts as marked, as it does among flags."""
+    launch = launcher(gpu, count_spans)
+
+    def tally(mask: Tensor, config: Config) -> Tensor:
+        n = mask.numel()
+        counts = mask.new_empty(_GROUPS.value + config.spans(n), dtype=position_dtype(n))
+        launch(_COUNTING, _groups(n), (mask, 0, mask.stride(0), 0), counts, n, config.span, marks_first)
+        return counts
+
+    return tally
 
 
 def read_total(counts: Tensor, n: int) -> int:
@@ -50,7 +57,7 @@ def _group_of(position: tl.tensor, n: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def _marks(
-    mask: View, start: tl.tensor, n: tl.tensor, MARKS_FIRST: tl.constexpr, ROWS: tl.constexpr
+    mask: Strided, start: tl.tensor, n: tl.tensor, MARKS_FIRST: tl.constexpr, ROWS: tl.constexpr
 ) -> tl.tensor:
     origin = tl.zeros((), tl.int64)
     marks = tiles.load(mask, (origin, origin, origin), start, n, ROWS, 1) != 0
@@ -62,7 +69,7 @@ def _marks(
 @triton.jit(do_not_specialize=["first_program", "n"])
 def count_spans(
     first_program: tl.int64,
-    mask: View,
+    mask: Strided,
     counts: tl.tensor,
     n: tl.int64,
     SPAN: tl.constexpr,

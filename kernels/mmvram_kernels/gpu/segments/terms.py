@@ -6,12 +6,12 @@ import triton.language as tl
 from mmvram_kernels.gpu.segments import offsets
 from mmvram_kernels.gpu.segments.segments import Description
 from mmvram_kernels.gpu.tile import tiles, vcu
-from mmvram_kernels.gpu.tile.tiles import View
+from mmvram_kernels.gpu.tile.tiles import Strided
 
 
 @triton.jit
 def _per_element(
-    data: View, lanes: tl.tuple, start: tl.tensor, n: tl.tensor, TYPE: tl.constexpr, CONFIG: tl.constexpr
+    data: Strided, lanes: tl.tuple, start: tl.tensor, n: tl.tensor, TYPE: tl.constexpr, CONFIG: tl.constexpr
 ) -> tl.tensor:
     if data is None:
         return 0
@@ -21,7 +21,7 @@ def _per_element(
 
 @triton.jit
 def _per_segment(
-    data: View,
+    data: Strided,
     lanes: tl.tuple,
     first: tl.tensor,
     further: tl.tensor,
@@ -39,10 +39,10 @@ def _per_segment(
 
 @triton.jit
 def compute(
-    xs: View,
-    ys: View,
-    ps: View,
-    qs: View,
+    xs: Strided,
+    ys: Strided,
+    ps: Strided,
+    qs: Strided,
     segments: Description,
     size: tl.tensor,
     lanes: tl.tuple,
@@ -86,5 +86,6 @@ def compute(
     elif FORMULA == "q if tie":
         terms = tl.where((x == p) | (x != x), q, 0)
     else:
+        tl.static_assert(FORMULA == "position if tie", "unknown formula")
         terms = tl.where((x == p) | (x != x), start + rows, n)
     return terms, covered

@@ -6,15 +6,17 @@ that no program's work grows with the number of empty segments. In a reduction, 
 segment also gives it the identity.
 """
 
-import torch
+from collections.abc import Callable
+from typing import Any
+
 import triton
 import triton.language as tl
 from torch import Tensor
 
-from mmvram_kernels.gpu.runtime.launch import Config, launch
+from mmvram_kernels.gpu.runtime.config import Config
+from mmvram_kernels.gpu.runtime.launch import Gpu, launcher
 from mmvram_kernels.gpu.tile import tiles, vcu
-from mmvram_kernels.gpu.tile.tiles import View
-from mmvram_kernels.interface import ceil_div
+from mmvram_kernels.gpu.tile.tiles import Strided
 
 # Past this many offsets a row, searching a window reads little of it.
 _LIGHT_OFFSETS_PER_ROW = tl.constexpr(16)
@@ -23,29 +25,19 @@ _PROBES = tl.constexpr(16)
 _PARTITION = Config(512, 1, tiles=1, s=0)
 
 
-def new_edges(offsets: Tensor, spans: int) -> Tensor:
-    """For each span's start and the last one's end, how many offsets are at most that position."""
-    return offsets.new_empty(spans + 1, dtype=torch.int64)
+def plan_partition(gpu: Gpu, checks: bool) -> Callable[[Tensor, Any, int, int], None]:
+    """`partition(offsets, edges, n, span)` fills the int64 `edges`, and with `checks` checks the offsets.
 
+    For each span's start and the last one's end, an edge is how many offsets are at most that position.
+    """
+    launch = launcher(gpu, partition_offsets)
 
-def partition(offsets: Tensor, n: int, config: Config, checks: bool = True) -> Tensor:
-    """Finds the edges, and checks the offsets for a kernel that does not."""
-    spans, length = config.spans(n), offsets.shape[0]
-    edges = new_edges(offsets, spans)
-    programs = ceil_div(max(spans + 1, length if checks else 0), _PARTITION.rows)
-    launch(
-        partition_offsets,
-        offsets.device,
-        programs,
-        _PARTITION,
-        offsets,
-        length,
-        edges,
-        n,
-        config.span,
-        checks,
-    )
-    return edges
+    def partition(offsets: Tensor, edges: Any, n: int, span: int) -> None:
+        length, edge_count = offsets.numel(), -(-n // span) + 1
+        programs = _PARTITION.spans(max(edge_count, length) if checks else edge_count)
+        launch(_PARTITION, programs, offsets, length, edges, n, span, checks)
+
+    return partition
 
 
 @triton.jit(do_not_specialize=["first_program", "length", "n"])
@@ -136,7 +128,7 @@ def _check_range(
     offsets: tl.tensor,
     first: tl.tensor,
     stop: tl.tensor,
-    out: View,
+    out: Strided,
     lanes: tl.tuple,
     IS_CROW: tl.constexpr,
     CONFIG: tl.constexpr,
@@ -187,7 +179,7 @@ def check_block(
     length: tl.tensor,
     block: tl.tensor,
     n: tl.tensor,
-    out: View,
+    out: Strided,
     lanes: tl.tuple,
     IS_CROW: tl.constexpr,
     CONFIG: tl.constexpr,

@@ -11,7 +11,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from mmvram_kernels.interface import BadIndexError, Layout
+from mmvram_kernels.gpu.runtime.launch import Gpu
+from mmvram_kernels.interface import BadIndexError, Layout, Step
 
 CHAIN = tl.constexpr(32)
 """Entries that one product takes. With a piece's 16 products, a term meets under 64 roundings."""
@@ -51,7 +52,11 @@ def table_of(crow: Tensor, col: Tensor, columns: int, layout: Layout) -> Table:
     )
 
 
-def analyse(crow: Tensor, col: Tensor, columns: int) -> Layout:
+def plan_analysis(gpu: Gpu, col: torch.dtype) -> Step:
+    return _analyse
+
+
+def _analyse(crow: Tensor, col: Tensor, columns: int) -> Layout:
     crow, nothing = crow.long(), Layout(crow.new_empty((0, FIELDS.value), dtype=torch.int64), None, 0, 0, 1)
     lengths = crow.diff()
     if (crow[0] != 0) | (crow[-1] != len(col)) | (lengths < 0).any():

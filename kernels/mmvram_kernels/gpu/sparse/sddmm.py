@@ -1,42 +1,75 @@
 """SDDMM. A panel is a dense product on tensor cores; otherwise work is split by entries."""
 
+import functools
+
 import torch
 import triton
 import triton.language as tl
 from torch import Tensor
 
-from mmvram_kernels.gpu.reduce.expand import expand
-from mmvram_kernels.gpu.runtime.launch import TRITON_TYPES, Config, launch
+from mmvram_kernels.gpu.reduce.expand import plan_expand
+from mmvram_kernels.gpu.runtime.config import TRITON_TYPES, Config
+from mmvram_kernels.gpu.runtime.launch import Gpu, launcher
 from mmvram_kernels.gpu.sparse import panels
 from mmvram_kernels.gpu.sparse.panels import CHAIN, PIECE, SAME, Table
-from mmvram_kernels.gpu.sparse.spmm import place, tile_config
+from mmvram_kernels.gpu.sparse.spmm import tile_config
 from mmvram_kernels.gpu.tile import limbs, tiles
-from mmvram_kernels.interface import Csr, KernelChoice, Layout, Terms, accumulator, position_dtype
+from mmvram_kernels.interface import (
+    KernelChoice,
+    Layout,
+    Product,
+    Step,
+    Terms,
+    View,
+    position_dtype,
+    view_of,
+)
 
 _ENTRIES_TILE = 1024
 _WIDEST = 32
 
 
-def sddmm(matrix: Csr, p: Tensor, q: Tensor, layout: Layout | None, choice: KernelChoice) -> None:
-    (crow, col, out), (batch, rows, width) = matrix, p.shape
-    dtype, inputs = accumulator(out.dtype, p.dtype, q.dtype), (p, tiles.view(p).outer, q, tiles.view(q).outer)
-    if layout is not None and panels.is_usable(layout) and width <= PIECE.value:
-        config = tile_config(layout, CHAIN.value, dtype, choice.unit != "vector", out.device)
-        if config.s:
-            table = panels.table_of(crow, col, q.shape[1], layout)
-            types = limbs.operand_type(p.dtype, q.dtype, dtype), TRITON_TYPES[dtype]
-            arguments: tuple = table, *inputs, out, width, layout.run, *types
-            return launch(sample_tiles, out.device, batch * table.tile_count, config, *arguments)
-    numbers = torch.arange(rows, dtype=position_dtype(rows), device=out.device)
-    row = numbers.new_empty(len(col))
-    expand(Terms("p", p=numbers[None, :, None]), row[None, :, None], crow, -1)
-    columns = min(triton.next_power_of_2(width), _WIDEST)
-    config, last_column = (
-        Config(_ENTRIES_TILE // columns, columns, 1, 0),
-        min(q.shape[1] - 1, torch.iinfo(col.dtype).max),
+def plan_sddmm(gpu: Gpu, types: Product, choice: KernelChoice) -> Step:
+    dtype = types.accumulator
+    operand, wide = limbs.operand_type(types.left, types.right, dtype), TRITON_TYPES[dtype]
+    by_tiles, by_entries = launcher(gpu, sample_tiles), launcher(gpu, sample_entries)
+    expand_rows = functools.cache(
+        lambda index: plan_expand(gpu, Terms("p", p=index), index, index, outside=-1)
     )
-    arguments = row, col, len(col), rows, last_column, *inputs, out, width, TRITON_TYPES[dtype]
-    return launch(sample_entries, out.device, batch * config.spans(len(col)), config, *arguments)
+
+    def sddmm(crow: Tensor, col: Tensor, p: View, q: View, out: Tensor, layout: Layout | None) -> None:
+        (batch, rows, width), inputs = p[4:], (p.tensor, p.outer_stride, q.tensor, q.outer_stride)
+        if layout is not None and panels.is_usable(layout) and width <= PIECE.value:
+            config = tile_config(layout, CHAIN.value, dtype, choice.unit != "vector", gpu)
+            if config.s:
+                table = panels.table_of(crow, col, q.n, layout)
+                by_tiles(
+                    config, batch * table.tile_count, table, *inputs, out, width, layout.run, operand, wide
+                )
+                return
+        numbers = torch.arange(rows, dtype=position_dtype(rows), device=out.device)
+        row = numbers.new_empty(len(col))
+        expand_rows(row.dtype)(view_of(row), crow, None, None, view_of(numbers), None)
+        columns, last_column = (
+            min(1 << (width - 1).bit_length(), _WIDEST),
+            min(q.n - 1, torch.iinfo(col.dtype).max),
+        )
+        config = Config(_ENTRIES_TILE // columns, columns, 1, 0)
+        by_entries(
+            config,
+            batch * config.spans(len(col)),
+            row,
+            col,
+            len(col),
+            rows,
+            last_column,
+            *inputs,
+            out,
+            width,
+            wide,
+        )
+
+    return sddmm
 
 
 @triton.jit
@@ -76,7 +109,7 @@ def sample_entries(
     ACCUMULATOR: tl.constexpr,
     CONFIG: tl.constexpr,
 ) -> None:
-    member, span, _ = place(first_program, tl.cdiv(stored, CONFIG.rows), 1)
+    member, span, _ = tiles.split_program(first_program, tl.cdiv(stored, CONFIG.rows), 1)
     entries = span * CONFIG.rows + tl.arange(0, CONFIG.rows)[:, None]
     inside = entries < stored
     i, j = tl.load(row + entries, inside, 0).to(tl.int64), tl.load(col + entries, inside, 0).to(tl.int64)
@@ -103,7 +136,7 @@ def sample_tiles(
     ACCUMULATOR: tl.constexpr,
     CONFIG: tl.constexpr,
 ) -> None:
-    member, number, _ = place(first_program, table.tile_count, 1)
+    member, number, _ = tiles.split_program(first_program, table.tile_count, 1)
     tile, i, chain = (
         panels.open_tile(table, number, CONFIG.rows, RUN),
         tl.arange(0, CONFIG.rows)[:, None],

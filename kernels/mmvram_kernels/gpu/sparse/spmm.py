@@ -5,71 +5,48 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from mmvram_kernels.gpu.reduce.reduce import spmv
 from mmvram_kernels.gpu.runtime import heuristics
-from mmvram_kernels.gpu.runtime.launch import MOST_REGISTERS, TRITON_TYPES, Config, launch, target_of
+from mmvram_kernels.gpu.runtime.config import MOST_REGISTERS, TRITON_TYPES, Config
+from mmvram_kernels.gpu.runtime.launch import Gpu, launcher
 from mmvram_kernels.gpu.sparse import panels
 from mmvram_kernels.gpu.sparse.panels import CHAIN, FIELDS, SAME, Table
+from mmvram_kernels.gpu.sparse.spmv import plan_spmv
 from mmvram_kernels.gpu.tile import limbs, tiles
-from mmvram_kernels.interface import Csr, KernelChoice, Layout, accumulator, ceil_div
+from mmvram_kernels.interface import KernelChoice, Layout, Product, Step, View, ceil_div
 
 _NARROWEST_PRODUCT = tl.constexpr(16)
 _JOIN = Config(rows=32, columns=64, tiles=1, s=0)
 
 
-def tile_config(
-    layout: Layout, columns: int, dtype: torch.dtype, multiplies: bool, device: torch.device
-) -> Config:
-    mmu = multiplies and dtype.is_floating_point and heuristics.has_matrix_unit(target_of(device), dtype)
+def tile_config(layout: Layout, columns: int, dtype: torch.dtype, multiplies: bool, gpu: Gpu) -> Config:
+    mmu = multiplies and dtype.is_floating_point and heuristics.has_matrix_unit(gpu.target(), dtype)
     warps = 8 if layout.height * max(columns, CHAIN.value) * dtype.itemsize > 8192 else 4
     return Config(layout.height, columns, 1, CHAIN.value if mmu else 0, warps, MOST_REGISTERS)
 
 
-def spmm(matrix: Csr, x: Tensor, out: Tensor, layout: Layout | None, choice: KernelChoice) -> None:
-    if layout is None or not panels.is_usable(layout):
-        return spmv(matrix, x, out, choice)
-    (crow, col, values), (batch, _, width) = matrix, out.shape
-    dtype, table = (
-        accumulator(out.dtype, values.dtype, x.dtype),
-        panels.table_of(crow, col, x.shape[1], layout),
-    )
-    columns = 1 if width == 1 else min(max(triton.next_power_of_2(width), 16), 256 // dtype.itemsize)
-    types = limbs.operand_type(values.dtype, x.dtype, dtype), TRITON_TYPES[dtype]
-    # Times a vector, only a product that needs no limbs takes fewer instructions than vector code.
-    multiplies = choice.unit == "mmu" or (choice.unit == "auto" and (width > 1 or types[0] != types[1]))
-    config, split = tile_config(layout, columns, dtype, multiplies, out.device), layout.slots // layout.height
-    sums = out.new_empty((batch, layout.slots, width), dtype=dtype) if split else None
-    inputs = values, tiles.view(values).outer, x, tiles.view(x).outer
-    programs = batch * table.tile_count * ceil_div(width, columns)
-    launch(
-        multiply_tiles,
-        out.device,
-        programs,
-        config,
-        table,
-        *inputs,
-        out,
-        sums,
-        split,
-        width,
-        layout.run,
-        *types,
-    )
-    if split:
-        programs = batch * split * ceil_div(layout.height * width, _JOIN.columns)
-        launch(join_pieces, out.device, programs, _JOIN, table, out, sums, split, width, layout.height)
+def plan_spmm(gpu: Gpu, types: Product, choice: KernelChoice) -> Step:
+    dtype, spmv = types.accumulator, plan_spmv(gpu, types, choice)
+    operand, wide = limbs.operand_type(types.left, types.right, dtype), TRITON_TYPES[dtype]
+    multiply, join = launcher(gpu, multiply_tiles), launcher(gpu, join_pieces)
 
+    def spmm(crow: Tensor, col: Tensor, values: View, x: View, out: View, layout: Layout | None) -> None:
+        if layout is None or not panels.is_usable(layout):
+            spmv(crow, col, values, x, out)
+            return
+        batch, width, table = out.outer, out.inner, panels.table_of(crow, col, x.n, layout)
+        columns = 1 if width == 1 else min(max(1 << (width - 1).bit_length(), 16), 256 // dtype.itemsize)
+        # Times a vector, only a product that needs no limbs takes fewer instructions than vector code.
+        multiplies = choice.unit == "mmu" or (choice.unit == "auto" and (width > 1 or operand != wide))
+        config, split = tile_config(layout, columns, dtype, multiplies, gpu), layout.slots // layout.height
+        sums = col.new_empty((batch, layout.slots, width), dtype=dtype) if split else None
+        inputs = values.tensor, values.outer_stride, x.tensor, x.outer_stride
+        programs = batch * table.tile_count * ceil_div(width, columns)
+        multiply(config, programs, table, *inputs, out.tensor, sums, split, width, layout.run, operand, wide)
+        if split:
+            programs = batch * split * ceil_div(layout.height * width, _JOIN.columns)
+            join(_JOIN, programs, table, out.tensor, sums, split, width, layout.height)
 
-@triton.jit
-def place(first_program: tl.tensor, tile_count: tl.tensor, strips: tl.tensor) -> tl.tuple:
-    """This program's member of the batch, tile and strip."""
-    program, strips = (first_program + tl.program_id(0)).to(tl.uint32), tl.cast(strips, tl.uint32)
-    task, tile_count = program // strips, tl.cast(tile_count, tl.uint32)
-    return (
-        (task // tile_count).to(tl.int64),
-        (task % tile_count).to(tl.int64),
-        (program % strips).to(tl.int64),
-    )
+    return spmm
 
 
 @triton.jit
@@ -184,7 +161,7 @@ def multiply_tiles(
     CONFIG: tl.constexpr,
 ) -> None:
     """The first `split` tiles are pieces of long rows."""
-    at = place(first_program, table.tile_count, tl.cdiv(width, CONFIG.columns))
+    at = tiles.split_program(first_program, table.tile_count, tl.cdiv(width, CONFIG.columns))
     tile, lanes = (
         panels.open_tile(table, at[1], CONFIG.rows, RUN),
         at[2] * CONFIG.columns + tl.arange(0, CONFIG.columns)[None, :],
@@ -222,7 +199,7 @@ def join_pieces(
     """The programs of a row's first piece add up all of its pieces."""
     TOTAL: tl.constexpr = tl.float64 if pieces.dtype.element_ty.is_floating() else pieces.dtype.element_ty
     size = HEIGHT * tl.cast(width, tl.int64)
-    member, number, strip = place(first_program, split, tl.cdiv(size, CONFIG.columns))
+    member, number, strip = tiles.split_program(first_program, split, tl.cdiv(size, CONFIG.columns))
     if tl.load(table.tiles + number * FIELDS + 2) == 0:
         row, height = panels.rows_of(table, number, HEIGHT)
         count = tl.minimum(tl.load(table.tiles + number * FIELDS + 5), split - number)

@@ -8,7 +8,7 @@ import torch
 import triton
 import triton.language as tl
 
-from mmvram_kernels.gpu.runtime.launch import TRITON_TYPES
+from mmvram_kernels.gpu.runtime.config import TRITON_TYPES
 from mmvram_kernels.gpu.tile import tiles
 
 _BF16_BITS = tl.constexpr(-(1 << 16))

@@ -32,6 +32,7 @@ def _matrix(
     elif MATRIX == "B":
         return tl.where((i == j) | (i == 0), 1.0, 0.0)
     else:
+        tl.static_assert(MATRIX == "U", "unknown matrix")
         return tl.where((starts <= i) & (i <= j), 1.0, 0.0)
 
 

@@ -4,13 +4,13 @@ from typing import Any, NamedTuple
 
 import triton
 import triton.language as tl
-from torch import Tensor
 
 from mmvram_kernels.gpu.tile import vcu
+from mmvram_kernels.interface import View
 
 
-class View(NamedTuple):
-    """An [outer, n, inner] tensor as a kernel argument."""
+class Strided(NamedTuple):
+    """An `interface.View` as a kernel argument."""
 
     data: Any
     outer: Any
@@ -18,16 +18,14 @@ class View(NamedTuple):
     inner: Any
 
 
-def optional_view(tensor: Tensor | None) -> View | None:
-    return None if tensor is None else view(tensor)
+def strided(view: View | None) -> tuple | None:
+    """The fields of a `Strided`."""
+    return view and view[:4]
 
 
-def view(tensor: Tensor) -> View:
-    """A 1-D tensor serves every lane. An unused stride becomes 0, which Triton knows keeps alignment."""
-    if tensor.dim() == 1:
-        return View(tensor, 0, tensor.stride(0), 0)
-    (outer, _, inner), strides = tensor.shape, tensor.stride()
-    return View(tensor, strides[0] if outer > 1 else 0, strides[1], strides[2] if inner > 1 else 0)
+def packed(data: Any, outer: int, n: int, inner: int) -> tuple:
+    """The same, for contiguous memory."""
+    return data, n * inner if outer > 1 else 0, inner, 1 if inner > 1 else 0
 
 
 @triton.jit
@@ -61,7 +59,7 @@ def in_memory(index: tl.tensor, count: tl.tensor, REVERSE: tl.constexpr) -> tl.t
 
 @triton.jit
 def pointers(
-    data: View, lanes: tl.tuple, start: tl.tensor, rows: tl.tensor, COLUMNS: tl.constexpr
+    data: Strided, lanes: tl.tuple, start: tl.tensor, rows: tl.tensor, COLUMNS: tl.constexpr
 ) -> tl.tensor:
     """The elements at positions start + rows, for `rows` of shape [k, 1]."""
     corner = data.data + (lanes[0] * data.outer + lanes[1] * data.inner + start * data.step)
@@ -94,7 +92,7 @@ def is_full(
 
 @triton.jit
 def load(
-    data: View,
+    data: Strided,
     lanes: tl.tuple,
     start: tl.tensor,
     n: tl.tensor,
@@ -116,7 +114,12 @@ def load(
 
 @triton.jit
 def load_at(
-    data: View, lanes: tl.tuple, start: tl.tensor, positions: tl.tensor, n: tl.tensor, COLUMNS: tl.constexpr
+    data: Strided,
+    lanes: tl.tuple,
+    start: tl.tensor,
+    positions: tl.tensor,
+    n: tl.tensor,
+    COLUMNS: tl.constexpr,
 ) -> tl.tensor:
     """A tile's neighbours: the elements at start + positions, which run from -1 up to its length."""
     ROWS: tl.constexpr = positions.shape[0]
@@ -130,7 +133,12 @@ def load_at(
 
 @triton.jit
 def store(
-    data: View, lanes: tl.tuple, start: tl.tensor, n: tl.tensor, tile: tl.tensor, MIRROR: tl.constexpr = False
+    data: Strided,
+    lanes: tl.tuple,
+    start: tl.tensor,
+    n: tl.tensor,
+    tile: tl.tensor,
+    MIRROR: tl.constexpr = False,
 ) -> None:
     ROWS: tl.constexpr = tile.shape[0]
     COLUMNS: tl.constexpr = tile.shape[1]
@@ -147,7 +155,7 @@ def store(
 
 @triton.jit
 def scatter(
-    data: View, lanes: tl.tuple, start: tl.tensor, rows: tl.tensor, tile: tl.tensor, wanted: tl.tensor
+    data: Strided, lanes: tl.tuple, start: tl.tensor, rows: tl.tensor, tile: tl.tensor, wanted: tl.tensor
 ) -> None:
     """Stores the `wanted` rows of a tile at positions start + rows."""
     targets = pointers(data, lanes, start, rows, tile.shape[1])
@@ -155,14 +163,14 @@ def scatter(
 
 
 @triton.jit
-def load_row(data: View, lanes: tl.tuple, position: tl.tensor, CONFIG: tl.constexpr) -> tl.tensor:
+def load_row(data: Strided, lanes: tl.tuple, position: tl.tensor, CONFIG: tl.constexpr) -> tl.tensor:
     """[1, columns]; the identity before position 0."""
     source = pointers(data, lanes, position, vcu.row_numbers(1), CONFIG.columns)
     return tl.load(source, in_lanes(lanes, CONFIG.columns) & (position >= 0), CONFIG.identity)
 
 
 @triton.jit
-def store_row(data: View, lanes: tl.tuple, position: tl.tensor, row: tl.tensor) -> None:
+def store_row(data: Strided, lanes: tl.tuple, position: tl.tensor, row: tl.tensor) -> None:
     scatter(data, lanes, position, vcu.row_numbers(1), row, position >= 0)
 
 
@@ -179,7 +187,7 @@ def convert(tile: tl.tensor, TYPE: tl.constexpr) -> tl.tensor:
 
 @triton.jit
 def load_terms(
-    data: View,
+    data: Strided,
     lanes: tl.tuple,
     start: tl.tensor,
     n: tl.tensor,
@@ -217,3 +225,15 @@ def as_operand(tile: tl.tensor, ACCUMULATOR: tl.constexpr) -> tl.tensor:
         return tile
     else:
         return tile.to(ACCUMULATOR)
+
+
+@triton.jit
+def split_program(first_program: tl.tensor, tile_count: tl.tensor, strips: tl.tensor) -> tl.tuple:
+    """This program's member of the batch, tile and strip."""
+    program, strips = (first_program + tl.program_id(0)).to(tl.uint32), tl.cast(strips, tl.uint32)
+    task, tile_count = program // strips, tl.cast(tile_count, tl.uint32)
+    return (
+        (task // tile_count).to(tl.int64),
+        (task % tile_count).to(tl.int64),
+        (program % strips).to(tl.int64),
+    )

@@ -19,6 +19,7 @@ def combine(earlier: tl.tensor, later: tl.tensor, OP: tl.constexpr) -> tl.tensor
     elif OP == "max":
         return tl.maximum(earlier, later, tl.PropagateNan.ALL)
     else:
+        tl.static_assert(OP == "min", "unknown operator")
         return tl.minimum(earlier, later, tl.PropagateNan.ALL)
 
 
@@ -133,6 +134,7 @@ def total(tile: tl.tensor, OP: tl.constexpr) -> tl.tensor:
     elif OP == "max":
         return tl.reduce(tile, 0, _max, keep_dims=True)
     else:
+        tl.static_assert(OP == "min", "unknown operator")
         return tl.reduce(tile, 0, _min, keep_dims=True)
 
 
@@ -145,6 +147,7 @@ def _plain_scan(tile: tl.tensor, OP: tl.constexpr) -> tl.tensor:
     elif OP == "max":
         return tl.associative_scan(tile, 0, _max)
     else:
+        tl.static_assert(OP == "min", "unknown operator")
         return tl.associative_scan(tile, 0, _min)
 
 
@@ -159,6 +162,7 @@ def segmented_scan(tile: tl.tensor, heads: tl.tensor, AXIS: tl.constexpr, OP: tl
     elif OP == "max":
         return tl.associative_scan((tile, heads), AXIS, _max_segments)
     else:
+        tl.static_assert(OP == "min", "unknown operator")
         return tl.associative_scan((tile, heads), AXIS, _min_segments)
 
 

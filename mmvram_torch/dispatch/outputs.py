@@ -1,45 +1,25 @@
-"""Allocates a result, or checks that the caller's `out` is safe to write."""
+"""Checks that the caller's `out` is safe to write."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from types import SimpleNamespace
-from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
-
-from mmvram_kernels.memory import empty
-from mmvram_torch.ops.common.checks import DATA_TYPES, check_shape, check_tensor
 
 # Deciding overlap exactly is NP-complete; past this many steps, assume the worst.
 _OVERLAP_STEPS = 100_000
 
 
-def resized(x: Tensor, dim: int, length: Any) -> tuple[int, ...]:
-    return (*x.shape[:dim], length, *x.shape[dim + 1 :])
+def check_fits(out: Tensor, shape: Sequence[int | None]) -> None:
+    """Sizes that depend on data, or that are symbolic, are left to whoever learns them."""
+    pairs = zip(out.shape, shape, strict=False)
+    if out.dim() != len(shape) or any(type(a) is type(b) is int and a != b for a, b in pairs):
+        wanted = str(tuple(shape)).replace("None", "segments")
+        raise ValueError(f"out must have shape {wanted}, got {tuple(out.shape)}")
 
 
-def size_from_data(x: Tensor, argument: str | None = None) -> Any:
-    """Stands in for an output length while tracing. `argument` is the one that could have given it."""
-    if type(x) is Tensor and x.is_meta:
-        if argument is None:
-            raise ValueError("x must not be a meta tensor: the result's length depends on values")
-        raise ValueError(f"{argument} is needed for meta tensors, which have no values to count; got None")
-    return torch.library.get_ctx().new_dynamic_size()
-
-
-def result_for(
-    launch: bool, x: Tensor, shape: Sequence[int], dtype: torch.dtype, out: Tensor | None
-) -> Tensor:
-    if out is None:
-        return empty(x, shape, dtype) if launch else x.new_empty(shape, dtype=dtype)
-    check_tensor("out", out, DATA_TYPES, x)
-    check_shape("out", out, shape)
-    return out
-
-
-def check_no_overlap(out: Tensor | None, inputs: Mapping[str, Tensor | None]) -> None:
-    if out is None or out.layout != torch.strided or out.numel() == 0:
+def check_no_overlap(out: Tensor, inputs: dict[str, Tensor]) -> None:
+    if out.numel() == 0:
         return
     reach = 1
     for stride, size in sorted(zip(out.stride(), out.shape, strict=True)):
@@ -51,8 +31,6 @@ def check_no_overlap(out: Tensor | None, inputs: Mapping[str, Tensor | None]) ->
     start = out.data_ptr()
     stop = start + reach * out.element_size()
     for name, tensor in inputs.items():
-        if tensor is None:
-            continue
         storage = tensor.untyped_storage()
         nearby = storage.data_ptr() < stop and start < storage.data_ptr() + storage.nbytes()
         if nearby and _share_bytes(out, tensor):

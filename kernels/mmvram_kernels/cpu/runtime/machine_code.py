@@ -1,0 +1,53 @@
+"""Optimises a kernel's IR to object code, and loads object code into this process."""
+
+import ctypes
+import functools
+import sys
+from pathlib import Path
+from typing import Any
+
+import llvmlite.binding as llvm
+import torch
+
+from mmvram_kernels.cpu.simd.front_end import TARGET
+
+_TORCH = {"win32": "torch_cpu.dll", "darwin": "libtorch_cpu.dylib"}.get(sys.platform, "libtorch_cpu.so")
+
+
+def _target_machine() -> Any:
+    triple, cpu, features = TARGET
+    target = llvm.Target.from_triple(triple)
+    relocation = "static" if target.name.startswith("x86") else "default"  # as Numba has it
+    return target.create_target_machine(cpu, features, opt=3, reloc=relocation, jit=True)
+
+
+def object_code(module: Any, symbol: str) -> bytes:
+    """Of `symbol` and all that it calls."""
+    for value in (*module.functions, *module.global_variables):
+        if not value.is_declaration and value.name != symbol:
+            value.linkage = "internal"
+    machine, options = _target_machine(), llvm.create_pipeline_tuning_options(speed_level=3)
+    options.loop_vectorization, options.slp_vectorization = True, False
+    passes = llvm.create_pass_builder(machine, options)
+    passes.getModulePassManager().run(module, passes)
+    return machine.emit_object(module)
+
+
+@functools.cache
+def _engine() -> Any:
+    imported = {
+        "torch_parallel_for": ctypes.CDLL(str(Path(torch.__file__).parent / "lib" / _TORCH)),
+        "PyMem_RawCalloc": ctypes.pythonapi,
+        "PyMem_RawFree": ctypes.pythonapi,
+    }
+    for name, library in imported.items():
+        llvm.add_symbol(name, ctypes.cast(library[name], ctypes.c_void_p).value)
+    return llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine())
+
+
+def load(code: bytes, symbol: str) -> int:
+    """The address of `symbol`, which stays valid for the life of the process."""
+    engine = _engine()
+    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+    engine.finalize_object()
+    return engine.get_function_address(symbol)

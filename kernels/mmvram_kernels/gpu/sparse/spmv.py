@@ -1,0 +1,22 @@
+"""SpMV: a segmented sum of products. With real values, x may have any width, which makes it SpMM."""
+
+import torch
+from torch import Tensor
+
+from mmvram_kernels.gpu.reduce.products import factors_of, terms_of
+from mmvram_kernels.gpu.reduce.reduce import plan_spans
+from mmvram_kernels.gpu.runtime.heuristics import Configs
+from mmvram_kernels.gpu.runtime.launch import Gpu
+from mmvram_kernels.interface import KernelChoice, Product, Segments, Step, Terms, View
+
+
+def plan_spmv(gpu: Gpu, types: Product, choice: KernelChoice) -> Step:
+    dtype, rows = types.accumulator, Segments("offsets", torch.int64)
+    reduce = plan_spans(
+        gpu, Configs(gpu, "spmv", types.left, dtype, choice), Terms("x", types.left), dtype, rows
+    )
+
+    def spmv(crow: Tensor, col: Tensor, values: View, x: View, out: View) -> None:
+        reduce(out, crow, terms_of(values, x), None, None, factors_of(col, x), values.inner)
+
+    return spmv

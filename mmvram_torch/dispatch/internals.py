@@ -1,0 +1,117 @@
+"""Torch's private names, for the code outside this folder."""
+
+import contextlib
+import operator
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+from torch._C._dynamo import eval_frame
+from torch._C._dynamo.guards import _empty_strided_cpu  # type: ignore[attr-defined]
+from torch._prims_common import make_contiguous_strides_for as make_contiguous_strides_for
+from torch.utils._pytree import tree_map_only as tree_map_only
+
+from mmvram_kernels.memory import HUGE_PAGE_THRESHOLD, empty
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+check_when_known = torch._check
+"""Asserts a condition on sizes that may be symbolic."""
+count_write = torch._C._increment_version
+"""Tells autograd that a tuple's tensors are changed in place."""
+subclasses_as_tensors = torch._C.DisableTorchFunctionSubclass
+
+
+def never_traced(function: Function) -> Function:
+    """Keeps Dynamo out of a function and all that it calls, when they run after a graph break.
+
+    `torch.compiler.disable` does the same, but takes seconds to import Dynamo.
+    """
+    skip = eval_frame._FrameAction.SKIP
+    eval_frame.set_code_exec_strategy(function.__code__, eval_frame._FrameExecStrategy(skip, skip))
+    return function
+
+
+def untracked(kernel: Function) -> Function:
+    """Runs it as the dispatcher runs a kernel: its views and in-place changes leave no trace in autograd."""
+
+    def run(*args: Any, **kwargs: Any) -> Any:
+        with torch._C._AutoDispatchBelowADInplaceOrView():
+            return kernel(*args, **kwargs)
+
+    return run  # type: ignore[return-value]
+
+
+def plan_allocation(
+    device: torch.device, dtype: torch.dtype, rank: int
+) -> Callable[[Tensor, Sequence[int]], Tensor]:
+    """`memory.empty` for results of one kind. Small CPU ones come as Inductor's do, in half the time."""
+    most = HUGE_PAGE_THRESHOLD // dtype.itemsize
+    is_poisoning = torch._C._get_deterministic_algorithms  # then torch's own functions fill what is new
+
+    def vector(like: Tensor, shape: Sequence[int]) -> Tensor:
+        (n,) = shape
+        return (
+            _empty_strided_cpu((n,), (1,), dtype)
+            if n < most and not is_poisoning()
+            else empty(like, shape, dtype)
+        )
+
+    def matrix(like: Tensor, shape: Sequence[int]) -> Tensor:
+        rows, columns = shape
+        if 0 < rows * columns < most and not is_poisoning():
+            return _empty_strided_cpu((rows, columns), (columns, 1), dtype)
+        return empty(like, shape, dtype)
+
+    if device.type == "cpu" and rank in (1, 2):
+        return vector if rank == 1 else matrix
+    return lambda like, shape: empty(like, shape, dtype)
+
+
+@contextlib.contextmanager
+def lasting() -> Iterator[None]:
+    """Tensors made here belong to no transform or inference mode, so any later call can use them."""
+    with torch._C._DisableFuncTorch(), torch.inference_mode(False), torch.no_grad():
+        yield
+
+
+def stored_values(A: Tensor) -> Tensor:
+    """The values that A was built from, if it was: the backward of torch's constructor makes A dense."""
+    node: Any = A.grad_fn
+    if node is not None and node.name() == "SparseCompressedTensorBackward0" and not A.retains_grad:
+        with contextlib.suppress(RuntimeError):  # they have been freed or changed
+            return node._saved_values
+    return A.values()
+
+
+def uncoalesced(A: Tensor) -> tuple[Tensor, Tensor]:
+    """A COO tensor's indices and values, as they are stored."""
+    return A._indices(), A._values()
+
+
+def ragged_dim(nested: Any) -> int:
+    return nested._ragged_idx
+
+
+def known_length_bounds(nested: Any) -> tuple[int | None, int | None]:
+    """The shortest and longest component's length, if the jagged tensor has them at hand."""
+    return nested._maybe_min_seqlen, nested._maybe_max_seqlen
+
+
+def process_group(name: str) -> Any:
+    return torch.distributed.distributed_c10d._resolve_process_group(name)  # type: ignore[arg-type]
+
+
+def all_gather(group: Any, rows: Tensor, sent: Tensor) -> None:
+    """Without the checks and logging of the public function."""
+    group._allgather_base(rows, sent).wait()
+
+
+def reflect_matmul_in_dynamo() -> bool:
+    """Adds `__rmatmul__` to Dynamo's table of reflected methods. False if Dynamo has not been imported."""
+    table = getattr(sys.modules.get("torch._dynamo.variables.builtin"), "BUILTIN_TO_TENSOR_RFN_MAP", None)
+    if table is not None:
+        table.setdefault(operator.matmul, Tensor.__rmatmul__)
+    return table is not None

@@ -1,0 +1,61 @@
+"""The backward of max and min, in two passes: each segment's gradient is shared among its ties."""
+
+import torch
+from torch import Tensor
+
+from mmvram_kernels.interface import Terms
+from mmvram_torch.dispatch.autograd import Rule
+from mmvram_torch.dispatch.backends import Backend
+from mmvram_torch.dispatch.library import define
+from mmvram_torch.dispatch.op import SEGMENT_ARGUMENTS, Call, Launch, Op, Shape, Spec, Tags
+from mmvram_torch.ops.common.batching import ALONG_DIM
+from mmvram_torch.ops.common.by_offsets import has_work, plan_totals
+from mmvram_torch.ops.common.checks import FLOATS, check_shape, check_tensor, wrap_dim
+from mmvram_torch.ops.common.segments import choose, explain_per_segment, plan_offsets, shape_per_segment
+from mmvram_torch.ops.common.views import plan_views, result_type
+
+
+def _check(call: Call) -> Spec:
+    for name in ("x", "extremes", "grad"):
+        check_tensor(name, getattr(call, name), FLOATS, call.x)
+    dim, descriptor = wrap_dim(call.x, call.dim, allow_scalar=False), choose(call, call.x)
+    wrap_dim(call.grad, dim, allow_scalar=False, name="grad")
+    return Spec(call.x.dtype, ("x", descriptor.name, "extremes", "grad"), dim=dim, descriptor=descriptor)
+
+
+def _shape(spec: Spec, x: Tensor, segments: Tensor, extremes: Tensor, grad: Tensor) -> Shape:
+    check_shape("extremes", extremes, shape_per_segment(spec, x, segments, grad.shape[spec.dim]))
+    check_shape("grad", grad, extremes.shape)
+    return x.shape
+
+
+def _explain(spec: Spec, x: Tensor, segments: Tensor, extremes: Tensor, grad: Tensor) -> None:
+    explain_per_segment(spec, x, segments, grad.shape[spec.dim])
+
+
+def _plan(spec: Spec, backend: Backend) -> Launch:
+    dim, (index, offsets_of) = spec.dim, plan_offsets(backend, spec.descriptor)
+    ties = Terms("1 if tie", spec.x.dtype, p=spec.extremes.dtype)
+    count_ties, shares = plan_totals(backend, ties, index), ties._replace(formula="q if tie", q=ties.dtype)
+    share_out = backend.plan("reduce.expand.plan_expand", shares, spec.dtype, index)
+    views = plan_views(dim, spec.x, spec.extremes, spec.grad, result_type(spec, spec.x.rank))
+
+    def launch(shape: Shape, x: Tensor, segments: Tensor, extremes: Tensor, grad: Tensor) -> Tensor:
+        result, count = spec.allocate(x, shape), grad.shape[dim]
+        if has_work(backend, spec.descriptor, segments, result, dim, count):
+            (source, p, gradient, target), offsets = (
+                views(x, extremes, grad, result),
+                offsets_of(segments, count),
+            )
+            q = count_ties(offsets, source, None, p)
+            torch.div(gradient.strided(), counts := q.strided(), out=counts)
+            share_out(target, offsets, source, None, p, q)
+        return result
+
+    return launch
+
+
+_SCHEMA = (
+    f"_extreme_backward(Tensor x, Tensor extremes, Tensor grad, {SEGMENT_ARGUMENTS}, *, int dim=0) -> Tensor"
+)
+define(Op(_SCHEMA, Tags.NONE, _check, _shape, _plan, _explain, Rule, ALONG_DIM))

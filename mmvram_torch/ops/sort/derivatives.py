@@ -1,0 +1,20 @@
+"""Derivatives of `compress` and of its adjoint."""
+
+from torch import Tensor
+
+from mmvram_torch.dispatch.library import OPS
+from mmvram_torch.ops.common.rules import Linear
+
+
+class Compress(Linear):
+    def backward(self, grad: Tensor) -> tuple[Tensor]:
+        mask = self.mask if "mask" in self.arguments else OPS.diff(self.mask_hat) != 0
+        return (OPS._uncompress(grad, mask, dim=self.arguments.get("dim", 0)),)
+
+    def forward(self, tangent: Tensor) -> Tensor:
+        return self.again(x=tangent, size=self.result.shape[self.arguments.get("dim", 0)])
+
+
+class Uncompress(Linear):
+    def backward(self, grad: Tensor) -> tuple[Tensor]:
+        return (OPS.compress(grad, self.mask, dim=self.dim, size=self.x.shape[self.dim]),)

@@ -1,0 +1,49 @@
+"""What matrices with the same entries share: their analysed structure, and its transpose."""
+
+import torch
+from torch import Tensor
+
+from mmvram_torch.dispatch.library import OPS
+from mmvram_torch.ops.sparse.spmv import PLANNED_SPMV
+from mmvram_torch.ops.sparse.structure import Structure, transposed
+from mmvram_torch.sparse.sources import Shape, planned
+
+
+class Analysis:
+    def __init__(self, structure: Structure, shape: Shape) -> None:
+        self.structure, self.shape, self.arguments = structure, torch.Size(shape), structure.arguments()
+        self._transposed: tuple[Analysis, Tensor] | None = None
+        self._before_meta: Analysis | None = None
+        self._layout = tuple(structure.layout or (None, None, 0, 0, 1))
+
+    def times_vector(self, values: Tensor, x: Tensor) -> Tensor:
+        crow, col, _ = self.structure
+        if values.dim() == x.dim() == 1:
+            call = crow, col, values, x, *self._layout, None, "auto", None, None
+            if (result := PLANNED_SPMV.shortcut(call)) is not None:
+                return result
+        return OPS._spmm(values=values, X=x.unsqueeze(-1), **self.arguments).squeeze(-1)
+
+    def transposed(self) -> tuple["Analysis", Tensor]:
+        """And for each of its entries, this one's."""
+        if self._transposed is None:
+            structure, order = transposed(self.structure, self.shape[1])
+            self._transposed = Analysis(structure, (self.shape[1], self.shape[0])), order
+        return self._transposed
+
+    def to(self, device: torch.device) -> "Analysis":
+        if device == self.structure.col.device:
+            return self
+        if self._before_meta is not None:
+            return self._before_meta.to(device)
+        crow, col = self.structure.crow.to(device), self.structure.col.to(device)
+        shape = self.shape[0], self.shape[1]
+        if device.type != "meta":
+            return Analysis(planned(crow, col, shape[1]), shape)
+        analysis = Analysis(Structure(crow, col, None), shape)
+        analysis._before_meta = self  # for `to_empty`
+        return analysis
+
+    @property
+    def real(self) -> "Analysis":
+        return self._before_meta or self
