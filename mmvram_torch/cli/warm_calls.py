@@ -4,6 +4,7 @@ import functools
 import os
 import warnings
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -51,7 +52,7 @@ def _reductions(dtype: torch.dtype, device: torch.device) -> Iterator[Tensor]:
     )
 
 
-def _expand(x: Tensor, **given: Tensor) -> Tensor:
+def _expand(x: Tensor, **given: Any) -> Tensor:
     return mm.segmented_expand(x[::_SEGMENT_LENGTH].contiguous(), **given)
 
 

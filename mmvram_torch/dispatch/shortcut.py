@@ -93,7 +93,7 @@ def shortcut_for(
             return None
         plan = plans.plan_for(call)
         # Tracking a view fails on a sparse tensor's complex values.
-        run = untracked(plan.run) if any(tensor.is_complex() for tensor in tensors) else None
+        run: Run | None = untracked(plan.run) if any(tensor.is_complex() for tensor in tensors) else None
         run = recording(run or plan.run, call) if has_gradient else run
         lookups += 1
         if len(matchers) < MOST_MATCHERS or lookups % _LOOKUPS_A_MATCHER == 0:

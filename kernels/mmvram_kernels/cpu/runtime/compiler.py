@@ -25,7 +25,7 @@ from mmvram_kernels.cpu.simd.operators import Combiner
 from mmvram_kernels.cpu.simd.pointers import read_struct
 from mmvram_kernels.interface import Operator
 
-Constant = torch.dtype | Operator
+Constant = torch.dtype | Operator | bool
 """What a kernel is specialised for."""
 
 # Stand-ins for a wrapper's globals. Each compilation gets a copy of the wrapper, with its own values.
@@ -85,10 +85,15 @@ def address_of_kernel(wrapper: Callable[..., int], body: Any, constants: tuple[C
         return _addresses[wrapper, body, constants]
 
 
+def _in_kernel(constant: Constant) -> Any:
+    if isinstance(constant, bool):
+        return constant
+    return Combiner(constant) if isinstance(constant, Operator) else Element(constant)
+
+
 def _compile(wrapper: Callable[..., int], body: Any, constants: tuple[Constant, ...], symbol: str) -> bytes:
     compiling.announce("CPU kernels")
-    elements = tuple(Combiner(c) if isinstance(c, Operator) else Element(c) for c in constants)
-    own = {"BODY": body, "PARAMETERS": parameters_of(body), "CONSTANTS": elements}
+    own = {"BODY": body, "PARAMETERS": parameters_of(body), "CONSTANTS": tuple(map(_in_kernel, constants))}
     function = types.FunctionType(wrapper.__code__, wrapper.__globals__ | own)
     # Numba makes objects by the million, and each full collection would walk all of torch's as well.
     collecting = gc.isenabled()

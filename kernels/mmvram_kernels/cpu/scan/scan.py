@@ -50,7 +50,8 @@ def plan_scan(
 ) -> Step:
     """`step(x, out, segments)` scans each lane, and gives 0 to the elements that offsets do not cover."""
     dtype, marking = mode.op.accumulator(out, x), plan_marking(segments, mode.reverse)
-    workers = (pool.worker(body, dtype, mode.op) for body in (scan_tiles, total_spans, scan_spans))
+    workers = [pool.worker(scan_tiles, dtype, mode.op, mode.exclusive)]
+    workers += [pool.worker(body, dtype, mode.op) for body in (total_spans, scan_spans)]
     plan = _Plan(reading(x, dtype), writing(out, dtype), marking, mode.exclusive, dtype.itemsize, *workers)
     enter = entry(_scan, plan)
 
@@ -81,7 +82,7 @@ def _scan(plan: _Plan, x: Strided, out: Strided, segments: Strided, call: Any) -
     target = stream_of(call, part_of(out, plan.out, first, last, marking.reverse), plan.out, geometry)
     work = geometry.outer * n * geometry.inner
     if geometry.axis == ALONG_N:
-        lines = lines_job(call, source, target, heads, geometry, n, plan.exclusive, plan.item_size)
+        lines = lines_job(call, source, target, heads, geometry, n, plan.item_size)
         launch(call, plan.scan_tiles, spill(lines), work)
     else:
         columns = columns_job(call, source, target, heads, geometry, n, plan.exclusive, plan.item_size)

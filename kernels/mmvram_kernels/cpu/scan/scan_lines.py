@@ -45,22 +45,19 @@ class _Job(NamedTuple):
     tiles: int
     tasks: int
     batch: int
-    exclusive: int
     large: int
     states: Address
     totals: Address
 
 
 @routine
-def lines_job(
-    call: Any, x: Stream, out: Stream, heads: Heads, geometry: Geometry, n: int, exclusive: int, size: int
-) -> _Job:
+def lines_job(call: Any, x: Stream, out: Stream, heads: Heads, geometry: Geometry, n: int, size: int) -> _Job:
     """`size` is that of the accumulator."""
     lanes, tiles = geometry.outer * geometry.inner, ceil_div(n, TILE)
     tasks, large = lanes * tiles, lanes * n * size >= _LARGE_OUTPUT
     states = scratch(call, 16 * tasks) if tiles > 1 else 0
     batch, totals = max(TILE // n, 1), states + 8 * tasks
-    return _Job(x, out, heads, n, geometry.inner, tiles, tasks, batch, exclusive, large, states, totals)
+    return _Job(x, out, heads, n, geometry.inner, tiles, tasks, batch, large, states, totals)
 
 
 @routine
@@ -89,7 +86,7 @@ def _last_segment(job: _Job, outer: int, inner: int, start: int, bits: Any, buff
 
 
 @routine
-def scan_tiles(job: _Job, control: Any, element: Any, op: Any) -> None:
+def scan_tiles(job: _Job, control: Any, element: Any, op: Any, exclusive: Any) -> None:
     read_buffer, write_buffer = stack(element, BLOCK), stack(element, BLOCK)
     bits, other_bits = stack(INT64, _TILE_WORDS), stack(INT64, _TILE_WORDS)
     clear(bits, _TILE_WORDS)
@@ -135,7 +132,7 @@ def scan_tiles(job: _Job, control: Any, element: Any, op: Any) -> None:
                 ahead = locate(job.x, outer, at + lead, inner)
                 uncached = job.large != 0 and job.out.mover == 0 and target % CACHE_LINE == 0
                 carry = scan_run(
-                    terms, results, count, heads, carry, job.exclusive != 0, uncached, ahead, job.x.step, op
+                    terms, results, count, heads, carry, exclusive, uncached, ahead, job.x.step, op
                 )
                 commit(job.out, target, count, write_buffer)
         first = upcoming

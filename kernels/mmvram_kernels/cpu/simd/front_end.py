@@ -12,7 +12,7 @@ import llvmlite.binding as llvm
 from llvmlite import ir
 from numba import config, njit, types
 from numba.core import cgutils as cgutils
-from numba.core import codegen, compiler, compiler_machinery, typed_passes, untyped_passes
+from numba.core import codegen, compiler, compiler_machinery, lowering, typed_passes, untyped_passes
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 
@@ -20,18 +20,38 @@ TARGET: tuple[str, str, str] = cpu_target.target_context.codegen().magic_tuple()
 """Triple, CPU name and features. NUMBA_CPU_NAME=generic forces code for a CPU with no extensions."""
 CACHE_FOLDER: str = config.CACHE_DIR
 
+
+class _Lower(lowering.Lower):
+    def lower_binop(self, result_type: Any, expression: Any, operator: Any) -> Any:
+        """Uses the signature that inference found. Numba would search every overload for it again."""
+        signature, cast = (
+            self.fndesc.calltypes[expression],
+            functools.partial(self.context.cast, self.builder),
+        )
+        operands = [
+            cast(self.loadvar(operand.name), self.typeof(operand.name), kind)
+            for operand, kind in zip((expression.lhs, expression.rhs), signature.args, strict=True)
+        ]
+        result = self.context.get_function(operator, signature)(self.builder, operands)
+        return cast(result, signature.return_type, result_type)
+
+
+@compiler_machinery.register_pass(mutates_CFG=True, analysis_only=False)
+class _Lowering(typed_passes.NativeLowering):
+    _name, lowering_class = "mmvram_lowering", _Lower
+
+
 # Kernels have no closures, arrays, exceptions or reference counts, which Numba's other passes are for.
 _PASSES = (
     untyped_passes.TranslateByteCode,
     untyped_passes.FixupArgs,
-    untyped_passes.IRProcessing,
     untyped_passes.DeadBranchPrune,
     untyped_passes.GenericRewrites,
     untyped_passes.FindLiterallyCalls,
     untyped_passes.ReconstructSSA,
     typed_passes.NopythonTypeInference,
     typed_passes.PreLowerStripPhis,
-    typed_passes.NativeLowering,
+    _Lowering,
     typed_passes.NoPythonBackend,
 )
 

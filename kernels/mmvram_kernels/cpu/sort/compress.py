@@ -47,15 +47,12 @@ class _Job(NamedTuple):
     batch: int
     permute: int
     """The helper `_permute_block`, if it may be used."""
-    restores: int
-    """Whether `out` is copied back to the kept places of x, whose other places are cleared."""
 
 
 class _Plan(NamedTuple):
     item_size: int
     copy_kept: int
     permute: int
-    restores: int
 
 
 def plan_compress(dtype: torch.dtype, mask: torch.dtype, choice: KernelChoice) -> Step:
@@ -89,8 +86,8 @@ def _span_for(x: View) -> int:
 
 def _plan_copy(dtype: torch.dtype, restores: bool) -> Step:
     permutes = HAS_AVX2 and dtype.itemsize == 4 and not restores
-    worker = pool.worker(copy_kept, SIGNED_OF_SIZE[dtype.itemsize])
-    return entry(_copy, _Plan(dtype.itemsize, worker, compiler.helper(_permute_block) * permutes, restores))
+    worker = pool.worker(copy_kept, SIGNED_OF_SIZE[dtype.itemsize], restores)
+    return entry(_copy, _Plan(dtype.itemsize, worker, compiler.helper(_permute_block) * permutes))
 
 
 @routine
@@ -100,7 +97,7 @@ def _copy(plan: _Plan, whole: Strided, packed: Strided, tally: int, call: Any) -
         permute = linked(call, plan.permute)
     x, out = strides_of(whole, plan.item_size), strides_of(packed, plan.item_size)
     tasks, batch = whole.outer * kept.spans, max(SPAN // (whole.n * whole.inner), 1)
-    job = _Job(x, out, kept, whole.inner, packed.n, tasks, batch, permute, plan.restores)
+    job = _Job(x, out, kept, whole.inner, packed.n, tasks, batch, permute)
     launch(call, plan.copy_kept, spill(job), whole.outer * whole.n * whole.inner)
     return 0
 
@@ -127,8 +124,10 @@ def _copy_row(source: int, step: int, target: int, target_step: int, width: int,
 
 
 @inlined
-def _copy_listed(job: _Job, x: int, out: int, positions: Any, count: int, element: Any) -> None:
-    if job.inner == 1 and job.restores:
+def _copy_listed(
+    job: _Job, x: int, out: int, positions: Any, count: int, element: Any, restores: bool
+) -> None:
+    if job.inner == 1 and restores:
         for i in range(count):
             pointer(x + positions[i] * job.x.step, element)[0] = pointer(out + i * job.out.step, element)[0]
     elif job.inner == 1:
@@ -137,7 +136,7 @@ def _copy_listed(job: _Job, x: int, out: int, positions: Any, count: int, elemen
     else:
         for i in range(count):
             whole, packed = x + positions[i] * job.x.step, out + i * job.out.step
-            if job.restores:
+            if restores:
                 _copy_row(packed, job.out.inner, whole, job.x.inner, job.inner, element)
                 continue
             ahead = x + positions[min(i + _ROWS_AHEAD, count - 1)] * job.x.step
@@ -165,7 +164,8 @@ def _permute_block(flags: Stream, x: int, out: int, start: int, written: int, li
 
 
 @routine
-def copy_kept(job: _Job, control: Any, element: Any) -> None:
+def copy_kept(job: _Job, control: Any, element: Any, restores: Any) -> None:
+    """If `restores`, `out` is copied back to the kept places of x, whose other places are cleared."""
     positions, kept = stack(INT32, _POSITIONS), pointer(job.mask.counts, INT64)
     short = job.mask.spans == 1 and job.mask.n < BLOCK  # then one list serves every line
     listed = min(list_flags(job.mask, int64(0), job.mask.n, int64(0), positions), job.size) if short else 0
@@ -173,10 +173,10 @@ def copy_kept(job: _Job, control: Any, element: Any) -> None:
         outer, chunk = (task, 0) if short else divmod(task, job.mask.spans)
         origin, stop = chunk * job.mask.span, min((chunk + 1) * job.mask.span, job.mask.n)
         x, out = locate(job.x, outer, 0, 0), locate(job.out, outer, 0, 0)
-        if job.restores:
+        if restores:
             clear(pointer(x + origin * job.x.step, element), (stop - origin) * job.inner)
         if short:
-            _copy_listed(job, x, out, positions, listed, element)
+            _copy_listed(job, x, out, positions, listed, element, restores)
             continue
         start, written, limit = origin, kept[chunk], min(kept[chunk + 1], job.size)
         if job.permute and (kept[chunk + 1] - written) * _DENSE >= stop - start:
@@ -191,5 +191,5 @@ def copy_kept(job: _Job, control: Any, element: Any) -> None:
                 listed += list_flags(job.mask, start, length, origin, advance(positions, listed))
                 start += BLOCK
             source, target = x + origin * job.x.step, out + written * job.out.step
-            _copy_listed(job, source, target, positions, min(listed, limit - written), element)
+            _copy_listed(job, source, target, positions, min(listed, limit - written), element, restores)
             written += listed

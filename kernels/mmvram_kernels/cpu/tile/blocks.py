@@ -199,15 +199,10 @@ def scan_run(
         source, target = advance(terms, start), advance(out, start)
         for i in range(0, WORD, 2 * LANES if item_size(terms) == 4 else LANES):
             prefetch(ahead + (start + i) * ahead_step)
-        # One copy of the code for each case, from which the compiler drops what that case does not need.
-        if skips and marks == 0 and not exclusive:
-            high, low = _scan_word(source, target, 0, high, low, False, uncached, op)
-        elif skips and marks == 0:
-            high, low = _scan_word(source, target, 0, high, low, True, uncached, op)
-        elif not exclusive:
-            high, low = _scan_word(source, target, marks, high, low, False, uncached, op)
+        if skips and marks == 0:  # from this copy of the code, the compiler drops all handling of marks
+            high, low = _scan_word(source, target, 0, high, low, exclusive, uncached, op)
         else:
-            high, low = _scan_word(source, target, marks, high, low, True, uncached, op)
+            high, low = _scan_word(source, target, marks, high, low, exclusive, uncached, op)
         if (start + WORD) % (SETTLE_EVERY * LANES) == 0:
             high, low = settle(high, low, op)
     for i in range(words * WORD, count, LANES):
