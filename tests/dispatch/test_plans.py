@@ -122,7 +122,10 @@ def test_a_small_call_enters_few_python_functions():
         return [name for name in names if name != "matcher"]
 
     torch.use_deterministic_algorithms(False)
-    entered(10)
+    for n in range(
+        10, 80
+    ):  # where other kinds of call have taken all the matchers, it takes this long to get one
+        entered(n)
     assert len(entered(11)) <= 10
 
 

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import mmvram_torch as mm
-from support import structured
+from support import python, structured
 
 pytest.importorskip("triton")
 import triton
@@ -143,6 +143,16 @@ def test_preparing_saves_host_work():
 
     x, offsets = torch.empty(100_001), torch.empty(9, dtype=torch.int32)
     assert work(prepared=True) < 0.3 * work(prepared=False)
+
+
+def test_the_interpreter_leaves_the_compiler_as_it_was():
+    code = """
+import torch, triton.language as tl, mmvram_torch as mm
+mm.segmented_sum(torch.ones(5000), offsets=torch.tensor([0, 5]), unit="mmu")
+from triton.compiler.code_generator import CodeGenerator
+assert tl.static_assert in CodeGenerator.statically_implemented_functions
+"""
+    python("-c", code, MMVRAM_BACKEND="interpreter")
 
 
 def test_an_unknown_operator_or_formula_does_not_compile():

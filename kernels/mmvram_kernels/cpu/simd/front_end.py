@@ -21,7 +21,15 @@ TARGET: tuple[str, str, str] = cpu_target.target_context.codegen().magic_tuple()
 CACHE_FOLDER: str = config.CACHE_DIR
 
 
+_never_inlined: set[Callable[..., Any]] = set()
+
+
 class _Lower(lowering.Lower):
+    def pre_lower(self) -> None:
+        super().pre_lower()
+        if self.func_ir.func_id.func in _never_inlined:
+            self.function.attributes.add("noinline")
+
     def lower_binop(self, result_type: Any, expression: Any, operator: Any) -> Any:
         """Uses the signature that inference found. Numba would search every overload for it again."""
         signature, cast = (
@@ -121,6 +129,12 @@ def _decorator(**options: bool) -> Callable[[Callable[..., Any]], Any]:
 
 
 routine, inlined = _decorator(), _decorator(forceinline=True)
+
+
+def separate(function: Callable[..., Any]) -> Any:
+    """A `routine` that is never inlined. Inside a large caller, LLVM stops specialising a hot loop."""
+    _never_inlined.add(function)
+    return routine(function)
 
 
 def lowered(function: Callable[..., int], parameters: int, symbol: str) -> Any:

@@ -7,7 +7,7 @@ roundings pile up. No term passes through more than about 32 roundings; the cont
 from typing import Any
 
 from mmvram_kernels.cpu.simd.elements import INT32
-from mmvram_kernels.cpu.simd.front_end import inlined, routine
+from mmvram_kernels.cpu.simd.front_end import inlined, routine, separate
 from mmvram_kernels.cpu.simd.llvm import LANES, SQUARE
 from mmvram_kernels.cpu.simd.operators import (
     ADD,
@@ -174,7 +174,7 @@ def _scan_word(
     return high, low
 
 
-@routine
+@separate
 def scan_run(
     terms: Any,
     out: Any,
