@@ -150,7 +150,7 @@ def test_a_transpose_taken_in_compiled_code_does_all_that_an_eager_one_does():
     assert_close(torch.compile(others, backend="eager")(M), others(M))
 
 
-def test_a_replay_follows_indices_that_move():
+def test_a_repeated_product_follows_indices_that_move():
     M, x = mm.SparseMatrix(structured("mixed")), values(90)
     expected = [M @ x for _ in range(12)][-1]
     for indices in (M.col, M.crow):
