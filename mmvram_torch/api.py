@@ -223,6 +223,8 @@ def linear_recurrence(
     """
     call = a, b, flags, offsets, lengths, ids, initial, dim, reverse, None
     route = RECURRENCE if isinstance(a, Tensor) else RECURRENCE_BY_NUMBER
+    if type(a) is int:  # which may not fit 64 bits
+        typed(a=a)
     if (result := route.shortcut(call)) is not None:
         return result
     arguments = typed_call(route, call)

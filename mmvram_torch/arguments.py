@@ -1,4 +1,4 @@
-"""What the public functions do before they call an op: check Python types, and unpack sparse tensors."""
+"""What the public functions do before they call an op: check Python types."""
 
 import numbers
 from typing import Any
@@ -6,7 +6,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mmvram_torch.dispatch.internals import stored_values
 from mmvram_torch.dispatch.library import Route
 
 _INTEGER = (int, torch.SymInt, numbers.Integral)
@@ -26,6 +25,7 @@ _REQUIRED = {
 }
 _OPTIONAL = {
     **dict.fromkeys(("flags", "offsets", "lengths", "ids", "out", "attn_mask"), (Tensor, "a tensor")),
+    **dict.fromkeys(("shift", "q_offsets", "k_offsets"), (Tensor, "a tensor")),
     **dict.fromkeys(("num_segments", "size", "s"), (_INTEGER, "an integer")),
     "initial": ((Tensor, *_NUMBER), "a tensor or a number"),
     "empty": (_NUMBER, "a number"),
@@ -39,20 +39,21 @@ _DEFAULTS = {
     **dict.fromkeys(("exclusive", "reverse", "log"), False),
     **{"dim": 0, "op": "sum", "unit": "auto"},
 }
-_NO_DEFAULT = object()
-_SPARSE_LAYOUTS = torch.sparse_csr, torch.sparse_csc, torch.sparse_coo, torch.sparse_bsr, torch.sparse_bsc
 
 
 def typed(**arguments: Any) -> dict[str, Any]:
     """Returns those that are not defaults. The dispatcher would report a wrong type as a RuntimeError."""
     given = {}
     for name, value in arguments.items():
-        if value is _DEFAULTS.get(name, _NO_DEFAULT):
+        if name in _DEFAULTS and value is _DEFAULTS[name]:
             continue
         expected, description = _TYPES[name]
         if not isinstance(value, expected) or (expected is _INTEGER and isinstance(value, bool)):
             kind = f"{type(value).__module__}.{type(value).__name__}".removeprefix("builtins.")
             raise TypeError(f"{name} must be {description}, got {kind} {value!r:.60}")
+        if isinstance(value, int) and not -(2**63) <= value < 2**63:
+            error = IndexError if name == "dim" else ValueError
+            raise error(f"{name} must fit 64 bits, got {value}")
         given[name] = (
             _plain_number(value) if name in ("a", "initial", "empty", "scale", "dropout_p") else value
         )
@@ -95,16 +96,6 @@ def numbers_as_tensors(a: Any, b: Tensor, initial: Any) -> dict[str, Tensor]:
     return tensors
 
 
-def check_sparse(A: Tensor) -> None:
-    if not isinstance(A, Tensor):
-        kind = f"{type(A).__module__}.{type(A).__name__}".removeprefix("builtins.")
-        raise TypeError(f"A must be a tensor or an mm.SparseMatrix, got {kind}")
-    if A.layout not in _SPARSE_LAYOUTS:
-        raise TypeError(f"A must be a sparse tensor, got layout {A.layout}; use A.to_sparse_csr()")
-    if A.dim() != 2 or A.dense_dim() != 0:
-        raise ValueError(f"A must have two sparse dimensions and no others, got shape {tuple(A.shape)}")
-
-
 def check_rows(name: str, dense: Tensor, dim: int, rows: int, counted: str, device: torch.device) -> None:
     """For the dense operand of a sparse product, whose `dim` is negative."""
     if not isinstance(dense, Tensor):
@@ -114,20 +105,3 @@ def check_rows(name: str, dense: Tensor, dim: int, rows: int, counted: str, devi
         raise ValueError(f"{name} must have shape {wanted}, for A's {counted}, got {tuple(dense.shape)}")
     if dense.device != device:
         raise ValueError(f"A must be on the same device as {name}, {dense.device}, got {device}")
-
-
-def csr_arrays(A: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    if A.layout != torch.sparse_csr:
-        A = A.to_sparse_coo().coalesce().to_sparse_csr()
-    return A.crow_indices(), A.col_indices(), stored_values(A)
-
-
-def csr_operands(A: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """crow, col, values and x."""
-    check_sparse(A)
-    typed(x=x)
-    if x.shape != (A.shape[1],):
-        raise ValueError(f"x must have shape ({A.shape[1]},), for A's columns, got {tuple(x.shape)}")
-    if A.device != x.device:
-        raise ValueError(f"A must be on the same device as x, {x.device}, got {A.device}")
-    return (*csr_arrays(A), x)

@@ -1,34 +1,83 @@
-"""`sparse_attention`: checks, and the folding of any leading dimensions to a batch and heads."""
+"""`sparse_attention`: checks, the ways to place a pattern, and the folding of leading dimensions."""
 
 import math
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from mmvram_torch import patterns
+from mmvram_torch import nested, patterns
 from mmvram_torch.arguments import typed
 from mmvram_torch.dispatch.library import OPS
-from mmvram_torch.ops.common.checks import FLOATS, MASK_TYPES, check_tensor, differ, is_one
+from mmvram_torch.ops.attention.places import shifted
+from mmvram_torch.ops.common.checks import (
+    FLOATS,
+    INDEX_TYPES,
+    MASK_TYPES,
+    check_tensor,
+    check_vector,
+    differ,
+    is_one,
+)
+
+_EVERY_KEY = patterns.full(1, 2**61)
+
+
+class Placement(NamedTuple):
+    """A pattern's runs and shape, and each query's place in it, [batch or 1, queries, 4]."""
+
+    runs: Tensor
+    rows: int
+    columns: int
+    places: Tensor
+
+
+def placed(pattern: patterns.Pattern | None, places: Tensor) -> Placement:
+    """With no pattern, each query has row 0, which holds every key."""
+    pattern = _EVERY_KEY if pattern is None else pattern
+    return Placement(pattern.runs, pattern.shape[0], pattern.shape[1], places)
 
 
 def sparse_attention(
     q: Tensor,
     k: Tensor,
     v: Tensor,
-    pattern: Any,
+    pattern: Any = None,
     *,
     attn_mask: Tensor | None = None,
     is_causal: bool = False,
     scale: float | None = None,
     dropout_p: float = 0.0,
     enable_gqa: bool = False,
+    shift: Tensor | None = None,
+    q_offsets: Tensor | None = None,
+    k_offsets: Tensor | None = None,
 ) -> Tensor:
     """`scaled_dot_product_attention` over the pairs of a pattern, in memory that grows with the pattern.
 
-    q is [..., heads, queries, d], k [..., heads, keys, d] and v [..., heads, keys, dv]. `pattern` is from
-    `mm.patterns`, or is anything that `patterns.from_mask` takes. `attn_mask` and `is_causal` both narrow it.
-    A query with nothing to attend to gives zeros.
+    Args:
+        q: [..., heads, queries, d]. q, k and v may also be jagged, with a document in each component.
+        k: [..., heads, keys, d].
+        v: [..., heads, keys, dv].
+        pattern: One from `mm.patterns`, anything that `patterns.from_mask` takes, or a list with one for
+            each row of the batch. With a shift or documents it is square, and is cropped to each sequence,
+            whose queries are the last of its keys. With documents, None lets a query see all of its own.
+        attn_mask: Bools that narrow the pattern, or floats to add to the scores.
+        is_causal: Whether query i sees only the keys up to i, both counted from the start of the document.
+        scale: The scores' factor, by default 1 / √d.
+        dropout_p: The share of the weights to drop.
+        enable_gqa: Whether groups of q's heads may share a head of k and v.
+        shift: [batch] integers: the key at which each row's pattern starts. It is the number of pads on the
+            left, less the number of keys that a cache has dropped.
+        q_offsets: [documents + 1] sorted bounds of the documents along the queries, for the whole batch.
+        k_offsets: The same along the keys, by default `q_offsets`.
+
+    Returns:
+        [..., heads, queries, dv]. A query with nothing to attend to gives zeros.
+
+    Raises:
+        ValueError: A shape does not fit, offsets are unsorted, or a sequence is longer than the pattern.
 
     >>> q = k = torch.zeros(3, 1)
     >>> v = torch.tensor([[1.0], [3.0], [7.0]])
@@ -36,45 +85,140 @@ def sparse_attention(
     tensor([[1.],
             [2.],
             [5.]])
+    >>> sparse_attention(q, k, v, q_offsets=torch.tensor([0, 1, 3]))
+    tensor([[1.],
+            [5.],
+            [5.]])
     """
-    given = typed(
-        q=q,
-        k=k,
-        v=v,
-        attn_mask=attn_mask,
-        is_causal=is_causal,
-        scale=scale,
-        dropout_p=dropout_p,
-        enable_gqa=enable_gqa,
-    )
-    if not 0 <= dropout_p <= 1:
-        raise ValueError(f"dropout_p must be in [0, 1], got {dropout_p}")
+    tensors = typed(q=q, k=k, v=v, attn_mask=attn_mask, shift=shift, q_offsets=q_offsets, k_offsets=k_offsets)
+    options = typed(is_causal=is_causal, scale=scale, dropout_p=dropout_p, enable_gqa=enable_gqa)
+    if q.is_nested or k.is_nested or v.is_nested:
+        return _attend_jagged(pattern, tensors, options)
+    _check_ranks(q, k, v)
+    if isinstance(pattern, (list, tuple)):
+        return _attend_row_by_row(pattern, tensors, options)
+    queries, keys = q.shape[-2], k.shape[-2]
+    if pattern is not None or q_offsets is None:
+        pattern = pattern if isinstance(pattern, patterns.Pattern) else patterns.from_mask(pattern, "pattern")
+    if shift is None and q_offsets is None and k_offsets is None:
+        if pattern.shape[0] != queries or pattern.shape[1] != keys:
+            raise ValueError(
+                f"pattern must have shape {(queries, keys)}, for q's and k's lengths, "
+                f"got {tuple(pattern.shape)}"
+            )
+        return attend(q, k, v, pattern, attn_mask, **options)
+    if pattern is not None and pattern.shape[0] != pattern.shape[1]:
+        raise ValueError(f"with a shift or documents, pattern must be square, got {tuple(pattern.shape)}")
+    if q_offsets is None and k_offsets is not None:
+        raise ValueError("k_offsets needs q_offsets")
+    if q_offsets is not None and shift is not None:
+        raise ValueError(
+            "give a shift or documents, not both: each document's pattern starts at its first key"
+        )
+    if shift is not None:
+        check_tensor("shift", shift, INDEX_TYPES)
+        check_vector("shift", shift)
+        places = shifted(shift, queries, keys, is_causal)
+    else:
+        bounds = q_offsets, q_offsets if k_offsets is None else k_offsets
+        places = OPS._document_places(
+            *bounds, queries, keys, has_rows=pattern is not None, is_causal=is_causal
+        )
+    return attend(q, k, v, placed(pattern, places), attn_mask, **options | {"is_causal": False})
+
+
+def attend(
+    q: Tensor,
+    k: Tensor,
+    v: Tensor,
+    pattern: patterns.Pattern | Placement,
+    mask: Tensor | None,
+    *,
+    is_causal: bool = False,
+    scale: float | None = None,
+    dropout_p: float = 0.0,
+    enable_gqa: bool = False,
+) -> Tensor:
+    """Folds any leading dimensions to a batch and heads, and calls the op. Places ignore `is_causal`."""
     q, k, v = _autocast(q), _autocast(k), _autocast(v)
     _check_operands(q, k, v)
-    pattern = pattern if isinstance(pattern, patterns.Pattern) else patterns.from_mask(pattern, "pattern")
-    if pattern.shape[0] != q.shape[-2] or pattern.shape[1] != k.shape[-2]:
-        wanted = q.shape[-2], k.shape[-2]
-        raise ValueError(
-            f"pattern must have shape {wanted}, for q's and k's lengths, got {tuple(pattern.shape)}"
-        )
-    leading, shared_heads = _leading_dimensions(q, k, v, enable_gqa)
-    batch, heads = leading[:-1], leading[-1] if leading else 1
-    mask = None if attn_mask is None else _folded_mask(attn_mask, q, (*leading, *pattern.shape), batch)
-    q, k, v = _folded(q, batch, heads), _folded(k, batch, shared_heads), _folded(v, batch, shared_heads)
-    keys = None
+    leading, (queries, keys) = q.shape[:-2], (q.shape[-2], k.shape[-2])
+    is_folded = _is_folded(q, k, v, enable_gqa)
+    if not is_folded:
+        leading, shared_heads = _leading_dimensions(q, k, v, enable_gqa)
+        batch, heads = leading[:-1], leading[-1] if leading else 1
+        q, k, v = _folded(q, batch, heads), _folded(k, batch, shared_heads), _folded(v, batch, shared_heads)
+    mask = None if mask is None else _folded_mask(mask, q, (*leading, queries, keys), leading[:-1])
+    dropout_keys = None
     if dropout_p > 0:
-        keys = torch.randint(-(2**31), 2**31 - 1, (*q.shape[:3], 2), dtype=torch.int32, device=q.device)
-    options = {"is_causal": is_causal, "scale": given.get("scale"), "dropout_p": given["dropout_p"]}
-    out = OPS._attention(q, k, v, pattern.runs, mask, keys, **options)[0]
-    return out.view(*leading, *out.shape[2:])
+        dropout_keys = torch.randint(
+            -(2**31), 2**31 - 1, (*q.shape[:3], 2), dtype=torch.int32, device=q.device
+        )
+    operands, numbers = (
+        (q, k, v, pattern.runs, mask, dropout_keys),
+        {"scale": scale, "dropout_p": float(dropout_p)},
+    )
+    if isinstance(pattern, Placement):
+        places = _folded_places(pattern.places, leading)
+        out = OPS._attention_at(*operands, places, rows=pattern.rows, columns=pattern.columns, **numbers)[0]
+    else:
+        out = OPS._attention(*operands, is_causal=is_causal, **numbers)[0]
+    return out if is_folded else out.view(*leading, *out.shape[2:])
+
+
+def _attend_jagged(pattern: Any, tensors: dict[str, Tensor], options: dict[str, Any]) -> Tensor:
+    if further := [name for name in tensors if name not in ("q", "k", "v")]:
+        raise ValueError(f"jagged inputs have their own documents, so leave out {' and '.join(further)}")
+    for name, tensor in tensors.items():
+        if not tensor.is_nested:
+            raise TypeError(f"q, k and v must all be jagged or all dense, but {name} is dense")
+    q, k, v = (nested.unwrap(name, tensor) for name, tensor in tensors.items())
+    for name, jagged in zip(tensors, (q, k, v), strict=True):
+        if jagged.dim != jagged.values.dim() - 2:
+            shape = tuple(jagged.source.shape)
+            raise ValueError(
+                f"{name} must be ragged in its length, as [batch, ..., j, features], got {shape}"
+            )
+    values = k.values_of("v", tensors["v"])
+    documents: dict[str, Any] = {"q_offsets": q.offsets, "k_offsets": k.offsets}
+    return q.rewrap(sparse_attention(q.values, k.values, values, pattern, **documents, **options))
+
+
+def _attend_row_by_row(given: Sequence[Any], tensors: dict[str, Tensor], options: dict[str, Any]) -> Tensor:
+    q, rank = tensors["q"], max(tensors[name].dim() for name in "qkv")
+    if q.dim() != rank or rank < 4 or q.shape[0] != len(given) or not given:
+        raise ValueError(
+            f"a list of {len(given)} patterns needs a q of [{len(given)}, heads, queries, d], "
+            f"got {tuple(q.shape)}"
+        )
+
+    def row_of(name: str, tensor: Tensor, row: int) -> Tensor:
+        if (name != "shift" and tensor.dim() < rank) or tensor.shape[:1] in ((), (1,)):
+            return tensor
+        if tensor.shape[0] != len(given):
+            raise ValueError(f"{name} must have 1 or {len(given)} rows, got shape {tuple(tensor.shape)}")
+        return tensor[row : row + 1]
+
+    rows: list[dict[str, Any]] = [
+        {name: row_of(name, tensor, row) for name, tensor in tensors.items()} for row in range(len(given))
+    ]
+    return torch.cat(
+        [sparse_attention(pattern=each, **row, **options) for each, row in zip(given, rows, strict=True)]
+    )
 
 
 def _autocast(tensor: Tensor) -> Tensor:
     """As for SDPA, whose callers rely on it to bring q, k and v to one type."""
-    kind = tensor.device.type
+    kind = "cpu" if tensor.is_cpu else tensor.device.type
     if kind != "meta" and torch.is_autocast_enabled(kind) and tensor.dtype in FLOATS - {torch.float64}:
         return tensor.to(torch.get_autocast_dtype(kind))
     return tensor
+
+
+def _check_ranks(q: Tensor, k: Tensor, v: Tensor) -> None:
+    for name, tensor in {"q": q, "k": k, "v": v}.items():
+        if tensor.dim() < 2:
+            raise ValueError(f"{name} must be [..., length, features], got shape {tuple(tensor.shape)}")
 
 
 def _check_operands(q: Tensor, k: Tensor, v: Tensor) -> None:
@@ -82,15 +226,20 @@ def _check_operands(q: Tensor, k: Tensor, v: Tensor) -> None:
         check_tensor(name, tensor, FLOATS, q)
         if tensor.dtype != q.dtype:
             raise TypeError(f"{name} must have q's dtype, {q.dtype}, got {tensor.dtype}")
-        if tensor.dim() < 2:
-            raise ValueError(f"{name} must be [..., length, features], got shape {tuple(tensor.shape)}")
     if differ(k.shape[-1], q.shape[-1]):
         raise ValueError(f"k must have q's {q.shape[-1]} features, got shape {tuple(k.shape)}")
     if differ(v.shape[-2], k.shape[-2]):
         raise ValueError(f"v must have k's length, {k.shape[-2]}, got shape {tuple(v.shape)}")
 
 
-def _leading_dimensions(q: Tensor, k: Tensor, v: Tensor, enable_gqa: bool) -> tuple[tuple[int, ...], int]:
+def _is_folded(q: Tensor, k: Tensor, v: Tensor, enable_gqa: bool) -> bool:
+    """Whether they are already as the op takes them, which spares a small call most of its time."""
+    if q.dim() != 4 or k.dim() != 4 or k.shape[:2] != v.shape[:-2] or q.shape[0] != k.shape[0]:
+        return False
+    return q.shape[1] == k.shape[1] or (enable_gqa and k.shape[1] > 0 and q.shape[1] % k.shape[1] == 0)
+
+
+def _leading_dimensions(q: Tensor, k: Tensor, v: Tensor, enable_gqa: bool) -> tuple[Any, int]:
     """The result's, and how many heads k and v will have."""
     heads = [tensor.shape[-3] if tensor.dim() > 2 else 1 for tensor in (q, k, v)]
     shapes = [tuple(tensor.shape[:-2]) for tensor in (q, k, v)]
@@ -128,3 +277,14 @@ def _folded_mask(mask: Tensor, q: Tensor, shape: tuple[int, ...], batch: tuple[i
     if not all(is_one(size) for size in mask.shape[:-3]):
         mask = mask.expand(*batch, *mask.shape[-3:])
     return mask.flatten(0, -4)
+
+
+def _folded_places(places: Tensor, leading: Sequence[int]) -> Tensor:
+    if is_one(places.shape[0]):
+        return places
+    if len(leading) < 2 or differ(places.shape[0], leading[0]):
+        raise ValueError(
+            f"shift must have one entry, or one for each row of [batch, heads, queries, d]; "
+            f"got {places.shape[0]}, for leading dimensions {tuple(leading)}"
+        )
+    return places if len(leading) == 2 else places.repeat_interleave(math.prod(leading[1:-1]), 0)

@@ -13,9 +13,10 @@ import torch
 from torch import Tensor
 
 from mmvram_torch import ops  # noqa: F401  (registers the ops)
-from mmvram_torch.arguments import csr_operands, typed
+from mmvram_torch.arguments import typed
 from mmvram_torch.dispatch.internals import never_traced
 from mmvram_torch.dispatch.library import OPS
+from mmvram_torch.sparse.unplanned import csr_operands
 
 __all__ = [
     "block_segmented_scan",

@@ -41,7 +41,7 @@ class Pattern:
     """
 
     def __init__(self, runs: np.ndarray, shape: tuple[int, int]) -> None:
-        """Use this module's functions. `ops.runs` defines the runs."""
+        """Use this module's functions. `ops.attention.runs` defines the runs."""
         run_lists.check(runs, shape)
         with lasting():
             self.runs = torch.from_numpy(runs)
@@ -132,7 +132,7 @@ class Pattern:
 
 
 def _count(name: str, value: Any, least: int = 0) -> int:
-    if not isinstance(value, numbers.Integral) or isinstance(value, bool):
+    if type(value) is not int and (not isinstance(value, numbers.Integral) or isinstance(value, bool)):
         raise TypeError(f"{name} must be an integer, got {type(value).__name__} {value!r:.60}")
     if int(value) < least:
         raise ValueError(f"{name} must be at least {least}, got {value}")
@@ -159,7 +159,7 @@ def _of_ranges(shape: tuple[int, int], rows: Any, first: Any, stop: Any) -> Patt
 def full(n: int, keys: int | None = None) -> Pattern:
     """Each of n queries attends to every one of `keys`, by default n."""
     shape = _shape(n, keys)
-    return _of_ranges(shape, np.arange(n), 0, shape[1])
+    return Pattern(run_lists.band(shape, -shape[0], shape[1]), shape)
 
 
 def causal(n: int, keys: int | None = None) -> Pattern:
@@ -171,25 +171,28 @@ def causal(n: int, keys: int | None = None) -> Pattern:
 def sliding_window(n: int, window: int, *, keys: int | None = None) -> Pattern:
     """Each query attends to itself and `window` keys on each side. `keys` is as in `causal`."""
     shape = _shape(n, keys)
-    window, positions = min(_count("window", window), sum(shape)), np.arange(n) + shape[1] - shape[0]
-    return _of_ranges(shape, np.arange(n), positions - window, positions + window + 1)
+    window = min(_count("window", window), sum(shape))
+    return Pattern(run_lists.band(shape, shape[1] - shape[0] - window, shape[1] - shape[0] + window), shape)
 
 
-def longformer(n: int, window: int, global_tokens: Any = ()) -> Pattern:
+def longformer(n: int, window: int, global_tokens: Any = (), *, keys: int | None = None) -> Pattern:
     """A sliding window, and global tokens that attend to all and are attended by all.
 
-    `global_tokens` holds their positions, or is the number of leading ones.
+    `global_tokens` holds their positions, or is the number of leading ones. `keys` is as in `causal`.
     """
-    local = sliding_window(n, window)
+    n, keys = shape = _shape(n, keys)
+    window, positions = min(_count("window", window), n + keys), np.arange(keys - n, keys)
     if isinstance(global_tokens, numbers.Integral):
-        global_tokens = range(min(_count("global_tokens", global_tokens), n))
-    tokens = _integers("global_tokens", global_tokens)
-    if len(outside := tokens[(tokens < 0) | (tokens >= n)]):
-        raise IndexError(f"global_tokens must be in [0, {n}), got {outside[0]}")
-    first, stop = run_lists.covered(tokens, tokens + 1).T
-    return local.union(
-        _of_ranges(local.shape, tokens, 0, n), _of_ranges(local.shape, np.arange(n)[:, None], first, stop)
-    )
+        ranges = np.array([[0, min(_count("global_tokens", global_tokens), keys)]])
+    else:
+        tokens = _integers("global_tokens", global_tokens)
+        if len(outside := tokens[(tokens < 0) | (tokens >= keys)]):
+            raise IndexError(f"global_tokens must be in [0, {keys}), got {outside[0]}")
+        ranges = run_lists.covered(tokens, tokens + 1)
+    is_global = np.searchsorted(ranges.ravel(), positions, "right") % 2
+    reach, edges = window + is_global * keys, np.empty((n, len(ranges) + 1, 2), np.int64)
+    edges[:, :-1], edges[:, -1, 0], edges[:, -1, 1] = ranges, positions - reach, positions + reach + 1
+    return _of_ranges(shape, np.arange(n)[:, None], edges[..., 0], edges[..., 1])
 
 
 def block_diagonal(offsets: Any, n: int | None = None) -> Pattern:

@@ -1,7 +1,8 @@
 """The oracle: each op by its definition, in NumPy, with wide floats or wrapping int64.
 
 Results are NumPy arrays. Floats are summed in float64, and float64 data in extended precision, so the
-oracle's own error is far below the contract's bound. Nothing here subtracts one prefix from another.
+oracle's own error is far below the contract's bound. Where NumPy has no wider float, as on Windows and on
+Apple's processors, sums are compensated instead. Nothing here subtracts one prefix from another.
 """
 
 from types import SimpleNamespace
@@ -66,6 +67,8 @@ def to_offsets(**segments: Tensor) -> np.ndarray:
 def _running_sums(values: np.ndarray) -> np.ndarray:
     """Along axis 1, in blocks, so that rounding does not grow with a long segment's length."""
     block = 1024
+    if values.dtype.kind != "i" and np.finfo(np.longdouble).eps == np.finfo(np.float64).eps:
+        return _compensated_sums(values)
     if values.shape[1] <= block or values.dtype.kind == "i":
         return np.cumsum(values, axis=1)
     count, length, *rest = values.shape
@@ -73,6 +76,20 @@ def _running_sums(values: np.ndarray) -> np.ndarray:
     sums = np.cumsum(padded.reshape(count, -1, block, *rest), axis=2)
     sums[:, 1:] += _running_sums(sums[:, :-1, -1])[:, :, None]
     return sums.reshape(padded.shape)[:, :length]
+
+
+def _compensated_sums(values: np.ndarray) -> np.ndarray:
+    """Knuth's two-sum gives each addition's exact error, and the errors' own running sum is added back."""
+    if np.iscomplexobj(values):
+        result = np.empty_like(values)
+        result.real, result.imag = _compensated_sums(values.real), _compensated_sums(values.imag)
+        return result
+    with np.errstate(all="ignore"):
+        sums = np.cumsum(values, axis=1)
+        added = sums[:, 1:] - sums[:, :-1]
+        errors = (sums[:, :-1] - (sums[:, 1:] - added)) + (values[:, 1:] - added)
+        sums[:, 1:] += np.cumsum(np.where(np.isfinite(errors), errors, 0), axis=1)
+    return sums
 
 
 def _identity(op: str, x: Tensor) -> float:
@@ -335,7 +352,7 @@ def sddmm(A: Tensor, P: Tensor, Q: Tensor) -> Expected:
     crow, col, _ = _entries(A)
     with np.errstate(invalid="ignore"):
         terms = widen(P).repeat(np.diff(crow), 0) * widen(Q)[col]
-        return _expected(terms.sum(1), _size(terms).sum(1), P, Q)
+        return _expected(_running_sums(terms)[:, -1:].sum(1), _size(terms).sum(1), P, Q)
 
 
 def attention(

@@ -1,4 +1,10 @@
-"""A pretrained GPT-2 that attends to a window and the first tokens. Running it downloads the model."""
+"""What a pattern costs a pretrained GPT-2, in perplexity. Running it downloads the model.
+
+A model that was trained on dense attention parks its spare attention on the first tokens. A window alone
+takes them away, and ruins it. A window with a few global tokens does not.
+"""
+
+import pydoc_data.topics
 
 import torch
 from transformers import AutoModelForCausalLM, AutoTokenizer
@@ -6,24 +12,25 @@ from transformers import AutoModelForCausalLM, AutoTokenizer
 import mmvram_torch as mm
 from mmvram_torch.compat.transformers import register
 
-MODEL = "distilbert/distilgpt2"
-PROMPT = "A sparse matrix is a matrix in which most of the elements are zero. To save memory, a program"
-
-
-def window(q_len: int, kv_len: int) -> mm.patterns.Pattern:
-    return mm.patterns.longformer(kv_len, window=16, global_tokens=4)
+MODEL, LENGTH = "distilbert/distilgpt2", 1024
+TEXT = pydoc_data.topics.topics["types"]  # a chapter of Python's manual, which every installation has
+PATTERNS = {
+    "window": mm.patterns.sliding_window(LENGTH, 128),
+    "window_and_first": mm.patterns.longformer(LENGTH, 128, global_tokens=4),
+}
 
 
 @torch.no_grad()
 def main() -> None:
-    register("window", window)
-    print((window(40, 40) & mm.patterns.causal(40)).draw(20))
-    tokenizer = AutoTokenizer.from_pretrained(MODEL)
-    inputs = tokenizer(PROMPT, return_tensors="pt")
-    for implementation in ("sdpa", "window"):
-        model = AutoModelForCausalLM.from_pretrained(MODEL, attn_implementation=implementation)
-        tokens = model.generate(**inputs, max_new_tokens=20, pad_token_id=tokenizer.eos_token_id)
-        print(f"{implementation}: {tokenizer.decode(tokens[0])!r}")
+    for name, pattern in PATTERNS.items():
+        register(name, pattern)
+    tokenizer, model = AutoTokenizer.from_pretrained(MODEL), AutoModelForCausalLM.from_pretrained(MODEL)
+    ids = tokenizer(" ".join(TEXT.split()), return_tensors="pt", max_length=LENGTH, truncation=True).input_ids
+    for implementation in ("sdpa", *PATTERNS):
+        model.set_attn_implementation(implementation)
+        print(f"{implementation}: perplexity {model(ids, labels=ids).loss.exp():.1f}")
+    tokens = model.generate(ids[:, :-20], max_new_tokens=20, pad_token_id=tokenizer.eos_token_id)
+    print(f"It goes on: {tokenizer.decode(tokens[0, -20:])!r}")
 
 
 if __name__ == "__main__":

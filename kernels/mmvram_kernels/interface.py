@@ -21,6 +21,12 @@ TILE_SIZES = (16, 32, 64, 128)
 BLOCK_SIDES = (16, 32, 64)
 """Of attention's blocks. A row of one has a bit for each position, in an int64."""
 LARGEST_BLOCK = BLOCK_SIDES[-1]
+WIDEST_HEAD = 256
+"""Of the fused attention kernels. A wider row of a block does not fit a GPU's registers."""
+PLACE_FIELDS = 4
+"""The numbers in a query's place: see `Runs`."""
+LARGEST_UNCHECKED_COUNT = 1 << 16
+"""Index values may ask for this many more elements than they have, before their order has been checked."""
 SCAN_OPERATORS = ("sum", "prod", "max", "min")
 REVSPEC_VARIANTS = ("circuit", "simple", "vector")
 
@@ -192,7 +198,10 @@ class Layout(NamedTuple):
     """
 
     tiles: Tensor
-    """The work, in even shares. A long row is cut into pieces, whose sums are joined afterwards."""
+    """The work, in even shares. A long row is cut into pieces, whose sums are joined afterwards.
+
+    A row of zeros is a tile with no work.
+    """
     panels: Tensor | None
     """On the CPU alone."""
     height: int
@@ -212,6 +221,25 @@ class Blocks(NamedTuple):
     """[pairs, 2] int32: a block on the other side, and its row of `masks`, or -1 if every pair attends."""
     masks: Tensor
     """[partial blocks, side] int64: for each own position, a bit for each of the other block's."""
+    batch_stride: int = 0
+    """How far apart in `starts` the rows of a batch are, or 0 if they share the lists."""
+
+
+class Runs(NamedTuple):
+    """An attention pattern as `ops.attention.runs` defines it, and where each query lies in it.
+
+    A query's *place* is (row, origin, first, stop). It attends to key j if first <= j < stop, and the pattern
+    has the pair (row, j - origin). The runs are valid, and the places have not been checked.
+    """
+
+    runs: Tensor
+    shape: tuple[int, int]
+    places: Tensor
+    """[batch or 1, queries, PLACE_FIELDS] int64, contiguous."""
+
+    @property
+    def places_stride(self) -> int:
+        return self.places.stride(0) if self.places.shape[0] > 1 else 0
 
 
 class Attention(NamedTuple):

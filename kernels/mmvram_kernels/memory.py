@@ -41,6 +41,15 @@ def converted(tensor: torch.Tensor, dtype: torch.dtype) -> torch.Tensor:
     return tensor if tensor.dtype == dtype else distinct(tensor).to(dtype).expand(tensor.shape)
 
 
+def by_rows(tensor: torch.Tensor, dtype: torch.dtype | None = None) -> torch.Tensor:
+    """`converted`, for a kernel that needs a stride of 1 in the last dimension.
+
+    The stride is tested last, since converting a view whose rows overlap may lay it out by columns.
+    """
+    tensor = tensor if dtype is None else converted(tensor, dtype)
+    return tensor if tensor.stride(-1) == 1 else tensor.contiguous()
+
+
 def repeated(like: torch.Tensor, value: complex, dtype: torch.dtype, n: int) -> View:
     """One lane of n equal values, which take the memory of one."""
     return View(like.new_full((), value, dtype=dtype), 0, 0, 0, 1, n, 1)

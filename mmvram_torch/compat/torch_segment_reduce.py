@@ -1,8 +1,11 @@
 """`torch.segment_reduce`."""
 
+import operator
+
 import torch
 from torch import Tensor
 
+from mmvram_torch.arguments import typed
 from mmvram_torch.compat.batches import Batch, folded_dim, split_index
 from mmvram_torch.compat.groups import Groups, from_offsets, grouped, lengths_like, per_group, spread
 from mmvram_torch.ops.common.checks import FLOATS, check_choice, check_tensor, working_dtype, wrap_dim
@@ -32,6 +35,10 @@ def segment_reduce(
     """
     if not isinstance(data, Tensor):
         raise TypeError(f"data must be a tensor, got {type(data).__name__}")
+    if isinstance(initial, Tensor) and initial.dim():
+        raise ValueError(f"initial must be a number, got a tensor of shape {tuple(initial.shape)}")
+    axis = operator.index(axis) if isinstance(axis, Tensor) else axis
+    typed(initial=initial)
     check_choice("reduce", reduce, _REDUCTIONS)
     reduce, axis = reduce.removeprefix("a"), wrap_dim(data, axis, allow_scalar=False, name="data")
     check_tensor("data", data, FLOATS)

@@ -16,6 +16,7 @@ from torch._functorch.utils import enable_single_level_autograd_function
 from torch.autograd import forward_ad
 from torch.autograd.function import _SingleLevelFunction
 
+from mmvram_torch.dispatch.broadcasting import summed_to
 from mmvram_torch.dispatch.plans import OPTION_KINDS
 
 # A graph from Dynamo enters forward mode without telling `forward_ad`, but was traced in it first.
@@ -186,9 +187,7 @@ class _Function(_SingleLevelFunction):
                 if gradient is not None and name in needed:
                     shape, dtype = ctx.arguments[name]
                     if not (type(gradient) is Tensor and gradient.dtype is dtype and gradient.shape == shape):
-                        gradient = (
-                            (gradient if dtype.is_complex else gradient.real).sum_to_size(shape).to(dtype)
-                        )
+                        gradient = summed_to(gradient if dtype.is_complex else gradient.real, shape).to(dtype)
                     gradients[_LEADING + names.index(name)] = gradient
         return tuple(gradients)
 

@@ -77,6 +77,16 @@ def lasting() -> Iterator[None]:
         yield
 
 
+def version_of(tensor: Tensor) -> int:
+    """It rises with each change in place. Torch keeps no count for a tensor from inference mode."""
+    return 0 if tensor.is_inference() else tensor._version
+
+
+def stamp_of(tensor: Tensor) -> tuple:
+    """It stays the same while a tensor that is kept alive, or any alias of it, holds the same values."""
+    return tensor.data_ptr(), tensor.nbytes, tensor.stride(), version_of(tensor)
+
+
 def stored_values(A: Tensor) -> Tensor:
     """The values that A was built from, if it was: the backward of torch's constructor makes A dense."""
     node: Any = A.grad_fn

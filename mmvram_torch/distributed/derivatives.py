@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from mmvram_torch.dispatch.autograd import Rule
+from mmvram_torch.dispatch.broadcasting import summed_to
 from mmvram_torch.dispatch.library import OPS
 from mmvram_torch.distributed.across import Across
 from mmvram_torch.ops.common.along import Along
@@ -41,7 +42,7 @@ class Recurrence(Sharded, LocalRecurrence):
         if "initial" in self.needed:
             shape, firsts = self._initial_shape(along), torch.where(along.continues, 0, a * adjoint)
             firsts = firsts if is_one(shape[along.dim]) else along.sum(firsts, shape[along.dim])
-            grad_initial = firsts.sum_to_size(shape).reshape(self.initial.shape)
+            grad_initial = summed_to(firsts, shape).reshape(self.initial.shape)
         return grad_a, adjoint, grad_initial
 
 

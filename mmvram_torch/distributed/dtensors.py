@@ -26,7 +26,9 @@ class Layout:
         for source in reversed(sources):
             self._check_mesh("a", source)
             for axis, placement in enumerate(source.placements):
-                if type(placement) is Shard:
+                if isinstance(placement, Shard) and not hasattr(
+                    placement, "split_factor"
+                ):  # which is strided
                     cut = operator.index(placement.dim) + len(shape) - source.dim()  # never symbolic
                     if source.shape[cut - len(shape)] == shape[cut]:
                         self.cuts[axis] = cut

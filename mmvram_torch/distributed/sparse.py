@@ -3,6 +3,7 @@
 import copy
 import itertools
 import numbers
+import zlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,6 +14,7 @@ from torch.distributed.tensor import DTensor
 
 import mmvram_torch as mm
 from mmvram_torch.arguments import check_rows, typed
+from mmvram_torch.dispatch.backends import backend_for
 from mmvram_torch.distributed import halo
 from mmvram_torch.distributed.ranks import Ranks, name_of
 from mmvram_torch.distributed.scans import carry_dtype
@@ -61,11 +63,19 @@ class SparseMatrix(_Products, nn.Module):
     ) -> None:
         name, whole = name_of(group), mm.SparseMatrix(A)
         ranks, device = Ranks(name), whole.device if device is None else torch.device(device)
-        ranks.require_same("SparseMatrix", device, shape=tuple(whole.shape), nnz=whole.nnz)
+        # The split follows the rows' lengths. MMVRAM_CHECK compares the rest of A too.
+        arrays = {"row_lengths": whole.crow.long()}
+        if backend_for(device).checks_first:
+            arrays |= {"columns": whole.col.long(), "values": whole.values}
+        checksums = {
+            f"the checksum of A's {name.replace('_', ' ')}": _checksum(array)
+            for name, array in arrays.items()
+        }
+        ranks.require_same("SparseMatrix", device, shape=tuple(whole.shape), nnz=whole.nnz, **checksums)
         first, last = _balanced(whole.crow, ranks.size)[ranks.rank : ranks.rank + 2]
         start, stop = int(whole.crow[first]), int(whole.crow[last])
-        arrays = whole.crow[first : last + 1] - start, whole.col[start:stop], whole.values[..., start:stop]
-        crow, col, values = (array.to(device, copy=True) for array in arrays)  # views would keep all of A
+        own = whole.crow[first : last + 1] - start, whole.col[start:stop], whole.values[..., start:stop]
+        crow, col, values = (array.to(device, copy=True) for array in own)  # views would keep all of A
         self._start(name, crow, col, values, whole.shape[1], column_offsets)
 
     @classmethod
@@ -222,6 +232,12 @@ def _check_operands(A: Any, name: str, dense: Tensor) -> None:
     typed(**{name: dense})
     if isinstance(dense, DTensor):
         raise TypeError(f"{name} must be this rank's part, as a plain tensor, got a DTensor")
+
+
+def _checksum(array: Tensor) -> int:
+    return zlib.crc32(
+        array.detach().cpu().resolve_conj().flatten().contiguous().view(torch.uint8).numpy().data
+    )
 
 
 def _even(length: int, ranks: int) -> tuple[int, ...]:

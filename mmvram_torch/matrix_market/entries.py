@@ -22,11 +22,13 @@ _NUMBER = re.compile(
 _NOT_FINITE = re.compile(r"[+-]?(inf|infinity|nan)", re.ASCII | re.IGNORECASE)
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _TYPOGRAPHY = str.maketrans({"\N{MINUS SIGN}": "-", "\x1a": " "})  # Ctrl-Z ends old Windows files
-_INT64 = np.iinfo(np.int64)
 
 
 def read_entries(text: TextIO, header: Header) -> np.ndarray:
-    """Records with the fields row and column (from 1), value and imaginary, where the file has them."""
+    """Records with the fields row and column (from 1), value and imaginary, where the format has them.
+
+    A pattern's lines may list a value or not, and then it is 1.
+    """
     parser = _Parser(header)
     chunks, found, line = [np.empty(0, parser.dtype)], 0, header.lines + 1
     while found <= header.entries and (chunk := text.read(_CHUNK)):
@@ -50,46 +52,56 @@ def read_entries(text: TextIO, header: Header) -> np.ndarray:
 class _Parser:
     def __init__(self, header: Header) -> None:
         fields = [("row", "i8"), ("column", "i8")] if header.coordinate else []
-        if header.field != "pattern":
-            fields.append(("value", "i8" if header.field == "integer" else "f8"))
+        fields.append(("value", {"integer": "i8", "unsigned-integer": "u8"}.get(header.field, "f8")))
         if header.field == "complex":
             fields.append(("imaginary", "f8"))
         self.dtype = np.dtype(fields)
         self.doubtful_comma = ""
         self.saw_decimal_comma = False
         self._names = [name for name, _ in fields]
+        self._may_omit_value = header.field == "pattern"
         self._bounds = {"row": header.rows, "column": header.columns} if header.coordinate else {}
 
     def parse(self, chunk: str, first_line: int) -> np.ndarray:
-        entries = self._parse_at_once(chunk)
-        if entries is not None:
+        if (
+            self._may_omit_value
+            and (places := self._parse_at_once(chunk, np.dtype(self.dtype.descr[:2]))) is not None
+        ):
+            entries = np.ones(len(places), self.dtype)
+            entries["row"], entries["column"] = places["row"], places["column"]
             return entries
+        if (listed := self._parse_at_once(chunk, self.dtype)) is not None:
+            return listed
         records = []
         for number, line in enumerate(chunk.translate(_TYPOGRAPHY).split("\n"), first_line):
             if words := line.partition("%")[0].split():
+                words += ["1"] * (self._may_omit_value and len(words) == 2)
                 if len(words) != len(self._names):
-                    raise MatrixMarketError(
-                        f"line {number}: expected {', '.join(self._names)}; got {quoted(line)}"
-                    )
+                    expected = ", ".join(self._names[: 2 if self._may_omit_value else None])
+                    raise MatrixMarketError(f"line {number}: expected {expected}; got {quoted(line)}")
                 records.append(
                     tuple(self._field(*pair, number) for pair in zip(self._names, words, strict=True))
                 )
         return np.array(records, self.dtype)
 
-    def _parse_at_once(self, chunk: str) -> np.ndarray | None:
+    def _parse_at_once(self, chunk: str, dtype: np.dtype) -> np.ndarray | None:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("error")  # older NumPy only warns as it truncates 1.5 to an integer
-                entries = np.loadtxt(io.StringIO(chunk), self.dtype, comments="%", ndmin=1)
+                entries = np.loadtxt(io.StringIO(chunk), dtype, comments="%", ndmin=1)
         except (ValueError, Warning):
             return None
         inside = all(
             1 <= entries[name].min() <= entries[name].max() <= bound for name, bound in self._bounds.items()
         )
-        return entries if inside and all(np.isfinite(entries[name]).all() for name in self._names) else None
+        return (
+            entries
+            if inside and all(np.isfinite(entries[name]).all() for name in dtype.names or ())
+            else None
+        )
 
     def _field(self, name: str, word: str, line: int) -> int | float:
-        whole = self.dtype[name].kind == "i"
+        whole = self.dtype[name].kind in "iu"
         where = f"line {line}: the {name} {quoted(word)}"
         if not whole and _NOT_FINITE.fullmatch(word):
             return float(word)
@@ -107,8 +119,8 @@ class _Parser:
             if math.isinf(float(number)):
                 raise MatrixMarketError(f"{where} does not fit float64")
             return float(number)
-        if not _INT64.min <= number <= _INT64.max:
-            raise MatrixMarketError(f"{where} does not fit int64")
+        if not np.iinfo(self.dtype[name]).min <= number <= np.iinfo(self.dtype[name]).max:
+            raise MatrixMarketError(f"{where} does not fit {self.dtype[name]}")
         if number != int(number):
             raise MatrixMarketError(
                 f"{where} is not an integer" + (", as the banner says it is" if name == "value" else "")

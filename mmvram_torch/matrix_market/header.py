@@ -7,7 +7,7 @@ LONGEST_LINE = 1 << 20
 _CHOICES = {
     "object": ("matrix",),
     "format": ("coordinate", "array"),
-    "field": ("real", "double", "integer", "complex", "pattern"),
+    "field": ("real", "double", "float", "integer", "unsigned-integer", "complex", "pattern"),
     "symmetry": ("general", "symmetric", "skew-symmetric", "hermitian"),
 }
 
@@ -66,8 +66,6 @@ def _check_banner(words: list[str], number: int) -> list[str]:
             )
     if words[1:3] == ["array", "pattern"]:
         raise MatrixMarketError(f"line {number}: an array lists values, so its field cannot be pattern")
-    if words[2:] == ["pattern", "skew-symmetric"]:
-        raise MatrixMarketError(f"line {number}: a pattern has no signs, so it cannot be skew-symmetric")
     return words
 
 

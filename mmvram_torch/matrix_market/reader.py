@@ -1,9 +1,10 @@
 """From a file's entries to a CSR tensor of the wanted dtype."""
 
+import numbers
 import os
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import torch
@@ -19,32 +20,37 @@ _SAFE_SCALE = 2.0**-64
 
 
 def read_matrix(
-    path: str | os.PathLike[str], *, dtype: torch.dtype | None = None, limit: int = SIZE_LIMIT
+    path: str | os.PathLike[str] | IO, *, dtype: torch.dtype | None = None, limit: int = SIZE_LIMIT
 ) -> Tensor:
     """Reads a Matrix Market file, plain, compressed or in a SuiteSparse .tar.gz, as a CSR tensor.
 
-    Symmetry is expanded and duplicates are summed. Without `dtype`, integer files give int64, complex ones
-    complex128, and the rest float64. Values that `dtype` cannot hold raise ValueError, as does a bad file;
-    values that only underflow to zero give a warning. A file that declares more than `limit` rows, columns or
-    entries is refused before any entry is read.
+    `path` may also be an open file, binary or text, which stays open. Symmetry is expanded and duplicates are
+    summed. Without `dtype`, integer files give int64 (uint64 if they need it), complex ones complex128, and
+    the rest float64. Values that `dtype` cannot hold raise ValueError, as does a bad file; values that only
+    underflow to zero give a warning. A file that declares more than `limit` rows, columns or entries is
+    refused before any entry is read.
     """
     import scipy.sparse  # slow to import
 
-    if not isinstance(path, (str, os.PathLike)):
-        raise TypeError(f"path must be a string or a path, got {type(path).__name__}")
+    if not (isinstance(path, (str, os.PathLike)) or hasattr(path, "read")):
+        raise TypeError(f"path must be a string, a path or an open file, got {type(path).__name__}")
+    if not isinstance(limit, numbers.Real):
+        raise TypeError(f"limit must be a number, got {type(limit).__name__}")
+    source = Path(path) if isinstance(path, (str, os.PathLike)) else path
     if dtype is not None and not (isinstance(dtype, torch.dtype) and dtype in DATA_TYPES):
         raise TypeError(f"dtype must be a bool, integer, float or complex torch.dtype, got {dtype!r}")
     try:
-        with open_text(Path(path)) as text:
+        with open_text(source) as text:
             header = read_header(text, min(limit, np.iinfo(np.int64).max))
             rows, columns, values = _mirrored(header, *_triplets(header, read_entries(text, header)))
         matrix = scipy.sparse.csr_array((values, (rows, columns)), shape=(header.rows, header.columns))
         if matrix.nnz < len(values):
             _check_sums(matrix, rows, columns, values)
         stored = _tensor(matrix.data, matrix.dtype)
-        stored = _converted(stored.fill_(1) if header.field == "pattern" else stored, dtype or stored.dtype)
+        stored = _converted(stored.sign() if header.field == "pattern" else stored, dtype or stored.dtype)
     except MatrixMarketError as error:
-        raise MatrixMarketError(f"{os.fspath(path)!r}: {error}") from None
+        name = os.fspath(path) if isinstance(path, (str, os.PathLike)) else getattr(path, "name", "the file")
+        raise MatrixMarketError(f"{name!r}: {error}") from None
     index = np.int32 if max(matrix.nnz, *matrix.shape) < 2**31 else np.int64
     crow, col = _tensor(matrix.indptr, index), _tensor(matrix.indices, index)
     return torch.sparse_csr_tensor(crow, col, stored, matrix.shape, check_invariants=False)
@@ -60,7 +66,7 @@ def _tensor(array: np.ndarray, dtype: Any) -> Tensor:
 def _check_sums(matrix: Any, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> None:
     """Sums the repeated entries again, scaled down so that they cannot overflow."""
     scaled = type(matrix)((values * _SAFE_SCALE, (rows, columns)), shape=matrix.shape).data
-    if values.dtype.kind == "i":
+    if values.dtype.kind in "iu":
         overflowed = np.abs(scaled / _SAFE_SCALE - matrix.data) > 2.0**63
     else:
         overflowed = np.isfinite(scaled) & ~np.isfinite(matrix.data)
@@ -70,6 +76,13 @@ def _check_sums(matrix: Any, rows: np.ndarray, columns: np.ndarray, values: np.n
 
 def _triplets(header: Header, entries: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     values = np.ones(len(entries)) if header.field == "pattern" else entries["value"]
+    if header.field == "pattern" and (unlike := np.count_nonzero(entries["value"] != 1)):
+        message = f"the file is a pattern, so its values are all 1, but {unlike:,} entries list another value"
+        warnings.warn(f"{message}. To read those, change the banner's field to real", stacklevel=3)
+    if header.field == "unsigned-integer" and values.max(initial=0) <= np.iinfo(np.int64).max:
+        values = values.astype(np.int64)
+    elif header.field == "unsigned-integer" and header.symmetry == "skew-symmetric":
+        raise MatrixMarketError("the mirror images of the largest entries do not fit int64")
     if header.field == "complex":
         values = values.astype(np.complex128)
         values.imag = entries["imaginary"]
@@ -126,6 +139,12 @@ def _mirrored(
 def _converted(values: Tensor, dtype: torch.dtype) -> Tensor:
     if values.dtype == dtype:
         return values
+    if values.dtype == torch.uint64:  # which torch can hardly compute with, and some value is past int64
+        if not (dtype.is_floating_point or dtype.is_complex):
+            raise MatrixMarketError(
+                f"values such as {values.numpy().max()} do not fit {dtype}; choose a float"
+            )
+        values = values.double()
     result = (values.real if values.is_complex() and not dtype.is_complex else values).to(dtype)
     if dtype.is_floating_point or dtype.is_complex:
         back = result.to(torch.complex128 if dtype.is_complex else torch.float64)

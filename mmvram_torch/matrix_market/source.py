@@ -9,7 +9,7 @@ import tarfile
 import zlib
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
-from typing import Any
+from typing import IO, Any
 
 from mmvram_torch.matrix_market.header import MatrixMarketError
 
@@ -17,10 +17,34 @@ _DECOMPRESSORS = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open}
 _TAR_MAGIC = slice(257, 262)
 
 
+class _Borrowed(io.RawIOBase):
+    """The caller's open file, binary or text, as bytes from where it stands. Closing this leaves it open."""
+
+    def __init__(self, file: IO) -> None:
+        self._file, self._is_text = file, isinstance(file.read(0), str)
+        self._origin = file.tell() if self.seekable() else 0
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        # A character takes up to four bytes.
+        data = self._file.read(len(buffer) // 4).encode() if self._is_text else self._file.read(len(buffer))
+        buffer[: len(data)] = data
+        return len(data)
+
+    def seekable(self) -> bool:
+        return not self._is_text and hasattr(self._file, "seekable") and self._file.seekable()
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        return self._file.seek(offset + self._origin * (whence == io.SEEK_SET), whence) - self._origin
+
+
 @contextlib.contextmanager
-def open_text(path: Path) -> Iterator[io.TextIOWrapper]:
+def open_text(source: Path | IO) -> Iterator[io.TextIOWrapper]:
     with contextlib.ExitStack() as stack:
-        stream: Any = stack.enter_context(path.open("rb"))
+        opened = source.open("rb") if isinstance(source, Path) else io.BufferedReader(_Borrowed(source))
+        stream: Any = stack.enter_context(opened)
         try:
             for magic, decompress in _DECOMPRESSORS.items():
                 if stream.peek(len(magic)).startswith(magic):

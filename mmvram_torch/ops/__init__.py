@@ -6,6 +6,7 @@ end, which they ask for by name, so no op knows which back end it runs on.
 
 # ruff: noqa: F401
 import mmvram_torch.ops.attention.attention
+import mmvram_torch.ops.attention.places
 import mmvram_torch.ops.paper.pipeline_ops
 import mmvram_torch.ops.paper.revert
 import mmvram_torch.ops.paper.steps

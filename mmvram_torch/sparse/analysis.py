@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor
 
+from mmvram_torch.dispatch.internals import lasting
 from mmvram_torch.dispatch.library import OPS
 from mmvram_torch.ops.sparse.spmv import PLANNED_SPMV
-from mmvram_torch.ops.sparse.structure import Structure, transposed
+from mmvram_torch.ops.sparse.structure import Structure, checked, transposed
 from mmvram_torch.sparse.sources import Shape, planned
 
 
@@ -14,7 +15,10 @@ class Analysis:
         self.structure, self.shape, self.arguments = structure, torch.Size(shape), structure.arguments()
         self._transposed: tuple[Analysis, Tensor] | None = None
         self._before_meta: Analysis | None = None
-        self._layout = tuple(structure.layout or (None, None, 0, 0, 1))
+        self._layout = self.arguments.get("tiles"), self.arguments.get("panels")
+        with lasting():
+            self.outline = torch.empty(0, 1, 1, dtype=torch.bool, device="cpu").expand(0, *shape)
+        """The shape again. A compiler can make a tensor's sizes symbolic, and never a module's numbers."""
 
     def times_vector(self, values: Tensor, x: Tensor) -> Tensor:
         crow, col, _ = self.structure
@@ -26,8 +30,9 @@ class Analysis:
 
     def transposed(self) -> tuple["Analysis", Tensor]:
         """And for each of its entries, this one's."""
-        if self._transposed is None:
-            structure, order = transposed(self.structure, self.shape[1])
+        crow, col, _ = self.structure
+        structure, order = transposed(checked(crow, col, *self._layout, self.shape[1]), self.shape[1])
+        if self._transposed is None or self._transposed[1] is not order:
             self._transposed = Analysis(structure, (self.shape[1], self.shape[0])), order
         return self._transposed
 

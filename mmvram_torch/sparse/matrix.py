@@ -26,6 +26,13 @@ class _Parts:
         self._analysis, self.values = analysis, values
 
 
+class _Aside:
+    """A module's buffers by another way. The compiler fixes the shape of one that it finds in the module."""
+
+    def __init__(self, buffers: dict[str, Any]) -> None:
+        self.buffers = buffers
+
+
 class SparseMatrix(nn.Module):
     """A sparse matrix that is analysed once, so that products skip the indices of its blocks and bands.
 
@@ -54,11 +61,20 @@ class SparseMatrix(nn.Module):
             self.values = values
         else:
             self._buffers["values"] = values
+        self._aside = _Aside(self._buffers)
 
     @property
     def shape(self) -> torch.Size:
         """Rows and columns, without the values' batch dimensions."""
-        return self._analysis.shape
+        return self._analysis.outline.shape[1:] if _is_in_a_graph() else self._analysis.shape
+
+    @property
+    def _values(self) -> Tensor:
+        return (
+            self._aside.buffers["values"]
+            if _is_in_a_graph() and "values" in self._aside.buffers
+            else self.values
+        )
 
     @property
     def nnz(self) -> int:
@@ -74,7 +90,7 @@ class SparseMatrix(nn.Module):
 
     @property
     def device(self) -> torch.device:
-        return self.values.device
+        return self._values.device
 
     @property
     def dtype(self) -> Any:
@@ -83,7 +99,7 @@ class SparseMatrix(nn.Module):
             "scipy."
         ):
             return _as_array(self.values.new_empty(0, device="cpu")).dtype
-        return self.values.dtype
+        return self._values.dtype
 
     @property
     def plan_bytes(self) -> int:
@@ -161,13 +177,13 @@ class SparseMatrix(nn.Module):
     __torch_function__ = torch_function
 
     def _times_vectors(self, x: Tensor, out: Tensor | None = None, **options: Any) -> Tensor:
-        values, analysis = self._buffers.get("values"), self._analysis
-        values = self.values if values is None else values
-        if x.dim() == 0 or x.shape[-1] != analysis.shape[1] or x.device != values.device:
-            check_rows("x", x, -1, analysis.shape[1], "columns", values.device)
         if out is None and not options and not torch.compiler.is_compiling():
-            return analysis.times_vector(values, x)
-        wanted = (*torch.broadcast_shapes(values.shape[:-1], x.shape[:-1]), analysis.shape[0])
+            values, analysis = self._buffers.get("values"), self._analysis
+            values = self.values if values is None else values
+            if x.dim() and x.shape[-1] == analysis.shape[1] and x.device == values.device:
+                return analysis.times_vector(values, x)
+        check_rows("x", x, -1, self.shape[1], "columns", self.device)
+        wanted = (*torch.broadcast_shapes(self._values.shape[:-1], x.shape[:-1]), self.shape[0])
         if out is not None and out.shape != wanted:
             raise ValueError(f"out must have shape {wanted}, got {tuple(out.shape)}")
         result = self._times_matrices(x.unsqueeze(-1), None if out is None else out.unsqueeze(-1), **options)
@@ -175,7 +191,7 @@ class SparseMatrix(nn.Module):
 
     def _times_matrices(self, X: Tensor, out: Tensor | None = None, **options: Any) -> Tensor:
         check_rows("X", X, -2, self.shape[1], "columns", self.device)
-        arguments = {"values": self.values, "X": X, **self._analysis.arguments, **options}
+        arguments = {"values": self._values, "X": X, **self._analysis.arguments, **options}
         if out is None:
             return OPS._spmm(**arguments)
         if torch.compiler.is_compiling():  # which cannot trace an op that returns its own argument
@@ -185,10 +201,17 @@ class SparseMatrix(nn.Module):
     def _transposed_times(self, X: Tensor, **options: Any) -> Tensor:
         check_rows("X", X, -2, self.shape[0], "rows", self.device)
         return OPS._spmm(
-            values=self.values, X=X, transposed_rows=self.shape[1], **self._analysis.arguments, **options
+            values=self._values, X=X, transposed_rows=self.shape[1], **self._analysis.arguments, **options
         )
 
     # SciPy's protocol, on NumPy arrays
+
+    def to_linear_operator(self) -> Any:
+        """A `scipy.sparse.linalg.LinearOperator`, for SciPy's solvers."""
+        from scipy.sparse.linalg import LinearOperator
+
+        dtype = _as_array(self.values.new_empty(0, device="cpu")).dtype
+        return LinearOperator(tuple(self.shape), self.matvec, self.rmatvec, self.matvec, dtype, self.rmatmat)
 
     def matvec(self, x: np.ndarray) -> np.ndarray:
         return self._times_array(x)
@@ -205,6 +228,11 @@ class SparseMatrix(nn.Module):
         return _as_array((_TracedTranspose(self) if transposed else self) @ operand)
 
     # As a module
+
+    def _replicate_for_data_parallel(self) -> "SparseMatrix":
+        replica = super()._replicate_for_data_parallel()
+        replica._aside = _Aside(replica._buffers)
+        return replica
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "SparseMatrix":
         super()._apply(fn, recurse)
@@ -267,12 +295,13 @@ class SparseMatrix(nn.Module):
         buffers = {name: b if b is None or b.is_leaf else b.detach() for name, b in self._buffers.items()}
         indices = FORMAT, *self._analysis.real.structure[:2], tuple(self.shape)
         state = super().__getstate__() | {"_buffers": buffers, "_plan": indices}
-        return {name: value for name, value in state.items() if name != "_analysis"}
+        return {name: value for name, value in state.items() if name not in ("_analysis", "_aside")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         _check_format(state["_plan"][0])
         _, crow, col, shape = state["_plan"]
         super().__setstate__({name: value for name, value in state.items() if name != "_plan"})
+        self._aside = _Aside(self._buffers)
         self._analysis = Analysis(sources.planned(crow, col, shape[1]), shape).to(self.values.device)
 
 
@@ -314,6 +343,11 @@ class _TracedTranspose:
 
 
 PLANNED = (SparseMatrix, _TracedTranspose)
+
+
+def _is_in_a_graph() -> bool:
+    """One that may serve other matrices too. An exported program holds its own."""
+    return torch.compiler.is_dynamo_compiling() and not torch.compiler.is_exporting()
 
 
 def _check_format(version: int) -> None:

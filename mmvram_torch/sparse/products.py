@@ -5,11 +5,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mmvram_torch.arguments import check_rows, check_sparse, csr_arrays, csr_operands, typed
+from mmvram_torch.arguments import check_rows, typed
 from mmvram_torch.dispatch.internals import never_traced
 from mmvram_torch.dispatch.library import OPS
 from mmvram_torch.ops.sparse.spmv import SPMV
 from mmvram_torch.sparse.matrix import PLANNED, SparseMatrix
+from mmvram_torch.sparse.unplanned import csr_arrays, csr_operands
+from mmvram_torch.sparse.validation import check_sparse
 
 
 def spmv(

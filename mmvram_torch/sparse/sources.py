@@ -8,13 +8,12 @@ import torch
 from torch import Tensor
 
 from mmvram_kernels.interface import BadIndexError
-from mmvram_torch.arguments import check_sparse
 from mmvram_torch.dispatch.internals import lasting, stored_values, uncoalesced
 from mmvram_torch.dispatch.library import OPS
 from mmvram_torch.ops.common.checks import DATA_TYPES, INDEX_TYPES, check_tensor, check_vector
-from mmvram_torch.ops.common.index_values import entry, first_where
 from mmvram_torch.ops.sparse.csr import check_col_values, check_crow, check_crow_values
-from mmvram_torch.ops.sparse.structure import Structure, analysed
+from mmvram_torch.ops.sparse.structure import Structure, analysed, vouch_for
+from mmvram_torch.sparse.validation import check_entries, check_scipy, check_sparse
 
 Shape = tuple[int, int]
 
@@ -36,6 +35,7 @@ def canonical(A: Any) -> tuple[Structure, Tensor, Shape]:
         # The compiler cannot take a view of a sparse tensor.
         crow, col, values = (array if array.requires_grad else array.detach() for array in arrays)
         return *of_csr(crow, col, values, shape), shape
+    check_entries(A)
     row, col, values = (
         _coordinates_of_coo(A) if A.layout == torch.sparse_coo else _coordinates_of_compressed(A)
     )
@@ -64,7 +64,7 @@ def planned(crow: Tensor, col: Tensor, columns: int) -> Structure:
         assert structure.layout is not None
         # Without panels every index is read, so they should be short.
         narrows = not structure.layout.height and columns < 2**31
-        return structure._replace(col=col.int()) if narrows else structure
+        return vouch_for(structure._replace(col=col.int()), columns) if narrows else structure
 
 
 def of_array(array: np.ndarray) -> Tensor:
@@ -74,8 +74,7 @@ def of_array(array: np.ndarray) -> Tensor:
 
 def _of_scipy(A: Any) -> tuple[Structure, Tensor, Shape]:
     """Copies, since SciPy sorts its arrays in place whenever it likes."""
-    if A.ndim != 2:
-        raise ValueError(f"A must have two dimensions, got shape {A.shape}")
+    check_scipy(A)
     A, shape = A.tocsr(), (int(A.shape[0]), int(A.shape[1]))
     stored = int(A.indptr[-1])
     data = A.data.astype("int64") if A.dtype.kind == "u" and A.dtype.itemsize > 1 else A.data
@@ -92,9 +91,6 @@ def _rows_of(crow: Tensor, col: Tensor, columns: int) -> Tensor:
 
 
 def _coordinates_of_coo(A: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    for name, indices, size in zip(("rows", "columns"), uncoalesced(A)[0], A.shape, strict=True):
-        if (i := first_where((indices < 0) | (indices >= size))) is not None:
-            raise IndexError(f"A's {name} must be in [0, {size}), got {entry(name, indices, i)}")
     if A.requires_grad:  # torch differentiates only coalesced values
         A = A.coalesce()
     (row, col), values = uncoalesced(A)

@@ -313,3 +313,42 @@ Q = torch.ones(2, 4, 3)
 def test_bad_input(replaced, error, message):
     with pytest.raises(error, match=message):
         mm.sparse_attention(**{"q": Q, "k": Q, "v": Q, "pattern": patterns.full(4)} | replaced)
+
+
+@pytest.mark.parametrize("queries", [1, 4])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16], ids=str)
+def test_a_few_queries(queries, dtype, either_backend):
+    keys, heads = either_backend.size((150, (2, 1)), (300, (6, 2)))
+    pattern = patterns.longformer(queries, 70, [0, 1, 9], keys=keys)
+    inputs, bias = operands(pattern.shape, heads, (13, 20), dtype, batch=2), values((2, 1, 1, keys))
+    for mask in (None, bias > -1, bias.masked_fill(bias < -1, -torch.inf)):
+        check(either_backend, pattern, inputs, mask)
+    check(either_backend, pattern, inputs, is_causal=True)
+
+
+def test_a_few_queries_read_nothing_that_is_excluded(either_backend):
+    (q, k, v), present = (tensor.detach() for tensor in operands((2, 30))), torch.arange(30) != 27
+    pattern = patterns.from_mask(torch.stack([torch.arange(30) > 9, torch.arange(30) < 0]))
+    expected = reference.attention(q, k, v, pattern.to_dense() & present)
+    k[..., [3, 27], :], v[..., [3, 27], :] = torch.nan, torch.inf
+    out = either_backend("sparse_attention", q, k, v, pattern, attn_mask=present)
+    assert_close(out.cpu(), expected.float())
+
+
+@pytest.mark.parametrize("shape", [(N,), (2, 2, 1, N), (N, 1)])
+def test_the_fused_gradient_of_a_bias(shape, either_backend):
+    check(
+        either_backend,
+        pattern_for("fused"),
+        operands((N, N), (2, 1), batch=2),
+        values(shape).requires_grad_(),
+    )
+
+
+def test_the_gradient_of_a_bias_for_each_key_stores_no_scores():
+    n = 20_000
+    pattern, inputs = patterns.sliding_window(n, 128), operands((n, n))
+    out = mm.sparse_attention(*inputs, pattern, attn_mask=values(n).requires_grad_())
+    with torch.profiler.profile(profile_memory=True) as profiler:
+        out.sum().backward()
+    assert 0 < max(event.self_cpu_memory_usage for event in profiler.events()) < pattern.nnz // 4

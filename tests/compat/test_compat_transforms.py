@@ -1,6 +1,7 @@
 """The drop-ins under TorchScript, the compiler and autograd's transforms."""
 
 import doctest
+import importlib
 import inspect
 import io
 import re
@@ -185,3 +186,55 @@ def test_the_example_in_the_manual(capsys):
     (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/compat.md").read_text(), re.DOTALL)
     exec(code, {})
     assert capsys.readouterr().out.splitlines() == re.findall(r"^print.*# (.*)$", code, re.MULTILINE)
+
+
+@pytest.mark.parametrize("fullgraph", [False, True])
+def test_a_tensor_as_a_size(fullgraph):
+    def pool(x, batch):
+        size = batch.max() + 1
+        return ts.scatter_add(x, batch, 0, dim_size=size), ts.segment_coo(x, batch, None, size, "mean")
+
+    torch.compiler.reset()
+    compiled = torch.compile(pool, backend="aot_eager", fullgraph=fullgraph)
+    for batch in (tensor([0, 0, 2, 2]), tensor([1, 1, 1, 4])):
+        x = torch.randn(4, 3)
+        sums = x.new_zeros(int(batch.max()) + 1, 3).index_add(0, batch, x)
+        assert_close(compiled(x, batch), (sums, sums / batch.bincount().clamp(min=1)[:, None]))
+
+
+def test_the_module_paths_of_torch_scatter():
+    paths = {
+        **{"scatter": "scatter_max", "segment_csr": "gather_csr", "segment_coo": "segment_coo"},
+        **{"composite.std": "scatter_std", "composite.softmax": "scatter_softmax", "utils": "broadcast"},
+        **{"composite.logsumexp": "scatter_logsumexp", "composite": "scatter_log_softmax"},
+    }
+    for path, name in paths.items():
+        assert getattr(importlib.import_module(f"{ts.__name__}.{path}"), name) is getattr(ts, name)
+    assert all(map(inspect.isfunction, (ts.scatter, ts.segment_csr, ts.segment_coo)))
+    assert (
+        importlib.import_module(f"{ts.__name__}.testing").tensor([1], torch.half, "cpu").dtype == torch.half
+    )
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("dynamo", [False, True], ids=["by tracing", "by torch.export"])
+def test_export_to_onnx(dynamo, tmp_path):
+    pytest.importorskip("onnxscript")
+    from onnx.reference import ReferenceEvaluator
+
+    class Pool(torch.nn.Module):
+        def forward(self, x, index):
+            return (
+                ts.scatter_add(x, index, 0),
+                ts.scatter(x, index, 0, dim_size=6, reduce="mean"),
+                ts.scatter_std(x, index, dim=0, dim_size=6),
+                ts.scatter_sum(x, index, 0, x.new_ones(6, 3)),
+            )
+
+    path, x = tmp_path / "pool.onnx", torch.randn(4, 3)
+    torch.onnx.export(
+        Pool().eval(), (x, tensor([2, 0, 2, 1])), path, input_names=["x", "index"], dynamo=dynamo
+    )
+    index = tensor([4, 4, 0, 4])
+    found = ReferenceEvaluator(str(path)).run(None, {"x": x.numpy(), "index": index.numpy()})
+    assert_close(tuple(map(torch.from_numpy, found)), Pool()(x, index))

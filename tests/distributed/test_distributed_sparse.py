@@ -124,3 +124,16 @@ def test_bad_input(world):
             call()
     with mock.patch.dict(os.environ, MMVRAM_CHECK="1"), pytest.raises(ValueError, match="agree on dtype"):
         M @ (x.float() if world.rank else x)
+
+
+@on_ranks(2)
+def test_ranks_that_pass_different_matrices_are_told(world):
+    ones, is_first = torch.ones(8, 8), torch.distributed.get_rank(world.group) == 0
+    with pytest.raises(ValueError, match="ranks must agree on the checksum of A's row lengths"):
+        md.SparseMatrix((ones.tril() if is_first else ones.triu()).to_sparse_csr(), group=world.group)
+    for name, other in {"columns": torch.eye(8).flip(0), "values": 2 * torch.eye(8)}.items():
+        with (
+            mock.patch.dict(os.environ, MMVRAM_CHECK="1"),
+            pytest.raises(ValueError, match=f"checksum of A's {name}"),
+        ):
+            md.SparseMatrix((torch.eye(8) if is_first else other).to_sparse_csr(), group=world.group)

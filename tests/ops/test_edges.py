@@ -1,14 +1,19 @@
 """Sizes and segment boundaries around every vector, block, tile, span and level of carries."""
 
+import contextlib
+
 import pytest
 import torch
 
+import mmvram_torch as mm
 from mmvram_kernels.cpu.scan import scan_lines
 from mmvram_kernels.cpu.segments import walks
 from mmvram_kernels.cpu.sort import compress
 from mmvram_kernels.cpu.tile import streams
 from mmvram_torch import SparseMatrix, patterns, reference
-from support import DIRECTIONS, DTYPES, check_every_op, csr, flags, matrix, values
+from mmvram_torch.compat import torch_scatter
+from mmvram_torch.dispatch.backends import as_on_gpu
+from support import DIRECTIONS, DTYPES, bits, check_every_op, csr, flags, matrix, values
 
 
 def around(*edges):
@@ -201,3 +206,69 @@ def test_the_real_second_level_of_carries(triton_backend):
 def test_grids_are_launched_in_batches(interpreted, monkeypatch):
     monkeypatch.setattr("mmvram_kernels.gpu.runtime.launch.MOST_PROGRAMS", 3)
     check_every_op(interpreted, values((2, 4100)), 1, mean_length=1000)
+
+
+def test_a_masked_segment_gets_no_gradient_from_logsumexp(either_backend):
+    x = either_backend.place(torch.tensor([-torch.inf, -torch.inf, 1, 2])).requires_grad_()
+    result = either_backend("segmented_reduce", x, "logsumexp", lengths=torch.tensor([2, 2]))
+    (gradient,) = torch.autograd.grad(result[1], x, create_graph=True)
+    assert gradient.tolist() == pytest.approx([0, 0, 0.26894, 0.73106], abs=1e-5)
+    assert torch.autograd.grad(gradient[2], x)[0].tolist() == pytest.approx(
+        [0, 0, 0.19661, -0.19661], abs=1e-5
+    )
+
+
+@pytest.mark.parametrize("checked", [True, False], ids=["as usual", "as on a GPU"])
+def test_indices_are_checked_before_they_size_a_result(checked):
+    """No machine could allocate what these ask for."""
+    x, unsorted = torch.ones(3), torch.tensor([5, 0, 2**50])
+    calls = [
+        lambda: mm.segmented_sum(x, ids=unsorted),
+        lambda: mm.segmented_reduce(x, "max", ids=unsorted),
+        lambda: mm.to_offsets(ids=unsorted),
+        lambda: mm.to_lengths(ids=unsorted),
+        lambda: mm.to_ids(offsets=unsorted),
+        lambda: mm.segmented_expand(x, offsets=unsorted),
+        lambda: mm.segmented_expand(x, lengths=torch.tensor([5, -9, 2**50])),
+        lambda: torch_scatter.gather_csr(x[:2], unsorted),
+        *[lambda: torch_scatter.segment_coo(x, unsorted)] * checked,
+    ]
+    if not checked:
+        pytest.importorskip("triton")
+    for call in calls:
+        with (
+            contextlib.nullcontext() if checked else as_on_gpu(),
+            pytest.raises(ValueError, match=r"sorted|negative"),
+        ):
+            call()
+
+
+def at_one_and_two_threads(compute):
+    threads, results = torch.get_num_threads(), []
+    try:
+        for count in (1, 2):
+            torch.set_num_threads(count)
+            results.append(bits(compute()))
+    finally:
+        torch.set_num_threads(threads)
+    return results
+
+
+@pytest.mark.parametrize("shape", [(), (1, 1), (2,)])
+def test_the_gradient_of_a_broadcast_operand_has_the_same_bits_on_any_threads(shape):
+    a, b = torch.full(shape, 0.9, requires_grad=True), values((300_001, 2))
+    one, two = at_one_and_two_threads(lambda: torch.autograd.grad(mm.linear_recurrence(a, b), a, b)[0])
+    assert one == two
+
+
+@pytest.mark.parametrize("flushes", [True, False])
+def test_every_thread_treats_denormals_as_the_callers_does(flushes):
+    x, offsets = torch.full((1 << 22,), 1e-42), torch.arange(0, (1 << 22) + 1, 4)
+    mm.segmented_sum(x, offsets=offsets)  # threads that start later would inherit the setting
+    if not torch.set_flush_denormal(flushes):
+        pytest.skip("this CPU cannot flush denormals")
+    try:
+        one, two = at_one_and_two_threads(lambda: mm.segmented_sum(x, offsets=offsets))
+    finally:
+        torch.set_flush_denormal(False)
+    assert one == two == bits(x[: 1 << 20] * (0 if flushes else 4))

@@ -4,7 +4,11 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from torch.testing import assert_close
 
+import mmvram_torch as mm
+from calls import CALLS
+from mmvram_torch import reference
 from support import DTYPES, KINDS, flags, matrix, segments, values
 
 
@@ -105,3 +109,59 @@ def test_the_four_descriptors_agree(backend, lengths):
     for op in ("segmented_scan", "segmented_sum"):
         first, *others = (backend(op, x, **{kind: data}) for kind, data in forms.items())
         assert all(torch.equal(first, other) for other in others)
+
+
+def overlapping(shape, dtype):
+    """A view in which every dimension moves one element, as `unfold` makes."""
+    return values(sum(shape) + 1, dtype).as_strided(shape, [1] * len(shape))
+
+
+@pytest.mark.parametrize("name", CALLS)
+@settings(max_examples=2)
+@given(dtypes=st.permutations([torch.float16, torch.float32, torch.float32]))
+def test_overlapping_views_of_mixed_types_give_what_their_copies_give(name, dtypes):
+    call = CALLS[name]
+    shapes = [tuple(arg) for arg in call.args if isinstance(arg, list)]
+    if name in ("revert", "paper_diff_fix"):  # which take one type
+        dtypes = dtypes[:1] * 2
+    views = [
+        overlapping(shape, dtype) if shape else values((), dtype)
+        for shape, dtype in zip(shapes, dtypes, strict=False)
+    ]
+    results = []
+    for inputs in (views, [view.clone(memory_format=torch.contiguous_format) for view in views]):
+        result = call(*(tensor.requires_grad_() for tensor in inputs))
+        results.append(
+            [result, *torch.autograd.grad(result, inputs, overlapping(result.shape, result.dtype).fill_(0.5))]
+        )
+    assert_close(*results, equal_nan=True)
+
+
+@settings(max_examples=8)
+@given(data=st.data())
+def test_planned_products_of_overlapping_views_of_mixed_types(either_backend, data):
+    types = st.sampled_from([torch.float16, torch.float32, torch.float64][data.draw(st.integers(0, 1)) :][:2])
+    A, width = (
+        mm.patterns.bigbird(48, 16, random_blocks=0, global_blocks=0, window_blocks=1).to_csr(
+            data.draw(types)
+        ),
+        40,
+    )
+    M, (P, X) = (
+        mm.SparseMatrix(either_backend.place(A)),
+        (overlapping((48, width), data.draw(types)) for _ in range(2)),
+    )
+    assert reference.mismatch(M @ either_backend.place(X), reference.spmm(A, X)) is None
+    assert (
+        reference.mismatch(mm.sddmm(M, *map(either_backend.place, (P, X))), reference.sddmm(A, P, X)) is None
+    )
+
+
+@pytest.mark.parametrize("queries", [1, 20])
+def test_attention_of_overlapping_views(queries, either_backend):
+    q, k, v = (overlapping((1, 2, length, 8), torch.float16) for length in (queries, 20, 20))
+    bias, pattern = overlapping((queries, 20), torch.float32), mm.patterns.causal(queries, 20)
+    out = either_backend("sparse_attention", q, k, v, pattern, attn_mask=bias)
+    assert_close(
+        out.cpu().double(), reference.attention(q, k, v, pattern.to_dense(), bias), atol=4e-3, rtol=4e-3
+    )

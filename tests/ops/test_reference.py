@@ -3,6 +3,7 @@
 import itertools
 import math
 
+import numpy as np
 import pytest
 import torch
 
@@ -70,3 +71,18 @@ def test_the_bound_is_the_contracts(dtype, bound):
 )
 def test_wrong_results_are_noticed(x, wrong):
     assert reference.mismatch(torch.tensor(wrong), reference.scan(torch.tensor(x)))
+
+
+def test_the_oracle_needs_no_long_double(monkeypatch):
+    """Each small term is half a unit in the last place, so a plain running sum would drop them all."""
+    monkeypatch.setattr(np, "longdouble", np.float64)
+    monkeypatch.setattr(np, "clongdouble", np.complex128)
+    x = torch.tensor([1.0] + [2.0**-53] * 1000, dtype=torch.float64)
+    assert reference.scan(x).value[-1] == 1 + 1000 * 2.0**-53
+    assert reference.scan(x * 1j).value[-1] == (1 + 1000 * 2.0**-53) * 1j
+    assert reference.scan(torch.tensor([1, torch.inf, 1], dtype=torch.float64)).value.tolist() == [
+        1,
+        np.inf,
+        np.inf,
+    ]
+    assert reference.mismatch(x.cumsum(0), reference.scan(x)) is not None

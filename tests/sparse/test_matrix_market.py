@@ -1,6 +1,7 @@
 import bz2
 import gzip
 import io
+import itertools
 import math
 import tarfile
 
@@ -106,7 +107,6 @@ FAULTS = {
     "no '%%MatrixMarket' banner": "",
     "ends before its size line": BANNER,
     "line 1 is longer than": "x" * 2**21,
-    "cannot be skew-symmetric": _with("coordinate pattern skew-symmetric", "2 2 1\n2 1\n"),
     "repeated entries do not fit float64": BANNER + "1 1 2\n1 1 1.7e308\n1 1 1.7e308\n",
     "cannot be pattern": _with("array pattern general", "1 1\n"),
     "must be square, got 2 by 3": _with("coordinate real symmetric", "2 3 0\n"),
@@ -251,3 +251,73 @@ def test_the_variants_beside_the_real_matrices(request):
                 mm.read_matrix(path)
         else:
             assert mm.read_matrix(path).to_dense().tolist() == DIAGONAL, path.name
+
+
+def _written_matrices(dtype):
+    """By symmetry. Each reaches the ends of the type's range."""
+    kind = np.dtype(dtype).kind
+    largest = {"b": True, "f": 1.5, "c": 1.5 - 2j}.get(kind) or np.iinfo(dtype).max
+    lower = np.array([[0, 0, 0], [1, 0, 0], [largest, 0, 0]], dtype)
+    diagonal = np.diag(np.array([0, 1, 1], dtype))
+    matrices = {"general": (lower + diagonal)[:, :2], "symmetric": lower + lower.T + diagonal}
+    matrices |= {"hermitian": lower + lower.T.conj() + diagonal} if kind == "c" else {}
+    return matrices | ({"skew-symmetric": lower - lower.T} if kind in "ifc" else {})
+
+
+@pytest.mark.parametrize(
+    "dtype", ["?", "i1", "i4", "i8", "u1", "u2", "u4", "u8", "f4", "f8", "g", "c8", "c16"]
+)
+def test_whatever_scipy_writes(dtype):
+    """With each field that can hold the values. SciPy's own reader crashes on some of these files."""
+    fields = {"c": ["complex"], "f": ["complex", "real"], "i": ["complex", "real", "integer"]}
+    fields = fields.get(np.dtype(dtype).kind, ["complex", "real", "unsigned-integer"])
+    # SciPy drops a float32's exponent past 13 digits, and cannot find the symmetry of bools.
+    forms, precisions = (np.array, scipy.sparse.coo_array), (None, 9 if dtype in ("f4", "c8") else 17)
+    for (symmetry, dense), form, field, is_stated, precision in itertools.product(
+        _written_matrices(dtype).items(), forms, [None, "pattern", *fields], (True, dtype == "?"), precisions
+    ):
+        file = io.BytesIO()
+        scipy.io.mmwrite(
+            file, form(dense), "two\n%lines", field, precision, symmetry if is_stated else "AUTO"
+        )
+        banner = file.getvalue().split(b"\n")[0].decode()
+        file.seek(0)
+        A = mm.read_matrix(file)
+        found = np.zeros(A.shape, A.values().numpy().dtype)
+        found[np.arange(A.shape[0]).repeat(A.crow_indices().diff()), A.col_indices()] = A.values().numpy()
+        if "pattern" in banner:
+            lower = np.tril(dense != 0) * 1
+            assert found.tolist() == (lower - lower.T if "skew" in banner else dense != 0).tolist()
+        elif "integer" in banner:
+            assert found.tolist() == dense.tolist()
+        else:
+            np.testing.assert_allclose(found, dense.astype(complex), rtol=1e-15)
+
+
+def test_what_other_tools_write(read):
+    assert read(CLEAN.replace("real", "float")).to_dense().tolist() == DIAGONAL
+    listed = _with("coordinate pattern general", "2 2 2\n1 1 1\n2 2 1.0\n")
+    for text in (listed, listed.replace("1 1 1", "1 1")):
+        assert read(text).to_dense().tolist() == [[1, 0], [0, 1]]
+    with pytest.warns(UserWarning, match="1 entries list another value"):
+        assert read(listed.replace("1.0", "7")).to_dense().tolist() == [[1, 0], [0, 1]]
+
+
+def test_unsigned_values_past_int64(read):
+    text = _with("coordinate unsigned-integer general", f"1 1 1\n1 1 {2**64 - 1}\n")
+    assert read(text, dtype=torch.float32).values().tolist() == [2.0**64]
+    with pytest.raises(ValueError, match=r"do not fit torch\.int64"):
+        read(text, dtype=torch.int64)
+    with pytest.raises(ValueError, match="sums of repeated entries do not fit"):
+        read(text.replace("1 1 1\n", "1 1 2\n1 1 5\n"))
+
+
+def test_open_files_are_read_from_where_they_stand_and_stay_open():
+    packed = io.BytesIO(b"skipped" + archive({"m/m.mtx": CLEAN}))
+    packed.seek(len("skipped"))
+    files = io.StringIO("\ufeff" + CLEAN.replace("a comment", "é" * 9000)), io.BytesIO(CLEAN.encode()), packed
+    for file in (*files, gzip.GzipFile(fileobj=io.BytesIO(gzip.compress(CLEAN.encode())))):
+        assert mm.read_matrix(file).to_dense().tolist() == DIAGONAL
+        assert not file.closed
+    with pytest.raises(ValueError, match=r"'the file'.*banner"):
+        mm.read_matrix(io.StringIO("1 1 1"))

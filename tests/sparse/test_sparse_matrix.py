@@ -323,3 +323,58 @@ def test_a_plan_serves_the_other_back_end(interpreted, monkeypatch):
     for_cpu, result = pickle.loads(pickle.dumps(for_triton)), for_triton @ X
     monkeypatch.setenv("MMVRAM_BACKEND", "interpreter")
     assert_close((result, for_cpu @ X[:, 0]), (A @ X, A @ X[:, 0]))
+
+
+@pytest.mark.parametrize("name", ["rows of a band", "transposed"])
+def test_one_graph_serves_a_matrix_of_any_size(name):
+    def product(M, x):
+        return M.T @ x if name == "transposed" else M @ x
+
+    torch.compiler.reset()
+    compiled = torch.compile(product, dynamic=True, fullgraph=True, backend="aot_eager")
+    for turn, n in enumerate((50, 9, 16, 77, 300, 5000)):
+        # The smallest has one tile, and the largest a row that is cut into pieces.
+        A = mm.patterns.longformer(n, 2, turn % 2).to_csr()
+        M, x = mm.SparseMatrix(A).with_values(values(A.values().shape)), values(n).requires_grad_()
+        with torch.compiler.set_stance("fail_on_recompile" if turn else "default"):
+            results = [f(M, x) for f in (compiled, product)]
+        assert_close(*([y, *torch.autograd.grad(y, x, y)] for y in results))
+
+
+def test_another_structure_copied_into_the_state_dict(either_backend):
+    first, second = (mm.patterns.sliding_window(32, 3).to_dense() * values((32, 32)) for _ in range(2))
+    second = second[torch.randperm(32)]
+    M, other = (mm.SparseMatrix(either_backend.place(A.to_sparse_csr())) for A in (first, second))
+    for dense in (first, second):
+        x = either_backend.place(values(32)).requires_grad_()
+        (gradient,) = torch.autograd.grad(y := M @ x, x, x)
+        expected = dense @ x.cpu(), dense.T @ x.cpu(), dense.T @ x.cpu()
+        assert_close((y.cpu(), gradient.cpu(), (M.T @ x).cpu()), expected)
+        for tensor, new in zip(M.state_dict().values(), other.state_dict().values(), strict=True):
+            tensor.copy_(new)
+
+
+def test_a_private_op_does_not_trust_a_layout():
+    M, other = (mm.SparseMatrix(mm.patterns.sliding_window(n, w).to_csr()) for n, w in ((40, 3), (40, 9)))
+    X, arguments = values((40, 3)), {"values": M.values, **M._analysis.arguments}
+    tiles, spmm = arguments["tiles"], torch.ops.mmvram._spmm
+    for changed, error, message in (
+        ({"tiles": tiles.int()}, TypeError, "tiles must be 2-D torch.int64"),
+        ({"tiles": tiles[:1].expand(50, -1)}, ValueError, "tiles must be contiguous"),
+        ({"transposed_rows": 7}, (ValueError, IndexError), "transposed_rows must be 40|col must be in"),
+        ({"transposed_rows": 70}, ValueError, "transposed_rows must be 40"),
+    ):
+        spmm(X=X, **arguments, transposed_rows=40)
+        with pytest.raises(error, match=message):
+            spmm(X=X, **arguments | changed)
+    foreign = {name: other._analysis.arguments[name] for name in ("tiles", "panels")}
+    for changed in (foreign, {"tiles": tiles[:0]}, {"height": 999, "slots": 5, "run": 0}):
+        assert_close(spmm(X=X, **arguments | changed), M.to_dense() @ X)
+
+
+def test_to_linear_operator():
+    operator = mm.SparseMatrix(DENSE.to_sparse()).to_linear_operator()
+    x = np.arange(6, dtype=np.float32)
+    assert operator.dtype == np.float32
+    assert (operator @ x).tolist() == (DENSE.numpy() @ x).tolist()
+    assert (operator.T @ np.eye(4, dtype=np.float32)).tolist() == DENSE.T.tolist()

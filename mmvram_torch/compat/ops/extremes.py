@@ -15,8 +15,8 @@ from mmvram_torch.dispatch.backends import Backend
 from mmvram_torch.dispatch.library import OPS, define
 from mmvram_torch.dispatch.op import Call, Op, Shape, Spec, Tags, nothing_to_explain
 from mmvram_torch.ops.common.batching import ALONG_DIM
-from mmvram_torch.ops.common.by_torch import check_along_dim, with_spec
-from mmvram_torch.ops.common.checks import resized
+from mmvram_torch.ops.common.by_torch import check_along_dim, require_within, with_spec
+from mmvram_torch.ops.common.checks import check_count, check_shape, resized
 from mmvram_torch.ops.common.rules import Linear
 
 _ARGUMENTS = "Tensor x, Tensor offsets, *, str reduce, int dim"
@@ -65,15 +65,17 @@ def _skipping_nan(
     return attempt(x.nan_to_num(_IDENTITY[reduce], math.inf, -math.inf))
 
 
-def _pick(spec: Spec, _: Backend, __: Shape, x: Tensor, positions: Tensor) -> Tensor:
+def _pick(spec: Spec, backend: Backend, _: Shape, x: Tensor, positions: Tensor) -> Tensor:
     """A gather in which position x.size(dim) gives 0, and no other occurs twice in a lane."""
+    require_within(backend, "positions", positions, x.shape[spec.dim] + 1)
     if (n := x.shape[spec.dim]) == 0:
         return x.new_zeros(positions.shape)
     return x.gather(spec.dim, positions.clamp(max=n - 1)).masked_fill_(positions == n, 0).contiguous()
 
 
-def _place(spec: Spec, _: Backend, __: Shape, x: Tensor, positions: Tensor, size: int) -> Tensor:
+def _place(spec: Spec, backend: Backend, _: Shape, x: Tensor, positions: Tensor, size: int) -> Tensor:
     """The adjoint of `_pick`."""
+    require_within(backend, "positions", positions, size + 1)
     placed = x.new_zeros(resized(x, spec.dim, size + 1)).scatter_(spec.dim, positions, x)
     return placed.narrow_copy(spec.dim, 0, size)
 
@@ -127,6 +129,17 @@ def _per_segment(spec: Spec, x: Tensor, offsets: Tensor) -> Shape:
     return resized(x, spec.dim, offsets.shape[0] - 1)
 
 
+def _picked_shape(spec: Spec, x: Tensor, positions: Tensor) -> Shape:
+    check_shape("positions", positions, resized(x, spec.dim, positions.shape[spec.dim]))
+    return positions.shape
+
+
+def _placed_shape(spec: Spec, x: Tensor, positions: Tensor, size: int) -> Shape:
+    check_shape("positions", positions, x.shape)
+    check_count("size", size)
+    return resized(x, spec.dim, size)
+
+
 _define(
     f"_winning_values({_ARGUMENTS})", check_along_dim("offsets"), _per_segment, _winning_values, WinningValues
 )
@@ -140,14 +153,14 @@ _define(
 _define(
     "_pick(Tensor x, Tensor positions, *, int dim)",
     check_along_dim("positions"),
-    lambda spec, x, positions: positions.shape,
+    _picked_shape,
     _pick,
     Pick,
 )
 _define(
     "_place(Tensor x, Tensor positions, *, SymInt size, int dim)",
     check_along_dim("positions", "size"),
-    lambda spec, x, positions, size: resized(x, spec.dim, size),
+    _placed_shape,
     _place,
     Place,
 )

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mmvram_kernels.interface import LARGEST_UNCHECKED_COUNT
 from mmvram_torch.dispatch.autograd import Rule
 from mmvram_torch.dispatch.backends import Backend
 from mmvram_torch.dispatch.library import OPS, define
@@ -40,6 +41,8 @@ def _join_sorted_index(spec: Spec, backend: Backend, shape: Shape, index: Tensor
         _check_range(index, size)
 
     ids = index
+    if size > index.numel() + LARGEST_UNCHECKED_COUNT and backend.reads_values:
+        explain()
     if index.dim() > 1:
         valid = (index[..., :1] >= 0).all() & (index[..., -1:].long() < size).all()
         _require(backend, valid, "index must be in range", explain)

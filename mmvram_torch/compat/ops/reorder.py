@@ -7,14 +7,23 @@ from mmvram_torch.dispatch.backends import Backend
 from mmvram_torch.dispatch.library import define
 from mmvram_torch.dispatch.op import Op, Shape, Spec, Tags, nothing_to_explain
 from mmvram_torch.ops.common.batching import ALONG_DIM
-from mmvram_torch.ops.common.by_torch import check_along_dim, with_spec
-from mmvram_torch.ops.common.checks import same_shape
+from mmvram_torch.ops.common.by_torch import check_along_dim, require_within, with_spec
+from mmvram_torch.ops.common.checks import check_vector
 from mmvram_torch.ops.common.rules import Linear
 
 
-def _reorder(spec: Spec, _: Backend, __: Shape, x: Tensor, index: Tensor) -> Tensor:
+def _shape(spec: Spec, x: Tensor, index: Tensor) -> Shape:
+    check_vector("index", index, x.shape[spec.dim], f"x along dim {spec.dim}")
+    return x.shape
+
+
+def _reorder(spec: Spec, backend: Backend, _: Shape, x: Tensor, index: Tensor) -> Tensor:
+    require_within(backend, "index", index, n := x.shape[spec.dim])
     if spec.inverse:
-        index = torch.empty_like(index).scatter_(0, index, torch.arange(len(index), device=index.device))
+        index = index.new_full((n,), n).scatter_(
+            0, index, torch.arange(n, dtype=index.dtype, device=index.device)
+        )
+        require_within(backend, "the inverse of index", index, n)
     return x.index_select(spec.dim, index).contiguous()
 
 
@@ -29,7 +38,7 @@ define(
         _SCHEMA,
         Tags.NONE,
         check_along_dim("index"),
-        same_shape,
+        _shape,
         with_spec(_reorder),
         nothing_to_explain,
         Reorder,

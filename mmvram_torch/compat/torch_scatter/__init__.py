@@ -1,6 +1,8 @@
 """torch_scatter 2.1's functions, with its signatures and semantics. docs/compat.md lists the differences."""
 
-from mmvram_torch.compat.torch_scatter import composite, utils
+import sys
+
+from mmvram_torch.compat.torch_scatter import composite, coo, csr, unsorted, utils
 from mmvram_torch.compat.torch_scatter.composite import (
     scatter_log_softmax,
     scatter_logsumexp,
@@ -35,6 +37,15 @@ from mmvram_torch.compat.torch_scatter.unsorted import (
     scatter_sum,
 )
 from mmvram_torch.compat.torch_scatter.utils import broadcast
+
+# torch_scatter's own module paths. Three are also names of its functions, which an import must not replace.
+for _path, _module in {
+    "scatter": unsorted,
+    "segment_coo": coo,
+    "segment_csr": csr,
+    **dict.fromkeys(("composite.logsumexp", "composite.softmax", "composite.std"), composite),
+}.items():
+    sys.modules[f"{__name__}.{_path}"] = _module
 
 __version__ = "2.1.2"
 """The release whose interface this is."""

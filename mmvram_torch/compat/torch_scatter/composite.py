@@ -5,10 +5,13 @@ from torch import Tensor
 
 from mmvram_torch.compat.batches import folded_dim
 from mmvram_torch.compat.groups import Groups, grouped, lengths_like, per_group, spread, totals, ungrouped
+from mmvram_torch.compat.torch_scatter import onnx_forms
+from mmvram_torch.compat.torch_scatter.calling import exported_as, public
 from mmvram_torch.compat.torch_scatter.indexing import scatter_groups
 from mmvram_torch.compat.torch_scatter.reductions import written
 
 
+@public
 def scatter_softmax(src: Tensor, index: Tensor, dim: int = -1, dim_size: int | None = None) -> Tensor:
     """exp(src[j]) / Σ exp(src[k]), over the k that share j's index.
 
@@ -23,6 +26,7 @@ def scatter_softmax(src: Tensor, index: Tensor, dim: int = -1, dim_size: int | N
     return ungrouped(result, groups, src.size(dim))
 
 
+@public
 def scatter_log_softmax(
     src: Tensor, index: Tensor, dim: int = -1, eps: float = 1e-12, dim_size: int | None = None
 ) -> Tensor:
@@ -36,6 +40,7 @@ def scatter_log_softmax(
     return ungrouped(result.to(src.dtype), groups, length)
 
 
+@public
 def scatter_logsumexp(
     src: Tensor,
     index: Tensor,
@@ -59,6 +64,7 @@ def scatter_logsumexp(
     return written(result.to(src.dtype), out)
 
 
+@exported_as(onnx_forms.scatter_std)
 def scatter_std(
     src: Tensor,
     index: Tensor,

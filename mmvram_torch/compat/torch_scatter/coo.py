@@ -5,10 +5,12 @@ from torch import Tensor
 
 from mmvram_torch.compat.batches import fold, split_index
 from mmvram_torch.compat.groups import Groups, indexed_dim, spread, ungrouped
+from mmvram_torch.compat.torch_scatter.calling import public
 from mmvram_torch.compat.torch_scatter.indexing import check_out, coo_groups
 from mmvram_torch.compat.torch_scatter.reductions import extreme_values, extremes, means, sums, written
 
 
+@public
 def segment_coo(
     src: Tensor, index: Tensor, out: Tensor | None = None, dim_size: int | None = None, reduce: str = "sum"
 ) -> Tensor:
@@ -29,6 +31,7 @@ def segment_coo(
     raise ValueError(f"reduce must be 'sum', 'add', 'mean', 'min' or 'max', got '{reduce}'")
 
 
+@public
 def segment_sum_coo(
     src: Tensor, index: Tensor, out: Tensor | None = None, dim_size: int | None = None
 ) -> Tensor:
@@ -36,6 +39,7 @@ def segment_sum_coo(
     return sums(src, coo_groups(src, index, out, dim_size), out)
 
 
+@public
 def segment_add_coo(
     src: Tensor, index: Tensor, out: Tensor | None = None, dim_size: int | None = None
 ) -> Tensor:
@@ -43,6 +47,7 @@ def segment_add_coo(
     return segment_sum_coo(src, index, out, dim_size)
 
 
+@public
 def segment_mean_coo(
     src: Tensor, index: Tensor, out: Tensor | None = None, dim_size: int | None = None
 ) -> Tensor:
@@ -50,6 +55,7 @@ def segment_mean_coo(
     return means(src, coo_groups(src, index, out, dim_size), out, "trunc")
 
 
+@public
 def segment_min_coo(
     src: Tensor, index: Tensor, out: Tensor | None = None, dim_size: int | None = None
 ) -> tuple[Tensor, Tensor]:
@@ -57,6 +63,7 @@ def segment_min_coo(
     return extremes(src, coo_groups(src, index, out, dim_size), out, "min")
 
 
+@public
 def segment_max_coo(
     src: Tensor, index: Tensor, out: Tensor | None = None, dim_size: int | None = None
 ) -> tuple[Tensor, Tensor]:
@@ -64,6 +71,7 @@ def segment_max_coo(
     return extremes(src, coo_groups(src, index, out, dim_size), out, "max")
 
 
+@public
 def gather_coo(src: Tensor, index: Tensor, out: Tensor | None = None) -> Tensor:
     """result[j] = src[index[j]], along the last dimension of `index`.
 

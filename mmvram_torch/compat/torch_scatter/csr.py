@@ -5,10 +5,12 @@ from torch import Tensor
 
 from mmvram_torch.compat.batches import fold
 from mmvram_torch.compat.groups import from_offsets, indexed_dim, spread, ungrouped
+from mmvram_torch.compat.torch_scatter.calling import public
 from mmvram_torch.compat.torch_scatter.indexing import check_out, csr_groups
 from mmvram_torch.compat.torch_scatter.reductions import extreme_values, extremes, means, sums, written
 
 
+@public
 def segment_csr(src: Tensor, indptr: Tensor, out: Tensor | None = None, reduce: str = "sum") -> Tensor:
     """result[i] = the "sum", "mean", "min" or "max" of src[indptr[i] : indptr[i + 1]].
 
@@ -26,33 +28,39 @@ def segment_csr(src: Tensor, indptr: Tensor, out: Tensor | None = None, reduce: 
     raise ValueError(f"reduce must be 'sum', 'add', 'mean', 'min' or 'max', got '{reduce}'")
 
 
+@public
 def segment_sum_csr(src: Tensor, indptr: Tensor, out: Tensor | None = None) -> Tensor:
     """`segment_csr` by sum."""
     return written(sums(src, csr_groups(src, indptr, out), None), out)
 
 
+@public
 def segment_add_csr(src: Tensor, indptr: Tensor, out: Tensor | None = None) -> Tensor:
     """Another name for `segment_sum_csr`."""
     return segment_sum_csr(src, indptr, out)
 
 
+@public
 def segment_mean_csr(src: Tensor, indptr: Tensor, out: Tensor | None = None) -> Tensor:
     """`segment_csr` by mean. Integers round toward zero."""
     return written(means(src, csr_groups(src, indptr, out), None, "trunc"), out)
 
 
+@public
 def segment_min_csr(src: Tensor, indptr: Tensor, out: Tensor | None = None) -> tuple[Tensor, Tensor]:
     """Each segment's minimum and its first position, or 0 and src's length. NaN is skipped."""
     values, positions = extremes(src, csr_groups(src, indptr, out), None, "min")
     return written(values, out), positions
 
 
+@public
 def segment_max_csr(src: Tensor, indptr: Tensor, out: Tensor | None = None) -> tuple[Tensor, Tensor]:
     """Each segment's maximum and its first position, or 0 and src's length. NaN is skipped."""
     values, positions = extremes(src, csr_groups(src, indptr, out), None, "max")
     return written(values, out), positions
 
 
+@public
 def gather_csr(src: Tensor, indptr: Tensor, out: Tensor | None = None) -> Tensor:
     """result[indptr[i] : indptr[i + 1]] = src[i]. Elsewhere `out` stays as it is, and a new result is 0.
 
@@ -70,6 +78,8 @@ def gather_csr(src: Tensor, indptr: Tensor, out: Tensor | None = None) -> Tensor
     if out is not None:
         length = out.size(dim)
     else:
+        if bool((indptr[..., 1:] < indptr[..., :-1]).any()):  # before its last entry sizes the result
+            raise ValueError("indptr must be sorted")
         length = 0 if indptr.numel() == 0 else int(indptr[..., -1].max().clamp(min=0))
     groups = from_offsets("indptr", indptr, src, length)
     if groups.gaps > 0:

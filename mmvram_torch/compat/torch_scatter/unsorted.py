@@ -5,10 +5,13 @@ from torch import Tensor
 
 from mmvram_torch.compat.batches import fold, folded_dim, unfold
 from mmvram_torch.compat.groups import grouped, joined_count, per_group
+from mmvram_torch.compat.torch_scatter import onnx_forms
+from mmvram_torch.compat.torch_scatter.calling import exported_as, public
 from mmvram_torch.compat.torch_scatter.indexing import scatter_groups, scatter_ids
 from mmvram_torch.compat.torch_scatter.reductions import extreme_values, extremes, means
 
 
+@exported_as(onnx_forms.scatter)
 def scatter(
     src: Tensor,
     index: Tensor,
@@ -35,6 +38,7 @@ def scatter(
     raise ValueError(f"reduce must be 'sum', 'add', 'mul', 'mean', 'min' or 'max', got '{reduce}'")
 
 
+@exported_as(onnx_forms.scatter_sum)
 def scatter_sum(
     src: Tensor, index: Tensor, dim: int = -1, out: Tensor | None = None, dim_size: int | None = None
 ) -> Tensor:
@@ -48,6 +52,7 @@ def scatter_sum(
     return result.contiguous() if out is None else out.add_(result)
 
 
+@exported_as(onnx_forms.scatter_sum)
 def scatter_add(
     src: Tensor, index: Tensor, dim: int = -1, out: Tensor | None = None, dim_size: int | None = None
 ) -> Tensor:
@@ -55,6 +60,7 @@ def scatter_add(
     return scatter_sum(src, index, dim, out, dim_size)
 
 
+@public
 def scatter_mul(
     src: Tensor, index: Tensor, dim: int = -1, out: Tensor | None = None, dim_size: int | None = None
 ) -> Tensor:
@@ -69,6 +75,7 @@ def scatter_mul(
     return result * 0 if src.numel() == 0 else result
 
 
+@exported_as(onnx_forms.scatter_mean)
 def scatter_mean(
     src: Tensor, index: Tensor, dim: int = -1, out: Tensor | None = None, dim_size: int | None = None
 ) -> Tensor:
@@ -76,6 +83,7 @@ def scatter_mean(
     return means(src, scatter_groups(src, index, dim, out, dim_size), out, "floor")
 
 
+@public
 def scatter_min(
     src: Tensor, index: Tensor, dim: int = -1, out: Tensor | None = None, dim_size: int | None = None
 ) -> tuple[Tensor, Tensor]:
@@ -83,6 +91,7 @@ def scatter_min(
     return extremes(src, scatter_groups(src, index, dim, out, dim_size), out, "min")
 
 
+@public
 def scatter_max(
     src: Tensor, index: Tensor, dim: int = -1, out: Tensor | None = None, dim_size: int | None = None
 ) -> tuple[Tensor, Tensor]:

@@ -1,56 +1,52 @@
-"""The ops behind `sparse_attention`. They choose the fused kernels or the unfused ops, by the pattern."""
+"""The ops behind `sparse_attention`. By the pattern, they choose a fused kernel or the unfused ops.
 
-import functools
-from typing import Any
+`_attention` takes a pattern with a row for each query. `_attention_at` takes each query's place in a pattern.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from mmvram_kernels.interface import Attention, Blocks
-from mmvram_kernels.memory import empty
+from mmvram_kernels.interface import PLACE_FIELDS, WIDEST_HEAD, Attention
+from mmvram_kernels.memory import by_rows, empty
 from mmvram_torch.dispatch.backends import Backend
+from mmvram_torch.dispatch.broadcasting import summed_to
 from mmvram_torch.dispatch.library import define
-from mmvram_torch.dispatch.op import Call, Launch, Op, Shape, Spec, Tags, nothing_to_explain
-from mmvram_torch.ops.attention import runs as run_lists
-from mmvram_torch.ops.attention.derivatives import Attend, AttentionGradient
+from mmvram_torch.dispatch.op import Call, Launch, Op, Shape, Spec, Tags
+from mmvram_torch.ops.attention.derivatives import Attend, AttendAtPlaces, AttentionGradient
+from mmvram_torch.ops.attention.forms import Forms, Pairs, forms_of
 from mmvram_torch.ops.attention.unfused import Unfused
 from mmvram_torch.ops.common.batching import Batch, vmap_by
-from mmvram_torch.ops.common.checks import FLOATS, check_shape, check_tensor, is_one, working_dtype
-from mmvram_torch.ops.sparse.structure import Structure, analysed, derived
+from mmvram_torch.ops.common.checks import (
+    FLOATS,
+    INDEX_TYPES,
+    MASK_TYPES,
+    check_count,
+    check_shape,
+    check_tensor,
+    is_one,
+    working_dtype,
+)
 
-_INPUTS = "Tensor q, Tensor k, Tensor v, Tensor runs, Tensor? mask, Tensor? dropout_keys"
-_OPTIONS = "bool is_causal, float? scale, float dropout_p"
-_OPERANDS = "q", "k", "v", "runs", "mask", "dropout_keys", "scale", "dropout_p"
-# A wider row of a block does not fit a GPU's registers.
-_WIDEST_FUSED = 256
+FEW_QUERIES = 4
+"""Up to this many go one by one. The smallest block would leave three quarters of its rows idle."""
 
 
-class _Forms:
-    """A pattern as each path takes it. Each form is made when it is first needed."""
-
-    def __init__(self, runs: Tensor, shape: tuple[int, int], is_causal: bool, device: torch.device) -> None:
-        self._runs, self._shape, self._device = runs.cpu().numpy().copy(), shape, device
-        run_lists.check(self._runs, shape)
-        if is_causal:
-            self._runs = run_lists.combined([self._runs, run_lists.causal(shape)], 2)
-        self.is_empty, self.side = len(self._runs) == 0, run_lists.block_side(self._runs, shape[1])
-
-    @functools.cached_property
-    def blocks(self) -> tuple[Blocks, Blocks]:
-        assert self.side is not None
-        by_query, by_key = (
-            Blocks(*(array.to(self._device) for array in blocks))
-            for blocks in run_lists.as_blocks(self._runs, self._shape, self.side)
-        )
-        return by_query, by_key
-
-    @functools.cached_property
-    def structure(self) -> Structure:
-        crow, col = run_lists.as_csr(self._runs, self._shape)
-        return analysed(crow.to(self._device), col.to(self._device), self._shape[1])
-
-    def fuses(self, inputs: Attention) -> bool:
-        return self.side is not None and 0 < inputs.q.shape[3] <= _WIDEST_FUSED >= inputs.v.shape[3]
+class _Operands(NamedTuple):
+    q: Tensor
+    k: Tensor
+    v: Tensor
+    runs: Tensor
+    mask: Tensor | None
+    dropout_keys: Tensor | None
+    places: Tensor | None
+    rows: int
+    columns: int
+    """With `places`, these two are the pattern's shape."""
+    scale: float | None
+    dropout_p: float
 
 
 def _check(call: Call) -> Spec:
@@ -62,53 +58,110 @@ def _check(call: Call) -> Spec:
             raise ValueError(
                 f"{name} must be 4-D {q.dtype}, got {tensor.dtype} of shape {tuple(tensor.shape)}"
             )
-    return Spec((q.dtype, working_dtype(q.dtype)), _OPERANDS)
+    check_tensor("runs", call.runs, INDEX_TYPES)
+    if call.mask is not None:
+        check_tensor("mask", call.mask, MASK_TYPES, q)
+    if call.dropout_keys is not None:
+        check_tensor("dropout_keys", call.dropout_keys, INDEX_TYPES, q)
+    if hasattr(call, "places"):
+        check_tensor("places", call.places, INDEX_TYPES)
+        if call.places.dtype != torch.int64:
+            raise TypeError(f"places must be int64, got {call.places.dtype}")
+    is_causal = getattr(call, "is_causal", False)
+    return Spec((q.dtype, working_dtype(q.dtype)), _Operands._fields, is_causal=is_causal)
 
 
-def _shapes(
-    _: Spec, q: Tensor, k: Tensor, v: Tensor, __: Tensor, mask: Any, dropout_keys: Any, *___: Any
-) -> Shape:
-    """Of the result, and of the fused kernel's statistics."""
-    check_shape("k", k, (q.shape[0], *k.shape[1:3], q.shape[3]))
-    check_shape("v", v, (*k.shape[:3], v.shape[3]))
-    if q.shape[1] != 0 and (k.shape[1] == 0 or q.shape[1] % k.shape[1] != 0):
-        raise ValueError(f"q's {q.shape[1]} heads must be a multiple of k's, got {k.shape[1]}")
+def _check_broadcasts(name: str, tensor: Tensor, shape: tuple[int, ...], dims: int) -> None:
+    """Its first `dims` sizes may be 1."""
+    ones = [i for i, size in enumerate(tensor.shape[:dims]) if is_one(size)]
+    check_shape(name, tensor, [1 if i in ones else size for i, size in enumerate(shape)])
+
+
+def _shapes(spec: Spec, *operands: Any) -> Shape:
+    """Of the result, and of the fused kernels' statistics."""
+    q, k, v, _, mask, dropout_keys, places, rows, columns, _, dropout_p = operands
+    (batch, heads, queries, width), (_, shared_heads, keys, _) = q.shape, k.shape
+    check_shape("k", k, (batch, shared_heads, keys, width))
+    check_shape("v", v, (batch, shared_heads, keys, v.shape[3]))
+    if heads != 0 and (shared_heads == 0 or heads % shared_heads != 0):
+        raise ValueError(f"q's {heads} heads must be a multiple of k's, got {shared_heads}")
+    if not 0 <= dropout_p <= 1:
+        raise ValueError(f"dropout_p must be in [0, 1], got {dropout_p}")
     if mask is not None:
-        wanted = (*q.shape[:3], k.shape[2])
-        check_shape(
-            "mask", mask, [1 if is_one(size) else full for size, full in zip(mask.shape, wanted, strict=True)]
-        )
+        _check_broadcasts("mask", mask, (batch, heads, queries, keys), 4)
     if dropout_keys is not None:
-        check_shape("dropout_keys", dropout_keys, (*q.shape[:3], 2))
-    return (*q.shape[:3], v.shape[3]), (*q.shape[:3], 2)
+        check_shape("dropout_keys", dropout_keys, (batch, heads, queries, 2))
+    if places is not None:
+        _check_broadcasts("places", places, (batch, queries, PLACE_FIELDS), 1)
+        check_count("rows", rows)
+        check_count("columns", columns)
+    return (batch, heads, queries, v.shape[3]), (batch, heads, queries, 2)
 
 
-def _by_rows(tensor: Tensor) -> Tensor:
-    return tensor if tensor.stride(3) == 1 else tensor.contiguous()
+def _explain(spec: Spec, *operands: Any) -> None:
+    given = _Operands(*operands[: len(_Operands._fields)])
+    if given.places is None:
+        return
+    row, _, first, stop = given.places.unbind(2)
+    used = row[first.clamp(min=0) < stop.clamp(max=given.k.shape[2])]
+    if len(used) and used.min() < 0:
+        raise ValueError(f"a query's row of the pattern must not be negative, got {int(used.min())}")
+    if len(used) and used.max() >= given.rows:
+        raise ValueError(
+            f"a sequence has {int(used.max()) + 1} tokens, but the pattern has rows for {given.rows}"
+        )
 
 
-def _prepare(spec: Spec, backend: Backend, *operands: Any) -> tuple[Attention, _Forms]:
-    q, k, v, runs, mask, dropout_keys, scale, dropout_p = operands
-    shape = q.shape[2], k.shape[2]
-    key = runs.storage_offset(), runs.shape, shape, spec.is_causal, backend
-    forms = derived(runs, key, lambda: _Forms(runs, shape, spec.is_causal, q.device))
-    mask = None if mask is None else mask.expand(*q.shape[:2], *shape)
-    keys = None if dropout_keys is None else dropout_keys.int().contiguous()
-    scale = max(q.shape[3], 1) ** -0.5 if scale is None else scale
-    return Attention(_by_rows(q), _by_rows(k), _by_rows(v), mask, keys, scale, dropout_p), forms
+def _prepare(backend: Backend, given: _Operands) -> tuple[Attention, Forms]:
+    q, k, v = (by_rows(tensor) for tensor in given[:3])
+    lengths = q.shape[2], k.shape[2]
+    shape = lengths if given.places is None else (given.rows, given.columns)
+    mask = None if given.mask is None else given.mask.expand(*q.shape[:2], *lengths)
+    keys = None if given.dropout_keys is None else given.dropout_keys.int().contiguous()
+    scale = max(q.shape[3], 1) ** -0.5 if given.scale is None else given.scale
+    return Attention(q, k, v, mask, keys, scale, given.dropout_p), forms_of(
+        given.runs, shape, backend, q.device
+    )
+
+
+def _fits_a_kernel(inputs: Attention) -> bool:
+    return 0 < inputs.q.shape[3] <= WIDEST_HEAD >= inputs.v.shape[3]
+
+
+def _goes_by_rows(inputs: Attention) -> bool:
+    return inputs.q.shape[2] <= FEW_QUERIES and inputs.dropout_keys is None and _fits_a_kernel(inputs)
+
+
+def _goes_by_blocks(inputs: Attention, pairs: Pairs) -> bool:
+    return pairs.side is not None and _fits_a_kernel(inputs) and not _goes_by_rows(inputs)
+
+
+def _unfused(inputs: Attention, pairs: Pairs) -> Iterator[tuple[slice, Unfused]]:
+    for rows, structure in pairs.structures():
+        part: list[Any] = [value[rows] if isinstance(value, Tensor) else value for value in inputs]
+        yield rows, Unfused(Attention(*part), structure)
 
 
 def _plan(spec: Spec, backend: Backend) -> Launch:
     attend = backend.plan("attention.attention.plan_attend", spec.q.dtype)
+    attend_rows = backend.plan("attention.attention_rows.plan_attend_rows", spec.q.dtype)
 
     def launch(shapes: Shape, *operands: Any) -> tuple[Tensor, Tensor]:
-        out, statistics = (empty(operands[0], *each) for each in zip(shapes, spec.dtype, strict=True))
-        inputs, forms = _prepare(spec, backend, *operands)
-        if forms.is_empty or out.numel() == 0:
+        given = _Operands(*operands)
+        out, statistics = empty(given.q, shapes[0], spec.dtype[0]), empty(given.q, shapes[1], spec.dtype[1])
+        (inputs, forms), keys = _prepare(backend, given), given.k.shape[2]
+        if out.numel() == 0 or keys == 0:
             return out.zero_(), statistics.zero_()
-        if not forms.fuses(inputs):
-            return out.copy_(Unfused(inputs, forms.structure).forward()), statistics.zero_()
-        attend(inputs, forms.blocks[0], out, statistics)
+        if _goes_by_rows(inputs):
+            attend_rows(inputs, forms.runs(given.places, spec.is_causal), out, statistics)
+        elif (pairs := forms.pairs(given.places, spec.is_causal, keys)).is_empty:
+            return out.zero_(), statistics.zero_()
+        elif _goes_by_blocks(inputs, pairs):
+            attend(inputs, pairs.blocks[0], out, statistics)
+        else:
+            statistics.zero_()
+            for rows, unfused in _unfused(inputs, pairs):
+                out[rows] = unfused.forward()
         return out, statistics
 
     return launch
@@ -116,15 +169,21 @@ def _plan(spec: Spec, backend: Backend) -> Launch:
 
 def _check_backward(call: Call) -> Spec:
     """The results are the gradients of q, k and v, and with `of_mask` that of the mask."""
-    dtype = _check(call).dtype[0]
+    spec, dtype = _check(call), call.q.dtype
+    for name in ("grad", "result", "statistics"):
+        check_tensor(name, getattr(call, name), FLOATS, call.q)
+    if call.of_mask:
+        check_tensor("mask", call.mask, FLOATS)
     dtypes = dtype, dtype, dtype, call.mask.dtype if call.of_mask else dtype
-    return Spec(dtypes, (*_OPERANDS, "grad", "result", "statistics"), of_mask=call.of_mask)
+    operands = *_Operands._fields, "grad", "result", "statistics"
+    return Spec(dtypes, operands, of_mask=call.of_mask, is_causal=spec.is_causal)
 
 
 def _backward_shapes(spec: Spec, *operands: Any) -> Shape:
-    (q, k, v, _, mask), (grad, _, statistics) = operands[:5], operands[-3:]
-    result_shape, statistics_shape = _shapes(spec, *operands)
+    (q, k, v, _, mask), (grad, result, statistics) = operands[:5], operands[-3:]
+    result_shape, statistics_shape = _shapes(spec, *operands[:-3])
     check_shape("grad", grad, result_shape)
+    check_shape("result", result, result_shape)
     check_shape("statistics", statistics, statistics_shape)
     return q.shape, k.shape, v.shape, mask.shape if spec.of_mask else (q.shape[0], 0, *q.shape[2:])
 
@@ -134,23 +193,37 @@ def _plan_backward(spec: Spec, backend: Backend) -> Launch:
     wide = working_dtype(spec.q.dtype)
 
     def launch(shapes: Shape, *operands: Any) -> tuple[Tensor, ...]:
-        grad, result, statistics = operands[-3:]
+        given, (grad, result, statistics) = _Operands(*operands[:-3]), operands[-3:]
         gradients = [empty(grad, *each) for each in zip(shapes, spec.dtype, strict=True)]
-        inputs, forms = _prepare(spec, backend, *operands[:-3])
-        if forms.is_empty or grad.numel() == 0:
+        (inputs, forms), (batch, heads, _, _), keys = _prepare(backend, given), grad.shape, given.k.shape[2]
+        if grad.numel() == 0 or (pairs := forms.pairs(given.places, spec.is_causal, keys)).is_empty:
             return tuple(gradient.zero_() for gradient in gradients)
-        grad = _by_rows(grad.to(spec.q.dtype))
-        if spec.of_mask or not forms.fuses(inputs):
-            found = Unfused(inputs, forms.structure).backward(grad, shapes[3] if spec.of_mask else None)
-            for gradient, value in zip(gradients, found, strict=False):
-                gradient.copy_(value)
-        else:
-            means = (grad.to(wide) * result).sum(3, keepdim=True)
+        grad, mask_shape = by_rows(grad, spec.q.dtype), shapes[3] if spec.of_mask else None
+        if _goes_by_blocks(inputs, pairs) and (mask_shape is None or 1 in mask_shape[2:]):
+            means = (grad.to(wide) * result.to(wide)).sum(3, keepdim=True)
             saved = torch.cat([statistics.to(wide), means], 3).contiguous()
-            attend_backward(inputs, forms.blocks, grad, saved, gradients[:3])
+            # A bias that is the same for all of a query's keys leaves the softmax as it is.
+            by_key = empty(grad, (batch, heads, 1, keys), wide) if mask_shape and mask_shape[3] > 1 else None
+            attend_backward(inputs, pairs.blocks, grad, saved, gradients[:3], by_key)
+            gradients[3][...] = 0 if by_key is None else summed_to(by_key, shapes[3])
+        else:
+            _unfused_backward(inputs, pairs, grad, gradients, spec.of_mask)
         return tuple(gradients)
 
     return launch
+
+
+def _unfused_backward(
+    inputs: Attention, pairs: Pairs, grad: Tensor, gradients: list[Tensor], of_mask: bool
+) -> None:
+    mask_gradient = gradients[3].zero_()
+    for rows, unfused in _unfused(inputs, pairs):
+        total = mask_gradient if len(mask_gradient) == 1 else mask_gradient[rows]
+        found = unfused.backward(grad[rows], total.shape if of_mask else None)
+        for gradient, value in zip(gradients[:3], found, strict=False):
+            gradient[rows] = value
+        if of_mask:
+            total += found[3]
 
 
 def _batched(batch: Batch) -> Any:
@@ -162,25 +235,28 @@ def _batched(batch: Batch) -> Any:
     of_mask = batch.arguments.get("of_mask", False)
     if mask is not None and mask.shape[0] == 1 and "mask" not in batch.batched and not of_mask:
         names.remove("mask")
+    wholes = {name: batch.whole(name) for name in names}
     joined = batch.call(
-        **{name: batch.whole(name).expand(-1, own, -1, -1, -1).flatten(0, 1) for name in names}
+        **{name: whole.expand(-1, own, *whole.shape[2:]).flatten(0, 1) for name, whole in wholes.items()}
     )
     results = [result.view(batch.size, own, *result.shape[1:]) for result in joined]
-    return (*results[:3], results[3].sum_to_size(batch.size, *mask.shape)) if of_mask else tuple(results)
+    return (*results[:3], summed_to(results[3], (batch.size, *mask.shape))) if of_mask else tuple(results)
 
 
-_SCHEMA = f"_attention({_INPUTS}, *, {_OPTIONS}) -> (Tensor, Tensor)"
-define(Op(_SCHEMA, Tags.ANALYSES, _check, _shapes, _plan, nothing_to_explain, Attend, vmap_by(_batched)))
-define(
-    Op(
-        f"_attention_backward(Tensor grad, Tensor result, Tensor statistics, {_INPUTS}, *, bool of_mask, "
-        f"{_OPTIONS}) -> (Tensor, Tensor, Tensor, Tensor)",
-        Tags.ANALYSES,
-        _check_backward,
-        _backward_shapes,
-        _plan_backward,
-        nothing_to_explain,
-        AttentionGradient,
-        vmap_by(_batched),
+_INPUTS = "Tensor q, Tensor k, Tensor v, Tensor runs, Tensor? mask, Tensor? dropout_keys"
+
+
+def _define(name: str, inputs: str, options: str, derivative: type) -> None:
+    options, vmap = f"{options}, float? scale, float dropout_p", vmap_by(_batched)
+    forward = f"{name}({inputs}, *, {options}) -> (Tensor, Tensor)"
+    backward = (
+        f"{name}_backward(Tensor grad, Tensor result, Tensor statistics, {inputs}, *, bool of_mask, "
+        f"{options}) -> (Tensor, Tensor, Tensor, Tensor)"
     )
-)
+    define(Op(forward, Tags.ANALYSES, _check, _shapes, _plan, _explain, derivative, vmap))
+    parts = _check_backward, _backward_shapes, _plan_backward, _explain, AttentionGradient, vmap
+    define(Op(backward, Tags.ANALYSES, *parts))
+
+
+_define("_attention", _INPUTS, "bool is_causal", Attend)
+_define("_attention_at", f"{_INPUTS}, Tensor places", "SymInt rows, SymInt columns", AttendAtPlaces)

@@ -1,6 +1,6 @@
 """The derivative of attention, in memory that grows with the pattern."""
 
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from torch import Tensor
 
@@ -15,14 +15,20 @@ class Attend(Rule):
         return (*self.inputs, "result")
 
     def backward(self, grad: Tensor) -> tuple[Tensor, ...]:
-        return OPS._attention_backward(
-            grad, self.result, self.result_1, of_mask="mask" in self.needed, **self.given()
-        )
+        return self.gradients(grad, self.result, self.result_1, of_mask="mask" in self.needed, **self.given())
+
+    def gradients(self, *args: Tensor, **kwargs: Any) -> tuple[Tensor, ...]:
+        return OPS._attention_backward(*args, **kwargs)
 
     def forward(self, *tangents: Tensor | None) -> Tensor:
         raise NotImplementedError(
             "sparse_attention has no forward-mode derivative; mm.sddmm, softmax and spmm do"
         )
+
+
+class AttendAtPlaces(Attend):
+    def gradients(self, *args: Tensor, **kwargs: Any) -> tuple[Tensor, ...]:
+        return OPS._attention_at_backward(*args, **kwargs)
 
 
 class AttentionGradient(Rule):

@@ -8,10 +8,11 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 
-from mmvram_kernels.interface import BLOCK_SIDES, Blocks
+from mmvram_kernels.interface import BLOCK_SIDES, BadIndexError, Blocks
 
 Shape = tuple[int, int]
 
+_MOST_POSITIONS = 2**62
 # Per pair, the fused kernel is about this many times as fast as SDDMM, softmax and SpMM.
 _FUSED_LEAD = 4
 # A block's own set-up costs about as much as this many more of its rows.
@@ -30,9 +31,10 @@ def covered(starts: np.ndarray, stops: np.ndarray, times: int = 1) -> np.ndarray
 
 
 def of_ranges(rows: ArrayLike, first: ArrayLike, stop: ArrayLike, keys: int, times: int = 1) -> np.ndarray:
-    """The three broadcast. Ranges may overlap, and are cut off at the edges."""
-    row, low, high = (array.ravel().astype(np.int64) for array in np.broadcast_arrays(rows, first, stop))
-    return covered(row * (keys + 1) + low.clip(0, keys), row * (keys + 1) + high.clip(0, keys), times)
+    """`rows` broadcasts to the other two. Ranges may overlap, and are cut off at the edges."""
+    row_start = np.asarray(rows, np.int64) * (keys + 1)
+    low, high = (np.minimum(np.maximum(edge, 0, dtype=np.int64), keys) + row_start for edge in (first, stop))
+    return covered(low.ravel(), high.ravel(), times)
 
 
 def ranges_of(runs: np.ndarray, keys: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -45,9 +47,14 @@ def combined(lists: list[np.ndarray], times: int) -> np.ndarray:
     return covered(starts, stops, times)
 
 
+def band(shape: Shape, lowest: int, highest: int) -> np.ndarray:
+    """The pairs whose key less their query is from `lowest` to `highest`."""
+    rows = np.arange(max(-highest, 0), min(shape[1] - lowest, shape[0]) if shape[1] else 0)[:, None]
+    return np.minimum(np.maximum(rows + (lowest, highest + 1), 0), shape[1]) + rows * (shape[1] + 1)  # noqa: RUF005
+
+
 def causal(shape: Shape, offset: int = 0) -> np.ndarray:
-    rows = np.arange(shape[0])
-    return of_ranges(rows, 0, rows + offset + 1, shape[1])
+    return band(shape, -shape[0], offset)
 
 
 def size_of(runs: np.ndarray) -> int:
@@ -55,15 +62,17 @@ def size_of(runs: np.ndarray) -> int:
 
 
 def check(runs: np.ndarray, shape: Shape) -> None:
-    edges = runs.ravel()
     if runs.dtype != np.int64 or runs.ndim != 2 or runs.shape[1] != 2:
         raise ValueError(f"runs must be int64 [r, 2], got {runs.dtype} {list(runs.shape)}")
-    rows, _, stop = ranges_of(runs, shape[1])
-    if (
-        (edges[1:] <= edges[:-1]).any()
-        or (rows < 0).any()
-        or (rows >= shape[0]).any()
-        or (stop > shape[1]).any()
+    edges, pitch = runs.ravel(), shape[1] + 1
+    if shape[0] * pitch > _MOST_POSITIONS:
+        raise ValueError(f"a pattern can have 2⁶² pairs of a query and a key, got shape {tuple(shape)}")
+    rows = edges // pitch
+    if len(edges) and (
+        edges[0] < 0
+        or rows[-1] >= shape[0]
+        or np.count_nonzero(edges[1:] <= edges[:-1])
+        or np.count_nonzero(rows[::2] != rows[1::2])
     ):
         raise ValueError(
             f"runs must be sorted, apart, and within the rows of a {shape[0]} × {shape[1]} pattern"
@@ -76,6 +85,32 @@ def _spread(first: np.ndarray, stop: np.ndarray, dtype: type = np.int64) -> np.n
     numbers = np.repeat((first - (counts.cumsum() - counts)).astype(dtype), counts)
     numbers += np.arange(len(numbers), dtype=dtype)
     return numbers
+
+
+def placed(runs: np.ndarray, shape: Shape, places: np.ndarray, keys: int) -> np.ndarray:
+    """The pairs of queries that have these places, [queries, 4], as a pattern with `keys` columns."""
+    row, origin, first, stop = places.T
+    first, stop = first.clip(0, keys), stop.clip(0, keys)
+    if ((first < stop) & ((row < 0) | (row >= shape[0]))).any():
+        raise BadIndexError
+    origin, row_start = origin.clip(-shape[1], keys), row * (shape[1] + 1)
+    low, high = (row_start + (edge - origin).clip(0, shape[1]) for edge in (first, stop))
+    begin = np.searchsorted(np.ascontiguousarray(runs[:, 1]), low, "right")
+    end = np.where(low < high, np.searchsorted(np.ascontiguousarray(runs[:, 0]), high), begin)
+    query, moved = np.repeat(np.arange(len(places)), end - begin), np.arange(len(places)) * (keys + 1)
+    met = runs[_spread(begin, end)].clip(low[query, None], high[query, None])
+    return met + (moved + origin - row_start)[query, None]
+
+
+def along_diagonal(lists: list[np.ndarray], keys: int, room: Shape) -> np.ndarray:
+    """One pattern from several with `keys` columns, each of which gets this much room."""
+    if len(lists) == 1:
+        return lists[0]
+    pitch, moved = len(lists) * room[1] + 1, []
+    for i, runs in enumerate(lists):
+        rows = runs[:, :1] // (keys + 1)
+        moved.append(runs - rows * (keys + 1) + (rows + i * room[0]) * pitch + i * room[1])
+    return np.concatenate(moved)
 
 
 def as_csr(runs: np.ndarray, shape: Shape) -> tuple[torch.Tensor, torch.Tensor]:
@@ -134,4 +169,6 @@ def _listed(own: np.ndarray, other: np.ndarray, bits: np.ndarray, masks: np.ndar
     starts, others = np.searchsorted(own, np.arange(count + 1)), np.stack([other, bits], 1).astype(np.int32)
     # One spare row, since a kernel cannot take an empty tensor's address.
     masks = np.concatenate([masks, np.zeros((1, masks.shape[1]), masks.dtype)]).view(np.int64)
-    return Blocks(*map(torch.from_numpy, (starts.astype(np.int64), others, masks)))
+    return Blocks(
+        torch.from_numpy(starts.astype(np.int64)), torch.from_numpy(others), torch.from_numpy(masks)
+    )

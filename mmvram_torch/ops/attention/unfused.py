@@ -11,6 +11,7 @@ from mmvram_kernels import dropout
 from mmvram_kernels.interface import Attention
 from mmvram_kernels.memory import distinct
 from mmvram_torch.dispatch.backends import backend_for
+from mmvram_torch.dispatch.broadcasting import summed_to
 from mmvram_torch.dispatch.library import OPS
 from mmvram_torch.ops.common.checks import working_dtype
 from mmvram_torch.ops.sparse.structure import Structure
@@ -45,17 +46,23 @@ class Unfused:
         )
         gradients = [
             self._weigh(slopes, self._k).flatten(1, 2).mul_(self._inputs.scale),
-            self._weigh(slopes, self._q, keys).sum(2).mul_(self._inputs.scale),
-            self._weigh(self._dropped(self._weights), grad, keys).sum(2),
+            self._per_key_head(self._weigh(slopes, self._q, keys)).mul_(self._inputs.scale),
+            self._per_key_head(self._weigh(self._dropped(self._weights), grad, keys)),
         ]
         if mask_shape is None:
             return gradients
         row, col = self._positions(mask_shape)
-        slopes, index = slopes.flatten(1, 2).sum_to_size(*mask_shape[:2], len(col)), row * mask_shape[3] + col
+        slopes, index = (
+            summed_to(slopes.flatten(1, 2), (*mask_shape[:2], len(col))),
+            row * mask_shape[3] + col,
+        )
         return [
             *gradients,
             OPS._scatter_sum(slopes, index, size=math.prod(mask_shape[2:]), dim=2).view(mask_shape),
         ]
+
+    def _per_key_head(self, gradient: Tensor) -> Tensor:
+        return summed_to(gradient, (*gradient.shape[:2], 1, *gradient.shape[3:])).squeeze(2)
 
     def _grouped(self, tensor: Tensor) -> Tensor:
         return tensor.unflatten(1, (self._inputs.k.shape[1], -1))

@@ -19,6 +19,7 @@ FLAG_TYPES = INTEGERS | WIDE_UNSIGNED
 MASK_TYPES = FLOATS | {torch.bool}
 INDEX_TYPES = frozenset({torch.int32, torch.int64})
 
+_LARGEST_COUNT = 2**61
 _DESCRIPTIONS = {
     DATA_TYPES: "bool, uint8, a signed integer, a float of 16 to 64 bits or complex",
     REAL_TYPES: "bool, uint8, a signed integer or a float of 16 to 64 bits",
@@ -67,6 +68,8 @@ def check_choice(name: str, value: str, choices: Sequence[str]) -> None:
 def check_count(name: str, count: int | None) -> None:
     if isinstance(count, int) and count < 0:
         raise ValueError(f"{name} must not be negative, got {count}")
+    if isinstance(count, int) and count > _LARGEST_COUNT:
+        raise ValueError(f"{name} must be at most 2⁶¹, got {count}")
 
 
 def resized(x: Tensor, dim: int, length: Any) -> list[Any]:

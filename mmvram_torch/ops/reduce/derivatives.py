@@ -73,7 +73,12 @@ class Reduce(SegmentRule):
     def _slopes(self, along: Along) -> Tensor:
         """The derivative of each segment's result by each of its elements."""
         if self.reduce == "logsumexp":
-            return OPS.segmented_softmax(widened(self.x), **along.given, dim=along.dim)
+            # A segment that is all -inf has no softmax. It is masked out, so its slopes are 0.
+            x = widened(self.x)
+            counts = along.sum(x != -torch.inf, self.result.shape[self.dim], out_dtype=torch.float32)
+            is_masked = along.expand(counts == 0)
+            softmax = OPS.segmented_softmax(x.masked_fill(is_masked, 0), **along.given, dim=along.dim)
+            return softmax.masked_fill(is_masked, 0)
         x = widened(self.x, PRODUCT)
         return along.scan(x, op="prod", exclusive=True) * along.backwards.scan(x, op="prod", exclusive=True)
 

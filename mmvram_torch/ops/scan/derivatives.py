@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mmvram_torch.dispatch.broadcasting import summed_to
 from mmvram_torch.dispatch.library import OPS
 from mmvram_torch.ops.common.along import Along
 from mmvram_torch.ops.common.checks import is_one
@@ -85,7 +86,7 @@ class Recurrence(SegmentRule):
             shape = self._initial_shape(along)
             firsts = along.covered(torch.where(along.continues, 0, a * adjoint))
             firsts = firsts if is_one(shape[along.dim]) else along.sum(firsts, shape[along.dim])
-            grad_initial = firsts.sum_to_size(shape).reshape(self.initial.shape)
+            grad_initial = summed_to(firsts, shape).reshape(self.initial.shape)
         return grad_a, adjoint, grad_initial
 
     def forward(self, a: Tensor | None, b: Tensor | None, initial: Tensor | None) -> Tensor:

@@ -12,10 +12,11 @@ from mmvram_torch.dispatch.backends import Backend
 from mmvram_torch.dispatch.library import define
 from mmvram_torch.dispatch.op import Call, Launch, Op, Shape, Spec, Tags, nothing_to_explain
 from mmvram_torch.ops.common.batching import ALONG_DIM
-from mmvram_torch.ops.common.by_torch import check_along_dim
+from mmvram_torch.ops.common.by_torch import check_along_dim, require_within, with_spec
 from mmvram_torch.ops.common.checks import (
     DATA_TYPES,
     INDEX_TYPES,
+    check_count,
     check_tensor,
     check_vector,
     resized,
@@ -39,13 +40,20 @@ define(
         ALONG_DIM,
     )
 )
+
+
+def _gather(spec: Spec, backend: Backend, _: Shape, x: Tensor, index: Tensor) -> Tensor:
+    require_within(backend, "index", index, x.shape[spec.dim])
+    return x.index_select(spec.dim, index).contiguous()
+
+
 define(
     Op(
         "_gather(Tensor x, Tensor index, *, int dim) -> Tensor",
         Tags.NONE,
         check_along_dim("index"),
         lambda spec, x, index: resized(x, spec.dim, index.shape[0]),
-        lambda spec, _: lambda _, x, index: x.index_select(spec.dim, index).contiguous(),
+        with_spec(_gather),
         nothing_to_explain,
         Gather,
         ALONG_DIM,
@@ -62,6 +70,7 @@ def _check(call: Call) -> Spec:
 
 def _shape(spec: Spec, x: Tensor, index: Tensor, size: Any) -> Shape:
     check_vector("index", index, x.shape[spec.dim], f"x along dim {spec.dim}")
+    check_count("size", size)
     return resized(x, spec.dim, size)
 
 

@@ -43,7 +43,7 @@ class _OnStructure(Rule):
 
     @property
     def structure(self) -> dict[str, Any]:
-        names = ("crow", "col", "tiles", "panels", "height", "slots", "run", "unit", "s")
+        names = ("crow", "col", "tiles", "panels", "unit", "s")
         return {name: self.arguments[name] for name in names if name in self.arguments}
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mmvram_kernels.interface import KernelChoice, Layout, Product, accumulator, packed_view, view_of
+from mmvram_kernels.interface import KernelChoice, Product, accumulator, packed_view, view_of
 from mmvram_torch.dispatch.backends import Backend
 from mmvram_torch.dispatch.library import define
 from mmvram_torch.dispatch.op import KERNEL_ARGUMENTS, Call, Launch, Op, Shape, Spec, Tags
@@ -17,6 +17,7 @@ from mmvram_torch.ops.common.by_torch import with_spec
 from mmvram_torch.ops.common.checks import (
     DATA_TYPES,
     INDEX_TYPES,
+    check_count,
     check_out,
     check_tensor,
     check_vector,
@@ -32,6 +33,7 @@ from mmvram_torch.ops.sparse.structure import (
     Structure,
     check_layout,
     check_panels,
+    checked,
     transposed,
 )
 
@@ -59,13 +61,6 @@ def _check(call: Call, matrices: tuple[str, ...], others: tuple[str, ...]) -> Sp
     return Spec(dtype, (*matrices, *_STRUCTURE, *others), choice=choice)
 
 
-def _structure(
-    spec: Spec, crow: Tensor, col: Tensor, tiles: Tensor | None, panels: Tensor | None
-) -> Structure:
-    layout = None if tiles is None else Layout(tiles, panels, spec.height, spec.slots, spec.run)
-    return Structure(crow.contiguous(), col.contiguous(), layout)
-
-
 def _spmm_shape(
     _: Spec,
     X: Tensor,
@@ -84,6 +79,7 @@ def _spmm_shape(
         )
     rows = rows_of(crow)
     check_panels(panels, crow)
+    check_count("transposed_rows", transposed_rows)
     if transposed_rows is not None and differ(X.shape[-2], rows):
         raise ValueError(f"X must have the matrix's {rows} rows, got shape {tuple(X.shape)}")
     batch = _batch_of(values=values.shape[:-1], X=X.shape[:-2]) if values.dim() + X.dim() > 3 else ()
@@ -101,8 +97,10 @@ def _plan_spmm(spec: Spec, backend: Backend) -> Launch:
     spmm = backend.plan("sparse.spmm.plan_spmm", types, spec.choice) if is_plain else None
 
     def launch(shape: Shape, X: Tensor, *operands: Any) -> Tensor:
-        *arrays, values, transposed_rows, out = operands
-        structure = _structure(spec, *arrays)
+        crow, col, tiles, panels, values, transposed_rows, out = operands
+        structure = checked(
+            crow, col, tiles, panels, X.shape[-2] if transposed_rows is None else transposed_rows
+        )
         if transposed_rows is not None:
             structure, order = transposed(structure, transposed_rows)
             values = values.index_select(-1, order)
@@ -138,7 +136,12 @@ def _explain_sddmm(_: Spec, P: Tensor, Q: Tensor, crow: Tensor, col: Tensor, *__
 
 
 def _sddmm(spec: Spec, backend: Backend, shape: Shape, P: Tensor, Q: Tensor, *arrays: Any) -> Tensor:
-    structure, result, batch = _structure(spec, *arrays), spec.allocate(P, shape), shape[:-1]
+    crow, col, tiles, panels = arrays
+    structure, result, batch = (
+        checked(crow, col, tiles, panels, Q.shape[-2]),
+        spec.allocate(P, shape),
+        shape[:-1],
+    )
     if _has_work(backend, structure, Q.shape[-2], "Q", result, P.shape[-1]):
         _sample(backend, structure, _in_batch(P, batch, 2), _in_batch(Q, batch, 2), result, spec.choice)
     return result

@@ -6,7 +6,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mmvram_kernels.interface import Layout
 from mmvram_torch.dispatch.backends import Backend
 from mmvram_torch.dispatch.library import define
 from mmvram_torch.dispatch.op import KERNEL_ARGUMENTS, Call, Launch, Op, Shape, Spec, Tags
@@ -22,7 +21,7 @@ from mmvram_torch.ops.sparse.csr import (
     vector_shape,
 )
 from mmvram_torch.ops.sparse.derivatives import PlannedProduct, VectorProduct
-from mmvram_torch.ops.sparse.structure import LAYOUT_ARGUMENTS, check_layout, check_panels
+from mmvram_torch.ops.sparse.structure import check_layout, check_panels, checked
 
 _ARRAYS = "Tensor crow, Tensor col, Tensor values, Tensor x"
 _OPTIONS = f"ScalarType? out_dtype=None, {KERNEL_ARGUMENTS}"
@@ -110,24 +109,24 @@ def _planned_shape(
 def _plan_planned(spec: Spec, backend: Backend) -> Launch:
     """`_spmm` for one vector, without the views that would make a matrix of it."""
     types, views = plan_parts(spec.col.dtype, spec.values.dtype, spec.x.dtype, spec.dtype)
-    if spec.dtype.is_complex or not (spec.tiles and spec.height):
+    if spec.dtype.is_complex:
         unplanned = _plan(spec, backend)
         return lambda shape, x, crow, col, values, *_: unplanned(shape, x, crow, col, values, None)
-    spmm, sizes = (
-        backend.plan("sparse.spmm.plan_spmm", types, spec.choice),
-        (spec.height, spec.slots, spec.run),
-    )
+    spmm = backend.plan("sparse.spmm.plan_spmm", types, spec.choice)
 
-    def launch(shape: Shape, x: Tensor, crow: Tensor, col: Tensor, values: Tensor, *arrays: Any) -> Tensor:
+    def launch(
+        shape: Shape, x: Tensor, crow: Tensor, col: Tensor, values: Tensor, tiles: Any, panels: Any
+    ) -> Tensor:
         result = spec.allocate(x, shape)
         if has_products(backend, x, crow, col, result):
-            spmm(crow.contiguous(), col.contiguous(), *views(values, x, result), Layout._make(arrays + sizes))
+            crow, col, layout = checked(crow, col, tiles, panels, x.shape[0])
+            spmm(crow, col, *views(values, x, result), layout)
         return result
 
     return launch
 
 
-_SCHEMA = f"_planned_spmv({_ARRAYS}, {LAYOUT_ARGUMENTS}, {_OPTIONS}) -> Tensor"
+_SCHEMA = f"_planned_spmv({_ARRAYS}, Tensor? tiles=None, Tensor? panels=None, *, {_OPTIONS}) -> Tensor"
 PLANNED_SPMV = define(
     Op(
         _SCHEMA,

@@ -13,7 +13,6 @@ from torch import Tensor
 from mmvram_kernels import dropout
 from mmvram_kernels.cpu.attention.attention_blocks import (
     EXCLUDED,
-    Mask,
     Pairs,
     Rows,
     Visit,
@@ -22,8 +21,10 @@ from mmvram_kernels.cpu.attention.attention_blocks import (
     fill_bias,
     fill_gains,
     give_own,
+    mask_of,
     match,
     pairs_of,
+    rows_of,
     take_own,
     unless_excluded,
     visit_of,
@@ -46,7 +47,7 @@ from mmvram_kernels.interface import (
     ceil_div,
     operator_for,
 )
-from mmvram_kernels.memory import converted, empty
+from mmvram_kernels.memory import by_rows, converted, empty
 
 _MAX = Combiner(operator_for("max", torch.float32))
 _BLOCK_SQUARE = LARGEST_BLOCK * LARGEST_BLOCK
@@ -64,6 +65,7 @@ class _Job(NamedTuple):
     out_first: Rows
     out_second: Rows
     statistics: Address
+    bias_gradient: Address
     numbers: Address
     """The scale, and dropout's gain."""
     workspace: Address
@@ -94,9 +96,10 @@ def plan_attend(dtype: torch.dtype) -> Step:
 
 
 def plan_attend_backward(dtype: torch.dtype) -> Step:
-    """`step(inputs, blocks, grad, statistics, gradients)` writes the gradients of q, k and v.
+    """`step(inputs, blocks, grad, statistics, gradients, bias_gradient)` writes the gradients of q, k and v.
 
     `blocks` are by query and by key. `statistics` has a third entry, the row of grad times out's.
+    `bias_gradient` [batch, heads, keys], unless None, gets the scores' gradients, summed over the queries.
     """
     wide = accumulator(dtype)
     launch = plan_launch(differentiate_blocks, wide)
@@ -107,38 +110,33 @@ def plan_attend_backward(dtype: torch.dtype) -> Step:
         grad: Tensor,
         statistics: Tensor,
         gradients: list[Tensor],
+        bias_gradient: Tensor | None,
     ) -> None:
-        inputs, grad = _widened(inputs, wide), _by_rows(grad, wide)
+        inputs, grad = _widened(inputs, wide), by_rows(grad, wide)
         (q, k, v), results = inputs[:3], _staged(gradients, wide)
         _run(launch, inputs, blocks[0], False, (q, k, grad, v, results[0], None), statistics)
-        _run(launch, inputs, blocks[1], True, (k, q, v, grad, results[1], results[2]), statistics)
+        _run(
+            launch,
+            inputs,
+            blocks[1],
+            True,
+            (k, q, v, grad, results[1], results[2]),
+            statistics,
+            bias_gradient,
+        )
         _deliver(gradients, results)
 
     return attend_backward
 
 
-def _by_rows(tensor: Tensor, dtype: torch.dtype) -> Tensor:
-    """Converting a view whose rows overlap may leave its features apart."""
-    tensor = converted(tensor, dtype)
-    return tensor if tensor.stride(3) == 1 else tensor.contiguous()
-
-
 def _widened(inputs: Attention, dtype: torch.dtype) -> Attention:
-    q, k, v = (_by_rows(tensor, dtype) for tensor in inputs[:3])
+    q, k, v = (by_rows(tensor, dtype) for tensor in inputs[:3])
     mask = (
         inputs.mask
         if inputs.mask is None or inputs.mask.dtype == torch.bool
         else converted(inputs.mask, dtype)
     )
     return inputs._replace(q=q, k=k, v=v, mask=mask)
-
-
-def _rows(tensor: Tensor | None) -> Rows:
-    return (
-        Rows(0, 0, 0, 0, 0)
-        if tensor is None
-        else Rows._make([tensor.data_ptr(), *tensor.stride()[:3], tensor.shape[3]])
-    )
 
 
 def _staged(outputs: list[Tensor], dtype: torch.dtype) -> list[Tensor]:
@@ -152,23 +150,28 @@ def _deliver(outputs: list[Tensor], results: list[Tensor]) -> None:
 
 
 def _run(
-    launch: Step, inputs: Attention, blocks: Blocks, by_key: bool, rows: tuple, statistics: Tensor
+    launch: Step,
+    inputs: Attention,
+    blocks: Blocks,
+    by_key: bool,
+    rows: tuple,
+    statistics: Tensor,
+    bias_gradient: Tensor | None = None,
 ) -> None:
-    (batch, heads, _, _), side, mask = inputs.q.shape, blocks.masks.shape[1], Mask(0, 0, 0, 0, 0, 0)
-    if inputs.mask is not None:
-        strides = (inputs.mask.mT if by_key else inputs.mask).stride()
-        mask = Mask._make([inputs.mask.data_ptr(), *strides, inputs.mask.dtype == torch.bool])
+    (batch, heads, _, _), side = inputs.q.shape, blocks.masks.shape[1]
+    mask = mask_of(inputs.mask.mT if by_key and inputs.mask is not None else inputs.mask)
     keys = 0 if inputs.dropout_keys is None else inputs.dropout_keys.data_ptr()
     lengths = rows[0].shape[2], rows[1].shape[2]
-    lists = blocks.starts.data_ptr(), blocks.others.data_ptr(), blocks.masks.data_ptr()
+    lists = blocks.starts.data_ptr(), blocks.others.data_ptr(), blocks.masks.data_ptr(), blocks.batch_stride
     pairs = *lists, side, *lengths, by_key, *mask, keys, dropout.threshold(inputs.dropout_p)
     region = side * (max(inputs.q.shape[3], inputs.v.shape[3]) + TILE_ROWS)
     workspace = empty(statistics, (torch.get_num_threads(), 4, region), statistics.dtype)
     numbers = statistics.new_tensor([inputs.scale, dropout.gain(inputs.dropout_p)])
-    memory = statistics.data_ptr(), numbers.data_ptr(), workspace.data_ptr(), region
+    totals = 0 if bias_gradient is None else bias_gradient.data_ptr()
+    memory = statistics.data_ptr(), totals, numbers.data_ptr(), workspace.data_ptr(), region
     sizes = batch, heads, heads // inputs.k.shape[1], ceil_div(lengths[0], side)
-    work = batch * heads * len(blocks.others) * side * region // 8
-    launch(work, *pairs, *itertools.chain(*map(_rows, rows)), *memory, *sizes)
+    work = (1 if blocks.batch_stride else batch) * heads * len(blocks.others) * side * region // 8
+    launch(work, *pairs, *itertools.chain(*map(rows_of, rows)), *memory, *sizes)
 
 
 @inlined
@@ -225,7 +228,7 @@ def attend_blocks(job: _Job, control: Any, element: Any) -> None:
             clear(sums, job.region)
             for i in range(side):
                 state[i], state[side + i] = EXCLUDED, 0
-            for pair in pairs_of(pairs, block):
+            for pair in pairs_of(pairs, batch, block):
                 visit = visit_of(pairs, batch, head, block, pair)
                 biased = visit.bits >= 0 or pairs.mask.address != 0
                 if biased and not fill_bias(pairs, visit, bias):
@@ -265,12 +268,13 @@ def attend_blocks(job: _Job, control: Any, element: Any) -> None:
 
 
 @routine
-def _differentiate(job: _Job, visit: Visit, tiles: tuple, biased: bool, state: Any) -> None:
-    """Turns scores into weights, and the weights' gradients into the scores'."""
+def _differentiate(job: _Job, visit: Visit, tiles: tuple, biased: bool, state: Any, totals: Any) -> None:
+    """Turns scores into weights, and the weights' gradients into the scores', which it adds to `totals`."""
     (scores, slopes, bias, gains), side = tiles, job.pairs.side
     scale, nothing = splat(pointer_like(job.numbers, scores)[0]), splat(zero(scores))
-    for j in range(visit.visited):
-        for lane in range(0, side, LANES):
+    for lane in range(0, side, LANES):
+        total = nothing
+        for j in range(visit.visited):
             if job.pairs.by_key:
                 top, share, mean = splat(state[j]), splat(state[side + j]), splat(state[2 * side + j])
             else:
@@ -280,18 +284,21 @@ def _differentiate(job: _Job, visit: Visit, tiles: tuple, biased: bool, state: A
             slope = load(slopes, at)
             if job.pairs.dropout_keys:
                 kept, slope = multiply(weight, load(gains, at)), multiply(slope, load(gains, at))
-            slope = multiply(multiply(weight, subtract(slope, mean)), scale)
+            slope = multiply(weight, subtract(slope, mean))
             if biased:
                 kept = unless_excluded(kept, load(bias, at), nothing)
                 slope = unless_excluded(slope, load(bias, at), nothing)
             store(scores, at, kept)
-            store(slopes, at, slope)
+            store(slopes, at, multiply(slope, scale))
+            total = add(total, slope)
+        store(totals, lane, add(load(totals, lane), total))
 
 
 @routine
 def differentiate_blocks(job: _Job, control: Any, element: Any) -> None:
     """The gradient of a block of q, or those of a block of k and of v."""
     scores, slopes = stack(element, _BLOCK_SQUARE), stack(element, _BLOCK_SQUARE)
+    totals = stack(element, LARGEST_BLOCK)
     bias, gains, state = (
         stack(element, _BLOCK_SQUARE),
         stack(element, _BLOCK_SQUARE),
@@ -315,7 +322,8 @@ def differentiate_blocks(job: _Job, control: Any, element: Any) -> None:
                     head if by_key else head // job.group,
                     (batch * job.heads + head) * queries,
                 )
-                for pair in pairs_of(pairs, block):
+                clear(totals, side)
+                for pair in pairs_of(pairs, batch, block):
                     visit = visit_of(pairs, batch, head, block, pair)
                     biased = visit.bits >= 0 or pairs.mask.address != 0
                     if biased and not fill_bias(pairs, visit, bias):
@@ -328,11 +336,14 @@ def differentiate_blocks(job: _Job, control: Any, element: Any) -> None:
                         fill_gains(pairs, visit, first_query, pointer(job.numbers, element)[1], gains)
                     match(job.other_first, other_head, visit, own_first, side, scores)
                     match(job.other_second, other_head, visit, own_second, side, slopes)
-                    _differentiate(job, visit, (scores, slopes, bias, gains), biased, state)
+                    _differentiate(job, visit, (scores, slopes, bias, gains), biased, state, totals)
                     skips = biased and careful > 0
                     blend(job.other_first, other_head, visit, slopes, bias, skips, side, sums_first)
                     if by_key:
                         blend(job.other_second, other_head, visit, scores, bias, skips, side, sums_second)
+                first_key = (batch * job.heads + head) * pairs.own_length + first
+                for i in range(owned if job.bias_gradient else 0):
+                    pointer(job.bias_gradient, element)[first_key + i] = totals[i]
             if all_finite(sums_first, 2 * job.region):
                 break
         give_own(job.out_first, batch, own_head, first, owned, side, sums_first)

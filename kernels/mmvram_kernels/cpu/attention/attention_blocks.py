@@ -8,7 +8,9 @@ place.
 import math
 from typing import Any, NamedTuple
 
+import torch
 from numba import int64
+from torch import Tensor
 
 from mmvram_kernels import dropout
 from mmvram_kernels.cpu.simd.dense import TILE_ROWS, load_transposed, multiply_rows
@@ -40,12 +42,31 @@ class Mask(NamedTuple):
     is_bool: int
 
 
+def rows_of(tensor: Tensor | None) -> tuple[int, ...]:
+    """The fields of a `Rows`."""
+    return (
+        (0,) * len(Rows._fields)
+        if tensor is None
+        else (tensor.data_ptr(), *tensor.stride()[:3], tensor.shape[3])
+    )
+
+
+def mask_of(mask: Tensor | None) -> tuple[int, ...]:
+    """The fields of a `Mask`."""
+    return (
+        (0,) * len(Mask._fields)
+        if mask is None
+        else (mask.data_ptr(), *mask.stride(), mask.dtype == torch.bool)
+    )
+
+
 class Pairs(NamedTuple):
     """`interface.Blocks`, and what narrows them."""
 
     starts: Address
     others: Address
     masks: Address
+    batch_stride: int
     side: int
     own_length: int
     other_length: int
@@ -75,8 +96,9 @@ def row_of(rows: Rows, batch: int, head: int, position: int, like: Any) -> Any:
 
 
 @inlined
-def pairs_of(pairs: Pairs, block: int) -> Any:
-    return range(pointer(pairs.starts, INT64)[block], pointer(pairs.starts, INT64)[block + 1])
+def pairs_of(pairs: Pairs, batch: int, block: int) -> Any:
+    starts = advance(pointer(pairs.starts, INT64), batch * pairs.batch_stride + block)
+    return range(starts[0], starts[1])
 
 
 @inlined

@@ -12,10 +12,11 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 from mmvram_kernels.cpu.runtime import compiler, pool
-from mmvram_kernels.cpu.runtime.pool import CONTROL_WORDS, FAULT, JOB, WORK_PER_THREAD
+from mmvram_kernels.cpu.runtime.pool import CONTROL_WORDS, FAULT, FLOAT_STATE, JOB, WORK_PER_THREAD
 from mmvram_kernels.cpu.simd.elements import INT64
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
 from mmvram_kernels.cpu.simd.pointers import (
+    FLOAT_STATE_WORDS,
     address_of,
     allocate_zeros,
     call_worker,
@@ -24,6 +25,7 @@ from mmvram_kernels.cpu.simd.pointers import (
     parallel_for,
     pointer,
     read_struct,
+    save_float_state,
     stack,
 )
 from mmvram_kernels.interface import BadIndexError
@@ -121,8 +123,11 @@ def launch(call: Any, link: int, job: int, work: int) -> None:
     control[JOB] = job
     if work < 2 * WORK_PER_THREAD:
         call_worker(worker, address_of(control))
-    elif parallel_for(work // WORK_PER_THREAD, worker, address_of(control)):
-        call[_STATUS] = _POOL_FAILED
+    else:
+        control[FLOAT_STATE] = address_of(stack(INT64, FLOAT_STATE_WORDS))
+        save_float_state(control[FLOAT_STATE])
+        if parallel_for(work // WORK_PER_THREAD, worker, address_of(control)):
+            call[_STATUS] = _POOL_FAILED
     if control[FAULT]:
         bad_index(call)
 

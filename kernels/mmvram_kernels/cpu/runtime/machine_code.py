@@ -3,15 +3,12 @@
 import ctypes
 import functools
 import sys
-from pathlib import Path
 from typing import Any
 
 import llvmlite.binding as llvm
 import torch
 
 from mmvram_kernels.cpu.simd.front_end import TARGET
-
-_TORCH = {"win32": "torch_cpu.dll", "darwin": "libtorch_cpu.dylib"}.get(sys.platform, "libtorch_cpu.so")
 
 
 def _target_machine() -> Any:
@@ -35,10 +32,14 @@ def object_code(module: Any, symbol: str) -> bytes:
 
 @functools.cache
 def _engine() -> Any:
+    # No install layout is assumed. Windows finds a library that is already loaded by its bare name, and
+    # elsewhere a search in torch's extension module goes on to the libraries that it links.
+    names = ("torch_cpu.dll", "ucrtbase.dll") if sys.platform == "win32" else (torch._C.__file__,) * 2
+    torch_library, c_library = map(ctypes.CDLL, names)
     imported = {
-        "torch_parallel_for": ctypes.CDLL(str(Path(torch.__file__).parent / "lib" / _TORCH)),
-        "PyMem_RawCalloc": ctypes.pythonapi,
-        "PyMem_RawFree": ctypes.pythonapi,
+        "torch_parallel_for": torch_library,
+        **dict.fromkeys(("fegetenv", "fesetenv"), c_library),
+        **dict.fromkeys(("PyMem_RawCalloc", "PyMem_RawFree"), ctypes.pythonapi),
     }
     for name, library in imported.items():
         llvm.add_symbol(name, ctypes.cast(library[name], ctypes.c_void_p).value)

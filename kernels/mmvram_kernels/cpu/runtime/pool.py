@@ -13,12 +13,21 @@ from typing import Any
 from mmvram_kernels.cpu.runtime import compiler
 from mmvram_kernels.cpu.simd.elements import INT64
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
-from mmvram_kernels.cpu.simd.pointers import fetch_add, pointer, read_struct
+from mmvram_kernels.cpu.simd.pointers import (
+    FLOAT_STATE_WORDS,
+    address_of,
+    fetch_add,
+    pointer,
+    read_struct,
+    restore_float_state,
+    save_float_state,
+    stack,
+)
 
 # Waking a thread costs about as much as processing this many elements.
 WORK_PER_THREAD = 32768
 # The words of a launch's `control`, which its threads share.
-_CLAIMED, _FINISHED, FAULT, _ARRIVED, JOB = range(5)
+_CLAIMED, _FINISHED, FAULT, _ARRIVED, JOB, FLOAT_STATE = range(6)
 CONTROL_WORDS = 8
 
 # Stand-ins, as in `compiler`.
@@ -28,8 +37,14 @@ CONSTANTS: Any = None
 
 
 def _worker(_begin: int, _end: int, context: int) -> int:
-    control = pointer(context, INT64)
+    """`set_flush_denormal` changes one thread alone, so each works as the thread that launched it would."""
+    control, own_state = pointer(context, INT64), address_of(stack(INT64, FLOAT_STATE_WORDS))
+    if control[FLOAT_STATE]:
+        save_float_state(own_state)
+        restore_float_state(control[FLOAT_STATE])
     BODY(read_struct(control[JOB], PARAMETERS[0]), control, *CONSTANTS)
+    if control[FLOAT_STATE]:
+        restore_float_state(own_state)
     return 0
 
 

@@ -1,6 +1,7 @@
 """Reads, searches and checks offsets and ids: sorted arrays of int32 or int64."""
 
 import ctypes
+import functools
 from typing import Any, NamedTuple
 
 import torch
@@ -11,7 +12,7 @@ from mmvram_kernels.cpu.runtime.entries import bad_index, entry, launch
 from mmvram_kernels.cpu.simd.elements import INT32, INT64
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
 from mmvram_kernels.cpu.simd.pointers import Address, pointer, spill
-from mmvram_kernels.interface import Step
+from mmvram_kernels.interface import LARGEST_UNCHECKED_COUNT, Step
 
 LARGEST_INDEX = 2**63 - 1
 _CHUNK = 32768
@@ -56,11 +57,19 @@ def ends_of(call: Any, indices: Indices, largest: int) -> tuple[int, int]:
 
 
 def plan_last(dtype: torch.dtype) -> Step:
-    """`step(indices)` gives the last entry of a 1-D tensor. It waits for a GPU."""
-    size, word = dtype.itemsize, ctypes.c_int64 if dtype == torch.int64 else ctypes.c_int32
+    """`step(indices)` gives the last of offsets or ids, to size a result by. It waits for a GPU.
 
-    def last_of(indices: Tensor) -> int:  # far quicker than indexing the tensor
-        return word.from_address(indices.data_ptr() + (indices.numel() - 1) * indices.stride(0) * size).value
+    The kernels check the order as they go. But a large result is not allocated before that has been checked.
+    """
+    size, word = dtype.itemsize, ctypes.c_int64 if dtype == torch.int64 else ctypes.c_int32
+    order_checker = functools.cache(plan_check_order)
+
+    def last_of(indices: Tensor) -> int:
+        # This is far quicker than indexing the tensor.
+        last = word.from_address(indices.data_ptr() + (indices.numel() - 1) * indices.stride(0) * size).value
+        if last > indices.numel() + LARGEST_UNCHECKED_COUNT:
+            order_checker()(indices.contiguous())
+        return last
 
     return last_of
 

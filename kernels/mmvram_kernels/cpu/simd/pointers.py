@@ -11,6 +11,7 @@ from mmvram_kernels.cpu.simd.llvm import I8, I32, I64, Call, Int, declared, inst
 Address = int
 
 CACHE_LINE = 64
+FLOAT_STATE_WORDS = 8
 _PREFETCH_DISTANCE = 4096
 
 
@@ -171,6 +172,17 @@ def allocate_zeros(call: Call, size: Int) -> Any:
 @instruction(types.void)
 def free(call: Call, address: Int) -> None:
     declared(call.builder, "PyMem_RawFree", ir.VoidType(), address)
+
+
+@instruction(types.void)
+def save_float_state(call: Call, address: Int) -> None:
+    """This thread's rounding mode, and whether it flushes denormals, in at most FLOAT_STATE_WORDS."""
+    declared(call.builder, "fegetenv", I32, address)
+
+
+@instruction(types.void)
+def restore_float_state(call: Call, address: Int) -> None:
+    declared(call.builder, "fesetenv", I32, address)
 
 
 @instruction(types.int64)

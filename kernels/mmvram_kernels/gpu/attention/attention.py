@@ -53,10 +53,11 @@ def plan_attend_backward(gpu: Gpu, dtype: torch.dtype) -> Step:
         grad: Tensor,
         statistics: Tensor,
         gradients: list[Tensor],
+        bias_gradient: Tensor | None,
     ) -> None:
         q, k, v = inputs[:3]
-        run(inputs, blocks[0], False, (q, k, grad, v, gradients[0], None), statistics)
-        run(inputs, blocks[1], True, (k, q, v, grad, *gradients[1:]), statistics)
+        run(inputs, blocks[0], False, (q, k, grad, v, gradients[0], None), statistics, None)
+        run(inputs, blocks[1], True, (k, q, v, grad, *gradients[1:]), statistics, bias_gradient)
 
     return attend_backward
 
@@ -79,6 +80,7 @@ def _run(
     by_key: bool | None,
     rows: tuple,
     statistics: Tensor,
+    *further: Tensor | None,
 ) -> None:
     """`by_key` is None in the forward pass."""
     q, side, mask = inputs.q, blocks.masks.shape[1], None
@@ -92,6 +94,7 @@ def _run(
     arguments = (
         *views,
         statistics,
+        *further,
         *blocks,
         mask,
         inputs.dropout_keys,
@@ -107,7 +110,7 @@ def _run(
         launch(config, programs, *arguments, *[by_key] * backward, bool(again))
 
 
-_SIZES = ["first_program", "heads", "group", "own_length", "other_length", "threshold"]
+_SIZES = ["first_program", "batch_stride", "heads", "group", "own_length", "other_length", "threshold"]
 
 
 @triton.jit(do_not_specialize=_SIZES)
@@ -121,6 +124,7 @@ def attend_blocks(
     starts: tl.tensor,
     others: tl.tensor,
     masks: tl.tensor,
+    batch_stride: tl.int64,
     mask: Mask,
     dropout_keys: tl.tensor,
     heads: tl.int64,
@@ -149,7 +153,10 @@ def attend_blocks(
             return
     queries, first_query = steps.load(q, at, own_length, WIDTH, PADDED), (batch * heads + head) * own_length
     top, total = tl.full((CONFIG.rows, 1), EXCLUDED, ACCUMULATOR), tl.full((CONFIG.rows, 1), 0, ACCUMULATOR)
-    sums, listed = tl.full((CONFIG.rows, V_PADDED), 0, ACCUMULATOR), starts + span * CONFIG.rows // SIDE
+    sums, listed = (
+        tl.full((CONFIG.rows, V_PADDED), 0, ACCUMULATOR),
+        starts + batch * batch_stride + span * CONFIG.rows // SIDE,
+    )
     for step in range(
         tl.load(listed) * (SIDE // CONFIG.columns), tl.load(listed + 1) * (SIDE // CONFIG.columns)
     ):
@@ -189,9 +196,11 @@ def differentiate_blocks(
     out_first: Rows,
     out_second: Rows,
     statistics: tl.tensor,
+    bias_gradient: tl.tensor,
     starts: tl.tensor,
     others: tl.tensor,
     masks: tl.tensor,
+    batch_stride: tl.int64,
     mask: Mask,
     dropout_keys: tl.tensor,
     heads: tl.int64,
@@ -221,7 +230,7 @@ def differentiate_blocks(
         first_program, heads.to(tl.int32) // sharing, tl.cdiv(own_length, CONFIG.rows)
     )
     own = span * CONFIG.rows + tl.arange(0, CONFIG.rows)
-    at, listed = (batch, own_head, own), starts + span * CONFIG.rows // SIDE
+    at, listed = (batch, own_head, own), starts + batch * batch_stride + span * CONFIG.rows // SIDE
     if AGAIN:
         finite = limbs.all_finite(
             tiles.convert(steps.load(out_first, at, own_length, WIDTH, PADDED), ACCUMULATOR)
@@ -243,6 +252,7 @@ def differentiate_blocks(
             other_head = head
         else:
             other_head = (head.to(tl.int32) // group.to(tl.int32)).to(tl.int64)
+        totals = tl.full((CONFIG.rows,), 0, ACCUMULATOR)
         for step in range(
             tl.load(listed) * (SIDE // CONFIG.columns), tl.load(listed + 1) * (SIDE // CONFIG.columns)
         ):
@@ -276,11 +286,15 @@ def differentiate_blocks(
                 gains = tl.where(kept, tl.full((), gain, ACCUMULATOR), 0)
                 slopes, kept_weights = slopes * gains, weights * gains
             slopes = tl.where(scores == EXCLUDED, 0, weights * (slopes - tl.load(saved + 2, inside, 0)))
+            if bias_gradient is not None:
+                totals += tl.sum(slopes, 1)
             sums_first = steps.blend(sums_first, slopes, scores, firsts)
             if BY_KEY:
                 sums_second = steps.blend(
                     sums_second, tl.where(scores == EXCLUDED, 0, kept_weights), scores, seconds
                 )
+        if bias_gradient is not None:
+            tl.store(bias_gradient + (batch * heads + head) * own_length + own, totals, own < own_length)
     steps.store(out_first, at, own_length, WIDTH, sums_first * tl.full((), scale, ACCUMULATOR))
     if BY_KEY:
         steps.store(out_second, at, own_length, V_WIDTH, sums_second)

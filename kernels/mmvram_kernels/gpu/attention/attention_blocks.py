@@ -35,7 +35,7 @@ class Mask(NamedTuple):
 
 
 @triton.jit
-def _elements(
+def elements(
     rows: Rows, at: tl.tuple, length: tl.tensor, WIDTH: tl.constexpr, features: tl.tensor
 ) -> tl.tuple:
     """`at` is a batch, a head and 1-D positions."""
@@ -46,13 +46,13 @@ def _elements(
 
 @triton.jit
 def load(rows: Rows, at: tl.tuple, length: tl.tensor, WIDTH: tl.constexpr, PADDED: tl.constexpr) -> tl.tensor:
-    pointers, inside = _elements(rows, at, length, WIDTH, tl.arange(0, PADDED))
+    pointers, inside = elements(rows, at, length, WIDTH, tl.arange(0, PADDED))
     return tl.load(pointers, inside, 0)
 
 
 @triton.jit
 def store(rows: Rows, at: tl.tuple, length: tl.tensor, WIDTH: tl.constexpr, tile: tl.tensor) -> None:
-    pointers, inside = _elements(rows, at, length, WIDTH, tl.arange(0, tile.shape[1]))
+    pointers, inside = elements(rows, at, length, WIDTH, tl.arange(0, tile.shape[1]))
     tl.store(pointers, tiles.convert(tile, rows.data.dtype.element_ty), inside)
 
 
@@ -87,8 +87,8 @@ def match_in_parts(
     # WIDTH, hidden from the compiler. It would unroll the loop, load every part at once, and spill.
     for first in range(0, WIDTH + tl.minimum(lengths[0], 0).to(tl.int32), CONFIG.s):
         features = first + tl.arange(0, CONFIG.s)
-        left, in_left = _elements(own, at, lengths[0], WIDTH, features)
-        right, in_right = _elements(others, other_at, lengths[1], WIDTH, features)
+        left, in_left = elements(own, at, lengths[0], WIDTH, features)
+        right, in_right = elements(others, other_at, lengths[1], WIDTH, features)
         total += match(tl.load(left, in_left, 0), tl.load(right, in_right, 0), ACCUMULATOR)
     return total
 

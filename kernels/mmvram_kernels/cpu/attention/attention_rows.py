@@ -1,0 +1,183 @@
+"""Attention for a few queries, as in decoding. It reads a pattern's runs directly, and only the keys in them.
+
+A vector's lanes hold features, where the kernel for blocks would leave all but a few of them idle.
+"""
+
+import struct
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from mmvram_kernels.cpu.attention.attention_blocks import EXCLUDED, Mask, Rows, mask_of, row_of, rows_of
+from mmvram_kernels.cpu.runtime import pool
+from mmvram_kernels.cpu.runtime.entries import plan_launch
+from mmvram_kernels.cpu.simd.elements import BYTE, INT64, Element, convert
+from mmvram_kernels.cpu.simd.exponential import exp
+from mmvram_kernels.cpu.simd.front_end import inlined, routine
+from mmvram_kernels.cpu.simd.llvm import LANES
+from mmvram_kernels.cpu.simd.operators import ADD, Combiner, combine, reduce_lanes
+from mmvram_kernels.cpu.simd.pointers import Address, advance, clear, pointer, pointer_like, spill, stack
+from mmvram_kernels.cpu.simd.vectors import load, load_before, multiply_add, splat, store, zero
+from mmvram_kernels.interface import (
+    PLACE_FIELDS,
+    WIDEST_HEAD,
+    Attention,
+    Runs,
+    Step,
+    accumulator,
+    operator_for,
+)
+from mmvram_kernels.memory import converted
+
+_MAX = Combiner(operator_for("max", torch.float32))
+_FLOAT64 = Element(torch.float64)
+_KEYS_AT_ONCE = 64
+
+
+class _Pattern(NamedTuple):
+    """An `interface.Runs`."""
+
+    runs: Address
+    num_runs: int
+    rows: int
+    columns: int
+    places: Address
+    places_batch: int
+
+
+class _Job(NamedTuple):
+    q: Rows
+    k: Rows
+    v: Rows
+    out: Rows
+    mask: Mask
+    pattern: _Pattern
+    statistics: Address
+    scale: int
+    """The bits of a float64."""
+    batch: int
+    heads: int
+    group: int
+    queries: int
+    keys: int
+
+
+def plan_attend_rows(dtype: torch.dtype) -> Step:
+    """`step(inputs, pattern, out, statistics)` is `plan_attend`'s, for `Runs` and with no dropout."""
+    wide = accumulator(dtype)
+    launch = plan_launch(attend_rows, dtype, wide)
+
+    def attend(inputs: Attention, pattern: Runs, out: Tensor, statistics: Tensor) -> None:
+        (q, k, v, mask), (runs, (rows, columns), places) = inputs[:4], pattern
+        (batch, heads, queries, width), (_, shared_heads, keys, _) = q.shape, k.shape
+        mask = mask if mask is None or mask.dtype == torch.bool else converted(mask, wide)
+        (scale,) = struct.unpack("q", struct.pack("d", inputs.scale))
+        launch(
+            batch * heads * queries * keys * width,
+            *(*rows_of(q), *rows_of(k), *rows_of(v), *rows_of(out), *mask_of(mask)),
+            *(runs.data_ptr(), runs.shape[0], rows, columns, places.data_ptr(), pattern.places_stride),
+            *(statistics.data_ptr(), scale, batch, heads, heads // shared_heads, queries, keys),
+        )
+
+    return attend
+
+
+@inlined
+def _first_run_past(pattern: _Pattern, position: int) -> int:
+    runs, low, high = pointer(pattern.runs, INT64), 0, pattern.num_runs
+    while low < high:
+        middle = (low + high) >> 1
+        low, high = (low, middle) if runs[2 * middle + 1] > position else (middle + 1, high)
+    return low
+
+
+@inlined
+def _bias(mask: Mask, at: int, element: Any) -> Any:
+    excluded, nothing = convert(EXCLUDED, _FLOAT64, element), convert(0.0, _FLOAT64, element)
+    if not mask.address:
+        return nothing
+    if mask.is_bool:
+        return nothing if pointer(mask.address, BYTE)[at] else excluded
+    return pointer(mask.address, element)[at]
+
+
+@inlined
+def _dot(query: Any, key: Any, width: int, stored: Any, element: Any) -> Any:
+    total = splat(zero(query))
+    for d in range(0, width, LANES):
+        total = multiply_add(load(query, d), convert(load_before(key, d, width), stored, element), total)
+    return reduce_lanes(total, ADD)
+
+
+@routine
+def _absorb(v: Rows, listed: tuple, count: int, state: Any, sums: Any, stored: Any, element: Any) -> None:
+    """One step of the online softmax. `state` is the top score and the total weight so far."""
+    (scores, values), top, total = listed, state[0], zero(state)
+    for j in range(count):
+        top = combine(top, scores[j], _MAX)
+    shift = zero(state) if top == EXCLUDED else top
+    for j in range(count):
+        scores[j] = exp(scores[j] - shift)
+    for j in range(count):
+        total += scores[j]
+    shrink = exp(state[0] - shift)
+    state[0], state[1] = top, state[1] * shrink + total
+    partial = stack(element, WIDEST_HEAD)
+    clear(partial, (v.width + LANES - 1) & -LANES)
+    for j in range(count):
+        weight, value = splat(scores[j]), advance(pointer(v.address, stored), values[j])
+        for d in range(0, v.width, LANES):
+            features = convert(load_before(value, d, v.width), stored, element)
+            store(partial, d, multiply_add(weight, features, load(partial, d)))
+    for d in range(0, v.width, LANES):
+        store(sums, d, multiply_add(load(sums, d), splat(shrink), load(partial, d)))
+
+
+@routine
+def attend_rows(job: _Job, control: Any, stored: Any, element: Any) -> None:
+    query, sums, state = stack(element, WIDEST_HEAD), stack(element, WIDEST_HEAD), stack(element, 2)
+    listed = scores, values = stack(element, _KEYS_AT_ONCE), stack(INT64, _KEYS_AT_ONCE)
+    scale = convert(pointer(spill(job.scale), _FLOAT64)[0], _FLOAT64, element)
+    pattern, mask, like = job.pattern, job.mask, pointer(0, stored)
+    runs = pointer(pattern.runs, INT64)
+    clear(query, WIDEST_HEAD)
+    for task in pool.share(control, job.batch * job.heads * job.queries, 1):
+        member, i = divmod(task, job.queries)
+        batch, head = divmod(member, job.heads)
+        place = advance(pointer(pattern.places, INT64), batch * pattern.places_batch + PLACE_FIELDS * i)
+        row, origin, first, stop = place[0], place[1], max(place[2], 0), min(place[3], job.keys)
+        if first < stop and not 0 <= row < pattern.rows:
+            pool.report_bad_index(control)
+            return
+        given = row_of(job.q, batch, head, i, like)
+        for d in range(job.q.width):
+            query[d] = convert(given[d], stored, element)
+        clear(sums, WIDEST_HEAD)
+        state[0], state[1], count = EXCLUDED, 0, 0
+        shared, row_start = head // job.group, row * (pattern.columns + 1)
+        run = _first_run_past(pattern, row_start) if first < stop else pattern.num_runs
+        while run < pattern.num_runs and runs[2 * run] < row_start + pattern.columns:
+            low, high = runs[2 * run] - row_start + origin, runs[2 * run + 1] - row_start + origin
+            for key in range(max(low, first), min(high, stop)):
+                at = batch * mask.batch + head * mask.head + i * mask.own + key * mask.other
+                bias = _bias(mask, at, element)
+                if bias == EXCLUDED:
+                    continue
+                product = _dot(query, row_of(job.k, batch, shared, key, like), job.q.width, stored, element)
+                scores[count] = product * scale + bias
+                values[count] = batch * job.v.batch + shared * job.v.head + key * job.v.pitch
+                count += 1
+                if count == _KEYS_AT_ONCE:
+                    _absorb(job.v, listed, count, state, sums, stored, element)
+                    count = 0
+            run += 1
+        _absorb(job.v, listed, count, state, sums, stored, element)
+        statistics, out = (
+            advance(pointer_like(job.statistics, state), 2 * task),
+            row_of(job.out, batch, head, i, like),
+        )
+        statistics[0] = 0 if state[0] == EXCLUDED else state[0]
+        statistics[1] = 1 / state[1] if state[1] != 0 else 0
+        for d in range(job.v.width):
+            out[d] = convert(sums[d] * statistics[1], element, stored)
