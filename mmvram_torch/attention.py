@@ -9,7 +9,9 @@ from torch import Tensor
 
 from mmvram_torch import nested, patterns
 from mmvram_torch.arguments import typed
+from mmvram_torch.dispatch.internals import is_autocasting
 from mmvram_torch.dispatch.library import OPS
+from mmvram_torch.ops.attention.attention import ATTENTION
 from mmvram_torch.ops.attention.places import shifted
 from mmvram_torch.ops.common.checks import (
     FLOATS,
@@ -90,6 +92,15 @@ def sparse_attention(
             [5.],
             [5.]])
     """
+    if (
+        attn_mask is shift is q_offsets is k_offsets is None
+        and type(dropout_p) is float
+        and dropout_p == 0
+        and not torch.compiler.is_compiling()
+    ):
+        call = q, k, v, pattern, is_causal, scale, enable_gqa
+        if (result := _attend_directly(*call)) is not None:
+            return result
     tensors = typed(q=q, k=k, v=v, attn_mask=attn_mask, shift=shift, q_offsets=q_offsets, k_offsets=k_offsets)
     options = typed(is_causal=is_causal, scale=scale, dropout_p=dropout_p, enable_gqa=enable_gqa)
     if q.is_nested or k.is_nested or v.is_nested:
@@ -125,6 +136,36 @@ def sparse_attention(
             *bounds, queries, keys, has_rows=pattern is not None, is_causal=is_causal
         )
     return attend(q, k, v, placed(pattern, places), attn_mask, **options | {"is_causal": False})
+
+
+def _attend_directly(
+    q: Any, k: Any, v: Any, pattern: Any, is_causal: Any, scale: Any, enable_gqa: Any
+) -> Any:
+    """The usual call needs nothing folded, which would take longer than a new token's kernel. Else None."""
+    if not (
+        type(q) is type(k) is type(v) is Tensor
+        and type(pattern) is patterns.Pattern
+        and type(enable_gqa) is bool
+    ):
+        return None
+    if (
+        q.is_nested
+        or k.is_nested
+        or v.is_nested
+        or not q.dim() == k.dim() == v.dim() == 4
+        or is_autocasting()
+    ):
+        return None
+    (batch, heads, queries, width), (k_batch, k_heads, keys, k_width) = q.shape, k.shape
+    fits = (k_batch, k_width, queries, keys) == (batch, width, *pattern.shape) and v.shape[:3] == (
+        batch,
+        k_heads,
+        keys,
+    )
+    if not (fits and q.dtype is k.dtype is v.dtype and (heads == k_heads or enable_gqa)):
+        return None
+    results = ATTENTION.shortcut((q, k, v, pattern.runs, None, None, is_causal, scale, 0.0, None))
+    return results and results[0]
 
 
 def attend(

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mmvram_torch.dispatch.internals import lasting
+from mmvram_torch.dispatch.internals import lasting_tensor
 from mmvram_torch.ops.attention import runs as run_lists
 from mmvram_torch.ops.common.index_values import check_sorted_from_zero
 from mmvram_torch.sparse.matrix import SparseMatrix
@@ -43,8 +43,7 @@ class Pattern:
     def __init__(self, runs: np.ndarray, shape: tuple[int, int]) -> None:
         """Use this module's functions. `ops.attention.runs` defines the runs."""
         run_lists.check(runs, shape)
-        with lasting():
-            self.runs = torch.from_numpy(runs)
+        self.runs = lasting_tensor(runs)
         self._array, self.shape, self.nnz = runs, shape, run_lists.size_of(runs)
 
     def __or__(self, other: "Pattern") -> "Pattern":
@@ -181,14 +180,18 @@ def longformer(n: int, window: int, global_tokens: Any = (), *, keys: int | None
     `global_tokens` holds their positions, or is the number of leading ones. `keys` is as in `causal`.
     """
     n, keys = shape = _shape(n, keys)
-    window, positions = min(_count("window", window), n + keys), np.arange(keys - n, keys)
+    window = min(_count("window", window), n + keys)
     if isinstance(global_tokens, numbers.Integral):
-        ranges = np.array([[0, min(_count("global_tokens", global_tokens), keys)]])
+        leading = min(_count("global_tokens", global_tokens), keys)
+        if n == 1 and 0 < leading < keys - 1 - window:  # a new token, far from the global ones
+            return Pattern(np.array([[0, leading], [keys - 1 - window, keys]], np.int64), shape)
+        ranges = np.array([[0, leading]])
     else:
         tokens = _integers("global_tokens", global_tokens)
         if len(outside := tokens[(tokens < 0) | (tokens >= keys)]):
             raise IndexError(f"global_tokens must be in [0, {keys}), got {outside[0]}")
         ranges = run_lists.covered(tokens, tokens + 1)
+    positions = np.arange(keys - n, keys)
     is_global = np.searchsorted(ranges.ravel(), positions, "right") % 2
     reach, edges = window + is_global * keys, np.empty((n, len(ranges) + 1, 2), np.int64)
     edges[:, :-1], edges[:, -1, 0], edges[:, -1, 1] = ranges, positions - reach, positions + reach + 1

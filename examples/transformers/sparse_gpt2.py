@@ -1,7 +1,7 @@
 """What a pattern costs a pretrained GPT-2, in perplexity. Running it downloads the model.
 
 A model that was trained on dense attention parks its spare attention on the first tokens. A window alone
-takes them away, and ruins it. A window with a few global tokens does not.
+takes them away, and ruins it. With a few global tokens, it loses only what lay outside the window.
 """
 
 import pydoc_data.topics
@@ -15,8 +15,9 @@ from mmvram_torch.compat.transformers import register
 MODEL, LENGTH = "distilbert/distilgpt2", 1024
 TEXT = pydoc_data.topics.topics["types"]  # a chapter of Python's manual, which every installation has
 PATTERNS = {
-    "window": mm.patterns.sliding_window(LENGTH, 128),
-    "window_and_first": mm.patterns.longformer(LENGTH, 128, global_tokens=4),
+    "window_128": mm.patterns.sliding_window(LENGTH, 128),
+    "window_128_and_first_4": mm.patterns.longformer(LENGTH, 128, global_tokens=4),
+    "window_512_and_first_4": mm.patterns.longformer(LENGTH, 512, global_tokens=4),
 }
 
 

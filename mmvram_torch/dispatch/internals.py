@@ -21,7 +21,7 @@ check_when_known = torch._check
 """Asserts a condition on sizes that may be symbolic."""
 count_write = torch._C._increment_version
 """Tells autograd that a tuple's tensors are changed in place."""
-subclasses_as_tensors = torch._C.DisableTorchFunctionSubclass
+is_autocasting = torch._C._is_any_autocast_enabled
 
 
 def never_traced(function: Function) -> Function:
@@ -75,6 +75,14 @@ def lasting() -> Iterator[None]:
     """Tensors made here belong to no transform or inference mode, so any later call can use them."""
     with torch._C._DisableFuncTorch(), torch.inference_mode(False), torch.no_grad():
         yield
+
+
+def lasting_tensor(array: Any) -> Tensor:
+    """`torch.from_numpy` under `lasting`, which takes ten times as long to enter and is seldom needed."""
+    if torch.is_inference_mode_enabled() or torch._C._are_functorch_transforms_active():
+        with torch._C._InferenceMode(False), torch._C._DisableFuncTorch():
+            return torch.from_numpy(array)
+    return torch.from_numpy(array)
 
 
 def version_of(tensor: Tensor) -> int:

@@ -132,8 +132,9 @@ def test_the_example(capsys):
     perplexities = [
         float(line.split()[-1]) for line in capsys.readouterr().out.splitlines() if "perplexity" in line
     ]
-    dense, window_alone, with_global_tokens = perplexities
-    assert with_global_tokens < 1.5 * dense < window_alone
+    dense, window_alone, with_global_tokens, wider = perplexities
+    assert with_global_tokens < window_alone / 10
+    assert wider < 1.1 * dense
 
 
 def test_bad_registrations():

@@ -1,12 +1,14 @@
 """Small calls whose shape changes every time, as a model's batches do. Their fixed cost is what counts."""
 
 import contextlib
+import functools
 import importlib.util
 import os
 from collections.abc import Callable, Iterator
 from functools import partial
 from unittest import mock
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,6 +20,7 @@ from mmvram_torch import reference
 SHAPES = 300
 SMALL, SCAN_LENGTH, GPU_LENGTH = 1000, 20_000, 55_000
 _MEAN_LENGTH, _COLUMNS = 10, 16
+CONTEXT, _WINDOW, _HEADS, _HEAD_WIDTH = 1024, 128, 12, 64
 _CPU, _PEER = torch.device("cpu"), "torch.segment_reduce"
 
 Build = Callable[[int, torch.device], Workload]
@@ -92,6 +95,26 @@ def compress(n: int, device: torch.device) -> Workload:
 def scan(n: int, device: torch.device) -> Workload:
     x = PLAIN.values(n, device, seed=n)
     return _pair(device, reference.scan(x), partial(mm.scan, x), "torch.cumsum", partial(torch.cumsum, x, 0))
+
+
+@functools.lru_cache(1)
+def _cache_of_keys(device: torch.device) -> Tensor:
+    return PLAIN.values(2 * _HEADS * 2 * CONTEXT * _HEAD_WIDTH, device).view(2, 1, _HEADS, -1, _HEAD_WIDTH)
+
+
+def decode(n: int, device: torch.device) -> Workload:
+    """One query over a window at the end of n keys. We also make its pattern; the peer is handed the slice."""
+    q = PLAIN.values(_HEADS * _HEAD_WIDTH, device, seed=n).view(1, _HEADS, 1, _HEAD_WIDTH)
+    k, v = _cache_of_keys(device)[..., :n, :]
+    window = k[:, :, -1 - _WINDOW :], v[:, :, -1 - _WINDOW :]
+    exact = reference.attention(q, *window, q.new_ones(1, _WINDOW + 1, dtype=torch.bool)).cpu().numpy()
+    expected = reference.Expected(exact, np.full(exact.shape, np.abs(exact).max()), reference.SINGLE_BOUND)
+
+    def ours() -> Tensor:
+        return mm.sparse_attention(q, k, v, mm.patterns.sliding_window(1, _WINDOW, keys=n))
+
+    peer = partial(torch.nn.functional.scaled_dot_product_attention, q, *window)
+    return _pair(device, expected, ours, "SDPA on the slice", peer)
 
 
 @contextlib.contextmanager

@@ -264,6 +264,11 @@ def new_shape_cases() -> Iterator[Case]:
         yield Case(
             f"new_shapes-gpu_host-{op}", partial(new_shapes.gpu_host_time, op), (targets.NEW_GPU_HOST,)
         )
+    yield Case(
+        "new_shapes-decode",
+        partial(new_shapes.series, new_shapes.decode, new_shapes.CONTEXT),
+        (targets.NEW_DECODE,),
+    )
     yield Case("new_shapes-training", training.steps)
 
 

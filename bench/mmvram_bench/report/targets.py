@@ -51,6 +51,7 @@ NEW_OUT = Target("new shapes, segmented sum with out=: lead over our allocating 
 NEW_MAX = Target("new shapes, max of [n, 16]: lead", "lead", 1)
 NEW_COMPRESS = Target("new shapes, compress: lead", "lead", 0.67)
 NEW_SCAN = Target("new shapes, scan: lead", "lead", 1)
+NEW_DECODE = Target("new shapes, a new token's attention: lead over SDPA on the slice", "lead", 0.67)
 NEW_GPU_HOST = Target(
     "new shapes, host time of the GPU's path: lead over a small segment_reduce", "lead", 0.33
 )

@@ -13,10 +13,10 @@ from mmvram_kernels.interface import PLACE_FIELDS, WIDEST_HEAD, Attention
 from mmvram_kernels.memory import by_rows, empty
 from mmvram_torch.dispatch.backends import Backend
 from mmvram_torch.dispatch.broadcasting import summed_to
-from mmvram_torch.dispatch.library import define
+from mmvram_torch.dispatch.library import Route, define
 from mmvram_torch.dispatch.op import Call, Launch, Op, Shape, Spec, Tags
 from mmvram_torch.ops.attention.derivatives import Attend, AttendAtPlaces, AttentionGradient
-from mmvram_torch.ops.attention.forms import Forms, Pairs, forms_of
+from mmvram_torch.ops.attention.forms import Pairs, forms_of, runs_for_rows
 from mmvram_torch.ops.attention.unfused import Unfused
 from mmvram_torch.ops.common.batching import Batch, vmap_by
 from mmvram_torch.ops.common.checks import (
@@ -81,8 +81,16 @@ def _shapes(spec: Spec, *operands: Any) -> Shape:
     """Of the result, and of the fused kernels' statistics."""
     q, k, v, _, mask, dropout_keys, places, rows, columns, _, dropout_p = operands
     (batch, heads, queries, width), (_, shared_heads, keys, _) = q.shape, k.shape
-    check_shape("k", k, (batch, shared_heads, keys, width))
-    check_shape("v", v, (batch, shared_heads, keys, v.shape[3]))
+    (k_batch, _, _, k_width), (v_batch, v_heads, v_keys, v_width) = k.shape, v.shape
+    if type(q) is not Tensor or (k_batch, k_width, v_batch, v_heads, v_keys) != (
+        batch,
+        width,
+        batch,
+        shared_heads,
+        keys,
+    ):
+        check_shape("k", k, (batch, shared_heads, keys, width))
+        check_shape("v", v, (batch, shared_heads, keys, v_width))
     if heads != 0 and (shared_heads == 0 or heads % shared_heads != 0):
         raise ValueError(f"q's {heads} heads must be a multiple of k's, got {shared_heads}")
     if not 0 <= dropout_p <= 1:
@@ -95,7 +103,7 @@ def _shapes(spec: Spec, *operands: Any) -> Shape:
         _check_broadcasts("places", places, (batch, queries, PLACE_FIELDS), 1)
         check_count("rows", rows)
         check_count("columns", columns)
-    return (batch, heads, queries, v.shape[3]), (batch, heads, queries, 2)
+    return (batch, heads, queries, v_width), (batch, heads, queries, 2)
 
 
 def _explain(spec: Spec, *operands: Any) -> None:
@@ -112,16 +120,20 @@ def _explain(spec: Spec, *operands: Any) -> None:
         )
 
 
-def _prepare(backend: Backend, given: _Operands) -> tuple[Attention, Forms]:
-    q, k, v = (by_rows(tensor) for tensor in given[:3])
-    lengths = q.shape[2], k.shape[2]
-    shape = lengths if given.places is None else (given.rows, given.columns)
-    mask = None if given.mask is None else given.mask.expand(*q.shape[:2], *lengths)
-    keys = None if given.dropout_keys is None else given.dropout_keys.int().contiguous()
-    scale = max(q.shape[3], 1) ** -0.5 if given.scale is None else given.scale
-    return Attention(q, k, v, mask, keys, scale, given.dropout_p), forms_of(
-        given.runs, shape, backend, q.device
-    )
+def _prepare(given: _Operands) -> tuple[Attention, tuple[int, int]]:
+    """And the pattern's shape."""
+    q, k, v, _, mask, dropout_keys, places, rows, columns, scale, dropout_p = given
+    (batch, heads, queries, width), keys = q.shape, k.shape[2]
+    mask = None if mask is None else mask.expand(batch, heads, queries, keys)
+    dropout_keys = None if dropout_keys is None else dropout_keys.int().contiguous()
+    scale = max(width, 1) ** -0.5 if scale is None else scale
+    inputs = Attention(by_rows(q), by_rows(k), by_rows(v), mask, dropout_keys, scale, dropout_p)
+    return inputs, (queries, keys) if places is None else (rows, columns)
+
+
+def _pairs(spec: Spec, backend: Backend, given: _Operands, shape: tuple[int, int]) -> Pairs:
+    forms = forms_of(given.runs, shape, backend, given.q.device)
+    return forms.pairs(given.places, spec.is_causal, given.k.shape[2])
 
 
 def _fits_a_kernel(inputs: Attention) -> bool:
@@ -149,12 +161,13 @@ def _plan(spec: Spec, backend: Backend) -> Launch:
     def launch(shapes: Shape, *operands: Any) -> tuple[Tensor, Tensor]:
         given = _Operands(*operands)
         out, statistics = empty(given.q, shapes[0], spec.dtype[0]), empty(given.q, shapes[1], spec.dtype[1])
-        (inputs, forms), keys = _prepare(backend, given), given.k.shape[2]
-        if out.numel() == 0 or keys == 0:
+        inputs, shape = _prepare(given)
+        if out.numel() == 0 or given.v.numel() == 0:
             return out.zero_(), statistics.zero_()
         if _goes_by_rows(inputs):
-            attend_rows(inputs, forms.runs(given.places, spec.is_causal), out, statistics)
-        elif (pairs := forms.pairs(given.places, spec.is_causal, keys)).is_empty:
+            pattern = runs_for_rows(given.runs, shape, given.places, spec.is_causal, backend, out.device)
+            attend_rows(inputs, pattern, out, statistics)
+        elif (pairs := _pairs(spec, backend, given, shape)).is_empty:
             return out.zero_(), statistics.zero_()
         elif _goes_by_blocks(inputs, pairs):
             attend(inputs, pairs.blocks[0], out, statistics)
@@ -195,8 +208,8 @@ def _plan_backward(spec: Spec, backend: Backend) -> Launch:
     def launch(shapes: Shape, *operands: Any) -> tuple[Tensor, ...]:
         given, (grad, result, statistics) = _Operands(*operands[:-3]), operands[-3:]
         gradients = [empty(grad, *each) for each in zip(shapes, spec.dtype, strict=True)]
-        (inputs, forms), (batch, heads, _, _), keys = _prepare(backend, given), grad.shape, given.k.shape[2]
-        if grad.numel() == 0 or (pairs := forms.pairs(given.places, spec.is_causal, keys)).is_empty:
+        (inputs, shape), (batch, heads, _, _), keys = _prepare(given), grad.shape, given.k.shape[2]
+        if grad.numel() == 0 or (pairs := _pairs(spec, backend, given, shape)).is_empty:
             return tuple(gradient.zero_() for gradient in gradients)
         grad, mask_shape = by_rows(grad, spec.q.dtype), shapes[3] if spec.of_mask else None
         if _goes_by_blocks(inputs, pairs) and (mask_shape is None or 1 in mask_shape[2:]):
@@ -246,17 +259,18 @@ def _batched(batch: Batch) -> Any:
 _INPUTS = "Tensor q, Tensor k, Tensor v, Tensor runs, Tensor? mask, Tensor? dropout_keys"
 
 
-def _define(name: str, inputs: str, options: str, derivative: type) -> None:
+def _define(name: str, inputs: str, options: str, derivative: type) -> Route:
     options, vmap = f"{options}, float? scale, float dropout_p", vmap_by(_batched)
     forward = f"{name}({inputs}, *, {options}) -> (Tensor, Tensor)"
     backward = (
         f"{name}_backward(Tensor grad, Tensor result, Tensor statistics, {inputs}, *, bool of_mask, "
         f"{options}) -> (Tensor, Tensor, Tensor, Tensor)"
     )
-    define(Op(forward, Tags.ANALYSES, _check, _shapes, _plan, _explain, derivative, vmap))
+    route = define(Op(forward, Tags.ANALYSES, _check, _shapes, _plan, _explain, derivative, vmap))
     parts = _check_backward, _backward_shapes, _plan_backward, _explain, AttentionGradient, vmap
     define(Op(backward, Tags.ANALYSES, *parts))
+    return route
 
 
-_define("_attention", _INPUTS, "bool is_causal", Attend)
+ATTENTION = _define("_attention", _INPUTS, "bool is_causal", Attend)
 _define("_attention_at", f"{_INPUTS}, Tensor places", "SymInt rows, SymInt columns", AttendAtPlaces)

@@ -70,14 +70,9 @@ class Forms:
         self._pairs: dict[tuple, Pairs] = {}
 
     @functools.cached_property
-    def _on_device(self) -> Tensor:
+    def runs(self) -> Tensor:
         # A kernel cannot take an empty tensor's address, and no row reaches a run before position 0.
         return torch.from_numpy(self._runs if len(self._runs) else np.array([[-2, -1]])).to(self._device)
-
-    def runs(self, places: Tensor | None, is_causal: bool) -> Runs:
-        if places is None:
-            return Runs(self._on_device, self._shape, _plain_places(self._shape[0], is_causal, self._device))
-        return Runs(self._on_device, self._shape, places.to(self._device).contiguous())
 
     def pairs(self, places: Tensor | None, is_causal: bool, keys: int) -> Pairs:
         """It reads the places on the host, and knows them by their values: compiled code reuses tensors."""
@@ -99,6 +94,18 @@ class Forms:
 def forms_of(runs: Tensor, shape: Shape, backend: Backend, device: torch.device) -> Forms:
     key = runs.storage_offset(), runs.shape, runs.stride(), runs.dtype, shape, backend
     return derived(runs, key, lambda: Forms(runs, shape, device))
+
+
+def runs_for_rows(
+    runs: Tensor, shape: Shape, places: Tensor | None, is_causal: bool, backend: Backend, device: torch.device
+) -> Runs:
+    """For the kernel that takes a few queries. A new token's pattern serves one step, so it is not kept."""
+    is_ready = backend.reads_values and runs.is_cpu and runs.dtype is torch.int64 and runs.is_contiguous()
+    is_short = is_ready and runs.dim() == 2 and 0 < runs.shape[0] <= run_lists.FEW_RUNS and runs.shape[1] == 2
+    if not (is_short and run_lists.are_valid(runs.tolist(), shape)):
+        runs = forms_of(runs, shape, backend, device).runs
+    places = _plain_places(shape[0], is_causal, device) if places is None else places.to(device).contiguous()
+    return Runs(runs, shape, places)
 
 
 @functools.cache

@@ -12,6 +12,8 @@ from mmvram_kernels.interface import BLOCK_SIDES, BadIndexError, Blocks
 
 Shape = tuple[int, int]
 
+FEW_RUNS = 16
+"""A new token's pattern has no more. For these a Python loop is over before NumPy has started."""
 _MOST_POSITIONS = 2**62
 # Per pair, the fused kernel is about this many times as fast as SDDMM, softmax and SpMM.
 _FUSED_LEAD = 4
@@ -49,6 +51,8 @@ def combined(lists: list[np.ndarray], times: int) -> np.ndarray:
 
 def band(shape: Shape, lowest: int, highest: int) -> np.ndarray:
     """The pairs whose key less their query is from `lowest` to `highest`."""
+    if shape[0] == 1 and (first := max(lowest, 0)) < (stop := min(highest + 1, shape[1])):
+        return np.array([[first, stop]], np.int64)
     rows = np.arange(max(-highest, 0), min(shape[1] - lowest, shape[0]) if shape[1] else 0)[:, None]
     return np.minimum(np.maximum(rows + (lowest, highest + 1), 0), shape[1]) + rows * (shape[1] + 1)  # noqa: RUF005
 
@@ -58,25 +62,35 @@ def causal(shape: Shape, offset: int = 0) -> np.ndarray:
 
 
 def size_of(runs: np.ndarray) -> int:
+    if len(runs) <= FEW_RUNS:
+        return sum([stop - start for start, stop in runs.tolist()])
     return int((runs[:, 1] - runs[:, 0]).sum())
 
 
 def check(runs: np.ndarray, shape: Shape) -> None:
     if runs.dtype != np.int64 or runs.ndim != 2 or runs.shape[1] != 2:
         raise ValueError(f"runs must be int64 [r, 2], got {runs.dtype} {list(runs.shape)}")
-    edges, pitch = runs.ravel(), shape[1] + 1
-    if shape[0] * pitch > _MOST_POSITIONS:
+    if shape[0] * (shape[1] + 1) > _MOST_POSITIONS:
         raise ValueError(f"a pattern can have 2⁶² pairs of a query and a key, got shape {tuple(shape)}")
-    rows = edges // pitch
-    if len(edges) and (
-        edges[0] < 0
-        or rows[-1] >= shape[0]
-        or np.count_nonzero(edges[1:] <= edges[:-1])
-        or np.count_nonzero(rows[::2] != rows[1::2])
-    ):
+    if not (are_valid(runs.tolist(), shape) if len(runs) <= FEW_RUNS else _are_many_valid(runs, shape)):
         raise ValueError(
             f"runs must be sorted, apart, and within the rows of a {shape[0]} × {shape[1]} pattern"
         )
+
+
+def are_valid(runs: list[list[int]], shape: Shape) -> bool:
+    before, pitch = -1, shape[1] + 1
+    for start, stop in runs:
+        if not (before < start < stop and start // pitch == stop // pitch < shape[0]):
+            return False
+        before = stop
+    return True
+
+
+def _are_many_valid(runs: np.ndarray, shape: Shape) -> bool:
+    edges, rows = runs.ravel(), runs // (shape[1] + 1)
+    is_inside = edges[0] >= 0 and rows[-1, 1] < shape[0]
+    return bool(is_inside and (edges[1:] > edges[:-1]).all() and (rows[:, 0] == rows[:, 1]).all())
 
 
 def _spread(first: np.ndarray, stop: np.ndarray, dtype: type = np.int64) -> np.ndarray:

@@ -44,11 +44,10 @@ class Mask(NamedTuple):
 
 def rows_of(tensor: Tensor | None) -> tuple[int, ...]:
     """The fields of a `Rows`."""
-    return (
-        (0,) * len(Rows._fields)
-        if tensor is None
-        else (tensor.data_ptr(), *tensor.stride()[:3], tensor.shape[3])
-    )
+    if tensor is None:
+        return 0, 0, 0, 0, 0
+    batch, head, pitch, _ = tensor.stride()
+    return tensor.data_ptr(), batch, head, pitch, tensor.size(3)
 
 
 def mask_of(mask: Tensor | None) -> tuple[int, ...]:
