@@ -37,7 +37,7 @@ class SparseMatrix(nn.Module):
     """A sparse matrix that is analysed once, so that products skip the indices of its blocks and bands.
 
     A is a torch CSR, CSC, COO, BSR or BSC tensor, or a SciPy matrix. Entries may be unsorted, and duplicates
-    are summed. It may share a sorted CSR tensor's arrays, so its indices must not change afterwards.
+    are summed. It may share a sorted CSR tensor's arrays, so do not change its indices behind torch's back.
 
     >>> M = SparseMatrix(torch.tensor([[2.0, 0.0], [1.0, 3.0]]).to_sparse())
     >>> M @ torch.tensor([1.0, 10.0])

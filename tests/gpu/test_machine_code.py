@@ -178,6 +178,23 @@ def test_the_widest_heads_fit_the_smallest_shared_memories(op, dtype, target):
     check_blocks(Scenario(op, dtype, columns=256), target, "vector")
 
 
+@pytest.mark.parametrize("target", TARGETS)
+def test_a_few_queries_and_the_gradient_of_a_bias(target):
+    with as_on_gpu(), launching.recording(target) as launches:
+        for dtype, width, bias in (
+            (torch.bfloat16, 128, torch.ones(99)),
+            (torch.float64, 5, torch.ones(99) > 0),
+        ):
+            k = torch.empty(2, 2, 99, width, dtype=dtype)
+            mm.sparse_attention(k[:, :, :1], k, k, mm.patterns.causal(1, 99), attn_mask=bias)
+        k, bias = k.half(), torch.ones(99, requires_grad=True)
+        mm.sparse_attention(k, k, k, mm.patterns.full(99), attn_mask=bias).backward(k)
+    for launch in (*launches[:2], launches[-2]):
+        code = machine_code.read(machine_code.compile_launch(launch, target))
+        assert code.shared_bytes <= machine_code.SHARED_MEMORY_LIMITS[target], launch.kernel
+        assert target != "sm_90" or code.spills == 0, launch.kernel
+
+
 @pytest.mark.exhaustive
 @pytest.mark.parametrize("index", range(100))
 def test_random_blocks(index):

@@ -103,7 +103,7 @@ def _cache_of_keys(device: torch.device) -> Tensor:
 
 
 def decode(n: int, device: torch.device) -> Workload:
-    """One query over a window at the end of n keys. We also make its pattern; the peer is handed the slice."""
+    """One query over a window at the end of n keys. We also make its pattern; the peer gets the slice."""
     q = PLAIN.values(_HEADS * _HEAD_WIDTH, device, seed=n).view(1, _HEADS, 1, _HEAD_WIDTH)
     k, v = _cache_of_keys(device)[..., :n, :]
     window = k[:, :, -1 - _WINDOW :], v[:, :, -1 - _WINDOW :]
