@@ -40,7 +40,8 @@ def document_losses(
 
 def main() -> None:
     device = torch.device("cpu")
-    if torch.cuda.is_available():
+    # NCCL needs a GPU for each rank. With fewer, the ranks share the CPU.
+    if torch.cuda.device_count() >= int(os.environ["LOCAL_WORLD_SIZE"]):
         torch.cuda.set_device(device := torch.device("cuda", int(os.environ["LOCAL_RANK"])))
     dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
     rank, ranks = dist.get_rank(), dist.get_world_size()

@@ -65,9 +65,12 @@ def test_bad_input_gets_one_line(run, matrix_path, arguments, message):
     assert err.count("\n") == 1
 
 
+CHECKS = 57 if torch.cuda.is_available() else 54  # a GPU adds the single pass
+
+
 def test_check_passes(run):
     code, out, _ = run("check", "--quick")
-    assert (code, "54 passed, 0 failed" in out) == (0, True), out
+    assert (code, f"{CHECKS} passed, 0 failed" in out) == (0, True), out
 
 
 def test_check_fails_on_a_mismatch_or_a_crash(run, monkeypatch):
@@ -75,7 +78,7 @@ def test_check_fails_on_a_mismatch_or_a_crash(run, monkeypatch):
     monkeypatch.setattr(mm, "diff", lambda x, **options: diff(x, **options).roll(1))
     monkeypatch.setattr(mm, "revert", None)
     code, out, _ = run("check", "--quick")
-    assert (code, "51 passed, 3 failed" in out) == (1, True), out
+    assert (code, f"{CHECKS - 3} passed, 3 failed" in out) == (1, True), out
 
 
 @pytest.mark.exhaustive

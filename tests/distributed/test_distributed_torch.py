@@ -280,7 +280,7 @@ def test_the_example_runs_under_torchrun():
     with socket.create_server(("127.0.0.1", 0)) as unused:
         address = "--master-addr=127.0.0.1", f"--master-port={unused.getsockname()[1]}"
     launch = "-m", "torch.distributed.run", "--nproc-per-node=2", *address, EXAMPLE
-    printed = python(*launch, PYTHONPATH=str(ROOT), CUDA_VISIBLE_DEVICES="", **LOOPBACK).stdout
+    printed = python(*launch, PYTHONPATH=str(ROOT), **LOOPBACK).stdout
     assert "rank 1: position ids [4, 5, 6, 7, 8, 0, 1, 2]" in printed
     assert "rank 0: losses of documents [0, 1]" in printed
     assert "rank 1: losses of documents [2]" in printed

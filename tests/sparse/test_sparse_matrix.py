@@ -78,6 +78,7 @@ def test_the_triton_analysis_sorts_too(mmu):
     ids=range(7),
 )
 def test_bad_sources(A, error, message, either_backend):
+    A = either_backend.place(A)
     with pytest.raises(error, match=message):
         mm.SparseMatrix(A)
 

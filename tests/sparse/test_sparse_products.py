@@ -173,9 +173,12 @@ def test_real_matrices(matrix_file, cpu):
         ([0, 1, 1], [0, 1], ValueError, "crow must run from 0 to the 2 stored values"),
     ],
 )
-def test_bad_indices(crow, col, error, message, either_backend):
-    crow, col, X = torch.tensor(crow).int(), torch.tensor(col).int(), values((3, 2))
-    for op, first in ((OPS.spmm, values(2)), (OPS.sddmm, values((2, 2)))):
+def test_bad_indices(crow, col, error, message, either_backend, monkeypatch):
+    if either_backend.device == "cuda":  # a device-side assertion would end this process's use of the GPU
+        monkeypatch.setenv("MMVRAM_CHECK", "1")
+    place = either_backend.place
+    crow, col, X = map(place, (torch.tensor(crow).int(), torch.tensor(col).int(), values((3, 2))))
+    for op, first in ((OPS.spmm, place(values(2))), (OPS.sddmm, place(values((2, 2))))):
         with pytest.raises(error, match=message):
             op(crow, col, first, X)
         if either_backend.name == "interpreter":
@@ -185,10 +188,12 @@ def test_bad_indices(crow, col, error, message, either_backend):
 
 @pytest.mark.parametrize("array", ["crow", "col"])
 @pytest.mark.parametrize("name", ["stencil", "mixed"])
-def test_indices_changed_after_planning_stay_in_bounds(name, array, either_backend):
-    M = mm.SparseMatrix(structured(name))
+def test_indices_changed_after_planning_stay_in_bounds(name, array, either_backend, monkeypatch):
+    if either_backend.device == "cuda":
+        monkeypatch.setenv("MMVRAM_CHECK", "1")
+    M = mm.SparseMatrix(either_backend.place(structured(name)))
     getattr(M, array)[1:] += 1 << 30
-    X, P = values((M.shape[1], 2)), values((M.shape[0], 2))
+    X, P = (either_backend.place(values((length, 2))) for length in M.shape[::-1])
     for product in (lambda: M @ X, lambda: M @ X[:, 0], lambda: mm.sddmm(M, P, X)):
         with pytest.raises((IndexError, ValueError), match=array):
             product()
