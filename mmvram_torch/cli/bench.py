@@ -116,7 +116,7 @@ def bench(
             "fresh pages": "yes" if fresh_pages else "no",
         },
         targets.ALL,
-        _warnings(place),
+        busy_warnings(place),
         len(chosen),
     )
     _run(chosen, place, effort, result, folder, verbose)
@@ -126,7 +126,7 @@ def _folder(out: Path | None, overwrite: bool, *names: str) -> Path:
     return files.output_folder(out, _FOLDER, () if overwrite else names, suffixes=[""])
 
 
-def _warnings(device: torch.device) -> tuple[str, ...]:
+def busy_warnings(device: torch.device) -> tuple[str, ...]:
     """Of a machine that is already at work."""
     watch = load.Watch()
     time.sleep(_LISTENING_SECONDS)
@@ -164,6 +164,7 @@ def _run(
             print(f"\n{' ' * len(start)}".join(map(printable, tables.progress(row))), flush=True)
             if verbose and row.timings:
                 _print(tables.contenders(row))
+                _print(tables.kernels([row]))
     except KeyboardInterrupt:
         print("interrupted")
     if result.rows:

@@ -1,5 +1,6 @@
 """`mmvram paper`."""
 
+import statistics
 from pathlib import Path
 from typing import Annotated
 
@@ -113,6 +114,8 @@ def _print_results(results: dict[str, list[trials.Row]], timed: bool) -> None:
         for row in rows:
             label = f"{row['pipeline']}, {case}" if "pipeline" in row else printable(case)
             cell = f"{row['median_ms']:.3f}" if timed else f"{row['largest_error']:.1e}"
+            if "kernel_ms" in row:
+                cell += f" (kernels {statistics.median(row['kernel_ms']):.3f})"
             cells.setdefault(label, {})[row["series"]] = cell
     series = list(dict.fromkeys(name for line in cells.values() for name in line))
     lines = [["median ms" if timed else "largest error", *series]]

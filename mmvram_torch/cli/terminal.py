@@ -1,5 +1,6 @@
 """What the commands share: printing, and choosing a device."""
 
+import os
 import sys
 from collections.abc import Iterable, Sequence
 from typing import Annotated, TypeVar
@@ -13,7 +14,7 @@ from rich.table import Table
 
 from mmvram_bench.cases.workloads import COPY, Workload
 from mmvram_bench.report.tables import printable
-from mmvram_bench.timing import turns
+from mmvram_bench.timing import gpu_timing, turns
 from mmvram_torch.dispatch.backends import interpreting
 
 DeviceOption = Annotated[
@@ -36,14 +37,18 @@ def complain(kind: str, message: object) -> None:
     print(f"{kind}: {printable(message)}", file=sys.stderr)
 
 
-def print_table(columns: Sequence[str], rows: Iterable[Sequence[object]], labels: int = 1) -> None:
+def as_table(columns: Sequence[str], rows: Iterable[Sequence[object]], labels: int = 1) -> Table:
     """The first `labels` columns are text, and the rest numbers."""
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
     for i, column in enumerate(columns):
         table.add_column(column, justify="left" if i < labels else "right", overflow="fold")
     for row in rows:
         table.add_row(*map(str, row))
-    console().print(table)
+    return table
+
+
+def print_table(columns: Sequence[str], rows: Iterable[Sequence[object]], labels: int = 1) -> None:
+    console().print(as_table(columns, rows, labels))
 
 
 def progress(items: Iterable[_Item], description: str, total: int) -> Iterable[_Item]:
@@ -68,14 +73,18 @@ def choose_device(name: str | None) -> torch.device:
 def describe_device(device: torch.device) -> str:
     if device.type == "cuda":
         return torch.cuda.get_device_name(device)
-    return "Triton's interpreter" if interpreting() else f"CPU, {torch.get_num_threads()} threads"
+    if not interpreting():
+        return f"CPU, {torch.get_num_threads()} threads"
+    return "Triton's active driver" if os.environ["MMVRAM_BACKEND"] == "driver" else "Triton's interpreter"
 
 
 def race(workload: Workload, rounds: int) -> None:
     """Verifies a workload, times its contenders in turns, and prints them."""
     workload.verify()
     print("Verified against the oracle.")
-    times = turns.interleave(workload.contenders(), workload.device, rounds)
+    runs = workload.contenders()
+    times = turns.interleave(runs, workload.device, rounds)
+    kernels = gpu_timing.kernel_times(runs, workload.device, workload.bytes_moved, rounds).medians()
     best_peer = min((times[name] for name in workload.peers), default=None)
     rows = (
         (
@@ -83,7 +92,8 @@ def race(workload: Workload, rounds: int) -> None:
             f"{1e3 * seconds:.3f}",
             f"{workload.bytes_moved / seconds / 1e9:.1f}",
             f"{best_peer / seconds:.2f}x" if best_peer else "no peer",
+            *[f"{1e3 * kernels[name]:.3f}" if name in kernels else "not replayed"] * bool(kernels),
         )
         for name, seconds in times.items()
     )
-    print_table(("", "median ms", "GB/s", "speed against best peer"), rows)
+    print_table(("", "median ms", "GB/s", "speed against best peer", *["kernels ms"] * bool(kernels)), rows)

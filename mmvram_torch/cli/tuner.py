@@ -2,7 +2,7 @@
 
 import contextlib
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 import mmvram_torch as mm
-from mmvram_bench.timing import turns
+from mmvram_bench.timing import gpu_timing, turns
 from mmvram_kernels.gpu.runtime import tuning_file
 from mmvram_kernels.gpu.runtime.tuning_file import Setting
 from mmvram_kernels.interface import TILE_SIZES
@@ -93,6 +93,17 @@ def _under(setting: Setting, call: Callable[[], Any]) -> Any:
         return call()
 
 
+def _seconds(
+    runs: Mapping[str, Callable[[], Any]], case: Case, device: torch.device, effort: Effort, faults: list[str]
+) -> dict[str, float]:
+    """On a GPU, the kernels' time: the host's work is much the same for all, and could hide a lead."""
+    if device.type != "cuda":
+        return turns.interleave(runs, device, effort.rounds)
+    times = gpu_timing.kernel_times(runs, device, effort.elements * case.dtype.itemsize, effort.rounds)
+    faults += (f"{name} cannot be replayed from a graph: {why}" for name, why in times.not_replayed.items())
+    return times.medians()
+
+
 def tune(case: Case, device: torch.device, effort: Effort, single_pass: bool) -> Outcome:
     """Picks the unit and s, and then the tile and the carries. A wrong result rules a setting out."""
     calls = _workload(case, effort.elements, device)
@@ -111,8 +122,8 @@ def tune(case: Case, device: torch.device, effort: Effort, single_pass: bool) ->
                     faults.append(f"{setting} gave a wrong result")
             except Exception as error:  # such as a tile that does not fit this GPU
                 faults.append(f"{setting} failed: {type(error).__name__}: {error}")
-        seconds = turns.interleave({str(setting): runs[setting] for setting in runs}, device, effort.rounds)
-        return {setting: seconds[str(setting)] for setting in runs}
+        seconds = _seconds({str(setting): runs[setting] for setting in runs}, case, device, effort, faults)
+        return {setting: seconds[str(setting)] for setting in runs if str(setting) in seconds}
 
     default = Setting("auto")
     times = race([Setting("vector"), *(Setting("mmu", s) for s in TILE_SIZES)])

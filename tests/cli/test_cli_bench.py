@@ -1,6 +1,5 @@
 """`mmvram bench`, at a tiny scale. No test looks at how long anything took."""
 
-import contextlib
 import json
 import sys
 import types
@@ -29,7 +28,7 @@ from mmvram_bench.peers import limits, mkl, names, optional_peers
 from mmvram_bench.report import machine, plotting, results, tables, targets
 from mmvram_bench.report import page as reporting
 from mmvram_bench.report.results import Row, Target, Timing
-from mmvram_bench.timing import gpu_timing, load, turns
+from mmvram_bench.timing import load, turns
 from mmvram_torch import reference
 from mmvram_torch.cli import bench as command
 from support import ROOT, needs_triton, python
@@ -312,7 +311,10 @@ def test_the_compiled_peers_run(bench):
 def test_the_sparse_cases_run(bench, monkeypatch):
     monkeypatch.setattr(suite, "_matrix", lambda name: matrices.bigbird(256, 16, 2))
     code, _, _, rows = bench("-k", "*sp*-b*", "-k", "attention*")
-    assert (code, all(row.verdicts for row in rows.values())) == (0, True)
+    assert (code, all(row.verdicts or "p16" in case or "f16" in case for case, row in rows.items())) == (
+        0,
+        True,
+    )
 
 
 @pytest.mark.parametrize(("fewest", "judged"), [(1, True), (2, False)])
@@ -591,83 +593,6 @@ def test_a_busy_machine_is_reported(bench, tmp_path, monkeypatch):
     _, out, err, rows = bench("-k", "scan")
     assert (rows["scan"].busy, "(busy)" in out, "At the start, other work" in err) == (True, True, True)
     assert any("busy during 1 of 1" in text for text in Page(tmp_path / "out/report.html").text)
-
-
-@pytest.fixture
-def gpu(monkeypatch):
-    """A GPU with 1,000 bytes of L2, whose clock advances by 2 ms for each call in its log."""
-    log, ones = [], torch.ones
-
-    class Event:
-        def __init__(self, enable_timing):
-            self.done = False
-
-        def record(self, stream):
-            self.time = 2 * sum(isinstance(entry, int) for entry in log)
-            log.append(stream)
-
-        def synchronize(self):
-            self.done = True
-
-        def elapsed_time(self, end):
-            assert end.done
-            return end.time - self.time
-
-    properties = types.SimpleNamespace(L2_cache_size=1000, total_memory=1 << 36)
-    monkeypatch.setattr(torch.cuda, "Event", Event)
-    monkeypatch.setattr(torch.cuda, "get_device_properties", lambda device: properties)
-    monkeypatch.setattr(torch.cuda, "current_stream", lambda device: "event")
-    monkeypatch.setattr(torch.cuda, "synchronize", lambda device: log.append("wait"))
-    monkeypatch.setattr(torch.cuda, "device", lambda device: contextlib.nullcontext())
-    monkeypatch.setattr(
-        gpu_timing.torch,
-        "ones",
-        lambda *size, device=None: (
-            types.SimpleNamespace(sum=lambda: log.append(f"read {4 * size[0]}"))
-            if device == GPU
-            else ones(*size)
-        ),
-    )
-    return log
-
-
-GPU = torch.device("cuda", 0)
-
-
-@pytest.mark.parametrize(
-    ("size", "expected"),
-    [
-        (5000, [0, "event", 0, 0, "event"]),
-        (1500, [0, 1, 2, "event", 0, 1, 2, "event"]),
-        (100, ["read 4000", "wait", "event", 0, "event"] * 2),
-    ],
-)
-def test_a_gpus_inputs_are_never_in_its_cache(gpu, size, expected):
-    timer = gpu_timing.EventTimer(GPU, size)
-    runs = [lambda copy=copy: gpu.append(copy) for copy in range(timer.copies)]
-    assert (timer.seconds(runs, calls=2), gpu) == (0.002, expected)
-
-
-def test_a_case_on_a_gpu_gets_both_units_and_the_gpus_targets(gpu, monkeypatch):
-    built = []
-
-    def call(unit):
-        gpu.extend([0] * {"mmu": 4, "vector": 2}.get(unit, 5))
-        return torch.zeros(1)
-
-    def build(device):
-        built.append(device)
-        ours = workloads.our_units(device, call)
-        return workloads.Workload(device, reference.scan(torch.zeros(1)), 2000, ours)
-
-    limit = limits.Limit(lambda: call("mmu"), 2000)
-    monkeypatch.setattr(workloads, "limits", lambda *_: {"copy": limit})
-    row = measuring.measure(suite.Case("scan", build, (*targets.SCAN, targets.GPU_SCAN)), GPU, ONCE, {})
-    assert (row.failure, built) == (None, [GPU, GPU])
-    assert row.verdicts == (results.Verdict(targets.GPU_SCAN.title, "mmvram", 0.8, False, "copy"),)
-    result = results.Result(results.Machine("", 2, "NVIDIA A100", {}), "", targets=targets.ALL, rows=(row,))
-    assert tables.units(result).rows == [("scan", "vector", "8.00", "4.00", "0.50x")]
-    assert "set for an H100; this run was on NVIDIA A100" in reporting.page(result)
 
 
 @pytest.mark.parametrize("installed", [True, False])

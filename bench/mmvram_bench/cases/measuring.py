@@ -1,10 +1,9 @@
 """Builds a case, verifies every contender, and times them in turns."""
 
-import contextlib
 import gc
 import statistics
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -13,10 +12,11 @@ import torch
 from mmvram_bench.cases import first_call
 from mmvram_bench.cases.suite import Case
 from mmvram_bench.cases.workloads import LeftOutError, Run, Workload, reason
+from mmvram_bench.peers.optional_peers import CUPY
 from mmvram_bench.report import machine, targets
 from mmvram_bench.report.results import Role, Row, Timing
-from mmvram_bench.timing import load, turns
-from mmvram_bench.timing.gpu_timing import EventTimer
+from mmvram_bench.timing import graphs, load, turns
+from mmvram_bench.timing.gpu_timing import EventTimer, KernelTimes
 
 _BYTES_AN_ELEMENT = 80
 """The most that a case holds at once: inputs, the oracle's result, and the peers' temporaries."""
@@ -61,20 +61,24 @@ def timed_row(
     row.busy = load.is_busy(row.other_cores)
     calls = len(workload.parts) or 1
     for name, samples in seconds.items():
-        ms = tuple(float(f"{1e3 * sample / calls:.5g}") for sample in samples)
+        ms = _milliseconds(samples, calls)
         row.timings[name] = Timing(field[name].role, field[name].bytes_moved, statistics.median(ms), ms)
     wanted = [target for target in case.targets if target.device == workload.device.type]
     row.verdicts = tuple(targets.judge(row, wanted if wanted and case.is_judged() else (), earlier))
     return row
 
 
-def measure(case: Case, device: torch.device, effort: Effort, earlier: Mapping[str, Row]) -> Row:
+def measure(
+    case: Case,
+    device: torch.device,
+    effort: Effort,
+    earlier: Mapping[str, Row],
+    before_timing: Callable[[], None] = lambda: None,
+) -> Row:
     """A wrong result or a crash is recorded in the row, with no times."""
     start = time.perf_counter()
     try:
-        _check_memory(case, device)
-        with torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext():
-            row = _measure(case, device, effort, earlier)
+        row = race(case, device, effort, earlier, before_timing)
     except LeftOutError as error:
         row = Row(case.name, case.elements, left_out=str(error))
     except Exception as error:  # one failure must not cost the other results
@@ -100,23 +104,57 @@ def verified(case: Case, device: torch.device, why_not_compile: str | None) -> W
     return workload
 
 
-def _measure(case: Case, device: torch.device, effort: Effort, earlier: Mapping[str, Row]) -> Row:
-    workload = verified(case, device, effort.why_not_compile)
-    field = entrants(case, workload)
-    if case.fresh_op:
+def race(
+    case: Case,
+    device: torch.device,
+    effort: Effort,
+    earlier: Mapping[str, Row],
+    before_timing: Callable[[], None] = lambda: None,
+    is_chosen: Callable[[str], bool] = lambda name: True,
+) -> Row:
+    """Verifies every contender, calls `before_timing`, and times the chosen ones. A fault is raised."""
+    _check_memory(case, device)
+    with graphs.recordable(device):
+        workload = verified(case, device, effort.why_not_compile)
+        field = {name: entrant for name, entrant in entrants(case, workload).items() if is_chosen(name)}
+        budgets = dict.fromkeys(workload.peers, effort.seconds_a_peer) if effort.seconds_a_peer else {}
+        # Small calls wait for the host, whose clock times them.
+        by_events = device.type == "cuda" and not workload.parts and not case.fresh_op
+        timer = EventTimer(device, workload.bytes_moved) if by_events else None
+        copies = {name: [entrant.run] for name, entrant in field.items()}
+        for _ in range(timer.copies - 1 if timer else 0):
+            copy = entrants(case, verified(case, device, effort.why_not_compile))
+            copies = {name: [*runs, copy[name].run] for name, runs in copies.items()}
+        turns.finish(device)
+        before_timing()
         watch = load.Watch()
-        seconds = {"mmvram": [first_call.seconds(case.fresh_op, device)]}
-        return timed_row(case, workload, field, seconds, watch, earlier)
-    budgets = dict.fromkeys(workload.peers, effort.seconds_a_peer) if effort.seconds_a_peer else {}
-    if device.type == "cuda" and not workload.parts:  # small calls wait for the host, whose clock times them
-        timer, rebuilt = EventTimer(device, workload.bytes_moved), partial(verified, case, device)
-        fields = [field, *(entrants(case, rebuilt(effort.why_not_compile)) for _ in range(timer.copies - 1))]
-        copies, watch = {name: [copy[name].run for copy in fields] for name in field}, load.Watch()
-        seconds = turns.take_turns(
-            copies, lambda runs, calls, _: timer.seconds(runs, calls), effort.rounds, budgets
-        )
-    else:
-        runs, watch = {name: entrant.run for name, entrant in field.items()}, load.Watch()
-        with workload.context():
-            seconds = turns.take_turns(runs, partial(turns.seconds, workload.device), effort.rounds, budgets)
-    return timed_row(case, workload, field, seconds, watch, earlier)
+        if case.fresh_op:
+            seconds = {"mmvram": [first_call.seconds(case.fresh_op, device)]}
+        elif timer:
+            seconds = turns.take_turns(
+                copies, lambda runs, calls, _: timer.seconds(runs, calls), effort.rounds, budgets
+            )
+        else:
+            runs, clock = (
+                {name: runs[0] for name, runs in copies.items()},
+                partial(turns.seconds, workload.device),
+            )
+            with workload.context():
+                seconds = turns.take_turns(runs, clock, effort.rounds, budgets)
+        row = timed_row(case, workload, field, seconds, watch, earlier)
+        if timer:
+            in_torch = {name: runs for name, runs in copies.items() if not name.startswith(CUPY)}
+            _add_kernel_times(row, timer.kernel_times(in_torch, effort.rounds, budgets))
+    return row
+
+
+def _add_kernel_times(row: Row, times: KernelTimes) -> None:
+    for name, timing in row.timings.items():
+        if name in times.seconds:
+            timing.kernel_ms = _milliseconds(times.seconds[name])
+        else:
+            timing.not_replayed = times.not_replayed.get(name, "a graph of torch's cannot own CuPy's memory")
+
+
+def _milliseconds(seconds: Sequence[float], calls: int = 1) -> tuple[float, ...]:
+    return tuple(float(f"{1e3 * sample / calls:.5g}") for sample in seconds)

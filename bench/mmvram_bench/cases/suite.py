@@ -58,6 +58,7 @@ MATRICES: dict[str, Callable[[], Tensor]] = {
     "banded-17": partial(matrices.banded, 1 << 20, 8),
     "banded-65": partial(matrices.banded, 1 << 18, 32),
 }
+_HALF_TYPES = ("fp16", "bf16")
 _LARGE_BLOCKS = ("bigbird-b16-r2", "bigbird-b64-r2")
 _FEWEST_ENTRIES, _COLUMNS, _TOKENS = 50_000, 64, 4096
 _SIZE = re.compile(r"(\d{1,15})(?:(\^|\*\*|e)(\d{1,2}))?")
@@ -216,12 +217,28 @@ def _sparse_cases(wide: bool) -> Iterator[Case]:
         yield _on_matrix(f"planning-{name}", sparse_workloads.planning, make, targets.PLANNING)
         if name in _LARGE_BLOCKS:
             yield _on_matrix(f"spmm-{name}", partial(_planned, columns=_COLUMNS), make, targets.SPMM)
+            for label in _HALF_TYPES:
+                in_half = partial(sparse_workloads.spmm, columns=_COLUMNS, dtype=DTYPES[label])
+                yield _on_matrix(f"spmm-{name}-{label}", in_half, make)
         if wide and name == "banded-17":
             yield _on_matrix(f"spmv-{name}-fp64", _spmv_in_fp64, make, targets.DTYPES)
             yield _on_matrix(f"spmv-{name}-backward", model_workloads.spmv_backward, make, targets.BACKWARD)
     attention = partial(sparse_workloads.attention, _TOKENS)
     yield Case("attention", partial(attention, False), targets.ATTENTION)
     yield Case("attention-backward", partial(attention, True), (targets.ATTENTION_BACKWARD,))
+    for label in _HALF_TYPES:
+        yield Case(f"attention-{label}", partial(attention, False, dtype=DTYPES[label]))
+        yield Case(f"attention-{label}-backward", partial(attention, True, dtype=DTYPES[label]))
+
+
+def small_sparse_cases(tokens: int) -> list[Case]:
+    """For a rehearsal, since the suite's own matrices have one size."""
+    make, name = partial(matrices.bigbird, tokens, 16, 2), f"bigbird-b16-r2@{tokens}"
+    return [
+        _on_matrix(f"spmv-{name}", workloads.spmv, make),
+        _on_matrix(f"planned_spmv-{name}", _planned, make),
+        _on_matrix(f"spmm-{name}", partial(_planned, columns=_COLUMNS), make),
+    ]
 
 
 def _spmv_in_fp64(matrix: Tensor, device: torch.device) -> Workload:

@@ -37,7 +37,7 @@ def peer_fault(result: Any, expected: reference.Expected) -> str | None:
     got = torch.as_tensor(result) if isinstance(result, Tensor | np.ndarray) else torch.from_dlpack(result)
     if tuple(got.shape) != expected.value.shape:
         return f"has shape {tuple(got.shape)}, not {expected.value.shape}"
-    tolerance = _PEER_TOLERANCE * max(expected.magnitude.max(initial=0), 1)
+    tolerance = max(_PEER_TOLERANCE, expected.bound) * max(expected.magnitude.max(initial=0), 1)
     for _, part, wanted in _slices(got, expected):
         with np.errstate(invalid="ignore"):
             errors = np.abs(reference.widen(part) - wanted.value)

@@ -18,11 +18,12 @@ from torch.nn.functional import embedding_bag
 import mmvram_torch as mm
 from mmvram_bench.cases import verification
 from mmvram_bench.cases.segments import UNIFORM, flags_of, offsets_of, random_flags
-from mmvram_bench.peers import optional_peers
+from mmvram_bench.peers import cub, optional_peers
 from mmvram_bench.peers.limits import COPY, Limit, limits
-from mmvram_bench.peers.names import HOST_ONLY, IDIOM, LOOP, TORCH_CSR, UNITS
+from mmvram_bench.peers.names import HOST_ONLY, IDIOM, LOOP, STATIC_SELECT, TORCH_CSR, UNITS
 from mmvram_bench.peers.optional_peers import COMPILED, Run
 from mmvram_torch import reference
+from mmvram_torch.dispatch.backends import interpreting
 
 _LARGEST_INTEGER = 1000
 
@@ -61,7 +62,7 @@ class Workload:
         return {**self.ours, **self.peers, COPY: self.limits()[COPY].run}
 
     def enlist(self, why_not_compile: str | None = None) -> None:
-        """Moves each optional peer to `peers` if it runs, and to `skipped` if not.
+        """Moves each optional peer to `peers` if it runs and is right, and to `skipped` if not.
 
         A compiled peer is always optional: its first call needs a compiler.
         """
@@ -72,7 +73,9 @@ class Workload:
                 self.skipped[name] = why_not_compile
                 continue
             try:
-                (run := make())()
+                result = (run := make())()
+                if self.expected and (fault := verification.peer_fault(result, self.expected)):
+                    raise WrongResultError(f"it {fault}")
             except Exception as error:  # compilers and drivers raise what they like
                 self.skipped[name] = reason(error)
             else:
@@ -112,8 +115,8 @@ def reason(error: Exception) -> str:
 
 
 def our_units(device: torch.device, run: Callable[..., Tensor], variant: str = "") -> dict[str, Run]:
-    """The default unit, and before it each of the two on a GPU."""
-    units = {f" {unit}": unit for unit in UNITS if device.type == "cuda"} | {"": "auto"}
+    """The default unit, and before it each of the two where Triton's kernels run."""
+    units = {f" {unit}": unit for unit in UNITS if device.type == "cuda" or interpreting()} | {"": "auto"}
     return {f"mmvram{label}{variant}": partial(run, unit=unit) for label, unit in units.items()}
 
 
@@ -170,10 +173,14 @@ def scan(n: int, device: torch.device, form: Form = PLAIN) -> Workload:
     return workload
 
 
-def cumsum_and_subtract(x: Tensor, flags: Tensor, dim: int = 0) -> Tensor:
-    """Half types go through float32, or nothing of a segment would survive the subtraction."""
+def cumsum_and_subtract(x: Tensor, flags: Tensor, dim: int = 0, heads: Tensor | None = None) -> Tensor:
+    """Half types go through float32, or nothing of a segment would survive the subtraction.
+
+    A GPU is given `heads`, the places of the flags, since finding them would make the host wait.
+    """
     half = x.dtype in (torch.float16, torch.bfloat16)
-    sums, heads = x.cumsum(dim, dtype=torch.float32 if half else None), flags.nonzero().squeeze(1)
+    sums = x.cumsum(dim, dtype=torch.float32 if half else None)
+    heads = flags.nonzero().squeeze(1) if heads is None else heads
     before = sums.index_select(dim, heads) - x.index_select(dim, heads)
     sums.sub_(before.index_select(dim, flags.cumsum(0, dtype=torch.int32).sub_(1)))
     return sums.to(x.dtype) if half else sums
@@ -190,13 +197,16 @@ def segmented_scan(
     flags, data = flags_of(offsets), x.nbytes + x.numel() * form.sum_dtype.itemsize
     ours = our_units(device, partial(mm.segmented_scan, x, flags=flags, dim=dim))
     workload = Workload(device, oracles.running_sums(x, offsets, dim), data + flags.nbytes, ours)
-    workload.peers[IDIOM] = partial(cumsum_and_subtract, x, flags, dim)
+    given = flags, dim, None if x.is_cpu else flags.nonzero().squeeze(1)
+    workload.peers[IDIOM] = partial(cumsum_and_subtract, x, *given)
     if form == PLAIN:
         ours |= our_units(device, partial(mm.segmented_scan, x, offsets=offsets), ", offsets")
         workload.variant_bytes[", offsets"] = data + offsets.nbytes
-        workload.optional[COMPILED + IDIOM] = partial(optional_peers.compiled, cumsum_and_subtract, x, flags)
+        workload.optional[COMPILED + IDIOM] = partial(optional_peers.compiled, cumsum_and_subtract, x, *given)
         if x.is_cpu:
             workload.peers[LOOP] = partial(loops.segmented_scan, x.numpy(), flags.numpy(), np.ones(n, "f"))
+        else:
+            workload.optional[cub.SCAN_BY_KEY] = partial(cub.scan_by_key, x, flags)
     return workload
 
 
@@ -237,6 +247,9 @@ def segmented_sum(
             workload.peers[LOOP] = partial(loops.segmented_sum, x.numpy(), offsets.numpy(), np.ones(m, "f"))
         else:
             workload.optional["CuPy add.reduceat"] = partial(optional_peers.cupy_sum, x, offsets)
+            workload.optional[cub.SEGMENTED_REDUCE] = partial(cub.sum_by_offsets, x, offsets)
+            if ", flags" in moved:  # keys cannot show an empty segment
+                workload.optional[cub.REDUCE_BY_KEY] = partial(cub.sum_by_key, x, flags_of(offsets))
     return workload
 
 
@@ -247,6 +260,10 @@ def bag(x: Tensor, offsets: Tensor) -> Run:
 
 def masked(x: Tensor, mask: Tensor, dim: int = 0) -> Tensor:
     return x[:, mask] if dim else x[mask]
+
+
+def _selected(x: Tensor, mask: Tensor, dim: int, size: int) -> Tensor:
+    return x.index_select(dim, torch.nonzero_static(mask, size=size).squeeze(1))
 
 
 def compress(n: int, density: float, device: torch.device, form: Form = PLAIN) -> Workload:
@@ -262,7 +279,11 @@ def compress(n: int, density: float, device: torch.device, form: Form = PLAIN) -
     ours = our_units(device, partial(mm.compress, x, mask, dim=dim))
     workload = Workload(device, reference.Expected(value, np.zeros(value.shape)), moved, ours)
     workload.peers["x[mask]"] = partial(masked, x, mask, dim)
-    workload.peers["nonzero and index_select"] = lambda: x.index_select(dim, mask.nonzero().squeeze(1))
+    if x.is_cpu:
+        workload.peers["nonzero and index_select"] = lambda: x.index_select(dim, mask.nonzero().squeeze(1))
+    else:  # given the result's size, neither side waits
+        ours |= our_units(device, partial(mm.compress, x, mask, dim=dim, size=len(kept)), ", sized")
+        workload.optional[STATIC_SELECT] = lambda: partial(_selected, x, mask, dim, len(kept))
     if form == PLAIN:
         workload.optional[COMPILED + "x[mask]"] = partial(optional_peers.compiled, masked, x, mask)
         if x.is_cpu:
@@ -270,6 +291,7 @@ def compress(n: int, density: float, device: torch.device, form: Form = PLAIN) -
             workload.peers[LOOP] = partial(loops.compress, x.numpy(), mask.numpy(), np.ones(len(kept), "f"))
         else:
             workload.optional["CuPy x[mask]"] = partial(optional_peers.cupy_compress, x, mask)
+            workload.optional[cub.SELECT] = partial(cub.select, x, mask)
     return workload
 
 

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from mmvram_bench.cases.workloads import WrongResultError
-from mmvram_bench.timing import turns
+from mmvram_bench.timing import gpu_timing, turns
 
 Row = dict[str, Any]
 
@@ -37,6 +37,8 @@ class Setup:
     device: torch.device
     scale: Scale
     matrices: tuple[Path, ...] = ()
+    before_timing: Callable[[], None] = lambda: None
+    """It is called once a race's contenders are compiled and verified."""
 
     @property
     def on_gpu(self) -> bool:
@@ -74,13 +76,29 @@ def copy_of(bytes_moved: int, device: torch.device) -> Contender:
 
 def race(contenders: Mapping[str, Contender], setup: Setup, **case: Any) -> list[Row]:
     """A row for each contender, which also holds the fields of `case`."""
+    on_gpu = {}
     for name, contender in contenders.items():
-        if not np.array_equal(torch.as_tensor(contender.run()).cpu().numpy(), contender.expected):
+        result = torch.as_tensor(contender.run())
+        if not np.array_equal(result.cpu().numpy(), contender.expected):
             raise WrongResultError(f"{name} gave a wrong result on {case}")
+        if result.is_cuda:
+            on_gpu[name] = contender.run
+    setup.before_timing()
     runs = {name: contender.run for name, contender in contenders.items()}
-    rows, clock = [], partial(turns.seconds, setup.device)
-    for name, seconds in turns.take_turns(runs, clock, setup.scale.rounds).items():
-        times = [float(f"{1e3 * time:.5g}") for time in seconds]
+    calls = turns.take_turns(runs, partial(turns.seconds, setup.device), setup.scale.rounds)
+    fewest_bytes = min(contender.bytes_moved for contender in contenders.values())
+    kernels = gpu_timing.kernel_times(on_gpu, setup.device, fewest_bytes, setup.scale.rounds)
+    rows = []
+    for name, seconds in calls.items():
+        times = _milliseconds(seconds)
         summary = {"median_ms": statistics.median(times), "interval_ms": turns.median_interval(times)}
         rows.append({**case, "series": name, "bytes": contenders[name].bytes_moved, **summary, "ms": times})
+        if name in kernels.seconds:
+            rows[-1]["kernel_ms"] = _milliseconds(kernels.seconds[name])
+        elif name in kernels.not_replayed:
+            rows[-1]["not_replayed"] = kernels.not_replayed[name]
     return rows
+
+
+def _milliseconds(seconds: list[float]) -> list[float]:
+    return [float(f"{1e3 * time:.5g}") for time in seconds]

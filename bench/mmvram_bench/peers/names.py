@@ -1,6 +1,7 @@
 """The names of contenders that targets and reports refer to."""
 
 LOOP, IDIOM, TORCH_CSR = "one-thread loop", "cumsum and subtract", "torch CSR"
+TORCH_BSR, STATIC_SELECT = "torch BSR", "nonzero_static and index_select"
 UNITS = ("mmu", "vector")
 """On a GPU, each unit is a contender of its own."""
 HOST_ONLY = "mmvram, host time only"

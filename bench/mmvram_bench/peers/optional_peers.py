@@ -16,6 +16,8 @@ Run = Callable[[], Any]
 
 COMPILED = "compiled "
 """Begins the name of every peer that goes through `torch.compile`."""
+CUPY = "CuPy "
+"""Begins the name of every peer that goes through CuPy."""
 MKL = "MKL, optimised"
 NO_MKL = "MKL is not installed: pip install mkl, or set MKL_RT"
 
@@ -50,7 +52,9 @@ def _cupy(module: str = "cupy") -> Any:
 
 
 def _cupy_views(*tensors: Tensor) -> list[Any]:
-    """CuPy and torch both use the default stream, so torch's events time CuPy's kernels too."""
+    """It also moves CuPy to torch's stream, so that torch's events time CuPy's kernels too."""
+    if tensors[0].is_cuda:
+        _cupy().cuda.ExternalStream(torch.cuda.current_stream(tensors[0].device).cuda_stream).use()
     return [_cupy().from_dlpack(tensor) for tensor in tensors]
 
 

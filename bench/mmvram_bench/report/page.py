@@ -65,6 +65,8 @@ def _body(result: Result) -> Iterator[str]:
     units = tables.units(result)
     yield "<h2>MMU against vector</h2>"
     yield _table(units) if units.rows else "<p>Not measured: no case ran both units, which needs a GPU.</p>"
+    if (peers := tables.gpu_peers(result)).rows:
+        yield f"<h2>The peers</h2>\n{_table(peers)}"
     if (absences := tables.absences(result)).rows:
         yield f"<h2>Not timed</h2>\n{_table(absences)}"
     if plot := charts.by_size(result):
@@ -73,6 +75,8 @@ def _body(result: Result) -> Iterator[str]:
     for op in dict.fromkeys(row.op for row in timed):
         rows = [row for row in timed if row.op == op]
         yield f"<h2>{_escaped(op)}</h2>\n{_table(tables.cases(rows))}"
+        if (kernels := tables.kernels(rows)).rows:
+            yield f"<h3>Kernels alone, replayed from a CUDA graph</h3>\n{_table(kernels)}"
         yield _folded("every contender", "\n".join(_table(tables.contenders(row)) for row in rows))
     circumstances = tables.Table(("", ""), list(tables.circumstances(result).items()), 2)
     yield f"<h2>Machine and settings</h2>\n{_table(circumstances)}"

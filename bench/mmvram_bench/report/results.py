@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import math
+import statistics
 import types
 import typing
 from dataclasses import dataclass, field
@@ -14,7 +15,8 @@ from mmvram_bench.report import files
 
 FORMAT_VERSION = 1
 _KIND = "mmvram bench"
-_PYTEST_FORMAT = 1
+PYTEST_FORMAT = 2
+"""Format 1 has an entry for each case, and format 2 one for each contender."""
 _SHORTEST_MS, _LARGEST_NUMBER = 1e-9, 1e18
 
 Role = Literal["ours", "peer", "limit"]
@@ -55,10 +57,14 @@ class Timing:
     bytes: int
     median_ms: float
     ms: tuple[float, ...] = ()
+    kernel_ms: tuple[float, ...] = ()
+    """On a GPU, each turn's time for the kernels alone. The other times are of the whole call."""
+    not_replayed: str | None = None
+    """Why a contender on a GPU has no `kernel_ms`."""
 
     def __post_init__(self) -> None:
-        if self.median_ms < _SHORTEST_MS:
-            raise ValueError(f"a time must be positive, got {self.median_ms}")
+        if (shortest := min([self.median_ms, *self.kernel_ms])) < _SHORTEST_MS:
+            raise ValueError(f"a time must be positive, got {shortest}")
 
     @property
     def gb_per_second(self) -> float:
@@ -89,6 +95,15 @@ class Row:
 
     def named(self, role: Role) -> dict[str, Timing]:
         return {name: timing for name, timing in self.timings.items() if timing.role == role}
+
+    def of_kernels(self) -> "Row":
+        """The contenders that were replayed from a graph, with those times in place of the whole calls'."""
+        timings = {
+            name: Timing(timing.role, timing.bytes, statistics.median(timing.kernel_ms), timing.kernel_ms)
+            for name, timing in self.timings.items()
+            if timing.kernel_ms
+        }
+        return dataclasses.replace(self, timings=timings, verdicts=())
 
     def best(self, role: Role, among: tuple[str, ...] = (), size: int | None = None) -> str | None:
         """The fastest whose name starts with one of `among`, and that moves `size` bytes."""
@@ -143,13 +158,13 @@ def load(path: Path) -> Result:
     try:
         content = json.loads(path.read_bytes())
         if isinstance(content, dict) and "mmvram" in content.get("machine_info", ()):
-            _check_format(content["machine_info"]["mmvram"]["format"], _PYTEST_FORMAT)
+            _check_format(content["machine_info"]["mmvram"]["format"], PYTEST_FORMAT)
             content = _from_pytest(content)
         elif isinstance(content, dict) and content.get("kind") == _KIND:
             _check_format(content["format"], FORMAT_VERSION)
         else:
             raise ValueError("neither mmvram bench nor pytest bench wrote it")
-        return _parsed(Result, content, "result")
+        return parsed(Result, content, "result")
     except json.JSONDecodeError as error:
         cause = f"it is not whole JSON ({error})"
     except KeyError as error:
@@ -160,28 +175,30 @@ def load(path: Path) -> Result:
 
 
 def _check_format(found: Any, known: int) -> None:
-    if found != known:
+    if found not in range(1, known + 1):
         advice = ": upgrade mmvram-torch" if isinstance(found, int) and found > known else ""
         raise ValueError(f"its format is {found!r}, and this release reads {known}{advice}")
 
 
-def _parsed(kind: Any, value: Any, where: str) -> Any:
+def parsed(kind: Any, value: Any, where: str) -> Any:
     """A value from JSON as the annotated type. Fields that this release does not know are ignored."""
     origin, arguments = typing.get_origin(kind), typing.get_args(kind)
+    if kind is Any:
+        return value
     if origin is types.UnionType:
-        return None if value is None else _parsed(arguments[0], value, where)
+        return None if value is None else parsed(arguments[0], value, where)
     if isinstance(kind, type) and dataclasses.is_dataclass(kind) and isinstance(value, dict):
         for part in dataclasses.fields(kind):
             if part.name not in value and part.default is part.default_factory:  # it has neither
                 raise KeyError(f"{where}.{part.name}")
         given = (part for part in dataclasses.fields(kind) if part.name in value)
         return kind(
-            **{part.name: _parsed(part.type, value[part.name], f"{where}.{part.name}") for part in given}
+            **{part.name: parsed(part.type, value[part.name], f"{where}.{part.name}") for part in given}
         )
-    if origin is tuple and isinstance(value, list):
-        return tuple(_parsed(arguments[0], item, f"{where}[{i}]") for i, item in enumerate(value))
+    if origin is tuple and isinstance(value, list | tuple):
+        return tuple(parsed(arguments[0], item, f"{where}[{i}]") for i, item in enumerate(value))
     if origin is dict and isinstance(value, dict):
-        return {key: _parsed(arguments[1], item, f"{where}[{key!r}]") for key, item in value.items()}
+        return {key: parsed(arguments[1], item, f"{where}[{key!r}]") for key, item in value.items()}
     if kind in (int, float):
         if type(value) in (int, kind) and 0 <= value < _LARGEST_NUMBER and math.isfinite(value):
             return value
@@ -193,7 +210,10 @@ def _parsed(kind: Any, value: Any, where: str) -> Any:
 def _from_pytest(content: dict[str, Any]) -> dict[str, Any]:
     about = content["machine_info"]["mmvram"]
     others = ("test_launch", "test_weak_scaling")  # they race no contenders
-    rows = [_pytest_row(entry) for entry in content["benchmarks"] if not entry["name"].startswith(others)]
+    entries = [entry for entry in content["benchmarks"] if not entry["name"].startswith(others)]
+    if about["format"] > 1:  # one entry of each case holds all its times
+        entries = [entry for entry in entries if "row" in entry["extra_info"]]
+    rows = [_pytest_row(entry) for entry in entries]
     machine = {
         "cpu": content["machine_info"].get("cpu", {}).get("brand_raw", "an unknown CPU"),
         "threads": about["threads"],

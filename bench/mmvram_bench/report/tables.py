@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
+from mmvram_bench.peers.descriptions import ON_A_GPU
 from mmvram_bench.peers.names import HOST_ONLY
 from mmvram_bench.report import targets
 from mmvram_bench.report.results import Result, Row, Target, Verdict
@@ -128,7 +129,9 @@ def progress(row: Row) -> Iterator[str]:
             for verdict in row.verdicts
             if (verdict.target, verdict.contender) == (targets.GROWTH.title, name) and verdict.figure
         )
-        parts = (f"{variant:7} {ms:>7} ms", *against, *growth, outcome, "(busy)" * row.busy)
+        replays = row.timings[name].kernel_ms
+        alone = f"(kernels {milliseconds(statistics.median(replays))})" if replays else ""
+        parts = (f"{variant:7} {ms:>7} ms", alone, *against, *growth, outcome, "(busy)" * row.busy)
         yield "  ".join(filter(None, parts))
 
 
@@ -147,20 +150,45 @@ def contenders(row: Row) -> Table:
     return Table((row.case, "", "median ms", "range", "turns", "GB/s"), lines, 2)
 
 
+def kernels(rows: Iterable[Row]) -> Table:
+    """On a GPU, each contender's kernels beside its whole call. The lead and the share are the kernels'."""
+    lines: list[tuple[str, ...]] = []
+    for row in rows:
+        replayed = row.of_kernels()
+        for name, timing in row.timings.items():
+            if timing.not_replayed:
+                note = f"not replayed: {timing.not_replayed}"
+                lines.append((row.case, name, note, milliseconds(timing.median_ms), "", "", ""))
+            elif name in replayed.timings:
+                times = (milliseconds(each.timings[name].median_ms) for each in (row, replayed))
+                peer = replayed.best("peer") if timing.role == "ours" else None
+                lead = _figure("lead", replayed.speed(name, peer))
+                share = _figure("share", replayed.speed(name, replayed.limit_of(name)))
+                lines.append((row.case, name, peer or "", *times, lead, share))
+    columns = ("case", "contender", "best replayed peer", "call ms", "kernels ms", "lead", "share")
+    return Table(columns, lines, 3)
+
+
 def units(result: Result) -> Table:
-    """Tensor cores against the vector baseline, wherever both ran."""
+    """Tensor cores against the vector baseline, wherever both ran. Kernels count if both were replayed."""
     lines: list[tuple[str, ...]] = []
     for row in result.rows:
+        replayed = row.of_kernels().timings
         for mmu in row.timings:
             vector = mmu.replace("mmvram mmu", "mmvram vector")
             if vector != mmu and vector in row.timings:
-                times = [row.timings[name].median_ms for name in (mmu, vector)]
-                case, winner = (
-                    row.case + mmu.removeprefix("mmvram mmu"),
-                    "MMU" if times[0] < times[1] else "vector",
-                )
-                lines.append((case, winner, *map(milliseconds, times), _figure("lead", times[1] / times[0])))
-    return Table(("case", "faster", "MMU ms", "vector ms", "MMU's lead"), lines, 2)
+                by_kernels = mmu in replayed and vector in replayed
+                times = [(replayed if by_kernels else row.timings)[name].median_ms for name in (mmu, vector)]
+                case = row.case + mmu.removeprefix("mmvram mmu")
+                labels = "kernels" if by_kernels else "call", "MMU" if times[0] < times[1] else "vector"
+                lines.append((case, *labels, *map(milliseconds, times), _figure("lead", times[1] / times[0])))
+    return Table(("case", "time of", "faster", "MMU ms", "vector ms", "MMU's lead"), lines, 3)
+
+
+def gpu_peers(result: Result) -> Table:
+    """What each peer of a run on a GPU really is."""
+    timed = {name for row in result.rows for name in row.named("peer") if result.machine.gpu}
+    return Table(("peer", "what it is"), [pair for pair in ON_A_GPU.items() if pair[0] in timed], 2)
 
 
 def absences(result: Result) -> Table:

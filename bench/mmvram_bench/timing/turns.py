@@ -14,7 +14,7 @@ _M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4
 _SHORTEST_SAMPLE = 1e-3
 _LONG_CALL = 0.04
 """Beside a call this long, filling the caches counts for nothing."""
-_SETTLING_SECONDS, _SETTLING_TURNS = 2e-3, 4
+SETTLING_SECONDS, _SETTLING_TURNS = 2e-3, 4
 """A call this short speeds up over its first turns, as caches fill."""
 _FEWEST_TURNS = 3
 FEWEST_SAMPLES = 6
@@ -32,6 +32,12 @@ def reuse_memory() -> None:
         libc = ctypes.CDLL(None)
         libc.mallopt(_M_MMAP_MAX, 0)
         libc.mallopt(_M_TRIM_THRESHOLD, -1)
+
+
+def release_memory() -> None:
+    """Gives back what `reuse_memory` has kept so far."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def finish(device: torch.device) -> None:
@@ -74,7 +80,7 @@ def take_turns(
     paces, rounds_of = {}, {}
     for name, run in runs.items():
         one_call = clock(run, 1, False)
-        if one_call < _SETTLING_SECONDS:
+        if one_call < SETTLING_SECONDS:
             for _ in range(_SETTLING_TURNS):
                 one_call = clock(run, *_pace(one_call))
         paces[name], turns = _pace(one_call), rounds
