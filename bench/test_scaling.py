@@ -4,9 +4,9 @@ import scaling
 from mmvram_bench.cases.workloads import COPY
 
 
-def test_weak_scaling(benchmark, request, capsys):
+def test_weak_scaling(benchmark, request, rounds, capsys):
     """pytest-benchmark's own time is that of the whole run: the figures are in `extra_info`."""
-    elements, rounds, fresh_pages = map(request.config.getoption, ("--elements", "--rounds", "--fresh-pages"))
+    elements, fresh_pages = map(request.config.getoption, ("--elements", "--fresh-pages"))
     results = benchmark.pedantic(scaling.measure, (elements, rounds), {"fresh_pages": fresh_pages}, rounds=1)
     assert [name for name, row in results.items() if row.bytes_received == 0] == [COPY]
     if benchmark.disabled:
