@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 import mmvram_torch
-from mmvram_torch.cli import bench, check, demo, inspect, paper, spmv, steps, trace, tune, warm
+from mmvram_torch.cli import bench, check, demo, inspect, paper, qualify, spmv, steps, trace, tune, warm
 from mmvram_torch.cli.terminal import complain
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
@@ -16,6 +16,7 @@ _COMMANDS = (
     check.check,
     warm.warm,
     bench.bench,
+    qualify.qualify,
     inspect.inspect,
     tune.tune,
     trace.trace,

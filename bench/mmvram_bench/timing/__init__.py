@@ -1,1 +1,1 @@
-"""The clocks, the loop in which contenders take turns, and the watch for other work on the machine."""
+"""The clocks, the loop in which contenders take turns, the workers, and the watch for other work."""

@@ -1,0 +1,1 @@
+"""What `mmvram qualify` does: its steps, the journal that it saves, and the reports drawn from that."""

@@ -1,0 +1,210 @@
+"""The steps of `mmvram qualify` in order of value, and how a worker performs one."""
+
+import dataclasses
+import functools
+import gc
+import os
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+
+from mmvram_bench.cases import measuring, suite
+from mmvram_bench.cases.workloads import LeftOutError
+from mmvram_bench.paper import figures, trials
+from mmvram_bench.peers import cub
+from mmvram_bench.peers.optional_peers import UnavailableError
+from mmvram_bench.timing import graphs, turns
+from mmvram_torch.cli import selftest
+from mmvram_torch.cli.qualification.journal import BENCH, CHECK, FIGURE
+from mmvram_torch.dispatch.backends import interpreting
+
+CORRECTNESS, RACES, PAPER, REST = STAGES = (
+    "correctness of the main ops",
+    "mmu against vector against torch",
+    "the paper's figures",
+    "the rest",
+)
+
+_MAIN_OPS = ("scan", "segmented_scan", "segmented_sum", "compress", "spmv", "single-pass")
+"""Every check of `selftest` and every case of `suite` is a step. These, and the next, are put first."""
+_MAIN_CASES = (
+    *(f"segmented_{op}-{flags}" for flags in ("1%", "10%", "0.01%", "50%") for op in ("scan", "sum")),
+    "scan",
+    "compress-10%",
+    *(f"{op}-fp16" for op in ("scan", "segmented_scan", "segmented_sum")),
+    *(f"{op}-bigbird-b{side}-r2" for side in (16, 64) for op in ("spmv", "planned_spmv")),
+    "spmv-power-law",
+)
+_QUICK_ELEMENTS, _QUICK_TOKENS, _INTERPRETED_TOKENS = 1 << 16, 1024, 256
+_INTERPRETED_SCALE = trials.Scale(1 << 12, 1024, trials.QUICK.rounds)
+_EFFORT = measuring.FULL._replace(why_not_compile="mmvram qualify compiles no peer but FlexAttention")
+
+WaitForTurn = Callable[[], None]
+
+
+class Settings(NamedTuple):
+    device: torch.device
+    quick: bool
+    matrices: tuple[Path, ...]
+    threads: int
+    """Torch's count while a step is timed."""
+    jobs: int
+
+    @property
+    def interpreted(self) -> bool:
+        return self.device.type == "cpu" and interpreting()
+
+    @property
+    def paper_scale(self) -> trials.Scale:
+        return _INTERPRETED_SCALE if self.interpreted else trials.QUICK if self.quick else trials.FULL
+
+
+class Step(NamedTuple):
+    name: str
+    stage: str
+    run: Callable[[WaitForTurn], Any]
+    """It gives what the journal keeps, or raises."""
+
+
+class Performed(NamedTuple):
+    data: Any = None
+    left_out: str | None = None
+
+
+class MismatchError(Exception):
+    """A check found a wrong result."""
+
+
+class _VerifiedError(Exception):
+    """Ends a step at the point where it would be timed."""
+
+
+def _check(run: Callable[[], str | None], _: WaitForTurn) -> None:
+    # This makes torch fill new tensors with NaN, so an output that no kernel writes cannot pass by luck.
+    torch.use_deterministic_algorithms(True, warn_only=True)
+    try:
+        if (fault := run()) is not None:
+            raise MismatchError(fault)
+    finally:
+        torch.use_deterministic_algorithms(False)
+
+
+def _stress(device: torch.device, _: WaitForTurn) -> None:
+    from mmvram_torch.cli import tuner  # which imports Triton
+
+    if (
+        fault := tuner.stress(device, tuner.FULL if device.type == "cuda" else tuner.INTERPRETED)
+    ) is not None:
+        raise MismatchError(fault)
+
+
+def _build_cub(device: torch.device, _: WaitForTurn) -> None:
+    cub.library(device)
+
+
+def _checks(settings: Settings) -> Iterator[Step]:
+    device, interpreted = settings.device, settings.interpreted
+    by_triton = device.type == "cuda" or interpreted
+    if device.type == "cuda":  # first, so that it is ready when the races begin
+        yield Step("build CUB's kernels", CORRECTNESS, partial(_build_cub, device))
+    small = selftest.INTERPRETED if interpreted else selftest.SMALL
+    large = None if settings.quick or interpreted else selftest.LARGE
+    for name, run in selftest.checks(device, ("mmu", "vector") if by_triton else ("auto",), small, large):
+        is_main = name.removeprefix("planned ").split()[0] in _MAIN_OPS and "2**32" not in name
+        yield Step(f"{CHECK} {name}", CORRECTNESS if is_main else REST, partial(_check, run))
+    if by_triton:
+        yield Step(f"{CHECK} the single pass under stress", REST, partial(_stress, device))
+
+
+def _race(case: suite.Case, device: torch.device, wait_for_turn: WaitForTurn) -> dict[str, Any]:
+    effort = measuring.FULL if case.name.startswith("attention") else _EFFORT
+    return dataclasses.asdict(measuring.race(case, device, effort, {}, wait_for_turn))
+
+
+def _races(settings: Settings) -> Iterator[Step]:
+    if settings.interpreted:
+        cases = suite.all_cases([selftest.INTERPRETED]) + suite.small_sparse_cases(_INTERPRETED_TOKENS)
+    elif settings.quick:
+        cases = suite.all_cases([_QUICK_ELEMENTS], settings.matrices) + suite.small_sparse_cases(
+            _QUICK_TOKENS
+        )
+    else:
+        cases = suite.all_cases([suite.N], settings.matrices)
+
+    def place(case: suite.Case) -> tuple[int, int]:
+        """After the main cases, every op gets one case before any gets another."""
+        if (name := case.name.partition("@")[0]) in _MAIN_CASES:
+            return 0, _MAIN_CASES.index(name)
+        op = name.partition("-")[0]
+        siblings = [other for other in cases if other.name.partition("@")[0].partition("-")[0] == op]
+        # All of attention's go together, so that the other workers wait only once for torch.compile.
+        return 1, 1 if op == "attention" else siblings.index(case)
+
+    for case in sorted(cases, key=place):
+        stage = REST if place(case)[0] else RACES
+        yield Step(f"{BENCH} {case.name}", stage, partial(_race, case, settings.device))
+
+
+def experiment(
+    settings: Settings, number: int, wait_for_turn: WaitForTurn = lambda: None
+) -> trials.Experiment:
+    setup = trials.Setup(settings.device, settings.paper_scale, settings.matrices, wait_for_turn)
+    return figures.FIGURES[number].experiment(setup)
+
+
+def _figure_case(settings: Settings, number: int, name: str, wait_for_turn: WaitForTurn) -> list[trials.Row]:
+    with graphs.recordable(settings.device):
+        return experiment(settings, number, wait_for_turn).cases[name]()
+
+
+def figure_step(number: int, case: str) -> str:
+    return f"{FIGURE} {number}: {case}"
+
+
+def _figures(settings: Settings) -> Iterator[Step]:
+    for number in figures.FIGURES:
+        for name in experiment(settings, number).cases:
+            yield Step(figure_step(number, name), PAPER, partial(_figure_case, settings, number, name))
+
+
+@functools.lru_cache(1)
+def steps(settings: Settings) -> dict[str, Step]:
+    found = [*_checks(settings), *_races(settings), *_figures(settings)]
+    return {step.name: step for step in sorted(found, key=lambda step: STAGES.index(step.stage))}
+
+
+def perform(settings: Settings, name: str, wait_for_turn: WaitForTurn) -> Performed:
+    """In a worker, which has its share of the cores until its turn comes."""
+    os.environ.update(MMVRAM_QUIET="1", TORCHINDUCTOR_COMPILE_THREADS="1")
+    warnings.filterwarnings("ignore", "Sparse (.* tensor support is in beta|invariant checks)")
+    torch.set_num_threads(max(settings.threads // settings.jobs, 1))
+    if settings.device.type == "cuda":
+        torch.cuda.set_device(settings.device)
+    if not name.startswith(CHECK):
+        turns.reuse_memory()
+
+    def take_turn() -> None:
+        if settings.interpreted:
+            raise _VerifiedError
+        turns.finish(settings.device)
+        wait_for_turn()
+        torch.set_num_threads(settings.threads)
+
+    if (step := steps(settings).get(name)) is None:  # the largest check is listed only while memory is free
+        return Performed(left_out="too little memory is free")
+    try:
+        performed = Performed(step.run(take_turn))
+    except _VerifiedError:
+        performed = Performed()
+    except (LeftOutError, UnavailableError) as error:
+        performed = Performed(left_out=str(error))
+    turns.finish(settings.device)  # a kernel's fault must be raised in its own step
+    gc.collect(1)  # the other workers need the memory, and a cycle may hold gigabytes
+    turns.release_memory()
+    if settings.device.type == "cuda":
+        torch.cuda.empty_cache()
+    return performed
