@@ -1,4 +1,4 @@
-"""The cases of `mmvram check`: every op against the oracle, on any device."""
+"""The cases of `mmvram check` and `mmvram qualify`: every op against the oracle, on any device."""
 
 import inspect
 import os
@@ -75,15 +75,20 @@ def _arguments(
     return [x], options
 
 
-def _first_fault(
-    call: Callable[..., Tensor], expected: reference.Expected, kernels: list[dict[str, str]]
-) -> str | None:
+def _fault(first: Any, second: Any, expected: Any) -> str | None:
+    """An op with several results has an oracle that gives an `Expected` for each."""
+    if not isinstance(expected, reference.Expected):
+        faults = (_fault(*parts) for parts in zip(first, second, expected, strict=True))
+        return next((f"result {i}: {fault}" for i, fault in enumerate(faults) if fault is not None), None)
+    if (fault := reference.mismatch(first, expected)) is not None:
+        return fault
+    is_repeated = torch.equal(first.view(torch.uint8), second.view(torch.uint8))
+    return None if is_repeated else "two runs gave different bits"
+
+
+def _first_fault(call: Callable[..., Any], expected: Any, kernels: list[dict[str, str]]) -> str | None:
     for kernel in kernels:
-        first, second = call(**kernel), call(**kernel)
-        fault = reference.mismatch(first, expected)
-        if fault is None and not torch.equal(first.view(torch.uint8), second.view(torch.uint8)):
-            fault = "two runs gave different bits"
-        if fault is not None:
+        if (fault := _fault(call(**kernel), call(**kernel), expected)) is not None:
             return f"unit={kernel['unit']}: {fault}" if kernel else fault
     return None
 

@@ -6,6 +6,8 @@ import torch
 
 import mmvram_torch as mm
 from mmvram_bench.cases import matrices, suite, workloads
+from mmvram_torch import reference
+from mmvram_torch.cli import selftest
 from support import ROOT, needs_triton, python
 
 MATRIX = "%%MatrixMarket matrix coordinate real general\n2 3 2\n1 1 1e-70\n2 3 1e12\n"
@@ -65,7 +67,8 @@ def test_bad_input_gets_one_line(run, matrix_path, arguments, message):
     assert err.count("\n") == 1
 
 
-CHECKS = 57 if torch.cuda.is_available() else 54  # a GPU adds the single pass
+UNITS = ("mmu", "vector") if torch.cuda.is_available() else ("auto",)  # a GPU has more checks
+CHECKS = len(list(selftest.checks(torch.device("cpu"), UNITS, selftest.SMALL, None)))
 
 
 def test_check_passes(run):
@@ -79,6 +82,15 @@ def test_check_fails_on_a_mismatch_or_a_crash(run, monkeypatch):
     monkeypatch.setattr(mm, "revert", None)
     code, out, _ = run("check", "--quick")
     assert (code, f"{CHECKS - 3} passed, 3 failed" in out) == (1, True), out
+
+
+@pytest.mark.parametrize("shift", [0, 1])
+def test_check_holds_each_of_an_ops_results_to_its_oracle(monkeypatch, shift):
+    diff, oracle = mm.diff, reference.diff
+    monkeypatch.setattr(mm, "diff", lambda x: (diff(x), diff(x).roll(shift)))
+    monkeypatch.setattr(reference, "diff", lambda x: (oracle(x), oracle(x)))
+    fault = dict(selftest.checks(torch.device("cpu"), ("auto",), 100, None))["diff int32 [100]"]()
+    assert fault.startswith("result 1: ") if shift else fault is None
 
 
 @pytest.mark.exhaustive
