@@ -100,3 +100,14 @@ def test_pytest_benchmarks_own_tools_work_on_the_rows(tmp_path):
     assert {line["param:contender"] for line in lines if line["param:case"] == "diff"} == set(
         rows["diff"].timings
     )
+
+
+def test_every_released_name_is_still_collected(tmp_path):
+    released = json.loads(PUBLISHED.read_text())["benchmarks"]
+    for entry in released:
+        if entry["name"].startswith("test_real_matrix["):
+            (tmp_path / f"{entry['param']}.mtx").touch()
+    options = "-q", "--collect-only", f"--matrices={tmp_path}", "-p", "no:cacheprovider"
+    collected = set(python("-m", "pytest", "bench/test_speed.py", *options).stdout.splitlines())
+    assert {entry["fullname"] for entry in released} - collected == set()
+    assert "bench/test_speed.py::test_real_matrix_in_fp32[bcsstk33-planned]" in collected

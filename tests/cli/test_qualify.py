@@ -11,13 +11,14 @@ import torch
 
 import mmvram_torch as mm
 import worker_tasks
-from mmvram_bench.report import results
+from mmvram_bench.paper import figures
+from mmvram_bench.report import plotting, results
 from mmvram_bench.timing import workers
 from mmvram_torch.cli import bench
 from mmvram_torch.cli.qualification import journal, plan, reports
-from support import needs_triton
+from support import ROOT, needs_triton, python
 
-CPU = torch.device("cpu")
+CPU, SIMULATOR = torch.device("cpu"), ROOT.parent / "shared" / "ptxsim"
 CHECK, RACE, FIGURE = "check diff int32 [100003]", "bench scan@2^16", "figure 6: 256 elements"
 
 
@@ -123,6 +124,18 @@ def test_a_run_checks_times_and_reports(qualify, run, tmp_path):
     )
 
 
+def test_a_plot_that_fails_costs_no_data(qualify, perform, tmp_path, monkeypatch):
+    def in_this_process(_, tasks, *__):
+        yield from (workers.Outcome(task, perform(task, lambda: None), None, 1) for task in tasks)
+
+    monkeypatch.setattr(workers, "run", in_this_process)
+    monkeypatch.setattr(plotting, "available", lambda: True)
+    monkeypatch.setattr(figures, "plot", lambda path: float("no plot"))
+    code, _, err = qualify("-k", FIGURE)
+    with zipfile.ZipFile(tmp_path / "out" / reports.PAPER) as archive:
+        assert (code, "no plot" in err, archive.namelist()) == (0, True, ["6-float-error.json"])
+
+
 def test_a_run_resumes_where_the_last_one_stopped(qualify, scripted, tmp_path):
     chosen = "-k", "check scan *"
     asked = scripted(None, "<b>\x1b[2J\nwrong")
@@ -147,6 +160,7 @@ def test_a_run_resumes_where_the_last_one_stopped(qualify, scripted, tmp_path):
         ('"torch": "', '"torch": "0.', "was measured with torch 0."),
         ('"format": 1', '"format": 2', "its format is 2"),
         ('"passed"', '"maybe"', "status cannot be 'maybe'"),
+        ('"data": null', '"data": 5', "cannot be 5"),
         ("\n ]\n}", "", "cannot resume"),
     ],
 )
@@ -214,3 +228,31 @@ def test_the_interpreter_verifies_and_is_never_timed(perform, monkeypatch):
     units, diff = set(), mm.diff
     monkeypatch.setattr(mm, "diff", lambda x, unit: units.add(unit) or diff(x, unit=unit))
     assert (perform("bench diff@4099", pytest.fail), units) == (plan.Performed(), {"mmu", "vector", "auto"})
+
+
+@needs_triton
+@pytest.mark.skipif(not SIMULATOR.is_dir(), reason=f"no simulator in {SIMULATOR}")
+def test_on_the_simulator_the_compiled_kernels_are_verified_and_never_timed(tmp_path):
+    # Each worker imports the script too, and so gets the driver.
+    (script := tmp_path / "simulated.py").write_text(
+        "import ptxsim\nfrom mmvram_torch.cli import main\n\n"
+        "ptxsim.install('sm_90')\nif __name__ == '__main__':\n    main()\n"
+    )
+    out, path = tmp_path / "out", os.pathsep.join(map(str, (ROOT, SIMULATOR.parent)))
+    arguments = (
+        "qualify",
+        "--device",
+        "cpu",
+        "--jobs",
+        1,
+        "--out",
+        out,
+        "-k",
+        "check diff i*",
+        "-k",
+        "bench diff@*",
+    )
+    python(script, *arguments, PYTHONPATH=path, MMVRAM_BACKEND="driver")
+    assert [entry.status for entry in journal.load(out).rows] == ["passed"] * 2
+    assert [row.timings for row in results.load(out / "results.json").rows] == [{}]
+    assert "nothing was timed" in (out / reports.SUMMARY).read_text()
