@@ -14,4 +14,4 @@ def summed_to(gradient: Tensor, shape: Sequence[int]) -> Tensor:
             whole = torch.full((1,), gradient.shape[dim], dtype=torch.int64, device=gradient.device)
             wide = torch.promote_types(dtype, torch.float32)
             gradient = torch.ops.mmvram.segmented_sum(gradient, lengths=whole, dim=dim, out_dtype=wide)
-    return gradient[(0,) * spare].to(dtype)
+    return (gradient[(0,) * spare] if spare else gradient).to(dtype)
