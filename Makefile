@@ -5,7 +5,7 @@ READY := .venv/installed
 # Packages are installed without bytecode, so the many processes of the tests must be free to cache it.
 PYTEST := PYTHONDONTWRITEBYTECODE= OMP_WAIT_POLICY=PASSIVE OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test lint bench test-triton test-torch
+.PHONY: demo test lint bench test-triton test-torch test-simulator
 
 demo: $(READY)
 	$(BIN)/mmvram demo
@@ -21,6 +21,11 @@ lint: $(READY)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+# Runs the kernels' compiled PTX in a simulator, in place of the interpreter. Without one, the tests skip.
+TARGET ?= sm_90
+test-simulator: $(READY)
+	$(PYTEST) --simulate $(TARGET) -k interpreter $(or $(ARGS),-q tests/gpu/test_tile_paths.py)
 
 # Tests with another release of Triton in front of the pinned one: make test-triton TRITON=3.6.0
 test-triton: $(READY) .venv/triton-$(TRITON)

@@ -4,13 +4,15 @@ from pathlib import Path
 
 import pytest
 
-_DEFAULT_MATRICES = Path(__file__).resolve().parent.parent / "shared" / "matrices"
+_SHARED = Path(__file__).resolve().parent.parent / "shared"
 
 
 def pytest_addoption(parser: pytest.Parser) -> None:
     parser.addoption(
-        "--matrices", type=Path, default=_DEFAULT_MATRICES, help="a folder of Matrix Market files"
+        "--matrices", type=Path, default=_SHARED / "matrices", help="a folder of Matrix Market files"
     )
+    parser.addoption("--simulate", metavar="TARGET", help="run the Triton kernels' PTX for sm_80 or sm_90")
+    parser.addoption("--simulator", type=Path, default=_SHARED / "ptxsim", help="the PTX simulator's folder")
 
 
 def pytest_generate_tests(metafunc: pytest.Metafunc) -> None:

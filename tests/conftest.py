@@ -1,5 +1,7 @@
 import contextlib
+import functools
 import gc
+import importlib
 import random
 import sys
 
@@ -41,9 +43,22 @@ def _seeded_and_poisoned(monkeypatch):
     torch.use_deterministic_algorithms(True, warn_only=True)
 
 
-def _start(name, monkeypatch):
+@functools.cache
+def _install_simulator(folder, target):
+    """It changes how Triton compiles, for the rest of the process."""
+    sys.path.append(str(folder.parent))
+    importlib.import_module(folder.name).install(target, order="shuffled")
+
+
+def _start(name, monkeypatch, options=None):
     kind, unit = name.split("-")
-    if kind == "interpreter":
+    if kind == "interpreter" and options.simulate:
+        if not options.simulator.is_dir():
+            pytest.skip(f"no simulator in {options.simulator}; pass --simulator")
+        _install_simulator(options.simulator, options.simulate)
+        monkeypatch.setenv("MMVRAM_BACKEND", "driver")
+        kind = "simulator"
+    elif kind == "interpreter":
         from mmvram_kernels.gpu.debug import interpreter
 
         monkeypatch.setenv("MMVRAM_BACKEND", "interpreter")
@@ -55,28 +70,28 @@ def _start(name, monkeypatch):
 
 @pytest.fixture(params=_BACKENDS)
 def backend(request, monkeypatch):
-    return _start(request.param, monkeypatch)
+    return _start(request.param, monkeypatch, request.config.option)
 
 
 @pytest.fixture(params=_BACKENDS[1:])
 def triton_backend(request, monkeypatch):
-    return _start(request.param, monkeypatch)
+    return _start(request.param, monkeypatch, request.config.option)
 
 
 @pytest.fixture(params=_BACKENDS[1::2])
 def mmu(request, monkeypatch):
-    return _start(request.param, monkeypatch)
+    return _start(request.param, monkeypatch, request.config.option)
 
 
 @pytest.fixture(params=[_BACKENDS[0], *_BACKENDS[1::2]])
 def either_backend(request, monkeypatch):
     """For ops that have no `unit`."""
-    return _start(request.param, monkeypatch)
+    return _start(request.param, monkeypatch, request.config.option)
 
 
 @pytest.fixture(params=_BACKENDS[1:3])
 def interpreted(request, monkeypatch):
-    return _start(request.param, monkeypatch)
+    return _start(request.param, monkeypatch, request.config.option)
 
 
 @pytest.fixture

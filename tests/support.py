@@ -35,7 +35,7 @@ class Backend:
     unit: str
 
     def size(self, interpreted, native):
-        return interpreted if self.name == "interpreter" else native
+        return interpreted if self.name in ("interpreter", "simulator") else native
 
     def place(self, value):
         """Moves a tensor to the device, with its strides and alignment."""

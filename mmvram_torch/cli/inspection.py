@@ -13,8 +13,8 @@ import mmvram_torch as mm
 from mmvram_kernels.gpu.debug import machine_code
 from mmvram_kernels.gpu.debug.machine_code import MachineCode
 from mmvram_kernels.gpu.reduce.reduce import reduce_spans
+from mmvram_kernels.gpu.runtime import heuristics, tuning_file
 from mmvram_kernels.gpu.runtime import launch as launching
-from mmvram_kernels.gpu.runtime import tuning_file
 from mmvram_kernels.gpu.sparse import panels
 from mmvram_kernels.gpu.sparse.spmm import multiply_tiles
 from mmvram_kernels.interface import LARGEST_BLOCK, REVSPEC_VARIANTS
@@ -27,7 +27,7 @@ _ELEMENTS = (1 << 20) + 1
 _SEGMENTS = 1001
 _TOKENS = 4 * LARGEST_BLOCK - 1
 _HALVES = (torch.float16, torch.bfloat16)
-SINGLE_PASS = "single-pass"
+SINGLE_PASS, THREE_LAUNCHES = "single-pass", "three-launch"
 _WITH_UNITS = ("scan", "segmented_scan", "segmented_sum", "segmented_reduce", "spmv", "compress", "diff")
 SPARSE_PRODUCTS = ("planned_spmv", "spmm", "sddmm")
 ATTENTION = ("sparse_attention", "attention_dq", "attention_dkv")
@@ -71,6 +71,7 @@ SCENARIOS = (
     Scenario("segmented_scan", torch.float32, "flags", columns=64),
     Scenario("scan", torch.float32, options=(SINGLE_PASS,)),
     Scenario("segmented_scan", torch.float32, "flags", options=(SINGLE_PASS,)),
+    Scenario("segmented_scan", torch.float32, "flags", options=(THREE_LAUNCHES,)),
     Scenario("segmented_sum", torch.float32, "offsets"),
     Scenario("segmented_sum", torch.float16, "flags"),
     Scenario("segmented_sum", torch.int64, "ids"),
@@ -89,6 +90,7 @@ SCENARIOS = (
     Scenario("_extreme_backward", torch.float32, "offsets"),
     Scenario("spmv", torch.float32),
     Scenario("compress", torch.float32),
+    Scenario("_uncompress", torch.float32),
     Scenario("diff", torch.float32),
     Scenario("revert", torch.int32),
     Scenario("paper_tile_scan", torch.float16),
@@ -192,6 +194,8 @@ def _call(scenario: Scenario) -> Callable[..., Tensor]:
         return partial(torch.ops.mmvram.spmv, offsets, indices, x, x)
     if op == "compress":
         return partial(mm.compress, x, flags, size=_SEGMENTS)
+    if op == "_uncompress":
+        return lambda unit, s: torch.ops.mmvram._uncompress(x, flags, dim=0)
     if op in PRODUCTS:
         return partial(getattr(torch.ops.mmvram, op), x)
     if op == "revert" or op.startswith("paper_"):
@@ -228,9 +232,9 @@ def _call(scenario: Scenario) -> Callable[..., Tensor]:
 
 def launches(scenario: Scenario, target: str, unit: str, s: int | None = None) -> list[launching.Launch]:
     with as_on_gpu(), launching.recording(target) as recorded, contextlib.ExitStack() as stack:
-        if SINGLE_PASS in scenario.options:  # which only "auto" can take
-            stack.enter_context(tuning_file.trying(tuning_file.Setting(unit, single_pass=True)))
-            unit = "auto"
+        if {SINGLE_PASS, THREE_LAUNCHES} & {*scenario.options}:
+            setting = tuning_file.Setting(unit, None, heuristics.LINE_TILE, SINGLE_PASS in scenario.options)
+            stack.enter_context(tuning_file.trying(setting))
         _call(scenario)(unit=unit, s=s)
     half = len(recorded) // 2
     return {"attention_dq": recorded[:half], "attention_dkv": recorded[half:]}.get(scenario.op, recorded)

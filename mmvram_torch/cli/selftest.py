@@ -270,11 +270,11 @@ def _past_32_bits(op: str, device: torch.device, units: tuple[str, ...]) -> str 
     return None
 
 
-def _in_a_single_pass(run: Callable[..., str | None], units: tuple[str, ...]) -> str | None:
+def _with_carries(single_pass: bool, run: Callable[..., str | None], units: tuple[str, ...]) -> str | None:
     from mmvram_kernels.gpu.runtime import tuning_file
 
     for unit in units:
-        with tuning_file.trying(tuning_file.Setting(unit, single_pass=True)):
+        with tuning_file.trying(tuning_file.Setting(unit, single_pass=single_pass)):
             if (fault := run(("auto",))) is not None:
                 return fault.replace("unit=auto", f"unit={unit}")
     return None
@@ -331,16 +331,16 @@ def checks(device: torch.device, units: tuple[str, ...], small: int, large: int 
         name = _title(op, shape, dtype, options)
         yield Check(name, partial(_against_oracle, op, shape, dtype, options, device, units))
     if units != ("auto",):  # the Triton kernels
-        single_passes: list[tuple[str, torch.dtype, dict[str, Any]]] = [
+        line_scans: list[tuple[str, torch.dtype, dict[str, Any]]] = [
             ("scan", torch.float32, {}),
             ("segmented_scan", torch.float32, {"flags": 1000, "nonfinite": True}),
             ("segmented_scan", torch.int64, {"offsets": 100, "reverse": True}),
         ]
-        for op, dtype, options in single_passes:
+        for op, dtype, options in line_scans:
             run = partial(_against_oracle, op, long_line, dtype, options, device)
-            yield Check(
-                _title(f"single-pass {op}", long_line, dtype, options), partial(_in_a_single_pass, run, units)
-            )
+            for scheme in ("single-pass", "three-launch"):
+                title = _title(f"{scheme} {op}", long_line, dtype, options)
+                yield Check(title, partial(_with_carries, scheme == "single-pass", run, units))
     yield from _sparse_checks(device, units, small)
     for name, pair in _DIFFERENTIATED.items():
         yield Check(f"gradient of {name}", partial(_gradient_against_torch, *pair, small, device))

@@ -52,7 +52,7 @@ def tune(
         fault = tuner.stress(place, effort)
     except Exception as error:  # an earlier pass must not outlive it
         fault = printable(f"{type(error).__name__}: {error}")
-    verdict = "passed its stress test" if fault is None else f"stays off: {fault}"
+    verdict = "passed its stress test" if fault is None else f"is turned off: {fault}"
     print(f"The single pass {verdict}.")
 
     def save(settings: dict[str, tuning_file.Setting]) -> None:

@@ -107,7 +107,7 @@ def _seconds(
 def tune(case: Case, device: torch.device, effort: Effort, single_pass: bool) -> Outcome:
     """Picks the unit and s, and then the tile and the carries. A wrong result rules a setting out."""
     calls = _workload(case, effort.elements, device)
-    expected, faults = [call(unit="vector") for call in calls], []
+    expected, faults = [_under(Setting("vector"), call) for call in calls], []
 
     def run() -> list[Tensor]:
         return [call() for call in calls]
@@ -125,7 +125,7 @@ def tune(case: Case, device: torch.device, effort: Effort, single_pass: bool) ->
         seconds = _seconds({str(setting): runs[setting] for setting in runs}, case, device, effort, faults)
         return {setting: seconds[str(setting)] for setting in runs if str(setting) in seconds}
 
-    default = Setting("auto")
+    default = tuning_file.DEFAULTS if single_pass else tuning_file.WITHOUT_SINGLE_PASS
     times = race([Setting("vector"), *(Setting("mmu", s) for s in TILE_SIZES)])
     best = min(times, key=times.__getitem__, default=Setting("vector"))
     schemes = (False, True) if single_pass and case.is_line and case.family in tuning_file.SCANS else (False,)
@@ -187,7 +187,7 @@ def stress(device: torch.device, effort: Effort) -> str | None:
     with torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext():
         for (name, call), tile in itertools.product(calls.items(), tuning_file.LINE_TILES):
             single = partial(_under, Setting("vector", tile=tile, single_pass=True), call)
-            first, expected = single(), call(unit="vector")
+            first, expected = single(), _under(Setting("vector"), call)
             # Each is within the contract's 64 roundings of the truth, and no term is negative.
             slack = 65 * torch.finfo(first.dtype).eps * expected if first.is_floating_point() else None
             if not (

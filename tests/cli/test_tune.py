@@ -31,9 +31,9 @@ def path(tmp_path, monkeypatch):
     monkeypatch.setenv("MMVRAM_BACKEND", "interpreter")
     monkeypatch.setenv("MMVRAM_TUNING_DIR", str(tmp_path / "new"))
     monkeypatch.setattr(tuner, "INTERPRETED", SMALL)
-    tuning_file.settings_of.cache_clear()
+    tuning_file.forget()
     yield tuning_file.path_of("interpreter")
-    tuning_file.settings_of.cache_clear()
+    tuning_file.forget()
 
 
 def command(*arguments):
@@ -68,7 +68,7 @@ def test_auto_takes_what_was_fastest(monkeypatch, path):
     assert config_of(monkeypatch) == (64, 1024, True)
     assert config_of(monkeypatch, s=16) == (16, 1024, True)
     for options in ({"unit": "vector"}, {"op": "max"}, {"dtype": torch.int32}):
-        assert config_of(monkeypatch, **options) == (0, 2048, False)
+        assert config_of(monkeypatch, **options) == (0, 2048, "op" not in options)
     with launching.recording("sm_90") as launches:  # `inspect` shows the defaults
         mm.scan(torch.ones(5000))
     assert launches[-1].arguments[-1].s == 0
@@ -82,9 +82,11 @@ def test_a_failed_stress_test_turns_the_single_pass_off(monkeypatch, path, stres
     tuning_file.save("interpreter", Tuning(True, {KEY: CHOSEN}))
     monkeypatch.setattr(tuner, "stress", stress)
     monkeypatch.setattr(turns, "interleave", favouring("single_pass=True"))
-    assert f"stays off: {fault}" in command("--only", "scan line int32")
+    assert f"is turned off: {fault}" in command("--only", "scan line int32")
     assert list(tuning_file.read(path, "interpreter").settings) == [KEY]  # and a tie keeps the default
     assert config_of(monkeypatch) == (64, 1024, False)
+    for options in ({"unit": "vector"}, {"dtype": torch.float64}):
+        assert not config_of(monkeypatch, **options)[2]
 
 
 def test_a_wrong_setting_is_never_chosen(monkeypatch):
@@ -147,7 +149,7 @@ def test_a_damaged_or_foreign_file_is_ignored_and_kept(monkeypatch, path, damage
     tuning_file.save("interpreter", Tuning(True, {KEY: CHOSEN}))
     path.write_text(text := damage(path.read_text()))
     with pytest.warns(UserWarning, match=f"ignoring .*{message}") as caught:
-        assert {config_of(monkeypatch), config_of(monkeypatch)} == {(0, 2048, False)}
+        assert {config_of(monkeypatch), config_of(monkeypatch)} == {(0, 2048, True)}
     assert len(caught) == 1
     assert tuning_file.save("interpreter", Tuning(True, {})).read_text() == text
     assert tuning_file.read(path, "interpreter") == (True, {})

@@ -21,11 +21,11 @@ ALLOCATE_OR_VIEW = {
 }
 
 
-def count(call):
+def count(call, target="sm_90"):
     torch.use_deterministic_algorithms(False)  # which fills what is allocated
     with (
         as_on_gpu(),
-        launching.recording("sm_90") as ours,
+        launching.recording(target) as ours,
         profile(activities=[ProfilerActivity.CPU]) as seen,
     ):
         call()
@@ -52,14 +52,14 @@ def count(call):
 def test_three_launches_up_to_2_to_the_24_and_one_for_a_tile(dtype, lanes):
     width = lanes[0] if lanes else 1
     for n, most in ((2**24 // width, 3), (2**20 // width + 1, 3), (16 if lanes else 1024, 1)):
-        counts = {name: count(call) for name, call in launches.calls(n, dtype, lanes).items()}
+        with tuning_file.trying(tuning_file.Setting("vector")):
+            counts = {name: count(call) for name, call in launches.calls(n, dtype, lanes).items()}
         assert set(counts.values()) == {most}, (n, counts)
 
 
-def test_a_single_pass_takes_a_fill_and_one_kernel():
-    calls = launches.calls(2**24)
-    with tuning_file.trying(tuning_file.Setting("vector", single_pass=True)):
-        assert [count(call) for name, call in calls.items() if "scan" in name] == [2, 2, 3]
+@pytest.mark.parametrize(("target", "expected"), [("sm_90", [2, 2, 3]), ("gfx942", [3, 3, 3])])
+def test_on_nvidia_a_scan_takes_a_fill_and_one_kernel(target, expected):
+    assert [count(call, target) for name, call in launches.calls(2**24).items() if "scan" in name] == expected
 
 
 def test_sums_by_ids_take_three_launches():

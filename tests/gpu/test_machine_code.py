@@ -44,6 +44,8 @@ BY_DEFAULT = {
     "linear_recurrence float32 flags-vector": "sm_90 sm_100",
     "spmv float32-vector": "sm_90 sm_120",
     "compress float32-mmu": "sm_90 sm_100",
+    "_uncompress float32-vector": "sm_90 sm_100",
+    "segmented_scan float32 flags three-launch-vector": "sm_90 sm_120",
     "diff float32-mmu": "sm_90 sm_120",
     "revert int32-vector": "sm_90 sm_100",
     "paper_tile_scan float16-mmu": "sm_90 sm_120",
@@ -310,7 +312,7 @@ def test_every_launch_of_a_random_pipeline(index):
     [
         (Scenario("scan", torch.float16), True),
         (Scenario("scan", torch.int8), True),
-        (Scenario("compress", torch.float32), True),
+        (Scenario("compress", torch.float32), False),
         (Scenario("segmented_sum", torch.bfloat16, "offsets", columns=64), True),
         (Scenario("scan", torch.float32), False),
         (Scenario("segmented_scan", torch.float16, "flags"), False),
@@ -374,3 +376,11 @@ def test_a_single_pass_polls_in_one_place_and_past_the_cache(target):
     else:
         assert re.search(r"_load_dwordx2 .* sc0 sc1", text)
         assert "atomic_or_x2" in text
+
+
+@pytest.mark.parametrize("op", ["spmm", "sddmm"], ids=lambda op: f"{op}-sm_90")
+def test_tile_products_do_not_wait_for_each_other(op):
+    check, product = inspection.launches(Scenario(op, torch.float32, columns=64), "sm_90", "mmu")
+    assert "__assertfail" in machine_code.compile_launch(check, "sm_90").asm["ptx"]
+    text = machine_code.listing(machine_code.compile_launch(product, "sm_90"))
+    assert 0 < text.count("WARPGROUP.DEPBAR") <= text.count("HGMMA") / 2

@@ -106,7 +106,7 @@ def test_the_driver_is_handed_what_triton_would_hand_it():
     ]
     with host.stubbed(prepared=False):
         expected = list(map(handed, calls))
-    assert [len(launches) for launches in expected] == [3, 1, 1, 3]
+    assert [len(launches) for launches in expected] == [1, 1, 1, 3]
     with host.stubbed():
         for _ in range(2):
             assert list(map(handed, calls)) == expected

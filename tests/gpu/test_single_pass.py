@@ -1,4 +1,4 @@
-"""The single-pass scan gives the same bits however its programs interleave, and none of them waits."""
+"""The single-pass scan gives the same bits however its programs interleave, and none waits for long."""
 
 import collections
 import random

@@ -125,6 +125,12 @@ def test_segmented_scans_in_a_single_pass(excess, kind, shape):
 
 
 def test_a_scan_moves_12_bytes_an_element_or_8_in_a_single_pass(excess):
-    assert 8 * excess("scan", values(N)) == pytest.approx(12 - 4 / 8, abs=0.05)  # the last tile has no total
-    with tuning_file.trying(tuning_file.Setting("vector", single_pass=True)):
-        assert 8 * excess("scan", values(N)) == pytest.approx(8, abs=0.05)
+    with tuning_file.trying(tuning_file.Setting("vector")):  # the last tile has no total
+        assert 8 * excess("scan", values(N)) == pytest.approx(12 - 4 / 8, abs=0.05)
+    assert 8 * excess("scan", values(N)) == pytest.approx(8, abs=0.05)
+
+
+@pytest.mark.parametrize("kind", ["flags", "offsets"])
+def test_short_segments_of_rows_are_not_read_twice(excess, kind):
+    _, segments = described(kind, uniform(10, 1030))
+    assert excess("segmented_scan", values((1030, 16)), **segments) <= TARGET

@@ -23,6 +23,7 @@ from triton.runtime.jit import JITFunction
 
 from mmvram_kernels.gpu.debug import interpreter_memos
 from mmvram_kernels.gpu.runtime.launch import Launch
+from mmvram_kernels.gpu.scan import single_pass
 
 program_order: Callable[[int], Iterable[int]] = range
 """Replace it to run a launch's programs in another order."""
@@ -107,13 +108,13 @@ def _argument(value: Any, annotation: Any = None) -> Any:
 
 
 def _extents(value: Any) -> Iterator[tuple[int, int]]:
-    """Each tensor's first and last address."""
+    """Each tensor's first and last byte."""
     if isinstance(value, tuple):
         for item in value:
             yield from _extents(item)
     elif isinstance(value, torch.Tensor) and value.numel():
         reach = sum((size - 1) * stride for size, stride in zip(value.shape, value.stride(), strict=True))
-        yield value.data_ptr(), value.data_ptr() + reach * value.element_size()
+        yield value.data_ptr(), value.data_ptr() + (reach + 1) * value.element_size() - 1
 
 
 @contextlib.contextmanager
@@ -130,11 +131,11 @@ def _patched(launch: Launch, failures: list[str]) -> Iterator[None]:
         program = _builder.grid_idx[0]
         addresses = pointers.data[np.broadcast_to(mask.data, pointers.data.shape)]
         if addresses.size:
-            low, high = int(addresses.min()), int(addresses.max())
+            size = max(pointers.get_element_ty().primitive_bitwidth // 8, 1)
+            low, high = int(addresses.min()), int(addresses.max()) + size - 1
             if not any(first <= low and high <= last for first, last in extents):
                 raise OutOfBoundsError(f"program {program} touched {low:#x} to {high:#x}")
             if observer is not None:
-                size = max(pointers.get_element_ty().primitive_bitwidth // 8, 1)
                 observer(Access(launch, program, writes, addresses, size))
                 _builder.set_grid_idx(program, 0, 0)
 
@@ -151,6 +152,10 @@ def _patched(launch: Launch, failures: list[str]) -> Iterator[None]:
     def checked_atomic(operation: Any, pointers: Any, values: Any, mask: Any, *options: Any) -> Any:
         check(pointers, mask, writes=True)
         return atomic(operation, pointers, values, mask, *options)
+
+    def check_assertion(holds: Any, message: str) -> None:
+        if not holds and launch.options.get("debug", True):
+            failures.append(message)
 
     def checked_gather(source: Any, indices: Any, axis: int) -> Any:
         if indices.data.min() < 0 or indices.data.max() >= source.data.shape[axis]:
@@ -174,12 +179,13 @@ def _patched(launch: Launch, failures: list[str]) -> Iterator[None]:
         for owner, name, value in (
             (JITFunction, "__call__", lambda self, *args, **kwargs: _rewritten(self.fn)(*args, **kwargs)),
             *interpreter_memos.PATCHES,
+            (single_pass, "PATIENCE", tl.constexpr(1)),  # programs run in turn, so waiting is in vain
             (tl.tensor, "__index__", lambda self: int(self.handle.data.item())),
             (stock.ScanOps, "apply_impl", _tree_scan),
             (stock.ReduceOps, "sum", _tree_sum),
             (stock.ReduceOps, "generic_reduce", _tree_reduce),
             (_builder, "options", dataclasses.replace(_builder.options, debug=True, sanitize_overflow=False)),
-            (_builder, "create_assert", lambda holds, message: None if holds else failures.append(message)),
+            (_builder, "create_assert", check_assertion),
             (_builder, "create_masked_load", checked_load),
             (_builder, "create_masked_store", checked_store),
             (_builder, "create_atomic_rmw", checked_atomic),
@@ -187,6 +193,7 @@ def _patched(launch: Launch, failures: list[str]) -> Iterator[None]:
             (_builder, "cast_impl", rounding_cast),
             (_builder, "create_splat", _splat),
             (_builder, "create_dot", tile_product),
+            (_builder, "create_fma", _fused_multiply_add),
         ):
             scope.set_attr(owner, name, value)
         for name in _OPERATORS:
@@ -213,6 +220,12 @@ def _deferring(operator: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]
 def _splat(kind: Any, scalar: Any) -> Any:
     """The stock one gives a comparison's result the type of its operands."""
     return stock.TensorHandle(np.full(kind.shape, scalar.data.item(), scalar.data.dtype), scalar.dtype.scalar)
+
+
+def _fused_multiply_add(left: Any, right: Any, addend: Any) -> Any:
+    """The stock one rounds the product."""
+    exact = left.data.astype(np.longdouble) * right.data + addend.data
+    return stock.TensorHandle(exact.astype(addend.data.dtype), addend.dtype.scalar)
 
 
 def tile_product(left: Any, right: Any, total: Any, precision: Any, *_: Any) -> Any:
@@ -259,9 +272,13 @@ def _tree_sum(self: Any, tensor: Any) -> Any:
 
 
 def _tree_reduce(self: Any, inputs: tuple) -> Any:
-    (tensor,) = inputs
-    partial = tensor.handle.data
-    while partial.shape[self.axis] > 1:
-        halves = (self.to_tensor(half, tensor.dtype) for half in np.split(partial, 2, self.axis))
-        partial = self.combine_fn(*halves).handle.data
-    return self.to_tensor(partial if self.keep_dims else partial.squeeze(self.axis), tensor.dtype)
+    partials = [tensor.handle.data for tensor in inputs]
+    while partials[0].shape[self.axis] > 1:
+        lower, upper = zip(*(np.split(partial, 2, self.axis) for partial in partials), strict=True)
+        combined = self.combine_fn(*map(self.to_tensor, lower + upper, [t.dtype for t in inputs] * 2))
+        partials = [result.handle.data for result in (combined if len(inputs) > 1 else [combined])]
+    results = [
+        self.to_tensor(partial if self.keep_dims else partial.squeeze(self.axis), tensor.dtype)
+        for partial, tensor in zip(partials, inputs, strict=True)
+    ]
+    return tuple(results) if len(results) > 1 else results[0]

@@ -12,6 +12,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from mmvram_kernels.gpu.reduce import exact_sums, marked_sums
 from mmvram_kernels.gpu.reduce.join import plan_join
 from mmvram_kernels.gpu.reduce.products import Factors, products
 from mmvram_kernels.gpu.runtime import heuristics
@@ -24,8 +25,8 @@ from mmvram_kernels.gpu.segments import offsets, tally, windows
 from mmvram_kernels.gpu.segments import segments as segmenting
 from mmvram_kernels.gpu.segments.segments import FLAGS, IDS, OFFSETS, Description
 from mmvram_kernels.gpu.segments.terms import compute
-from mmvram_kernels.gpu.tile import tiles, vcu
-from mmvram_kernels.gpu.tile.tile_scan import count_marks, scan_tile
+from mmvram_kernels.gpu.tile import exact, tiles, vcu
+from mmvram_kernels.gpu.tile.tile_scan import count_marks, scan_onwards, total_tile
 from mmvram_kernels.gpu.tile.tiles import Strided
 from mmvram_kernels.interface import (
     SUM,
@@ -45,7 +46,8 @@ _NO_CROSSINGS: tuple = (None,) * 4
 
 def plan_sum(gpu: Gpu, x: torch.dtype, out: torch.dtype, segments: Segments, choice: KernelChoice) -> Step:
     dtype = accumulator(out, x)
-    reduce = plan_spans(gpu, Configs(gpu, "sums", x, dtype, choice), Terms("x", x), dtype, segments)
+    configs = Configs(gpu, "sums", x, dtype, choice, counts_flags=segments.kind == "flags")
+    reduce = plan_spans(gpu, configs, Terms("x", x), dtype, segments)
     if segments.kind != "ids":
         return reduce
 
@@ -68,7 +70,10 @@ def plan_reduce(
 ) -> Step:
     assert terms.x is not None
     dtype, multiplies = terms.accumulator(out, operator), operator == SUM and terms.formula == "x"
-    configs = Configs(gpu, "sums", terms.x, dtype, choice if multiplies else VECTOR, operator)
+    by_strands = operator.name == "prod" and heuristics.suits_strands(terms.x, out)
+    configs = Configs(
+        gpu, "sums", terms.x, dtype, choice if multiplies else VECTOR, operator, by_strands=by_strands
+    )
     return plan_spans(gpu, configs, terms, dtype, Segments("offsets", offsets))
 
 
@@ -81,7 +86,10 @@ def plan_spans(gpu: Gpu, configs: Configs, terms: Terms, dtype: torch.dtype, seg
     )
     constants, carried = (terms.formula, TRITON_TYPES[terms.dtype], TRITON_TYPES[dtype]), carry_dtype(dtype)
     launch, join = launcher(gpu, reduce_spans), plan_join(gpu, carried, configs.operator)
-    partition, count = windows.plan_partition(gpu, checks=False), tally.plan_tally(gpu, marks_first=True)
+    partition, count = (
+        windows.plan_partition(gpu, checks=False),
+        tally.plan_tally(gpu, marks_first=True),
+    )
     allocate = plan_workspace(
         gpu.device, torch.int64, dtype, carried, torch.bool, *[torch.int64] * by_offsets
     )
@@ -160,6 +168,38 @@ def _clear_spare(
         at += ROWS
 
 
+@triton.jit
+def _terms(
+    x: Strided,
+    factors: Factors,
+    lanes: tl.tuple,
+    start: tl.tensor,
+    n: tl.tensor,
+    VALUE_PARTS: tl.constexpr,
+    ACCUMULATOR: tl.constexpr,
+    CONFIG: tl.constexpr,
+) -> tl.tensor:
+    if factors is None:
+        return tiles.load_terms(x, lanes, start, n, ACCUMULATOR, CONFIG)
+    else:
+        return products(x, factors, lanes, start, n, VALUE_PARTS, ACCUMULATOR, CONFIG)
+
+
+@triton.jit
+def _store_crossing(
+    targets: tl.tensor,
+    cuts: Strided,
+    lanes: tl.tuple,
+    span: tl.tensor,
+    target: tl.tensor,
+    cut: tl.tensor,
+    size: tl.tensor,
+    CONFIG: tl.constexpr,
+) -> None:
+    tiles.store_row(cuts, lanes, span, cut | tl.full((1, CONFIG.columns), False, tl.int1))
+    tl.store(targets + span, tl.where(target < size, target, -1), (lanes[0] == 0) & (lanes[1] == 0))
+
+
 @triton.jit(do_not_specialize=["first_program", "size", "n"])
 def reduce_spans(
     first_program: tl.int64,
@@ -191,7 +231,6 @@ def reduce_spans(
     The programs past the last span give the identity to empty segments.
     """
     ROWS: tl.constexpr = CONFIG.rows
-    OP: tl.constexpr = CONFIG.op
     lanes, span = tiles.place(first_program, outers, inner, CONFIG)
     IS_CROW: tl.constexpr = factors is not None
     spans = tl.cdiv(n, CONFIG.span)
@@ -203,6 +242,33 @@ def reduce_spans(
                 _clear_spare(out, size, segments, lanes, span - spans, n, CONFIG)
             return
     rows, window = vcu.row_numbers(ROWS), segmenting.window_of(segments, size + 1, span, KIND, CONFIG)
+    if CONFIG.subtracts and KIND == OFFSETS and FORMULA == "x":
+        GROUP: tl.constexpr = exact_sums.group_for(x.data.dtype.element_ty, IS_CROW, CONFIG.s)
+        has_ends = window[1] > window[0]
+        is_suited = (window[1] >= window[0]) & windows.is_light(window, CONFIG)
+        if GROUP > 1:
+            is_suited &= (span + 1) * ROWS <= n
+        # The tile leaves one branch before it enters the next. Triton crashes on an fp64 product whose
+        # operand it can trace back to a 16-bit load.
+        TERM: tl.constexpr = exact_sums.term_type(x.data.dtype.element_ty, IS_CROW)
+        line, accepted, rounder = (
+            tl.full((ROWS,), 0, TERM),
+            tl.full((), False, tl.int1),
+            tl.full((), 0, tl.float64),
+        )
+        if is_suited & (has_ends | (CONFIG.s > 0)):
+            line = vcu.flat(_terms(x, factors, lanes, span * ROWS, n, VALUE_PARTS, ACCUMULATOR, CONFIG))
+            accepted, rounder = exact.grid_of(line)
+        if accepted:
+            prefixes = exact.scanned(line, rounder, CONFIG.s, GROUP)
+            exact_sums.store_sums(
+                prefixes, rounder, x, segments, window, out, shares, tails, lanes, span, IS_CROW, CONFIG
+            )
+            if targets is not None:
+                _store_crossing(
+                    targets, cuts, lanes, span, tl.where(has_ends, window[0] - 1, -1), has_ends, size, CONFIG
+                )
+            return
     tail = tl.full((1, CONFIG.columns), CONFIG.identity, ACCUMULATOR)
     share, target, cut = tail, tl.full((), -1, tl.int64), tl.full((), False, tl.int1)
     counted, fits = tl.zeros((), tl.int64), tl.full((), True, tl.int1)
@@ -216,30 +282,48 @@ def reduce_spans(
         fits, stop = through <= size, (span + 1) * CONFIG.span
         is_inside = (through == before) & (tl.load(segments.data + stop * segments.step, stop < n, 1) == 0)
         tl.device_assert(fits, "mmvram: flags start more segments than num_segments")
+    if CONFIG.columns == 1 and targets is not None and KIND != OFFSETS:
+        if KIND == FLAGS:
+            is_ordinary = fits & ~(is_inside & MAY_SKIP)
+        else:
+            is_ordinary = marked_sums.ids_are_ordinary(segments, span * ROWS, n, size, ROWS)
+        if is_ordinary:
+            marked = tiles.load_terms(x, lanes, span * ROWS, n, ACCUMULATOR, CONFIG)
+            if KIND == FLAGS:
+                share, tail, cut = marked_sums.by_flags(
+                    marked, segments, out, lanes, span, n, before, through, tail, CONFIG
+                )
+                target = counted + (tl.load(segments.data + span * ROWS * segments.step) != 0).to(tl.int64)
+            else:
+                share, tail, cut = marked_sums.by_ids(marked, segments, out, lanes, span * ROWS, tail, CONFIG)
+                target = tl.load(segments.data + span * ROWS).to(tl.int64)
+            tiles.store_row(shares, lanes, span, share)
+            tiles.store_row(tails, lanes, span, tail)
+            _store_crossing(targets, cuts, lanes, span, tl.where(cut, target, -1), cut, size, CONFIG)
+            return
     for tile in range(tiles.tiles_in(span, n, CONFIG)):
         start = span * CONFIG.span + tile * ROWS
         if FORMULA != "x":
             terms = compute(x, y, p, q, segments, size, lanes, window, start, n, FORMULA, OPERAND, CONFIG)[0]
             terms = terms.to(ACCUMULATOR)
-        elif factors is None:
-            terms = tiles.load_terms(x, lanes, start, n, ACCUMULATOR, CONFIG)
         else:
-            terms = products(x, factors, lanes, start, n, VALUE_PARTS, ACCUMULATOR, CONFIG)
+            terms = _terms(x, factors, lanes, start, n, VALUE_PARTS, ACCUMULATOR, CONFIG)
         if MAY_SKIP and is_inside:
-            tail = vcu.total(vcu.widen(terms, ACCUMULATOR), OP).to(ACCUMULATOR)
+            tail = total_tile(terms, ACCUMULATOR, CONFIG)
         else:
             heads = segmenting.heads(segments, lanes, window, start, n, KIND, ROWS, CONFIG.columns)
-            scanned = scan_tile(terms, heads, tail, CONFIG.s, OP)
+            entering = tail
+            scanned, last = scan_onwards(terms, heads, entering, CONFIG.subtracts and KIND != OFFSETS, CONFIG)
 
             if KIND == OFFSETS and CONFIG.columns == 1:
                 first_end, first_segment, closed = offsets.store_line_sums(
                     segments, window, start, scanned, out, lanes, IS_CROW, CONFIG
                 )
-                tail = tl.where(closed, CONFIG.identity, vcu.row_at(scanned, ROWS - 1))
+                tail = tl.where(closed, CONFIG.identity, last)
             else:
                 ends, segment = segmenting.ends(segments, lanes, window, start, n, KIND, ROWS)
                 first_end = tl.min(tl.where(ends, rows, ROWS))
-                tail = vcu.row_at(tl.where(ends, CONFIG.identity, scanned), ROWS - 1)
+                tail = tl.where(vcu.row_at(ends.to(tl.int32), ROWS - 1) != 0, CONFIG.identity, last)
                 if KIND == FLAGS:  # the paper's COMPRESS
                     first_segment = counted + (tl.load(segments.data + start * segments.step) != 0).to(
                         tl.int64
@@ -265,10 +349,15 @@ def reduce_spans(
                     tiles.scatter(out, lanes, 0, segment, scanned, ends & exists)
 
             if ~cut & (first_end < ROWS):
-                share, target, cut = vcu.row_at(scanned, first_end), first_segment, tl.full((), True, tl.int1)
+                target, cut = first_segment, tl.full((), True, tl.int1)
+                if CONFIG.by_strands:  # a part of a product can leave fp32's range
+                    first_head = tl.max(tl.where(heads & (rows <= first_end), rows, -1))
+                    own = tl.where((rows >= first_head) & (rows <= first_end), terms, 1)
+                    share = tl.where(first_head < 0, entering, 1) * total_tile(own, ACCUMULATOR, CONFIG)
+                else:
+                    share = vcu.row_at(scanned, first_end)
 
     if targets is not None:
         tiles.store_row(shares, lanes, span, share)
         tiles.store_row(tails, lanes, span, tail)
-        tiles.store_row(cuts, lanes, span, tl.broadcast_to(cut, tail.shape))
-        tl.store(targets + span, tl.where(target < size, target, -1), (lanes[0] == 0) & (lanes[1] == 0))
+        _store_crossing(targets, cuts, lanes, span, target, cut, size, CONFIG)

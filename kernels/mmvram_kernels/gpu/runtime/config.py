@@ -34,12 +34,20 @@ class Config:
     """These two are an `interface.Operator`."""
     single_pass: bool = False
     """Whether a scan finds its carries in the same kernel."""
+    subtracts: bool = False
+    """Whether a line's segments of floats first try `tile.exact`, which needs quick fp64."""
+    by_strands: bool = False
+    """Whether products and recurrences, which carry in fp64, first try `tile.strands`."""
+    asserts: bool = True
+    """Whether the kernel keeps its device-side assertions."""
 
     def combining(self, operator: Operator) -> "Config":
         return (
             self
             if operator.name == "sum"
-            else replace(self, op=operator.name, identity=operator.identity, registers=MOST_REGISTERS)
+            else replace(
+                self, op=operator.name, identity=operator.identity, registers=MOST_REGISTERS, subtracts=False
+            )
         )
 
     @functools.cached_property

@@ -1,10 +1,11 @@
 """Chooses each launch's unit and tile. A choice changes speed and last-bit rounding, never the contract.
 
-No GPU has timed these settings: they come from instruction and register counts (`mmvram inspect`).
+No GPU has timed these settings: they follow the bounds in docs/gpu.md, and the registers that they take.
 What `mmvram tune` has measured overrides them.
 """
 
 import functools
+from dataclasses import replace
 from typing import Literal, NamedTuple
 
 import torch
@@ -24,9 +25,8 @@ AUTO_USES_MMU: dict[tuple[Family, str], tuple[torch.dtype, ...]] = {
     ("scan", "columns"): (*_HALVES, *_BYTES),
     ("segments", "columns"): (*_HALVES, *_BYTES),
     ("sums", "columns"): (*_HALVES, *_BYTES),
-    ("compress", "line"): (torch.bool,),
 }
-"""The operand types for which unit="auto" takes the tensor cores, where they cost little or nothing more."""
+"""The operand types for which unit="auto" takes the tensor cores, where their bound is no lower."""
 
 LINE_TILE = 2048
 SHORT_LINE_TILE = 512
@@ -36,6 +36,9 @@ SPAN_BYTES = 1024
 # One program scans this many tiles of carries, which saves two launches up to 2**24 elements.
 CARRY_TILES = 16
 
+# Their fp64 runs at half of fp32's rate. On most other GPUs it runs at a sixty-fourth.
+_QUICK_FP64 = ("sm_70", "sm_80", "sm_90", "sm_100", "gfx90a", "gfx942", "gfx950")
+_LONGEST_FP64_ROW = 32
 _NARROWEST_COLUMNS = 8
 _MMU_MINIMUM = 16
 _WIDEST_COLUMNS = 64
@@ -49,6 +52,10 @@ _BLOCKS_PER_MATRIX = 32
 def lanes_swap(x: View) -> bool:
     """Whether to exchange outer and inner, so that a tile takes many small slices rather than one."""
     return x.outer > x.inner and x.n * x.inner < _SMALL_SLICE
+
+
+def suits_strands(*dtypes: torch.dtype) -> bool:
+    return all(dtype in (*_HALVES, torch.float32) for dtype in dtypes)
 
 
 def has_matrix_unit(target: str, operand: torch.dtype) -> bool:
@@ -77,7 +84,9 @@ class _Problem(NamedTuple):
     accumulator: torch.dtype
     choice: KernelChoice
     flags_per_lane: bool
+    counts_flags: bool
     setting: tuning_file.Setting | None
+    single_pass: bool
 
 
 class Configs:
@@ -92,30 +101,39 @@ class Configs:
         choice: KernelChoice = VECTOR,
         operator: Operator = SUM,
         flags_per_lane: bool = False,
+        by_strands: bool = False,
+        counts_flags: bool = False,
     ) -> None:
         self.family, self.operator, self._gpu, self._known = family, operator, gpu, dict[tuple, Config]()
         operand = {"compress": torch.bool, "spmv": accumulator}.get(family) or _operand_type(
             dtype, accumulator
         )
-        self._fixed = dtype.itemsize, operand, accumulator, choice, flags_per_lane
-        is_tuned = choice.unit == "auto" and not flags_per_lane
-        self._tuning_keys = [tuning_file.key(family, is_line, dtype) for is_line in (False, True)] * is_tuned
-        preferred = any(operand in AUTO_USES_MMU.get((family, shape), ()) for shape in ("line", "columns"))
-        self._may_multiply = choice.unit == "mmu" or (choice.unit == "auto" and preferred)
+        self._fixed = dtype.itemsize, operand, accumulator, choice, flags_per_lane, counts_flags
+        self._by_strands = by_strands
+        self._is_tuned = choice.unit == "auto" and not flags_per_lane
+        self._may_pass_once = family in tuning_file.SCANS and operator == SUM
+        self._tuning_keys = [tuning_file.key(family, is_line, dtype) for is_line in (False, True)]
 
     def of_size(self, n: int, inner: int) -> Config:
         short, width, setting = n <= SHORT_LINE_TILE, 1, None
         if inner >= _NARROWEST_COLUMNS and not self._goes_lane_by_lane(n):
             width = min(max(1 << (inner - 1).bit_length(), _MMU_MINIMUM), _WIDEST_COLUMNS)
-        if self._tuning_keys and not short:
+        if not short and (self._is_tuned or self._may_pass_once):
             setting = tuning_file.setting_for(
                 self._gpu.device, self._tuning_keys[width == 1], not is_diverted()
             )
-        target = self._gpu.target() if self._may_multiply or setting else ""  # vector code is alike on all
-        if (config := self._known.get(key := (target, short, width, setting))) is None:
-            problem = _Problem(self.family, target, short, width, *self._fixed, setting)
-            config = self._known[key] = _config(problem).combining(self.operator)
+        if (config := self._known.get(key := (self._gpu.target(), short, width, setting))) is None:
+            config = self._known[key] = self._chosen(*key)
         return config
+
+    def _chosen(self, target: str, short: bool, width: int, setting: tuning_file.Setting | None) -> Config:
+        # A tuning's word on the single pass holds for every unit. Only NVIDIA's code has been simulated.
+        is_default = setting is None or setting == tuning_file.DEFAULTS
+        single_pass = target.startswith("sm_") if is_default else bool(setting and setting.single_pass)
+        single_pass &= self._may_pass_once and not short
+        tuned = setting if self._is_tuned else None
+        config = _config(_Problem(self.family, target, short, width, *self._fixed, tuned, single_pass))
+        return replace(config.combining(self.operator), by_strands=self._by_strands)
 
     def _goes_lane_by_lane(self, n: int) -> bool:
         return self.family == "step" or (self.family == "carry" and n > _MOST_COLUMN_CARRIES)
@@ -149,20 +167,34 @@ def _config(problem: _Problem) -> Config:
     )
 
 
+def _line_rows(problem: _Problem, s: int) -> int:
+    if problem.short:  # Triton 3.7 can fail on a tile with two elements a thread, so it is never halved
+        return SHORT_LINE_TILE
+    # These kernels do much work for each program, which a longer tile spreads over more bytes.
+    is_long = problem.counts_flags or (problem.operand in _HALVES and problem.family in ("segments", "sums"))
+    rows = (problem.setting and problem.setting.tile) or LINE_TILE * (1 + is_long)
+    if problem.family == "step":
+        rows = max(rows, _BLOCKS_PER_MATRIX * s)
+    return rows // 2 if 8 in (problem.item_size, problem.operand.itemsize) else rows  # twice the registers
+
+
 def _line_config(problem: _Problem, mmu: bool) -> Config:
-    masked = mmu and problem.family in ("segments", "sums", "spmv") and problem.operand.is_floating_point
+    sums, floats = problem.family in ("sums", "spmv"), problem.operand.is_floating_point
+    masked = mmu and floats and (sums or problem.family == "segments")
     # Short rows keep a row's segments, and so its masked products, few.
     s = (problem.choice.s or (16 if masked else 32)) if mmu else 0
-    setting = problem.setting or tuning_file.Setting("auto")
-    rows = SHORT_LINE_TILE if problem.short else setting.tile or LINE_TILE
-    if problem.family == "step" and not problem.short:
-        rows = max(rows, _BLOCKS_PER_MATRIX * s)
-    if 8 in (problem.item_size, problem.operand.itemsize):  # which take twice the registers
-        rows //= 2
-    tiles = CARRY_TILES if problem.family == "carry" else 1
-    registers = MOST_REGISTERS if masked or problem.family in ("sums", "spmv") else None
-    single_pass = setting.single_pass and problem.family in tuning_file.SCANS
-    return Config(max(rows, _MMU_MINIMUM * s), 1, tiles, s, registers=registers, single_pass=single_pass)
+    subtracts = (masked or sums) and problem.accumulator == torch.float32 and problem.target in _QUICK_FP64
+    if mmu:
+        subtracts &= has_matrix_unit(problem.target, torch.float64) and s <= _LONGEST_FP64_ROW
+    return Config(
+        rows=max(_line_rows(problem, s), _MMU_MINIMUM * s),
+        columns=1,
+        tiles=CARRY_TILES if problem.family == "carry" else 1,
+        s=s,
+        registers=MOST_REGISTERS if masked or sums else None,
+        single_pass=problem.single_pass,
+        subtracts=subtracts,
+    )
 
 
 def _column_config(problem: _Problem, mmu: bool) -> Config:

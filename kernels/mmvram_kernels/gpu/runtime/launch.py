@@ -118,7 +118,7 @@ def _launch_unprepared(gpu: Gpu, kernel: Any, config: Config, programs: int, arg
     for first in range(0, programs, MOST_PROGRAMS):
         count = min(programs - first, MOST_PROGRAMS)
         compiled = (recorder[1] if recorder else send)(
-            Launch(kernel, count, (first, *named, config), _options(config.warps, registers))
+            Launch(kernel, count, (first, *named, config), _options(config.warps, registers, config.asserts))
         )
     return compiled
 
@@ -142,12 +142,12 @@ def _send(device: torch.device, launch: Launch) -> Any:
 
 
 @functools.cache
-def _options(warps: int, registers: int | None) -> dict[str, Any]:
+def _options(warps: int, registers: int | None, asserts: bool) -> dict[str, Any]:
     # `debug` keeps our device-side assertions. It would also trap integer overflow, which we want to wrap.
     options = {
         "num_warps": warps,
         "num_stages": 1,
-        "debug": True,
+        "debug": asserts,
         "sanitize_overflow": False,
         "enable_fp_fusion": True,
     }

@@ -36,6 +36,11 @@ class Setting(NamedTuple):
     single_pass: bool = False
 
 
+DEFAULTS = Setting("auto")
+"""It changes nothing, so it leaves the single pass on where that is the default."""
+WITHOUT_SINGLE_PASS = Setting("auto", tile=LINE_TILES[1])
+
+
 class Tuning(NamedTuple):
     passed_stress_test: bool
     settings: Mapping[str, Setting]
@@ -70,24 +75,36 @@ def trying(setting: Setting) -> Iterator[None]:
 
 
 def setting_for(device: torch.device, name: str, reads_file: bool) -> Setting | None:
-    return _trial.get() or (settings_of(device).get(name) if reads_file else None)
+    if (trial := _trial.get()) or not reads_file:
+        return trial
+    passed, settings = _tuning_of(device)
+    return settings.get(name, None if passed else WITHOUT_SINGLE_PASS)
+
+
+def settings_of(device: torch.device) -> Mapping[str, Setting]:
+    return _tuning_of(device).settings
+
+
+def forget() -> None:
+    """A process otherwise reads each file once."""
+    _tuning_of.cache_clear()
 
 
 @functools.cache
-def settings_of(device: torch.device) -> Mapping[str, Setting]:
-    """Read once in a process."""
+def _tuning_of(device: torch.device) -> Tuning:
     model = model_of(device)
     try:
         tuning = read(path_of(model), model)
     except FileNotFoundError:
-        return {}
+        return Tuning(True, {})
     except (OSError, ValueError) as fault:
         warnings.warn(f"ignoring {str(path_of(model))!r}: {fault}. Run `mmvram tune` again", stacklevel=2)
-        return {}
-    return {
+        return Tuning(True, {})
+    settings = {
         name: setting._replace(single_pass=setting.single_pass and tuning.passed_stress_test)
         for name, setting in tuning.settings.items()
     }
+    return tuning._replace(settings=settings)
 
 
 def _header(model: str) -> dict[str, Any]:
@@ -147,5 +164,5 @@ def save(model: str, tuning: Tuning) -> Path | None:
             names = (path.with_suffix(f".old{number}") for number in itertools.count(1))
             kept = path.rename(next(name for name in names if not os.path.lexists(name)))
         draft.replace(path)
-    settings_of.cache_clear()
+    forget()
     return kept

@@ -4,6 +4,8 @@ A composed factor can overflow or underflow where the state does not, and would 
 Inf into NaN. So a map also has a *sign*, the product of its factors' signs, and such states are multiplied
 by that. A non-finite factor is its own sign. A complex factor's sign is 1, or NaN. Signs can change
 only a result that is not finite, so a real tile is first scanned without them.
+
+Before either, a real tile of fp32 or less is tried by `tile.strands`, which needs fp64 only once a strand.
 """
 
 import functools
@@ -21,11 +23,12 @@ from mmvram_kernels.gpu.runtime.workspace import plan_workspace
 from mmvram_kernels.gpu.segments import segments as segmenting
 from mmvram_kernels.gpu.segments import windows
 from mmvram_kernels.gpu.segments.segments import LANE_FLAGS, NONE, OFFSETS, Description
-from mmvram_kernels.gpu.tile import tiles, vcu
+from mmvram_kernels.gpu.tile import strands, tiles, vcu
 from mmvram_kernels.gpu.tile.tiles import Strided
 from mmvram_kernels.interface import Parts, Segments, Step
 
 _INFINITY = tl.constexpr(float("inf"))
+_STEPS_TO_NAN = tl.constexpr(3)
 _EXPONENT = tl.constexpr(0x7FF00000)
 
 
@@ -33,7 +36,7 @@ def plan_recurrence(
     gpu: Gpu, a: torch.dtype, b: torch.dtype, out: torch.dtype, segments: Segments | None, reverse: bool
 ) -> Step:
     kind = segmenting.kind_of(segments)
-    recur = _plan_recur(gpu, out, kind, reverse)
+    recur = _plan_recur(gpu, out, kind, reverse, heuristics.suits_strands(a, b, out))
 
     def recurrence(a: Parts, b: Parts, out: Parts, segments: Any) -> None:
         if heuristics.lanes_swap(b[0]):
@@ -49,10 +52,13 @@ def _pair(parts: Parts) -> tuple:
     return tiles.strided(parts[0]), tiles.strided(parts[1]) if len(parts) > 1 else None
 
 
-def _plan_recur(gpu: Gpu, out: torch.dtype, kind: int, reverse: bool) -> Step:
+def _plan_recur(gpu: Gpu, out: torch.dtype, kind: int, reverse: bool, by_strands: bool = False) -> Step:
     """Its step takes each operand as a real and an imaginary `Strided`, of which the second may be None."""
     dtype = torch.float64 if out.is_floating_point else torch.int64
-    configs, launch = Configs(gpu, "recurrence", out, dtype), launcher(gpu, recur_spans)
+    configs, launch = (
+        Configs(gpu, "recurrence", out, dtype, by_strands=by_strands),
+        launcher(gpu, recur_spans),
+    )
     allocate = plan_workspace(gpu.device, torch.float32, torch.bool, *[dtype] * 4)
     partition = windows.plan_partition(gpu, checks=True)
     none: tuple = None, None
@@ -188,6 +194,75 @@ def _scan_real(
 
 
 @triton.jit
+def _compose_pairs(
+    high1: tl.tensor,
+    lost1: tl.tensor,
+    b1: tl.tensor,
+    head1: tl.tensor,
+    high2: tl.tensor,
+    lost2: tl.tensor,
+    b2: tl.tensor,
+    head2: tl.tensor,
+) -> tuple:
+    high, lost = strands.times(high1, lost1, high2, lost2)
+    return high, lost, _apply(high2, None, b2, head2, b1), head1 | head2
+
+
+@triton.jit
+def _scan_strands(a: tl.tensor, b: tl.tensor, head: tl.tensor, state: tl.tensor) -> tuple:
+    """`_scan_maps` for fp32 strands. The tile of states is in fp32 too."""
+    high, lost, b, cut = tl.associative_scan((a, tl.zeros_like(a), b, head), 0, _compose_pairs)
+    factors, terms, cuts = (
+        strands.whole(high, lost),
+        vcu.row_at(b, a.shape[0] - 1).to(tl.float64),
+        strands.any_of(cut),
+    )
+    if state.shape[1] == 1:
+        before, _, last, whole = _sweep(vcu.flat(factors), None, vcu.flat(terms), vcu.flat(cuts), state)
+        entering = before[None, :]
+    else:
+        entering, last, whole = state, _apply(factors, None, terms, cuts, state), factors
+    y = _apply(high + lost, None, b, cut, entering.to(tl.float32))
+    return strands.to_tile(y, state.shape[1]), last, whole
+
+
+@triton.jit
+def _scan_narrow(
+    a: tl.tensor, b: tl.tensor, head: tl.tensor, state: tl.tensor, ONLY_LAST: tl.constexpr
+) -> tuple:
+    """`_scan_real` for fp32 data."""
+    factors, is_done = strands.of_tile(_as_tile(a)), tl.full((), False, tl.int1)
+    y, last, whole = _as_tile(b), state, state
+    if strands.accepts(factors):
+        y, last, whole = _scan_strands(factors, strands.of_tile(y), strands.of_tile(_as_tile(head)), state)
+        is_done = tl.min((tl.abs(last if ONLY_LAST else y) < _INFINITY).to(tl.int32)) != 0
+    if ~is_done:
+        wide, last, whole = _scan_tile(a.to(tl.float64), _sign(a), b.to(tl.float64), head, state)
+        y = wide.to(tl.float32)
+    return y, last, whole
+
+
+@triton.jit
+def _is_finite(real: tl.tensor, imaginary: tl.tensor) -> tl.tensor:
+    return (tl.abs(real) < _INFINITY) & (tl.abs(imaginary) < _INFINITY)
+
+
+@triton.jit
+def _as_a_loop_would(a: tuple, b: tuple, heads: tl.tensor, y: tuple, state: tuple) -> tuple:
+    """Redoes the complex states that are not finite. A loop takes up to three steps to lose both parts."""
+    real, imaginary = y
+    is_lost = ~_is_finite(real, imaginary)
+    if tl.max(is_lost.to(tl.int32)) != 0:
+        for _ in range(_STEPS_TO_NAN):
+            step, step_i = _times(
+                a[0], a[1], vcu.shift_down(real, state[0]), vcu.shift_down(imaginary, state[1])
+            )
+            real = tl.where(is_lost, tl.where(heads, b[0], step + b[0]), real)
+            imaginary = tl.where(is_lost, tl.where(heads, b[1], step_i + b[1]), imaginary)
+    return real, imaginary
+
+
+@triton.jit
 def _times(a: tl.tensor, ai: tl.tensor, b: tl.tensor, bi: tl.tensor) -> tuple:
     return a * b - ai * bi, a * bi + ai * b
 
@@ -205,7 +280,9 @@ def _apply_complex(
 ) -> tuple:
     still = (y == 0) & (yi == 0)
     real, imaginary = _times(tl.where(still, sign.to(a.dtype), a), tl.where(still, 0, ai), y, yi)
-    return tl.where(head, b, real + b), tl.where(head, bi, imaginary + bi)
+    # A map may stand for many steps, after which an infinite state has become NaN in both parts.
+    lost = y * 0 + yi * 0
+    return tl.where(head, b, real + lost + b), tl.where(head, bi, imaginary + lost + bi)
 
 
 @triton.jit
@@ -288,6 +365,8 @@ def recur_spans(
 ) -> None:
     """With `cuts`, stores each span's map, its b in `out`. A trailing i marks an imaginary part."""
     LAST: tl.constexpr = CONFIG.rows - 1
+    BY_STRANDS: tl.constexpr = CONFIG.by_strands and terms_i is None
+    LOADED: tl.constexpr = tl.float32 if BY_STRANDS else TYPE
     lanes, turn = tiles.place(first_program, outers, inner, CONFIG)
     span = tiles.in_memory(turn, tl.cdiv(n, CONFIG.span), REVERSE)
     count = tiles.tiles_in(span, n, CONFIG)
@@ -311,8 +390,8 @@ def recur_spans(
                 segments, lanes, window, start, n, KIND, CONFIG.rows, CONFIG.columns, REVERSE
             )
         heads = _scannable(tl.broadcast_to(heads, (CONFIG.rows, CONFIG.columns)))
-        a = _load(factors, lanes, start, n, REVERSE, TYPE, CONFIG)
-        b = _load(terms, lanes, start, n, REVERSE, TYPE, CONFIG)
+        a = _load(factors, lanes, start, n, REVERSE, LOADED, CONFIG)
+        b = _load(terms, lanes, start, n, REVERSE, LOADED, CONFIG)
         if terms_i is not None:
             ai = _load(factors_i, lanes, start, n, REVERSE, TYPE, CONFIG)
             bi = _load(terms_i, lanes, start, n, REVERSE, TYPE, CONFIG)
@@ -326,13 +405,19 @@ def recur_spans(
         # A line is reduced as 1-D. As a tile, Triton 3.6 gives every thread a copy of all of it.
         whole_sign *= tl.reduce(sign, 0, _product)
         cut |= tl.max(heads.to(tl.int32), 0) != 0
-        if terms_i is None:
+        if BY_STRANDS:
+            y, state, factor = _scan_narrow(a, b, heads, state, cuts is not None)
+            whole *= factor
+        elif terms_i is None:
             y, state, factor = _scan_real(a, sign, b, heads, state, cuts is not None)
             whole *= factor
         else:
+            steps = (_as_tile(a), _as_tile(ai)), (_as_tile(b), _as_tile(bi)), _as_tile(heads)
             a, ai, sign, b, bi, heads = tl.associative_scan((a, ai, sign, b, bi, heads), 0, _compose_complex)
             a, ai, sign, heads = _as_tile(a), _as_tile(ai), _as_tile(sign), _as_tile(heads)
             y, yi = _apply_complex(a, ai, sign, _as_tile(b), _as_tile(bi), heads, state, state_i)
+            if signs is None:  # these maps are single steps
+                y, yi = _as_a_loop_would(steps[0], steps[1], steps[2], (y, yi), (state, state_i))
             whole, whole_i = _times(whole, whole_i, vcu.row_at(a, LAST), vcu.row_at(ai, LAST))
             state, state_i = vcu.row_at(y, LAST), vcu.row_at(yi, LAST)
 

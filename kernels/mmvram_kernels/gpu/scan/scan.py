@@ -17,11 +17,11 @@ from mmvram_kernels.gpu.runtime.launch import Gpu, launcher
 from mmvram_kernels.gpu.runtime.workspace import plan_workspace
 from mmvram_kernels.gpu.scan import single_pass
 from mmvram_kernels.gpu.scan.totals import total_spans
+from mmvram_kernels.gpu.segments import offsets, windows
 from mmvram_kernels.gpu.segments import segments as segmenting
-from mmvram_kernels.gpu.segments import windows
 from mmvram_kernels.gpu.segments.segments import LANE_FLAGS, NONE, OFFSETS, Description
-from mmvram_kernels.gpu.tile import tiles, vcu
-from mmvram_kernels.gpu.tile.tile_scan import scan_tile
+from mmvram_kernels.gpu.tile import tiles, vcu, words
+from mmvram_kernels.gpu.tile.tile_scan import scan_onwards
 from mmvram_kernels.gpu.tile.tiles import Strided
 from mmvram_kernels.interface import SUM, VECTOR, KernelChoice, Operator, ScanMode, Segments, Step, View
 
@@ -37,7 +37,14 @@ def plan_scan(
     dtype, kind = mode.op.accumulator(out, x), segmenting.kind_of(segments)
     family: heuristics.Family = "scan" if segments is None else "segments"
     configs = Configs(
-        gpu, family, x, dtype, choice if mode.op == SUM else VECTOR, mode.op, kind == LANE_FLAGS.value
+        gpu,
+        family,
+        x,
+        dtype,
+        choice if mode.op == SUM else VECTOR,
+        mode.op,
+        kind == LANE_FLAGS.value,
+        mode.op.name == "prod" and heuristics.suits_strands(x, out),
     )
     scan_lanes = _plan_scan(gpu, configs, dtype, kind, mode)
 
@@ -141,7 +148,6 @@ def scan_spans(
     CONFIG: tl.constexpr,
 ) -> None:
     """With offsets, the programs past the last span check them."""
-    OP: tl.constexpr = CONFIG.op
     lanes, turn = tiles.place(first_program, outers, inner, CONFIG)
     spans = tl.cdiv(n, CONFIG.span)
     if KIND == OFFSETS:
@@ -175,21 +181,24 @@ def scan_spans(
                 CONFIG,
             )
         if KIND == NONE:
-            scanned = scan_tile(terms, None, carry, CONFIG.s, OP)
+            scanned, last = scan_onwards(terms, None, carry, False, CONFIG)
         else:
-            heads = segmenting.heads(
-                segments, lanes, window, start, n, KIND, CONFIG.rows, CONFIG.columns, REVERSE
-            )
-            scanned = scan_tile(terms, heads, carry, CONFIG.s, OP)
+            if KIND == OFFSETS and CONFIG.columns == 1:
+                heads = offsets.line_heads(segments, window, start, CONFIG.rows, REVERSE)
+            else:
+                heads = segmenting.heads(
+                    segments, lanes, window, start, n, KIND, CONFIG.rows, CONFIG.columns, REVERSE
+                )
+            scanned, last = scan_onwards(terms, heads, carry, CONFIG.subtracts, CONFIG)
         result = scanned
         if EXCLUSIVE:  # by a shift: subtracting the terms would cancel
-            result = vcu.shift_down(scanned, carry)
+            result = vcu.shift_down(scanned, carry.to(scanned.dtype))
             if KIND != NONE:
-                result = tl.where(heads, CONFIG.identity, result)
+                result = tl.where(words.as_marks(heads), CONFIG.identity, result)
         if KIND == OFFSETS:
             result = segmenting.zero_uncovered(result, segments, length, start, REVERSE)
         tiles.store(out, lanes, start, n, result, REVERSE)
         if CONFIG.tiles > 1:
-            carry = vcu.row_at(scanned, CONFIG.rows - 1)
+            carry = last
     if KIND == OFFSETS:
         windows.check_if_light(segments, window, lanes, CONFIG)

@@ -1,9 +1,9 @@
-"""A line's carry, found inside the kernel that scans it: with no waiting, and always with the same bits.
+"""A line's carry, found inside the kernel that scans it: with bounded waiting, and always with the same bits.
 
 Tiles are the leaves of a fixed tree. A node's value is the sum of its last segment, and a tile's carry is
 the sum of the earlier siblings of each of its ancestors. Programs post values on a *board*, which each call
-allocates and zeroes. A program that misses a value works it out, from the node's children or from x, and
-posts it. So timing decides who computes a value, and never how.
+allocates and zeroes. A program that misses a value polls a few more times. Then it works it out, from the
+node's children or from x, and posts it. So timing decides who computes a value, and never how.
 
 What makes that safe on a GPU:
 - A node is two 64-bit words, each with half of the value and its own POSTED bit. Whoever posts a word posts
@@ -28,6 +28,12 @@ from mmvram_kernels.gpu.tile.tiles import Strided
 
 FAN_BITS = 5
 """A node has 2**FAN_BITS children."""
+
+PATIENCE = tl.constexpr(32)
+"""How many times in all a program polls again for a missing tile, before it totals such tiles itself.
+
+Its neighbours started at almost the same moment, so their totals are about one load from memory away.
+"""
 
 _LEVELS = tl.constexpr(4)
 _POSTED, _CUT = tl.constexpr(1 << 32), tl.constexpr(1 << 33)
@@ -117,6 +123,7 @@ def carry_into(
     top = tl.full((), _LEVELS, tl.int32)
     board = boards + (lanes[0] * inner + lanes[1]) * 2 * _nodes_below(top, spans, BITS)
     level, index, value = tl.zeros((), tl.int32), own, tl.zeros((), TYPE)
+    patience = tl.full((), PATIENCE, tl.int32)
     while level >= 0:
         if level == 0:
             span = tiles.in_memory(index, spans, REVERSE).to(tl.int64)
@@ -129,7 +136,9 @@ def carry_into(
             )
         else:
             value, cut, lacking = _poll(board, spans, level, index, TYPE, BITS)
-        if lacking >= 0:
+        if (lacking >> BITS == _LEVELS - 1) & (patience > 0):  # a leaf, which its own program will post
+            patience -= 1
+        elif lacking >= 0:
             row = _LEVELS - 1 - (lacking >> BITS)
             parent = tl.where(level == _LEVELS, index >> (BITS * row) >> BITS, index)
             level, index = row, (parent << BITS) + lacking % (1 << BITS)

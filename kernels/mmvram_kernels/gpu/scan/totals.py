@@ -7,6 +7,7 @@ from mmvram_kernels.gpu.segments import offsets, windows
 from mmvram_kernels.gpu.segments import segments as segmenting
 from mmvram_kernels.gpu.segments.segments import NONE, OFFSETS, Description
 from mmvram_kernels.gpu.tile import tiles, vcu
+from mmvram_kernels.gpu.tile.tile_scan import total_tile
 from mmvram_kernels.gpu.tile.tiles import Strided
 
 # A mask that changes only at multiples of this leaves accesses wide.
@@ -62,28 +63,56 @@ def span_total(
     CONFIG: tl.constexpr,
 ) -> tuple:
     """The total, and whether a segment starts in the span. Both are [1, columns]."""
-    OP: tl.constexpr = CONFIG.op
     count = tiles.tiles_in(span, n, CONFIG)
     total = tl.full((1, CONFIG.columns), CONFIG.identity, ACCUMULATOR)
     cut = tl.full((1, CONFIG.columns), False, tl.int1)
-    for tile in range(count):
-        start = span * CONFIG.span + tiles.in_memory(tile, count, REVERSE) * CONFIG.rows
-        if KIND == NONE:
-            terms = vcu.widen(tiles.load_terms(x, lanes, start, n, ACCUMULATOR, CONFIG), ACCUMULATOR)
-        else:
-            if CONFIG.columns > 1:
-                heads = segmenting.heads(
-                    segments, lanes, window, start, n, KIND, CONFIG.rows, CONFIG.columns, REVERSE
-                )
-                last_head = tl.max(tl.where(heads, vcu.row_numbers(CONFIG.rows), -1), 0, keep_dims=True)
-            elif KIND == OFFSETS:
-                last_head = offsets.last_line_head(segments, window, start, CONFIG.rows, REVERSE)
-            else:
-                last_head = _last_marked(segments, window, lanes, start, n, KIND, REVERSE, CONFIG.rows)
-            total, cut = tl.where(last_head < 0, total, CONFIG.identity), cut | (last_head >= 0)
-            terms = _last_segment(x, lanes, start, n, last_head, REVERSE, ACCUMULATOR, CONFIG)
-        total = vcu.combine(total, vcu.total(terms, OP).to(ACCUMULATOR), OP)
+    if KIND == NONE or CONFIG.tiles == 1:
+        for tile in range(count):
+            start = span * CONFIG.span + tile * CONFIG.rows
+            total, cut = _take_in(total, cut, x, segments, window, lanes, start, n, KIND, REVERSE, CONFIG)
+    else:  # from the end, so that short segments leave most of the span unread
+        while (count > 0) & (tl.min((cut | ~tiles.in_lanes(lanes, CONFIG.columns)).to(tl.int32)) == 0):
+            count -= 1
+            start = (
+                span * CONFIG.span
+                + tiles.in_memory(count, tiles.tiles_in(span, n, CONFIG), REVERSE) * CONFIG.rows
+            )
+            total, cut = _take_in(total, cut, x, segments, window, lanes, start, n, KIND, REVERSE, CONFIG)
     return total, cut
+
+
+@triton.jit
+def _take_in(
+    total: tl.tensor,
+    cut: tl.tensor,
+    x: Strided,
+    segments: Description,
+    window: tl.tuple,
+    lanes: tl.tuple,
+    start: tl.tensor,
+    n: tl.tensor,
+    KIND: tl.constexpr,
+    REVERSE: tl.constexpr,
+    CONFIG: tl.constexpr,
+) -> tuple:
+    """Extends `span_total`'s results backwards, over the tile at `start`."""
+    OP: tl.constexpr = CONFIG.op
+    if KIND == NONE:
+        terms = tiles.load_terms(x, lanes, start, n, total.dtype, CONFIG)
+        return vcu.combine(total, total_tile(terms, total.dtype, CONFIG), OP), cut
+    else:
+        if CONFIG.columns > 1:
+            heads = segmenting.heads(
+                segments, lanes, window, start, n, KIND, CONFIG.rows, CONFIG.columns, REVERSE
+            )
+            last_head = tl.max(tl.where(heads, vcu.row_numbers(CONFIG.rows), -1), 0, keep_dims=True)
+        elif KIND == OFFSETS:
+            last_head = offsets.last_line_head(segments, window, start, CONFIG.rows, REVERSE)
+        else:
+            last_head = _last_marked(segments, window, lanes, start, n, KIND, REVERSE, CONFIG.rows)
+        terms = _last_segment(x, lanes, start, n, last_head, REVERSE, total.dtype, CONFIG)
+        extended = vcu.combine(total_tile(terms, total.dtype, CONFIG), total, OP)
+        return tl.where(cut, total, extended), cut | (last_head >= 0)
 
 
 @triton.jit
@@ -131,6 +160,5 @@ def _last_segment(
         terms = tiles.load(x, lanes, start, n, CONFIG.rows, CONFIG.columns)
     if CONFIG.op != "sum":  # the padding is zeros
         wanted &= rows < tiles.rows_before(n, start, CONFIG.rows)
-    return tl.where(
-        wanted, vcu.widen(tiles.as_terms(terms, ACCUMULATOR, CONFIG), ACCUMULATOR), CONFIG.identity
-    )
+    terms = tiles.as_terms(terms, ACCUMULATOR, CONFIG)
+    return tl.where(wanted, terms if CONFIG.by_strands else vcu.widen(terms, ACCUMULATOR), CONFIG.identity)

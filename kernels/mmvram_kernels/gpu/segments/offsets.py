@@ -7,12 +7,10 @@ import triton
 import triton.language as tl
 
 from mmvram_kernels.gpu.segments import windows
-from mmvram_kernels.gpu.segments.windows import OFFSETS_AT_ONCE, count_below, from_start
-from mmvram_kernels.gpu.tile import tiles, vcu
+from mmvram_kernels.gpu.segments.windows import OFFSETS_AT_ONCE, count_below
+from mmvram_kernels.gpu.tile import tiles, vcu, words
 from mmvram_kernels.gpu.tile.tiles import Strided
-
-_WORD = tl.constexpr(16)
-"""Positions whose heads one thread gathers as bits."""
+from mmvram_kernels.gpu.tile.words import WORD
 
 
 @triton.jit
@@ -43,19 +41,19 @@ def passed(segments: tl.tuple, window: tl.tuple, start: tl.tensor, CONFIG: tl.co
     if CONFIG.columns > 1:
         counts = count_below(own, length, start, rows + 1)
     else:
-        lowest = vcu.row_numbers(CONFIG.rows // _WORD) * _WORD
+        lowest = vcu.row_numbers(CONFIG.rows // WORD) * WORD
         below = count_below(own, length, start, lowest + 1)
-        most = tl.max(count_below(own, length, start, lowest + _WORD) - below)
-        if most > _WORD:  # empty segments repeat offsets
+        most = tl.max(count_below(own, length, start, lowest + WORD) - below)
+        if most > WORD:  # empty segments repeat offsets
             counts = count_below(own, length, start, rows + 1)
         else:
-            words = tl.broadcast_to(below, (CONFIG.rows // _WORD, _WORD))
+            grid = tl.broadcast_to(below, (CONFIG.rows // WORD, WORD))
             for step in range(most.to(tl.int32)):
                 index = below + step
                 row = (tl.load(own + index, index < length, 0) - start).to(tl.int32)
-                place = tl.where(index < length, row - lowest, _WORD)
-                words += (place <= tl.arange(0, _WORD)[None, :]).to(words.dtype)
-            counts = tl.reshape(words, (CONFIG.rows, 1))
+                place = tl.where(index < length, row - lowest, WORD)
+                grid += (place <= tl.arange(0, WORD)[None, :]).to(grid.dtype)
+            counts = tl.reshape(grid, (CONFIG.rows, 1))
     return counts
 
 
@@ -63,20 +61,32 @@ def passed(segments: tl.tuple, window: tl.tuple, start: tl.tensor, CONFIG: tl.co
 def line_heads(
     segments: tl.tuple, window: tl.tuple, start: tl.tensor, ROWS: tl.constexpr, MIRROR: tl.constexpr
 ) -> tl.tensor:
-    """`find` for a whole line tile, with two searches a word rather than one a position."""
+    """`find` for a whole line tile, as words. A thread searches once, and sets a bit for each offset."""
+    WORDS: tl.constexpr = ROWS // WORD
     first, length = _extent(segments, window, True)
-    own = segments.data + first
-    lowest = vcu.row_numbers(ROWS // _WORD, MIRROR) * _WORD + (1 if MIRROR else 0)
+    own, word = segments.data + first, tl.arange(0, WORDS)
+    lowest = word * WORD + (1 if MIRROR else 0)
     below = count_below(own, length, start, lowest)
-    most = tl.max(count_below(own, length, start, lowest + _WORD) - below)
-    bits = tl.zeros(lowest.shape, tl.int32)
-    for step in range(tl.minimum(most, _WORD).to(tl.int32)):
-        index = below + step
-        if most > _WORD:  # empty segments repeat offsets; search past them
-            index = count_below(own, length, start, lowest + step)
-        bit = from_start(tl.load(own + index, index < length, 0), start).to(tl.int32) - lowest
-        bits |= tl.where((index < length) & (bit >= 0) & (bit < _WORD), 1 << (bit & (_WORD - 1)), 0)
-    return tl.reshape((bits >> tl.trans(vcu.row_numbers(_WORD, MIRROR))) & 1, (ROWS, 1)) != 0
+    stop = tl.where(word < WORDS - 1, tl.gather(below, tl.minimum(word + 1, WORDS - 1), 0), length)
+    most, bits = tl.max(stop - below), tl.zeros((WORDS,), tl.int32)
+    if most <= WORD + 1:
+        for step in range(most.to(tl.int32)):
+            bits |= _bit_of(own, below + step, stop, start, lowest)
+    else:  # empty segments repeat offsets; search past them
+        for step in range(WORD):
+            bits |= _bit_of(own, count_below(own, length, start, lowest + step), stop, start, lowest)
+    # The gather also keeps the compiler from repeating the search for each element, in another layout.
+    bits = tl.gather(bits & words.FULL, WORDS - 1 - word if MIRROR else word, 0)
+    return words.mirrored(bits) if MIRROR else bits
+
+
+@triton.jit
+def _bit_of(
+    own: tl.tensor, index: tl.tensor, stop: tl.tensor, start: tl.tensor, lowest: tl.tensor
+) -> tl.tensor:
+    """An offset just past the tile gives a bit outside the word."""
+    bit = (tl.load(own + index, index < stop, 0) - start).to(tl.int32) - lowest
+    return tl.where(index < stop, 1 << (tl.minimum(bit, WORD) & (2 * WORD - 1)), 0)
 
 
 @triton.jit

@@ -7,7 +7,7 @@ import triton.language as tl
 from torch import Tensor
 
 from mmvram_kernels.gpu.segments import offsets, windows
-from mmvram_kernels.gpu.tile import tiles, vcu
+from mmvram_kernels.gpu.tile import tiles, vcu, words
 from mmvram_kernels.interface import Segments, view_of
 
 # Values of a kernel's KIND. Flags that differ from lane to lane are a kind of their own.
@@ -77,7 +77,7 @@ def heads(
     COLUMNS: tl.constexpr = WIDTH if KIND == LANE_FLAGS else 1
     positions = vcu.row_numbers(ROWS, MIRROR) + (1 if MIRROR else 0)
     if KIND == OFFSETS and WIDTH == 1:
-        found = offsets.line_heads(segments, window, start, ROWS, MIRROR)
+        found = words.unpacked(offsets.line_heads(segments, window, start, ROWS, MIRROR))
     elif KIND == OFFSETS:
         found = offsets.find(segments, window, start, positions)[0]
     elif KIND == IDS:

@@ -12,8 +12,9 @@ from torch import Tensor
 
 from mmvram_kernels.gpu.runtime.config import Config
 from mmvram_kernels.gpu.runtime.launch import Gpu, launcher
-from mmvram_kernels.gpu.tile import tiles, vcu
+from mmvram_kernels.gpu.tile import words
 from mmvram_kernels.gpu.tile.tiles import Strided
+from mmvram_kernels.gpu.tile.words import WORD
 from mmvram_kernels.interface import ceil_div, position_dtype
 
 _GROUPS = tl.constexpr(128)
@@ -56,14 +57,14 @@ def _group_of(position: tl.tensor, n: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def _marks(
+def _counts(
     mask: Strided, start: tl.tensor, n: tl.tensor, MARKS_FIRST: tl.constexpr, ROWS: tl.constexpr
 ) -> tl.tensor:
-    origin = tl.zeros((), tl.int64)
-    marks = tiles.load(mask, (origin, origin, origin), start, n, ROWS, 1) != 0
+    """How many each word holds."""
+    marks = words.load(mask, start, n, ROWS)
     if MARKS_FIRST:
-        marks |= (vcu.row_numbers(ROWS) == 0) & (start == 0)
-    return marks.to(tl.int32)
+        marks |= ((tl.arange(0, ROWS // WORD) == 0) & (start == 0)).to(tl.int32)
+    return words.count(marks)
 
 
 @triton.jit(do_not_specialize=["first_program", "n"])
@@ -80,8 +81,8 @@ def count_spans(
     start, stop = group * length, tl.minimum(group * length + length, n)
     counted = tl.zeros((), counts.dtype.element_ty)
     while start < stop:
-        marks = _marks(mask, start, n, MARKS_FIRST, CONFIG.rows)
-        each = tl.sum(tl.reshape(marks, (CONFIG.rows // SPAN, SPAN)), 1)
+        by_word = _counts(mask, start, n, MARKS_FIRST, CONFIG.rows)
+        each = tl.sum(tl.reshape(by_word, (CONFIG.rows // SPAN, SPAN // WORD)), 1)
         spans = start // SPAN + tl.arange(0, CONFIG.rows // SPAN)
         tl.store(counts + _GROUPS + spans, counted + tl.cumsum(each, 0), spans * SPAN < n)
         counted += tl.sum(each)
@@ -103,6 +104,6 @@ def around(counts: tl.tensor, span: tl.tensor, n: tl.tensor, CONFIG: tl.constexp
 def segments_around(flags: tl.tuple, span: tl.tensor, n: tl.tensor, CONFIG: tl.constexpr) -> tuple:
     """`around`, for a `Description` of flags. A lone span needs no tally."""
     if flags.index is None:
-        return tl.zeros((), tl.int64), tl.sum(_marks(flags, span * 0, n, True, CONFIG.span)).to(tl.int64)
+        return tl.zeros((), tl.int64), tl.sum(_counts(flags, span * 0, n, True, CONFIG.span)).to(tl.int64)
     else:
         return around(flags.index, span, n, CONFIG)

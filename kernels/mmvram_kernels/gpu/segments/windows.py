@@ -71,11 +71,10 @@ def from_start(offset: tl.tensor, start: tl.tensor) -> tl.tensor:
 def count_below(window: tl.tensor, length: tl.tensor, start: tl.tensor, targets: tl.tensor) -> tl.tensor:
     """How many of a window's offsets are below start + targets. All searches take the same steps."""
     below = tl.zeros(targets.shape, length.dtype)
-    remaining = length + 1
+    remaining, bounds = length + 1, start + targets.to(tl.int64)
     while remaining > 1:
         half = remaining >> 1
-        probe = from_start(tl.load(window + (below + half - 1)), start).to(targets.dtype)
-        below = tl.where(probe < targets, below + half, below)
+        below = tl.where(tl.load(window + (half - 1) + below) < bounds, below + half, below)
         remaining -= half
     return below
 

@@ -8,12 +8,11 @@ from torch import Tensor
 from mmvram_kernels.gpu.runtime import heuristics
 from mmvram_kernels.gpu.runtime.heuristics import Configs
 from mmvram_kernels.gpu.runtime.launch import Gpu, launcher
-from mmvram_kernels.gpu.scan.scan import plan_scan
 from mmvram_kernels.gpu.segments import tally
 from mmvram_kernels.gpu.tile import tiles
 from mmvram_kernels.gpu.tile.tile_scan import count_marks
 from mmvram_kernels.gpu.tile.tiles import Strided
-from mmvram_kernels.interface import SIGNED_OF_SIZE, Destination, KernelChoice, ScanMode, Step, View, view_of
+from mmvram_kernels.interface import SIGNED_OF_SIZE, Destination, KernelChoice, Step, View, view_of
 
 
 def plan_compress(gpu: Gpu, dtype: torch.dtype, mask: torch.dtype, choice: KernelChoice) -> Step:
@@ -31,11 +30,7 @@ def plan_compress(gpu: Gpu, dtype: torch.dtype, mask: torch.dtype, choice: Kerne
             out = out(tally.read_total(counts, x.n))
         if out.n:
             out = out.swapped() if swaps else out
-            arrays = (
-                (x.tensor.view(bits), *x[1:4]),
-                (out.tensor.view(bits), *out[1:4]),
-                tiles.strided(view_of(mask)),
-            )
+            arrays = _as_bits(x, bits), _as_bits(out, bits), tiles.strided(view_of(mask))
             launch(
                 config, config.programs(x.outer, config.spans(x.n), x.inner), *arrays, counts, out.n, *x[4:]
             )
@@ -44,18 +39,23 @@ def plan_compress(gpu: Gpu, dtype: torch.dtype, mask: torch.dtype, choice: Kerne
 
 
 def plan_uncompress(gpu: Gpu, dtype: torch.dtype, mask: torch.dtype) -> Step:
-    """Our scan ranks the kept places, and torch gathers. A last slice of zeros serves the other places."""
-    scan = plan_scan(gpu, torch.bool, torch.int64, None, ScanMode(exclusive=True), KernelChoice())
+    bits, count = SIGNED_OF_SIZE[dtype.itemsize], tally.plan_tally(gpu, marks_first=False)
+    configs, launch = Configs(gpu, "compress", bits, torch.int32), launcher(gpu, uncompress_spans)
 
     def uncompress(values: View, out: View, mask: Tensor) -> None:
-        kept, ranks = mask.bool(), mask.new_empty(out.n, dtype=torch.int64)
-        scan(view_of(kept), view_of(ranks), None)
-        padded = torch.cat([values.strided(), values.tensor.new_zeros(out.outer, 1, out.inner)], 1)
-        torch.index_select(
-            padded, 1, ranks.clamp_(max=values.n).masked_fill_(~kept, values.n), out=out.strided()
-        )
+        if heuristics.lanes_swap(out):
+            values, out = values.swapped(), out.swapped()
+        config = configs.of_size(out.n, out.inner)
+        arrays = _as_bits(values, bits), _as_bits(out, bits), tiles.strided(view_of(mask))
+        programs = config.programs(out.outer, config.spans(out.n), out.inner)
+        launch(config, programs, *arrays, count(mask, config), values.n, *out[4:])
 
     return uncompress
+
+
+def _as_bits(view: View, bits: torch.dtype) -> tuple:
+    """The fields of a `Strided`. One kernel then serves all the types of a size."""
+    return view.tensor.view(bits), *view[1:4]
 
 
 @triton.jit(do_not_specialize=["first_program", "size", "n"])
@@ -89,3 +89,30 @@ def compress_spans(
             )
             if CONFIG.tiles > 1:
                 written += tl.max(ranks)
+
+
+@triton.jit(do_not_specialize=["first_program", "size", "n"])
+def uncompress_spans(
+    first_program: tl.int64,
+    values: Strided,  # [outers, size, inner]
+    out: Strided,  # [outers, n, inner]
+    mask: Strided,  # [n]
+    counts: tl.tensor,  # the mask's tally
+    size: tl.int64,
+    outers: tl.tensor,
+    n: tl.int64,
+    inner: tl.tensor,
+    CONFIG: tl.constexpr,
+) -> None:
+    """COMPRESS's adjoint: the k-th marked row gets row k of the values, if there is one, and others zeros."""
+    lanes, span = tiles.place(first_program, outers, inner, CONFIG)
+    taken, _ = tally.around(counts, span, n, CONFIG)
+    for tile in range(tiles.tiles_in(span, n, CONFIG)):
+        start = span * CONFIG.span + tile * CONFIG.rows
+        marks = tiles.load(mask, lanes, start, n, CONFIG.rows, 1) != 0
+        ranks = count_marks(marks, CONFIG.s)
+        kept = marks & (ranks <= tiles.rows_before(tl.maximum(size, taken), taken, CONFIG.rows))
+        sources = tiles.pointers(values, lanes, taken - 1, ranks, CONFIG.columns)
+        tiles.store(out, lanes, start, n, tl.load(sources, kept & tiles.in_lanes(lanes, CONFIG.columns), 0))
+        if CONFIG.tiles > 1:
+            taken += tl.max(ranks)

@@ -11,7 +11,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from mmvram_kernels.gpu.runtime.launch import Gpu
+from mmvram_kernels.gpu.runtime.config import Config
+from mmvram_kernels.gpu.runtime.launch import Gpu, launcher
 from mmvram_kernels.interface import BadIndexError, Layout, Step
 
 CHAIN = tl.constexpr(32)
@@ -50,6 +51,17 @@ def table_of(crow: Tensor, col: Tensor, columns: int, layout: Layout) -> Table:
     return Table(
         crow, col, layout.tiles, layout.tiles.numel() // FIELDS.value, len(crow) - 1, len(col), last_column
     )
+
+
+def plan_check(gpu: Gpu) -> Step:
+    """`step(table, config)` checks the indices, if the kernel that has this config cannot."""
+    launch, checking = launcher(gpu, check_tiles), Config(max(_HEIGHTS), CHAIN.value, tiles=1, s=0)
+
+    def check(table: Table, config: Config) -> None:
+        if not config.asserts:
+            launch(checking, table.tile_count, table)
+
+    return check
 
 
 def plan_analysis(gpu: Gpu, col: torch.dtype) -> Step:
@@ -185,3 +197,14 @@ def own_columns(table: Table, tile: tl.tuple, k: tl.tensor) -> tl.tensor:
     columns = tl.load(table.col + tl.where(loose, tile[0], tile[2]) + k, wanted & (loose | (k < tile[3])), 0)
     shift = tl.where(wanted & (tile[5] == SHIFTED), tl.arange(0, tile[0].shape[0])[:, None], 0)
     return _valid(table, columns + shift)
+
+
+@triton.jit(do_not_specialize=["first_program"])
+def check_tiles(first_program: tl.int64, table: Table, CONFIG: tl.constexpr) -> None:
+    """Reads each index that a product would, for the assertions alone."""
+    tile = open_tile(table, first_program + tl.program_id(0), CONFIG.rows, 1)
+    if tile[5] == SAME:
+        shared_columns(table, tile, tl.arange(0, PIECE))
+    else:
+        for first in range(0, tile[4], CONFIG.columns):
+            own_columns(table, tile, first + tl.arange(0, CONFIG.columns)[None, :])

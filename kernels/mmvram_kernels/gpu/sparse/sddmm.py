@@ -33,6 +33,7 @@ def plan_sddmm(gpu: Gpu, types: Product, choice: KernelChoice) -> Step:
     dtype = types.accumulator
     operand, wide = limbs.operand_type(types.left, types.right, dtype), TRITON_TYPES[dtype]
     by_tiles, by_entries = launcher(gpu, sample_tiles), launcher(gpu, sample_entries)
+    check = panels.plan_check(gpu)
     expand_rows = functools.cache(
         lambda index: plan_expand(gpu, Terms("p", p=index), index, index, outside=-1)
     )
@@ -43,6 +44,7 @@ def plan_sddmm(gpu: Gpu, types: Product, choice: KernelChoice) -> Step:
             config = tile_config(layout, CHAIN.value, dtype, choice.unit != "vector", gpu)
             if config.s:
                 table = panels.table_of(crow, col, q.n, layout)
+                check(table, config)
                 by_tiles(
                     config, batch * table.tile_count, table, *inputs, out, width, layout.run, operand, wide
                 )

@@ -15,19 +15,22 @@ from mmvram_kernels.gpu.tile import limbs, tiles
 from mmvram_kernels.interface import KernelChoice, Layout, Product, Step, View, ceil_div
 
 _NARROWEST_PRODUCT = tl.constexpr(16)
+_WGMMA_ROWS = 64
 _JOIN = Config(rows=32, columns=64, tiles=1, s=0)
 
 
 def tile_config(layout: Layout, columns: int, dtype: torch.dtype, multiplies: bool, gpu: Gpu) -> Config:
     mmu = multiplies and dtype.is_floating_point and heuristics.has_matrix_unit(gpu.target(), dtype)
     warps = 8 if layout.height * max(columns, CHAIN.value) * dtype.itemsize > 8192 else 4
-    return Config(layout.height, columns, 1, CHAIN.value if mmu else 0, warps, MOST_REGISTERS)
+    # An assertion anywhere in a kernel makes ptxas wait for each `wgmma` before it starts the next.
+    has_wgmma = mmu and gpu.target() == "sm_90" and layout.height >= _WGMMA_ROWS and dtype != torch.float64
+    return Config(layout.height, columns, 1, CHAIN.value * mmu, warps, MOST_REGISTERS, asserts=not has_wgmma)
 
 
 def plan_spmm(gpu: Gpu, types: Product, choice: KernelChoice) -> Step:
     dtype, spmv = types.accumulator, plan_spmv(gpu, types, choice)
     operand, wide = limbs.operand_type(types.left, types.right, dtype), TRITON_TYPES[dtype]
-    multiply, join = launcher(gpu, multiply_tiles), launcher(gpu, join_pieces)
+    multiply, join, check = launcher(gpu, multiply_tiles), launcher(gpu, join_pieces), panels.plan_check(gpu)
 
     def spmm(crow: Tensor, col: Tensor, values: View, x: View, out: View, layout: Layout | None) -> None:
         if layout is None or not panels.is_usable(layout):
@@ -41,6 +44,7 @@ def plan_spmm(gpu: Gpu, types: Product, choice: KernelChoice) -> Step:
         sums = col.new_empty((batch, layout.slots, width), dtype=dtype) if split else None
         inputs = values.tensor, values.outer_stride, x.tensor, x.outer_stride
         programs = batch * table.tile_count * ceil_div(width, columns)
+        check(table, config)
         multiply(config, programs, table, *inputs, out.tensor, sums, split, width, layout.run, operand, wide)
         if split:
             programs = batch * split * ceil_div(layout.height * width, _JOIN.columns)

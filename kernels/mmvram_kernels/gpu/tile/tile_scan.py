@@ -3,7 +3,7 @@
 import triton
 import triton.language as tl
 
-from mmvram_kernels.gpu.tile import mmu, vcu
+from mmvram_kernels.gpu.tile import exact, mmu, strands, vcu, words
 
 # A row of s floats gets one product for each of its first max(8, s / 4) segments.
 _FEWEST_PRODUCTS = tl.constexpr(8)
@@ -12,19 +12,52 @@ _ELEMENTS_PER_PRODUCT = tl.constexpr(4)
 
 @triton.jit
 def scan_tile(
-    x: tl.tensor, heads: tl.tensor, carry: tl.tensor, S: tl.constexpr, OP: tl.constexpr
+    x: tl.tensor,
+    heads: tl.tensor,
+    carry: tl.tensor,
+    S: tl.constexpr,
+    OP: tl.constexpr,
+    SUBTRACTS: tl.constexpr = False,
 ) -> tl.tensor:
     """Scans down the rows from `carry`, in its type, afresh at each of `heads`, if any.
 
-    S = 0 means no MMU, which can only sum.
+    A line's heads may be words. S = 0 means no MMU, which can only sum.
+    SUBTRACTS lets a line's segments of floats use the paper's REVERT.
     """
     if S == 0:
-        y = vcu.scan(x, heads, carry, OP)
+        y = vcu.scan(x, words.as_marks(heads), carry, OP)
+    elif SUBTRACTS:
+        accepted, rounder = exact.grid_of(vcu.flat(x))
+        if accepted:
+            y = _scan_line_exactly(x, heads, carry, rounder, S)
+        else:
+            y = vcu.scan(x, words.as_marks(heads), carry, OP)
     elif not x.dtype.is_floating() or mmu.can_multiply(x):
-        y = _scan_by_products(x, heads, carry, S)
+        y = _scan_by_products(x, words.as_marks(heads), carry, S)
     else:
-        y = vcu.scan(x, heads, carry, OP)
+        y = vcu.scan(x, words.as_marks(heads), carry, OP)
     return y
+
+
+@triton.jit
+def scan_onwards(
+    x: tl.tensor, heads: tl.tensor, carry: tl.tensor, SUBTRACTS: tl.constexpr, CONFIG: tl.constexpr
+) -> tuple:
+    """`scan_tile`, and the next tile's carry. By strands, only that has the carry's type."""
+    if CONFIG.by_strands:
+        return strands.scan_products(x, words.as_marks(heads), carry)
+    else:
+        scanned = scan_tile(x, heads, carry, CONFIG.s, CONFIG.op, SUBTRACTS)
+        return scanned, vcu.row_at(scanned, x.shape[0] - 1)
+
+
+@triton.jit
+def total_tile(x: tl.tensor, ACCUMULATOR: tl.constexpr, CONFIG: tl.constexpr) -> tl.tensor:
+    """Down the rows, in vector code: [1, columns]."""
+    if CONFIG.by_strands:
+        return strands.product(x)
+    else:
+        return vcu.total(vcu.widen(x, ACCUMULATOR), CONFIG.op).to(ACCUMULATOR)
 
 
 @triton.jit
@@ -71,8 +104,23 @@ def _scan_line(x: tl.tensor, heads: tl.tensor, carry: tl.tensor, S: tl.constexpr
 
 
 @triton.jit
+def _scan_line_exactly(
+    x: tl.tensor, heads: tl.tensor, carry: tl.tensor, rounder: tl.tensor, S: tl.constexpr
+) -> tl.tensor:
+    rows = tl.reshape(x, (x.shape[0] // S, S))
+    if len(heads.shape) == 1 and S == words.WORD:
+        row_heads = heads[:, None]
+    else:
+        row_heads = words.packed(words.as_marks(heads), S)[:, None]
+    local, row_totals = exact.scan_rows(rows, row_heads, rounder)
+    entering = vcu.line_carries(row_totals, row_heads != 0, carry, "sum")
+    is_cut = row_heads & ((2 << tl.arange(0, S)[None, :]) - 1) != 0
+    return tl.reshape(tl.where(is_cut, local, entering + local), x.shape)
+
+
+@triton.jit
 def _scan_rows_by_masks(rows: tl.tensor, heads: tl.tensor) -> tuple:
-    """Floats cannot REVERT, which cancels. Product k sees only the k-th segment of every row instead."""
+    """Without exact sums, REVERT would cancel. Product k sees only the k-th segment of every row instead."""
     LIMIT: tl.constexpr = max(_FEWEST_PRODUCTS, rows.shape[1] // _ELEMENTS_PER_PRODUCT)
     rank = mmu.times_u(tl.where(heads, 1.0, 0.0).to(tl.float16), tl.float32).to(tl.int32)
     most = tl.max(rank)

@@ -163,6 +163,15 @@ def scatter(
 
 
 @triton.jit
+def scatter_line(
+    data: Strided, lanes: tl.tuple, start: tl.tensor, rows: tl.tensor, line: tl.tensor, wanted: tl.tensor
+) -> None:
+    """`scatter` for one lane, in any shape. Triton may compute a [k, 1] tile twice, in two layouts."""
+    corner = data.data + (lanes[0] * data.outer + lanes[1] * data.inner + start * data.step)
+    tl.store(corner + rows.to(tl.int64) * data.step, convert(line, data.data.dtype.element_ty), wanted)
+
+
+@triton.jit
 def load_row(data: Strided, lanes: tl.tuple, position: tl.tensor, CONFIG: tl.constexpr) -> tl.tensor:
     """[1, columns]; the identity before position 0."""
     source = pointers(data, lanes, position, vcu.row_numbers(1), CONFIG.columns)
@@ -208,7 +217,7 @@ def as_terms(tile: tl.tensor, ACCUMULATOR: tl.constexpr, CONFIG: tl.constexpr) -
     if CONFIG.op == "sum":
         return as_operand(tile, ACCUMULATOR)
     else:
-        return convert(tile, ACCUMULATOR)
+        return convert(tile, tl.float32 if CONFIG.by_strands else ACCUMULATOR)
 
 
 @triton.jit

@@ -1,0 +1,113 @@
+"""Exact prefix sums of one tile of a line of floats, which the paper's subtraction needs.
+
+Subtracting one prefix sum from another cancels, unless both are exact. In fp64 they are, once every value
+lies on a grid that is coarse enough to hold the whole tile's sum. A tile is *refused* if it holds Inf or NaN,
+or if the grid would spoil its smallest value.
+"""
+
+import triton
+import triton.language as tl
+
+from mmvram_kernels.gpu.tile import mmu, tiles, vcu
+
+_FP32_BIAS, _FP64_BIAS, _FP64_FRACTION = tl.constexpr(127), tl.constexpr(1023), tl.constexpr(52)
+_NOT_FINITE = tl.constexpr(255)
+# The grid may move a value by 2**-20 of itself, which is a quarter of what the contract allows.
+_KEPT_BITS = tl.constexpr(19)
+_BF16_FRACTION = tl.constexpr(7)
+
+
+@triton.constexpr_function
+def _log2(number: int) -> int:
+    return number.bit_length() - 1
+
+
+@triton.jit
+def grid_of(line: tl.tensor) -> tuple:
+    """Whether the 1-D tile is accepted, and a number that rounds to its grid when added and taken away."""
+    LOG_LENGTH: tl.constexpr = _log2(line.shape[0])
+    # Doubling drops the sign, and taking 1 off sends zero to the top, so that zeros do not count as small.
+    sizes = tiles.convert(line, tl.float32).to(tl.uint32, bitcast=True) << 1
+    top = (tl.max(sizes) >> 24).to(tl.int32)
+    accepted = top < _NOT_FINITE
+    if not line.dtype.is_fp16():  # whose whole range, of 40 bits, fits
+        # The grid's step is this many binades below the largest value.
+        DEPTH: tl.constexpr = _FP64_FRACTION - LOG_LENGTH
+        NEEDED: tl.constexpr = _BF16_FRACTION if line.dtype.is_bf16() else _KEPT_BITS
+        least = (tl.min(sizes - 1) >> 24).to(tl.int32)
+        accepted &= (least > 0) & (top - least <= DEPTH - NEEDED)  # a subnormal's exponent hides its size
+    exponent = top.to(tl.int64) + (_FP64_BIAS - _FP32_BIAS + LOG_LENGTH)
+    return accepted, ((2 * exponent + 1) << (_FP64_FRACTION - 1)).to(tl.float64, bitcast=True)
+
+
+@triton.jit
+def on_grid(values: tl.tensor, rounder: tl.tensor) -> tl.tensor:
+    """In fp64. The values of an accepted 16-bit tile lie on its grid already."""
+    wide = tiles.convert(values, tl.float64)
+    if values.dtype.is_fp32():
+        return (wide + rounder) - rounder
+    else:
+        return wide
+
+
+@triton.jit
+def scanned(line: tl.tensor, rounder: tl.tensor, S: tl.constexpr, GROUP: tl.constexpr) -> tl.tensor:
+    """SCAN: the running sum at the end of each group of values. With S, x·U_s scans each row of S."""
+    wide = on_grid(line, rounder)
+    if S:
+        rows = tl.reshape(wide, (line.shape[0] // S, S))
+        totals = tl.sum(rows, 1)
+        return vcu.flat(mmu.times_u(rows, tl.float64) + (tl.cumsum(totals, 0) - totals)[:, None])
+    elif GROUP > 1:
+        return tl.cumsum(tl.sum(tl.reshape(wide, (line.shape[0] // GROUP, GROUP)), 1), 0)
+    else:
+        return tl.cumsum(wide, 0)
+
+
+@triton.jit
+def prefix_at(prefixes: tl.tensor, index: tl.tensor, S: tl.constexpr) -> tl.tensor:
+    """It goes through shared memory, where a product's rows lie in the same banks unless they interleave."""
+    if S:
+        halves = tl.reshape(prefixes, (prefixes.shape[0] // (2 * S), 2, S // 8, 8))
+        prefixes = tl.reshape(tl.permute(halves, (0, 2, 1, 3)), prefixes.shape)
+        index = (index & (7 | -2 * S)) | (index & (S - 8)) << 1 | (index & S) >> _log2(S // 8)
+    return tl.gather(prefixes, index, 0)
+
+
+@triton.jit
+def _halves(rows: tl.tensor) -> tuple:
+    return tl.split(tl.permute(tl.reshape(rows, (rows.shape[0], 2, rows.shape[1] // 2)), (0, 2, 1)))
+
+
+@triton.jit
+def _in_order(joined: tl.tensor) -> tl.tensor:
+    """Each join has put its axis last. Reordering after each one would go through shared memory."""
+    if len(joined.shape) == 5:
+        ordered = tl.permute(joined, (0, 4, 3, 2, 1))
+    else:
+        ordered = tl.permute(joined, (0, 5, 4, 3, 2, 1))
+    return tl.reshape(ordered, (joined.shape[0], joined.numel // joined.shape[0]))
+
+
+@triton.jit
+def _revert(prefixes: tl.tensor, heads: tl.tensor, previous: tl.tensor, excess: tl.tensor) -> tuple:
+    """Column by column, which gives each row to one thread. `heads` has a bit for each column."""
+    if prefixes.shape[1] == 1:
+        excess = tl.where(heads & 1 != 0, previous, excess)
+        return vcu.flat((prefixes - excess).to(tl.float32)), prefixes, excess
+    else:
+        left, right = _halves(prefixes)
+        left_sums, previous, excess = _revert(left, heads, previous, excess)
+        right_sums, previous, excess = _revert(right, heads >> left.shape[1], previous, excess)
+        return tl.join(left_sums, right_sums), previous, excess
+
+
+@triton.jit
+def scan_rows(rows: tl.tensor, heads: tl.tensor, rounder: tl.tensor) -> tuple:
+    """The paper's segmented scan of each row, by x·U_s and then REVERT; and each row's last sum."""
+    prefixes, nothing = (
+        mmu.times_u(on_grid(rows, rounder), tl.float64),
+        tl.zeros((rows.shape[0], 1), tl.float64),
+    )
+    sums, last, excess = _revert(prefixes, heads, nothing, nothing)
+    return _in_order(sums), (last - excess).to(tl.float32)

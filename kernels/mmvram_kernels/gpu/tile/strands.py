@@ -1,0 +1,113 @@
+"""Running products and recurrences of fp32 data, with fp64 only once for each *strand* of a tile.
+
+A strand is one column of a tile, or one thread's stretch of a line. A product of n factors in fp32 would
+carry n roundings, so within a strand it is a pair: the rounded product, and what the roundings have lost.
+The strands' own products are then combined in fp64. A tile is refused if a pair could leave fp32's range.
+"""
+
+import triton
+import triton.language as tl
+
+from mmvram_kernels.gpu.tile import vcu
+
+# What a product loses is 2**-24 of it, and must itself be a normal number.
+_LEAST_PRODUCT = tl.constexpr(2.0**-96)
+_GREATEST_PRODUCT = tl.constexpr(2.0**20)
+_GREATEST_FP32 = tl.constexpr(2.0**127)
+
+
+@triton.jit
+def of_tile(tile: tl.tensor) -> tl.tensor:
+    """[length of a strand, strands]."""
+    if tile.shape[1] == 1:
+        return tl.trans(tl.reshape(tile, (vcu.THREADS, tile.shape[0] // vcu.THREADS)))
+    else:
+        return tile
+
+
+@triton.jit
+def to_tile(strands: tl.tensor, COLUMNS: tl.constexpr) -> tl.tensor:
+    if COLUMNS == 1:
+        return tl.reshape(tl.trans(strands), (strands.numel, 1))
+    else:
+        return strands
+
+
+@triton.jit
+def _bounds(least1: tl.tensor, most1: tl.tensor, least2: tl.tensor, most2: tl.tensor) -> tuple:
+    return least1 * least2, most1 * most2
+
+
+@triton.jit
+def accepts(factors: tl.tensor) -> tl.tensor:
+    """Whether every product of a strand's non-zero factors is in range. Inf and NaN are not."""
+    sizes = tl.where(factors == 0, 1, tl.abs(factors))
+    least, most = tl.reduce((tl.minimum(sizes, 1), tl.where(sizes < 1, 1, sizes)), 0, _bounds)
+    return tl.min(((least >= _LEAST_PRODUCT) & (most <= _GREATEST_PRODUCT)).to(tl.int32)) != 0
+
+
+@triton.jit
+def times(high1: tl.tensor, lost1: tl.tensor, high2: tl.tensor, lost2: tl.tensor) -> tuple:
+    high = high1 * high2
+    return high, tl.fma(lost1, high2 + lost2, tl.fma(high1, lost2, tl.fma(high1, high2, -high)))
+
+
+@triton.jit
+def _times_in_segments(
+    high1: tl.tensor, lost1: tl.tensor, cut: tl.tensor, high2: tl.tensor, lost2: tl.tensor, head: tl.tensor
+) -> tuple:
+    high, lost = times(tl.where(head, 1, high1), tl.where(head, 0, lost1), high2, lost2)
+    return high, lost, cut | head
+
+
+@triton.jit
+def whole(high: tl.tensor, lost: tl.tensor) -> tl.tensor:
+    """Each strand's last pair, in fp64."""
+    LAST: tl.constexpr = high.shape[0] - 1
+    return vcu.row_at(high, LAST).to(tl.float64) + vcu.row_at(lost, LAST).to(tl.float64)
+
+
+@triton.jit
+def any_of(cut: tl.tensor) -> tl.tensor:
+    return vcu.row_at(cut.to(tl.int32), cut.shape[0] - 1) != 0
+
+
+@triton.jit
+def product(tile: tl.tensor) -> tl.tensor:
+    """Down the rows of an fp32 tile: [1, columns], in fp64."""
+    factors = of_tile(tile)
+    if accepts(factors):
+        high, lost = tl.reduce((factors, tl.zeros_like(factors)), 0, times, keep_dims=True)
+        total = high.to(tl.float64) + tl.where(lost == 0, -0.0, lost).to(tl.float64)  # a zero keeps its sign
+        if tile.shape[1] == 1:
+            total = vcu.total(tl.trans(total), "prod")
+        result = total
+    else:
+        result = vcu.total(tile.to(tl.float64), "prod")
+    return result
+
+
+@triton.jit
+def scan_products(tile: tl.tensor, heads: tl.tensor, carry: tl.tensor) -> tuple:
+    """`vcu.scan` for products, from an fp64 carry. Gives the scan in fp32, and its last row in fp64."""
+    factors, is_done = of_tile(tile), tl.full((), False, tl.int1)
+    scanned, last = tile, carry
+    if accepts(factors):
+        marks = tl.full(factors.shape, False, tl.int1)
+        if heads is not None:
+            marks = of_tile(tl.broadcast_to(heads, tile.shape))
+        high, lost, cut = tl.associative_scan((factors, tl.zeros_like(factors), marks), 0, _times_in_segments)
+        totals, cuts = whole(high, lost), any_of(cut)
+        if tile.shape[1] == 1:
+            into_strands = tl.trans(vcu.line_carries(tl.trans(totals), tl.trans(cuts), carry, "prod"))
+        else:
+            into_strands = carry
+        leaving = tl.where(cuts, totals, into_strands * totals)
+        last = vcu.last_column(leaving) if tile.shape[1] == 1 else leaving
+        local = tl.where(lost == 0, high, high + lost)  # a zero keeps its sign
+        scanned = to_tile(tl.where(cut, local, into_strands.to(tl.float32) * local), tile.shape[1])
+        is_done = tl.max(tl.abs(into_strands)) <= _GREATEST_FP32
+    if ~is_done:
+        wide = vcu.scan(tile.to(tl.float64), heads, carry, "prod")
+        scanned, last = wide.to(tl.float32), vcu.row_at(wide, tile.shape[0] - 1)
+    return scanned, last

@@ -1,0 +1,60 @@
+"""Whatever a training step launches must compile, on every target: narrow widths, reverse, and gradients."""
+
+import pytest
+import torch
+
+import mmvram_torch as mm
+
+pytest.importorskip("triton")
+from mmvram_kernels.gpu.debug import machine_code
+from mmvram_kernels.gpu.runtime import launch as launching
+from mmvram_torch.cli.inspection import TARGETS
+from mmvram_torch.dispatch.backends import as_on_gpu
+
+N, M = 4097, 33
+OFFSETS, FLAGS = torch.linspace(0, N, M + 1).long(), torch.arange(N) % 128 == 0
+IDS = FLAGS.cumsum(0) - 1
+CALLS = {
+    "scan": mm.scan,
+    "cummax": lambda x: mm.scan(x, op="max", reverse=True),
+    "cumprod": lambda x: mm.segmented_scan(x, offsets=OFFSETS, op="prod"),
+    "scan by flags": lambda x: mm.segmented_scan(x, flags=FLAGS, exclusive=True),
+    "scan by offsets": lambda x: mm.segmented_scan(x, offsets=OFFSETS),
+    "sum by flags": lambda x: mm.segmented_sum(x, flags=FLAGS, num_segments=M),
+    "sum by ids": lambda x: mm.segmented_sum(x, ids=IDS, num_segments=M),
+    "mean": lambda x: mm.segmented_reduce(x, "mean", offsets=OFFSETS),
+    "max": lambda x: mm.segmented_reduce(x, "max", offsets=OFFSETS),
+    "softmax": lambda x: mm.segmented_softmax(x, offsets=OFFSETS),
+    "recurrence": lambda x: mm.linear_recurrence(x, x, flags=FLAGS),
+    "compress": lambda x: mm.compress(x, FLAGS, size=M),
+    "diff": mm.diff,
+    "spmm": lambda x: torch.ops.mmvram.spmm(OFFSETS, IDS, x[:, 0].contiguous(), x),
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "width", "dtype", "target"),
+    [
+        pytest.param(
+            name,
+            width,
+            dtype,
+            target,
+            id=f"{name}-{width}-{target}",
+            marks=[] if (name, width) == ("scan", 3) else pytest.mark.exhaustive,
+        )
+        for target in TARGETS
+        for name in CALLS
+        for width, dtype in ((1, torch.bfloat16), (3, torch.float32), (24, torch.float32))
+    ],
+)
+def test_a_call_and_its_backward_pass_compile(name, width, dtype, target):
+    x = torch.empty(N, width, dtype=dtype, requires_grad=True)
+    with as_on_gpu(), launching.recording(target) as launches:
+        result = CALLS[name](x)
+        forward = len(launches)
+        result.backward(torch.empty_like(result))
+    assert len(launches) > forward
+    for launch in launches:
+        compiled = machine_code.compile_launch(launch, target)
+        assert compiled.metadata.shared <= machine_code.SHARED_MEMORY_LIMITS[target], launch.kernel
