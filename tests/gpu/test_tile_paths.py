@@ -154,7 +154,7 @@ def test_attention_with_a_pattern_for_each_row_and_a_bias(mmu, queries):
     ]
     patterns = [mm.patterns.sliding_window(keys, width) for width in (11, 20)]
     allowed = torch.stack([pattern.to_dense()[-queries:] for pattern in patterns])[:, None]
-    placed = [mm.patterns.from_dense(mask[0]) for mask in allowed]
+    placed = [mm.patterns.from_mask(mask[0]) for mask in allowed]
     q, k, v, bias = (tensor.to(mmu.device) for tensor in inputs)
     ours, grad = mm.sparse_attention(q, k, v, placed, attn_mask=bias).cpu(), values(q.shape)
     got, expected = (

@@ -168,7 +168,7 @@ def _config(problem: _Problem) -> Config:
 
 
 def _line_rows(problem: _Problem, s: int) -> int:
-    if problem.short:  # Triton 3.7 can fail on a tile with two elements a thread, so it is never halved
+    if problem.short:
         return SHORT_LINE_TILE
     # These kernels do much work for each program, which a longer tile spreads over more bytes.
     is_long = problem.counts_flags or (problem.operand in _HALVES and problem.family in ("segments", "sums"))

@@ -248,7 +248,7 @@ def _is_finite(real: tl.tensor, imaginary: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def _as_a_loop_would(a: tuple, b: tuple, heads: tl.tensor, y: tuple, state: tuple) -> tuple:
+def _as_a_loop_would(a: tl.tuple, b: tl.tuple, heads: tl.tensor, y: tl.tuple, state: tl.tuple) -> tuple:
     """Redoes the complex states that are not finite. A loop takes up to three steps to lose both parts."""
     real, imaginary = y
     is_lost = ~_is_finite(real, imaginary)

@@ -73,6 +73,13 @@ def any_of(cut: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
+def _in_order(factors: tl.tensor) -> tl.tensor:
+    """Their product. A reduction joins rows that lie apart, whose product can leave even fp64's range."""
+    ones = tl.full((1, factors.shape[1]), 1, tl.float64)
+    return vcu.row_at(vcu.scan(factors, None, ones, "prod"), factors.shape[0] - 1)
+
+
+@triton.jit
 def product(tile: tl.tensor) -> tl.tensor:
     """Down the rows of an fp32 tile: [1, columns], in fp64."""
     factors = of_tile(tile)
@@ -80,10 +87,10 @@ def product(tile: tl.tensor) -> tl.tensor:
         high, lost = tl.reduce((factors, tl.zeros_like(factors)), 0, times, keep_dims=True)
         total = high.to(tl.float64) + tl.where(lost == 0, -0.0, lost).to(tl.float64)  # a zero keeps its sign
         if tile.shape[1] == 1:
-            total = vcu.total(tl.trans(total), "prod")
+            total = _in_order(tl.trans(total))
         result = total
     else:
-        result = vcu.total(tile.to(tl.float64), "prod")
+        result = _in_order(tile.to(tl.float64))
     return result
 
 

@@ -48,7 +48,7 @@ def scan_onwards(
         return strands.scan_products(x, words.as_marks(heads), carry)
     else:
         scanned = scan_tile(x, heads, carry, CONFIG.s, CONFIG.op, SUBTRACTS)
-        return scanned, vcu.row_at(scanned, x.shape[0] - 1)
+        return scanned, vcu.last_row(scanned)
 
 
 @triton.jit

@@ -101,6 +101,15 @@ def row_at(tile: tl.tensor, row: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
+def last_row(tile: tl.tensor) -> tl.tensor:
+    """A line's goes through a scalar. Triton 3.7 can fail to choose the layout of one that a loop carries."""
+    if tile.shape[1] == 1:
+        return tl.full((1, 1), tl.sum(tl.where(row_numbers(tile.shape[0]) == tile.shape[0] - 1, tile, 0)), tile.dtype)
+    else:
+        return row_at(tile, tile.shape[0] - 1)
+
+
+@triton.jit
 def column_at(tile: tl.tensor, column: tl.tensor) -> tl.tensor:
     """[rows, 1]; zeros if there is no such column."""
     return tl.sum(tl.where(tl.arange(0, tile.shape[1])[None, :] == column, tile, 0), 1, keep_dims=True)
