@@ -210,7 +210,7 @@ def _call(scenario: Scenario) -> Callable[..., Tensor]:
         }
         return lambda unit, s: corrections[op](s)
     arguments: dict[str, Any] = {
-        option: True for option in scenario.options if option not in (*REDUCTIONS, SINGLE_PASS)
+        option: True for option in scenario.options if option not in (*REDUCTIONS, SINGLE_PASS, THREE_LAUNCHES)
     }
     operators = [option for option in scenario.options if option in REDUCTIONS]
     if operators:
@@ -261,6 +261,7 @@ def _bytes_per_element(scenario: Scenario) -> float:
         "linear_recurrence": 3 * size,
         "spmv": size + 4,
         "compress": 2 * size + 1 / scenario.columns,
+        "_uncompress": 2 * size + 1,
         "diff": 2 * size,
         "revert": 2 * size + 4,
     }.get(scenario.op, size)

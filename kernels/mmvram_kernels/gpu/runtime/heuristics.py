@@ -191,7 +191,7 @@ def _line_config(problem: _Problem, mmu: bool) -> Config:
         columns=1,
         tiles=CARRY_TILES if problem.family == "carry" else 1,
         s=s,
-        registers=MOST_REGISTERS if masked or sums else None,
+        registers=MOST_REGISTERS if masked or sums or problem.family == "recurrence" else None,
         single_pass=problem.single_pass,
         subtracts=subtracts,
     )

@@ -24,18 +24,20 @@ def scan_tile(
     A line's heads may be words. S = 0 means no MMU, which can only sum.
     SUBTRACTS lets a line's segments of floats use the paper's REVERT.
     """
-    if S == 0:
-        y = vcu.scan(x, words.as_marks(heads), carry, OP)
-    elif SUBTRACTS:
+    if S != 0 and SUBTRACTS:
         accepted, rounder = exact.grid_of(vcu.flat(x))
         if accepted:
             y = _scan_line_exactly(x, heads, carry, rounder, S)
         else:
             y = vcu.scan(x, words.as_marks(heads), carry, OP)
+    elif heads is not None and len(heads.shape) == 1:
+        y = scan_tile(x, words.unpacked(heads), carry, S, OP)
+    elif S == 0:
+        y = vcu.scan(x, heads, carry, OP)
     elif not x.dtype.is_floating() or mmu.can_multiply(x):
-        y = _scan_by_products(x, words.as_marks(heads), carry, S)
+        y = _scan_by_products(x, heads, carry, S)
     else:
-        y = vcu.scan(x, words.as_marks(heads), carry, OP)
+        y = vcu.scan(x, heads, carry, OP)
     return y
 
 
@@ -44,20 +46,24 @@ def scan_onwards(
     x: tl.tensor, heads: tl.tensor, carry: tl.tensor, SUBTRACTS: tl.constexpr, CONFIG: tl.constexpr
 ) -> tuple:
     """`scan_tile`, and the next tile's carry. By strands, only that has the carry's type."""
-    if CONFIG.by_strands:
+    OP: tl.constexpr = CONFIG.op
+    if CONFIG.by_strands and heads is None:
+        return strands.scan_products(x, None, carry)
+    elif CONFIG.by_strands:
         return strands.scan_products(x, words.as_marks(heads), carry)
     else:
-        scanned = scan_tile(x, heads, carry, CONFIG.s, CONFIG.op, SUBTRACTS)
+        scanned = scan_tile(x, heads, carry, CONFIG.s, OP, SUBTRACTS)
         return scanned, vcu.last_row(scanned)
 
 
 @triton.jit
 def total_tile(x: tl.tensor, ACCUMULATOR: tl.constexpr, CONFIG: tl.constexpr) -> tl.tensor:
     """Down the rows, in vector code: [1, columns]."""
+    OP: tl.constexpr = CONFIG.op
     if CONFIG.by_strands:
         return strands.product(x)
     else:
-        return vcu.total(vcu.widen(x, ACCUMULATOR), CONFIG.op).to(ACCUMULATOR)
+        return vcu.total(vcu.widen(x, ACCUMULATOR), OP).to(ACCUMULATOR)
 
 
 @triton.jit

@@ -20,7 +20,7 @@ def unpacked(words: tl.tensor) -> tl.tensor:
 @triton.jit
 def as_marks(heads: tl.tensor) -> tl.tensor:
     """Unpacks them if they are words."""
-    if heads is not None and len(heads.shape) == 1:
+    if len(heads.shape) == 1:
         return unpacked(heads)
     else:
         return heads
