@@ -17,18 +17,22 @@ from mmvram_torch.api import (
     segmented_sum,
 )
 from mmvram_torch.attention import sparse_attention
-from mmvram_torch.descriptors import segment_positions, to_flags, to_ids, to_lengths, to_offsets
+from mmvram_torch.descriptors import group, segment_positions, to_flags, to_ids, to_lengths, to_offsets
+from mmvram_torch.groups import Groups
 from mmvram_torch.matrix_market import read_matrix
+from mmvram_torch.sorting import sort, split, top_p, topk
 from mmvram_torch.sparse.matrix import SparseMatrix
 from mmvram_torch.sparse.products import sddmm, spmm, spmv
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Groups",
     "SparseMatrix",
     "compat",
     "compress",
     "diff",
+    "group",
     "linear_recurrence",
     "model",
     "paper",
@@ -43,11 +47,15 @@ __all__ = [
     "segmented_scan",
     "segmented_softmax",
     "segmented_sum",
+    "sort",
     "sparse_attention",
+    "split",
     "spmm",
     "spmv",
     "to_flags",
     "to_ids",
     "to_lengths",
     "to_offsets",
+    "top_p",
+    "topk",
 ]

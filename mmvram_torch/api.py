@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from mmvram_torch import nested, ops  # noqa: F401  (registers the ops)
-from mmvram_torch.arguments import numbers_as_tensors, typed, typed_call
+from mmvram_torch.arguments import described, numbers_as_tensors, typed, typed_call
 from mmvram_torch.dispatch.internals import check_when_known
 from mmvram_torch.dispatch.library import OPS
+from mmvram_torch.groups import Groups
 from mmvram_torch.ops.common.along import Along
 from mmvram_torch.ops.common.checks import wanted_dtype
 from mmvram_torch.ops.reduce.expand import SEGMENTED_EXPAND
@@ -71,6 +72,7 @@ def segmented_scan(
     offsets: Tensor | None = None,
     lengths: Tensor | None = None,
     ids: Tensor | None = None,
+    index: Tensor | Groups | None = None,
     dim: int = 0,
     op: str = "sum",
     exclusive: bool = False,
@@ -89,9 +91,10 @@ def segmented_scan(
     tensor([1, 3, 3, 7])
     """
     call = x, flags, offsets, lengths, ids, dim, op, exclusive, reverse, out_dtype, unit, s, out
-    if (result := SEGMENTED_SCAN.shortcut(call)) is not None:
+    if index is None and (result := SEGMENTED_SCAN.shortcut(call)) is not None:
         return result
     arguments = typed_call(SEGMENTED_SCAN, call)
+    arguments |= described(index, arguments)
     return _on_segments(OPS.segmented_scan, arguments, keeps_shape=True)
 
 
@@ -102,6 +105,7 @@ def segmented_sum(
     offsets: Tensor | None = None,
     lengths: Tensor | None = None,
     ids: Tensor | None = None,
+    index: Tensor | Groups | None = None,
     num_segments: int | None = None,
     dim: int = 0,
     out_dtype: torch.dtype | None = None,
@@ -118,9 +122,10 @@ def segmented_sum(
     tensor([6, 0, 4])
     """
     call = x, flags, offsets, lengths, ids, num_segments, dim, out_dtype, unit, s, out
-    if (result := SEGMENTED_SUM.shortcut(call)) is not None:
+    if index is None and (result := SEGMENTED_SUM.shortcut(call)) is not None:
         return result
     arguments = typed_call(SEGMENTED_SUM, call)
+    arguments |= described(index, arguments)
     return _on_segments(OPS.segmented_sum, arguments)
 
 
@@ -132,6 +137,7 @@ def segmented_reduce(
     offsets: Tensor | None = None,
     lengths: Tensor | None = None,
     ids: Tensor | None = None,
+    index: Tensor | Groups | None = None,
     num_segments: int | None = None,
     dim: int = 0,
     empty: complex | None = None,
@@ -148,9 +154,10 @@ def segmented_reduce(
     (tensor([5., -inf, 2.]), tensor([1, 4, 3]))
     """
     call = x, reduce, flags, offsets, lengths, ids, num_segments, dim, empty, unit, s, None
-    if (result := SEGMENTED_REDUCE.shortcut(call)) is not None:
+    if index is None and (result := SEGMENTED_REDUCE.shortcut(call)) is not None:
         return result
     arguments = typed_call(SEGMENTED_REDUCE, call)
+    arguments |= described(index, arguments)
     return _on_segments(OPS.segmented_reduce, arguments)
 
 
@@ -161,6 +168,7 @@ def segmented_softmax(
     offsets: Tensor | None = None,
     lengths: Tensor | None = None,
     ids: Tensor | None = None,
+    index: Tensor | Groups | None = None,
     dim: int = 0,
     log: bool = False,
 ) -> Tensor:
@@ -170,9 +178,10 @@ def segmented_softmax(
     tensor([1.0000, 0.5000, 0.5000])
     """
     call = x, flags, offsets, lengths, ids, dim, log, None
-    if (result := SEGMENTED_SOFTMAX.shortcut(call)) is not None:
+    if index is None and (result := SEGMENTED_SOFTMAX.shortcut(call)) is not None:
         return result
     arguments = typed_call(SEGMENTED_SOFTMAX, call)
+    arguments |= described(index, arguments)
     return _on_segments(OPS.segmented_softmax, arguments, keeps_shape=True)
 
 
@@ -183,6 +192,7 @@ def segmented_expand(
     offsets: Tensor | None = None,
     lengths: Tensor | None = None,
     ids: Tensor | None = None,
+    index: Tensor | Groups | None = None,
     dim: int = 0,
     size: int | None = None,
 ) -> Tensor:
@@ -195,9 +205,10 @@ def segmented_expand(
     tensor([7, 7, 9, 0])
     """
     call = values, flags, offsets, lengths, ids, dim, size, None
-    if (result := SEGMENTED_EXPAND.shortcut(call)) is not None:
+    if index is None and (result := SEGMENTED_EXPAND.shortcut(call)) is not None:
         return result
     arguments = typed_call(SEGMENTED_EXPAND, call)
+    arguments |= described(index, arguments)
     return OPS.segmented_expand(**arguments)
 
 
@@ -209,6 +220,7 @@ def linear_recurrence(
     offsets: Tensor | None = None,
     lengths: Tensor | None = None,
     ids: Tensor | None = None,
+    index: Tensor | Groups | None = None,
     dim: int = 0,
     reverse: bool = False,
     initial: Tensor | complex | None = None,
@@ -225,9 +237,10 @@ def linear_recurrence(
     route = RECURRENCE if isinstance(a, Tensor) else RECURRENCE_BY_NUMBER
     if type(a) is int:  # which may not fit 64 bits
         typed(a=a)
-    if (result := route.shortcut(call)) is not None:
+    if index is None and (result := route.shortcut(call)) is not None:
         return result
     arguments = typed_call(route, call)
+    arguments |= described(index, arguments)
     arguments |= numbers_as_tensors(arguments["a"], b, arguments.get("initial"))
     op = OPS.linear_recurrence if isinstance(arguments["a"], Tensor) else OPS.linear_recurrence_scalar
     if not b.is_nested:

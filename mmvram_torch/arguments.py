@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from mmvram_torch.dispatch.library import Route
+from mmvram_torch.groups import Groups
 
 _INTEGER = (int, torch.SymInt, numbers.Integral)
 _REAL = (float, int, torch.SymFloat, torch.SymInt, numbers.Real)
@@ -17,8 +18,13 @@ _REQUIRED = {
     ),
     **dict.fromkeys(("x_bar", "f_bar", "z", "z_hat", "mask_hat", "differences"), (Tensor, "a tensor")),
     **dict.fromkeys(("crow", "col", "values", "b"), (Tensor, "a tensor")),
+    "logits": (Tensor, "a tensor"),
+    "p": ((Tensor, *_REAL), "a tensor or a number"),
     "a": ((Tensor, *_NUMBER), "a tensor or a number"),
-    **dict.fromkeys(("exclusive", "reverse", "log", "is_causal", "enable_gqa"), (bool, "a bool")),
+    **dict.fromkeys(
+        ("exclusive", "reverse", "log", "descending", "largest", "exact", "is_causal", "enable_gqa"),
+        (bool, "a bool"),
+    ),
     "dropout_p": (_REAL, "a number"),
     **dict.fromkeys(("op", "reduce", "unit", "variant"), (str, "a string")),
     "dim": (_INTEGER, "an integer"),
@@ -27,6 +33,8 @@ _OPTIONAL = {
     **dict.fromkeys(("flags", "offsets", "lengths", "ids", "out", "attn_mask"), (Tensor, "a tensor")),
     **dict.fromkeys(("shift", "q_offsets", "k_offsets"), (Tensor, "a tensor")),
     **dict.fromkeys(("num_segments", "size", "s"), (_INTEGER, "an integer")),
+    "index": (Tensor, "a tensor or an mm.Groups"),
+    "order": (Tensor, "a tensor"),
     "initial": ((Tensor, *_NUMBER), "a tensor or a number"),
     "empty": (_NUMBER, "a number"),
     "scale": (_REAL, "a number"),
@@ -36,7 +44,7 @@ _TYPES: dict[str, Any] = {**_REQUIRED, **_OPTIONAL}
 # As in every schema. Passing a default costs as much as a small kernel.
 _DEFAULTS = {
     **dict.fromkeys(_OPTIONAL),
-    **dict.fromkeys(("exclusive", "reverse", "log"), False),
+    **dict.fromkeys(("exclusive", "reverse", "log", "exact"), False),
     **{"dim": 0, "op": "sum", "unit": "auto"},
 }
 
@@ -47,22 +55,39 @@ def typed(**arguments: Any) -> dict[str, Any]:
     for name, value in arguments.items():
         if name in _DEFAULTS and value is _DEFAULTS[name]:
             continue
-        expected, description = _TYPES[name]
-        if not isinstance(value, expected) or (expected is _INTEGER and isinstance(value, bool)):
-            kind = f"{type(value).__module__}.{type(value).__name__}".removeprefix("builtins.")
-            raise TypeError(f"{name} must be {description}, got {kind} {value!r:.60}")
-        if isinstance(value, int) and not -(2**63) <= value < 2**63:
-            error = IndexError if name == "dim" else ValueError
-            raise error(f"{name} must fit 64 bits, got {value}")
+        _check(name, value, *_TYPES[name])
         given[name] = (
-            _plain_number(value) if name in ("a", "initial", "empty", "scale", "dropout_p") else value
+            _plain_number(value) if name in ("a", "p", "initial", "empty", "scale", "dropout_p") else value
         )
     return given
+
+
+def _check(name: str, value: Any, expected: Any, description: str) -> None:
+    if not isinstance(value, expected) or (expected is _INTEGER and isinstance(value, bool)):
+        kind = f"{type(value).__module__}.{type(value).__name__}".removeprefix("builtins.")
+        raise TypeError(f"{name} must be {description}, got {kind} {value!r:.60}")
+    if isinstance(value, int) and not -(2**63) <= value < 2**63:
+        error = IndexError if name == "dim" else ValueError
+        raise error(f"{name} must fit 64 bits, got {value}")
 
 
 def typed_call(route: Route, call: tuple) -> dict[str, Any]:
     """`typed`, for a call that the shortcut would not take."""
     return typed(**dict(zip(route.names, call, strict=True)))
+
+
+def described(index: Any, others: dict[str, Any]) -> dict[str, Any]:
+    """The ops' keywords for an `index`, which may be None, a tensor or a `Groups`."""
+    if not isinstance(index, Groups):
+        return typed(index=index)
+    if "offsets" in others:
+        raise ValueError("give exactly one of flags, offsets, lengths, ids and index, got offsets and index")
+    return typed(order=index.order, offsets=index.offsets)
+
+
+def check_integer(name: str, value: Any) -> None:
+    """For an argument whose name has another type elsewhere."""
+    _check(name, value, _INTEGER, "an integer")
 
 
 def _plain_number(number: Any) -> Any:

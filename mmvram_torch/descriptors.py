@@ -1,4 +1,4 @@
-"""Conversions among the four ways to describe segments. Each takes exactly one of them, in 1-D.
+"""Conversions among the ways to describe segments. Each takes exactly one of them, in 1-D.
 
 `num_segments` is as in `segmented_sum`, and `size` as in `segmented_expand`. Results are int64, or bool.
 """
@@ -7,8 +7,35 @@ import torch  # noqa: F401  (for the examples)
 from torch import Tensor
 
 from mmvram_torch import ops  # noqa: F401  (registers the ops)
-from mmvram_torch.arguments import typed
+from mmvram_torch.arguments import described, typed
 from mmvram_torch.dispatch.library import OPS
+from mmvram_torch.groups import Groups
+
+
+def group(
+    index: Tensor, num_segments: int | None = None, *, unit: str = "auto", s: int | None = None
+) -> Groups:
+    """Groups the elements by their segment numbers, once, for any number of ops that take `index`.
+
+    It is a stable counting sort, whose time is linear in the elements and the segments.
+
+    Args:
+        index: [n] int32 or int64 segment numbers, in any order. An element with -1 is in no segment.
+        num_segments: By default one more than the largest number, which makes a GPU wait.
+        unit, s: The GPU kernel, as in `scan`.
+
+    Returns:
+        A `Groups`, in which segment k's elements are `order[offsets[k]:offsets[k + 1]]`, ascending.
+
+    Raises:
+        IndexError: A number is below -1, or is not below `num_segments`. On a GPU it is an assertion.
+
+    >>> group(torch.tensor([2, 0, -1, 2]))
+    Groups(order=tensor([1, 0, 3, 2]), offsets=tensor([0, 1, 1, 3]))
+    """
+    if not isinstance(index, Tensor):
+        raise TypeError(f"index must be a tensor, got {type(index).__name__}")
+    return Groups(*OPS.group(index, **typed(num_segments=num_segments, unit=unit, s=s)))
 
 
 def to_offsets(
@@ -17,6 +44,7 @@ def to_offsets(
     offsets: Tensor | None = None,
     lengths: Tensor | None = None,
     ids: Tensor | None = None,
+    index: Tensor | Groups | None = None,
     num_segments: int | None = None,
 ) -> Tensor:
     """Where each segment starts, and then where the last one ends.
@@ -24,9 +52,8 @@ def to_offsets(
     >>> to_offsets(ids=torch.tensor([0, 0, 2]))
     tensor([0, 2, 2, 3])
     """
-    return OPS.to_offsets(
-        **typed(flags=flags, offsets=offsets, lengths=lengths, ids=ids, num_segments=num_segments)
-    )
+    given = typed(flags=flags, offsets=offsets, lengths=lengths, ids=ids, num_segments=num_segments)
+    return OPS.to_offsets(**given, **described(index, given))
 
 
 def to_lengths(
@@ -35,6 +62,7 @@ def to_lengths(
     offsets: Tensor | None = None,
     lengths: Tensor | None = None,
     ids: Tensor | None = None,
+    index: Tensor | Groups | None = None,
     num_segments: int | None = None,
 ) -> Tensor:
     """Each segment's number of elements.
@@ -42,9 +70,8 @@ def to_lengths(
     >>> to_lengths(flags=torch.tensor([1, 0, 1]), num_segments=3)
     tensor([2, 1, 0])
     """
-    return OPS.to_lengths(
-        **typed(flags=flags, offsets=offsets, lengths=lengths, ids=ids, num_segments=num_segments)
-    )
+    given = typed(flags=flags, offsets=offsets, lengths=lengths, ids=ids, num_segments=num_segments)
+    return OPS.to_lengths(**given, **described(index, given))
 
 
 def to_flags(
@@ -53,6 +80,7 @@ def to_flags(
     offsets: Tensor | None = None,
     lengths: Tensor | None = None,
     ids: Tensor | None = None,
+    index: Tensor | Groups | None = None,
     size: int | None = None,
 ) -> Tensor:
     """True at each segment's first element. Flags cannot show empty segments, nor elements outside all.
@@ -60,7 +88,8 @@ def to_flags(
     >>> to_flags(lengths=torch.tensor([2, 0, 1]))
     tensor([ True, False,  True])
     """
-    return OPS.to_flags(**typed(flags=flags, offsets=offsets, lengths=lengths, ids=ids, size=size))
+    given = typed(flags=flags, offsets=offsets, lengths=lengths, ids=ids, size=size)
+    return OPS.to_flags(**given, **described(index, given))
 
 
 def to_ids(
@@ -69,6 +98,7 @@ def to_ids(
     offsets: Tensor | None = None,
     lengths: Tensor | None = None,
     ids: Tensor | None = None,
+    index: Tensor | Groups | None = None,
     size: int | None = None,
 ) -> Tensor:
     """Each element's segment, or -1 outside every segment.
@@ -76,7 +106,8 @@ def to_ids(
     >>> to_ids(offsets=torch.tensor([0, 2, 2, 3]), size=4)
     tensor([ 0,  0,  2, -1])
     """
-    return OPS.to_ids(**typed(flags=flags, offsets=offsets, lengths=lengths, ids=ids, size=size))
+    given = typed(flags=flags, offsets=offsets, lengths=lengths, ids=ids, size=size)
+    return OPS.to_ids(**given, **described(index, given))
 
 
 def segment_positions(
@@ -85,6 +116,7 @@ def segment_positions(
     offsets: Tensor | None = None,
     lengths: Tensor | None = None,
     ids: Tensor | None = None,
+    index: Tensor | Groups | None = None,
     size: int | None = None,
 ) -> Tensor:
     """Each element's position in its segment, or 0 outside every segment.
@@ -92,4 +124,5 @@ def segment_positions(
     >>> segment_positions(lengths=torch.tensor([3, 2]))
     tensor([0, 1, 2, 0, 1])
     """
-    return OPS.segment_positions(**typed(flags=flags, offsets=offsets, lengths=lengths, ids=ids, size=size))
+    given = typed(flags=flags, offsets=offsets, lengths=lengths, ids=ids, size=size)
+    return OPS.segment_positions(**given, **described(index, given))

@@ -45,7 +45,7 @@ class Jagged(NamedTuple):
 
     def as_segments(self, arguments: dict[str, Any]) -> dict[str, Any]:
         """An op's other arguments, for a call on `values`."""
-        if given := [name for name in ("flags", "offsets", "lengths", "ids") if name in arguments]:
+        if given := [name for name in ("flags", "offsets", "lengths", "ids", "index") if name in arguments]:
             raise ValueError(f"a nested tensor has its own segments, so leave out {' and '.join(given)}")
         if self.dense_dim(arguments.get("dim", 0)) is not None:
             raise ValueError(f"dim must be the ragged dimension, {self.dim + 1}, got {arguments['dim']}")

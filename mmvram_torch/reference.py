@@ -5,6 +5,8 @@ oracle's own error is far below the contract's bound. Where NumPy has no wider f
 Apple's processors, sums are compensated instead. Nothing here subtracts one prefix from another.
 """
 
+import functools
+from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -15,7 +17,12 @@ from torch import Tensor
 SINGLE_BOUND, DOUBLE_BOUND = 2.0**-18, 2.0**-47
 _ROUNDINGS = 16
 """Either bound covers this many roundings four times over."""
-_UFUNCS: dict[str, Any] = {"prod": np.multiply, "max": np.maximum, "min": np.minimum}
+_UFUNCS: dict[str, Any] = {
+    "prod": np.multiply,
+    "max": np.maximum,
+    "min": np.minimum,
+    "logsumexp": np.logaddexp,
+}
 
 
 class Expected(NamedTuple):
@@ -64,6 +71,55 @@ def to_offsets(**segments: Tensor) -> np.ndarray:
     return np.concatenate([[0], np.cumsum(data if kind == "lengths" else np.bincount(data), dtype=np.int64)])
 
 
+def group(index: Tensor, num_segments: int | None = None) -> tuple[Expected, Expected]:
+    numbers = widen(index)
+    count = int(numbers.max(initial=-1)) + 1 if num_segments is None else num_segments
+    order = np.argsort(np.where(numbers < 0, count, numbers), kind="stable")
+    return _exactly(order), _exactly(
+        np.concatenate([[0], np.bincount(numbers[numbers >= 0], minlength=count).cumsum()])
+    )
+
+
+def _exactly(value: np.ndarray) -> Expected:
+    return Expected(value, np.zeros(value.shape))
+
+
+def _split_off_order(arguments: dict[str, Any]) -> Tensor | None:
+    """Replaces an index, groups or padded ids by offsets, and gives the order that sorts the elements."""
+    if "ids" in arguments and (arguments["ids"] < 0).any():
+        arguments["index"] = arguments.pop("ids")
+    if (index := arguments.pop("index", None)) is None:
+        return None
+    if isinstance(index, Tensor):
+        index = [torch.from_numpy(part.value) for part in group(index)]
+    order, arguments["offsets"] = index
+    return order.cpu().long()
+
+
+def _in_any_order(function: Callable[..., Expected]) -> Callable[..., Expected]:
+    """For an oracle with a result for each element: it sorts the operands, and puts the result back."""
+
+    @functools.wraps(function)
+    def sorting(*operands: Any, **arguments: Any) -> Expected:
+        tensors = [operand for operand in operands if isinstance(operand, Tensor)]
+        shape, dim = torch.broadcast_shapes(*(tensor.shape for tensor in tensors)), arguments.get("dim", 0)
+        if "flags" in arguments and (flags := arguments["flags"]).dim() > 1:
+            arguments["flags"] = flags.reshape(*flags.shape, *[1] * (len(shape) - flags.dim())).expand(shape)
+        if (order := _split_off_order(arguments)) is None:
+            return function(*operands, **arguments)
+        if function.__name__ != "segmented_expand":
+            operands = tuple(
+                t.cpu().expand(shape).index_select(dim, order) if isinstance(t, Tensor) else t
+                for t in operands
+            )
+        else:
+            arguments["size"] = len(order)
+        value, magnitude, bound = function(*operands, **arguments)
+        return Expected(*(part.take(np.argsort(order.numpy()), dim) for part in (value, magnitude)), bound)
+
+    return sorting
+
+
 def _running_sums(values: np.ndarray) -> np.ndarray:
     """Along axis 1, in blocks, so that rounding does not grow with a long segment's length."""
     block = 1024
@@ -96,7 +152,7 @@ def _identity(op: str, x: Tensor) -> float:
     if op in ("sum", "prod"):
         return int(op == "prod")
     if x.is_floating_point():
-        return -np.inf if op == "max" else np.inf
+        return np.inf if op == "min" else -np.inf
     info = SimpleNamespace(min=0, max=1) if x.dtype == torch.bool else torch.iinfo(x.dtype)
     return info.min if op == "max" else info.max
 
@@ -150,6 +206,7 @@ def scan(x: Tensor, dim: int = 0, **options: Any) -> Expected:
     return segmented_scan(x, dim=dim, **options, offsets=torch.tensor([0, x.shape[dim]]))
 
 
+@_in_any_order
 def segmented_scan(
     x: Tensor,
     *,
@@ -174,6 +231,10 @@ def segmented_scan(
     value = run(values, op)
     if op in ("max", "min"):
         return Expected(value, np.zeros(value.shape))
+    if op == "logsumexp":
+        return _expected(
+            value, 1 + _size(value) + np.log1p(run(np.ones(values.shape))) * (1 + 16 * _is_double(x.dtype)), x
+        )
     if op == "prod":
         return _expected(
             value, _product_magnitude(value, run(np.ones(values.shape)) * _is_double(x.dtype)), x
@@ -194,7 +255,9 @@ def segmented_reduce(
     empty: Any = None,
     **segments: Tensor,
 ) -> Expected:
-    values, offsets = np.moveaxis(widen(x), dim, 0), to_offsets(**segments)
+    order = _split_off_order(segments)
+    places = np.arange(x.shape[dim]) if order is None else order.numpy()
+    values, offsets = np.moveaxis(widen(x), dim, 0)[places], to_offsets(**segments)
     count, n, upright = (
         len(offsets) - 1 if num_segments is None else num_segments,
         len(values),
@@ -224,9 +287,7 @@ def segmented_reduce(
             magnitude = np.zeros(value.shape)
             if reduce.startswith("arg"):
                 ties = (values == _spread(value, offsets, n)) | (values != values)
-                value = _total_segments(
-                    np.where(ties, np.arange(n).reshape(upright), n), offsets, count, "min", n
-                )
+                value = _total_segments(np.where(ties, places.reshape(upright), n), offsets, count, "min", n)
     if empty is not None:
         value = np.where(lengths == 0, empty, value)
     return _expected(np.moveaxis(value, 0, dim), np.moveaxis(np.nan_to_num(magnitude), 0, dim), x)
@@ -240,7 +301,20 @@ def _divided(values: np.ndarray, divisors: np.ndarray) -> np.ndarray:
     return result
 
 
+@_in_any_order
 def segmented_softmax(x: Tensor, *, dim: int = 0, log: bool = False, **segments: Tensor) -> Expected:
+    if "flags" in segments and segments["flags"].dim() > 1:  # lay the lanes end to end
+        flags = (
+            (segments["flags"] != 0)
+            .movedim(dim, -1)
+            .index_fill(-1, segments["flags"].new_zeros(1, dtype=torch.int64), True)
+        )
+        value, magnitude, bound = segmented_softmax(
+            x.movedim(dim, -1).flatten(), flags=flags.flatten(), log=log
+        )
+        return Expected(
+            *(np.moveaxis(part.reshape(flags.shape), -1, dim) for part in (value, magnitude)), bound
+        )
     values, offsets = np.moveaxis(widen(x), dim, 0), to_offsets(**segments)
 
     def around(terms: np.ndarray, op: str) -> np.ndarray:
@@ -256,6 +330,7 @@ def segmented_softmax(x: Tensor, *, dim: int = 0, log: bool = False, **segments:
     return _expected(np.moveaxis(value, 0, dim), np.moveaxis(magnitude, 0, dim), x)
 
 
+@_in_any_order
 def segmented_expand(
     values: Tensor, *, dim: int = 0, size: int | None = None, **segments: Tensor
 ) -> Expected:
@@ -264,6 +339,7 @@ def segmented_expand(
     return Expected(np.moveaxis(spread, 0, dim), np.moveaxis(np.zeros(spread.shape), 0, dim))
 
 
+@_in_any_order
 def linear_recurrence(
     a: Any,
     b: Tensor,
@@ -306,6 +382,67 @@ def compress(x: Tensor, mask: Tensor, *, dim: int = 0, size: int | None = None) 
     return Expected(kept, np.zeros(kept.shape))
 
 
+def split(x: Tensor, mask: Tensor, dim: int = 0) -> tuple[Expected, Expected]:
+    order = np.argsort(widen(mask) == 0, kind="stable")
+    return _exactly(widen(x).take(order, dim)), _exactly(order)
+
+
+def _ranking(
+    x: Tensor, dim: int, descending: bool, segments: dict[str, Any]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The sorted positions along axis 0, one segment after another, the places that they fill, and offsets."""
+    order, values = _split_off_order(segments), np.moveaxis(widen(x), dim, 0)
+    places = np.arange(len(values)) if order is None else order.numpy()
+    offsets = to_offsets(**segments) if segments else np.array([0, len(values)])
+    ranks = np.unique(values[places], return_inverse=True)[1].reshape(values.shape)
+    owners = np.searchsorted(offsets, np.arange(len(values)), "right").reshape(-1, *[1] * (x.dim() - 1))
+    ranks = np.where((owners == 0) | (owners == len(offsets)), 0, -ranks if descending else ranks)
+    return places[np.lexsort((ranks, np.broadcast_to(owners, ranks.shape)), 0)], places, offsets
+
+
+def sort(x: Tensor, dim: int = 0, *, descending: bool = False, **segments: Any) -> tuple[Expected, Expected]:
+    ranking, places, _ = _ranking(x, dim, descending, segments)
+    positions = np.moveaxis(ranking[np.argsort(places)], 0, dim)
+    return _exactly(np.take_along_axis(widen(x), positions, dim)), _exactly(positions)
+
+
+def topk(
+    x: Tensor, k: int, dim: int = 0, *, largest: bool = True, num_segments: int | None = None, **segments: Any
+) -> tuple[Expected, Expected]:
+    (ranking, _, offsets), dim = _ranking(x, dim, largest, segments), dim % x.dim()
+    offsets = np.pad(offsets, (0, 0 if num_segments is None else num_segments + 1 - len(offsets)), "edge")
+    slots = offsets[:-1, None] + np.arange(k)
+    slots = np.where(slots < offsets[1:, None], slots, -1)
+    values = np.take_along_axis(np.moveaxis(widen(x), dim, 0), ranking, 0)
+    results = []
+    for ranked, filler in ((values, _identity("max" if largest else "min", x)), (ranking, -1)):
+        chosen = np.concatenate([ranked, np.full((1, *ranked.shape[1:]), filler, ranked.dtype)])[slots]
+        results.append(
+            _exactly(
+                np.moveaxis(chosen, (0, 1), (dim, dim + 1)) if segments else np.moveaxis(chosen[0], 0, dim)
+            )
+        )
+    return results[0], results[1]
+
+
+def top_p(logits: Tensor, p: Any, *, k: Any = None) -> Expected:
+    rows = widen(logits).reshape(-1, logits.shape[-1]).copy()
+    ps, ks = (
+        torch.as_tensor(each, dtype=torch.float64).cpu().expand(logits.shape[:-1]).flatten().tolist()
+        for each in (p, rows.shape[1] if k is None else k)
+    )
+    for row, wanted, most in zip(rows, ps, ks, strict=True):
+        if not np.isnan(row).any():
+            ranking = np.argsort(-row, kind="stable")
+            best = row[ranking[: int(most)]].astype(np.longdouble)
+            with np.errstate(invalid="ignore"):
+                mass = np.exp(np.where(best == best[0], 0, best - best[0])).cumsum()
+            row[
+                ranking[len(best) if wanted == 1 else 1 + np.searchsorted(mass, wanted * float(mass[-1])) :]
+            ] = -np.inf
+    return _exactly(rows.reshape(logits.shape))
+
+
 def _difference(values: np.ndarray, subtracted: np.ndarray, x: Tensor) -> Expected:
     with np.errstate(invalid="ignore"):
         return _expected(values - subtracted, _size(values) + _size(subtracted), x)
@@ -337,7 +474,7 @@ def _entries(A: Tensor) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return widen(A.crow_indices()), widen(A.col_indices()), widen(A.values())
 
 
-def spmm(A: Tensor, X: Tensor) -> Expected:
+def spmm(A: Tensor, X: Tensor, reduce: str = "sum") -> Expected:
     """Column by column, to hold one term an entry at a time."""
     (crow, col, values), shape = _entries(A), (A.shape[0], X.shape[1])
     value, magnitude = np.zeros(shape, np.result_type(values, widen(X))), np.zeros(shape)
@@ -345,7 +482,12 @@ def spmm(A: Tensor, X: Tensor) -> Expected:
         with np.errstate(invalid="ignore"):
             terms = values * x[col]
         value[:, j], magnitude[:, j] = (_total_segments(v, crow, shape[0]) for v in (terms, _size(terms)))
-    return _expected(value, magnitude, A, X)
+        if reduce in ("max", "min"):
+            value[:, j] = _total_segments(terms, crow, shape[0], reduce)
+    divisors = np.maximum(np.diff(crow), 1)[:, None]
+    return _expected(
+        *((value / divisors, magnitude / divisors) if reduce == "mean" else (value, magnitude)), A, X
+    )
 
 
 def sddmm(A: Tensor, P: Tensor, Q: Tensor) -> Expected:
@@ -365,8 +507,10 @@ def attention(
     return scores.masked_fill(~allowed, -torch.inf).where(attends, 0).softmax(-1).where(attends, 0) @ v
 
 
-def mismatch(got: Tensor, expected: Expected) -> str | None:
-    """Describes the first output that breaks the contract, or returns None if none does."""
+def mismatch(got: Any, expected: Any) -> str | None:
+    """Describes the first output that breaks the contract, or returns None if none does. Both may be tuples."""
+    if not isinstance(expected, Expected):
+        return next(filter(None, (mismatch(*pair) for pair in zip(got, expected, strict=True))), None)
     if tuple(got.shape) != expected.value.shape:
         return f"shape {tuple(got.shape)}, expected {expected.value.shape}"
     actual, value = widen(got), expected.value

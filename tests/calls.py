@@ -11,6 +11,8 @@ FLAGS, IDS = T([0, 0, 1, 1, 0, 0, 1]), T([1, 1, 3, 4, 4, 4, 4])
 OFFSETS, LENGTHS = T([1, 3, 3, 6]), T([2, 0, 4])
 LANES = T([[0, 1], [1, 0], [0, 0], [0, 1], [1, 1], [0, 0], [0, 1]])
 CROW, COL = T([0, 3, 3, 7]), T([2, 0, 2, 1, 0, 4, 2])
+INDEX = T([2, 0, -1, 2, 0, 2, 2])
+GROUPS = {"order": T([1, 4, 0, 3, 5, 6, 2]), "offsets": T([0, 2, 2, 6])}
 BLOCK_FLAGS = torch.arange(19) % 5 == 2
 
 
@@ -30,7 +32,10 @@ class Call(NamedTuple):
         return tuple(next(remaining) if isinstance(arg, list) else arg for arg in placed)
 
     def __call__(self, *inputs):
-        return self.op(*self.arguments(*inputs), **self.kwargs)
+        placed = {
+            k: v.to(inputs[0].device) if isinstance(v, torch.Tensor) else v for k, v in self.kwargs.items()
+        }
+        return self.op(*self.arguments(*inputs), **placed)
 
 
 _, X = None, [7, 2]
@@ -72,6 +77,24 @@ CALLS = {
         OPS.linear_recurrence.default, (X, [7, 1], LANES, _, _, _, []), {"reverse": True}
     ),
     "recurrence by a number": Call(OPS.linear_recurrence.scalar, (0.9, [7], _, _, LENGTHS, _, [1])),
+    "scan logsumexp": Call(OPS.segmented_scan.default, (X, _, OFFSETS), {"op": "logsumexp", "reverse": True}),
+    "scan by index": Call(OPS.segmented_scan.extended, (X,), {"index": INDEX, "exclusive": True}),
+    "scan prod by groups": Call(
+        OPS.segmented_scan.extended, (X,), GROUPS | {"op": "prod", "exclusive": True}
+    ),
+    "scan max by index": Call(OPS.segmented_scan.extended, (X,), {"index": INDEX, "op": "max"}),
+    "sum by index": Call(OPS.segmented_sum.extended, (X,), {"index": INDEX, "num_segments": 4}),
+    "mean by groups": Call(OPS.segmented_reduce.extended, (X, "mean"), GROUPS | {"empty": 0}),
+    "max by index": Call(OPS.segmented_reduce.extended, (X, "max"), {"index": INDEX, "empty": 0}),
+    "softmax by index": Call(OPS.segmented_softmax.extended, (X,), {"index": INDEX}),
+    "softmax by lane": Call(OPS.segmented_softmax.default, ([7, 2, 3], LANES), {"log": True}),
+    "expand by index": Call(OPS.segmented_expand.extended, ([3, 2],), {"index": INDEX}),
+    "recurrence by index": Call(OPS.linear_recurrence.extended, (X, X, _, _, _, _, [3, 2]), {"index": INDEX}),
+    "recurrence by padded ids": Call(
+        OPS.linear_recurrence.default, (X, X, _, _, _, T([-1, 0, 0, 2, 2, 2, -1]))
+    ),
+    "spmm mean": Call(OPS.spmm.reduce, (CROW, COL, [7], [5, 2]), {"reduce": "mean"}),
+    "spmm max": Call(OPS.spmm.reduce, (CROW, COL, [7], [2, 5, 2]), {"reduce": "max"}),
     "compress": Call(OPS.compress.default, (X, FLAGS)),
     "compress, cut": Call(OPS.compress.default, ([2, 7], 1 - FLAGS), {"size": 2, "dim": 1}),
     "compress, padded": Call(OPS.compress.default, ([7], FLAGS), {"size": 5}),

@@ -8,6 +8,7 @@ Data arrives as real, non-empty `View`s. Shapes and dtypes are already checked; 
 back end must stay in bounds whatever they are.
 """
 
+import array
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -27,6 +28,8 @@ PLACE_FIELDS = 4
 """The numbers in a query's place: see `Runs`."""
 LARGEST_UNCHECKED_COUNT = 1 << 16
 """Index values may ask for this many more elements than they have, before their order has been checked."""
+LONGEST_SORTED = 2**31 - 1
+"""Elements along `dim`, in a sort or a selection."""
 SCAN_OPERATORS = ("sum", "prod", "max", "min")
 REVSPEC_VARIANTS = ("circuit", "simple", "vector")
 
@@ -63,6 +66,30 @@ class View(NamedTuple):
         return View(tensor, inner_stride, stride, outer_stride, inner, n, outer)
 
 
+class Reordered:
+    """It stands for the tensor of a `View` whose position i is the tensor's position order[i].
+
+    Steps that take a value for each element of their segments take such views. They stay within `size`.
+    """
+
+    def __init__(self, tensor: Tensor, order: Tensor, size: int) -> None:
+        self.tensor, self.order, self.size = tensor, order, size
+
+    def data_ptr(self) -> int:
+        """For the CPU: minus the address of the words that `cpu.tile.reordering` names."""
+        fields = self.tensor.data_ptr(), self.order.data_ptr(), self.order.dtype is torch.int64
+        self._words = array.array("q", (*fields, self.order.numel(), self.size, 0, 1, 0, 0, 0, 0, 0))
+        return -self._words.buffer_info()[0]
+
+
+def through(view: View, order: Tensor | None) -> View:
+    """The view in a contiguous, non-empty `order`, if there is one."""
+    if order is None:
+        return view
+    tensor: Any = Reordered(view.tensor, order, view.n)
+    return View(tensor, *view[1:5], order.numel(), view.inner)
+
+
 def view_of(tensor: Tensor) -> View:
     """A 3-D tensor as it is, or a 1-D one as a single lane."""
     if tensor.dim() == 1:
@@ -83,7 +110,7 @@ class Segments(NamedTuple):
     """How a step's tensor of segments describes them.
 
     Flags are [n], and lane flags [outer, n, inner], with any strides. Offsets are [m + 1] and ids [n], both
-    contiguous. Only `plan_offsets` takes lengths.
+    contiguous. Ids may start and end with -1, for no segment. Only `plan_offsets` takes lengths.
     """
 
     kind: Literal["flags", "lane flags", "offsets", "lengths", "ids"]
@@ -122,7 +149,7 @@ class Terms(NamedTuple):
     """A value for each element, from x and y [outer, n, inner] and its segment's p and q [outer, m, inner].
 
     It holds their dtypes, and a step takes their views. An element *ties* if it equals p or is NaN.
-    An exponent is never positive.
+    An exponent is never positive. The weight w is like x; it is for reductions, and is 1 if it is absent.
     """
 
     formula: Literal[
@@ -137,21 +164,26 @@ class Terms(NamedTuple):
         "1 if tie",
         "q if tie",
         "position if tie",
+        "w * x",
+        "1 if w * x ties",
+        "position if w * x ties",
+        "w * y if w * p ties x",
     ]
     x: torch.dtype | None = None
     y: torch.dtype | None = None
     p: torch.dtype | None = None
     q: torch.dtype | None = None
+    w: torch.dtype | None = None
 
     @property
     def dtype(self) -> torch.dtype:
         """The type to compute in."""
-        dtypes = [operand for operand in (self.x, self.y, self.p, self.q) if operand is not None]
+        dtypes = [operand for operand in self[1:] if operand is not None]
         return accumulator(dtypes[0], *dtypes)
 
     def accumulator(self, out: torch.dtype, operator: Operator) -> torch.dtype:
         assert self.x is not None
-        if self.formula == "position if tie":  # the other elements give n
+        if self.formula.startswith("position"):  # the other elements give n
             return position_dtype(int(operator.identity))
         return operator.accumulator(out, self.x) if self.formula == "x" else self.dtype
 
@@ -282,3 +314,15 @@ def position_dtype(n: int) -> torch.dtype:
 
 def ceil_div(a: int, b: int) -> int:
     return -(-a // b)
+
+
+def infinity_bits(dtype: torch.dtype) -> int:
+    """Those of a float's positive infinity, as an integer, and 0 for other types."""
+    if not dtype.is_floating_point:
+        return 0
+    return (1 << 8 * dtype.itemsize - 1) - round(1 / torch.finfo(dtype).eps)
+
+
+def mass_scale(n: int) -> float:
+    """The largest of n probabilities is this integer, so that their sum is exact, and fits 63 bits."""
+    return 2.0 ** (62 - n.bit_length())

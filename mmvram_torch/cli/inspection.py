@@ -210,7 +210,9 @@ def _call(scenario: Scenario) -> Callable[..., Tensor]:
         }
         return lambda unit, s: corrections[op](s)
     arguments: dict[str, Any] = {
-        option: True for option in scenario.options if option not in (*REDUCTIONS, SINGLE_PASS, THREE_LAUNCHES)
+        option: True
+        for option in scenario.options
+        if option not in (*REDUCTIONS, SINGLE_PASS, THREE_LAUNCHES)
     }
     operators = [option for option in scenario.options if option in REDUCTIONS]
     if operators:

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mmvram_torch.compat.batches import Batch, fold, folded_dim, split_index, unfold
+from mmvram_torch.compat.batches import Batch, folded_dim, split_index, unfold
 
 
 class Groups(NamedTuple):
     offsets: Tensor
     order: Tensor | None
-    """What sorts the folded elements, if they need sorting."""
+    """As `mm.group` gives it, if the folded elements are not sorted."""
     batch: Batch
     size: int
     """The number of groups in a row."""
@@ -21,8 +21,7 @@ class Groups(NamedTuple):
 
 def from_ids(ids: Tensor, batch: Batch, size: int) -> Groups:
     """For ids that `_join_index` has made."""
-    ids, order = torch.sort(ids, stable=True)
-    offsets = torch.ops.mmvram.to_offsets(ids=ids, num_segments=joined_count(batch, size))
+    order, offsets = torch.ops.mmvram.group(ids, joined_count(batch, size))
     return Groups(offsets, order, batch, size, 0)
 
 
@@ -50,19 +49,8 @@ def joined_count(batch: Batch, size: int) -> int:
     return size
 
 
-def grouped(x: Tensor, groups: Groups) -> Tensor:
-    """x's elements as the offsets count them."""
-    x, order = fold(x, groups.batch), groups.order
-    if order is None:
-        return x
-    return torch.ops.mmvram._reorder(x, order, dim=folded_dim(groups.batch), inverse=False)
-
-
-def ungrouped(x: Tensor, groups: Groups, length: int) -> Tensor:
-    """Undoes `grouped`, for rows of `length` elements."""
-    order = groups.order
-    if order is not None:
-        x = torch.ops.mmvram._reorder(x, order, dim=folded_dim(groups.batch), inverse=True)
+def per_element(x: Tensor, groups: Groups, length: int) -> Tensor:
+    """One value an element, in the caller's shape, for rows of `length`."""
     return unfold(x, groups.batch, length).contiguous()
 
 
@@ -80,14 +68,43 @@ def lengths_like(x: Tensor, groups: Groups) -> Tensor:
     return torch.diff(groups.offsets).view(shape)
 
 
+# A call with `order` finds its overload late, so sorted groups leave that keyword out.
+
+
 def totals(x: Tensor, groups: Groups) -> Tensor:
-    """The sums of grouped x."""
-    return torch.ops.mmvram.segmented_sum(x, offsets=groups.offsets, dim=folded_dim(groups.batch))
+    """The sums of folded x."""
+    offsets, order, dim = groups.offsets, groups.order, folded_dim(groups.batch)
+    if order is None:
+        return torch.ops.mmvram.segmented_sum(x, offsets=offsets, dim=dim)
+    return torch.ops.mmvram.segmented_sum(x, offsets=offsets, order=order, dim=dim)
+
+
+def averages(x: Tensor, groups: Groups) -> Tensor:
+    """Their means, with 0 for an empty group."""
+    offsets, order, dim = groups.offsets, groups.order, folded_dim(groups.batch)
+    if order is None:
+        return torch.ops.mmvram.segmented_reduce(x, "mean", offsets=offsets, dim=dim, empty=0)
+    return torch.ops.mmvram.segmented_reduce(x, "mean", offsets=offsets, order=order, dim=dim, empty=0)
+
+
+def winning_values(x: Tensor, groups: Groups, reduce: str) -> Tensor:
+    offsets, order, dim = groups.offsets, groups.order, folded_dim(groups.batch)
+    if order is None:
+        return torch.ops.mmvram._winning_values(x, offsets, reduce=reduce, dim=dim)
+    return torch.ops.mmvram._winning_values(x, offsets, reduce=reduce, dim=dim, order=order)
+
+
+def winning_positions(x: Tensor, groups: Groups, reduce: str) -> Tensor:
+    offsets, order, dim = groups.offsets, groups.order, folded_dim(groups.batch)
+    if order is None:
+        return torch.ops.mmvram._winning_positions(x, offsets, reduce=reduce, dim=dim)
+    return torch.ops.mmvram._winning_positions(x, offsets, reduce=reduce, dim=dim, order=order)
 
 
 def spread(values: Tensor, groups: Groups, length: int) -> Tensor:
-    """Gives its segment's value to each grouped element, in rows of `length`."""
-    size = joined_count(groups.batch, length)
-    return torch.ops.mmvram.segmented_expand(
-        values, offsets=groups.offsets, dim=folded_dim(groups.batch), size=size
-    )
+    """Gives its segment's value to each folded element, in rows of `length`."""
+    offsets, order, dim = groups.offsets, groups.order, folded_dim(groups.batch)
+    if order is None:
+        size = joined_count(groups.batch, length)
+        return torch.ops.mmvram.segmented_expand(values, offsets=offsets, dim=dim, size=size)
+    return torch.ops.mmvram.segmented_expand(values, offsets=offsets, order=order, dim=dim)

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from mmvram_torch.arguments import typed
-from mmvram_torch.compat.batches import Batch, folded_dim, split_index
-from mmvram_torch.compat.groups import Groups, from_offsets, grouped, lengths_like, per_group, spread
+from mmvram_torch.compat.batches import Batch, fold, folded_dim, split_index
+from mmvram_torch.compat.groups import Groups, from_offsets, lengths_like, per_group, spread
 from mmvram_torch.ops.common.checks import FLOATS, check_choice, check_tensor, working_dtype, wrap_dim
 
 _OPS = torch.ops.mmvram
@@ -43,7 +43,7 @@ def segment_reduce(
     reduce, axis = reduce.removeprefix("a"), wrap_dim(data, axis, allow_scalar=False, name="data")
     check_tensor("data", data, FLOATS)
     groups = _groups(data, lengths, indices, offsets, axis, unsafe)
-    x = grouped(data, groups)
+    x = fold(data, groups.batch)
     if reduce == "prod" and groups.gaps:  # an Inf in a gap would turn the gap's zero gradient into NaN
         in_group = (
             torch.arange(groups.offsets.shape[0] - 1, device=x.device) % (groups.size + 1) < groups.size

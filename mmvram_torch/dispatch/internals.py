@@ -11,6 +11,7 @@ from torch import Tensor
 from torch._C._dynamo import eval_frame
 from torch._C._dynamo.guards import _empty_strided_cpu  # type: ignore[attr-defined]
 from torch._prims_common import make_contiguous_strides_for as make_contiguous_strides_for
+from torch.utils._pytree import tree_map as tree_map
 from torch.utils._pytree import tree_map_only as tree_map_only
 
 from mmvram_kernels.memory import HUGE_PAGE_THRESHOLD, empty
@@ -107,6 +108,18 @@ def stored_values(A: Tensor) -> Tensor:
 def uncoalesced(A: Tensor) -> tuple[Tensor, Tensor]:
     """A COO tensor's indices and values, as they are stored."""
     return A._indices(), A._values()
+
+
+def is_plain_tensor(tensor: Tensor) -> bool:
+    """Whether it has values of its own, and belongs to no transform or tracer."""
+    return type(tensor) is Tensor and not torch._C._functorch.is_functorch_wrapped_tensor(tensor)
+
+
+def let_programs_save(named_tuple: type) -> None:
+    """So that `torch.export` can save a program that takes one."""
+    torch.utils._pytree._register_namedtuple(
+        named_tuple, serialized_type_name=f"mmvram_torch.{named_tuple.__name__}"
+    )
 
 
 def ragged_dim(nested: Any) -> int:

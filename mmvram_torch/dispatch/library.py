@@ -16,7 +16,7 @@ from torch.autograd import forward_ad
 from torch.utils._pytree import tree_map
 
 from mmvram_torch.dispatch import autograd, outputs
-from mmvram_torch.dispatch.internals import never_traced, untracked
+from mmvram_torch.dispatch.internals import Function, never_traced, untracked
 from mmvram_torch.dispatch.op import Call, Op, Tags
 from mmvram_torch.dispatch.plans import Parameters, Plans, operands_of
 from mmvram_torch.dispatch.shortcut import shortcut_for
@@ -43,7 +43,9 @@ class Route:
     def __init__(self, op: Op, name: str, overload: str) -> None:
         self.op, self.name, packet = op, name, getattr(torch.ops.mmvram, name)
         self.overload = getattr(packet, overload or "default")
-        self.out_overload: Any = packet.out if Tags.OUT in op.tags else None
+        self.out_overload: Any = getattr(packet, _out_name(overload)) if Tags.OUT in op.tags else None
+        self.extension: Route | None = None
+        """The overload that takes the keywords which the released schema lacks."""
         parameters = _parameters_of(self.overload)
         self.names, self.kinds, _, self._defaults = parameters
         self._positions = {name: i for i, name in enumerate(self.names)}
@@ -61,9 +63,15 @@ class Route:
 
     @never_traced
     def call(self, /, *args: Any, **kwargs: Any) -> Any:
+        if self.extension is not None and ("index" in kwargs or "order" in kwargs or "exact" in kwargs):
+            return self.extension.call(*args, **kwargs)
         if (result := self.shortcut(self.bind(args, kwargs))) is not None:
             return result
         return (self.out_overload if "out" in kwargs else self.overload)(*args, **kwargs)
+
+
+def _out_name(overload: str) -> str:
+    return f"{overload}_out" if overload else "out"
 
 
 def _parameters_of(overload: Any) -> Parameters:
@@ -83,11 +91,10 @@ def define(op: Op) -> Route:
     tags += [torch.Tag.cudagraph_unsafe] if op.tags & (Tags.SYNCS | Tags.ANALYSES) else []
     full_name, _, rest = op.schema.partition("(")
     _LIBRARY.define(op.schema, tags=[*tags, torch.Tag.pt2_compliant_tag])
-    if Tags.OUT in op.tags:
-        _LIBRARY.define(
-            f"{full_name}.out({rest.removesuffix(') -> Tensor')}, Tensor(a!) out) -> Tensor(a!)", tags=tags
-        )
     name, _, overload = full_name.partition(".")
+    if Tags.OUT in op.tags:
+        arguments = f"{rest.removesuffix(') -> Tensor')}, Tensor(a!) out"
+        _LIBRARY.define(f"{name}.{_out_name(overload)}({arguments}) -> Tensor(a!)", tags=tags)
     route = ROUTES[full_name] = Route(op, name, overload)
     setattr(OPS, full_name.replace(".", "_"), route.call)
 
@@ -106,6 +113,18 @@ def define(op: Op) -> Route:
     return route
 
 
+def define_composite(schema: str) -> Callable[[Function], Function]:
+    """Registers a function that is written with other ops, which give it its derivatives and its tracing."""
+
+    def register(function: Function) -> Function:
+        _LIBRARY.define(schema, tags=[torch.Tag.pt2_compliant_tag])
+        for key in ("CompositeImplicitAutograd", "FuncTorchBatchedDecomposition"):
+            _LIBRARY.impl(schema.partition("(")[0], function, key)
+        return function
+
+    return register
+
+
 @never_traced
 @untracked
 def _device_kernel(route: Route, /, *args: Any, **kwargs: Any) -> Any:
@@ -121,10 +140,14 @@ def _fake_kernel(route: Route, /, *args: Any, **kwargs: Any) -> Any:
     if (out := call[-1]) is not None:
         outputs.check_fits(out, shape)
         return out
-    if isinstance(spec.dtype, tuple):
-        return tuple(like.new_empty(each, dtype=dtype) for each, dtype in zip(shape, spec.dtype, strict=True))
-    return like.new_empty(
-        [_size_from_data(route, like) if size is None else size for size in shape], dtype=spec.dtype
+
+    def result(sizes: Any, dtype: torch.dtype) -> Tensor:
+        return like.new_empty(
+            [_size_from_data(route, like) if size is None else size for size in sizes], dtype=dtype
+        )
+
+    return (
+        tuple(map(result, shape, spec.dtype)) if isinstance(spec.dtype, tuple) else result(shape, spec.dtype)
     )
 
 

@@ -14,6 +14,7 @@ from mmvram_torch.distributed.shard import Shard, as_rank_flags
 from mmvram_torch.ops.common.along import Along
 from mmvram_torch.ops.common.by_torch import with_spec
 from mmvram_torch.ops.common.checks import INTEGERS, resized, working_dtype
+from mmvram_torch.ops.common.segments import aligned_flags
 from mmvram_torch.ops.scan.initial import initial_shape
 from mmvram_torch.ops.scan.recurrence import check_recurrence, recurrence_shape
 
@@ -23,6 +24,7 @@ def _sharded_recurrence(
 ) -> Tensor:
     group, dim, reverse, dtype = spec.group, spec.dim, spec.reverse, spec.dtype
     ranks, outline, b = Ranks(group, reverse), b.new_empty(shape, dtype=dtype), b.expand(shape)
+    flags = aligned_flags(flags, b.shape) if flags is not None and flags.dim() > 1 else flags
     working = dtype if dtype in INTEGERS else working_dtype(dtype)
     if initial is not None:
         initial = initial.reshape(initial_shape(initial.shape, b.shape, dim, flags is not None)).to(working)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 import mmvram_torch as mm
-from mmvram_kernels.interface import operator_for
+from mmvram_kernels.interface import SCAN_OPERATORS, operator_for
 from mmvram_torch.dispatch.backends import Backend
 from mmvram_torch.dispatch.library import define
 from mmvram_torch.dispatch.op import KERNEL_ARGUMENTS, Call, Op, Shape, Spec, Tags, nothing_to_explain
@@ -14,8 +14,8 @@ from mmvram_torch.distributed.derivatives import Scan
 from mmvram_torch.distributed.ranks import Ranks
 from mmvram_torch.distributed.shard import Shard, as_rank_flags
 from mmvram_torch.ops.common.by_torch import with_spec
-from mmvram_torch.ops.common.checks import INTEGERS, working_dtype, wrap_dim
-from mmvram_torch.ops.common.segments import shape_per_element
+from mmvram_torch.ops.common.checks import INTEGERS, check_choice, working_dtype, wrap_dim
+from mmvram_torch.ops.common.segments import aligned_flags, shape_per_element
 from mmvram_torch.ops.common.views import as_real
 from mmvram_torch.ops.scan.scan import check_scan
 
@@ -25,6 +25,7 @@ _COMBINE: dict[str, Any] = {"sum": torch.add, "prod": torch.mul, "max": torch.ma
 def _check(call: Call) -> Spec:
     spec = check_scan(call, segmented=call.flags is not None)
     wrap_dim(call.x, call.dim, allow_scalar=False)
+    check_choice("op", call.op, SCAN_OPERATORS)
     return spec
 
 
@@ -34,6 +35,7 @@ def _sharded_scan(
     op, group, dim, exclusive, reverse = spec.op, spec.group, spec.dim, spec.exclusive, spec.reverse
     options = {"op": op, "exclusive": exclusive, "reverse": reverse, "unit": spec.unit, "s": spec.s}
     result = spec.allocate(x, shape) if out is None else out
+    flags = aligned_flags(flags, x.shape) if flags is not None and flags.dim() > 1 else flags
     ranks, wide = Ranks(group, reverse), carry_dtype(op, x.dtype, result.dtype)
     shard = Shard(x, flags, dim, reverse, ranks.position > 0, ranks.position < ranks.size - 1)
     ranks.check_agreement(

@@ -20,6 +20,12 @@ import mmvram_torch.ops.scan.diff
 import mmvram_torch.ops.scan.recurrence
 import mmvram_torch.ops.scan.scan
 import mmvram_torch.ops.scatter.indexing
+import mmvram_torch.ops.scatter.taking
 import mmvram_torch.ops.sort.compress
+import mmvram_torch.ops.sort.group
+import mmvram_torch.ops.sort.ranking
+import mmvram_torch.ops.sort.top_p
+import mmvram_torch.ops.sparse.aggregation
 import mmvram_torch.ops.sparse.products
+import mmvram_torch.ops.sparse.reductions
 import mmvram_torch.ops.sparse.spmv

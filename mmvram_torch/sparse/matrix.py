@@ -11,7 +11,9 @@ from torch import Tensor, nn
 from mmvram_torch.arguments import check_rows, typed
 from mmvram_torch.dispatch.library import OPS
 from mmvram_torch.ops.common.checks import DATA_TYPES, check_shape, check_tensor
+from mmvram_torch.ops.sparse import reductions
 from mmvram_torch.sparse import sources
+from mmvram_torch.sparse.algebra import Algebra
 from mmvram_torch.sparse.analysis import Analysis
 from mmvram_torch.sparse.torch_function import torch_function
 
@@ -33,7 +35,7 @@ class _Aside:
         self.buffers = buffers
 
 
-class SparseMatrix(nn.Module):
+class SparseMatrix(Algebra, nn.Module):
     """A sparse matrix that is analysed once, so that products skip the indices of its blocks and bands.
 
     A is a torch CSR, CSC, COO, BSR or BSC tensor, or a SciPy matrix. Entries may be unsorted, and duplicates
@@ -198,6 +200,13 @@ class SparseMatrix(nn.Module):
             return out.copy_(OPS._spmm(**{"out_dtype": out.dtype, **arguments}))
         return OPS._spmm(**arguments, out=out)
 
+    def _reduced(self, X: Tensor, reduce: str, first_takes_all: bool = False, **options: Any) -> Tensor:
+        check_rows("X", X, -2, self.shape[1], "columns", self.device)
+        is_one_matrix = X.dim() == 2 and self._values.dim() == 1
+        if first_takes_all and is_one_matrix and reduce in ("max", "min"):
+            return reductions.first_extremes(self.crow, self.col, self._values, X, reduce)
+        return reductions.spmm(values=self._values, X=X, reduce=reduce, **self._analysis.arguments, **options)
+
     def _transposed_times(self, X: Tensor, **options: Any) -> Tensor:
         check_rows("X", X, -2, self.shape[0], "rows", self.device)
         return OPS._spmm(
@@ -205,6 +214,17 @@ class SparseMatrix(nn.Module):
         )
 
     # SciPy's protocol, on NumPy arrays
+
+    def to_scipy(self) -> Any:
+        """A copy, as a `scipy.sparse.csr_array`. SciPy has no 16-bit floats, so those become float32."""
+        from scipy.sparse import csr_array
+
+        if self.values.dim() > 1:
+            raise ValueError(
+                f"SciPy has no batches, so values must be 1-D, got shape {tuple(self.values.shape)}"
+            )
+        arrays = tuple(_as_array(array.resolve_conj()) for array in (self.values, self.col, self.crow))
+        return csr_array(arrays, shape=tuple(self.shape), copy=True)
 
     def to_linear_operator(self) -> Any:
         """A `scipy.sparse.linalg.LinearOperator`, for SciPy's solvers."""

@@ -13,6 +13,7 @@ from mmvram_torch.dispatch.library import OPS
 from mmvram_torch.ops.common.checks import DATA_TYPES, INDEX_TYPES, check_tensor, check_vector
 from mmvram_torch.ops.sparse.csr import check_col_values, check_crow, check_crow_values
 from mmvram_torch.ops.sparse.structure import Structure, analysed, vouch_for
+from mmvram_torch.sparse.batched import is_batched
 from mmvram_torch.sparse.validation import check_entries, check_scipy, check_sparse
 
 Shape = tuple[int, int]
@@ -26,6 +27,8 @@ def canonical(A: Any) -> tuple[Structure, Tensor, Shape]:
         raise TypeError(
             f"A must be a sparse tensor or a SciPy sparse matrix, got {type(A).__name__} {A!r:.60}"
         )
+    if is_batched(A) and not A.is_meta:
+        return _of_batch(A)
     check_sparse(A)
     if A.is_meta:
         raise ValueError("A must not be a meta tensor, which has no indices to analyse")
@@ -40,6 +43,18 @@ def canonical(A: Any) -> tuple[Structure, Tensor, Shape]:
         _coordinates_of_coo(A) if A.layout == torch.sparse_coo else _coordinates_of_compressed(A)
     )
     return *_of_coordinates(row, col, values, shape), shape
+
+
+def _of_batch(A: Tensor) -> tuple[Structure, Tensor, Shape]:
+    crow, col = (array.detach().flatten(0, -2) for array in (A.crow_indices(), A.col_indices()))
+    if len(crow) == 0 or (crow != crow[0]).any() or (col != col[0]).any():
+        raise ValueError(
+            f"a batch of shape {tuple(A.shape)} must have members that share their indices; mm.spmm takes any batch"
+        )
+    values, shape = stored_values(A), (A.shape[-2], A.shape[-1])
+    return *of_csr(
+        crow[0].clone(), col[0].clone(), values if values.requires_grad else values.detach(), shape
+    ), shape
 
 
 def of_csr(crow: Tensor, col: Tensor, values: Tensor, shape: Shape) -> tuple[Structure, Tensor]:

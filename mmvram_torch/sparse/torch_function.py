@@ -12,10 +12,12 @@ from torch import Tensor
 
 from mmvram_torch.arguments import typed
 from mmvram_torch.dispatch.internals import reflect_matmul_in_dynamo
+from mmvram_torch.ops.common.checks import check_choice
 
 _VECTOR_PRODUCTS = (torch.mv, Tensor.mv)
 _OPERATORS = (Tensor.matmul, Tensor.__matmul__)
 _PRODUCTS = (torch.matmul, operator.matmul, torch.mm, Tensor.mm, torch.sparse.mm, *_OPERATORS)
+_REDUCTIONS = {"sum": "sum", "mean": "mean", "amax": "max", "amin": "min", "max": "max", "min": "min"}
 
 _dynamo_reflects = False
 
@@ -29,12 +31,16 @@ class _MendsDynamo(classmethod):
 
 @_MendsDynamo
 def torch_function(_: type, function: Any, types: Any, args: tuple = (), kwargs: dict | None = None) -> Any:
-    """For a class with `_times_vectors`, `_times_matrices` and `__rmatmul__`."""
+    """For a class with `_times_vectors`, `_times_matrices`, `_reduced` and `__rmatmul__`."""
     if function is Tensor.__rmatmul__:
         function, args = torch.matmul, args[::-1]
     elif function in _OPERATORS and torch.compiler.is_dynamo_compiling() and not _dynamo_reflects:
         return NotImplemented  # the operands may have been swapped
     kwargs = kwargs or {}
+    if function is torch.sparse.mm and len(args) + len(kwargs) == 3 and not isinstance(args[0], Tensor):
+        reduce = args[2] if len(args) == 3 else kwargs.get("reduce")
+        check_choice("reduce", reduce, tuple(_REDUCTIONS))
+        return args[0]._reduced(args[1], _REDUCTIONS[reduce], first_takes_all=True)
     if len(args) != 2 or kwargs.keys() - {"out"} or function not in (*_VECTOR_PRODUCTS, *_PRODUCTS):
         return NotImplemented
     (left, right), given = args, typed(**kwargs)

@@ -9,6 +9,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
+import mmvram_torch as mm
 from mmvram_torch import patterns
 from mmvram_torch.compat.transformers import register
 from support import ROOT
@@ -267,3 +268,18 @@ def test_a_keyword_can_be_declared_harmless():
     assert_close(
         tiny_model("llama", "lenient")(IDS, novel=1).logits, tiny_model("llama", "eager")(IDS).logits, **CLOSE
     )
+
+
+@pytest.mark.parametrize(("top_k", "top_p", "temperature"), [(None, 0.8, 1.0), (9, 0.9, 0.5), (3, 1.0, 1.0)])
+def test_the_logits_processor_samples_what_the_warpers_would(top_k, top_p, temperature):
+    config = transformers.GPT2Config(n_layer=1, n_head=2, n_embd=16, vocab_size=99, initializer_range=0.5)
+    model, prompt = transformers.GPT2LMHeadModel(config).eval(), torch.randint(99, (3, 4))
+    processor = mm.compat.transformers.TopPLogitsProcessor(top_p, top_k, temperature)
+    texts = []
+    for options in (
+        {"top_k": top_k or 0, "top_p": top_p, "temperature": temperature},
+        {"top_k": 0, "logits_processor": [processor]},
+    ):
+        torch.manual_seed(0)
+        texts.append(model.generate(prompt, do_sample=True, max_new_tokens=12, pad_token_id=0, **options))
+    assert torch.equal(*texts)

@@ -57,6 +57,23 @@ SCHEMAS = {
     "paper_spmv": f"Tensor crow, Tensor col, Tensor values, Tensor x, *, {_PIPELINE}",
 }
 WITH_OUT = ["scan", "segmented_scan", "segmented_sum", "spmv"]
+_GROUPS = "Tensor? index=None, Tensor? order=None"
+EXTENDED = {
+    **dict.fromkeys(("segmented_scan", "segmented_sum"), f"{_GROUPS}, bool exact=False"),
+    **dict.fromkeys(("segmented_reduce", "segmented_softmax", "segmented_expand"), _GROUPS),
+    **dict.fromkeys(("linear_recurrence", "linear_recurrence.scalar"), _GROUPS),
+    **dict.fromkeys(("to_offsets", "to_lengths", "to_flags", "to_ids", "segment_positions"), _GROUPS),
+}
+OTHERS = {
+    f"group(Tensor index, SymInt? num_segments=None, *, {_KERNEL}) -> (Tensor, Tensor)",
+    f"split(Tensor x, Tensor mask, int dim=0, *, {_KERNEL}) -> (Tensor, Tensor)",
+    f"sort(Tensor x, int dim=0, *, {_SEGMENTS}, {_GROUPS}, bool descending=False, {_KERNEL}) -> (Tensor, Tensor)",
+    f"topk(Tensor x, SymInt k, int dim=0, *, {_SEGMENTS}, {_GROUPS}, SymInt? num_segments=None, "
+    f"bool largest=True, {_KERNEL}) -> (Tensor, Tensor)",
+    "top_p(Tensor logits, Tensor p, Tensor? k=None) -> Tensor",
+    "top_p.scalar(Tensor logits, float p, SymInt? k=None) -> Tensor",
+    f"spmm.reduce(Tensor crow, Tensor col, Tensor values, Tensor X, *, str reduce, {_PIPELINE}) -> Tensor",
+}
 
 
 def test_every_public_schema_is_pinned():
@@ -65,6 +82,12 @@ def test_every_public_schema_is_pinned():
     }
     pinned = {f"mmvram::{op}({arguments}) -> Tensor" for op, arguments in SCHEMAS.items()}
     pinned |= {f"mmvram::{op}.out({SCHEMAS[op]}, Tensor(a!) out) -> Tensor(a!)" for op in WITH_OUT}
+    for op, further in EXTENDED.items():
+        name, arguments = f"mmvram::{op}{'_' if '.' in op else '.'}extended", f"{SCHEMAS[op]}, {further}"
+        pinned.add(f"{name}({arguments}) -> Tensor")
+        if op in WITH_OUT:
+            pinned.add(f"{name}_out({arguments}, Tensor(a!) out) -> Tensor(a!)")
+    pinned |= {f"mmvram::{schema}" for schema in OTHERS}
     assert {schema for schema in registered if not schema.startswith("mmvram::_")} == pinned
 
 
@@ -112,7 +135,9 @@ def test_the_default_device_and_dtype_do_not_matter():
     ("module", "functions"),
     [
         (mm.api, 10),
-        (mm.descriptors, 5),
+        (mm.descriptors, 6),
+        (mm.sorting, 4),
+        (mm.sparse.algebra, 1),
         (mm.paper, len(mm.paper.__all__)),
         (mm.sparse.products, 3),
         (mm.sparse.matrix, 1),

@@ -17,19 +17,26 @@ from mmvram_torch.dispatch.op import Call, Op, Shape, Spec, Tags, nothing_to_exp
 from mmvram_torch.ops.common.batching import ALONG_DIM
 from mmvram_torch.ops.common.by_torch import check_along_dim, require_within, with_spec
 from mmvram_torch.ops.common.checks import check_count, check_shape, resized
+from mmvram_torch.ops.common.groups import define_with_groups
 from mmvram_torch.ops.common.rules import Linear
 
 _ARGUMENTS = "Tensor x, Tensor offsets, *, str reduce, int dim"
 _IDENTITY = {"min": math.inf, "max": -math.inf}
 
 
-def _winning_values(spec: Spec, backend: Backend, _: Shape, x: Tensor, offsets: Tensor) -> Tensor:
-    reduce, dim = spec.reduce, spec.dim
+def _segments(offsets: Tensor, order: Tensor | None) -> dict[str, Tensor]:
+    return {"offsets": offsets} if order is None else {"offsets": offsets, "order": order}
+
+
+def _winning_values(
+    spec: Spec, backend: Backend, _: Shape, x: Tensor, offsets: Tensor, order: Tensor | None = None
+) -> Tensor:
+    reduce, dim, segments = spec.reduce, spec.dim, _segments(offsets, order)
     if not x.is_floating_point():
-        return OPS.segmented_reduce(x, reduce, offsets=offsets, dim=dim, empty=0)
+        return OPS.segmented_reduce(x, reduce, **segments, dim=dim, empty=0)
 
     def attempt(source: Tensor) -> tuple[Tensor]:
-        return (OPS.segmented_reduce(source, reduce, offsets=offsets, dim=dim),)
+        return (OPS.segmented_reduce(source, reduce, **segments, dim=dim),)
 
     (values,) = _skipping_nan(backend, attempt, x, reduce)
     return values.nan_to_num_(
@@ -37,13 +44,15 @@ def _winning_values(spec: Spec, backend: Backend, _: Shape, x: Tensor, offsets: 
     )
 
 
-def _winning_positions(spec: Spec, backend: Backend, _: Shape, x: Tensor, offsets: Tensor) -> Tensor:
-    reduce, dim = spec.reduce, spec.dim
+def _winning_positions(
+    spec: Spec, backend: Backend, _: Shape, x: Tensor, offsets: Tensor, order: Tensor | None = None
+) -> Tensor:
+    reduce, dim, segments = spec.reduce, spec.dim, _segments(offsets, order)
     if not x.is_floating_point():
-        return OPS.segmented_reduce(x, f"arg{reduce}", offsets=offsets, dim=dim)
+        return OPS.segmented_reduce(x, f"arg{reduce}", **segments, dim=dim)
 
     def attempt(source: Tensor) -> tuple[Tensor, Tensor]:
-        positions = OPS.segmented_reduce(source, f"arg{reduce}", offsets=offsets, dim=dim)
+        positions = OPS.segmented_reduce(source, f"arg{reduce}", **segments, dim=dim)
         return OPS._pick(source, positions, dim=dim), positions
 
     values, positions = _skipping_nan(backend, attempt, x, reduce)
@@ -91,7 +100,8 @@ class WinningValues(Rule):
         return OPS._pick(tangent, self._positions(), dim=self.dim)
 
     def _positions(self) -> Tensor:
-        return OPS._winning_positions(self.x.detach(), self.offsets, reduce=self.reduce, dim=self.dim)
+        segments = _segments(self.offsets, self.arguments.get("order"))
+        return OPS._winning_positions(self.x.detach(), **segments, reduce=self.reduce, dim=self.dim)
 
 
 class Pick(Linear):
@@ -111,18 +121,13 @@ def _define(
     body: Callable[..., Tensor],
     rule: type,
 ) -> None:
-    define(
-        Op(
-            f"{schema} -> Tensor",
-            Tags.NONE,
-            check,
-            shape,
-            with_spec(body),
-            nothing_to_explain,
-            rule,
-            ALONG_DIM,
-        )
+    op = Op(
+        f"{schema} -> Tensor", Tags.NONE, check, shape, with_spec(body), nothing_to_explain, rule, ALONG_DIM
     )
+    if "offsets" in schema:
+        define_with_groups(op, None, "x")
+    else:
+        define(op)
 
 
 def _per_segment(spec: Spec, x: Tensor, offsets: Tensor) -> Shape:

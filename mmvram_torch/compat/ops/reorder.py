@@ -1,4 +1,7 @@
-"""A permutation and its inverse. Each is the other's adjoint, so a backward pass adds nothing up."""
+"""A permutation and its inverse. Each is the other's adjoint, so a backward pass adds nothing up.
+
+Only saved programs call it.
+"""
 
 import torch
 from torch import Tensor

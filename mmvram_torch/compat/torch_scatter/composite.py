@@ -1,10 +1,19 @@
-"""`torch_scatter.composite`. Each function sorts once, and does all its steps in sorted order."""
+"""`torch_scatter.composite`. Each function groups the index once, for all of its steps."""
 
 import torch
 from torch import Tensor
 
-from mmvram_torch.compat.batches import folded_dim
-from mmvram_torch.compat.groups import Groups, grouped, lengths_like, per_group, spread, totals, ungrouped
+from mmvram_torch.compat.batches import fold, folded_dim
+from mmvram_torch.compat.groups import (
+    Groups,
+    averages,
+    lengths_like,
+    per_element,
+    per_group,
+    spread,
+    totals,
+    winning_values,
+)
 from mmvram_torch.compat.torch_scatter import onnx_forms
 from mmvram_torch.compat.torch_scatter.calling import exported_as, public
 from mmvram_torch.compat.torch_scatter.indexing import scatter_groups
@@ -21,9 +30,9 @@ def scatter_softmax(src: Tensor, index: Tensor, dim: int = -1, dim_size: int | N
     _check_floats(src)
     groups = scatter_groups(src, index, dim, None, dim_size)
     result = torch.ops.mmvram.segmented_softmax(
-        grouped(src, groups), offsets=groups.offsets, dim=folded_dim(groups.batch)
+        fold(src, groups.batch), offsets=groups.offsets, order=groups.order, dim=folded_dim(groups.batch)
     )
-    return ungrouped(result, groups, src.size(dim))
+    return per_element(result, groups, src.size(dim))
 
 
 @public
@@ -34,10 +43,10 @@ def scatter_log_softmax(
     _check_floats(src)
     groups, length = scatter_groups(src, index, dim, None, dim_size), src.size(dim)
     # The fused op has no eps, and so gives NaN for a group that is all -inf, where this gives -inf.
-    x = _widened(grouped(src, groups))
+    x = _widened(fold(src, groups.batch))
     centred = x - spread(_peaks(x, groups, eps), groups, length)
     result = centred - spread((totals(centred.exp(), groups) + eps).log(), groups, length)
-    return ungrouped(result.to(src.dtype), groups, length)
+    return per_element(result.to(src.dtype), groups, length)
 
 
 @public
@@ -55,7 +64,7 @@ def scatter_logsumexp(
     """
     _check_floats(src)
     groups = scatter_groups(src, index, dim, out, dim_size)
-    x = _widened(grouped(src, groups).nan_to_num(nan=float("-inf"), neginf=float("-inf")))
+    x = _widened(fold(src, groups.batch).nan_to_num(nan=float("-inf"), neginf=float("-inf")))
     peaks = _peaks(x, groups, eps)
     sums = totals((x - spread(peaks, groups, src.size(dim))).exp(), groups)
     result = per_group(peaks + (sums + eps).masked_fill(sums == 0, 1).log(), groups)
@@ -79,8 +88,8 @@ def scatter_std(
     tensor([2.0000, 0.0000])
     """
     groups = scatter_groups(src, index, dim, out, dim_size)
-    x = _widened(grouped(src, groups))
-    means = torch.ops.mmvram.segmented_reduce(x, "mean", offsets=groups.offsets, dim=folded_dim(groups.batch))
+    x = _widened(fold(src, groups.batch))
+    means = averages(x, groups)
     squares = per_group(totals((x - spread(means, groups, src.size(dim))).square(), groups), groups)
     if out is not None:
         squares = out.add_(squares)
@@ -102,6 +111,4 @@ def _widened(x: Tensor) -> Tensor:
 
 def _peaks(x: Tensor, groups: Groups, eps: float) -> Tensor:
     """A shift by the peak cancels out but for eps, so with the default its derivative is not worth a pass."""
-    return torch.ops.mmvram._winning_values(
-        x if eps > 1e-12 else x.detach(), groups.offsets, reduce="max", dim=folded_dim(groups.batch)
-    )
+    return winning_values(x if eps > 1e-12 else x.detach(), groups, "max")

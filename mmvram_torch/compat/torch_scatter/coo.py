@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from mmvram_torch.compat.batches import fold, split_index
-from mmvram_torch.compat.groups import Groups, indexed_dim, spread, ungrouped
+from mmvram_torch.compat.groups import Groups, indexed_dim, per_element, spread
 from mmvram_torch.compat.torch_scatter.calling import public
 from mmvram_torch.compat.torch_scatter.indexing import check_out, coo_groups
 from mmvram_torch.compat.torch_scatter.reductions import extreme_values, extremes, means, sums, written
@@ -83,4 +83,4 @@ def gather_coo(src: Tensor, index: Tensor, out: Tensor | None = None) -> Tensor:
     size, length = src.size(dim), index.size(dim)
     check_out(out, src, dim, length)
     groups = Groups(torch.ops.mmvram._join_sorted_index(rows, size=size), None, batch, size, 0)
-    return written(ungrouped(spread(fold(src, batch), groups, length), groups, length), out)
+    return written(per_element(spread(fold(src, batch), groups, length), groups, length), out)

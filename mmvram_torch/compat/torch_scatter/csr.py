@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from mmvram_torch.compat.batches import fold
-from mmvram_torch.compat.groups import from_offsets, indexed_dim, spread, ungrouped
+from mmvram_torch.compat.groups import from_offsets, indexed_dim, per_element, spread
 from mmvram_torch.compat.torch_scatter.calling import public
 from mmvram_torch.compat.torch_scatter.indexing import check_out, csr_groups
 from mmvram_torch.compat.torch_scatter.reductions import extreme_values, extremes, means, sums, written
@@ -84,7 +84,7 @@ def gather_csr(src: Tensor, indptr: Tensor, out: Tensor | None = None) -> Tensor
     groups = from_offsets("indptr", indptr, src, length)
     if groups.gaps > 0:
         src = torch.cat([src, torch.zeros_like(src.narrow(dim, 0, 1))], dim)
-    result = ungrouped(spread(fold(src, groups.batch), groups, length), groups, length)
+    result = per_element(spread(fold(src, groups.batch), groups, length), groups, length)
     if out is None:
         return result
     positions = torch.arange(length, device=src.device)

@@ -4,19 +4,27 @@ import torch
 from torch import Tensor
 
 from mmvram_torch.compat.batches import fold, folded_dim
-from mmvram_torch.compat.groups import Groups, grouped, lengths_like, per_group, totals
+from mmvram_torch.compat.groups import (
+    Groups,
+    averages,
+    lengths_like,
+    per_group,
+    totals,
+    winning_positions,
+    winning_values,
+)
 
 
 def sums(src: Tensor, groups: Groups, out: Tensor | None) -> Tensor:
-    result = per_group(totals(grouped(src, groups), groups).to(src.dtype), groups)
+    result = per_group(totals(fold(src, groups.batch), groups).to(src.dtype), groups)
     return result if out is None else out.add_(result)
 
 
 def means(src: Tensor, groups: Groups, out: Tensor | None, rounding_mode: str) -> Tensor:
     """(out + sum) / length, which for integers is rounded by `rounding_mode`."""
-    x, dim = grouped(src, groups), folded_dim(groups.batch)
+    x = fold(src, groups.batch)
     if src.is_floating_point() or src.is_complex():
-        result = torch.ops.mmvram.segmented_reduce(x, "mean", offsets=groups.offsets, dim=dim, empty=0)
+        result = averages(x, groups)
         if out is not None:
             result = result + fold(out, groups.batch) / lengths_like(x, groups).clamp(min=1)
     else:
@@ -31,7 +39,7 @@ def extremes(src: Tensor, groups: Groups, out: Tensor | None, reduce: str) -> tu
     """The values and their positions. Where `out` is as good, it stays, and the position is src's size."""
     dim, length = folded_dim(groups.batch), src.size(groups.batch.dim)
     x = fold(src, groups.batch)
-    positions = _positions(x.detach(), groups, reduce)
+    positions = winning_positions(x.detach(), groups, reduce)
     values = per_group(torch.ops.mmvram._pick(x, positions, dim=dim), groups)
     if len(groups.batch.dims) > 0:
         positions = (positions % max(length, 1)).masked_fill(positions == x.size(dim), length)
@@ -46,20 +54,8 @@ def extreme_values(src: Tensor, groups: Groups, out: Tensor | None, reduce: str)
     """`extremes` in one pass, unless something needs the positions: `out` does, and so will a backward."""
     if out is not None or (src.requires_grad and torch.is_grad_enabled()):
         return extremes(src, groups, out, reduce)[0]
-    x, dim = grouped(src, groups), folded_dim(groups.batch)
-    return per_group(torch.ops.mmvram._winning_values(x, groups.offsets, reduce=reduce, dim=dim), groups)
+    return per_group(winning_values(fold(src, groups.batch), groups, reduce), groups)
 
 
 def written(result: Tensor, out: Tensor | None) -> Tensor:
     return result if out is None else out.copy_(result)
-
-
-def _positions(x: Tensor, groups: Groups, reduce: str) -> Tensor:
-    """Of the winners in x, which is folded but not sorted."""
-    dim, order = folded_dim(groups.batch), groups.order
-    if order is None:
-        return torch.ops.mmvram._winning_positions(x, groups.offsets, reduce=reduce, dim=dim)
-    ranks = torch.ops.mmvram._winning_positions(
-        x.index_select(dim, order), groups.offsets, reduce=reduce, dim=dim
-    )
-    return torch.cat([order, order.new_full([1], order.size(0))])[ranks]

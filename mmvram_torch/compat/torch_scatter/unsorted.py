@@ -1,10 +1,10 @@
-"""`scatter` and its named forms, for indices in any order. A stable sort brings each group together."""
+"""`scatter` and its named forms, for indices in any order."""
 
 import torch
 from torch import Tensor
 
 from mmvram_torch.compat.batches import fold, folded_dim, unfold
-from mmvram_torch.compat.groups import grouped, joined_count, per_group
+from mmvram_torch.compat.groups import joined_count, per_group
 from mmvram_torch.compat.torch_scatter import onnx_forms
 from mmvram_torch.compat.torch_scatter.calling import exported_as, public
 from mmvram_torch.compat.torch_scatter.indexing import scatter_groups, scatter_ids
@@ -44,9 +44,9 @@ def scatter_sum(
 ) -> Tensor:
     """`scatter` by sum."""
     ids, batch, size = scatter_ids(src, index, dim, out, dim_size)
-    # This op sorts for itself, so that its backward is one gather.
-    sums = torch.ops.mmvram._scatter_sum(
-        fold(src, batch), ids, size=joined_count(batch, size), dim=folded_dim(batch)
+    # Given the index rather than its groups, the backward pass is one gather.
+    sums = torch.ops.mmvram.segmented_sum(
+        fold(src, batch), index=ids, num_segments=joined_count(batch, size), dim=folded_dim(batch)
     )
     result = unfold(sums.to(src.dtype), batch, size)
     return result.contiguous() if out is None else out.add_(result)
@@ -67,7 +67,11 @@ def scatter_mul(
     """`scatter` by product. An empty group gives 1, or 0 if all of `src` is empty."""
     groups = scatter_groups(src, index, dim, out, dim_size)
     products = torch.ops.mmvram.segmented_reduce(
-        grouped(src, groups), "prod", offsets=groups.offsets, dim=folded_dim(groups.batch)
+        fold(src, groups.batch),
+        "prod",
+        offsets=groups.offsets,
+        order=groups.order,
+        dim=folded_dim(groups.batch),
     )
     result = per_group(products.to(src.dtype), groups)
     if out is not None:

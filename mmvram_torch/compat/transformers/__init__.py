@@ -15,6 +15,15 @@ __all__ = ["register"]
 _OLDEST = 5, 4
 
 
+def __getattr__(name: str) -> Any:
+    """`TopPLogitsProcessor` derives from a class of transformers, which is imported only then."""
+    if name != "TopPLogitsProcessor":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from mmvram_torch.compat.transformers.sampling import TopPLogitsProcessor
+
+    return TopPLogitsProcessor
+
+
 def register(
     name: str, pattern_for: Pattern | Callable[[int, int], Any], *, ignore: Iterable[str] = ()
 ) -> None:

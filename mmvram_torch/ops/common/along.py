@@ -11,7 +11,7 @@ from mmvram_torch.dispatch.library import OPS
 
 
 class Along:
-    """`given` is the keyword that describes the segments, if any. `reverse` is the direction of travel."""
+    """`given` has the keywords that describe the segments, if any. `reverse` is the direction of travel."""
 
     def __init__(
         self,
@@ -62,12 +62,34 @@ class Along:
 
     def covered(self, x: Tensor) -> Tensor:
         """x, with 0 outside every segment."""
+        if (numbers := self.given.get("ids", self.given.get("index"))) is not None:
+            return torch.where(self.broadcast(numbers >= 0), x, 0)
         if "offsets" in self.given or "lengths" in self.given:
             return torch.where(self.scan_of_true(exclusive=False), x, 0)
         return x
 
+    @property
+    def is_scattered(self) -> bool:
+        """Whether a segment's elements need not be neighbours."""
+        return "index" in self.given or "order" in self.given
+
+    def gathered(self) -> tuple["Along", Tensor]:
+        """Scattered segments as they lie in a sorted copy, and the order that makes the copy."""
+        given = self.given
+        order, offsets = (
+            OPS._arrange(given["index"]) if "index" in given else (given["order"], given["offsets"])
+        )
+        return Along({"offsets": offsets}, self.shape, self.dim, self.device, self.reverse), order
+
     def roll(self, x: Tensor) -> Tensor:
-        """Moves every element one step in the direction of travel, and the last to the start."""
+        """Moves every element to the place of the next in its segment. The first places get any element."""
+        if self.is_scattered:
+            n, op = self.shape[self.dim], "min" if self.reverse else "max"
+            places = torch.arange(n, device=self.device)
+            before = OPS.segmented_scan(places, **self.given, op=op, exclusive=True, reverse=self.reverse)
+            return OPS.segmented_expand(
+                x, index=torch.where((before >= 0) & (before < n), before, places), dim=self.dim
+            )
         return OPS._roll(x, shift=-1 if self.reverse else 1, dim=self.dim)
 
     def previous(self, x: Tensor, first: Any) -> Tensor:

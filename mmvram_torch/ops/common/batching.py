@@ -1,16 +1,19 @@
 """`vmap`. Where the segments are shared, the batch becomes one more dimension of a single call."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from mmvram_torch.dispatch.internals import tree_map
 from mmvram_torch.ops.common.checks import wrap_dim
+from mmvram_torch.ops.common.segments import flags_shape
 
 _INDICES = frozenset(
     ("flags", "offsets", "lengths", "ids", "mask", "index", "crow", "col", "f_hat", "f_bar", "mask_hat")
-) | {"tiles", "panels"}
+) | {"tiles", "panels", "order", "t_crow", "t_col", "t_order"}
 
 
 class Batch:
@@ -59,16 +62,17 @@ def vmap_by(rule: Callable[[Batch], Any], flags_per_lane: bool = False) -> Calla
 
 def one_by_one(batch: Batch) -> Tensor:
     if batch.size == 0:
-        like = batch.call_sample()
-        return batch.arguments[min(batch.batched)].new_empty((0, *like.shape), dtype=like.dtype)
+        empty = batch.arguments[min(batch.batched)].new_empty
+        return tree_map(lambda like: empty((0, *like.shape), dtype=like.dtype), batch.call_sample())
     results = [
         batch.call(**{name: batch.arguments[name][i] for name in batch.batched}) for i in range(batch.size)
     ]
-    if any(result.shape != results[0].shape for result in results):
-        shapes = sorted({tuple(result.shape) for result in results})
-        raise ValueError(
-            f"under vmap, give num_segments or size: {batch.name}'s results have shapes {shapes}"
-        )
+    return tree_map(lambda *each: _stacked(batch.name, each), *results)
+
+
+def _stacked(name: str, results: tuple[Tensor, ...]) -> Tensor:
+    if len(shapes := sorted({tuple(result.shape) for result in results})) > 1:
+        raise ValueError(f"under vmap, give num_segments or size: {name}'s results have shapes {shapes}")
     return torch.stack(results)
 
 
@@ -87,6 +91,8 @@ def flags_by_lane(batch: Batch, shape: tuple[int, ...], dim: int) -> dict[str, T
         whole = whole.reshape(
             batch.size, *(flags.shape[0] if axis == dim else 1 for axis in range(len(shape)))
         )
+    else:
+        whole = whole.reshape(batch.size, *flags_shape(flags.shape, shape))
     return {"flags": whole.expand(batch.size, *shape)}
 
 
@@ -102,3 +108,4 @@ def along_dim(batch: Batch, by_lane: bool = False) -> Tensor:
 
 
 ONE_BY_ONE, ALONG_FIRST, ALONG_DIM = map(vmap_by, (one_by_one, along_first, along_dim))
+BY_LANE = vmap_by(functools.partial(along_dim, by_lane=True), flags_per_lane=True)

@@ -14,7 +14,7 @@ from mmvram_torch.ops.common.segments import Descriptor
 def new_totals(x: View, offsets: Tensor, dtype: torch.dtype) -> View:
     """A temporary with one value for each segment of each of x's lanes."""
     count = offsets.numel() - 1
-    return packed_view(empty(x.tensor, (x.outer * count * x.inner,), dtype), x.outer, count, x.inner)
+    return packed_view(empty(offsets, (x.outer * count * x.inner,), dtype), x.outer, count, x.inner)
 
 
 def plan_totals(

@@ -38,3 +38,29 @@ def check_lengths(lengths: Tensor, n: int) -> None:
         raise ValueError(
             f"lengths must sum to at most x's {n} elements along dim, got {sum(lengths.tolist())}"
         )
+
+
+def check_ids(ids: Tensor) -> None:
+    """They may start and end with -1."""
+    if (i := first_where(ids < -1)) is not None:
+        raise ValueError(f"ids must not be negative, but for -1 at either end, got {entry('ids', ids, i)}")
+    covered = (ids != -1).nonzero()
+    first, last = (int(covered[0]), int(covered[-1])) if len(covered) else (0, 0)
+    if (i := first_where(ids[first + 1 : last + 1] < ids[first:last])) is not None:
+        found = f"{entry('ids', ids, first + i)} and {entry('ids', ids, first + i + 1)}"
+        raise ValueError(f"ids must be sorted, got {found}; `index` takes them in any order")
+
+
+def check_index(index: Tensor, count: int | None, room: str = "num_segments") -> None:
+    if (i := first_where(index < -1)) is not None:
+        raise IndexError(f"index must not be negative, but for -1, got {entry('index', index, i)}")
+    if count is not None and (i := first_where(index.long() >= count)) is not None:
+        raise IndexError(f"index must be below {count}, {room}, got {entry('index', index, i)}")
+
+
+def check_permutation(name: str, order: Tensor) -> None:
+    n = len(order)
+    if (i := first_where((order < 0) | (order.long() >= n))) is not None:
+        raise IndexError(f"{name} must be in [0, {n}), got {entry(name, order, i)}")
+    if (i := first_where(order.bincount(minlength=n) != 1)) is not None:
+        raise ValueError(f"{name} must hold each position once, got {i} {int((order == i).sum())} times")

@@ -17,13 +17,17 @@ PRODUCT = torch.float64
 class SegmentRule(Rule):
     def along(self, device: torch.device, shape: Any = None) -> Along:
         """The call's segments, over x or over `shape`."""
-        given = {name: data for name in NAMES if (data := self.arguments.get(name)) is not None}
+        given = {name: data for name in (*NAMES, "order") if (data := self.arguments.get(name)) is not None}
         dim, reverse = self.arguments.get("dim", 0), self.arguments.get("reverse", False)
         return Along(given, self.x.shape if shape is None else shape, dim, device, reverse)
 
     @property
     def kernel(self) -> dict[str, Any]:
-        return {"unit": self.unit, "s": self.s}
+        return {"unit": self.unit, "s": self.s, **self.exactness}
+
+    @property
+    def exactness(self) -> dict[str, bool]:
+        return {"exact": True} if self.arguments.get("exact") else {}
 
 
 class Linear(SegmentRule):

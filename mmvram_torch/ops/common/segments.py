@@ -1,6 +1,6 @@
-"""The four ways to describe segments."""
+"""The ways to describe segments."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -15,14 +15,15 @@ from mmvram_torch.ops.common.checks import (
     INDEX_TYPES,
     WIDE_UNSIGNED,
     check_count,
-    check_shape,
     check_tensor,
     check_vector,
+    differ,
+    is_one,
     resized,
 )
 from mmvram_torch.ops.common.index_values import PAST_EMPTY
 
-NAMES = ("flags", "offsets", "lengths", "ids")
+NAMES = ("flags", "offsets", "lengths", "ids", "index")
 LONGEST = 2**62
 """Stands for the number of elements where there is no data."""
 
@@ -33,9 +34,13 @@ class Descriptor(NamedTuple):
     name: Any
     dtype: torch.dtype
     per_lane: bool = False
-    """Whether they are flags of the data's whole shape."""
+    """Whether they are flags that may differ from lane to lane."""
     room: str = "num_segments"
     """What an error calls the number of segments that there is room for."""
+
+    def keywords(self, data: Tensor, order: Tensor | None) -> dict[str, Tensor]:
+        """For a call of another op on the same segments."""
+        return {self.name: data} if order is None else {self.name: data, "order": order}
 
     # Sizes. These take symbolic ones too.
 
@@ -53,7 +58,7 @@ class Descriptor(NamedTuple):
         if self.name == "offsets":
             self.static_count(data)
         elif self.per_lane:
-            check_shape(self.name, data, x.shape)
+            flags_shape(data.shape, x.shape)
         elif self.name != "lengths":
             check_vector(self.name, data, x.shape[dim] if x.dim() else 1, f"x along dim {dim}")
 
@@ -87,13 +92,15 @@ class Descriptor(NamedTuple):
         if self.name in ("offsets", "lengths") or data.numel() == 0:
             return self.static_count(data) or 0
         if self.name == "ids":
-            return max(backend.plan("segments.indices.plan_last", self.dtype)(data), 0) + 1
+            return max(backend.plan("segments.indices.plan_last", self.dtype, True)(data), -1) + 1
+        if self.name == "index":
+            return max(int(data.max()), -1) + 1
         return 1 + int(torch.count_nonzero(as_flags(data)[1:]))
 
     def extent(self, backend: Backend, data: Tensor) -> int:
         """Where the last segment of offsets or lengths ends."""
         dtype, offsets_of = plan_offsets(backend, self)
-        return max(backend.plan("segments.indices.plan_last", dtype)(offsets_of(data, None)), 0)
+        return max(backend.plan("segments.indices.plan_last", dtype, False)(offsets_of(data, None)), 0)
 
     def check_values(self, data: Tensor, n: int, num_segments: int | None = None) -> None:
         if self.name == "offsets":
@@ -101,7 +108,9 @@ class Descriptor(NamedTuple):
         elif self.name == "lengths":
             index_values.check_lengths(data, n)
         elif self.name == "ids":
-            index_values.check_sorted_from_zero("ids", data)
+            index_values.check_ids(data)
+        elif self.name == "index":
+            index_values.check_index(data, num_segments, self.room)
         if num_segments is not None:
             self.check_room(num_segments, self.segment_count(backend_for(data.device), data))
 
@@ -121,6 +130,8 @@ class Descriptor(NamedTuple):
         def valid() -> Tensor:
             if self.name == "offsets":
                 return (data[0] >= 0) & (data[0] <= min(n, torch.iinfo(data.dtype).max))
+            if self.name in ("ids", "index"):
+                return (data == -1).all()
             return data.new_full((), self.name == "lengths", dtype=torch.bool)
 
         backend.require(valid, PAST_EMPTY, lambda: self.check_values(data, n, 0))
@@ -131,11 +142,11 @@ def given_descriptors(call: Call) -> list[str]:
 
 
 def choose(call: Call, beside: Tensor | None = None, per_lane: bool = False) -> Descriptor:
-    """The one of flags, offsets, lengths and ids that is given. With `per_lane`, flags may have any rank."""
+    """The one descriptor that is given. With `per_lane`, flags may have any rank."""
     found = given_descriptors(call)
     if len(found) != 1:
         raise ValueError(
-            f"give exactly one of flags, offsets, lengths and ids, got {' and '.join(found) or 'none'}"
+            f"give exactly one of flags, offsets, lengths and ids, got {' and '.join(found) or 'none'}; or else index alone"
         )
     name, data = found[0], getattr(call, found[0])
     check_tensor(name, data, FLAG_TYPES if name == "flags" else INDEX_TYPES, beside)
@@ -180,6 +191,41 @@ def flag_dtype(dtype: torch.dtype) -> torch.dtype:
 
 def as_flags(flags: Tensor) -> Tensor:
     return flags.view(flag_dtype(flags.dtype)) if flags.dtype in WIDE_UNSIGNED else flags
+
+
+def flags_shape(given: Sequence[int], shape: Sequence[int]) -> tuple[int, ...]:
+    """The shape of flags, with the data's rank. They may stand for its first dimensions, or for its last."""
+    ones = [1] * (len(shape) - len(given))
+    fitting = [
+        padded
+        for padded in (
+            [(*given, *ones), (*ones, *given)] if ones and not all(map(is_one, given)) else [(*given, *ones)]
+        )
+        if len(padded) == len(shape)
+        and not any(differ(own, size) and not is_one(own) for own, size in zip(padded, shape, strict=True))
+    ]
+    if not fitting:
+        raise ValueError(
+            f"flags must have shape {tuple(shape)}, or one that broadcasts to it, got {tuple(given)}"
+        )
+    if len(fitting) > 1 and all(isinstance(size, int) for size in (*given, *shape)):
+        raise ValueError(
+            f"flags of shape {tuple(given)} fit both the first and the last dimensions of {tuple(shape)}; "
+            f"give them the shape {fitting[0]} or {fitting[1]}"
+        )
+    return fitting[0]
+
+
+def aligned_flags(flags: Tensor, shape: Sequence[int]) -> Tensor:
+    """Flags for each lane, as a view of the data's whole shape."""
+    return flags if flags.shape == shape else flags.reshape(flags_shape(flags.shape, shape)).expand(shape)
+
+
+def flags_of_one_line(flags: Tensor, dim: int) -> Tensor:
+    """For the lanes laid end to end."""
+    marks = (as_flags(flags) != 0).movedim(dim, -1).contiguous()
+    marks[..., 0] = True
+    return marks.view(-1)
 
 
 def _as_given(descriptor: Descriptor) -> tuple[Segments, Callable[[Tensor], Tensor]]:

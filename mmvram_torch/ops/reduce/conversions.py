@@ -1,4 +1,4 @@
-"""Conversions among flags, offsets, lengths and ids, and each element's position in its segment."""
+"""Conversions among the ways to describe segments, and each element's position in its segment."""
 
 import functools
 from collections.abc import Callable
@@ -7,13 +7,23 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mmvram_kernels.interface import VECTOR, ScanMode, Step, Terms, operator_for, packed_view, view_of
+from mmvram_kernels.interface import (
+    VECTOR,
+    ScanMode,
+    Step,
+    Terms,
+    operator_for,
+    packed_view,
+    through,
+    view_of,
+)
 from mmvram_kernels.memory import empty, repeated
 from mmvram_torch.dispatch.autograd import Rule
 from mmvram_torch.dispatch.backends import Backend
-from mmvram_torch.dispatch.library import define
 from mmvram_torch.dispatch.op import SEGMENT_ARGUMENTS, Call, Launch, Op, Shape, Spec, Tags
 from mmvram_torch.ops.common.batching import ONE_BY_ONE
+from mmvram_torch.ops.common.groups import any_count, define_with_groups
+from mmvram_torch.ops.common.index_values import check_index
 from mmvram_torch.ops.common.segments import LONGEST, Descriptor, choose, plan_offsets, plan_segments
 
 
@@ -34,7 +44,8 @@ def _define_per_segment(name: str, extra: int, planner: Callable[[Spec, Backend]
 
     schema = f"{name}({SEGMENT_ARGUMENTS}, *, SymInt? num_segments=None) -> Tensor"
     check = functools.partial(_check, dtype=torch.int64, length="num_segments")
-    define(Op(schema, Tags.SYNCS, check, shape, planner, explain, Rule, ONE_BY_ONE))
+    op = Op(schema, Tags.SYNCS, check, shape, planner, explain, Rule, ONE_BY_ONE)
+    define_with_groups(op, lambda spec, shape, index, num_segments: num_segments, None)
 
 
 def _plan_offsets(spec: Spec, backend: Backend, copies: bool = True) -> Launch:
@@ -44,7 +55,7 @@ def _plan_offsets(spec: Spec, backend: Backend, copies: bool = True) -> Launch:
         backend.plan("segments.indices.plan_check_order") if name in ("offsets", "lengths") else None
     )
 
-    def launch(_: Shape, segments: Tensor, num_segments: int | None) -> Tensor:
+    def launch(_: Shape, segments: Tensor, num_segments: int | None, order: Tensor | None = None) -> Tensor:
         if segments.numel() == 0:
             return segments.new_zeros((num_segments or 0) + 1, dtype=torch.int64)
         offsets = offsets_of(segments, num_segments)
@@ -60,7 +71,9 @@ def _plan_lengths(spec: Spec, backend: Backend) -> Launch:
     index = spec.descriptor.dtype if spec.descriptor.name == "offsets" else torch.int64
     finish = backend.plan("reduce.finish.plan_finish", index, torch.int64, index, "length")
 
-    def launch(shape: Shape, segments: Tensor, num_segments: int | None) -> Tensor:
+    def launch(
+        shape: Shape, segments: Tensor, num_segments: int | None, order: Tensor | None = None
+    ) -> Tensor:
         offsets = offsets_for(shape, segments, num_segments)
         result = empty(offsets, (count := offsets.numel() - 1,), torch.int64)
         if count:  # this ending ignores the totals
@@ -73,7 +86,7 @@ def _plan_lengths(spec: Spec, backend: Backend) -> Launch:
 def _define_per_element(
     name: str, dtype: torch.dtype, plan_fill: Callable[[Descriptor, Backend], Step]
 ) -> None:
-    """`plan_fill` gives `fill(out, segments)`, for an `out` that is not empty."""
+    """`plan_fill` gives `fill(out, segments, order)`, for an `out` that is not empty."""
 
     def shape(spec: Spec, segments: Tensor, size: Any) -> Shape:
         return (spec.descriptor.size_or(segments, size),)
@@ -84,12 +97,12 @@ def _define_per_element(
     def planner(spec: Spec, backend: Backend) -> Launch:
         descriptor, fill = spec.descriptor, plan_fill(spec.descriptor, backend)
 
-        def launch(shape: Shape, segments: Tensor, _: int | None) -> Tensor:
+        def launch(shape: Shape, segments: Tensor, _: int | None, order: Tensor | None = None) -> Tensor:
             result = spec.allocate(
                 segments, (descriptor.extent(backend, segments),) if shape[0] is None else shape
             )
             if result.numel():
-                fill(result, segments)
+                fill(result, segments, order)
             else:
                 descriptor.check_without_data(backend, segments, 0)
             return result
@@ -98,7 +111,8 @@ def _define_per_element(
 
     schema = f"{name}({SEGMENT_ARGUMENTS}, *, SymInt? size=None) -> Tensor"
     check = functools.partial(_check, dtype=dtype, length="size")
-    define(Op(schema, Tags.SYNCS, check, shape, planner, explain, Rule, ONE_BY_ONE))
+    op = Op(schema, Tags.SYNCS, check, shape, planner, explain, Rule, ONE_BY_ONE)
+    define_with_groups(op, None if name == "to_ids" else any_count, "result")
 
 
 def _plan_scan_of(
@@ -110,21 +124,35 @@ def _plan_scan_of(
         ScanMode(operator_for(name, dtype), exclusive=True),
     )
     scan = backend.plan("scan.scan.plan_scan", dtype, out, kind, mode, VECTOR)
-    return lambda out, segments: scan(
-        repeated(out, value, dtype, out.numel()), view_of(out), prepare(segments)
+    return lambda out, segments, order: scan(
+        repeated(out, value, dtype, out.numel()), through(view_of(out), order), prepare(segments)
     )
 
 
 def _plan_ids(descriptor: Descriptor, backend: Backend) -> Step:
+    if descriptor.name == "index":
+
+        def copy(out: Tensor, index: Tensor, _: None) -> None:
+            backend.require(
+                lambda: index.min() >= -1, "index must be at least -1", lambda: check_index(index, None)
+            )
+            out.copy_(index)
+
+        return copy
     kind, prepare = plan_segments(backend, descriptor)
-    if descriptor.name == "ids":  # their running max is a copy, and checks them
+    if descriptor.name == "ids":  # a scan checks them
         mode = ScanMode(operator_for("max", kind.dtype))
         scan = backend.plan("scan.scan.plan_scan", kind.dtype, torch.int64, kind, mode, VECTOR)
-        return lambda out, ids: scan(view_of(ids), view_of(out), prepare(ids))
+
+        def check_and_copy(out: Tensor, ids: Tensor, _: None) -> None:
+            scan(view_of(ids), view_of(out), prepare(ids))
+            out.copy_(ids)
+
+        return check_and_copy
     if descriptor.name == "flags":
         count = backend.plan("scan.scan.plan_scan", torch.bool, torch.int64, None, ScanMode(), VECTOR)
 
-        def count_flags(out: Tensor, flags: Tensor) -> None:
+        def count_flags(out: Tensor, flags: Tensor, _: None) -> None:
             out[:1].zero_()
             if out.numel() > 1:
                 count(view_of(flags[1:].bool()), view_of(out[1:]), None)
@@ -132,10 +160,10 @@ def _plan_ids(descriptor: Descriptor, backend: Backend) -> Step:
         return count_flags
     expand = backend.plan("reduce.expand.plan_expand", Terms("p", p=torch.int64), torch.int64, kind.dtype, -1)
 
-    def number_segments(out: Tensor, segments: Tensor) -> None:
+    def number_segments(out: Tensor, segments: Tensor, order: Tensor | None) -> None:
         if count := descriptor.static_count(segments):
             expand(
-                view_of(out),
+                through(view_of(out), order),
                 prepare(segments),
                 None,
                 None,

@@ -14,12 +14,14 @@ class Sum(Linear):
     """The paper's sum has none of these arguments."""
 
     def backward(self, grad: Tensor) -> tuple[Tensor]:
+        if "index" in self.arguments:
+            return (self.along(grad.device).expand(grad),)
         segments, size = (self.flags, self.offsets, self.lengths, self.ids), self.x.shape[self.dim]
         return (OPS.segmented_expand(grad, *segments, dim=self.dim, size=size),)
 
     def forward(self, tangent: Tensor) -> Tensor:
         return self.along(tangent.device).sum(
-            tangent, self.result.shape[self.dim], out_dtype=self.result.dtype
+            tangent, self.result.shape[self.dim], out_dtype=self.result.dtype, **self.exactness
         )
 
 
@@ -28,6 +30,8 @@ class Expand(SegmentRule):
 
     def backward(self, grad: Tensor) -> tuple[Tensor]:
         segments, count = (self.flags, self.offsets, self.lengths, self.ids), self.values.shape[self.dim]
+        if "index" in self.arguments:
+            return (self.along(grad.device, grad.shape).sum(grad, count),)
         return (OPS.segmented_sum(grad, *segments, num_segments=count, dim=self.dim),)
 
     def forward(self, tangent: Tensor) -> Tensor:

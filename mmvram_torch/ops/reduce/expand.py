@@ -4,13 +4,13 @@ from typing import Any
 
 from torch import Tensor
 
-from mmvram_kernels.interface import Terms
+from mmvram_kernels.interface import Terms, View, through
 from mmvram_torch.dispatch.backends import Backend
-from mmvram_torch.dispatch.library import define
 from mmvram_torch.dispatch.op import SEGMENT_ARGUMENTS, Call, Launch, Op, Shape, Spec, Tags
 from mmvram_torch.ops.common.batching import ALONG_DIM
 from mmvram_torch.ops.common.by_offsets import has_work
 from mmvram_torch.ops.common.checks import DATA_TYPES, check_tensor, wrap_dim
+from mmvram_torch.ops.common.groups import define_with_groups
 from mmvram_torch.ops.common.segments import LONGEST, choose, plan_offsets
 from mmvram_torch.ops.common.views import plan_views, result_type
 from mmvram_torch.ops.reduce.derivatives import Expand
@@ -41,21 +41,42 @@ def _explain(spec: Spec, values: Tensor, segments: Tensor, size: int | None) -> 
 
 def _plan(spec: Spec, backend: Backend) -> Launch:
     dim, descriptor, real = spec.dim, spec.descriptor, spec.dtype.to_real()
+    if descriptor.name == "index":
+        return _plan_gather(spec, backend)
     index, offsets_of = plan_offsets(backend, descriptor)
     expand = backend.plan("reduce.expand.plan_expand", Terms("p", p=real), real, index)
     views = plan_views(dim, spec.values, result_type(spec, spec.values.rank))
 
-    def launch(shape: Shape, values: Tensor, segments: Tensor, size: int | None) -> Tensor:
+    def launch(
+        shape: Shape, values: Tensor, segments: Tensor, size: int | None, order: Tensor | None = None
+    ) -> Tensor:
         if shape[dim] is None:
             shape[dim] = descriptor.extent(backend, segments)
         result, count = spec.allocate(values, shape), values.shape[dim]
         if (count and result.numel()) or has_work(backend, descriptor, segments, result, dim, count):
             source, target = views(values, result)
-            expand(target, offsets_of(segments, count), None, None, source, None)
+            expand(through(target, order), offsets_of(segments, count), None, None, source, None)
+        return result
+
+    return launch
+
+
+def _plan_gather(spec: Spec, backend: Backend) -> Launch:
+    """An index names each element's value, so it need not be grouped."""
+    gather = backend.plan("scatter.gather.plan_gather", spec.dtype.to_real(), spec.descriptor.dtype)
+    dim, views = spec.dim, plan_views(spec.dim, spec.values, result_type(spec, spec.values.rank))
+
+    def launch(shape: Shape, values: Tensor, index: Tensor, _: int | None) -> Tensor:
+        result, count = spec.allocate(values, shape), values.shape[dim]
+        if (count and result.numel()) or has_work(backend, spec.descriptor, index, result, dim, count):
+            source, target = views(values, result)
+            gather(source, target, View(index, 0, index.stride(0), 0, *target[4:]), 0)
         return result
 
     return launch
 
 
 _SCHEMA = f"segmented_expand(Tensor values, {SEGMENT_ARGUMENTS}, *, int dim=0, SymInt? size=None) -> Tensor"
-SEGMENTED_EXPAND = define(Op(_SCHEMA, Tags.SYNCS, _check, _shape, _plan, _explain, Expand, ALONG_DIM))
+SEGMENTED_EXPAND = define_with_groups(
+    Op(_SCHEMA, Tags.SYNCS, _check, _shape, _plan, _explain, Expand, ALONG_DIM), None, "result"
+)

@@ -3,14 +3,14 @@
 import torch
 from torch import Tensor
 
-from mmvram_kernels.interface import Terms
+from mmvram_kernels.interface import Terms, through
 from mmvram_torch.dispatch.autograd import Rule
 from mmvram_torch.dispatch.backends import Backend
-from mmvram_torch.dispatch.library import define
 from mmvram_torch.dispatch.op import SEGMENT_ARGUMENTS, Call, Launch, Op, Shape, Spec, Tags
 from mmvram_torch.ops.common.batching import ALONG_DIM
 from mmvram_torch.ops.common.by_offsets import has_work, plan_totals
 from mmvram_torch.ops.common.checks import FLOATS, check_shape, check_tensor, wrap_dim
+from mmvram_torch.ops.common.groups import define_with_groups
 from mmvram_torch.ops.common.segments import choose, explain_per_segment, plan_offsets, shape_per_segment
 from mmvram_torch.ops.common.views import plan_views, result_type
 
@@ -40,13 +40,16 @@ def _plan(spec: Spec, backend: Backend) -> Launch:
     share_out = backend.plan("reduce.expand.plan_expand", shares, spec.dtype, index)
     views = plan_views(dim, spec.x, spec.extremes, spec.grad, result_type(spec, spec.x.rank))
 
-    def launch(shape: Shape, x: Tensor, segments: Tensor, extremes: Tensor, grad: Tensor) -> Tensor:
+    def launch(
+        shape: Shape, x: Tensor, segments: Tensor, extremes: Tensor, grad: Tensor, order: Tensor | None = None
+    ) -> Tensor:
         result, count = spec.allocate(x, shape), grad.shape[dim]
         if has_work(backend, spec.descriptor, segments, result, dim, count):
             (source, p, gradient, target), offsets = (
                 views(x, extremes, grad, result),
                 offsets_of(segments, count),
             )
+            source, target = through(source, order), through(target, order)
             q = count_ties(offsets, source, None, p)
             torch.div(gradient.strided(), counts := q.strided(), out=counts)
             share_out(target, offsets, source, None, p, q)
@@ -58,4 +61,5 @@ def _plan(spec: Spec, backend: Backend) -> Launch:
 _SCHEMA = (
     f"_extreme_backward(Tensor x, Tensor extremes, Tensor grad, {SEGMENT_ARGUMENTS}, *, int dim=0) -> Tensor"
 )
-define(Op(_SCHEMA, Tags.NONE, _check, _shape, _plan, _explain, Rule, ALONG_DIM))
+_RECORD = Op(_SCHEMA, Tags.NONE, _check, _shape, _plan, _explain, Rule, ALONG_DIM)
+define_with_groups(_RECORD, lambda spec, shape, x, index, extremes, grad: grad.shape[spec.dim], "x")

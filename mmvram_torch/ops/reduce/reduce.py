@@ -16,9 +16,9 @@ from mmvram_kernels.interface import (
     accumulator,
     operator_for,
     position_dtype,
+    through,
 )
 from mmvram_torch.dispatch.backends import Backend
-from mmvram_torch.dispatch.library import define
 from mmvram_torch.dispatch.op import KERNEL_ARGUMENTS, SEGMENT_ARGUMENTS, Call, Launch, Op, Shape, Spec, Tags
 from mmvram_torch.ops.common.batching import ALONG_DIM
 from mmvram_torch.ops.common.by_offsets import new_totals, plan_totals
@@ -34,6 +34,7 @@ from mmvram_torch.ops.common.checks import (
     sum_dtype,
     wrap_dim,
 )
+from mmvram_torch.ops.common.groups import count_in_result, define_with_groups
 from mmvram_torch.ops.common.segments import choose, explain_per_segment, plan_offsets, shape_per_segment
 from mmvram_torch.ops.common.views import plan_views, result_type
 from mmvram_torch.ops.reduce.derivatives import Reduce
@@ -91,12 +92,20 @@ def _plan(spec: Spec, backend: Backend) -> Launch:
     reduce = (_plan_complex if dtype.is_complex else _plan_real)(spec, backend, index)
     as_number = complex if dtype.is_complex else float if dtype.is_floating_point else int
 
-    def launch(shape: Shape, x: Tensor, segments: Tensor, num_segments: int | None, filler: Any) -> Tensor:
+    def launch(
+        shape: Shape,
+        x: Tensor,
+        segments: Tensor,
+        num_segments: int | None,
+        filler: Any,
+        order: Tensor | None = None,
+    ) -> Tensor:
         count, filler = shape[dim], None if filler is None else as_number(filler)
         if x.numel() and count != 0:
             offsets = offsets_of(segments, count)
             result = spec.allocate(x, resized(x, dim, offsets.numel() - 1) if count is None else shape)
-            reduce(x, result, offsets, filler)
+            if result.numel():
+                reduce(x, result, offsets, filler, order)
             return result
         if x.numel():
             descriptor.check_without_segments(backend, segments, x.shape[dim])
@@ -110,7 +119,7 @@ def _plan(spec: Spec, backend: Backend) -> Launch:
 
 
 def _plan_real(spec: Spec, backend: Backend, index: torch.dtype) -> Step:
-    """`step(x, result, offsets, filler)`, for each part of complex data too. `filler` may be None."""
+    """`step(x, result, offsets, filler, order)`, for each part of complex data too. `filler` may be None."""
     name, x, out = spec.reduce, spec.x.dtype.to_real(), spec.dtype.to_real()
     views, terms = plan_views(spec.dim, spec.x, result_type(spec, spec.x.rank)), Terms("x", x)
 
@@ -165,9 +174,14 @@ def _plan_real(spec: Spec, backend: Backend, index: torch.dtype) -> Step:
             if filler is not None:
                 plan_finish(out, "total")(result, result, offsets, None, filler)
 
-    def reduce_tensors(x: Tensor, result: Tensor, offsets: Tensor, filler: Any) -> None:
+    def reduce_tensors(x: Tensor, result: Tensor, offsets: Tensor, filler: Any, order: Tensor | None) -> None:
         source, target = views(x, result)
-        reduce(source, target, offsets, filler)
+        if order is None or not name.startswith("arg"):
+            reduce(through(source, order), target, offsets, filler)
+            return
+        reduce(through(source, order), target, offsets, -1)  # which gives places in the order
+        places = target.strided()
+        places.copy_(order.long()[places].masked_fill_(places < 0, source.n if filler is None else filler))
 
     return reduce_tensors
 
@@ -175,12 +189,14 @@ def _plan_real(spec: Spec, backend: Backend, index: torch.dtype) -> Step:
 def _plan_complex(spec: Spec, backend: Backend, index: torch.dtype) -> Step:
     by_parts, dim = None if spec.reduce == "prod" else _plan_real(spec, backend, index), spec.dim
 
-    def reduce(x: Tensor, result: Tensor, offsets: Tensor, filler: Any) -> None:
+    def reduce(x: Tensor, result: Tensor, offsets: Tensor, filler: Any, order: Tensor | None) -> None:
         if by_parts:
-            by_parts(x, result, offsets, None)
+            by_parts(x, result, offsets, None, order)
         else:
-            products = complex_products(x, dim, {"offsets": offsets}, exclusive=False, reverse=False)
-            result.copy_(products.index_select(dim, (offsets[1:] - 1).clamp(0, x.shape[dim] - 1)))
+            given = {"offsets": offsets} if order is None else {"offsets": offsets, "order": order}
+            products = complex_products(x, dim, given, exclusive=False, reverse=False)
+            lasts = (offsets[1:] - 1).clamp(0, x.shape[dim] - 1)
+            result.copy_(products.index_select(dim, lasts if order is None else order[lasts]))
             filler = 1 if filler is None else filler
         if filler is not None:
             result.movedim(dim, -1).masked_fill_(offsets[1:] == offsets[:-1], filler)
@@ -188,7 +204,7 @@ def _plan_complex(spec: Spec, backend: Backend, index: torch.dtype) -> Step:
     return reduce
 
 
-SEGMENTED_REDUCE = define(
+SEGMENTED_REDUCE = define_with_groups(
     Op(
         f"segmented_reduce(Tensor x, str reduce, {SEGMENT_ARGUMENTS}, *, SymInt? num_segments=None, "
         f"int dim=0, Scalar? empty=None, {KERNEL_ARGUMENTS}) -> Tensor",
@@ -199,5 +215,7 @@ SEGMENTED_REDUCE = define(
         explain_per_segment,
         Reduce,
         ALONG_DIM,
-    )
+    ),
+    count_in_result,
+    "x",
 )

@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
+from mmvram_kernels.interface import through
 from mmvram_torch.dispatch.backends import Backend
-from mmvram_torch.dispatch.library import define
 from mmvram_torch.dispatch.op import KERNEL_ARGUMENTS, SEGMENT_ARGUMENTS, Call, Launch, Op, Shape, Spec, Tags
 from mmvram_torch.ops.common.batching import ALONG_DIM
 from mmvram_torch.ops.common.checks import (
@@ -16,6 +16,7 @@ from mmvram_torch.ops.common.checks import (
     sum_dtype,
     wrap_dim,
 )
+from mmvram_torch.ops.common.groups import count_in_result, define_with_groups
 from mmvram_torch.ops.common.segments import choose, explain_per_segment, plan_segments, shape_per_segment
 from mmvram_torch.ops.common.views import counted, plan_views, result_type
 from mmvram_torch.ops.reduce.derivatives import Sum
@@ -40,7 +41,12 @@ def _plan(spec: Spec, backend: Backend) -> Launch:
     views, by_offsets = plan_views(dim, spec.x, result_type(spec, spec.x.rank)), kind.kind == "offsets"
 
     def launch(
-        shape: Shape, x: Tensor, segments: Tensor, num_segments: int | None, out: Tensor | None
+        shape: Shape,
+        x: Tensor,
+        segments: Tensor,
+        num_segments: int | None,
+        out: Tensor | None,
+        order: Tensor | None = None,
     ) -> Tensor:
         if shape[dim] is None:
             if out is None and descriptor.name == "flags" and x.numel():  # which the step counts anyway
@@ -48,6 +54,8 @@ def _plan(spec: Spec, backend: Backend) -> Launch:
             shape = resized(x, dim, descriptor.segment_count(backend, segments))
             if out is not None:
                 check_shape("out", out, shape)
+        elif out is not None and order is not None:  # an index may have been counted only now
+            check_shape("out", out, shape)
         result = spec.allocate(x, shape) if out is None else out
         if x.numel() == 0:
             descriptor.check_without_data(backend, segments, x.shape[dim], shape[dim])
@@ -60,7 +68,7 @@ def _plan(spec: Spec, backend: Backend) -> Launch:
         ):
             result.narrow(dim, count, num_segments - count).zero_()
             target = target._replace(n=count)
-        add_up(target, prepare(segments), source)
+        add_up(target, prepare(segments), through(source, order))
         return result
 
     is_line = spec.x.is_packed_line and result_type(spec, 1).is_packed_line and not dtype.is_complex
@@ -72,12 +80,21 @@ def _plan(spec: Spec, backend: Backend) -> Launch:
     )
 
     def launch_line(
-        shape: Shape, x: Tensor, segments: Tensor, num_segments: int | None, out: Tensor | None
+        shape: Shape,
+        x: Tensor,
+        segments: Tensor,
+        num_segments: int | None,
+        out: Tensor | None,
+        order: Tensor | None = None,
     ) -> Tensor:
         """The commonest call of all needs no views."""
         n, count = x.numel(), shape[0]
-        if n == 0 or (num_segments is not None and descriptor.static_count(segments) < count):
-            return launch(shape, x, segments, num_segments, out)
+        if (
+            n == 0
+            or order is not None
+            or (num_segments is not None and descriptor.static_count(segments) < count)
+        ):
+            return launch(shape, x, segments, num_segments, out, order)
         result = allocate(x, shape) if out is None else out
         add_up_line(result, count, prepare(segments), x, n)
         return result
@@ -85,7 +102,7 @@ def _plan(spec: Spec, backend: Backend) -> Launch:
     return launch_line
 
 
-SEGMENTED_SUM = define(
+SEGMENTED_SUM = define_with_groups(
     Op(
         f"segmented_sum(Tensor x, {SEGMENT_ARGUMENTS}, *, SymInt? num_segments=None, int dim=0, "
         f"ScalarType? out_dtype=None, {KERNEL_ARGUMENTS}) -> Tensor",
@@ -96,5 +113,8 @@ SEGMENTED_SUM = define(
         explain_per_segment,
         Sum,
         ALONG_DIM,
-    )
+    ),
+    count_in_result,
+    "x",
+    ", bool exact=False",
 )

@@ -2,15 +2,23 @@
 
 from torch import Tensor
 
-from mmvram_kernels.interface import Terms, accumulator
+from mmvram_kernels.interface import Terms, accumulator, through
 from mmvram_torch.dispatch.autograd import Rule
 from mmvram_torch.dispatch.backends import Backend
-from mmvram_torch.dispatch.library import define
+from mmvram_torch.dispatch.library import OPS
 from mmvram_torch.dispatch.op import SEGMENT_ARGUMENTS, Call, Launch, Op, Shape, Spec, Tags
-from mmvram_torch.ops.common.batching import ALONG_DIM
+from mmvram_torch.ops.common.batching import BY_LANE
 from mmvram_torch.ops.common.by_offsets import has_work, plan_totals
 from mmvram_torch.ops.common.checks import FLOATS, check_shape, check_tensor, wrap_dim
-from mmvram_torch.ops.common.segments import choose, explain_per_element, plan_boundaries, shape_per_element
+from mmvram_torch.ops.common.groups import any_count, define_with_groups
+from mmvram_torch.ops.common.segments import (
+    aligned_flags,
+    choose,
+    explain_per_element,
+    flags_of_one_line,
+    plan_boundaries,
+    shape_per_element,
+)
 from mmvram_torch.ops.common.views import plan_views, result_type
 from mmvram_torch.ops.reduce.derivatives import Softmax
 
@@ -19,11 +27,30 @@ _ARGUMENTS = f"{SEGMENT_ARGUMENTS}, *, int dim=0, bool log=False"
 
 def _check(call: Call) -> Spec:
     check_tensor("x", call.x, FLOATS)
-    dim, descriptor = wrap_dim(call.x, call.dim, allow_scalar=False), choose(call, call.x)
+    dim, descriptor = wrap_dim(call.x, call.dim, allow_scalar=False), choose(call, call.x, per_lane=True)
     return Spec(call.x.dtype, ("x", descriptor.name), dim=dim, descriptor=descriptor)
 
 
+def _plan_as_one_line(spec: Spec, name: str) -> Launch:
+    """With flags for each lane, the lanes are laid end to end, and each starts a segment."""
+
+    def launch(shape: Shape, x: Tensor, flags: Tensor, *others: Tensor) -> Tensor:
+        result = spec.allocate(x, shape)
+        if x.numel():
+            lines = (tensor.movedim(spec.dim, -1).reshape(-1) for tensor in (x, *others))
+            heads, by_lane = (
+                flags_of_one_line(aligned_flags(flags, x.shape), spec.dim),
+                result.movedim(spec.dim, -1),
+            )
+            by_lane.copy_(getattr(OPS, name)(*lines, flags=heads, log=spec.log).view(by_lane.shape))
+        return result
+
+    return launch
+
+
 def _plan(spec: Spec, backend: Backend) -> Launch:
+    if spec.descriptor.per_lane:
+        return _plan_as_one_line(spec, "segmented_softmax")
     (index, offsets_of), dtype, wide = (
         plan_boundaries(backend, spec.descriptor),
         spec.dtype,
@@ -38,10 +65,13 @@ def _plan(spec: Spec, backend: Backend) -> Launch:
     expand = backend.plan("reduce.expand.plan_expand", terms, dtype, index)
     views = plan_views(spec.dim, spec.x, result_type(spec, spec.x.rank))
 
-    def launch(shape: Shape, x: Tensor, segments: Tensor) -> Tensor:
+    def launch(shape: Shape, x: Tensor, segments: Tensor, order: Tensor | None = None) -> Tensor:
         result = spec.allocate(x, shape)
         if has_work(backend, spec.descriptor, segments, result, spec.dim, None):
-            (source, target), offsets = views(x, result), offsets_of(segments, None)
+            source, target = (through(view, order) for view in views(x, result))
+            offsets = offsets_of(segments, None)
+            if offsets.numel() == 1:  # every id is -1
+                return result.zero_()
             peaks = peaks_of(offsets, source)
             sums = sums_of(offsets, source, None, peaks)
             if take_log:
@@ -53,8 +83,10 @@ def _plan(spec: Spec, backend: Backend) -> Launch:
 
 
 _SCHEMA = f"segmented_softmax(Tensor x, {_ARGUMENTS}) -> Tensor"
-SEGMENTED_SOFTMAX = define(
-    Op(_SCHEMA, Tags.NONE, _check, shape_per_element, _plan, explain_per_element, Softmax, ALONG_DIM)
+SEGMENTED_SOFTMAX = define_with_groups(
+    Op(_SCHEMA, Tags.NONE, _check, shape_per_element, _plan, explain_per_element, Softmax, BY_LANE),
+    any_count,
+    "x",
 )
 
 
@@ -71,6 +103,8 @@ def _backward_shape(spec: Spec, x: Tensor, segments: Tensor, y: Tensor) -> Shape
 
 
 def _plan_backward(spec: Spec, backend: Backend) -> Launch:
+    if spec.descriptor.per_lane:
+        return _plan_as_one_line(spec, "_softmax_backward")
     (index, offsets_of), x, y = plan_boundaries(backend, spec.descriptor), spec.x.dtype, spec.y.dtype
     summed = Terms("x", x) if spec.log else Terms("x * y", x, y)
     sums_of, terms = (
@@ -80,10 +114,13 @@ def _plan_backward(spec: Spec, backend: Backend) -> Launch:
     expand = backend.plan("reduce.expand.plan_expand", terms, y, index)
     views = plan_views(spec.dim, spec.x, spec.y, result_type(spec, spec.x.rank))
 
-    def launch(shape: Shape, x: Tensor, segments: Tensor, y: Tensor) -> Tensor:
+    def launch(shape: Shape, x: Tensor, segments: Tensor, y: Tensor, order: Tensor | None = None) -> Tensor:
         result = spec.allocate(y, shape)
         if has_work(backend, spec.descriptor, segments, result, spec.dim, None):
-            (grad, outputs, target), offsets = views(x, y, result), offsets_of(segments, None)
+            grad, outputs, target = (through(view, order) for view in views(x, y, result))
+            offsets = offsets_of(segments, None)
+            if offsets.numel() == 1:
+                return result.zero_()
             sums = sums_of(offsets, grad) if spec.log else sums_of(offsets, grad, outputs)
             expand(target, offsets, grad, outputs, sums, None)
         return result
@@ -92,7 +129,7 @@ def _plan_backward(spec: Spec, backend: Backend) -> Launch:
 
 
 _SCHEMA = f"_softmax_backward(Tensor x, Tensor y, {_ARGUMENTS}) -> Tensor"
-define(
+define_with_groups(
     Op(
         _SCHEMA,
         Tags.NONE,
@@ -101,6 +138,8 @@ define(
         _plan_backward,
         explain_per_element,
         Rule,
-        ALONG_DIM,
-    )
+        BY_LANE,
+    ),
+    any_count,
+    "x",
 )

@@ -10,6 +10,7 @@ from mmvram_torch.dispatch.library import OPS
 from mmvram_torch.ops.common.along import Along
 from mmvram_torch.ops.common.checks import is_one
 from mmvram_torch.ops.common.rules import PRODUCT, SegmentRule, sum_of, widened
+from mmvram_torch.ops.scan import logsumexp
 from mmvram_torch.ops.scan.initial import entering, initial_shape, number_dtype
 
 
@@ -32,11 +33,12 @@ class Scan(SegmentRule):
             return (back.scan(grad, exclusive=self.exclusive, out_dtype=dtype, **self.kernel),)
         grad = widened(grad, self.x.dtype)
         grad = back.previous(grad, 0) if self.exclusive else grad
+        if self.op == "logsumexp":
+            return (logsumexp.backward(self.x, grad, along),)
         if self.op == "prod":
             x = widened(self.x, PRODUCT).conj()
             return (along.scan(x, op="prod", exclusive=True) * back.recur(back.previous(x, 0), grad),)
-        records, runs = self._records(along)
-        return (torch.where(records, runs.backwards.scan(along.covered(grad)), 0),)
+        return (_by_records(self.x.detach(), grad, along, self.op, True),)
 
     def forward(self, tangent: Tensor) -> Tensor:
         if self.op == "sum":
@@ -47,21 +49,30 @@ class Scan(SegmentRule):
         if self.op == "prod":
             x = widened(self.x, PRODUCT)
             result = along.recur(x, tangent * along.scan(x, op="prod", exclusive=True))
+        elif self.op == "logsumexp":
+            result = logsumexp.forward(self.x, tangent, along)
         else:
-            records, runs = self._records(along)
-            result = along.covered(runs.scan(torch.where(records, tangent, 0)))
+            result = _by_records(self.x.detach(), tangent, along, self.op, False)
         return along.previous(result, 0) if self.exclusive else result
 
     def _scalar_is_covered(self, like: Tensor) -> Tensor:
         return self.along(like.device, (1,)).covered(like.new_ones(1)).squeeze(0)
 
-    def _records(self, along: Along) -> tuple[Tensor, Along]:
-        """The elements that take the lead, and as segments the runs over which each holds it."""
-        x = self.x.detach()
-        records = (x == along.scan(x, op=self.op)) | x.isnan()
-        # A flag marks a run's lowest index, and in reverse a record is its highest.
-        flags = along.backwards.roll(records) if along.reverse else records
-        return records, Along({"flags": flags}, x.shape, along.dim, x.device, along.reverse)
+
+def _by_records(x: Tensor, values: Tensor, along: Along, op: str, is_adjoint: bool) -> Tensor:
+    """Spreads the value of each element that takes the lead over the run in which it holds it, or sums it back."""
+    if along.is_scattered:
+        sorted_along, order = along.gathered()
+        x, values = (OPS.segmented_expand(tensor, index=order, dim=along.dim) for tensor in (x, values))
+        result = _by_records(x, values, sorted_along, op, is_adjoint)
+        return OPS.segmented_sum(result, index=order, dim=along.dim, num_segments=order.shape[0])
+    records = (x == along.scan(x, op=op)) | x.isnan()
+    # A flag marks a run's lowest index, and in reverse a record is its highest.
+    flags = along.backwards.roll(records) if along.reverse else records
+    runs = Along({"flags": flags}, x.shape, along.dim, x.device, along.reverse)
+    if is_adjoint:
+        return torch.where(records, runs.backwards.scan(along.covered(values)), 0)
+    return along.covered(runs.scan(torch.where(records, values, 0)))
 
 
 class Recurrence(SegmentRule):

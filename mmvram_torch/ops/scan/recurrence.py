@@ -6,8 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mmvram_kernels.interface import through
 from mmvram_torch.dispatch.backends import Backend
-from mmvram_torch.dispatch.library import Route, define
+from mmvram_torch.dispatch.library import Route
 from mmvram_torch.dispatch.op import SEGMENT_ARGUMENTS, Call, Launch, Op, Shape, Spec, Tags, TensorType
 from mmvram_torch.ops.common.along import Along
 from mmvram_torch.ops.common.batching import Batch, flags_by_lane, one_by_one, vmap_by
@@ -20,7 +21,15 @@ from mmvram_torch.ops.common.checks import (
     working_dtype,
     wrap_dim,
 )
-from mmvram_torch.ops.common.segments import as_flags, choose, given_descriptors, plan_segments
+from mmvram_torch.ops.common.groups import ANY_COUNT, define_with_groups
+from mmvram_torch.ops.common.segments import (
+    NAMES,
+    aligned_flags,
+    as_flags,
+    choose,
+    given_descriptors,
+    plan_segments,
+)
 from mmvram_torch.ops.common.views import plan_views
 from mmvram_torch.ops.scan.derivatives import Recurrence
 from mmvram_torch.ops.scan.initial import broadcast, entering, initial_shape, number_dtype
@@ -72,7 +81,10 @@ def recurrence_shape(spec: Spec, b: Tensor, segments: Tensor, a: Any, initial: T
 
 def _explain(spec: Spec, b: Tensor, segments: Tensor, a: Any, initial: Tensor | None) -> None:
     if spec.descriptor is not None:
-        spec.descriptor.check_values(segments, recurrence_shape(spec, b, segments, a, initial)[spec.dim])
+        shape = recurrence_shape(spec, b, segments, a, initial)
+        count = _count_in_initial(spec, shape, b, segments, a, initial)
+        descriptor = spec.descriptor._replace(room=f"the length of initial along dim {spec.dim}")
+        descriptor.check_values(segments, shape[spec.dim], None if count == ANY_COUNT else count)
 
 
 def _plan(spec: Spec, backend: Backend) -> Launch:
@@ -83,7 +95,9 @@ def _plan(spec: Spec, backend: Backend) -> Launch:
     recur = backend.plan("scan.recurrence.plan_recurrence", *types, kind, spec.reverse)
     views, parts = plan_views(dim, TensorType(torch.float32, spec.rank, False)), 1 + dtype.is_complex
 
-    def launch(shape: Shape, b: Tensor, segments: Tensor, a: Any, initial: Tensor | None) -> Tensor:
+    def launch(
+        shape: Shape, b: Tensor, segments: Tensor, a: Any, initial: Tensor | None, order: Tensor | None = None
+    ) -> Tensor:
         result = spec.allocate(b, shape)
         if result.numel() == 0:
             if descriptor:
@@ -92,15 +106,16 @@ def _plan(spec: Spec, backend: Backend) -> Launch:
         a = a if isinstance(a, Tensor) else b.new_full((), a, dtype=spec.factor)
         a, b = (t if t.shape == result.shape else t.expand(shape) for t in (a, b))
         if initial is not None:
-            given = {descriptor.name: segments} if descriptor else {}
+            given = descriptor.keywords(segments, order) if descriptor else {}
             initial = initial.reshape(initial_shape(initial.shape, shape, dim, bool(given))).to(terms)
             b = _with_initial(a, b, initial, Along(given, shape, dim, b.device, spec.reverse))
         tensors = [part for t in (a, b, result) for part in _parts(t)] if parts > 1 else [a, b, result]
         if descriptor and descriptor.per_lane:
-            *lanes, flags = views(*tensors, as_flags(segments))
+            *lanes, flags = views(*tensors, as_flags(aligned_flags(segments, result.shape)))
             described = flags.strided()
         else:
-            lanes, described = list(views(*tensors)), prepare(segments) if prepare else segments
+            lanes = [through(view, order) for view in views(*tensors)]
+            described = prepare(segments) if prepare else segments
         recur(lanes[:parts], lanes[parts:-parts], lanes[-parts:], described)
         return result
 
@@ -131,7 +146,7 @@ def _parts(tensor: Tensor) -> Sequence[Tensor]:
 def _batched(batch: Batch) -> Tensor:
     sample = batch.call_sample()
     dim, data = wrap_dim(sample, batch.arguments["dim"]), {}
-    segmented = any(batch.arguments[name] is not None for name in ("flags", "offsets", "lengths", "ids"))
+    segmented = any(batch.arguments.get(name) is not None for name in NAMES)
     for name in batch.data:
         shape = batch.sample(name).shape
         if name == "initial":
@@ -145,11 +160,17 @@ def _batched(batch: Batch) -> Tensor:
     return batch.call(**data, **flags, dim=dim + 1).to(sample.dtype)
 
 
+def _count_in_initial(
+    spec: Spec, shape: Shape, b: Tensor, index: Tensor, a: Any, initial: Tensor | None
+) -> int:
+    count = 1 if initial is None else initial_shape(initial.shape, shape, spec.dim, True)[spec.dim]
+    return ANY_COUNT if count == 1 else count
+
+
 def _define(schema: str) -> Route:
     vmap = vmap_by(_batched, flags_per_lane=True)
-    return define(
-        Op(schema, Tags.NONE, check_recurrence, recurrence_shape, _plan, _explain, Recurrence, vmap)
-    )
+    op = Op(schema, Tags.NONE, check_recurrence, recurrence_shape, _plan, _explain, Recurrence, vmap)
+    return define_with_groups(op, _count_in_initial, "result")
 
 
 RECURRENCE = _define(f"linear_recurrence(Tensor a, {_ARGUMENTS}) -> Tensor")

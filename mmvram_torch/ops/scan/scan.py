@@ -5,14 +5,15 @@ import functools
 import torch
 from torch import Tensor
 
-from mmvram_kernels.interface import SCAN_OPERATORS, ScanMode, operator_for
+from mmvram_kernels.interface import SCAN_OPERATORS, ScanMode, operator_for, through
 from mmvram_torch.dispatch.backends import Backend
-from mmvram_torch.dispatch.library import Route, define
+from mmvram_torch.dispatch.library import define
 from mmvram_torch.dispatch.op import KERNEL_ARGUMENTS, SEGMENT_ARGUMENTS, Call, Launch, Op, Shape, Spec, Tags
 from mmvram_torch.ops.common.along import Along
-from mmvram_torch.ops.common.batching import along_dim, vmap_by
+from mmvram_torch.ops.common.batching import ALONG_DIM, BY_LANE
 from mmvram_torch.ops.common.checks import (
     DATA_TYPES,
+    FLOATS,
     REAL_TYPES,
     check_choice,
     check_out,
@@ -22,7 +23,9 @@ from mmvram_torch.ops.common.checks import (
     wanted_dtype,
     wrap_dim,
 )
+from mmvram_torch.ops.common.groups import any_count, define_with_groups
 from mmvram_torch.ops.common.segments import (
+    aligned_flags,
     as_flags,
     choose,
     explain_per_element,
@@ -31,6 +34,7 @@ from mmvram_torch.ops.common.segments import (
 )
 from mmvram_torch.ops.common.views import fold, plan_views, real_target, result_type
 from mmvram_torch.ops.scan.derivatives import Scan
+from mmvram_torch.ops.scan.logsumexp import log_sums
 
 _OPTIONS = (
     f'str op="sum", bool exclusive=False, bool reverse=False, ScalarType? out_dtype=None, {KERNEL_ARGUMENTS}'
@@ -41,10 +45,10 @@ def check_scan(call: Call, segmented: bool) -> Spec:
     x = call.x
     check_tensor("x", x, DATA_TYPES)
     dim, descriptor = wrap_dim(x, call.dim), choose(call, x, per_lane=True) if segmented else None
-    check_choice("op", call.op, SCAN_OPERATORS)
+    check_choice("op", call.op, (*SCAN_OPERATORS, "logsumexp"))
     choice, selects = kernel_choice(call.unit, call.s), call.op in ("max", "min")
-    if selects:
-        check_tensor(f"x, for op={call.op!r},", x, REAL_TYPES)
+    if selects or call.op == "logsumexp":
+        check_tensor(f"x, for op={call.op!r},", x, REAL_TYPES if selects else FLOATS)
     keeps_type = selects and wanted_dtype(call.out_dtype, call.out) in (None, x.dtype)
     dtype = x.dtype if keeps_type else sum_dtype(x.dtype, call.out_dtype, call.out)
     check_out(call.out, x)
@@ -54,8 +58,8 @@ def check_scan(call: Call, segmented: bool) -> Spec:
 
 def _plan(spec: Spec, backend: Backend) -> Launch:
     dim, descriptor, dtype = spec.dim, spec.descriptor, spec.dtype
-    if spec.op == "prod" and spec.x.dtype.is_complex:
-        return functools.partial(_launch_complex_products, spec)
+    if spec.op == "logsumexp" or (spec.op == "prod" and spec.x.dtype.is_complex):
+        return functools.partial(_launch_by_recurrence, spec)
     kind, prepare = plan_segments(backend, descriptor) if descriptor else (None, None)
     mode = ScanMode(operator_for(spec.op, spec.x.dtype), spec.exclusive, spec.reverse)
     scan = backend.plan(
@@ -63,7 +67,9 @@ def _plan(spec: Spec, backend: Backend) -> Launch:
     )
     views = plan_views(dim, spec.x, result_type(spec, spec.x.rank))
 
-    def launch(shape: Shape, x: Tensor, segments: Tensor, out: Tensor | None) -> Tensor:
+    def launch(
+        shape: Shape, x: Tensor, segments: Tensor, out: Tensor | None, order: Tensor | None = None
+    ) -> Tensor:
         result = spec.allocate(x, shape) if out is None else out
         if x.numel() == 0:
             if descriptor:
@@ -72,11 +78,15 @@ def _plan(spec: Spec, backend: Backend) -> Launch:
             scan(*views(x, result), None)
         elif descriptor.per_lane:
             source, target, flags = fold(
-                dim, x, real_target(result, x.is_complex()), flags_of_parts(segments, x)
+                dim,
+                x,
+                real_target(result, x.is_complex()),
+                flags_of_parts(aligned_flags(segments, x.shape), x),
             )
             scan(source, target, flags.strided())
         else:
-            scan(*views(x, result), prepare(segments))
+            source, target = views(x, result)
+            scan(through(source, order), through(target, order), prepare(segments))
         return result
 
     return launch
@@ -88,11 +98,14 @@ def flags_of_parts(flags: Tensor, x: Tensor) -> Tensor:
     return flags.unsqueeze(-1).expand(*flags.shape, 2) if x.is_complex() else flags
 
 
-def _launch_complex_products(
-    spec: Spec, shape: Shape, x: Tensor, segments: Tensor, out: Tensor | None
+def _launch_by_recurrence(
+    spec: Spec, shape: Shape, x: Tensor, segments: Tensor, out: Tensor | None, order: Tensor | None = None
 ) -> Tensor:
-    given = {spec.descriptor.name: torch.atleast_1d(segments)} if spec.descriptor else {}
+    given = spec.descriptor.keywords(torch.atleast_1d(segments), order) if spec.descriptor else {}
     result = spec.allocate(x, shape) if out is None else out
+    if spec.op == "logsumexp":
+        along = Along(given, (terms := torch.atleast_1d(x)).shape, spec.dim, x.device, spec.reverse)
+        return result.copy_(log_sums(terms, along, spec.exclusive).view(shape))
     return result.copy_(complex_products(x, spec.dim, given, spec.exclusive, spec.reverse))
 
 
@@ -104,13 +117,11 @@ def complex_products(x: Tensor, dim: int, given: dict[str, Tensor], exclusive: b
     return along.recur(along.previous(factors, 0) if exclusive else factors, firsts).view(x.shape)
 
 
-def _define(schema: str, segmented: bool) -> Route:
-    check = functools.partial(check_scan, segmented=segmented)
-    vmap = vmap_by(functools.partial(along_dim, by_lane=segmented), flags_per_lane=segmented)
-    return define(Op(schema, Tags.OUT, check, shape_per_element, _plan, explain_per_element, Scan, vmap))
+def _record(schema: str, segmented: bool) -> Op:
+    check, vmap = functools.partial(check_scan, segmented=segmented), BY_LANE if segmented else ALONG_DIM
+    return Op(schema, Tags.OUT, check, shape_per_element, _plan, explain_per_element, Scan, vmap)
 
 
-SCAN = _define(f"scan(Tensor x, int dim=0, *, {_OPTIONS}) -> Tensor", segmented=False)
-SEGMENTED_SCAN = _define(
-    f"segmented_scan(Tensor x, {SEGMENT_ARGUMENTS}, *, int dim=0, {_OPTIONS}) -> Tensor", segmented=True
-)
+SCAN = define(_record(f"scan(Tensor x, int dim=0, *, {_OPTIONS}) -> Tensor", segmented=False))
+_SCHEMA = f"segmented_scan(Tensor x, {SEGMENT_ARGUMENTS}, *, int dim=0, {_OPTIONS}) -> Tensor"
+SEGMENTED_SCAN = define_with_groups(_record(_SCHEMA, segmented=True), any_count, "x", ", bool exact=False")

@@ -1,7 +1,9 @@
-"""Derivatives of `compress` and of its adjoint."""
+"""Derivatives of `compress`, of its adjoint, and of `top_p`."""
 
+import torch
 from torch import Tensor
 
+from mmvram_torch.dispatch.autograd import Rule
 from mmvram_torch.dispatch.library import OPS
 from mmvram_torch.ops.common.rules import Linear
 
@@ -18,3 +20,16 @@ class Compress(Linear):
 class Uncompress(Linear):
     def backward(self, grad: Tensor) -> tuple[Tensor]:
         return (OPS.compress(grad, self.mask, dim=self.dim, size=self.x.shape[self.dim]),)
+
+
+class TopP(Rule):
+    inputs = ("logits",)
+
+    def keeps(self) -> tuple[str, ...]:
+        return ("result",)
+
+    def backward(self, grad: Tensor) -> tuple[Tensor]:
+        return (self.forward(grad),)
+
+    def forward(self, tangent: Tensor) -> Tensor:
+        return torch.where(self.result == -torch.inf, 0, tangent)

@@ -13,6 +13,7 @@ from mmvram_torch.dispatch.backends import backend_for
 from mmvram_torch.dispatch.internals import lasting, stamp_of, version_of
 from mmvram_torch.dispatch.op import Call
 from mmvram_torch.ops.common.checks import INTEGERS, check_count, check_tensor, check_vector, differ
+from mmvram_torch.ops.sparse.aggregation import transpose
 from mmvram_torch.ops.sparse.csr import check_col_values, check_crow_values
 
 LAYOUT_ARGUMENTS = "Tensor? tiles=None, Tensor? panels=None, *, int height=0, int slots=0, int run=1"
@@ -142,22 +143,8 @@ def transposed(structure: Structure, columns: int) -> tuple[Structure, Tensor]:
 
 def _transpose(crow: Tensor, col: Tensor, columns: int) -> tuple[Tensor, Tensor, Tensor]:
     rows, stored = len(crow) - 1, len(col)
-    index = torch.int32 if max(rows, columns, stored) < 2**31 else torch.int64
-    if col.is_cpu:  # SciPy's counting sort is several times as fast as torch's, but checks nothing
-        import scipy.sparse
-
+    if backend_for(col.device).reads_values:  # so that an error speaks of these arrays
         check_crow_values(crow, stored)
         check_col_values(col, columns)
-        arrays = torch.arange(stored, dtype=index, device="cpu").numpy(), col.numpy(), crow.numpy()
-        flipped = scipy.sparse.csr_array(arrays, shape=(rows, columns)).tocsc()
-        starts, row, order = (
-            torch.from_numpy(a).to(index) for a in (flipped.indptr, flipped.indices, flipped.data)
-        )
-        return starts, row, order
-    by_column, order = torch.sort(col, stable=True)
-    starts = torch.searchsorted(by_column, torch.arange(columns + 1, device=col.device))
-    return (
-        starts.to(index),
-        (torch.searchsorted(crow.contiguous(), order, right=True) - 1).to(index),
-        order.to(index),
-    )
+    index = torch.int32 if max(rows, columns, stored) < 2**31 else torch.int64
+    return tuple(array.to(index) for array in transpose(crow, col, columns))  # type: ignore[return-value]

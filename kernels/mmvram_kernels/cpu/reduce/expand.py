@@ -59,9 +59,10 @@ def plan_expand(terms: Terms, out: torch.dtype, offsets: torch.dtype, outside: i
     dtype = terms.dtype
     links = compiler.helper(next_by_offsets), pool.worker(store_terms, dtype)
     enter = entry(_expand, _Plan(plan_formula(terms, dtype), writing(out, dtype), *links))
+    no_weights = flat(None)
 
     def expand(out: View, offsets: Tensor, x: View | None, y: View | None, p: View, q: View | None) -> None:
-        if enter(*flat(x), *flat(y), *flat(p), *flat(q), *flat(out), *indices_of(offsets)):
+        if enter(*flat(x), *flat(y), *flat(p), *flat(q), *no_weights, *flat(out), *indices_of(offsets)):
             fill_outside(out, offsets, outside)
 
     return expand

@@ -17,6 +17,7 @@ from mmvram_kernels.cpu.segments.indices import (
     indices_of,
     plan_check_order,
     plan_last,
+    without_padding,
 )
 from mmvram_kernels.cpu.segments.tally import TALLY, list_flags, plan_tally
 from mmvram_kernels.cpu.segments.walks import PADDED_BLOCK
@@ -60,13 +61,16 @@ def plan_boundaries(segments: Segments) -> Step:
     offsets_of = plan_offsets(segments)
     if segments.kind == "flags":
         return lambda flags: offsets_of(flags, None)
-    last_of = plan_last(segments.dtype)
+    last_of = plan_last(segments.dtype, True)
 
     def boundaries(ids: Tensor) -> Tensor:
         if last_of(ids) < ids.numel():
             return offsets_of(ids, None)
-        plan_check_order()(ids)  # most of the segments are empty, and they might not fit in memory
-        return _plan_from_flags(torch.bool)(ids != ids.roll(1), None)
+        # Most of the segments are empty, and they might not fit in memory.
+        covered = (ids != -1).nonzero()
+        first, last = int(covered[0]), int(covered[-1]) + 1
+        plan_check_order()(ids[first:last])
+        return _plan_from_flags(torch.bool)(ids != ids.roll(1), None).clamp_(first, last)
 
     return boundaries
 
@@ -87,10 +91,10 @@ def _plan_from_flags(dtype: torch.dtype) -> Step:
 
 
 def _plan_from_ids(dtype: torch.dtype) -> Step:
-    last_of, list_them = plan_last(dtype), plan_launch(list_id_changes)
+    last_of, list_them = plan_last(dtype, True), plan_launch(list_id_changes)
 
     def offsets_of(ids: Tensor, count: int | None) -> Tensor:
-        length = (max(last_of(ids), 0) + 1 if count is None else count) + 1
+        length = (max(last_of(ids), -1) + 1 if count is None else count) + 1
         offsets = empty(ids, (length,), torch.int64)
         list_them(ids.numel(), *indices_of(ids), offsets.data_ptr(), length)
         return offsets
@@ -146,9 +150,10 @@ def list_heads(job: _FlagsJob, control: Any) -> None:
 
 @routine
 def list_id_changes(job: _IndicesJob, control: Any) -> None:
-    offsets, n = pointer(job.offsets, INT64), job.indices.length
-    for start in pool.share_runs(control, n, _CHUNK):
-        previous = max(index_at(job.indices, start - 1), -1) if start else -1
+    offsets, (first, n) = pointer(job.offsets, INT64), without_padding(job.indices)
+    for done in pool.share_runs(control, max(n - first, 1), _CHUNK):
+        start = first + done
+        previous = max(index_at(job.indices, start - 1), -1) if done else -1
         for i in range(start, min(start + _CHUNK, n)):
             current = index_at(job.indices, i)
             if current != previous or current < 0:

@@ -102,13 +102,13 @@ def _sum_by_flags(plan: _Plan, x: Strided, out: Strided, tally: int, segments: i
 def plan_reduce(
     terms: Terms, out: torch.dtype, offsets: torch.dtype, operator: Operator, choice: KernelChoice
 ) -> Step:
-    """`step(out, offsets, x, y=None, p=None)` totals each segment's terms, from the identity."""
+    """`step(out, offsets, x, y=None, p=None, w=None)` totals each segment's terms, from the identity."""
     dtype, is_wide = terms.accumulator(out, operator), offsets == torch.int64
     shared = compiler.helper(next_by_offsets), plan_reduction(out, dtype, operator)
     if terms.formula != "x":
         enter = entry(_reduce_terms, _TermsPlan(plan_formula(terms, dtype), *shared))
-        return lambda out, offsets, x, y=None, p=None: enter(
-            *flat(x), *flat(y), *flat(p), *flat(None), *flat(out), *indices_of(offsets)
+        return lambda out, offsets, x, y=None, p=None, w=None: enter(
+            *flat(x), *flat(y), *flat(p), *flat(None), *flat(w), *flat(out), *indices_of(offsets)
         )
     enter = entry(_reduce, _Plan(reading(terms.x, dtype), *shared))
     return lambda out, offsets, x: enter(*flat(x), *flat(out), offsets.data_ptr(), out.n + 1, is_wide)

@@ -189,7 +189,7 @@ def reduce_columns(job: _Job, control: Any, element: Any, op: Any) -> None:
         segment, position = chunk_start(walk.cuts, chunk, walk.span)
         stop = chunk_start(walk.cuts, chunk + 1, walk.span)
         shares = advance(pointer(job.shares, element), 2 * task * walk.width)
-        x = Stream(0, 0, width * size, size, size, 0) if job.loader.terms else job.x
+        x = Stream(0, 0, width * size, size, size, 0, 0) if job.loader.terms else job.x
         most, chain = BLOCK // width if job.loader.terms else BLOCK, most_rows(x, width)
         target, carrying = -1, True
         clear_columns(high, low, width, op)

@@ -13,6 +13,7 @@ from mmvram_kernels.cpu.runtime import pool
 from mmvram_kernels.cpu.runtime.entries import entry, launch
 from mmvram_kernels.cpu.segments.heads import (
     BLOCK_WORDS,
+    IDS,
     NONE,
     Heads,
     Marking,
@@ -117,15 +118,16 @@ def plan_recurrence(
     """
     dtype = accumulator(out, a, b)
     worker = pool.worker(recur, dtype, torch.float64 if dtype.is_floating_point else dtype)
+    marking = plan_marking(segments, reverse)
     accesses = reading(a, dtype), reading(b, dtype), writing(out, dtype)
-    enter, absent = entry(_recur, _Plan(*accesses, plan_marking(segments, reverse), worker)), flat(None) * 3
+    enter, absent = entry(_recur, _Plan(*accesses, marking, worker)), flat(None) * 3
 
     def recurrence(a: Parts, b: Parts, out: Parts, segments: Any) -> None:
         imaginary = (*flat(a[1]), *flat(b[1]), *flat(out[1])) if len(out) > 1 else absent
         given = flat(None if segments is None else view_of(segments))
         if enter(*flat(a[0]), *flat(b[0]), *flat(out[0]), *imaginary, *given, torch.get_num_threads()):
             for part in out:
-                fill_outside(part, segments)
+                fill_outside(part, segments, are_ids=marking.kind == IDS)
 
     return recurrence
 

@@ -9,7 +9,7 @@ from mmvram_kernels.cpu.runtime import pool
 from mmvram_kernels.cpu.runtime.entries import entry, launch, linked
 from mmvram_kernels.cpu.scan.scan_columns import columns_job, scan_spans, total_spans
 from mmvram_kernels.cpu.scan.scan_lines import lines_job, scan_tiles
-from mmvram_kernels.cpu.segments.heads import NONE, PERIODIC, Heads, Marking, heads_of, plan_marking
+from mmvram_kernels.cpu.segments.heads import IDS, NONE, PERIODIC, Heads, Marking, heads_of, plan_marking
 from mmvram_kernels.cpu.segments.indices import NO_INDICES
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
 from mmvram_kernels.cpu.simd.pointers import spill
@@ -57,7 +57,7 @@ def plan_scan(
 
     def scan(x: View, out: View, segments: Any) -> None:
         if enter(*flat(x), *flat(out), *flat(None if segments is None else view_of(segments))):
-            fill_outside(out, segments)
+            fill_outside(out, segments, are_ids=marking.kind == IDS)
 
     return scan
 

@@ -17,6 +17,7 @@ from mmvram_kernels.cpu.segments.indices import (
     ends_of,
     index_at,
     lower_bound,
+    without_padding,
 )
 from mmvram_kernels.cpu.simd.elements import BYTE, INT32, INT64
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
@@ -95,9 +96,12 @@ def heads_of(call: Any, marking: Marking, given: Strided, geometry: Geometry, n:
     if marking.kind == OFFSETS:
         first, last = ends_of(call, indices, n)
     elif marking.kind != NONE:
-        scanned = part_of(given, marking.access, int64(0), n, marking.reverse)
+        if marking.kind == IDS:
+            first, last = without_padding(indices)
+            indices = Indices(given.address + first * marking.access.item_size, last - first, indices.wide)
+        scanned = part_of(given, marking.access, first, last, marking.reverse)
         stream = stream_of(call, scanned, marking.access, geometry if marking.per_lane else LINES)
-    if marking.kind == IDS:
+    if marking.kind == IDS and first < last:
         ends_of(call, indices, int64(LARGEST_INDEX))
     if marking.kind == IDS or (marking.kind == OFFSETS and not (checks and first < last)):
         launch(call, marking.check_order, spill(indices), indices.length)

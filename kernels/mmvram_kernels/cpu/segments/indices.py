@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from mmvram_kernels.cpu.runtime import pool
-from mmvram_kernels.cpu.runtime.entries import bad_index, entry, launch
+from mmvram_kernels.cpu.runtime.entries import bad_index, entry, launch, plan_launch
 from mmvram_kernels.cpu.simd.elements import INT32, INT64
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
 from mmvram_kernels.cpu.simd.pointers import Address, pointer, spill
-from mmvram_kernels.interface import LARGEST_UNCHECKED_COUNT, Step
+from mmvram_kernels.interface import LARGEST_UNCHECKED_COUNT, BadIndexError, Step
 
 LARGEST_INDEX = 2**63 - 1
 _CHUNK = 32768
@@ -56,8 +56,19 @@ def ends_of(call: Any, indices: Indices, largest: int) -> tuple[int, int]:
     return bad_index(call), 0
 
 
-def plan_last(dtype: torch.dtype) -> Step:
-    """`step(indices)` gives the last of offsets or ids, to size a result by. It waits for a GPU.
+@routine
+def without_padding(ids: Indices) -> tuple[int, int]:
+    """The range that is left without the ids of -1 at either end."""
+    first, last = 0, ids.length
+    while first < last and index_at(ids, first) == -1:
+        first += 1
+    while first < last and index_at(ids, last - 1) == -1:
+        last -= 1
+    return first, last
+
+
+def plan_last(dtype: torch.dtype, are_ids: bool) -> Step:
+    """`step(indices)` gives the largest of offsets or ids, to size a result by. It waits for a GPU.
 
     The kernels check the order as they go. But a large result is not allocated before that has been checked.
     """
@@ -67,8 +78,10 @@ def plan_last(dtype: torch.dtype) -> Step:
     def last_of(indices: Tensor) -> int:
         # This is far quicker than indexing the tensor.
         last = word.from_address(indices.data_ptr() + (indices.numel() - 1) * indices.stride(0) * size).value
+        if are_ids and last == -1:
+            last = int(indices.max())
         if last > indices.numel() + LARGEST_UNCHECKED_COUNT:
-            order_checker()(indices.contiguous())
+            order_checker()(indices[indices != -1] if are_ids else indices.contiguous())
         return last
 
     return last_of
@@ -99,3 +112,40 @@ def check_order(indices: Indices, control: Any) -> None:
             descents += index_at(indices, i) < index_at(indices, i - 1)
         if descents:
             pool.report_bad_index(control)
+
+
+class _Positions(NamedTuple):
+    order: Address
+    length: int
+    size: int
+    is_permutation: int
+
+
+def plan_check_positions(dtype: torch.dtype, is_permutation: bool) -> Step:
+    """`step(order, size)` checks that a contiguous order's entries are in [0, size)."""
+    run = plan_launch(check_positions, dtype)
+    return lambda order, size: run(0, order.data_ptr(), order.numel(), size, is_permutation)
+
+
+@routine
+def check_positions(job: _Positions, control: Any, element: Any) -> None:
+    """A permutation has the sum and the sum of squares of 0 to n - 1. Few other orders do."""
+    order, outside, surplus, squares = pointer(job.order, element), False, 0, 0
+    for i in range(job.length):
+        outside |= (order[i] < 0) | (order[i] >= job.size)
+    for i in range(job.length if job.is_permutation else 0):
+        surplus, squares = surplus + order[i] - i, squares + (order[i] - i) * (order[i] + i)
+    if outside or surplus or squares:
+        pool.report_bad_index(control)
+
+
+def plan_check_ends() -> Step:
+    """`step(crow, stored)` checks that contiguous offsets cover all the stored entries."""
+
+    def check_ends(crow: Tensor, stored: int) -> None:
+        word, address = ctypes.c_int64 if crow.dtype is torch.int64 else ctypes.c_int32, crow.data_ptr()
+        last = word.from_address(address + crow.nbytes - ctypes.sizeof(word))
+        if word.from_address(address).value != 0 or last.value != stored:
+            raise BadIndexError
+
+    return check_ends

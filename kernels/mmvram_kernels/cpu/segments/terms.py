@@ -11,7 +11,7 @@ from mmvram_kernels.cpu.simd.exponential import exp
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
 from mmvram_kernels.cpu.simd.llvm import LANES
 from mmvram_kernels.cpu.simd.pointers import advance, pointer, read_struct, stack
-from mmvram_kernels.cpu.simd.vectors import load_before, splat, store, zero
+from mmvram_kernels.cpu.simd.vectors import load_before, multiply, splat, store, zero
 from mmvram_kernels.cpu.tile.streams import (
     Access,
     Geometry,
@@ -29,6 +29,8 @@ _ARITHMETIC = (
     *("y * (x - p)", "x - exp(y) * p", "1 if tie", "q if tie"),
 )
 _PRODUCT, _EXP, _SOFTMAX, _LOG_SOFTMAX, _GRADIENT, _LOG_GRADIENT, _TIES, _AT_TIES = range(len(_ARITHMETIC))
+_WEIGHTED = ("w * x", "1 if w * x ties", "w * y if w * p ties x")
+_SCALED, _SCALED_TIES, _AT_SCALED_TIES = range(len(_WEIGHTED))
 # A run is filled this many elements at a time, so that most take one predictable turn of the loop.
 _STROKE = 4 * LANES
 
@@ -41,6 +43,7 @@ class _Operands(NamedTuple):
     y: Stream
     p: Stream
     q: Stream
+    w: Stream
 
 
 _OPERANDS = compiler.blank(_Operands)
@@ -55,6 +58,7 @@ class Formula(NamedTuple):
     y: Access
     p: Access
     q: Access
+    w: Access
 
 
 def plan_formula(terms: Terms, dtype: torch.dtype) -> Formula:
@@ -62,7 +66,9 @@ def plan_formula(terms: Terms, dtype: torch.dtype) -> Formula:
     number = 0
     if terms.formula == "p":
         helper = compiler.helper(copies, dtype)
-    elif terms.formula == "position if tie":
+    elif terms.formula in _WEIGHTED:
+        helper, number = compiler.helper(weighted, dtype), _WEIGHTED.index(terms.formula)
+    elif terms.formula in ("position if tie", "position if w * x ties"):
         helper = compiler.helper(positions, terms.dtype, dtype)
     elif terms.formula in _ARITHMETIC:
         helper, number = compiler.helper(arithmetic, dtype), _ARITHMETIC.index(terms.formula)
@@ -76,6 +82,7 @@ class Operands(NamedTuple):
     y: Strided
     p: Strided
     q: Strided
+    w: Strided
 
 
 @routine
@@ -83,7 +90,9 @@ def streams_of(call: Any, formula: Formula, given: Operands, geometry: Geometry,
     """What the formula's helper takes. Its caller spills it, for a `Loader`."""
     x, y = stream_of(call, given.x, formula.x, geometry), stream_of(call, given.y, formula.y, geometry)
     p, q = stream_of(call, given.p, formula.p, geometry), stream_of(call, given.q, formula.q, geometry)
-    return _Operands(formula.number, segments, given.x.n, x, y, p, q)
+    return _Operands(
+        formula.number, segments, given.x.n, x, y, p, q, stream_of(call, given.w, formula.w, geometry)
+    )
 
 
 @inlined
@@ -127,6 +136,46 @@ def _ties(x: Any, p: Any) -> bool:
 
 
 @routine
+def _times(values: Any, weights: Any, count: int, out: Any) -> Any:
+    for i in range(count):
+        out[i] = multiply(values[i], weights[i])
+    return out
+
+
+@routine
+def weighted(arguments: int, piece: Piece, buffer: int, element: Any) -> int:
+    operands, out, count = (
+        read_struct(arguments, _OPERANDS),
+        pointer(buffer, element),
+        piece.rows * piece.width,
+    )
+    x_buffer, y_buffer, p = (
+        stack(element, PADDED_BLOCK),
+        stack(element, PADDED_BLOCK),
+        stack(element, PADDED_BLOCK),
+    )
+    x, y = _per_element(operands.x, piece, x_buffer), _per_element(operands.y, piece, y_buffer)
+    _per_segment(operands.p, piece, operands.segments, p, element)
+    if operands.w.address:
+        w = _per_element(operands.w, piece, stack(element, PADDED_BLOCK))
+        if operands.formula == _AT_SCALED_TIES:
+            y, p = _times(y, w, count, y_buffer), _times(p, w, count, p)
+        else:
+            x = _times(x, w, count, x_buffer)
+    if operands.formula == _SCALED:
+        for i in range(count):
+            out[i] = x[i]
+    elif operands.formula == _SCALED_TIES:
+        for i in range(count):
+            out[i] = _ties(x[i], p[i])
+    else:
+        for i in range(count):
+            share = y[i]
+            out[i] = share if _ties(p[i], x[i]) else zero(out)
+    return 0
+
+
+@routine
 def copies(arguments: int, piece: Piece, buffer: int, element: Any) -> int:
     operands = read_struct(arguments, _OPERANDS)
     p = _per_segment(operands.p, piece, operands.segments, stack(element, PADDED_BLOCK), element)
@@ -142,6 +191,9 @@ def positions(arguments: int, piece: Piece, buffer: int, element: Any, index: An
     x = _per_element(operands.x, piece, stack(element, PADDED_BLOCK))
     p = _per_segment(operands.p, piece, operands.segments, stack(element, PADDED_BLOCK), element)
     out = pointer(buffer, index)
+    if operands.w.address:
+        scaled = stack(element, PADDED_BLOCK)
+        x = _times(x, _per_element(operands.w, piece, scaled), piece.rows * piece.width, scaled)
     if piece.width == 1:
         for i in range(piece.rows):
             out[i] = piece.start + i if _ties(x[i], p[i]) else operands.n

@@ -28,6 +28,7 @@ class _Lower(lowering.Lower):
     def pre_lower(self) -> None:
         super().pre_lower()
         if self.func_ir.func_id.func in _never_inlined:
+            self.function.attributes.discard("alwaysinline")  # which Numba hands down from the first caller
             self.function.attributes.add("noinline")
 
     def lower_binop(self, result_type: Any, expression: Any, operator: Any) -> Any:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from mmvram_kernels.cpu.runtime import compiler
 from mmvram_kernels.cpu.runtime.entries import linked
-from mmvram_kernels.cpu.simd.elements import convert
+from mmvram_kernels.cpu.simd.elements import INT64, convert
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
 from mmvram_kernels.cpu.simd.pointers import (
     Address,
@@ -17,7 +17,9 @@ from mmvram_kernels.cpu.simd.pointers import (
     pointer,
     pointer_like,
 )
-from mmvram_kernels.interface import View
+from mmvram_kernels.cpu.simd.vectors import highest_bit
+from mmvram_kernels.cpu.tile import reordering
+from mmvram_kernels.interface import Reordered, View
 
 BLOCK = 4096
 """The longest run: a few buffers of this length fit the L1 cache."""
@@ -43,9 +45,11 @@ class Stream(NamedTuple):
     """The stride along a run: `step` for lines, `inner` for columns."""
     mover: int
     """Zero if runs can be used where they lie."""
+    reordering: Address
+    """Its words, if the addresses are made up."""
 
 
-NO_STREAM = Stream(0, 0, 0, 0, 0, 0)
+NO_STREAM = Stream(0, 0, 0, 0, 0, 0, 0)
 
 
 class Strided(NamedTuple):
@@ -74,17 +78,20 @@ class Access(NamedTuple):
     item_size: int
     converts: int
     mover: int
-    """The link to it."""
+    reorderer: int
+    """These two are links."""
 
 
 def reading(stored: torch.dtype | None, dtype: torch.dtype) -> Access:
     if stored is None:
-        return Access(0, 0, 0)
-    return Access(stored.itemsize, stored != dtype, compiler.helper(move, stored, dtype))
+        return Access(0, 0, 0, 0)
+    movers = (compiler.helper(body, stored, dtype) for body in (move, reordering.gather))
+    return Access(stored.itemsize, stored != dtype, *movers)
 
 
 def writing(stored: torch.dtype, dtype: torch.dtype) -> Access:
-    return Access(stored.itemsize, stored != dtype, compiler.helper(move, dtype, stored))
+    movers = (compiler.helper(body, dtype, stored) for body in (move, reordering.scatter))
+    return Access(stored.itemsize, stored != dtype, *movers)
 
 
 class Geometry(NamedTuple):
@@ -116,29 +123,49 @@ def stream_of(call: Any, x: Strided, access: Access, geometry: Geometry) -> Stre
     outer, step, inner = x.outer_stride * size, x.stride * size, x.inner_stride * size
     if geometry.swapped:
         outer, inner = inner, outer
+    if x.address < 0:
+        words = pointer(-x.address, INT64)
+        words[reordering.OUTER_BYTES], words[reordering.INNER_BYTES] = outer, inner
+        words[reordering.STEP_BYTES] = step
+        shift = words[reordering.OUTER_SHIFT] = highest_bit(geometry.inner) + 1
+        words[reordering.POSITION_SHIFT] = shift + highest_bit(geometry.outer) + 1
+        step = 1 << words[reordering.POSITION_SHIFT]
+        run_step = step if geometry.axis == ALONG_N else 1
+        return Stream(step, 1 << shift, step, 1, run_step, linked(call, access.reorderer), -x.address)
     run_step = step if geometry.axis == ALONG_N else inner
     in_place = not access.converts and (run_step == size or (geometry.axis == ALONG_N and x.n == 1))
-    return Stream(x.address, outer, step, inner, run_step, 0 if in_place else linked(call, access.mover))
+    return Stream(x.address, outer, step, inner, run_step, 0 if in_place else linked(call, access.mover), 0)
 
 
 @inlined
 def strides_of(x: Strided, size: int) -> Stream:
     """For kernels that address elements themselves."""
-    return Stream(x.address, x.outer_stride * size, x.stride * size, x.inner_stride * size, 0, 0)
+    return Stream(x.address, x.outer_stride * size, x.stride * size, x.inner_stride * size, 0, 0, 0)
 
 
 @routine
 def part_of(x: Strided, access: Access, first: int, last: int, reverse: int) -> Strided:
     """The positions from `first` up to `last`, in the order of a scan."""
+    if x.address < 0:
+        words = pointer(-x.address, INT64)
+        words[reordering.FIRST], words[reordering.DIRECTION] = (last - 1, -1) if reverse else (first, 1)
+        return Strided(x.address, x.outer_stride, x.stride, x.inner_stride, x.outer, last - first, x.inner)
     address = x.address + (last - 1 if reverse else first) * x.stride * access.item_size
     stride = -x.stride if reverse else x.stride
     return Strided(address, x.outer_stride, stride, x.inner_stride, x.outer, last - first, x.inner)
 
 
-def fill_outside(out: View, offsets: Tensor, value: int = 0) -> None:
+def fill_outside(out: View, segments: Tensor, value: int = 0, are_ids: bool = False) -> None:
     """Fills the elements that are in no segment. Torch does it, on all its threads."""
-    whole = out.strided()
-    whole[:, : int(offsets[0])], whole[:, int(offsets[-1]) :] = value, value
+    source: Any = out.tensor
+    if are_ids:
+        out.strided().masked_fill_(segments[:, None] < 0, value)
+    elif type(source) is Reordered:
+        outside = torch.cat([source.order[: int(segments[0])], source.order[int(segments[-1]) :]])
+        out._replace(tensor=source.tensor).strided().index_fill_(1, outside.long(), value)
+    else:
+        whole = out.strided()
+        whole[:, : int(segments[0])], whole[:, int(segments[-1]) :] = value, value
 
 
 @routine
@@ -183,7 +210,9 @@ def fetch(stream: Stream, address: int, count: int, buffer: Any) -> Any:
     """A pointer to the run at `address`: the data itself, or its copy in `buffer`."""
     if stream.mover == 0:
         return pointer_like(address, buffer)
-    call_address(stream.mover, (address, stream.run_step, buffer, item_size(buffer), count))
+    call_address(
+        stream.mover, (address, stream.run_step, buffer, item_size(buffer), count, stream.reordering)
+    )
     return buffer
 
 
@@ -196,7 +225,9 @@ def reserve(stream: Stream, address: int, buffer: Any) -> Any:
 @inlined
 def commit(stream: Stream, address: int, count: int, buffer: Any) -> None:
     if stream.mover != 0:
-        call_address(stream.mover, (buffer, item_size(buffer), address, stream.run_step, count))
+        call_address(
+            stream.mover, (buffer, item_size(buffer), address, stream.run_step, count, stream.reordering)
+        )
 
 
 @inlined

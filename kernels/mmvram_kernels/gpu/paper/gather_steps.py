@@ -60,7 +60,7 @@ def gather_kept(
     rows = vcu.row_numbers(CONFIG.rows)
     ranks = tiles.load(mask_hat, lanes, start, n, CONFIG.rows, 1)
     ranks = vcu.widen(ranks, ranks.dtype)
-    before = tiles.load_at(mask_hat, lanes, start, rows - 1, n, 1).to(ranks.dtype)
+    before = tiles.load_shifted(mask_hat, lanes, start, rows, -1, n, 1).to(ranks.dtype)
     inside = rows < tiles.rows_before(n, start, CONFIG.rows)
     kept = (before >= 0) & (ranks > 0) & (ranks - before == 1)
     tl.device_assert(kept | (ranks == before) | ~inside, "mmvram: mask_hat must rise from 0 by 0 or 1")

@@ -42,9 +42,9 @@ def term_type(x: tl.dtype, is_product: bool) -> tl.dtype:
 
 
 @triton.constexpr_function
-def group_for(x: tl.dtype, is_product: bool, s: int) -> int:
+def group_for(x: tl.dtype, is_gathered: bool, s: int) -> int:
     """Vector code scans only the totals of what one load brings, if the values can be read again."""
-    return 1 if is_product or s or not x.is_floating() else 8 * _VECTOR_BYTES.value // x.primitive_bitwidth
+    return 1 if is_gathered or s or not x.is_floating() else 8 * _VECTOR_BYTES.value // x.primitive_bitwidth
 
 
 @triton.jit

@@ -60,6 +60,6 @@ def expand_spans(
     for tile in range(tiles.tiles_in(span, n, CONFIG)):
         start = span * CONFIG.span + tile * CONFIG.rows
         terms, covered = compute(
-            x, y, p, q, segments, size, lanes, window, start, n, FORMULA, OPERAND, CONFIG
+            x, y, p, q, None, segments, size, lanes, window, start, n, FORMULA, OPERAND, CONFIG
         )
         tiles.store(out, lanes, start, n, tl.where(covered, terms, OUTSIDE))

@@ -6,6 +6,7 @@ from torch import Tensor
 from mmvram_kernels.gpu.reduce.reduce import plan_sum
 from mmvram_kernels.gpu.runtime.launch import Gpu
 from mmvram_kernels.gpu.scan.scan import plan_carry_scan, plan_scan
+from mmvram_kernels.gpu.segments import ids
 from mmvram_kernels.gpu.segments.indices import plan_last
 from mmvram_kernels.gpu.tile import tiles
 from mmvram_kernels.interface import SUM, VECTOR, ScanMode, Segments, Step, View, operator_for, view_of
@@ -15,8 +16,12 @@ from mmvram_kernels.memory import repeated
 def plan_offsets(gpu: Gpu, segments: Segments) -> Step:
     if segments.kind == "lengths":
         return _plan_from_lengths(gpu, segments.dtype)
-    add_up, last_of = plan_sum(gpu, torch.int8, torch.int64, segments, VECTOR), plan_last(gpu, segments.dtype)
+    add_up, last_of = (
+        plan_sum(gpu, torch.int8, torch.int64, segments, VECTOR),
+        plan_last(gpu, segments.dtype, True),
+    )
     scan = plan_carry_scan(gpu, torch.int64, SUM, has_cuts=False)
+    find_covered = ids.plan_covered(gpu)
 
     def offsets_of(data: Tensor, count: int | None) -> Tensor:
         results = []
@@ -26,13 +31,16 @@ def plan_offsets(gpu: Gpu, segments: Segments) -> Step:
             return view_of(results[0][1:])
 
         if count is None and segments.kind == "ids":
-            count = max(last_of(data), 0) + 1
+            count = max(last_of(data), -1) + 1
         add_up(
             lengths_for if count is None else lengths_for(count),
             data,
             repeated(data, 1, torch.int8, len(data)),
         )
-        results[0][:1].zero_()
+        if segments.kind == "ids":
+            find_covered(data, results[0], None)
+        else:
+            results[0][:1].zero_()
         scan(tiles.strided(view_of(results[0])), None, 1, len(results[0]), 1)
         return results[0]
 
@@ -61,9 +69,12 @@ def plan_boundaries(gpu: Gpu, segments: Segments) -> Step:
     mode = ScanMode(operator_for("min", torch.bool), exclusive=True)
     mark_heads = plan_scan(gpu, torch.bool, torch.bool, segments, mode, VECTOR)
 
-    def boundaries(ids: Tensor) -> Tensor:
-        flags = torch.empty_like(ids, dtype=torch.bool)
-        mark_heads(repeated(ids, False, torch.bool, len(ids)), view_of(flags), ids)
-        return offsets_of(flags, len(flags))
+    find_covered = ids.plan_covered(gpu)
+
+    def boundaries(data: Tensor) -> Tensor:
+        flags, ends = torch.empty_like(data, dtype=torch.bool), data.new_empty(2, dtype=torch.int64)
+        mark_heads(repeated(data, False, torch.bool, len(data)), view_of(flags), data)
+        find_covered(data, ends, ends[1:])
+        return offsets_of(flags, len(flags)).clamp_(ends[0], ends[1])
 
     return boundaries

@@ -78,7 +78,7 @@ def plan_reduce(
 
 
 def plan_spans(gpu: Gpu, configs: Configs, terms: Terms, dtype: torch.dtype, segments: Segments) -> Step:
-    """`step(out, segments, x, y, p, factors, value_parts)`. With `factors`, x holds a matrix's values."""
+    """`step(out, segments, x, y, p, w, factors, value_parts)`. With `factors`, x holds a matrix's values."""
     kind, by_offsets, by_flags = (
         segmenting.kind_of(segments),
         segments.kind == "offsets",
@@ -100,11 +100,12 @@ def plan_spans(gpu: Gpu, configs: Configs, terms: Terms, dtype: torch.dtype, seg
         x: View,
         y: Any = None,
         p: Any = None,
+        w: Any = None,
         factors: Any = None,
         value_parts: int = 1,
     ) -> None:
         if swaps := factors is None and heuristics.lanes_swap(x):
-            x, y, p = x.swapped(), y and y.swapped(), p and p.swapped()
+            x, y, p, w = x.swapped(), y and y.swapped(), p and p.swapped(), w and w.swapped()
         outer, n, inner = x[4:]
         config, index = configs.of_size(n, inner), None
         spans = -(-n // config.span)
@@ -123,7 +124,7 @@ def plan_spans(gpu: Gpu, configs: Configs, terms: Terms, dtype: torch.dtype, seg
             outer, spans + (config.spans(size + 1) if by_offsets or by_flags else 0), inner
         )
         operands, described = (
-            (x[:4], y and y[:4], p and p[:4], None),
+            (tiles.strided(x), y and tiles.strided(y), p and p[:4], w and tiles.strided(w)),
             segmenting.describe(kind, segments, index),
         )
         launch(
@@ -206,7 +207,7 @@ def reduce_spans(
     x: Strided,
     y: Strided,
     p: Strided,
-    q: Strided,
+    w: Strided,
     factors: Factors,
     out: Strided,
     size: tl.int64,
@@ -243,7 +244,9 @@ def reduce_spans(
             return
     rows, window = vcu.row_numbers(ROWS), segmenting.window_of(segments, size + 1, span, KIND, CONFIG)
     if CONFIG.subtracts and KIND == OFFSETS and FORMULA == "x":
-        GROUP: tl.constexpr = exact_sums.group_for(x.data.dtype.element_ty, IS_CROW, CONFIG.s)
+        GROUP: tl.constexpr = exact_sums.group_for(
+            x.data.dtype.element_ty, IS_CROW or len(x) == tiles.ORDERED_FIELDS, CONFIG.s
+        )
         has_ends = window[1] > window[0]
         is_suited = (window[1] >= window[0]) & windows.is_light(window, CONFIG)
         if GROUP > 1:
@@ -304,7 +307,9 @@ def reduce_spans(
     for tile in range(tiles.tiles_in(span, n, CONFIG)):
         start = span * CONFIG.span + tile * ROWS
         if FORMULA != "x":
-            terms = compute(x, y, p, q, segments, size, lanes, window, start, n, FORMULA, OPERAND, CONFIG)[0]
+            terms = compute(
+                x, y, p, None, w, segments, size, lanes, window, start, n, FORMULA, OPERAND, CONFIG
+            )[0]
             terms = terms.to(ACCUMULATOR)
         else:
             terms = _terms(x, factors, lanes, start, n, VALUE_PARTS, ACCUMULATOR, CONFIG)
@@ -342,7 +347,7 @@ def reduce_spans(
                 else:
                     exists = (segment >= 0) & (segment < size)
                     if KIND == IDS:
-                        tl.device_assert(exists | ~ends, "mmvram: ids must be in [0, num_segments)")
+                        tl.device_assert((segment < size) | ~ends, "mmvram: ids must be below num_segments")
                         first_segment = tl.load(segments.data + start).to(tl.int64)
                     else:
                         first_segment = tl.sum(tl.where(rows == first_end, segment, 0))

@@ -422,12 +422,10 @@ def recur_spans(
             state, state_i = vcu.row_at(y, LAST), vcu.row_at(yi, LAST)
 
         if cuts is None:
-            if KIND == OFFSETS:
-                y = segmenting.zero_uncovered(y, segments, length, start, REVERSE)
+            y = segmenting.zero_uncovered(y, segments, length, start, n, KIND, REVERSE)
             tiles.store(out, lanes, start, n, y, REVERSE)
             if terms_i is not None:
-                if KIND == OFFSETS:
-                    yi = segmenting.zero_uncovered(yi, segments, length, start, REVERSE)
+                yi = segmenting.zero_uncovered(yi, segments, length, start, n, KIND, REVERSE)
                 tiles.store(out_i, lanes, start, n, yi, REVERSE)
     if cuts is not None:
         tiles.store_row(out, lanes, turn, state)

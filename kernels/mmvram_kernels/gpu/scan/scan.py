@@ -51,7 +51,8 @@ def plan_scan(
     def scan(x: View, out: View, segments: Any) -> None:
         if x.outer > 1 and heuristics.lanes_swap(x):
             x, out, segments = x.swapped(), out.swapped(), segmenting.swapped(segments)
-        scan_lanes(x[:4], out[:4], None if segments is None else segmenting.describe(kind, segments), *x[4:])
+        described = None if segments is None else segmenting.describe(kind, segments)
+        scan_lanes(tiles.strided(x), tiles.strided(out), described, *x[4:])
 
     return scan
 
@@ -195,8 +196,7 @@ def scan_spans(
             result = vcu.shift_down(scanned, carry.to(scanned.dtype))
             if KIND != NONE:
                 result = tl.where(words.as_marks(heads), CONFIG.identity, result)
-        if KIND == OFFSETS:
-            result = segmenting.zero_uncovered(result, segments, length, start, REVERSE)
+        result = segmenting.zero_uncovered(result, segments, length, start, n, KIND, REVERSE)
         tiles.store(out, lanes, start, n, result, REVERSE)
         if CONFIG.tiles > 1:
             carry = last

@@ -155,7 +155,7 @@ def _last_segment(
     if tiles.is_full(lanes, start, n, CONFIG.rows, CONFIG.columns):
         skipped = tl.maximum(tl.min(last_head), 0) // _MASK_GRAIN * _MASK_GRAIN
         nearby = rows < CONFIG.rows - skipped if REVERSE else rows >= skipped
-        terms = tl.load(tiles.pointers(x, lanes, start, rows, CONFIG.columns), nearby, 0)
+        terms = tl.load(tiles.element_pointers(x, lanes, start, rows, None, CONFIG.columns), nearby, 0)
     else:
         terms = tiles.load(x, lanes, start, n, CONFIG.rows, CONFIG.columns)
     if CONFIG.op != "sum":  # the padding is zeros

@@ -1,18 +1,21 @@
-"""Sums by unsorted indices: a stable sort, since atomic additions would come in any order."""
+"""Sums by unsorted indices, which are grouped first: atomic additions would come in any order."""
 
 import torch
 from torch import Tensor
 
 from mmvram_kernels.gpu.reduce.reduce import plan_sum
 from mmvram_kernels.gpu.runtime.launch import Gpu
-from mmvram_kernels.interface import KernelChoice, Segments, Step, View, view_of
+from mmvram_kernels.gpu.sort.group import plan_group
+from mmvram_kernels.interface import KernelChoice, Segments, Step, View, assert_on_device, through
 
 
 def plan_scatter_sum(gpu: Gpu, x: torch.dtype, out: torch.dtype, index: torch.dtype) -> Step:
-    sum_by_ids = plan_sum(gpu, x, out, Segments("ids", index), KernelChoice())
+    group = plan_group(gpu, index, KernelChoice())
+    add_up = plan_sum(gpu, x, out, Segments("offsets", torch.int64), KernelChoice())
 
     def scatter_sum(x: View, out: View, index: Tensor) -> None:
-        ids, order = torch.sort(index.contiguous(), stable=True)
-        sum_by_ids(out, ids, view_of(x.strided().index_select(1, order)))
+        order, offsets = group(index.contiguous(), out.n)
+        assert_on_device(offsets[-1] == x.n, "index must not be negative")
+        add_up(out, offsets, through(x, order))
 
     return scatter_sum

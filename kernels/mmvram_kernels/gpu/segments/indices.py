@@ -7,10 +7,12 @@ from mmvram_kernels.gpu.runtime.launch import Gpu
 from mmvram_kernels.interface import LARGEST_UNCHECKED_COUNT, BadIndexError, Step, assert_on_device
 
 
-def plan_last(gpu: Gpu, dtype: torch.dtype) -> Step:
+def plan_last(gpu: Gpu, dtype: torch.dtype, are_ids: bool) -> Step:
     def last_of(indices: Tensor) -> int:
-        last = int(indices[-1])
-        if last > len(indices) + LARGEST_UNCHECKED_COUNT and not _in_order(indices):
+        last = int(indices.max() if are_ids else indices[-1])
+        if last > len(indices) + LARGEST_UNCHECKED_COUNT and not _in_order(
+            indices[indices >= 0] if are_ids else indices
+        ):
             raise BadIndexError
         return last
 
@@ -28,3 +30,13 @@ def plan_check_order(gpu: Gpu) -> Step:
         )
 
     return check_order
+
+
+def plan_check_positions(gpu: Gpu, dtype: torch.dtype, is_permutation: bool) -> Step:
+    """Kernels check the range of an order as they read it."""
+    return lambda order, size: None
+
+
+def plan_check_ends(gpu: Gpu) -> Step:
+    rule = "crow must run from 0 to the number of values"
+    return lambda crow, stored: assert_on_device((crow[0] == 0) & (crow[-1] == stored), rule)

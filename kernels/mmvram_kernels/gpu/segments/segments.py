@@ -6,7 +6,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from mmvram_kernels.gpu.segments import offsets, windows
+from mmvram_kernels.gpu.segments import ids, offsets, windows
 from mmvram_kernels.gpu.tile import tiles, vcu, words
 from mmvram_kernels.interface import Segments, view_of
 
@@ -75,24 +75,22 @@ def heads(
     A mirrored tile starts a segment just below each boundary. The first element scanned may go either way.
     """
     COLUMNS: tl.constexpr = WIDTH if KIND == LANE_FLAGS else 1
-    positions = vcu.row_numbers(ROWS, MIRROR) + (1 if MIRROR else 0)
+    SHIFT: tl.constexpr = 1 if MIRROR else 0
+    rows = vcu.row_numbers(ROWS, MIRROR)
     if KIND == OFFSETS and WIDTH == 1:
         found = words.unpacked(offsets.line_heads(segments, window, start, ROWS, MIRROR))
     elif KIND == OFFSETS:
-        found = offsets.find(segments, window, start, positions)[0]
+        found = offsets.find(segments, window, start + SHIFT, rows)[0]
     elif KIND == IDS:
         if MIRROR:
-            ids = tiles.load_at(segments, lanes, start, positions, n, 1)
+            own = tiles.load_shifted(segments, lanes, start, rows, 1, n, 1)
         else:
-            ids = tiles.load(segments, lanes, start, n, ROWS, 1)
-        before = tiles.load_at(segments, lanes, start, positions - 1, n, 1)
-        past = positions >= tiles.rows_before(n, start, ROWS)
-        tl.device_assert(
-            (before >= 0) & (past | (before <= ids)), "mmvram: ids must be sorted and not negative"
-        )
-        found = ids != before
+            own = tiles.load(segments, lanes, start, n, ROWS, 1)
+        before = tiles.load_shifted(segments, lanes, start, rows, SHIFT - 1, n, 1)
+        ids.check(segments.data, before, own, start + SHIFT, rows, n)
+        found = own != before
     elif MIRROR:
-        found = tiles.load_at(segments, lanes, start, positions, n, COLUMNS) != 0
+        found = tiles.load_shifted(segments, lanes, start, rows, 1, n, COLUMNS) != 0
     else:
         found = tiles.load(segments, lanes, start, n, ROWS, COLUMNS) != 0
     return found
@@ -109,16 +107,15 @@ def ends(
     ROWS: tl.constexpr,
 ) -> tuple:
     """Which rows end a segment, and, except with flags, which segment."""
-    following = vcu.row_numbers(ROWS) + 1
-    remaining = tiles.rows_before(n, start, ROWS)
+    rows, last = vcu.row_numbers(ROWS), tiles.rows_before(n, start, ROWS) - 1
     if KIND == OFFSETS:
-        found, segment = offsets.find(segments, window, start, following)
+        found, segment = offsets.find(segments, window, start + 1, rows)
     elif KIND == IDS:
         segment = tiles.load(segments, lanes, start, n, ROWS, 1)
-        found = (segment != tiles.load_at(segments, lanes, start, following, n, 1)) | (following == remaining)
+        found = (segment != tiles.load_shifted(segments, lanes, start, rows, 1, n, 1)) | (rows == last)
     else:
         found, segment = (
-            (tiles.load_at(segments, lanes, start, following, n, 1) != 0) | (following == remaining),
+            (tiles.load_shifted(segments, lanes, start, rows, 1, n, 1) != 0) | (rows == last),
             0,
         )
     return found, segment
@@ -126,13 +123,24 @@ def ends(
 
 @triton.jit
 def zero_uncovered(
-    tile: tl.tensor, segments: Description, length: tl.tensor, start: tl.tensor, MIRROR: tl.constexpr
+    tile: tl.tensor,
+    segments: Description,
+    length: tl.tensor,
+    start: tl.tensor,
+    n: tl.tensor,
+    KIND: tl.constexpr,
+    MIRROR: tl.constexpr,
 ) -> tl.tensor:
-    """Keeps the rows that lie between the first and the last of `length` offsets."""
+    """Keeps the rows that lie between the first and the last of `length` offsets, or whose id is not -1."""
     ROWS: tl.constexpr = tile.shape[0]
-    low = tiles.rows_before(tl.maximum(tl.load(segments.data), start), start, ROWS)
-    high = tiles.rows_before(tl.maximum(tl.load(segments.data + length - 1), start), start, ROWS)
-    if (low > 0) | (high < ROWS):
-        rows = vcu.row_numbers(ROWS, MIRROR)
-        tile = tl.where((rows >= low) & (rows < high), tile, 0)
+    rows = vcu.row_numbers(ROWS, MIRROR)
+    if KIND == OFFSETS:
+        low = tiles.rows_before(tl.maximum(tl.load(segments.data), start), start, ROWS)
+        high = tiles.rows_before(tl.maximum(tl.load(segments.data + length - 1), start), start, ROWS)
+        if (low > 0) | (high < ROWS):
+            tile = tl.where((rows >= low) & (rows < high), tile, 0)
+    elif KIND == IDS:
+        own, count = segments.data + start, tl.minimum(tiles.rows_before(n, start, ROWS), ROWS)
+        if (tl.load(own) < 0) | (tl.load(own + count - 1) < 0):
+            tile = tl.where(tl.load(own + rows, rows < count, 0) >= 0, tile, 0)
     return tile

@@ -43,6 +43,7 @@ def compute(
     ys: Strided,
     ps: Strided,
     qs: Strided,
+    ws: Strided,
     segments: Description,
     size: tl.tensor,
     lanes: tl.tuple,
@@ -67,6 +68,12 @@ def compute(
         covered = (further >= (first < 0).to(further.dtype)) & (further < room)
         p = _per_segment(ps, lanes, first, further, covered, TYPE, CONFIG)
         q = _per_segment(qs, lanes, first, further, covered, TYPE, CONFIG)
+    if ws is not None:
+        w = _per_element(ws, lanes, start, n, TYPE, CONFIG)
+        if FORMULA == "w * y if w * p ties x":
+            y, p = w * y, w * p
+        else:
+            x = w * x
     if FORMULA == "p":
         terms = p
     elif FORMULA == "x * y":
@@ -81,11 +88,17 @@ def compute(
         terms = y * (x - p)
     elif FORMULA == "x - exp(y) * p":
         terms = x - tl.exp(y) * p
-    elif FORMULA == "1 if tie":
+    elif FORMULA == "w * x":
+        terms = x
+    elif FORMULA == "w * y if w * p ties x":
+        terms = tl.where((p == x) | (p != p), y, 0)
+    elif FORMULA == "1 if tie" or FORMULA == "1 if w * x ties":
         terms = ((x == p) | (x != x)).to(TYPE)
     elif FORMULA == "q if tie":
         terms = tl.where((x == p) | (x != x), q, 0)
     else:
-        tl.static_assert(FORMULA == "position if tie", "unknown formula")
+        tl.static_assert(
+            FORMULA == "position if tie" or FORMULA == "position if w * x ties", "unknown formula"
+        )
         terms = tl.where((x == p) | (x != x), start + rows, n)
     return terms, covered

@@ -17,6 +17,6 @@ def plan_spmv(gpu: Gpu, types: Product, choice: KernelChoice) -> Step:
     )
 
     def spmv(crow: Tensor, col: Tensor, values: View, x: View, out: View) -> None:
-        reduce(out, crow, terms_of(values, x), None, None, factors_of(col, x), values.inner)
+        reduce(out, crow, terms_of(values, x), None, None, None, factors_of(col, x), values.inner)
 
     return spmv

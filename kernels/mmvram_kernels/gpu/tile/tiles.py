@@ -2,11 +2,12 @@
 
 from typing import Any, NamedTuple
 
+import torch
 import triton
 import triton.language as tl
 
 from mmvram_kernels.gpu.tile import vcu
-from mmvram_kernels.interface import View
+from mmvram_kernels.interface import Reordered, View
 
 
 class Strided(NamedTuple):
@@ -18,9 +19,27 @@ class Strided(NamedTuple):
     inner: Any
 
 
-def strided(view: View | None) -> tuple | None:
-    """The fields of a `Strided`."""
-    return view and view[:4]
+class Ordered(NamedTuple):
+    """A `Strided` for a `Reordered` view. `load` and `store` tell it by its number of fields."""
+
+    data: Any
+    outer: Any
+    step: Any
+    inner: Any
+    order: Any
+    order_step: Any
+    last: Any
+
+
+ORDERED_FIELDS = tl.constexpr(len(Ordered._fields))
+
+
+def strided(view: View | None) -> Any:
+    """The fields of a `Strided`, or an `Ordered`."""
+    if view is None or type(source := view[0]) is not Reordered:
+        return view and view[:4]
+    last = min(source.size - 1, torch.iinfo(source.order.dtype).max)
+    return Ordered(source.tensor, *view[1:4], source.order, 1, last)
 
 
 def packed(data: Any, outer: int, n: int, inner: int) -> tuple:
@@ -67,6 +86,24 @@ def pointers(
 
 
 @triton.jit
+def element_pointers(
+    data: Strided, lanes: tl.tuple, start: tl.tensor, rows: tl.tensor, count: tl.tensor, COLUMNS: tl.constexpr
+) -> tl.tensor:
+    """`pointers`, through the order if there is one. Only the rows below `count`, if it is given, exist."""
+    if len(data) == ORDERED_FIELDS:
+        entries = data.order + start * data.order_step + rows * data.order_step
+        if count is None:
+            picked = tl.load(entries)
+        else:
+            picked = tl.load(entries, rows < count, 0)
+        clamped = tl.minimum(tl.maximum(picked, 0), data.last)
+        tl.device_assert(clamped == picked, "mmvram: order and col must index x")
+        return pointers(data, lanes, 0, clamped, COLUMNS)
+    else:
+        return pointers(data, lanes, start, rows, COLUMNS)
+
+
+@triton.jit
 def in_lanes(lanes: tl.tuple, COLUMNS: tl.constexpr) -> tl.tensor:
     if COLUMNS == 1:
         return tl.full((1, 1), True, tl.int1)
@@ -103,31 +140,37 @@ def load(
     """A tile, padded with zeros. MIRROR turns it upside down, so that a reverse scan is a forward one."""
     rows = vcu.row_numbers(ROWS, MIRROR and COLUMNS > 1)
     if is_full(lanes, start, n, ROWS, COLUMNS):
-        tile = tl.load(pointers(data, lanes, start, rows, COLUMNS))
+        tile = tl.load(element_pointers(data, lanes, start, rows, None, COLUMNS))
     else:
-        inside = (rows < rows_before(n, start, ROWS)) & in_lanes(lanes, COLUMNS)
-        tile = tl.load(pointers(data, lanes, start, rows, COLUMNS), inside, 0)
+        count = rows_before(n, start, ROWS)
+        inside = (rows < count) & in_lanes(lanes, COLUMNS)
+        tile = tl.load(element_pointers(data, lanes, start, rows, count, COLUMNS), inside, 0)
     if MIRROR and COLUMNS == 1:  # wide accesses only run upwards
         tile = vcu.take_rows(tile, vcu.row_numbers(ROWS, True))
     return tile
 
 
 @triton.jit
-def load_at(
+def load_shifted(
     data: Strided,
     lanes: tl.tuple,
     start: tl.tensor,
-    positions: tl.tensor,
+    rows: tl.tensor,
+    SHIFT: tl.constexpr,
     n: tl.tensor,
     COLUMNS: tl.constexpr,
 ) -> tl.tensor:
-    """A tile's neighbours: the elements at start + positions, which run from -1 up to its length."""
-    ROWS: tl.constexpr = positions.shape[0]
-    if (start > 0) & is_full(lanes, start + 1, n, ROWS, COLUMNS):
-        tile = tl.load(pointers(data, lanes, start, positions, COLUMNS))
+    """A tile's neighbours: the elements at start + rows + SHIFT, for a shift from -1 to 1.
+
+    The shift goes to the start, since Triton 3.6 miscompiles comparisons of mirrored rows plus one.
+    """
+    ROWS: tl.constexpr = rows.shape[0]
+    first = start + SHIFT
+    if (first >= 0) & is_full(lanes, first, n, ROWS, COLUMNS):
+        tile = tl.load(pointers(data, lanes, first, rows, COLUMNS))
     else:
-        inside = (positions < rows_before(n, start, ROWS)) & ((positions >= 0) | (start > 0))
-        tile = tl.load(pointers(data, lanes, start, positions, COLUMNS), inside & in_lanes(lanes, COLUMNS), 0)
+        inside = (rows < rows_before(n, first, ROWS)) & ((rows > 0) | (first >= 0))
+        tile = tl.load(pointers(data, lanes, first, rows, COLUMNS), inside & in_lanes(lanes, COLUMNS), 0)
     return tile
 
 
@@ -147,10 +190,11 @@ def store(
         values = vcu.take_rows(values, vcu.row_numbers(ROWS, True))
     rows = vcu.row_numbers(ROWS, MIRROR and COLUMNS > 1)
     if is_full(lanes, start, n, ROWS, COLUMNS):
-        tl.store(pointers(data, lanes, start, rows, COLUMNS), values)
+        tl.store(element_pointers(data, lanes, start, rows, None, COLUMNS), values)
     else:
-        inside = (rows < rows_before(n, start, ROWS)) & in_lanes(lanes, COLUMNS)
-        tl.store(pointers(data, lanes, start, rows, COLUMNS), values, inside)
+        count = rows_before(n, start, ROWS)
+        inside = (rows < count) & in_lanes(lanes, COLUMNS)
+        tl.store(element_pointers(data, lanes, start, rows, count, COLUMNS), values, inside)
 
 
 @triton.jit

@@ -104,7 +104,9 @@ def row_at(tile: tl.tensor, row: tl.tensor) -> tl.tensor:
 def last_row(tile: tl.tensor) -> tl.tensor:
     """A line's goes through a scalar. Triton 3.7 can fail to choose the layout of one that a loop carries."""
     if tile.shape[1] == 1:
-        return tl.full((1, 1), tl.sum(tl.where(row_numbers(tile.shape[0]) == tile.shape[0] - 1, tile, 0)), tile.dtype)
+        return tl.full(
+            (1, 1), tl.sum(tl.where(row_numbers(tile.shape[0]) == tile.shape[0] - 1, tile, 0)), tile.dtype
+        )
     else:
         return row_at(tile, tile.shape[0] - 1)
 

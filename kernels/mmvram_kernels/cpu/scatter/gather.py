@@ -1,0 +1,85 @@
+"""Copies the elements that an index picks."""
+
+from typing import Any, NamedTuple
+
+import torch
+
+from mmvram_kernels.cpu.runtime import pool
+from mmvram_kernels.cpu.runtime.entries import plan_launch
+from mmvram_kernels.cpu.simd.front_end import inlined, routine
+from mmvram_kernels.cpu.simd.pointers import advance, pointer
+from mmvram_kernels.cpu.simd.vectors import narrowed
+from mmvram_kernels.cpu.tile.streams import BLOCK, Strided, flat
+from mmvram_kernels.interface import SIGNED_OF_SIZE, Step
+
+
+class _Job(NamedTuple):
+    x: Strided
+    out: Strided
+    index: Strided
+    filler: int
+
+
+def plan_gather(dtype: torch.dtype, index: torch.dtype) -> Step:
+    """`step(x, out, index, filler)`: out[o, i, c] = x[o, index[o, i, c], c], or for -1 the bits `filler`."""
+    run = plan_launch(gather_rows, SIGNED_OF_SIZE[dtype.itemsize], index)
+    return lambda x, out, index, filler: run(
+        out.outer * out.n * out.inner, *flat(x), *flat(out), *flat(index), filler
+    )
+
+
+@inlined
+def _row(view: Strided, outer: int, position: int, element: Any) -> Any:
+    return advance(pointer(view.address, element), outer * view.outer_stride + position * view.stride)
+
+
+@inlined
+def _gather_line(job: _Job, source: Any, target: Any, picks: Any, count: int) -> bool:
+    """For one column. False if an index is out of range."""
+    size, step, filler, is_valid = job.x.n, job.x.stride, narrowed(job.filler, target), True
+    for i in range(count):
+        picked = picks[i * job.index.stride]
+        value = source[(picked if 0 <= picked < size else 0) * step]
+        target[i * job.out.stride] = value if picked >= 0 else filler
+        is_valid &= (picked >= -1) & (picked < size)
+    return is_valid
+
+
+@inlined
+def _gather_whole_rows(job: _Job, source: Any, target: Any, picks: Any, count: int) -> bool:
+    width, filler = job.out.inner, narrowed(job.filler, target)
+    for i in range(count):
+        picked, row = picks[i * job.index.stride], advance(target, i * job.out.stride)
+        if 0 <= picked < job.x.n:
+            chosen = advance(source, picked * job.x.stride)
+            for column in range(width):
+                row[column] = chosen[column * job.x.inner_stride]
+        elif picked == -1:
+            for column in range(width):
+                row[column] = filler
+        else:
+            return False
+    return True
+
+
+@routine
+def gather_rows(job: _Job, control: Any, element: Any, index: Any) -> None:
+    out, rows = job.out, max(BLOCK // job.out.inner, 16)
+    for first in pool.share_runs(control, out.outer * out.n, rows):
+        stop, is_valid = min(first + rows, out.outer * out.n), True
+        while first < stop:
+            outer, start = divmod(first, out.n)
+            count = min(stop - first, out.n - start)
+            source, target = _row(job.x, outer, 0, element), _row(out, outer, start, element)
+            picks = _row(job.index, outer, start, index)
+            if job.index.inner_stride == 0 and out.inner_stride == 1:
+                is_valid &= _gather_whole_rows(job, source, target, picks, count)
+            else:
+                for c in range(out.inner):
+                    lane = advance(source, c * job.x.inner_stride), advance(target, c * out.inner_stride)
+                    is_valid &= _gather_line(
+                        job, lane[0], lane[1], advance(picks, c * job.index.inner_stride), count
+                    )
+            first += count
+        if not is_valid:
+            pool.report_bad_index(control)

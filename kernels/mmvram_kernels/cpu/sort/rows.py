@@ -1,0 +1,82 @@
+"""Shares out the segments of contiguous rows. A task takes those that start in its chunk of one row."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from mmvram_kernels.cpu.runtime import pool
+from mmvram_kernels.cpu.runtime.entries import launch
+from mmvram_kernels.cpu.segments.indices import (
+    NO_INDICES,
+    Indices,
+    check_order,
+    ends_of,
+    index_at,
+    indices_of,
+    lower_bound,
+)
+from mmvram_kernels.cpu.simd.front_end import inlined, routine
+from mmvram_kernels.cpu.simd.pointers import Address, spill
+
+CHUNK = 16384
+
+
+class Rows(NamedTuple):
+    x: Address
+    count: int
+    n: int
+    offsets: Indices
+    """With none, each row is one segment."""
+    flip: int
+    """For `key_of`."""
+
+
+def rows_of(x: Tensor, offsets: Tensor | None, descending: bool) -> tuple[int, ...]:
+    """The fields of a `Rows`."""
+    return x.data_ptr(), *x.shape, *(NO_INDICES if offsets is None else indices_of(offsets)), -descending
+
+
+def threads_for(x: Tensor) -> int:
+    """The most threads that a launch on x can get."""
+    return max(min(torch.get_num_threads(), x.numel() // pool.WORK_PER_THREAD), 1)
+
+
+def offsets_checker() -> int:
+    return pool.worker(check_order)
+
+
+@routine
+def check_offsets(call: Any, rows: Rows, checker: int) -> None:
+    if rows.offsets.length:
+        ends_of(call, rows.offsets, rows.n)
+        launch(call, checker, spill(rows.offsets), rows.offsets.length)
+
+
+@inlined
+def chunks_in_row(rows: Rows) -> int:
+    return rows.n // CHUNK + 1 if rows.offsets.length else 1
+
+
+@inlined
+def batch_of(rows: Rows) -> int:
+    return max(CHUNK // rows.n, 1)
+
+
+@inlined
+def segments_in(rows: Rows, chunk: int) -> tuple[int, int]:
+    if not rows.offsets.length:
+        return 0, 1
+    last = rows.offsets.length - 1
+    return lower_bound(rows.offsets, 0, last, chunk * CHUNK, 0), lower_bound(
+        rows.offsets, 0, last, (chunk + 1) * CHUNK, 0
+    )
+
+
+@inlined
+def bounds_of(rows: Rows, segment: int) -> tuple[int, int]:
+    """They lie within the row, even if the offsets have changed since they were checked."""
+    if not rows.offsets.length:
+        return 0, rows.n
+    stop = min(max(index_at(rows.offsets, segment + 1), 0), rows.n)
+    return min(max(index_at(rows.offsets, segment), 0), stop), stop

@@ -1,0 +1,255 @@
+"""Top-k and top-p, which sort little more than they keep."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from numba import float64, int32, int64
+from torch import Tensor
+
+from mmvram_kernels.cpu.runtime import pool
+from mmvram_kernels.cpu.runtime.entries import entry, launch, plan_launch
+from mmvram_kernels.cpu.simd.elements import FLOAT64, INT32, INT64, convert
+from mmvram_kernels.cpu.simd.exponential import exp
+from mmvram_kernels.cpu.simd.front_end import inlined, routine
+from mmvram_kernels.cpu.simd.keys import key_of
+from mmvram_kernels.cpu.simd.pointers import Address, advance, clear, pointer, prefetch_run, spill, stack
+from mmvram_kernels.cpu.sort import rows as sharing
+from mmvram_kernels.cpu.sort.rows import Rows
+from mmvram_kernels.cpu.sort.words import MOST_DIGITS, POSITION, order_by_keys, word_of
+from mmvram_kernels.interface import KernelChoice, Step, mass_scale
+from mmvram_kernels.memory import empty
+
+_GLANCE = 64
+"""Elements that are compared with a bound at once, in vectors."""
+_WEIGHED_AT_ONCE = 512
+# Top-p's digit is a logit's distance from the largest, in these steps. Past the last one nothing has mass.
+_DIGITS_A_UNIT = 32.0
+_DESCENDING = -1
+
+
+class _TopkJob(NamedTuple):
+    rows: Rows
+    k: int
+    positions: Address
+    room: int
+    scratch: Address
+    """For each thread, `room` words and as many to spare."""
+
+
+class _Plan(NamedTuple):
+    check_offsets: int
+    select_segments: int
+
+
+class _TopPJob(NamedTuple):
+    rows: Rows
+    out: Address
+    p: Address
+    k: Address
+    scale: int
+    scratch: Address
+    """For each thread, a row of words and one to spare."""
+
+
+def plan_topk(dtype: torch.dtype, largest: bool, choice: KernelChoice) -> Step:
+    """`step(x, offsets, k)` gives [rows, segments, k] positions, as the first k of `plan_sort`'s, or else -1."""
+    enter = entry(_topk, _Plan(sharing.offsets_checker(), pool.worker(select_segments, dtype)))
+
+    def topk(x: Tensor, offsets: Tensor | None, k: int) -> Tensor:
+        positions = empty(x, (x.shape[0], 1 if offsets is None else offsets.numel() - 1, k), torch.int64)
+        room, threads = min(_room_for(k), x.shape[1]), sharing.threads_for(x)
+        scratch = empty(x, (2 * room * threads,), torch.int64)
+        enter(
+            *sharing.rows_of(x, offsets, largest), k, positions.data_ptr(), room, scratch.data_ptr(), threads
+        )
+        return positions
+
+    return topk
+
+
+def _room_for(k: int) -> int:
+    return 2 * k + 2 * _GLANCE
+
+
+@routine
+def _topk(plan: _Plan, job: _TopkJob, threads: int, call: Any) -> int:
+    sharing.check_offsets(call, job.rows, plan.check_offsets)
+    launch(call, plan.select_segments, spill(job), threads * pool.WORK_PER_THREAD)
+    return 0
+
+
+@inlined
+def _lowest_key(x: Any, start: int, stop: int, flip: int, element: Any) -> Any:
+    lowest = key_of(x[start], flip, element)
+    for i in range(start, stop):
+        lowest = min(lowest, key_of(x[i], flip, element))
+    return lowest
+
+
+@routine
+def _select(x: Any, start: int, stop: int, k: int, words: Any, room: int, flip: int, element: Any) -> int:
+    """Puts the lowest k first in `words`, in order, and gives their number. There is `room` to spare too.
+
+    Whenever the words fill up, it selects among them. A later element must then beat the last one kept.
+    """
+    at = min(stop, start + room)
+    count = at - start
+    for i in range(count):
+        words[i] = word_of(x, start + i, flip, element)
+    while count:
+        order_by_keys(x, words, advance(words, room), count, k, flip, element)
+        if at == stop:
+            break
+        for i in range(k):
+            words[i] = word_of(x, words[i] & POSITION, flip, element)
+        count, bound = k, key_of(x[words[k - 1] & POSITION], flip, element)
+        while at < stop and count + _GLANCE <= room:
+            prefetch_run(advance(x, at), _GLANCE)
+            if stop - at < _GLANCE or _lowest_key(advance(x, at), 0, _GLANCE, flip, element) < bound:
+                for i in range(at, min(at + _GLANCE, stop)):
+                    words[count] = word_of(x, i, flip, element)
+                    count += key_of(x[i], flip, element) < bound
+            at = min(at + _GLANCE, stop)
+    return min(count, k)
+
+
+@routine
+def select_segments(job: _TopkJob, control: Any, element: Any) -> None:
+    rows, k, chunks = job.rows, job.k, sharing.chunks_in_row(job.rows)
+    words = advance(pointer(job.scratch, INT64), 2 * job.room * pool.thread_number(control))
+    for task in pool.share(control, rows.count * chunks, sharing.batch_of(rows)):
+        row, chunk = divmod(task, chunks)
+        x = advance(pointer(rows.x, element), row * rows.n)
+        for segment in range(*sharing.segments_in(rows, chunk)):
+            start, stop = sharing.bounds_of(rows, segment)
+            count = _select(x, start, stop, k, words, job.room, rows.flip, element)
+            positions = advance(
+                pointer(job.positions, INT64), (row * max(rows.offsets.length - 1, 1) + segment) * k
+            )
+            for i in range(k):
+                positions[i] = words[i] & POSITION if i < count else -1
+
+
+def plan_top_p(dtype: torch.dtype) -> Step:
+    """`step(x, out, p, k)` takes contiguous rows of logits, and for each an fp64 p and, if any, an int64 k."""
+    run = plan_launch(filter_rows, dtype)
+
+    def top_p(x: Tensor, out: Tensor, p: Tensor, k: Tensor | None) -> None:
+        rows, n = x.shape
+        threads = min(torch.get_num_threads(), rows, max(4 * rows * n // pool.WORK_PER_THREAD, 1))
+        scratch = x.new_empty(2 * n * threads, dtype=torch.int64)  # of which little is touched
+        addresses = out.data_ptr(), p.data_ptr(), 0 if k is None else k.data_ptr()
+        run(
+            threads * pool.WORK_PER_THREAD,
+            *sharing.rows_of(x, None, True),
+            *addresses,
+            int(mass_scale(n)),
+            scratch.data_ptr(),
+        )
+
+    return top_p
+
+
+@inlined
+def _gap(logit: Any, peak: float, element: Any) -> float:
+    """An infinite peak is no distance from itself."""
+    value = convert(logit, element, FLOAT64)
+    return 0.0 if value == peak else value - peak
+
+
+@inlined
+def _digit(gap: float) -> int:
+    return int32(min(gap * -_DIGITS_A_UNIT, MOST_DIGITS - 1.0))
+
+
+@inlined
+def _goal(p: float, total: int) -> int:
+    goal = int64(p * total)
+    return min(goal + (goal < p * total), total)
+
+
+@inlined
+def _last_needed(x: Any, words: Any, count: int, goal: int, peak: float, scale: float, element: Any) -> int:
+    """The position at which the sorted words' mass reaches the goal."""
+    for i in range(count - 1):
+        goal -= int64(exp(_gap(x[words[i] & POSITION], peak, element)) * scale)
+        if goal <= 0:
+            return words[i] & POSITION
+    return words[count - 1] & POSITION
+
+
+@routine
+def _last_of_all(x: Any, n: int, p: float, words: Any, peak: float, scale: float, element: Any) -> int:
+    """A histogram of the mass finds the bucket in which the goal is met, and only that one is sorted."""
+    by_digit, masses, digits = (
+        stack(INT64, MOST_DIGITS),
+        stack(FLOAT64, _WEIGHED_AT_ONCE),
+        stack(INT32, _WEIGHED_AT_ONCE),
+    )
+    clear(by_digit, MOST_DIGITS)
+    for start in range(0, n, _WEIGHED_AT_ONCE):
+        own, count = advance(x, start), min(_WEIGHED_AT_ONCE, n - start)
+        for i in range(count):
+            gap = _gap(own[i], peak, element)
+            masses[i], digits[i] = exp(gap) * scale, _digit(gap)
+        for i in range(count):
+            by_digit[digits[i] & MOST_DIGITS - 1] += int64(masses[i])
+    total = 0
+    for digit in range(MOST_DIGITS):
+        total += by_digit[digit]
+    goal, last_digit, count = _goal(p, total), 0, 0
+    while by_digit[last_digit] < goal and last_digit < MOST_DIGITS - 1:
+        goal, last_digit = goal - by_digit[last_digit], last_digit + 1
+    for start in range(0, n, _GLANCE):
+        own, size, found = advance(x, start), min(_GLANCE, n - start), False
+        for i in range(size):
+            digits[i] = _digit(_gap(own[i], peak, element))
+            found |= digits[i] == last_digit
+        for i in range(size if found else 0):
+            if digits[i] == last_digit:
+                words[count], count = word_of(x, start + i, _DESCENDING, element), count + 1
+    if count == 0:  # the logits have changed meanwhile
+        return 0
+    order_by_keys(x, words, advance(words, n), count, count, _DESCENDING, element)
+    return _last_needed(x, words, count, goal, peak, scale, element)
+
+
+@routine
+def _last_kept(x: Any, n: int, p: float, k: int, words: Any, scale: float, element: Any) -> int:
+    """The position of the last logit to keep, or -1 to keep them all."""
+    best = _lowest_key(x, 0, n, _DESCENDING, element)
+    first = 0
+    while first + _GLANCE < n and _lowest_key(advance(x, first), 0, _GLANCE, _DESCENDING, element) != best:
+        first += _GLANCE
+    while first < n - 1 and key_of(x[first], _DESCENDING, element) != best:
+        first += 1
+    peak = convert(x[first], element, FLOAT64)
+    if peak != peak or (k >= n and p >= 1):
+        return -1
+    if k >= n:
+        return _last_of_all(x, n, p, words, peak, scale, element)
+    _select(x, 0, n, k, words, min(2 * k + 2 * _GLANCE, n), _DESCENDING, element)
+    if p >= 1:
+        return words[k - 1] & POSITION
+    total = 0
+    for i in range(k):
+        total += int64(exp(_gap(x[words[i] & POSITION], peak, element)) * scale)
+    return _last_needed(x, words, k, _goal(p, total), peak, scale, element)
+
+
+@routine
+def filter_rows(job: _TopPJob, control: Any, element: Any) -> None:
+    n, dropped = job.rows.n, convert(-math.inf, FLOAT64, element)
+    words = advance(pointer(job.scratch, INT64), 2 * n * pool.thread_number(control))
+    for row in pool.share(control, job.rows.count, sharing.batch_of(job.rows)):
+        x, out = advance(pointer(job.rows.x, element), row * n), advance(pointer(job.out, element), row * n)
+        p, k = pointer(job.p, FLOAT64)[row], pointer(job.k, INT64)[row] if job.k else n
+        if not (0 <= p <= 1 and k >= 1):
+            pool.report_bad_index(control)
+            return
+        last = _last_kept(x, n, p, k, words, float64(job.scale), element)
+        bound = key_of(x[max(last, 0)], _DESCENDING, element)
+        for i in range(n):
+            key = key_of(x[i], _DESCENDING, element)
+            out[i] = x[i] if (last < 0) | (key < bound) | ((key == bound) & (i <= last)) else dropped

@@ -1,0 +1,203 @@
+"""A stable sort of each segment. One thread takes a whole segment, unless that is much of the work.
+
+Then all the threads count and place its elements by their highest digit, and share out the buckets.
+"""
+
+from typing import Any, NamedTuple
+
+import torch
+from numba import int64
+from torch import Tensor
+
+from mmvram_kernels.cpu.runtime import pool
+from mmvram_kernels.cpu.runtime.entries import entry, launch, scratch
+from mmvram_kernels.cpu.segments.indices import index_at
+from mmvram_kernels.cpu.simd.elements import INT64
+from mmvram_kernels.cpu.simd.front_end import inlined, routine
+from mmvram_kernels.cpu.simd.keys import key_of
+from mmvram_kernels.cpu.simd.pointers import (
+    Address,
+    address_of,
+    advance,
+    fetch_add,
+    item_size,
+    pointer,
+    spill,
+    stack,
+)
+from mmvram_kernels.cpu.simd.vectors import ceil_div, highest_bit
+from mmvram_kernels.cpu.sort import rows as sharing
+from mmvram_kernels.cpu.sort.counting import counts_to_starts
+from mmvram_kernels.cpu.sort.rows import CHUNK, Rows
+from mmvram_kernels.cpu.sort.words import MOST_DIGIT_BITS, MOST_DIGITS, POSITION, order_by_keys, word_of
+from mmvram_kernels.cpu.tile.streams import BLOCK
+from mmvram_kernels.interface import KernelChoice, Step
+from mmvram_kernels.memory import empty
+
+_MOST_LARGE = 8
+_LARGE_WORDS = 1 + 2 * _MOST_LARGE
+_SHORTEST_LARGE = 4 * pool.WORK_PER_THREAD
+_PARTS = 16
+_MEASURE, _COUNT, _PLACE, _SORT_BUCKETS = range(4)
+
+
+class _Job(NamedTuple):
+    rows: Rows
+    positions: Address
+    """The result. It holds the words until they are sorted."""
+    spare: Address
+    large: Address
+    """How many segments were left for all the threads, and then each one's row and number."""
+
+
+class _LargeJob(NamedTuple):
+    job: _Job
+    row: int
+    start: int
+    stop: int
+    step: int
+    lowest: int
+    shift: int
+    table: Address
+    """[_PARTS, MOST_DIGITS]. First each part's lowest and highest key, and then its counts and its starts."""
+
+
+class _Plan(NamedTuple):
+    check_offsets: int
+    sort_segments: int
+    sort_large: int
+
+
+def plan_sort(dtype: torch.dtype, descending: bool, choice: KernelChoice) -> Step:
+    """`step(x, offsets)` gives the int64 positions that sort each segment of each row of a contiguous x.
+
+    With no offsets a row is one segment. An element in no segment keeps its place.
+    """
+    workers = (pool.worker(body, dtype) for body in (sort_segments, sort_large))
+    enter = entry(_sort, _Plan(sharing.offsets_checker(), *workers))
+
+    def sort(x: Tensor, offsets: Tensor | None) -> Tensor:
+        positions = empty(x, x.shape, torch.int64)
+        spare = empty(x, x.shape, torch.int64) if x.shape[1] > BLOCK else positions
+        enter(*sharing.rows_of(x, offsets, descending), positions.data_ptr(), spare.data_ptr())
+        return positions
+
+    return sort
+
+
+@routine
+def _sort(plan: _Plan, rows: Rows, positions: int, spare: int, call: Any) -> int:
+    large = stack(INT64, _LARGE_WORDS)
+    large[0], job = 0, _Job(rows, positions, spare, address_of(large))
+    sharing.check_offsets(call, rows, plan.check_offsets)
+    launch(call, plan.sort_segments, spill(job), 4 * rows.count * rows.n)
+    for i in range(min(large[0], _MOST_LARGE)):
+        start, stop = sharing.bounds_of(rows, large[2 + 2 * i])
+        address = scratch(call, 8 * _PARTS * MOST_DIGITS)
+        table, lowest, shift = pointer(address, INT64), 0, 0
+        for step in range(_SORT_BUCKETS + 1 if address else 0):
+            if step == _COUNT:
+                lowest, highest = table[0], table[1]
+                for at in range(0, _PARTS * MOST_DIGITS, MOST_DIGITS):
+                    lowest, highest, table[at], table[at + 1] = (
+                        min(lowest, table[at]),
+                        max(highest, table[at + 1]),
+                        0,
+                        0,
+                    )
+                shift = max(highest_bit(highest - lowest) + 1 - MOST_DIGIT_BITS, 0)
+            elif step == _PLACE:
+                counts_to_starts(table, _PARTS, MOST_DIGITS, MOST_DIGITS)
+            shared = _LargeJob(job, large[1 + 2 * i], start, stop, step, lowest, shift, address)
+            launch(call, plan.sort_large, spill(shared), stop - start)
+    return 0
+
+
+@inlined
+def _finish(x: Any, words: Any, spare: Any, count: int, flip: int, element: Any) -> None:
+    if count > 1:
+        order_by_keys(x, words, spare, count, count, flip, element)
+    for i in range(count):
+        words[i] &= POSITION
+
+
+@inlined
+def _keep_places(rows: Rows, chunk: int, positions: Any) -> None:
+    """For the elements of a chunk that are in no segment."""
+    start, stop = chunk * CHUNK, min((chunk + 1) * CHUNK, rows.n)
+    for i in range(start, min(stop, index_at(rows.offsets, 0))):
+        positions[i] = i
+    for i in range(max(start, index_at(rows.offsets, rows.offsets.length - 1)), stop):
+        positions[i] = i
+
+
+@routine
+def sort_segments(job: _Job, control: Any, element: Any) -> None:
+    rows, near, large = job.rows, stack(INT64, BLOCK), pointer(job.large, INT64)
+    chunks, shortest_large = (
+        sharing.chunks_in_row(rows),
+        max(rows.count * rows.n // _MOST_LARGE + 1, _SHORTEST_LARGE),
+    )
+    for task in pool.share(control, rows.count * chunks, sharing.batch_of(rows)):
+        row, chunk = divmod(task, chunks)
+        x, words = (
+            advance(pointer(rows.x, element), row * rows.n),
+            advance(pointer(job.positions, INT64), row * rows.n),
+        )
+        if rows.offsets.length:
+            _keep_places(rows, chunk, words)
+        for segment in range(*sharing.segments_in(rows, chunk)):
+            start, stop = sharing.bounds_of(rows, segment)
+            if stop - start >= shortest_large:
+                slot = min(fetch_add(large, 0, 1), _MOST_LARGE - 1)
+                large[1 + 2 * slot], large[2 + 2 * slot] = row, segment
+                continue
+            for i in range(start, stop):
+                words[i] = word_of(x, i, rows.flip, element)
+            spare = (
+                near if stop - start <= BLOCK else advance(pointer(job.spare, INT64), row * rows.n + start)
+            )
+            _finish(x, advance(words, start), spare, stop - start, rows.flip, element)
+
+
+@inlined
+def _coarse_key(x: Any, position: int, flip: int, element: Any) -> int:
+    """A 64-bit key loses a bit, so that the difference of two cannot overflow."""
+    key = int64(key_of(x[position], flip, element))
+    return key >> 1 if item_size(x) == 8 else key
+
+
+@routine
+def sort_large(large: _LargeJob, control: Any, element: Any) -> None:
+    rows, table, size = large.job.rows, pointer(large.table, INT64), large.stop - large.start
+    x, flip, first = (
+        advance(pointer(rows.x, element), large.row * rows.n),
+        rows.flip,
+        large.row * rows.n + large.start,
+    )
+    words, spare = (
+        advance(pointer(large.job.positions, INT64), first),
+        advance(pointer(large.job.spare, INT64), first),
+    )
+    ends, share = advance(table, (_PARTS - 1) * MOST_DIGITS), ceil_div(size, _PARTS)
+    for task in pool.share(control, MOST_DIGITS if large.step == _SORT_BUCKETS else _PARTS, 1):
+        if large.step == _SORT_BUCKETS:
+            low, high = min(ends[task - 1], size) if task else 0, min(ends[task], size)
+            _finish(x, advance(words, low), advance(spare, low), high - low, flip, element)
+            continue
+        own, start = advance(table, task * MOST_DIGITS), large.start + task * share
+        stop = min(start + share, large.stop)
+        if large.step == _MEASURE:
+            lowest = highest = _coarse_key(x, start, flip, element)
+            for i in range(start, stop):
+                key = _coarse_key(x, i, flip, element)
+                lowest, highest = min(lowest, key), max(highest, key)
+            own[0], own[1] = lowest, highest
+        elif large.step == _COUNT:
+            for i in range(start, stop):
+                own[_coarse_key(x, i, flip, element) - large.lowest >> large.shift & MOST_DIGITS - 1] += 1
+        else:
+            for i in range(start, stop):
+                digit = _coarse_key(x, i, flip, element) - large.lowest >> large.shift & MOST_DIGITS - 1
+                words[min(own[digit], size - 1)] = word_of(x, i, flip, element)
+                own[digit] += 1

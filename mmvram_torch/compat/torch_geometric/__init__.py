@@ -1,0 +1,24 @@
+"""Speeds up a PyTorch Geometric model with one line: `accelerate(model)`. It needs `torch_geometric`."""
+
+from mmvram_torch.compat.torch_geometric.aggregation import (
+    MaxAggregation,
+    MeanAggregation,
+    MinAggregation,
+    SumAggregation,
+    global_add_pool,
+    global_max_pool,
+    global_mean_pool,
+)
+from mmvram_torch.compat.torch_geometric.layers import accelerate, report
+
+__all__ = [
+    "MaxAggregation",
+    "MeanAggregation",
+    "MinAggregation",
+    "SumAggregation",
+    "accelerate",
+    "global_add_pool",
+    "global_max_pool",
+    "global_mean_pool",
+    "report",
+]

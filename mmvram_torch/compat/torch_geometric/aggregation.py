@@ -1,0 +1,112 @@
+"""PyG's aggregations and global pooling, on our ops."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch_geometric import nn
+
+from mmvram_torch.compat.torch_geometric.graphs import Cache
+from mmvram_torch.dispatch.library import OPS
+from mmvram_torch.ops.common.checks import FLOATS, INDEX_TYPES
+
+REDUCTIONS = ("sum", "mean", "max", "min")
+
+
+def is_ordinary(x: Any, index: Any) -> bool:
+    """Whether our ops give what PyG would. Anything else is left to PyG, with its errors."""
+    return (
+        isinstance(x, Tensor)
+        and x.dtype in FLOATS
+        and x.layout == torch.strided
+        and isinstance(index, Tensor)
+        and index.dtype in INDEX_TYPES
+        and index.layout == torch.strided
+        and index.device == x.device
+        and x.device.type in ("cpu", "cuda")
+        and not (torch.jit.is_tracing() or torch.onnx.is_in_onnx_export())
+    )
+
+
+def plain(index: Tensor) -> Tensor:
+    """Without what PyG's `Index` and `EdgeIndex` add."""
+    return index.as_tensor() if hasattr(index, "as_tensor") else index
+
+
+def reduced(cache: Cache, x: Tensor, index: Tensor, size: int, dim: int, reduce: str) -> Tensor:
+    targets = cache.targets(plain(index), size)
+    result = OPS.segmented_reduce(x, reduce, **targets.segments, dim=dim, empty=0)
+    if reduce in ("max", "min") and result.requires_grad:
+        # PyG reduces into zeros, which take a share of the gradient if they tie with the extreme.
+        extremes = result.detach()
+        ties = OPS.segmented_expand(extremes, index=targets.index, dim=dim) == x
+        counts = OPS.segmented_sum(ties, **targets.segments, dim=dim, out_dtype=torch.float32)
+        return torch.where(extremes == 0, result * (counts / (counts + 1)).to(x.dtype), result)
+    return result
+
+
+class Reducer:
+    """It stands in for one `Aggregation`'s method `reduce`."""
+
+    def __init__(self, aggregation: nn.Aggregation, cache: Cache) -> None:
+        self.aggregation, self.cache = aggregation, cache
+
+    def __call__(
+        self,
+        x: Tensor,
+        index: Tensor | None = None,
+        ptr: Tensor | None = None,
+        dim_size: int | None = None,
+        dim: int = -2,
+        reduce: str = "sum",
+    ) -> Tensor:
+        takes_ptr = ptr is not None and self.aggregation._deterministic
+        if index is None or dim_size is None or takes_ptr or reduce not in REDUCTIONS:
+            pass
+        elif is_ordinary(x, index) and index.shape == (x.shape[dim],):
+            return reduced(self.cache, x, index, dim_size, dim, reduce)
+        return nn.Aggregation.reduce(self.aggregation, x, index, ptr, dim_size, dim, reduce)
+
+
+class _Accelerated:
+    def __init__(self) -> None:
+        super().__init__()
+        self.reduce = Reducer(self, Cache())
+
+
+class SumAggregation(_Accelerated, nn.SumAggregation):
+    """PyG's, on our ops."""
+
+
+class MeanAggregation(_Accelerated, nn.MeanAggregation):
+    """PyG's, on our ops."""
+
+
+class MaxAggregation(_Accelerated, nn.MaxAggregation):
+    """PyG's, on our ops."""
+
+
+class MinAggregation(_Accelerated, nn.MinAggregation):
+    """PyG's, on our ops."""
+
+
+def _pooled(x: Tensor, batch: Any, size: int | None, reduce: str, original: Any) -> Tensor:
+    dim = -1 if isinstance(x, Tensor) and x.dim() == 1 else -2
+    if not (is_ordinary(x, batch) and batch.shape == (x.shape[dim],) and batch.numel()):
+        return original(x, batch, size)
+    return reduced(Cache(), x, batch, int(batch.max()) + 1 if size is None else size, dim, reduce)
+
+
+def global_add_pool(x: Tensor, batch: Tensor | None, size: int | None = None) -> Tensor:
+    """Each graph's sum of its nodes' features, as PyG's function of this name gives it."""
+    return _pooled(x, batch, size, "sum", nn.global_add_pool)
+
+
+def global_mean_pool(x: Tensor, batch: Tensor | None, size: int | None = None) -> Tensor:
+    """The same for the mean."""
+    return _pooled(x, batch, size, "mean", nn.global_mean_pool)
+
+
+def global_max_pool(x: Tensor, batch: Tensor | None, size: int | None = None) -> Tensor:
+    """The same for the maximum."""
+    return _pooled(x, batch, size, "max", nn.global_max_pool)

@@ -1,0 +1,98 @@
+"""A batch's edges, grouped once for all of a model's layers and for the backward pass."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mmvram_torch.dispatch.backends import backend_for
+from mmvram_torch.dispatch.internals import is_plain_tensor, lasting
+from mmvram_torch.dispatch.library import OPS
+from mmvram_torch.ops.common.by_torch import require_within
+
+# Enough for a graph with and without self-loops, a pooling, and a few types of edge.
+_MOST_KEPT = 8
+
+
+class Targets:
+    """Messages, grouped by the node that each goes to."""
+
+    def __init__(self, index: Tensor, size: int) -> None:
+        self.index, self.size = index, size
+        self.order, self.offsets = OPS.group(index, size)
+        if not torch.compiler.is_compiling():  # our ops would take -1 for padding
+            require_within(backend_for(index.device), "the index of a node", index, size)
+        self.graph: Graph | None = None
+        """The last one that had these targets."""
+
+    @property
+    def segments(self) -> dict[str, Tensor]:
+        return {"order": self.order, "offsets": self.offsets}
+
+    @property
+    def degrees(self) -> Tensor:
+        """At least 1, to divide by."""
+        return self.offsets.diff().clamp(min=1)
+
+
+class Graph:
+    """Its adjacency matrix, with a row for each target."""
+
+    def __init__(self, targets: Targets, sources: Tensor, size: int) -> None:
+        self.sources, self.size = sources, size
+        self.crow, self.order, self._targets = targets.offsets, targets.order, targets.index
+        self.col = sources.index_select(0, self.order)
+        self._transpose: tuple[Tensor, Tensor, Tensor] | None = None
+
+    def transpose(self) -> tuple[Tensor, Tensor, Tensor]:
+        """As `_aggregate` takes it."""
+        if self._transpose is None:
+            order, crow = OPS.group(self.col, self.size)
+            self._transpose = crow, self._targets.index_select(0, self.order.index_select(0, order)), order
+        return self._transpose
+
+
+class Cache:
+    """It knows an index by its values, of which it keeps a copy, so no change can leave a grouping stale.
+
+    Comparing them makes a GPU wait. Compiled code and transforms group afresh instead.
+    """
+
+    def __init__(self) -> None:
+        self._kept: list[Targets] = []
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Cache, ()
+
+    def targets(self, index: Tensor, size: int) -> Targets:
+        if not _can_be_kept(index):
+            return Targets(index, size)
+        found = next((kept for kept in self._kept if kept.size == size and _equal(kept.index, index)), None)
+        if found is None:
+            with lasting():
+                found = Targets(index.clone(), size)
+        self._kept = [found, *(kept for kept in self._kept if kept is not found)][:_MOST_KEPT]
+        return found
+
+    def graph(
+        self, sources: Tensor, index: Tensor, sizes: tuple[int, int], transposes: bool
+    ) -> tuple[Targets, Graph]:
+        """`sizes` are the numbers of source and of target nodes."""
+        targets = self.targets(index, sizes[1])
+        if not _can_be_kept(index):
+            return targets, Graph(targets, sources, sizes[0])
+        graph = targets.graph
+        with lasting():
+            if graph is None or graph.size != sizes[0] or not _equal(graph.sources, sources):
+                graph = targets.graph = Graph(targets, sources.clone(), sizes[0])
+            if transposes:
+                graph.transpose()
+        return targets, graph
+
+
+def _can_be_kept(index: Tensor) -> bool:
+    return not torch.compiler.is_compiling() and is_plain_tensor(index)
+
+
+def _equal(kept: Tensor, index: Tensor) -> bool:
+    return kept.device == index.device and kept.dtype == index.dtype and torch.equal(kept, index)

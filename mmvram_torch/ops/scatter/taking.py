@@ -1,0 +1,93 @@
+"""`_take` picks elements by a position for each, and `_put` is its adjoint. A position of -1 picks none.
+
+No other position may occur twice in a lane, so nothing is added up.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mmvram_kernels.interface import SIGNED_OF_SIZE, operator_for
+from mmvram_torch.dispatch.backends import Backend
+from mmvram_torch.dispatch.library import OPS, define
+from mmvram_torch.dispatch.op import Launch, Op, Shape, Spec, Tags
+from mmvram_torch.ops.common.batching import ALONG_DIM
+from mmvram_torch.ops.common.by_torch import check_along_dim, require_within, with_spec
+from mmvram_torch.ops.common.checks import check_count, check_shape, resized
+from mmvram_torch.ops.common.rules import SegmentRule
+from mmvram_torch.ops.common.views import plan_views, result_type
+
+
+class Take(SegmentRule):
+    def backward(self, grad: Tensor) -> tuple[Tensor]:
+        return (OPS._put(grad, self.positions, size=self.x.shape[self.dim], dim=self.dim),)
+
+    def forward(self, tangent: Tensor) -> Tensor:
+        return OPS._take(tangent, self.positions, dim=self.dim)
+
+
+class Put(SegmentRule):
+    def backward(self, grad: Tensor) -> tuple[Tensor]:
+        return (OPS._take(grad, self.positions, dim=self.dim),)
+
+    def forward(self, tangent: Tensor) -> Tensor:
+        return self.again(x=tangent)
+
+
+def _taken_shape(spec: Spec, x: Tensor, positions: Tensor) -> Shape:
+    check_shape("positions", positions, resized(x, spec.dim, positions.shape[spec.dim]))
+    return positions.shape
+
+
+def _explain(spec: Spec, x: Tensor, positions: Tensor, size: int | None = None) -> None:
+    size = x.shape[spec.dim] if size is None else size
+    if (outside := positions[(positions < -1) | (positions.long() >= size)]).numel():
+        raise IndexError(f"positions must be in [-1, {size}), got {int(outside[0])}")
+
+
+def _plan_take(spec: Spec, backend: Backend) -> Launch:
+    """No element gives the identity of the operator that `filler` names."""
+    if spec.dtype.is_complex:
+        raise TypeError(f"x must be real, got {spec.dtype}")
+    filler = torch.tensor(operator_for(spec.filler, spec.dtype).identity, dtype=spec.dtype, device="cpu")
+    bits = int(filler.view(SIGNED_OF_SIZE[spec.dtype.itemsize]))
+    gather = backend.plan("scatter.gather.plan_gather", spec.dtype, spec.positions.dtype)
+    views = plan_views(spec.dim, spec.x, spec.positions, result_type(spec, spec.x.rank))
+
+    def launch(shape: Shape, x: Tensor, positions: Tensor) -> Tensor:
+        result = spec.allocate(x, shape)
+        if x.numel() == 0 or result.numel() == 0:
+            return result.fill_(filler)
+        source, index, target = views(x, positions, result)
+        gather(source, target, index, bits)
+        return result
+
+    return launch
+
+
+def _put_shape(spec: Spec, x: Tensor, positions: Tensor, size: Any) -> Shape:
+    check_shape("positions", positions, x.shape)
+    check_count("size", size)
+    return resized(x, spec.dim, size)
+
+
+def _put(spec: Spec, backend: Backend, _: Shape, x: Tensor, positions: Tensor, size: int) -> Tensor:
+    """A first slice takes the elements that go nowhere."""
+    require_within(backend, "positions + 1", places := positions + 1, size + 1)
+    return (
+        x.new_zeros(resized(x, spec.dim, size + 1))
+        .scatter_(spec.dim, places, x)
+        .narrow_copy(spec.dim, 1, size)
+    )
+
+
+_SCHEMA = '_take(Tensor x, Tensor positions, *, int dim, str filler="sum") -> Tensor'
+define(
+    Op(_SCHEMA, Tags.NONE, check_along_dim("positions"), _taken_shape, _plan_take, _explain, Take, ALONG_DIM)
+)
+_SCHEMA, _CHECK = (
+    "_put(Tensor x, Tensor positions, *, SymInt size, int dim) -> Tensor",
+    check_along_dim("positions", "size"),
+)
+define(Op(_SCHEMA, Tags.NONE, _CHECK, _put_shape, with_spec(_put), _explain, Put, ALONG_DIM))

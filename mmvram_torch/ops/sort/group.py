@@ -1,0 +1,62 @@
+"""`group`, and its form for ops that need no count of the segments."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mmvram_kernels.interface import KernelChoice
+from mmvram_torch.dispatch.autograd import Rule
+from mmvram_torch.dispatch.backends import Backend
+from mmvram_torch.dispatch.library import define
+from mmvram_torch.dispatch.op import KERNEL_ARGUMENTS, Call, Launch, Op, Shape, Spec, Tags
+from mmvram_torch.ops.common import index_values
+from mmvram_torch.ops.common.batching import ONE_BY_ONE
+from mmvram_torch.ops.common.checks import INDEX_TYPES, check_count, check_tensor, check_vector, kernel_choice
+from mmvram_torch.ops.common.groups import ANY_COUNT, plan_grouping
+
+
+def _check(call: Call) -> Spec:
+    check_tensor("index", call.index, INDEX_TYPES)
+    check_vector("index", call.index)
+    choice = kernel_choice(call.unit, call.s) if hasattr(call, "unit") else KernelChoice()
+    return Spec((torch.int64, torch.int64), ("index", "num_segments"), choice=choice)
+
+
+def _shape(_: Spec, index: Tensor, num_segments: Any) -> Shape:
+    check_count("num_segments", num_segments)
+    return index.shape, (None if num_segments is None else num_segments + 1,)
+
+
+def _explain(_: Spec, index: Tensor, num_segments: int | None) -> None:
+    index_values.check_index(index, num_segments)
+
+
+def _plan(spec: Spec, backend: Backend) -> Launch:
+    group = plan_grouping(backend, spec.index.dtype, spec.choice)
+    return lambda _, index, num_segments: group(index, num_segments)
+
+
+_SCHEMA = f"group(Tensor index, SymInt? num_segments=None, *, {KERNEL_ARGUMENTS}) -> (Tensor, Tensor)"
+GROUP = define(Op(_SCHEMA, Tags.SYNCS, _check, _shape, _plan, _explain, Rule, ONE_BY_ONE))
+
+
+def _arranged_shape(_: Spec, index: Tensor, __: None) -> Shape:
+    return index.shape, (index.shape[0] + 1,)
+
+
+def _plan_arrange(spec: Spec, backend: Backend) -> Launch:
+    """The segments lose their numbers, and empty ones bring their count up to that of the elements."""
+    group = plan_grouping(backend, spec.index.dtype, spec.choice)
+
+    def launch(_: Shape, index: Tensor, __: None) -> tuple[Tensor, Tensor]:
+        (order, offsets), length = group(index, ANY_COUNT), index.numel() + 1
+        if offsets.numel() > length:
+            offsets = offsets.unique_consecutive()
+        return order, torch.cat([offsets, offsets[-1:].expand(length - offsets.numel())])
+
+    return launch
+
+
+_SCHEMA = "_arrange(Tensor index) -> (Tensor, Tensor)"
+define(Op(_SCHEMA, Tags.NONE, _check, _arranged_shape, _plan_arrange, _explain, Rule, ONE_BY_ONE))

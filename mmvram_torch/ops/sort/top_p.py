@@ -1,0 +1,97 @@
+"""`top_p`."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mmvram_torch.dispatch.backends import Backend
+from mmvram_torch.dispatch.library import OPS, define, define_composite
+from mmvram_torch.dispatch.op import Call, Launch, Op, Shape, Spec, Tags
+from mmvram_torch.ops.common.batching import Batch, vmap_by
+from mmvram_torch.ops.common.checks import FLOATS, INDEX_TYPES, check_tensor, differ, is_one, wrap_dim
+from mmvram_torch.ops.sort.derivatives import TopP
+from mmvram_torch.ops.sort.ranking import check_sortable
+
+
+def _check(call: Call) -> Spec:
+    check_tensor("logits", call.logits, FLOATS)
+    wrap_dim(call.logits, -1, allow_scalar=False, name="logits")
+    check_tensor("p", call.p, FLOATS, call.logits)
+    if call.k is not None:
+        check_tensor("k", call.k, INDEX_TYPES, call.logits)
+    return Spec(call.logits.dtype, ("logits", "p", "k"))
+
+
+def _row_shape(name: str, values: Any, logits: Any) -> tuple[Any, ...]:
+    """That of a value for each row, with the rows' rank. It may come with a last dimension of 1."""
+    rows, shape = tuple(logits.shape[:-1]), tuple(values.shape)
+    if len(shape) == len(rows) + 1 and is_one(shape[-1]):
+        shape = shape[:-1]
+    shape = (*[1] * (len(rows) - len(shape)), *shape)
+    if len(shape) > len(rows) or any(
+        differ(own, size) and not is_one(own) for own, size in zip(shape, rows, strict=True)
+    ):
+        raise ValueError(
+            f"{name} must broadcast to a value for each row, {rows}, got shape {tuple(values.shape)}"
+        )
+    return shape
+
+
+def _shape(_: Spec, logits: Tensor, p: Tensor, k: Tensor | None) -> Shape:
+    check_sortable("logits", logits.shape[-1])
+    _row_shape("p", p, logits)
+    if k is not None:
+        _row_shape("k", k, logits)
+    return logits.shape
+
+
+def _explain(_: Spec, logits: Tensor, p: Tensor, k: Tensor | None) -> None:
+    if (outside := p[~((p >= 0) & (p <= 1))]).numel():
+        raise ValueError(f"p must be in [0, 1], got {float(outside[0])}")
+    if k is not None and (k < 1).any():
+        raise ValueError(f"k must be at least 1, got {int(k.min())}")
+
+
+def _plan(spec: Spec, backend: Backend) -> Launch:
+    top_p = backend.plan("sort.select.plan_top_p", spec.dtype)
+
+    def by_row(values: Tensor, logits: Tensor, dtype: torch.dtype) -> Tensor:
+        shaped = values.reshape(_row_shape("", values, logits)) if values.dim() else values
+        return logits.new_empty(logits.shape[:-1], dtype=dtype).copy_(shaped).view(-1)
+
+    def launch(shape: Shape, logits: Tensor, p: Tensor, k: Tensor | None) -> Tensor:
+        result, n = spec.allocate(logits, shape), shape[-1]
+        if logits.numel():
+            counts = None if k is None else by_row(k, logits, torch.int64)
+            top_p(
+                logits.contiguous().view(-1, n), result.view(-1, n), by_row(p, logits, torch.float64), counts
+            )
+        return result
+
+    return launch
+
+
+def _batched(batch: Batch) -> Tensor:
+    sample = batch.call_sample()
+    per_row = {name: _row_shape(name, batch.sample(name), sample) for name in batch.data if name != "logits"}
+    given = {name: batch.whole(name).reshape(batch.size, *shape) for name, shape in per_row.items()}
+    return batch.call(logits=batch.whole("logits"), **given)
+
+
+_SCHEMA = "top_p(Tensor logits, Tensor p, Tensor? k=None) -> Tensor"
+define(Op(_SCHEMA, Tags.NONE, _check, _shape, _plan, _explain, TopP, vmap_by(_batched)))
+
+
+@define_composite("top_p.scalar(Tensor logits, float p, SymInt? k=None) -> Tensor")
+def top_p(logits: Tensor, p: Any, k: Any = None) -> Tensor:
+    """Either may be a number or a tensor. Compiled code leaves the check of a number to the op."""
+    if not isinstance(p, Tensor):
+        if not torch.compiler.is_compiling() and isinstance(p, float | int) and not 0 <= p <= 1:
+            raise ValueError(f"p must be in [0, 1], got {p}")
+        p = torch.ones((), dtype=torch.float64, device=logits.device).mul(p)
+    if not (k is None or isinstance(k, Tensor)):
+        if isinstance(k, int) and k < 1:
+            raise ValueError(f"k must be at least 1, got {k}")
+        k = torch.full((), k, dtype=torch.int64, device=logits.device)
+    return OPS.top_p(logits, p.detach(), k)

@@ -1,0 +1,180 @@
+"""Split, sort, top-k and top-p. All are stable, and order values as `torch.sort` does."""
+
+from typing import Any, NamedTuple
+
+import torch  # noqa: F401  (for the examples)
+from torch import Tensor
+
+from mmvram_torch import nested
+from mmvram_torch.arguments import check_integer, described, typed
+from mmvram_torch.dispatch.internals import let_programs_save
+from mmvram_torch.groups import Groups
+from mmvram_torch.ops.sort import ranking
+from mmvram_torch.ops.sort import top_p as filtering
+
+
+class Chosen(NamedTuple):
+    values: Tensor
+    indices: Tensor
+    """Their int64 positions in x, along `dim`."""
+
+
+let_programs_save(Chosen)
+
+
+def split(x: Tensor, mask: Tensor, dim: int = 0, *, unit: str = "auto", s: int | None = None) -> Chosen:
+    """A stable partition: the slices of x at which the mask is set, and then the others.
+
+    Args:
+        x: Data, with n elements along `dim`.
+        mask: [n] bool or integers.
+        dim: The dimension to rearrange.
+        unit, s: The GPU kernel, as in `scan`.
+
+    Returns:
+        The values, in x's shape, and the [n] indices of their slices.
+
+    Raises:
+        ValueError: The mask does not have n entries.
+
+    >>> split(torch.tensor([5, 6, 7]), torch.tensor([0, 1, 1]))
+    Chosen(values=tensor([6, 7, 5]), indices=tensor([1, 2, 0]))
+    """
+    return Chosen(*ranking.split(**typed(x=x, mask=mask, dim=dim, unit=unit, s=s)))
+
+
+def sort(
+    x: Tensor,
+    dim: int = 0,
+    *,
+    flags: Tensor | None = None,
+    offsets: Tensor | None = None,
+    lengths: Tensor | None = None,
+    ids: Tensor | None = None,
+    index: Tensor | Groups | None = None,
+    descending: bool = False,
+    unit: str = "auto",
+    s: int | None = None,
+) -> Chosen:
+    """Sorts along `dim`, or within each segment. NaN is the largest value, and -0.0 ties with 0.0.
+
+    Args:
+        x: Real data, or a jagged nested tensor, whose components are then the segments.
+        dim: The dimension to sort along.
+        flags, offsets, lengths, ids, index: The segments, if any, as in `segmented_scan`.
+        descending: Whether the largest comes first. Equal values keep their order either way.
+        unit, s: The GPU kernel, as in `scan`.
+
+    Returns:
+        The values and their indices, both in x's shape. A segment's sorted values fill that segment's
+        places, and an element in no segment stays where it is.
+
+    Raises:
+        TypeError: x is complex.
+        ValueError: The segments are invalid, or x has 2³¹ elements or more along `dim`.
+
+    >>> sort(torch.tensor([3, 1, 2, 0]), lengths=torch.tensor([3, 1]))
+    Chosen(values=tensor([1, 2, 3, 0]), indices=tensor([1, 2, 0, 3]))
+    """
+    arguments = typed(
+        x=x,
+        dim=dim,
+        flags=flags,
+        offsets=offsets,
+        lengths=lengths,
+        ids=ids,
+        descending=descending,
+        unit=unit,
+        s=s,
+    )
+    arguments |= described(index, arguments)
+    if not x.is_nested:
+        return Chosen(*ranking.sort(**arguments))
+    jagged = nested.unwrap("x", x)
+    values, positions = ranking.sort(**jagged.as_segments(arguments) | {"x": jagged.values})
+    starts = jagged.per_element("offsets", jagged.offsets[:-1].view(-1, *[1] * (x.dim() - 1)))
+    return Chosen(jagged.rewrap(values), jagged.rewrap(positions - starts))
+
+
+def topk(
+    x: Tensor,
+    k: int,
+    dim: int = 0,
+    *,
+    flags: Tensor | None = None,
+    offsets: Tensor | None = None,
+    lengths: Tensor | None = None,
+    ids: Tensor | None = None,
+    index: Tensor | Groups | None = None,
+    num_segments: int | None = None,
+    largest: bool = True,
+    unit: str = "auto",
+    s: int | None = None,
+) -> Chosen:
+    """The first k of what `sort` would give, along `dim` or in each segment, without sorting the rest.
+
+    Args:
+        x: Real data, or a jagged nested tensor, whose components are then the segments.
+        k: At least 1. With no segments, it is at most x's length along `dim`.
+        dim: The dimension to choose along.
+        flags, offsets, lengths, ids, index, num_segments: The m segments, if any, as in `segmented_sum`.
+        largest: Whether to take the largest values, or the smallest.
+        unit, s: The GPU kernel, as in `scan`.
+
+    Returns:
+        The values and their indices. `dim` becomes k, or with segments [m, k]. A short segment is padded
+        with the index -1 and the identity of max or min, such as -inf.
+
+    Raises:
+        TypeError: x is complex.
+        ValueError: k is out of range, or the segments are invalid.
+
+    >>> topk(torch.tensor([3.0, 1, 4, 2]), 2, lengths=torch.tensor([3, 1])).indices
+    tensor([[ 2,  0],
+            [ 3, -1]])
+    """
+    check_integer("k", k)
+    arguments: dict[str, Any] = typed(
+        x=x,
+        dim=dim,
+        flags=flags,
+        offsets=offsets,
+        lengths=lengths,
+        ids=ids,
+        num_segments=num_segments,
+        largest=largest,
+        unit=unit,
+        s=s,
+    )
+    arguments |= described(index, arguments)
+    if not x.is_nested:
+        return Chosen(*ranking.topk(k=k, **arguments))
+    jagged = nested.unwrap("x", x)
+    values, positions = ranking.topk(k=k, **jagged.as_segments(arguments) | {"x": jagged.values})
+    starts = jagged.offsets[:-1].view(-1, *[1] * (x.dim() - 1 - jagged.dim))
+    return Chosen(values, (positions - starts).masked_fill(positions < 0, -1))
+
+
+def top_p(logits: Tensor, p: float | Tensor, *, k: int | Tensor | None = None) -> Tensor:
+    """Nucleus filtering along the last dimension: it keeps the fewest logits whose softmax mass reaches p.
+
+    At least one is kept, and of equal logits the one with the lower index. Mass is added in fixed point, so a
+    row gives the same answer wherever it stands in a batch. A row that holds a NaN comes back unchanged.
+
+    Args:
+        logits: [..., n] floats. Those that are -inf stay so.
+        p: In [0, 1]: a number, or a tensor with a value for each row.
+        k: If given, only the k largest take part, and share the whole mass. It is like p, and at least 1.
+
+    Returns:
+        The logits, with -inf for those that were dropped.
+
+    Raises:
+        ValueError: p or k is out of range. For a tensor on a GPU it is an assertion.
+
+    >>> top_p(torch.tensor([0.1, 0.6, 0.3]).log(), 0.8).exp()
+    tensor([0.0000, 0.6000, 0.3000])
+    """
+    if not (k is None or isinstance(k, Tensor)):
+        check_integer("k", k)
+    return filtering.top_p(**typed(logits=logits, p=p), k=k)
