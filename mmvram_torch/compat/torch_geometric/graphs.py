@@ -1,5 +1,6 @@
 """A batch's edges, grouped once for all of a model's layers and for the backward pass."""
 
+import contextlib
 from typing import Any
 
 import torch
@@ -29,10 +30,9 @@ class Targets:
     def segments(self) -> dict[str, Tensor]:
         return {"order": self.order, "offsets": self.offsets}
 
-    @property
-    def degrees(self) -> Tensor:
-        """At least 1, to divide by."""
-        return self.offsets.diff().clamp(min=1)
+    def degrees(self, like: Tensor) -> Tensor:
+        """At least 1, to divide `like` by."""
+        return self.offsets.diff().clamp_(min=1).to(like.dtype).view(-1, *[1] * (like.dim() - 1))
 
 
 class Graph:
@@ -43,6 +43,20 @@ class Graph:
         self.crow, self.order, self._targets = targets.offsets, targets.order, targets.index
         self.col = sources.index_select(0, self.order)
         self._transpose: tuple[Tensor, Tensor, Tensor] | None = None
+        self._inverse: Tensor | None = None
+
+    def inverse(self) -> Tensor:
+        """Each edge's place in the order."""
+        if self._inverse is None:
+            with lasting() if _can_be_kept(self.order) else contextlib.nullcontext():
+                places = torch.arange(self.order.shape[0], device=self.order.device)
+                self._inverse = torch.empty_like(places).scatter_(0, self.order, places)
+        return self._inverse
+
+    def in_order(self, by_edge: Tensor) -> Tensor:
+        if by_edge.requires_grad:
+            return OPS._gather_grouped(by_edge, self.order, self.inverse())
+        return OPS.segmented_expand(by_edge, index=self.order)
 
     def transpose(self) -> tuple[Tensor, Tensor, Tensor]:
         """As `_aggregate` takes it."""

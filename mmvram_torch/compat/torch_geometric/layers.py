@@ -7,7 +7,9 @@ from torch import Tensor
 from torch_geometric import nn
 
 from mmvram_torch.compat.torch_geometric import aggregation
-from mmvram_torch.compat.torch_geometric.aggregation import Reducer, is_ordinary, plain
+from mmvram_torch.compat.torch_geometric.aggregation import Reducer, is_ordinary
+from mmvram_torch.compat.torch_geometric.attention import EdgeUpdater, has_plain_attention
+from mmvram_torch.compat.torch_geometric.calls import graph_for
 from mmvram_torch.compat.torch_geometric.graphs import Cache
 from mmvram_torch.dispatch.library import OPS
 
@@ -62,6 +64,8 @@ def accelerate(model: Model) -> Model:
             module.reduce = Reducer(module, cache)
         elif isinstance(module, nn.MessagePassing) and _obstacle(module) is None:
             module.propagate = _Propagate(module, cache)
+            if has_plain_attention(module):
+                module.edge_updater = EdgeUpdater(module, cache)
     return model
 
 
@@ -133,61 +137,30 @@ class _Propagate:
         return type(layer).propagate(layer, edge_index, *args, **kwargs)
 
     def _fused(self, edge_index: Any, given: dict[str, Any]) -> Tensor | None:
-        """None for a call that is not plainly right, which PyG then serves or refuses."""
-        layer, pair = self.layer, given.get("x")
-        name, by_targets = _WEIGHTS[type(layer).message], int(layer.flow == "source_to_target")
-        pair = pair if isinstance(pair, (tuple, list)) else (pair, pair)
-        x, weights = pair[1 - by_targets], None if name is None else given.get(name)
-        if not (
-            is_ordinary(x, edge_index)
-            and edge_index.dim() == 2
-            and edge_index.shape[0] == 2
-            and len(pair) == 2
-        ):
+        layer, name = self.layer, _WEIGHTS[type(self.layer).message]
+        if (found := graph_for(layer, self.cache, edge_index, given.get("x"), given.get("size"))) is None:
             return None
-        has_heads, edges = name == "alpha", edge_index.shape[1]
-        if x.dim() != 2 + has_heads or layer.node_dim % x.dim() != 0:
+        (targets, graph, x, _), has_heads = found, name == "alpha"
+        dtype, weights = x.dtype, None if name is None else given.get(name)
+        if x.dim() != 2 + has_heads:
             return None
-        if weights is not None and not (
-            is_ordinary(weights, edge_index) and weights.shape == (edges, *x.shape[1:-1])
-        ):
-            return None
-        sizes = _sizes(
-            pair, edge_index.sparse_size() if hasattr(edge_index, "sparse_size") else given.get("size")
-        )
-        if sizes is None:
-            return None
-        dtype = x.dtype if weights is None else torch.promote_types(x.dtype, weights.dtype)
-        edge_index, needs_transpose = plain(edge_index), x.requires_grad and torch.is_grad_enabled()
-        targets, graph = self.cache.graph(
-            edge_index[1 - by_targets],
-            edge_index[by_targets],
-            (sizes[1 - by_targets], sizes[by_targets]),
-            needs_transpose,
-        )
         if weights is not None:
-            weights = OPS.segmented_expand(weights, index=graph.order)
-            weights = weights.T if has_heads else weights[None]
+            if not (is_ordinary(weights, edge_index) and weights.shape == (*graph.col.shape, *x.shape[1:-1])):
+                return None
+            dtype, weights = (
+                torch.promote_types(dtype, weights.dtype),
+                weights if has_heads else weights[:, None],
+            )
+            weights = graph.in_order(weights)
         reduce = _REDUCTIONS[type(layer.aggr_module)]
         result = OPS._aggregate(
-            x.transpose(0, 1) if has_heads else x[None],
+            x if has_heads else x[:, None],
             graph.crow,
             graph.col,
             weights,
-            *(graph.transpose() if needs_transpose else ()),
+            *(graph.transpose() if x.requires_grad and torch.is_grad_enabled() else ()),
             reduce="sum" if reduce == "mean" else reduce,
             counts_zero=True,  # PyG reduces into zeros, which take a share of the gradient if they tie
         )
-        result = result / targets.degrees[:, None] if reduce == "mean" else result
-        return (result.transpose(0, 1).contiguous() if has_heads else result.squeeze(0)).to(dtype)
-
-
-def _sizes(pair: Any, given: Any) -> list[int] | None:
-    """The numbers of nodes on either side, as PyG finds them, or None if they disagree."""
-    sizes = list(given or (None, None))
-    for side, nodes in enumerate(pair):
-        if isinstance(nodes, Tensor):
-            if sizes[side] is not None and sizes[side] != nodes.shape[0]:
-                return None
-            sizes[side] = nodes.shape[0]
-    return [sizes[1 - side] if sizes[side] is None else sizes[side] for side in range(2)]
+        result = result if has_heads else result.squeeze(1)
+        return (result / targets.degrees(result) if reduce == "mean" else result).to(dtype)

@@ -19,3 +19,10 @@ class Gather(Linear):
 class ScatterSum(Linear):
     def backward(self, grad: Tensor) -> tuple[Tensor]:
         return (OPS._gather(grad, self.index, dim=self.dim),)
+
+
+class GatherGrouped(Linear):
+    def backward(self, grad: Tensor) -> tuple[Tensor]:
+        if self.offsets is None:
+            return (OPS._gather_grouped(grad, self.order, self.index),)
+        return (OPS.segmented_sum(grad, order=self.order, offsets=self.offsets),)

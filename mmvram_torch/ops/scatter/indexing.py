@@ -9,9 +9,9 @@ from typing import Any
 from torch import Tensor
 
 from mmvram_torch.dispatch.backends import Backend
-from mmvram_torch.dispatch.library import define
+from mmvram_torch.dispatch.library import OPS, define
 from mmvram_torch.dispatch.op import Call, Launch, Op, Shape, Spec, Tags, nothing_to_explain
-from mmvram_torch.ops.common.batching import ALONG_DIM
+from mmvram_torch.ops.common.batching import ALONG_DIM, ALONG_FIRST
 from mmvram_torch.ops.common.by_torch import check_along_dim, require_within, with_spec
 from mmvram_torch.ops.common.checks import (
     DATA_TYPES,
@@ -26,7 +26,7 @@ from mmvram_torch.ops.common.checks import (
 )
 from mmvram_torch.ops.common.index_values import entry, first_where
 from mmvram_torch.ops.common.views import plan_views, result_type
-from mmvram_torch.ops.scatter.derivatives import Gather, Roll, ScatterSum
+from mmvram_torch.ops.scatter.derivatives import Gather, GatherGrouped, Roll, ScatterSum
 
 define(
     Op(
@@ -96,3 +96,27 @@ def _plan(spec: Spec, backend: Backend) -> Launch:
 
 _SCHEMA = "_scatter_sum(Tensor x, Tensor index, *, SymInt size, int dim) -> Tensor"
 define(Op(_SCHEMA, Tags.NONE, _check, _shape, _plan, _explain, ScatterSum, ALONG_DIM))
+
+
+def _check_grouped(call: Call) -> Spec:
+    return check_along_dim("index")(Call(x=call.x, index=call.index, dim=0))
+
+
+def _plan_grouped(spec: Spec, _: Backend) -> Launch:
+    return lambda _, x, index: OPS.segmented_expand(x, index=index)
+
+
+# A gather whose adjoint need not group the index: it has its groups, or with no offsets its inverse.
+_SCHEMA = "_gather_grouped(Tensor x, Tensor index, Tensor order, Tensor? offsets=None) -> Tensor"
+define(
+    Op(
+        _SCHEMA,
+        Tags.NONE,
+        _check_grouped,
+        lambda _, x, index: resized(x, 0, index.shape[0]),
+        _plan_grouped,
+        nothing_to_explain,
+        GatherGrouped,
+        ALONG_FIRST,
+    )
+)

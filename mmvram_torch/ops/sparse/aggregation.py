@@ -17,7 +17,6 @@ from mmvram_kernels.interface import (
     operator_for,
     position_dtype,
     through,
-    view_of,
 )
 from mmvram_torch.dispatch.autograd import Rule, may_be_differentiated
 from mmvram_torch.dispatch.backends import Backend
@@ -61,22 +60,18 @@ class Aggregate(Rule):
         grad_x = grad_weights = None
         if self.reduce != "sum" and ("weights" in self.needed or may_be_differentiated()):
             picked, weights, shares = self._by_entry()
-            by_entry = shares * OPS.segmented_expand(grad, offsets=self.crow, dim=1, size=self.col.shape[0])
-            grad_x = OPS.segmented_sum(
-                by_entry * weights, index=self.col, dim=1, num_segments=self.x.shape[1]
-            )
+            by_entry = shares * OPS.segmented_expand(grad, offsets=self.crow, size=self.col.shape[0])
+            grad_x = OPS.segmented_sum(by_entry * weights, index=self.col, num_segments=self.x.shape[0])
             return grad_x, (by_entry * picked).sum(2)
         if "weights" in self.needed:
-            grad_weights = OPS.sddmm(self.crow, self.col, grad, self.x)
+            grad_weights = OPS.sddmm(self.crow, self.col, grad.transpose(0, 1), self.x.transpose(0, 1)).T
         if "x" in self.needed:
             t_crow, t_col, t_order = (
-                transpose(self.crow, self.col, self.x.shape[1])
+                transpose(self.crow, self.col, self.x.shape[0])
                 if self.t_crow is None
                 else (self.t_crow, self.t_col, self.t_order)
             )
-            t_weights = (
-                None if self.weights is None else OPS.segmented_expand(self.weights, index=t_order, dim=1)
-            )
+            t_weights = None if self.weights is None else OPS.segmented_expand(self.weights, index=t_order)
             if self.reduce == "sum":
                 return OPS._aggregate(grad, t_crow, t_col, t_weights, reduce="sum"), grad_weights
             counts = OPS._count_ties(self.x, self.crow, self.col, self.weights, self.result)
@@ -91,18 +86,18 @@ class Aggregate(Rule):
                 None if weights is None else self.again(weights=weights),
             )
         picked, own_weights, shares = self._by_entry()
-        by_x = None if x is None else OPS.segmented_expand(x, index=self.col, dim=1) * own_weights
+        by_x = None if x is None else OPS.segmented_expand(x, index=self.col) * own_weights
         slopes = sum_of(by_x, None if weights is None else picked * weights[..., None])
-        return OPS.segmented_sum(shares * slopes, offsets=self.crow, dim=1)
+        return OPS.segmented_sum(shares * slopes, offsets=self.crow)
 
     def _by_entry(self) -> tuple[Tensor, Any, Tensor]:
         """Each entry's row of x, its weight, and its share of its row's extreme. These take memory."""
-        picked = OPS.segmented_expand(self.x.to(self.result.dtype), index=self.col, dim=1)
+        picked = OPS.segmented_expand(self.x.to(self.result.dtype), index=self.col)
         weights = 1 if self.weights is None else self.weights.to(picked.dtype)[..., None]
         terms, extremes = (picked * weights).detach(), self.result.detach()
-        spread = {"offsets": self.crow, "dim": 1, "size": self.col.shape[0]}
+        spread = {"offsets": self.crow, "size": self.col.shape[0]}
         ties = (terms == OPS.segmented_expand(extremes, **spread)) | terms.isnan()
-        counts = OPS.segmented_sum(ties, offsets=self.crow, dim=1, out_dtype=picked.dtype)
+        counts = OPS.segmented_sum(ties, offsets=self.crow, out_dtype=picked.dtype)
         return (
             picked,
             weights,
@@ -111,7 +106,7 @@ class Aggregate(Rule):
 
 
 def _check(call: Call, further: tuple[str, ...] = ()) -> Spec:
-    """x is [batch, columns, d], and the weights [batch, entries]. Sums are wide, and so are extremes of products."""
+    """x is [columns, batch, d], and the weights [entries, batch]. The result has the type to add in."""
     for name in ("x", *further):
         check_tensor(name, tensor := getattr(call, name), FLOATS if further else REAL_TYPES, call.x)
         if tensor.dim() != 3:
@@ -136,8 +131,8 @@ def _check(call: Call, further: tuple[str, ...] = ()) -> Spec:
 
 def _shape(_: Spec, x: Tensor, crow: Tensor, col: Tensor, weights: Tensor | None, *others: Tensor) -> Shape:
     if weights is not None:
-        check_shape("weights", weights, (x.shape[0], col.shape[0]))
-    shape = x.shape[0], rows_of(crow), x.shape[2]
+        check_shape("weights", weights, (col.shape[0], x.shape[1]))
+    shape = rows_of(crow), *x.shape[1:]
     for tensor, wanted in zip(others, (shape, x.shape), strict=False):
         check_shape("an operand", tensor, wanted)
     return shape
@@ -145,13 +140,19 @@ def _shape(_: Spec, x: Tensor, crow: Tensor, col: Tensor, weights: Tensor | None
 
 def _explain(_: Spec, x: Tensor, crow: Tensor, col: Tensor, *__: Any) -> None:
     check_crow_values(crow, len(col))
-    check_col_values(col, x.shape[1], "the rows of X")
+    check_col_values(col, x.shape[0], "the rows of X")
+
+
+def _by_rows(tensor: Tensor) -> View:
+    (n, outer, inner), (stride, outer_stride, inner_stride) = tensor.shape, tensor.stride()
+    return View(tensor, outer_stride * (outer > 1), stride, inner_stride * (inner > 1), outer, n, inner)
 
 
 def _plan(spec: Spec, backend: Backend, formula: str, name: str) -> Launch:
     """The further operands are a value for each row of the result, p, and one for each row of x, y."""
     wide, index, weights_type = spec.wide, spec.crow.dtype, spec.weights and spec.weights.dtype
     p_type, y_type = (getattr(spec, name, None) for name in ("p", "y"))
+    check_ends = backend.plan("segments.indices.plan_check_ends")
     check_col = backend.plan("segments.indices.plan_check_positions", spec.col.dtype, False)
     plain = formula == "w * x" and weights_type is None
     # An operand of the wide type, even one that is never given, makes the terms that wide.
@@ -181,23 +182,23 @@ def _plan(spec: Spec, backend: Backend, formula: str, name: str) -> Launch:
         result, stored, crow, col = spec.allocate(x, shape), col.numel(), crow.contiguous(), col.contiguous()
         if not (stored and x.numel() and result.numel()):
             backend.require(
-                lambda: (crow[-1] == stored) & (stored * x.shape[0] * x.shape[2] == 0),
+                lambda: (crow[-1] == stored) & (stored * x.shape[1] * x.shape[2] == 0),
                 PAST_EMPTY,
                 lambda: _explain(spec, x, crow, col),
             )
             return result.fill_(-name.startswith("arg"))
-        check_col(col, x.shape[1])
-        backend.plan("segments.indices.plan_check_ends")(crow, stored)
-        source, target = through(view_of(x), col), view_of(result)
+        check_col(col, x.shape[0])
+        check_ends(crow, stored)
+        source, target = through(_by_rows(x), col), _by_rows(result)
         w = (
             None
             if weights is None
-            else View(weights, weights.stride(0) * (shape[0] > 1), weights.stride(1), 0, *source[4:])
+            else View(weights, weights.stride(1) * (shape[1] > 1), weights.stride(0), 0, *source[4:])
         )
         extremes = (
             target
             if wide == spec.dtype and not name.startswith("arg")
-            else view_of(result.new_empty(shape, dtype=wide))
+            else _by_rows(result.new_empty(shape, dtype=wide))
         )
         if plain:
             reduce(extremes, crow, source)
@@ -206,8 +207,8 @@ def _plan(spec: Spec, backend: Backend, formula: str, name: str) -> Launch:
                 extremes,
                 crow,
                 source,
-                None if y is None else through(view_of(y), col),
-                None if p is None else view_of(p),
+                None if y is None else through(_by_rows(y), col),
+                None if p is None else _by_rows(p),
                 w,
             )
         if name.startswith("arg"):
@@ -226,8 +227,8 @@ def _plan(spec: Spec, backend: Backend, formula: str, name: str) -> Launch:
 
 
 def _batched(batch: Batch) -> Tensor:
-    result = batch.call(**{name: batch.whole(name).flatten(0, 1) for name in batch.data})
-    return result.unflatten(0, (batch.size, batch.sample("x").shape[0]))
+    result = batch.call(**{name: batch.whole(name).movedim(0, 1).flatten(1, 2) for name in batch.data})
+    return result.unflatten(1, (batch.size, batch.sample("x").shape[1])).movedim(1, 0)
 
 
 def _define(schema: str, further: tuple[str, ...], formula: str, rule: type) -> None:

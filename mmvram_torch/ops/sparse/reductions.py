@@ -51,14 +51,14 @@ def spmm(crow: Tensor, col: Tensor, values: Tensor, X: Tensor, *, reduce: str, *
         raise ValueError(f"the batch dimensions must broadcast, got {found}") from None
     x = X.expand(*batch, -1, -1).reshape(math.prod(batch), *X.shape[-2:])
     weights = values.expand(*batch, -1).reshape(math.prod(batch), values.shape[-1])
-    result = OPS._aggregate(x, crow, col, weights, reduce=reduce)
-    return result.view(*batch, *result.shape[1:]).to(wanted)
+    result = OPS._aggregate(x.transpose(0, 1), crow, col, weights.T, reduce=reduce).transpose(0, 1)
+    return result.contiguous().view(*batch, *result.shape[1:]).to(wanted)
 
 
 def first_extremes(crow: Tensor, col: Tensor, values: Tensor, X: Tensor, reduce: str) -> Tensor:
     """For one matrix. As in `torch.sparse.mm`, the first of the entries that tie takes the whole derivative."""
     entries = OPS._aggregate(
-        X.detach()[None], crow, col, values.detach()[None], reduce=f"arg{reduce}"
+        X.detach()[:, None], crow, col, values.detach()[:, None], reduce=f"arg{reduce}"
     ).flatten()
     columns = torch.arange(X.shape[1], device=X.device).repeat(crow.shape[0] - 1)
     places = torch.where(entries < 0, -1, OPS.segmented_expand(col, index=entries) * X.shape[1] + columns)

@@ -1,10 +1,12 @@
 """Segmented sums and the other reductions."""
 
+import functools
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from mmvram_kernels.cpu.reduce import picked_rows
 from mmvram_kernels.cpu.reduce.offsets import plan_offsets
 from mmvram_kernels.cpu.reduce.reduction import Reduction, plan_reduction, reduce_segments
 from mmvram_kernels.cpu.runtime import compiler
@@ -33,6 +35,7 @@ from mmvram_kernels.interface import (
     Destination,
     KernelChoice,
     Operator,
+    Reordered,
     Segments,
     Step,
     Terms,
@@ -105,13 +108,25 @@ def plan_reduce(
     """`step(out, offsets, x, y=None, p=None, w=None)` totals each segment's terms, from the identity."""
     dtype, is_wide = terms.accumulator(out, operator), offsets == torch.int64
     shared = compiler.helper(next_by_offsets), plan_reduction(out, dtype, operator)
-    if terms.formula != "x":
-        enter = entry(_reduce_terms, _TermsPlan(plan_formula(terms, dtype), *shared))
-        return lambda out, offsets, x, y=None, p=None, w=None: enter(
-            *flat(x), *flat(y), *flat(p), *flat(None), *flat(w), *flat(out), *indices_of(offsets)
-        )
-    enter = entry(_reduce, _Plan(reading(terms.x, dtype), *shared))
-    return lambda out, offsets, x: enter(*flat(x), *flat(out), offsets.data_ptr(), out.n + 1, is_wide)
+    is_plain = terms.formula == "x"
+    plan = (
+        _Plan(reading(terms.x, dtype), *shared)
+        if is_plain
+        else _TermsPlan(plan_formula(terms, dtype), *shared)
+    )
+    enter = entry(_reduce if is_plain else _reduce_terms, plan)
+    may_pick = terms.formula in ("x", "w * x") and {terms.x, terms.w or dtype, out} == {dtype}
+    total_picked = functools.cache(lambda: picked_rows.plan_picked_rows(dtype, operator, terms.w is not None))
+
+    def reduce(out: View, offsets: Tensor, x: View, y: Any = None, p: Any = None, w: Any = None) -> None:
+        if type(x[0]) is Reordered and may_pick and picked_rows.suits(x, out):
+            total_picked()(out, offsets, x, w)
+        elif is_plain:
+            enter(*flat(x), *flat(out), offsets.data_ptr(), out.n + 1, is_wide)
+        else:
+            enter(*flat(x), *flat(y), *flat(p), *flat(None), *flat(w), *flat(out), *indices_of(offsets))
+
+    return reduce
 
 
 def plan_sum_of_line(x: torch.dtype, out: torch.dtype, offsets: torch.dtype, choice: KernelChoice) -> Step:

@@ -1,16 +1,19 @@
-"""Sums by unsorted indices. One thread takes a lane in order, which is still far quicker than sorting it."""
+"""Sums by unsorted indices. One thread adds a lane up in order, but whole rows are grouped first."""
 
+import functools
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from mmvram_kernels.cpu.reduce.reduce import plan_sum
 from mmvram_kernels.cpu.runtime import pool
 from mmvram_kernels.cpu.runtime.entries import entry, launch
 from mmvram_kernels.cpu.simd.elements import INT64
 from mmvram_kernels.cpu.simd.front_end import routine
 from mmvram_kernels.cpu.simd.operators import ADD
 from mmvram_kernels.cpu.simd.pointers import Address, advance, clear, pointer, spill, stack
+from mmvram_kernels.cpu.sort.group import plan_group
 from mmvram_kernels.cpu.tile.blocks import fold
 from mmvram_kernels.cpu.tile.streams import (
     BLOCK,
@@ -27,8 +30,19 @@ from mmvram_kernels.cpu.tile.streams import (
     stream_of,
     writing,
 )
-from mmvram_kernels.interface import Step, View, accumulator, view_of
+from mmvram_kernels.interface import (
+    VECTOR,
+    BadIndexError,
+    Segments,
+    Step,
+    View,
+    accumulator,
+    through,
+    view_of,
+)
 from mmvram_kernels.memory import empty
+
+_NARROWEST_GROUPED = 4
 
 
 class _Job(NamedTuple):
@@ -54,11 +68,19 @@ def plan_scatter_sum(x: torch.dtype, out: torch.dtype, index: torch.dtype) -> St
     """`step(x, out, index)` is a segmented sum by ids that need not be sorted."""
     dtype = accumulator(out, x)
     accesses = reading(x, dtype), reading(index, torch.int64), writing(out, dtype)
-    enter = entry(_scatter_sum, _Plan(*accesses, pool.worker(sum_lanes, dtype)))
+    enter = functools.cache(lambda: entry(_scatter_sum, _Plan(*accesses, pool.worker(sum_lanes, dtype))))
+    group = functools.cache(lambda: plan_group(index, VECTOR))
+    add_up = functools.cache(lambda: plan_sum(x, out, Segments("offsets", torch.int64), VECTOR))
 
     def scatter_sum(x: View, out: View, index: Tensor) -> None:
+        if x.inner >= _NARROWEST_GROUPED:
+            order, offsets = group()(index.contiguous(), out.n)
+            if int(offsets[-1]) < x.n:
+                raise BadIndexError
+            add_up()(out, offsets, through(x, order))
+            return
         sums = empty(index, (2 * out.outer * out.n * out.inner,), dtype)
-        enter(*flat(x), *flat(view_of(index)), *flat(out), sums.data_ptr())
+        enter()(*flat(x), *flat(view_of(index)), *flat(out), sums.data_ptr())
 
     return scatter_sum
 

@@ -164,6 +164,15 @@ def load_square(call: Call, data: Any) -> tuple[Any, ...]:
     )
 
 
+@instruction(like_first)
+def scale_each(call: Call, vectors: Any, factor: Any) -> tuple[Any, ...]:
+    builder = call.builder
+    times = builder.fmul if is_float(factor) else builder.mul
+    return tuple(
+        times(vector, broadcast(builder, factor)) for vector in cgutils.unpack_tuple(builder, vectors)
+    )
+
+
 @instruction(types.void)
 def store_square(call: Call, data: Any, vectors: Any) -> None:
     for k, vector in enumerate(cgutils.unpack_tuple(call.builder, vectors)):

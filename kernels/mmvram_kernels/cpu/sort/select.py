@@ -13,7 +13,17 @@ from mmvram_kernels.cpu.simd.elements import FLOAT64, INT32, INT64, convert
 from mmvram_kernels.cpu.simd.exponential import exp
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
 from mmvram_kernels.cpu.simd.keys import key_of
-from mmvram_kernels.cpu.simd.pointers import Address, advance, clear, pointer, prefetch_run, spill, stack
+from mmvram_kernels.cpu.simd.pointers import (
+    Address,
+    address_of,
+    advance,
+    clear,
+    pointer,
+    prefetch_run,
+    spill,
+    stack,
+)
+from mmvram_kernels.cpu.simd.vectors import lowest_bit
 from mmvram_kernels.cpu.sort import rows as sharing
 from mmvram_kernels.cpu.sort.rows import Rows
 from mmvram_kernels.cpu.sort.words import MOST_DIGITS, POSITION, order_by_keys, word_of
@@ -107,9 +117,12 @@ def _select(x: Any, start: int, stop: int, k: int, words: Any, room: int, flip: 
         while at < stop and count + _GLANCE <= room:
             prefetch_run(advance(x, at), _GLANCE)
             if stop - at < _GLANCE or _lowest_key(advance(x, at), 0, _GLANCE, flip, element) < bound:
-                for i in range(at, min(at + _GLANCE, stop)):
-                    words[count] = word_of(x, i, flip, element)
-                    count += key_of(x[i], flip, element) < bound
+                own, better = advance(x, at), 0
+                for i in range(min(_GLANCE, stop - at)):
+                    better |= int64(key_of(own[i], flip, element) < bound) << i
+                while better:
+                    words[count] = word_of(x, at + lowest_bit(better), flip, element)
+                    count, better = count + 1, better & better - 1
             at = min(at + _GLANCE, stop)
     return min(count, k)
 
@@ -182,14 +195,11 @@ def _last_needed(x: Any, words: Any, count: int, goal: int, peak: float, scale: 
 @routine
 def _last_of_all(x: Any, n: int, p: float, words: Any, peak: float, scale: float, element: Any) -> int:
     """A histogram of the mass finds the bucket in which the goal is met, and only that one is sorted."""
-    by_digit, masses, digits = (
-        stack(INT64, MOST_DIGITS),
-        stack(FLOAT64, _WEIGHED_AT_ONCE),
-        stack(INT32, _WEIGHED_AT_ONCE),
-    )
+    by_digit, masses = stack(INT64, MOST_DIGITS), stack(FLOAT64, _WEIGHED_AT_ONCE)
+    all_digits = pointer(address_of(advance(words, n)), INT32)
     clear(by_digit, MOST_DIGITS)
     for start in range(0, n, _WEIGHED_AT_ONCE):
-        own, count = advance(x, start), min(_WEIGHED_AT_ONCE, n - start)
+        own, digits, count = advance(x, start), advance(all_digits, start), min(_WEIGHED_AT_ONCE, n - start)
         for i in range(count):
             gap = _gap(own[i], peak, element)
             masses[i], digits[i] = exp(gap) * scale, _digit(gap)
@@ -202,10 +212,9 @@ def _last_of_all(x: Any, n: int, p: float, words: Any, peak: float, scale: float
     while by_digit[last_digit] < goal and last_digit < MOST_DIGITS - 1:
         goal, last_digit = goal - by_digit[last_digit], last_digit + 1
     for start in range(0, n, _GLANCE):
-        own, size, found = advance(x, start), min(_GLANCE, n - start), False
+        digits, size, found = advance(all_digits, start), min(_GLANCE, n - start), False
         for i in range(size):
-            digits[i] = _digit(_gap(own[i], peak, element))
-            found |= digits[i] == last_digit
+            found |= digits[i] == int32(last_digit)
         for i in range(size if found else 0):
             if digits[i] == last_digit:
                 words[count], count = word_of(x, start + i, _DESCENDING, element), count + 1

@@ -1,0 +1,33 @@
+"""Reads the arguments of a layer's `propagate` or `edge_updater` as PyG does."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mmvram_torch.compat.torch_geometric.aggregation import is_ordinary, plain
+from mmvram_torch.compat.torch_geometric.graphs import Cache, Graph, Targets
+
+
+def graph_for(
+    layer: Any, cache: Cache, edge_index: Any, nodes: Any, size: Any, always_transposes: bool = False
+) -> tuple[Targets, Graph, Tensor, Any] | None:
+    """The grouped edges, and the features of the sources and of the targets.
+
+    It gives None for a call that is not plainly right, which PyG then serves or refuses.
+    """
+    pair = nodes if isinstance(nodes, (tuple, list)) else (nodes, nodes)
+    target = int(layer.flow == "source_to_target")
+    if len(pair) != 2 or not is_ordinary(x := pair[1 - target], edge_index):
+        return None
+    if edge_index.dim() != 2 or edge_index.shape[0] != 2 or x.dim() < 2 or layer.node_dim % x.dim() != 0:
+        return None
+    sizes = list(edge_index.sparse_size() if hasattr(edge_index, "sparse_size") else size or (None, None))
+    for side, features in enumerate(pair):
+        if isinstance(features, Tensor):
+            if sizes[side] is not None and sizes[side] != features.shape[0]:
+                return None
+            sizes[side] = features.shape[0]
+    counts = x.shape[0], x.shape[0] if sizes[target] is None else sizes[target]
+    edges, transposes = plain(edge_index), always_transposes or (x.requires_grad and torch.is_grad_enabled())
+    return *cache.graph(edges[1 - target], edges[target], counts, transposes), x, pair[target]
