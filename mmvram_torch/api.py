@@ -34,6 +34,7 @@ def scan(
     op: str = "sum",
     exclusive: bool = False,
     reverse: bool = False,
+    exact: bool = False,
     out_dtype: torch.dtype | None = None,
     out: Tensor | None = None,
     unit: str = "auto",
@@ -53,9 +54,9 @@ def scan(
     tensor([2, 2, 3])
     """
     call = x, dim, op, exclusive, reverse, out_dtype, unit, s, out
-    if (result := SCAN.shortcut(call)) is not None:
+    if exact is False and (result := SCAN.shortcut(call)) is not None:
         return result
-    arguments = typed_call(SCAN, call)
+    arguments = typed_call(SCAN, call) | typed(exact=exact)
     if not x.is_nested:
         return _call(OPS.scan, arguments)
     jagged = nested.unwrap("x", x)
@@ -77,6 +78,7 @@ def segmented_scan(
     op: str = "sum",
     exclusive: bool = False,
     reverse: bool = False,
+    exact: bool = False,
     out_dtype: torch.dtype | None = None,
     out: Tensor | None = None,
     unit: str = "auto",
@@ -91,9 +93,9 @@ def segmented_scan(
     tensor([1, 3, 3, 7])
     """
     call = x, flags, offsets, lengths, ids, dim, op, exclusive, reverse, out_dtype, unit, s, out
-    if index is None and (result := SEGMENTED_SCAN.shortcut(call)) is not None:
+    if index is None and exact is False and (result := SEGMENTED_SCAN.shortcut(call)) is not None:
         return result
-    arguments = typed_call(SEGMENTED_SCAN, call)
+    arguments = typed_call(SEGMENTED_SCAN, call) | typed(exact=exact)
     arguments |= described(index, arguments)
     return _on_segments(OPS.segmented_scan, arguments, keeps_shape=True)
 
@@ -108,6 +110,7 @@ def segmented_sum(
     index: Tensor | Groups | None = None,
     num_segments: int | None = None,
     dim: int = 0,
+    exact: bool = False,
     out_dtype: torch.dtype | None = None,
     out: Tensor | None = None,
     unit: str = "auto",
@@ -122,9 +125,9 @@ def segmented_sum(
     tensor([6, 0, 4])
     """
     call = x, flags, offsets, lengths, ids, num_segments, dim, out_dtype, unit, s, out
-    if index is None and (result := SEGMENTED_SUM.shortcut(call)) is not None:
+    if index is None and exact is False and (result := SEGMENTED_SUM.shortcut(call)) is not None:
         return result
-    arguments = typed_call(SEGMENTED_SUM, call)
+    arguments = typed_call(SEGMENTED_SUM, call) | typed(exact=exact)
     arguments |= described(index, arguments)
     return _on_segments(OPS.segmented_sum, arguments)
 

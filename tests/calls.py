@@ -78,6 +78,8 @@ CALLS = {
     ),
     "recurrence by a number": Call(OPS.linear_recurrence.scalar, (0.9, [7], _, _, LENGTHS, _, [1])),
     "scan logsumexp": Call(OPS.segmented_scan.default, (X, _, OFFSETS), {"op": "logsumexp", "reverse": True}),
+    "exact scan": Call(OPS.scan.extended, (X,), {"exact": True, "exclusive": True}),
+    "exact sum": Call(OPS.segmented_sum.extended, (X, FLAGS), {"exact": True}),
     "scan by index": Call(OPS.segmented_scan.extended, (X,), {"index": INDEX, "exclusive": True}),
     "scan prod by groups": Call(
         OPS.segmented_scan.extended, (X,), GROUPS | {"op": "prod", "exclusive": True}

@@ -57,7 +57,7 @@ class Backend:
     def check(self, op, /, *args, **kwargs):
         """Runs an op, and holds it to the oracle and to leaving its inputs alone."""
         args, kwargs = [self.place(arg) for arg in args], {k: self.place(v) for k, v in kwargs.items()}
-        described = {k: v for k, v in kwargs.items() if k not in ("out", "out_dtype", "s")}
+        described = {k: v for k, v in kwargs.items() if k not in ("out", "out_dtype", "s", "exact")}
         inputs = [t for t in (*args, *described.values()) if isinstance(t, torch.Tensor)]
         before = list(map(bits, inputs))
         result = self(op, *args, **kwargs)

@@ -41,13 +41,15 @@ def cumsum(
         dtype = out.dtype
     dtype = sum_dtype(input.dtype, None, None) if dtype is None else dtype
     x = input if _kernel_casts(input.dtype, dtype) else input.to(dtype)
+    # On the CPU torch adds in order, so its sums of non-negative terms never fall. Nor do exact ones.
+    exact = x.is_cpu and dtype not in INTEGERS
     if out is None:
-        return api.scan(x, along, out_dtype=dtype)
+        return api.scan(x, along, exact=exact, out_dtype=dtype)
     if out.device != x.device:
         raise ValueError(f"out must be on the same device as the input, {x.device}, got {out.device}")
     if out.shape == x.shape and not _may_overlap(out, x):
-        return api.scan(x, along, out=out)
-    result = api.scan(x, along, out_dtype=dtype)
+        return api.scan(x, along, exact=exact, out=out)
+    result = api.scan(x, along, exact=exact, out_dtype=dtype)
     if out.shape != x.shape:
         if out.numel():
             warnings.warn(f"out was resized from {tuple(out.shape)} to {tuple(x.shape)}", stacklevel=2)

@@ -78,6 +78,12 @@ def lasting() -> Iterator[None]:
         yield
 
 
+def lasting_if_needed() -> contextlib.AbstractContextManager[None]:
+    """For tensors that need no gradient."""
+    is_needed = torch.is_inference_mode_enabled() or torch._C._are_functorch_transforms_active()
+    return lasting() if is_needed else contextlib.nullcontext()
+
+
 def lasting_tensor(array: Any) -> Tensor:
     """`torch.from_numpy` under `lasting`, which takes ten times as long to enter and is seldom needed."""
     if torch.is_inference_mode_enabled() or torch._C._are_functorch_transforms_active():

@@ -3,6 +3,7 @@
 `Library` is used directly because `custom_op` costs several times as much host time per call.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from types import MethodType
@@ -110,6 +111,14 @@ def define(op: Op) -> Route:
     if Tags.COLLECTIVE in op.tags:
         # Each rank compiles a graph of its own. If one dropped or moved a call, the others would hang.
         torch.library._register_effectful_op(route.overload, torch.library.EffectType.ORDERED, lib=_LIBRARY)
+    return route
+
+
+def extend(route: Route, op: Op, further: str) -> Route:
+    """Gives a released op an overload with `further` keywords. `op` has the released schema."""
+    name, _, rest = op.schema.partition("(")
+    schema = f"{name}{'_' if '.' in name else '.'}extended({rest.removesuffix(') -> Tensor')}, {further}) -> Tensor"
+    route.extension = define(dataclasses.replace(op, schema=schema))
     return route
 
 

@@ -11,6 +11,7 @@ import torch
 from mmvram_torch.dispatch.backends import Backend
 
 KERNEL_ARGUMENTS = 'str unit="auto", int? s=None'
+EXACT_ARGUMENT = "bool exact=False"
 SEGMENT_ARGUMENTS = "Tensor? flags=None, Tensor? offsets=None, Tensor? lengths=None, Tensor? ids=None"
 
 Call = SimpleNamespace

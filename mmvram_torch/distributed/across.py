@@ -30,6 +30,9 @@ class Across(Along):
     def backwards(self) -> "Across":
         return Across(self.given, self.shape, self.dim, self.device, not self.reverse, self.group)
 
+    def by_flags(self, flags: Tensor) -> "Across":
+        return Across({"flags": flags}, self.shape, self.dim, self.device, self.reverse, self.group)
+
     def scan(self, x: Tensor, **options: Any) -> Tensor:
         return OPS._sharded_scan(x, **self._arguments, **options)
 

@@ -27,6 +27,7 @@ def scan(
     op: str = "sum",
     exclusive: bool = False,
     reverse: bool = False,
+    exact: bool = False,
     out_dtype: torch.dtype | None = None,
     out: Tensor | None = None,
     unit: str = "auto",
@@ -37,7 +38,15 @@ def scan(
     With [1, 2] on rank 0 and [3] on rank 1, they get [1, 3] and [6].
     """
     arguments = typed(
-        x=x, dim=dim, op=op, exclusive=exclusive, reverse=reverse, out_dtype=out_dtype, unit=unit, s=s
+        x=x,
+        dim=dim,
+        op=op,
+        exclusive=exclusive,
+        reverse=reverse,
+        exact=exact,
+        out_dtype=out_dtype,
+        unit=unit,
+        s=s,
     )
     return _run(OPS._sharded_scan, mm.scan, group, out, arguments)
 
@@ -51,6 +60,7 @@ def segmented_scan(
     op: str = "sum",
     exclusive: bool = False,
     reverse: bool = False,
+    exact: bool = False,
     out_dtype: torch.dtype | None = None,
     out: Tensor | None = None,
     unit: str = "auto",
@@ -67,6 +77,7 @@ def segmented_scan(
         op=op,
         exclusive=exclusive,
         reverse=reverse,
+        exact=exact,
         out_dtype=out_dtype,
         unit=unit,
         s=s,
@@ -81,6 +92,7 @@ def segmented_sum(
     group: ProcessGroup | None = None,
     num_segments: int | None = None,
     dim: int = 0,
+    exact: bool = False,
     out_dtype: torch.dtype | None = None,
     out: Tensor | None = None,
     unit: str = "auto",
@@ -91,7 +103,14 @@ def segmented_sum(
     With [1, 2] on rank 0 and [3, 4] on rank 1, and flags [0, 1] on both, they get [1, 5] and [4].
     """
     arguments = typed(
-        x=x, flags=_required(flags), num_segments=num_segments, dim=dim, out_dtype=out_dtype, unit=unit, s=s
+        x=x,
+        flags=_required(flags),
+        num_segments=num_segments,
+        dim=dim,
+        exact=exact,
+        out_dtype=out_dtype,
+        unit=unit,
+        s=s,
     )
     if isinstance(x, DTensor) and Layout([x], x.shape, wrap_dim(x, dim), group).group:
         raise ValueError(

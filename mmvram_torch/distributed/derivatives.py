@@ -9,7 +9,6 @@ from mmvram_torch.dispatch.autograd import Rule
 from mmvram_torch.dispatch.broadcasting import summed_to
 from mmvram_torch.dispatch.library import OPS
 from mmvram_torch.distributed.across import Across
-from mmvram_torch.ops.common.along import Along
 from mmvram_torch.ops.common.checks import is_one, resized
 from mmvram_torch.ops.common.rules import Linear, SegmentRule, widened
 from mmvram_torch.ops.scan.derivatives import Recurrence as LocalRecurrence
@@ -23,9 +22,7 @@ class Sharded(SegmentRule):
 
 
 class Scan(Sharded, LocalScan):
-    def _records(self, along: Along) -> tuple[Tensor, Along]:
-        records, runs = super()._records(along)
-        return records, Across(runs.given, runs.shape, runs.dim, runs.device, runs.reverse, self.group)
+    pass
 
 
 class Recurrence(Sharded, LocalRecurrence):

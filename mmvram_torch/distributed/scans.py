@@ -8,9 +8,19 @@ from torch import Tensor
 import mmvram_torch as mm
 from mmvram_kernels.interface import SCAN_OPERATORS, operator_for
 from mmvram_torch.dispatch.backends import Backend
-from mmvram_torch.dispatch.library import define
-from mmvram_torch.dispatch.op import KERNEL_ARGUMENTS, Call, Op, Shape, Spec, Tags, nothing_to_explain
+from mmvram_torch.dispatch.library import define, extend
+from mmvram_torch.dispatch.op import (
+    EXACT_ARGUMENT,
+    KERNEL_ARGUMENTS,
+    Call,
+    Op,
+    Shape,
+    Spec,
+    Tags,
+    nothing_to_explain,
+)
 from mmvram_torch.distributed.derivatives import Scan
+from mmvram_torch.distributed.exact import exact_scan
 from mmvram_torch.distributed.ranks import Ranks
 from mmvram_torch.distributed.shard import Shard, as_rank_flags
 from mmvram_torch.ops.common.by_torch import with_spec
@@ -47,7 +57,10 @@ def _sharded_scan(
         reverse=reverse,
         out_dtype=result.dtype,
         per_lane_flags=shard.per_lane,
+        exact=spec.exact,
     )
+    if spec.exact:
+        return result.copy_(exact_scan(x, flags, result.dtype, ranks, dim, exclusive, spec.choice))
 
     def scan(piece: Tensor, flags: Tensor | None, **target: Any) -> Tensor:
         if flags is None:
@@ -88,20 +101,19 @@ def _sharded_scan(
 
 
 # The compiler's wrapper for ordered ops has a parameter named `op`, so ours must be positional.
-define(
-    Op(
-        '_sharded_scan(Tensor x, Tensor? flags=None, str op="sum", *, str group, int dim=0, '
-        f"bool exclusive=False, bool reverse=False, ScalarType? out_dtype=None, {KERNEL_ARGUMENTS})"
-        " -> Tensor",
-        Tags.COLLECTIVE | Tags.OUT,
-        _check,
-        shape_per_element,
-        with_spec(_sharded_scan),
-        nothing_to_explain,
-        Scan,
-        vmap=None,
-    )
+_RECORD = Op(
+    '_sharded_scan(Tensor x, Tensor? flags=None, str op="sum", *, str group, int dim=0, '
+    f"bool exclusive=False, bool reverse=False, ScalarType? out_dtype=None, {KERNEL_ARGUMENTS})"
+    " -> Tensor",
+    Tags.COLLECTIVE | Tags.OUT,
+    _check,
+    shape_per_element,
+    with_spec(_sharded_scan),
+    nothing_to_explain,
+    Scan,
+    vmap=None,
 )
+extend(define(_RECORD), _RECORD, EXACT_ARGUMENT)
 
 
 def carry_dtype(op: str, source: torch.dtype, result: torch.dtype) -> torch.dtype:

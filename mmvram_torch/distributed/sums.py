@@ -7,9 +7,19 @@ import mmvram_torch as mm
 from mmvram_kernels.interface import assert_on_device
 from mmvram_kernels.memory import empty
 from mmvram_torch.dispatch.backends import Backend
-from mmvram_torch.dispatch.library import define
-from mmvram_torch.dispatch.op import KERNEL_ARGUMENTS, Call, Op, Shape, Spec, Tags, nothing_to_explain
+from mmvram_torch.dispatch.library import define, extend
+from mmvram_torch.dispatch.op import (
+    EXACT_ARGUMENT,
+    KERNEL_ARGUMENTS,
+    Call,
+    Op,
+    Shape,
+    Spec,
+    Tags,
+    nothing_to_explain,
+)
 from mmvram_torch.distributed.derivatives import Expand, Sum
+from mmvram_torch.distributed.exact import exact_scan
 from mmvram_torch.distributed.ranks import Ranks
 from mmvram_torch.distributed.scans import carry_dtype, combine, fold
 from mmvram_torch.ops.common.by_torch import with_spec
@@ -28,21 +38,26 @@ def _sharded_sum(
     out: Tensor | None,
 ) -> Tensor:
     ranks, dim, dtype, flags = Ranks(spec.group, reverse=True), spec.dim, spec.dtype, as_flags(flags)
-    ranks.check_agreement("segmented_sum", x, dim, out_dtype=dtype)
+    ranks.check_agreement("segmented_sum", x, dim, out_dtype=dtype, exact=spec.exact)
 
     # The first row may be the end of another rank's segment, so it can take one more than the result has.
     room = None if num_segments is None or backend.reads_values or backend.checks_first else num_segments + 1
-    wide = carry_dtype("sum", x.dtype, dtype)
-    rows = mm.segmented_sum(
-        x, flags=flags, num_segments=room, dim=dim, out_dtype=wide, unit=spec.unit, s=spec.s
-    )
+    kernel = {"unit": spec.unit, "s": spec.s}
+    if spec.exact:  # a reverse scan has each segment's whole sum at its first element
+        starts = (flags != 0).index_fill_(0, torch.arange(min(len(flags), 1), device=x.device), True)
+        rows = mm.compress(
+            exact_scan(x, flags, dtype, ranks, dim, False, spec.choice), starts, dim=dim, size=room, **kernel
+        )
+    else:
+        wide = carry_dtype("sum", x.dtype, dtype)
+        rows = mm.segmented_sum(x, flags=flags, num_segments=room, dim=dim, out_dtype=wide, **kernel)
     filled, loose = _first_element(flags)
     count = flags.count_nonzero() + loose if room else flags.new_full((), rows.shape[dim], dtype=torch.int64)
     lead = rows.new_zeros(resized(x, dim, 1))
     if len(flags):
         lead = torch.where(loose, rows.narrow(dim, 0, 1), lead)
     leads, restarts, filled = ranks.gather(lead, count > loose, filled)
-    if len(flags) and ranks.position:
+    if len(flags) and ranks.position and not spec.exact:
         carry = fold("sum", ranks.earlier(leads), ranks.earlier(restarts))
         last = (count - 1).clamp(max=rows.shape[dim] - 1).view(1)
         rows.index_copy_(dim, last, combine("sum", rows.index_select(dim, last), carry))
@@ -94,19 +109,18 @@ def _first_element(flags: Tensor) -> tuple[Tensor, Tensor]:
     return flags.new_full((), len(flags) > 0, dtype=torch.bool), (flags[:1] == 0).any()
 
 
-define(
-    Op(
-        "_sharded_sum(Tensor x, Tensor flags, *, str group, SymInt? num_segments=None, int dim=0, "
-        f"ScalarType? out_dtype=None, {KERNEL_ARGUMENTS}) -> Tensor",
-        Tags.COLLECTIVE | Tags.OUT | Tags.SYNCS,
-        check_sum,
-        shape_per_segment,
-        with_spec(_sharded_sum),
-        nothing_to_explain,
-        Sum,
-        vmap=None,
-    )
+_RECORD = Op(
+    "_sharded_sum(Tensor x, Tensor flags, *, str group, SymInt? num_segments=None, int dim=0, "
+    f"ScalarType? out_dtype=None, {KERNEL_ARGUMENTS}) -> Tensor",
+    Tags.COLLECTIVE | Tags.OUT | Tags.SYNCS,
+    check_sum,
+    shape_per_segment,
+    with_spec(_sharded_sum),
+    nothing_to_explain,
+    Sum,
+    vmap=None,
 )
+extend(define(_RECORD), _RECORD, EXACT_ARGUMENT)
 define(
     Op(
         "_sharded_expand(Tensor values, Tensor flags, *, str group, int dim) -> Tensor",

@@ -59,6 +59,7 @@ SCHEMAS = {
 WITH_OUT = ["scan", "segmented_scan", "segmented_sum", "spmv"]
 _GROUPS = "Tensor? index=None, Tensor? order=None"
 EXTENDED = {
+    "scan": "bool exact=False",
     **dict.fromkeys(("segmented_scan", "segmented_sum"), f"{_GROUPS}, bool exact=False"),
     **dict.fromkeys(("segmented_reduce", "segmented_softmax", "segmented_expand"), _GROUPS),
     **dict.fromkeys(("linear_recurrence", "linear_recurrence.scalar"), _GROUPS),

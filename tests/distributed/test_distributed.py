@@ -54,7 +54,7 @@ def check(world, name, cuts, *inputs, **options):
     assert result.dtype == (options.get("out_dtype") or (source if keeps_type else torch.int64))
     whole = world.join(result, options.get("dim", 0))
     if world.rank == 0:
-        described = {key: value for key, value in options.items() if key != "out_dtype"}
+        described = {key: value for key, value in options.items() if key not in ("out_dtype", "exact")}
         fault = reference.mismatch(whole, getattr(reference, name)(*inputs, **described))
         assert fault is None, f"{name}, cut at {cuts}, {options}: {fault}"
     return whole
@@ -162,6 +162,27 @@ def test_every_operator(world, path):
             x[7, 1] = math.nan
             for heads in patterns(x.shape, cuts)[direction["reverse"] ^ direction["exclusive"] :: 2]:
                 check(world, "segmented_scan", cuts, x, flags=heads, op=op, **direction)
+
+
+@PATHS
+@on_ranks(1, 2, 3, 4)
+def test_exact_sums_have_the_same_bits_however_they_are_cut(world, path):
+    with taking(path):
+        for turn, (cuts, shape, dim, heads, direction) in enumerate(cases(world, 23)):
+            dtype = (torch.float32, torch.bfloat16, F64, torch.complex64)[turn % 4]
+            x = values(shape, dtype) * (12 * torch.randn(shape)).exp2().to(dtype)
+            given = {"flags": heads, "dim": dim, "exact": True}
+            calls = [("segmented_scan", given | direction), ("scan", {"dim": dim, "exact": True} | direction)]
+            for name, options in calls + [("segmented_sum", given)] * (heads.dim() == 1):
+                assert bits(check(world, name, cuts, x, **options)) == bits(getattr(mm, name)(x, **options))
+
+
+@on_ranks(3)
+def test_flags_that_broadcast(world):
+    x, cuts = values((N, 2, 3), F64), world.cuts(N)[0]
+    for shape in ((N, 2), (N, 2, 1), (N, 1, 3)):
+        check(world, "segmented_scan", cuts, x, flags=flags(shape, 3))
+        check(world, "linear_recurrence", cuts, x / 2, x, flags=flags(shape, 3), reverse=True)
 
 
 def check_type(world, dtype, out_dtype, ops=("sum",)):

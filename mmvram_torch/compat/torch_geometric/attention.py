@@ -33,7 +33,7 @@ class EdgeUpdater:
         layer, scores = self.layer, given.get("alpha")
         if not (isinstance(scores, tuple) and all(isinstance(s, Tensor) and s.dim() == 2 for s in scores)):
             return None
-        if (found := graph_for(layer, self.cache, edge_index, scores, given.get("size"), True)) is None:
+        if (found := graph_for(layer, self.cache, edge_index, scores, given.get("size"))) is None:
             return None
         _, graph, of_sources, of_targets = found
         t_crow, _, t_order = graph.transpose()

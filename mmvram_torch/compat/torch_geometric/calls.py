@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from mmvram_torch.compat.torch_geometric.aggregation import is_ordinary, plain
@@ -10,7 +9,7 @@ from mmvram_torch.compat.torch_geometric.graphs import Cache, Graph, Targets
 
 
 def graph_for(
-    layer: Any, cache: Cache, edge_index: Any, nodes: Any, size: Any, always_transposes: bool = False
+    layer: Any, cache: Cache, edge_index: Any, nodes: Any, size: Any
 ) -> tuple[Targets, Graph, Tensor, Any] | None:
     """The grouped edges, and the features of the sources and of the targets.
 
@@ -29,5 +28,5 @@ def graph_for(
                 return None
             sizes[side] = features.shape[0]
     counts = x.shape[0], x.shape[0] if sizes[target] is None else sizes[target]
-    edges, transposes = plain(edge_index), always_transposes or (x.requires_grad and torch.is_grad_enabled())
-    return *cache.graph(edges[1 - target], edges[target], counts, transposes), x, pair[target]
+    edges = plain(edge_index)
+    return *cache.graph(edges[1 - target], edges[target], counts), x, pair[target]

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from mmvram_torch.dispatch.backends import backend_for
-from mmvram_torch.dispatch.internals import is_plain_tensor, lasting
+from mmvram_torch.dispatch.internals import is_plain_tensor, lasting_if_needed
 from mmvram_torch.dispatch.library import OPS
 from mmvram_torch.ops.common.by_torch import require_within
 
@@ -22,7 +22,10 @@ class Targets:
         self.index, self.size = index, size
         self.order, self.offsets = OPS.group(index, size)
         if not torch.compiler.is_compiling():  # our ops would take -1 for padding
-            require_within(backend_for(index.device), "the index of a node", index, size)
+            backend = backend_for(index.device)
+            if not backend.is_known(lambda: self.offsets[-1].item() == len(index)):
+                require_within(backend, "the index of a node", index, size)
+        self._degrees: Tensor | None = None
         self.graph: Graph | None = None
         """The last one that had these targets."""
 
@@ -32,7 +35,12 @@ class Targets:
 
     def degrees(self, like: Tensor) -> Tensor:
         """At least 1, to divide `like` by."""
-        return self.offsets.diff().clamp_(min=1).to(like.dtype).view(-1, *[1] * (like.dim() - 1))
+        if self._degrees is None or (self._degrees.dtype, self._degrees.dim()) != (like.dtype, like.dim()):
+            with _keeping(self.offsets):
+                self._degrees = (
+                    self.offsets.diff().clamp_(min=1).to(like.dtype).view(-1, *[1] * (like.dim() - 1))
+                )
+        return self._degrees
 
 
 class Graph:
@@ -48,7 +56,7 @@ class Graph:
     def inverse(self) -> Tensor:
         """Each edge's place in the order."""
         if self._inverse is None:
-            with lasting() if _can_be_kept(self.order) else contextlib.nullcontext():
+            with _keeping(self.order):
                 places = torch.arange(self.order.shape[0], device=self.order.device)
                 self._inverse = torch.empty_like(places).scatter_(0, self.order, places)
         return self._inverse
@@ -61,8 +69,13 @@ class Graph:
     def transpose(self) -> tuple[Tensor, Tensor, Tensor]:
         """As `_aggregate` takes it."""
         if self._transpose is None:
-            order, crow = OPS.group(self.col, self.size)
-            self._transpose = crow, self._targets.index_select(0, self.order.index_select(0, order)), order
+            with _keeping(self.col):
+                order, crow = OPS.group(self.col, self.size)
+                self._transpose = (
+                    crow,
+                    self._targets.index_select(0, self.order.index_select(0, order)),
+                    order,
+                )
         return self._transpose
 
 
@@ -83,25 +96,26 @@ class Cache:
             return Targets(index, size)
         found = next((kept for kept in self._kept if kept.size == size and _equal(kept.index, index)), None)
         if found is None:
-            with lasting():
+            with _keeping(index):
                 found = Targets(index.clone(), size)
         self._kept = [found, *(kept for kept in self._kept if kept is not found)][:_MOST_KEPT]
         return found
 
-    def graph(
-        self, sources: Tensor, index: Tensor, sizes: tuple[int, int], transposes: bool
-    ) -> tuple[Targets, Graph]:
+    def graph(self, sources: Tensor, index: Tensor, sizes: tuple[int, int]) -> tuple[Targets, Graph]:
         """`sizes` are the numbers of source and of target nodes."""
         targets = self.targets(index, sizes[1])
         if not _can_be_kept(index):
             return targets, Graph(targets, sources, sizes[0])
         graph = targets.graph
-        with lasting():
-            if graph is None or graph.size != sizes[0] or not _equal(graph.sources, sources):
+        if graph is None or graph.size != sizes[0] or not _equal(graph.sources, sources):
+            with _keeping(index):
                 graph = targets.graph = Graph(targets, sources.clone(), sizes[0])
-            if transposes:
-                graph.transpose()
         return targets, graph
+
+
+def _keeping(like: Tensor) -> contextlib.AbstractContextManager[None]:
+    """For tensors that later calls will use, in whatever mode those run."""
+    return lasting_if_needed() if _can_be_kept(like) else contextlib.nullcontext()
 
 
 def _can_be_kept(index: Tensor) -> bool:

@@ -28,6 +28,10 @@ class Along:
     def backwards(self) -> "Along":
         return Along(self.given, self.shape, self.dim, self.device, not self.reverse)
 
+    def by_flags(self, flags: Tensor) -> "Along":
+        """Other segments, along the same dimension."""
+        return Along({"flags": flags}, self.shape, self.dim, self.device, self.reverse)
+
     def scan(self, x: Tensor, **options: Any) -> Tensor:
         op = OPS.segmented_scan if self.given else OPS.scan
         return op(x, **self.given, dim=self.dim, reverse=self.reverse, **options)

@@ -137,3 +137,14 @@ def sum_dtype(source: torch.dtype, out_dtype: torch.dtype | None, out: Tensor | 
     if (source in COMPLEXES and wanted not in COMPLEXES) or (source in FLOATS and wanted in INTEGERS):
         raise TypeError(f"{name} must be able to hold sums of {source}, got {wanted}")
     return wanted
+
+
+def needs_exact_kernel(call: Any, dtype: torch.dtype) -> bool:
+    """For a sum of x whose result has that type. One of integers into integers is exact anyway."""
+    if not getattr(call, "exact", False):
+        return False
+    if getattr(call, "op", "sum") != "sum":
+        raise ValueError(f"exact must be False unless op is 'sum', got op={call.op!r}")
+    if call.x.dtype in INTEGERS and dtype not in INTEGERS:
+        raise TypeError(f"with exact=True, sums of {call.x.dtype} must have an integer type, got {dtype}")
+    return dtype not in INTEGERS

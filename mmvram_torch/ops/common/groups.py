@@ -13,7 +13,7 @@ from torch import Tensor
 
 from mmvram_kernels.interface import KernelChoice
 from mmvram_torch.dispatch.backends import Backend
-from mmvram_torch.dispatch.library import Route, define
+from mmvram_torch.dispatch.library import Route, define, extend
 from mmvram_torch.dispatch.op import Call, Launch, Op, Shape, Spec
 from mmvram_torch.ops.common import index_values
 from mmvram_torch.ops.common.checks import INDEX_TYPES, check_count, check_tensor, check_vector
@@ -103,7 +103,7 @@ def with_groups(op: Op, count_of: CountOf | None, elements: Literal["x", "result
             return _plan_by_order(spec, backend, op.planner(spec, backend), apart)
         if count_of is None or spec.descriptor is None or spec.descriptor.name != "index":
             return op.planner(spec, backend)
-        return _plan_by_index(spec, backend, op, count_of)
+        return plan_by_index(spec, backend, op.planner, count_of)
 
     return dataclasses.replace(op, check=check, shape=shape, planner=planner, explain=explain)
 
@@ -119,16 +119,19 @@ def _plan_by_order(spec: Spec, backend: Backend, launch: Launch, apart: Callable
     return by_order
 
 
-def _plan_by_index(spec: Spec, backend: Backend, op: Op, count_of: CountOf) -> Launch:
+def plan_by_index(
+    spec: Spec, backend: Backend, planner: Callable[[Spec, Backend], Launch], count_of: CountOf
+) -> Launch:
+    """It groups the index on each call, and launches what `planner` gives for offsets."""
     group = plan_grouping(backend, spec.descriptor.dtype, getattr(spec, "choice", KernelChoice()))
     grouped, at = Spec(**vars(spec)), spec.operands.index("index")
     grouped.descriptor = spec.descriptor._replace(name="offsets", dtype=torch.int64)
-    launch = op.planner(grouped, backend)
+    launch = planner(grouped, backend)
 
     def by_index(shape: Shape, *operands: Any) -> Any:
         order, offsets = group(operands[at], count_of(spec, shape, *operands))
         own = *operands[:at], offsets, *operands[at + 1 :]
-        return launch(op.shape(grouped, *own) if None in shape else shape, *own, order=order)
+        return launch([offsets.numel() - 1 if size is None else size for size in shape], *own, order=order)
 
     return by_index
 
@@ -137,8 +140,4 @@ def define_with_groups(
     op: Op, count_of: CountOf | None, elements: Literal["x", "result", None], further: str = ""
 ) -> Route:
     """Registers the op, and its overload that also takes groups and any `further` keywords."""
-    route, (name, _, rest) = define(op), op.schema.partition("(")
-    arguments = f"{rest.removesuffix(') -> Tensor')}, {GROUP_ARGUMENTS}{further}"
-    schema = f"{name}{'_' if '.' in name else '.'}extended({arguments}) -> Tensor"
-    route.extension = define(with_groups(dataclasses.replace(op, schema=schema), count_of, elements))
-    return route
+    return extend(define(op), with_groups(op, count_of, elements), GROUP_ARGUMENTS + further)

@@ -1,10 +1,22 @@
 """`segmented_sum`."""
 
+from collections.abc import Callable
+
 from torch import Tensor
 
-from mmvram_kernels.interface import through
+from mmvram_kernels.interface import Segments, Step, View, through
 from mmvram_torch.dispatch.backends import Backend
-from mmvram_torch.dispatch.op import KERNEL_ARGUMENTS, SEGMENT_ARGUMENTS, Call, Launch, Op, Shape, Spec, Tags
+from mmvram_torch.dispatch.op import (
+    EXACT_ARGUMENT,
+    KERNEL_ARGUMENTS,
+    SEGMENT_ARGUMENTS,
+    Call,
+    Launch,
+    Op,
+    Shape,
+    Spec,
+    Tags,
+)
 from mmvram_torch.ops.common.batching import ALONG_DIM
 from mmvram_torch.ops.common.checks import (
     DATA_TYPES,
@@ -12,12 +24,19 @@ from mmvram_torch.ops.common.checks import (
     check_shape,
     check_tensor,
     kernel_choice,
+    needs_exact_kernel,
     resized,
     sum_dtype,
     wrap_dim,
 )
-from mmvram_torch.ops.common.groups import count_in_result, define_with_groups
-from mmvram_torch.ops.common.segments import choose, explain_per_segment, plan_segments, shape_per_segment
+from mmvram_torch.ops.common.groups import count_in_result, define_with_groups, plan_by_index
+from mmvram_torch.ops.common.segments import (
+    choose,
+    explain_per_segment,
+    plan_offsets,
+    plan_segments,
+    shape_per_segment,
+)
 from mmvram_torch.ops.common.views import counted, plan_views, result_type
 from mmvram_torch.ops.reduce.derivatives import Sum
 
@@ -29,15 +48,39 @@ def check_sum(call: Call) -> Spec:
     choice, dtype = kernel_choice(call.unit, call.s), sum_dtype(x.dtype, call.out_dtype, call.out)
     check_out(call.out, x)
     operands = "x", descriptor.name, "num_segments", "out"
-    return Spec(dtype, operands, dim=dim, descriptor=descriptor, choice=choice)
+    return Spec(
+        dtype, operands, dim=dim, descriptor=descriptor, choice=choice, exact=needs_exact_kernel(call, dtype)
+    )
+
+
+def _plan_step(spec: Spec, backend: Backend) -> tuple[Segments, Callable[[Tensor], Tensor], Step]:
+    """How the step takes its segments, the function that gives them that form, and the step."""
+    descriptor, types = spec.descriptor, (spec.x.dtype.to_real(), spec.dtype.to_real())
+    if descriptor.name == "index":  # which need not be grouped at all
+        scatter = backend.plan(
+            "scatter.scatter_sum.plan_scatter_sum", *types, descriptor.dtype, spec.choice, True
+        )
+
+        def by_index(out: View, index: Tensor, x: View) -> None:
+            if out.n:
+                scatter(x, out, index)
+            else:
+                descriptor.check_without_segments(backend, index, x.n)
+
+        return Segments("ids", descriptor.dtype), Tensor.contiguous, by_index
+    kind, prepare = plan_segments(backend, descriptor)
+    if not spec.exact:
+        return kind, prepare, backend.plan("reduce.reduce.plan_sum", *types, kind, spec.choice)
+    index, offsets_of = plan_offsets(backend, descriptor._replace(name=kind.kind, dtype=kind.dtype))
+    add_up = backend.plan("reduce.exact.plan_exact_sum", *types, index, spec.choice)
+    return kind, prepare, lambda out, segments, x: add_up(out, offsets_of(segments, out.n), x)
 
 
 def _plan(spec: Spec, backend: Backend) -> Launch:
     dim, descriptor, dtype = spec.dim, spec.descriptor, spec.dtype
-    kind, prepare = plan_segments(backend, descriptor)
-    add_up = backend.plan(
-        "reduce.reduce.plan_sum", spec.x.dtype.to_real(), dtype.to_real(), kind, spec.choice
-    )
+    if descriptor.name == "index" and spec.exact:
+        return plan_by_index(spec, backend, _plan, count_in_result)
+    kind, prepare, add_up = _plan_step(spec, backend)
     views, by_offsets = plan_views(dim, spec.x, result_type(spec, spec.x.rank)), kind.kind == "offsets"
 
     def launch(
@@ -49,7 +92,9 @@ def _plan(spec: Spec, backend: Backend) -> Launch:
         order: Tensor | None = None,
     ) -> Tensor:
         if shape[dim] is None:
-            if out is None and descriptor.name == "flags" and x.numel():  # which the step counts anyway
+            if (
+                out is None and descriptor.name == "flags" and x.numel() and not spec.exact
+            ):  # the step counts them
                 return counted(views, x, dim, spec.allocate, add_up, prepare(segments))
             shape = resized(x, dim, descriptor.segment_count(backend, segments))
             if out is not None:
@@ -72,7 +117,7 @@ def _plan(spec: Spec, backend: Backend) -> Launch:
         return result
 
     is_line = spec.x.is_packed_line and result_type(spec, 1).is_packed_line and not dtype.is_complex
-    if not (is_line and by_offsets):
+    if spec.exact or not (is_line and by_offsets):
         return launch
     add_up_line, allocate = (
         backend.plan("reduce.reduce.plan_sum_of_line", spec.x.dtype, dtype, kind.dtype, spec.choice),
@@ -114,7 +159,7 @@ SEGMENTED_SUM = define_with_groups(
         Sum,
         ALONG_DIM,
     ),
-    count_in_result,
+    None,
     "x",
-    ", bool exact=False",
+    f", {EXACT_ARGUMENT}",
 )

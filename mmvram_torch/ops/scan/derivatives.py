@@ -30,6 +30,8 @@ class Scan(SegmentRule):
         back = along.backwards
         if self.op == "sum":
             dtype = torch.promote_types(grad.dtype, self.x.dtype)
+            if self.exactness:  # it must be rounded only once
+                grad, dtype = grad if self.x.dtype.is_complex else grad.real, self.x.dtype
             return (back.scan(grad, exclusive=self.exclusive, out_dtype=dtype, **self.kernel),)
         grad = widened(grad, self.x.dtype)
         grad = back.previous(grad, 0) if self.exclusive else grad
@@ -69,7 +71,7 @@ def _by_records(x: Tensor, values: Tensor, along: Along, op: str, is_adjoint: bo
     records = (x == along.scan(x, op=op)) | x.isnan()
     # A flag marks a run's lowest index, and in reverse a record is its highest.
     flags = along.backwards.roll(records) if along.reverse else records
-    runs = Along({"flags": flags}, x.shape, along.dim, x.device, along.reverse)
+    runs = along.by_flags(flags)
     if is_adjoint:
         return torch.where(records, runs.backwards.scan(along.covered(values)), 0)
     return along.covered(runs.scan(torch.where(records, values, 0)))

@@ -7,8 +7,18 @@ from torch import Tensor
 
 from mmvram_kernels.interface import SCAN_OPERATORS, ScanMode, operator_for, through
 from mmvram_torch.dispatch.backends import Backend
-from mmvram_torch.dispatch.library import define
-from mmvram_torch.dispatch.op import KERNEL_ARGUMENTS, SEGMENT_ARGUMENTS, Call, Launch, Op, Shape, Spec, Tags
+from mmvram_torch.dispatch.library import define, extend
+from mmvram_torch.dispatch.op import (
+    EXACT_ARGUMENT,
+    KERNEL_ARGUMENTS,
+    SEGMENT_ARGUMENTS,
+    Call,
+    Launch,
+    Op,
+    Shape,
+    Spec,
+    Tags,
+)
 from mmvram_torch.ops.common.along import Along
 from mmvram_torch.ops.common.batching import ALONG_DIM, BY_LANE
 from mmvram_torch.ops.common.checks import (
@@ -19,6 +29,7 @@ from mmvram_torch.ops.common.checks import (
     check_out,
     check_tensor,
     kernel_choice,
+    needs_exact_kernel,
     sum_dtype,
     wanted_dtype,
     wrap_dim,
@@ -53,7 +64,9 @@ def check_scan(call: Call, segmented: bool) -> Spec:
     dtype = x.dtype if keeps_type else sum_dtype(x.dtype, call.out_dtype, call.out)
     check_out(call.out, x)
     operands = "x", descriptor and descriptor.name, "out"
-    return Spec(dtype, operands, dim=dim, descriptor=descriptor, choice=choice)
+    return Spec(
+        dtype, operands, dim=dim, descriptor=descriptor, choice=choice, exact=needs_exact_kernel(call, dtype)
+    )
 
 
 def _plan(spec: Spec, backend: Backend) -> Launch:
@@ -62,9 +75,8 @@ def _plan(spec: Spec, backend: Backend) -> Launch:
         return functools.partial(_launch_by_recurrence, spec)
     kind, prepare = plan_segments(backend, descriptor) if descriptor else (None, None)
     mode = ScanMode(operator_for(spec.op, spec.x.dtype), spec.exclusive, spec.reverse)
-    scan = backend.plan(
-        "scan.scan.plan_scan", spec.x.dtype.to_real(), dtype.to_real(), kind, mode, spec.choice
-    )
+    planner = "scan.exact.plan_exact_scan" if spec.exact else "scan.scan.plan_scan"
+    scan = backend.plan(planner, spec.x.dtype.to_real(), dtype.to_real(), kind, mode, spec.choice)
     views = plan_views(dim, spec.x, result_type(spec, spec.x.rank))
 
     def launch(
@@ -122,6 +134,7 @@ def _record(schema: str, segmented: bool) -> Op:
     return Op(schema, Tags.OUT, check, shape_per_element, _plan, explain_per_element, Scan, vmap)
 
 
-SCAN = define(_record(f"scan(Tensor x, int dim=0, *, {_OPTIONS}) -> Tensor", segmented=False))
+_WHOLE = _record(f"scan(Tensor x, int dim=0, *, {_OPTIONS}) -> Tensor", segmented=False)
+SCAN = extend(define(_WHOLE), _WHOLE, EXACT_ARGUMENT)
 _SCHEMA = f"segmented_scan(Tensor x, {SEGMENT_ARGUMENTS}, *, int dim=0, {_OPTIONS}) -> Tensor"
-SEGMENTED_SCAN = define_with_groups(_record(_SCHEMA, segmented=True), any_count, "x", ", bool exact=False")
+SEGMENTED_SCAN = define_with_groups(_record(_SCHEMA, segmented=True), any_count, "x", f", {EXACT_ARGUMENT}")

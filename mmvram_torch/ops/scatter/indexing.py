@@ -8,6 +8,7 @@ from typing import Any
 
 from torch import Tensor
 
+from mmvram_kernels.interface import KernelChoice
 from mmvram_torch.dispatch.backends import Backend
 from mmvram_torch.dispatch.library import OPS, define
 from mmvram_torch.dispatch.op import Call, Launch, Op, Shape, Spec, Tags, nothing_to_explain
@@ -81,7 +82,7 @@ def _explain(spec: Spec, x: Tensor, index: Tensor, size: int) -> None:
 
 def _plan(spec: Spec, backend: Backend) -> Launch:
     types = spec.x.dtype.to_real(), spec.dtype.to_real(), spec.index.dtype
-    scatter_sum = backend.plan("scatter.scatter_sum.plan_scatter_sum", *types)
+    scatter_sum = backend.plan("scatter.scatter_sum.plan_scatter_sum", *types, KernelChoice(), False)
     views = plan_views(spec.dim, spec.x, result_type(spec, spec.x.rank))
 
     def launch(shape: Shape, x: Tensor, index: Tensor, size: int) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 from mmvram_kernels.cpu.reduce.reduce import plan_sum
 from mmvram_kernels.cpu.runtime import pool
 from mmvram_kernels.cpu.runtime.entries import entry, launch
-from mmvram_kernels.cpu.simd.elements import INT64
+from mmvram_kernels.cpu.simd.elements import INT64, convert
 from mmvram_kernels.cpu.simd.front_end import routine
 from mmvram_kernels.cpu.simd.operators import ADD
 from mmvram_kernels.cpu.simd.pointers import Address, advance, clear, pointer, spill, stack
@@ -33,6 +33,7 @@ from mmvram_kernels.cpu.tile.streams import (
 from mmvram_kernels.interface import (
     VECTOR,
     BadIndexError,
+    KernelChoice,
     Segments,
     Step,
     View,
@@ -50,7 +51,7 @@ class _Job(NamedTuple):
     targets: Stream
     out: Stream
     sums: Address
-    """For each output, a pair as in `blocks`."""
+    """For each output, a wider number, or else a pair as in `blocks`."""
     n: int
     size: int
     inner: int
@@ -64,22 +65,30 @@ class _Plan(NamedTuple):
     sum_lanes: int
 
 
-def plan_scatter_sum(x: torch.dtype, out: torch.dtype, index: torch.dtype) -> Step:
-    """`step(x, out, index)` is a segmented sum by ids that need not be sorted."""
+def plan_scatter_sum(
+    x: torch.dtype, out: torch.dtype, index: torch.dtype, choice: KernelChoice, pads: bool
+) -> Step:
+    """`step(x, out, index)` is a segmented sum by ids that need not be sorted. If it `pads`, one may be -1."""
     dtype = accumulator(out, x)
+    wide = torch.float64 if dtype.is_floating_point else dtype
     accesses = reading(x, dtype), reading(index, torch.int64), writing(out, dtype)
-    enter = functools.cache(lambda: entry(_scatter_sum, _Plan(*accesses, pool.worker(sum_lanes, dtype))))
+    enter = functools.cache(
+        lambda: entry(
+            _scatter_sum,
+            _Plan(*accesses, pool.worker(sum_lanes, dtype, wide, wide == dtype == torch.float64, pads)),
+        )
+    )
     group = functools.cache(lambda: plan_group(index, VECTOR))
     add_up = functools.cache(lambda: plan_sum(x, out, Segments("offsets", torch.int64), VECTOR))
 
     def scatter_sum(x: View, out: View, index: Tensor) -> None:
         if x.inner >= _NARROWEST_GROUPED:
             order, offsets = group()(index.contiguous(), out.n)
-            if int(offsets[-1]) < x.n:
+            if not pads and int(offsets[-1]) < x.n:
                 raise BadIndexError
             add_up()(out, offsets, through(x, order))
             return
-        sums = empty(index, (2 * out.outer * out.n * out.inner,), dtype)
+        sums = empty(index, ((1 + (dtype == torch.float64)) * out.outer * out.n * out.inner,), wide)
         enter()(*flat(x), *flat(view_of(index)), *flat(out), sums.data_ptr())
 
     return scatter_sum
@@ -103,27 +112,31 @@ def _scatter_sum(plan: _Plan, x: Strided, index: Strided, out: Strided, sums: in
 
 
 @routine
-def sum_lanes(job: _Job, control: Any, element: Any) -> None:
-    buffer, index_buffer = stack(element, BLOCK), stack(INT64, BLOCK)
+def sum_lanes(job: _Job, control: Any, element: Any, wide: Any, in_pairs: Any, pads: Any) -> None:
+    buffer, index_buffer, pitch = stack(element, BLOCK), stack(INT64, BLOCK), 2 if in_pairs else 1
     for lane in pool.share(control, job.lanes, 1):
         (outer, inner), sums = (
             divmod(lane, job.inner),
-            advance(pointer(job.sums, element), 2 * lane * job.size),
+            advance(pointer(job.sums, wide), pitch * lane * job.size),
         )
-        clear(sums, 2 * job.size)
+        clear(sums, pitch * job.size)
         for start in range(0, job.n, BLOCK):
             count = min(BLOCK, job.n - start)
             terms = fetch(job.x, locate(job.x, outer, start, inner), count, buffer)
             targets = fetch(job.targets, locate(job.targets, 0, start, 0), count, index_buffer)
             for i in range(count):
+                own, term = advance(sums, pitch * targets[i]), convert(terms[i], element, wide)
                 if not 0 <= targets[i] < job.size:
-                    pool.report_bad_index(control)
-                    return
-                pair = advance(sums, 2 * targets[i])
-                pair[0], pair[1] = fold((pair[0], pair[1]), terms[i], ADD)
+                    if not (pads and targets[i] == -1):
+                        pool.report_bad_index(control)
+                        return
+                elif in_pairs:
+                    own[0], own[1] = fold((own[0], own[1]), term, ADD)
+                else:
+                    own[0] += term
         for start in range(0, job.size, BLOCK):
             count, address = min(BLOCK, job.size - start), locate(job.out, outer, start, inner)
             results = reserve(job.out, address, buffer)
             for i in range(count):
-                results[i] = sums[2 * (start + i)]
+                results[i] = sums[pitch * (start + i)]
             commit(job.out, address, count, buffer)

@@ -12,7 +12,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from mmvram_kernels.gpu.reduce import exact_sums, marked_sums
+from mmvram_kernels.gpu.reduce import marked_sums, subtraction
 from mmvram_kernels.gpu.reduce.join import plan_join
 from mmvram_kernels.gpu.reduce.products import Factors, products
 from mmvram_kernels.gpu.runtime import heuristics
@@ -25,7 +25,7 @@ from mmvram_kernels.gpu.segments import offsets, tally, windows
 from mmvram_kernels.gpu.segments import segments as segmenting
 from mmvram_kernels.gpu.segments.segments import FLAGS, IDS, OFFSETS, Description
 from mmvram_kernels.gpu.segments.terms import compute
-from mmvram_kernels.gpu.tile import exact, tiles, vcu
+from mmvram_kernels.gpu.tile import grid, tiles, vcu
 from mmvram_kernels.gpu.tile.tile_scan import count_marks, scan_onwards, total_tile
 from mmvram_kernels.gpu.tile.tiles import Strided
 from mmvram_kernels.interface import (
@@ -244,7 +244,7 @@ def reduce_spans(
             return
     rows, window = vcu.row_numbers(ROWS), segmenting.window_of(segments, size + 1, span, KIND, CONFIG)
     if CONFIG.subtracts and KIND == OFFSETS and FORMULA == "x":
-        GROUP: tl.constexpr = exact_sums.group_for(
+        GROUP: tl.constexpr = subtraction.group_for(
             x.data.dtype.element_ty, IS_CROW or len(x) == tiles.ORDERED_FIELDS, CONFIG.s
         )
         has_ends = window[1] > window[0]
@@ -253,7 +253,7 @@ def reduce_spans(
             is_suited &= (span + 1) * ROWS <= n
         # The tile leaves one branch before it enters the next. Triton crashes on an fp64 product whose
         # operand it can trace back to a 16-bit load.
-        TERM: tl.constexpr = exact_sums.term_type(x.data.dtype.element_ty, IS_CROW)
+        TERM: tl.constexpr = subtraction.term_type(x.data.dtype.element_ty, IS_CROW)
         line, accepted, rounder = (
             tl.full((ROWS,), 0, TERM),
             tl.full((), False, tl.int1),
@@ -261,10 +261,10 @@ def reduce_spans(
         )
         if is_suited & (has_ends | (CONFIG.s > 0)):
             line = vcu.flat(_terms(x, factors, lanes, span * ROWS, n, VALUE_PARTS, ACCUMULATOR, CONFIG))
-            accepted, rounder = exact.grid_of(line)
+            accepted, rounder = grid.grid_of(line)
         if accepted:
-            prefixes = exact.scanned(line, rounder, CONFIG.s, GROUP)
-            exact_sums.store_sums(
+            prefixes = grid.scanned(line, rounder, CONFIG.s, GROUP)
+            subtraction.store_sums(
                 prefixes, rounder, x, segments, window, out, shares, tails, lanes, span, IS_CROW, CONFIG
             )
             if targets is not None:

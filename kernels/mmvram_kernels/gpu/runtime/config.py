@@ -35,7 +35,7 @@ class Config:
     single_pass: bool = False
     """Whether a scan finds its carries in the same kernel."""
     subtracts: bool = False
-    """Whether a line's segments of floats first try `tile.exact`, which needs quick fp64."""
+    """Whether a line's segments of floats first try `tile.grid`, which needs quick fp64."""
     by_strands: bool = False
     """Whether products and recurrences, which carry in fp64, first try `tile.strands`."""
     asserts: bool = True

@@ -10,7 +10,8 @@ from mmvram_kernels.interface import VECTOR, KernelChoice, Segments, Step
 
 
 def plan_group(gpu: Gpu, dtype: torch.dtype, choice: KernelChoice) -> Step:
-    sort, offsets_of = plan_radix_sort(gpu, choice), plan_offsets(gpu, Segments("ids", dtype))
+    sort = plan_radix_sort(gpu, choice)
+    offsets_of = plan_offsets(gpu, Segments("ids", dtype), padding_trails=True)
 
     def group(index: Tensor, count: int) -> tuple[Tensor, Tensor]:
         ids, order = sort(index, None, min(count.bit_length(), 8 * dtype.itemsize), limit=count)

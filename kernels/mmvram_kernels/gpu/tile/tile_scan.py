@@ -3,7 +3,7 @@
 import triton
 import triton.language as tl
 
-from mmvram_kernels.gpu.tile import exact, mmu, strands, vcu, words
+from mmvram_kernels.gpu.tile import grid, mmu, strands, vcu, words
 
 # A row of s floats gets one product for each of its first max(8, s / 4) segments.
 _FEWEST_PRODUCTS = tl.constexpr(8)
@@ -25,7 +25,7 @@ def scan_tile(
     SUBTRACTS lets a line's segments of floats use the paper's REVERT.
     """
     if S != 0 and SUBTRACTS:
-        accepted, rounder = exact.grid_of(vcu.flat(x))
+        accepted, rounder = grid.grid_of(vcu.flat(x))
         if accepted:
             y = _scan_line_exactly(x, heads, carry, rounder, S)
         else:
@@ -118,7 +118,7 @@ def _scan_line_exactly(
         row_heads = heads[:, None]
     else:
         row_heads = words.packed(words.as_marks(heads), S)[:, None]
-    local, row_totals = exact.scan_rows(rows, row_heads, rounder)
+    local, row_totals = grid.scan_rows(rows, row_heads, rounder)
     entering = vcu.line_carries(row_totals, row_heads != 0, carry, "sum")
     is_cut = row_heads & ((2 << tl.arange(0, S)[None, :]) - 1) != 0
     return tl.reshape(tl.where(is_cut, local, entering + local), x.shape)

@@ -1,6 +1,6 @@
 """The paper's SCAN, COMPRESS and DIFF, for the float sums of one tile of a line.
 
-The scan is exact (`tile.exact`), so it needs no flags, and each offset costs one lookup and one subtraction.
+The scan is exact (`tile.grid`), so it needs no flags, and each offset costs one lookup and one subtraction.
 """
 
 import triton
@@ -8,7 +8,7 @@ import triton.language as tl
 
 from mmvram_kernels.gpu.segments import windows
 from mmvram_kernels.gpu.segments.segments import Description
-from mmvram_kernels.gpu.tile import exact, tiles, vcu
+from mmvram_kernels.gpu.tile import grid, tiles, vcu
 from mmvram_kernels.gpu.tile.tiles import Strided
 
 _VECTOR_BYTES = tl.constexpr(16)
@@ -27,12 +27,12 @@ def _sum_before(
 ) -> tl.tensor:
     """COMPRESS: the sum of the tile's values before each position. The rest of a group is read again."""
     last = tl.maximum(position - 1, 0)
-    total = exact.prefix_at(prefixes, last // GROUP, S)
+    total = grid.prefix_at(prefixes, last // GROUP, S)
     if GROUP > 1:
         within = tl.arange(0, GROUP)[None, :]
         rows = tl.multiple_of(last // GROUP * GROUP, GROUP)[:, None] + within
         group = tl.load(tiles.pointers(x, lanes, start, rows, 1))
-        total -= tl.sum(exact.on_grid(tl.where(within > last[:, None] % GROUP, group, 0), rounder), 1)
+        total -= tl.sum(grid.on_grid(tl.where(within > last[:, None] % GROUP, group, 0), rounder), 1)
     return tl.where(position > 0, total, 0)
 
 

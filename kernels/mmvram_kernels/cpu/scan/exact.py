@@ -1,0 +1,357 @@
+"""Exact scans: each result is the true sum of its terms, rounded once.
+
+A first pass totals each chunk's last segment, in limbs. The second scans a block's slices like any data. Where
+a carry joins them, it tries two floats for the carry, and takes the limbs only if the rounding is in doubt.
+"""
+
+from typing import Any, NamedTuple
+
+import torch
+from numba import float32, int64
+from torch import Tensor
+
+from mmvram_kernels.cpu.runtime import pool
+from mmvram_kernels.cpu.runtime.entries import entry, launch, scratch
+from mmvram_kernels.cpu.segments.heads import (
+    BLOCK_WORDS,
+    IDS,
+    Heads,
+    Marking,
+    first_head,
+    heads_of,
+    last_head,
+    mark_heads,
+    plan_marking,
+)
+from mmvram_kernels.cpu.simd.elements import FLOAT64, INT64
+from mmvram_kernels.cpu.simd.front_end import inlined, routine
+from mmvram_kernels.cpu.simd.operators import ADD
+from mmvram_kernels.cpu.simd.pointers import Address, advance, clear, item_size, pointer, spill, stack
+from mmvram_kernels.cpu.simd.rounding import rounded_once, two_sum
+from mmvram_kernels.cpu.simd.vectors import ceil_div
+from mmvram_kernels.cpu.tile import slices, wide
+from mmvram_kernels.cpu.tile.blocks import reduce_run, scan_run
+from mmvram_kernels.cpu.tile.slices import REFUSED, Format
+from mmvram_kernels.cpu.tile.streams import (
+    ALONG_N,
+    BLOCK,
+    WORD,
+    Access,
+    Geometry,
+    Stream,
+    Strided,
+    commit,
+    fetch,
+    fill_outside,
+    flat,
+    locate,
+    part_of,
+    reading,
+    reserve,
+    stream_of,
+    writing,
+)
+from mmvram_kernels.interface import KernelChoice, ScanMode, Segments, Step, View, accumulator, view_of
+from mmvram_kernels.limbs import MOST, Limbs
+
+_CHUNK = 16 * BLOCK
+_TWO_BLOCKS = 2 * BLOCK
+# Four units of roundoff. It bounds the few roundings that join a carry to a block's sums.
+_DOUBT = 2.0**-51
+_LARGEST_CARRY = 2.0**1020
+
+
+class _Job(NamedTuple):
+    x: Stream
+    out: Stream
+    heads: Heads
+    format: Format
+    n: int
+    inner: int
+    chunks: int
+    tasks: int
+    carries: Address
+    """For each task: whether a segment starts in it, and limbs. They are its total, and later its carry."""
+
+
+class _Plan(NamedTuple):
+    x: Access
+    out: Access
+    marking: Marking
+    format: Format
+    total_chunks: int
+    scan_chunks: int
+
+
+class _Carry(NamedTuple):
+    high: float
+    low: float
+    doubt: float
+    """At least the size of what those two leave out."""
+
+
+def plan_exact_scan(
+    x: torch.dtype, out: torch.dtype, segments: Segments | None, mode: ScanMode, choice: KernelChoice
+) -> Step:
+    """`step(x, out, segments, limbs)`, for floats, is as `plan_scan`'s.
+
+    Contiguous `limbs`, if given, are [outer, inner, length], and enter each lane's first segment. If `out` is
+    None, they are zeros, and get the total of each lane's last segment.
+    """
+    element, (result, rounds_again), marking = (
+        accumulator(x),
+        slices.result_type(out),
+        plan_marking(segments, mode.reverse),
+    )
+    workers = (
+        pool.worker(total_chunks, element),
+        pool.worker(scan_chunks, element, result, rounds_again, mode.exclusive),
+    )
+    enter = entry(
+        _scan, _Plan(reading(x, element), writing(out, result), marking, slices.format_of(x), *workers)
+    )
+
+    def scan(x: View, out: Any, segments: Any, limbs: Tensor | None = None) -> None:
+        given = flat(None if segments is None else view_of(segments))
+        if enter(*flat(x), *flat(out), *given, 0 if limbs is None else limbs.data_ptr()):
+            fill_outside(out, segments, are_ids=marking.kind == IDS)
+
+    return scan
+
+
+@inlined
+def _record(job: _Job, task: int) -> Any:
+    return advance(pointer(job.carries, INT64), task * (1 + job.format.limbs.length))
+
+
+@routine
+def _scan(plan: _Plan, x: Strided, out: Strided, segments: Strided, given: int, call: Any) -> int:
+    """Returns whether any element is in no segment."""
+    geometry, layout, reverse = (
+        Geometry(x.outer, x.inner, 0, ALONG_N),
+        plan.format.limbs,
+        plan.marking.reverse,
+    )
+    heads, first, last = heads_of(call, plan.marking, segments, geometry, x.n, int64(0))
+    n, lanes, chunks = last - first, x.outer * x.inner, ceil_div(last - first, _CHUNK)
+    if n == 0:
+        return 1
+    carries = scratch(call, 8 * lanes * chunks * (1 + layout.length)) if chunks > 1 or given else 0
+    source = stream_of(call, part_of(x, plan.x, first, last, reverse), plan.x, geometry)
+    target = (
+        stream_of(call, part_of(out, plan.out, first, last, reverse), plan.out, geometry)
+        if out.address
+        else source
+    )
+    job = _Job(source, target, heads, plan.format, n, x.inner, chunks, lanes * chunks, carries)
+    if chunks > 1 or not out.address:
+        launch(call, plan.total_chunks, spill(job), lanes * n)
+    running = stack(INT64, MOST)
+    for lane in range(lanes if carries else 0):
+        own = advance(pointer(given, INT64), lane * layout.length)
+        clear(running, layout.length)
+        if given and out.address:
+            wide.add_limbs(running, layout, own)
+        for task in range(lane * chunks, (lane + 1) * chunks):
+            record = _record(job, task)
+            for i in range(layout.length):
+                record[1 + i], running[i] = running[i], record[1 + i]
+            if not record[0]:
+                wide.add_limbs(running, layout, advance(record, 1))
+        for i in range(0 if out.address else layout.length):
+            own[i] = running[i]
+    if out.address:
+        launch(call, plan.scan_chunks, spill(job), 2 * lanes * n)
+    return n < x.n
+
+
+@inlined
+def _mark(job: _Job, outer: int, inner: int, start: int, count: int, bits: Any) -> None:
+    mark_heads(job.heads, outer, inner, start, count, bits)
+    bits[0] &= -2 if start == 0 else -1
+
+
+@routine
+def total_chunks(job: _Job, control: Any, element: Any) -> None:
+    buffer, sliced, bits, layout = (
+        stack(element, BLOCK),
+        stack(FLOAT64, _TWO_BLOCKS),
+        stack(INT64, BLOCK_WORDS),
+        job.format.limbs,
+    )
+    for task in pool.share(control, job.tasks, max(_CHUNK // job.n, 1)):
+        lane, chunk = divmod(task, job.chunks)
+        (outer, inner), record = divmod(lane, job.inner), _record(job, task)
+        start, stop, limbs = chunk * _CHUNK, min((chunk + 1) * _CHUNK, job.n), advance(record, 1)
+        for at in range(stop - 1 & -BLOCK, start - 1, -BLOCK):
+            _mark(job, outer, inner, at, min(BLOCK, stop - at), bits)
+            head = last_head(bits, min(BLOCK, stop - at))
+            if head >= 0:
+                start, record[0] = at + head, 1
+                break
+        for at in range(start, stop, BLOCK):
+            length = min(BLOCK, stop - at)
+            terms = fetch(job.x, locate(job.x, outer, at, inner), length, buffer)
+            count = slices.cut(terms, length, job.format.precision, sliced, advance(sliced, BLOCK))
+            for each in range(count):
+                wide.add_float(limbs, layout, reduce_run(advance(sliced, each * BLOCK), 0, length, ADD))
+            for i in range(length if count == REFUSED else 0):
+                wide.add_float(limbs, layout, terms[i] * 1.0)
+
+
+@routine
+def _plus(limbs: Any, layout: Limbs, first: float, second: float) -> tuple[float, float]:
+    """`wide.nearest`, as if the two had been added."""
+    copy = stack(INT64, MOST)
+    for i in range(layout.length):
+        copy[i] = limbs[i]
+    wide.add_float(copy, layout, first)
+    wide.add_float(copy, layout, second)
+    return wide.nearest(copy, layout)
+
+
+@inlined
+def _as_floats(limbs: Any, layout: Limbs) -> _Carry:
+    high, rest = wide.nearest(limbs, layout)
+    if rest == 0 or not abs(high) < _LARGEST_CARRY:
+        return _Carry(high, 0.0, 0.0)
+    low, rest = _plus(limbs, layout, -high, 0.0)
+    return _Carry(high, low, abs(low) * _DOUBT if rest != 0 else 0.0)
+
+
+@inlined
+def _bracket(carry: _Carry, high: float, low: float, results: Any, rounds_again: bool) -> tuple[float, float]:
+    """The roundings of a bound on either side of the total. If they are equal, they are the result."""
+    total, lost = two_sum(carry.high, high)
+    lows, lost_of_lows = two_sum(carry.low, low)
+    rest, lost_of_rest = two_sum(lost, lows)
+    doubt = 2 * (abs(lost_of_lows) + abs(lost_of_rest) + carry.doubt)
+    doubt += abs(rest) * _DOUBT if doubt != 0 else 0.0
+    below, lost_below = two_sum(total, rest - doubt)
+    above, lost_above = two_sum(total, rest + doubt)
+    return rounded_once(below, lost_below, results, rounds_again), rounded_once(
+        above, lost_above, results, rounds_again
+    )
+
+
+@inlined
+def _join_plainly(carry: _Carry, highs: Any, lows: Any, count: int, results: Any) -> bool:
+    """For fp32, whose rounding is seldom in doubt. True if none is."""
+    is_doubtful = False
+    for i in range(count):
+        total, rest = carry.high + highs[i], carry.low + lows[i]
+        doubt = (abs(total) + abs(rest)) * _DOUBT + carry.doubt
+        results[i] = total + rest + doubt
+        is_doubtful |= float32(total + rest + doubt) != float32(total + rest - doubt)
+        is_doubtful |= (float32(total + rest + doubt) == 0) & (doubt != 0)  # its sign
+    return not is_doubtful
+
+
+@routine
+def _join(
+    limbs: Any,
+    layout: Limbs,
+    carry: _Carry,
+    highs: Any,
+    lows: Any,
+    count: int,
+    results: Any,
+    rounds_again: bool,
+) -> None:
+    for start in range(0, count, WORD):
+        high, low, own, size = (
+            advance(highs, start),
+            advance(lows, start),
+            advance(results, start),
+            min(WORD, count - start),
+        )
+        if item_size(results) == 4 and not rounds_again and _join_plainly(carry, high, low, size, own):
+            continue
+        is_doubtful = False
+        for i in range(size):
+            below, own[i] = _bracket(carry, high[i], low[i], results, rounds_again)
+            is_doubtful |= (below != own[i]) | (below == 0)
+        for i in range(size if is_doubtful else 0):
+            below = _bracket(carry, high[i], low[i], results, rounds_again)[0]
+            if below != own[i] or (below == 0 and carry.low != 0):
+                total, rest = _plus(limbs, layout, high[i], low[i])
+                own[i] = rounded_once(total, rest, results, rounds_again)
+
+
+@routine
+def _scan_in_limbs(
+    limbs: Any,
+    layout: Limbs,
+    terms: Any,
+    bits: Any,
+    count: int,
+    results: Any,
+    rounds_again: bool,
+    exclusive: bool,
+) -> None:
+    for i in range(count):
+        if bits[i // WORD] >> i % WORD & 1:
+            clear(limbs, layout.length)
+        if not exclusive:
+            wide.add_float(limbs, layout, terms[i] * 1.0)
+        total, rest = wide.nearest(limbs, layout)
+        results[i] = rounded_once(total, rest, results, rounds_again)
+        if exclusive:
+            wide.add_float(limbs, layout, terms[i] * 1.0)
+
+
+@routine
+def scan_chunks(
+    job: _Job, control: Any, element: Any, result: Any, rounds_again: Any, exclusive: Any
+) -> None:
+    buffer, result_buffer, bits = stack(element, BLOCK), stack(result, BLOCK), stack(INT64, BLOCK_WORDS)
+    sums, zeros, limbs, layout = (
+        stack(FLOAT64, _TWO_BLOCKS),
+        stack(FLOAT64, BLOCK),
+        stack(INT64, MOST),
+        job.format.limbs,
+    )
+    clear(zeros, min(BLOCK, job.n))
+    for task in pool.share(control, job.tasks, max(_CHUNK // job.n, 1)):
+        lane, chunk = divmod(task, job.chunks)
+        outer, inner = divmod(lane, job.inner)
+        for i in range(layout.length):
+            limbs[i] = _record(job, task)[1 + i] if job.carries else 0
+        for at in range(chunk * _CHUNK, min((chunk + 1) * _CHUNK, job.n), BLOCK):
+            length, source, target = (
+                min(BLOCK, job.n - at),
+                locate(job.x, outer, at, inner),
+                locate(job.out, outer, at, inner),
+            )
+            _mark(job, outer, inner, at, length, bits)
+            terms, results = fetch(job.x, source, length, buffer), reserve(job.out, target, result_buffer)
+            count, carry = (
+                slices.cut(terms, length, job.format.precision, sums, advance(sums, BLOCK)),
+                _as_floats(limbs, layout),
+            )
+            if count == REFUSED or not abs(carry.high) < _LARGEST_CARRY:
+                _scan_in_limbs(limbs, layout, terms, bits, length, results, rounds_again, exclusive)
+                commit(job.out, target, length, result_buffer)
+                continue
+            last_high = last_low = 0.0
+            for each in range(count):
+                own, ahead = advance(sums, each * BLOCK), source + BLOCK * job.x.step
+                last_high, last_low = (
+                    scan_run(own, own, length, bits, (0.0, 0.0), exclusive, False, ahead, job.x.step, ADD)[0],
+                    last_high,
+                )
+            head, lows = first_head(bits, length), advance(sums, BLOCK) if count == 2 else zeros
+            carried = head if carry.high != 0 else 0
+            _join(limbs, layout, carry, sums, lows, carried, results, rounds_again)
+            if count == 1 and not rounds_again:
+                for i in range(carried, length):
+                    results[i] = sums[i] + 0.0
+            else:
+                for i in range(carried, length):
+                    total, lost = two_sum(sums[i], lows[i])
+                    results[i] = rounded_once(total, lost, results, rounds_again)
+            commit(job.out, target, length, result_buffer)
+            if head < length:
+                clear(limbs, layout.length)
+            wide.add_float(limbs, layout, last_high)
+            wide.add_float(limbs, layout, last_low)

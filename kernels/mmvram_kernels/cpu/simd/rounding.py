@@ -1,0 +1,65 @@
+"""A float's bits, and the roundings that exact sums need."""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import float32, float64, types
+
+from mmvram_kernels.cpu.simd.front_end import inlined
+from mmvram_kernels.cpu.simd.llvm import Call, Int, bit_width, instruction, like_first
+from mmvram_kernels.cpu.simd.pointers import item_size
+
+
+@instruction(lambda number: types.int64 if number.bitwidth == 64 else types.int32)
+def bits_of(call: Call, number: Any) -> Any:
+    return call.builder.bitcast(number, call.result)
+
+
+@instruction(types.float64)
+def from_bits(call: Call, bits: Int) -> Any:
+    return call.builder.bitcast(bits, call.result)
+
+
+@instruction(lambda number: types.uint64 if number.bitwidth == 64 else types.uint32)
+def doubled_bits(call: Call, number: Any) -> Any:
+    """Without the sign, so that they compare as the sizes do."""
+    return call.builder.shl(call.builder.bitcast(number, call.result), call.result(1))
+
+
+@instruction(like_first)
+def less_one(call: Call, unsigned: Any) -> Any:
+    """It wraps, which sends zero to the top."""
+    return call.builder.sub(unsigned, unsigned.type(1))
+
+
+@instruction(like_first)
+def to_odd(call: Call, nearest: Any, error: Any) -> Any:
+    """Of the two floats around nearest + error, the odd one. Rounding that again is rounding the true value."""
+    builder, kind = call.builder, ir.IntType(bit_width(nearest.type))
+    bits = builder.bitcast(nearest, kind)
+    is_short = builder.fcmp_ordered("<", error, error.type(0))
+    is_outwards = builder.icmp_signed("==", builder.icmp_signed("<", bits, kind(0)), is_short)
+    truncated = builder.select(is_outwards, bits, builder.sub(bits, kind(1)))
+    is_inexact = builder.fcmp_ordered("!=", error, error.type(0))
+    return builder.bitcast(builder.select(is_inexact, builder.or_(truncated, kind(1)), bits), nearest.type)
+
+
+@inlined
+def two_sum(a: float, b: float) -> tuple[float, float]:
+    """The rounded sum, and exactly what the rounding lost (Knuth)."""
+    total = a + b
+    taken = total - a
+    return total, (a - (total - taken)) + (b - taken)
+
+
+@inlined
+def rounded_once(nearest: float, error: float, out: Any, rounds_again: bool) -> float:
+    """nearest + error, as a value of `out`'s type. If it `rounds_again`, to 16 bits, it is rounded to odd.
+
+    Only the error's sign matters. A sum of zero is +0.
+    """
+    if item_size(out) == 8:
+        return nearest + 0.0
+    wide = to_odd(nearest + 0.0, error)
+    narrow = float32(wide)
+    return float64(to_odd(narrow, wide - narrow) if rounds_again else narrow)
