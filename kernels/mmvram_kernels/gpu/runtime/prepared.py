@@ -65,7 +65,7 @@ def _conditions(name: str, value: Any, named: Callable[[Any], str], is_amd: bool
     if value is None:
         yield f"{name} is None"
     elif isinstance(value, tuple):
-        yield f"{name} is not None"
+        yield f"{name} is not None and len({name}) == {len(value)}"
         for i, field in enumerate(value):
             yield from _conditions(f"{name}[{i}]", field, named, is_amd)
     elif isinstance(value, Piece):  # which is always aligned

@@ -171,7 +171,9 @@ def scan_digits(
         )
     nothing = tl.full((CONFIG.rows, 1), 0, tl.int32)
     carry, infinities = nothing.to(tl.int64), nothing
-    previous, earlier, older = nothing, nothing, nothing  # the last two digits, and any before them but zero
+    # The last two digits, and any before them but zero. Each starts as a value of its own, since Triton does
+    # not carry a variable that the loop's first pass sets to the value that it had.
+    previous, earlier, older = nothing, nothing * 0, nothing * 0
     high, middle, low, rest, top = nothing, nothing, nothing, nothing, nothing
     for limb in range(first, last + 1 + _CARRIED_DIGITS):
         terms, entering = digits.at(whole, place, limb), tl.full((1, 1), 0, tl.int64)
