@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 
 from mmvram_bench.cases.suite import Case
-from mmvram_bench.peers import cub
+from mmvram_bench.peers import cub, names
 from mmvram_bench.peers.limits import COPY, READ
 from mmvram_bench.peers.names import HOST_ONLY, IDIOM, LOOP, STATIC_SELECT, TORCH_BSR, TORCH_CSR, UNITS
 from mmvram_bench.peers.optional_peers import COMPILED, CUPY, MKL
@@ -27,6 +27,8 @@ class _Field(NamedTuple):
     variants: tuple[str, ...] = ("",)
     """The endings of our calls' names."""
     has_units: bool = True
+    limits: tuple[str, ...] | None = None
+    """The variants that move bytes of their own, if not all do."""
 
 
 _FIELDS = {
@@ -49,6 +51,17 @@ _FIELDS = {
     "sum_rows": _Field(("embedding_bag",)),
     "softmax": _Field(("scatter_reduce idiom",), has_units=False),
     "recurrence": _Field(("loop over time",), has_units=False),
+    "index_sum": _Field(("scatter_add_", "index_add_"), variants=("", ", Groups"), limits=("",)),
+    "index_max": _Field(("scatter_reduce_",)),
+    "group": _Field((names.COUNTING,)),
+    "sort": _Field((names.STABLE_SORT,), ("np.argsort",)),
+    "segmented_sort": _Field((names.SORTING_TWICE,)),
+    "segmented_topk": _Field((names.PADDED_TOPK,)),
+    "topk": _Field(("torch.topk",)),
+    "top_p": _Field((names.NUCLEUS,), has_units=False),
+    "exact_sum": _Field((names.NOT_EXACT,)),
+    "exact_scan": _Field(("torch.cumsum", names.NOT_EXACT)),
+    **dict.fromkeys(("cg", "pagerank"), _Field(("SciPy",), has_units=False)),
     "spmv": _Field((TORCH_CSR,), ("SciPy CSR", MKL), ("CuPy CSR",)),
     "planned_spmv": _Field((TORCH_CSR,), ("SciPy CSR", MKL), (TORCH_BSR,)),
     "planning": _Field(("eleven planned products",), has_units=False),
@@ -87,6 +100,8 @@ def contenders(case: Case, device: torch.device) -> list[Contender]:
     if op == "new_shapes":
         ours = Contender(HOST_ONLY if rest.startswith("gpu_host") else "mmvram", "ours")
         return [ours, *(Contender(name, "peer") for name in _NEW_SHAPES_PEERS.get(rest, (_REDUCE,)))]
+    if op == "pyg":
+        return [Contender("mmvram", "ours"), Contender(names.STOCK_PYG, "peer")]
     on_gpu = device.type == "cuda"
     if op not in _FIELDS:
         raise ValueError(f"the case {case.name!r} has no rows: name its contenders in bench/roster.py")
@@ -101,7 +116,9 @@ def _calls(case: Case, field: _Field, on_gpu: bool) -> Iterator[Contender]:
     sized = (", sized",) if on_gpu and field is _FIELDS["compress"] else ()
     for variant in field.variants + sized:
         yield from (Contender(f"mmvram{unit}{variant}", "ours") for unit in units)
+    if field is _FIELDS["exact_scan"]:
+        yield Contender("mmvram, compat.cumsum", "ours")
     for name in field.peers + (field.gpu_peers if on_gpu else field.cpu_peers):
         yield Contender(name, "peer")
     for limit in (COPY, READ) if case.mostly_reads else (COPY,):
-        yield from (Contender(limit + variant, "limit") for variant in field.variants)
+        yield from (Contender(limit + variant, "limit") for variant in field.limits or field.variants)

@@ -30,6 +30,9 @@ def _add_up(x: np.ndarray, offsets: np.ndarray, running: bool, sums: np.ndarray,
 
 
 def _sums(x: Tensor, offsets: Tensor, dim: int, running: bool) -> reference.Expected:
+    if x.is_complex():
+        parts, sizes, bound = _sums(torch.view_as_real(x), offsets, dim, running)
+        return reference.Expected(parts.view(np.complex128)[..., 0], sizes.sum(-1), bound)
     terms = x.cpu().to(torch.promote_types(x.dtype, torch.float32) if x.is_floating_point() else torch.int64)
     shape = list(x.shape)
     shape[dim] = x.shape[dim] if running else len(offsets) - 1

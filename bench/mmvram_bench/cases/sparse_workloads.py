@@ -60,7 +60,7 @@ def block_peer(A: Tensor, dense: Tensor) -> Run:
 
 def _add_peer(workload: Workload, name: str, run: Run, dtype: torch.dtype) -> None:
     """Whether torch has a product in 16 bits depends on its release and on the device."""
-    if dtype == torch.float32:
+    if dtype.itemsize > 2:
         workload.peers[name] = run
     else:
         workload.optional[name] = lambda: run
@@ -68,7 +68,8 @@ def _add_peer(workload: Workload, name: str, run: Run, dtype: torch.dtype) -> No
 
 def _product(A: Tensor, dense: Tensor, ours: Callable[..., Tensor]) -> Workload:
     wide, numbers = as_scipy(A.double()), reference.widen(dense)
-    expected = reference.Expected(wide @ numbers, abs(wide) @ np.abs(numbers), reference.SINGLE_BOUND)
+    bound = reference.DOUBLE_BOUND if A.dtype == torch.float64 else reference.SINGLE_BOUND
+    expected = reference.Expected(wide @ numbers, abs(wide) @ np.abs(numbers), bound)
     placed = A.to(dense.device)
     moved = A.values().nbytes + dense.nbytes + dense.element_size() * expected.value.size
     planned = mm.SparseMatrix(placed)
@@ -82,14 +83,14 @@ def _product(A: Tensor, dense: Tensor, ours: Callable[..., Tensor]) -> Workload:
     )
     if not dense.is_cpu:
         workload.optional[TORCH_BSR] = partial(block_peer, A, dense)
-    elif A.dtype == torch.float32 and mkl.version():
+    elif A.dtype.itemsize > 2 and mkl.version():
         workload.peers["MKL, optimised"] = mkl.Product(A, dense)
     return workload
 
 
-def planned_spmv(matrix: Tensor, device: torch.device) -> Workload:
-    A = _single(matrix)
-    x = normal((A.shape[1],), device)
+def planned_spmv(matrix: Tensor, device: torch.device, dtype: torch.dtype = torch.float32) -> Workload:
+    A = _single(matrix).to(dtype)
+    x = normal((A.shape[1],), device).to(dtype)
     workload = _product(A, x, mm.spmv)
     if x.is_cpu:
         workload.peers["SciPy CSR"] = partial(as_scipy(A).dot, x.numpy())

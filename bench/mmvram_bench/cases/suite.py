@@ -12,10 +12,14 @@ import torch
 from torch import Tensor
 
 from mmvram_bench.cases import (
+    exact_workloads,
     first_call,
+    graph_networks,
     matrices,
     model_workloads,
     new_shapes,
+    ordering_workloads,
+    solvers,
     sparse_workloads,
     training,
     workloads,
@@ -60,7 +64,8 @@ MATRICES: dict[str, Callable[[], Tensor]] = {
 }
 _HALF_TYPES = ("fp16", "bf16")
 _LARGE_BLOCKS = ("bigbird-b16-r2", "bigbird-b64-r2")
-_FEWEST_ENTRIES, _COLUMNS, _TOKENS = 50_000, 64, 4096
+_FEWEST_ENTRIES, _COLUMNS, _TOKENS = 20_000, 64, 4096
+_INDEXED_ROWS, _VOCABULARY, _SMALLEST_VOCABULARY = 100_000, 128_256, 64
 _SIZE = re.compile(r"(\d{1,15})(?:(\^|\*\*|e)(\d{1,2}))?")
 
 
@@ -136,6 +141,33 @@ def _model_cases(n: int) -> Iterator[Case]:
     yield Case("recurrence", partial(model_workloads.recurrence, steps), (targets.RECURRENCE,))
 
 
+def _ordering_cases(n: int) -> Iterator[Case]:
+    """Each has a size of its own, which grows with n."""
+    rows, keys = max(_INDEXED_ROWS * n // N, 1), max(n // 4, 1)
+    tokens = max(_VOCABULARY * n // N, _SMALLEST_VOCABULARY)
+    for reduce, wanted in (("sum", targets.INDEX_SUM), ("max", (targets.INDEX_MAX,))):
+        yield Case(f"index_{reduce}", partial(ordering_workloads.index_reduction, reduce, rows), wanted, True)
+    yield Case("group", partial(ordering_workloads.group, max(n // 16, 1)), (targets.GROUP,))
+    yield Case("sort", partial(ordering_workloads.sort, keys), (targets.SORT,))
+    for op in (ordering_workloads.segmented_sort, ordering_workloads.segmented_topk):
+        for length in MEAN_LENGTHS:
+            yield Case(f"{op.__name__}-{length}", partial(op, keys, length), (targets.SEGMENTED_SORT,))
+    yield Case("topk", partial(ordering_workloads.topk, (8, tokens)), (targets.TOPK,), True)
+    for batch in (1, 8):
+        yield Case(f"top_p-{batch}", partial(ordering_workloads.top_p, (batch, tokens)), (targets.TOP_P,))
+
+
+def _exact_cases(n: int) -> Iterator[Case]:
+    for length in SKEWED_LENGTHS:
+        build = partial(exact_workloads.segmented_sum, n, length, False)
+        yield Case(f"exact_sum-{length}", build, (targets.EXACT_SUM,), True)
+    for length in MEAN_LENGTHS:
+        build = partial(exact_workloads.segmented_sum, n, length, True)
+        yield Case(f"exact_sum-{length}-hostile", build, (targets.EXACT_HOSTILE,), True)
+    yield Case("exact_scan", partial(exact_workloads.scan, n, False), (targets.EXACT_SCAN,))
+    yield Case("exact_scan-hostile", partial(exact_workloads.scan, n, True), (targets.EXACT_HOSTILE,))
+
+
 def _form_cases(label: str, n: int, density: float, form: Form, target: Target) -> Iterator[Case]:
     yield Case(f"scan-{label}", partial(workloads.scan, n, form=form), (target,))
     for op in (workloads.segmented_scan, workloads.segmented_sum, workloads.compress):
@@ -148,6 +180,8 @@ def _variant_cases(n: int) -> Iterator[Case]:
         yield from _form_cases(label, n, 0.01, Form(dtype), targets.DTYPES)
     for width, dim in ((64, 0), (64, 1), (4, 0)):
         yield from _form_cases(f"d{width}-dim{dim}", n, 0.1, Form(width=width, dim=dim), targets.ROWS)
+    build_complex = partial(workloads.scan, n // 2 + 1, form=Form(torch.complex64))
+    yield Case("scan-complex64", build_complex, (targets.DTYPES,))
     yield Case("scan-d4-dim1", partial(workloads.scan, n, form=Form(width=4, dim=1)), (targets.ROWS,))
     backward: dict[str, Callable[[torch.device], Workload]] = {
         "scan": partial(model_workloads.scan_backward, n),
@@ -171,6 +205,8 @@ def dense_cases(n: int, wide: bool = False) -> list[Case]:
         Case("diff", partial(workloads.diff, n)),
         Case("revert-1%", partial(workloads.revert, n, 0.01)),
         *_model_cases(n),
+        *_ordering_cases(n),
+        *_exact_cases(n),
         *(_variant_cases(n) if wide else ()),
     ]
     elsewhere = (targets.GROWTH,) if n == LARGEST else ()
@@ -189,10 +225,12 @@ def _on_matrix(
     return Case(name, lambda device: build(make(), device=device), wanted, mostly_reads=True)
 
 
-def _planned(matrix: Tensor, device: torch.device, columns: int | None = None) -> Workload:
+def _planned(
+    matrix: Tensor, device: torch.device, columns: int | None = None, dtype: torch.dtype = torch.float32
+) -> Workload:
     """SpMV, or with `columns` SpMM."""
     if columns is None:
-        workload = sparse_workloads.planned_spmv(matrix, device)
+        workload = sparse_workloads.planned_spmv(matrix, device, dtype)
     else:
         workload = sparse_workloads.spmm(matrix, columns, device)
     if device.type == "cpu" and mkl.version() is None:
@@ -254,13 +292,19 @@ def _in_fp32(path: Path) -> Tensor:
 
 
 def file_cases(path: Path, label: str) -> list[Case]:
-    """The product in the file's own 64-bit type, and then those in fp32, which have targets."""
+    """The product in the file's own 64-bit type, and then the cases that have targets."""
     single = partial(_in_fp32, path)
-    planned = _on_matrix(f"planned_spmv-{label}", _planned, single, targets.PLANNED_IRREGULAR)
+    in_fp64 = partial(_planned, dtype=torch.float64)
+    planned = [
+        _on_matrix(f"planned_spmv-{label}", _planned, single, targets.PLANNED_IRREGULAR),
+        _on_matrix(f"planned_spmv-{label}-fp64", in_fp64, single, targets.PLANNED_IRREGULAR),
+        _on_matrix(f"cg-{label}", solvers.conjugate_gradients, single, targets.SOLVERS),
+        _on_matrix(f"pagerank-{label}", solvers.pagerank, single, targets.SOLVERS),
+    ]
     return [
         _on_matrix(f"spmv-{label}", workloads.spmv, partial(matrices.read_structure, path)),
         _on_matrix(f"spmv-{label}-fp32", workloads.spmv, single, targets.SPMV, targets.GPU_SPMV),
-        planned._replace(is_judged=lambda: single().values().numel() > _FEWEST_ENTRIES),
+        *(case._replace(is_judged=lambda: single().values().numel() > _FEWEST_ENTRIES) for case in planned),
     ]
 
 
@@ -287,6 +331,9 @@ def new_shape_cases() -> Iterator[Case]:
         (targets.NEW_DECODE,),
     )
     yield Case("new_shapes-training", training.steps)
+    for nodes, target in ((12_000, targets.PYG_LARGE), (800, targets.PYG_SMALL)):
+        for name in graph_networks.MODELS:
+            yield Case(f"pyg-{name}-{nodes}", partial(graph_networks.steps, name, nodes), (target,))
 
 
 def cases(n: int = N) -> list[Case]:

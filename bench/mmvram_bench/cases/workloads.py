@@ -7,7 +7,7 @@ import contextlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -47,6 +47,7 @@ class Workload:
     """If there are any, a run makes one call for each, and there is no memory limit."""
     context: Callable[[], contextlib.AbstractContextManager[object]] = contextlib.nullcontext
     """Enter it around the calls, and outside the timing."""
+    peer_fault: Callable[[Any, reference.Expected], str | None] = verification.peer_fault
 
     def bytes_of(self, name: str) -> int:
         return next(
@@ -74,7 +75,7 @@ class Workload:
                 continue
             try:
                 result = (run := make())()
-                if self.expected and (fault := verification.peer_fault(result, self.expected)):
+                if self.expected and (fault := self.peer_fault(result, self.expected)):
                     raise WrongResultError(f"it {fault}")
             except Exception as error:  # compilers and drivers raise what they like
                 self.skipped[name] = reason(error)
@@ -94,7 +95,7 @@ class Workload:
             if name != HOST_ONLY and (fault := verification.our_fault(result, self.expected)):
                 raise WrongResultError(f"{name} is wrong: {fault}")
         for name, run in self.peers.items():
-            if fault := verification.peer_fault(run(), self.expected):
+            if fault := self.peer_fault(run(), self.expected):
                 raise WrongResultError(f"the peer {name} {fault}")
 
 
@@ -134,6 +135,8 @@ class Form(NamedTuple):
 
     def values(self, n: int, device: torch.device, seed: int = 0) -> Tensor:
         shape = (n,) if self.width is None else (max(n // self.width, 1), self.width)
+        if self.dtype.is_complex:
+            return torch.view_as_complex(normal((*shape, 2), device, seed)).to(self.dtype)
         if self.dtype.is_floating_point:
             return normal(shape, device, seed).to(self.dtype)
         bounds, generator = (-_LARGEST_INTEGER, _LARGEST_INTEGER), torch.Generator().manual_seed(seed)
@@ -141,7 +144,7 @@ class Form(NamedTuple):
 
     @property
     def sum_dtype(self) -> torch.dtype:
-        return self.dtype if self.dtype.is_floating_point else torch.int64
+        return self.dtype if self.dtype.is_floating_point or self.dtype.is_complex else torch.int64
 
 
 PLAIN = Form()

@@ -1,6 +1,6 @@
 """What each peer on a GPU really is, for the report."""
 
-from mmvram_bench.peers import cub
+from mmvram_bench.peers import cub, names
 from mmvram_bench.peers.names import IDIOM, STATIC_SELECT, TORCH_BSR, TORCH_CSR
 
 ON_A_GPU = {
@@ -15,6 +15,15 @@ ON_A_GPU = {
     "torch.sub": "one subtraction of two shifted views, into a given output",
     "index_select and subtract": "a gather and a subtraction in torch",
     "scatter_reduce idiom": "torch's atomic maxima and sums, two gathers, and elementwise kernels",
+    "scatter_add_": "torch's atomic additions",
+    "scatter_reduce_": "torch's atomic maxima",
+    names.COUNTING: "CUB's radix sort, and torch's histogram, which waits for the GPU",
+    names.STABLE_SORT: "CUB's radix sort",
+    names.SORTING_TWICE: "CUB's radix sort by value and then by segment, and three gathers",
+    names.PADDED_TOPK: "a fill, a scatter to places that are already known, and torch's radix selection",
+    "torch.topk": "torch's radix selection",
+    names.NUCLEUS: "the steps of transformers' top-p warper",
+    names.NOT_EXACT: "the same call of ours without exact=True",
     "loop over time": "one torch.addcmul for each step",
     "eleven planned products": "our own product, eleven times, with its analysis already made",
     cub.SEGMENTED_REDUCE: "cub::DeviceSegmentedReduce::Sum on 32-bit offsets, built by nvcc",

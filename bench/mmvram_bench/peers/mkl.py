@@ -47,25 +47,29 @@ def _succeed(status: int) -> None:
 
 
 class Product:
-    """A @ x after `mkl_sparse_optimize`, for float32 CSR with int32 indices. x may be a matrix."""
+    """A @ x after `mkl_sparse_optimize`, for float32 or float64 CSR with int32 indices. x may be a matrix."""
 
     def __init__(self, A: Tensor, x: Tensor) -> None:
         library = _library()
         assert library is not None
         library.MKL_Set_Num_Threads(torch.get_num_threads())
-        self._inputs, self._out = (A, x), torch.full((A.shape[0], *x.shape[1:]), torch.nan)
+        self._inputs, self._out = (A, x), torch.full((A.shape[0], *x.shape[1:]), torch.nan, dtype=x.dtype)
+        letter, number = ("s", ctypes.c_float) if x.dtype == torch.float32 else ("d", ctypes.c_double)
+        create, by_vector, by_matrix = (
+            library[f"mkl_sparse_{letter}_{name}"] for name in ("create_csr", "mv", "mm")
+        )
         crow, handle, general = A.crow_indices(), ctypes.c_void_p(), _Description(_GENERAL)
         *arrays, vector, out = (
             ctypes.c_void_p(tensor.data_ptr())
             for tensor in (crow, crow[1:], A.col_indices(), A.values(), x, self._out)
         )
-        _succeed(library.mkl_sparse_s_create_csr(ctypes.byref(handle), _ZERO_BASED, *A.shape, *arrays))
+        _succeed(create(ctypes.byref(handle), _ZERO_BASED, *A.shape, *arrays))
         weakref.finalize(self, library.mkl_sparse_destroy, handle)
-        one, zero = ctypes.c_float(1), ctypes.c_float(0)
+        one, zero = number(1), number(0)
         operands: list[object]
         if x.dim() == 1:
             _succeed(library.mkl_sparse_set_mv_hint(handle, _NOT_TRANSPOSED, general, _EXPECTED_CALLS))
-            multiply, operands = library.mkl_sparse_s_mv, [vector, zero, out]
+            multiply, operands = by_vector, [vector, zero, out]
         else:
             width = x.shape[1]
             _succeed(
@@ -73,7 +77,7 @@ class Product:
                     handle, _NOT_TRANSPOSED, general, _ROW_MAJOR, width, _EXPECTED_CALLS
                 )
             )
-            multiply, operands = library.mkl_sparse_s_mm, [_ROW_MAJOR, vector, width, width, zero, out, width]
+            multiply, operands = by_matrix, [_ROW_MAJOR, vector, width, width, zero, out, width]
         _succeed(library.mkl_sparse_optimize(handle))
         self._multiply = functools.partial(multiply, _NOT_TRANSPOSED, one, handle, general, *operands)
 

@@ -6,3 +6,6 @@ UNITS = ("mmu", "vector")
 """On a GPU, each unit is a contender of its own."""
 HOST_ONLY = "mmvram, host time only"
 """Our GPU path on a driver that launches nothing, so it has no result to verify."""
+COUNTING, STABLE_SORT, SORTING_TWICE = "argsort and bincount", "torch.sort", "sorting twice"
+PADDED_TOPK, NUCLEUS = "padding and torch.topk", "sort, softmax, cumsum and scatter"
+NOT_EXACT, STOCK_PYG = "our default call", "stock PyG"

@@ -34,6 +34,8 @@ class Target:
     against: tuple[str, ...] = ()
     """The peers or limits whose best counts, by the start of their names. Default: all."""
     device: Literal["cpu", "cuda"] = "cpu"
+    ours: str = ""
+    """The calls of ours that it is for, by the end of their names."""
 
     @property
     def is_floor(self) -> bool:

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping
 
 from mmvram_bench.peers.limits import COPY
-from mmvram_bench.peers.names import IDIOM, LOOP, TORCH_CSR, UNITS
+from mmvram_bench.peers.names import IDIOM, LOOP, NOT_EXACT, STABLE_SORT, TORCH_CSR, UNITS
 from mmvram_bench.peers.optional_peers import COMPILED
 from mmvram_bench.report.results import Row, Target, Verdict
 
@@ -19,6 +19,10 @@ SEGMENTED_SCAN = (
 SUM_FEW_FLAGS = Target("segmented sum, up to 1% flags: lead", "lead", 2.2)
 SUM_MANY_FLAGS = Target("segmented sum, beyond 1% flags: lead", "lead", 4)
 SUM_LONG = Target("segmented sum, lengths over 10: share of the limit", "share", 0.8)
+SUM_READING = (
+    Target("segmented sum, lengths from 100, offsets: share of the limit", "share", 0.9, ours=", offsets"),
+    Target("segmented sum, lengths from 100, flags: share of the limit", "share", 0.65, ours=", flags"),
+)
 SUM_SHORT = Target("segmented sum, lengths to 10: share of the limit", "share", 0.5)
 COMPRESS = (Target("compress: lead", "lead", 2), Target("compress: share of the limit", "share", 0.6))
 SPMV = Target("SpMV, unplanned: lead", "lead", 1)
@@ -28,7 +32,7 @@ PLANNED_BLOCKS = (
     Target("SpMV, planned, BigBird b ≥ 16: share of reading the values", "share", 0.85),
 )
 PLANNED_NARROW = Target("SpMV, planned, BigBird b = 2 and 4, banded: lead", "lead", 1.3)
-PLANNED_IRREGULAR = Target("SpMV, planned, power-law and files over 50,000 entries: lead", "lead", 1)
+PLANNED_IRREGULAR = Target("SpMV, planned, power-law and files over 20,000 entries: lead", "lead", 1)
 PLANNING = Target("planning: lead over ten products", "lead", 1)
 SPMM = Target("SpMM, 64 columns, BigBird b ≥ 16: lead", "lead", 1.6)
 ATTENTION = (
@@ -44,6 +48,22 @@ FIRST_CALL = Target("first call in a fresh process, with a warm cache", "seconds
 REDUCTIONS = Target("segmented mean and max: lead", "lead", 2)
 SOFTMAX = Target("segmented softmax: lead", "lead", 3)
 RECURRENCE = Target("linear recurrence: lead", "lead", 10)
+SOLVERS = Target("conjugate gradients and PageRank, end to end: lead", "lead", 1)
+INDEX_SUM = (
+    Target("sum by an unsorted index: lead", "lead", 1),
+    Target("sum by ready groups: lead", "lead", 1.3, ours=", Groups"),
+)
+INDEX_MAX = Target("max by an unsorted index: lead", "lead", 1.5)
+GROUP = Target("group: lead", "lead", 5)
+PYG_LARGE = Target("a PyG training step, 12,000 nodes: lead", "lead", 1.8)
+PYG_SMALL = Target("a PyG training step, 800 nodes: lead", "lead", 1.2)
+SORT = Target("sort: lead over torch", "lead", 4, (STABLE_SORT,))
+SEGMENTED_SORT = Target("segmented sort and top-k: lead", "lead", 5)
+TOPK = Target("top-k: lead", "lead", 2)
+TOP_P = Target("top-p: lead", "lead", 15)
+EXACT_SUM = Target("exact segmented sum: lead over our default", "lead", 0.67)
+EXACT_SCAN = Target("exact scan: lead over torch", "lead", 1, ("torch.cumsum",))
+EXACT_HOSTILE = Target("exact, on hostile data: lead over our default", "lead", 0.034, (NOT_EXACT,))
 NEW_SUM = Target("new shapes, segmented sum: lead", "lead", 0.67)
 NEW_DISPATCHED = Target("new shapes, segmented sum through torch.ops: lead", "lead", 0.4)
 NEW_BACKWARD = Target("new shapes, segmented sum with backward: lead", "lead", 0.67)
@@ -66,11 +86,13 @@ GPU_PLANNED = Target("H100, SpMV, planned, BigBird: lead over cuSPARSE", "lead",
 ALL = (
     *SCAN,
     *SEGMENTED_SCAN,
-    *(SUM_FEW_FLAGS, SUM_MANY_FLAGS, SUM_LONG, SUM_SHORT),
+    *(SUM_FEW_FLAGS, SUM_MANY_FLAGS, SUM_LONG, *SUM_READING, SUM_SHORT),
     *COMPRESS,
     *(SPMV, SPMV_POWER_LAW, *PLANNED_BLOCKS, PLANNED_NARROW, PLANNED_IRREGULAR, PLANNING, SPMM),
     *(*ATTENTION, ATTENTION_BACKWARD),
     *(DTYPES, ROWS, BACKWARD, GROWTH, FIRST_CALL, REDUCTIONS, SOFTMAX, RECURRENCE),
+    *(SOLVERS, *INDEX_SUM, INDEX_MAX, GROUP, PYG_LARGE, PYG_SMALL, SORT, SEGMENTED_SORT, TOPK, TOP_P),
+    *(EXACT_SUM, EXACT_SCAN, EXACT_HOSTILE),
     *(NEW_SUM, NEW_DISPATCHED, NEW_BACKWARD, NEW_OUT, NEW_MAX, NEW_COMPRESS, NEW_SCAN),
     *(NEW_GPU_HOST, NEW_DECODE),
     *(GPU_SCAN, GPU_SEGMENTED_SCAN, GPU_SUM, GPU_SPMV, GPU_PLANNED),
@@ -79,7 +101,7 @@ ALL = (
 
 def of_sum(mean_length: float) -> tuple[Target, ...]:
     lead = SUM_FEW_FLAGS if mean_length >= 100 else SUM_MANY_FLAGS
-    return lead, SUM_LONG if mean_length > 10 else SUM_SHORT, GPU_SUM
+    return lead, SUM_LONG if mean_length > 10 else SUM_SHORT, *SUM_READING * (mean_length >= 100), GPU_SUM
 
 
 def default_unit(row: Row) -> list[str]:
@@ -90,7 +112,7 @@ def default_unit(row: Row) -> list[str]:
 def judge(row: Row, wanted: Iterable[Target], earlier: Mapping[str, Row]) -> Iterator[Verdict]:
     """`earlier` holds, by case, the rows that growth is measured from."""
     for target in wanted:
-        for name in default_unit(row):
+        for name in (name for name in default_unit(row) if name.endswith(target.ours)):
             figure, note = _figure(row, name, target, earlier)
             if figure is None:
                 yield Verdict(target.title, name, None, None, note)
