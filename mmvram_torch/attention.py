@@ -195,10 +195,8 @@ def attend(
         dropout_keys = torch.randint(
             -(2**31), 2**31 - 1, (*q.shape[:3], 2), dtype=torch.int32, device=q.device
         )
-    operands, numbers = (
-        (q, k, v, pattern.runs, mask, dropout_keys),
-        {"scale": scale, "dropout_p": float(dropout_p)},
-    )
+    operands = (q, k, v, pattern.runs, mask, dropout_keys)
+    numbers = {"scale": scale, "dropout_p": float(dropout_p)}
     if isinstance(pattern, Placement):
         places = _folded_places(pattern.places, leading)
         out = OPS._attention_at(*operands, places, rows=pattern.rows, columns=pattern.columns, **numbers)[0]

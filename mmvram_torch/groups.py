@@ -8,7 +8,7 @@ from mmvram_torch.dispatch.internals import let_programs_save
 
 
 class Groups(NamedTuple):
-    """Segment k's elements are `order[offsets[k]:offsets[k + 1]]`. Any op that takes `index` takes this too."""
+    """Segment k's elements are `order[offsets[k]:offsets[k + 1]]`. An op takes it as `index`."""
 
     order: Tensor
     """[n]: every position once. Those in no segment come last."""

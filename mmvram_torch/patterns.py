@@ -229,10 +229,8 @@ def bigbird(
     """
     n, side = _count("n", n), min(_count("block_size", block_size, 1), max(n, 1))
     blocks = -(-n // side)
-    leading, picks = (
-        min(_count("global_blocks", global_blocks), blocks),
-        _count("random_blocks", random_blocks),
-    )
+    leading = min(_count("global_blocks", global_blocks), blocks)
+    picks = _count("random_blocks", random_blocks)
     if _count("window_blocks", window_blocks) % 2 == 0 and window_blocks:
         raise ValueError(f"window_blocks must be odd or 0, to centre on the diagonal, got {window_blocks}")
     row, reach = np.arange(blocks), min(window_blocks // 2, blocks)

@@ -115,7 +115,8 @@ def _in_any_order(function: Callable[..., Expected]) -> Callable[..., Expected]:
         else:
             arguments["size"] = len(order)
         value, magnitude, bound = function(*operands, **arguments)
-        return Expected(*(part.take(np.argsort(order.numpy()), dim) for part in (value, magnitude)), bound)
+        places = np.argsort(order.numpy())
+        return Expected(value.take(places, dim), magnitude.take(places, dim), bound)
 
     return sorting
 
@@ -258,11 +259,9 @@ def segmented_reduce(
     order = _split_off_order(segments)
     places = np.arange(x.shape[dim]) if order is None else order.numpy()
     values, offsets = np.moveaxis(widen(x), dim, 0)[places], to_offsets(**segments)
-    count, n, upright = (
-        len(offsets) - 1 if num_segments is None else num_segments,
-        len(values),
-        (-1, *[1] * (x.dim() - 1)),
-    )
+    count = len(offsets) - 1 if num_segments is None else num_segments
+    n = len(values)
+    upright = (-1, *[1] * (x.dim() - 1))
     lengths = np.pad(np.diff(offsets), (0, count + 1 - len(offsets))).reshape(upright)
 
     def total(terms: np.ndarray, op: str = "sum") -> np.ndarray:
@@ -312,9 +311,8 @@ def segmented_softmax(x: Tensor, *, dim: int = 0, log: bool = False, **segments:
         value, magnitude, bound = segmented_softmax(
             x.movedim(dim, -1).flatten(), flags=flags.flatten(), log=log
         )
-        return Expected(
-            *(np.moveaxis(part.reshape(flags.shape), -1, dim) for part in (value, magnitude)), bound
-        )
+        value, magnitude = (np.moveaxis(part.reshape(flags.shape), -1, dim) for part in (value, magnitude))
+        return Expected(value, magnitude, bound)
     values, offsets = np.moveaxis(widen(x), dim, 0), to_offsets(**segments)
 
     def around(terms: np.ndarray, op: str) -> np.ndarray:
@@ -390,7 +388,7 @@ def split(x: Tensor, mask: Tensor, dim: int = 0) -> tuple[Expected, Expected]:
 def _ranking(
     x: Tensor, dim: int, descending: bool, segments: dict[str, Any]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The sorted positions along axis 0, one segment after another, the places that they fill, and offsets."""
+    """The sorted positions along axis 0, segment by segment, the places that they fill, and offsets."""
     order, values = _split_off_order(segments), np.moveaxis(widen(x), dim, 0)
     places = np.arange(len(values)) if order is None else order.numpy()
     offsets = to_offsets(**segments) if segments else np.array([0, len(values)])
@@ -508,7 +506,7 @@ def attention(
 
 
 def mismatch(got: Any, expected: Any) -> str | None:
-    """Describes the first output that breaks the contract, or returns None if none does. Both may be tuples."""
+    """Describes the first output that breaks the contract, if any does. Both arguments may be tuples."""
     if not isinstance(expected, Expected):
         return next(filter(None, (mismatch(*pair) for pair in zip(got, expected, strict=True))), None)
     if tuple(got.shape) != expected.value.shape:

@@ -91,7 +91,7 @@ def sort(
     if not x.is_nested:
         return Chosen(*ranking.sort(**arguments))
     jagged = nested.unwrap("x", x)
-    values, positions = ranking.sort(**jagged.as_segments(arguments) | {"x": jagged.values})
+    values, positions = ranking.sort(**jagged.as_segments(arguments | {"x": jagged.values}))
     starts = jagged.per_element("offsets", jagged.offsets[:-1].view(-1, *[1] * (x.dim() - 1)))
     return Chosen(jagged.rewrap(values), jagged.rewrap(positions - starts))
 
@@ -150,7 +150,7 @@ def topk(
     if not x.is_nested:
         return Chosen(*ranking.topk(k=k, **arguments))
     jagged = nested.unwrap("x", x)
-    values, positions = ranking.topk(k=k, **jagged.as_segments(arguments) | {"x": jagged.values})
+    values, positions = ranking.topk(k=k, **jagged.as_segments(arguments | {"x": jagged.values}))
     starts = jagged.offsets[:-1].view(-1, *[1] * (x.dim() - 1 - jagged.dim))
     return Chosen(values, (positions - starts).masked_fill(positions < 0, -1))
 

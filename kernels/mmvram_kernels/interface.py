@@ -12,6 +12,7 @@ import array
 import functools
 import math
 from collections.abc import Callable, Sequence
+from contextvars import ContextVar
 from typing import Any, Literal, NamedTuple
 
 import torch
@@ -242,6 +243,12 @@ class Layout(NamedTuple):
     """How many rows of sums the pieces make."""
     run: int
     """Every row's length is a multiple of it."""
+    derived: dict[int, Any] | None = None
+    """What a back end has since built from it, by the number of columns. It is never saved."""
+
+
+may_share = ContextVar("mmvram_may_share", default=True)
+"""Whether a small product may use other threads. It must not while those of another library are spinning."""
 
 
 class Blocks(NamedTuple):

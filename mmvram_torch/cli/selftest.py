@@ -1,11 +1,13 @@
 """The cases of `mmvram check` and `mmvram qualify`: every op against the oracle, on any device."""
 
 import inspect
+import math
 import os
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -58,13 +60,17 @@ def _arguments(
         x.view(-1)[n // 5], x.view(-1)[n // 3] = torch.inf, torch.nan
     for kind in {"flags", "offsets", "lengths", "ids"} & options.keys():
         options[kind] = _segments(kind, n, options[kind])
+    if "index" in options:
+        options["index"] = torch.randint(-1, max(n // options["index"], 1), (n,))
+    if op == "group":
+        return [options.pop("index").to(dtype)], options
     if "prod" in options.values():
         x = 1 + x / 1024 - 1 / 8192  # so that long products stay in range
     if op == "segmented_expand":
         return [x[: len(options["offsets"]) - 1]], options
     if op == "linear_recurrence":
         return [x.cos() / x.cos().abs().max(), x], options
-    if op == "compress":
+    if op in ("compress", "split"):
         return [x, _segments("flags", n, 3)], options
     if op == "revert":
         f_hat = _segments("flags", n, 10).cumsum(0)
@@ -110,6 +116,22 @@ def _against_oracle(
     has_units = "unit" in inspect.signature(getattr(mm, op)).parameters
     call = partial(getattr(mm, op), *(tensor.to(device) for tensor in tensors), **placed)
     return _first_fault(call, expected, [{"unit": unit} for unit in units] if has_units else [{}])
+
+
+def _exact_against_integers(
+    op: str, n: int, dtype: torch.dtype, device: torch.device, units: tuple[str, ...]
+) -> str | None:
+    """On whole numbers of many sizes, whose true sums fit 53 bits."""
+    torch.manual_seed(0)
+    x = (torch.randn(n) * torch.randint(30, (n,)).exp2()).round().to(dtype)
+    offsets = _segments("offsets", n, 100)
+    sums = getattr(reference, op)(x.long(), offsets=offsets).value
+    bits = 1 - round(math.log2(torch.finfo(dtype).eps))
+    fractions, exponents = np.frexp(sums.astype(np.float64))
+    nearest = np.ldexp(np.rint(np.ldexp(fractions, bits)), exponents - bits)
+    call = partial(getattr(mm, op), x.to(device), offsets=offsets.to(device), exact=True)
+    expected = reference.Expected(nearest, np.zeros(nearest.shape))
+    return _first_fault(call, expected, [{"unit": unit} for unit in units])
 
 
 def _pipeline_against_oracle(
@@ -324,12 +346,24 @@ def checks(device: torch.device, units: tuple[str, ...], small: int, large: int 
         ("diff", long_line, torch.float32, {}),
         ("diff", line, torch.int32, {}),
         ("revert", long_line, torch.int32, {}),
+        ("group", long_line, torch.int32, {"index": 1000}),
+        ("segmented_sum", (rows, 64), torch.float32, {"index": 10}),
+        ("segmented_scan", line, torch.float32, {"index": 100, "reverse": True}),
+        ("split", (rows, 8), torch.float16, {}),
+        ("sort", line, torch.float32, {"nonfinite": True}),
+        ("sort", line, torch.bfloat16, {"offsets": 10, "descending": True}),
+        ("topk", (4, small // 4), torch.float32, {"k": 50, "dim": 1}),
+        ("topk", line, torch.int16, {"k": 3, "flags": 1000}),
+        ("top_p", (4, small // 4), torch.float32, {"p": 0.9}),
         ("spmv", long_line, torch.float32, {"offsets": 20}),
         ("spmv", line, torch.complex64, {"offsets": 5}),
     ]
     for op, shape, dtype, options in cases:
         name = _title(op, shape, dtype, options)
         yield Check(name, partial(_against_oracle, op, shape, dtype, options, device, units))
+    for op, dtype in (("segmented_scan", torch.float32), ("segmented_sum", torch.bfloat16)):
+        name = _title(f"exact {op}", line, dtype, {})
+        yield Check(name, partial(_exact_against_integers, op, small, dtype, device, units))
     if units != ("auto",):  # the Triton kernels
         line_scans: list[tuple[str, torch.dtype, dict[str, Any]]] = [
             ("scan", torch.float32, {}),

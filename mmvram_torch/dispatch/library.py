@@ -117,7 +117,8 @@ def define(op: Op) -> Route:
 def extend(route: Route, op: Op, further: str) -> Route:
     """Gives a released op an overload with `further` keywords. `op` has the released schema."""
     name, _, rest = op.schema.partition("(")
-    schema = f"{name}{'_' if '.' in name else '.'}extended({rest.removesuffix(') -> Tensor')}, {further}) -> Tensor"
+    overload = f"{name}_extended" if "." in name else f"{name}.extended"
+    schema = f"{overload}({rest.removesuffix(') -> Tensor')}, {further}) -> Tensor"
     route.extension = define(dataclasses.replace(op, schema=schema))
     return route
 

@@ -150,10 +150,8 @@ class Machine(Core):
         source, positions = x._words, indices._words.astype(np.int64)
         if by_block:
             check_same_length("GATHER", x, indices)
-            source, positions = (
-                self._blocks("GATHER", x).ravel(),
-                positions + np.arange(len(x)) // reach * reach,
-            )
+            source = self._blocks("GATHER", x).ravel()
+            positions = positions + np.arange(len(x)) // reach * reach
         return self._issue("vcu", "GATHER", (x, indices), source[positions], Size(0, len(indices) * reach))
 
     def scatter(self, x: Vector, positions: Vector, length: int) -> Vector:

@@ -61,7 +61,8 @@ class Algebra:
                 other = OPS.segmented_expand(other.reshape(columns), index=self.col)
             else:
                 raise ValueError(
-                    f"a scale must be a number, or have shape ({rows}, 1) or ({columns},), got {tuple(other.shape)}"
+                    f"a scale must be a number, or have shape ({rows}, 1) or ({columns},), "
+                    f"got {tuple(other.shape)}"
                 )
         return self.with_values(apply(self.values, other))
 

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from mmvram_kernels.interface import may_share
 from mmvram_torch.arguments import check_rows, typed
 from mmvram_torch.dispatch.library import OPS
 from mmvram_torch.ops.common.checks import DATA_TYPES, check_shape, check_tensor
@@ -20,6 +21,7 @@ from mmvram_torch.sparse.torch_function import torch_function
 FORMAT = 1
 """Of a state dict's entries, and of a pickle."""
 
+_HALVES = (torch.float16, torch.bfloat16)
 _SAVED = ("format", "shape", "crow", "col", "values")
 
 
@@ -234,7 +236,12 @@ class SparseMatrix(Algebra, nn.Module):
         return LinearOperator(tuple(self.shape), self.matvec, self.rmatvec, self.matvec, dtype, self.rmatmat)
 
     def matvec(self, x: np.ndarray) -> np.ndarray:
-        return self._times_array(x)
+        """SciPy's solvers call BLAS between products, so a small one stays on this thread."""
+        token = may_share.set(False)
+        try:
+            return self._times_array(x)
+        finally:
+            may_share.reset(token)
 
     def rmatvec(self, x: np.ndarray) -> np.ndarray:
         """The conjugate transpose times x."""
@@ -242,10 +249,13 @@ class SparseMatrix(Algebra, nn.Module):
 
     rmatmat = rmatvec
 
-    @torch.no_grad()
     def _times_array(self, array: np.ndarray, transposed: bool = False) -> np.ndarray:
-        operand = sources.of_array(array).to(self.device)
-        return _as_array((_TracedTranspose(self) if transposed else self) @ operand)
+        operand, values = sources.of_array(array), self._buffers.get("values")
+        is_vector = not transposed and array.ndim == 1 and len(array) == self._analysis.shape[1]
+        if is_vector and values is not None and values.is_cpu and not values.requires_grad:
+            return _as_array(self._analysis.times_vector(values, operand))
+        with torch.no_grad():
+            return _as_array((_TracedTranspose(self) if transposed else self) @ operand.to(self.device))
 
     # As a module
 
@@ -379,5 +389,4 @@ def _check_format(version: int) -> None:
 
 def _as_array(tensor: Tensor) -> np.ndarray:
     """SciPy has no 16-bit floats."""
-    halves = (torch.float16, torch.bfloat16)
-    return (tensor.float() if tensor.dtype in halves else tensor).detach().cpu().numpy()
+    return (tensor.float() if tensor.dtype in _HALVES else tensor).numpy(force=True)

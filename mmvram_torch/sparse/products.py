@@ -117,8 +117,8 @@ def _unplanned_spmm(A: Tensor, arguments: dict[str, Any]) -> Tensor:
     check_rows("X", arguments["X"], -2, A.shape[-1], "columns", A.device)
     if A.dim() == 2:
         return reductions.spmm(*csr_arrays(A), **arguments)
-    X = batched.stacked("X", arguments["X"], A)
-    return reductions.spmm(*batched.joined(A), **arguments | {"X": X}).unflatten(-2, A.shape[:-1])
+    arguments["X"] = batched.stacked("X", arguments["X"], A)
+    return reductions.spmm(*batched.joined(A), **arguments).unflatten(-2, A.shape[:-1])
 
 
 @never_traced

@@ -1,5 +1,6 @@
 """Turns any sparse tensor or SciPy matrix into checked CSR arrays, sorted and with duplicates summed."""
 
+import contextlib
 import sys
 from typing import Any
 
@@ -49,7 +50,8 @@ def _of_batch(A: Tensor) -> tuple[Structure, Tensor, Shape]:
     crow, col = (array.detach().flatten(0, -2) for array in (A.crow_indices(), A.col_indices()))
     if len(crow) == 0 or (crow != crow[0]).any() or (col != col[0]).any():
         raise ValueError(
-            f"a batch of shape {tuple(A.shape)} must have members that share their indices; mm.spmm takes any batch"
+            f"a batch of shape {tuple(A.shape)} must have members that share their indices; "
+            "mm.spmm takes any batch"
         )
     values, shape = stored_values(A), (A.shape[-2], A.shape[-1])
     return *of_csr(
@@ -84,14 +86,21 @@ def planned(crow: Tensor, col: Tensor, columns: int) -> Structure:
 
 def of_array(array: np.ndarray) -> Tensor:
     """Copies only an array that torch cannot share."""
-    return torch.from_numpy(np.require(array, requirements=["C", "W", "E"]))
+    is_shared = type(array) is np.ndarray and array.flags.carray
+    return torch.from_numpy(array if is_shared else np.require(array, requirements=["C", "W", "E"]))
 
 
 def _of_scipy(A: Any) -> tuple[Structure, Tensor, Shape]:
     """Copies, since SciPy sorts its arrays in place whenever it likes."""
+    if A.format == "csr" and A.ndim == 2 and A.data.ndim == 1:
+        with contextlib.suppress(ValueError, TypeError, IndexError):  # the check below names the fault
+            return _of_scipy_csr(A)
     check_scipy(A)
-    A, shape = A.tocsr(), (int(A.shape[0]), int(A.shape[1]))
-    stored = int(A.indptr[-1])
+    return _of_scipy_csr(A.tocsr())
+
+
+def _of_scipy_csr(A: Any) -> tuple[Structure, Tensor, Shape]:
+    shape, stored = (int(A.shape[0]), int(A.shape[1])), max(int(A.indptr[-1]), 0)
     data = A.data.astype("int64") if A.dtype.kind == "u" and A.dtype.itemsize > 1 else A.data
     crow, col, values = (
         torch.from_numpy(array.copy()) for array in (A.indptr, A.indices[:stored], data[:stored])

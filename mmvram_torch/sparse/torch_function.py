@@ -38,7 +38,7 @@ def torch_function(_: type, function: Any, types: Any, args: tuple = (), kwargs:
         return NotImplemented  # the operands may have been swapped
     kwargs = kwargs or {}
     if function is torch.sparse.mm and len(args) + len(kwargs) == 3 and not isinstance(args[0], Tensor):
-        reduce = args[2] if len(args) == 3 else kwargs.get("reduce")
+        reduce = args[2] if len(args) == 3 else kwargs.get("reduce", "")
         check_choice("reduce", reduce, tuple(_REDUCTIONS))
         return args[0]._reduced(args[1], _REDUCTIONS[reduce], first_takes_all=True)
     if len(args) != 2 or kwargs.keys() - {"out"} or function not in (*_VECTOR_PRODUCTS, *_PRODUCTS):

@@ -31,10 +31,8 @@ def check(backend, inputs, allowed, pattern, bias=None, **options):
         attn_mask=None if bias is None else bias.to(backend.device),
         **options,
     )
-    expected, grad = (
-        reference.attention(*inputs, allowed, 0 if bias is None else bias).float(),
-        values(out.shape),
-    )
+    expected = reference.attention(*inputs, allowed, 0 if bias is None else bias).float()
+    grad = values(out.shape)
     leaves = inputs + [bias] * (bias is not None)
     assert_close(
         *([y.cpu(), *torch.autograd.grad(y, leaves, grad.to(y))] for y in (out, expected)),

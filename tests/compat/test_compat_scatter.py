@@ -144,10 +144,8 @@ def test_gathers_match_indexing(form, data):
 def test_composites_match_torch_on_each_group(problem, unbiased):
     src, arguments, ids, dim, size = problem
     softmax, log_softmax = (f(src, **arguments) for f in (ts.scatter_softmax, ts.scatter_log_softmax))
-    logsumexp, std = (
-        ts.scatter_logsumexp(src, **arguments),
-        ts.scatter_std(src, **arguments, unbiased=unbiased),
-    )
+    logsumexp = ts.scatter_logsumexp(src, **arguments)
+    std = ts.scatter_std(src, **arguments, unbiased=unbiased)
     src, ids, softmax, log_softmax, logsumexp, std = (
         t.movedim(dim, -1) for t in (src, ids, softmax, log_softmax, logsumexp, std)
     )

@@ -166,10 +166,8 @@ def narrowed(name, kind="function"):
 def test_left_pads_change_nothing(kind):
     model = narrowed("llama", kind)
     assert_close(model(IDS, attention_mask=LEFT).logits[1, 25:], model(IDS[1:, 25:]).logits[0], **CLOSE)
-    padded, alone = (
-        model.generate(IDS, attention_mask=LEFT, **GENERATE),
-        model.generate(IDS[1:, 25:], **GENERATE),
-    )
+    padded = model.generate(IDS, attention_mask=LEFT, **GENERATE)
+    alone = model.generate(IDS[1:, 25:], **GENERATE)
     assert_close(torch.stack(padded.logits)[:, 1:], torch.stack(alone.logits), **CLOSE)
 
 

@@ -25,11 +25,9 @@ def _threads_restored():
 @pytest.fixture
 def every_kernel():
     x, wide, heads = values(400_003), values((40_001, 10)), flags(400_003, 30_000)
-    offsets, rows, A = (
-        segments("offsets", len(x), 50_000),
-        segments("offsets", len(wide), 9000),
-        matrix([7, 300_000, 0, 90_000], len(x)),
-    )
+    offsets = segments("offsets", len(x), 50_000)
+    rows = segments("offsets", len(wide), 9000)
+    A = matrix([7, 300_000, 0, 90_000], len(x))
 
     def results():
         calls = [

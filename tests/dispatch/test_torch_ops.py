@@ -68,7 +68,8 @@ EXTENDED = {
 OTHERS = {
     f"group(Tensor index, SymInt? num_segments=None, *, {_KERNEL}) -> (Tensor, Tensor)",
     f"split(Tensor x, Tensor mask, int dim=0, *, {_KERNEL}) -> (Tensor, Tensor)",
-    f"sort(Tensor x, int dim=0, *, {_SEGMENTS}, {_GROUPS}, bool descending=False, {_KERNEL}) -> (Tensor, Tensor)",
+    f"sort(Tensor x, int dim=0, *, {_SEGMENTS}, {_GROUPS}, bool descending=False, {_KERNEL})"
+    " -> (Tensor, Tensor)",
     f"topk(Tensor x, SymInt k, int dim=0, *, {_SEGMENTS}, {_GROUPS}, SymInt? num_segments=None, "
     f"bool largest=True, {_KERNEL}) -> (Tensor, Tensor)",
     "top_p(Tensor logits, Tensor p, Tensor? k=None) -> Tensor",
@@ -106,10 +107,8 @@ def test_opcheck_of_conversions(op):
 
 
 def test_meta_tensors():
-    x, mask = (
-        torch.empty(5, 3, dtype=torch.int8, device="meta"),
-        torch.empty(5, dtype=torch.bool, device="meta"),
-    )
+    x = torch.empty(5, 3, dtype=torch.int8, device="meta")
+    mask = torch.empty(5, dtype=torch.bool, device="meta")
     result = mm.segmented_sum(x, flags=mask, num_segments=2)
     assert (result.shape, result.dtype, result.is_meta) == ((2, 3), torch.int64, True)
     with pytest.raises(ValueError, match="size is needed for meta tensors"):

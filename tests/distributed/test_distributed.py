@@ -338,10 +338,8 @@ def test_second_derivatives_and_forward_mode(world):
 @on_ranks(4)
 def test_a_segment_belongs_to_the_rank_on_which_it_starts(world, path):
     cuts, heads = [0, 0, 3, 5, 8], torch.tensor([0, 0, 1, 0, 0, 0, 1, 1])
-    x, own = (
-        world.part(2.0 ** torch.arange(8, dtype=F64), cuts),
-        {"flags": world.part(heads, cuts), "group": world.group},
-    )
+    x = world.part(2.0 ** torch.arange(8, dtype=F64), cuts)
+    own = {"flags": world.part(heads, cuts), "group": world.group}
     expected = [[], [3, 60], [], [64, 128]][world.rank]
     with taking(path):
         assert md.segmented_sum(x, **own).tolist() == expected
@@ -361,10 +359,8 @@ def test_out_strides_and_no_data(world):
     assert md.scan(world.part(x, cuts), -2, out=out, unit="vector", s=32, group=world.group) is out
     assert_close(world.join(out), x.cumsum(0))
     for shape in [(0, 3), (4, 0)]:
-        empty, own = (
-            torch.empty(shape),
-            {"flags": torch.ones(shape[0], dtype=torch.bool), "group": world.group},
-        )
+        empty = torch.empty(shape)
+        own = {"flags": torch.ones(shape[0], dtype=torch.bool), "group": world.group}
         for result in (
             md.segmented_scan(empty, **own),
             md.segmented_sum(empty, **own),

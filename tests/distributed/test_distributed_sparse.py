@@ -102,11 +102,9 @@ def test_rows_given_by_each_rank_as_a_compiled_module(world):
 @on_ranks(2)
 def test_bad_input(world):
     A, group = torch.ones(4, 4, dtype=F64).to_sparse_csr(), world.group
-    M, x, unlike = (
-        md.SparseMatrix(A, group=group),
-        torch.ones(2, dtype=F64),
-        torch.eye(4 + world.rank).to_sparse(),
-    )
+    M = md.SparseMatrix(A, group=group)
+    x = torch.ones(2, dtype=F64)
+    unlike = torch.eye(4 + world.rank).to_sparse()
     for error, message, call in [
         (ValueError, r"x must have shape \(\.\.\., 2\)", lambda: M @ x.repeat(2)),
         (TypeError, "A must be a mmvram_torch.distributed", lambda: md.spmv(mm.SparseMatrix(A), x)),

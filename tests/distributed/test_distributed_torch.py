@@ -179,11 +179,9 @@ def test_the_path_of_a_gpu_reads_no_value(world):
 
 @on_ranks(3)
 def test_ranks_that_disagree_all_get_an_error(world):
-    odd, x, own = (
-        world.rank == 2,
-        torch.ones(4, 2),
-        {"flags": torch.ones(4, dtype=torch.bool), "group": world.group},
-    )
+    odd = world.rank == 2
+    x = torch.ones(4, 2)
+    own = {"flags": torch.ones(4, dtype=torch.bool), "group": world.group}
     calls = [
         lambda x: md.segmented_scan(x, **own),
         lambda x: md.segmented_sum(x, **own),

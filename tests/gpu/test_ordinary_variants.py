@@ -6,7 +6,7 @@ import torch
 import mmvram_torch as mm
 
 pytest.importorskip("triton")
-from mmvram_kernels.gpu.debug import machine_code
+from mmvram_kernels.gpu.debug import interpreter, machine_code
 from mmvram_kernels.gpu.runtime import launch as launching
 from mmvram_torch.cli.inspection import TARGETS
 from mmvram_torch.dispatch.backends import as_on_gpu
@@ -28,6 +28,10 @@ CALLS = {
     "recurrence": lambda x: mm.linear_recurrence(x, x, flags=FLAGS),
     "compress": lambda x: mm.compress(x, FLAGS, size=M),
     "diff": mm.diff,
+    "sum by an index": lambda x: mm.segmented_sum(x, index=IDS, num_segments=M),
+    "scan by groups": lambda x: mm.segmented_scan(x, index=mm.group(IDS, M, unit="mmu")),
+    "exact scan": lambda x: mm.segmented_scan(x, flags=FLAGS, exact=True, unit="mmu"),
+    "exact sum": lambda x: mm.segmented_sum(x, offsets=OFFSETS, exact=True),
     "spmm": lambda x: torch.ops.mmvram.spmm(OFFSETS, IDS, x[:, 0].contiguous(), x),
 }
 
@@ -55,6 +59,23 @@ def test_a_call_and_its_backward_pass_compile(name, width, dtype, target):
         forward = len(launches)
         result.backward(torch.empty_like(result))
     assert len(launches) > forward
+    for launch in launches:
+        compiled = machine_code.compile_launch(launch, target)
+        assert compiled.metadata.shared <= machine_code.SHARED_MEMORY_LIMITS[target], launch.kernel
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("unit", ["mmu", "vector"])
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float32, torch.int64], ids=str)
+@pytest.mark.parametrize("target", TARGETS)
+def test_sorts_and_selections_compile(target, dtype, unit, monkeypatch):
+    """The interpreter runs each launch too, since torch's indexing between launches needs the results."""
+    x, launches = torch.randn(2, N).to(dtype), []
+    monkeypatch.setenv("MMVRAM_BACKEND", "interpreter")
+    with launching.diverting(target, lambda launch: (launches.append(launch), interpreter.run(launch))):
+        mm.sort(x, 1, offsets=OFFSETS, unit=unit)
+        mm.topk(x, 3, 1, offsets=OFFSETS, unit=unit)
+        mm.top_p(x.float(), 0.9, k=50)
     for launch in launches:
         compiled = machine_code.compile_launch(launch, target)
         assert compiled.metadata.shared <= machine_code.SHARED_MEMORY_LIMITS[target], launch.kernel

@@ -48,6 +48,9 @@ def random_calls(seed):
         yield partial(mm.segmented_reduce, x, "argmax", dim=1, num_segments=m, **given)
         yield partial(mm.segmented_softmax, x, dim=1, **given)
         yield partial(mm.linear_recurrence, 0.5, x, dim=1, **given)
+    groups = mm.Groups(torch.arange(n), torch.zeros(m + 1, dtype=torch.int64))
+    for given in ({"index": groups}, {"offsets": groups.offsets}):  # one launcher gets two kinds of tuple
+        yield partial(mm.segmented_reduce, x, "mean", dim=1, **given)
     yield from (partial(op, x, 1) for op in (mm.scan, mm.diff))
     yield partial(mm.compress, x, flags, dim=1, size=m)
     yield partial(mm.paper.scan, x.movedim(1, 0))

@@ -1,4 +1,4 @@
-"""`exact=True` against Python's fractions. Equal bits then follow for any position, order, unit and back end."""
+"""`exact=True` against Python's fractions. Equal bits follow, for any order, unit and back end."""
 
 import itertools
 import math

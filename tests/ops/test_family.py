@@ -253,3 +253,12 @@ def test_conversions(either_backend, kind, n):
     assert either_backend("segment_positions", **given, size=n).tolist() == positions
     heads = [segment >= 0 and position == 0 for segment, position in zip(ids, positions, strict=True)]
     assert either_backend("to_flags", **given).tolist() == heads[: offsets[-1]]
+
+
+@pytest.mark.parametrize("op", ["sum", "max"])
+@pytest.mark.parametrize("width", [2, 3])
+def test_long_scans_of_narrow_rows(cpu, width, op):
+    x = values((2, 70_003, width)) + 1
+    for given in ({"offsets": torch.tensor([3, 70_001])}, {"flags": flags(70_003, 7)}):
+        for exclusive in (False, True):
+            cpu.check("segmented_scan", x, dim=1, op=op, exclusive=exclusive, **given)

@@ -141,16 +141,12 @@ def test_overlapping_views_of_mixed_types_give_what_their_copies_give(name, dtyp
 @given(data=st.data())
 def test_planned_products_of_overlapping_views_of_mixed_types(either_backend, data):
     types = st.sampled_from([torch.float16, torch.float32, torch.float64][data.draw(st.integers(0, 1)) :][:2])
-    A, width = (
-        mm.patterns.bigbird(48, 16, random_blocks=0, global_blocks=0, window_blocks=1).to_csr(
-            data.draw(types)
-        ),
-        40,
+    A = mm.patterns.bigbird(48, 16, random_blocks=0, global_blocks=0, window_blocks=1).to_csr(
+        data.draw(types)
     )
-    M, (P, X) = (
-        mm.SparseMatrix(either_backend.place(A)),
-        (overlapping((48, width), data.draw(types)) for _ in range(2)),
-    )
+    width = 40
+    M = mm.SparseMatrix(either_backend.place(A))
+    (P, X) = (overlapping((48, width), data.draw(types)) for _ in range(2))
     assert reference.mismatch(M @ either_backend.place(X), reference.spmm(A, X)) is None
     assert (
         reference.mismatch(mm.sddmm(M, *map(either_backend.place, (P, X))), reference.sddmm(A, P, X)) is None

@@ -4,7 +4,8 @@ import torch
 
 import mmvram_torch as mm
 from mmvram_bench.cases import matrices
-from support import DTYPES, csr, matrix, values
+from mmvram_torch import reference
+from support import DTYPES, bits, csr, matrix, values
 
 T = torch.tensor
 
@@ -137,3 +138,19 @@ def test_real_matrices_in_single_precision(backend, matrix_file):
     if backend.name == "interpreter" and A.values().numel() > 100_000:
         pytest.skip("interpreted once, in the file's own dtype")
     backend.check("spmv", A, values(A.shape[1], A.dtype))
+
+
+@pytest.mark.parametrize("columns", [1, 60_000, 70_000])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.int64], ids=str)
+def test_rows_that_are_regrouped_by_length(cpu, dtype, columns):
+    """Every short length, the longest, many empty rows, and columns that need all of 16 bits or more."""
+    lengths = torch.cat([torch.randint(20, (5000,)), torch.tensor([4096, 300]), torch.zeros(20_000).long()])
+    A = matrix(lengths[torch.randperm(len(lengths))], columns, dtype)
+    M, x = mm.SparseMatrix(A), values(columns, dtype)
+    if dtype.is_floating_point:
+        x[columns // 2], M.values[7] = torch.inf, torch.nan
+    assert reference.mismatch(M @ x, reference.spmv(M.to_csr(), x)) is None
+    assert bits(torch.from_numpy(M.matvec(x.numpy()))) == bits(M @ x)
+    M.col[-1] = columns
+    with pytest.raises(IndexError, match="col must be in"):
+        M @ x

@@ -135,10 +135,8 @@ def race(
                 copies, lambda runs, calls, _: timer.seconds(runs, calls), effort.rounds, budgets
             )
         else:
-            runs, clock = (
-                {name: runs[0] for name, runs in copies.items()},
-                partial(turns.seconds, workload.device),
-            )
+            runs = {name: runs[0] for name, runs in copies.items()}
+            clock = partial(turns.seconds, workload.device)
             with workload.context():
                 seconds = turns.take_turns(runs, clock, effort.rounds, budgets)
         row = timed_row(case, workload, field, seconds, watch, earlier)

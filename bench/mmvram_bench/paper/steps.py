@@ -46,10 +46,8 @@ def plot(name: str, rows: list[Row], path: Path) -> None:
         measures = {"steps": lambda row: row["steps"], "work / n": lambda row: row["work"] / row["n"]}
         for (by_n, by_s), (label, measure) in zip(canvas.subplots(2, 2), measures.items(), strict=True):
             for i, s in enumerate(tile_sizes):
-                line, color = (
-                    [row for row in ours if row["s"] == s],
-                    colormaps["viridis"](i / len(tile_sizes)),
-                )
+                line = [row for row in ours if row["s"] == s]
+                color = colormaps["viridis"](i / len(tile_sizes))
                 by_n.plot(
                     [row["n"] for row in line], list(map(measure, line)), "o-", color=color, label=f"s = {s}"
                 )

@@ -241,10 +241,8 @@ def _pytest_row(entry: dict[str, Any]) -> dict[str, Any]:
         case, times = "small-calls", {name: time / 1e3 for name, time in info["median_us"].items()}
         ours = info["first_us"]
     else:
-        case, times = (
-            "spmv-" * entry["name"].startswith("test_real_matrix") + entry["param"],
-            info["median_ms"],
-        )
+        case = "spmv-" * entry["name"].startswith("test_real_matrix") + entry["param"]
+        times = info["median_ms"]
         ours = [name for name in times if name.startswith("mmvram")]
     roles = dict.fromkeys((COPY, READ), "limit") | dict.fromkeys(ours, "ours")
     timings = {

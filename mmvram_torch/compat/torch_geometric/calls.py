@@ -21,7 +21,9 @@ def graph_for(
         return None
     if edge_index.dim() != 2 or edge_index.shape[0] != 2 or x.dim() < 2 or layer.node_dim % x.dim() != 0:
         return None
-    sizes = list(edge_index.sparse_size() if hasattr(edge_index, "sparse_size") else size or (None, None))
+    sizes: list[Any] = list(
+        edge_index.sparse_size() if hasattr(edge_index, "sparse_size") else size or (None, None)
+    )
     for side, features in enumerate(pair):
         if isinstance(features, Tensor):
             if sizes[side] is not None and sizes[side] != features.shape[0]:

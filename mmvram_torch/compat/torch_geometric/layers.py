@@ -147,10 +147,8 @@ class _Propagate:
         if weights is not None:
             if not (is_ordinary(weights, edge_index) and weights.shape == (*graph.col.shape, *x.shape[1:-1])):
                 return None
-            dtype, weights = (
-                torch.promote_types(dtype, weights.dtype),
-                weights if has_heads else weights[:, None],
-            )
+            dtype = torch.promote_types(dtype, weights.dtype)
+            weights = weights if has_heads else weights[:, None]
             weights = graph.in_order(weights)
         reduce = _REDUCTIONS[type(layer.aggr_module)]
         result = OPS._aggregate(

@@ -48,10 +48,8 @@ class Mask:
             zeros = torch.zeros(self.shape, dtype=self.dtype, device=self.device)
             self.added = zeros.masked_fill(~visible, torch.finfo(self.dtype).min)
             anywhere = torch.zeros_like(self.sequences.query)
-            self.sequences, self._placements = (
-                self.sequences._replace(first=anywhere, stop=anywhere + FAR),
-                {},
-            )
+            self.sequences = self.sequences._replace(first=anywhere, stop=anywhere + FAR)
+            self._placements = {}
         return self.added
 
     def dim(self) -> int:

@@ -128,10 +128,8 @@ def along_diagonal(lists: list[np.ndarray], keys: int, room: Shape) -> np.ndarra
 
 
 def as_csr(runs: np.ndarray, shape: Shape) -> tuple[torch.Tensor, torch.Tensor]:
-    (rows, first, stop), index = (
-        ranges_of(runs, shape[1]),
-        np.int32 if max(size_of(runs), *shape) < 2**31 else np.int64,
-    )
+    (rows, first, stop) = ranges_of(runs, shape[1])
+    index = np.int32 if max(size_of(runs), *shape) < 2**31 else np.int64
     crow = np.concatenate([[0], (stop - first).cumsum()])[np.searchsorted(rows, np.arange(shape[0] + 1))]
     return torch.from_numpy(crow.astype(index)), torch.from_numpy(_spread(first, stop, index))
 
@@ -159,10 +157,8 @@ def as_blocks(runs: np.ndarray, shape: Shape, side: int) -> tuple[Blocks, Blocks
     partial, origin = blocks[is_partial], rows // side * (width + 1)
 
     # Each run sets bits in the partial blocks that it meets.
-    low, high = (
-        np.searchsorted(partial, origin + first // side),
-        np.searchsorted(partial, origin - (-stop // side)),
-    )
+    low = np.searchsorted(partial, origin + first // side)
+    high = np.searchsorted(partial, origin - (-stop // side))
     run, met = np.repeat(np.arange(len(runs)), high - low), _spread(low, high)
     corner = partial[met] % (width + 1) * side
     begin, end = ((edge[run] - corner).clip(0, side).astype(np.uint64) for edge in (first, stop))

@@ -52,10 +52,8 @@ class Unfused:
         if mask_shape is None:
             return gradients
         row, col = self._positions(mask_shape)
-        slopes, index = (
-            summed_to(slopes.flatten(1, 2), (*mask_shape[:2], len(col))),
-            row * mask_shape[3] + col,
-        )
+        slopes = summed_to(slopes.flatten(1, 2), (*mask_shape[:2], len(col)))
+        index = row * mask_shape[3] + col
         return [
             *gradients,
             OPS._scatter_sum(slopes, index, size=math.prod(mask_shape[2:]), dim=2).view(mask_shape),

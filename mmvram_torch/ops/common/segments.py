@@ -146,7 +146,8 @@ def choose(call: Call, beside: Tensor | None = None, per_lane: bool = False) -> 
     found = given_descriptors(call)
     if len(found) != 1:
         raise ValueError(
-            f"give exactly one of flags, offsets, lengths and ids, got {' and '.join(found) or 'none'}; or else index alone"
+            f"give exactly one of flags, offsets, lengths and ids, got {' and '.join(found) or 'none'}; "
+            "or else index alone"
         )
     name, data = found[0], getattr(call, found[0])
     check_tensor(name, data, FLAG_TYPES if name == "flags" else INDEX_TYPES, beside)

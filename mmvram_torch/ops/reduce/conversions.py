@@ -119,10 +119,8 @@ def _plan_scan_of(
     value: int, dtype: torch.dtype, out: torch.dtype, name: str, descriptor: Descriptor, backend: Backend
 ) -> Step:
     """An exclusive scan of one repeated value."""
-    (kind, prepare), mode = (
-        plan_segments(backend, descriptor),
-        ScanMode(operator_for(name, dtype), exclusive=True),
-    )
+    (kind, prepare) = plan_segments(backend, descriptor)
+    mode = ScanMode(operator_for(name, dtype), exclusive=True)
     scan = backend.plan("scan.scan.plan_scan", dtype, out, kind, mode, VECTOR)
     return lambda out, segments, order: scan(
         repeated(out, value, dtype, out.numel()), through(view_of(out), order), prepare(segments)

@@ -45,10 +45,8 @@ def _plan(spec: Spec, backend: Backend) -> Launch:
     ) -> Tensor:
         result, count = spec.allocate(x, shape), grad.shape[dim]
         if has_work(backend, spec.descriptor, segments, result, dim, count):
-            (source, p, gradient, target), offsets = (
-                views(x, extremes, grad, result),
-                offsets_of(segments, count),
-            )
+            (source, p, gradient, target) = views(x, extremes, grad, result)
+            offsets = offsets_of(segments, count)
             source, target = through(source, order), through(target, order)
             q = count_ties(offsets, source, None, p)
             torch.div(gradient.strided(), counts := q.strided(), out=counts)

@@ -138,10 +138,8 @@ def _plan_real(spec: Spec, backend: Backend, index: torch.dtype) -> Step:
             divide(sums, result, offsets, None, math.nan if filler is None else filler)
 
     elif name == "logsumexp":
-        peaks_of, shifted_log = (
-            plan_totals(backend, terms, index, "max"),
-            plan_finish(terms.dtype, "p + log(total)"),
-        )
+        peaks_of = plan_totals(backend, terms, index, "max")
+        shifted_log = plan_finish(terms.dtype, "p + log(total)")
         sums_of = plan_totals(backend, Terms("exp(x - p)", x, p=terms.dtype), index)
 
         def reduce(x: View, result: View, offsets: Tensor, filler: Any) -> None:
@@ -155,10 +153,8 @@ def _plan_real(spec: Spec, backend: Backend, index: torch.dtype) -> Step:
             )
 
     elif name in ("argmin", "argmax"):
-        extremes_of, fill = (
-            plan_totals(backend, terms, index, name.removeprefix("arg")),
-            plan_finish(out, "total"),
-        )
+        extremes_of = plan_totals(backend, terms, index, name.removeprefix("arg"))
+        fill = plan_finish(out, "total")
         ties = Terms("position if tie", x, p=terms.dtype)
 
         def reduce(x: View, result: View, offsets: Tensor, filler: Any) -> None:

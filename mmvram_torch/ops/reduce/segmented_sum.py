@@ -119,10 +119,8 @@ def _plan(spec: Spec, backend: Backend) -> Launch:
     is_line = spec.x.is_packed_line and result_type(spec, 1).is_packed_line and not dtype.is_complex
     if spec.exact or not (is_line and by_offsets):
         return launch
-    add_up_line, allocate = (
-        backend.plan("reduce.reduce.plan_sum_of_line", spec.x.dtype, dtype, kind.dtype, spec.choice),
-        spec.allocate,
-    )
+    add_up_line = backend.plan("reduce.reduce.plan_sum_of_line", spec.x.dtype, dtype, kind.dtype, spec.choice)
+    allocate = spec.allocate
 
     def launch_line(
         shape: Shape,

@@ -38,10 +38,8 @@ def _plan_as_one_line(spec: Spec, name: str) -> Launch:
         result = spec.allocate(x, shape)
         if x.numel():
             lines = (tensor.movedim(spec.dim, -1).reshape(-1) for tensor in (x, *others))
-            heads, by_lane = (
-                flags_of_one_line(aligned_flags(flags, x.shape), spec.dim),
-                result.movedim(spec.dim, -1),
-            )
+            heads = flags_of_one_line(aligned_flags(flags, x.shape), spec.dim)
+            by_lane = result.movedim(spec.dim, -1)
             by_lane.copy_(getattr(OPS, name)(*lines, flags=heads, log=spec.log).view(by_lane.shape))
         return result
 
@@ -51,11 +49,9 @@ def _plan_as_one_line(spec: Spec, name: str) -> Launch:
 def _plan(spec: Spec, backend: Backend) -> Launch:
     if spec.descriptor.per_lane:
         return _plan_as_one_line(spec, "segmented_softmax")
-    (index, offsets_of), dtype, wide = (
-        plan_boundaries(backend, spec.descriptor),
-        spec.dtype,
-        accumulator(spec.dtype),
-    )
+    (index, offsets_of) = plan_boundaries(backend, spec.descriptor)
+    dtype = spec.dtype
+    wide = accumulator(spec.dtype)
     peaks_of = plan_totals(backend, Terms("x", dtype), index, "max")
     sums_of = plan_totals(backend, Terms("exp(x - p)", dtype, p=wide), index)
     take_log = (
@@ -107,10 +103,8 @@ def _plan_backward(spec: Spec, backend: Backend) -> Launch:
         return _plan_as_one_line(spec, "_softmax_backward")
     (index, offsets_of), x, y = plan_boundaries(backend, spec.descriptor), spec.x.dtype, spec.y.dtype
     summed = Terms("x", x) if spec.log else Terms("x * y", x, y)
-    sums_of, terms = (
-        plan_totals(backend, summed, index),
-        Terms("x - exp(y) * p" if spec.log else "y * (x - p)", x, y, summed.dtype),
-    )
+    sums_of = plan_totals(backend, summed, index)
+    terms = Terms("x - exp(y) * p" if spec.log else "y * (x - p)", x, y, summed.dtype)
     expand = backend.plan("reduce.expand.plan_expand", terms, y, index)
     views = plan_views(spec.dim, spec.x, spec.y, result_type(spec, spec.x.rank))
 

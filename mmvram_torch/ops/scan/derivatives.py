@@ -62,7 +62,7 @@ class Scan(SegmentRule):
 
 
 def _by_records(x: Tensor, values: Tensor, along: Along, op: str, is_adjoint: bool) -> Tensor:
-    """Spreads the value of each element that takes the lead over the run in which it holds it, or sums it back."""
+    """Spreads the value of each new extreme over the elements at which it leads, or sums it back."""
     if along.is_scattered:
         sorted_along, order = along.gathered()
         x, values = (OPS.segmented_expand(tensor, index=order, dim=along.dim) for tensor in (x, values))

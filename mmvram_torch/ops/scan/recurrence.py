@@ -60,11 +60,9 @@ def check_recurrence(call: Call) -> Spec:
 
 
 def recurrence_shape(spec: Spec, b: Tensor, segments: Tensor, a: Any, initial: Tensor | None) -> Shape:
-    shape, dim, descriptor = (
-        broadcast(a.shape, b.shape) if isinstance(a, Tensor) else b.shape,
-        spec.dim,
-        spec.descriptor,
-    )
+    shape = broadcast(a.shape, b.shape) if isinstance(a, Tensor) else b.shape
+    dim = spec.dim
+    descriptor = spec.descriptor
     if descriptor is not None:
         descriptor.check_fits(segments, b.expand(shape) if isinstance(a, Tensor) else b, dim)
     if initial is None:

@@ -86,8 +86,6 @@ _SCHEMA = '_take(Tensor x, Tensor positions, *, int dim, str filler="sum") -> Te
 define(
     Op(_SCHEMA, Tags.NONE, check_along_dim("positions"), _taken_shape, _plan_take, _explain, Take, ALONG_DIM)
 )
-_SCHEMA, _CHECK = (
-    "_put(Tensor x, Tensor positions, *, SymInt size, int dim) -> Tensor",
-    check_along_dim("positions", "size"),
-)
+_SCHEMA = "_put(Tensor x, Tensor positions, *, SymInt size, int dim) -> Tensor"
+_CHECK = check_along_dim("positions", "size")
 define(Op(_SCHEMA, Tags.NONE, _CHECK, _put_shape, with_spec(_put), _explain, Put, ALONG_DIM))

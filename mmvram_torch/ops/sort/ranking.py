@@ -1,4 +1,4 @@
-"""`split`, `sort` and `topk`. Each finds positions, and then takes the values, which carries the derivative."""
+"""`split`, `sort` and `topk`. Each finds positions, and then gathers the values differentiably."""
 
 from typing import Any
 
@@ -37,7 +37,10 @@ from mmvram_torch.ops.common.segments import (
 
 _SEGMENTS = f"{SEGMENT_ARGUMENTS}, {GROUP_ARGUMENTS}"
 _SORT = f"Tensor x, int dim=0, *, {_SEGMENTS}, bool descending=False, {KERNEL_ARGUMENTS}"
-_TOPK = f"Tensor x, SymInt k, int dim=0, *, {_SEGMENTS}, SymInt? num_segments=None, bool largest=True, {KERNEL_ARGUMENTS}"
+_TOPK = (
+    f"Tensor x, SymInt k, int dim=0, *, {_SEGMENTS}, SymInt? num_segments=None, "
+    f"bool largest=True, {KERNEL_ARGUMENTS}"
+)
 
 
 def _check(call: Call, further: tuple[str, ...]) -> Spec:

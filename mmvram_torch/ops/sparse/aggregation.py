@@ -156,9 +156,8 @@ def _plan(spec: Spec, backend: Backend, formula: str, name: str) -> Launch:
     check_col = backend.plan("segments.indices.plan_check_positions", spec.col.dtype, False)
     plain = formula == "w * x" and weights_type is None
     # An operand of the wide type, even one that is never given, makes the terms that wide.
-    terms = Terms(
-        formula, spec.x.dtype, y_type and y_type.dtype, p_type.dtype if p_type else wide, w=weights_type
-    )  # type: ignore[arg-type]
+    y, p = y_type and y_type.dtype, p_type.dtype if p_type else wide
+    terms = Terms(formula, spec.x.dtype, y, p, w=weights_type)  # type: ignore[arg-type]
     operator = operator_for(name.removeprefix("arg"), spec.x.dtype if plain else wide)
     reduce = backend.plan(
         "reduce.reduce.plan_reduce",
@@ -212,10 +211,8 @@ def _plan(spec: Spec, backend: Backend, formula: str, name: str) -> Launch:
                 w,
             )
         if name.startswith("arg"):
-            ties, first = (
-                terms._replace(formula="position if w * x ties"),
-                operator_for("min", position_dtype(stored)),
-            )
+            ties = terms._replace(formula="position if w * x ties")
+            first = operator_for("min", position_dtype(stored))
             backend.plan("reduce.reduce.plan_reduce", ties, spec.dtype, index, first, VECTOR)(
                 target, crow, source, None, extremes, w
             )

@@ -108,10 +108,8 @@ def _plan_spmm(spec: Spec, backend: Backend) -> Launch:
         crow, col, layout = structure
         has_work = _has_work(backend, structure, X.shape[-2], "X", result)
         if has_work and spmm and col.dtype is types.col:
-            stored, rows = (
-                packed_view(values.contiguous(), 1, col.numel(), 1),
-                packed_view(X.contiguous(), 1, *X.shape),
-            )
+            stored = packed_view(values.contiguous(), 1, col.numel(), 1)
+            rows = packed_view(X.contiguous(), 1, *X.shape)
             spmm(crow, col, stored, rows, packed_view(result, 1, *shape), layout)
         elif has_work:
             batch = shape[:-2]
@@ -137,11 +135,9 @@ def _explain_sddmm(_: Spec, P: Tensor, Q: Tensor, crow: Tensor, col: Tensor, *__
 
 def _sddmm(spec: Spec, backend: Backend, shape: Shape, P: Tensor, Q: Tensor, *arrays: Any) -> Tensor:
     crow, col, tiles, panels = arrays
-    structure, result, batch = (
-        checked(crow, col, tiles, panels, Q.shape[-2]),
-        spec.allocate(P, shape),
-        shape[:-1],
-    )
+    structure = checked(crow, col, tiles, panels, Q.shape[-2])
+    result = spec.allocate(P, shape)
+    batch = shape[:-1]
     if _has_work(backend, structure, Q.shape[-2], "Q", result, P.shape[-1]):
         _sample(backend, structure, _in_batch(P, batch, 2), _in_batch(Q, batch, 2), result, spec.choice)
     return result

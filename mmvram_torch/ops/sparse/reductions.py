@@ -56,7 +56,7 @@ def spmm(crow: Tensor, col: Tensor, values: Tensor, X: Tensor, *, reduce: str, *
 
 
 def first_extremes(crow: Tensor, col: Tensor, values: Tensor, X: Tensor, reduce: str) -> Tensor:
-    """For one matrix. As in `torch.sparse.mm`, the first of the entries that tie takes the whole derivative."""
+    """For one matrix. As in `torch.sparse.mm`, the first tied entry takes the whole derivative."""
     entries = OPS._aggregate(
         X.detach()[:, None], crow, col, values.detach()[:, None], reduce=f"arg{reduce}"
     ).flatten()

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mmvram_kernels.interface import Product
 from mmvram_torch.dispatch.backends import Backend
 from mmvram_torch.dispatch.library import define
 from mmvram_torch.dispatch.op import KERNEL_ARGUMENTS, Call, Launch, Op, Shape, Spec, Tags
@@ -108,19 +109,19 @@ def _planned_shape(
 
 def _plan_planned(spec: Spec, backend: Backend) -> Launch:
     """`_spmm` for one vector, without the views that would make a matrix of it."""
-    types, views = plan_parts(spec.col.dtype, spec.values.dtype, spec.x.dtype, spec.dtype)
     if spec.dtype.is_complex:
         unplanned = _plan(spec, backend)
         return lambda shape, x, crow, col, values, *_: unplanned(shape, x, crow, col, values, None)
-    spmm = backend.plan("sparse.spmm.plan_spmm", types, spec.choice)
+    types = Product(spec.col.dtype, spec.values.dtype, spec.x.dtype, spec.dtype)
+    multiply = backend.plan("sparse.spmm.plan_times_vector", types, spec.choice)
 
     def launch(
         shape: Shape, x: Tensor, crow: Tensor, col: Tensor, values: Tensor, tiles: Any, panels: Any
     ) -> Tensor:
         result = spec.allocate(x, shape)
         if has_products(backend, x, crow, col, result):
-            crow, col, layout = checked(crow, col, tiles, panels, x.shape[0])
-            spmm(crow, col, *views(values, x, result), layout)
+            crow, col, layout = checked(crow, col, tiles, panels, x.numel())
+            multiply(crow, col, values.contiguous(), x.contiguous(), result, layout)
         return result
 
     return launch

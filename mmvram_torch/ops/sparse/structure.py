@@ -45,7 +45,7 @@ class _Record(NamedTuple):
     arrays: tuple
     """They keep the stamp's addresses from being used again."""
     columns: int
-    numbers: tuple[int, ...]
+    numbers: tuple[Any, ...]
     """The rest of the layout."""
     replacement: Structure | None
 

@@ -211,11 +211,9 @@ def _weigh(job: _Job, count: int, scores: Any, bias: Any, biased: bool, state: A
 
 @routine
 def attend_blocks(job: _Job, control: Any, element: Any) -> None:
-    scores, bias, gains = (
-        stack(element, _BLOCK_SQUARE),
-        stack(element, _BLOCK_SQUARE),
-        stack(element, _BLOCK_SQUARE),
-    )
+    scores = stack(element, _BLOCK_SQUARE)
+    bias = stack(element, _BLOCK_SQUARE)
+    gains = stack(element, _BLOCK_SQUARE)
     state, (queries, sums, _, _) = stack(element, _STATISTICS), _regions(job, control, element)
     pairs, side, width = job.pairs, job.pairs.side, job.other_second.width
     clear(gains, _BLOCK_SQUARE)
@@ -299,11 +297,9 @@ def differentiate_blocks(job: _Job, control: Any, element: Any) -> None:
     """The gradient of a block of q, or those of a block of k and of v."""
     scores, slopes = stack(element, _BLOCK_SQUARE), stack(element, _BLOCK_SQUARE)
     totals = stack(element, LARGEST_BLOCK)
-    bias, gains, state = (
-        stack(element, _BLOCK_SQUARE),
-        stack(element, _BLOCK_SQUARE),
-        stack(element, _STATISTICS),
-    )
+    bias = stack(element, _BLOCK_SQUARE)
+    gains = stack(element, _BLOCK_SQUARE)
+    state = stack(element, _STATISTICS)
     own_first, own_second, sums_first, sums_second = _regions(job, control, element)
     pairs, side, by_key = job.pairs, job.pairs.side, job.pairs.by_key != 0
     group, queries = (job.group, pairs.other_length) if by_key else (1, pairs.own_length)
@@ -318,10 +314,8 @@ def differentiate_blocks(job: _Job, control: Any, element: Any) -> None:
         for careful in range(2):
             clear(sums_first, 2 * job.region)
             for head in range(own_head * group, (own_head + 1) * group):
-                other_head, first_query = (
-                    head if by_key else head // job.group,
-                    (batch * job.heads + head) * queries,
-                )
+                other_head = head if by_key else head // job.group
+                first_query = (batch * job.heads + head) * queries
                 clear(totals, side)
                 for pair in pairs_of(pairs, batch, block):
                     visit = visit_of(pairs, batch, head, block, pair)

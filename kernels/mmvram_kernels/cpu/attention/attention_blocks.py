@@ -218,10 +218,8 @@ def unless_excluded(call: Call, value: Any, marker: Any, otherwise: Any) -> Any:
 @instruction(lambda first, *_: first)
 def _dropout_hash(call: Call, first: Any, second: Any, position: Int) -> Any:
     """As in `dropout.kept`."""
-    builder, (multipliers, shifts) = (
-        call.builder,
-        (list(map(I32, c)) for c in (dropout.MULTIPLIERS, dropout.SHIFTS)),
-    )
+    builder = call.builder
+    (multipliers, shifts) = (list(map(I32, c)) for c in (dropout.MULTIPLIERS, dropout.SHIFTS))
     bits = builder.mul(builder.add(builder.trunc(position, I32), first), multipliers[0])
     bits = builder.mul(builder.add(builder.xor(bits, builder.lshr(bits, shifts[0])), second), multipliers[1])
     bits = builder.mul(builder.xor(bits, builder.lshr(bits, shifts[1])), multipliers[2])

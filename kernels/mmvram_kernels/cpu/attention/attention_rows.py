@@ -173,10 +173,8 @@ def attend_rows(job: _Job, control: Any, stored: Any, element: Any) -> None:
                     count = 0
             run += 1
         _absorb(job.v, listed, count, state, sums, stored, element)
-        statistics, out = (
-            advance(pointer_like(job.statistics, state), 2 * task),
-            row_of(job.out, batch, head, i, like),
-        )
+        statistics = advance(pointer_like(job.statistics, state), 2 * task)
+        out = row_of(job.out, batch, head, i, like)
         statistics[0] = 0 if state[0] == EXCLUDED else state[0]
         statistics[1] = 1 / state[1] if state[1] != 0 else 0
         for d in range(job.v.width):

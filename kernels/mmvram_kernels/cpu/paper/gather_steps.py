@@ -70,11 +70,9 @@ def gather_kept(job: _CompressJob, control: Any, element: Any, counter: Any) -> 
     buffer = stack(counter, BLOCK)
     for run in pool.share(control, job.runs.total, BATCH):
         first, count = place(job.runs, run)
-        source, target, address = (
-            at(job.x, first),
-            locate(job.out, first[0], 0, first[2]),
-            at(job.mask_hat, first),
-        )
+        source = at(job.x, first)
+        target = locate(job.out, first[0], 0, first[2])
+        address = at(job.mask_hat, first)
         kept = fetch(job.mask_hat, address - job.mask_hat.step, 1, buffer)[0] if first[1] else 0
         ranks = fetch(job.mask_hat, address, count, buffer)
         for start in range(0, count, _STRETCH):

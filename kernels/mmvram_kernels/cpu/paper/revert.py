@@ -69,11 +69,9 @@ def _revert(plan: _Plan, x_hat: Strided, out: Strided, f_hat: Strided, w: Stride
 
 @routine
 def subtract_totals(job: _Job, control: Any, stored: Any, element: Any) -> None:
-    read_buffer, write_buffer, count_buffer = (
-        stack(element, BLOCK),
-        stack(element, BLOCK),
-        stack(INT64, BLOCK),
-    )
+    read_buffer = stack(element, BLOCK)
+    write_buffer = stack(element, BLOCK)
+    count_buffer = stack(INT64, BLOCK)
     first_flag = fetch(job.f_hat, job.f_hat.address, int64(1), count_buffer)[0]
     if not 0 <= first_flag <= 1:
         pool.report_bad_index(control)

@@ -9,17 +9,29 @@ from typing import Any, NamedTuple
 import torch
 from numba import int64
 
+from mmvram_kernels.cpu.reduce.reduction import ahead_of
 from mmvram_kernels.cpu.runtime import compiler, pool
 from mmvram_kernels.cpu.runtime.entries import entry, launch, linked, scratch
 from mmvram_kernels.cpu.segments.cuts import BAD, chunk_start, cuts_of_offsets, next_block, next_by_offsets
 from mmvram_kernels.cpu.segments.indices import Indices, indices_of
-from mmvram_kernels.cpu.segments.walks import NOTHING_AHEAD, PADDED_BLOCK, Walk, place, walk_of
+from mmvram_kernels.cpu.segments.walks import PADDED_BLOCK, Walk, place, walk_of
 from mmvram_kernels.cpu.simd.elements import FLOAT64, INT32, INT64
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
+from mmvram_kernels.cpu.simd.gather import gather
 from mmvram_kernels.cpu.simd.llvm import LANES
-from mmvram_kernels.cpu.simd.operators import ADD
-from mmvram_kernels.cpu.simd.pointers import Address, advance, clear, pointer, spill, stack
+from mmvram_kernels.cpu.simd.operators import ADD, scan_lanes, shift_up
+from mmvram_kernels.cpu.simd.pointers import (
+    Address,
+    Ahead,
+    advance,
+    clear,
+    pointer,
+    prefetch_ahead,
+    spill,
+    stack,
+)
 from mmvram_kernels.cpu.simd.rounding import rounded_once, two_sum
+from mmvram_kernels.cpu.simd.vectors import add, load, splat, splat_last, store, subtract
 from mmvram_kernels.cpu.tile import slices, wide
 from mmvram_kernels.cpu.tile.blocks import reduce_runs
 from mmvram_kernels.cpu.tile.slices import REFUSED, Format
@@ -44,6 +56,9 @@ from mmvram_kernels.interface import KernelChoice, Step, accumulator
 from mmvram_kernels.limbs import MOST
 
 _TWO_BLOCKS = 2 * PADDED_BLOCK
+# With its slices, in fp64, a whole block would not fit the L1 cache.
+_STEPS = BLOCK // 2
+_LONGEST_SUBTRACTED = 24
 
 
 class _Job(NamedTuple):
@@ -75,10 +90,8 @@ def plan_exact_sum(x: torch.dtype, out: torch.dtype, offsets: torch.dtype, choic
 
 @routine
 def _sum(plan: _Plan, x: Strided, out: Strided, offsets: Indices, call: Any) -> int:
-    geometry, cuts = (
-        Geometry(x.outer, x.inner, 0, ALONG_N),
-        cuts_of_offsets(call, offsets, x.n, linked(call, plan.lister)),
-    )
+    geometry = Geometry(x.outer, x.inner, 0, ALONG_N)
+    cuts = cuts_of_offsets(call, offsets, x.n, linked(call, plan.lister))
     walk = walk_of(cuts, geometry)
     targets = scratch(call, 8 * walk.tasks * (1 + 2 * plan.format.limbs.length)) if walk.chunks > 1 else 0
     source, target = stream_of(call, x, plan.x, geometry), stream_of(call, out, plan.out, geometry)
@@ -100,8 +113,27 @@ def _add_run(limbs: Any, job: _Job, terms: Any, bounds: Any, totals: Any, run: i
     """By its total in each of `count` slices, or else term by term."""
     for each in range(count):
         wide.add_float(limbs, job.format.limbs, totals[each * PADDED_BLOCK + run])
-    for i in range(bounds[run], bounds[run + 1] if count == REFUSED else 0):
-        wide.add_float(limbs, job.format.limbs, terms[i] * 1.0)
+    if count == REFUSED:
+        wide.add_floats(limbs, job.format.limbs, advance(terms, bounds[run]), bounds[run + 1] - bounds[run])
+
+
+@inlined
+def _total_runs(terms: Any, bounds: Any, count: int, totals: Any, ahead: Ahead) -> None:
+    """Short runs go by the paper's SCAN, COMPRESS and DIFF, which are exact on a slice, and never branch."""
+    length = int64(bounds[count])
+    if length > _LONGEST_SUBTRACTED * count:
+        reduce_runs(terms, bounds, count, PADDED_BLOCK - LANES, totals, ahead, FLOAT64, ADD)
+        return
+    carry = splat(0.0)
+    for i in range(0, length + 1, LANES):
+        sums = scan_lanes(load(terms, i), 0, ADD)
+        store(terms, i, add(shift_up(sums, ADD), carry))
+        carry = add(carry, splat_last(sums))
+    for run in range(count + 1, count + LANES + 1):
+        bounds[run] = 0
+    for run in range(0, count, LANES):
+        prefetch_ahead(ahead, run)
+        store(totals, run, subtract(gather(terms, bounds, run + 1, 1), gather(terms, bounds, run, 1)))
 
 
 @routine
@@ -109,10 +141,8 @@ def _join_chunks(job: _Job, limbs: Any, result: Any, rounds_again: bool) -> None
     layout = job.format.limbs
     for task in range(job.walk.tasks):
         outer, inner, _, chunk = place(job.walk, task)
-        shares, segment = (
-            advance(pointer(job.shares, INT64), 2 * task * layout.length),
-            pointer(job.targets, INT64)[task] - 1,
-        )
+        shares = advance(pointer(job.shares, INT64), 2 * task * layout.length)
+        segment = pointer(job.targets, INT64)[task] - 1
         if chunk == 0:
             clear(limbs, layout.length)
         if segment >= 0:
@@ -124,43 +154,29 @@ def _join_chunks(job: _Job, limbs: Any, result: Any, rounds_again: bool) -> None
 
 @routine
 def sum_chunks(job: _Job, control: Any, element: Any, result: Any, rounds_again: Any) -> None:
-    buffer, result_buffer, bounds = (
-        stack(element, BLOCK),
-        stack(result, PADDED_BLOCK),
-        stack(INT32, PADDED_BLOCK),
-    )
+    buffer = stack(element, BLOCK)
+    result_buffer = stack(result, PADDED_BLOCK)
+    bounds = stack(INT32, PADDED_BLOCK)
     sliced, totals, limbs = stack(FLOAT64, _TWO_BLOCKS), stack(FLOAT64, _TWO_BLOCKS), stack(INT64, MOST)
     walk, layout, done, bounds[0] = job.walk, job.format.limbs, 0, 0
     for task in pool.share(control, walk.tasks, walk.batch):
         outer, inner, _, chunk = place(walk, task)
         segment, position = chunk_start(walk.cuts, chunk, walk.span)
-        stop, shares = (
-            chunk_start(walk.cuts, chunk + 1, walk.span),
-            advance(pointer(job.shares, INT64), 2 * task * layout.length),
-        )
+        stop = chunk_start(walk.cuts, chunk + 1, walk.span)
+        shares = advance(pointer(job.shares, INT64), 2 * task * layout.length)
         clear(limbs, layout.length)
         while (segment, position) != stop:
-            ended = next_block(walk.cuts, segment, position, stop, BLOCK, bounds)
+            ended = next_block(walk.cuts, segment, position, stop, _STEPS, bounds)
             if ended == BAD:
                 pool.report_bad_index(control)
                 return
             length, address = int64(bounds[ended + 1]), locate(job.out, outer, segment, inner)
-            terms, results = (
-                fetch(job.x, locate(job.x, outer, position, inner), length, buffer),
-                reserve(job.out, address, result_buffer),
-            )
+            terms = fetch(job.x, locate(job.x, outer, position, inner), length, buffer)
+            results = reserve(job.out, address, result_buffer)
+            ahead = ahead_of(walk.cuts, segment + ended, address, job.out.step)
             count = slices.cut(terms, length, job.format.precision, sliced, advance(sliced, PADDED_BLOCK))
             for at in range(0, count * PADDED_BLOCK, PADDED_BLOCK):
-                reduce_runs(
-                    advance(sliced, at),
-                    bounds,
-                    ended + 1,
-                    PADDED_BLOCK - LANES,
-                    advance(totals, at),
-                    NOTHING_AHEAD,
-                    FLOAT64,
-                    ADD,
-                )
+                _total_runs(advance(sliced, at), bounds, ended + 1, advance(totals, at), ahead)
             if count == 1 and not rounds_again:
                 for run in range(ended):
                     results[run] = totals[run] + 0.0

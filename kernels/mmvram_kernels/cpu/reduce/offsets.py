@@ -130,11 +130,9 @@ def add_up_lengths(job: _IndicesJob, control: Any) -> None:
 @routine
 def list_heads(job: _FlagsJob, control: Any) -> None:
     first_flag = cuts_of_flags(job.tally, job.segments, int64(0)).first_flag
-    flags, offsets, positions = (
-        read_struct(job.tally, TALLY),
-        pointer(job.offsets, INT64),
-        stack(INT32, PADDED_BLOCK),
-    )
+    flags = read_struct(job.tally, TALLY)
+    offsets = pointer(job.offsets, INT64)
+    positions = stack(INT32, PADDED_BLOCK)
     for chunk in pool.share(control, flags.spans, 1):
         if chunk == 0:
             offsets[0] = 0

@@ -105,12 +105,10 @@ def _pick(job: _Job, start: int, count: int, rows: Any, size: int) -> None:
 
 @routine
 def total_picked_rows(job: _Job, control: Any, element: Any, op: Any, is_weighted: Any) -> None:
-    high, low, chain, rows = (
-        stack(element, WIDTH),
-        stack(element, WIDTH),
-        stack(element, WIDTH),
-        stack(INT64, _CHAIN),
-    )
+    high = stack(element, WIDTH)
+    low = stack(element, WIDTH)
+    chain = stack(element, WIDTH)
+    rows = stack(INT64, _CHAIN)
     width, step, segments = job.x.inner, job.weights.stride, job.out.n
     for segment in pool.share(
         control, segments, max(_ENTRIES_A_TASK * segments // (job.order.length + segments), 1)

@@ -149,10 +149,8 @@ def _reduce(plan: _Plan, x: Strided, out: Strided, offsets: Indices, call: Any) 
 
 @routine
 def _reduce_terms(plan: _TermsPlan, given: Operands, out: Strided, offsets: Indices, call: Any) -> int:
-    geometry, cuts = (
-        geometry_of(given.x),
-        cuts_of_offsets(call, offsets, given.x.n, linked(call, plan.lister)),
-    )
+    geometry = geometry_of(given.x)
+    cuts = cuts_of_offsets(call, offsets, given.x.n, linked(call, plan.lister))
     operands = streams_of(call, plan.formula, given, geometry, cuts.segments)
     loader = Loader(linked(call, plan.formula.helper), 0, spill(operands))
     return reduce_segments(call, plan.reduction, NO_STREAM, loader, out, cuts, geometry)

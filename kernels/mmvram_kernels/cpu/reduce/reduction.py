@@ -106,10 +106,8 @@ def reduce_segments(
     """The terms are the loader's if it has any, and otherwise x."""
     walk, targets, join = walk_of(cuts, geometry), 0, 0
     if walk.chunks > 1:
-        targets, join = (
-            scratch(call, walk.tasks * (8 + 2 * walk.width * plan.item_size)),
-            linked(call, plan.join),
-        )
+        targets = scratch(call, walk.tasks * (8 + 2 * walk.width * plan.item_size))
+        join = linked(call, plan.join)
     job = _Job(
         x, loader, stream_of(call, out, plan.out, geometry), walk, targets, targets + 8 * walk.tasks, join
     )
@@ -119,7 +117,7 @@ def reduce_segments(
 
 
 @inlined
-def _ahead(cuts: Cuts, upcoming: int, out: int, step: int) -> Ahead:
+def ahead_of(cuts: Cuts, upcoming: int, out: int, step: int) -> Ahead:
     """Reading the next block's offsets and writing this one's totals would otherwise each wait for memory."""
     size = 4 << cuts.offsets.wide
     if cuts.tally:
@@ -158,7 +156,7 @@ def reduce_lines(job: _Job, control: Any, element: Any, op: Any) -> None:
         while (segment, position) != stop:
             count = next_block(walk.cuts, segment, position, stop, BLOCK, bounds)
             length = int64(bounds[count + 1])
-            ahead = _ahead(walk.cuts, segment + count, locate(job.out, outer, segment, inner), job.out.step)
+            ahead = ahead_of(walk.cuts, segment + count, locate(job.out, outer, segment, inner), job.out.step)
             piece = Piece(outer, inner, 1, position, length, segment, count + 1, address_of(bounds), ahead)
             if count == BAD or not _reduce_piece(job, piece, totals, buffer, element, op):
                 pool.report_bad_index(control)

@@ -91,11 +91,9 @@ def _diff(plan: _Plan, x: Strided, out: Strided, lag: int, call: Any) -> int:
 
 @routine
 def subtract_neighbours(job: _Job, control: Any, element: Any) -> None:
-    own_buffer, earlier_buffer, write_buffer = (
-        stack(element, BLOCK),
-        stack(element, BLOCK),
-        stack(element, BLOCK),
-    )
+    own_buffer = stack(element, BLOCK)
+    earlier_buffer = stack(element, BLOCK)
+    write_buffer = stack(element, BLOCK)
     for run in pool.share(control, job.runs, job.batch):
         strip, group = divmod(run, job.groups)
         outer, row_block = divmod(strip, job.row_blocks)

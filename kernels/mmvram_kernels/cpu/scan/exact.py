@@ -1,7 +1,7 @@
 """Exact scans: each result is the true sum of its terms, rounded once.
 
-A first pass totals each chunk's last segment, in limbs. The second scans a block's slices like any data. Where
-a carry joins them, it tries two floats for the carry, and takes the limbs only if the rounding is in doubt.
+A first pass totals each chunk's last segment, in limbs. The second scans a block's slices like any data.
+Where a carry joins them, it tries two floats for the carry, and takes the limbs if the rounding is in doubt.
 """
 
 from typing import Any, NamedTuple
@@ -98,11 +98,9 @@ def plan_exact_scan(
     Contiguous `limbs`, if given, are [outer, inner, length], and enter each lane's first segment. If `out` is
     None, they are zeros, and get the total of each lane's last segment.
     """
-    element, (result, rounds_again), marking = (
-        accumulator(x),
-        slices.result_type(out),
-        plan_marking(segments, mode.reverse),
-    )
+    element = accumulator(x)
+    (result, rounds_again) = slices.result_type(out)
+    marking = plan_marking(segments, mode.reverse)
     workers = (
         pool.worker(total_chunks, element),
         pool.worker(scan_chunks, element, result, rounds_again, mode.exclusive),
@@ -127,11 +125,9 @@ def _record(job: _Job, task: int) -> Any:
 @routine
 def _scan(plan: _Plan, x: Strided, out: Strided, segments: Strided, given: int, call: Any) -> int:
     """Returns whether any element is in no segment."""
-    geometry, layout, reverse = (
-        Geometry(x.outer, x.inner, 0, ALONG_N),
-        plan.format.limbs,
-        plan.marking.reverse,
-    )
+    geometry = Geometry(x.outer, x.inner, 0, ALONG_N)
+    layout = plan.format.limbs
+    reverse = plan.marking.reverse
     heads, first, last = heads_of(call, plan.marking, segments, geometry, x.n, int64(0))
     n, lanes, chunks = last - first, x.outer * x.inner, ceil_div(last - first, _CHUNK)
     if n == 0:
@@ -173,12 +169,10 @@ def _mark(job: _Job, outer: int, inner: int, start: int, count: int, bits: Any) 
 
 @routine
 def total_chunks(job: _Job, control: Any, element: Any) -> None:
-    buffer, sliced, bits, layout = (
-        stack(element, BLOCK),
-        stack(FLOAT64, _TWO_BLOCKS),
-        stack(INT64, BLOCK_WORDS),
-        job.format.limbs,
-    )
+    buffer = stack(element, BLOCK)
+    sliced = stack(FLOAT64, _TWO_BLOCKS)
+    bits = stack(INT64, BLOCK_WORDS)
+    layout = job.format.limbs
     for task in pool.share(control, job.tasks, max(_CHUNK // job.n, 1)):
         lane, chunk = divmod(task, job.chunks)
         (outer, inner), record = divmod(lane, job.inner), _record(job, task)
@@ -195,8 +189,8 @@ def total_chunks(job: _Job, control: Any, element: Any) -> None:
             count = slices.cut(terms, length, job.format.precision, sliced, advance(sliced, BLOCK))
             for each in range(count):
                 wide.add_float(limbs, layout, reduce_run(advance(sliced, each * BLOCK), 0, length, ADD))
-            for i in range(length if count == REFUSED else 0):
-                wide.add_float(limbs, layout, terms[i] * 1.0)
+            if count == REFUSED:
+                wide.add_floats(limbs, layout, terms, length)
 
 
 @routine
@@ -259,12 +253,10 @@ def _join(
     rounds_again: bool,
 ) -> None:
     for start in range(0, count, WORD):
-        high, low, own, size = (
-            advance(highs, start),
-            advance(lows, start),
-            advance(results, start),
-            min(WORD, count - start),
-        )
+        high = advance(highs, start)
+        low = advance(lows, start)
+        own = advance(results, start)
+        size = min(WORD, count - start)
         if item_size(results) == 4 and not rounds_again and _join_plainly(carry, high, low, size, own):
             continue
         is_doubtful = False
@@ -289,15 +281,20 @@ def _scan_in_limbs(
     rounds_again: bool,
     exclusive: bool,
 ) -> None:
+    top = layout.length - 1
     for i in range(count):
         if bits[i // WORD] >> i % WORD & 1:
             clear(limbs, layout.length)
         if not exclusive:
-            wide.add_float(limbs, layout, terms[i] * 1.0)
-        total, rest = wide.nearest(limbs, layout)
-        results[i] = rounded_once(total, rest, results, rounds_again)
+            top = max(top, wide.add_float(limbs, layout, terms[i] * 1.0))
+        top = wide.highest_used(limbs, top)
+        total = wide.roughly(limbs, layout, top) if item_size(results) == 4 and not rounds_again else 0.0
+        results[i] = total
+        if total == 0 or float32(total * (1 - wide.ROUGH)) != float32(total * (1 + wide.ROUGH)):
+            total, rest = wide.nearest(limbs, layout)
+            results[i] = rounded_once(total, rest, results, rounds_again)
         if exclusive:
-            wide.add_float(limbs, layout, terms[i] * 1.0)
+            top = max(top, wide.add_float(limbs, layout, terms[i] * 1.0))
 
 
 @routine
@@ -305,12 +302,10 @@ def scan_chunks(
     job: _Job, control: Any, element: Any, result: Any, rounds_again: Any, exclusive: Any
 ) -> None:
     buffer, result_buffer, bits = stack(element, BLOCK), stack(result, BLOCK), stack(INT64, BLOCK_WORDS)
-    sums, zeros, limbs, layout = (
-        stack(FLOAT64, _TWO_BLOCKS),
-        stack(FLOAT64, BLOCK),
-        stack(INT64, MOST),
-        job.format.limbs,
-    )
+    sums = stack(FLOAT64, _TWO_BLOCKS)
+    zeros = stack(FLOAT64, BLOCK)
+    limbs = stack(INT64, MOST)
+    layout = job.format.limbs
     clear(zeros, min(BLOCK, job.n))
     for task in pool.share(control, job.tasks, max(_CHUNK // job.n, 1)):
         lane, chunk = divmod(task, job.chunks)
@@ -318,17 +313,13 @@ def scan_chunks(
         for i in range(layout.length):
             limbs[i] = _record(job, task)[1 + i] if job.carries else 0
         for at in range(chunk * _CHUNK, min((chunk + 1) * _CHUNK, job.n), BLOCK):
-            length, source, target = (
-                min(BLOCK, job.n - at),
-                locate(job.x, outer, at, inner),
-                locate(job.out, outer, at, inner),
-            )
+            length = min(BLOCK, job.n - at)
+            source = locate(job.x, outer, at, inner)
+            target = locate(job.out, outer, at, inner)
             _mark(job, outer, inner, at, length, bits)
             terms, results = fetch(job.x, source, length, buffer), reserve(job.out, target, result_buffer)
-            count, carry = (
-                slices.cut(terms, length, job.format.precision, sums, advance(sums, BLOCK)),
-                _as_floats(limbs, layout),
-            )
+            count = slices.cut(terms, length, job.format.precision, sums, advance(sums, BLOCK))
+            carry = _as_floats(limbs, layout)
             if count == REFUSED or not abs(carry.high) < _LARGEST_CARRY:
                 _scan_in_limbs(limbs, layout, terms, bits, length, results, rounds_again, exclusive)
                 commit(job.out, target, length, result_buffer)

@@ -234,10 +234,8 @@ def _step_columns(job: _Job, piece: Piece, bits: Any, state: Any, element: Any, 
     a_buffer, b_buffer, buffer = stack(element, WIDTH), stack(element, WIDTH), stack(element, WIDTH)
     lane_bits, width = stack(INT64, BLOCK_WORDS), piece.width
     for row in range(piece.rows):
-        corner, restarts = (
-            (piece.outer, piece.start + row, piece.column),
-            _mark_lanes(job, piece, row, bits, lane_bits),
-        )
+        corner = (piece.outer, piece.start + row, piece.column)
+        restarts = _mark_lanes(job, piece, row, bits, lane_bits)
         a = fetch(job.a, locate(job.a, *corner), width, a_buffer)
         b = fetch(job.b, locate(job.b, *corner), width, b_buffer)
         out = reserve(job.out, locate(job.out, *corner), buffer)

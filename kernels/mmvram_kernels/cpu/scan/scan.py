@@ -14,10 +14,12 @@ from mmvram_kernels.cpu.segments.indices import NO_INDICES
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
 from mmvram_kernels.cpu.simd.pointers import spill
 from mmvram_kernels.cpu.tile.streams import (
+    ALONG_INNER,
     ALONG_N,
     LINES,
     NO_STREAM,
     Access,
+    Geometry,
     Strided,
     fill_outside,
     flat,
@@ -67,10 +69,18 @@ def _are_short_lines(x: Strided) -> bool:
     return x.inner == 1 and x.stride == 1 and x.outer_stride == x.n <= _LONGEST_JOINED
 
 
+@inlined
+def _are_packed_rows(x: Strided) -> bool:
+    """However narrow they are, taking them whole reads and writes memory once."""
+    return x.inner == x.stride > 1 and x.inner_stride == 1 and x.n > _LONGEST_JOINED and x.address > 0
+
+
 @routine
 def _scan(plan: _Plan, x: Strided, out: Strided, segments: Strided, call: Any) -> int:
     """Returns whether any element is in no segment."""
     marking, geometry = plan.marking, geometry_of(x)
+    if _are_packed_rows(x) and _are_packed_rows(out) and not (marking.per_lane or marking.reverse):
+        geometry = Geometry(x.outer, x.inner, 0, ALONG_INNER)
     heads, first, last = heads_of(call, marking, segments, geometry, x.n, int64(geometry.axis == ALONG_N))
     if marking.kind == NONE and _are_short_lines(x) and _are_short_lines(out):
         heads = Heads(PERIODIC, linked(call, marking.marker), NO_STREAM, NO_INDICES, x.n, 0, 0)

@@ -18,11 +18,20 @@ from mmvram_kernels.cpu.segments.heads import (
 )
 from mmvram_kernels.cpu.simd.elements import BYTE, INT64
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
-from mmvram_kernels.cpu.simd.llvm import LANES
+from mmvram_kernels.cpu.simd.llvm import LANES, SQUARE
 from mmvram_kernels.cpu.simd.operators import combine, drop_if_marked, drop_marked, settle
-from mmvram_kernels.cpu.simd.pointers import Address, advance, pointer, prefetch_run, stack
-from mmvram_kernels.cpu.simd.vectors import ceil_div, load, load_before, store, store_before
-from mmvram_kernels.cpu.tile.blocks import SETTLE_EVERY
+from mmvram_kernels.cpu.simd.pointers import Address, advance, pointer, prefetch_run, stack, stack_like
+from mmvram_kernels.cpu.simd.vectors import (
+    ceil_div,
+    deinterleave,
+    interleave,
+    load,
+    load_before,
+    splat,
+    store,
+    store_before,
+)
+from mmvram_kernels.cpu.tile.blocks import SETTLE_EVERY, scan_vector
 from mmvram_kernels.cpu.tile.columns import (
     WIDTH,
     clear_columns,
@@ -50,7 +59,7 @@ _ENOUGH_TASKS = 32
 # Flags per lane rule spans out, so narrower groups supply the tasks.
 _PER_LANE_WIDTH = 64
 _LONGEST_SPAN = 1 << 20
-_NARROW_GROUP = SETTLE_EVERY * LANES
+_NARROW_GROUP, _TWO_VECTORS = SETTLE_EVERY * LANES, 2 * LANES
 
 
 class _Job(NamedTuple):
@@ -102,6 +111,25 @@ def _place(job: _Job, task: int) -> tuple[int, int, int, int, int]:
 
 
 @routine
+def _fold_packed(x: Stream, address: int, rows: int, width: int, totals: Any, buffer: Any, op: Any) -> int:
+    """Totals narrow rows that lie end to end, many to a vector. It gives the number of rows that it took."""
+    if width > LANES or x.mover or x.step != width * x.run_step:
+        return 0
+    high, low, packed = stack_like(totals, WIDTH), stack_like(totals, WIDTH), SQUARE * width
+    clear_columns(high, low, packed, op)
+    wide = Stream(0, 0, SQUARE * x.step, x.inner, x.run_step, 0, 0)
+    fold_rows(wide, address, rows // SQUARE, packed, high, low, buffer, op)
+    copy_columns(high, low, packed, high, op)
+    while packed > width:
+        packed //= 2
+        for i in range(packed):
+            high[i] = combine(high[i], high[packed + i], op)
+    for i in range(width):
+        totals[i] = high[i]
+    return rows & -SQUARE
+
+
+@routine
 def total_spans(job: _Job, control: Any, element: Any, op: Any) -> None:
     high, low, buffer = stack(element, WIDTH), stack(element, WIDTH), stack(element, BLOCK)
     bits = stack(INT64, BLOCK_WORDS)
@@ -117,6 +145,9 @@ def total_spans(job: _Job, control: Any, element: Any, op: Any) -> None:
             head = head if found < 0 else at + found
         clear_columns(high, low, width, op)
         first = max(head, start)
+        first += _fold_packed(
+            job.x, locate(job.x, outer, first, column), stop - first, width, low, buffer, op
+        )
         fold_rows(job.x, locate(job.x, outer, first, column), stop - first, width, high, low, buffer, op)
         copy_columns(high, low, width, advance(pointer(job.totals, element), task * job.width), op)
         pointer(job.restarts, BYTE)[task] = head >= 0
@@ -144,6 +175,31 @@ def _scan_narrow(job: _Job, first: tuple, stop: int, carry: tuple, buffers: tupl
 
 
 @routine
+def _scan_pairs(job: _Job, outer: int, start: int, stop: int, carry: tuple, buffers: tuple, op: Any) -> None:
+    """Rows of two, such as complex numbers. They are taken apart in registers, and scanned as two lines."""
+    bits, most, exclusive = stack(INT64, BLOCK_WORDS), BLOCK // 2, job.exclusive != 0
+    even, odd = (splat(carry[0][0]), splat(carry[1][0])), (splat(carry[0][1]), splat(carry[1][1]))
+    for at in range(start, stop, most):
+        rows, target = min(most, stop - at), locate(job.out, outer, at, 0)
+        mark_heads(job.heads, 0, 0, at, rows, bits)
+        terms = fetch_rows(job.x, locate(job.x, outer, at, 0), rows, 2, buffers[0])
+        results, count = reserve_rows(job.out, target, rows, 2, buffers[1]), 2 * rows
+        for row in range(0, rows, LANES):
+            i, marks = 2 * row, bits[row // WORD] >> row % WORD
+            prefetch_run(advance(terms, i), _TWO_VECTORS)
+            evens, odds = deinterleave(load_before(terms, i, count), load_before(terms, i + LANES, count))
+            evens, even_high, even_low = scan_vector(evens, marks, even[0], even[1], exclusive, op)
+            odds, odd_high, odd_low = scan_vector(odds, marks, odd[0], odd[1], exclusive, op)
+            first, second = interleave(evens, odds)
+            store_before(results, i, count, first)
+            store_before(results, i + LANES, count, second)
+            even, odd = (even_high, even_low), (odd_high, odd_low)
+            if row % _NARROW_GROUP == _NARROW_GROUP - LANES:
+                even, odd = settle(even_high, even_low, op), settle(odd_high, odd_low, op)
+        commit_rows(job.out, target, rows, 2, buffers[1])
+
+
+@routine
 def scan_spans(job: _Job, control: Any, element: Any, op: Any) -> None:
     high, low = stack(element, WIDTH), stack(element, WIDTH)
     read_buffer, write_buffer = stack(element, BLOCK), stack(element, BLOCK)
@@ -157,6 +213,9 @@ def scan_spans(job: _Job, control: Any, element: Any, op: Any) -> None:
             fold_row(advance(pointer(job.totals, element), earlier * job.width), low, width, op)
             settle_columns(high, low, width, op)
 
+        if job.inner == 2 and not job.heads.per_lane:
+            _scan_pairs(job, outer, start, stop, (high, low), (read_buffer, write_buffer), op)
+            continue
         if job.inner <= LANES and not job.heads.per_lane:
             carry = load(high, 0), load(low, 0)
             _scan_narrow(job, (outer, start, column), stop, carry, (read_buffer, write_buffer), op)

@@ -16,7 +16,7 @@ from mmvram_kernels.interface import SIGNED_OF_SIZE, Step
 class _Job(NamedTuple):
     x: Strided
     out: Strided
-    index: Strided
+    picks: Strided
     filler: int
 
 
@@ -38,7 +38,7 @@ def _gather_line(job: _Job, source: Any, target: Any, picks: Any, count: int) ->
     """For one column. False if an index is out of range."""
     size, step, filler, is_valid = job.x.n, job.x.stride, narrowed(job.filler, target), True
     for i in range(count):
-        picked = picks[i * job.index.stride]
+        picked = picks[i * job.picks.stride]
         value = source[(picked if 0 <= picked < size else 0) * step]
         target[i * job.out.stride] = value if picked >= 0 else filler
         is_valid &= (picked >= -1) & (picked < size)
@@ -49,7 +49,7 @@ def _gather_line(job: _Job, source: Any, target: Any, picks: Any, count: int) ->
 def _gather_whole_rows(job: _Job, source: Any, target: Any, picks: Any, count: int) -> bool:
     width, filler = job.out.inner, narrowed(job.filler, target)
     for i in range(count):
-        picked, row = picks[i * job.index.stride], advance(target, i * job.out.stride)
+        picked, row = picks[i * job.picks.stride], advance(target, i * job.out.stride)
         if 0 <= picked < job.x.n:
             chosen = advance(source, picked * job.x.stride)
             for column in range(width):
@@ -71,14 +71,14 @@ def gather_rows(job: _Job, control: Any, element: Any, index: Any) -> None:
             outer, start = divmod(first, out.n)
             count = min(stop - first, out.n - start)
             source, target = _row(job.x, outer, 0, element), _row(out, outer, start, element)
-            picks = _row(job.index, outer, start, index)
-            if job.index.inner_stride == 0 and out.inner_stride == 1:
+            picks = _row(job.picks, outer, start, index)
+            if job.picks.inner_stride == 0 and out.inner_stride == 1:
                 is_valid &= _gather_whole_rows(job, source, target, picks, count)
             else:
                 for c in range(out.inner):
                     lane = advance(source, c * job.x.inner_stride), advance(target, c * out.inner_stride)
                     is_valid &= _gather_line(
-                        job, lane[0], lane[1], advance(picks, c * job.index.inner_stride), count
+                        job, lane[0], lane[1], advance(picks, c * job.picks.inner_stride), count
                     )
             first += count
         if not is_valid:

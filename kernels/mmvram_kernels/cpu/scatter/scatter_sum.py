@@ -68,7 +68,7 @@ class _Plan(NamedTuple):
 def plan_scatter_sum(
     x: torch.dtype, out: torch.dtype, index: torch.dtype, choice: KernelChoice, pads: bool
 ) -> Step:
-    """`step(x, out, index)` is a segmented sum by ids that need not be sorted. If it `pads`, one may be -1."""
+    """`step(x, out, index)` is a segmented sum by unsorted ids. If it `pads`, an id may be -1."""
     dtype = accumulator(out, x)
     wide = torch.float64 if dtype.is_floating_point else dtype
     accesses = reading(x, dtype), reading(index, torch.int64), writing(out, dtype)
@@ -115,10 +115,8 @@ def _scatter_sum(plan: _Plan, x: Strided, index: Strided, out: Strided, sums: in
 def sum_lanes(job: _Job, control: Any, element: Any, wide: Any, in_pairs: Any, pads: Any) -> None:
     buffer, index_buffer, pitch = stack(element, BLOCK), stack(INT64, BLOCK), 2 if in_pairs else 1
     for lane in pool.share(control, job.lanes, 1):
-        (outer, inner), sums = (
-            divmod(lane, job.inner),
-            advance(pointer(job.sums, wide), pitch * lane * job.size),
-        )
+        (outer, inner) = divmod(lane, job.inner)
+        sums = advance(pointer(job.sums, wide), pitch * lane * job.size)
         clear(sums, pitch * job.size)
         for start in range(0, job.n, BLOCK):
             count = min(BLOCK, job.n - start)

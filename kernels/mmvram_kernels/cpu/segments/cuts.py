@@ -102,11 +102,9 @@ def next_block(cuts: Cuts, segment: int, position: int, stop: tuple[int, int], m
 def next_by_flags(
     cuts: Cuts, segment: int, position: int, stop_segment: int, stop: int, _: int, ends_at: int
 ) -> int:
-    ends, length, skip = (
-        pointer(ends_at, INT32),
-        min(BLOCK, stop - position),
-        cuts.first_flag if position == 0 else 0,
-    )
+    ends = pointer(ends_at, INT32)
+    length = min(BLOCK, stop - position)
+    skip = cuts.first_flag if position == 0 else 0
     count = max(list_flags(read_struct(cuts.tally, TALLY), position, length, position, ends) - skip, 0)
     for i in range(count if skip else 0):
         ends[i] = ends[i + 1]

@@ -167,10 +167,8 @@ def _mark_by_offsets(heads: Heads, _outer: int, _inner: int, start: int, count: 
     lowest = zero_at - count + 1 if heads.reverse else zero_at
     low = lower_bound(offsets, 0, offsets.length, lowest, 0)
     high = lower_bound(offsets, 0, offsets.length, lowest + count, 0)
-    at_first, at_last = (
-        lowest <= index_at(offsets, 0) + 1,
-        lowest + count >= index_at(offsets, offsets.length - 1),
-    )
+    at_first = lowest <= index_at(offsets, 0) + 1
+    at_last = lowest + count >= index_at(offsets, offsets.length - 1)
     checked, padded = (0 if at_first else low, offsets.length if at_last else high), count + WORD - 1 & -WORD
     if low == high and checked[0] == checked[1]:
         clear(bits, padded // WORD)

@@ -144,16 +144,12 @@ def _times(values: Any, weights: Any, count: int, out: Any) -> Any:
 
 @routine
 def weighted(arguments: int, piece: Piece, buffer: int, element: Any) -> int:
-    operands, out, count = (
-        read_struct(arguments, _OPERANDS),
-        pointer(buffer, element),
-        piece.rows * piece.width,
-    )
-    x_buffer, y_buffer, p = (
-        stack(element, PADDED_BLOCK),
-        stack(element, PADDED_BLOCK),
-        stack(element, PADDED_BLOCK),
-    )
+    operands = read_struct(arguments, _OPERANDS)
+    out = pointer(buffer, element)
+    count = piece.rows * piece.width
+    x_buffer = stack(element, PADDED_BLOCK)
+    y_buffer = stack(element, PADDED_BLOCK)
+    p = stack(element, PADDED_BLOCK)
     x, y = _per_element(operands.x, piece, x_buffer), _per_element(operands.y, piece, y_buffer)
     _per_segment(operands.p, piece, operands.segments, p, element)
     if operands.w.address:

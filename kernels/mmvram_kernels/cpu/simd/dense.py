@@ -74,10 +74,8 @@ def multiply_tile(call: Call, c: Any, a: Any, b: Any, picks: Any, depth: Int, ad
             with branch:
                 for i, row_sums in enumerate(sums):
                     for j, total in enumerate(row_sums):
-                        at, value = (
-                            builder.add(builder.mul(I64(i), c_pitch), I64(j * LANES)),
-                            builder.load(total),
-                        )
+                        at = builder.add(builder.mul(I64(i), c_pitch), I64(j * LANES))
+                        value = builder.load(total)
                         value = add(value, _load(builder, c, at)) if onto_c else value
                         builder.store(value, vector_at(builder, c, at, value.type), align=1)
 

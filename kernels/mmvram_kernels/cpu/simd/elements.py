@@ -60,7 +60,7 @@ register_model(_ElementType)(models.OpaqueModel)
 typeof_impl.register(Element)(lambda element, _: _ElementType(element.dtype))
 
 BYTE, INT32, INT64 = Element(torch.uint8), Element(torch.int32), Element(torch.int64)
-FLOAT64 = Element(torch.float64)
+INT16, FLOAT64 = Element(torch.int16), Element(torch.float64)
 
 
 @instruction(lambda value, _, target: Vector(target.storage) if isinstance(value, Vector) else target.storage)

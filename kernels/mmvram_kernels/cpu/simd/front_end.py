@@ -33,10 +33,8 @@ class _Lower(lowering.Lower):
 
     def lower_binop(self, result_type: Any, expression: Any, operator: Any) -> Any:
         """Uses the signature that inference found. Numba would search every overload for it again."""
-        signature, cast = (
-            self.fndesc.calltypes[expression],
-            functools.partial(self.context.cast, self.builder),
-        )
+        signature = self.fndesc.calltypes[expression]
+        cast = functools.partial(self.context.cast, self.builder)
         operands = [
             cast(self.loadvar(operand.name), self.typeof(operand.name), kind)
             for operand, kind in zip((expression.lhs, expression.rhs), signature.args, strict=True)

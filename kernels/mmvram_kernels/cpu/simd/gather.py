@@ -106,6 +106,13 @@ def gather(call: Call, data: Any, indices: Any, at: Int, run: Any) -> Any:
     return parts[0]
 
 
+@instruction(lambda data, *_: data.dtype)
+def gather_one(call: Call, data: Any, indices: Any, at: Int) -> Any:
+    """As in `gather`, an index counts as unsigned."""
+    builder = call.builder
+    return builder.load(builder.gep(data, [builder.zext(builder.load(builder.gep(indices, [at])), I64)]))
+
+
 @instruction(vector_of)
 def gather_far(call: Call, data: Any, indices: Any, at: Int) -> Any:
     """By the gather instruction, which is slower than plain loads unless most of them miss the cache."""

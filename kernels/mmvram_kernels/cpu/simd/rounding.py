@@ -34,7 +34,7 @@ def less_one(call: Call, unsigned: Any) -> Any:
 
 @instruction(like_first)
 def to_odd(call: Call, nearest: Any, error: Any) -> Any:
-    """Of the two floats around nearest + error, the odd one. Rounding that again is rounding the true value."""
+    """Of the two floats around nearest + error, the odd one. It rounds as the true value does."""
     builder, kind = call.builder, ir.IntType(bit_width(nearest.type))
     bits = builder.bitcast(nearest, kind)
     is_short = builder.fcmp_ordered("<", error, error.type(0))

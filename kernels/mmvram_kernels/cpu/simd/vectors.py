@@ -189,6 +189,20 @@ def splat_last(call: Call, vector: Any) -> Any:
     return shuffle(call.builder, vector, [LANES - 1] * LANES)
 
 
+@instruction(lambda a, _: types.UniTuple(a, 2))
+def deinterleave(call: Call, a: Any, b: Any) -> tuple[Any, ...]:
+    """The even and the odd lanes of two vectors that lie end to end."""
+    return tuple(call.builder.shuffle_vector(a, b, integers(range(odd, 2 * LANES, 2))) for odd in (0, 1))
+
+
+@instruction(lambda even, _: types.UniTuple(even, 2))
+def interleave(call: Call, even: Any, odd: Any) -> tuple[Any, ...]:
+    order = [lane // 2 + LANES * (lane % 2) for lane in range(2 * LANES)]
+    return tuple(
+        call.builder.shuffle_vector(even, odd, integers(half)) for half in (order[:LANES], order[LANES:])
+    )
+
+
 @instruction(like_first)
 def either(call: Call, a: Any, b: Any) -> Any:
     return call.builder.or_(a, b)

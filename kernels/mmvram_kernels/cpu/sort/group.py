@@ -22,7 +22,7 @@ _WORDS_A_LINE = CACHE_LINE // 8
 
 
 class _Job(NamedTuple):
-    index: Address
+    numbers: Address
     n: int
     segments: int
     chunks: int
@@ -93,18 +93,14 @@ def _bucket(value: int, segments: int) -> int:
 
 @routine
 def count_or_place(job: _Job, control: Any, element: Any) -> None:
-    index, order, segments, share = (
-        pointer(job.index, element),
-        pointer(job.order, INT64),
-        job.segments,
-        ceil_div(job.n, job.chunks),
-    )
+    index = pointer(job.numbers, element)
+    order = pointer(job.order, INT64)
+    segments = job.segments
+    share = ceil_div(job.n, job.chunks)
     for chunk in pool.share(control, job.chunks, 1):
-        counts, start, stop = (
-            advance(pointer(job.counts, INT64), chunk * job.pitch),
-            chunk * share,
-            min((chunk + 1) * share, job.n),
-        )
+        counts = advance(pointer(job.counts, INT64), chunk * job.pitch)
+        start = chunk * share
+        stop = min((chunk + 1) * share, job.n)
         if job.order:
             for i in range(start, stop):
                 bucket = _bucket(index[i], segments)

@@ -24,7 +24,7 @@ CHUNK = 16384
 
 class Rows(NamedTuple):
     x: Address
-    count: int
+    height: int
     n: int
     offsets: Indices
     """With none, each row is one segment."""

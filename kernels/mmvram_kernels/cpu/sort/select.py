@@ -63,7 +63,7 @@ class _TopPJob(NamedTuple):
 
 
 def plan_topk(dtype: torch.dtype, largest: bool, choice: KernelChoice) -> Step:
-    """`step(x, offsets, k)` gives [rows, segments, k] positions, as the first k of `plan_sort`'s, or else -1."""
+    """`step(x, offsets, k)` gives [rows, segments, k] positions: the first k of `plan_sort`'s, or -1."""
     enter = entry(_topk, _Plan(sharing.offsets_checker(), pool.worker(select_segments, dtype)))
 
     def topk(x: Tensor, offsets: Tensor | None, k: int) -> Tensor:
@@ -131,7 +131,7 @@ def _select(x: Any, start: int, stop: int, k: int, words: Any, room: int, flip: 
 def select_segments(job: _TopkJob, control: Any, element: Any) -> None:
     rows, k, chunks = job.rows, job.k, sharing.chunks_in_row(job.rows)
     words = advance(pointer(job.scratch, INT64), 2 * job.room * pool.thread_number(control))
-    for task in pool.share(control, rows.count * chunks, sharing.batch_of(rows)):
+    for task in pool.share(control, rows.height * chunks, sharing.batch_of(rows)):
         row, chunk = divmod(task, chunks)
         x = advance(pointer(rows.x, element), row * rows.n)
         for segment in range(*sharing.segments_in(rows, chunk)):
@@ -145,7 +145,7 @@ def select_segments(job: _TopkJob, control: Any, element: Any) -> None:
 
 
 def plan_top_p(dtype: torch.dtype) -> Step:
-    """`step(x, out, p, k)` takes contiguous rows of logits, and for each an fp64 p and, if any, an int64 k."""
+    """`step(x, out, p, k)` takes contiguous rows of logits, each with an fp64 p and perhaps an int64 k."""
     run = plan_launch(filter_rows, dtype)
 
     def top_p(x: Tensor, out: Tensor, p: Tensor, k: Tensor | None) -> None:
@@ -251,7 +251,7 @@ def _last_kept(x: Any, n: int, p: float, k: int, words: Any, scale: float, eleme
 def filter_rows(job: _TopPJob, control: Any, element: Any) -> None:
     n, dropped = job.rows.n, convert(-math.inf, FLOAT64, element)
     words = advance(pointer(job.scratch, INT64), 2 * n * pool.thread_number(control))
-    for row in pool.share(control, job.rows.count, sharing.batch_of(job.rows)):
+    for row in pool.share(control, job.rows.height, sharing.batch_of(job.rows)):
         x, out = advance(pointer(job.rows.x, element), row * n), advance(pointer(job.out, element), row * n)
         p, k = pointer(job.p, FLOAT64)[row], pointer(job.k, INT64)[row] if job.k else n
         if not (0 <= p <= 1 and k >= 1):

@@ -90,7 +90,7 @@ def _sort(plan: _Plan, rows: Rows, positions: int, spare: int, call: Any) -> int
     large = stack(INT64, _LARGE_WORDS)
     large[0], job = 0, _Job(rows, positions, spare, address_of(large))
     sharing.check_offsets(call, rows, plan.check_offsets)
-    launch(call, plan.sort_segments, spill(job), 4 * rows.count * rows.n)
+    launch(call, plan.sort_segments, spill(job), 4 * rows.height * rows.n)
     for i in range(min(large[0], _MOST_LARGE)):
         start, stop = sharing.bounds_of(rows, large[2 + 2 * i])
         address = scratch(call, 8 * _PARTS * MOST_DIGITS)
@@ -99,12 +99,10 @@ def _sort(plan: _Plan, rows: Rows, positions: int, spare: int, call: Any) -> int
             if step == _COUNT:
                 lowest, highest = table[0], table[1]
                 for at in range(0, _PARTS * MOST_DIGITS, MOST_DIGITS):
-                    lowest, highest, table[at], table[at + 1] = (
-                        min(lowest, table[at]),
-                        max(highest, table[at + 1]),
-                        0,
-                        0,
-                    )
+                    lowest = min(lowest, table[at])
+                    highest = max(highest, table[at + 1])
+                    table[at] = 0
+                    table[at + 1] = 0
                 shift = max(highest_bit(highest - lowest) + 1 - MOST_DIGIT_BITS, 0)
             elif step == _PLACE:
                 counts_to_starts(table, _PARTS, MOST_DIGITS, MOST_DIGITS)
@@ -134,16 +132,12 @@ def _keep_places(rows: Rows, chunk: int, positions: Any) -> None:
 @routine
 def sort_segments(job: _Job, control: Any, element: Any) -> None:
     rows, near, large = job.rows, stack(INT64, BLOCK), pointer(job.large, INT64)
-    chunks, shortest_large = (
-        sharing.chunks_in_row(rows),
-        max(rows.count * rows.n // _MOST_LARGE + 1, _SHORTEST_LARGE),
-    )
-    for task in pool.share(control, rows.count * chunks, sharing.batch_of(rows)):
+    chunks = sharing.chunks_in_row(rows)
+    shortest_large = max(rows.height * rows.n // _MOST_LARGE + 1, _SHORTEST_LARGE)
+    for task in pool.share(control, rows.height * chunks, sharing.batch_of(rows)):
         row, chunk = divmod(task, chunks)
-        x, words = (
-            advance(pointer(rows.x, element), row * rows.n),
-            advance(pointer(job.positions, INT64), row * rows.n),
-        )
+        x = advance(pointer(rows.x, element), row * rows.n)
+        words = advance(pointer(job.positions, INT64), row * rows.n)
         if rows.offsets.length:
             _keep_places(rows, chunk, words)
         for segment in range(*sharing.segments_in(rows, chunk)):
@@ -170,15 +164,11 @@ def _coarse_key(x: Any, position: int, flip: int, element: Any) -> int:
 @routine
 def sort_large(large: _LargeJob, control: Any, element: Any) -> None:
     rows, table, size = large.job.rows, pointer(large.table, INT64), large.stop - large.start
-    x, flip, first = (
-        advance(pointer(rows.x, element), large.row * rows.n),
-        rows.flip,
-        large.row * rows.n + large.start,
-    )
-    words, spare = (
-        advance(pointer(large.job.positions, INT64), first),
-        advance(pointer(large.job.spare, INT64), first),
-    )
+    x = advance(pointer(rows.x, element), large.row * rows.n)
+    flip = rows.flip
+    first = large.row * rows.n + large.start
+    words = advance(pointer(large.job.positions, INT64), first)
+    spare = advance(pointer(large.job.spare, INT64), first)
     ends, share = advance(table, (_PARTS - 1) * MOST_DIGITS), ceil_div(size, _PARTS)
     for task in pool.share(control, MOST_DIGITS if large.step == _SORT_BUCKETS else _PARTS, 1):
         if large.step == _SORT_BUCKETS:

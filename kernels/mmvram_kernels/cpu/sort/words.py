@@ -50,14 +50,12 @@ def _copy(words: Any, count: int, target: Any) -> None:
 
 @inlined
 def _distribute(words: Any, count: int, target: Any, ends: Any) -> int:
-    """By the highest digit in which they differ. It gives the number of buckets, or 0 if they are in order."""
+    """By the highest digit in which they differ. It gives the number of buckets, or 0 if they are sorted."""
     lowest, highest, falls = words[0], words[0], False
     for i in range(1, count):
-        lowest, highest, falls = (
-            min(lowest, words[i]),
-            max(highest, words[i]),
-            falls | (words[i] < words[i - 1]),
-        )
+        lowest = min(lowest, words[i])
+        highest = max(highest, words[i])
+        falls = falls | (words[i] < words[i - 1])
     if not falls:
         return 0
     shift = max(highest_bit(highest - lowest) + 1 - min(highest_bit(count) - 1, MOST_DIGIT_BITS), 0)
@@ -75,16 +73,14 @@ def _distribute(words: Any, count: int, target: Any, ends: Any) -> int:
 
 @separate
 def _sort_many(words: Any, spare: Any, count: int, wanted: int) -> None:
-    """From the highest digit down. A bucket that awaits its turn keeps its end and the next one in `spare`."""
+    """From the highest digit down. A waiting bucket keeps its end and the next bucket in `spare`."""
     ends, ranks = stack(INT32, MOST_DIGITS), stack(INT64, _MOST_RANKED)
     start, spare[0], spare[1] = 0, count, -1
     while start >= 0:
-        own, placed, size, waiting = (
-            advance(words, start),
-            advance(spare, start),
-            spare[start] - start,
-            spare[start + 1],
-        )
+        own = advance(words, start)
+        placed = advance(spare, start)
+        size = spare[start] - start
+        waiting = spare[start + 1]
         buckets, bucket, low = _distribute(own, size, placed, ends), 0, 0
         while bucket < buckets:
             while bucket + 1 < buckets and ends[bucket + 1] - low <= _RANKED_TOGETHER:

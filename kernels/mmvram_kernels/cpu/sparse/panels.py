@@ -18,7 +18,7 @@ from mmvram_kernels.cpu.runtime.entries import bad_index, entry, launch
 from mmvram_kernels.cpu.segments.cuts import Cuts, chunk_start, cuts_of_offsets
 from mmvram_kernels.cpu.segments.indices import Indices, check_order, index_at, indices_of
 from mmvram_kernels.cpu.segments.walks import LINE_SPAN
-from mmvram_kernels.cpu.simd.elements import INT64, Element
+from mmvram_kernels.cpu.simd.elements import INT16, INT64
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
 from mmvram_kernels.cpu.simd.llvm import LANES
 from mmvram_kernels.cpu.simd.operators import ADD
@@ -30,6 +30,9 @@ PIECE = 4096
 """The most columns of a row that one tile takes."""
 TALLEST = 64
 """The most rows in a panel with the same columns."""
+
+ANALYSIS_DISCOUNT = 8
+"""An analysis takes threads only when it is large. Beside a busy BLAS, waking one costs milliseconds."""
 
 SCATTERED, CONSECUTIVE, SHIFTED = range(3)
 """Kinds of panel. A row that is like no other is a panel of one."""
@@ -43,7 +46,6 @@ _SMALLEST_TILE, _FEWEST_TILES = 2048, 64
 _PANEL_COST, _ROW_COST, _VECTOR_COST, _GATHER_COST = 14, 4, 1, 6
 # As a segmented sum: for a row and for a vector of values.
 _PLAIN_ROW_COST, _PLAIN_VECTOR_COST = 5, 8
-_INT16 = Element(torch.int16)
 
 
 class Tile(NamedTuple):
@@ -112,7 +114,7 @@ def plan_analysis(col: torch.dtype) -> Step:
 
     def analyse(crow: Tensor, col: Tensor, columns: int) -> Layout:
         layout = cut(crow, col, columns, crow.new_empty(crow.numel() - 1, dtype=torch.int16))
-        return layout._replace(tiles=layout.tiles.clone())  # without the spare rows
+        return layout._replace(tiles=layout.tiles.clone(), derived={})  # without the spare rows
 
     return analyse
 
@@ -171,9 +173,14 @@ def _cut(plan: _Plan, job: _Grouping, col: int, last_column: int, call: Any) -> 
     cuts = cuts_of_offsets(call, job.crow, job.stored, int64(0))
     if cuts.last - cuts.first != job.stored:
         return bad_index(call)
-    launch(call, plan.check_order, spill(job.crow), job.crow.length)
+    launch(call, plan.check_order, spill(job.crow), job.crow.length // ANALYSIS_DISCOUNT)
     if job.panels:
-        launch(call, plan.compare_rows, spill(_Comparison(cuts, col, last_column, job.panels)), cuts.work)
+        launch(
+            call,
+            plan.compare_rows,
+            spill(_Comparison(cuts, col, last_column, job.panels)),
+            cuts.work // ANALYSIS_DISCOUNT,
+        )
     launch(call, plan.group_rows, spill(job), int64(0))
     return 0
 
@@ -194,7 +201,7 @@ def _link(col: Any, before: int, start: int, stop: int) -> int:
 
 @routine
 def compare_rows(job: _Comparison, control: Any, index: Any) -> None:
-    crow, col, links = job.cuts.offsets, pointer(job.col, index), pointer(job.links, _INT16)
+    crow, col, links = job.cuts.offsets, pointer(job.col, index), pointer(job.links, INT16)
     for work in pool.share_runs(control, job.cuts.work, LINE_SPAN):
         first = chunk_start(job.cuts, work // LINE_SPAN, LINE_SPAN)[0]
         last = chunk_start(job.cuts, work // LINE_SPAN + 1, LINE_SPAN)[0]
@@ -226,7 +233,7 @@ def _linked(links: Any, row: int, stop: int, link: int) -> int:
 
 @inlined
 def _next_panel(job: _Grouping, row: int, start: int, length: int) -> tuple[int, int]:
-    links, rows = pointer(job.panels, _INT16), job.crow.length - 1
+    links, rows = pointer(job.panels, INT16), job.crow.length - 1
     if row + 1 < rows and links[row + 1] & _SHIFTED_FROM_BEFORE and length <= PIECE:
         # Its rows go LANES at a time, and their last vectors read past them.
         most = min(_TALLEST_SHIFTED, LINE_SPAN // length & -LANES, (job.stored - LANES - start) // length)
@@ -252,7 +259,7 @@ def group_rows(job: _Grouping, control: Any) -> None:
         length, height, kind = index_at(job.crow, row + 1) - start, 1, SCATTERED
         if job.panels:
             height, kind = _next_panel(job, row, start, length)
-            pointer(job.panels, _INT16)[row] = height << _KIND_BITS | kind
+            pointer(job.panels, INT16)[row] = height << _KIND_BITS | kind
             vectors = (length + LANES - 1) // LANES
             cost += _PANEL_COST + height * (_ROW_COST + vectors * _VECTOR_COST)
             cost += vectors * _GATHER_COST * (kind == SCATTERED)
@@ -266,10 +273,8 @@ def group_rows(job: _Grouping, control: Any) -> None:
         row += height
         if work >= job.span or row == rows:
             count, opened, work = _add_tile(job, count, opened, row, 0, -1), row, 0
-    totals, plain = (
-        pointer(job.totals, INT64),
-        rows * _PLAIN_ROW_COST + job.stored * _PLAIN_VECTOR_COST // LANES,
-    )
+    totals = pointer(job.totals, INT64)
+    plain = rows * _PLAIN_ROW_COST + job.stored * _PLAIN_VECTOR_COST // LANES
     totals[0], totals[1], totals[2] = count, slots, job.panels != 0 and cost < plain
 
 
@@ -283,7 +288,7 @@ def tile_at(structure: Structure, number: int) -> tuple[Tile, bool]:
 
 @inlined
 def panel_at(structure: Structure, tile: Tile, row: int) -> Panel:
-    code = pointer(structure.panels, _INT16)[row] if structure.panels else 1 << _KIND_BITS
+    code = pointer(structure.panels, INT16)[row] if structure.panels else 1 << _KIND_BITS
     height, kind = code >> _KIND_BITS, code & (1 << _KIND_BITS) - 1
     start, stop = index_at(structure.crow, row), index_at(structure.crow, row + 1)
     pitch = stop - start

@@ -13,6 +13,7 @@ from mmvram_kernels.cpu.simd.front_end import inlined, routine
 from mmvram_kernels.cpu.simd.llvm import LANES
 from mmvram_kernels.cpu.simd.pointers import advance, pointer, prefetch_these, stack
 from mmvram_kernels.cpu.simd.vectors import add, load, store
+from mmvram_kernels.cpu.sparse import regrouped
 from mmvram_kernels.cpu.sparse.panel_spmv import PanelJob, join_if_last, multiply_panels, outputs_of
 from mmvram_kernels.cpu.sparse.panels import (
     SHIFTED,
@@ -24,7 +25,7 @@ from mmvram_kernels.cpu.sparse.panels import (
     tile_at,
 )
 from mmvram_kernels.cpu.sparse.spmv import plan_spmv
-from mmvram_kernels.interface import KernelChoice, Layout, Product, Step, View, view_of
+from mmvram_kernels.interface import KernelChoice, Layout, Product, Step, View, may_share, view_of
 from mmvram_kernels.memory import empty
 
 # A term meets 32 roundings in registers, 16 in its group's sum, and 8 in its piece's.
@@ -33,6 +34,8 @@ _STRIP = 64
 """Columns of x at a time, so that a chain's rows and a panel's sums stay in the L1 cache."""
 _STRIP_SUMS = TALLEST * _STRIP
 _AHEAD = 2 * _CHAIN
+_REGROUPED_COST = 3
+"""An entry takes as long as this many elements of a sum."""
 
 
 def as_rows(rows: View, dtype: torch.dtype, multiple: int) -> View:
@@ -43,6 +46,16 @@ def as_rows(rows: View, dtype: torch.dtype, multiple: int) -> View:
     padded = empty(source, (len(source), rows.n, rows.inner + -rows.inner % multiple), dtype)
     padded[..., : rows.inner], padded[..., rows.inner :] = source, 0
     return view_of(padded.expand(rows.outer, -1, -1))
+
+
+def _regrouped(crow: Tensor, col: Tensor, columns: int, layout: Layout) -> Any:
+    """What `regrouped.regroup` gives, made at the first product, or None if it would not pay."""
+    if layout.derived is None or layout.height or layout.slots:
+        return None
+    if columns not in layout.derived:
+        suits = crow.numel() + col.numel() <= regrouped.MOST_WORK
+        layout.derived[columns] = regrouped.regroup(crow, col, columns) if suits else None
+    return layout.derived[columns]
 
 
 def plan_spmm(types: Product, choice: KernelChoice) -> Step:
@@ -75,6 +88,21 @@ def plan_spmm(types: Product, choice: KernelChoice) -> Step:
             out.strided().copy_(result[..., :width])
 
     return spmm
+
+
+def plan_times_vector(types: Product, choice: KernelChoice) -> Step:
+    """`plan_spmm`'s step for one vector. It takes contiguous tensors, which saves making views."""
+    spmm, dtype = functools.cache(lambda: plan_spmm(types, choice)), types.accumulator
+    is_direct = types.right is dtype and types.out is dtype
+
+    def times_vector(crow: Tensor, col: Tensor, values: Tensor, x: Tensor, out: Tensor, layout: Any) -> None:
+        if is_direct and layout and (product := _regrouped(crow, col, x.numel(), layout)):
+            work = _REGROUPED_COST * (col.numel() + out.numel()) if may_share.get() else 0
+            product(types.left, dtype)(values, x, out, work)
+        else:
+            spmm()(crow, col, view_of(values), view_of(x), view_of(out), layout)
+
+    return times_vector
 
 
 @inlined

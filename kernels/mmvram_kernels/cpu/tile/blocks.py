@@ -153,7 +153,7 @@ def reduce_runs(
 
 
 @inlined
-def _scan_vector(terms: Any, marks: int, high: Any, low: Any, exclusive: bool, op: Any) -> Any:
+def scan_vector(terms: Any, marks: int, high: Any, low: Any, exclusive: bool, op: Any) -> Any:
     local = scan_lanes(terms, marks, op)
     own = drop_marked(shift_up(local, op), marks, op) if exclusive else local
     result = combine(own, drop_from_mark(combine(high, low, op), marks, op), op)
@@ -166,7 +166,7 @@ def _scan_word(
     terms: Any, out: Any, marks: int, high: Any, low: Any, exclusive: bool, uncached: bool, op: Any
 ) -> Any:
     for i in range(0, WORD, LANES):
-        result, high, low = _scan_vector(load(terms, i), marks >> i, high, low, exclusive, op)
+        result, high, low = scan_vector(load(terms, i), marks >> i, high, low, exclusive, op)
         if uncached:
             store_uncached(out, i, result)
         else:
@@ -207,6 +207,6 @@ def scan_run(
             high, low = settle(high, low, op)
     for i in range(words * WORD, count, LANES):
         last = _load_last(terms, i, count - i, op)
-        result, high, low = _scan_vector(last, heads[words] >> i % WORD, high, low, exclusive, op)
+        result, high, low = scan_vector(last, heads[words] >> i % WORD, high, low, exclusive, op)
         store_before(out, i, count, result)
     return settle(first_lane(high), first_lane(low), op)

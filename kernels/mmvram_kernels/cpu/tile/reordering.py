@@ -12,7 +12,7 @@ from mmvram_kernels.cpu.simd.front_end import inlined, routine
 from mmvram_kernels.cpu.simd.pointers import CACHE_LINE, item_size, pointer, prefetch, read_struct
 
 DATA, ORDER, IS_WIDE, COUNT, SIZE, FIRST, DIRECTION = range(7)
-"""Position i of the stream is entry FIRST + DIRECTION * i of the order, which has COUNT entries below SIZE."""
+"""Position i is entry FIRST + DIRECTION * i of the order, which has COUNT entries below SIZE."""
 OUTER_BYTES, STEP_BYTES, INNER_BYTES, OUTER_SHIFT, POSITION_SHIFT = range(7, 12)
 
 _ROWS_AHEAD = 12

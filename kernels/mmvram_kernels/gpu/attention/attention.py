@@ -144,19 +144,15 @@ def attend_blocks(
 ) -> None:
     ACCUMULATOR: tl.constexpr = statistics.dtype.element_ty
     batch, head, span = tiles.split_program(first_program, heads, tl.cdiv(own_length, CONFIG.rows))
-    at, shared = (
-        (batch, head, span * CONFIG.rows + tl.arange(0, CONFIG.rows)),
-        (head.to(tl.int32) // group.to(tl.int32)).to(tl.int64),
-    )
+    at = (batch, head, span * CONFIG.rows + tl.arange(0, CONFIG.rows))
+    shared = (head.to(tl.int32) // group.to(tl.int32)).to(tl.int64)
     if AGAIN:
         if limbs.all_finite(tiles.convert(steps.load(out, at, own_length, V_WIDTH, V_PADDED), ACCUMULATOR)):
             return
     queries, first_query = steps.load(q, at, own_length, WIDTH, PADDED), (batch * heads + head) * own_length
     top, total = tl.full((CONFIG.rows, 1), EXCLUDED, ACCUMULATOR), tl.full((CONFIG.rows, 1), 0, ACCUMULATOR)
-    sums, listed = (
-        tl.full((CONFIG.rows, V_PADDED), 0, ACCUMULATOR),
-        starts + batch * batch_stride + span * CONFIG.rows // SIDE,
-    )
+    sums = tl.full((CONFIG.rows, V_PADDED), 0, ACCUMULATOR)
+    listed = starts + batch * batch_stride + span * CONFIG.rows // SIDE
     for step in range(
         tl.load(listed) * (SIDE // CONFIG.columns), tl.load(listed + 1) * (SIDE // CONFIG.columns)
     ):

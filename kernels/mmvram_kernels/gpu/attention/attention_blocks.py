@@ -138,10 +138,8 @@ def kept(
     keys: tl.tensor, query: tl.tensor, queries: tl.tensor, key: tl.tensor, threshold: tl.tensor
 ) -> tl.tensor:
     """As `dropout.kept`, for positions that broadcast."""
-    first, second = (
-        tl.load(keys + 2 * query, query < queries, 0),
-        tl.load(keys + 2 * query + 1, query < queries, 0),
-    )
+    first = tl.load(keys + 2 * query, query < queries, 0)
+    second = tl.load(keys + 2 * query + 1, query < queries, 0)
     bits = (key.to(tl.int32) + first) * _FIRST
     bits = ((bits ^ _shifted(bits, _FIRST_SHIFT)) + second) * _SECOND
     bits = (bits ^ _shifted(bits, _SECOND_SHIFT)) * _THIRD

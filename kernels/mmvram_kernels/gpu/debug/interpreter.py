@@ -120,12 +120,10 @@ def _extents(value: Any) -> Iterator[tuple[int, int]]:
 @contextlib.contextmanager
 def _patched(launch: Launch, failures: list[str]) -> Iterator[None]:
     extents, atomic = list(_extents(launch.arguments)), _builder.create_atomic_rmw
-    load, store, cast, gather = (
-        _builder.create_masked_load,
-        _builder.create_masked_store,
-        _builder.cast_impl,
-        _builder.create_gather,
-    )
+    load = _builder.create_masked_load
+    store = _builder.create_masked_store
+    cast = _builder.cast_impl
+    gather = _builder.create_gather
 
     def check(pointers: Any, mask: Any, writes: bool) -> None:
         program = _builder.grid_idx[0]

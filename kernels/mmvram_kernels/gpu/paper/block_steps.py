@@ -22,10 +22,8 @@ def plan_tile_product(
 
 
 def plan_update_first_segment(gpu: Gpu, dtype: torch.dtype, flags: torch.dtype, s: int) -> Step:
-    configs, launch = (
-        heuristics.step_configs(gpu, dtype, accumulator(dtype)),
-        launcher_over(gpu, update_blocks),
-    )
+    configs = heuristics.step_configs(gpu, dtype, accumulator(dtype))
+    launch = launcher_over(gpu, update_blocks)
     return lambda z, out, flags: launch(configs.of_size(z.n, 1), z, z, out, flags, s)
 
 

@@ -20,10 +20,8 @@ def plan_compress_gather(gpu: Gpu, dtype: torch.dtype, mask_hat: torch.dtype) ->
 
 
 def plan_csr_gather(gpu: Gpu, types: Product) -> Step:
-    configs, launch = (
-        heuristics.step_configs(gpu, types.out, types.accumulator),
-        launcher_over(gpu, gather_products),
-    )
+    configs = heuristics.step_configs(gpu, types.out, types.accumulator)
+    launch = launcher_over(gpu, gather_products)
 
     def csr_gather(col: Tensor, values: View, x: View, out: View) -> None:
         terms, dtype = terms_of(values, x), TRITON_TYPES[types.accumulator]
@@ -33,10 +31,8 @@ def plan_csr_gather(gpu: Gpu, types: Product) -> Step:
 
 
 def plan_gather_spmv(gpu: Gpu, dtype: torch.dtype, crow: torch.dtype) -> Step:
-    configs, launch = (
-        heuristics.step_configs(gpu, dtype, accumulator(dtype)),
-        launcher_over(gpu, gather_row_ends),
-    )
+    configs = heuristics.step_configs(gpu, dtype, accumulator(dtype))
+    launch = launcher_over(gpu, gather_row_ends)
 
     def gather_spmv(z_hat: View, out: View, crow: Tensor) -> None:
         launch(configs.of_size(out.n, 1), out, z_hat, out, view_of(crow[:-1]), view_of(crow[1:]), z_hat.n)

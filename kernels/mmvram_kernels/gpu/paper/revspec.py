@@ -16,10 +16,8 @@ from mmvram_kernels.interface import Step, accumulator
 
 
 def plan_revspec(gpu: Gpu, dtype: torch.dtype, f_bar: torch.dtype, s: int, variant: str) -> Step:
-    configs, launch = (
-        heuristics.step_configs(gpu, dtype, accumulator(dtype)),
-        launcher_over(gpu, revert_blocks),
-    )
+    configs = heuristics.step_configs(gpu, dtype, accumulator(dtype))
+    launch = launcher_over(gpu, revert_blocks)
     return lambda x_bar, out, f_bar: launch(configs.of_size(out.n, 1), out, x_bar, out, f_bar, variant, s)
 
 

@@ -19,10 +19,8 @@ from mmvram_kernels.interface import Step, Terms, View
 
 def plan_expand(gpu: Gpu, terms: Terms, out: torch.dtype, offsets: torch.dtype, outside: int = 0) -> Step:
     configs, launch = Configs(gpu, "segments", out, terms.dtype), launcher(gpu, expand_spans)
-    partition, constants = (
-        windows.plan_partition(gpu, checks=True),
-        (terms.formula, TRITON_TYPES[terms.dtype], outside),
-    )
+    partition = windows.plan_partition(gpu, checks=True)
+    constants = (terms.formula, TRITON_TYPES[terms.dtype], outside)
 
     def expand(out: View, offsets: Tensor, x: View | None, y: View | None, p: View, q: View | None) -> None:
         views = [x, y, p, q, out]

@@ -17,10 +17,8 @@ def plan_offsets(gpu: Gpu, segments: Segments, padding_trails: bool = False) -> 
     """With `padding_trails` the offsets start at 0, even for ids that are all -1."""
     if segments.kind == "lengths":
         return _plan_from_lengths(gpu, segments.dtype)
-    add_up, last_of = (
-        plan_sum(gpu, torch.int8, torch.int64, segments, VECTOR),
-        plan_last(gpu, segments.dtype, True),
-    )
+    add_up = plan_sum(gpu, torch.int8, torch.int64, segments, VECTOR)
+    last_of = plan_last(gpu, segments.dtype, True)
     scan = plan_carry_scan(gpu, torch.int64, SUM, has_cuts=False)
     find_covered = ids.plan_covered(gpu)
 

@@ -79,17 +79,13 @@ def plan_reduce(
 
 def plan_spans(gpu: Gpu, configs: Configs, terms: Terms, dtype: torch.dtype, segments: Segments) -> Step:
     """`step(out, segments, x, y, p, w, factors, value_parts)`. With `factors`, x holds a matrix's values."""
-    kind, by_offsets, by_flags = (
-        segmenting.kind_of(segments),
-        segments.kind == "offsets",
-        segments.kind == "flags",
-    )
+    kind = segmenting.kind_of(segments)
+    by_offsets = segments.kind == "offsets"
+    by_flags = segments.kind == "flags"
     constants, carried = (terms.formula, TRITON_TYPES[terms.dtype], TRITON_TYPES[dtype]), carry_dtype(dtype)
     launch, join = launcher(gpu, reduce_spans), plan_join(gpu, carried, configs.operator)
-    partition, count = (
-        windows.plan_partition(gpu, checks=False),
-        tally.plan_tally(gpu, marks_first=True),
-    )
+    partition = windows.plan_partition(gpu, checks=False)
+    count = tally.plan_tally(gpu, marks_first=True)
     allocate = plan_workspace(
         gpu.device, torch.int64, dtype, carried, torch.bool, *[torch.int64] * by_offsets
     )
@@ -123,10 +119,8 @@ def plan_spans(gpu: Gpu, configs: Configs, terms: Terms, dtype: torch.dtype, seg
         programs = config.programs(
             outer, spans + (config.spans(size + 1) if by_offsets or by_flags else 0), inner
         )
-        operands, described = (
-            (tiles.strided(x), y and tiles.strided(y), p and p[:4], w and tiles.strided(w)),
-            segmenting.describe(kind, segments, index),
-        )
+        operands = (tiles.strided(x), y and tiles.strided(y), p and p[:4], w and tiles.strided(w))
+        described = segmenting.describe(kind, segments, index)
         launch(
             config,
             programs,
@@ -254,11 +248,9 @@ def reduce_spans(
         # The tile leaves one branch before it enters the next. Triton crashes on an fp64 product whose
         # operand it can trace back to a 16-bit load.
         TERM: tl.constexpr = subtraction.term_type(x.data.dtype.element_ty, IS_CROW)
-        line, accepted, rounder = (
-            tl.full((ROWS,), 0, TERM),
-            tl.full((), False, tl.int1),
-            tl.full((), 0, tl.float64),
-        )
+        line = tl.full((ROWS,), 0, TERM)
+        accepted = tl.full((), False, tl.int1)
+        rounder = tl.full((), 0, tl.float64)
         if is_suited & (has_ends | (CONFIG.s > 0)):
             line = vcu.flat(_terms(x, factors, lanes, span * ROWS, n, VALUE_PARTS, ACCUMULATOR, CONFIG))
             accepted, rounder = grid.grid_of(line)

@@ -1,8 +1,8 @@
 """Exact scans: each result is the true sum of its terms, rounded once.
 
-A float is a few digits of a wide accumulator (see `mmvram_kernels.limbs`). Digits are integers, so the paper's
-scan and REVERT are exact on them. A tile scans only the digits that it or its carry reaches, from the lowest
-up, and keeps of each result just its three leading digits and the sign of the rest.
+A float is a few digits of a wide accumulator (see `mmvram_kernels.limbs`). Digits are integers, so the
+paper's scan and REVERT are exact on them. A tile scans only the digits that it or its carry reaches, lowest
+first, and keeps of each result just its three leading digits and the sign of the rest.
 """
 
 from typing import Any
@@ -42,10 +42,8 @@ def plan_exact_scan(
 ) -> Step:
     kind, (lowest, length) = segmenting.kind_of(segments), layouts.limbs_for(x)
     total, scan_tiles = launcher(gpu, total_digits), launcher(gpu, scan_digits)
-    scan_carries, partition = (
-        plan_carry_scan(gpu, torch.int64, SUM, has_cuts=True),
-        windows.plan_partition(gpu, checks=True),
-    )
+    scan_carries = plan_carry_scan(gpu, torch.int64, SUM, has_cuts=True)
+    partition = windows.plan_partition(gpu, checks=True)
     constants = kind, mode.reverse, lowest, length
 
     def scan(x: View, out: View | None, segments: Any, limbs: Tensor | None = None) -> None:
@@ -165,10 +163,8 @@ def scan_digits(
     if carries is not None:
         each = tl.arange(0, _LIMBS_AT_ONCE)
         is_used = tl.load(carries + slot * LIMBS + each, each < LIMBS, 0) != 0
-        first, last = (
-            tl.minimum(first, tl.min(tl.where(is_used, each, LIMBS))),
-            tl.maximum(last, tl.max(tl.where(is_used, each, -1))),
-        )
+        first = tl.minimum(first, tl.min(tl.where(is_used, each, LIMBS)))
+        last = tl.maximum(last, tl.max(tl.where(is_used, each, -1)))
     nothing = tl.full((CONFIG.rows, 1), 0, tl.int32)
     carry, infinities = nothing.to(tl.int64), nothing
     # The last two digits, and any before them but zero. Each starts as a value of its own, since Triton does
@@ -190,11 +186,9 @@ def scan_digits(
         else:
             digit, carry = digits.balanced(sums + carry)
             leads = digit != 0
-            high, middle, low = (
-                tl.where(leads, digit, high),
-                tl.where(leads, previous, middle),
-                tl.where(leads, earlier, low),
-            )
+            high = tl.where(leads, digit, high)
+            middle = tl.where(leads, previous, middle)
+            low = tl.where(leads, earlier, low)
             rest, top = tl.where(leads, older, rest), tl.where(leads, limb, top)
             previous, earlier, older = digit, previous, tl.where(earlier != 0, earlier, older)
     result = digits.rounded(high, middle, low, rest, top, infinities, LOWEST, out.data.dtype.element_ty)

@@ -55,10 +55,8 @@ def _pair(parts: Parts) -> tuple:
 def _plan_recur(gpu: Gpu, out: torch.dtype, kind: int, reverse: bool, by_strands: bool = False) -> Step:
     """Its step takes each operand as a real and an imaginary `Strided`, of which the second may be None."""
     dtype = torch.float64 if out.is_floating_point else torch.int64
-    configs, launch = (
-        Configs(gpu, "recurrence", out, dtype, by_strands=by_strands),
-        launcher(gpu, recur_spans),
-    )
+    configs = Configs(gpu, "recurrence", out, dtype, by_strands=by_strands)
+    launch = launcher(gpu, recur_spans)
     allocate = plan_workspace(gpu.device, torch.float32, torch.bool, *[dtype] * 4)
     partition = windows.plan_partition(gpu, checks=True)
     none: tuple = None, None
@@ -74,10 +72,8 @@ def _plan_recur(gpu: Gpu, out: torch.dtype, kind: int, reverse: bool, by_strands
             offsets, length = segments[0], segments[0].numel()
             partition(offsets, edges := offsets.new_empty(spans + 1, dtype=torch.int64), n, config.span)
             segments = segmenting.describe(kind, offsets, edges)
-        maps, shared = (
-            (*a, signs, *b, segments, length),
-            (outer, n, inner, kind, reverse, TRITON_TYPES[dtype]),
-        )
+        maps = (*a, signs, *b, segments, length)
+        shared = (outer, n, inner, kind, reverse, TRITON_TYPES[dtype])
         if spans > 1:
             size, is_complex = outer * (spans - 1) * inner, out[1] is not None
             pieces = allocate(size, size, size, size, size * is_complex, size * is_complex)
@@ -212,11 +208,9 @@ def _compose_pairs(
 def _scan_strands(a: tl.tensor, b: tl.tensor, head: tl.tensor, state: tl.tensor) -> tuple:
     """`_scan_maps` for fp32 strands. The tile of states is in fp32 too."""
     high, lost, b, cut = tl.associative_scan((a, tl.zeros_like(a), b, head), 0, _compose_pairs)
-    factors, terms, cuts = (
-        strands.whole(high, lost),
-        vcu.row_at(b, a.shape[0] - 1).to(tl.float64),
-        strands.any_of(cut),
-    )
+    factors = strands.whole(high, lost)
+    terms = vcu.row_at(b, a.shape[0] - 1).to(tl.float64)
+    cuts = strands.any_of(cut)
     if state.shape[1] == 1:
         before, _, last, whole = _sweep(vcu.flat(factors), None, vcu.flat(terms), vcu.flat(cuts), state)
         entering = before[None, :]
@@ -373,10 +367,8 @@ def recur_spans(
     window = segmenting.window_of(segments, length, span, KIND, CONFIG)
     state = tl.full((1, CONFIG.columns), 0, TYPE)
     state_i, whole, whole_i = state, state + 1, state
-    whole_sign, cut = (
-        tl.full((1, CONFIG.columns), 1, tl.float32),
-        tl.full((1, CONFIG.columns), False, tl.int1),
-    )
+    whole_sign = tl.full((1, CONFIG.columns), 1, tl.float32)
+    cut = tl.full((1, CONFIG.columns), False, tl.int1)
     if entering is not None:
         state = tiles.load_row(entering, lanes, turn - 1, CONFIG)
     if entering_i is not None:

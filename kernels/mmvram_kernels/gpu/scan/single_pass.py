@@ -129,11 +129,9 @@ def carry_into(
             span = tiles.in_memory(index, spans, REVERSE).to(tl.int64)
             window = segmenting.window_of(segments, length, span, KIND, CONFIG)
             total, cuts = span_total(x, segments, window, lanes, span, n, KIND, REVERSE, ACCUMULATOR, CONFIG)
-            value, cut, lacking = (
-                tl.sum(total).to(TYPE),
-                tl.max(cuts.to(tl.int32)) != 0,
-                tl.full((), -1, tl.int32),
-            )
+            value = tl.sum(total).to(TYPE)
+            cut = tl.max(cuts.to(tl.int32)) != 0
+            lacking = tl.full((), -1, tl.int32)
         else:
             value, cut, lacking = _poll(board, spans, level, index, TYPE, BITS)
         if (lacking >> BITS == _LEVELS - 1) & (patience > 0):  # a leaf, which its own program will post

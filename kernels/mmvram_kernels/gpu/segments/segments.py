@@ -114,10 +114,8 @@ def ends(
         segment = tiles.load(segments, lanes, start, n, ROWS, 1)
         found = (segment != tiles.load_shifted(segments, lanes, start, rows, 1, n, 1)) | (rows == last)
     else:
-        found, segment = (
-            (tiles.load_shifted(segments, lanes, start, rows, 1, n, 1) != 0) | (rows == last),
-            0,
-        )
+        found = (tiles.load_shifted(segments, lanes, start, rows, 1, n, 1) != 0) | (rows == last)
+        segment = 0
     return found, segment
 
 

@@ -43,9 +43,8 @@ def _plan_spent(gpu: Gpu, weights: torch.dtype, total: torch.dtype) -> Callable[
 
     def spent(weights: Tensor, bounds: Tensor | None) -> Tensor:
         result = torch.empty_like(weights, dtype=total)
-        (whole if bounds is None else by_offsets)(
-            *(packed_view(t, *t.shape, 1) for t in (weights, result)), bounds
-        )
+        scan, (rows, n) = whole if bounds is None else by_offsets, weights.shape
+        scan(packed_view(weights, rows, n, 1), packed_view(result, rows, n, 1), bounds)
         return result
 
     return spent
@@ -63,10 +62,8 @@ def _plan_select(gpu: Gpu, choice: KernelChoice, is_weighted: bool) -> Callable[
         keys: Tensor, weights: Tensor | None, goals: Tensor, bounds: Tensor | None, owners: Tensor | None
     ) -> Tensor:
         (rows, n), bits, config = keys.shape, 8 * keys.element_size(), radix.config_for(gpu, choice)
-        prefixes, counts = (
-            torch.zeros_like(goals, dtype=keys.dtype),
-            goals.new_zeros(goals.numel(), DIGITS.value),
-        )
+        prefixes = torch.zeros_like(goals, dtype=keys.dtype)
+        counts = goals.new_zeros(goals.numel(), DIGITS.value)
         for shift in reversed(range(0, bits, DIGIT_BITS.value)):
             digit = shift, radix.sign_flip(shift, bits, True)
             count(
@@ -94,11 +91,9 @@ def _plan_select(gpu: Gpu, choice: KernelChoice, is_weighted: bool) -> Callable[
 
 
 def plan_topk(gpu: Gpu, dtype: torch.dtype, largest: bool, choice: KernelChoice) -> Step:
-    keys_of, owners_of, select = (
-        plan_keys(gpu, dtype, largest),
-        plan_owners(gpu),
-        _plan_select(gpu, choice, False),
-    )
+    keys_of = plan_keys(gpu, dtype, largest)
+    owners_of = plan_owners(gpu)
+    select = _plan_select(gpu, choice, False)
     sort, sort_keys = plan_sort(gpu, dtype, largest, choice), plan_sort_keys(gpu, choice)
     spent = _plan_spent(gpu, torch.bool, torch.int32)
 
@@ -158,7 +153,7 @@ def count_candidates(
     weights: tl.tensor,  # the same shape, or None for ones
     owners: tl.tensor,  # [n]: each element's segment, or None if a row is one
     prefixes: tl.tensor,  # [rows, segments]: the digits above `shift` of the last key to keep
-    counts: tl.tensor,  # [rows, segments, DIGITS]: the weight of the keys with that prefix, by their next digit
+    counts: tl.tensor,  # [rows, segments, DIGITS]: the weight of the keys with that prefix, by next digit
     n: tl.int64,
     segments: tl.int64,
     shift: tl.int32,

@@ -38,15 +38,13 @@ def plan_keys(gpu: Gpu, dtype: torch.dtype, descending: bool) -> Callable[[Tenso
 
 
 def plan_owners(gpu: Gpu) -> Callable[[Tensor, int], tuple[Tensor, Tensor]]:
-    """`owners_of(offsets, n)` adds a segment at each end for the elements in none, and numbers the elements."""
+    """`owners_of(offsets, n)` adds a segment at each end for uncovered elements, and numbers them all."""
     expand = plan_expand(gpu, Terms("p", p=torch.int64), torch.int32, torch.int64)
 
     def owners_of(offsets: Tensor, n: int) -> tuple[Tensor, Tensor]:
         bounds = torch.cat([offsets.new_zeros(1), offsets, offsets.new_full((1,), n)]).long()
-        owners, numbers = (
-            bounds.new_empty(n, dtype=torch.int32),
-            torch.arange(len(offsets) + 1, device=gpu.device),
-        )
+        owners = bounds.new_empty(n, dtype=torch.int32)
+        numbers = torch.arange(len(offsets) + 1, device=gpu.device)
         expand(view_of(owners), bounds, None, None, view_of(numbers), None)
         return bounds, owners
 
@@ -71,19 +69,16 @@ def plan_sort_keys(gpu: Gpu, choice: KernelChoice) -> Callable[..., Tensor]:
 
 
 def plan_sort(gpu: Gpu, dtype: torch.dtype, descending: bool, choice: KernelChoice) -> Step:
-    keys_of, owners_of, sort_keys = (
-        plan_keys(gpu, dtype, descending),
-        plan_owners(gpu),
-        plan_sort_keys(gpu, choice),
-    )
+    keys_of = plan_keys(gpu, dtype, descending)
+    owners_of = plan_owners(gpu)
+    sort_keys = plan_sort_keys(gpu, choice)
 
     def sort(x: Tensor, offsets: Tensor | None) -> Tensor:
         if offsets is None:
             return sort_keys(keys_of(x), None, 1).long()
         _, owners = owners_of(offsets, x.shape[1])
-        keys = keys_of(x).masked_fill_(
-            (owners == 0) | (owners == len(offsets)), 0
-        )  # which keeps their places
+        # Uncovered elements all get one key, so that they keep their places.
+        keys = keys_of(x).masked_fill_((owners == 0) | (owners == len(offsets)), 0)
         return sort_keys(keys, owners, len(offsets) + 1).long()
 
     return sort

@@ -52,10 +52,8 @@ def plan_sddmm(gpu: Gpu, types: Product, choice: KernelChoice) -> Step:
         numbers = torch.arange(rows, dtype=position_dtype(rows), device=out.device)
         row = numbers.new_empty(len(col))
         expand_rows(row.dtype)(view_of(row), crow, None, None, view_of(numbers), None)
-        columns, last_column = (
-            min(1 << (width - 1).bit_length(), _WIDEST),
-            min(q.n - 1, torch.iinfo(col.dtype).max),
-        )
+        columns = min(1 << (width - 1).bit_length(), _WIDEST)
+        last_column = min(q.n - 1, torch.iinfo(col.dtype).max)
         config = Config(_ENTRIES_TILE // columns, columns, 1, 0)
         by_entries(
             config,
@@ -139,11 +137,9 @@ def sample_tiles(
     CONFIG: tl.constexpr,
 ) -> None:
     member, number, _ = tiles.split_program(first_program, table.tile_count, 1)
-    tile, i, chain = (
-        panels.open_tile(table, number, CONFIG.rows, RUN),
-        tl.arange(0, CONFIG.rows)[:, None],
-        tl.arange(0, CHAIN),
-    )
+    tile = panels.open_tile(table, number, CONFIG.rows, RUN)
+    i = tl.arange(0, CONFIG.rows)[:, None]
+    chain = tl.arange(0, CHAIN)
     p_rows = p + member * p_outer + (panels.rows_of(table, number, CONFIG.rows)[0] + i) * width
     q, targets = q + member * q_outer, out + member * table.stored + tile[0]
     for first in range(0, tile[4], CHAIN):

@@ -12,7 +12,7 @@ from mmvram_kernels.gpu.sparse import panels
 from mmvram_kernels.gpu.sparse.panels import CHAIN, FIELDS, SAME, Table
 from mmvram_kernels.gpu.sparse.spmv import plan_spmv
 from mmvram_kernels.gpu.tile import limbs, tiles
-from mmvram_kernels.interface import KernelChoice, Layout, Product, Step, View, ceil_div
+from mmvram_kernels.interface import KernelChoice, Layout, Product, Step, View, ceil_div, view_of
 
 _NARROWEST_PRODUCT = tl.constexpr(16)
 _WGMMA_ROWS = 64
@@ -25,6 +25,11 @@ def tile_config(layout: Layout, columns: int, dtype: torch.dtype, multiplies: bo
     # An assertion anywhere in a kernel makes ptxas wait for each `wgmma` before it starts the next.
     has_wgmma = mmu and gpu.target() == "sm_90" and layout.height >= _WGMMA_ROWS and dtype != torch.float64
     return Config(layout.height, columns, 1, CHAIN.value * mmu, warps, MOST_REGISTERS, asserts=not has_wgmma)
+
+
+def plan_times_vector(gpu: Gpu, types: Product, choice: KernelChoice) -> Step:
+    spmm = plan_spmm(gpu, types, choice)
+    return lambda crow, col, values, x, out, layout: spmm(crow, col, *map(view_of, (values, x, out)), layout)
 
 
 def plan_spmm(gpu: Gpu, types: Product, choice: KernelChoice) -> Step:
@@ -166,10 +171,8 @@ def multiply_tiles(
 ) -> None:
     """The first `split` tiles are pieces of long rows."""
     at = tiles.split_program(first_program, table.tile_count, tl.cdiv(width, CONFIG.columns))
-    tile, lanes = (
-        panels.open_tile(table, at[1], CONFIG.rows, RUN),
-        at[2] * CONFIG.columns + tl.arange(0, CONFIG.columns)[None, :],
-    )
+    tile = panels.open_tile(table, at[1], CONFIG.rows, RUN)
+    lanes = at[2] * CONFIG.columns + tl.arange(0, CONFIG.columns)[None, :]
     values, x, done = values + at[0] * values_outer, x + at[0] * x_outer, tl.full((), False, tl.int1)
     if CONFIG.s:
         if tile[5] == SAME:

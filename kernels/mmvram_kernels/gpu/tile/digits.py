@@ -1,4 +1,4 @@
-"""Floats as the digits of a wide accumulator (see `mmvram_kernels.limbs`), and back again with one rounding."""
+"""Floats as the digits of a wide accumulator (see `mmvram_kernels.limbs`), and back with one rounding."""
 
 import triton
 import triton.language as tl
@@ -15,7 +15,7 @@ _FP32_LOWEST = tl.constexpr(-149)
 
 @triton.jit
 def of_floats(tile: tl.tensor, LOWEST: tl.constexpr) -> tuple:
-    """A signed integer, and the place of its last bit. For Inf and NaN: a bit for each sign, and the place -1."""
+    """A signed integer, and the place of its last bit. Inf and NaN give a bit for each sign, and place -1."""
     bits = tiles.convert(tile, tl.float64).to(tl.int64, bitcast=True)
     exponent, fraction = (bits >> _FRACTION).to(tl.int32) & _NOT_FINITE, bits & (_IMPLIED - 1)
     whole = tl.where(exponent > 0, fraction | _IMPLIED, fraction)
@@ -72,7 +72,7 @@ def rounded(
     LOWEST: tl.constexpr,
     TYPE: tl.constexpr,
 ) -> tl.tensor:
-    """It cuts the sum short, with a last bit that is set if any later one is. Rounding that rounds the sum."""
+    """It keeps the leading bits, and sets the last if any later one is set. Those round as the sum does."""
     sign = tl.where(high < 0, -1, 1)
     lower = (sign * low - (sign * rest < 0).to(tl.int32)).to(tl.int64)
     upper = tl.maximum(((sign * high).to(tl.int64) << BITS) + sign * middle + (lower >> BITS), 1)

@@ -105,9 +105,7 @@ def _revert(prefixes: tl.tensor, heads: tl.tensor, previous: tl.tensor, excess: 
 @triton.jit
 def scan_rows(rows: tl.tensor, heads: tl.tensor, rounder: tl.tensor) -> tuple:
     """The paper's segmented scan of each row, by x·U_s and then REVERT; and each row's last sum."""
-    prefixes, nothing = (
-        mmu.times_u(on_grid(rows, rounder), tl.float64),
-        tl.zeros((rows.shape[0], 1), tl.float64),
-    )
+    prefixes = mmu.times_u(on_grid(rows, rounder), tl.float64)
+    nothing = tl.zeros((rows.shape[0], 1), tl.float64)
     sums, last, excess = _revert(prefixes, heads, nothing, nothing)
     return _in_order(sums), (last - excess).to(tl.float32)

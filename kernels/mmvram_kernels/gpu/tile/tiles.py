@@ -87,7 +87,12 @@ def pointers(
 
 @triton.jit
 def element_pointers(
-    data: Strided, lanes: tl.tuple, start: tl.tensor, rows: tl.tensor, count: tl.tensor, COLUMNS: tl.constexpr
+    data: tl.tuple,
+    lanes: tl.tuple,
+    start: tl.tensor,
+    rows: tl.tensor,
+    count: tl.tensor,
+    COLUMNS: tl.constexpr,
 ) -> tl.tensor:
     """`pointers`, through the order if there is one. Only the rows below `count`, if it is given, exist."""
     if len(data) == ORDERED_FIELDS:

@@ -1,0 +1,254 @@
+"""SpMV on a planned matrix that fits the caches, and whose rows share no columns.
+
+What slows such a product is the unpredictable end of each row. So each chunk's rows are *regrouped*: taken in
+order of length. Their columns are copied in that order, in 16 bits if they fit. The copy is checked once and
+nobody else holds it, so the product checks nothing. The values stay where they are.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from numba import int64
+from torch import Tensor
+
+from mmvram_kernels.cpu.runtime import pool
+from mmvram_kernels.cpu.runtime.entries import bad_index, entry, launch
+from mmvram_kernels.cpu.segments.cuts import Cuts, chunk_start, cuts_of_offsets
+from mmvram_kernels.cpu.segments.indices import Indices, check_order, index_at, indices_of
+from mmvram_kernels.cpu.simd.elements import INT16, INT32, INT64, convert
+from mmvram_kernels.cpu.simd.front_end import inlined, routine
+from mmvram_kernels.cpu.simd.gather import gather, gather_one
+from mmvram_kernels.cpu.simd.llvm import LANES, SQUARE
+from mmvram_kernels.cpu.simd.operators import ADD, keep_first, reduce_each
+from mmvram_kernels.cpu.simd.pointers import Address, advance, clear, pointer, spill, stack
+from mmvram_kernels.cpu.simd.vectors import (
+    add,
+    load,
+    load_before,
+    load_square,
+    multiply,
+    multiply_add,
+    splat,
+    store,
+    zero,
+)
+from mmvram_kernels.cpu.sparse.panels import ANALYSIS_DISCOUNT, PIECE
+
+MOST_WORK = 1 << 22
+"""Of entries and rows. A larger product waits for memory, and a copy of its columns would gain nothing."""
+
+# A row's place and its first entry, both counted from its chunk's, share 31 bits.
+_SHORTEST_CHUNK, _LONGEST_CHUNK, _FEWEST_CHUNKS = 1 << 13, 1 << 14, 8
+_HALF, _LOW_HALF = 16, (1 << 16) - 1
+_LONGEST_SCALAR = 5
+_LENGTHS = PIECE + 2
+_CHAIN = 32 * LANES
+# A chunk's words: its first row, its first entry, and for each short length where those rows end.
+_ROW, _ENTRY, _ENDS, _CHUNK_WORDS = 0, 1, 2, 8
+
+
+class _Regrouped(NamedTuple):
+    chunks: Address
+    chunk_count: int
+    places: Address
+    """[rows] int32, in order of length within each chunk."""
+    lengths: Address
+    """[rows] int16, in that order."""
+    columns: Address
+    """[entries + LANES], in that order."""
+    stored: int
+
+
+class _Regrouping(NamedTuple):
+    regrouped: _Regrouped
+    cuts: Cuts
+    span: int
+    col: Address
+    last_column: int
+
+
+class _Product(NamedTuple):
+    regrouped: _Regrouped
+    values: Address
+    x: Address
+    out: Address
+
+
+class _Links(NamedTuple):
+    check_order: int
+    regroup_chunks: int
+
+
+class _Worker(NamedTuple):
+    multiply_chunks: int
+
+
+Multiply = Callable[[Tensor, Tensor, Tensor, int], object]
+"""It takes contiguous values, x and out, and the work that decides the number of threads."""
+
+
+def regroup(crow: Tensor, col: Tensor, columns: int) -> Callable[[torch.dtype, torch.dtype], Multiply]:
+    """For rows of at most PIECE entries. The result takes the types of the values and of the accumulator."""
+    rows, stored, narrow = crow.numel() - 1, col.numel(), torch.int16 if columns <= 1 << 16 else torch.int32
+    span = min(max((rows + stored) // _FEWEST_CHUNKS, _SHORTEST_CHUNK), _LONGEST_CHUNK)
+    count = -(-(rows + stored) // span)
+    sizes = (count + 1) * _CHUNK_WORDS, rows, rows, stored + LANES
+    arrays = [
+        col.new_empty(size, dtype=dtype)
+        for size, dtype in zip(sizes, (torch.int64, torch.int32, torch.int16, narrow), strict=True)
+    ]
+    chunks, *others = (array.data_ptr() for array in arrays)
+    fields = chunks, count, *others, stored
+    _regrouping(col.dtype, narrow)(*fields, *indices_of(crow), span, col.data_ptr(), columns - 1)
+
+    @functools.cache
+    def product(value: torch.dtype, element: torch.dtype) -> Multiply:
+        enter = _multiplying(arrays[-1].dtype, value, element)  # which also keeps the arrays alive
+        return lambda values, x, out, work: enter(
+            *fields, values.data_ptr(), x.data_ptr(), out.data_ptr(), work
+        )
+
+    return product
+
+
+@functools.cache
+def _regrouping(index: torch.dtype, narrow: torch.dtype) -> Callable[..., int]:
+    return entry(_regroup, _Links(pool.worker(check_order), pool.worker(regroup_chunks, index, narrow)))
+
+
+@functools.cache
+def _multiplying(narrow: torch.dtype, value: torch.dtype, element: torch.dtype) -> Callable[..., int]:
+    return entry(_multiply, _Worker(pool.worker(multiply_chunks, narrow, value, element)))
+
+
+@routine
+def _regroup(
+    links: _Links, regrouped: _Regrouped, crow: Indices, span: int, col: int, last_column: int, call: Any
+) -> int:
+    cuts = cuts_of_offsets(call, crow, regrouped.stored, int64(0))
+    if cuts.last - cuts.first != regrouped.stored:
+        return bad_index(call)
+    launch(call, links.check_order, spill(crow), crow.length // ANALYSIS_DISCOUNT)
+    launch(
+        call,
+        links.regroup_chunks,
+        spill(_Regrouping(regrouped, cuts, span, col, last_column)),
+        cuts.work // ANALYSIS_DISCOUNT,
+    )
+    return 0
+
+
+@routine
+def regroup_chunks(job: _Regrouping, control: Any, index: Any, narrow: Any) -> None:
+    """A counting sort of each chunk's rows by length."""
+    regrouped = job.regrouped
+    crow = job.cuts.offsets
+    col = pointer(job.col, index)
+    ends = stack(INT32, _LENGTHS)
+    for number in pool.share(control, regrouped.chunk_count + 1, 1):
+        first = chunk_start(job.cuts, number, job.span)[0]
+        stop = chunk_start(job.cuts, number + 1, job.span)[0]
+        chunk = advance(pointer(regrouped.chunks, INT64), number * _CHUNK_WORDS)
+        origin = index_at(crow, first)
+        chunk[_ROW], chunk[_ENTRY] = first, origin
+        clear(ends, _LENGTHS)
+        for row in range(first, stop):
+            length = index_at(crow, row + 1) - index_at(crow, row)
+            if length > PIECE:
+                pool.report_bad_index(control)
+                return
+            ends[length + 1] += 1
+        for length in range(1, _LENGTHS):
+            ends[length] += ends[length - 1]
+        places = advance(pointer(regrouped.places, INT32), first)
+        lengths = advance(pointer(regrouped.lengths, INT16), first)
+        for row in range(first, stop):
+            start = index_at(crow, row)
+            length = index_at(crow, row + 1) - start
+            places[ends[length]], lengths[ends[length]] = start - origin << _HALF | row - first, length
+            ends[length] += 1
+        for length in range(_LONGEST_SCALAR + 1):
+            chunk[_ENDS + length] = ends[length]
+        columns, is_bad = advance(pointer(regrouped.columns, narrow), origin), False
+        for i in range(stop - first):
+            own = advance(col, origin + (places[i] >> _HALF))
+            for k in range(lengths[i]):
+                columns[k] = own[k]
+                is_bad |= (own[k] < 0) | (own[k] > job.last_column)
+            columns = advance(columns, lengths[i])
+        if number == regrouped.chunk_count:  # the last row's last vector reads past it
+            clear(columns, LANES)
+        if is_bad:
+            pool.report_bad_index(control)
+
+
+@routine
+def _multiply(worker: _Worker, job: _Product, work: int, call: Any) -> int:
+    launch(call, worker.multiply_chunks, spill(job), work)
+    return 0
+
+
+@inlined
+def _short_rows(chunk: Any, length: int, places: Any, columns: Any, operands: tuple, types: tuple) -> Any:
+    """Entry by entry. `length` is a constant. It gives the next row's columns."""
+    (values, x, out), (value, element) = operands, types
+    for i in range(chunk[_ENDS + length - 1], chunk[_ENDS + length]):
+        own = advance(values, places[i] >> _HALF)
+        total = multiply(convert(own[0], value, element), gather_one(x, columns, 0))
+        for k in range(1, length):
+            total = multiply_add(convert(own[k], value, element), gather_one(x, columns, k), total)
+        out[places[i] & _LOW_HALF], columns = total, advance(columns, length)
+    return columns
+
+
+@inlined
+def _row_sums(length: int, values: Any, readable: int, columns: Any, x: Any, types: tuple) -> Any:
+    """A vector whose lanes add up to the row's result."""
+    (value, element), whole, k = types, length - 1 & -LANES, 0
+    last = multiply(
+        convert(load_before(values, whole, readable), value, element), gather(x, columns, whole, 1)
+    )
+    total = keep_first(last, length - whole, ADD)
+    while k < whole:
+        chain, end = splat(zero(x)), min(k + _CHAIN, whole)
+        while k < end:
+            chain = multiply_add(convert(load(values, k), value, element), gather(x, columns, k, 1), chain)
+            k += LANES
+        total = add(total, chain)
+    return total
+
+
+@routine
+def multiply_chunks(job: _Product, control: Any, narrow: Any, value: Any, element: Any) -> None:
+    regrouped, x, types = job.regrouped, pointer(job.x, element), (value, element)
+    partials, totals = stack(element, SQUARE), stack(element, LANES)
+    for number in pool.share(control, regrouped.chunk_count, 1):
+        chunk = advance(pointer(regrouped.chunks, INT64), number * _CHUNK_WORDS)
+        first, origin, rows = chunk[_ROW], chunk[_ENTRY], chunk[_CHUNK_WORDS + _ROW] - chunk[_ROW]
+        places = advance(pointer(regrouped.places, INT32), first)
+        lengths = advance(pointer(regrouped.lengths, INT16), first)
+        values, out = advance(pointer(job.values, value), origin), advance(pointer(job.out, element), first)
+        columns, operands = advance(pointer(regrouped.columns, narrow), origin), (values, x, out)
+        for i in range(chunk[_ENDS]):
+            out[places[i] & _LOW_HALF] = 0
+        columns = _short_rows(chunk, 1, places, columns, operands, types)
+        columns = _short_rows(chunk, 2, places, columns, operands, types)
+        columns = _short_rows(chunk, 3, places, columns, operands, types)
+        columns = _short_rows(chunk, 4, places, columns, operands, types)
+        columns = _short_rows(chunk, 5, places, columns, operands, types)
+        for group in range(chunk[_ENDS + _LONGEST_SCALAR], rows, LANES):
+            count = min(LANES, rows - group)
+            for i in range(count):
+                start, length = places[group + i] >> _HALF, int64(lengths[group + i])
+                readable = regrouped.stored - origin - start
+                store(
+                    partials,
+                    i * LANES,
+                    _row_sums(length, advance(values, start), readable, columns, x, types),
+                )
+                columns = advance(columns, length)
+            store(totals, 0, reduce_each(load_square(partials), ADD))
+            for i in range(count):
+                out[places[group + i] & _LOW_HALF] = totals[i]
