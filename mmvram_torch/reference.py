@@ -217,17 +217,19 @@ def segmented_scan(
     reverse: bool = False,
     **segments: Tensor,
 ) -> Expected:
-    values, per_lane = widen(x), "flags" in segments and segments["flags"].dim() > 1
-    if per_lane:  # lay the lanes end to end
+    values, per_sequence = widen(x), "flags" in segments and segments["flags"].dim() > 1
+    if per_sequence:  # lay the sequences end to end
         flags = np.moveaxis(segments["flags"].cpu().numpy() != 0, dim, -1).copy()
         flags[..., :1] = True
         segments = {"flags": torch.from_numpy(flags.ravel())}
     offsets = to_offsets(**segments)
 
     def run(terms: np.ndarray, op: str = "sum") -> np.ndarray:
-        terms = np.moveaxis(terms, dim, -1).ravel() if per_lane else np.moveaxis(terms, dim, 0)
+        terms = np.moveaxis(terms, dim, -1).ravel() if per_sequence else np.moveaxis(terms, dim, 0)
         result = _scan_segments(terms, offsets, exclusive, reverse, op, _identity(op, x))
-        return np.moveaxis(result.reshape(flags.shape), -1, dim) if per_lane else np.moveaxis(result, 0, dim)
+        return (
+            np.moveaxis(result.reshape(flags.shape), -1, dim) if per_sequence else np.moveaxis(result, 0, dim)
+        )
 
     value = run(values, op)
     if op in ("max", "min"):
@@ -302,7 +304,7 @@ def _divided(values: np.ndarray, divisors: np.ndarray) -> np.ndarray:
 
 @_in_any_order
 def segmented_softmax(x: Tensor, *, dim: int = 0, log: bool = False, **segments: Tensor) -> Expected:
-    if "flags" in segments and segments["flags"].dim() > 1:  # lay the lanes end to end
+    if "flags" in segments and segments["flags"].dim() > 1:  # lay the sequences end to end
         flags = (
             (segments["flags"] != 0)
             .movedim(dim, -1)

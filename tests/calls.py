@@ -48,9 +48,9 @@ CALLS = {
     "segmented_scan prod": Call(
         OPS.segmented_scan.default, (X, _, OFFSETS), {"op": "prod", "exclusive": True, "reverse": True}
     ),
-    "segmented_scan prod by lane": Call(OPS.segmented_scan.default, (X, LANES), {"op": "prod"}),
+    "segmented_scan prod by sequence": Call(OPS.segmented_scan.default, (X, LANES), {"op": "prod"}),
     "segmented_scan max": Call(OPS.segmented_scan.default, (X, _, OFFSETS), {"op": "max"}),
-    "segmented_scan max by lane": Call(
+    "segmented_scan max by sequence": Call(
         OPS.segmented_scan.default, (X, LANES), {"op": "max", "reverse": True}
     ),
     "segmented_sum": Call(OPS.segmented_sum.default, (X, FLAGS)),
@@ -73,7 +73,7 @@ CALLS = {
         OPS.linear_recurrence.default, ([2], X, _, _, _, _, [2]), {"reverse": True}
     ),
     "recurrence by offsets": Call(OPS.linear_recurrence.default, ([7, 1], X, _, OFFSETS, _, _, [3, 2])),
-    "recurrence by lane": Call(
+    "recurrence by sequence": Call(
         OPS.linear_recurrence.default, (X, [7, 1], LANES, _, _, _, []), {"reverse": True}
     ),
     "recurrence by a number": Call(OPS.linear_recurrence.scalar, (0.9, [7], _, _, LENGTHS, _, [1])),
@@ -89,7 +89,7 @@ CALLS = {
     "mean by groups": Call(OPS.segmented_reduce.extended, (X, "mean"), GROUPS | {"empty": 0}),
     "max by index": Call(OPS.segmented_reduce.extended, (X, "max"), {"index": INDEX, "empty": 0}),
     "softmax by index": Call(OPS.segmented_softmax.extended, (X,), {"index": INDEX}),
-    "softmax by lane": Call(OPS.segmented_softmax.default, ([7, 2, 3], LANES), {"log": True}),
+    "softmax by sequence": Call(OPS.segmented_softmax.default, ([7, 2, 3], LANES), {"log": True}),
     "expand by index": Call(OPS.segmented_expand.extended, ([3, 2],), {"index": INDEX}),
     "recurrence by index": Call(OPS.linear_recurrence.extended, (X, X, _, _, _, _, [3, 2]), {"index": INDEX}),
     "recurrence by padded ids": Call(

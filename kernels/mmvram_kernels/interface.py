@@ -45,8 +45,8 @@ Step = Callable[..., Any]
 class View(NamedTuple):
     """Real numbers as [outer, n, inner], from the first element of `tensor`, whatever that one's own shape.
 
-    Ops run along n, and each (outer, inner) pair is a *lane*. Complex data is two real lanes. Strides count
-    elements, and those of a lone outer or inner index are 0, which Triton knows keeps alignment.
+    Ops run along n, and each (outer, inner) pair is a *sequence*. Complex data is two real sequences. Strides
+    count elements, and those of a lone outer or inner index are 0, which Triton knows keeps alignment.
     """
 
     tensor: Tensor
@@ -92,7 +92,7 @@ def through(view: View, order: Tensor | None) -> View:
 
 
 def view_of(tensor: Tensor) -> View:
-    """A 3-D tensor as it is, or a 1-D one as a single lane."""
+    """A 3-D tensor as it is, or a 1-D one as a single sequence."""
     if tensor.dim() == 1:
         return View(tensor, 0, tensor.stride(0), 0, 1, tensor.numel(), 1)
     (outer, n, inner), (outer_stride, stride, inner_stride) = tensor.shape, tensor.stride()
@@ -110,11 +110,11 @@ def packed_view(tensor: Tensor, outer: int, n: int, inner: int) -> View:
 class Segments(NamedTuple):
     """How a step's tensor of segments describes them.
 
-    Flags are [n], and lane flags [outer, n, inner], with any strides. Offsets are [m + 1] and ids [n], both
-    contiguous. Ids may start and end with -1, for no segment. Only `plan_offsets` takes lengths.
+    Flags are [n], and sequence flags [outer, n, inner], with any strides. Offsets are [m + 1] and ids [n],
+    both contiguous. Ids may start and end with -1, for no segment. Only `plan_offsets` takes lengths.
     """
 
-    kind: Literal["flags", "lane flags", "offsets", "lengths", "ids"]
+    kind: Literal["flags", "sequence flags", "offsets", "lengths", "ids"]
     dtype: torch.dtype
 
 
@@ -146,8 +146,10 @@ def operator_for(name: str, dtype: torch.dtype) -> Operator:
     return Operator(name, lowest if name == "max" else highest)
 
 
-class Terms(NamedTuple):
-    """A value for each element, from x and y [outer, n, inner] and its segment's p and q [outer, m, inner].
+class Prologue(NamedTuple):
+    """What a step makes of each element, before it reduces or stores it.
+
+    The formula takes x and y [outer, n, inner], and the segment's p and q [outer, m, inner].
 
     It holds their dtypes, and a step takes their views. An element *ties* if it equals p or is NaN.
     An exponent is never positive. The weight w is like x; it is for reductions, and is 1 if it is absent.
@@ -189,7 +191,7 @@ class Terms(NamedTuple):
         return operator.accumulator(out, self.x) if self.formula == "x" else self.dtype
 
 
-Ending = Literal["total", "length", "total / length", "log(total)", "p + log(total)"]
+Epilogue = Literal["total", "length", "total / length", "log(total)", "p + log(total)"]
 """The last step of a reduction. The last gives an infinite p as it is."""
 
 Parts = Sequence[View]
@@ -226,12 +228,12 @@ class Product(NamedTuple):
 class Layout(NamedTuple):
     """What a back end found in a matrix's structure. Another back end ignores it.
 
-    A *panel* is a run of rows with the same columns, or with each row's columns one further right. Its values
+    A *panel* is a group of adjacent rows with the same columns, or with each row's columns one further right. Its values
     are a dense matrix where they lie, and only its first row's indices need be read.
     """
 
     tiles: Tensor
-    """The work, in even shares. A long row is cut into pieces, whose sums are joined afterwards.
+    """The work, in even parts. A long row is cut into *row splits*, whose sums a fix-up adds afterwards.
 
     A row of zeros is a tile with no work.
     """
@@ -240,7 +242,7 @@ class Layout(NamedTuple):
     height: int
     """The most rows in a panel's tile, or 0 if panels would not speed up SpMV."""
     slots: int
-    """How many rows of sums the pieces make."""
+    """How many rows of sums the row splits make."""
     run: int
     """Every row's length is a multiple of it."""
     derived: dict[int, Any] | None = None

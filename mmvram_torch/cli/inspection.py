@@ -217,7 +217,7 @@ def _call(scenario: Scenario) -> Callable[..., Tensor]:
     operators = [option for option in scenario.options if option in REDUCTIONS]
     if operators:
         arguments["reduce" if op == "segmented_reduce" else "op"] = operators[0]
-    if scenario.segments == "lane-flags":
+    if scenario.segments == "sequence-flags":
         arguments["flags"] = torch.empty_like(x, dtype=torch.bool)
     elif scenario.segments:
         arguments[scenario.segments] = {"flags": flags, "offsets": offsets, "ids": indices}[scenario.segments]
@@ -267,7 +267,7 @@ def _bytes_per_element(scenario: Scenario) -> float:
         "diff": 2 * size,
         "revert": 2 * size + 4,
     }.get(scenario.op, size)
-    shared = {"flags": 1, "lane-flags": scenario.columns, "ids": 4}.get(scenario.segments, 0)
+    shared = {"flags": 1, "sequence-flags": scenario.columns, "ids": 4}.get(scenario.segments, 0)
     return data + shared / scenario.columns
 
 

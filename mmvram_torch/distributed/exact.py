@@ -29,19 +29,23 @@ def exact_scan(
         x.new_empty(x.shape, dtype=dtype),
         Shard(x, flags, dim, ranks.reverse, True, True),
     )
-    lanes = resized(as_real(x), dim, 1)
-    limbs = x.new_zeros((*lanes, limbs_for(x.dtype.to_real()).length), dtype=torch.int64)
+    sequences = resized(as_real(x), dim, 1)
+    limbs = x.new_zeros((*sequences, limbs_for(x.dtype.to_real()).length), dtype=torch.int64)
 
     def by_limb(marks: Tensor) -> Tensor:
         return marks.view(*marks.shape, *[1] * (1 + x.is_complex()))
 
     if x.numel():
-        kind = None if flags is None else Segments("lane flags" if shard.per_lane else "flags", torch.bool)
+        kind = (
+            None
+            if flags is None
+            else Segments("sequence flags" if shard.per_sequence else "flags", torch.bool)
+        )
         types, mode = (x.dtype.to_real(), dtype.to_real()), ScanMode(SUM, exclusive, ranks.reverse)
         scan = backend_for(x.device).plan("scan.exact.plan_exact_scan", *types, kind, mode, choice)
         marks = None if shard.flags is None else shard.flags != 0
         source, target = fold(dim, x, real_target(result, x.is_complex()))
-        if marks is not None and shard.per_lane:
+        if marks is not None and shard.per_sequence:
             marks = fold(dim, flags_of_parts(marks, x).contiguous())[0].strided()
         scan(source, None, marks, limbs)
     # A flag on the lowest element cuts it off from the ranks below.

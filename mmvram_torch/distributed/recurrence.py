@@ -33,7 +33,7 @@ def _sharded_recurrence(
         outline,
         dim,
         reverse=reverse,
-        per_lane_flags=flags is not None and flags.dim() > 1,
+        per_sequence_flags=flags is not None and flags.dim() > 1,
         initial_length=None if initial is None else initial.shape[dim],
     )
     if initial is not None and flags is not None:
@@ -45,7 +45,7 @@ def _sharded_recurrence(
         return mm.linear_recurrence(a, b, flags=flags, dim=dim, reverse=reverse)
 
     result = outline if shard.head == shard.n else run(a, b, flags)
-    state = b.new_zeros(shard.lanes, dtype=working)
+    state = b.new_zeros(shard.sequences, dtype=working)
     if shard.tail:
         tail = result
         if result is outline or result.dtype != working:
@@ -107,12 +107,12 @@ def _carry(
 ) -> tuple[Tensor, Tensor]:
     """The state that enters this shard, in 64 bits, and whether one does. `state` is the shard's own last."""
     wide = state.dtype if state.dtype in INTEGERS else working_dtype(state.dtype, torch.float64)
-    fresh = torch.zeros_like(state) if initial is None else initial.expand(shard.lanes)
+    fresh = torch.zeros_like(state) if initial is None else initial.expand(shard.sequences)
     gives = shard.mark(shard.n > 0)
     if shard.reverse:
         state = torch.where(shard.opens(), fresh, state)
         gives = gives & ~shard.opens() if initial is None else gives
-    gains = state.new_ones(2, *shard.lanes, dtype=wide)
+    gains = state.new_ones(2, *shard.sequences, dtype=wide)
     if shard.may_pass_on:
         gains = _gains(a, shard, state.dtype, wide).expand(gains.shape)
     filled = state.new_full((), shard.n > 0, dtype=torch.bool)
@@ -141,7 +141,7 @@ def _gains(a: Tensor, shard: Shard, working: torch.dtype, wide: torch.dtype) -> 
     A long product soon leaves fp64's range. As 0 or Inf it would turn an infinite or a zero state into NaN,
     which no loop does, so it is sent as the smallest or the largest number, twice.
     """
-    a = a.reshape(*[1] * (len(shard.lanes) - a.dim()), *a.shape)
+    a = a.reshape(*[1] * (len(shard.sequences) - a.dim()), *a.shape)
 
     def product(factors: Tensor) -> Tensor:
         offsets = torch.arange(2, device=a.device) * shard.n

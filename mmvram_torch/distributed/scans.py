@@ -56,7 +56,7 @@ def _sharded_scan(
         exclusive=exclusive,
         reverse=reverse,
         out_dtype=result.dtype,
-        per_lane_flags=shard.per_lane,
+        per_sequence_flags=shard.per_sequence,
         exact=spec.exact,
     )
     if spec.exact:
@@ -82,7 +82,7 @@ def _sharded_scan(
             )
         )
 
-    total = x.new_full(shard.lanes, operator_for(op, x.dtype).identity, dtype=wide)
+    total = x.new_full(shard.sequences, operator_for(op, x.dtype).identity, dtype=wide)
     if shard.tail:
         last = shard.finish(tail, 1)
         last = combine(op, last.clone(), shard.finish(x, 1).to(wide)) if exclusive else last

@@ -23,14 +23,14 @@ class Shard:
         self, data: Tensor, flags: Tensor | None, dim: int, reverse: bool, receives: bool, sends: bool
     ) -> None:
         self.dim, self.reverse, self.n, self.device = dim, reverse, data.shape[dim], data.device
-        self.lanes = resized(data, dim, 1)
+        self.sequences = resized(data, dim, 1)
         self.flags = None if flags is None else as_flags(flags)
-        self.per_lane = flags is not None and flags.dim() > 1
+        self.per_sequence = flags is not None and flags.dim() > 1
         self._exact = flags is None
         self._low = high = self.n
         if flags is not None and data.numel() and backend_for(data.device).reads_values:
-            along = np.moveaxis(flags.numpy(), dim if self.per_lane else 0, 0)
-            self._low, self._exact = _before_first_flag(along), not self.per_lane
+            along = np.moveaxis(flags.numpy(), dim if self.per_sequence else 0, 0)
+            self._low, self._exact = _before_first_flag(along), not self.per_sequence
             if self._low < self.n:
                 high = _before_first_flag(along[::-1]) + 1
         head, tail = (high, self._low) if reverse else (self._low, high)
@@ -53,7 +53,7 @@ class Shard:
         return self._flags(length, high=not self.reverse)
 
     def restarts(self) -> Tensor:
-        """Whether there is a flag, which no carry passes. This and the other marks broadcast to `lanes`."""
+        """Whether there is a flag, which no carry passes. All such marks broadcast to `sequences`."""
         if self._exact or self.n == 0:
             return self.mark(self._low < self.n)
         return self._marks(min(self._low + 1, self.n), high=False).any(self.dim, keepdim=True)
@@ -70,11 +70,11 @@ class Shard:
         return mm.scan(marks, self.dim, op="max", exclusive=self.reverse, reverse=self.reverse)
 
     def mark(self, value: bool) -> Tensor:
-        shape = self.lanes if self.per_lane else [1] * len(self.lanes)
+        shape = self.sequences if self.per_sequence else [1] * len(self.sequences)
         return torch.full(shape, value, device=self.device)
 
     def _end(self, tensor: Tensor, length: int, high: bool) -> Tensor:
-        axis = self.dim - len(self.lanes) + tensor.dim()
+        axis = self.dim - len(self.sequences) + tensor.dim()
         if axis < 0 or tensor.shape[axis] == 1:
             return tensor
         return tensor.narrow(axis, tensor.shape[axis] - length if high else 0, length)
@@ -82,13 +82,15 @@ class Shard:
     def _flags(self, length: int, high: bool) -> Tensor | None:
         if self.flags is None:
             return None
-        return self.flags.narrow(self.dim if self.per_lane else 0, self.n - length if high else 0, length)
+        return self.flags.narrow(self.dim if self.per_sequence else 0, self.n - length if high else 0, length)
 
     def _marks(self, length: int, high: bool) -> Tensor:
         flags = self._flags(length, high)
         assert flags is not None
         return (
-            flags.bool() if self.per_lane else flags.bool().view(resized(self.mark(False), self.dim, length))
+            flags.bool()
+            if self.per_sequence
+            else flags.bool().view(resized(self.mark(False), self.dim, length))
         )
 
 
@@ -98,7 +100,7 @@ def as_rank_flags(marks: Tensor, like: Tensor) -> Tensor:
 
 
 def _before_first_flag(flags: np.ndarray) -> int:
-    """The most elements that any lane has before its first flag, along axis 0."""
+    """The most elements that any sequence has before its first flag, along axis 0."""
     start, step, waiting = 0, _FIRST_LOOK, np.ones(flags.shape[1:], bool)
     while start < len(flags):
         chunk = flags[start : start + step].astype(bool, copy=False)

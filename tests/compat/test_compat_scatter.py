@@ -30,9 +30,9 @@ def looped(src, ids, dim, size, reduce, out=None, rounding="trunc"):
     x, ids = src.movedim(dim, -1), ids.movedim(dim, -1)
     shape, n = (*x.shape[:-1], size), x.shape[-1]
     values, positions = [], []
-    for *lane, group in itertools.product(*map(range, shape)):
-        row, start = x[tuple(lane)], None if out is None else out.movedim(dim, -1)[(*lane, group)]
-        members = [j for j, owner in enumerate(ids[tuple(lane)].tolist()) if owner == group]
+    for *sequence, group in itertools.product(*map(range, shape)):
+        row, start = x[tuple(sequence)], None if out is None else out.movedim(dim, -1)[(*sequence, group)]
+        members = [j for j, owner in enumerate(ids[tuple(sequence)].tolist()) if owner == group]
         value, position = start, n
         if reduce in ("min", "max"):
             for j in members:
@@ -151,13 +151,13 @@ def test_composites_match_torch_on_each_group(problem, unbiased):
     )
     assert softmax.shape == log_softmax.shape == src.shape
     assert logsumexp.shape == std.shape == (*src.shape[:-1], size)
-    for lane, group in itertools.product(itertools.product(*map(range, src.shape[:-1])), range(size)):
-        members = ids[lane] == group
-        x = src[lane][members]
-        assert_close(softmax[lane][members], x.softmax(0))
-        assert_close(log_softmax[lane][members], x.log_softmax(0))
-        assert logsumexp[lane][group] == pytest.approx(x.logsumexp(0).item() if len(x) else 0, abs=1e-9)
-        assert std[lane][group] == pytest.approx(x.std(unbiased).item() if len(x) > 1 else 0, rel=1e-5)
+    for sequence, group in itertools.product(itertools.product(*map(range, src.shape[:-1])), range(size)):
+        members = ids[sequence] == group
+        x = src[sequence][members]
+        assert_close(softmax[sequence][members], x.softmax(0))
+        assert_close(log_softmax[sequence][members], x.log_softmax(0))
+        assert logsumexp[sequence][group] == pytest.approx(x.logsumexp(0).item() if len(x) else 0, abs=1e-9)
+        assert std[sequence][group] == pytest.approx(x.std(unbiased).item() if len(x) > 1 else 0, rel=1e-5)
 
 
 def test_a_worked_example_on_each_back_end(either_backend):

@@ -18,7 +18,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import mmvram_torch as mm
 from calls import CALLS
-from mmvram_kernels.interface import VECTOR, Operator, ScanMode, Terms, operator_for, view_of
+from mmvram_kernels.interface import VECTOR, Operator, Prologue, ScanMode, operator_for, view_of
 from mmvram_torch import reference
 from mmvram_torch.dispatch import library, plans, shortcut
 from mmvram_torch.dispatch.backends import backend_for
@@ -74,10 +74,10 @@ def test_the_shortcut_and_the_dispatcher_give_the_same_bits(call):
     assert results() == expected
 
 
-def common_calls(n, kind, lanes):
-    x, marks, given = values((n, *lanes)).requires_grad_(), flags(n, 3), segments(kind, n, 9)
+def common_calls(n, kind, sequences):
+    x, marks, given = values((n, *sequences)).requires_grad_(), flags(n, 3), segments(kind, n, 9)
     A, q = matrix([3] * 50, n), values((1, n, 8)).requires_grad_()
-    product = mm.spmm if lanes else mm.spmv
+    product = mm.spmm if sequences else mm.spmv
     return [
         *(partial(op, x, **given) for op in (mm.segmented_scan, mm.segmented_sum, mm.segmented_softmax)),
         *(partial(mm.segmented_reduce, x, name, **given) for name in ("mean", "max", "argmax", "logsumexp")),
@@ -92,10 +92,10 @@ def common_calls(n, kind, lanes):
     ]
 
 
-@pytest.mark.parametrize(("kind", "lanes"), [*((kind, ()) for kind in KINDS), ("offsets", (5,))])
-def test_new_shapes_need_no_new_plan_and_no_dispatcher(kind, lanes, monkeypatch):
+@pytest.mark.parametrize(("kind", "sequences"), [*((kind, ()) for kind in KINDS), ("offsets", (5,))])
+def test_new_shapes_need_no_new_plan_and_no_dispatcher(kind, sequences, monkeypatch):
     def train(n):
-        for call in common_calls(n, kind, lanes):
+        for call in common_calls(n, kind, sequences):
             result = call()
             result = result[0] if isinstance(result, tuple) else result
             if result.requires_grad:
@@ -344,4 +344,4 @@ def test_the_cpu_has_no_kernel_for_an_unknown_operator_or_formula():
     with pytest.raises(KeyError, match="median"):
         scan(view_of(x), view_of(torch.empty(5)), None)
     with pytest.raises(ValueError, match="'x / p'"):
-        backend.plan("reduce.expand.plan_expand", Terms("x / p", x.dtype, p=x.dtype), x.dtype, torch.int64)
+        backend.plan("reduce.expand.plan_expand", Prologue("x / p", x.dtype, p=x.dtype), x.dtype, torch.int64)

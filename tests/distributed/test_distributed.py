@@ -25,7 +25,7 @@ def taking(path):
 
 
 def patterns(shape, cuts, dim=0):
-    """No flag, some, flags just at the cuts, and for several lanes flags of their own."""
+    """No flag, some, flags just at the cuts, and for several sequences flags of their own."""
     at_cuts = torch.isin(torch.arange(shape[dim]), torch.tensor(cuts[1:]))
     return [at_cuts & False, flags(shape[dim], 4).int() * 3, at_cuts, *([flags(shape, 5)] * (len(shape) > 1))]
 
@@ -256,11 +256,16 @@ def test_long_segments_keep_the_bound_and_repeat_at_any_thread_count(world):
         )
         torch.set_num_threads(1)
         assert bits(world.join(again)) == bits(first)
-    lanes = torch.zeros(20_000, 2, dtype=torch.bool)
-    lanes[[5_010, 9_000, 13_500], [0, 1, 1]] = True
+    sequences = torch.zeros(20_000, 2, dtype=torch.bool)
+    sequences[[5_010, 9_000, 13_500], [0, 1, 1]] = True
     for reverse in (False, True):
         check(
-            world, "segmented_scan", world.cuts(20_000)[0], values(lanes.shape), flags=lanes, reverse=reverse
+            world,
+            "segmented_scan",
+            world.cuts(20_000)[0],
+            values(sequences.shape),
+            flags=sequences,
+            reverse=reverse,
         )
 
 

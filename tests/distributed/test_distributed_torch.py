@@ -161,9 +161,11 @@ def test_one_collective_whose_size_does_not_grow_with_n(world):
             sum(result.sum() for result in results).backward()
         return forward, backward
 
-    lanes, others = 5 * 8, world.size - 1
-    forward = [others * (lanes + 1), others * (lanes + 2), others * (3 * lanes + 3)]
-    assert messages(10) == messages(1000) == (forward, [others * (2 * lanes + 2), others * (lanes + 1)])
+    sequences, others = 5 * 8, world.size - 1
+    forward = [others * (sequences + 1), others * (sequences + 2), others * (3 * sequences + 3)]
+    assert (
+        messages(10) == messages(1000) == (forward, [others * (2 * sequences + 2), others * (sequences + 1)])
+    )
 
 
 @on_ranks(3)

@@ -247,13 +247,13 @@ _VARIANTS = [
     *(("scan", "", options) for options in [(), ("exclusive", "reverse")]),
     *(
         ("segmented_scan", kind, options)
-        for kind in ("flags", "lane-flags", "offsets", "ids")
+        for kind in ("flags", "sequence-flags", "offsets", "ids")
         for options in [(), ("exclusive", "reverse")]
     ),
     *(("segmented_sum", kind, ()) for kind in ("flags", "offsets", "ids")),
     *(
         ("segmented_scan", kind, (op, "reverse"))
-        for kind in ("lane-flags", "offsets")
+        for kind in ("sequence-flags", "offsets")
         for op in ("prod", "max")
     ),
     *(("segmented_reduce", "offsets", (name,)) for name in ("mean", "prod", "max", "argmin", "logsumexp")),
@@ -261,7 +261,7 @@ _VARIANTS = [
     ("segmented_expand", "offsets", ()),
     ("_softmax_backward", "offsets", ("log",)),
     ("_extreme_backward", "offsets", ()),
-    *(("linear_recurrence", kind, ("reverse",)) for kind in ("", "lane-flags", "offsets", "ids")),
+    *(("linear_recurrence", kind, ("reverse",)) for kind in ("", "sequence-flags", "offsets", "ids")),
     *((op, "", ()) for op in ("spmv", "compress", "diff", "revert")),
 ]
 _SWEEP = [

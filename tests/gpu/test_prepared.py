@@ -17,7 +17,7 @@ import launches as host
 from mmvram_kernels.gpu.debug import stub_driver
 from mmvram_kernels.gpu.runtime import launch as launching
 from mmvram_kernels.gpu.runtime import prepared, tuning_file
-from mmvram_kernels.interface import VECTOR, Operator, ScanMode, Terms, view_of
+from mmvram_kernels.interface import VECTOR, Operator, Prologue, ScanMode, view_of
 from mmvram_torch.dispatch.backends import backend_for
 
 
@@ -170,7 +170,7 @@ def test_an_unknown_operator_or_formula_does_not_compile():
         )
         expand = plan(
             "reduce.expand.plan_expand",
-            Terms("x / p", torch.float32, p=torch.float32),
+            Prologue("x / p", torch.float32, p=torch.float32),
             torch.float32,
             torch.int64,
         )

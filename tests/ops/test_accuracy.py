@@ -20,10 +20,10 @@ def check_sums(backend, x, **kernel):
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
-@pytest.mark.parametrize("lanes", [(), (8,)])
-def test_constants_do_not_drift(backend, dtype, lanes):
-    n = backend.size(3000, 300_000) if lanes else backend.size(20_000, 2**21 + 1)
-    check_sums(backend, torch.full((n, *lanes), 0.1, dtype=dtype))
+@pytest.mark.parametrize("sequences", [(), (8,)])
+def test_constants_do_not_drift(backend, dtype, sequences):
+    n = backend.size(3000, 300_000) if sequences else backend.size(20_000, 2**21 + 1)
+    check_sums(backend, torch.full((n, *sequences), 0.1, dtype=dtype))
 
 
 def one_then_crumbs(shape, dtype):
@@ -35,26 +35,26 @@ def one_then_crumbs(shape, dtype):
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
 @pytest.mark.parametrize("divisor", [1, 2, 8, 64])
-@pytest.mark.parametrize("lanes", [(), (8,)])
-def test_small_terms_after_a_large_one(backend, dtype, divisor, lanes):
-    x = one_then_crumbs((backend.size(600 if lanes else 4200, 70_000), *lanes), dtype)
+@pytest.mark.parametrize("sequences", [(), (8,)])
+def test_small_terms_after_a_large_one(backend, dtype, divisor, sequences):
+    x = one_then_crumbs((backend.size(600 if sequences else 4200, 70_000), *sequences), dtype)
     x[1:] /= divisor  # so that whole vectors, rows or tiles are crumbs too
     check_sums(backend, x)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
-@pytest.mark.parametrize("lanes", [(), (8,)])
-def test_small_terms_in_the_longest_products(mmu, dtype, lanes):
-    check_sums(mmu, one_then_crumbs((300, *lanes), dtype), s=128)
+@pytest.mark.parametrize("sequences", [(), (8,)])
+def test_small_terms_in_the_longest_products(mmu, dtype, sequences):
+    check_sums(mmu, one_then_crumbs((300, *sequences), dtype), s=128)
 
 
 @pytest.mark.parametrize("mean_length", [2, 10, 300])
-@pytest.mark.parametrize("lanes", [(), (8,)])
-def test_a_segments_error_ignores_its_neighbours(backend, mean_length, lanes):
-    n = backend.size(600 if lanes else 4200, 70_000)
+@pytest.mark.parametrize("sequences", [(), (8,)])
+def test_a_segments_error_ignores_its_neighbours(backend, mean_length, sequences):
+    n = backend.size(600 if sequences else 4200, 70_000)
     heads = flags(n, mean_length)
     scale = (10 ** (40 * torch.rand(n + 1) - 20))[heads.cumsum(0)]
-    x = values((n, *lanes)) * (scale[:, None] if lanes else scale)
+    x = values((n, *sequences)) * (scale[:, None] if sequences else scale)
     backend.check("segmented_scan", x, flags=heads)
     backend.check("segmented_sum", x, flags=heads)
 
@@ -77,11 +77,11 @@ def test_tiny_values(backend, dtype, scale):
 
 @pytest.mark.parametrize("dtype", FLOATS, ids=str)
 @pytest.mark.parametrize("kind", KINDS[:2])
-@pytest.mark.parametrize("lanes", [(), (8,)])
-def test_nan_and_inf_go_where_a_loop_takes_them(backend, dtype, kind, lanes):
-    n = backend.size(600 if lanes else 6200, 70_000)
-    x = values((n, *lanes), dtype)
-    spoilt = x[:, 0] if lanes else x
+@pytest.mark.parametrize("sequences", [(), (8,)])
+def test_nan_and_inf_go_where_a_loop_takes_them(backend, dtype, kind, sequences):
+    n = backend.size(600 if sequences else 6200, 70_000)
+    x = values((n, *sequences), dtype)
+    spoilt = x[:, 0] if sequences else x
     spoilt[[1, n // 5, n // 5 + 1, n - 1]] = T([torch.inf, torch.inf, -torch.inf, torch.nan], dtype=dtype)
     for mean_length in (6, n // 4):
         described = segments(kind, n, mean_length)
@@ -105,7 +105,7 @@ def test_extreme_integers(backend, dtype):
 
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16], ids=str)
 def test_cpu_conversions_of_every_half(cpu, dtype):
-    """A scan of one element per lane only converts."""
+    """A scan of one element per sequence only converts."""
     halves = torch.arange(-(2**15), 2**15, dtype=torch.int16).view(dtype)[None]
     torch.testing.assert_close(
         cpu("scan", halves, out_dtype=torch.float32), halves.float(), rtol=0, atol=0, equal_nan=True

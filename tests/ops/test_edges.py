@@ -48,18 +48,18 @@ CPU_EDGES = [
 
 
 @pytest.mark.parametrize("n", around(*CPU_EDGES))
-@pytest.mark.parametrize("lanes", [(), (9,)])
-def test_cpu_sizes(cpu, n, lanes):
+@pytest.mark.parametrize("sequences", [(), (9,)])
+def test_cpu_sizes(cpu, n, sequences):
     for mean_length in (2, 10**9):
-        check_every_op(cpu, values((n, *lanes), torch.int64), mean_length=mean_length)
+        check_every_op(cpu, values((n, *sequences), torch.int64), mean_length=mean_length)
     cpu.check("spmv", matrix([n], 50), values(50))
 
 
-@pytest.mark.parametrize("lanes", [(), (9,)])
-def test_cpu_boundaries(cpu, lanes):
+@pytest.mark.parametrize("sequences", [(), (9,)])
+def test_cpu_boundaries(cpu, sequences):
     n = 3 * walks.LINE_SPAN
     check_boundaries(
-        cpu, values((n, *lanes), torch.int64), sorted({*CPU_EDGES, *(n - edge for edge in CPU_EDGES)})
+        cpu, values((n, *sequences), torch.int64), sorted({*CPU_EDGES, *(n - edge for edge in CPU_EDGES)})
     )
 
 
@@ -172,8 +172,8 @@ def test_tile_boundaries(triton_backend, shape, edges):
 @pytest.mark.parametrize(
     "spans", [17, 34, *(pytest.param(n, marks=pytest.mark.exhaustive) for n in (18, 33, 35))]
 )
-@pytest.mark.parametrize("lanes", [(), (8,)])
-def test_levels_of_carries(interpreted, monkeypatch, spans, lanes):
+@pytest.mark.parametrize("sequences", [(), (8,)])
+def test_levels_of_carries(interpreted, monkeypatch, spans, sequences):
     """The real levels begin at 2**24 elements, so carries are scanned here in tiles of 16 and spans of 32."""
     from mmvram_kernels.gpu.runtime import heuristics
     from mmvram_kernels.gpu.runtime.config import Config
@@ -188,12 +188,12 @@ def test_levels_of_carries(interpreted, monkeypatch, spans, lanes):
             return Config(16, config.columns, tiles=2, s=0)
         return (
             Config(16, config.columns, tiles=2, s=min(config.s, 16))
-            if lanes
+            if sequences
             else Config(32, 1, tiles=1, s=min(config.s, 16))
         )
 
     monkeypatch.setattr(heuristics.Configs, "of_size", small)
-    check_every_op(interpreted, values((32 * spans, *lanes)), mean_length=10 * spans)
+    check_every_op(interpreted, values((32 * spans, *sequences)), mean_length=10 * spans)
 
 
 def test_the_real_second_level_of_carries(triton_backend):

@@ -262,10 +262,10 @@ def test_unchecked_kernels_stay_in_bounds_and_assert(interpreted, op, args, kwar
 @given(
     at=st.integers(1, 29_998),
     wrong=st.sampled_from([-(2**31), -1, 0, 5, 89_999, 2**31 - 1]),
-    lanes=st.sampled_from([(), (4,)]),
+    sequences=st.sampled_from([(), (4,)]),
     wide=st.booleans(),
 )
-def test_the_cpu_finds_one_bad_offset_anywhere(cpu, at, wrong, lanes, wide):
+def test_the_cpu_finds_one_bad_offset_anywhere(cpu, at, wrong, sequences, wide):
     offsets = torch.arange(30_000, dtype=torch.int64 if wide else torch.int32) * 3
     offsets[at] = wrong
     ordered = bool((offsets.long().diff() >= 0).all())
@@ -273,7 +273,7 @@ def test_the_cpu_finds_one_bad_offset_anywhere(cpu, at, wrong, lanes, wide):
         with (
             contextlib.nullcontext() if ordered else pytest.raises(ValueError, match="offsets must be sorted")
         ):
-            cpu(op, torch.ones(90_000, *lanes), offsets=offsets)
+            cpu(op, torch.ones(90_000, *sequences), offsets=offsets)
 
 
 @settings(max_examples=150)

@@ -115,7 +115,7 @@ def test_descriptors_and_directions(backend, kind, direction):
     assert bits(backend("segmented_sum", x, **given, exact=True)) == bits(sums)
 
 
-def test_lanes_parts_and_an_index(either_backend):
+def test_sequences_parts_and_an_index(either_backend):
     x, index, marks = values((2, 60, 3), torch.complex64), torch.randint(-1, 4, (60,)), flags((2, 60, 3), 9)
     sums = either_backend.check("segmented_sum", x, index=index, dim=1, exact=True)
     assert sums[1, 2, 1].imag == true_scan(x.imag[1, index == 2, 1].tolist(), torch.float32)[-1]

@@ -63,7 +63,7 @@ def test_a_scan_past_2_to_the_31_ends_at_the_count(cpu):
     assert cpu("scan", torch.ones(1, dtype=torch.int8).expand(n))[-1] == n
 
 
-def test_more_lanes_than_a_grid_dimension(backend):
+def test_more_sequences_than_a_grid_dimension(backend):
     assert (backend("scan", torch.ones(2, 70000))[1] == 2).all()
 
 

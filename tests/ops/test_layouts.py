@@ -28,7 +28,7 @@ def test_every_dim_of_a_view(backend, name):
         check_every_op(backend, x, dim, mean_length=4)
 
 
-def test_many_short_lanes_and_wide_rows(backend):
+def test_many_short_sequences_and_wide_rows(backend):
     check_every_op(backend, values((backend.size(200, 30_000), 5)), 1, mean_length=2)
     check_every_op(backend, values((backend.size(3, 3000), 37)), 1, mean_length=5)
     check_every_op(backend, values((backend.size(5, 5000), backend.size(130, 530))), 0)

@@ -32,9 +32,9 @@ INPUTS = [
 ]
 
 
-def prepare(name, dtype, lanes):
+def prepare(name, dtype, sequences):
     """A call with a segment for every two elements, and its input's bytes."""
-    x = torch.ones(N // (lanes[0] if lanes else 1), *lanes, dtype=dtype)
+    x = torch.ones(N // (sequences[0] if sequences else 1), *sequences, dtype=dtype)
     heads = flags(len(x), 2)
     offsets = torch.from_numpy(reference.to_offsets(flags=heads))
     op, _, kind = name.partition(" ")
@@ -72,18 +72,18 @@ CASES = [
 ]
 
 
-@pytest.mark.parametrize(("name", "dtype", "lanes"), CASES, ids=str)
-def test_cpu(name, dtype, lanes):
-    call, size = prepare(name, dtype, lanes)
+@pytest.mark.parametrize(("name", "dtype", "sequences"), CASES, ids=str)
+def test_cpu(name, dtype, sequences):
+    call, size = prepare(name, dtype, sequences)
     assert extra_bytes(call) < 0.02 * size
 
 
 @needs_triton
-@pytest.mark.parametrize(("name", "dtype", "lanes"), CASES, ids=str)
-def test_triton_launchers(name, dtype, lanes):
+@pytest.mark.parametrize(("name", "dtype", "sequences"), CASES, ids=str)
+def test_triton_launchers(name, dtype, sequences):
     from mmvram_kernels.gpu.runtime import launch as launching
 
-    call, size = prepare(name, dtype, lanes)
+    call, size = prepare(name, dtype, sequences)
     for unit in ("mmu", "vector"):
         with as_on_gpu(), launching.recording("sm_90"):
             assert extra_bytes(partial(call, unit=unit)) < 0.02 * size

@@ -15,9 +15,9 @@ from support import DTYPES, KINDS, flags, matrix, segments, values
 def check_a_random_call(backend, draw):
     torch.manual_seed(draw(st.integers(0, 2**16)))
     n = draw(st.integers(1, 70) | st.integers(1, backend.size(2600, 80_000)))
-    lanes = draw(st.lists(st.integers(1, 9 if n < 600 else 2), max_size=2))
-    dim = draw(st.integers(0, len(lanes)))
-    x = values((n, *lanes), draw(st.sampled_from(DTYPES))).movedim(0, dim)
+    sequences = draw(st.lists(st.integers(1, 9 if n < 600 else 2), max_size=2))
+    dim = draw(st.integers(0, len(sequences)))
+    x = values((n, *sequences), draw(st.sampled_from(DTYPES))).movedim(0, dim)
     x = x.contiguous() if draw(st.booleans()) else x
     mean_length = draw(st.sampled_from([1, 2, 7, 100, 5000]))
     described = segments(draw(st.sampled_from(KINDS)), n, mean_length)
@@ -56,11 +56,11 @@ def test_many_random_calls(backend, data):
 def check_a_random_call_of_the_family(backend, draw):
     torch.manual_seed(draw(st.integers(0, 2**16)))
     n = draw(st.integers(1, 70) | st.integers(1, backend.size(2600, 20_000)))
-    lanes = draw(
+    sequences = draw(
         st.lists(st.sampled_from([1, 2, 5, 9, backend.size(20, 70)] if n < 300 else [1, 2]), max_size=2)
     )
-    dim = draw(st.integers(0, len(lanes)))
-    x = values((n, *lanes), draw(st.sampled_from([torch.float16, torch.float32]))).movedim(0, dim)
+    dim = draw(st.integers(0, len(sequences)))
+    x = values((n, *sequences), draw(st.sampled_from([torch.float16, torch.float32]))).movedim(0, dim)
     x = x.contiguous() if draw(st.booleans()) else x
     given = segments(draw(st.sampled_from(KINDS)), n, draw(st.sampled_from([1, 2, 7, 100, 5000]))) | {
         "dim": dim

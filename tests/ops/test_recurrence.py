@@ -19,11 +19,15 @@ def factors(shape, dtype=torch.float32):
 
 
 @both_ways
-@pytest.mark.parametrize("kind", [None, *KINDS, "lanes"])
+@pytest.mark.parametrize("kind", [None, *KINDS, "sequences"])
 @pytest.mark.parametrize(("shape", "dim"), [((4300,), 0), ((800, 19), 0), ((2, 1100, 2), 1), ((30, 6), 1)])
 def test_layouts_and_segments(either_backend, shape, dim, kind, reverse):
     given = (
-        {"flags": flags(shape, 300)} if kind == "lanes" else segments(kind, shape[dim], 300) if kind else {}
+        {"flags": flags(shape, 300)}
+        if kind == "sequences"
+        else segments(kind, shape[dim], 300)
+        if kind
+        else {}
     )
     either_backend.check(
         "linear_recurrence", factors(shape), values(shape), dim=dim, reverse=reverse, **given
@@ -67,10 +71,10 @@ def test_a_number_or_a_broadcast_factor_keeps_its_digits(either_backend, a, dtyp
 
 
 @both_ways
-@pytest.mark.parametrize("kind", [None, *KINDS, "lanes"])
+@pytest.mark.parametrize("kind", [None, *KINDS, "sequences"])
 def test_initial_enters_each_segment(either_backend, kind, reverse):
     a, b = factors((60, 5)), values((60, 5))
-    given = {"flags": flags(b.shape, 6)} if kind == "lanes" else segments(kind, 60, 6) if kind else {}
+    given = {"flags": flags(b.shape, 6)} if kind == "sequences" else segments(kind, 60, 6) if kind else {}
     count = len(reference.to_offsets(**given)) - 1 if kind in KINDS else 1
     for shape in ((count, 5), (1, 5), (count, 1)):
         either_backend.check("linear_recurrence", a, b, initial=values(shape), reverse=reverse, **given)

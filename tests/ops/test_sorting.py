@@ -73,11 +73,13 @@ def test_long_segments_of_hostile_keys(cpu, kind, dtype):
     cpu.check("sort", x, offsets=T([5, 5, 140_000, 140_020, 146_000, n - 3]), descending=True)
 
 
-def test_flags_for_each_lane(either_backend):
+def test_flags_for_each_sequence(either_backend):
     x, marks = with_ties((30, 3), torch.int8), flags((30, 3), 6)
     result = either_backend("sort", x, flags=marks)
-    for lane in range(3):
-        assert torch.equal(result.indices[:, lane].cpu(), mm.sort(x[:, lane], flags=marks[:, lane]).indices)
+    for sequence in range(3):
+        assert torch.equal(
+            result.indices[:, sequence].cpu(), mm.sort(x[:, sequence], flags=marks[:, sequence]).indices
+        )
 
 
 def test_a_jagged_tensor(cpu):

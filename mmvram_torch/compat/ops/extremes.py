@@ -75,7 +75,7 @@ def _skipping_nan(
 
 
 def _pick(spec: Spec, backend: Backend, _: Shape, x: Tensor, positions: Tensor) -> Tensor:
-    """A gather in which position x.size(dim) gives 0, and no other occurs twice in a lane."""
+    """A gather in which position x.size(dim) gives 0, and no other occurs twice in a sequence."""
     require_within(backend, "positions", positions, x.shape[spec.dim] + 1)
     if (n := x.shape[spec.dim]) == 0:
         return x.new_zeros(positions.shape)

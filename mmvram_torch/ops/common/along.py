@@ -54,9 +54,9 @@ class Along:
         return vector.reshape([vector.shape[0] if axis == self.dim else 1 for axis in range(len(self.shape))])
 
     def scan_of_true(self, exclusive: bool) -> Tensor:
-        per_lane = "flags" in self.given and self.given["flags"].dim() > 1
+        per_sequence = "flags" in self.given and self.given["flags"].dim() > 1
         true = torch.ones((), dtype=torch.bool, device=self.device)
-        true = true.expand(self.shape) if per_lane else self.broadcast(true.expand(self.shape[self.dim]))
+        true = true.expand(self.shape) if per_sequence else self.broadcast(true.expand(self.shape[self.dim]))
         return self.scan(true, op="max", exclusive=exclusive)
 
     @functools.cached_property

@@ -46,16 +46,16 @@ class Batch:
         return self.op(**{name: self.sample(name) for name in self.arguments})
 
 
-def vmap_by(rule: Callable[[Batch], Any], flags_per_lane: bool = False) -> Callable[..., Any]:
+def vmap_by(rule: Callable[[Batch], Any], flags_per_sequence: bool = False) -> Callable[..., Any]:
     """An op's `vmap`. Calls that have index tensors of their own go one by one, and the others by `rule`.
 
-    With `flags_per_lane`, the rule can also take flags of their own.
+    With `flags_per_sequence`, the rule can also take flags of their own.
     """
 
     def vmap(op: Any, size: int, arguments: dict[str, Any], dims: dict[str, int | None]) -> Any:
         batch = Batch(op, size, arguments, dims)
         own = batch.batched & _INDICES
-        return one_by_one(batch) if own and not (flags_per_lane and own == {"flags"}) else rule(batch)
+        return one_by_one(batch) if own and not (flags_per_sequence and own == {"flags"}) else rule(batch)
 
     return vmap
 
@@ -82,7 +82,7 @@ def along_first(batch: Batch) -> Tensor:
     return batch.call(**{name: batch.whole(name).movedim(0, -1) for name in batch.data}).movedim(-1, 0)
 
 
-def flags_by_lane(batch: Batch, shape: tuple[int, ...], dim: int) -> dict[str, Tensor]:
+def flags_by_sequence(batch: Batch, shape: tuple[int, ...], dim: int) -> dict[str, Tensor]:
     flags = batch.sample("flags") if "flags" in batch.arguments else None
     if flags is None or (flags.dim() == 1 and "flags" not in batch.batched):
         return {}
@@ -96,16 +96,16 @@ def flags_by_lane(batch: Batch, shape: tuple[int, ...], dim: int) -> dict[str, T
     return {"flags": whole.expand(batch.size, *shape)}
 
 
-def along_dim(batch: Batch, by_lane: bool = False) -> Tensor:
+def along_dim(batch: Batch, by_sequence: bool = False) -> Tensor:
     sample = batch.sample(batch.data[0])
     if sample.dim() == 0:
         return one_by_one(batch)
     dim, data = wrap_dim(sample, batch.arguments["dim"]), {name: batch.whole(name) for name in batch.data}
-    if not by_lane:
+    if not by_sequence:
         return batch.call(**data, dim=dim + 1)
     batch.call_sample()
-    return batch.call(**data, **flags_by_lane(batch, sample.shape, dim), dim=dim + 1)
+    return batch.call(**data, **flags_by_sequence(batch, sample.shape, dim), dim=dim + 1)
 
 
 ONE_BY_ONE, ALONG_FIRST, ALONG_DIM = map(vmap_by, (one_by_one, along_first, along_dim))
-BY_LANE = vmap_by(functools.partial(along_dim, by_lane=True), flags_per_lane=True)
+BY_SEQUENCE = vmap_by(functools.partial(along_dim, by_sequence=True), flags_per_sequence=True)

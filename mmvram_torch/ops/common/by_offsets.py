@@ -5,25 +5,25 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from mmvram_kernels.interface import VECTOR, Terms, View, operator_for, packed_view
+from mmvram_kernels.interface import VECTOR, Prologue, View, operator_for, packed_view
 from mmvram_kernels.memory import empty
 from mmvram_torch.dispatch.backends import Backend
 from mmvram_torch.ops.common.segments import Descriptor
 
 
 def new_totals(x: View, offsets: Tensor, dtype: torch.dtype) -> View:
-    """A temporary with one value for each segment of each of x's lanes."""
+    """A temporary with one value for each segment of each of x's sequences."""
     count = offsets.numel() - 1
     return packed_view(empty(offsets, (x.outer * count * x.inner,), dtype), x.outer, count, x.inner)
 
 
 def plan_totals(
-    backend: Backend, terms: Terms, offsets: torch.dtype, operator_name: str = "sum"
+    backend: Backend, prologue: Prologue, offsets: torch.dtype, operator_name: str = "sum"
 ) -> Callable[..., View]:
     """`totals(offsets, x, y, p)` is a temporary, in the type that the terms are computed in."""
-    assert terms.x is not None
-    dtype, operator = terms.dtype, operator_for(operator_name, terms.x)
-    reduce = backend.plan("reduce.reduce.plan_reduce", terms, dtype, offsets, operator, VECTOR)
+    assert prologue.x is not None
+    dtype, operator = prologue.dtype, operator_for(operator_name, prologue.x)
+    reduce = backend.plan("reduce.reduce.plan_reduce", prologue, dtype, offsets, operator, VECTOR)
 
     def totals(offsets: Tensor, x: View, *others: View | None) -> View:
         reduce(result := new_totals(x, offsets, dtype), offsets, x, *others)

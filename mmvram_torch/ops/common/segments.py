@@ -33,8 +33,8 @@ class Descriptor(NamedTuple):
 
     name: Any
     dtype: torch.dtype
-    per_lane: bool = False
-    """Whether they are flags that may differ from lane to lane."""
+    per_sequence: bool = False
+    """Whether they are flags that may differ from sequence to sequence."""
     room: str = "num_segments"
     """What an error calls the number of segments that there is room for."""
 
@@ -57,7 +57,7 @@ class Descriptor(NamedTuple):
         """For a descriptor of the elements of x."""
         if self.name == "offsets":
             self.static_count(data)
-        elif self.per_lane:
+        elif self.per_sequence:
             flags_shape(data.shape, x.shape)
         elif self.name != "lengths":
             check_vector(self.name, data, x.shape[dim] if x.dim() else 1, f"x along dim {dim}")
@@ -141,8 +141,8 @@ def given_descriptors(call: Call) -> list[str]:
     return [name for name in NAMES if getattr(call, name, None) is not None]
 
 
-def choose(call: Call, beside: Tensor | None = None, per_lane: bool = False) -> Descriptor:
-    """The one descriptor that is given. With `per_lane`, flags may have any rank."""
+def choose(call: Call, beside: Tensor | None = None, per_sequence: bool = False) -> Descriptor:
+    """The one descriptor that is given. With `per_sequence`, flags may have any rank."""
     found = given_descriptors(call)
     if len(found) != 1:
         raise ValueError(
@@ -151,7 +151,7 @@ def choose(call: Call, beside: Tensor | None = None, per_lane: bool = False) -> 
         )
     name, data = found[0], getattr(call, found[0])
     check_tensor(name, data, FLAG_TYPES if name == "flags" else INDEX_TYPES, beside)
-    if not (per_lane and name == "flags"):
+    if not (per_sequence and name == "flags"):
         check_vector(name, data)
     return Descriptor(name, data.dtype, data.dim() != 1)
 
@@ -218,12 +218,12 @@ def flags_shape(given: Sequence[int], shape: Sequence[int]) -> tuple[int, ...]:
 
 
 def aligned_flags(flags: Tensor, shape: Sequence[int]) -> Tensor:
-    """Flags for each lane, as a view of the data's whole shape."""
+    """Flags for each sequence, as a view of the data's whole shape."""
     return flags if flags.shape == shape else flags.reshape(flags_shape(flags.shape, shape)).expand(shape)
 
 
 def flags_of_one_line(flags: Tensor, dim: int) -> Tensor:
-    """For the lanes laid end to end."""
+    """For the sequences laid end to end."""
     marks = (as_flags(flags) != 0).movedim(dim, -1).contiguous()
     marks[..., 0] = True
     return marks.view(-1)
@@ -232,7 +232,9 @@ def flags_of_one_line(flags: Tensor, dim: int) -> Tensor:
 def _as_given(descriptor: Descriptor) -> tuple[Segments, Callable[[Tensor], Tensor]]:
     if descriptor.name != "flags":
         return Segments(descriptor.name, descriptor.dtype), Tensor.contiguous
-    return Segments("lane flags" if descriptor.per_lane else "flags", flag_dtype(descriptor.dtype)), as_flags
+    return Segments(
+        "sequence flags" if descriptor.per_sequence else "flags", flag_dtype(descriptor.dtype)
+    ), as_flags
 
 
 def plan_segments(backend: Backend, descriptor: Descriptor) -> tuple[Segments, Callable[[Tensor], Tensor]]:

@@ -21,7 +21,7 @@ from mmvram_torch.ops.paper.steps import compress_gather, compressed_shape
 from mmvram_torch.ops.paper.support import (
     check_along,
     check_data,
-    on_lanes,
+    on_sequences,
     paper_spec,
     product_dtype,
     shape_beside,
@@ -62,7 +62,7 @@ def _define_keeping_shape(
     def planner(spec: Spec, steps: Pipelines, shape: Shape, x: Tensor, *flags: Tensor) -> Tensor:
         result = empty(x, shape, _working_dtype(x.dtype, spec.dtype))
         variant = [spec.variant] if hasattr(spec, "variant") else []
-        return on_lanes(functools.partial(pipeline, steps), x, result, *map(_marks, flags), *variant).to(
+        return on_sequences(functools.partial(pipeline, steps), x, result, *map(_marks, flags), *variant).to(
             spec.dtype
         )
 

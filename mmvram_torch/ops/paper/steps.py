@@ -29,7 +29,7 @@ from mmvram_torch.ops.paper.pipelines import Pipelines
 from mmvram_torch.ops.paper.support import (
     check_along,
     check_data,
-    on_lanes,
+    on_sequences,
     paper_spec,
     product_dtype,
     shape_beside,
@@ -47,7 +47,7 @@ def _define_product(name: str, matrix: TileMatrix, derivative: type) -> None:
 
     @with_pipelines
     def planner(spec: Spec, steps: Pipelines, shape: Shape, x: Tensor) -> Tensor:
-        return on_lanes(steps.tile_product, x, spec.allocate(x, shape), matrix)
+        return on_sequences(steps.tile_product, x, spec.allocate(x, shape), matrix)
 
     schema = f'{name}(Tensor x, int? s=None, *, ScalarType? out_dtype=None, str unit="auto") -> Tensor'
     define(Op(schema, Tags.NONE, check, same_shape, planner, nothing_to_explain, derivative, ALONG_FIRST))
@@ -65,7 +65,7 @@ def _check_revspec(call: Call) -> Spec:
 
 @with_pipelines
 def _revspec(spec: Spec, steps: Pipelines, shape: Shape, x_bar: Tensor, f_bar: Tensor) -> Tensor:
-    return on_lanes(steps.revspec, x_bar, spec.allocate(x_bar, shape), f_bar, spec.variant)
+    return on_sequences(steps.revspec, x_bar, spec.allocate(x_bar, shape), f_bar, spec.variant)
 
 
 def _explain_revspec(spec: Spec, x_bar: Tensor, f_bar: Tensor) -> None:
@@ -107,7 +107,7 @@ def _diff_fix(spec: Spec, steps: Pipelines, shape: Shape, differences: Tensor, x
         x.to(spec.dtype) if spec.dtype.is_complex else x,
         spec.allocate(x, shape).copy_(differences),
     )
-    return on_lanes(lambda source, out: steps.diff_fix(out, source), x, result)
+    return on_sequences(lambda source, out: steps.diff_fix(out, source), x, result)
 
 
 _SCHEMA = "paper_diff_fix(Tensor differences, Tensor x, int? s=None) -> Tensor"
@@ -132,7 +132,7 @@ def _check_update(call: Call) -> Spec:
 
 @with_pipelines
 def _update(spec: Spec, steps: Pipelines, shape: Shape, z: Tensor, flags: Tensor) -> Tensor:
-    return on_lanes(steps.update_first_segment, z, spec.allocate(z, shape), as_flags(flags))
+    return on_sequences(steps.update_first_segment, z, spec.allocate(z, shape), as_flags(flags))
 
 
 _SCHEMA = "paper_update_first_segment(Tensor z, Tensor flags, int? s=None) -> Tensor"
@@ -165,11 +165,11 @@ def compress_gather(
     spec: Spec, steps: Pipelines, shape: Shape, x: Tensor, mask_hat: Tensor, size: int | None
 ) -> Tensor:
     if size is not None:
-        return on_lanes(steps.compress_gather, x, spec.allocate(x, shape).zero_(), mask_hat)
+        return on_sequences(steps.compress_gather, x, spec.allocate(x, shape).zero_(), mask_hat)
     length = int(mask_hat[-1]) if len(x) else 0
     if not 0 <= length <= len(x):
         raise BadIndexError
-    return on_lanes(steps.compress_gather, x, empty(x, resized(x, 0, length), spec.dtype), mask_hat)
+    return on_sequences(steps.compress_gather, x, empty(x, resized(x, 0, length), spec.dtype), mask_hat)
 
 
 define(
@@ -243,7 +243,7 @@ def _check_gather_spmv(call: Call) -> Spec:
 def _gather_spmv(spec: Spec, steps: Pipelines, shape: Shape, z_hat: Tensor, crow: Tensor) -> Tensor:
     result = spec.allocate(z_hat, shape)
     if z_hat.numel() and result.numel():
-        return on_lanes(steps.gather_spmv, z_hat, result, crow)
+        return on_sequences(steps.gather_spmv, z_hat, result, crow)
     steps.backend.require(
         lambda: (crow[0] == 0) & (crow[-1] == len(z_hat)) & (crow[:-1] <= crow[1:]).all(),
         PAST_EMPTY,

@@ -39,7 +39,7 @@ def with_pipelines(body: Callable[..., Tensor]) -> Callable[[Spec, Backend], Lau
     return lambda spec, backend: functools.partial(body, spec, Pipelines(backend, spec.s, spec.unit))
 
 
-def on_lanes(step: Callable[..., None], x: Tensor, out: Tensor, *others: Any) -> Tensor:
+def on_sequences(step: Callable[..., None], x: Tensor, out: Tensor, *others: Any) -> Tensor:
     """Calls `step` with x and `out` as [outer, n, inner], unless x is empty. It returns `out`."""
     if x.numel():
         step(*(view.strided() for view in fold(0, x, real_target(out, x.is_complex()))), *others)

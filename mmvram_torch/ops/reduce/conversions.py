@@ -9,9 +9,9 @@ from torch import Tensor
 
 from mmvram_kernels.interface import (
     VECTOR,
+    Prologue,
     ScanMode,
     Step,
-    Terms,
     operator_for,
     packed_view,
     through,
@@ -76,7 +76,7 @@ def _plan_lengths(spec: Spec, backend: Backend) -> Launch:
     ) -> Tensor:
         offsets = offsets_for(shape, segments, num_segments)
         result = empty(offsets, (count := offsets.numel() - 1,), torch.int64)
-        if count:  # this ending ignores the totals
+        if count:  # this epilogue ignores the totals
             finish(packed_view(offsets, 1, count, 1), view_of(result), offsets, None, 0)
         return result
 
@@ -156,7 +156,9 @@ def _plan_ids(descriptor: Descriptor, backend: Backend) -> Step:
                 count(view_of(flags[1:].bool()), view_of(out[1:]), None)
 
         return count_flags
-    expand = backend.plan("reduce.expand.plan_expand", Terms("p", p=torch.int64), torch.int64, kind.dtype, -1)
+    expand = backend.plan(
+        "reduce.expand.plan_expand", Prologue("p", p=torch.int64), torch.int64, kind.dtype, -1
+    )
 
     def number_segments(out: Tensor, segments: Tensor, order: Tensor | None) -> None:
         if count := descriptor.static_count(segments):

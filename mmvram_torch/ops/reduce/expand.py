@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
-from mmvram_kernels.interface import Terms, View, through
+from mmvram_kernels.interface import Prologue, View, through
 from mmvram_torch.dispatch.backends import Backend
 from mmvram_torch.dispatch.op import SEGMENT_ARGUMENTS, Call, Launch, Op, Shape, Spec, Tags
 from mmvram_torch.ops.common.batching import ALONG_DIM
@@ -44,7 +44,7 @@ def _plan(spec: Spec, backend: Backend) -> Launch:
     if descriptor.name == "index":
         return _plan_gather(spec, backend)
     index, offsets_of = plan_offsets(backend, descriptor)
-    expand = backend.plan("reduce.expand.plan_expand", Terms("p", p=real), real, index)
+    expand = backend.plan("reduce.expand.plan_expand", Prologue("p", p=real), real, index)
     views = plan_views(dim, spec.values, result_type(spec, spec.values.rank))
 
     def launch(

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from mmvram_kernels.interface import Terms, through
+from mmvram_kernels.interface import Prologue, through
 from mmvram_torch.dispatch.autograd import Rule
 from mmvram_torch.dispatch.backends import Backend
 from mmvram_torch.dispatch.op import SEGMENT_ARGUMENTS, Call, Launch, Op, Shape, Spec, Tags
@@ -35,7 +35,7 @@ def _explain(spec: Spec, x: Tensor, segments: Tensor, extremes: Tensor, grad: Te
 
 def _plan(spec: Spec, backend: Backend) -> Launch:
     dim, (index, offsets_of) = spec.dim, plan_offsets(backend, spec.descriptor)
-    ties = Terms("1 if tie", spec.x.dtype, p=spec.extremes.dtype)
+    ties = Prologue("1 if tie", spec.x.dtype, p=spec.extremes.dtype)
     count_ties, shares = plan_totals(backend, ties, index), ties._replace(formula="q if tie", q=ties.dtype)
     share_out = backend.plan("reduce.expand.plan_expand", shares, spec.dtype, index)
     views = plan_views(dim, spec.x, spec.extremes, spec.grad, result_type(spec, spec.x.rank))

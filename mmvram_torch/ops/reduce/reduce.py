@@ -8,10 +8,10 @@ from torch import Tensor
 
 from mmvram_kernels.interface import (
     SUM,
-    Ending,
+    Epilogue,
     Operator,
+    Prologue,
     Step,
-    Terms,
     View,
     accumulator,
     operator_for,
@@ -121,26 +121,26 @@ def _plan(spec: Spec, backend: Backend) -> Launch:
 def _plan_real(spec: Spec, backend: Backend, index: torch.dtype) -> Step:
     """`step(x, result, offsets, filler, order)`, for each part of complex data too. `filler` may be None."""
     name, x, out = spec.reduce, spec.x.dtype.to_real(), spec.dtype.to_real()
-    views, terms = plan_views(spec.dim, spec.x, result_type(spec, spec.x.rank)), Terms("x", x)
+    views, prologue = plan_views(spec.dim, spec.x, result_type(spec, spec.x.rank)), Prologue("x", x)
 
-    def plan_reduce(terms: Terms, out: torch.dtype, operator: Operator) -> Step:
-        return backend.plan("reduce.reduce.plan_reduce", terms, out, index, operator, spec.choice)
+    def plan_reduce(prologue: Prologue, out: torch.dtype, operator: Operator) -> Step:
+        return backend.plan("reduce.reduce.plan_reduce", prologue, out, index, operator, spec.choice)
 
-    def plan_finish(totals: torch.dtype, ending: Ending) -> Step:
-        return backend.plan("reduce.finish.plan_finish", totals, out, index, ending)
+    def plan_finish(totals: torch.dtype, epilogue: Epilogue) -> Step:
+        return backend.plan("reduce.finish.plan_finish", totals, out, index, epilogue)
 
     if name == "mean":
         wide = accumulator(out)
-        add_up, divide = plan_reduce(terms, wide, SUM), plan_finish(wide, "total / length")
+        add_up, divide = plan_reduce(prologue, wide, SUM), plan_finish(wide, "total / length")
 
         def reduce(x: View, result: View, offsets: Tensor, filler: Any) -> None:
             add_up(sums := result if wide == out else new_totals(x, offsets, wide), offsets, x)
             divide(sums, result, offsets, None, math.nan if filler is None else filler)
 
     elif name == "logsumexp":
-        peaks_of = plan_totals(backend, terms, index, "max")
-        shifted_log = plan_finish(terms.dtype, "p + log(total)")
-        sums_of = plan_totals(backend, Terms("exp(x - p)", x, p=terms.dtype), index)
+        peaks_of = plan_totals(backend, prologue, index, "max")
+        shifted_log = plan_finish(prologue.dtype, "p + log(total)")
+        sums_of = plan_totals(backend, Prologue("exp(x - p)", x, p=prologue.dtype), index)
 
         def reduce(x: View, result: View, offsets: Tensor, filler: Any) -> None:
             peaks = peaks_of(offsets, x)
@@ -153,9 +153,9 @@ def _plan_real(spec: Spec, backend: Backend, index: torch.dtype) -> Step:
             )
 
     elif name in ("argmin", "argmax"):
-        extremes_of = plan_totals(backend, terms, index, name.removeprefix("arg"))
+        extremes_of = plan_totals(backend, prologue, index, name.removeprefix("arg"))
         fill = plan_finish(out, "total")
-        ties = Terms("position if tie", x, p=terms.dtype)
+        ties = Prologue("position if tie", x, p=prologue.dtype)
 
         def reduce(x: View, result: View, offsets: Tensor, filler: Any) -> None:
             first_tie = plan_reduce(ties, out, operator_for("min", position_dtype(x.n)))
@@ -163,7 +163,7 @@ def _plan_real(spec: Spec, backend: Backend, index: torch.dtype) -> Step:
             fill(result, result, offsets, None, x.n if filler is None else filler)
 
     else:
-        combine = plan_reduce(terms, out, operator_for(name, x))
+        combine = plan_reduce(prologue, out, operator_for(name, x))
 
         def reduce(x: View, result: View, offsets: Tensor, filler: Any) -> None:
             combine(result, offsets, x)

@@ -2,12 +2,12 @@
 
 from torch import Tensor
 
-from mmvram_kernels.interface import Terms, accumulator, through
+from mmvram_kernels.interface import Prologue, accumulator, through
 from mmvram_torch.dispatch.autograd import Rule
 from mmvram_torch.dispatch.backends import Backend
 from mmvram_torch.dispatch.library import OPS
 from mmvram_torch.dispatch.op import SEGMENT_ARGUMENTS, Call, Launch, Op, Shape, Spec, Tags
-from mmvram_torch.ops.common.batching import BY_LANE
+from mmvram_torch.ops.common.batching import BY_SEQUENCE
 from mmvram_torch.ops.common.by_offsets import has_work, plan_totals
 from mmvram_torch.ops.common.checks import FLOATS, check_shape, check_tensor, wrap_dim
 from mmvram_torch.ops.common.groups import any_count, define_with_groups
@@ -27,38 +27,38 @@ _ARGUMENTS = f"{SEGMENT_ARGUMENTS}, *, int dim=0, bool log=False"
 
 def _check(call: Call) -> Spec:
     check_tensor("x", call.x, FLOATS)
-    dim, descriptor = wrap_dim(call.x, call.dim, allow_scalar=False), choose(call, call.x, per_lane=True)
+    dim, descriptor = wrap_dim(call.x, call.dim, allow_scalar=False), choose(call, call.x, per_sequence=True)
     return Spec(call.x.dtype, ("x", descriptor.name), dim=dim, descriptor=descriptor)
 
 
 def _plan_as_one_line(spec: Spec, name: str) -> Launch:
-    """With flags for each lane, the lanes are laid end to end, and each starts a segment."""
+    """With flags for each sequence, the sequences are laid end to end, and each starts a segment."""
 
     def launch(shape: Shape, x: Tensor, flags: Tensor, *others: Tensor) -> Tensor:
         result = spec.allocate(x, shape)
         if x.numel():
             lines = (tensor.movedim(spec.dim, -1).reshape(-1) for tensor in (x, *others))
             heads = flags_of_one_line(aligned_flags(flags, x.shape), spec.dim)
-            by_lane = result.movedim(spec.dim, -1)
-            by_lane.copy_(getattr(OPS, name)(*lines, flags=heads, log=spec.log).view(by_lane.shape))
+            by_sequence = result.movedim(spec.dim, -1)
+            by_sequence.copy_(getattr(OPS, name)(*lines, flags=heads, log=spec.log).view(by_sequence.shape))
         return result
 
     return launch
 
 
 def _plan(spec: Spec, backend: Backend) -> Launch:
-    if spec.descriptor.per_lane:
+    if spec.descriptor.per_sequence:
         return _plan_as_one_line(spec, "segmented_softmax")
     (index, offsets_of) = plan_boundaries(backend, spec.descriptor)
     dtype = spec.dtype
     wide = accumulator(spec.dtype)
-    peaks_of = plan_totals(backend, Terms("x", dtype), index, "max")
-    sums_of = plan_totals(backend, Terms("exp(x - p)", dtype, p=wide), index)
+    peaks_of = plan_totals(backend, Prologue("x", dtype), index, "max")
+    sums_of = plan_totals(backend, Prologue("exp(x - p)", dtype, p=wide), index)
     take_log = (
         backend.plan("reduce.finish.plan_finish", wide, wide, index, "log(total)") if spec.log else None
     )
-    terms = Terms("x - p - q" if spec.log else "exp(x - p) / q", dtype, p=wide, q=wide)
-    expand = backend.plan("reduce.expand.plan_expand", terms, dtype, index)
+    prologue = Prologue("x - p - q" if spec.log else "exp(x - p) / q", dtype, p=wide, q=wide)
+    expand = backend.plan("reduce.expand.plan_expand", prologue, dtype, index)
     views = plan_views(spec.dim, spec.x, result_type(spec, spec.x.rank))
 
     def launch(shape: Shape, x: Tensor, segments: Tensor, order: Tensor | None = None) -> Tensor:
@@ -80,7 +80,7 @@ def _plan(spec: Spec, backend: Backend) -> Launch:
 
 _SCHEMA = f"segmented_softmax(Tensor x, {_ARGUMENTS}) -> Tensor"
 SEGMENTED_SOFTMAX = define_with_groups(
-    Op(_SCHEMA, Tags.NONE, _check, shape_per_element, _plan, explain_per_element, Softmax, BY_LANE),
+    Op(_SCHEMA, Tags.NONE, _check, shape_per_element, _plan, explain_per_element, Softmax, BY_SEQUENCE),
     any_count,
     "x",
 )
@@ -99,13 +99,13 @@ def _backward_shape(spec: Spec, x: Tensor, segments: Tensor, y: Tensor) -> Shape
 
 
 def _plan_backward(spec: Spec, backend: Backend) -> Launch:
-    if spec.descriptor.per_lane:
+    if spec.descriptor.per_sequence:
         return _plan_as_one_line(spec, "_softmax_backward")
     (index, offsets_of), x, y = plan_boundaries(backend, spec.descriptor), spec.x.dtype, spec.y.dtype
-    summed = Terms("x", x) if spec.log else Terms("x * y", x, y)
+    summed = Prologue("x", x) if spec.log else Prologue("x * y", x, y)
     sums_of = plan_totals(backend, summed, index)
-    terms = Terms("x - exp(y) * p" if spec.log else "y * (x - p)", x, y, summed.dtype)
-    expand = backend.plan("reduce.expand.plan_expand", terms, y, index)
+    prologue = Prologue("x - exp(y) * p" if spec.log else "y * (x - p)", x, y, summed.dtype)
+    expand = backend.plan("reduce.expand.plan_expand", prologue, y, index)
     views = plan_views(spec.dim, spec.x, spec.y, result_type(spec, spec.x.rank))
 
     def launch(shape: Shape, x: Tensor, segments: Tensor, y: Tensor, order: Tensor | None = None) -> Tensor:
@@ -132,7 +132,7 @@ define_with_groups(
         _plan_backward,
         explain_per_element,
         Rule,
-        BY_LANE,
+        BY_SEQUENCE,
     ),
     any_count,
     "x",

@@ -11,7 +11,7 @@ from mmvram_torch.dispatch.backends import Backend
 from mmvram_torch.dispatch.library import Route
 from mmvram_torch.dispatch.op import SEGMENT_ARGUMENTS, Call, Launch, Op, Shape, Spec, Tags, TensorType
 from mmvram_torch.ops.common.along import Along
-from mmvram_torch.ops.common.batching import Batch, flags_by_lane, one_by_one, vmap_by
+from mmvram_torch.ops.common.batching import Batch, flags_by_sequence, one_by_one, vmap_by
 from mmvram_torch.ops.common.checks import (
     DATA_TYPES,
     INTEGERS,
@@ -52,7 +52,7 @@ def check_recurrence(call: Call) -> Spec:
         if initial.dim() or not torch.can_cast(initial.dtype, dtype):  # as torch promotes
             dtype = torch.promote_types(dtype, initial.dtype)
     dim = wrap_dim(highest, call.dim, allow_scalar=False, name="b")
-    descriptor = choose(call, b, per_lane=True) if given_descriptors(call) else None
+    descriptor = choose(call, b, per_sequence=True) if given_descriptors(call) else None
     operands = "b", descriptor and descriptor.name, "a", "initial"
     factor = a.dtype if isinstance(a, Tensor) else number_dtype(a)
     facts = {"dim": dim, "rank": highest.dim(), "descriptor": descriptor, "factor": factor}
@@ -69,9 +69,10 @@ def recurrence_shape(spec: Spec, b: Tensor, segments: Tensor, a: Any, initial: T
         return shape
     count = initial_shape(initial.shape, shape, dim, descriptor is not None)[dim]
     if descriptor is not None and differ(count, 1):
-        if descriptor.per_lane:
+        if descriptor.per_sequence:
             raise ValueError(
-                f"initial must have length 1 along dim {dim} when each lane has its own flags, got {count}"
+                f"initial must have length 1 along dim {dim} when each sequence has its own flags, "
+                f"got {count}"
             )
         descriptor._replace(room=f"the length of initial along dim {dim}").count_or(segments, count)
     return shape
@@ -108,13 +109,13 @@ def _plan(spec: Spec, backend: Backend) -> Launch:
             initial = initial.reshape(initial_shape(initial.shape, shape, dim, bool(given))).to(terms)
             b = _with_initial(a, b, initial, Along(given, shape, dim, b.device, spec.reverse))
         tensors = [part for t in (a, b, result) for part in _parts(t)] if parts > 1 else [a, b, result]
-        if descriptor and descriptor.per_lane:
-            *lanes, flags = views(*tensors, as_flags(aligned_flags(segments, result.shape)))
+        if descriptor and descriptor.per_sequence:
+            *sequences, flags = views(*tensors, as_flags(aligned_flags(segments, result.shape)))
             described = flags.strided()
         else:
-            lanes = [through(view, order) for view in views(*tensors)]
+            sequences = [through(view, order) for view in views(*tensors)]
             described = prepare(segments) if prepare else segments
-        recur(lanes[:parts], lanes[parts:-parts], lanes[-parts:], described)
+        recur(sequences[:parts], sequences[parts:-parts], sequences[-parts:], described)
         return result
 
     return launch
@@ -154,7 +155,7 @@ def _batched(batch: Batch) -> Tensor:
         tensor = batch.whole(name).reshape(batch.size, *[1] * (sample.dim() - len(shape)), *shape)
         # A 0-d tensor takes no part in type promotion, but a batch of them would.
         data[name] = tensor.to(torch.promote_types(sample.dtype, tensor.dtype))
-    flags = flags_by_lane(batch, sample.shape, dim)
+    flags = flags_by_sequence(batch, sample.shape, dim)
     return batch.call(**data, **flags, dim=dim + 1).to(sample.dtype)
 
 
@@ -166,7 +167,7 @@ def _count_in_initial(
 
 
 def _define(schema: str) -> Route:
-    vmap = vmap_by(_batched, flags_per_lane=True)
+    vmap = vmap_by(_batched, flags_per_sequence=True)
     op = Op(schema, Tags.NONE, check_recurrence, recurrence_shape, _plan, _explain, Recurrence, vmap)
     return define_with_groups(op, _count_in_initial, "result")
 

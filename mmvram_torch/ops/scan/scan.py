@@ -20,7 +20,7 @@ from mmvram_torch.dispatch.op import (
     Tags,
 )
 from mmvram_torch.ops.common.along import Along
-from mmvram_torch.ops.common.batching import ALONG_DIM, BY_LANE
+from mmvram_torch.ops.common.batching import ALONG_DIM, BY_SEQUENCE
 from mmvram_torch.ops.common.checks import (
     DATA_TYPES,
     FLOATS,
@@ -55,7 +55,7 @@ _OPTIONS = (
 def check_scan(call: Call, segmented: bool) -> Spec:
     x = call.x
     check_tensor("x", x, DATA_TYPES)
-    dim, descriptor = wrap_dim(x, call.dim), choose(call, x, per_lane=True) if segmented else None
+    dim, descriptor = wrap_dim(x, call.dim), choose(call, x, per_sequence=True) if segmented else None
     check_choice("op", call.op, (*SCAN_OPERATORS, "logsumexp"))
     choice, selects = kernel_choice(call.unit, call.s), call.op in ("max", "min")
     if selects or call.op == "logsumexp":
@@ -88,7 +88,7 @@ def _plan(spec: Spec, backend: Backend) -> Launch:
                 descriptor.check_without_data(backend, segments, shape[dim])
         elif prepare is None:
             scan(*views(x, result), None)
-        elif descriptor.per_lane:
+        elif descriptor.per_sequence:
             source, target, flags = fold(
                 dim,
                 x,
@@ -130,7 +130,7 @@ def complex_products(x: Tensor, dim: int, given: dict[str, Tensor], exclusive: b
 
 
 def _record(schema: str, segmented: bool) -> Op:
-    check, vmap = functools.partial(check_scan, segmented=segmented), BY_LANE if segmented else ALONG_DIM
+    check, vmap = functools.partial(check_scan, segmented=segmented), BY_SEQUENCE if segmented else ALONG_DIM
     return Op(schema, Tags.OUT, check, shape_per_element, _plan, explain_per_element, Scan, vmap)
 
 

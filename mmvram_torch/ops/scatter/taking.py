@@ -1,6 +1,6 @@
 """`_take` picks elements by a position for each, and `_put` is its adjoint. A position of -1 picks none.
 
-No other position may occur twice in a lane, so nothing is added up.
+No other position may occur twice in a sequence, so nothing is added up.
 """
 
 from typing import Any

@@ -10,7 +10,7 @@ from mmvram_torch.dispatch.autograd import Rule
 from mmvram_torch.dispatch.backends import Backend
 from mmvram_torch.dispatch.library import OPS, define, define_composite
 from mmvram_torch.dispatch.op import KERNEL_ARGUMENTS, SEGMENT_ARGUMENTS, Call, Launch, Op, Shape, Spec, Tags
-from mmvram_torch.ops.common.batching import ALONG_DIM, BY_LANE
+from mmvram_torch.ops.common.batching import ALONG_DIM, BY_SEQUENCE
 from mmvram_torch.ops.common.checks import (
     DATA_TYPES,
     FLAG_TYPES,
@@ -46,7 +46,7 @@ _TOPK = (
 def _check(call: Call, further: tuple[str, ...]) -> Spec:
     check_tensor("x", call.x, REAL_TYPES)
     dim = wrap_dim(call.x, call.dim, allow_scalar=False)
-    descriptor = choose(call, call.x, per_lane=not further) if given_descriptors(call) else None
+    descriptor = choose(call, call.x, per_sequence=not further) if given_descriptors(call) else None
     operands = "x", descriptor and descriptor.name, *further
     return Spec(
         torch.int64, operands, dim=dim, descriptor=descriptor, choice=kernel_choice(call.unit, call.s)
@@ -59,29 +59,29 @@ def check_sortable(name: str, n: Any) -> None:
 
 
 def _as_rows(x: Tensor, dim: int, order: Tensor | None) -> Tensor:
-    """Contiguous, with a row for each lane."""
+    """Contiguous, with a row for each sequence."""
     rows = x.movedim(dim, -1)
     return (rows if order is None else rows.index_select(-1, order)).contiguous().view(-1, x.shape[dim])
 
 
 def _from_rows(positions: Tensor, x: Tensor, dim: int) -> Tensor:
     """The dimensions after the first take the place of `dim`."""
-    own, lanes = positions.dim() - 1, (*x.shape[:dim], *x.shape[dim + 1 :])
-    positions = positions.view(*lanes, *positions.shape[1:])
-    if dim == len(lanes):
+    own, sequences = positions.dim() - 1, (*x.shape[:dim], *x.shape[dim + 1 :])
+    positions = positions.view(*sequences, *positions.shape[1:])
+    if dim == len(sequences):
         return positions
     return positions.movedim(tuple(range(-own, 0)), tuple(range(dim, dim + own))).contiguous()
 
 
 def _sorted_shape(spec: Spec, x: Tensor, segments: Tensor) -> Shape:
-    is_joined = spec.descriptor is not None and spec.descriptor.per_lane
+    is_joined = spec.descriptor is not None and spec.descriptor.per_sequence
     check_sortable("x", x.numel() if is_joined else x.shape[spec.dim])
     return shape_per_element(spec, x, segments)
 
 
 def _plan_sort(spec: Spec, backend: Backend) -> Launch:
     dim, descriptor = spec.dim, spec.descriptor
-    offsets_of = descriptor and plan_boundaries(backend, descriptor._replace(per_lane=False))[1]
+    offsets_of = descriptor and plan_boundaries(backend, descriptor._replace(per_sequence=False))[1]
     sort = backend.plan("sort.sort.plan_sort", spec.x.dtype, spec.descending, spec.choice)
 
     def launch(shape: Shape, x: Tensor, segments: Tensor, order: Tensor | None = None) -> Tensor:
@@ -91,7 +91,7 @@ def _plan_sort(spec: Spec, backend: Backend) -> Launch:
                 descriptor.check_without_data(backend, segments, n)
             return spec.allocate(x, shape)
         rows = _as_rows(x, dim, order)
-        if descriptor and descriptor.per_lane:
+        if descriptor and descriptor.per_sequence:
             offsets = offsets_of(
                 flags_of_one_line(aligned_flags(segments, shape), dim).to(descriptor.dtype), None
             )
@@ -168,7 +168,7 @@ _SORTING = Op(
     _plan_sort,
     explain_per_element,
     Rule,
-    BY_LANE,
+    BY_SEQUENCE,
 )
 define(with_groups(_SORTING, any_count, "x"))
 _SELECTING = Op(

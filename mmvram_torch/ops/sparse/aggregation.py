@@ -11,7 +11,7 @@ from torch import Tensor
 
 from mmvram_kernels.interface import (
     VECTOR,
-    Terms,
+    Prologue,
     View,
     accumulator,
     operator_for,
@@ -157,11 +157,11 @@ def _plan(spec: Spec, backend: Backend, formula: str, name: str) -> Launch:
     plain = formula == "w * x" and weights_type is None
     # An operand of the wide type, even one that is never given, makes the terms that wide.
     y, p = y_type and y_type.dtype, p_type.dtype if p_type else wide
-    terms = Terms(formula, spec.x.dtype, y, p, w=weights_type)  # type: ignore[arg-type]
+    prologue = Prologue(formula, spec.x.dtype, y, p, w=weights_type)  # type: ignore[arg-type]
     operator = operator_for(name.removeprefix("arg"), spec.x.dtype if plain else wide)
     reduce = backend.plan(
         "reduce.reduce.plan_reduce",
-        Terms("x", spec.x.dtype) if plain else terms,
+        Prologue("x", spec.x.dtype) if plain else prologue,
         wide,
         index,
         operator,
@@ -211,7 +211,7 @@ def _plan(spec: Spec, backend: Backend, formula: str, name: str) -> Launch:
                 w,
             )
         if name.startswith("arg"):
-            ties = terms._replace(formula="position if w * x ties")
+            ties = prologue._replace(formula="position if w * x ties")
             first = operator_for("min", position_dtype(stored))
             backend.plan("reduce.reduce.plan_reduce", ties, spec.dtype, index, first, VECTOR)(
                 target, crow, source, None, extremes, w

@@ -59,7 +59,7 @@ def explain_product(_: Any, x: Tensor, crow: Tensor, col: Tensor, *__: Any) -> N
 def plan_parts(
     col: torch.dtype, values: torch.dtype, x: torch.dtype, out: torch.dtype
 ) -> tuple[Product, Views]:
-    """A step's dtypes, and `views(values, x, out)`: batches of vectors, a lane to a complex part."""
+    """A step's dtypes, and `views(values, x, out)`: batches of vectors, a sequence to each component."""
     if values.is_complex and not x.is_complex:
         x = accumulator(out.to_real(), values.to_real(), x).to_complex()
     lines = plan_views(0, TensorType(torch.float32, 1, False))

@@ -38,7 +38,7 @@ from mmvram_kernels.cpu.tile.streams import (
     stream_of,
     writing,
 )
-from mmvram_kernels.interface import Step, Terms, View
+from mmvram_kernels.interface import Prologue, Step, View
 
 
 class _Job(NamedTuple):
@@ -54,7 +54,7 @@ class _Plan(NamedTuple):
     store_terms: int
 
 
-def plan_expand(terms: Terms, out: torch.dtype, offsets: torch.dtype, outside: int = 0) -> Step:
+def plan_expand(terms: Prologue, out: torch.dtype, offsets: torch.dtype, outside: int = 0) -> Step:
     """`step(out, offsets, x, y, p, q)` stores the terms, and `outside` for the elements in no segment."""
     dtype = terms.dtype
     links = compiler.helper(next_by_offsets), pool.worker(store_terms, dtype)

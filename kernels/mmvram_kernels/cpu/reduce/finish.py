@@ -34,9 +34,9 @@ from mmvram_kernels.cpu.tile.streams import (
     stream_of,
     writing,
 )
-from mmvram_kernels.interface import Ending, Step, View, accumulator
+from mmvram_kernels.interface import Epilogue, Step, View, accumulator
 
-_ENDINGS = typing.get_args(Ending)
+_ENDINGS = typing.get_args(Epilogue)
 _TOTAL, _LENGTH, _MEAN, _LOG, _SHIFTED_LOG = range(len(_ENDINGS))
 _FORMATS = {torch.int32: "ixxxx", torch.int64: "q", torch.float32: "fxxxx", torch.float64: "d"}
 _BATCH = 8
@@ -68,7 +68,7 @@ class _Plan(NamedTuple):
     finish_totals: int
 
 
-def plan_finish(totals: torch.dtype, out: torch.dtype, offsets: torch.dtype, ending: Ending) -> Step:
+def plan_finish(totals: torch.dtype, out: torch.dtype, offsets: torch.dtype, ending: Epilogue) -> Step:
     """`step(totals, out, offsets, p, empty)` ends each total, or gives `empty` for an empty segment.
 
     `out` may be `totals`. p, if the ending has it, is of their dtype.

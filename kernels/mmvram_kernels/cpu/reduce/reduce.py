@@ -35,10 +35,10 @@ from mmvram_kernels.interface import (
     Destination,
     KernelChoice,
     Operator,
+    Prologue,
     Reordered,
     Segments,
     Step,
-    Terms,
     View,
     accumulator,
 )
@@ -66,8 +66,8 @@ def plan_sum(x: torch.dtype, out: torch.dtype, segments: Segments, choice: Kerne
     if segments.kind == "flags":
         return _plan_sum_by_flags(x, out, segments.dtype)
     if segments.kind == "offsets":
-        return plan_reduce(Terms("x", x), out, segments.dtype, SUM, choice)
-    offsets_of, reduce = plan_offsets(segments), plan_reduce(Terms("x", x), out, torch.int64, SUM, choice)
+        return plan_reduce(Prologue("x", x), out, segments.dtype, SUM, choice)
+    offsets_of, reduce = plan_offsets(segments), plan_reduce(Prologue("x", x), out, torch.int64, SUM, choice)
     return lambda out, ids, x: reduce(out, offsets_of(ids, out.n), x)
 
 
@@ -103,7 +103,7 @@ def _sum_by_flags(plan: _Plan, x: Strided, out: Strided, tally: int, segments: i
 
 
 def plan_reduce(
-    terms: Terms, out: torch.dtype, offsets: torch.dtype, operator: Operator, choice: KernelChoice
+    terms: Prologue, out: torch.dtype, offsets: torch.dtype, operator: Operator, choice: KernelChoice
 ) -> Step:
     """`step(out, offsets, x, y=None, p=None, w=None)` totals each segment's terms, from the identity."""
     dtype, is_wide = terms.accumulator(out, operator), offsets == torch.int64

@@ -47,7 +47,7 @@ LONGEST_MARKED = 4 * BLOCK
 _OFFSETS_AT_ONCE = 128
 
 
-_KINDS = {"flags": FLAGS, "lane flags": FLAGS, "offsets": OFFSETS, "ids": IDS}
+_KINDS = {"flags": FLAGS, "sequence flags": FLAGS, "offsets": OFFSETS, "ids": IDS}
 
 
 class Heads(NamedTuple):
@@ -85,7 +85,7 @@ def plan_marking(segments: Segments | None, reverse: bool) -> Marking:
     kind = _KINDS[segments.kind]
     marker = compiler.helper({FLAGS: _mark_by_flags, OFFSETS: _mark_by_offsets, IDS: _mark_by_ids}[kind])
     access = reading_flags(segments.dtype) if kind == FLAGS else reading(segments.dtype, torch.int64)
-    return Marking(kind, marker, access, pool.worker(check_order), reverse, segments.kind == "lane flags")
+    return Marking(kind, marker, access, pool.worker(check_order), reverse, segments.kind == "sequence flags")
 
 
 @routine

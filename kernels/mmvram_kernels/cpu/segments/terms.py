@@ -1,4 +1,4 @@
-"""Computes `interface.Terms`, a piece at a time. Each segment's p and q are first spread over its run."""
+"""Computes `interface.Prologue`, a piece at a time. Each segment's p and q are first spread over its run."""
 
 from typing import Any, NamedTuple
 
@@ -22,7 +22,7 @@ from mmvram_kernels.cpu.tile.streams import (
     reading,
     stream_of,
 )
-from mmvram_kernels.interface import Terms
+from mmvram_kernels.interface import Prologue
 
 _ARITHMETIC = (
     *("x * y", "exp(x - p)", "exp(x - p) / q", "x - p - q"),
@@ -50,7 +50,7 @@ _OPERANDS = compiler.blank(_Operands)
 
 
 class Formula(NamedTuple):
-    """`interface.Terms`, as planned."""
+    """`interface.Prologue`, as planned."""
 
     number: int
     helper: int
@@ -61,7 +61,7 @@ class Formula(NamedTuple):
     w: Access
 
 
-def plan_formula(terms: Terms, dtype: torch.dtype) -> Formula:
+def plan_formula(terms: Prologue, dtype: torch.dtype) -> Formula:
     """Its helper gives terms of `dtype`."""
     number = 0
     if terms.formula == "p":

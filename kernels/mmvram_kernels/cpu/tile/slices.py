@@ -46,7 +46,7 @@ def _exponent(doubled: Any, terms: Any) -> int:
 
 @separate
 def cut(terms: Any, count: int, precision: int, high: Any, low: Any) -> int:
-    """Fills `high`, and perhaps `low`, and gives the number of slices. It refuses Inf, NaN and wide ranges."""
+    """Fills `high` and perhaps `low`, and gives the number of slices. It refuses Inf, NaN and wide ranges."""
     if count == 0:
         return 1
     largest, least = doubled_bits(terms[0]), less_one(doubled_bits(terms[0]))

@@ -14,10 +14,10 @@ from mmvram_kernels.gpu.segments.segments import OFFSETS, Description, describe
 from mmvram_kernels.gpu.segments.terms import compute
 from mmvram_kernels.gpu.tile import tiles
 from mmvram_kernels.gpu.tile.tiles import Strided
-from mmvram_kernels.interface import Step, Terms, View
+from mmvram_kernels.interface import Prologue, Step, View
 
 
-def plan_expand(gpu: Gpu, terms: Terms, out: torch.dtype, offsets: torch.dtype, outside: int = 0) -> Step:
+def plan_expand(gpu: Gpu, terms: Prologue, out: torch.dtype, offsets: torch.dtype, outside: int = 0) -> Step:
     configs, launch = Configs(gpu, "segments", out, terms.dtype), launcher(gpu, expand_spans)
     partition = windows.plan_partition(gpu, checks=True)
     constants = (terms.formula, TRITON_TYPES[terms.dtype], outside)

@@ -13,11 +13,11 @@ from mmvram_kernels.gpu.runtime.heuristics import Configs
 from mmvram_kernels.gpu.runtime.launch import Gpu
 from mmvram_kernels.gpu.tile import blocks, tiles
 from mmvram_kernels.gpu.tile.tiles import Strided
-from mmvram_kernels.interface import Ending, Step, View, accumulator, view_of
+from mmvram_kernels.interface import Epilogue, Step, View, accumulator, view_of
 
 
 def plan_finish(
-    gpu: Gpu, totals: torch.dtype, out: torch.dtype, offsets: torch.dtype, ending: Ending
+    gpu: Gpu, totals: torch.dtype, out: torch.dtype, offsets: torch.dtype, ending: Epilogue
 ) -> Step:
     dtype = accumulator(out, totals)
     configs, launch = Configs(gpu, "diff", out, dtype), blocks.launcher_over(gpu, finish_tiles)

@@ -33,9 +33,9 @@ from mmvram_kernels.interface import (
     VECTOR,
     KernelChoice,
     Operator,
+    Prologue,
     Segments,
     Step,
-    Terms,
     View,
     accumulator,
     packed_view,
@@ -47,7 +47,7 @@ _NO_CROSSINGS: tuple = (None,) * 4
 def plan_sum(gpu: Gpu, x: torch.dtype, out: torch.dtype, segments: Segments, choice: KernelChoice) -> Step:
     dtype = accumulator(out, x)
     configs = Configs(gpu, "sums", x, dtype, choice, counts_flags=segments.kind == "flags")
-    reduce = plan_spans(gpu, configs, Terms("x", x), dtype, segments)
+    reduce = plan_spans(gpu, configs, Prologue("x", x), dtype, segments)
     if segments.kind != "ids":
         return reduce
 
@@ -66,7 +66,12 @@ def plan_sum_of_line(
 
 
 def plan_reduce(
-    gpu: Gpu, terms: Terms, out: torch.dtype, offsets: torch.dtype, operator: Operator, choice: KernelChoice
+    gpu: Gpu,
+    terms: Prologue,
+    out: torch.dtype,
+    offsets: torch.dtype,
+    operator: Operator,
+    choice: KernelChoice,
 ) -> Step:
     assert terms.x is not None
     dtype, multiplies = terms.accumulator(out, operator), operator == SUM and terms.formula == "x"
@@ -77,7 +82,7 @@ def plan_reduce(
     return plan_spans(gpu, configs, terms, dtype, Segments("offsets", offsets))
 
 
-def plan_spans(gpu: Gpu, configs: Configs, terms: Terms, dtype: torch.dtype, segments: Segments) -> Step:
+def plan_spans(gpu: Gpu, configs: Configs, terms: Prologue, dtype: torch.dtype, segments: Segments) -> Step:
     """`step(out, segments, x, y, p, w, factors, value_parts)`. With `factors`, x holds a matrix's values."""
     kind = segmenting.kind_of(segments)
     by_offsets = segments.kind == "offsets"

@@ -28,7 +28,7 @@ class Description(NamedTuple):
 
 
 _OFFSETS = OFFSETS.value
-_KINDS = {"flags": FLAGS, "lane flags": LANE_FLAGS, "offsets": OFFSETS, "ids": IDS}
+_KINDS = {"flags": FLAGS, "sequence flags": LANE_FLAGS, "offsets": OFFSETS, "ids": IDS}
 
 
 def kind_of(segments: Segments | None) -> int:

@@ -1,4 +1,4 @@
-"""Computes `interface.Terms` for a tile. Each row finds its segment by searching the span's offsets."""
+"""Computes `interface.Prologue` for a tile. Each row finds its segment by searching the span's offsets."""
 
 import triton
 import triton.language as tl

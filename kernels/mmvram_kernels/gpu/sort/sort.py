@@ -14,8 +14,8 @@ from mmvram_kernels.gpu.sort.radix import load_keys, plan_radix_sort
 from mmvram_kernels.interface import (
     SIGNED_OF_SIZE,
     KernelChoice,
+    Prologue,
     Step,
-    Terms,
     infinity_bits,
     position_dtype,
     view_of,
@@ -39,7 +39,7 @@ def plan_keys(gpu: Gpu, dtype: torch.dtype, descending: bool) -> Callable[[Tenso
 
 def plan_owners(gpu: Gpu) -> Callable[[Tensor, int], tuple[Tensor, Tensor]]:
     """`owners_of(offsets, n)` adds a segment at each end for uncovered elements, and numbers them all."""
-    expand = plan_expand(gpu, Terms("p", p=torch.int64), torch.int32, torch.int64)
+    expand = plan_expand(gpu, Prologue("p", p=torch.int64), torch.int32, torch.int64)
 
     def owners_of(offsets: Tensor, n: int) -> tuple[Tensor, Tensor]:
         bounds = torch.cat([offsets.new_zeros(1), offsets, offsets.new_full((1,), n)]).long()

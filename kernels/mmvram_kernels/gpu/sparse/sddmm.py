@@ -18,8 +18,8 @@ from mmvram_kernels.interface import (
     KernelChoice,
     Layout,
     Product,
+    Prologue,
     Step,
-    Terms,
     View,
     position_dtype,
     view_of,
@@ -35,7 +35,7 @@ def plan_sddmm(gpu: Gpu, types: Product, choice: KernelChoice) -> Step:
     by_tiles, by_entries = launcher(gpu, sample_tiles), launcher(gpu, sample_entries)
     check = panels.plan_check(gpu)
     expand_rows = functools.cache(
-        lambda index: plan_expand(gpu, Terms("p", p=index), index, index, outside=-1)
+        lambda index: plan_expand(gpu, Prologue("p", p=index), index, index, outside=-1)
     )
 
     def sddmm(crow: Tensor, col: Tensor, p: View, q: View, out: Tensor, layout: Layout | None) -> None:

@@ -7,13 +7,13 @@ from mmvram_kernels.gpu.reduce.products import factors_of, terms_of
 from mmvram_kernels.gpu.reduce.reduce import plan_spans
 from mmvram_kernels.gpu.runtime.heuristics import Configs
 from mmvram_kernels.gpu.runtime.launch import Gpu
-from mmvram_kernels.interface import KernelChoice, Product, Segments, Step, Terms, View
+from mmvram_kernels.interface import KernelChoice, Product, Prologue, Segments, Step, View
 
 
 def plan_spmv(gpu: Gpu, types: Product, choice: KernelChoice) -> Step:
     dtype, rows = types.accumulator, Segments("offsets", torch.int64)
     reduce = plan_spans(
-        gpu, Configs(gpu, "spmv", types.left, dtype, choice), Terms("x", types.left), dtype, rows
+        gpu, Configs(gpu, "spmv", types.left, dtype, choice), Prologue("x", types.left), dtype, rows
     )
 
     def spmv(crow: Tensor, col: Tensor, values: View, x: View, out: View) -> None:
