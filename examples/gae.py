@@ -15,8 +15,9 @@ def advantages(
     one more step, from which the unfinished episodes bootstrap.
     """
     deltas = rewards + gamma * values[1:].masked_fill(dones, 0) - values[:-1]
-    starts = dones.roll(1, 0)  # step 0 always starts a segment, whatever its flag
-    return mm.linear_recurrence(gamma * lam, deltas, flags=starts, reverse=True)
+    # A factor of zero ends an episode. With flags instead, any `initial` would enter every episode.
+    factors = gamma * lam * (~dones).to(deltas.dtype)
+    return mm.linear_recurrence(factors, deltas, reverse=True)
 
 
 def main() -> None:

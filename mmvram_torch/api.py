@@ -1,6 +1,7 @@
-"""The public functions. Each takes its op's shortcut, or else checks Python types and calls the op.
+"""The scans, reductions and selections of the public API.
 
-x may be a jagged nested tensor, whose components are then the segments.
+Each function offers its arguments to its op's shortcut. If that declines, it checks their Python types and
+calls the op through torch's dispatcher.
 """
 
 from collections.abc import Callable
@@ -40,11 +41,30 @@ def scan(
     unit: str = "auto",
     s: int | None = None,
 ) -> Tensor:
-    """Running totals along `dim`: y[i] = x[0] + ... + x[i], or by `op` "prod", "max" or "min".
+    """Running totals along a dimension: y[i] = x[0] + ... + x[i].
 
-    `exclusive` leaves x[i] out, and `reverse` runs from the far end. Sums and products of bool and integers
-    give int64, and all else keeps its type, unless `out_dtype` or `out` sets another. `unit` ("auto", "mmu"
-    or "vector") and `s` (16, 32, 64 or 128) choose the GPU kernel.
+    Args:
+        x: Data, with n elements along `dim`. It may be a jagged nested tensor, whose components are then the
+            segments.
+        dim: The dimension to run along.
+        op: "sum", "prod", "max", "min" or "logsumexp".
+        exclusive: Whether to leave x[i] out of y[i]. The first result is then the identity of `op`.
+        reverse: Whether to run from the far end: y[i] = x[i] + ... + x[n-1].
+        exact: Whether each sum is the true sum of its terms, rounded once. Its bits then depend on nothing
+            else.
+        out_dtype: The type of the result. Only the result is rounded to it, never the input.
+        out: A tensor of the result's shape to write to. It must not overlap an input, and has no gradient.
+        unit: On a GPU, "mmu" multiplies tiles on tensor cores, "vector" does not, and "auto" chooses.
+        s: The side of the tile product on a GPU: 16, 32, 64 or 128. By default it is chosen for you.
+
+    Returns:
+        A tensor of x's shape. Sums and products of bool and integers are int64, and all else keeps its type.
+
+    Raises:
+        ValueError: `op`, `unit` or `s` is unknown, `out` does not fit, or `exact` is given with another `op`
+            than "sum".
+        TypeError: An argument has a type that the op does not take.
+        IndexError: `dim` is out of range.
 
     >>> scan(torch.tensor([1, 2, 3]))
     tensor([1, 3, 6])
@@ -52,6 +72,8 @@ def scan(
     tensor([5, 3, 0])
     >>> scan(torch.tensor([2, 1, 3]), op="max")
     tensor([2, 2, 3])
+    >>> scan(torch.tensor([1e8, 1, -1e8]), exact=True)[-1]
+    tensor(1.)
     """
     call = x, dim, op, exclusive, reverse, out_dtype, unit, s, out
     if exact is False and (result := SCAN.shortcut(call)) is not None:
@@ -84,13 +106,35 @@ def segmented_scan(
     unit: str = "auto",
     s: int | None = None,
 ) -> Tensor:
-    """`scan` that starts afresh in each segment.
+    """Running totals that start afresh in each segment: y[i] = x[first] + ... + x[i].
 
-    Give exactly one of `flags` (non-zero at a segment's first element; 1-D or of x's shape), `offsets`
-    (CSR row pointers), `lengths` and sorted `ids`. Elements outside every segment give 0.
+    Give exactly one of `flags`, `offsets`, `lengths`, `ids` and `index`, unless x is jagged.
+
+    Args:
+        x: Data, with n elements along `dim`. It may be a jagged nested tensor, whose components are then the
+            segments.
+        flags: [n] bool or integers, non-zero where a segment starts. Flags that broadcast against x give each
+            sequence its own segments.
+        offsets: [m + 1] sorted bounds, as in `cu_seqlens`: segment k is x[offsets[k]:offsets[k + 1]].
+        lengths: [m] numbers of elements, for segments that follow one another from element 0.
+        ids: [n] sorted segment numbers. They may begin and end with -1, which means no segment.
+        index: [n] segment numbers in any order, or -1, or else a `Groups` from `group`. Each result stays in
+            its element's place.
+        dim, op, exclusive, reverse, exact, out_dtype, out, unit, s: As in `scan`.
+
+    Returns:
+        A tensor of x's shape, typed as in `scan`. An element that is in no segment gives 0.
+
+    Raises:
+        ValueError: The segments are not sorted, or do not fit x. On a GPU, a bad value is a device-side
+            assertion.
+        IndexError: `dim` or a value of `index` is out of range.
+        TypeError: An argument has a type that the op does not take.
 
     >>> segmented_scan(torch.tensor([1, 2, 3, 4]), flags=torch.tensor([1, 0, 1, 0]))
     tensor([1, 3, 3, 7])
+    >>> segmented_scan(torch.tensor([1, 2, 3, 4]), index=torch.tensor([1, 0, 1, 0]))
+    tensor([1, 2, 4, 6])
     """
     call = x, flags, offsets, lengths, ids, dim, op, exclusive, reverse, out_dtype, unit, s, out
     if index is None and exact is False and (result := SEGMENTED_SCAN.shortcut(call)) is not None:
@@ -116,10 +160,30 @@ def segmented_sum(
     unit: str = "auto",
     s: int | None = None,
 ) -> Tensor:
-    """One sum per segment along `dim`; an empty segment gives 0.
+    """Sums each segment: y[k] = x[offsets[k]:offsets[k + 1]].sum(0).
 
-    Segments are described as in `segmented_scan`, always in 1-D. A larger `num_segments` adds empty ones.
-    With `flags` or `ids`, giving it also saves a wait for the GPU.
+    Args:
+        x: Data, with n elements along `dim`. It may be a jagged nested tensor, whose components are then the
+            segments.
+        flags, offsets, lengths, ids, index: Exactly one of these describes the segments, as in
+            `segmented_scan`. Flags must be 1-D.
+        num_segments: m, the number of segments. Any spare ones are empty. With `flags`, `ids` or `index`,
+            giving it saves a wait for the GPU.
+        dim: The dimension to run along.
+        exact: Whether each sum is the true sum of its terms, rounded once. Its bits then depend on nothing
+            else.
+        out_dtype: The type of the result. Only the result is rounded to it, never the input.
+        out: A tensor of the result's shape to write to. It must not overlap an input, and has no gradient.
+        unit, s: The GPU kernel, as in `scan`.
+
+    Returns:
+        A tensor of x's shape, with m along `dim`, typed as in `scan`. An empty segment gives 0.
+
+    Raises:
+        ValueError: The segments are not sorted, or do not fit x. On a GPU, a bad value is a device-side
+            assertion.
+        IndexError: `dim` or a value of `index` is out of range.
+        TypeError: An argument has a type that the op does not take.
 
     >>> segmented_sum(torch.tensor([1, 2, 3, 4]), offsets=torch.tensor([0, 3, 3, 4]))
     tensor([6, 0, 4])
@@ -147,10 +211,30 @@ def segmented_reduce(
     unit: str = "auto",
     s: int | None = None,
 ) -> Tensor:
-    """`segmented_sum` by "sum", "mean", "prod", "min", "max", "argmin", "argmax" or "logsumexp".
+    """Reduces each segment to one value: y[k] = reduce(x[offsets[k]:offsets[k + 1]]).
 
-    An empty segment gives `empty`, or else the identity: NaN for the mean, and x.size(dim) for argmin and
-    argmax, which otherwise give the first tie's index along `dim`. A NaN is both the min and the max.
+    Args:
+        x: Data, with n elements along `dim`. It may be a jagged nested tensor, whose components are then the
+            segments.
+        reduce: "sum", "mean", "prod", "min", "max", "argmin", "argmax" or "logsumexp". A NaN is both the min
+            and the max, and of tied elements argmin and argmax give the first.
+        flags, offsets, lengths, ids, index: Exactly one of these describes the segments, as in
+            `segmented_scan`. Flags must be 1-D.
+        num_segments: m, the number of segments. Any spare ones are empty. With `flags`, `ids` or `index`,
+            giving it saves a wait for the GPU.
+        dim: The dimension to run along.
+        empty: What an empty segment gives. By default it is the identity, NaN for the mean, and n for argmin
+            and argmax.
+        unit, s: The GPU kernel, as in `scan`.
+
+    Returns:
+        A tensor of x's shape, with m along `dim`. Argmin and argmax give int64 positions along `dim`.
+
+    Raises:
+        ValueError: The segments are not sorted, or do not fit x. On a GPU, a bad value is a device-side
+            assertion.
+        IndexError: `dim` or a value of `index` is out of range.
+        TypeError: x is complex in a min or a max, or is not a float in a mean or a logsumexp.
 
     >>> x, lengths = torch.tensor([1.0, 5, 5, 2]), torch.tensor([3, 0, 1])
     >>> segmented_reduce(x, "max", lengths=lengths), segmented_reduce(x, "argmax", lengths=lengths)
@@ -175,7 +259,26 @@ def segmented_softmax(
     dim: int = 0,
     log: bool = False,
 ) -> Tensor:
-    """exp(x[i]) / Σ exp(x[j]) over i's segment, or with `log` its logarithm. Each is shifted by its own max.
+    """The softmax of each segment: y[i] = exp(x[i]) / Σ exp(x[j]), over the j in i's segment.
+
+    Each segment is first shifted by its own maximum, so nothing overflows.
+
+    Args:
+        x: Floats, with n elements along `dim`. It may be a jagged nested tensor, whose components are then
+            the segments.
+        flags, offsets, lengths, ids, index: Exactly one of these describes the segments, as in
+            `segmented_scan`.
+        dim: The dimension to run along.
+        log: Whether to give the logarithm, as `log_softmax` does.
+
+    Returns:
+        A tensor of x's shape and type. An element that is in no segment gives 0.
+
+    Raises:
+        ValueError: The segments are not sorted, or do not fit x. On a GPU, a bad value is a device-side
+            assertion.
+        IndexError: `dim` or a value of `index` is out of range.
+        TypeError: x is not a float tensor.
 
     >>> segmented_softmax(torch.tensor([0.0, -200, -200]), lengths=torch.tensor([1, 2]))
     tensor([1.0000, 0.5000, 0.5000])
@@ -199,10 +302,22 @@ def segmented_expand(
     dim: int = 0,
     size: int | None = None,
 ) -> Tensor:
-    """Gives each element its segment's value. Spare values belong to empty segments at the end.
+    """Gives each element its segment's value: y[offsets[k]:offsets[k + 1]] = values[k].
 
-    `size` is the result's length, by default the last segment's end. With `offsets` or `lengths`, giving it
-    saves a wait for the GPU. Elements outside every segment are 0.
+    Args:
+        values: Data, with an entry for each segment along `dim`. Any spare entries are ignored.
+        flags, offsets, lengths, ids, index: Exactly one of these describes the segments, as in
+            `segmented_scan`. Flags must be 1-D.
+        dim: The dimension to run along.
+        size: n, the number of elements. By default it is the last segment's end, and with `offsets` or
+            `lengths` finding that makes a GPU wait.
+
+    Returns:
+        A tensor like `values`, with n along `dim`. An element that is in no segment gives 0.
+
+    Raises:
+        ValueError: The segments are not sorted, or outnumber the values, or pass `size`.
+        IndexError: `dim` or a value of `index` is out of range.
 
     >>> segmented_expand(torch.tensor([7, 8, 9]), lengths=torch.tensor([2, 0, 1]), size=4)
     tensor([7, 7, 9, 0])
@@ -228,10 +343,24 @@ def linear_recurrence(
     reverse: bool = False,
     initial: Tensor | complex | None = None,
 ) -> Tensor:
-    """y[i] = a[i] * y[i-1] + b[i], or with `reverse` a[i] * y[i+1] + b[i]. a and b broadcast together.
+    """The first-order recurrence y[i] = a[i] * y[i-1] + b[i], which starts afresh in each segment.
 
-    Segments are optional, and as in `segmented_scan`. Each starts from b alone, or from the state `initial`,
-    which broadcasts to one value per segment. With no segments, `initial` may also leave out `dim`.
+    Args:
+        a: The factors: a number, or a tensor that broadcasts with `b`.
+        b: The terms, with n elements along `dim`. It may be a jagged nested tensor.
+        flags, offsets, lengths, ids, index: At most one of these describes segments, as in `segmented_scan`.
+        dim: The dimension to run along.
+        reverse: Whether to run from the far end: y[i] = a[i] * y[i+1] + b[i].
+        initial: The state that enters every segment: a number, or a tensor that broadcasts to one entry for
+            each segment along `dim`. With no segments it may leave `dim` out. Without it, a segment starts
+            from `b` alone.
+
+    Returns:
+        A tensor of the broadcast shape and the promoted type of `a` and `b`, or int64 for integers.
+
+    Raises:
+        ValueError: The shapes do not broadcast, or the segments are not sorted or do not fit.
+        IndexError: `dim` or a value of `index` is out of range.
 
     >>> linear_recurrence(0.5, torch.tensor([0.0, 0, 4, 8]), lengths=torch.tensor([3, 1]), reverse=True)
     tensor([1., 2., 4., 8.])
@@ -267,9 +396,22 @@ def compress(
     unit: str = "auto",
     s: int | None = None,
 ) -> Tensor:
-    """The slices of x along `dim` at which the 1-D `mask` is non-zero, in order.
+    """Keeps the slices of x at which a mask is non-zero, in order: y = x[mask != 0].
 
-    `size` truncates or zero-pads the result to that length, which saves a wait for the GPU.
+    Args:
+        x: Data, with n elements along `dim`.
+        mask: [n] bool or integers.
+        dim: The dimension to select along.
+        size: The result's length, to which it is cut or padded with zeros. Giving it saves a wait for the
+            GPU.
+        unit, s: The GPU kernel, as in `scan`.
+
+    Returns:
+        A tensor like x, with the kept slices along `dim`.
+
+    Raises:
+        ValueError: The mask does not have n entries, or `size` is negative.
+        TypeError: The mask holds floats.
 
     >>> compress(torch.tensor([5, 6, 7]), torch.tensor([1, 0, 1]), size=3)
     tensor([5, 7, 0])
@@ -286,7 +428,19 @@ def compress(
 
 
 def diff(x: Tensor, dim: int = 0, *, unit: str = "auto", s: int | None = None) -> Tensor:
-    """y[0] = x[0] and y[i] = x[i] - x[i-1], in x's type: the inverse of `scan`. For bool, minus is xor.
+    """Differences of neighbours, which undo `scan`: y[0] = x[0] and y[i] = x[i] - x[i-1].
+
+    Args:
+        x: Data, with n elements along `dim`. Each component of a jagged nested tensor is taken alone.
+        dim: The dimension to run along.
+        unit, s: The GPU kernel, as in `scan`.
+
+    Returns:
+        A tensor of x's shape and type. For bool, minus is xor.
+
+    Raises:
+        IndexError: `dim` is out of range.
+        TypeError: An argument has a type that the op does not take.
 
     >>> diff(torch.tensor([1, 3, 6]))
     tensor([1, 2, 3])
@@ -307,11 +461,22 @@ def diff(x: Tensor, dim: int = 0, *, unit: str = "auto", s: int | None = None) -
 
 
 def revert(x_hat: Tensor, f_hat: Tensor, w: Tensor) -> Tensor:
-    """The paper's REVERT: turns a plain scan into a segmented one, along dimension 0.
+    """The paper's REVERT, which turns a plain scan into a segmented one, along dimension 0.
 
-    `x_hat` and `f_hat` are the scans of the data and the flags, and `w` holds x_hat at each segment's end.
     With k = f_hat[i] - f_hat[0], y[i] = x_hat[i] - w[k-1], or x_hat[i] where k = 0. That is exact on
-    integers. On floats it cancels and carries NaN across segments: use `segmented_scan`.
+    integers. On floats it cancels, and carries NaN across segments, so use `segmented_scan` for those.
+
+    Args:
+        x_hat: [n, ...] the scan of the data.
+        f_hat: [n] the scan of the flags.
+        w: [m, ...] x_hat at each segment's last element.
+
+    Returns:
+        A tensor of x_hat's shape and type.
+
+    Raises:
+        ValueError: The shapes do not fit.
+        IndexError: `f_hat` counts more segments than `w` has.
 
     >>> revert(torch.tensor([1, 3, 6, 10]), torch.tensor([1, 1, 2, 2]), torch.tensor([3, 10]))
     tensor([1, 3, 3, 7])

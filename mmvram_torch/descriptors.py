@@ -1,7 +1,4 @@
-"""Conversions among the ways to describe segments. Each takes exactly one of them, in 1-D.
-
-`num_segments` is as in `segmented_sum`, and `size` as in `segmented_expand`. Results are int64, or bool.
-"""
+"""Conversions among the ways to describe segments."""
 
 import torch  # noqa: F401  (for the examples)
 from torch import Tensor
@@ -49,6 +46,21 @@ def to_offsets(
 ) -> Tensor:
     """Where each segment starts, and then where the last one ends.
 
+    For an `index`, these are places among the elements once they are sorted by segment.
+
+    Args:
+        flags, offsets, lengths, ids, index: Exactly one of these describes the segments, as in
+            `segmented_scan`. Flags must be 1-D.
+        num_segments: m, the number of segments. Any spare ones are empty. With `flags`, `ids` or `index`,
+            giving it saves a wait for the GPU.
+
+    Returns:
+        [m + 1] int64.
+
+    Raises:
+        ValueError: The segments are not sorted, or do not fit the given size.
+        IndexError: A value of `index` is out of range.
+
     >>> to_offsets(ids=torch.tensor([0, 0, 2]))
     tensor([0, 2, 2, 3])
     """
@@ -67,6 +79,19 @@ def to_lengths(
 ) -> Tensor:
     """Each segment's number of elements.
 
+    Args:
+        flags, offsets, lengths, ids, index: Exactly one of these describes the segments, as in
+            `segmented_scan`. Flags must be 1-D.
+        num_segments: m, the number of segments. Any spare ones are empty. With `flags`, `ids` or `index`,
+            giving it saves a wait for the GPU.
+
+    Returns:
+        [m] int64.
+
+    Raises:
+        ValueError: The segments are not sorted, or do not fit the given size.
+        IndexError: A value of `index` is out of range.
+
     >>> to_lengths(flags=torch.tensor([1, 0, 1]), num_segments=3)
     tensor([2, 1, 0])
     """
@@ -83,7 +108,22 @@ def to_flags(
     index: Tensor | Groups | None = None,
     size: int | None = None,
 ) -> Tensor:
-    """True at each segment's first element. Flags cannot show empty segments, nor elements outside all.
+    """True at each segment's first element.
+
+    Flags cannot show an empty segment, or an element that is in none.
+
+    Args:
+        flags, offsets, lengths, ids, index: Exactly one of these describes the segments, as in
+            `segmented_scan`. Flags must be 1-D.
+        size: n, the number of elements. By default it is the last segment's end, and with `offsets` or
+            `lengths` finding that makes a GPU wait.
+
+    Returns:
+        [n] bool.
+
+    Raises:
+        ValueError: The segments are not sorted, or do not fit the given size.
+        IndexError: A value of `index` is out of range.
 
     >>> to_flags(lengths=torch.tensor([2, 0, 1]))
     tensor([ True, False,  True])
@@ -101,7 +141,20 @@ def to_ids(
     index: Tensor | Groups | None = None,
     size: int | None = None,
 ) -> Tensor:
-    """Each element's segment, or -1 outside every segment.
+    """The number of each element's segment, or -1 if it is in none.
+
+    Args:
+        flags, offsets, lengths, ids, index: Exactly one of these describes the segments, as in
+            `segmented_scan`. Flags must be 1-D.
+        size: n, the number of elements. By default it is the last segment's end, and with `offsets` or
+            `lengths` finding that makes a GPU wait.
+
+    Returns:
+        [n] int64.
+
+    Raises:
+        ValueError: The segments are not sorted, or do not fit the given size.
+        IndexError: A value of `index` is out of range.
 
     >>> to_ids(offsets=torch.tensor([0, 2, 2, 3]), size=4)
     tensor([ 0,  0,  2, -1])
@@ -119,7 +172,20 @@ def segment_positions(
     index: Tensor | Groups | None = None,
     size: int | None = None,
 ) -> Tensor:
-    """Each element's position in its segment, or 0 outside every segment.
+    """Each element's position in its segment, or 0 if it is in none.
+
+    Args:
+        flags, offsets, lengths, ids, index: Exactly one of these describes the segments, as in
+            `segmented_scan`. Flags must be 1-D.
+        size: n, the number of elements. By default it is the last segment's end, and with `offsets` or
+            `lengths` finding that makes a GPU wait.
+
+    Returns:
+        [n] int64.
+
+    Raises:
+        ValueError: The segments are not sorted, or do not fit the given size.
+        IndexError: A value of `index` is out of range.
 
     >>> segment_positions(lengths=torch.tensor([3, 2]))
     tensor([0, 1, 2, 0, 1])

@@ -50,6 +50,18 @@ def tile_scan(
 
     On tensor cores, an Inf or NaN spoils its whole block. `mm.scan` guards against that.
 
+    Args:
+        x: [n, ...] data.
+        s: The length of a block: 16, 32, 64 or by default 128.
+        out_dtype: The type of the result.
+        unit: On a GPU, "vector" keeps the products off the tensor cores.
+
+    Returns:
+        A tensor of x's shape.
+
+    Raises:
+        ValueError: `s` or `unit` is unknown, or the shapes do not fit.
+
     >>> tile_scan(torch.ones(19, dtype=torch.int8), s=16)[14:]
     tensor([15, 16,  1,  2,  3], dtype=torch.int32)
     """
@@ -62,6 +74,18 @@ def tile_diff(
     """x·D_s: the differences within each block. Types other than fp16, int8 and bool are kept.
 
     On tensor cores, an Inf or NaN spoils its whole block. `mm.diff` guards against that.
+
+    Args:
+        x: [n, ...] data.
+        s: The length of a block: 16, 32, 64 or by default 128.
+        out_dtype: The type of the result.
+        unit: On a GPU, "vector" keeps the products off the tensor cores.
+
+    Returns:
+        A tensor of x's shape.
+
+    Raises:
+        ValueError: `s` or `unit` is unknown, or the shapes do not fit.
 
     >>> tile_diff(torch.arange(19), s=16)[14:]
     tensor([ 1,  1, 16,  1,  1])
@@ -76,6 +100,18 @@ def carry_add(
 
     `mm.scan` is the fused op that needs no such step.
 
+    Args:
+        x: [n, ...] data.
+        s: The length of a block: 16, 32, 64 or by default 128.
+        out_dtype: The type of the result.
+        unit: On a GPU, "vector" keeps the products off the tensor cores.
+
+    Returns:
+        A tensor of x's shape.
+
+    Raises:
+        ValueError: `s` or `unit` is unknown, or the shapes do not fit.
+
     >>> carry_add(torch.tensor([10, 1, 2]))
     tensor([10, 11, 12])
     """
@@ -88,6 +124,18 @@ def revspec(x_bar: Tensor, f_bar: Tensor, s: int | None = None, *, variant: str 
     `variant` picks the GPU kernel: the "circuit", RevertSpecSimple ("simple") or RevertSpecVector ("vector").
     They give the same values. Floats cancel within the block: use `mm.segmented_scan`.
 
+    Args:
+        x_bar: [n, ...] the `tile_scan` of the values.
+        f_bar: [n] the `tile_scan` of the flags.
+        s: The length of a block: 16, 32, 64 or by default 128.
+        variant: The GPU kernel of REVSPEC: "circuit", "simple" or "vector".
+
+    Returns:
+        A tensor like x_bar.
+
+    Raises:
+        ValueError: `s` is unknown, or the shapes do not fit.
+
     >>> revspec(torch.tensor([1, 3, 6, 10]), torch.tensor([1, 1, 2, 2]))
     tensor([1, 3, 3, 7])
     """
@@ -96,6 +144,17 @@ def revspec(x_bar: Tensor, f_bar: Tensor, s: int | None = None, *, variant: str 
 
 def diff_fix(differences: Tensor, x: Tensor, s: int | None = None) -> Tensor:
     """Completes `tile_diff(x)`: takes from each block's first element the x before it. `mm.diff` does both.
+
+    Args:
+        differences: [n, ...] the `tile_diff` of x.
+        x: [n, ...] data.
+        s: The length of a block: 16, 32, 64 or by default 128.
+
+    Returns:
+        A tensor like `differences`.
+
+    Raises:
+        ValueError: `s` is unknown, or the shapes do not fit.
 
     >>> diff_fix(tile_diff(torch.arange(19), s=16), torch.arange(19), s=16)[14:]
     tensor([1, 1, 1, 1, 1])
@@ -108,6 +167,17 @@ def update_first_segment(z: Tensor, flags: Tensor, s: int | None = None) -> Tens
 
     `mm.segmented_scan` is the fused op that needs no such step.
 
+    Args:
+        z: [n, ...] each block's segmented scan, with its carry already in its first element.
+        flags: [n] bool or integers, non-zero where a segment starts.
+        s: The length of a block: 16, 32, 64 or by default 128.
+
+    Returns:
+        A tensor like z.
+
+    Raises:
+        ValueError: `s` is unknown, or the shapes do not fit.
+
     >>> update_first_segment(torch.tensor([10, 1, 2, 3]), torch.tensor([1, 0, 1, 0]))
     tensor([10, 11,  2,  3])
     """
@@ -119,6 +189,17 @@ def compress_gather(x: Tensor, mask_hat: Tensor, *, size: int | None = None) -> 
 
     `size` is as in `mm.compress`, which does the scan too.
 
+    Args:
+        x: [n, ...] data.
+        mask_hat: [n] the scan of the mask.
+        size: The result's length, to which it is cut or padded with zeros.
+
+    Returns:
+        The kept elements of x.
+
+    Raises:
+        ValueError: The shapes do not fit.
+
     >>> compress_gather(torch.tensor([5, 6, 7]), torch.tensor([1, 1, 2]))
     tensor([5, 7])
     """
@@ -128,6 +209,19 @@ def compress_gather(x: Tensor, mask_hat: Tensor, *, size: int | None = None) -> 
 def csr_gather(values: Tensor, col: Tensor, x: Tensor, *, out_dtype: torch.dtype | None = None) -> Tensor:
     """CsrGather: values[i] * x[col[i]], typed as in `spmv`. `mm.spmv` never stores these.
 
+    Args:
+        values: [nnz] stored values.
+        col: [nnz] their columns.
+        x: [columns] the vector.
+        out_dtype: The type of the result.
+
+    Returns:
+        [nnz] products.
+
+    Raises:
+        ValueError: The shapes do not fit.
+        IndexError: A column is out of range.
+
     >>> csr_gather(torch.tensor([2, 3]), torch.tensor([1, 0]), torch.tensor([10, 100]))
     tensor([200,  30])
     """
@@ -136,6 +230,16 @@ def csr_gather(values: Tensor, col: Tensor, x: Tensor, *, out_dtype: torch.dtype
 
 def gather_spmv(z_hat: Tensor, crow: Tensor) -> Tensor:
     """GatherSpMV: the scan `z_hat` at each row's end, and 0 for leading empty rows. `mm.spmv` needs no scan.
+
+    Args:
+        z_hat: [nnz] the scan of the products.
+        crow: [rows + 1] row pointers.
+
+    Returns:
+        [rows] running totals, whose `diff` is the product.
+
+    Raises:
+        ValueError: The row pointers are not sorted, or do not fit z_hat.
 
     >>> gather_spmv(torch.tensor([1, 3, 6]), torch.tensor([0, 0, 2, 2, 3]))
     tensor([0, 3, 3, 6])
@@ -150,6 +254,18 @@ def scan(
 
     On tensor cores an Inf or NaN also reaches earlier float outputs. `mm.scan` is the fused op.
 
+    Args:
+        x: [n, ...] data.
+        s: The length of a block: 16, 32, 64 or by default 128.
+        out_dtype: The type of the result.
+        unit: On a GPU, "vector" keeps the products off the tensor cores.
+
+    Returns:
+        A tensor of x's shape.
+
+    Raises:
+        ValueError: `s` or `unit` is unknown, or the shapes do not fit.
+
     >>> scan(torch.ones(300, dtype=torch.float16))[-2:]
     tensor([299., 300.])
     """
@@ -161,6 +277,19 @@ def compress(
 ) -> Tensor:
     """COMPRESS: `scan` of the mask, then `compress_gather`. Floats only move. `mm.compress` is the fused op.
 
+    Args:
+        x: [n, ...] data.
+        mask: [n] bool or integers.
+        size: The result's length, to which it is cut or padded with zeros.
+        unit: On a GPU, "vector" keeps the products off the tensor cores.
+        s: The length of a block: 16, 32, 64 or by default 128.
+
+    Returns:
+        The kept elements of x.
+
+    Raises:
+        ValueError: `s` or `unit` is unknown, or the shapes do not fit.
+
     >>> compress(torch.tensor([5, 6, 7]), torch.tensor([1, 0, 1]))
     tensor([5, 7])
     """
@@ -171,6 +300,18 @@ def diff(
     x: Tensor, *, out_dtype: torch.dtype | None = None, unit: str = "auto", s: int | None = None
 ) -> Tensor:
     """DIFF: `tile_diff`, then `diff_fix`. Floats fare as in `tile_diff`. `mm.diff` is the fused op.
+
+    Args:
+        x: [n, ...] data.
+        s: The length of a block: 16, 32, 64 or by default 128.
+        out_dtype: The type of the result.
+        unit: On a GPU, "vector" keeps the products off the tensor cores.
+
+    Returns:
+        A tensor of x's shape.
+
+    Raises:
+        ValueError: `s` or `unit` is unknown, or the shapes do not fit.
 
     >>> diff(torch.tensor([1, 3, 6]))
     tensor([1, 2, 3])
@@ -191,6 +332,19 @@ def scd(
     A float sum carries the rounding error of everything before it. A NaN spoils all later segments, and on
     tensor cores earlier ones too. Use `mm.segmented_sum`, the fused op, for floats.
 
+    Args:
+        x: [n, ...] data.
+        flags: [n] bool or integers, non-zero where a segment starts.
+        out_dtype: The type of the result.
+        unit: On a GPU, "vector" keeps the products off the tensor cores.
+        s: The length of a block: 16, 32, 64 or by default 128.
+
+    Returns:
+        [m, ...] one sum for each segment.
+
+    Raises:
+        ValueError: `s` or `unit` is unknown, or the shapes do not fit.
+
     >>> scd(torch.tensor([2, 2, 3, 3, 1, 3, 1, 2]), torch.tensor([1, 0, 1, 0, 0, 1, 0, 0]))
     tensor([4, 7, 6])
     """
@@ -209,6 +363,19 @@ def sscr(
 
     A float output carries the rounding error of everything before it. A NaN spoils all later segments, and
     on tensor cores earlier ones too. Use `mm.segmented_scan`, the fused op, for floats.
+
+    Args:
+        x: [n, ...] data.
+        flags: [n] bool or integers, non-zero where a segment starts.
+        out_dtype: The type of the result.
+        unit: On a GPU, "vector" keeps the products off the tensor cores.
+        s: The length of a block: 16, 32, 64 or by default 128.
+
+    Returns:
+        A tensor of x's shape.
+
+    Raises:
+        ValueError: `s` or `unit` is unknown, or the shapes do not fit.
 
     >>> sscr(torch.tensor([2, 2, 3, 3, 1, 3, 1, 2]), torch.tensor([1, 0, 1, 0, 0, 1, 0, 0]))
     tensor([2, 4, 3, 6, 7, 3, 4, 6])
@@ -230,6 +397,20 @@ def block_segmented_scan(
     `variant` is as in `revspec`. A float output carries the rounding error and the NaNs of its block, and
     if its segment crosses blocks, those of far ones. Use `mm.segmented_scan`, the fused op, for floats.
 
+    Args:
+        x: [n, ...] data.
+        flags: [n] bool or integers, non-zero where a segment starts.
+        out_dtype: The type of the result.
+        unit: On a GPU, "vector" keeps the products off the tensor cores.
+        s: The length of a block: 16, 32, 64 or by default 128.
+        variant: The GPU kernel of REVSPEC: "circuit", "simple" or "vector".
+
+    Returns:
+        A tensor of x's shape.
+
+    Raises:
+        ValueError: `s` or `unit` is unknown, or the shapes do not fit.
+
     >>> block_segmented_scan(torch.tensor([1, 2, 3, 4]), torch.tensor([1, 0, 1, 0]), variant="simple")
     tensor([1, 3, 3, 7])
     """
@@ -245,6 +426,20 @@ def spmv(
 
     A float row carries the rounding error of all rows before it. A NaN spoils all later rows, and on tensor
     cores earlier ones too. Use `mm.spmv`, the fused op, for floats.
+
+    Args:
+        A: A sparse tensor of [rows, columns].
+        x: [columns] the vector.
+        out_dtype: The type of the result.
+        unit: On a GPU, "vector" keeps the products off the tensor cores.
+        s: The length of a block: 16, 32, 64 or by default 128.
+
+    Returns:
+        [rows].
+
+    Raises:
+        ValueError: `s` or `unit` is unknown, or the shapes do not fit.
+        IndexError: A column is out of range.
 
     >>> spmv(torch.tensor([[0, 0], [1, 3]]).to_sparse_csr(), torch.tensor([1, 10]))
     tensor([ 0, 31])

@@ -156,19 +156,68 @@ def _of_ranges(shape: tuple[int, int], rows: Any, first: Any, stop: Any) -> Patt
 
 
 def full(n: int, keys: int | None = None) -> Pattern:
-    """Each of n queries attends to every one of `keys`, by default n."""
+    """Each query attends to every key.
+
+    Args:
+        n: The number of queries.
+        keys: The number of keys, by default n.
+
+    Returns:
+        A `Pattern` of [n, keys].
+
+    Raises:
+        ValueError: A size is negative.
+
+    >>> print(full(2, 3).draw())
+    ███
+    ███
+    """
     shape = _shape(n, keys)
     return Pattern(run_lists.band(shape, -shape[0], shape[1]), shape)
 
 
 def causal(n: int, keys: int | None = None) -> Pattern:
-    """Each query attends to itself and what is before it. With more `keys`, the queries are the last n."""
+    """Each query attends to itself and to every key before it.
+
+    Args:
+        n: The number of queries.
+        keys: The number of keys, by default n. If there are more, the queries are the last n, as with a
+            cache.
+
+    Returns:
+        A `Pattern` of [n, keys].
+
+    Raises:
+        ValueError: A size is negative.
+
+    >>> print(causal(2, 3).draw())
+    ██·
+    ███
+    """
     shape = _shape(n, keys)
     return Pattern(run_lists.causal(shape, shape[1] - shape[0]), shape)
 
 
 def sliding_window(n: int, window: int, *, keys: int | None = None) -> Pattern:
-    """Each query attends to itself and `window` keys on each side. `keys` is as in `causal`."""
+    """Each query attends to itself and to its neighbours.
+
+    Args:
+        n: The number of queries.
+        window: The number of keys on each side.
+        keys: The number of keys, by default n. If there are more, the queries are the last n, as with a
+            cache.
+
+    Returns:
+        A `Pattern` of [n, keys].
+
+    Raises:
+        ValueError: A size is negative.
+
+    >>> print(sliding_window(3, 1).draw())
+    ██·
+    ███
+    ·██
+    """
     shape = _shape(n, keys)
     window = min(_count("window", window), sum(shape))
     return Pattern(run_lists.band(shape, shape[1] - shape[0] - window, shape[1] - shape[0] + window), shape)
@@ -177,7 +226,24 @@ def sliding_window(n: int, window: int, *, keys: int | None = None) -> Pattern:
 def longformer(n: int, window: int, global_tokens: Any = (), *, keys: int | None = None) -> Pattern:
     """A sliding window, and global tokens that attend to all and are attended by all.
 
-    `global_tokens` holds their positions, or is the number of leading ones. `keys` is as in `causal`.
+    Args:
+        n: The number of queries.
+        window: The number of keys on each side.
+        global_tokens: Their positions, or the number of leading tokens that are global.
+        keys: The number of keys, by default n. If there are more, the queries are the last n, as with a
+            cache.
+
+    Returns:
+        A `Pattern` of [n, keys].
+
+    Raises:
+        ValueError: A size is negative.
+        IndexError: A global token is not among the keys.
+
+    >>> print(longformer(3, 0, global_tokens=1).draw())
+    ███
+    ██·
+    █·█
     """
     n, keys = shape = _shape(n, keys)
     window = min(_count("window", window), n + keys)
@@ -199,7 +265,23 @@ def longformer(n: int, window: int, global_tokens: Any = (), *, keys: int | None
 
 
 def block_diagonal(offsets: Any, n: int | None = None) -> Pattern:
-    """Tokens attend within their document. Those outside the offsets, up to n, attend to nothing."""
+    """Each token attends to its own document.
+
+    Args:
+        offsets: [documents + 1] sorted bounds, as in `cu_seqlens`.
+        n: The number of tokens, by default the last offset. Those outside the offsets attend to nothing.
+
+    Returns:
+        A `Pattern` of [n, n].
+
+    Raises:
+        ValueError: The offsets are not sorted, or pass n.
+
+    >>> print(block_diagonal([0, 1, 3]).draw())
+    █··
+    ·██
+    ·██
+    """
     edges = _integers("offsets", offsets)
     if len(edges) == 0:
         raise ValueError("offsets must have one entry more than there are documents, got none")
@@ -219,10 +301,21 @@ def bigbird(
     global_blocks: int = 2,
     seed: int = 0,
 ) -> Pattern:
-    """BigBird (Zaheer et al.), in blocks, of which the last may be short.
+    """BigBird (Zaheer et al.): global, neighbouring and random blocks of tokens.
 
-    The first `global_blocks` block rows and columns are full. Each other block row has a window, which does
-    not wrap, and `random_blocks` distinct further blocks, or as many as there are.
+    Args:
+        n: The number of tokens. The last block may be short.
+        block_size: The tokens in a block.
+        random_blocks: How many further distinct blocks each block row takes, as far as there are any.
+        window_blocks: The width of the window round the diagonal, which does not wrap. It is odd, or 0.
+        global_blocks: How many leading block rows and columns are full.
+        seed: It chooses the random blocks, in the same way in every release.
+
+    Returns:
+        A `Pattern` of [n, n].
+
+    Raises:
+        ValueError: A size is negative, or `window_blocks` is even.
 
     >>> bigbird(65536, 64, random_blocks=2).nnz
     37683200
@@ -258,9 +351,23 @@ def _distinct_draws(choices: np.ndarray, count: int, seed: int) -> np.ndarray:
 
 
 def from_mask(mask: Any, name: str = "mask") -> Pattern:
-    """From a 2-D bool tensor, or the stored positions of a sparse tensor, SciPy matrix or `SparseMatrix`.
+    """The pattern of the pairs that a mask allows.
 
-    A stored False is left out. `name` is the argument's, for errors.
+    Args:
+        mask: A 2-D bool tensor or array. Or a sparse tensor, SciPy matrix or `SparseMatrix`, whose stored
+            entries count unless they are False.
+        name: What errors call the argument.
+
+    Returns:
+        A `Pattern` of the mask's shape.
+
+    Raises:
+        TypeError: A dense mask is not bool.
+        ValueError: The mask is not 2-D.
+
+    >>> print(from_mask(torch.eye(2, dtype=torch.bool)).draw())
+    █·
+    ·█
     """
     if isinstance(mask, Pattern):
         return mask

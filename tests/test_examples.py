@@ -1,5 +1,6 @@
 """Each example runs, and agrees with a plain-torch version in values and gradients."""
 
+import copy
 import itertools
 import runpy
 from types import SimpleNamespace
@@ -14,8 +15,8 @@ from support import ROOT
 
 PRINTS = {
     "gae": "0.8845, 0.9405, 1.0000, 0.8845",
-    "gnn": "accuracy on new graphs",
-    "moe_routing": "output: (16, 8)",
+    "gnn": "'convs.2': 'fused'",
+    "moe_routing": "the whole layer: ",
     "packed_sequences": "[0, 1, 2, 3, 0, 1, 0, 1, 2, 3, 4, 5]",
     "ray_transmittance": "opacity: tensor([0.9502,",
 }
@@ -41,6 +42,8 @@ def assert_agree(actual, expected, inputs):
 
 @pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.stem)
 def test_runs_as_a_script(path, capsys):
+    if path.stem == "gnn":
+        pytest.importorskip("torch_geometric")
     runpy.run_path(path, run_name="__main__")
     assert PRINTS[path.stem] in capsys.readouterr().out
 
@@ -78,31 +81,27 @@ def test_moe_routing():
             if loads[expert] <= 9:
                 expected[token] += gate * x[token] @ weights[expert]
     assert max(loads) > 9
-    assert moe.route(logits, 2, 9).offsets.tolist() == [0, *itertools.accumulate(loads)]
+    assert moe.route(logits.topk(2).indices.flatten(), 5)[1].tolist() == [0, *itertools.accumulate(loads)]
+    assert_close(moe.mixture(x, logits, weights, 2, 9, ours=False), expected)
     assert_agree(moe.mixture(x, logits, weights, 2, 9), expected, [x, logits, weights])
 
 
-def test_gnn():
+def test_the_gnn_learns_as_the_stock_model_does():
+    pytest.importorskip("torch_geometric")
     gnn = example("gnn")
-    model, (graphs, _) = gnn.Classifier().double(), gnn.random_graphs(4)
-    graphs = graphs._replace(features=variable(*graphs.features.shape))
-    queries, keys, values = model.project(graphs.features).chunk(3, dim=1)
-    neighbours = [graphs.sources[span] for span in spans(graphs.edge_offsets)]
-    messages = [
-        (keys[j] @ query).softmax(0) @ values[j] for query, j in zip(queries, neighbours, strict=True)
-    ]
-    hidden = model.update(torch.cat([graphs.features, torch.stack(messages)], dim=1))
-    pooled = [torch.cat([hidden[span].mean(0), hidden[span].amax(0)]) for span in spans(graphs.node_offsets)]
-    assert_agree(model(graphs), model.head(torch.stack(pooled)), [graphs.features, *model.parameters()])
+    stock = gnn.GraphSAGE(gnn.COLOURS, 32, num_layers=2, out_channels=gnn.COLOURS)
+    ours, graphs = gnn.accelerate(copy.deepcopy(stock)), [gnn.random_graph(300) for _ in range(40)]
+    losses = gnn.train(ours, graphs)[0]
+    assert losses[-1] < losses[0] / 2
+    assert_close(losses, gnn.train(stock, graphs)[0], atol=1e-2, rtol=0)
 
 
-def test_the_gnn_learns():
-    gnn = example("gnn")
-    model = gnn.Classifier()
-    losses = gnn.train(model, *gnn.random_graphs(64))
-    assert losses[-1] < losses[0] / 10
-    graphs, labels = gnn.random_graphs(64)
-    assert (model(graphs).argmax(1) == labels).float().mean() > 0.9
+@pytest.mark.exhaustive
+def test_sampling_gives_the_text_that_transformers_does(capsys):
+    example("transformers/sampling").main()
+    theirs, ours = (line.partition(": ")[2] for line in capsys.readouterr().out.splitlines())
+    assert len(ours) > 100
+    assert ours == theirs
 
 
 def test_ray_transmittance():

@@ -1,6 +1,5 @@
 """The package installs from a git URL, through a wheel, and runs outside the checkout."""
 
-import re
 import shutil
 import subprocess
 import sys
@@ -9,8 +8,6 @@ import pytest
 
 import mmvram_torch as mm
 from support import ROOT, python
-
-_WITH_EXAMPLES = ("model", "paper", "training", "compat", "sparse", "attention")
 
 
 @pytest.mark.skipif(shutil.which("git") is None, reason="git is not installed")
@@ -35,13 +32,3 @@ def test_installing_from_a_git_url(tmp_path):
             mm.__version__
             in python(site / "bin/mmvram", "--version", cwd=tmp_path, PYTHONPATH=str(site)).stdout
         )
-
-
-@pytest.mark.parametrize("page", ["README.md", *(f"docs/{name}.md" for name in _WITH_EXAMPLES)])
-def test_the_examples_in_the_docs(page, capsys):
-    """Each `print` is followed by a comment with what it prints."""
-    code = "".join(re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL))
-    exec(code, {})
-    printed = capsys.readouterr().out.splitlines()
-    assert printed
-    assert printed == re.findall(r"^print.*# (.*)$", code, re.MULTILINE)

@@ -1,1 +1,4 @@
-"""Workloads, peers and timing, shared by `pytest bench` and the command line."""
+"""Workloads, peers and timing, shared by `pytest bench` and the command line.
+
+It may import all of `mmvram_torch` but the command line.
+"""

@@ -228,8 +228,8 @@ class Product(NamedTuple):
 class Layout(NamedTuple):
     """What a back end found in a matrix's structure. Another back end ignores it.
 
-    A *panel* is a group of adjacent rows with the same columns, or with each row's columns one further right. Its values
-    are a dense matrix where they lie, and only its first row's indices need be read.
+    A *panel* is a group of adjacent rows with the same columns, or with each row's columns one further right.
+    Its values are a dense matrix where they lie, and only its first row's indices need be read.
     """
 
     tiles: Tensor

@@ -1,4 +1,7 @@
-"""The `mmvram` command."""
+"""The `mmvram` command.
+
+Each command has a file. This folder may import any other, and it alone imports `mmvram_bench`.
+"""
 
 import warnings
 from typing import Annotated

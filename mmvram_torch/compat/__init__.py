@@ -1,4 +1,7 @@
-"""Drop-ins for torch_scatter, `torch.segment_reduce`, `torch.cumsum`, transformers and PyG."""
+"""Drop-ins for torch_scatter, `torch.segment_reduce`, `torch.cumsum`, transformers and PyG.
+
+They may import the public functions and all below them, but not `distributed` or `cli`.
+"""
 
 import importlib
 from typing import Any

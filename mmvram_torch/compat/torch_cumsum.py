@@ -20,7 +20,23 @@ def cumsum(
     out: Tensor | None = None,
     axis: int | None = None,
 ) -> Tensor:
-    """Running sums along `dim`, of the input cast to `dtype` or to `out`'s. `axis` is another name for `dim`.
+    """`torch.cumsum`: running sums along a dimension.
+
+    On the CPU each float sum is exact, and is rounded once, so the sums of non-negative terms never fall.
+
+    Args:
+        input: The data.
+        dim: The dimension to run along.
+        dtype: If given, the input is cast to it first.
+        out: A tensor to write to, which sets the dtype. It is resized if need be, and may be the input.
+        axis: Another name for `dim`.
+
+    Returns:
+        A tensor of the input's shape.
+
+    Raises:
+        TypeError: Not exactly one of `dim` and `axis` is given, or `dtype` is not that of `out`.
+        IndexError: `dim` is out of range.
 
     >>> cumsum(torch.tensor([1.5, 1.5, 1.5]), 0, dtype=torch.int32)
     tensor([1, 2, 3], dtype=torch.int32)

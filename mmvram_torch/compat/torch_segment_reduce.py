@@ -25,10 +25,23 @@ def segment_reduce(
     unsafe: bool = False,
     initial: float | None = None,
 ) -> Tensor:
-    """Each segment's "sum", "prod", "mean", "max" or "min" along `axis`, starting from `initial`.
+    """`torch.segment_reduce`: reduces each segment along a dimension.
 
-    `axis` is the last dimension of `lengths` or `offsets`, and those before it are batch dimensions. Lengths
-    must cover the data, unless `unsafe`. `indices` are sorted 1-D segment ids.
+    Args:
+        data: Floats.
+        reduce: "sum", "prod", "mean", "max" or "min".
+        lengths, offsets: The segments, along their last dimension. Those before it are batch dimensions.
+        indices: Sorted 1-D segment ids, in place of those.
+        axis: The dimension to reduce.
+        unsafe: Whether the lengths may add up to less than the data.
+        initial: A number that enters every segment.
+
+    Returns:
+        A tensor of the data's type, with an entry for each segment along `axis`.
+
+    Raises:
+        ValueError: The segments are not sorted, or do not fit the data.
+        TypeError: The data is not a float tensor.
 
     >>> segment_reduce(torch.tensor([1.0, 5, 2]), "max", lengths=torch.tensor([2, 0, 1]), initial=3)
     tensor([5., 3., 3.])

@@ -1,4 +1,7 @@
-"""Scans, segment sums and sparse products on data that is sharded over `torch.distributed`."""
+"""Scans, segment sums and sparse products on data that is sharded over `torch.distributed`.
+
+It may import any folder but `cli`.
+"""
 
 from mmvram_torch.distributed.api import linear_recurrence, scan, segmented_scan, segmented_sum
 from mmvram_torch.distributed.sparse import SparseMatrix, spmm, spmv

@@ -35,7 +35,22 @@ def scan(
 ) -> Tensor:
     """This rank's part of `mm.scan` of all the ranks' x, joined along `dim` in rank order.
 
-    With [1, 2] on rank 0 and [3] on rank 1, they get [1, 3] and [6].
+    Args:
+        x: This rank's shard along `dim`, which may be empty, or a DTensor.
+        group: The ranks, by default all. Leave it out for a DTensor.
+        dim, op, exclusive, reverse, exact, out_dtype, out, unit, s: As in `mm.scan`, but `op` cannot be
+            "logsumexp".
+
+    Returns:
+        A tensor of x's shape.
+
+    Raises:
+        ValueError: No process group has been started, or the input is bad as for one rank. Only this rank
+            raises, and the others wait for it.
+
+    >>> rank = torch.distributed.get_rank()  # of two
+    >>> scan(torch.tensor([[1, 2], [3]][rank])).tolist() == [[1, 3], [6]][rank]
+    True
     """
     arguments = typed(
         x=x,
@@ -66,9 +81,25 @@ def segmented_scan(
     unit: str = "auto",
     s: int | None = None,
 ) -> Tensor:
-    """`scan` that starts afresh at each flag. A shard whose first flag is 0 continues the segment before it.
+    """This rank's part of `mm.segmented_scan` of all the ranks' x. A segment may span any number of ranks.
 
-    With [1, 2] on rank 0 and [3, 4] on rank 1, and flags [0, 1] on both, they get [1, 2] and [5, 4].
+    Args:
+        x: This rank's shard along `dim`, which may be empty, or a DTensor.
+        flags: This rank's flags. If the first is 0, the shard continues the segment before it.
+        group: The ranks, by default all. Leave it out for a DTensor.
+        dim, op, exclusive, reverse, exact, out_dtype, out, unit, s: As in `scan`.
+
+    Returns:
+        A tensor of x's shape.
+
+    Raises:
+        ValueError: No process group has been started, or the input is bad as for one rank. Only this rank
+            raises, and the others wait for it.
+
+    >>> rank = torch.distributed.get_rank()  # of two
+    >>> x, flags = torch.tensor([[1, 2], [3, 4]][rank]), torch.tensor([0, 1])
+    >>> segmented_scan(x, flags=flags).tolist() == [[1, 2], [5, 4]][rank]
+    True
     """
     arguments = typed(
         x=x,
@@ -98,9 +129,26 @@ def segmented_sum(
     unit: str = "auto",
     s: int | None = None,
 ) -> Tensor:
-    """The whole sum of each segment that starts on this rank. `num_segments` is this rank's own.
+    """The whole sum of each segment that starts on this rank.
 
-    With [1, 2] on rank 0 and [3, 4] on rank 1, and flags [0, 1] on both, they get [1, 5] and [4].
+    Args:
+        x: This rank's shard along `dim`, which may be empty, or a DTensor.
+        flags: This rank's flags. If the first is 0, the shard continues the segment before it.
+        group: The ranks, by default all. Leave it out for a DTensor.
+        num_segments: The number that start on this rank. Giving it saves a wait for the GPU.
+        dim, exact, out_dtype, out, unit, s: As in `mm.segmented_sum`.
+
+    Returns:
+        A tensor of x's shape, with this rank's segments along `dim`.
+
+    Raises:
+        ValueError: No process group has been started, or the input is bad as for one rank. Only this rank
+            raises, and the others wait for it.
+
+    >>> rank = torch.distributed.get_rank()  # of two
+    >>> x, flags = torch.tensor([[1, 2], [3, 4]][rank]), torch.tensor([0, 1])
+    >>> segmented_sum(x, flags=flags).tolist() == [[1, 5], [4]][rank]
+    True
     """
     arguments = typed(
         x=x,
@@ -130,9 +178,25 @@ def linear_recurrence(
     reverse: bool = False,
     initial: Tensor | complex | None = None,
 ) -> Tensor:
-    """y[i] = a[i] * y[i-1] + b[i] across the ranks. `initial` is the whole sequence's, the same on each.
+    """This rank's part of y[i] = a[i] * y[i-1] + b[i], across the ranks.
 
-    With a = 2, and b = [1, 1] on rank 0 and [1] on rank 1, they get [1, 3] and [7].
+    Args:
+        a, b: This rank's factors and terms, as in `mm.linear_recurrence`, or DTensors.
+        flags: This rank's flags. If the first is 0, the shard continues the segment before it.
+        group: The ranks, by default all. Leave it out for a DTensor.
+        dim, reverse: As in `mm.linear_recurrence`.
+        initial: The state that enters the segments. It is the same on every rank.
+
+    Returns:
+        A tensor of the broadcast shape of `a` and `b`.
+
+    Raises:
+        ValueError: No process group has been started, or the input is bad as for one rank. Only this rank
+            raises, and the others wait for it.
+
+    >>> rank = torch.distributed.get_rank()  # of two
+    >>> linear_recurrence(2, torch.tensor([[1, 1], [1]][rank])).tolist() == [[1, 3], [7]][rank]
+    True
     """
     arguments = typed(a=a, b=b, flags=flags, dim=dim, reverse=reverse, initial=initial)
     if isinstance(a, DTensor) or isinstance(b, DTensor):

@@ -43,10 +43,23 @@ class _Products:
 
 
 class SparseMatrix(_Products, nn.Module):
-    """Each rank keeps a run of A's rows, with as nearly equal non-zeros as whole rows allow.
+    """A sparse matrix whose rows are shared out among the ranks, with nearly equal non-zeros on each.
 
-    Every rank passes the same A, in any form that `mm.SparseMatrix` takes. `M @ x` takes the entries
-    `M.columns` of x and gives the entries `M.rows` of the product. For a square A they are the same.
+    `M @ x` takes the entries `M.columns` of x, and gives the entries `M.rows` of the product. For a square A
+    they are the same.
+
+    Args:
+        A: The whole matrix, the same on every rank, in any form that `mm.SparseMatrix` takes.
+        group: The ranks, by default all.
+        column_offsets: [ranks + 1] bounds of the ranks' parts of x.
+        device: Where this rank keeps its rows.
+
+    Raises:
+        ValueError: The ranks were given different matrices, or `column_offsets` does not cover the columns.
+
+    >>> M = SparseMatrix(torch.tensor([[2.0, 0], [1, 1]]).to_sparse())
+    >>> (M @ torch.ones(2)[M.columns]).tolist()  # on either of two ranks
+    [2.0]
     """
 
     _wanted: Tensor
@@ -207,7 +220,24 @@ def spmv(
     unit: str = "auto",
     s: int | None = None,
 ) -> Tensor:
-    """This rank's rows of A @ x, from its own entries of x. x may be a batch of vectors."""
+    """This rank's rows of A @ x.
+
+    Args:
+        A: A `SparseMatrix` of this module, or its transpose.
+        x: This rank's entries of the vector, `A.columns`.
+        out_dtype, unit, s: As in `mm.spmv`.
+
+    Returns:
+        The rows `A.rows` of the product.
+
+    Raises:
+        TypeError: A is not a sharded matrix, or x is a DTensor.
+        ValueError: x does not have this rank's length.
+
+    >>> M = SparseMatrix(torch.tensor([[2.0, 0], [1, 1]]).to_sparse())
+    >>> spmv(M, torch.ones(2)[M.columns]).tolist()  # on either of two ranks
+    [2.0]
+    """
     _check_operands(A, "x", x)
     return A._times("x", x, -1, out_dtype, unit=unit, s=s)
 
@@ -220,7 +250,24 @@ def spmm(
     unit: str = "auto",
     s: int | None = None,
 ) -> Tensor:
-    """This rank's rows of A @ X, from its own rows of X [..., columns, d]."""
+    """This rank's rows of A @ X.
+
+    Args:
+        A: A `SparseMatrix` of this module, or its transpose.
+        X: This rank's rows of the dense matrix, `A.columns`.
+        out_dtype, unit, s: As in `mm.spmm`.
+
+    Returns:
+        The rows `A.rows` of the product.
+
+    Raises:
+        TypeError: A is not a sharded matrix, or X is a DTensor.
+        ValueError: X does not have this rank's length.
+
+    >>> M = SparseMatrix(torch.tensor([[2.0, 0], [1, 1]]).to_sparse())
+    >>> spmm(M, torch.ones(2, 3)[M.columns]).tolist()  # on either of two ranks
+    [[2.0, 2.0, 2.0]]
+    """
     _check_operands(A, "X", X)
     return A._times("X", X, -2, out_dtype, unit=unit, s=s)
 

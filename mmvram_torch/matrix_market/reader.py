@@ -22,13 +22,28 @@ _SAFE_SCALE = 2.0**-64
 def read_matrix(
     path: str | os.PathLike[str] | IO, *, dtype: torch.dtype | None = None, limit: int = SIZE_LIMIT
 ) -> Tensor:
-    """Reads a Matrix Market file, plain, compressed or in a SuiteSparse .tar.gz, as a CSR tensor.
+    """Reads a Matrix Market file as a CSR tensor. Symmetry is expanded, and repeated entries are summed.
 
-    `path` may also be an open file, binary or text, which stays open. Symmetry is expanded and duplicates are
-    summed. Without `dtype`, integer files give int64 (uint64 if they need it), complex ones complex128, and
-    the rest float64. Values that `dtype` cannot hold raise ValueError, as does a bad file; values that only
-    underflow to zero give a warning. A file that declares more than `limit` rows, columns or entries is
-    refused before any entry is read.
+    Args:
+        path: A path, or a binary or text file that stays open. It may be compressed, or a SuiteSparse
+            archive.
+        dtype: The type of the values. By default it is int64 for an integer file (uint64 if it needs that),
+            complex128 for a complex one, and otherwise float64.
+        limit: The most rows, columns or entries that a file may declare. A larger one is refused at its
+            header.
+
+    Returns:
+        A CSR tensor on the CPU, with sorted columns.
+
+    Raises:
+        ValueError: The file is damaged, or `dtype` cannot hold a value. One that only underflows gives a
+            warning.
+        OSError: The file cannot be opened.
+
+    >>> from io import StringIO
+    >>> read_matrix(StringIO("%%MatrixMarket matrix coordinate integer symmetric\\n2 2 1\\n2 1 7")).to_dense()
+    tensor([[0, 7],
+            [7, 0]])
     """
     import scipy.sparse  # slow to import
 

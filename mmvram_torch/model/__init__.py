@@ -1,4 +1,7 @@
-"""An executable MMV-RAM, and the paper's algorithms as its programs. It uses no kernel."""
+"""An executable MMV-RAM, and the paper's algorithms as its programs. It uses no kernel.
+
+It imports nothing else of this project.
+"""
 
 from mmvram_torch.model.block_scan import (
     block_seg_scan,

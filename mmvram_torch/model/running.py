@@ -31,6 +31,20 @@ def run(
 ) -> Run:
     """Calls `program(machine, *vectors, **options)`, with each input loaded as a vector.
 
+    Args:
+        program: A function of a `Machine` and vectors.
+        inputs: Lists of integers.
+        s: The side of the matrix unit, at least 2.
+        word_bits: The width of a word. By default it is that of the widest value.
+        trace: Whether to record every instruction's result.
+        options: Further keywords for the program.
+
+    Returns:
+        The output, the cost and the trace.
+
+    Raises:
+        WordOverflowError: A value does not fit `word_bits`.
+
     >>> from mmvram_torch.model import scd
     >>> result = run(scd, [2, 2, 3, 3, 1, 3, 1, 2], [1, 0, 1, 0, 0, 1, 0, 0], s=4)
     >>> result.output, result.cost.mmu.steps, result.cost.steps

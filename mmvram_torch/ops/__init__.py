@@ -2,6 +2,8 @@
 
 A folder holds a family's records (`dispatch.op.Op`) and derivatives. Planners compose the steps of a back
 end, which they ask for by name, so no op knows which back end it runs on.
+
+It may import `dispatch`, and of the kernels only what both back ends share, such as `interface`.
 """
 
 # ruff: noqa: F401

@@ -38,10 +38,18 @@ class _Aside:
 
 
 class SparseMatrix(Algebra, nn.Module):
-    """A sparse matrix that is analysed once, so that products skip the indices of its blocks and bands.
+    """A sparse matrix that is analysed once, so that its products are quicker.
 
-    A is a torch CSR, CSC, COO, BSR or BSC tensor, or a SciPy matrix. Entries may be unsorted, and duplicates
-    are summed. It may share a sorted CSR tensor's arrays, so do not change its indices behind torch's back.
+    Multiply with `@`, `spmv`, `spmm` or `sddmm`. It is a module, so it moves, saves and loads with a model.
+    It may share a sorted CSR tensor's arrays, so do not change those through NumPy or `.data`.
+
+    Args:
+        A: A torch CSR, CSC, COO, BSR or BSC tensor, or a SciPy matrix. Entries may be unsorted, and repeated
+            ones are summed.
+
+    Raises:
+        TypeError: A is not a sparse matrix.
+        ValueError, IndexError: A's arrays break its format.
 
     >>> M = SparseMatrix(torch.tensor([[2.0, 0.0], [1.0, 3.0]]).to_sparse())
     >>> M @ torch.tensor([1.0, 10.0])

@@ -25,10 +25,22 @@ def spmv(
     unit: str = "auto",
     s: int | None = None,
 ) -> Tensor:
-    """A @ x for a 2-D sparse matrix A and a dense vector x, or with a `SparseMatrix` a batch of them.
+    """A sparse matrix times a dense vector: y = A @ x.
 
-    A CSR tensor is read in place; any other layout is converted on every call, as torch converts it. The two
-    dtypes are promoted, and the result is typed as in `scan`.
+    Args:
+        A: A `SparseMatrix`, or a sparse tensor of [rows, columns]. A CSR tensor is read in place, and may be
+            a batch. Any other layout is converted on every call.
+        x: [columns]. With a `SparseMatrix` or a batch, it may be [..., columns].
+        out_dtype: The type of the result. Only the result is rounded to it, never the input.
+        out: A tensor of the result's shape to write to. It must not overlap an input, and has no gradient.
+        unit, s: The GPU kernel, as in `scan`.
+
+    Returns:
+        [..., rows]. The two dtypes are promoted, and the result is then typed as in `scan`.
+
+    Raises:
+        ValueError: The shapes do not fit, or the row pointers are not sorted.
+        IndexError: A column is out of range. On a GPU it is a device-side assertion.
 
     >>> spmv(torch.tensor([[2.0, 0.0], [1.0, 3.0]]).to_sparse_csr(), torch.tensor([1.0, 10.0]))
     tensor([ 2., 31.])
@@ -47,14 +59,28 @@ def spmm(
     unit: str = "auto",
     s: int | None = None,
 ) -> Tensor:
-    """A @ X for a dense X [..., columns, d]. Leading dimensions broadcast with those of A's values.
+    """A sparse matrix times a dense one: Y[i] = reduce(A[i, j] * X[j]), over the stored j of row i.
 
-    `reduce` may also be "mean", "max" or "min", over the products of each row's stored entries. An empty row
-    gives 0. A may be a batched CSR tensor, whose members each have their own indices.
+    Args:
+        A: A `SparseMatrix`, or a sparse tensor of [rows, columns]. A CSR tensor is read in place, and may be
+            a batch. Any other layout is converted on every call.
+        X: [..., columns, d]. Leading dimensions broadcast with those of A's values.
+        reduce: "sum", "mean", "max" or "min".
+        out_dtype: The type of the result. Only the result is rounded to it, never the input.
+        unit, s: The GPU kernel, as in `scan`.
+
+    Returns:
+        [..., rows, d], typed as in `spmv`. An empty row gives 0.
+
+    Raises:
+        ValueError: The shapes do not fit, or the row pointers are not sorted.
+        IndexError: A column is out of range. On a GPU it is a device-side assertion.
 
     >>> spmm(torch.tensor([[2.0, 0.0], [1.0, 3.0]]).to_sparse_csr(), torch.tensor([[1.0, 2], [10, 20]]))
     tensor([[ 2.,  4.],
             [31., 62.]])
+    >>> spmm(torch.ones(1, 2).to_sparse_csr(), torch.tensor([[1.0, 20], [10, 2]]), reduce="max")
+    tensor([[10., 20.]])
     """
     arguments = typed(X=X, out_dtype=out_dtype, unit=unit, s=s)
     if not isinstance(A, PLANNED):
@@ -73,7 +99,22 @@ def sddmm(
     unit: str = "auto",
     s: int | None = None,
 ) -> Tensor:
-    """P @ Q.mT at A's stored positions, as [..., nnz] in CSR order. A's values play no part.
+    """A dense product, sampled at a matrix's stored positions: y[entry (i, j)] = P[i] · Q[j].
+
+    Args:
+        A: A `SparseMatrix`, or a sparse tensor of [rows, columns]. A CSR tensor is read in place, and may be
+            a batch. Any other layout is converted on every call. Its values play no part.
+        P: [..., rows, d].
+        Q: [..., columns, d].
+        out_dtype: The type of the result. Only the result is rounded to it, never the input.
+        unit, s: The GPU kernel, as in `scan`.
+
+    Returns:
+        [..., nnz], in the order of A's entries.
+
+    Raises:
+        ValueError: The shapes do not fit, or the row pointers are not sorted.
+        IndexError: A column is out of range. On a GPU it is a device-side assertion.
 
     >>> A = torch.tensor([[1.0, 0.0], [1.0, 1.0]]).to_sparse_csr()
     >>> sddmm(A, torch.tensor([[1.0], [2.0]]), torch.tensor([[10.0], [30.0]]))

@@ -17,8 +17,8 @@ REDUCTIONS = ["sum", "mean", "min", "max"]
 FORMS = ["scatter", "coo", "csr"]
 
 
-def same(actual, expected):
-    assert_close(actual.cpu(), torch.as_tensor(expected, dtype=actual.dtype), equal_nan=True)
+def same(actual, expected, dtype=torch.float32):
+    assert_close(actual.cpu(), torch.as_tensor(expected, dtype=dtype), equal_nan=True)
 
 
 def named(form, reduce):
@@ -165,7 +165,7 @@ def test_a_worked_example_on_each_back_end(either_backend):
     index = either_backend.place(tensor([[2, 2, 2, 0, 1], [3, 0, 0, 3, 3]]))
     values, positions = ts.scatter_max(src.requires_grad_(), index)
     same(values, [[1, 0, 4, 0], [3, 0, 0, 5]])
-    same(positions, [[3, 5, 0, 5], [1, 5, 5, 3]])
+    same(positions, [[3, 5, 0, 5], [1, 5, 5, 3]], torch.int64)
     same(torch.autograd.grad(values.sum(), src)[0], [[1, 0, 0, 1, 0], [0, 1, 0, 1, 0]])
     same(ts.scatter_add(src[1], index[1]), [6, 0, 0, 12])
     same(
@@ -180,7 +180,7 @@ def test_integer_means_round_down_in_scatter_and_toward_zero_in_segments():
     assert_close(ts.scatter_mean(src, index), tensor([-4, 0, 3], dtype=torch.int32))
     assert_close(ts.segment_mean_coo(src, index), tensor([-3, 0, 3], dtype=torch.int32))
     assert_close(ts.segment_mean_csr(src, tensor([0, 2, 2, 4])), tensor([-3, 0, 3], dtype=torch.int32))
-    same(ts.scatter_mean(src, index, out=tensor([1, 7, 3], dtype=torch.int32)), [-3, 7, 5])
+    same(ts.scatter_mean(src, index, out=tensor([1, 7, 3], dtype=torch.int32)), [-3, 7, 5], torch.int32)
 
 
 @pytest.mark.exhaustive

@@ -69,9 +69,17 @@ def test_elements_between_rows_get_no_gradient():
 
 def test_indices_unsafe_lengths_and_no_data():
     data = tensor([1.0, 2, 4])
-    assert compat.segment_reduce(data, "sum", indices=tensor([0, 2, 2])).tolist() == [1, 0, 6]
-    assert compat.segment_reduce(data, "sum", lengths=tensor([1, 1]), unsafe=True).tolist() == [1, 2]
-    assert compat.segment_reduce(data[:0], "mean", lengths=tensor([0, 0]), initial=3).tolist() == [3, 3]
+    assert_close(
+        compat.segment_reduce(data, "sum", indices=tensor([0, 2, 2])), tensor([1, 0, 6], dtype=data.dtype)
+    )
+    assert_close(
+        compat.segment_reduce(data, "sum", lengths=tensor([1, 1]), unsafe=True),
+        tensor([1, 2], dtype=data.dtype),
+    )
+    assert_close(
+        compat.segment_reduce(data[:0], "mean", lengths=tensor([0, 0]), initial=3),
+        tensor([3, 3], dtype=data.dtype),
+    )
     assert compat.segment_reduce(data[:0], "max", lengths=tensor([]).long()).shape == (0,)
 
 

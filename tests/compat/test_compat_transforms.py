@@ -1,10 +1,8 @@
 """The drop-ins under TorchScript, the compiler and autograd's transforms."""
 
-import doctest
 import importlib
 import inspect
 import io
-import re
 
 import pytest
 import torch
@@ -14,7 +12,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from mmvram_torch import compat
 from mmvram_torch.compat import torch_scatter as ts
-from support import ROOT, python
+from support import python
 
 pytestmark = pytest.mark.filterwarnings("ignore:`torch.jit.*deprecated")
 
@@ -170,22 +168,6 @@ def test_importing_is_light():
         "print(mm.compat.torch_scatter is ts, {'numba', 'torch._dynamo', 'triton'} & sys.modules.keys())"
     )
     assert python("-c", script).stdout.strip() == "True set()"
-
-
-@pytest.mark.parametrize(
-    "function",
-    [ts.scatter, ts.segment_coo, ts.segment_csr, ts.scatter_std, compat.cumsum, compat.segment_reduce],
-)
-def test_docstring_examples(function):
-    failed, attempted = doctest.testmod(inspect.getmodule(function))
-    assert attempted
-    assert not failed
-
-
-def test_the_example_in_the_manual(capsys):
-    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/compat.md").read_text(), re.DOTALL)
-    exec(code, {})
-    assert capsys.readouterr().out.splitlines() == re.findall(r"^print.*# (.*)$", code, re.MULTILINE)
 
 
 @pytest.mark.parametrize("fullgraph", [False, True])

@@ -1,7 +1,6 @@
 """`torch.ops.mmvram` as PyTorch sees it."""
 
 import contextlib
-import doctest
 from unittest import mock
 
 import pytest
@@ -129,26 +128,6 @@ def test_the_default_device_and_dtype_do_not_matter():
     x, ids = torch.ones(100_000), torch.zeros(100_000, dtype=torch.int64)
     with torch.device("meta"):
         assert mm.segmented_sum(x, ids=ids).tolist() == [100_000]
-
-
-@pytest.mark.parametrize(
-    ("module", "functions"),
-    [
-        (mm.api, 10),
-        (mm.descriptors, 6),
-        (mm.sorting, 4),
-        (mm.sparse.algebra, 1),
-        (mm.paper, len(mm.paper.__all__)),
-        (mm.sparse.products, 3),
-        (mm.sparse.matrix, 1),
-        (mm.patterns, 2),
-        (mm.attention, 1),
-    ],
-)
-def test_docstring_examples(module, functions):
-    failed, attempted = doctest.testmod(module)
-    assert attempted >= functions
-    assert failed == 0
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")

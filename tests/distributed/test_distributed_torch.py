@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import os
+import re
 import runpy
 import socket
 from unittest import mock
@@ -23,6 +24,18 @@ from support import ROOT, flags, python, values
 
 F64 = torch.float64
 EXAMPLE = ROOT / "examples" / "distributed" / "document_loss.py"
+_THE_REST = """
+import doctest, runpy
+from unittest import mock
+
+for module in (md.api, md.sparse):
+    failed, attempted = doctest.testmod(module)
+    assert attempted and not failed
+with mock.patch.multiple(dist, init_process_group=mock.DEFAULT, destroy_process_group=mock.DEFAULT):
+    for path in {}:
+        runpy.run_path(path, run_name="__main__")
+dist.destroy_process_group()
+"""
 
 
 def spread(tensor, mesh, placements):
@@ -276,11 +289,18 @@ def test_the_example_agrees_with_one_process(world):
     assert world.join(positions).tolist() == [i for length in lengths for i in range(length)]
 
 
-def test_the_example_runs_under_torchrun():
+def test_the_examples_and_the_manual_under_torchrun(tmp_path):
+    """They share one launch and one group, which take seconds to start."""
+    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/distributed.md").read_text(), re.DOTALL)
+    (script := tmp_path / "script.py").write_text(
+        code + _THE_REST.format(sorted(map(str, EXAMPLE.parent.glob("*.py"))))
+    )
     with socket.create_server(("127.0.0.1", 0)) as unused:
         address = "--master-addr=127.0.0.1", f"--master-port={unused.getsockname()[1]}"
-    launch = "-m", "torch.distributed.run", "--nproc-per-node=2", *address, EXAMPLE
+    launch = "-m", "torch.distributed.run", "--nproc-per-node=2", *address, script
     printed = python(*launch, PYTHONPATH=str(ROOT), **LOOPBACK).stdout
     assert "rank 1: position ids [4, 5, 6, 7, 8, 0, 1, 2]" in printed
     assert "rank 0: losses of documents [0, 1]" in printed
     assert "rank 1: losses of documents [2]" in printed
+    assert printed.count("exact=True: 0 of") == 2
+    assert printed.count("exact=False: 0 of") < 2

@@ -1,1 +1,4 @@
-"""What we are raced against: compiled loops, other libraries and the memory limit."""
+"""What we are raced against: compiled loops, other libraries and the memory limit.
+
+It imports no other folder of the benchmarks.
+"""

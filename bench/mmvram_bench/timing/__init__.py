@@ -1,1 +1,4 @@
-"""The clocks, the loop in which contenders take turns, the workers, and the watch for other work."""
+"""The clocks, the loop in which contenders take turns, the workers, and the watch for other work.
+
+It imports no other folder of the benchmarks.
+"""

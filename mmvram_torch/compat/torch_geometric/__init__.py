@@ -1,4 +1,7 @@
-"""Speeds up a PyTorch Geometric model with one line: `accelerate(model)`. It needs `torch_geometric`."""
+"""Speeds up a PyTorch Geometric model with one line: `accelerate(model)`. It needs `torch_geometric`.
+
+Nothing else imports it, so PyG stays optional. It may import whatever `compat` does.
+"""
 
 from mmvram_torch.compat.torch_geometric.aggregation import (
     MaxAggregation,

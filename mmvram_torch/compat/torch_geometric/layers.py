@@ -55,6 +55,9 @@ def accelerate(model: Model) -> Model:
 
     Raises:
         TypeError: It is not a module, or it is a scripted one.
+
+    >>> report(accelerate(nn.GCN(8, 8, num_layers=2)))
+    {'convs.0': 'fused', 'convs.1': 'fused'}
     """
     if not isinstance(model, torch.nn.Module) or isinstance(model, torch.jit.ScriptModule):
         raise TypeError(f"model must be a torch.nn.Module that is not scripted, got {type(model).__name__}")

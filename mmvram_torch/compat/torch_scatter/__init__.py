@@ -1,4 +1,7 @@
-"""torch_scatter 2.1's functions, with its signatures and semantics. docs/compat.md lists the differences."""
+"""torch_scatter 2.1's functions, with its signatures and semantics. docs/api.md lists the differences.
+
+It may import whatever `compat` does.
+"""
 
 import sys
 

@@ -14,10 +14,21 @@ from mmvram_torch.compat.torch_scatter.reductions import extreme_values, extreme
 def segment_coo(
     src: Tensor, index: Tensor, out: Tensor | None = None, dim_size: int | None = None, reduce: str = "sum"
 ) -> Tensor:
-    """result[i] = the "sum", "mean", "min" or "max" of the src[j] with index[j] = i.
+    """result[i] = reduce(src[j]), over the j with index[j] = i.
 
-    It runs along the last dimension of `index`, and those before it broadcast. A given `out` takes part in
-    the reduction, and receives the result.
+    Args:
+        src: The data.
+        index: Numbers of segments, sorted along its last dimension, which is the one to reduce. Those before
+            it broadcast.
+        out: If given, it takes part in the reduction, and receives the result.
+        dim_size: The number of results along that dimension. Giving it saves a wait for the GPU.
+        reduce: "sum", "add", "mean", "min" or "max".
+
+    Returns:
+        A tensor of src's type, with `dim_size` along that dimension. An empty segment gives 0.
+
+    Raises:
+        ValueError, IndexError: An index is out of range or out of order, or the shapes do not fit.
 
     >>> segment_coo(torch.tensor([1, 2, 3, 4]), torch.tensor([0, 0, 2, 2]), reduce="max")
     tensor([2, 0, 4])

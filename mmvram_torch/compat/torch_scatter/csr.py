@@ -12,9 +12,19 @@ from mmvram_torch.compat.torch_scatter.reductions import extreme_values, extreme
 
 @public
 def segment_csr(src: Tensor, indptr: Tensor, out: Tensor | None = None, reduce: str = "sum") -> Tensor:
-    """result[i] = the "sum", "mean", "min" or "max" of src[indptr[i] : indptr[i + 1]].
+    """result[i] = reduce(src[indptr[i] : indptr[i + 1]]).
 
-    It runs along the last dimension of `indptr`, and those before it broadcast. `out` is overwritten.
+    Args:
+        src: The data.
+        indptr: Row pointers along its last dimension, which is the one to reduce. Those before it broadcast.
+        out: If given, it is overwritten with the result.
+        reduce: "sum", "add", "mean", "min" or "max".
+
+    Returns:
+        A tensor of src's type, with an entry for each segment. An empty segment gives 0.
+
+    Raises:
+        ValueError, IndexError: An index is out of range or out of order, or the shapes do not fit.
 
     >>> segment_csr(torch.tensor([1.0, 2, 3, 4]), torch.tensor([0, 3, 3, 4]), reduce="mean")
     tensor([2., 0., 4.])

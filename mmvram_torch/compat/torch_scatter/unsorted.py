@@ -20,9 +20,21 @@ def scatter(
     dim_size: int | None = None,
     reduce: str = "sum",
 ) -> Tensor:
-    """result[i] = the "sum", "mul", "mean", "min" or "max" of the src[j] with index[j] = i, along `dim`.
+    """result[i] = reduce(src[j]), over the j along `dim` with index[j] = i.
 
-    `index` broadcasts to `src`. A given `out` takes part in the reduction, and receives the result.
+    Args:
+        src: The data.
+        index: Numbers of groups, in any order. It broadcasts to `src`.
+        dim: The dimension to run along.
+        out: If given, it takes part in the reduction, and receives the result.
+        dim_size: The number of results along that dimension. Giving it saves a wait for the GPU.
+        reduce: "sum", "add", "mul", "mean", "min" or "max".
+
+    Returns:
+        A tensor of src's type, with `dim_size` along `dim`. An empty group gives 0, or 1 in a product.
+
+    Raises:
+        ValueError, IndexError: An index is out of range, or the shapes do not fit.
 
     >>> scatter(torch.tensor([1, 2, 3, 4]), torch.tensor([2, 0, 2, 0]), dim_size=4)
     tensor([6, 0, 4, 0])

@@ -2,6 +2,8 @@
 
 A model gives eager attention's result under the same mask, or raises an error. `models` refuses those that
 would never call us, `masks` keeps their masks in O(n) memory, and `attention` is the function that they call.
+
+It may import whatever `compat` does, and imports transformers itself only when it is used.
 """
 
 import functools
@@ -41,6 +43,9 @@ def register(
     Raises:
         ImportError: transformers is missing, or older than 5.4.
         ValueError: transformers would take `name` for another implementation, or the pattern is not square.
+
+    >>> from mmvram_torch import patterns
+    >>> register("window_of_512", patterns.longformer(1024, 512, global_tokens=4))
     """
     try:
         import transformers

@@ -12,6 +12,17 @@ class TopPLogitsProcessor(LogitsProcessor):
 
     Pass it to `generate` in `logits_processor`, with `top_k=0` and `top_p=1.0` to switch those off. They come
     after the temperature and this comes before, so give a temperature here, and leave `generate`'s at 1.
+
+    Args:
+        top_p: The mass to keep, in [0, 1].
+        top_k: If given, only this many of the largest logits take part.
+        temperature: The logits are divided by it first.
+
+    Raises:
+        ValueError: One of them is out of range.
+
+    >>> TopPLogitsProcessor(top_p=0.5)(None, torch.tensor([[0.0, 2, 1]]))
+    tensor([[-inf, 2., -inf]])
     """
 
     def __init__(self, top_p: float = 1.0, top_k: int | None = None, temperature: float = 1.0) -> None:

@@ -1,1 +1,4 @@
-"""The paper's unfused steps and pipelines."""
+"""The ops of `mm.paper`, which are the paper's unfused steps and its pipelines, and `revert`.
+
+Of the other folders of `ops`, it may import `sparse`, `sort`, `scatter`, `reduce`, `scan` and `common`.
+"""

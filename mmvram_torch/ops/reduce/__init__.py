@@ -1,1 +1,4 @@
-"""Reductions, softmax, expansion, and the conversions among descriptors."""
+"""Sums and other reductions, softmax, expansion, and the conversions among descriptors.
+
+Of the other folders of `ops`, it may import `scan` and `common`.
+"""

@@ -1,1 +1,4 @@
-"""Scans, recurrences and `diff`."""
+"""Scans, recurrences and `diff`.
+
+Of the other folders of `ops`, it may import `common`.
+"""

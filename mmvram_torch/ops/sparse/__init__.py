@@ -1,1 +1,4 @@
-"""SpMV, SpMM and SDDMM, on a matrix given as its arrays."""
+"""SpMV, SpMM, SDDMM and a graph's aggregation, on a matrix that is given as its arrays.
+
+Of the other folders of `ops`, it may import `scan` and `common`.
+"""
