@@ -40,7 +40,7 @@ def _cases_by_id(test, config):
         return {case.name: case for case in suite.cases(config.getoption("--elements"))}
     found = {}
     for path in sorted(config.getoption("--matrices").glob("*.mtx")):
-        own_type, unplanned, planned = suite.file_cases(path, path.stem)
+        own_type, unplanned, planned, *_ = suite.file_cases(path, path.stem)
         in_fp32 = {f"{path.stem}-unplanned": unplanned, f"{path.stem}-planned": planned}
         found |= {path.stem: own_type} if test == "test_real_matrix" else in_fp32
     return found

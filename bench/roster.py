@@ -61,7 +61,6 @@ _FIELDS = {
     "top_p": _Field((names.NUCLEUS,), has_units=False),
     "exact_sum": _Field((names.NOT_EXACT,)),
     "exact_scan": _Field(("torch.cumsum", names.NOT_EXACT)),
-    **dict.fromkeys(("cg", "pagerank"), _Field(("SciPy",), has_units=False)),
     "spmv": _Field((TORCH_CSR,), ("SciPy CSR", MKL), ("CuPy CSR",)),
     "planned_spmv": _Field((TORCH_CSR,), ("SciPy CSR", MKL), (TORCH_BSR,)),
     "planning": _Field(("eleven planned products",), has_units=False),

@@ -321,9 +321,12 @@ def test_a_few_queries(queries, dtype, either_backend):
     keys, heads = either_backend.size((150, (2, 1)), (300, (6, 2)))
     pattern = patterns.longformer(queries, 70, [0, 1, 9], keys=keys)
     inputs, bias = operands(pattern.shape, heads, (13, 20), dtype, batch=2), values((2, 1, 1, keys))
-    for mask in (None, bias > -1, bias.masked_fill(bias < -1, -torch.inf)):
-        check(either_backend, pattern, inputs, mask)
-    check(either_backend, pattern, inputs, is_causal=True)
+    masks = None, bias > -1, bias.masked_fill(bias < -1, -torch.inf)
+    options = [{"mask": mask} for mask in masks] + [{"is_causal": True}]
+    # The interpreter is slow, so there each of the four cases takes one option.
+    turn = 2 * (queries > 1) + (dtype == torch.float32)
+    for option in either_backend.size(options[turn : turn + 1], options):
+        check(either_backend, pattern, inputs, option.get("mask"), is_causal="is_causal" in option)
 
 
 def test_a_few_queries_read_nothing_that_is_excluded(either_backend):

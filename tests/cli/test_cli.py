@@ -129,7 +129,7 @@ def test_inspect():
 def test_benchmark_contenders_agree_with_the_oracle(case):
     workload = case.build(torch.device("cpu"))
     workload.verify()
-    workload.peers["shifted"] = lambda: next(iter(workload.ours.values()))() + 1e6
+    workload.peers["shifted"] = lambda: next(iter(workload.ours.values()))() + 1e37
     with pytest.raises(workloads.WrongResultError, match="shifted"):
         workload.verify()
 

@@ -4,6 +4,7 @@ import json
 import sys
 import types
 from html.parser import HTMLParser
+from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
@@ -129,7 +130,7 @@ def test_cases_sizes_and_threads_are_chosen(bench, run, monkeypatch):
 
 
 def test_every_target_has_a_case_and_every_case_its_own_name():
-    cases = suite.all_cases()
+    cases = suite.all_cases(files=[Path("a.mtx")])
     assert {target for case in cases for target in case.targets} == set(targets.ALL)
     assert len({case.name for case in cases}) == len(cases)
     assert len({target.title for target in targets.ALL}) == len(targets.ALL)
@@ -321,7 +322,7 @@ def test_the_sparse_cases_run(bench, monkeypatch):
 def test_a_plan_has_a_target_only_on_a_large_file(tmp_path, monkeypatch, fewest, judged):
     monkeypatch.setattr(suite, "_FEWEST_ENTRIES", fewest)
     (tmp_path / "a.mtx").write_text(BANNER + "3 3 2\n1 1 1.5\n3 2 2\n")
-    row = measuring.measure(suite.file_cases(tmp_path / "a.mtx", "a")[-1], CPU, ONCE, {})
+    row = measuring.measure(suite.file_cases(tmp_path / "a.mtx", "a")[2], CPU, ONCE, {})
     assert (row.case, bool(row.timings), bool(row.verdicts)) == ("planned_spmv-a", True, judged)
     assert optional_peers.MKL in row.timings | row.skipped
 

@@ -28,6 +28,7 @@ def every_private_op():
 
     M, x = mm.SparseMatrix(mm.patterns.sliding_window(24, 3).to_csr()), leaf(7, 2)
     index, rows, q = T([2, 0, 2, 1, 0, 4, 2]), T([[0, 0, 2], [1, 1, 1]]), leaf(1, 1, 20, 4)
+    order = index.argsort()
     results = [
         *(
             call(*(tensor.requires_grad_() for tensor in call.inputs(torch.float32)))
@@ -39,6 +40,14 @@ def every_private_op():
         mm.sparse_attention(q, q, q, mm.patterns.full(20), attn_mask=leaf(20), dropout_p=0.5),
         mm.sparse_attention(q[:, :, :1], q, q, q_offsets=T([0, 1]), k_offsets=T([3, 9])),
         torch_scatter.scatter_max(x, index, 0)[0],
+        torch_scatter.segment_csr(x, OFFSETS, reduce="max"),
+        torch.ops.mmvram._reorder(x, order, dim=0, inverse=False),
+        torch.ops.mmvram._gather_grouped(x, order, order.argsort()),
+        mm.linear_recurrence(0.5, x, index=index),
+        mm.spmm(mm.patterns.causal(7).to_csr(), x, reduce="max"),
+        mm.sort(x, offsets=OFFSETS).values,
+        mm.topk(x, 2, index=index).values,
+        mm.top_p(x, 0.6).exp(),
         torch_scatter.scatter_log_softmax(x, index, 0, eps=0.1),
         torch_scatter.segment_coo(leaf(2, 3), rows),
         torch_scatter.segment_csr(leaf(2, 3), rows),
@@ -48,6 +57,7 @@ def every_private_op():
         result.sum().backward()
     for convert in (mm.to_offsets, mm.to_lengths, mm.to_flags, mm.to_ids, mm.segment_positions):
         convert(offsets=OFFSETS)
+        convert(index=index)
 
 
 @functools.cache
@@ -135,6 +145,7 @@ GOOD = {
         "dim": 0,
     },
     **{"index": IDS, "indptr": T([0, 1, 1, 3, 4, 5, 6, 7]), "other": X, "x_hat": X, "f_hat": IDS, "w": X},
+    **{"logits": X, "p": 0.5},
 }
 JUNK = None, "junk", [1], 1.5, 2**70, -(2**70), object(), T(1.5), X.numpy()
 FUNCTIONS = [
@@ -151,6 +162,10 @@ FUNCTIONS = [
 def test_functions(function):
     names = inspect.signature(function).parameters
     arguments = {name: GOOD[name] for name in names if name in GOOD}
+    if "offsets" in names:
+        arguments.pop("index", None)
+    if function in (mm.topk, mm.top_p):
+        arguments["k"] = 2
     arguments |= (
         {"x": X[:, 0]} if function is mm.spmv else {"src": IDS} if function is torch_scatter.broadcast else {}
     )

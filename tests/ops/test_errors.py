@@ -167,7 +167,7 @@ _BAD_SEGMENTS = [
     ({"lengths": T([3, 2])}, "lengths must sum to at most x's 4 .*got 5"),
     ({"lengths": T([2**62] * 4)}, f"lengths must sum to at most .*got {2**64}"),
     ({"ids": T([0, 2, 1, 2])}, r"ids must be sorted, got ids\[1\] = 2 and ids\[2\] = 1"),
-    ({"ids": T([-1, 0, 0, 0])}, r"ids must not be negative, got ids\[0\] = -1"),
+    ({"ids": T([-2, 0, 0, 0])}, r"ids must not be negative.*got ids\[0\] = -2"),
 ]
 VALUE_FAULTS = [
     *(

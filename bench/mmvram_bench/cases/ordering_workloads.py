@@ -120,9 +120,8 @@ def _nucleus(logits: Tensor) -> Tensor:
 
 
 def _keeps_others(result: Tensor, expected: reference.Expected) -> str | None:
-    wanted = np.isfinite(expected.value)
-    differing = (result.isfinite().cpu().numpy() != wanted).sum()
-    return f"differs on {differing} tokens" if differing > _KEPT_TOLERANCE * wanted.sum() + 1 else None
+    differing, kept = (result.cpu().numpy() != expected.value).sum(), np.isfinite(expected.value).sum()
+    return f"differs on {differing} tokens" if differing > _KEPT_TOLERANCE * kept + 1 else None
 
 
 def top_p(shape: tuple[int, int], device: torch.device) -> Workload:

@@ -13,8 +13,7 @@ from mmvram_kernels.interface import SUM, VECTOR, ScanMode, Segments, Step, View
 from mmvram_kernels.memory import repeated
 
 
-def plan_offsets(gpu: Gpu, segments: Segments, padding_trails: bool = False) -> Step:
-    """With `padding_trails` the offsets start at 0, even for ids that are all -1."""
+def plan_offsets(gpu: Gpu, segments: Segments) -> Step:
     if segments.kind == "lengths":
         return _plan_from_lengths(gpu, segments.dtype)
     add_up = plan_sum(gpu, torch.int8, torch.int64, segments, VECTOR)
@@ -36,7 +35,7 @@ def plan_offsets(gpu: Gpu, segments: Segments, padding_trails: bool = False) -> 
             data,
             repeated(data, 1, torch.int8, len(data)),
         )
-        if segments.kind == "ids" and not padding_trails:
+        if segments.kind == "ids":
             find_covered(data, results[0], None)
         else:
             results[0][:1].zero_()

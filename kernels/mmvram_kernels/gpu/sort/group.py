@@ -11,11 +11,12 @@ from mmvram_kernels.interface import VECTOR, KernelChoice, Segments, Step
 
 def plan_group(gpu: Gpu, dtype: torch.dtype, choice: KernelChoice) -> Step:
     sort = plan_radix_sort(gpu, choice)
-    offsets_of = plan_offsets(gpu, Segments("ids", dtype), padding_trails=True)
+    offsets_of = plan_offsets(gpu, Segments("ids", dtype))
 
     def group(index: Tensor, count: int) -> tuple[Tensor, Tensor]:
         ids, order = sort(index, None, min(count.bit_length(), 8 * dtype.itemsize), limit=count)
-        return order.long(), offsets_of(ids, count)
+        offsets = offsets_of(ids, count)
+        return order.long(), offsets - offsets[:1]  # ids that are all -1 count as leading padding
 
     return group
 
