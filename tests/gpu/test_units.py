@@ -16,7 +16,7 @@ from mmvram_kernels.gpu.runtime import launch as launching
 from mmvram_kernels.gpu.runtime.config import Config
 from mmvram_kernels.gpu.segments import (
     offsets,
-    windows,
+    ranges,
 )
 from mmvram_kernels.gpu.segments.segments import OFFSETS, Description, describe
 from mmvram_kernels.gpu.tile import vcu, words
@@ -138,7 +138,7 @@ def _square(first_program, data, CONFIG: tl.constexpr):
 
 @triton.jit
 def _heads_both_ways(first_program, described, start, found, CONFIG: tl.constexpr):
-    rows, window = vcu.row_numbers(64), windows.of_span(described, 3, 0, CONFIG)
+    rows, window = vcu.row_numbers(64), ranges.of_span(described, 3, 0, CONFIG)
     tl.store(found + rows, words.unpacked(offsets.line_heads(described, window, start, 64, False)))
     tl.store(found + 64 + rows, offsets.find(described, window, start, rows)[0])
 

@@ -9,9 +9,9 @@ from mmvram_kernels.gpu.runtime import heuristics
 from mmvram_kernels.gpu.runtime.config import TRITON_TYPES
 from mmvram_kernels.gpu.runtime.heuristics import Configs
 from mmvram_kernels.gpu.runtime.launch import Gpu, launcher
-from mmvram_kernels.gpu.segments import windows
+from mmvram_kernels.gpu.segments import ranges
+from mmvram_kernels.gpu.segments.prologue import compute
 from mmvram_kernels.gpu.segments.segments import OFFSETS, Description, describe
-from mmvram_kernels.gpu.segments.terms import compute
 from mmvram_kernels.gpu.tile import tiles
 from mmvram_kernels.gpu.tile.tiles import Strided
 from mmvram_kernels.interface import Prologue, Step, View
@@ -19,7 +19,7 @@ from mmvram_kernels.interface import Prologue, Step, View
 
 def plan_expand(gpu: Gpu, terms: Prologue, out: torch.dtype, offsets: torch.dtype, outside: int = 0) -> Step:
     configs, launch = Configs(gpu, "segments", out, terms.dtype), launcher(gpu, expand_spans)
-    partition = windows.plan_partition(gpu, checks=True)
+    partition = ranges.plan_partition(gpu, checks=True)
     constants = (terms.formula, TRITON_TYPES[terms.dtype], outside)
 
     def expand(out: View, offsets: Tensor, x: View | None, y: View | None, p: View, q: View | None) -> None:
@@ -54,7 +54,7 @@ def expand_spans(
     CONFIG: tl.constexpr,
 ) -> None:
     lanes, span = tiles.place(first_program, outers, inner, CONFIG)
-    window = windows.of_span(segments, size + 1, span, CONFIG)
+    window = ranges.of_span(segments, size + 1, span, CONFIG)
     for tile in range(tiles.tiles_in(span, n, CONFIG)):
         start = span * CONFIG.span + tile * CONFIG.rows
         terms, covered = compute(

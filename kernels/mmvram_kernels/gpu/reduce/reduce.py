@@ -13,7 +13,7 @@ import triton.language as tl
 from torch import Tensor
 
 from mmvram_kernels.gpu.reduce import marked_sums, subtraction
-from mmvram_kernels.gpu.reduce.join import plan_join
+from mmvram_kernels.gpu.reduce.fix_up import plan_join
 from mmvram_kernels.gpu.reduce.products import Factors, products
 from mmvram_kernels.gpu.runtime import heuristics
 from mmvram_kernels.gpu.runtime.config import TRITON_TYPES
@@ -21,10 +21,10 @@ from mmvram_kernels.gpu.runtime.heuristics import Configs
 from mmvram_kernels.gpu.runtime.launch import Gpu, launcher
 from mmvram_kernels.gpu.runtime.workspace import plan_workspace
 from mmvram_kernels.gpu.scan.scan import carry_dtype
-from mmvram_kernels.gpu.segments import offsets, tally, windows
+from mmvram_kernels.gpu.segments import counts, offsets, ranges
 from mmvram_kernels.gpu.segments import segments as segmenting
+from mmvram_kernels.gpu.segments.prologue import compute
 from mmvram_kernels.gpu.segments.segments import FLAGS, IDS, OFFSETS, Description
-from mmvram_kernels.gpu.segments.terms import compute
 from mmvram_kernels.gpu.tile import grid, tiles, vcu
 from mmvram_kernels.gpu.tile.tile_scan import count_marks, scan_onwards, total_tile
 from mmvram_kernels.gpu.tile.tiles import Strided
@@ -89,8 +89,8 @@ def plan_spans(gpu: Gpu, configs: Configs, terms: Prologue, dtype: torch.dtype, 
     by_flags = segments.kind == "flags"
     constants, carried = (terms.formula, TRITON_TYPES[terms.dtype], TRITON_TYPES[dtype]), carry_dtype(dtype)
     launch, join = launcher(gpu, reduce_spans), plan_join(gpu, carried, configs.operator)
-    partition = windows.plan_partition(gpu, checks=False)
-    count = tally.plan_tally(gpu, marks_first=True)
+    partition = ranges.plan_partition(gpu, checks=False)
+    count = counts.plan_tally(gpu, marks_first=True)
     allocate = plan_workspace(
         gpu.device, torch.int64, dtype, carried, torch.bool, *[torch.int64] * by_offsets
     )
@@ -112,7 +112,7 @@ def plan_spans(gpu: Gpu, configs: Configs, terms: Prologue, dtype: torch.dtype, 
         spans = -(-n // config.span)
         if by_flags and (spans > 1 or not isinstance(out, View)):
             index = count(segments, config)
-            out = out if isinstance(out, View) else out(tally.read_total(index, n))
+            out = out if isinstance(out, View) else out(counts.read_total(index, n))
         target, size, crossings = (out.swapped() if swaps else out)[:4], out.n, _NO_CROSSINGS
         if spans > 1:
             partials = outer * spans * inner
@@ -159,9 +159,9 @@ def _clear_spare(
     CONFIG: tl.constexpr,
 ) -> None:
     """Zeroes the part of a block of `out` that lies past the flags' last segment."""
-    used = tally.segments_around(flags, (n - 1) // CONFIG.span, n, CONFIG)[1]
+    used = counts.segments_around(flags, (n - 1) // CONFIG.span, n, CONFIG)[1]
     at, stop = tl.maximum(block * CONFIG.span, used), tl.minimum((block + 1) * CONFIG.span, size)
-    ROWS: tl.constexpr = windows.OFFSETS_AT_ONCE if CONFIG.columns == 1 else CONFIG.rows
+    ROWS: tl.constexpr = ranges.OFFSETS_AT_ONCE if CONFIG.columns == 1 else CONFIG.rows
     rows, zeros = vcu.row_numbers(ROWS), tl.full((ROWS, CONFIG.columns), 0, tl.int32)
     while at < stop:
         tiles.scatter(out, lanes, at, rows, zeros, rows < tiles.rows_before(stop, at, ROWS))
@@ -237,7 +237,7 @@ def reduce_spans(
     if KIND != IDS:
         if span >= spans:
             if KIND == OFFSETS:
-                windows.check_block(segments, size + 1, span - spans, n, out, lanes, IS_CROW, CONFIG)
+                ranges.check_block(segments, size + 1, span - spans, n, out, lanes, IS_CROW, CONFIG)
             else:
                 _clear_spare(out, size, segments, lanes, span - spans, n, CONFIG)
             return
@@ -247,7 +247,7 @@ def reduce_spans(
             x.data.dtype.element_ty, IS_CROW or len(x) == tiles.ORDERED_FIELDS, CONFIG.s
         )
         has_ends = window[1] > window[0]
-        is_suited = (window[1] >= window[0]) & windows.is_light(window, CONFIG)
+        is_suited = (window[1] >= window[0]) & ranges.is_light(window, CONFIG)
         if GROUP > 1:
             is_suited &= (span + 1) * ROWS <= n
         # The tile leaves one branch before it enters the next. Triton crashes on an fp64 product whose
@@ -276,7 +276,7 @@ def reduce_spans(
     MAY_SKIP: tl.constexpr = CONFIG.columns == 1 and CONFIG.s == 0 and KIND != IDS and targets is not None
     is_inside = window[1] <= window[0]
     if KIND == FLAGS:
-        before, through = tally.segments_around(segments, span, n, CONFIG)
+        before, through = counts.segments_around(segments, span, n, CONFIG)
         # Element 0 is in segment 0, flagged or not.
         counted = tl.where(span > 0, before - 1, -(tl.load(segments.data) != 0).to(tl.int64))
         fits, stop = through <= size, (span + 1) * CONFIG.span

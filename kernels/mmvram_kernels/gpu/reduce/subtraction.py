@@ -6,7 +6,7 @@ The scan is exact (`tile.grid`), so it needs no flags, and each offset costs one
 import triton
 import triton.language as tl
 
-from mmvram_kernels.gpu.segments import windows
+from mmvram_kernels.gpu.segments import ranges
 from mmvram_kernels.gpu.segments.segments import Description
 from mmvram_kernels.gpu.tile import grid, tiles, vcu
 from mmvram_kernels.gpu.tile.tiles import Strided
@@ -153,7 +153,7 @@ def _store_sums(
         sums = before - tl.gather(before, tl.maximum(slot - 1, 0), 0)
         wanted = (slot > 0) & (k >= least) & (k < count)
         begin = tl.load(own + k - 1, wanted, 0)
-        windows.require(~wanted | (begin <= end), IS_CROW)
+        ranges.require(~wanted | (begin <= end), IS_CROW)
         if tails is None:  # other programs fill a lone span's empty segments
             wanted &= begin < end
         else:

@@ -17,8 +17,8 @@ from mmvram_kernels.gpu.runtime import heuristics
 from mmvram_kernels.gpu.runtime.config import MOST_REGISTERS, Config
 from mmvram_kernels.gpu.runtime.launch import Gpu, launcher
 from mmvram_kernels.gpu.scan.scan import plan_carry_scan
+from mmvram_kernels.gpu.segments import ranges
 from mmvram_kernels.gpu.segments import segments as segmenting
-from mmvram_kernels.gpu.segments import windows
 from mmvram_kernels.gpu.segments.segments import NONE, OFFSETS, Description
 from mmvram_kernels.gpu.tile import digits, tiles, vcu
 from mmvram_kernels.gpu.tile.digits import BITS, FIRST_DIGIT
@@ -43,7 +43,7 @@ def plan_exact_scan(
     kind, (lowest, length) = segmenting.kind_of(segments), layouts.limbs_for(x)
     total, scan_tiles = launcher(gpu, total_digits), launcher(gpu, scan_digits)
     scan_carries = plan_carry_scan(gpu, torch.int64, SUM, has_cuts=True)
-    partition = windows.plan_partition(gpu, checks=True)
+    partition = ranges.plan_partition(gpu, checks=True)
     constants = kind, mode.reverse, lowest, length
 
     def scan(x: View, out: View | None, segments: Any, limbs: Tensor | None = None) -> None:

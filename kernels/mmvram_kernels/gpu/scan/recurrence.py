@@ -20,8 +20,8 @@ from mmvram_kernels.gpu.runtime.config import TRITON_TYPES
 from mmvram_kernels.gpu.runtime.heuristics import Configs
 from mmvram_kernels.gpu.runtime.launch import Gpu, launcher
 from mmvram_kernels.gpu.runtime.workspace import plan_workspace
+from mmvram_kernels.gpu.segments import ranges
 from mmvram_kernels.gpu.segments import segments as segmenting
-from mmvram_kernels.gpu.segments import windows
 from mmvram_kernels.gpu.segments.segments import LANE_FLAGS, NONE, OFFSETS, Description
 from mmvram_kernels.gpu.tile import strands, tiles, vcu
 from mmvram_kernels.gpu.tile.tiles import Strided
@@ -58,7 +58,7 @@ def _plan_recur(gpu: Gpu, out: torch.dtype, kind: int, reverse: bool, by_strands
     configs = Configs(gpu, "recurrence", out, dtype, by_strands=by_strands)
     launch = launcher(gpu, recur_spans)
     allocate = plan_workspace(gpu.device, torch.float32, torch.bool, *[dtype] * 4)
-    partition = windows.plan_partition(gpu, checks=True)
+    partition = ranges.plan_partition(gpu, checks=True)
     none: tuple = None, None
     # The spans' own recurrence has spans in turn, so it is planned when a call first needs it.
     across_spans = functools.cache(lambda: _plan_recur(gpu, dtype, LANE_FLAGS.value, False))

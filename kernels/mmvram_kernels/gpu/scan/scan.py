@@ -17,7 +17,7 @@ from mmvram_kernels.gpu.runtime.launch import Gpu, launcher
 from mmvram_kernels.gpu.runtime.workspace import plan_workspace
 from mmvram_kernels.gpu.scan import single_pass
 from mmvram_kernels.gpu.scan.totals import total_spans
-from mmvram_kernels.gpu.segments import offsets, windows
+from mmvram_kernels.gpu.segments import offsets, ranges
 from mmvram_kernels.gpu.segments import segments as segmenting
 from mmvram_kernels.gpu.segments.segments import LANE_FLAGS, NONE, OFFSETS, Description
 from mmvram_kernels.gpu.tile import tiles, vcu, words
@@ -83,7 +83,7 @@ def _plan_scan(gpu: Gpu, configs: Configs, dtype: torch.dtype, kind: int, mode: 
     constants, carried = (kind, reverse, TRITON_TYPES[dtype]), carry_dtype(dtype)
     launch_totals, launch_scan = launcher(gpu, total_spans), launcher(gpu, scan_spans)
     allocate = plan_workspace(gpu.device, *(carried, torch.bool, torch.int64)[: 1 + has_cuts + by_offsets])
-    partition = windows.plan_partition(gpu, checks=False)
+    partition = ranges.plan_partition(gpu, checks=False)
     # The carries' scan has carries in turn, so it is planned when a call first needs it.
     carry_scan = functools.cache(lambda: plan_carry_scan(gpu, carried, operator, has_cuts))
 
@@ -154,7 +154,7 @@ def scan_spans(
     if KIND == OFFSETS:
         if turn >= spans:
             if (lanes[0] == 0) & (lanes[1] == 0):
-                windows.check_block(segments, length, turn - spans, n, None, lanes, False, CONFIG)
+                ranges.check_block(segments, length, turn - spans, n, None, lanes, False, CONFIG)
             return
     span = tiles.in_memory(turn, spans, REVERSE)
     window = segmenting.window_of(segments, length, span, KIND, CONFIG)
@@ -201,4 +201,4 @@ def scan_spans(
         if CONFIG.tiles > 1:
             carry = last
     if KIND == OFFSETS:
-        windows.check_if_light(segments, window, lanes, CONFIG)
+        ranges.check_if_light(segments, window, lanes, CONFIG)

@@ -3,7 +3,7 @@
 import triton
 import triton.language as tl
 
-from mmvram_kernels.gpu.segments import offsets, windows
+from mmvram_kernels.gpu.segments import offsets, ranges
 from mmvram_kernels.gpu.segments import segments as segmenting
 from mmvram_kernels.gpu.segments.segments import NONE, OFFSETS, Description
 from mmvram_kernels.gpu.tile import tiles, vcu
@@ -38,7 +38,7 @@ def total_spans(
     span = tiles.in_memory(turn, spans, REVERSE)
     window = span, span
     if KIND == OFFSETS:
-        window = windows.search(segments.data, length, span, CONFIG)
+        window = ranges.search(segments.data, length, span, CONFIG)
         if (lanes[0] == 0) & (lanes[1] == 0):
             tl.store(segments.index + span, window[0])
             tl.store(segments.index + spans, window[1], span == spans - 1)

@@ -6,8 +6,8 @@ A tile's work on its window of them is bounded by its own size, however many emp
 import triton
 import triton.language as tl
 
-from mmvram_kernels.gpu.segments import windows
-from mmvram_kernels.gpu.segments.windows import OFFSETS_AT_ONCE, count_below
+from mmvram_kernels.gpu.segments import ranges
+from mmvram_kernels.gpu.segments.ranges import OFFSETS_AT_ONCE, count_below
 from mmvram_kernels.gpu.tile import tiles, vcu, words
 from mmvram_kernels.gpu.tile.tiles import Strided
 from mmvram_kernels.gpu.tile.words import WORD
@@ -117,7 +117,7 @@ def store_line_sums(
     """
     ROWS: tl.constexpr = CONFIG.rows
     first, length = _extent(segments, window, False)
-    own, light = segments.data + first, windows.is_light(window, CONFIG)
+    own, light = segments.data + first, ranges.is_light(window, CONFIG)
     for done in range(0, tl.where(light, length, ROWS).to(tl.int32), OFFSETS_AT_ONCE):
         turn = done + vcu.row_numbers(OFFSETS_AT_ONCE)
         index = turn.to(length.dtype)
@@ -125,7 +125,7 @@ def store_line_sums(
             index = count_below(own, length, start, turn + 1)
         exists = (index < length) & (first + index > 0)
         begin, end = tl.load(own + index - 1, exists, 0), tl.load(own + index, exists, 0)
-        windows.require(begin <= end, IS_CROW)
+        ranges.require(begin <= end, IS_CROW)
         row = (end - start - 1).to(tl.int32)
         sums = vcu.take_rows(scanned, tl.minimum(tl.maximum(row, 0), ROWS - 1))
         wanted = (end > begin) & (light | (row == turn))

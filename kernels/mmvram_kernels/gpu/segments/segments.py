@@ -6,7 +6,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from mmvram_kernels.gpu.segments import ids, offsets, windows
+from mmvram_kernels.gpu.segments import ids, offsets, ranges
 from mmvram_kernels.gpu.tile import tiles, vcu, words
 from mmvram_kernels.interface import Segments, view_of
 
@@ -53,7 +53,7 @@ def window_of(
 ) -> tuple:
     """It means something only with offsets."""
     if KIND == OFFSETS:
-        return windows.of_span(segments, length, span, CONFIG)
+        return ranges.of_span(segments, length, span, CONFIG)
     else:
         return span, span
 

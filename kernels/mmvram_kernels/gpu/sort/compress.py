@@ -8,7 +8,7 @@ from torch import Tensor
 from mmvram_kernels.gpu.runtime import heuristics
 from mmvram_kernels.gpu.runtime.heuristics import Configs
 from mmvram_kernels.gpu.runtime.launch import Gpu, launcher
-from mmvram_kernels.gpu.segments import tally
+from mmvram_kernels.gpu.segments import counts as counting
 from mmvram_kernels.gpu.tile import tiles
 from mmvram_kernels.gpu.tile.tile_scan import count_marks
 from mmvram_kernels.gpu.tile.tiles import Strided
@@ -16,7 +16,7 @@ from mmvram_kernels.interface import SIGNED_OF_SIZE, Destination, KernelChoice, 
 
 
 def plan_compress(gpu: Gpu, dtype: torch.dtype, mask: torch.dtype, choice: KernelChoice) -> Step:
-    bits, count = SIGNED_OF_SIZE[dtype.itemsize], tally.plan_tally(gpu, marks_first=False)
+    bits, count = SIGNED_OF_SIZE[dtype.itemsize], counting.plan_tally(gpu, marks_first=False)
     configs, launch = Configs(gpu, "compress", bits, torch.int32, choice), launcher(gpu, compress_spans)
 
     def compress(out: Destination, mask: Tensor, x: View) -> None:
@@ -27,7 +27,7 @@ def plan_compress(gpu: Gpu, dtype: torch.dtype, mask: torch.dtype, choice: Kerne
         if isinstance(out, View):
             out.strided().zero_()
         else:
-            out = out(tally.read_total(counts, x.n))
+            out = out(counting.read_total(counts, x.n))
         if out.n:
             out = out.swapped() if swaps else out
             arrays = _as_bits(x, bits), _as_bits(out, bits), tiles.strided(view_of(mask))
@@ -39,7 +39,7 @@ def plan_compress(gpu: Gpu, dtype: torch.dtype, mask: torch.dtype, choice: Kerne
 
 
 def plan_uncompress(gpu: Gpu, dtype: torch.dtype, mask: torch.dtype) -> Step:
-    bits, count = SIGNED_OF_SIZE[dtype.itemsize], tally.plan_tally(gpu, marks_first=False)
+    bits, count = SIGNED_OF_SIZE[dtype.itemsize], counting.plan_tally(gpu, marks_first=False)
     configs, launch = Configs(gpu, "compress", bits, torch.int32), launcher(gpu, uncompress_spans)
 
     def uncompress(values: View, out: View, mask: Tensor) -> None:
@@ -72,7 +72,7 @@ def compress_spans(
     CONFIG: tl.constexpr,
 ) -> None:
     lanes, span = tiles.place(first_program, outers, inner, CONFIG)
-    written, through = tally.around(counts, span, n, CONFIG)
+    written, through = counting.around(counts, span, n, CONFIG)
     if written < tl.minimum(through, size):
         for tile in range(tiles.tiles_in(span, n, CONFIG)):
             start = span * CONFIG.span + tile * CONFIG.rows
@@ -106,7 +106,7 @@ def uncompress_spans(
 ) -> None:
     """COMPRESS's adjoint: the k-th marked row gets row k of the values, if there is one, and others zeros."""
     lanes, span = tiles.place(first_program, outers, inner, CONFIG)
-    taken, _ = tally.around(counts, span, n, CONFIG)
+    taken, _ = counting.around(counts, span, n, CONFIG)
     for tile in range(tiles.tiles_in(span, n, CONFIG)):
         start = span * CONFIG.span + tile * CONFIG.rows
         marks = tiles.load(mask, lanes, start, n, CONFIG.rows, 1) != 0

@@ -11,7 +11,7 @@ import triton.language as tl
 
 from mmvram_kernels.gpu.runtime import heuristics
 from mmvram_kernels.gpu.runtime.config import Config
-from mmvram_kernels.gpu.segments import tally
+from mmvram_kernels.gpu.segments import counts
 
 ROWS = 32
 N = 4 * ROWS
@@ -71,9 +71,9 @@ def test_a_join_walks_back_over_several_tiles_of_tails(small):
 
 @pytest.mark.parametrize("first", [False, True])
 def test_a_tally_of_several_groups_and_steps(small, monkeypatch, first):
-    monkeypatch.setattr(tally, "_GROUPS", tl.constexpr(4))
-    monkeypatch.setattr(tally, "_MARKS_AT_ONCE", tl.constexpr(2 * ROWS))
-    monkeypatch.setattr(tally, "_COUNTING", Config(2 * ROWS, 1, tiles=1, s=0))
+    monkeypatch.setattr(counts, "_GROUPS", tl.constexpr(4))
+    monkeypatch.setattr(counts, "_MARKS_AT_ONCE", tl.constexpr(2 * ROWS))
+    monkeypatch.setattr(counts, "_COUNTING", Config(2 * ROWS, 1, tiles=1, s=0))
     x, heads = values(9 * ROWS + 1), flags(9 * ROWS + 1, 9)
     heads[0], heads[2 * ROWS : 5 * ROWS], heads[4 * ROWS] = first, False, True
     small.check("segmented_sum", x, flags=heads, num_segments=100 if first else None)
