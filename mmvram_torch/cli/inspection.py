@@ -12,11 +12,11 @@ from torch import Tensor
 import mmvram_torch as mm
 from mmvram_kernels.gpu.debug import machine_code
 from mmvram_kernels.gpu.debug.machine_code import MachineCode
-from mmvram_kernels.gpu.reduce.reduce import reduce_spans
+from mmvram_kernels.gpu.reduce.reduce import reduce_kernel
 from mmvram_kernels.gpu.runtime import heuristics, tuning_file
 from mmvram_kernels.gpu.runtime import launch as launching
 from mmvram_kernels.gpu.sparse import panels
-from mmvram_kernels.gpu.sparse.spmm import multiply_tiles
+from mmvram_kernels.gpu.sparse.spmm import spmm_kernel
 from mmvram_kernels.interface import LARGEST_BLOCK, REVSPEC_VARIANTS
 from mmvram_torch.dispatch.backends import as_on_gpu
 from mmvram_torch.ops.reduce.reduce import REDUCTIONS
@@ -147,7 +147,7 @@ class Report:
 def _sparse_product(scenario: Scenario) -> Callable[..., Tensor]:
     """On one panel. `n` is its height."""
     rows, dtype = scenario.n or LARGEST_BLOCK, scenario.dtype
-    length = panels.PIECE.value * (2 if "long-rows" in scenario.options else 1) - (
+    length = panels.ROW_SPLIT.value * (2 if "long-rows" in scenario.options else 1) - (
         "ragged" in scenario.options
     )
     crow, col = torch.arange(rows + 1).int() * length, torch.arange(length).int().repeat(rows)
@@ -247,7 +247,7 @@ def _main_launch(scenario: Scenario, recorded: list[launching.Launch]) -> launch
     if scenario.op in ATTENTION:
         return recorded[0]
     joins = scenario.op in ("segmented_sum", "segmented_reduce", "spmv", "planned_spmv", "spmm")
-    return [launch for launch in recorded if launch.kernel in (reduce_spans, multiply_tiles) or not joins][-1]
+    return [launch for launch in recorded if launch.kernel in (reduce_kernel, spmm_kernel) or not joins][-1]
 
 
 def _bytes_per_element(scenario: Scenario) -> float:
@@ -281,10 +281,10 @@ def inspect(
         config, code = launch.arguments[-1], machine_code.read(machine_code.compile_launch(launch, target))
         tile = config.rows * config.columns
         repeated = 0
-        if launch.kernel is multiply_tiles and config.columns == 1:
-            tile *= panels.PIECE.value
+        if launch.kernel is spmm_kernel and config.columns == 1:
+            tile *= panels.ROW_SPLIT.value
             if code.fast_loop is not None:
-                repeated = (panels.PIECE.value // panels.CHAIN.value - 1) * code.fast_loop.instructions
+                repeated = (panels.ROW_SPLIT.value // panels.CHAIN.value - 1) * code.fast_loop.instructions
         whole, fast = (
             None if counts is None else round((counts.instructions + repeated) * code.threads / tile, 1)
             for counts in (code.whole, code.fast_path)

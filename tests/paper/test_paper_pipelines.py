@@ -128,26 +128,26 @@ def test_one_launch_for_each_step_and_tensor_cores_only_in_products(unit):
             call(*tensors, unit=unit, s=16)
         names = [launch.kernel.fn.__name__ for launch in recorded]
         on_tensor_cores = [launch.arguments[-1].s == 16 for launch in recorded]
-        assert on_tensor_cores == [name == "multiply_blocks" and unit != "vector" for name in names]
+        assert on_tensor_cores == [name == "tile_product_kernel" and unit != "vector" for name in names]
         return [(name, len(list(run))) for name, run in itertools.groupby(names)]
 
     x, marks = torch.ones(1000), flags(1000, 9)
     scan = model.run(model.scan, [1] * 1000, s=16).cost.mmu.steps
     assert launches(mm.paper.sscr, x, marks) == [
-        ("multiply_blocks", 3 * scan),
-        ("gather_kept", 1),
-        ("revert_tiles", 1),
+        ("tile_product_kernel", 3 * scan),
+        ("compress_gather_kernel", 1),
+        ("revert_kernel", 1),
     ]
     assert launches(mm.paper.block_segmented_scan, x, marks) == [
-        *[("multiply_blocks", 2), ("revert_blocks", 1)] * 3,
-        ("update_blocks", 2),
+        *[("tile_product_kernel", 2), ("revspec_kernel", 1)] * 3,
+        ("update_first_segment_kernel", 2),
     ]
     assert launches(mm.paper.spmv, matrix([10] * 100, 1000, x.dtype), x) == [
-        ("gather_products", 1),
-        ("multiply_blocks", scan),
-        ("gather_row_ends", 1),
-        ("multiply_blocks", 1),
-        ("fix_boundaries", 1),
+        ("csr_gather_kernel", 1),
+        ("tile_product_kernel", scan),
+        ("gather_spmv_kernel", 1),
+        ("tile_product_kernel", 1),
+        ("diff_fix_kernel", 1),
     ]
 
 

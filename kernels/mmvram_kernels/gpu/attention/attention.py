@@ -13,7 +13,7 @@ from torch import Tensor
 
 from mmvram_kernels import dropout
 from mmvram_kernels.gpu.attention import attention_blocks as steps
-from mmvram_kernels.gpu.attention.attention_blocks import EXCLUDED, Mask, Rows
+from mmvram_kernels.gpu.attention.attention_blocks import EXCLUDED, Lengths, Mask, Place, Rows
 from mmvram_kernels.gpu.runtime import heuristics
 from mmvram_kernels.gpu.runtime.config import MOST_REGISTERS, Config
 from mmvram_kernels.gpu.runtime.launch import Gpu, launcher
@@ -36,16 +36,16 @@ _TILES = {
 
 
 def plan_attend(gpu: Gpu, dtype: torch.dtype) -> Step:
-    run = functools.partial(_run, gpu, launcher(gpu, attend_blocks))
+    launch_both = functools.partial(_launch_both, gpu, launcher(gpu, attend_kernel))
 
     def attend(inputs: Attention, by_query: Blocks, out: Tensor, statistics: Tensor) -> None:
-        run(inputs, by_query, None, (inputs.q, inputs.k, inputs.v, out), statistics)
+        launch_both(inputs, by_query, None, (inputs.q, inputs.k, inputs.v, out), statistics)
 
     return attend
 
 
 def plan_attend_backward(gpu: Gpu, dtype: torch.dtype) -> Step:
-    run = functools.partial(_run, gpu, launcher(gpu, differentiate_blocks))
+    launch_both = functools.partial(_launch_both, gpu, launcher(gpu, attend_backward_kernel))
 
     def attend_backward(
         inputs: Attention,
@@ -56,14 +56,14 @@ def plan_attend_backward(gpu: Gpu, dtype: torch.dtype) -> Step:
         bias_gradient: Tensor | None,
     ) -> None:
         q, k, v = inputs[:3]
-        run(inputs, blocks[0], False, (q, k, grad, v, gradients[0], None), statistics, None)
-        run(inputs, blocks[1], True, (k, q, v, grad, *gradients[1:]), statistics, bias_gradient)
+        launch_both(inputs, blocks[0], False, (q, k, grad, v, gradients[0], None), statistics, None)
+        launch_both(inputs, blocks[1], True, (k, q, v, grad, *gradients[1:]), statistics, bias_gradient)
 
     return attend_backward
 
 
 def _configs(gpu: Gpu, q: Tensor, side: int, width: int, backward: bool) -> list[Config]:
-    """The fast launch's, and the careful one's. `s` is how many features a product takes at once."""
+    """The configs of the fast and the careful launch. `s` is how many features a product takes at once."""
     careful_rows = min(_CAREFUL_BYTES // (width * max(q.element_size(), 4)), _SMALLEST_PRODUCT)
     careful = Config(careful_rows, 1, 1, 0, registers=MOST_REGISTERS)
     if not heuristics.has_matrix_unit(gpu.target(), q.dtype):
@@ -72,7 +72,7 @@ def _configs(gpu: Gpu, q: Tensor, side: int, width: int, backward: bool) -> list
     return [Config(min(rows, side), min(columns, side), 1, depth, warps, MOST_REGISTERS), careful]
 
 
-def _run(
+def _launch_both(
     gpu: Gpu,
     launch: Step,
     inputs: Attention,
@@ -82,7 +82,7 @@ def _run(
     statistics: Tensor,
     *further: Tensor | None,
 ) -> None:
-    """`by_key` is None in the forward pass."""
+    """Makes the fast launch and the careful one. `by_key` is None in the forward pass."""
     q, side, mask = inputs.q, blocks.masks.shape[1], None
     if inputs.mask is not None:
         mask = Mask(inputs.mask, *(inputs.mask.mT if by_key else inputs.mask).stride())
@@ -106,127 +106,147 @@ def _run(
     )
     backward = by_key is not None
     for again, config in enumerate(_configs(gpu, q, side, max(padded), backward)):
-        programs = rows[0].shape[0] * rows[0].shape[1] * config.spans(sizes[2])
-        launch(config, programs, *arguments, *[by_key] * backward, bool(again))
+        num_programs = rows[0].shape[0] * rows[0].shape[1] * config.num_chunks(sizes[2])
+        launch(config, num_programs, *arguments, *[by_key] * backward, bool(again))
 
 
-_SIZES = ["first_program", "batch_stride", "heads", "group", "own_length", "other_length", "threshold"]
+_SIZES = [
+    "first_program",
+    "batch_stride",
+    "num_heads",
+    "heads_per_key",
+    "own_length",
+    "other_length",
+    "threshold",
+]
 
 
 @triton.jit(do_not_specialize=_SIZES)
-def attend_blocks(
+def attend_kernel(
     first_program: tl.int64,
     q: Rows,
     k: Rows,
     v: Rows,
     out: Rows,
-    statistics: tl.tensor,
-    starts: tl.tensor,
+    statistics: tl.tensor,  # [batch, heads, queries, 2]: gets the top score, and 1 / the weights' total
+    starts: tl.tensor,  # this and the next three are the fields of an `interface.Blocks`
     others: tl.tensor,
     masks: tl.tensor,
     batch_stride: tl.int64,
-    mask: Mask,
-    dropout_keys: tl.tensor,
-    heads: tl.int64,
-    group: tl.int64,
-    own_length: tl.int64,
+    mask: Mask,  # or None
+    dropout_keys: tl.tensor,  # [batch, heads, queries, 2], or None without dropout
+    num_heads: tl.int64,
+    heads_per_key: tl.int64,  # how many heads of q share one of k and v
+    own_length: tl.int64,  # the number of queries
     other_length: tl.int64,
     scale: tl.float64,
-    gain: tl.float64,
-    threshold: tl.int32,
-    SIDE: tl.constexpr,
-    WIDTH: tl.constexpr,
+    gain: tl.float64,  # 1 / (1 - dropout_p)
+    threshold: tl.int32,  # see `dropout.threshold`
+    SIDE: tl.constexpr,  # of a block pair
+    WIDTH: tl.constexpr,  # of q and k
     V_WIDTH: tl.constexpr,
-    PADDED: tl.constexpr,
+    PADDED: tl.constexpr,  # WIDTH, rounded up to a power of two
     V_PADDED: tl.constexpr,
-    AGAIN: tl.constexpr,
+    AGAIN: tl.constexpr,  # whether this is the careful launch
     CONFIG: tl.constexpr,
 ) -> None:
+    """One program attends for CONFIG.rows queries of one head, over their block pairs."""
     ACCUMULATOR: tl.constexpr = statistics.dtype.element_ty
-    batch, head, span = tiles.split_program(first_program, heads, tl.cdiv(own_length, CONFIG.rows))
-    at = (batch, head, span * CONFIG.rows + tl.arange(0, CONFIG.rows))
-    shared = (head.to(tl.int32) // group.to(tl.int32)).to(tl.int64)
+    batch, head, chunk = tiles.grid_index(first_program, num_heads, tl.cdiv(own_length, CONFIG.rows))
+    at = Place(batch, head, chunk * CONFIG.rows + tl.arange(0, CONFIG.rows))
+    key_head = (head.to(tl.int32) // heads_per_key.to(tl.int32)).to(tl.int64)
     if AGAIN:
         if limbs.all_finite(tiles.convert(steps.load(out, at, own_length, V_WIDTH, V_PADDED), ACCUMULATOR)):
             return
-    queries, first_query = steps.load(q, at, own_length, WIDTH, PADDED), (batch * heads + head) * own_length
-    top, total = tl.full((CONFIG.rows, 1), EXCLUDED, ACCUMULATOR), tl.full((CONFIG.rows, 1), 0, ACCUMULATOR)
+    queries = steps.load(q, at, own_length, WIDTH, PADDED)
+    first_query = (batch * num_heads + head) * own_length
+    top = tl.full((CONFIG.rows, 1), EXCLUDED, ACCUMULATOR)
+    total = tl.full((CONFIG.rows, 1), 0, ACCUMULATOR)
     sums = tl.full((CONFIG.rows, V_PADDED), 0, ACCUMULATOR)
-    listed = starts + batch * batch_stride + span * CONFIG.rows // SIDE
+    listed = starts + batch * batch_stride + chunk * CONFIG.rows // SIDE
     for step in range(
         tl.load(listed) * (SIDE // CONFIG.columns), tl.load(listed + 1) * (SIDE // CONFIG.columns)
     ):
         other, bits = steps.visit(others, step, SIDE, CONFIG.columns)
-        other_at, lengths = (batch, shared, other), (own_length, other_length)
+        other_at = Place(batch, key_head, other)
+        lengths = Lengths(own_length, other_length)
         if CONFIG.s and CONFIG.s < PADDED:
             scores = steps.match_in_parts(q, at, k, other_at, lengths, WIDTH, ACCUMULATOR, CONFIG)
         else:
             scores = steps.match(queries, steps.load(k, other_at, other_length, WIDTH, PADDED), ACCUMULATOR)
         scores *= tl.full((), scale, ACCUMULATOR)
         scores = steps.narrowed(scores, masks, bits, mask, at, other, lengths, SIDE)
-        before, top = top, tl.maximum(top, tl.max(scores, 1, keep_dims=True))
+        # The online softmax: what has been summed so far shrinks when the top score rises.
+        before = top
+        top = tl.maximum(top, tl.max(scores, 1, keep_dims=True))
         shift = tl.where(top == EXCLUDED, 0, top)
-        weights, shrink = tl.exp(scores - shift), tl.exp(before - shift)
+        weights = tl.exp(scores - shift)
+        shrink = tl.exp(before - shift)
         total = total * shrink + tl.sum(weights, 1, keep_dims=True)
         if dropout_keys is not None:
             kept = steps.kept(
-                dropout_keys + 2 * first_query, at[2][:, None], own_length, other[None, :], threshold
+                dropout_keys + 2 * first_query, at.positions[:, None], own_length, other[None, :], threshold
             )
             weights *= tl.where(kept, tl.full((), gain, ACCUMULATOR), 0)
         values = steps.load(v, other_at, other_length, V_WIDTH, V_PADDED)
         sums = steps.blend(sums * shrink, weights, scores, values)
-    share = tl.where(total == 0, 0, 1 / total)
-    steps.store(out, at, own_length, V_WIDTH, sums * share)
-    saved, inside = statistics + 2 * (first_query + at[2][:, None]), at[2][:, None] < own_length
+    inverse_total = tl.where(total == 0, 0, 1 / total)
+    steps.store(out, at, own_length, V_WIDTH, sums * inverse_total)
+    saved = statistics + 2 * (first_query + at.positions[:, None])
+    inside = at.positions[:, None] < own_length
     tl.store(saved, tl.where(top == EXCLUDED, 0, top), inside)
-    tl.store(saved + 1, share, inside)
+    tl.store(saved + 1, inverse_total, inside)
 
 
 @triton.jit(do_not_specialize=_SIZES)
-def differentiate_blocks(
+def attend_backward_kernel(
     first_program: tl.int64,
     own_first: Rows,
     other_first: Rows,
     own_second: Rows,
     other_second: Rows,
-    out_first: Rows,
-    out_second: Rows,
-    statistics: tl.tensor,
-    bias_gradient: tl.tensor,
-    starts: tl.tensor,
+    out_first: Rows,  # gets the gradient of `own_first`
+    out_second: Rows,  # with BY_KEY, gets the gradient of v
+    statistics: tl.tensor,  # [batch, heads, queries, 3]: the forward pass's two, and result · its gradient
+    bias_gradient: tl.tensor,  # [batch, heads, keys], or None
+    starts: tl.tensor,  # this and the next three are the fields of an `interface.Blocks`
     others: tl.tensor,
     masks: tl.tensor,
     batch_stride: tl.int64,
-    mask: Mask,
-    dropout_keys: tl.tensor,
-    heads: tl.int64,
-    group: tl.int64,
+    mask: Mask,  # or None
+    dropout_keys: tl.tensor,  # [batch, heads, queries, 2], or None without dropout
+    num_heads: tl.int64,
+    heads_per_key: tl.int64,  # how many heads of q share one of k and v
     own_length: tl.int64,
     other_length: tl.int64,
     scale: tl.float64,
-    gain: tl.float64,
-    threshold: tl.int32,
-    SIDE: tl.constexpr,
-    WIDTH: tl.constexpr,
+    gain: tl.float64,  # 1 / (1 - dropout_p)
+    threshold: tl.int32,  # see `dropout.threshold`
+    SIDE: tl.constexpr,  # of a block pair
+    WIDTH: tl.constexpr,  # of q and k
     V_WIDTH: tl.constexpr,
-    PADDED: tl.constexpr,
+    PADDED: tl.constexpr,  # WIDTH, rounded up to a power of two
     V_PADDED: tl.constexpr,
     BY_KEY: tl.constexpr,
-    AGAIN: tl.constexpr,
+    AGAIN: tl.constexpr,  # whether this is the careful launch
     CONFIG: tl.constexpr,
 ) -> None:
-    """The gradient of some of q, or BY_KEY those of k and v. The first rows make the scores; the second are
-    v and the result's gradient."""
+    """One program finds the gradient of some rows of q, or with BY_KEY, those of some rows of k and v.
+
+    The *first* rows are q and k, which make the scores. The *second* rows are the result's gradient and v.
+    """
     ACCUMULATOR: tl.constexpr = statistics.dtype.element_ty
     if BY_KEY:
-        sharing, queries = group.to(tl.int32), other_length
+        sharing = heads_per_key.to(tl.int32)
+        queries = other_length
     else:
         sharing, queries = 1, own_length
-    batch, own_head, span = tiles.split_program(
-        first_program, heads.to(tl.int32) // sharing, tl.cdiv(own_length, CONFIG.rows)
+    batch, own_head, chunk = tiles.grid_index(
+        first_program, num_heads.to(tl.int32) // sharing, tl.cdiv(own_length, CONFIG.rows)
     )
-    own = span * CONFIG.rows + tl.arange(0, CONFIG.rows)
-    at, listed = (batch, own_head, own), starts + batch * batch_stride + span * CONFIG.rows // SIDE
+    own = chunk * CONFIG.rows + tl.arange(0, CONFIG.rows)
+    at = Place(batch, own_head, own)
+    listed = starts + batch * batch_stride + chunk * CONFIG.rows // SIDE
     if AGAIN:
         finite = limbs.all_finite(
             tiles.convert(steps.load(out_first, at, own_length, WIDTH, PADDED), ACCUMULATOR)
@@ -243,11 +263,11 @@ def differentiate_blocks(
     sums_second = tl.full((CONFIG.rows, V_PADDED), 0, ACCUMULATOR)
     for member in range(sharing):
         head = own_head * sharing + member
-        first_query = (batch * heads + head) * queries
+        first_query = (batch * num_heads + head) * queries
         if BY_KEY:
             other_head = head
         else:
-            other_head = (head.to(tl.int32) // group.to(tl.int32)).to(tl.int64)
+            other_head = (head.to(tl.int32) // heads_per_key.to(tl.int32)).to(tl.int64)
         totals = tl.full((CONFIG.rows,), 0, ACCUMULATOR)
         for step in range(
             tl.load(listed) * (SIDE // CONFIG.columns), tl.load(listed + 1) * (SIDE // CONFIG.columns)
@@ -257,7 +277,8 @@ def differentiate_blocks(
                 query, key = other[None, :], own[:, None]
             else:
                 query, key = own[:, None], other[None, :]
-            other_at, lengths = (batch, other_head, other), (own_length, other_length)
+            other_at = Place(batch, other_head, other)
+            lengths = Lengths(own_length, other_length)
             if CONFIG.s and (CONFIG.s < PADDED or CONFIG.s < V_PADDED):
                 scores = steps.match_in_parts(
                     own_first, at, other_first, other_at, lengths, WIDTH, ACCUMULATOR, CONFIG
@@ -273,8 +294,9 @@ def differentiate_blocks(
                 scores = steps.match(first, firsts, ACCUMULATOR)
                 slopes = steps.match(second, seconds, ACCUMULATOR)
             scores *= tl.full((), scale, ACCUMULATOR)
-            scores = steps.narrowed(scores, masks, bits, mask, (batch, head, own), other, lengths, SIDE)
-            saved, inside = statistics + 3 * (first_query + query), query < queries
+            scores = steps.narrowed(scores, masks, bits, mask, Place(batch, head, own), other, lengths, SIDE)
+            saved = statistics + 3 * (first_query + query)
+            inside = query < queries
             weights = tl.exp(scores - tl.load(saved, inside, 0)) * tl.load(saved + 1, inside, 0)
             kept_weights = weights
             if dropout_keys is not None:
@@ -290,7 +312,7 @@ def differentiate_blocks(
                     sums_second, tl.where(scores == EXCLUDED, 0, kept_weights), scores, seconds
                 )
         if bias_gradient is not None:
-            tl.store(bias_gradient + (batch * heads + head) * own_length + own, totals, own < own_length)
+            tl.store(bias_gradient + (batch * num_heads + head) * own_length + own, totals, own < own_length)
     steps.store(out_first, at, own_length, WIDTH, sums_first * tl.full((), scale, ACCUMULATOR))
     if BY_KEY:
         steps.store(out_second, at, own_length, V_WIDTH, sums_second)

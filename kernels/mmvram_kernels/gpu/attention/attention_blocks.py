@@ -21,50 +21,70 @@ class Rows(NamedTuple):
     """A [batch, heads, length, width] tensor with contiguous features, as a kernel argument."""
 
     data: Any
-    batch: Any
-    head: Any
-    pitch: Any
+    batch_stride: Any
+    head_stride: Any
+    stride: Any
 
 
 class Mask(NamedTuple):
+    """An attention mask as a kernel argument: [batch, heads, own positions, other positions]."""
+
     data: Any
+    batch_stride: Any
+    head_stride: Any
+    own_stride: Any
+    other_stride: Any
+
+
+class Place(NamedTuple):
+    """Some rows of a `Rows`."""
+
     batch: Any
     head: Any
+    positions: Any
+    """A 1-D tensor."""
+
+
+class Lengths(NamedTuple):
+    """How many positions there are of the kind that programs own, and of the other kind."""
+
     own: Any
     other: Any
 
 
 @triton.jit
-def elements(
-    rows: Rows, at: tl.tuple, length: tl.tensor, WIDTH: tl.constexpr, features: tl.tensor
-) -> tl.tuple:
-    """`at` is a batch, a head and 1-D positions."""
-    d, positions = features[None, :], at[2][:, None]
-    pointers = rows.data + (at[0] * rows.batch + at[1] * rows.head) + positions * rows.pitch + d
+def elements(rows: Rows, at: Place, length: tl.tensor, WIDTH: tl.constexpr, features: tl.tensor) -> tl.tuple:
+    """Gives pointers to these features of the rows, and which of them exist."""
+    d, positions = features[None, :], at.positions[:, None]
+    pointers = (
+        rows.data + (at.batch * rows.batch_stride + at.head * rows.head_stride) + positions * rows.stride + d
+    )
     return pointers, (positions < length) & (d < WIDTH)
 
 
 @triton.jit
-def load(rows: Rows, at: tl.tuple, length: tl.tensor, WIDTH: tl.constexpr, PADDED: tl.constexpr) -> tl.tensor:
+def load(rows: Rows, at: Place, length: tl.tensor, WIDTH: tl.constexpr, PADDED: tl.constexpr) -> tl.tensor:
     pointers, inside = elements(rows, at, length, WIDTH, tl.arange(0, PADDED))
     return tl.load(pointers, inside, 0)
 
 
 @triton.jit
-def store(rows: Rows, at: tl.tuple, length: tl.tensor, WIDTH: tl.constexpr, tile: tl.tensor) -> None:
+def store(rows: Rows, at: Place, length: tl.tensor, WIDTH: tl.constexpr, tile: tl.tensor) -> None:
     pointers, inside = elements(rows, at, length, WIDTH, tl.arange(0, tile.shape[1]))
     tl.store(pointers, tiles.convert(tile, rows.data.dtype.element_ty), inside)
 
 
 @triton.jit
 def visit(others: tl.tensor, step: tl.tensor, SIDE: tl.constexpr, COUNT: tl.constexpr) -> tl.tuple:
-    """The positions of the step's others, and their pair's row of `masks`."""
-    pair, within = others + 2 * (step // (SIDE // COUNT)), step % (SIDE // COUNT) * COUNT
+    """Gives the positions of the step's others, and their block pair's row of `masks`."""
+    pair = others + 2 * (step // (SIDE // COUNT))
+    within = step % (SIDE // COUNT) * COUNT
     return tl.load(pair).to(tl.int64) * SIDE + within + tl.arange(0, COUNT), tl.load(pair + 1).to(tl.int64)
 
 
 @triton.jit
 def match(own: tl.tensor, others: tl.tensor, ACCUMULATOR: tl.constexpr) -> tl.tensor:
+    """The dot product of each own row with each other row."""
     if others.shape[0] == 1:
         return tl.sum(tiles.convert(own, ACCUMULATOR) * tiles.convert(others, ACCUMULATOR), 1, keep_dims=True)
     else:
@@ -74,10 +94,10 @@ def match(own: tl.tensor, others: tl.tensor, ACCUMULATOR: tl.constexpr) -> tl.te
 @triton.jit
 def match_in_parts(
     own: Rows,
-    at: tl.tuple,
+    at: Place,
     others: Rows,
-    other_at: tl.tuple,
-    lengths: tl.tuple,
+    other_at: Place,
+    lengths: Lengths,
     WIDTH: tl.constexpr,
     ACCUMULATOR: tl.constexpr,
     CONFIG: tl.constexpr,
@@ -85,16 +105,17 @@ def match_in_parts(
     """`match` for rows too wide to keep in registers: it loads CONFIG.s of their features at a time."""
     total = tl.full((CONFIG.rows, CONFIG.columns), 0, ACCUMULATOR)
     # WIDTH, hidden from the compiler. It would unroll the loop, load every part at once, and spill.
-    for first in range(0, WIDTH + tl.minimum(lengths[0], 0).to(tl.int32), CONFIG.s):
+    for first in range(0, WIDTH + tl.minimum(lengths.own, 0).to(tl.int32), CONFIG.s):
         features = first + tl.arange(0, CONFIG.s)
-        left, in_left = elements(own, at, lengths[0], WIDTH, features)
-        right, in_right = elements(others, other_at, lengths[1], WIDTH, features)
+        left, in_left = elements(own, at, lengths.own, WIDTH, features)
+        right, in_right = elements(others, other_at, lengths.other, WIDTH, features)
         total += match(tl.load(left, in_left, 0), tl.load(right, in_right, 0), ACCUMULATOR)
     return total
 
 
 @triton.jit
 def blend(sums: tl.tensor, weights: tl.tensor, scores: tl.tensor, others: tl.tensor) -> tl.tensor:
+    """Adds the others' rows to the sums, by their weights."""
     if others.shape[0] == 1:
         return sums + tl.where(scores == EXCLUDED, 0, weights * tiles.convert(others, sums.dtype))
     else:
@@ -107,16 +128,21 @@ def narrowed(
     masks: tl.tensor,
     bits: tl.tensor,
     mask: Mask,
-    at: tl.tuple,
+    at: Place,
     other: tl.tensor,
-    lengths: tl.tuple,
+    lengths: Lengths,
     SIDE: tl.constexpr,
 ) -> tl.tensor:
-    """With the mask added, and EXCLUDED where the pattern or the mask says. A block at an edge is partial."""
-    own, other = at[2][:, None], other[None, :]
+    """Adds the mask to the scores, and sets EXCLUDED wherever the pattern or the mask excludes a pair."""
+    own, other = at.positions[:, None], other[None, :]
     if mask is not None:
-        pointers = mask.data + (at[0] * mask.batch + at[1] * mask.head) + own * mask.own + other * mask.other
-        given = tl.load(pointers, (own < lengths[0]) & (other < lengths[1]), 0)
+        pointers = (
+            mask.data
+            + (at.batch * mask.batch_stride + at.head * mask.head_stride)
+            + own * mask.own_stride
+            + other * mask.other_stride
+        )
+        given = tl.load(pointers, (own < lengths.own) & (other < lengths.other), 0)
         if mask.data.dtype.element_ty.is_floating():
             bias = tiles.convert(given, scores.dtype)
             scores = tl.where(bias == EXCLUDED, EXCLUDED, scores + bias)
@@ -137,7 +163,7 @@ def _shifted(bits: tl.tensor, SHIFT: tl.constexpr) -> tl.tensor:
 def kept(
     keys: tl.tensor, query: tl.tensor, queries: tl.tensor, key: tl.tensor, threshold: tl.tensor
 ) -> tl.tensor:
-    """As `dropout.kept`, for positions that broadcast."""
+    """Which pairs dropout keeps. It is `dropout.kept`, for positions that broadcast."""
     first = tl.load(keys + 2 * query, query < queries, 0)
     second = tl.load(keys + 2 * query + 1, query < queries, 0)
     bits = (key.to(tl.int32) + first) * _FIRST

@@ -30,6 +30,8 @@ program_order: Callable[[int], Iterable[int]] = range
 
 
 class Access(NamedTuple):
+    """One load, store or atomic operation on global memory."""
+
     launch: Launch
     program: int
     writes: bool
@@ -72,6 +74,7 @@ class DeviceAssertionError(RuntimeError):
 
 
 def run(launch: Launch) -> None:
+    """Runs all of a launch's programs, and then raises the first assertion that failed, if any."""
     function = launch.kernel.fn
     failures: list[str] = []
     with _lock, _patched(launch, failures), np.errstate(all="ignore"):
@@ -119,7 +122,9 @@ def _extents(value: Any) -> Iterator[tuple[int, int]]:
 
 @contextlib.contextmanager
 def _patched(launch: Launch, failures: list[str]) -> Iterator[None]:
-    extents, atomic = list(_extents(launch.arguments)), _builder.create_atomic_rmw
+    """Puts Triton in its interpreting mode, with our checks. Failed assertions are added to `failures`."""
+    extents = list(_extents(launch.arguments))
+    atomic = _builder.create_atomic_rmw
     load = _builder.create_masked_load
     store = _builder.create_masked_store
     cast = _builder.cast_impl
@@ -130,7 +135,8 @@ def _patched(launch: Launch, failures: list[str]) -> Iterator[None]:
         addresses = pointers.data[np.broadcast_to(mask.data, pointers.data.shape)]
         if addresses.size:
             size = max(pointers.get_element_ty().primitive_bitwidth // 8, 1)
-            low, high = int(addresses.min()), int(addresses.max()) + size - 1
+            low = int(addresses.min())
+            high = int(addresses.max()) + size - 1
             if not any(first <= low and high <= last for first, last in extents):
                 raise OutOfBoundsError(f"program {program} touched {low:#x} to {high:#x}")
             if observer is not None:
@@ -202,7 +208,7 @@ def _patched(launch: Launch, failures: list[str]) -> Iterator[None]:
 
 
 def _numbers(handle: Any) -> np.ndarray:
-    """NumPy has no bfloat16, so the interpreter holds its bits."""
+    """A tensor's values. NumPy has no bfloat16, so the interpreter holds that type as bits."""
     return (
         (handle.data.astype(np.uint32) << 16).view(np.float32)
         if handle.dtype.scalar == tl.bfloat16
@@ -216,12 +222,12 @@ def _deferring(operator: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]
 
 
 def _splat(kind: Any, scalar: Any) -> Any:
-    """The stock one gives a comparison's result the type of its operands."""
+    """Fills a tile with a scalar. The stock one gives a comparison's result the type of its operands."""
     return stock.TensorHandle(np.full(kind.shape, scalar.data.item(), scalar.data.dtype), scalar.dtype.scalar)
 
 
 def _fused_multiply_add(left: Any, right: Any, addend: Any) -> Any:
-    """The stock one rounds the product."""
+    """`tl.fma`, with one rounding. The stock one rounds the product too."""
     exact = left.data.astype(np.longdouble) * right.data + addend.data
     return stock.TensorHandle(exact.astype(addend.data.dtype), addend.dtype.scalar)
 
@@ -245,7 +251,7 @@ def tile_product(left: Any, right: Any, total: Any, precision: Any, *_: Any) -> 
 
 
 def _tree_scan(self: Any, inputs: tuple) -> list:
-    """In rounds over whole tiles, as a GPU scans. One element at a time is slow, and less accurate."""
+    """Scans in rounds over whole tiles, as a GPU scans. One element at a time is slow, and less accurate."""
     if self.reverse:
         raise NotImplementedError("kernels mirror a tile rather than scan it in reverse")
     arrays = [np.moveaxis(tensor.handle.data, self.axis, 0).copy() for tensor in inputs]

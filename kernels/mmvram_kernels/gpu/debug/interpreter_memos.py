@@ -1,4 +1,4 @@
-"""Remembers what the stock interpreter works out afresh for every operation, in most of its time.
+"""Remembers what the stock interpreter works out afresh for every operation, which is most of its time.
 
 Each function here stands in for one of Triton's internals, and asks that one the first time.
 """

@@ -23,7 +23,7 @@ SHARED_MEMORY_LIMITS = {
     "sm_120": 99 << 10,
     "gfx942": 64 << 10,
 }
-"""The supported targets, and the bytes that one block may use on each."""
+"""The supported targets, and the bytes that one program may use on each."""
 
 _SASS_LINE = re.compile(r"/\*([0-9a-f]{4,})\*/\s+(@!?U?P\w+\s+)?([A-Z][\w.]*)([^;]*);")
 _SASS_BRANCH = re.compile(r"(.*?)0x([0-9a-f]+)")
@@ -37,6 +37,8 @@ _REMEMBERED = 1024
 
 @dataclass(frozen=True)
 class Counts:
+    """The instructions on some path through a kernel."""
+
     instructions: int
     tensor_instructions: dict[str, int]
     loads: dict[int, int]
@@ -114,7 +116,7 @@ def _is_wanted(opcode: str) -> bool:
 
 
 def _fast_path(program: list[_Instruction], also: tuple[str, ...] = ()) -> list[_Instruction]:
-    """Works back from the exits. Paths compare by what they must include, then by length."""
+    """The shortest of the paths with the most wanted instructions. The search works back from the exits."""
     best: dict[int, tuple[int, int, int | None]] = {}  # address -> (-wanted, length, next address)
     following = None
     for address, opcode, conditional, destination in reversed(program):
@@ -131,7 +133,8 @@ def _fast_path(program: list[_Instruction], also: tuple[str, ...] = ()) -> list[
             missed, length, to = min(options, key=lambda option: option[:2])
             best[address] = missed - (_is_wanted(opcode) or opcode.startswith(also)), length + 1, to
         following = address
-    by_address, path = {i.address: i for i in program}, []
+    by_address = {i.address: i for i in program}
+    path = []
     at: int | None = program[0].address
     while at is not None:
         path.append(by_address[at])
@@ -153,7 +156,8 @@ def _busiest_loop(path: list[_Instruction]) -> Counts | None:
 
 
 def _read_sass(compiled: Any) -> MachineCode:
-    text, program = listing(compiled), []
+    text = listing(compiled)
+    program = []
     for address, predicate, opcode, operands in _SASS_LINE.findall(text):
         # Some branches take their condition as an operand, before the destination.
         branch = _SASS_BRANCH.match(operands) if opcode.startswith("BRA") else None

@@ -48,7 +48,9 @@ def _note(*arguments: Any) -> None:
 
 @contextlib.contextmanager
 def installed(target: str) -> Iterator[StubDriver]:
-    driver, stub = triton.runtime.driver, StubDriver(target)
+    """Makes a stub for `target` Triton's active driver."""
+    driver = triton.runtime.driver
+    stub = StubDriver(target)
     active = driver._active
     driver.set_active(stub)
     try:

@@ -16,20 +16,21 @@ from mmvram_kernels.interface import KernelChoice, Step, TileMatrix, accumulator
 def plan_tile_product(
     gpu: Gpu, x: torch.dtype, out: torch.dtype, matrix: TileMatrix, s: int, unit: str
 ) -> Step:
-    dtype, launch = accumulator(out, x), launcher_over(gpu, multiply_blocks)
+    dtype = accumulator(out, x)
+    launch = launcher_over(gpu, tile_product_kernel)
     configs = heuristics.step_configs(gpu, x, dtype, KernelChoice(unit, s))
     return lambda x, out: launch(configs.of_size(x.n, 1), x, x, out, matrix, s, TRITON_TYPES[dtype])
 
 
 def plan_update_first_segment(gpu: Gpu, dtype: torch.dtype, flags: torch.dtype, s: int) -> Step:
     configs = heuristics.step_configs(gpu, dtype, accumulator(dtype))
-    launch = launcher_over(gpu, update_blocks)
+    launch = launcher_over(gpu, update_first_segment_kernel)
     return lambda z, out, flags: launch(configs.of_size(z.n, 1), z, z, out, flags, s)
 
 
 def plan_diff_fix(gpu: Gpu, dtype: torch.dtype) -> Step:
     config = Config(heuristics.SHORT_LINE_TILE, 1, tiles=1, s=0)  # strided elements need an address each
-    launch = launcher_over(gpu, fix_boundaries)
+    launch = launcher_over(gpu, diff_fix_kernel)
     return lambda firsts, before: launch(config, firsts, firsts, before)
 
 
@@ -41,21 +42,24 @@ def _add_first(z: tl.tensor, stop: tl.tensor) -> tl.tensor:
 
 
 @step_kernel
-def multiply_blocks(
+def tile_product_kernel(
     first_program: tl.int64,
-    outers: tl.tensor,
+    num_outer: tl.tensor,
     n: tl.int64,
-    inner: tl.tensor,
+    num_inner: tl.tensor,
     x: Strided,
     out: Strided,
-    MATRIX: tl.constexpr,
+    MATRIX: tl.constexpr,  # "U", "D" or "B"
     S: tl.constexpr,
     ACCUMULATOR: tl.constexpr,
     CONFIG: tl.constexpr,
 ) -> None:
-    """As in the paper, floats have no guard: Inf or NaN spreads through the matrix's zeros to its block."""
-    lanes, start = blocks.place(first_program, outers, inner, CONFIG)
-    rows = tiles.as_operand(blocks.load(x, lanes, start, n, S, CONFIG), ACCUMULATOR)
+    """Multiplies each block of a tile by U_s, D_s or B_s.
+
+    As in the paper, floats have no guard: Inf or NaN spreads through the matrix's zeros to its whole block.
+    """
+    coords, start = tiles.locate_tile(first_program, num_outer, num_inner, CONFIG)
+    rows = tiles.as_operand(blocks.load(x, coords, start, n, S, CONFIG), ACCUMULATOR)
     if CONFIG.s != 0:
         result = mmu.times(rows, MATRIX, ACCUMULATOR)
     else:
@@ -67,40 +71,42 @@ def multiply_blocks(
         else:
             tl.static_assert(MATRIX == "B", "unknown matrix")
             result = _add_first(terms, S)
-    blocks.store(out, lanes, start, n, result)
+    blocks.store(out, coords, start, n, result)
 
 
 @step_kernel
-def update_blocks(
+def update_first_segment_kernel(
     first_program: tl.int64,
-    outers: tl.tensor,
+    num_outer: tl.tensor,
     n: tl.int64,
-    inner: tl.tensor,
+    num_inner: tl.tensor,
     z: Strided,
     out: Strided,
     flags: Strided,
     S: tl.constexpr,
     CONFIG: tl.constexpr,
 ) -> None:
-    lanes, start = blocks.place(first_program, outers, inner, CONFIG)
+    """UpdateFirstSegment: adds each block's first element to the rest of the segment that it is in."""
+    coords, start = tiles.locate_tile(first_program, num_outer, num_inner, CONFIG)
     columns = tl.arange(0, S)[None, :]
-    heads = (blocks.load(flags, lanes, start, n, S, CONFIG) != 0) & (columns > 0)
+    heads = (blocks.load(flags, coords, start, n, S, CONFIG) != 0) & (columns > 0)
     second_segment = tl.min(tl.where(heads, columns, S), 1, keep_dims=True)
-    rows = blocks.load(z, lanes, start, n, S, CONFIG)
-    blocks.store(out, lanes, start, n, _add_first(vcu.widen(rows, rows.dtype), second_segment))
+    rows = blocks.load(z, coords, start, n, S, CONFIG)
+    blocks.store(out, coords, start, n, _add_first(vcu.widen(rows, rows.dtype), second_segment))
 
 
 @step_kernel
-def fix_boundaries(
+def diff_fix_kernel(
     first_program: tl.int64,
-    outers: tl.tensor,
-    n: tl.int64,
-    inner: tl.tensor,
-    firsts: Strided,
-    before: Strided,
+    num_outer: tl.tensor,
+    n: tl.int64,  # the number of blocks after the first
+    num_inner: tl.tensor,
+    firsts: Strided,  # [outer, n, inner]: changed in place
+    before: Strided,  # like `firsts`
     CONFIG: tl.constexpr,
 ) -> None:
-    lanes, start = blocks.place(first_program, outers, inner, CONFIG)
-    own = tiles.load(firsts, lanes, start, n, CONFIG.rows, 1)
-    earlier = tiles.load(before, lanes, start, n, CONFIG.rows, 1)
-    tiles.store(firsts, lanes, start, n, vcu.widen(own, own.dtype) - vcu.widen(earlier, own.dtype))
+    """Completes DIFF: subtracts from each block's first element the last one of the block before."""
+    coords, start = tiles.locate_tile(first_program, num_outer, num_inner, CONFIG)
+    own = tiles.load(firsts, coords, start, n, CONFIG.rows, 1)
+    earlier = tiles.load(before, coords, start, n, CONFIG.rows, 1)
+    tiles.store(firsts, coords, start, n, vcu.widen(own, own.dtype) - vcu.widen(earlier, own.dtype))

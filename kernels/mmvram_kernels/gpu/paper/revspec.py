@@ -17,14 +17,15 @@ from mmvram_kernels.interface import Step, accumulator
 
 def plan_revspec(gpu: Gpu, dtype: torch.dtype, f_bar: torch.dtype, s: int, variant: str) -> Step:
     configs = heuristics.step_configs(gpu, dtype, accumulator(dtype))
-    launch = launcher_over(gpu, revert_blocks)
+    launch = launcher_over(gpu, revspec_kernel)
     return lambda x_bar, out, f_bar: launch(configs.of_size(out.n, 1), out, x_bar, out, f_bar, variant, s)
 
 
 @triton.jit
 def _by_circuit(x_bar: tl.tensor, segment: tl.tensor) -> tl.tensor:
     """The lemma's filter matrix Q, one row i at a time: s rounds, whatever the flags."""
-    update, own = tl.zeros_like(x_bar), vcu.column_at(segment, 0)
+    update = tl.zeros_like(x_bar)
+    own = vcu.column_at(segment, 0)
     for i in range(x_bar.shape[1] - 1):
         following = vcu.column_at(segment, i + 1)
         update = tl.where((own != following) & (segment == following), vcu.column_at(x_bar, i), update)
@@ -36,9 +37,9 @@ def _by_circuit(x_bar: tl.tensor, segment: tl.tensor) -> tl.tensor:
 def _by_counting(x_bar: tl.tensor, segment: tl.tensor, inside: tl.tensor) -> tl.tensor:
     """RevertSpecSimple: a round for each segment of the tile's most crowded block, so none without flags."""
     update = tl.zeros_like(x_bar)
-    for idx in range(1, tl.minimum(tl.max(tl.where(inside, segment, 0)) + 1, x_bar.shape[1])):
-        offset = tl.sum((inside & (segment < idx)).to(tl.int32), 1, keep_dims=True) - 1
-        update = tl.where(segment == idx, vcu.column_at(x_bar, offset), update)
+    for number in range(1, tl.minimum(tl.max(tl.where(inside, segment, 0)) + 1, x_bar.shape[1])):
+        offset = tl.sum((inside & (segment < number)).to(tl.int32), 1, keep_dims=True) - 1
+        update = tl.where(segment == number, vcu.column_at(x_bar, offset), update)
     return update
 
 
@@ -53,22 +54,23 @@ def _by_spreading(w: tl.tensor, reached: tl.tensor, DISTANCE: tl.constexpr) -> t
 
 
 @step_kernel
-def revert_blocks(
+def revspec_kernel(
     first_program: tl.int64,
-    outers: tl.tensor,
+    num_outer: tl.tensor,
     n: tl.int64,
-    inner: tl.tensor,
-    x_bar: Strided,
-    out: Strided,
-    f_bar: Strided,
-    VARIANT: tl.constexpr,
+    num_inner: tl.tensor,
+    x_bar: Strided,  # [outer, n, inner]: each block's plain scan
+    out: Strided,  # like `x_bar`
+    f_bar: Strided,  # [n]: each block's scan of the flags
+    VARIANT: tl.constexpr,  # "circuit", "simple" or "vector"
     S: tl.constexpr,
     CONFIG: tl.constexpr,
 ) -> None:
-    lanes, start = blocks.place(first_program, outers, inner, CONFIG)
-    scanned = blocks.load(x_bar, lanes, start, n, S, CONFIG)
+    """One program turns the plain scans of a tile's blocks into segmented ones."""
+    coords, start = tiles.locate_tile(first_program, num_outer, num_inner, CONFIG)
+    scanned = blocks.load(x_bar, coords, start, n, S, CONFIG)
     scanned = vcu.widen(scanned, scanned.dtype)
-    counts = blocks.load(f_bar, lanes, start, n, S, CONFIG)
+    counts = blocks.load(f_bar, coords, start, n, S, CONFIG)
     counts = vcu.widen(counts, counts.dtype)
     columns = tl.arange(0, S)[None, :]
     inside = vcu.row_numbers(CONFIG.rows // S) * S + columns < tiles.rows_before(n, start, CONFIG.rows)
@@ -85,4 +87,4 @@ def revert_blocks(
         else:
             tl.static_assert(VARIANT == "circuit", "unknown variant")
             update = _by_circuit(scanned, tl.where(inside, segment, S))
-    blocks.store(out, lanes, start, n, scanned - update)
+    blocks.store(out, coords, start, n, scanned - update)

@@ -1,4 +1,4 @@
-"""The last step of a reduction, on each segment's total."""
+"""Applies an `interface.Epilogue`, the last step of a reduction, to each segment's total."""
 
 import struct
 
@@ -17,62 +17,74 @@ from mmvram_kernels.interface import Epilogue, Step, View, accumulator, view_of
 
 
 def plan_finish(
-    gpu: Gpu, totals: torch.dtype, out: torch.dtype, offsets: torch.dtype, ending: Epilogue
+    gpu: Gpu, totals: torch.dtype, out: torch.dtype, offsets: torch.dtype, epilogue: Epilogue
 ) -> Step:
     dtype = accumulator(out, totals)
-    configs, launch = Configs(gpu, "diff", out, dtype), blocks.launcher_over(gpu, finish_tiles)
+    configs = Configs(gpu, "diff", out, dtype)
+    launch = blocks.launcher_over(gpu, finish_kernel)
 
     def finish(totals: View, out: View, offsets: Tensor, p: View | None, empty: float) -> None:
-        if heuristics.lanes_swap(out):
-            totals, out, p = totals.swapped(), out.swapped(), p and p.swapped()
+        if heuristics.should_swap(out):
+            totals = totals.swapped()
+            out = out.swapped()
+            p = p and p.swapped()
         # As bits, since Triton would round a float argument to fp32.
         bits = struct.unpack("q", struct.pack("d", empty))[0] if dtype.is_floating_point else int(empty)
         bounds = view_of(offsets), view_of(offsets[1:])
         launch(
-            configs.of_size(out.n, out.inner), out, totals, p, out, *bounds, bits, ending, TRITON_TYPES[dtype]
+            configs.of_size(out.n, out.inner),
+            out,
+            totals,
+            p,
+            out,
+            *bounds,
+            bits,
+            epilogue,
+            TRITON_TYPES[dtype],
         )
 
     return finish
 
 
 @triton.jit(do_not_specialize=["first_program", "n", "empty_bits"])
-def finish_tiles(
+def finish_kernel(
     first_program: tl.int64,
-    outers: tl.tensor,
-    n: tl.int64,
-    inner: tl.tensor,
-    totals: Strided,
-    shifts: Strided,
-    out: Strided,
-    begins: Strided,
-    ends: Strided,
-    empty_bits: tl.int64,
-    ENDING: tl.constexpr,
+    num_outer: tl.tensor,
+    n: tl.int64,  # the number of segments
+    num_inner: tl.tensor,
+    totals: Strided,  # [outer, n, inner]
+    shifts: Strided,  # like `totals`: the epilogue's p, or None
+    out: Strided,  # like `totals`
+    begins: Strided,  # [n]: offsets[:-1]
+    ends: Strided,  # [n]: offsets[1:]
+    empty_bits: tl.int64,  # the result of an empty segment; for floats, the bits of an fp64
+    EPILOGUE: tl.constexpr,
     TYPE: tl.constexpr,
     CONFIG: tl.constexpr,
 ) -> None:
-    lanes, start = blocks.place(first_program, outers, inner, CONFIG)
-    lengths = tiles.load(ends, lanes, start, n, CONFIG.rows, 1) - tiles.load(
-        begins, lanes, start, n, CONFIG.rows, 1
+    """One program finishes a tile of segments."""
+    coords, start = tiles.locate_tile(first_program, num_outer, num_inner, CONFIG)
+    lengths = tiles.load(ends, coords, start, n, CONFIG.rows, 1) - tiles.load(
+        begins, coords, start, n, CONFIG.rows, 1
     )
-    result = tiles.convert(tiles.load(totals, lanes, start, n, CONFIG.rows, CONFIG.columns), TYPE)
-    if ENDING == "length":
+    result = tiles.convert(tiles.load(totals, coords, start, n, CONFIG.rows, CONFIG.columns), TYPE)
+    if EPILOGUE == "length":
         result = lengths.to(TYPE)
-    elif ENDING == "total / length":
+    elif EPILOGUE == "total / length":
         divisors = tl.broadcast_to(lengths.to(TYPE), result.shape)
         if TYPE.is_fp32():  # whose `/` is approximate
             result = tl.div_rn(result, divisors)
         else:
             result = result / divisors
-    elif ENDING == "log(total)":
+    elif EPILOGUE == "log(total)":
         result = tl.log(result)
-    elif ENDING == "p + log(total)":
-        p = tiles.convert(tiles.load(shifts, lanes, start, n, CONFIG.rows, CONFIG.columns), TYPE)
+    elif EPILOGUE == "p + log(total)":
+        p = tiles.convert(tiles.load(shifts, coords, start, n, CONFIG.rows, CONFIG.columns), TYPE)
         result = tl.where(tl.abs(p) == float("inf"), p, p + tl.log(result))
     else:
-        tl.static_assert(ENDING == "total", "unknown ending")
+        tl.static_assert(EPILOGUE == "total", "unknown epilogue")
     if TYPE.is_floating():
         empty = empty_bits.to(tl.float64, bitcast=True).to(TYPE)
     else:
         empty = empty_bits.to(TYPE)
-    tiles.store(out, lanes, start, n, tl.where(lengths == 0, empty, result))
+    tiles.store(out, coords, start, n, tl.where(lengths == 0, empty, result))

@@ -1,4 +1,4 @@
-"""A reduction's last kernel, which completes the segments that cross spans."""
+"""A reduction's last kernel, which completes the segments that cross from one chunk into another."""
 
 from typing import Any
 
@@ -10,67 +10,99 @@ from mmvram_kernels.gpu.runtime.heuristics import Configs
 from mmvram_kernels.gpu.runtime.launch import Gpu, launcher
 from mmvram_kernels.gpu.scan.scan import plan_carry_scan
 from mmvram_kernels.gpu.tile import tiles, vcu
-from mmvram_kernels.gpu.tile.tiles import Strided
+from mmvram_kernels.gpu.tile.tiles import Coords, Strided
 from mmvram_kernels.interface import VECTOR, Operator, Step
 
 
-def plan_join(gpu: Gpu, dtype: torch.dtype, operator: Operator) -> Step:
-    """Its step takes the arrays of `reduce_spans`. Too many tails for one program are scanned first."""
-    configs, launch = Configs(gpu, "carry", dtype, dtype, VECTOR, operator), launcher(gpu, join_spans)
-    scan_carries = plan_carry_scan(gpu, dtype, operator, has_cuts=True)
+def plan_fix_up(gpu: Gpu, dtype: torch.dtype, operator: Operator) -> Step:
+    """Its step takes the arrays of `reduce_kernel`. Too many carries for one program are scanned first."""
+    configs = Configs(gpu, "carry", dtype, dtype, VECTOR, operator)
+    launch = launcher(gpu, fix_up_kernel)
+    scan_carries = plan_carry_scan(gpu, dtype, operator, is_segmented=True)
 
-    def join(
-        out: tuple, targets: Any, shares: tuple, tails: tuple, cuts: Any, outer: int, spans: int, inner: int
+    def fix_up(
+        out: tuple,
+        first_segments: Any,
+        first_partials: tuple,
+        carry_outs: tuple,
+        has_ends: Any,
+        num_outer: int,
+        num_chunks: int,
+        num_inner: int,
     ) -> None:
-        config = configs.of_size(spans, inner)
-        if spans - 1 > config.span:
-            scan_carries(tails, cuts, outer, spans - 1, inner)
-            cuts = None
-        programs = config.programs(outer, -((1 - spans) // config.rows), inner)
-        launch(config, programs, out, targets, shares, tails, cuts, outer, spans, inner)
+        config = configs.of_size(num_chunks, num_inner)
+        if num_chunks - 1 > config.chunk_rows:
+            scan_carries(carry_outs, has_ends, num_outer, num_chunks - 1, num_inner)
+            has_ends = None
+        num_programs = config.num_programs(num_outer, -((1 - num_chunks) // config.rows), num_inner)
+        launch(
+            config,
+            num_programs,
+            out,
+            first_segments,
+            first_partials,
+            carry_outs,
+            has_ends,
+            num_outer,
+            num_chunks,
+            num_inner,
+        )
 
-    return join
+    return fix_up
 
 
 @triton.jit
 def _entering(
-    tails: Strided, cuts: Strided, lanes: tl.tuple, start: tl.tensor, wanted: tl.tensor, CONFIG: tl.constexpr
+    carry_outs: Strided,
+    has_ends: Strided,
+    coords: Coords,
+    start: tl.tensor,
+    wanted: tl.tensor,
+    CONFIG: tl.constexpr,
 ) -> tl.tensor:
-    """The total of the tails from the last cut before `start`."""
+    """The total of the carries from the last chunk before `start` that ends a segment."""
     OP: tl.constexpr = CONFIG.op
-    rows, behind = vcu.row_numbers(CONFIG.rows), tl.where(wanted, start // CONFIG.rows, 0).to(tl.int32)
-    total = tl.full((1, CONFIG.columns), CONFIG.identity, tails.data.dtype.element_ty)
+    rows = vcu.row_numbers(CONFIG.rows)
+    behind = tl.where(wanted, start // CONFIG.rows, 0).to(tl.int32)
+    total = tl.full((1, CONFIG.columns), CONFIG.identity, carry_outs.data.dtype.element_ty)
     while behind > 0:
         at = (behind - 1).to(tl.int64) * CONFIG.rows
-        last_cut = tl.max(tl.where(tiles.load(cuts, lanes, at, start, CONFIG.rows, 1) != 0, rows, -1))
-        part = tiles.load(tails, lanes, at, start, CONFIG.rows, CONFIG.columns)
-        total = vcu.combine(vcu.total(tl.where(rows >= last_cut, part, CONFIG.identity), OP), total, OP)
-        behind = tl.where(last_cut < 0, behind - 1, 0)
+        last_end = tl.max(tl.where(tiles.load(has_ends, coords, at, start, CONFIG.rows, 1) != 0, rows, -1))
+        part = tiles.load(carry_outs, coords, at, start, CONFIG.rows, CONFIG.columns)
+        total = vcu.combine(vcu.total(tl.where(rows >= last_end, part, CONFIG.identity), OP), total, OP)
+        behind = tl.where(last_end < 0, behind - 1, 0)
     return total
 
 
-@triton.jit(do_not_specialize=["first_program", "spans"])
-def join_spans(
+@triton.jit(do_not_specialize=["first_program", "num_chunks"])
+def fix_up_kernel(
     first_program: tl.int64,
-    out: Strided,
-    targets: tl.tensor,
-    shares: Strided,
-    tails: Strided,
-    cuts: Strided,
-    outers: tl.tensor,
-    spans: tl.int64,
-    inner: tl.tensor,
+    out: Strided,  # [outer, segments, inner]
+    first_segments: tl.tensor,  # [chunks]: the first segment that ends in each chunk, or -1
+    first_partials: Strided,  # [outer, chunks, inner]: the chunk's part of that segment
+    carry_outs: Strided,  # the same shape: its part of the segment that it leaves open
+    has_ends: Strided,  # the same shape; None if `carry_outs` has been scanned already
+    num_outer: tl.tensor,
+    num_chunks: tl.int64,
+    num_inner: tl.tensor,
     CONFIG: tl.constexpr,
 ) -> None:
-    """A program takes one tile of tails. Only one that ends a segment walks back, so the work is linear."""
+    """One program takes a tile of chunks, and completes the first segment that ends in each.
+
+    Only a program that has such a segment looks back beyond its tile, so the work is linear.
+    """
     OP: tl.constexpr = CONFIG.op
-    lanes, block = tiles.place(first_program, outers, inner, CONFIG)
-    start, rows = block * CONFIG.rows, vcu.row_numbers(CONFIG.rows)
-    span = start + rows + 1  # nothing crosses into span 0
-    segments = tl.load(targets + span, span < spans, -1)
-    earlier = tiles.load(tails, lanes, start, spans - 1, CONFIG.rows, CONFIG.columns)
-    if cuts is not None:
-        carry = _entering(tails, cuts, lanes, start, tl.max(segments) >= 0, CONFIG)
-        earlier = vcu.scan(earlier, tiles.load(cuts, lanes, start, spans - 1, CONFIG.rows, 1) != 0, carry, OP)
-    share = tiles.load(shares, lanes, start + 1, spans, CONFIG.rows, CONFIG.columns)
-    tiles.scatter(out, lanes, 0, segments, vcu.combine(earlier, share.to(earlier.dtype), OP), segments >= 0)
+    coords, start = tiles.locate_tile(first_program, num_outer, num_inner, CONFIG)
+    rows = vcu.row_numbers(CONFIG.rows)
+    chunk = start + rows + 1  # nothing crosses into chunk 0
+    segments = tl.load(first_segments + chunk, chunk < num_chunks, -1)
+    earlier = tiles.load(carry_outs, coords, start, num_chunks - 1, CONFIG.rows, CONFIG.columns)
+    if has_ends is not None:
+        carry = _entering(carry_outs, has_ends, coords, start, tl.max(segments) >= 0, CONFIG)
+        earlier = vcu.scan(
+            earlier, tiles.load(has_ends, coords, start, num_chunks - 1, CONFIG.rows, 1) != 0, carry, OP
+        )
+    first_partial = tiles.load(first_partials, coords, start + 1, num_chunks, CONFIG.rows, CONFIG.columns)
+    tiles.scatter(
+        out, coords, 0, segments, vcu.combine(earlier, first_partial.to(earlier.dtype), OP), segments >= 0
+    )

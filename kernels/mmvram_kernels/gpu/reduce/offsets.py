@@ -18,7 +18,7 @@ def plan_offsets(gpu: Gpu, segments: Segments) -> Step:
         return _plan_from_lengths(gpu, segments.dtype)
     add_up = plan_sum(gpu, torch.int8, torch.int64, segments, VECTOR)
     last_of = plan_last(gpu, segments.dtype, True)
-    scan = plan_carry_scan(gpu, torch.int64, SUM, has_cuts=False)
+    scan = plan_carry_scan(gpu, torch.int64, SUM, is_segmented=False)
     find_covered = ids.plan_covered(gpu)
 
     def offsets_of(data: Tensor, count: int | None) -> Tensor:
@@ -70,7 +70,8 @@ def plan_boundaries(gpu: Gpu, segments: Segments) -> Step:
     find_covered = ids.plan_covered(gpu)
 
     def boundaries(data: Tensor) -> Tensor:
-        flags, ends = torch.empty_like(data, dtype=torch.bool), data.new_empty(2, dtype=torch.int64)
+        flags = torch.empty_like(data, dtype=torch.bool)
+        ends = data.new_empty(2, dtype=torch.int64)
         mark_heads(repeated(data, False, torch.bool, len(data)), view_of(flags), data)
         find_covered(data, ends, ends[1:])
         return offsets_of(flags, len(flags)).clamp_(ends[0], ends[1])

@@ -7,9 +7,10 @@ import triton
 import triton.language as tl
 
 from mmvram_kernels.gpu.segments import ranges
+from mmvram_kernels.gpu.segments.ranges import SegmentRange
 from mmvram_kernels.gpu.segments.segments import Description
 from mmvram_kernels.gpu.tile import grid, tiles, vcu
-from mmvram_kernels.gpu.tile.tiles import Strided
+from mmvram_kernels.gpu.tile.tiles import Coords, Strided
 
 _VECTOR_BYTES = tl.constexpr(16)
 
@@ -20,7 +21,7 @@ def _sum_before(
     position: tl.tensor,
     rounder: tl.tensor,
     x: Strided,
-    lanes: tl.tuple,
+    coords: Coords,
     start: tl.tensor,
     GROUP: tl.constexpr,
     S: tl.constexpr,
@@ -31,13 +32,14 @@ def _sum_before(
     if GROUP > 1:
         within = tl.arange(0, GROUP)[None, :]
         rows = tl.multiple_of(last // GROUP * GROUP, GROUP)[:, None] + within
-        group = tl.load(tiles.pointers(x, lanes, start, rows, 1))
+        group = tl.load(tiles.pointers(x, coords, start, rows, 1))
         total -= tl.sum(grid.on_grid(tl.where(within > last[:, None] % GROUP, group, 0), rounder), 1)
     return tl.where(position > 0, total, 0)
 
 
 @triton.constexpr_function
 def term_type(x: tl.dtype, is_product: bool) -> tl.dtype:
+    """The type of a tile's terms. 16-bit values keep theirs, since `grid` need not round them."""
     return x if not is_product and (x.is_fp16() or x.is_bf16()) else tl.float32
 
 
@@ -53,31 +55,31 @@ def store_sums(
     rounder: tl.tensor,
     x: Strided,
     segments: Description,
-    window: tl.tuple,
+    segment_range: SegmentRange,
     out: Strided,
-    shares: Strided,
-    tails: Strided,
-    lanes: tl.tuple,
-    span: tl.tensor,
+    first_partials: Strided,
+    carry_outs: Strided,
+    coords: Coords,
+    chunk: tl.tensor,
     IS_CROW: tl.constexpr,
     CONFIG: tl.constexpr,
 ) -> None:
     """DIFF: the sum of each segment that ends in the tile, and its parts of the two that cross its edges."""
     GROUP: tl.constexpr = CONFIG.rows // prefixes.shape[0]
-    count = (window[1] - window[0]).to(tl.int32)
-    # A turn stores the prefixes to shared memory, so a long list of them should serve many offsets.
+    count = (segment_range.stop - segment_range.first).to(tl.int32)
+    # Each pass stores the prefixes to shared memory, so a long list of them should serve many offsets.
     if GROUP == 1 and count >= 2 * vcu.THREADS:
         _store_sums(
             prefixes,
             rounder,
             x,
             segments,
-            window,
+            segment_range,
             out,
-            shares,
-            tails,
-            lanes,
-            span,
+            first_partials,
+            carry_outs,
+            coords,
+            chunk,
             4 * vcu.THREADS,
             IS_CROW,
             CONFIG,
@@ -88,12 +90,12 @@ def store_sums(
             rounder,
             x,
             segments,
-            window,
+            segment_range,
             out,
-            shares,
-            tails,
-            lanes,
-            span,
+            first_partials,
+            carry_outs,
+            coords,
+            chunk,
             2 * vcu.THREADS,
             IS_CROW,
             CONFIG,
@@ -104,12 +106,12 @@ def store_sums(
             rounder,
             x,
             segments,
-            window,
+            segment_range,
             out,
-            shares,
-            tails,
-            lanes,
-            span,
+            first_partials,
+            carry_outs,
+            coords,
+            chunk,
             vcu.THREADS,
             IS_CROW,
             CONFIG,
@@ -122,19 +124,23 @@ def _store_sums(
     rounder: tl.tensor,
     x: Strided,
     segments: Description,
-    window: tl.tuple,
+    segment_range: SegmentRange,
     out: Strided,
-    shares: Strided,
-    tails: Strided,
-    lanes: tl.tuple,
-    span: tl.tensor,
+    first_partials: Strided,
+    carry_outs: Strided,
+    coords: Coords,
+    chunk: tl.tensor,
     AT_ONCE: tl.constexpr,
     IS_CROW: tl.constexpr,
     CONFIG: tl.constexpr,
 ) -> None:
+    """`store_sums`, in passes of AT_ONCE offsets."""
     ROWS: tl.constexpr = CONFIG.rows
-    start, own, count = span * ROWS, segments.data + window[0], (window[1] - window[0]).to(tl.int32)
-    slot, least = tl.arange(0, AT_ONCE), (window[0] == 0).to(tl.int32)
+    start = chunk * ROWS
+    own = segments.data + segment_range.first
+    count = (segment_range.stop - segment_range.first).to(tl.int32)
+    slot = tl.arange(0, AT_ONCE)
+    least = (segment_range.first == 0).to(tl.int32)
     # Segment `count` is the one left open. Slot 0 only gives slot 1 its start.
     for done in range(-1, count, AT_ONCE - 1):
         k = done + slot
@@ -145,7 +151,7 @@ def _store_sums(
             tl.where(k < 0, 0, position),
             rounder,
             x,
-            lanes,
+            coords,
             start,
             ROWS // prefixes.shape[0],
             CONFIG.s,
@@ -154,11 +160,11 @@ def _store_sums(
         wanted = (slot > 0) & (k >= least) & (k < count)
         begin = tl.load(own + k - 1, wanted, 0)
         ranges.require(~wanted | (begin <= end), IS_CROW)
-        if tails is None:  # other programs fill a lone span's empty segments
+        if carry_outs is None:  # other programs fill a lone chunk's empty segments
             wanted &= begin < end
         else:
             if done < 0:
-                tiles.scatter_line(shares, lanes, span, 0 * k, sums, k == 0)
+                tiles.scatter_line(first_partials, coords, chunk, 0 * k, sums, k == 0)
             if done + AT_ONCE > count:
-                tiles.scatter_line(tails, lanes, span, 0 * k, sums, k == count)
-        tiles.scatter_line(out, lanes, window[0] - 1, k, sums, wanted)
+                tiles.scatter_line(carry_outs, coords, chunk, 0 * k, sums, k == count)
+        tiles.scatter_line(out, coords, segment_range.first - 1, k, sums, wanted)

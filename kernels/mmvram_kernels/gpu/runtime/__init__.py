@@ -1,1 +1,4 @@
-"""Chooses a launch's config, and hands the launch to Triton's driver."""
+"""The host's side of a launch: its config and tuning, its workspace, and the call into Triton's driver.
+
+It holds no kernel, and imports no other folder.
+"""

@@ -8,7 +8,7 @@ import triton.language as tl
 
 from mmvram_kernels.interface import Operator
 
-# The hardware's limit. Without a stated one, ptxas may spill a register or two to fit another block.
+# The hardware's limit. Without a stated one, ptxas may spill a register or two to fit another program.
 MOST_REGISTERS = 255
 
 TRITON_TYPES = {
@@ -21,46 +21,52 @@ TRITON_TYPES = {
 
 @dataclass(frozen=True)
 class Config:
+    """The shape of a program's work, and how to do it. A kernel is compiled for each config."""
+
     rows: int
+    """A tile's positions along n."""
     columns: int
+    """A tile's sequences."""
     tiles: int
-    """Tiles in a span."""
+    """The tiles in a chunk."""
     s: int
     """The side of U_s and D_s, or 0 for the vector unit."""
     warps: int = 4
     registers: int | None = None
+    """The most that a thread may use, on NVIDIA's GPUs."""
     op: str = "sum"
     identity: float = 0
-    """These two are an `interface.Operator`."""
+    """`op` and `identity` are the fields of an `interface.Operator`."""
     single_pass: bool = False
     """Whether a scan finds its carries in the same kernel."""
     subtracts: bool = False
-    """Whether a line's segments of floats first try `tile.grid`, which needs quick fp64."""
+    """Whether a line's float segments first try the subtraction of `tile.grid`, which needs quick fp64."""
     by_strands: bool = False
     """Whether products and recurrences, which carry in fp64, first try `tile.strands`."""
     asserts: bool = True
     """Whether the kernel keeps its device-side assertions."""
 
     def combining(self, operator: Operator) -> "Config":
-        return (
-            self
-            if operator.name == "sum"
-            else replace(
-                self, op=operator.name, identity=operator.identity, registers=MOST_REGISTERS, subtracts=False
-            )
+        """This config, for a scan or a reduction by `operator`."""
+        if operator.name == "sum":
+            return self
+        return replace(
+            self, op=operator.name, identity=operator.identity, registers=MOST_REGISTERS, subtracts=False
         )
 
     @functools.cached_property
     def vector(self) -> "Config":
-        """For a kernel with no tile product, so that both units share a compilation."""
+        """This config for a kernel with no tile product, so that both units share its compilation."""
         return replace(self, s=0, registers=None)
 
     @functools.cached_property
-    def span(self) -> int:
+    def chunk_rows(self) -> int:
+        """The positions along n that one program takes."""
         return self.rows * self.tiles
 
-    def spans(self, n: int) -> int:
-        return -(-n // self.span)
+    def num_chunks(self, n: int) -> int:
+        return -(-n // self.chunk_rows)
 
-    def programs(self, outer: int, spans: int, inner: int) -> int:
-        return outer * spans * -(-inner // self.columns)
+    def num_programs(self, num_outer: int, num_chunks: int, num_inner: int) -> int:
+        """There is one for each chunk of each strip."""
+        return num_outer * num_chunks * -(-num_inner // self.columns)

@@ -16,6 +16,8 @@ from mmvram_kernels.gpu.runtime.launch import Gpu, is_diverted
 from mmvram_kernels.interface import SUM, VECTOR, KernelChoice, Operator, View
 
 Family = Literal["scan", "segments", "sums", "spmv", "compress", "diff", "carry", "step", "recurrence"]
+"""Kernels that take the same tiles. "segments" is segmented scans and expansion, "diff" is also every other
+elementwise kernel, "carry" is the scan of the chunks' totals, and "step" is the paper's unfused steps."""
 
 _HALVES = (torch.float16, torch.bfloat16)
 _BYTES = (torch.bool, torch.uint8, torch.int8)
@@ -28,33 +30,35 @@ AUTO_USES_MMU: dict[tuple[Family, str], tuple[torch.dtype, ...]] = {
 }
 """The operand types for which unit="auto" takes the tensor cores, where their bound is no lower."""
 
+# Elements in a tile. For a tile of several columns, it is each warp's share.
 LINE_TILE = 2048
 SHORT_LINE_TILE = 512
 COLUMN_TILE = 1024
-# With this much input per lane in a span, the carries take under 2% of the input's memory.
-SPAN_BYTES = 1024
+# With this much input per sequence in a chunk, the carries take under 2% of the input's memory.
+CHUNK_BYTES = 1024
 # One program scans this many tiles of carries, which saves two launches up to 2**24 elements.
 CARRY_TILES = 16
 
-# Their fp64 runs at half of fp32's rate. On most other GPUs it runs at a sixty-fourth.
+# On these, fp64 runs at half of fp32's rate. On most other GPUs it runs at a sixty-fourth.
 _QUICK_FP64 = ("sm_70", "sm_80", "sm_90", "sm_100", "gfx90a", "gfx942", "gfx950")
 _LONGEST_FP64_ROW = 32
 _NARROWEST_COLUMNS = 8
 _MMU_MINIMUM = 16
 _WIDEST_COLUMNS = 64
 _SMALL_SLICE = 256
-# What one program scans of a strip of columns. More carries go lane by lane, which saves a level.
-_MOST_COLUMN_CARRIES = SPAN_BYTES // 8
+# The carries that one program scans of a strip of columns. More are scanned as lines, which saves a level.
+_MOST_COLUMN_CARRIES = CHUNK_BYTES // 8
 # Each program builds its own s×s matrix. At s = 128 and with fewer blocks, that is most of its instructions.
 _BLOCKS_PER_MATRIX = 32
 
 
-def lanes_swap(x: View) -> bool:
+def should_swap(x: View) -> bool:
     """Whether to exchange outer and inner, so that a tile takes many small slices rather than one."""
     return x.outer > x.inner and x.n * x.inner < _SMALL_SLICE
 
 
 def suits_strands(*dtypes: torch.dtype) -> bool:
+    """Whether `tile.strands`, which works in fp32, can serve data of these types."""
     return all(dtype in (*_HALVES, torch.float32) for dtype in dtypes)
 
 
@@ -78,19 +82,24 @@ class _Problem(NamedTuple):
     family: Family
     target: str
     short: bool
+    """Whether n fits the smallest line tile."""
     width: int
+    """The most columns that a tile should have: 1 for a line."""
     item_size: int
     operand: torch.dtype
     accumulator: torch.dtype
     choice: KernelChoice
-    flags_per_lane: bool
+    flags_per_sequence: bool
     counts_flags: bool
     setting: tuning_file.Setting | None
     single_pass: bool
 
 
 class Configs:
-    """A planned step's configs for `dtype`. Each call brings its sizes, the target and the tuning."""
+    """Chooses the configs of one planned step, for data of `dtype`, and remembers them.
+
+    The choice is made in each call, since it depends on the sizes, the target and the tuning.
+    """
 
     def __init__(
         self,
@@ -100,24 +109,29 @@ class Configs:
         accumulator: torch.dtype,
         choice: KernelChoice = VECTOR,
         operator: Operator = SUM,
-        flags_per_lane: bool = False,
+        flags_per_sequence: bool = False,
         by_strands: bool = False,
         counts_flags: bool = False,
     ) -> None:
-        self.family, self.operator, self._gpu, self._known = family, operator, gpu, dict[tuple, Config]()
+        self.family = family
+        self.operator = operator
+        self._gpu = gpu
+        self._known: dict[tuple, Config] = {}
         operand = {"compress": torch.bool, "spmv": accumulator}.get(family) or _operand_type(
             dtype, accumulator
         )
-        self._fixed = dtype.itemsize, operand, accumulator, choice, flags_per_lane, counts_flags
+        self._fixed = dtype.itemsize, operand, accumulator, choice, flags_per_sequence, counts_flags
         self._by_strands = by_strands
-        self._is_tuned = choice.unit == "auto" and not flags_per_lane
+        self._is_tuned = choice.unit == "auto" and not flags_per_sequence
         self._may_pass_once = family in tuning_file.SCANS and operator == SUM
         self._tuning_keys = [tuning_file.key(family, is_line, dtype) for is_line in (False, True)]
 
-    def of_size(self, n: int, inner: int) -> Config:
-        short, width, setting = n <= SHORT_LINE_TILE, 1, None
-        if inner >= _NARROWEST_COLUMNS and not self._goes_lane_by_lane(n):
-            width = min(max(1 << (inner - 1).bit_length(), _MMU_MINIMUM), _WIDEST_COLUMNS)
+    def of_size(self, n: int, num_inner: int) -> Config:
+        short = n <= SHORT_LINE_TILE
+        width = 1
+        if num_inner >= _NARROWEST_COLUMNS and not self._takes_lines(n):
+            width = min(max(1 << (num_inner - 1).bit_length(), _MMU_MINIMUM), _WIDEST_COLUMNS)
+        setting = None
         if not short and (self._is_tuned or self._may_pass_once):
             setting = tuning_file.setting_for(
                 self._gpu.device, self._tuning_keys[width == 1], not is_diverted()
@@ -135,14 +149,15 @@ class Configs:
         config = _config(_Problem(self.family, target, short, width, *self._fixed, tuned, single_pass))
         return replace(config.combining(self.operator), by_strands=self._by_strands)
 
-    def _goes_lane_by_lane(self, n: int) -> bool:
+    def _takes_lines(self, n: int) -> bool:
+        """Whether each tile has one sequence, however many lie side by side."""
         return self.family == "step" or (self.family == "carry" and n > _MOST_COLUMN_CARRIES)
 
 
 def step_configs(
     gpu: Gpu, dtype: torch.dtype, accumulator: torch.dtype, choice: KernelChoice = VECTOR
 ) -> Configs:
-    """For the paper's steps, which unless told otherwise take the matrix unit for every product."""
+    """Configs for the paper's steps, which take the matrix unit for every product unless told otherwise."""
     return Configs(
         gpu, "step", dtype, accumulator, choice._replace(unit="vector" if choice.unit == "vector" else "mmu")
     )
@@ -155,16 +170,14 @@ def _config(problem: _Problem) -> Config:
         choice = KernelChoice(problem.setting.unit, problem.choice.s or problem.setting.s)
         problem = problem._replace(choice=choice)
     preferred = (
-        problem.operand in AUTO_USES_MMU.get((problem.family, shape), ()) and not problem.flags_per_lane
+        problem.operand in AUTO_USES_MMU.get((problem.family, shape), ()) and not problem.flags_per_sequence
     )
     wanted = problem.choice.unit == "mmu" or (problem.choice.unit == "auto" and preferred)
     mmu = wanted and has_matrix_unit(problem.target, problem.operand)
     # A masked triangle serves only columns that share their segments.
-    return (
-        _line_config(problem, mmu)
-        if shape == "line" or (mmu and problem.flags_per_lane)
-        else _column_config(problem, mmu)
-    )
+    if shape == "line" or (mmu and problem.flags_per_sequence):
+        return _line_config(problem, mmu)
+    return _column_config(problem, mmu)
 
 
 def _line_rows(problem: _Problem, s: int) -> int:
@@ -179,8 +192,8 @@ def _line_rows(problem: _Problem, s: int) -> int:
 
 
 def _line_config(problem: _Problem, mmu: bool) -> Config:
-    sums, floats = problem.family in ("sums", "spmv"), problem.operand.is_floating_point
-    masked = mmu and floats and (sums or problem.family == "segments")
+    sums = problem.family in ("sums", "spmv")
+    masked = mmu and problem.operand.is_floating_point and (sums or problem.family == "segments")
     # Short rows keep a row's segments, and so its masked products, few.
     s = (problem.choice.s or (16 if masked else 32)) if mmu else 0
     subtracts = (masked or sums) and problem.accumulator == torch.float32 and problem.target in _QUICK_FP64
@@ -205,6 +218,6 @@ def _column_config(problem: _Problem, mmu: bool) -> Config:
         per_warp //= 2
     rows = s or per_warp // problem.width
     columns = max(min(problem.width, per_warp // rows), _MMU_MINIMUM)
-    tiles = 1 if problem.family == "diff" else max(SPAN_BYTES // problem.item_size // rows, 1)
+    tiles = 1 if problem.family == "diff" else max(CHUNK_BYTES // problem.item_size // rows, 1)
     registers = MOST_REGISTERS if problem.family in ("sums", "spmv") else None
     return Config(rows, columns, tiles, s, warps=max(rows * columns // per_warp, 1), registers=registers)

@@ -12,7 +12,7 @@ import torch
 from mmvram_kernels import compiling
 from mmvram_kernels.gpu.runtime import prepared
 from mmvram_kernels.gpu.runtime.config import Config
-from mmvram_kernels.gpu.runtime.workspace import Piece
+from mmvram_kernels.gpu.runtime.workspace import ScratchArray
 
 # ROCm counts a grid's threads in 32 bits.
 MOST_PROGRAMS = 1 << 22
@@ -24,6 +24,8 @@ _LONGEST_LOAD_SECONDS = 1.0
 
 
 class Launch(NamedTuple):
+    """All that `kernel[(programs,)](*arguments, **options)` needs."""
+
     kernel: Any
     programs: int
     arguments: tuple
@@ -65,7 +67,7 @@ class Gpu(NamedTuple):
     """`debug.interpreter`. Without it, launches go to Triton's active driver, for CPU tensors too."""
 
     def target(self) -> str:
-        """A name such as sm_90 or gfx942."""
+        """The GPU to compile for, as a name such as sm_90 or gfx942."""
         if (recorder := _recorder.get()) is not None:
             return recorder[0]
         if self.interpreter:
@@ -89,7 +91,8 @@ def launcher(gpu: Gpu, kernel: Any) -> Callable[..., None]:
     It goes to the device's current stream. A plain tuple stands for its parameter's named tuple.
     """
     variants: list[prepared.Prepared] = []
-    recorder, one_of_many = _recorder.get, gpu.device.type == "cuda" and torch.cuda.device_count() > 1
+    recorder = _recorder.get
+    one_of_many = gpu.device.type == "cuda" and torch.cuda.device_count() > 1
 
     def launch(config: Config, programs: int, *arguments: Any) -> None:
         if recorder() is not None or gpu.interpreter or not 0 < programs <= MOST_PROGRAMS:
@@ -110,11 +113,12 @@ def launcher(gpu: Gpu, kernel: Any) -> Callable[..., None]:
 
 
 def _launch_unprepared(gpu: Gpu, kernel: Any, config: Config, programs: int, arguments: tuple) -> Any:
-    """Returns the compiled kernel, if the driver ran one."""
+    """Launches in Triton's own, slow way. Returns the compiled kernel, if the driver ran one."""
     registers = config.registers if gpu.target().startswith("sm_") else None
     named = tuple(map(_as_triton_takes, arguments, prepared.annotations(kernel)))
-    recorder, compiled = _recorder.get(), None
+    recorder = _recorder.get()
     send = gpu.interpreter.run if gpu.interpreter else functools.partial(_send, gpu.device)
+    compiled = None
     for first in range(0, programs, MOST_PROGRAMS):
         count = min(programs - first, MOST_PROGRAMS)
         compiled = (recorder[1] if recorder else send)(
@@ -124,10 +128,11 @@ def _launch_unprepared(gpu: Gpu, kernel: Any, config: Config, programs: int, arg
 
 
 def _as_triton_takes(value: Any, annotation: Any = None) -> Any:
+    """Turns a plain tuple into its parameter's named tuple, and a scratch array into a tensor."""
     if isinstance(value, tuple):
         named: Any = annotation if type(value) is tuple else type(value)
         return named(*map(_as_triton_takes, value))
-    return value.base if isinstance(value, Piece) else value
+    return value.base if isinstance(value, ScratchArray) else value
 
 
 def _send(device: torch.device, launch: Launch) -> Any:

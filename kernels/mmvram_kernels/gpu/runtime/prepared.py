@@ -13,10 +13,13 @@ from typing import Any
 import torch
 import triton
 
-from mmvram_kernels.gpu.runtime.workspace import Piece
+from mmvram_kernels.gpu.runtime.workspace import ScratchArray
 
 Prepared = Callable[..., bool]
-"""It takes a config, the number of programs and the kernel's other arguments. False means another variant."""
+"""It takes a config, the number of programs and the kernel's other arguments.
+
+If those need another variant, it launches nothing and returns False.
+"""
 
 _ALIGNMENT = 16
 _TEMPLATE = """
@@ -31,7 +34,7 @@ _DRIVERS, _KNOBS = triton.runtime.driver, triton.knobs.runtime
 
 
 def driver_target() -> str:
-    """A name such as sm_90 or gfx942."""
+    """The active driver's GPU, as a name such as sm_90 or gfx942."""
     return _target_of(_DRIVERS.active)
 
 
@@ -47,11 +50,12 @@ def is_watched() -> bool:
 
 
 def annotations(kernel: Any) -> list[Any]:
-    """Of the parameters between `first_program` and the config."""
+    """The annotations of the kernel's parameters between `first_program` and the config."""
     return [parameter.annotation for parameter in kernel.signature.parameters.values()][1:-1]
 
 
 def _integer_class(value: int) -> tuple[bool, bool, bool]:
+    """What Triton specialises an integer on."""
     return value == 1, value % _ALIGNMENT == 0, -(2**31) <= value < 2**31
 
 
@@ -68,7 +72,7 @@ def _conditions(name: str, value: Any, named: Callable[[Any], str], is_amd: bool
         yield f"{name} is not None and len({name}) == {len(value)}"
         for i, field in enumerate(value):
             yield from _conditions(f"{name}[{i}]", field, named, is_amd)
-    elif isinstance(value, Piece):  # which is always aligned
+    elif isinstance(value, ScratchArray):  # which is always aligned
         yield f"type({name}) is {named(type(value))}"
         if is_amd:
             yield f"is_near({name}.base) is {_is_near(value.base)}"
@@ -82,8 +86,9 @@ def _conditions(name: str, value: Any, named: Callable[[Any], str], is_amd: bool
 
 
 def prepare(kernel: Any, compiled: Any, config: Any, arguments: tuple, checks_device: bool) -> Prepared:
-    """For the variant that these arguments have just launched, on the current driver and device."""
-    driver, is_amd = _DRIVERS.active, not driver_target().startswith("sm_")
+    """Prepares the variant that these arguments have just launched, on the current driver and device."""
+    driver = _DRIVERS.active
+    is_amd = not driver_target().startswith("sm_")
     scope = {
         **{"run": compiled.run, "function": compiled.function, "metadata": compiled.packed_metadata},
         **{"drivers": _DRIVERS, "driver": driver, "knobs": _KNOBS, "chain": _KNOBS.launch_enter_hook},

@@ -29,6 +29,8 @@ _MOST_BYTES = 1 << 20
 
 
 class Setting(NamedTuple):
+    """What a tuning chooses for one family, shape of tile and dtype."""
+
     unit: str
     s: int | None = None
     tile: int | None = None
@@ -44,7 +46,7 @@ WITHOUT_SINGLE_PASS = Setting("auto", tile=LINE_TILES[1])
 class Tuning(NamedTuple):
     passed_stress_test: bool
     settings: Mapping[str, Setting]
-    """By `key`."""
+    """The settings, under the names that `key` gives."""
 
 
 _trial: ContextVar[Setting | None] = ContextVar("mmvram_trial", default=None)
@@ -86,7 +88,7 @@ def settings_of(device: torch.device) -> Mapping[str, Setting]:
 
 
 def forget() -> None:
-    """A process otherwise reads each file once."""
+    """Has the files read again. A process otherwise reads each one once."""
     _tuning_of.cache_clear()
 
 
@@ -108,7 +110,7 @@ def _tuning_of(device: torch.device) -> Tuning:
 
 
 def _header(model: str) -> dict[str, Any]:
-    """Another Triton release compiles other code, which has been neither timed nor stressed."""
+    """What a file must match. Another Triton release compiles other code, which has not been tested."""
     return {"kind": _KIND, "format": FORMAT_VERSION, "gpu": model, "triton": triton.__version__}
 
 

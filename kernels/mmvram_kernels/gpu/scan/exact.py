@@ -5,14 +5,13 @@ paper's scan and REVERT are exact on them. A tile scans only the digits that it 
 first, and keeps of each result just its three leading digits and the sign of the rest.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 import triton
 import triton.language as tl
 from torch import Tensor
 
-from mmvram_kernels import limbs as layouts
 from mmvram_kernels.gpu.runtime import heuristics
 from mmvram_kernels.gpu.runtime.config import MOST_REGISTERS, Config
 from mmvram_kernels.gpu.runtime.launch import Gpu, launcher
@@ -25,8 +24,10 @@ from mmvram_kernels.gpu.tile.digits import BITS, FIRST_DIGIT
 from mmvram_kernels.gpu.tile.tile_scan import scan_tile
 from mmvram_kernels.gpu.tile.tiles import Strided
 from mmvram_kernels.interface import SUM, KernelChoice, ScanMode, Segments, Step, View
+from mmvram_kernels.limbs import limbs_for
 
-_TILE, _DEFAULT_S = 1024, 32
+_TILE = 1024
+_DEFAULT_S = 32
 _LIMBS_AT_ONCE = tl.constexpr(128)
 # An int64 spills into this many digits above its own.
 _CARRIED_DIGITS = tl.constexpr(2)
@@ -40,44 +41,58 @@ def plan_exact_scan(
     mode: ScanMode,
     choice: KernelChoice,
 ) -> Step:
-    kind, (lowest, length) = segmenting.kind_of(segments), layouts.limbs_for(x)
-    total, scan_tiles = launcher(gpu, total_digits), launcher(gpu, scan_digits)
-    scan_carries = plan_carry_scan(gpu, torch.int64, SUM, has_cuts=True)
+    kind = segmenting.kind_of(segments)
+    lowest, num_limbs = limbs_for(x)
+    launch_totals = launcher(gpu, exact_totals_kernel)
+    launch_scan = launcher(gpu, exact_scan_kernel)
+    scan_carries = plan_carry_scan(gpu, torch.int64, SUM, is_segmented=True)
     partition = ranges.plan_partition(gpu, checks=True)
-    constants = kind, mode.reverse, lowest, length
+    constants = kind, mode.reverse, lowest, num_limbs
 
     def scan(x: View, out: View | None, segments: Any, limbs: Tensor | None = None) -> None:
-        s = (choice.s or _DEFAULT_S) * (
-            choice.unit == "mmu" and heuristics.has_matrix_unit(gpu.target(), torch.int8)
-        )
+        multiplies = choice.unit == "mmu" and heuristics.has_matrix_unit(gpu.target(), torch.int8)
+        s = (choice.s or _DEFAULT_S) if multiplies else 0
         config = Config(max(_TILE, 16 * s), 1, tiles=1, s=s, registers=MOST_REGISTERS)
-        (outer, n, inner), spans, edges, carries = x[4:], config.spans(x.n), None, None
+        num_sequences = x.outer * x.inner
+        num_tiles = config.num_chunks(x.n)
+        edges = carries = None
         if kind == OFFSETS.value:
-            partition(segments, edges := segments.new_empty(spans + 1, dtype=torch.int64), n, config.span)
+            edges = segments.new_empty(num_tiles + 1, dtype=torch.int64)
+            partition(segments, edges, x.n, config.chunk_rows)
         described = None if segments is None else segmenting.describe(kind, segments, edges)
-        shared = tiles.strided(x), described, segments.numel() if edges is not None else 0, outer, n, inner
-        if spans > 1 or limbs is not None:
-            # Each lane's first slot holds what enters it, and the others each tile's last segment.
-            carries = torch.zeros(outer * inner, spans + 1, length, dtype=torch.int64, device=gpu.device)
-            cuts = carries.new_zeros(carries.shape[:2], dtype=torch.bool)
-            if limbs is not None:
-                carries[:, 0] = limbs.view(-1, length)
-            total(config.vector, outer * inner * spans, carries, cuts, *shared, *constants)
-            scan_carries(tiles.packed(carries, *carries.shape), (cuts, spans + 1, 1, 0), *carries.shape)
-        if out is not None:
-            scan_tiles(
-                config,
-                outer * inner * spans,
-                tiles.strided(out),
-                carries,
-                *shared,
-                mode.exclusive,
-                *constants,
+        num_offsets = 0 if edges is None else segments.numel()
+        shared = tiles.strided(x), described, num_offsets, x.outer, x.n, x.inner
+        num_programs = num_sequences * num_tiles
+        if num_tiles > 1 or limbs is not None:
+            # Each sequence's first slot holds what enters it, and the others each tile's last fragment.
+            carries = torch.zeros(
+                num_sequences, num_tiles + 1, num_limbs, dtype=torch.int64, device=gpu.device
             )
+            has_head = carries.new_zeros(carries.shape[:2], dtype=torch.bool)
+            if limbs is not None:
+                carries[:, 0] = limbs.view(-1, num_limbs)
+            launch_totals(config.vector, num_programs, carries, has_head, *shared, *constants)
+            restarts = has_head, num_tiles + 1, 1, 0  # the same for every limb
+            scan_carries(tiles.packed(carries, *carries.shape), restarts, *carries.shape)
+        if out is not None:
+            arrays = tiles.strided(out), carries
+            launch_scan(config, num_programs, *arrays, *shared, mode.exclusive, *constants)
         elif limbs is not None and carries is not None:
-            limbs.view(-1, length).copy_(carries[:, -1])
+            limbs.view(-1, num_limbs).copy_(carries[:, -1])
 
     return scan
+
+
+class _Tile(NamedTuple):
+    """A line tile of floats, ready to be cut into digits."""
+
+    start: Any
+    slot: Any
+    """Where its carry lies among those of all the sequences."""
+    heads: Any
+    whole: Any
+    place: Any
+    """`whole` and `place` are its floats, as `digits.of_floats` gives them."""
 
 
 @triton.jit
@@ -85,112 +100,129 @@ def _open_tile(
     first_program: tl.tensor,
     x: Strided,
     segments: Description,
-    length: tl.tensor,
-    outers: tl.tensor,
+    num_offsets: tl.tensor,
+    num_outer: tl.tensor,
     n: tl.tensor,
-    inner: tl.tensor,
+    num_inner: tl.tensor,
     KIND: tl.constexpr,
     REVERSE: tl.constexpr,
     LOWEST: tl.constexpr,
     CONFIG: tl.constexpr,
 ) -> tuple:
-    """Its lanes, its start, its slot among the carries, its heads, and its floats as `digits.of_floats`."""
-    lanes, turn = tiles.place(first_program, outers, inner, CONFIG)
-    spans = tl.cdiv(n, CONFIG.rows)
-    span = tiles.in_memory(turn, spans, REVERSE)
-    start, heads = span * CONFIG.rows, tl.full((CONFIG.rows, 1), False, tl.int1)
+    """This program's `Coords`, and its `_Tile`."""
+    coords, turn = tiles.locate(first_program, num_outer, num_inner, CONFIG)
+    num_tiles = tl.cdiv(n, CONFIG.rows)
+    chunk = tiles.in_memory(turn, num_tiles, REVERSE)
+    start = chunk * CONFIG.rows
+    heads = tl.full((CONFIG.rows, 1), False, tl.int1)
     if KIND != NONE:
-        window = segmenting.window_of(segments, length, span, KIND, CONFIG)
-        heads = segmenting.heads(segments, lanes, window, start, n, KIND, CONFIG.rows, 1, REVERSE)
-    whole, place = digits.of_floats(tiles.load(x, lanes, start, n, CONFIG.rows, 1, REVERSE), LOWEST)
-    return lanes, start, (lanes[0] * inner + lanes[1]) * (spans + 1) + turn, heads, whole, place
+        segment_range = segmenting.range_of(segments, num_offsets, chunk, KIND, CONFIG)
+        heads = segmenting.heads(segments, coords, segment_range, start, n, KIND, CONFIG.rows, 1, REVERSE)
+    whole, place = digits.of_floats(tiles.load(x, coords, start, n, CONFIG.rows, 1, REVERSE), LOWEST)
+    slot = (coords.outer * num_inner + coords.inner) * (num_tiles + 1) + turn
+    return coords, _Tile(start, slot, heads, whole, place)
 
 
-@triton.jit(do_not_specialize=["first_program", "length", "n"])
-def total_digits(
+@triton.jit(do_not_specialize=["first_program", "num_offsets", "n"])
+def exact_totals_kernel(
     first_program: tl.int64,
-    totals: tl.tensor,  # [lanes, tiles + 1, LIMBS] zeros
-    cuts: tl.tensor,  # [lanes, tiles + 1]: whether a segment starts in the tile
-    x: Strided,
+    totals: tl.tensor,  # [sequences, tiles + 1, LIMBS], zeroed
+    has_head: tl.tensor,  # [sequences, tiles + 1]: whether a segment starts in the tile
+    x: Strided,  # [outer, n, inner]
     segments: Description,
-    length: tl.int64,
-    outers: tl.tensor,
+    num_offsets: tl.int64,
+    num_outer: tl.tensor,
     n: tl.int64,
-    inner: tl.tensor,
+    num_inner: tl.tensor,
     KIND: tl.constexpr,
     REVERSE: tl.constexpr,
-    LOWEST: tl.constexpr,
+    LOWEST: tl.constexpr,  # the exponent of the first digit
     LIMBS: tl.constexpr,
     CONFIG: tl.constexpr,
 ) -> None:
-    _, _, slot, heads, whole, place = _open_tile(
-        first_program, x, segments, length, outers, n, inner, KIND, REVERSE, LOWEST, CONFIG
+    """One program adds up its tile's last fragment, limb by limb, into the slot after the tile's own."""
+    _, tile = _open_tile(
+        first_program, x, segments, num_offsets, num_outer, n, num_inner, KIND, REVERSE, LOWEST, CONFIG
     )
     rows = vcu.row_numbers(CONFIG.rows)
-    last_head = tl.max(tl.where(heads, rows, -1))
-    whole = tl.where(rows >= last_head, whole, 0)
-    first, last = digits.reach(whole, place, LIMBS)
-    carry = tl.full((), 0, tl.int64)
+    last_head = tl.max(tl.where(tile.heads, rows, -1))
+    whole = tl.where(rows >= last_head, tile.whole, 0)
+    first, last = digits.reach(whole, tile.place, LIMBS)
+    overflow = tl.full((), 0, tl.int64)  # from one limb into the next
     for limb in range(first, tl.minimum(last + 2, LIMBS)):
-        total = tl.sum(digits.at(whole, place, limb).to(tl.int64)) + carry
-        carry = tl.where((last >= limb) & (limb >= FIRST_DIGIT), total >> BITS, 0)
-        tl.store(totals + (slot + 1) * LIMBS + limb, total - (carry << BITS))
-    tl.store(cuts + slot + 1, last_head >= 0)
+        total = tl.sum(digits.at(whole, tile.place, limb).to(tl.int64)) + overflow
+        overflow = tl.where((last >= limb) & (limb >= FIRST_DIGIT), total >> BITS, 0)
+        tl.store(totals + (tile.slot + 1) * LIMBS + limb, total - (overflow << BITS))
+    tl.store(has_head + tile.slot + 1, last_head >= 0)
 
 
-@triton.jit(do_not_specialize=["first_program", "length", "n"])
-def scan_digits(
+@triton.jit(do_not_specialize=["first_program", "num_offsets", "n"])
+def exact_scan_kernel(
     first_program: tl.int64,
-    out: Strided,
-    carries: tl.tensor,  # [lanes, tiles + 1, LIMBS], or None for zeros
-    x: Strided,
+    out: Strided,  # like x
+    carries: tl.tensor,  # [sequences, tiles + 1, LIMBS], or None for zeros
+    x: Strided,  # [outer, n, inner]
     segments: Description,
-    length: tl.int64,
-    outers: tl.tensor,
+    num_offsets: tl.int64,
+    num_outer: tl.tensor,
     n: tl.int64,
-    inner: tl.tensor,
+    num_inner: tl.tensor,
     EXCLUSIVE: tl.constexpr,
     KIND: tl.constexpr,
     REVERSE: tl.constexpr,
-    LOWEST: tl.constexpr,
+    LOWEST: tl.constexpr,  # the exponent of the first digit
     LIMBS: tl.constexpr,
     CONFIG: tl.constexpr,
 ) -> None:
-    lanes, start, slot, heads, whole, place = _open_tile(
-        first_program, x, segments, length, outers, n, inner, KIND, REVERSE, LOWEST, CONFIG
+    """One program scans its tile once for each limb, from the tile's carry, and then rounds the results."""
+    # 1. Load the tile, and find the limbs that it or its carry reaches.
+    coords, tile = _open_tile(
+        first_program, x, segments, num_offsets, num_outer, n, num_inner, KIND, REVERSE, LOWEST, CONFIG
     )
-    first, last = digits.reach(whole, place, LIMBS)
+    first, last = digits.reach(tile.whole, tile.place, LIMBS)
     if carries is not None:
         each = tl.arange(0, _LIMBS_AT_ONCE)
-        is_used = tl.load(carries + slot * LIMBS + each, each < LIMBS, 0) != 0
+        is_used = tl.load(carries + tile.slot * LIMBS + each, each < LIMBS, 0) != 0
         first = tl.minimum(first, tl.min(tl.where(is_used, each, LIMBS)))
         last = tl.maximum(last, tl.max(tl.where(is_used, each, -1)))
+
     nothing = tl.full((CONFIG.rows, 1), 0, tl.int32)
-    carry, infinities = nothing.to(tl.int64), nothing
+    overflow = nothing.to(tl.int64)  # from one limb into the next
+    infinities = nothing
     # The last two digits, and any before them but zero. Each starts as a value of its own, since Triton does
     # not carry a variable that the loop's first pass sets to the value that it had.
-    previous, earlier, older = nothing, nothing * 0, nothing * 0
+    previous = nothing
+    earlier = nothing * 0
+    older = nothing * 0
+    # Each result's leading digits so far, as `digits.rounded` takes them.
     high, middle, low, rest, top = nothing, nothing, nothing, nothing, nothing
     for limb in range(first, last + 1 + _CARRIED_DIGITS):
-        terms, entering = digits.at(whole, place, limb), tl.full((1, 1), 0, tl.int64)
+        # 2. Scan one limb, from the carry's.
+        terms = digits.at(tile.whole, tile.place, limb)
+        carry = tl.full((1, 1), 0, tl.int64)
         if carries is not None:
-            entering += tl.load(carries + slot * LIMBS + limb, limb < LIMBS, 0)
+            carry += tl.load(carries + tile.slot * LIMBS + limb, limb < LIMBS, 0)
         if KIND == NONE:
-            sums = scan_tile(terms, None, entering, CONFIG.s, "sum")
+            sums = scan_tile(terms, None, carry, CONFIG.s, "sum")
         else:
-            sums = scan_tile(terms, heads, entering, CONFIG.s, "sum")
+            sums = scan_tile(terms, tile.heads, carry, CONFIG.s, "sum")
         if EXCLUSIVE:
             sums -= terms
+
+        # 3. Any digit but zero is its result's new leading digit.
         if limb < FIRST_DIGIT:
             infinities |= (sums != 0).to(tl.int32) << limb
         else:
-            digit, carry = digits.balanced(sums + carry)
+            digit, overflow = digits.balanced(sums + overflow)
             leads = digit != 0
             high = tl.where(leads, digit, high)
             middle = tl.where(leads, previous, middle)
             low = tl.where(leads, earlier, low)
-            rest, top = tl.where(leads, older, rest), tl.where(leads, limb, top)
+            rest = tl.where(leads, older, rest)
+            top = tl.where(leads, limb, top)
             previous, earlier, older = digit, previous, tl.where(earlier != 0, earlier, older)
+
+    # 4. Round and store.
     result = digits.rounded(high, middle, low, rest, top, infinities, LOWEST, out.data.dtype.element_ty)
-    result = segmenting.zero_uncovered(result, segments, length, start, n, KIND, REVERSE)
-    tiles.store(out, lanes, start, n, result, REVERSE)
+    result = segmenting.zero_uncovered(result, segments, num_offsets, tile.start, n, KIND, REVERSE)
+    tiles.store(out, coords, tile.start, n, result, REVERSE)

@@ -1,6 +1,8 @@
-"""Scans and segmented scans: total each span's last segment, scan the totals, then scan each span.
+"""Scans and segmented scans, in three launches or in one.
 
-In a single pass, the last kernel does all three.
+The three are a reduce-then-scan: total each chunk's last fragment (`totals`), scan those totals to get the
+carries, and scan each chunk from its carry. In a single pass, the last kernel finds its own carries
+(`single_pass`).
 """
 
 import functools
@@ -16,10 +18,10 @@ from mmvram_kernels.gpu.runtime.heuristics import Configs
 from mmvram_kernels.gpu.runtime.launch import Gpu, launcher
 from mmvram_kernels.gpu.runtime.workspace import plan_workspace
 from mmvram_kernels.gpu.scan import single_pass
-from mmvram_kernels.gpu.scan.totals import total_spans
+from mmvram_kernels.gpu.scan.totals import totals_kernel
 from mmvram_kernels.gpu.segments import offsets, ranges
 from mmvram_kernels.gpu.segments import segments as segmenting
-from mmvram_kernels.gpu.segments.segments import LANE_FLAGS, NONE, OFFSETS, Description
+from mmvram_kernels.gpu.segments.segments import NONE, OFFSETS, SEQUENCE_FLAGS, Description
 from mmvram_kernels.gpu.tile import tiles, vcu, words
 from mmvram_kernels.gpu.tile.tile_scan import scan_onwards
 from mmvram_kernels.gpu.tile.tiles import Strided
@@ -34,7 +36,8 @@ def plan_scan(
     mode: ScanMode,
     choice: KernelChoice,
 ) -> Step:
-    dtype, kind = mode.op.accumulator(out, x), segmenting.kind_of(segments)
+    dtype = mode.op.accumulator(out, x)
+    kind = segmenting.kind_of(segments)
     family: heuristics.Family = "scan" if segments is None else "segments"
     configs = Configs(
         gpu,
@@ -43,162 +46,200 @@ def plan_scan(
         dtype,
         choice if mode.op == SUM else VECTOR,
         mode.op,
-        kind == LANE_FLAGS.value,
-        mode.op.name == "prod" and heuristics.suits_strands(x, out),
+        flags_per_sequence=kind == SEQUENCE_FLAGS.value,
+        by_strands=mode.op.name == "prod" and heuristics.suits_strands(x, out),
     )
-    scan_lanes = _plan_scan(gpu, configs, dtype, kind, mode)
+    scan_sequences = _plan_scan(gpu, configs, dtype, kind, mode)
 
     def scan(x: View, out: View, segments: Any) -> None:
-        if x.outer > 1 and heuristics.lanes_swap(x):
-            x, out, segments = x.swapped(), out.swapped(), segmenting.swapped(segments)
+        if x.outer > 1 and heuristics.should_swap(x):
+            x = x.swapped()
+            out = out.swapped()
+            segments = segmenting.swapped(segments)
         described = None if segments is None else segmenting.describe(kind, segments)
-        scan_lanes(tiles.strided(x), tiles.strided(out), described, *x[4:])
+        scan_sequences(tiles.strided(x), tiles.strided(out), described, x.outer, x.n, x.inner)
 
     return scan
 
 
 def carry_dtype(accumulator: torch.dtype) -> torch.dtype:
-    """Floats carry from span to span in fp64, so that error does not grow with n."""
+    """Floats carry from chunk to chunk in fp64, so that error does not grow with n."""
     return torch.float64 if accumulator.is_floating_point else accumulator
 
 
-def plan_carry_scan(gpu: Gpu, dtype: torch.dtype, operator: Operator, has_cuts: bool) -> Step:
-    """`step(totals, cuts, outer, spans, inner)` scans totals in place, afresh where `cuts` is set.
+def plan_carry_scan(gpu: Gpu, dtype: torch.dtype, operator: Operator, is_segmented: bool) -> Step:
+    """`step(totals, restarts, num_outer, num_chunks, num_inner)` scans the chunks' totals in place.
 
-    Both are the fields of a `Strided`.
+    If it `is_segmented`, the scan starts afresh wherever `restarts` is set, and otherwise that is None.
+    Both arrays are given as the fields of a `Strided`.
     """
     configs = Configs(gpu, "carry", dtype, dtype, VECTOR, operator)
-    scan_lanes = _plan_scan(gpu, configs, dtype, (LANE_FLAGS if has_cuts else NONE).value, ScanMode(operator))
+    kind = (SEQUENCE_FLAGS if is_segmented else NONE).value
+    scan_sequences = _plan_scan(gpu, configs, dtype, kind, ScanMode(operator))
 
-    def scan_carries(totals: tuple, cuts: tuple | None, outer: int, spans: int, inner: int) -> None:
-        if spans > 1:
-            scan_lanes(totals, totals, cuts and (*cuts, None, 0), outer, spans, inner)
+    def scan_carries(
+        totals: tuple, restarts: tuple | None, num_outer: int, num_chunks: int, num_inner: int
+    ) -> None:
+        if num_chunks > 1:
+            described = restarts and (*restarts, None, 0)
+            scan_sequences(totals, totals, described, num_outer, num_chunks, num_inner)
 
     return scan_carries
 
 
 def _plan_scan(gpu: Gpu, configs: Configs, dtype: torch.dtype, kind: int, mode: ScanMode) -> Step:
     """Its step takes x and `out` as `Strided` fields, and the segments as `Description` fields."""
-    (operator, exclusive, reverse), has_cuts, by_offsets = mode, kind != NONE.value, kind == OFFSETS.value
-    constants, carried = (kind, reverse, TRITON_TYPES[dtype]), carry_dtype(dtype)
-    launch_totals, launch_scan = launcher(gpu, total_spans), launcher(gpu, scan_spans)
-    allocate = plan_workspace(gpu.device, *(carried, torch.bool, torch.int64)[: 1 + has_cuts + by_offsets])
+    operator, exclusive, reverse = mode
+    is_segmented = kind != NONE.value
+    by_offsets = kind == OFFSETS.value
+    constants = kind, reverse, TRITON_TYPES[dtype]
+    carried = carry_dtype(dtype)
+    launch_totals = launcher(gpu, totals_kernel)
+    launch_scan = launcher(gpu, scan_kernel)
+    # The workspace has the carries; with segments, `has_head`; and with offsets, the edges of the ranges.
+    dtypes = (carried, torch.bool, torch.int64)[: 1 + is_segmented + by_offsets]
+    allocate = plan_workspace(gpu.device, *dtypes)
     partition = ranges.plan_partition(gpu, checks=False)
     # The carries' scan has carries in turn, so it is planned when a call first needs it.
-    carry_scan = functools.cache(lambda: plan_carry_scan(gpu, carried, operator, has_cuts))
+    carry_scan = functools.cache(lambda: plan_carry_scan(gpu, carried, operator, is_segmented))
 
-    def scan_lanes(x: tuple, out: tuple, segments: Any, outer: int, n: int, inner: int) -> None:
-        config = configs.of_size(n, inner)
-        spans, strips = -(-n // config.span), outer * -(-inner // config.columns)
-        length, carries, board = segments[0].numel() if by_offsets else 0, None, None
-        if spans > 1 and config.single_pass and single_pass.reaches(spans):
-            board = single_pass.new_board(gpu.device, outer * inner, spans)
+    def scan_sequences(x: tuple, out: tuple, segments: Any, num_outer: int, n: int, num_inner: int) -> None:
+        config = configs.of_size(n, num_inner)
+        num_chunks = -(-n // config.chunk_rows)
+        num_strips = num_outer * -(-num_inner // config.columns)
+        num_offsets = segments[0].numel() if by_offsets else 0
+        carries = board = None
+        if num_chunks > 1 and config.single_pass and single_pass.reaches(num_chunks):
+            board = single_pass.new_board(gpu.device, num_outer * num_inner, num_chunks)
             if by_offsets:
-                partition(segments[0], edges := board.new_empty(spans + 1), n, config.span)
-                segments = *segments[:4], edges, segments[5]
-        elif spans > 1:
-            size = outer * (spans - 1) * inner  # nothing follows the last span
-            pieces = allocate(size, size, spans + 1)
-            carries = tiles.packed(pieces[0], outer, spans - 1, inner)
-            cuts = (pieces[1], *carries[1:]) if has_cuts else None
+                edges = board.new_empty(num_chunks + 1)
+                partition(segments[0], edges, n, config.chunk_rows)
+                segments = *segments[:4], edges, segments[5]  # as its `per_chunk`
+        elif num_chunks > 1:
+            num_totals = num_outer * (num_chunks - 1) * num_inner  # nothing follows the last chunk
+            arrays = allocate(num_totals, num_totals, num_chunks + 1)
+            carries = tiles.packed(arrays[0], num_outer, num_chunks - 1, num_inner)
+            has_head = (arrays[1], *carries[1:]) if is_segmented else None
             if by_offsets:
-                segments = *segments[:4], pieces[2], segments[5]
-            programs = strips * (spans if by_offsets else spans - 1)
+                segments = *segments[:4], arrays[2], segments[5]  # as its `per_chunk`
             launch_totals(
-                config.vector, programs, x, segments, length, carries, cuts, outer, n, inner, *constants
+                config.vector,
+                num_strips * (num_chunks if by_offsets else num_chunks - 1),
+                x,
+                segments,
+                num_offsets,
+                carries,
+                has_head,
+                num_outer,
+                n,
+                num_inner,
+                *constants,
             )
-            carry_scan()(carries, cuts, outer, spans - 1, inner)
-        programs = strips * (spans + config.spans(length) if by_offsets else spans)
+            carry_scan()(carries, has_head, num_outer, num_chunks - 1, num_inner)
         launch_scan(
             config,
-            programs,
+            num_strips * (num_chunks + config.num_chunks(num_offsets) if by_offsets else num_chunks),
             x,
             out,
             segments,
-            length,
+            num_offsets,
             carries,
             board,
             single_pass.FAN_BITS,
             exclusive,
-            outer,
+            num_outer,
             n,
-            inner,
+            num_inner,
             *constants,
         )
 
-    return scan_lanes
+    return scan_sequences
 
 
-@triton.jit(do_not_specialize=["first_program", "length", "n"])
-def scan_spans(
+@triton.jit(do_not_specialize=["first_program", "num_offsets", "n"])
+def scan_kernel(
     first_program: tl.int64,
-    x: Strided,
-    out: Strided,
-    segments: Description,
-    length: tl.int64,
-    carries: Strided,
-    board: tl.tensor,
-    FAN_BITS: tl.constexpr,
+    x: Strided,  # [outer, n, inner]
+    out: Strided,  # like x, and may be x
+    segments: Description,  # None for a plain scan
+    num_offsets: tl.int64,
+    carries: Strided,  # [outer, chunks - 1, inner]: the running total after each turn, or None
+    board: tl.tensor,  # in a single pass, `single_pass.new_board`; otherwise None
+    FAN_BITS: tl.constexpr,  # the shape of the board's tree
     EXCLUSIVE: tl.constexpr,
-    outers: tl.tensor,
+    num_outer: tl.tensor,
     n: tl.int64,
-    inner: tl.tensor,
-    KIND: tl.constexpr,
+    num_inner: tl.tensor,
+    KIND: tl.constexpr,  # how the segments are described
     REVERSE: tl.constexpr,
     ACCUMULATOR: tl.constexpr,
     CONFIG: tl.constexpr,
 ) -> None:
-    """With offsets, the programs past the last span check them."""
-    lanes, turn = tiles.place(first_program, outers, inner, CONFIG)
-    spans = tl.cdiv(n, CONFIG.span)
+    """One program scans one chunk, a tile at a time, from the carry of the chunks before it.
+
+    Its *turn* is its chunk's number in the order of the scan. With offsets, the programs past the last turn
+    check the offsets instead.
+    """
+    coords, turn = tiles.locate(first_program, num_outer, num_inner, CONFIG)
+    num_chunks = tl.cdiv(n, CONFIG.chunk_rows)
     if KIND == OFFSETS:
-        if turn >= spans:
-            if (lanes[0] == 0) & (lanes[1] == 0):
-                ranges.check_block(segments, length, turn - spans, n, None, lanes, False, CONFIG)
+        if turn >= num_chunks:
+            if tiles.is_first_strip(coords):
+                offset_chunk = turn - num_chunks
+                ranges.check_offset_chunk(segments, num_offsets, offset_chunk, n, None, coords, False, CONFIG)
             return
-    span = tiles.in_memory(turn, spans, REVERSE)
-    window = segmenting.window_of(segments, length, span, KIND, CONFIG)
-    count = tiles.tiles_in(span, n, CONFIG)
+    chunk = tiles.in_memory(turn, num_chunks, REVERSE)
+    segment_range = segmenting.range_of(segments, num_offsets, chunk, KIND, CONFIG)
+    num_tiles = tiles.tiles_in(chunk, n, CONFIG)
     carry = tl.full((1, CONFIG.columns), CONFIG.identity, ACCUMULATOR)
     if carries is not None:
-        carry = tiles.load_row(carries, lanes, turn - 1, CONFIG).to(ACCUMULATOR)
-    for tile in range(count):
-        start = span * CONFIG.span + tiles.in_memory(tile, count, REVERSE) * CONFIG.rows
-        terms = tiles.load_terms(x, lanes, start, n, ACCUMULATOR, CONFIG, REVERSE)
+        carry = tiles.load_row(carries, coords, turn - 1, CONFIG).to(ACCUMULATOR)
+
+    for tile in range(num_tiles):
+        # 1. Load the tile. In a single pass, find its carry too.
+        start = chunk * CONFIG.chunk_rows + tiles.in_memory(tile, num_tiles, REVERSE) * CONFIG.rows
+        terms = tiles.load_terms(x, coords, start, n, ACCUMULATOR, CONFIG, REVERSE)
         if board is not None:
             carry = single_pass.carry_into(
                 turn,
                 board,
                 x,
                 segments,
-                length,
-                lanes,
+                num_offsets,
+                coords,
                 n,
-                inner,
+                num_inner,
                 KIND,
                 REVERSE,
                 ACCUMULATOR,
                 FAN_BITS,
                 CONFIG,
             )
+
+        # 2. Find its heads, and scan it: a tile product, corrected for the heads and the carry.
         if KIND == NONE:
-            scanned, last = scan_onwards(terms, None, carry, False, CONFIG)
+            scanned, next_carry = scan_onwards(terms, None, carry, False, CONFIG)
         else:
             if KIND == OFFSETS and CONFIG.columns == 1:
-                heads = offsets.line_heads(segments, window, start, CONFIG.rows, REVERSE)
+                heads = offsets.line_heads(segments, segment_range, start, CONFIG.rows, REVERSE)
             else:
                 heads = segmenting.heads(
-                    segments, lanes, window, start, n, KIND, CONFIG.rows, CONFIG.columns, REVERSE
+                    segments, coords, segment_range, start, n, KIND, CONFIG.rows, CONFIG.columns, REVERSE
                 )
-            scanned, last = scan_onwards(terms, heads, carry, CONFIG.subtracts, CONFIG)
+            scanned, next_carry = scan_onwards(terms, heads, carry, CONFIG.subtracts, CONFIG)
+
+        # 3. Make it exclusive by a shift, since subtracting the terms would cancel.
         result = scanned
-        if EXCLUSIVE:  # by a shift: subtracting the terms would cancel
+        if EXCLUSIVE:
             result = vcu.shift_down(scanned, carry.to(scanned.dtype))
             if KIND != NONE:
                 result = tl.where(words.as_marks(heads), CONFIG.identity, result)
-        result = segmenting.zero_uncovered(result, segments, length, start, n, KIND, REVERSE)
-        tiles.store(out, lanes, start, n, result, REVERSE)
+
+        # 4. Store it, and carry on.
+        result = segmenting.zero_uncovered(result, segments, num_offsets, start, n, KIND, REVERSE)
+        tiles.store(out, coords, start, n, result, REVERSE)
         if CONFIG.tiles > 1:
-            carry = last
+            carry = next_carry
+
     if KIND == OFFSETS:
-        ranges.check_if_light(segments, window, lanes, CONFIG)
+        ranges.check_if_light(segments, segment_range, coords, CONFIG)

@@ -1,9 +1,10 @@
 """A line's carry, found inside the kernel that scans it: with bounded waiting, and always with the same bits.
 
-Tiles are the leaves of a fixed tree. A node's value is the sum of its last segment, and a tile's carry is
-the sum of the earlier siblings of each of its ancestors. Programs post values on a *board*, which each call
-allocates and zeroes. A program that misses a value polls a few more times. Then it works it out, from the
-node's children or from x, and posts it. So timing decides who computes a value, and never how.
+It does the job of CUB's decoupled look-back. Tiles are the leaves of a fixed tree. A node's value is the sum
+of its last fragment, and a tile's carry is the sum of the earlier siblings of each of its ancestors. Programs
+post values on a *board*, which each call allocates and zeroes. A program that misses a value polls a few more
+times. Then it works it out, from the node's children or from x, and posts it. So timing decides who computes
+a value, and never how.
 
 What makes that safe on a GPU:
 - A node is two 64-bit words, each with half of the value and its own POSTED bit. Whoever posts a word posts
@@ -20,11 +21,11 @@ import triton.language as tl
 from torch import Tensor
 from triton.language.target_info import is_hip
 
-from mmvram_kernels.gpu.scan.totals import span_total
+from mmvram_kernels.gpu.scan.totals import chunk_total
 from mmvram_kernels.gpu.segments import segments as segmenting
 from mmvram_kernels.gpu.segments.segments import Description
 from mmvram_kernels.gpu.tile import tiles
-from mmvram_kernels.gpu.tile.tiles import Strided
+from mmvram_kernels.gpu.tile.tiles import Coords, Strided
 
 FAN_BITS = 5
 """A node has 2**FAN_BITS children."""
@@ -36,41 +37,51 @@ Its neighbours started at almost the same moment, so their totals are about one 
 """
 
 _LEVELS = tl.constexpr(4)
-_POSTED, _CUT = tl.constexpr(1 << 32), tl.constexpr(1 << 33)
+# The fields of a word on the board.
 _HALF = tl.constexpr((1 << 32) - 1)
+_POSTED = tl.constexpr(1 << 32)
+_HAS_HEAD = tl.constexpr(1 << 33)
 
 
-def reaches(spans: int) -> bool:
-    return spans <= 1 << FAN_BITS * _LEVELS.value
+def reaches(num_tiles: int) -> bool:
+    """Whether the tree has enough leaves."""
+    return num_tiles <= 1 << FAN_BITS * _LEVELS.value
 
 
-def new_board(device: torch.device, lanes: int, spans: int) -> Tensor:
-    """[lanes, nodes, 2], level after level. No call shares it, so streams and graph replays cannot clash."""
-    nodes = sum(spans >> FAN_BITS * level for level in range(_LEVELS.value))
-    return torch.zeros((lanes, nodes, 2), dtype=torch.int64, device=device)
+def new_board(device: torch.device, num_sequences: int, num_tiles: int) -> Tensor:
+    """Gives [sequences, nodes, 2] zeros, with the leaves first and then each level above.
+
+    No call shares its board, so streams and graph replays cannot clash.
+    """
+    nodes = sum(num_tiles >> FAN_BITS * level for level in range(_LEVELS.value))
+    return torch.zeros((num_sequences, nodes, 2), dtype=torch.int64, device=device)
 
 
 @triton.jit
-def _nodes_below(level: tl.tensor, spans: tl.tensor, BITS: tl.constexpr) -> tl.tensor:
+def _nodes_below(level: tl.tensor, num_tiles: tl.tensor, BITS: tl.constexpr) -> tl.tensor:
+    """Where a level starts on a sequence's board."""
     nodes = level * 0
     for lower in tl.static_range(_LEVELS):
-        nodes += tl.where(level > lower, spans >> (BITS * lower), 0)
+        nodes += tl.where(level > lower, num_tiles >> (BITS * lower), 0)
     return nodes
 
 
 @triton.jit
-def _post(words: tl.tensor, value: tl.tensor, cut: tl.tensor) -> None:
+def _post(words: tl.tensor, value: tl.tensor, has_head: tl.tensor) -> None:
+    """Writes a node's two words."""
     side = tl.arange(0, 2)
     halves = (value.to(tl.int64, bitcast=True) >> (32 * side).to(tl.int64)) & _HALF
     # The word is zero or already this. An exchange does not compile for AMD in Triton 3.7.
-    tl.atomic_or(words + side, halves | _POSTED | cut.to(tl.int64) * _CUT, sem="relaxed", scope="gpu")
+    tl.atomic_or(
+        words + side, halves | _POSTED | has_head.to(tl.int64) * _HAS_HEAD, sem="relaxed", scope="gpu"
+    )
     tl.debug_barrier()  # so that this program's next poll sees it
 
 
 @triton.jit
 def _poll(
     board: tl.tensor,
-    spans: tl.tensor,
+    num_tiles: tl.tensor,
     level: tl.tensor,
     index: tl.tensor,
     TYPE: tl.constexpr,
@@ -83,19 +94,20 @@ def _poll(
     """
     FAN: tl.constexpr = 1 << BITS
     word = tl.arange(0, _LEVELS * FAN * 2)
-    row, sibling = _LEVELS - 1 - word // (2 * FAN), word // 2 % FAN
-    ancestor = index >> (BITS * row)
+    slot_level = _LEVELS - 1 - word // (2 * FAN)
+    sibling = word // 2 % FAN
+    ancestor = index >> (BITS * slot_level)
     first = tl.where(level == _LEVELS, ancestor & -FAN, index << BITS)
-    asked = tl.where(level == _LEVELS, first + sibling < ancestor, row == level - 1)
-    nodes = _nodes_below(row, spans, BITS) + first + sibling
+    asked = tl.where(level == _LEVELS, first + sibling < ancestor, slot_level == level - 1)
+    nodes = _nodes_below(slot_level, num_tiles, BITS) + first + sibling
     # AMD's buffer loads drop `volatile`, and then a program might never see its own post. PTX rejects both.
     PAST_CACHE: tl.constexpr = ".cv" if is_hip() else ""
     words = tl.load(board + (2 * nodes + word % 2), asked, _POSTED, cache_modifier=PAST_CACHE, volatile=True)
     low, high = tl.split(tl.reshape(words, (_LEVELS * FAN, 2)))
     slots = tl.arange(0, _LEVELS * FAN)
     posted = (low & high & _POSTED) != 0
-    # The last slot that is missing or cut, and in the lowest bit which of the two. Nothing earlier matters.
-    last = tl.max(tl.where(posted, tl.where((low & _CUT) != 0, 2 * slots, -2), 2 * slots + 1))
+    # The last slot that is missing or has a head, with its lowest bit set if missing. No earlier one matters.
+    last = tl.max(tl.where(posted, tl.where((low & _HAS_HEAD) != 0, 2 * slots, -2), 2 * slots + 1))
     values = ((high << 32) | (low & _HALF)).to(TYPE, bitcast=True)
     total = tl.sum(tl.where(slots >= last >> 1, values, 0))
     return total, last >= 0, tl.where((last & 1) != 0, last >> 1, -1)
@@ -103,46 +115,58 @@ def _poll(
 
 @triton.jit
 def carry_into(
-    turn: tl.tensor,
-    boards: tl.tensor,
+    turn: tl.tensor,  # the tile's number, in the order of the scan
+    boards: tl.tensor,  # one for each sequence
     x: Strided,
     segments: Description,
-    length: tl.tensor,
-    lanes: tl.tuple,
+    num_offsets: tl.tensor,
+    coords: Coords,
     n: tl.tensor,
-    inner: tl.tensor,
+    num_inner: tl.tensor,
     KIND: tl.constexpr,
     REVERSE: tl.constexpr,
     ACCUMULATOR: tl.constexpr,
     BITS: tl.constexpr,
     CONFIG: tl.constexpr,
 ) -> tl.tensor:
-    """Posts the tile's own total, and then whatever its carry lacks, until that is whole."""
+    """Gives a tile's carry. It posts the tile's own total, and then whatever nodes the carry still lacks.
+
+    The loop works on the node (level, index). Level `_LEVELS` stands for the carry itself, and -1 for done.
+    """
     TYPE: tl.constexpr = tl.float64 if ACCUMULATOR.is_floating() else tl.int64
-    spans, own = tl.cdiv(n, CONFIG.span).to(tl.int32), turn.to(tl.int32)
+    num_tiles = tl.cdiv(n, CONFIG.chunk_rows).to(tl.int32)
+    own = turn.to(tl.int32)
     top = tl.full((), _LEVELS, tl.int32)
-    board = boards + (lanes[0] * inner + lanes[1]) * 2 * _nodes_below(top, spans, BITS)
-    level, index, value = tl.zeros((), tl.int32), own, tl.zeros((), TYPE)
+    board = boards + (coords.outer * num_inner + coords.inner) * 2 * _nodes_below(top, num_tiles, BITS)
+    level = tl.zeros((), tl.int32)
+    index = own
+    value = tl.zeros((), TYPE)
     patience = tl.full((), PATIENCE, tl.int32)
     while level >= 0:
+        # 1. Work out the node's value: a leaf's from x, and any other from the board.
         if level == 0:
-            span = tiles.in_memory(index, spans, REVERSE).to(tl.int64)
-            window = segmenting.window_of(segments, length, span, KIND, CONFIG)
-            total, cuts = span_total(x, segments, window, lanes, span, n, KIND, REVERSE, ACCUMULATOR, CONFIG)
+            chunk = tiles.in_memory(index, num_tiles, REVERSE).to(tl.int64)
+            segment_range = segmenting.range_of(segments, num_offsets, chunk, KIND, CONFIG)
+            total, found_head = chunk_total(
+                x, segments, segment_range, coords, chunk, n, KIND, REVERSE, ACCUMULATOR, CONFIG
+            )
             value = tl.sum(total).to(TYPE)
-            cut = tl.max(cuts.to(tl.int32)) != 0
+            has_head = tl.max(found_head.to(tl.int32)) != 0
             lacking = tl.full((), -1, tl.int32)
         else:
-            value, cut, lacking = _poll(board, spans, level, index, TYPE, BITS)
+            value, has_head, lacking = _poll(board, num_tiles, level, index, TYPE, BITS)
+
+        # 2. Choose the next node.
         if (lacking >> BITS == _LEVELS - 1) & (patience > 0):  # a leaf, which its own program will post
             patience -= 1
-        elif lacking >= 0:
-            row = _LEVELS - 1 - (lacking >> BITS)
-            parent = tl.where(level == _LEVELS, index >> (BITS * row) >> BITS, index)
-            level, index = row, (parent << BITS) + lacking % (1 << BITS)
-        elif level == _LEVELS:
+        elif lacking >= 0:  # go down to the node that is missing
+            lacking_level = _LEVELS - 1 - (lacking >> BITS)
+            parent = tl.where(level == _LEVELS, index >> (BITS * lacking_level) >> BITS, index)
+            level = lacking_level
+            index = (parent << BITS) + lacking % (1 << BITS)
+        elif level == _LEVELS:  # the carry is whole
             level = tl.full((), -1, tl.int32)
-        else:
-            _post(board + 2 * (_nodes_below(level, spans, BITS) + index), value, cut)
+        else:  # post this node, and try the carry again
+            _post(board + 2 * (_nodes_below(level, num_tiles, BITS) + index), value, has_head)
             level, index = top, own
     return tl.full((1, 1), 0, ACCUMULATOR) + value.to(ACCUMULATOR)

@@ -1,14 +1,18 @@
-"""The total of a span's last segment, which is all that the spans after it need of it."""
+"""A scan's first launch: the total of each chunk's last fragment, which is all that later chunks need of it.
+
+"Last" is in the order of the scan. In a plain scan, the fragment is the whole chunk.
+"""
 
 import triton
 import triton.language as tl
 
 from mmvram_kernels.gpu.segments import offsets, ranges
 from mmvram_kernels.gpu.segments import segments as segmenting
+from mmvram_kernels.gpu.segments.ranges import SegmentRange
 from mmvram_kernels.gpu.segments.segments import NONE, OFFSETS, Description
 from mmvram_kernels.gpu.tile import tiles, vcu
 from mmvram_kernels.gpu.tile.tile_scan import total_tile
-from mmvram_kernels.gpu.tile.tiles import Strided
+from mmvram_kernels.gpu.tile.tiles import Coords, Strided
 
 # A mask that changes only at multiples of this leaves accesses wide.
 _MASK_GRAIN = tl.constexpr(16)
@@ -16,110 +20,123 @@ _MASK_GRAIN = tl.constexpr(16)
 _PARTS = tl.constexpr(4)
 
 
-@triton.jit(do_not_specialize=["first_program", "length", "n"])
-def total_spans(
+@triton.jit(do_not_specialize=["first_program", "num_offsets", "n"])
+def totals_kernel(
     first_program: tl.int64,
-    x: Strided,
-    segments: Description,
-    length: tl.int64,
-    totals: Strided,
-    cuts: Strided,
-    outers: tl.tensor,
+    x: Strided,  # [outer, n, inner]
+    segments: Description,  # None for a plain scan
+    num_offsets: tl.int64,
+    totals: Strided,  # [outer, chunks - 1, inner], in the order of the scan
+    has_head: Strided,  # like `totals`, bool: whether a segment starts in the chunk; None for a plain scan
+    num_outer: tl.tensor,
     n: tl.int64,
-    inner: tl.tensor,
+    num_inner: tl.tensor,
     KIND: tl.constexpr,
     REVERSE: tl.constexpr,
     ACCUMULATOR: tl.constexpr,
     CONFIG: tl.constexpr,
 ) -> None:
-    """For every span but the last. With offsets it also stores the edges of all the windows."""
-    lanes, turn = tiles.place(first_program, outers, inner, CONFIG)
-    spans = tl.cdiv(n, CONFIG.span)
-    span = tiles.in_memory(turn, spans, REVERSE)
-    window = span, span
+    """One program totals one chunk's last fragment, unless the scan ends in that chunk.
+
+    With offsets it also finds the chunk's segment range, and stores its edge for the scan's kernel.
+    """
+    coords, turn = tiles.locate(first_program, num_outer, num_inner, CONFIG)
+    num_chunks = tl.cdiv(n, CONFIG.chunk_rows)
+    chunk = tiles.in_memory(turn, num_chunks, REVERSE)
+    segment_range = SegmentRange(chunk, chunk)
     if KIND == OFFSETS:
-        window = ranges.search(segments.data, length, span, CONFIG)
-        if (lanes[0] == 0) & (lanes[1] == 0):
-            tl.store(segments.index + span, window[0])
-            tl.store(segments.index + spans, window[1], span == spans - 1)
-    if turn < spans - 1:
-        total, cut = span_total(x, segments, window, lanes, span, n, KIND, REVERSE, ACCUMULATOR, CONFIG)
-        tiles.store_row(totals, lanes, turn, total)
+        segment_range = ranges.search(segments.data, num_offsets, chunk, CONFIG)
+        if tiles.is_first_strip(coords):
+            tl.store(segments.per_chunk + chunk, segment_range.first)
+            tl.store(segments.per_chunk + num_chunks, segment_range.stop, chunk == num_chunks - 1)
+    if turn < num_chunks - 1:
+        total, found_head = chunk_total(
+            x, segments, segment_range, coords, chunk, n, KIND, REVERSE, ACCUMULATOR, CONFIG
+        )
+        tiles.store_row(totals, coords, turn, total)
         if KIND != NONE:
-            tiles.store_row(cuts, lanes, turn, cut)
+            tiles.store_row(has_head, coords, turn, found_head)
 
 
 @triton.jit
-def span_total(
+def chunk_total(
     x: Strided,
     segments: Description,
-    window: tl.tuple,
-    lanes: tl.tuple,
-    span: tl.tensor,
+    segment_range: SegmentRange,
+    coords: Coords,
+    chunk: tl.tensor,
     n: tl.tensor,
     KIND: tl.constexpr,
     REVERSE: tl.constexpr,
     ACCUMULATOR: tl.constexpr,
     CONFIG: tl.constexpr,
 ) -> tuple:
-    """The total, and whether a segment starts in the span. Both are [1, columns]."""
-    count = tiles.tiles_in(span, n, CONFIG)
+    """Gives the total of a chunk's last fragment, and whether the chunk has a head. Both are [1, columns]."""
+    num_tiles = tiles.tiles_in(chunk, n, CONFIG)
     total = tl.full((1, CONFIG.columns), CONFIG.identity, ACCUMULATOR)
-    cut = tl.full((1, CONFIG.columns), False, tl.int1)
+    has_head = tl.full((1, CONFIG.columns), False, tl.int1)
     if KIND == NONE or CONFIG.tiles == 1:
-        for tile in range(count):
-            start = span * CONFIG.span + tile * CONFIG.rows
-            total, cut = _take_in(total, cut, x, segments, window, lanes, start, n, KIND, REVERSE, CONFIG)
-    else:  # from the end, so that short segments leave most of the span unread
-        while (count > 0) & (tl.min((cut | ~tiles.in_lanes(lanes, CONFIG.columns)).to(tl.int32)) == 0):
-            count -= 1
-            start = (
-                span * CONFIG.span
-                + tiles.in_memory(count, tiles.tiles_in(span, n, CONFIG), REVERSE) * CONFIG.rows
+        for tile in range(num_tiles):
+            start = chunk * CONFIG.chunk_rows + tile * CONFIG.rows
+            total, has_head = _take_in(
+                total, has_head, x, segments, segment_range, coords, start, n, KIND, REVERSE, CONFIG
             )
-            total, cut = _take_in(total, cut, x, segments, window, lanes, start, n, KIND, REVERSE, CONFIG)
-    return total, cut
+    else:  # from the end, so that short segments leave most of the chunk unread
+        turn = num_tiles
+        while (turn > 0) & _lacks_a_head(has_head, coords):
+            turn -= 1
+            start = chunk * CONFIG.chunk_rows + tiles.in_memory(turn, num_tiles, REVERSE) * CONFIG.rows
+            total, has_head = _take_in(
+                total, has_head, x, segments, segment_range, coords, start, n, KIND, REVERSE, CONFIG
+            )
+    return total, has_head
+
+
+@triton.jit
+def _lacks_a_head(has_head: tl.tensor, coords: Coords) -> tl.tensor:
+    """Whether any column that exists has yet to meet a head."""
+    return tl.min((has_head | ~tiles.column_mask(coords, has_head.shape[1])).to(tl.int32)) == 0
 
 
 @triton.jit
 def _take_in(
     total: tl.tensor,
-    cut: tl.tensor,
+    has_head: tl.tensor,
     x: Strided,
     segments: Description,
-    window: tl.tuple,
-    lanes: tl.tuple,
+    segment_range: SegmentRange,
+    coords: Coords,
     start: tl.tensor,
     n: tl.tensor,
     KIND: tl.constexpr,
     REVERSE: tl.constexpr,
     CONFIG: tl.constexpr,
 ) -> tuple:
-    """Extends `span_total`'s results backwards, over the tile at `start`."""
+    """Extends `chunk_total`'s results over the tile at `start`, in the columns that have met no head yet."""
     OP: tl.constexpr = CONFIG.op
     if KIND == NONE:
-        terms = tiles.load_terms(x, lanes, start, n, total.dtype, CONFIG)
-        return vcu.combine(total, total_tile(terms, total.dtype, CONFIG), OP), cut
+        terms = tiles.load_terms(x, coords, start, n, total.dtype, CONFIG)
+        return vcu.combine(total, total_tile(terms, total.dtype, CONFIG), OP), has_head
     else:
         if CONFIG.columns > 1:
             heads = segmenting.heads(
-                segments, lanes, window, start, n, KIND, CONFIG.rows, CONFIG.columns, REVERSE
+                segments, coords, segment_range, start, n, KIND, CONFIG.rows, CONFIG.columns, REVERSE
             )
             last_head = tl.max(tl.where(heads, vcu.row_numbers(CONFIG.rows), -1), 0, keep_dims=True)
         elif KIND == OFFSETS:
-            last_head = offsets.last_line_head(segments, window, start, CONFIG.rows, REVERSE)
+            last_head = offsets.last_line_head(segments, segment_range, start, CONFIG.rows, REVERSE)
         else:
-            last_head = _last_marked(segments, window, lanes, start, n, KIND, REVERSE, CONFIG.rows)
-        terms = _last_segment(x, lanes, start, n, last_head, REVERSE, total.dtype, CONFIG)
+            last_head = _last_marked(segments, segment_range, coords, start, n, KIND, REVERSE, CONFIG.rows)
+        terms = _load_last_fragment(x, coords, start, n, last_head, REVERSE, total.dtype, CONFIG)
         extended = vcu.combine(total_tile(terms, total.dtype, CONFIG), total, OP)
-        return tl.where(cut, total, extended), cut | (last_head >= 0)
+        return tl.where(has_head, total, extended), has_head | (last_head >= 0)
 
 
 @triton.jit
 def _last_marked(
     segments: Description,
-    window: tl.tuple,
-    lanes: tl.tuple,
+    segment_range: SegmentRange,
+    coords: Coords,
     start: tl.tensor,
     n: tl.tensor,
     KIND: tl.constexpr,
@@ -128,20 +145,21 @@ def _last_marked(
 ) -> tl.tensor:
     """The last row of a line tile at which flags or ids start a segment, or -1."""
     PART: tl.constexpr = ROWS // _PARTS
-    last, row = tl.full((), -1, tl.int32), tl.full((), ROWS, tl.int32)
+    last = tl.full((), -1, tl.int32)
+    row = tl.full((), ROWS, tl.int32)
     while (last < 0) & (row > 0):
         row -= PART
         begin = start + tl.multiple_of(ROWS - PART - row if REVERSE else row, PART)
         if begin < n:
-            heads = segmenting.heads(segments, lanes, window, begin, n, KIND, PART, 1, REVERSE)
+            heads = segmenting.heads(segments, coords, segment_range, begin, n, KIND, PART, 1, REVERSE)
             last = tl.max(tl.where(heads, row + vcu.row_numbers(PART), -1))
     return last + tl.zeros((1, 1), tl.int32)
 
 
 @triton.jit
-def _last_segment(
+def _load_last_fragment(
     x: Strided,
-    lanes: tl.tuple,
+    coords: Coords,
     start: tl.tensor,
     n: tl.tensor,
     last_head: tl.tensor,
@@ -149,15 +167,15 @@ def _last_segment(
     ACCUMULATOR: tl.constexpr,
     CONFIG: tl.constexpr,
 ) -> tl.tensor:
-    """A tile with only the segment that the scan leaves it in. Little else is read."""
+    """Loads a tile with the identity in place of all but its last fragment. Little else is read."""
     rows = vcu.row_numbers(CONFIG.rows)
     wanted = vcu.row_numbers(CONFIG.rows, REVERSE) >= last_head
-    if tiles.is_full(lanes, start, n, CONFIG.rows, CONFIG.columns):
+    if tiles.is_full(coords, start, n, CONFIG.rows, CONFIG.columns):
         skipped = tl.maximum(tl.min(last_head), 0) // _MASK_GRAIN * _MASK_GRAIN
         nearby = rows < CONFIG.rows - skipped if REVERSE else rows >= skipped
-        terms = tl.load(tiles.element_pointers(x, lanes, start, rows, None, CONFIG.columns), nearby, 0)
+        terms = tl.load(tiles.element_pointers(x, coords, start, rows, None, CONFIG.columns), nearby, 0)
     else:
-        terms = tiles.load(x, lanes, start, n, CONFIG.rows, CONFIG.columns)
+        terms = tiles.load(x, coords, start, n, CONFIG.rows, CONFIG.columns)
     if CONFIG.op != "sum":  # the padding is zeros
         wanted &= rows < tiles.rows_before(n, start, CONFIG.rows)
     terms = tiles.as_terms(terms, ACCUMULATOR, CONFIG)

@@ -13,41 +13,45 @@ from mmvram_kernels.interface import SIGNED_OF_SIZE, Step, View
 
 
 def plan_gather(gpu: Gpu, dtype: torch.dtype, index: torch.dtype) -> Step:
-    bits, launch = SIGNED_OF_SIZE[dtype.itemsize], launcher(gpu, gather_tiles)
+    bits = SIGNED_OF_SIZE[dtype.itemsize]
+    launch = launcher(gpu, gather_kernel)
     configs = Configs(gpu, "diff", bits, torch.int32)
 
     def gather(x: View, out: View, index: View, filler: int) -> None:
-        if heuristics.lanes_swap(out):
-            x, out, index = x.swapped(), out.swapped(), index.swapped()
-        config, arrays = configs.of_size(out.n, out.inner), [(v.tensor.view(bits), *v[1:4]) for v in (x, out)]
-        programs = config.programs(out.outer, config.spans(out.n), out.inner)
-        launch(config, programs, *arrays, index[:4], filler, x.n, *out[4:], index.inner_stride == 0)
+        if heuristics.should_swap(out):
+            x = x.swapped()
+            out = out.swapped()
+            index = index.swapped()
+        config = configs.of_size(out.n, out.inner)
+        arrays = (tiles.as_bits(x, bits), tiles.as_bits(out, bits))
+        num_programs = config.num_programs(out.outer, config.num_chunks(out.n), out.inner)
+        launch(config, num_programs, *arrays, index[:4], filler, x.n, *out[4:], index.inner_stride == 0)
 
     return gather
 
 
-@triton.jit(do_not_specialize=["first_program", "filler", "size", "n"])
-def gather_tiles(
+@triton.jit(do_not_specialize=["first_program", "filler", "x_length", "n"])
+def gather_kernel(
     first_program: tl.int64,
-    x: Strided,  # [outers, size, inner]
-    out: Strided,  # [outers, n, inner]
+    x: Strided,  # [outer, x_length, inner]
+    out: Strided,  # [outer, n, inner]
     index: Strided,  # like `out`
     filler: tl.int64,  # the bits for an index of -1
-    size: tl.int64,
-    outers: tl.tensor,
+    x_length: tl.int64,
+    num_outer: tl.tensor,
     n: tl.int64,
-    inner: tl.tensor,
+    num_inner: tl.tensor,
     IS_SHARED: tl.constexpr,  # whether the columns have the same index
     CONFIG: tl.constexpr,
 ) -> None:
-    lanes, tile = tiles.place(first_program, outers, inner, CONFIG)
-    start = tile * CONFIG.rows
-    picked = tiles.load(index, lanes, start, n, CONFIG.rows, 1 if IS_SHARED else CONFIG.columns)
-    tl.device_assert((picked >= -1) & (picked < size), "mmvram: index must be in range, or -1")
-    exists = (picked >= 0) & (picked < size)
-    sources = tiles.pointers(x, lanes, 0, picked, CONFIG.columns)
-    if lanes[2] == CONFIG.columns:  # under a mask that differs by column, every access would be scalar
+    """One program fills one tile of `out`."""
+    coords, start = tiles.locate_tile(first_program, num_outer, num_inner, CONFIG)
+    picked = tiles.load(index, coords, start, n, CONFIG.rows, 1 if IS_SHARED else CONFIG.columns)
+    tl.device_assert((picked >= -1) & (picked < x_length), "mmvram: index must be in range, or -1")
+    exists = (picked >= 0) & (picked < x_length)
+    sources = tiles.pointers(x, coords, 0, picked, CONFIG.columns)
+    if coords.width == CONFIG.columns:  # under a mask that differs by column, every access would be scalar
         values = tl.load(sources, exists, 0)
     else:
-        values = tl.load(sources, exists & tiles.in_lanes(lanes, CONFIG.columns), 0)
-    tiles.store(out, lanes, start, n, tl.where(exists, values, filler.to(values.dtype)))
+        values = tl.load(sources, exists & tiles.column_mask(coords, CONFIG.columns), 0)
+    tiles.store(out, coords, start, n, tl.where(exists, values, filler.to(values.dtype)))

@@ -12,15 +12,17 @@ _AT_ONCE = tl.constexpr(512)
 
 
 def plan_covered(gpu: Gpu) -> Step:
-    """`step(ids, first, stop)` stores where the padding before ends, and where that after begins."""
-    launch, config = launcher(gpu, find_covered), Config(_AT_ONCE.value, 1, tiles=1, s=0)
+    """`step(ids, first, stop)` stores the bounds of the ids that are not padding. `stop` may be None."""
+    launch = launcher(gpu, find_covered_kernel)
+    config = Config(_AT_ONCE.value, 1, tiles=1, s=0)
     return lambda ids, first, stop: launch(config, 1, ids, ids.numel(), first, stop)
 
 
 @triton.jit
 def _next(ids: tl.tensor, start: tl.tensor, n: tl.tensor, IS_PADDING: tl.constexpr) -> tl.tensor:
-    """The first position from `start` that is padding, or that is not; or else n."""
-    rows, found = tl.arange(0, _AT_ONCE), n
+    """The first position from `start` that is padding (without IS_PADDING, that is not), or else n."""
+    rows = tl.arange(0, _AT_ONCE)
+    found = n
     while start < found:
         inside = rows < tiles.rows_before(n, start, _AT_ONCE)
         matches = inside & ((tl.load(ids + start + rows, inside, 0) < 0) == IS_PADDING)
@@ -31,14 +33,15 @@ def _next(ids: tl.tensor, start: tl.tensor, n: tl.tensor, IS_PADDING: tl.constex
 
 
 @triton.jit(do_not_specialize=["first_program", "n"])
-def find_covered(
+def find_covered_kernel(
     first_program: tl.int64,
     ids: tl.tensor,
     n: tl.int64,
-    first: tl.tensor,
-    stop: tl.tensor,
+    first: tl.tensor,  # [1]: gets the first position that is not padding
+    stop: tl.tensor,  # [1]: gets the position where the trailing padding begins; may be None
     CONFIG: tl.constexpr,
 ) -> None:
+    """A lone program reads through the leading padding, and then bisects for the trailing padding."""
     low = _next(ids, n * 0, n, False)
     tl.store(first, low)
     if stop is not None:
@@ -46,7 +49,8 @@ def find_covered(
         while low < high:
             middle = (low + high) >> 1
             is_padding = tl.load(ids + middle) < 0
-            low, high = tl.where(is_padding, low, middle + 1), tl.where(is_padding, middle, high)
+            low = tl.where(is_padding, low, middle + 1)
+            high = tl.where(is_padding, middle, high)
         tl.store(stop, high)
 
 
@@ -54,7 +58,10 @@ def find_covered(
 def check(
     ids: tl.tensor, before: tl.tensor, own: tl.tensor, start: tl.tensor, rows: tl.tensor, n: tl.tensor
 ) -> None:
-    """For the ids at start + rows, and those just before them. Past either end there are zeros."""
+    """Asserts that the ids at start + rows, `own`, may follow those just `before` them.
+
+    Both tiles hold zeros past either end of the ids.
+    """
     ROWS: tl.constexpr = rows.shape[0]
     past = rows >= tiles.rows_before(n, start, ROWS)
     if tl.max(((before < 0) | (~past & (before > own))).to(tl.int32)) != 0:

@@ -10,9 +10,8 @@ from mmvram_kernels.interface import LARGEST_UNCHECKED_COUNT, BadIndexError, Ste
 def plan_last(gpu: Gpu, dtype: torch.dtype, are_ids: bool) -> Step:
     def last_of(indices: Tensor) -> int:
         last = int(indices.max() if are_ids else indices[-1])
-        if last > len(indices) + LARGEST_UNCHECKED_COUNT and not _in_order(
-            indices[indices >= 0] if are_ids else indices
-        ):
+        is_large = last > len(indices) + LARGEST_UNCHECKED_COUNT
+        if is_large and not _in_order(indices[indices >= 0] if are_ids else indices):
             raise BadIndexError
         return last
 
@@ -33,7 +32,7 @@ def plan_check_order(gpu: Gpu) -> Step:
 
 
 def plan_check_positions(gpu: Gpu, dtype: torch.dtype, is_permutation: bool) -> Step:
-    """Kernels check the range of an order as they read it."""
+    """Its step does nothing, since kernels check an order's entries as they read them."""
     return lambda order, size: None
 
 

@@ -1,104 +1,120 @@
-"""Computes `interface.Prologue` for a tile. Each row finds its segment by searching the span's offsets."""
+"""Applies an `interface.Prologue` to a tile. Each row finds its segment by searching the chunk's offsets."""
 
 import triton
 import triton.language as tl
 
 from mmvram_kernels.gpu.segments import offsets
+from mmvram_kernels.gpu.segments.ranges import SegmentRange
 from mmvram_kernels.gpu.segments.segments import Description
 from mmvram_kernels.gpu.tile import tiles, vcu
-from mmvram_kernels.gpu.tile.tiles import Strided
+from mmvram_kernels.gpu.tile.tiles import Coords, Strided
 
 
 @triton.jit
 def _per_element(
-    data: Strided, lanes: tl.tuple, start: tl.tensor, n: tl.tensor, TYPE: tl.constexpr, CONFIG: tl.constexpr
+    data: Strided, coords: Coords, start: tl.tensor, n: tl.tensor, TYPE: tl.constexpr, CONFIG: tl.constexpr
 ) -> tl.tensor:
+    """Loads a tile of an operand that has a value for each element, if the formula has that operand."""
     if data is None:
         return 0
     else:
-        return tiles.convert(tiles.load(data, lanes, start, n, CONFIG.rows, CONFIG.columns), TYPE)
+        return tiles.convert(tiles.load(data, coords, start, n, CONFIG.rows, CONFIG.columns), TYPE)
 
 
 @triton.jit
 def _per_segment(
     data: Strided,
-    lanes: tl.tuple,
-    first: tl.tensor,
-    further: tl.tensor,
+    coords: Coords,
+    first_segment: tl.tensor,
+    further: tl.tensor,  # [rows or 1, 1]: how far each row's segment is past the first
     covered: tl.tensor,
     TYPE: tl.constexpr,
     CONFIG: tl.constexpr,
 ) -> tl.tensor:
+    """Gathers a tile of an operand that has a value for each segment, if the formula has that operand."""
     if data is None:
         return 0
     else:
-        wanted = covered & tiles.in_lanes(lanes, CONFIG.columns)
-        found = tl.load(tiles.pointers(data, lanes, first, further, CONFIG.columns), wanted, 0)
+        wanted = covered & tiles.column_mask(coords, CONFIG.columns)
+        found = tl.load(tiles.pointers(data, coords, first_segment, further, CONFIG.columns), wanted, 0)
         return tl.broadcast_to(tiles.convert(found, TYPE), (CONFIG.rows, CONFIG.columns))
 
 
 @triton.jit
-def compute(
-    xs: Strided,
-    ys: Strided,
-    ps: Strided,
-    qs: Strided,
-    ws: Strided,
+def apply_prologue(
+    xs: Strided,  # [outer, n, inner]; any of these five may be None
+    ys: Strided,  # like xs
+    ps: Strided,  # [outer, num_segments, inner]
+    qs: Strided,  # like ps
+    ws: Strided,  # like xs
     segments: Description,
-    size: tl.tensor,
-    lanes: tl.tuple,
-    window: tl.tuple,
+    num_segments: tl.tensor,
+    coords: Coords,
+    segment_range: SegmentRange,
     start: tl.tensor,
     n: tl.tensor,
     FORMULA: tl.constexpr,
     TYPE: tl.constexpr,
     CONFIG: tl.constexpr,
 ) -> tuple:
-    """The terms, and which rows are in one of the `size` segments. The other rows' terms mean nothing."""
-    rows, first = vcu.row_numbers(CONFIG.rows), window[0] - 1
-    x, y = _per_element(xs, lanes, start, n, TYPE, CONFIG), _per_element(ys, lanes, start, n, TYPE, CONFIG)
-    if CONFIG.columns == 1 and window[1] <= window[0]:  # the tile lies in one segment
-        inside = tl.full((1, 1), True, tl.int1) & (first >= 0) & (first < size)
-        p = _per_segment(ps, lanes, first, vcu.row_numbers(1), inside, TYPE, CONFIG)
-        q = _per_segment(qs, lanes, first, vcu.row_numbers(1), inside, TYPE, CONFIG)
+    """Gives the formula's values, and which rows are in a segment. The other rows' values mean nothing."""
+    # 1. Load the operands.
+    rows = vcu.row_numbers(CONFIG.rows)
+    first_segment = segment_range.first - 1
+    x = _per_element(xs, coords, start, n, TYPE, CONFIG)
+    y = _per_element(ys, coords, start, n, TYPE, CONFIG)
+    if CONFIG.columns == 1 and segment_range.stop <= segment_range.first:  # the tile lies in one segment
+        inside = tl.full((1, 1), True, tl.int1) & (first_segment >= 0) & (first_segment < num_segments)
+        p = _per_segment(ps, coords, first_segment, vcu.row_numbers(1), inside, TYPE, CONFIG)
+        q = _per_segment(qs, coords, first_segment, vcu.row_numbers(1), inside, TYPE, CONFIG)
         covered = tl.broadcast_to(inside, rows.shape)
     else:
-        further = offsets.passed(segments, window, start, CONFIG)
-        room = (tl.minimum(size, window[1]) - first).to(further.dtype)
-        covered = (further >= (first < 0).to(further.dtype)) & (further < room)
-        p = _per_segment(ps, lanes, first, further, covered, TYPE, CONFIG)
-        q = _per_segment(qs, lanes, first, further, covered, TYPE, CONFIG)
+        further = offsets.count_passed(segments, segment_range, start, CONFIG)
+        room = (tl.minimum(num_segments, segment_range.stop) - first_segment).to(further.dtype)
+        covered = (further >= (first_segment < 0).to(further.dtype)) & (further < room)
+        p = _per_segment(ps, coords, first_segment, further, covered, TYPE, CONFIG)
+        q = _per_segment(qs, coords, first_segment, further, covered, TYPE, CONFIG)
+
+    # 2. Weigh them.
     if ws is not None:
-        w = _per_element(ws, lanes, start, n, TYPE, CONFIG)
+        w = _per_element(ws, coords, start, n, TYPE, CONFIG)
         if FORMULA == "w * y if w * p ties x":
             y, p = w * y, w * p
         else:
             x = w * x
+
+    # 3. Apply the rest of the formula.
     if FORMULA == "p":
-        terms = p
+        result = p
     elif FORMULA == "x * y":
-        terms = x * y
+        result = x * y
     elif FORMULA == "exp(x - p)":
-        terms = tl.exp(x - p)
+        result = tl.exp(x - p)
     elif FORMULA == "exp(x - p) / q":
-        terms = tl.exp(x - p) / q
+        result = tl.exp(x - p) / q
     elif FORMULA == "x - p - q":
-        terms = x - p - q
+        result = x - p - q
     elif FORMULA == "y * (x - p)":
-        terms = y * (x - p)
+        result = y * (x - p)
     elif FORMULA == "x - exp(y) * p":
-        terms = x - tl.exp(y) * p
+        result = x - tl.exp(y) * p
     elif FORMULA == "w * x":
-        terms = x
+        result = x
     elif FORMULA == "w * y if w * p ties x":
-        terms = tl.where((p == x) | (p != p), y, 0)
+        result = tl.where(_ties(p, x), y, 0)
     elif FORMULA == "1 if tie" or FORMULA == "1 if w * x ties":
-        terms = ((x == p) | (x != x)).to(TYPE)
+        result = _ties(x, p).to(TYPE)
     elif FORMULA == "q if tie":
-        terms = tl.where((x == p) | (x != x), q, 0)
+        result = tl.where(_ties(x, p), q, 0)
     else:
         tl.static_assert(
             FORMULA == "position if tie" or FORMULA == "position if w * x ties", "unknown formula"
         )
-        terms = tl.where((x == p) | (x != x), start + rows, n)
-    return terms, covered
+        result = tl.where(_ties(x, p), start + rows, n)
+    return result, covered
+
+
+@triton.jit
+def _ties(value: tl.tensor, extreme: tl.tensor) -> tl.tensor:
+    """Whether a value is its segment's max or min. Those propagate NaN, so a NaN always is."""
+    return (value == extreme) | (value != value)

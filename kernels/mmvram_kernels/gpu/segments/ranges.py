@@ -1,13 +1,15 @@
-"""Each span's *window*: the offsets in (its start, its end], as a first index and a stop. And their checks.
+"""Finds each chunk's *segment range*, which is the offsets that lie in it, and checks the offsets.
 
-The check reads no offset twice if it can help it. A line's span checks a *light* window itself, since it
-reads it anyway. Further programs of the same launch, one for each *block* of offsets, take all the rest, so
-that no program's work grows with the number of empty segments. In a reduction, whoever checks an empty
-segment also gives it the identity.
+The check reads no offset twice if it can help it. A line's chunk checks its own range if that is *light*,
+meaning not much longer than the chunk, since it reads the range anyway. Further programs of the same launch,
+one for each chunk of the offsets themselves, take all the rest. So no program's work grows with the number of
+empty segments. In a reduction, whoever checks an empty segment also gives it the identity.
+
+The `segments` that these functions take are a `segments.Description` of offsets.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import triton
 import triton.language as tl
@@ -16,100 +18,116 @@ from torch import Tensor
 from mmvram_kernels.gpu.runtime.config import Config
 from mmvram_kernels.gpu.runtime.launch import Gpu, launcher
 from mmvram_kernels.gpu.tile import tiles, vcu
-from mmvram_kernels.gpu.tile.tiles import Strided
+from mmvram_kernels.gpu.tile.tiles import Coords, Strided
 
-# Past this many offsets a row, searching a window reads little of it.
+# Past this many offsets for each of a tile's rows, searching a range reads little of it.
 _LIGHT_OFFSETS_PER_ROW = tl.constexpr(16)
 OFFSETS_AT_ONCE = tl.constexpr(256)
 _PROBES = tl.constexpr(16)
 _PARTITION = Config(512, 1, tiles=1, s=0)
 
 
-def plan_partition(gpu: Gpu, checks: bool) -> Callable[[Tensor, Any, int, int], None]:
-    """`partition(offsets, edges, n, span)` fills the int64 `edges`, and with `checks` checks the offsets.
+class SegmentRange(NamedTuple):
+    """offsets[first:stop] are those past a chunk's first position, up to and including its end.
 
-    For each span's start and the last one's end, an edge is how many offsets are at most that position.
+    Offset i ends segment i - 1. So the chunk starts in segment first - 1, and leaves segment stop - 1 open.
     """
-    launch = launcher(gpu, partition_offsets)
 
-    def partition(offsets: Tensor, edges: Any, n: int, span: int) -> None:
-        length, edge_count = offsets.numel(), -(-n // span) + 1
-        programs = _PARTITION.spans(max(edge_count, length) if checks else edge_count)
-        launch(_PARTITION, programs, offsets, length, edges, n, span, checks)
+    first: Any
+    stop: Any
+
+
+def plan_partition(gpu: Gpu, checks: bool) -> Callable[[Tensor, Any, int, int], None]:
+    """`partition(offsets, edges, n, chunk_rows)` fills the int64 `edges`. It `checks` the offsets if asked.
+
+    Chunk c's segment range runs from edges[c] to edges[c + 1].
+    """
+    launch = launcher(gpu, partition_kernel)
+
+    def partition(offsets: Tensor, edges: Any, n: int, chunk_rows: int) -> None:
+        num_offsets = offsets.numel()
+        num_edges = -(-n // chunk_rows) + 1
+        num_programs = _PARTITION.num_chunks(max(num_edges, num_offsets) if checks else num_edges)
+        launch(_PARTITION, num_programs, offsets, num_offsets, edges, n, chunk_rows, checks)
 
     return partition
 
 
-@triton.jit(do_not_specialize=["first_program", "length", "n"])
-def partition_offsets(
+@triton.jit(do_not_specialize=["first_program", "num_offsets", "n"])
+def partition_kernel(
     first_program: tl.int64,
     offsets: tl.tensor,
-    length: tl.int64,
-    edges: tl.tensor,
+    num_offsets: tl.int64,
+    edges: tl.tensor,  # [chunks + 1]: how many offsets are at most each multiple of CHUNK_ROWS
     n: tl.int64,
-    SPAN: tl.constexpr,
+    CHUNK_ROWS: tl.constexpr,  # that of the kernel which will read the edges
     CHECKS: tl.constexpr,
     CONFIG: tl.constexpr,
 ) -> None:
-    lanes, block = tiles.place(first_program, 1, 1, CONFIG)
-    first, spans = block * CONFIG.rows, tl.cdiv(n, SPAN)
+    """One program finds CONFIG.rows edges, each by a binary search. With CHECKS it checks as many offsets."""
+    coords, first = tiles.locate_tile(first_program, 1, 1, CONFIG)
+    num_chunks = tl.cdiv(n, CHUNK_ROWS)
     if CHECKS:
-        _check_ends(offsets, length, n, False)
-        _check_range(offsets, first, tl.minimum(first + CONFIG.rows, length), None, lanes, False, CONFIG)
-    if first <= spans:
+        _check_ends(offsets, num_offsets, n, False)
+        stop = tl.minimum(first + CONFIG.rows, num_offsets)
+        _check_offsets(offsets, first, stop, None, coords, False, CONFIG)
+    if first <= num_chunks:
         i = first + vcu.row_numbers(CONFIG.rows)
-        tl.store(edges + i, count_below(offsets, length, 0, i * SPAN + 1), i <= spans)
+        tl.store(edges + i, count_below(offsets, num_offsets, 0, i * CHUNK_ROWS + 1), i <= num_chunks)
 
 
 @triton.jit
-def from_start(offset: tl.tensor, start: tl.tensor) -> tl.tensor:
-    """Fits 32 bits, though a window's first offset can lie any distance back."""
-    return tl.maximum(offset - start, -1)
-
-
-@triton.jit
-def count_below(window: tl.tensor, length: tl.tensor, start: tl.tensor, targets: tl.tensor) -> tl.tensor:
-    """How many of a window's offsets are below start + targets. All searches take the same steps."""
-    below = tl.zeros(targets.shape, length.dtype)
-    remaining, bounds = length + 1, start + targets.to(tl.int64)
+def count_below(offsets: tl.tensor, num_offsets: tl.tensor, start: tl.tensor, rows: tl.tensor) -> tl.tensor:
+    """How many offsets are below each of start + rows. All the binary searches take the same steps."""
+    below = tl.zeros(rows.shape, num_offsets.dtype)
+    remaining = num_offsets + 1
+    bounds = start + rows.to(tl.int64)
     while remaining > 1:
         half = remaining >> 1
-        below = tl.where(tl.load(window + (half - 1) + below) < bounds, below + half, below)
+        below = tl.where(tl.load(offsets + (half - 1) + below) < bounds, below + half, below)
         remaining -= half
     return below
 
 
 @triton.jit
-def search(offsets: tl.tensor, length: tl.tensor, span: tl.tensor, CONFIG: tl.constexpr) -> tuple:
-    """A span's window, with no edges at hand. Many probes a step keep the chain of dependent loads short."""
-    sides = vcu.row_numbers(2)
-    below, remaining = tl.zeros((2, 1), tl.int64), length
-    stop = below + length
+def search(
+    offsets: tl.tensor, num_offsets: tl.tensor, chunk: tl.tensor, CONFIG: tl.constexpr
+) -> SegmentRange:
+    """Finds a chunk's range with no edges at hand. Many probes a step keep the chain of loads short."""
+    sides = vcu.row_numbers(2)  # row 0 looks for the chunk's start, and row 1 for its end
+    below = tl.zeros((2, 1), tl.int64)
+    remaining = num_offsets
+    stop = below + num_offsets
     while remaining > 0:
         step = remaining // _PROBES + 1
         index = below + (tl.arange(0, _PROBES)[None, :] + 1) * step - 1
-        passed = (index < stop) & (tl.load(offsets + index, index < stop, 0) <= (span + sides) * CONFIG.span)
+        exists = index < stop
+        passed = exists & (tl.load(offsets + index, exists, 0) <= (chunk + sides) * CONFIG.chunk_rows)
         below += tl.sum(passed.to(tl.int32), 1, keep_dims=True) * step
         remaining = step - 1
         stop = tl.minimum(stop, below + remaining)
-    return tl.sum(tl.where(sides == 0, below, 0)), tl.sum(tl.where(sides == 1, below, 0))
+    return SegmentRange(tl.sum(tl.where(sides == 0, below, 0)), tl.sum(tl.where(sides == 1, below, 0)))
 
 
 @triton.jit
-def of_span(segments: tl.tuple, length: tl.tensor, span: tl.tensor, CONFIG: tl.constexpr) -> tuple:
-    if segments.index is None:
-        return search(segments.data, length, span, CONFIG)
+def of_chunk(
+    segments: tl.tuple, num_offsets: tl.tensor, chunk: tl.tensor, CONFIG: tl.constexpr
+) -> SegmentRange:
+    """A chunk's range, from the edges if there are any."""
+    if segments.per_chunk is None:
+        return search(segments.data, num_offsets, chunk, CONFIG)
     else:
-        return tl.load(segments.index + span), tl.load(segments.index + span + 1)
+        return SegmentRange(tl.load(segments.per_chunk + chunk), tl.load(segments.per_chunk + chunk + 1))
 
 
 @triton.jit
-def is_light(window: tl.tuple, CONFIG: tl.constexpr) -> tl.tensor:
-    return window[1] - window[0] <= _LIGHT_OFFSETS_PER_ROW * CONFIG.rows
+def is_light(segment_range: SegmentRange, CONFIG: tl.constexpr) -> tl.tensor:
+    return segment_range.stop - segment_range.first <= _LIGHT_OFFSETS_PER_ROW * CONFIG.rows
 
 
 @triton.jit
 def require(valid: tl.tensor, IS_CROW: tl.constexpr) -> None:
+    """Asserts that offsets are valid. IS_CROW says that they are a CSR matrix's row pointers."""
     if IS_CROW:
         tl.device_assert(valid, "mmvram: crow must be sorted, and run from 0 to the number of values")
     else:
@@ -117,83 +135,98 @@ def require(valid: tl.tensor, IS_CROW: tl.constexpr) -> None:
 
 
 @triton.jit
-def _check_ends(offsets: tl.tensor, length: tl.tensor, n: tl.tensor, IS_CROW: tl.constexpr) -> None:
-    first, last = tl.load(offsets), tl.load(offsets + length - 1)
+def _check_ends(offsets: tl.tensor, num_offsets: tl.tensor, n: tl.tensor, IS_CROW: tl.constexpr) -> None:
+    first = tl.load(offsets)
+    last = tl.load(offsets + num_offsets - 1)
     require((first == 0) & (last == n) if IS_CROW else (first >= 0) & (last <= n), IS_CROW)
 
 
 @triton.jit
-def _check_range(
+def _check_offsets(
     offsets: tl.tensor,
     first: tl.tensor,
     stop: tl.tensor,
-    out: Strided,
-    lanes: tl.tuple,
+    out: Strided,  # a reduction's result, or None
+    coords: Coords,
     IS_CROW: tl.constexpr,
     CONFIG: tl.constexpr,
 ) -> None:
-    """Checks the segments that end at offsets[first:stop]."""
+    """Checks the segments that end at offsets[first:stop], and gives the empty ones the identity in `out`."""
     ROWS: tl.constexpr = OFFSETS_AT_ONCE if CONFIG.columns == 1 else CONFIG.rows
-    rows, at = vcu.row_numbers(ROWS), tl.maximum(first, 1)
+    rows = vcu.row_numbers(ROWS)
+    at = tl.maximum(first, 1)
     while at < stop:
         exists = rows < tiles.rows_before(stop, at, ROWS)
-        begin, end = tl.load(offsets + (at - 1) + rows, exists, 0), tl.load(offsets + at + rows, exists, 0)
+        begin = tl.load(offsets + (at - 1) + rows, exists, 0)
+        end = tl.load(offsets + at + rows, exists, 0)
         require(begin <= end, IS_CROW)
         if out is not None:
             WIDE: tl.constexpr = tl.float32 if out.data.dtype.element_ty.is_floating() else tl.int64
-            nothing = tl.full((ROWS, CONFIG.columns), CONFIG.identity, WIDE)
-            tiles.scatter(out, lanes, at - 1, rows, nothing, exists & (begin == end))
+            identity = tl.full((ROWS, CONFIG.columns), CONFIG.identity, WIDE)
+            tiles.scatter(out, coords, at - 1, rows, identity, exists & (begin == end))
         at += ROWS
 
 
 @triton.jit
-def check_if_light(segments: tl.tuple, window: tl.tuple, lanes: tl.tuple, CONFIG: tl.constexpr) -> None:
-    """A span's share of the check, in a scan."""
-    if CONFIG.columns == 1 and segments.index is not None:
-        if is_light(window, CONFIG):
-            _check_range(segments.data, window[0], window[1], None, lanes, False, CONFIG)
+def check_if_light(
+    segments: tl.tuple, segment_range: SegmentRange, coords: Coords, CONFIG: tl.constexpr
+) -> None:
+    """A chunk's own part of the check, in a scan."""
+    if CONFIG.columns == 1 and segments.per_chunk is not None:
+        if is_light(segment_range, CONFIG):
+            first, stop = segment_range
+            _check_offsets(segments.data, first, stop, None, coords, False, CONFIG)
 
 
 @triton.jit
-def _around(
+def _range_around(
     segments: tl.tuple,
-    length: tl.tensor,
+    num_offsets: tl.tensor,
     index: tl.tensor,
     n: tl.tensor,
     IS_CROW: tl.constexpr,
     CONFIG: tl.constexpr,
 ) -> tuple:
-    """The window that holds an offset, and whether its span checks it. One lies beyond either end of x."""
-    spans, offset = tl.cdiv(n, CONFIG.span), tl.load(segments.data + index).to(tl.int64)
-    span = tl.where(offset > 0, tl.minimum((offset - 1) // CONFIG.span, spans), -1)
-    first = tl.load(segments.index + span, span >= 0, 0)
-    stop = tl.where(span < spans, tl.load(segments.index + span + 1, span < spans, 0), length)
+    """Gives the range that holds offsets[index], and whether a chunk of x checks that range itself.
+
+    The offsets before x's first chunk count as one more range, and so do those after its last.
+    """
+    num_chunks = tl.cdiv(n, CONFIG.chunk_rows)
+    offset = tl.load(segments.data + index).to(tl.int64)
+    chunk = tl.where(offset > 0, tl.minimum((offset - 1) // CONFIG.chunk_rows, num_chunks), -1)
+    first = tl.load(segments.per_chunk + chunk, chunk >= 0, 0)
+    has_stop = chunk < num_chunks
+    stop = tl.where(has_stop, tl.load(segments.per_chunk + chunk + 1, has_stop, 0), num_offsets)
     require((first <= index) & (index < stop), IS_CROW)
-    return first, stop, is_light((first, stop), CONFIG) & (span >= 0) & (span < spans)
+    found = SegmentRange(first, stop)
+    return found, is_light(found, CONFIG) & (chunk >= 0) & has_stop
 
 
 @triton.jit
-def check_block(
+def check_offset_chunk(
     segments: tl.tuple,
-    length: tl.tensor,
-    block: tl.tensor,
+    num_offsets: tl.tensor,
+    offset_chunk: tl.tensor,  # which CONFIG.chunk_rows offsets to take
     n: tl.tensor,
-    out: Strided,
-    lanes: tl.tuple,
+    out: Strided,  # a reduction's result, or None
+    coords: Coords,
     IS_CROW: tl.constexpr,
     CONFIG: tl.constexpr,
 ) -> None:
-    """Checks what the spans leave of a block, which has as many offsets as a span has rows."""
-    first = block * CONFIG.span
-    stop = tl.minimum(first + CONFIG.span, length)
-    _check_ends(segments.data, length, n, IS_CROW)
-    if CONFIG.columns == 1 and segments.index is not None:  # any window between these two is light
-        _, after_first, first_is_taken = _around(segments, length, first, n, IS_CROW, CONFIG)
-        before_last, _, last_is_taken = _around(segments, length, stop - 1, n, IS_CROW, CONFIG)
-        low, high = tl.minimum(after_first, stop), tl.maximum(before_last, first)
+    """Checks one chunk of the offsets, apart from those that x's chunks check themselves."""
+    first = offset_chunk * CONFIG.chunk_rows
+    stop = tl.minimum(first + CONFIG.chunk_rows, num_offsets)
+    _check_ends(segments.data, num_offsets, n, IS_CROW)
+    if CONFIG.columns == 1 and segments.per_chunk is not None:
+        # Only the ranges at its two ends can need it: any range between them is light.
+        first_range, first_is_taken = _range_around(segments, num_offsets, first, n, IS_CROW, CONFIG)
+        last_range, last_is_taken = _range_around(segments, num_offsets, stop - 1, n, IS_CROW, CONFIG)
+        low = tl.minimum(first_range.stop, stop)
+        high = tl.maximum(last_range.first, first)
         for side in range(2):
             if tl.where(side == 0, ~first_is_taken, ~last_is_taken & (high >= low)):
-                begin, end = tl.where(side == 0, first, high), tl.where(side == 0, low, stop)
-                _check_range(segments.data, begin, end, out, lanes, IS_CROW, CONFIG)
+                begin = tl.where(side == 0, first, high)
+                end = tl.where(side == 0, low, stop)
+                _check_offsets(segments.data, begin, end, out, coords, IS_CROW, CONFIG)
     else:
-        _check_range(segments.data, first, stop, out, lanes, IS_CROW, CONFIG)
+        _check_offsets(segments.data, first, stop, out, coords, IS_CROW, CONFIG)

@@ -1,4 +1,4 @@
-"""COMPRESS: tally the mask by spans, then scan it in each tile and scatter the kept rows."""
+"""COMPRESS: count each chunk's marks, then scan the mask in each tile and scatter the kept rows."""
 
 import torch
 import triton
@@ -16,11 +16,13 @@ from mmvram_kernels.interface import SIGNED_OF_SIZE, Destination, KernelChoice, 
 
 
 def plan_compress(gpu: Gpu, dtype: torch.dtype, mask: torch.dtype, choice: KernelChoice) -> Step:
-    bits, count = SIGNED_OF_SIZE[dtype.itemsize], counting.plan_tally(gpu, marks_first=False)
-    configs, launch = Configs(gpu, "compress", bits, torch.int32, choice), launcher(gpu, compress_spans)
+    bits = SIGNED_OF_SIZE[dtype.itemsize]
+    count = counting.plan_counts(gpu, marks_first=False)
+    configs = Configs(gpu, "compress", bits, torch.int32, choice)
+    launch = launcher(gpu, compress_kernel)
 
     def compress(out: Destination, mask: Tensor, x: View) -> None:
-        swaps = heuristics.lanes_swap(x)
+        swaps = heuristics.should_swap(x)
         x = x.swapped() if swaps else x
         config = configs.of_size(x.n, x.inner)
         counts = count(mask, config)
@@ -30,89 +32,94 @@ def plan_compress(gpu: Gpu, dtype: torch.dtype, mask: torch.dtype, choice: Kerne
             out = out(counting.read_total(counts, x.n))
         if out.n:
             out = out.swapped() if swaps else out
-            arrays = _as_bits(x, bits), _as_bits(out, bits), tiles.strided(view_of(mask))
+            arrays = tiles.as_bits(x, bits), tiles.as_bits(out, bits), tiles.strided(view_of(mask))
             launch(
-                config, config.programs(x.outer, config.spans(x.n), x.inner), *arrays, counts, out.n, *x[4:]
+                config,
+                config.num_programs(x.outer, config.num_chunks(x.n), x.inner),
+                *arrays,
+                counts,
+                out.n,
+                *x[4:],
             )
 
     return compress
 
 
 def plan_uncompress(gpu: Gpu, dtype: torch.dtype, mask: torch.dtype) -> Step:
-    bits, count = SIGNED_OF_SIZE[dtype.itemsize], counting.plan_tally(gpu, marks_first=False)
-    configs, launch = Configs(gpu, "compress", bits, torch.int32), launcher(gpu, uncompress_spans)
+    bits = SIGNED_OF_SIZE[dtype.itemsize]
+    count = counting.plan_counts(gpu, marks_first=False)
+    configs = Configs(gpu, "compress", bits, torch.int32)
+    launch = launcher(gpu, uncompress_kernel)
 
     def uncompress(values: View, out: View, mask: Tensor) -> None:
-        if heuristics.lanes_swap(out):
+        if heuristics.should_swap(out):
             values, out = values.swapped(), out.swapped()
         config = configs.of_size(out.n, out.inner)
-        arrays = _as_bits(values, bits), _as_bits(out, bits), tiles.strided(view_of(mask))
-        programs = config.programs(out.outer, config.spans(out.n), out.inner)
-        launch(config, programs, *arrays, count(mask, config), values.n, *out[4:])
+        arrays = tiles.as_bits(values, bits), tiles.as_bits(out, bits), tiles.strided(view_of(mask))
+        num_programs = config.num_programs(out.outer, config.num_chunks(out.n), out.inner)
+        launch(config, num_programs, *arrays, count(mask, config), values.n, *out[4:])
 
     return uncompress
 
 
-def _as_bits(view: View, bits: torch.dtype) -> tuple:
-    """The fields of a `Strided`. One kernel then serves all the types of a size."""
-    return view.tensor.view(bits), *view[1:4]
-
-
-@triton.jit(do_not_specialize=["first_program", "size", "n"])
-def compress_spans(
+@triton.jit(do_not_specialize=["first_program", "num_kept", "n"])
+def compress_kernel(
     first_program: tl.int64,
-    x: Strided,
-    out: Strided,
-    mask: Strided,
-    counts: tl.tensor,
-    size: tl.int64,
-    outers: tl.tensor,
+    x: Strided,  # [outer, n, inner]
+    out: Strided,  # [outer, num_kept, inner]
+    mask: Strided,  # [n]
+    counts: tl.tensor,  # the mask's `segments.counts`
+    num_kept: tl.int64,
+    num_outer: tl.tensor,
     n: tl.int64,
-    inner: tl.tensor,
+    num_inner: tl.tensor,
     CONFIG: tl.constexpr,
 ) -> None:
-    lanes, span = tiles.place(first_program, outers, inner, CONFIG)
-    written, through = counting.around(counts, span, n, CONFIG)
-    if written < tl.minimum(through, size):
-        for tile in range(tiles.tiles_in(span, n, CONFIG)):
-            start = span * CONFIG.span + tile * CONFIG.rows
-            marks = tiles.load(mask, lanes, start, n, CONFIG.rows, 1) != 0
+    """One program copies one chunk's marked rows to their places, as far as `out` has room."""
+    coords, chunk = tiles.locate(first_program, num_outer, num_inner, CONFIG)
+    written, through = counting.marks_around(counts, chunk, n, CONFIG)
+    if written < tl.minimum(through, num_kept):
+        for tile in range(tiles.tiles_in(chunk, n, CONFIG)):
+            start = chunk * CONFIG.chunk_rows + tile * CONFIG.rows
+            marks = tiles.load(mask, coords, start, n, CONFIG.rows, 1) != 0
             ranks = count_marks(marks, CONFIG.s)
-            kept = marks & (ranks <= tiles.rows_before(tl.maximum(size, written), written, CONFIG.rows))
+            kept = marks & (ranks <= tiles.rows_before(tl.maximum(num_kept, written), written, CONFIG.rows))
             tiles.scatter(
                 out,
-                lanes,
+                coords,
                 written - 1,
                 ranks,
-                tiles.load(x, lanes, start, n, CONFIG.rows, CONFIG.columns),
+                tiles.load(x, coords, start, n, CONFIG.rows, CONFIG.columns),
                 kept,
             )
             if CONFIG.tiles > 1:
                 written += tl.max(ranks)
 
 
-@triton.jit(do_not_specialize=["first_program", "size", "n"])
-def uncompress_spans(
+@triton.jit(do_not_specialize=["first_program", "num_kept", "n"])
+def uncompress_kernel(
     first_program: tl.int64,
-    values: Strided,  # [outers, size, inner]
-    out: Strided,  # [outers, n, inner]
+    values: Strided,  # [outer, num_kept, inner]
+    out: Strided,  # [outer, n, inner]
     mask: Strided,  # [n]
-    counts: tl.tensor,  # the mask's tally
-    size: tl.int64,
-    outers: tl.tensor,
+    counts: tl.tensor,  # the mask's `segments.counts`
+    num_kept: tl.int64,
+    num_outer: tl.tensor,
     n: tl.int64,
-    inner: tl.tensor,
+    num_inner: tl.tensor,
     CONFIG: tl.constexpr,
 ) -> None:
     """COMPRESS's adjoint: the k-th marked row gets row k of the values, if there is one, and others zeros."""
-    lanes, span = tiles.place(first_program, outers, inner, CONFIG)
-    taken, _ = counting.around(counts, span, n, CONFIG)
-    for tile in range(tiles.tiles_in(span, n, CONFIG)):
-        start = span * CONFIG.span + tile * CONFIG.rows
-        marks = tiles.load(mask, lanes, start, n, CONFIG.rows, 1) != 0
+    coords, chunk = tiles.locate(first_program, num_outer, num_inner, CONFIG)
+    taken, _ = counting.marks_around(counts, chunk, n, CONFIG)
+    for tile in range(tiles.tiles_in(chunk, n, CONFIG)):
+        start = chunk * CONFIG.chunk_rows + tile * CONFIG.rows
+        marks = tiles.load(mask, coords, start, n, CONFIG.rows, 1) != 0
         ranks = count_marks(marks, CONFIG.s)
-        kept = marks & (ranks <= tiles.rows_before(tl.maximum(size, taken), taken, CONFIG.rows))
-        sources = tiles.pointers(values, lanes, taken - 1, ranks, CONFIG.columns)
-        tiles.store(out, lanes, start, n, tl.load(sources, kept & tiles.in_lanes(lanes, CONFIG.columns), 0))
+        kept = marks & (ranks <= tiles.rows_before(tl.maximum(num_kept, taken), taken, CONFIG.rows))
+        sources = tiles.pointers(values, coords, taken - 1, ranks, CONFIG.columns)
+        tiles.store(
+            out, coords, start, n, tl.load(sources, kept & tiles.column_mask(coords, CONFIG.columns), 0)
+        )
         if CONFIG.tiles > 1:
             taken += tl.max(ranks)

@@ -23,7 +23,8 @@ def plan_group(gpu: Gpu, dtype: torch.dtype, choice: KernelChoice) -> Step:
 
 def plan_arrange(gpu: Gpu, dtype: torch.dtype) -> Step:
     """It sorts by every bit, since finding the largest index would wait for the device."""
-    sort, boundaries = plan_radix_sort(gpu, VECTOR), plan_boundaries(gpu, Segments("ids", dtype))
+    sort = plan_radix_sort(gpu, VECTOR)
+    boundaries = plan_boundaries(gpu, Segments("ids", dtype))
 
     def arrange(index: Tensor) -> tuple[Tensor, Tensor]:
         ids, order = sort(index, None, 8 * dtype.itemsize)

@@ -34,7 +34,8 @@ def plan_radix_sort(gpu: Gpu, choice: KernelChoice) -> Callable[..., tuple[Tenso
 
     Without `positions` they count from 0. With a `limit`, each key must be below it, and at least -1.
     """
-    count, place = launcher(gpu, count_digits), launcher(gpu, place_digits)
+    count = launcher(gpu, count_digits_kernel)
+    place = launcher(gpu, place_digits_kernel)
     scans = {
         dtype: plan_scan(gpu, torch.int32, dtype, None, ScanMode(exclusive=True), VECTOR)
         for dtype in (torch.int32, torch.int64)
@@ -44,15 +45,17 @@ def plan_radix_sort(gpu: Gpu, choice: KernelChoice) -> Callable[..., tuple[Tenso
         keys: Tensor, positions: Tensor | None, bits: int, is_signed: bool = False, limit: int | None = None
     ) -> tuple[Tensor, Tensor]:
         config, n = config_for(gpu, choice), keys.numel()
-        spans, index = config.spans(n), position_dtype(n)
-        counts = keys.new_empty(DIGITS.value * spans, dtype=torch.int32)
+        num_chunks = config.num_chunks(n)
+        index = position_dtype(n)
+        counts = keys.new_empty(DIGITS.value * num_chunks, dtype=torch.int32)
         starts = torch.empty_like(counts, dtype=index)
         for shift in range(0, max(bits, 1), DIGIT_BITS.value):
             digit = shift, sign_flip(shift, bits, is_signed)
-            count(config, spans, keys, counts, n, *digit, limit or 0, limit is not None and shift == 0)
+            count(config, num_chunks, keys, counts, n, *digit, limit or 0, limit is not None and shift == 0)
             scans[index](view_of(counts), view_of(starts), None)
-            sorted_keys, sorted_positions = torch.empty_like(keys), keys.new_empty(n, dtype=index)
-            place(config, spans, keys, positions, starts, sorted_keys, sorted_positions, n, *digit)
+            sorted_keys = torch.empty_like(keys)
+            sorted_positions = keys.new_empty(n, dtype=index)
+            place(config, num_chunks, keys, positions, starts, sorted_keys, sorted_positions, n, *digit)
             keys, positions = sorted_keys, sorted_positions
         assert positions is not None
         return keys, positions
@@ -74,7 +77,8 @@ def digits_of(keys: tl.tensor, shift: tl.tensor, flip: tl.tensor) -> tl.tensor:
 def rank_digits(digits: tl.tensor, wanted: tl.tensor, S: tl.constexpr) -> tuple:
     """For each of a tile's wanted digits, how many like it come before; and how many there are of each."""
     ROWS: tl.constexpr = digits.shape[0] // DIGITS
-    own, counted = tl.reshape(digits, (ROWS, DIGITS)), tl.reshape(wanted, (ROWS, DIGITS))
+    own = tl.reshape(digits, (ROWS, DIGITS))
+    counted = tl.reshape(wanted, (ROWS, DIGITS))
     each = tl.arange(0, DIGITS)[None, :]
     ones = counted.to(tl.int64) << (DIGIT_BITS * own).to(tl.int64)
     earlier = tl.cumsum(ones, 1) - ones  # at most 15 of a digit, so no field overflows
@@ -91,7 +95,7 @@ def rank_digits(digits: tl.tensor, wanted: tl.tensor, S: tl.constexpr) -> tuple:
 
 @triton.jit
 def load_keys(keys: tl.tensor, start: tl.tensor, n: tl.tensor, TILE: tl.constexpr) -> tuple:
-    """A tile of a contiguous array, and which of its places exist."""
+    """Gives a tile of a contiguous array, and which of its places exist."""
     places = tl.arange(0, TILE)
     inside = places < tiles.rows_before(n, start, TILE)
     if start + TILE <= n:
@@ -102,17 +106,18 @@ def load_keys(keys: tl.tensor, start: tl.tensor, n: tl.tensor, TILE: tl.constexp
 
 
 @triton.jit(do_not_specialize=["first_program", "n", "shift", "flip", "limit"])
-def count_digits(
+def count_digits_kernel(
     first_program: tl.int64,
     keys: tl.tensor,  # [n]
     counts: tl.tensor,  # [DIGITS, tiles]
     n: tl.int64,
-    shift: tl.int32,
-    flip: tl.int32,
+    shift: tl.int32,  # the digit's lowest bit
+    flip: tl.int32,  # see `sign_flip`
     limit: tl.int64,
-    CHECKS: tl.constexpr,
+    CHECKS: tl.constexpr,  # whether to assert that each key is from -1 up to `limit`
     CONFIG: tl.constexpr,
 ) -> None:
+    """One program counts each digit in one tile of keys."""
     tile = first_program + tl.program_id(0)
     own, inside = load_keys(keys, tile * CONFIG.rows, n, CONFIG.rows)
     if CHECKS:
@@ -124,7 +129,7 @@ def count_digits(
 
 
 @triton.jit(do_not_specialize=["first_program", "n", "shift", "flip"])
-def place_digits(
+def place_digits_kernel(
     first_program: tl.int64,
     keys: tl.tensor,  # [n]
     positions: tl.tensor,  # [n], or None for 0 to n - 1
@@ -136,15 +141,18 @@ def place_digits(
     flip: tl.int32,
     CONFIG: tl.constexpr,
 ) -> None:
+    """One program moves one tile of keys, and their positions, to their places in the digit's order."""
     tile = first_program + tl.program_id(0)
     start = tile * CONFIG.rows
     own, inside = load_keys(keys, start, n, CONFIG.rows)
     digits = digits_of(own, shift, flip)
     firsts = tl.load(starts + tl.arange(0, DIGITS) * tl.cdiv(n, CONFIG.rows) + tile)
-    targets = tl.gather(firsts, digits, 0) + rank_digits(digits, inside, CONFIG.s)[0]
+    bases = tl.gather(firsts, digits, 0)
+    ranks, _ = rank_digits(digits, inside, CONFIG.s)
+    targets = bases + ranks
     if positions is None:
         origins = start.to(firsts.dtype) + tl.arange(0, CONFIG.rows)
     else:
-        origins = load_keys(positions, start, n, CONFIG.rows)[0]
+        origins, _ = load_keys(positions, start, n, CONFIG.rows)
     tl.store(sorted_keys + targets, own, inside)
     tl.store(sorted_positions + targets, origins, inside)

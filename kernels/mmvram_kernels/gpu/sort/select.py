@@ -55,7 +55,8 @@ def _plan_select(gpu: Gpu, choice: KernelChoice, is_weighted: bool) -> Callable[
 
     `goals` is int64 [rows, segments], and is used up. Without `weights`, each key counts as 1.
     """
-    count, narrow = launcher(gpu, count_candidates), launcher(gpu, choose_digits)
+    count = launcher(gpu, count_candidates_kernel)
+    narrow = launcher(gpu, choose_digits_kernel)
     spent = _plan_spent(gpu, *((torch.int64, torch.int64) if is_weighted else (torch.bool, torch.int32)))
 
     def select(
@@ -68,7 +69,7 @@ def _plan_select(gpu: Gpu, choice: KernelChoice, is_weighted: bool) -> Callable[
             digit = shift, radix.sign_flip(shift, bits, True)
             count(
                 config,
-                rows * config.spans(n),
+                rows * config.num_chunks(n),
                 keys,
                 weights,
                 owners,
@@ -79,11 +80,19 @@ def _plan_select(gpu: Gpu, choice: KernelChoice, is_weighted: bool) -> Callable[
                 *digit,
             )
             narrow(
-                _NARROWING, _NARROWING.spans(goals.numel()), counts, prefixes, goals, goals.numel(), *digit
+                _NARROWING,
+                _NARROWING.num_chunks(goals.numel()),
+                counts,
+                prefixes,
+                goals,
+                goals.numel(),
+                *digit,
             )
-        last, room = prefixes, goals if is_weighted else goals.int()
+        last = prefixes
+        room = goals if is_weighted else goals.int()
         if owners is not None:
-            last, room = last.index_select(1, owners), room.index_select(1, owners)
+            last = last.index_select(1, owners)
+            room = room.index_select(1, owners)
         ties = keys == last
         return (keys < last) | (ties & (spent(ties if weights is None else weights * ties, bounds) < room))
 
@@ -94,7 +103,8 @@ def plan_topk(gpu: Gpu, dtype: torch.dtype, largest: bool, choice: KernelChoice)
     keys_of = plan_keys(gpu, dtype, largest)
     owners_of = plan_owners(gpu)
     select = _plan_select(gpu, choice, False)
-    sort, sort_keys = plan_sort(gpu, dtype, largest, choice), plan_sort_keys(gpu, choice)
+    sort = plan_sort(gpu, dtype, largest, choice)
+    sort_keys = plan_sort_keys(gpu, choice)
     spent = _plan_spent(gpu, torch.bool, torch.int32)
 
     def by_sorting(x: Tensor, offsets: Tensor | None, k: int) -> Tensor:
@@ -125,14 +135,18 @@ def plan_topk(gpu: Gpu, dtype: torch.dtype, largest: bool, choice: KernelChoice)
 
 def plan_top_p(gpu: Gpu, dtype: torch.dtype) -> Step:
     keys_of = plan_keys(gpu, dtype, True)
-    by_count, by_mass = _plan_select(gpu, VECTOR, False), _plan_select(gpu, VECTOR, True)
+    by_count = _plan_select(gpu, VECTOR, False)
+    by_mass = _plan_select(gpu, VECTOR, True)
 
     def top_p(x: Tensor, out: Tensor, p: Tensor, k: Tensor | None) -> None:
         is_valid = (p >= 0) & (p <= 1)
         assert_on_device(
             (is_valid if k is None else is_valid & (k >= 1)).all(), "p must be in [0, 1], and k at least 1"
         )
-        keys, peaks, p, n = keys_of(x), x.amax(1, keepdim=True), p[:, None], x.shape[1]
+        keys = keys_of(x)
+        peaks = x.amax(1, keepdim=True)
+        p = p[:, None]
+        n = x.shape[1]
         gaps = (x - peaks.double()).masked_fill_((x == peaks) | peaks.isnan(), 0)
         masses = gaps.exp_().mul_(mass_scale(n)).long()
         among = None if k is None else by_count(keys, None, k.clamp(max=n).view(-1, 1), None, None)
@@ -146,8 +160,8 @@ def plan_top_p(gpu: Gpu, dtype: torch.dtype) -> Step:
     return top_p
 
 
-@triton.jit(do_not_specialize=["first_program", "n", "segments", "shift", "flip"])
-def count_candidates(
+@triton.jit(do_not_specialize=["first_program", "n", "num_segments", "shift", "flip"])
+def count_candidates_kernel(
     first_program: tl.int64,
     keys: tl.tensor,  # [rows, n]
     weights: tl.tensor,  # the same shape, or None for ones
@@ -155,16 +169,20 @@ def count_candidates(
     prefixes: tl.tensor,  # [rows, segments]: the digits above `shift` of the last key to keep
     counts: tl.tensor,  # [rows, segments, DIGITS]: the weight of the keys with that prefix, by next digit
     n: tl.int64,
-    segments: tl.int64,
+    num_segments: tl.int64,
     shift: tl.int32,
     flip: tl.int32,
     CONFIG: tl.constexpr,
 ) -> None:
+    """One program adds one tile's candidates, the keys that have their segment's prefix, to the counts."""
     TILE: tl.constexpr = CONFIG.rows
-    row, tile, _ = tiles.split_program(first_program, tl.cdiv(n, TILE), 1)
-    start, segment, is_whole = tile * TILE, row * segments, tl.full((), True, tl.int1)
+    row, tile, _ = tiles.grid_index(first_program, tl.cdiv(n, TILE), 1)
+    start = tile * TILE
+    segment = row * num_segments
+    is_whole = tl.full((), True, tl.int1)
     own, inside = radix.load_keys(keys + row * n, start, n, TILE)
-    digits, each = radix.digits_of(own, shift, flip), tl.arange(0, DIGITS)
+    digits = radix.digits_of(own, shift, flip)
+    each = tl.arange(0, DIGITS)
     if owners is not None:
         first = tl.load(owners + start)
         is_whole = first == tl.load(owners + tl.minimum(start + TILE, n) - 1)
@@ -192,24 +210,28 @@ def _has_prefix(keys: tl.tensor, prefix: tl.tensor, shift: tl.tensor, flip: tl.t
     return (flip != 0) | ((keys ^ prefix) >> shift.to(keys.dtype) >> DIGIT_BITS == 0)
 
 
-@triton.jit(do_not_specialize=["first_program", "segments", "shift", "flip"])
-def choose_digits(
+@triton.jit(do_not_specialize=["first_program", "num_segments", "shift", "flip"])
+def choose_digits_kernel(
     first_program: tl.int64,
     counts: tl.tensor,  # [segments, DIGITS], which it zeroes for the next digit
     prefixes: tl.tensor,  # [segments]
     goals: tl.tensor,  # [segments]: the weight still wanted from the keys with that prefix
-    segments: tl.int64,
+    num_segments: tl.int64,
     shift: tl.int32,
     flip: tl.int32,
     CONFIG: tl.constexpr,
 ) -> None:
+    """One program takes a tile of segments, and extends each prefix by the digit that meets its goal."""
     segment = (first_program + tl.program_id(0)) * CONFIG.rows + tl.arange(0, CONFIG.rows)
-    exists, each = segment < segments, tl.arange(0, DIGITS)[None, :]
+    exists = segment < num_segments
+    each = tl.arange(0, DIGITS)[None, :]
     own = counts + segment[:, None] * DIGITS + each
-    weights, goal = tl.load(own, exists[:, None], 0), tl.load(goals + segment, exists, 0)
+    weights = tl.load(own, exists[:, None], 0)
+    goal = tl.load(goals + segment, exists, 0)
     prefix = tl.load(prefixes + segment, exists, 0)
     is_passed = (tl.cumsum(weights, 1) < goal[:, None]) & (each < DIGITS - 1)
-    digit, remaining = tl.sum(is_passed.to(tl.int32), 1), goal - tl.sum(tl.where(is_passed, weights, 0), 1)
+    digit = tl.sum(is_passed.to(tl.int32), 1)
+    remaining = goal - tl.sum(tl.where(is_passed, weights, 0), 1)
     tl.debug_barrier()  # other warps may hold copies of what is about to be overwritten
     tl.store(prefixes + segment, prefix | (digit ^ flip).to(prefix.dtype) << shift.to(prefix.dtype), exists)
     tl.store(goals + segment, remaining, exists)

@@ -26,12 +26,13 @@ _ELEMENTWISE = Config(1024, 1, tiles=1, s=0)
 
 def plan_keys(gpu: Gpu, dtype: torch.dtype, descending: bool) -> Callable[[Tensor], Tensor]:
     """`keys_of(x)` gives signed integers of x's size that rise in the order wanted."""
-    launch, bits = launcher(gpu, write_keys), SIGNED_OF_SIZE[dtype.itemsize]
+    launch = launcher(gpu, keys_kernel)
+    bits = SIGNED_OF_SIZE[dtype.itemsize]
     constants = infinity_bits(dtype), dtype in (torch.bool, torch.uint8), descending
 
     def keys_of(x: Tensor) -> Tensor:
         keys = torch.empty_like(x, dtype=bits)
-        launch(_ELEMENTWISE, _ELEMENTWISE.spans(x.numel()), x.view(bits), keys, x.numel(), *constants)
+        launch(_ELEMENTWISE, _ELEMENTWISE.num_chunks(x.numel()), x.view(bits), keys, x.numel(), *constants)
         return keys
 
     return keys_of
@@ -85,7 +86,7 @@ def plan_sort(gpu: Gpu, dtype: torch.dtype, descending: bool, choice: KernelChoi
 
 
 @triton.jit(do_not_specialize=["first_program", "n"])
-def write_keys(
+def keys_kernel(
     first_program: tl.int64,
     x: tl.tensor,  # [n], as signed integers of its size
     keys: tl.tensor,
@@ -95,7 +96,7 @@ def write_keys(
     DESCENDING: tl.constexpr,
     CONFIG: tl.constexpr,
 ) -> None:
-    """Every NaN gets the largest key, and both zeros the same."""
+    """One program turns one tile of values into keys. Every NaN gets the largest, and both zeros the same."""
     start = (first_program + tl.program_id(0)) * CONFIG.rows
     bits, inside = load_keys(x, start, n, CONFIG.rows)
     LARGEST: tl.constexpr = 2 ** (bits.dtype.primitive_bitwidth - 1) - 1

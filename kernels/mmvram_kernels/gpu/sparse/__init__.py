@@ -1,1 +1,4 @@
-"""SpMV, SpMM and SDDMM, and the analysis of a matrix."""
+"""SpMV, SpMM and SDDMM, and the analysis that cuts a matrix into tiles.
+
+It may import `sort`, `reduce`, `scan`, `segments`, `tile` and `runtime`.
+"""

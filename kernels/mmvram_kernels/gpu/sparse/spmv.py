@@ -4,15 +4,16 @@ import torch
 from torch import Tensor
 
 from mmvram_kernels.gpu.reduce.products import factors_of, terms_of
-from mmvram_kernels.gpu.reduce.reduce import plan_spans
+from mmvram_kernels.gpu.reduce.reduce import plan_reduction
 from mmvram_kernels.gpu.runtime.heuristics import Configs
 from mmvram_kernels.gpu.runtime.launch import Gpu
 from mmvram_kernels.interface import KernelChoice, Product, Prologue, Segments, Step, View
 
 
 def plan_spmv(gpu: Gpu, types: Product, choice: KernelChoice) -> Step:
-    dtype, rows = types.accumulator, Segments("offsets", torch.int64)
-    reduce = plan_spans(
+    dtype = types.accumulator
+    rows = Segments("offsets", torch.int64)
+    reduce = plan_reduction(
         gpu, Configs(gpu, "spmv", types.left, dtype, choice), Prologue("x", types.left), dtype, rows
     )
 

@@ -1,4 +1,4 @@
-"""How the paper's steps are launched, and see a tile: as rows of s, its *blocks*."""
+"""How the paper's steps are launched, and how they see a line tile: as rows of s elements, its *blocks*."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,38 +9,38 @@ import triton.language as tl
 from mmvram_kernels.gpu.runtime.config import Config
 from mmvram_kernels.gpu.runtime.launch import Gpu, launcher
 from mmvram_kernels.gpu.tile import tiles
-from mmvram_kernels.gpu.tile.tiles import Strided
+from mmvram_kernels.gpu.tile.tiles import Coords, Strided
 from mmvram_kernels.interface import View
 
 
 def launcher_over(gpu: Gpu, kernel: Any) -> Callable[..., None]:
-    """`launch(config, x, *arguments)` runs `kernel(first_program, outers, n, inner, ...)` on x's tiles."""
+    """Gives `launch(config, x, *arguments)`, which runs a program for each tile of the view x.
+
+    The kernel's parameters after `first_program` are x's three sizes, and then the arguments.
+    """
     launch = launcher(gpu, kernel)
 
     def launch_over(config: Config, x: View, *arguments: Any) -> None:
         fields = (tiles.strided(value) if type(value) is View else value for value in arguments)
-        launch(config, config.programs(x.outer, config.spans(x.n), x.inner), x.outer, x.n, x.inner, *fields)
+        num_programs = config.num_programs(x.outer, config.num_chunks(x.n), x.inner)
+        launch(config, num_programs, x.outer, x.n, x.inner, *fields)
 
     return launch_over
 
 
-step_kernel = triton.jit(do_not_specialize=["first_program", "n", "size"])
-
-
-@triton.jit
-def place(first_program: tl.tensor, outers: tl.tensor, inner: tl.tensor, CONFIG: tl.constexpr) -> tuple:
-    """This program's lane, and where its tile starts."""
-    lanes, span = tiles.place(first_program, outers, inner, CONFIG)
-    return lanes, span * CONFIG.rows
+step_kernel = triton.jit(do_not_specialize=["first_program", "n", "num_kept", "num_stored"])
+"""The decorator of the paper's kernels, which are not compiled again for each length."""
 
 
 @triton.jit
 def load(
-    data: Strided, lanes: tl.tuple, start: tl.tensor, n: tl.tensor, S: tl.constexpr, CONFIG: tl.constexpr
+    data: Strided, coords: Coords, start: tl.tensor, n: tl.tensor, S: tl.constexpr, CONFIG: tl.constexpr
 ) -> tl.tensor:
-    return tl.reshape(tiles.load(data, lanes, start, n, CONFIG.rows, 1), (CONFIG.rows // S, S))
+    """Loads a line tile as [blocks, S]."""
+    return tl.reshape(tiles.load(data, coords, start, n, CONFIG.rows, 1), (CONFIG.rows // S, S))
 
 
 @triton.jit
-def store(data: Strided, lanes: tl.tuple, start: tl.tensor, n: tl.tensor, blocks: tl.tensor) -> None:
-    tiles.store(data, lanes, start, n, tl.reshape(blocks, (blocks.shape[0] * blocks.shape[1], 1)))
+def store(data: Strided, coords: Coords, start: tl.tensor, n: tl.tensor, blocks: tl.tensor) -> None:
+    """Stores [blocks, s] as a line tile."""
+    tiles.store(data, coords, start, n, tl.reshape(blocks, (blocks.shape[0] * blocks.shape[1], 1)))

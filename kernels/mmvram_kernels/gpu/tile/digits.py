@@ -6,18 +6,26 @@ import triton.language as tl
 from mmvram_kernels import limbs
 from mmvram_kernels.gpu.tile import tiles
 
-BITS, FIRST_DIGIT = tl.constexpr(limbs.BITS), tl.constexpr(limbs.FIRST_DIGIT)
-_HALF, _DIGIT = tl.constexpr(1 << limbs.BITS - 1), tl.constexpr((1 << limbs.BITS) - 1)
-_FRACTION, _BIAS, _NOT_FINITE = tl.constexpr(52), tl.constexpr(1023), tl.constexpr(2047)
+BITS = tl.constexpr(limbs.BITS)
+FIRST_DIGIT = tl.constexpr(limbs.FIRST_DIGIT)
+_HALF = tl.constexpr(1 << limbs.BITS - 1)
+_DIGIT = tl.constexpr((1 << limbs.BITS) - 1)
+_FRACTION = tl.constexpr(52)
+_BIAS = tl.constexpr(1023)
+_NOT_FINITE = tl.constexpr(2047)
 _IMPLIED = tl.constexpr(1 << 52)
 _FP32_LOWEST = tl.constexpr(-149)
 
 
 @triton.jit
 def of_floats(tile: tl.tensor, LOWEST: tl.constexpr) -> tuple:
-    """A signed integer, and the place of its last bit. Inf and NaN give a bit for each sign, and place -1."""
+    """Splits each float into a signed integer `whole` and a `place`: it equals whole·2**(LOWEST + place).
+
+    Inf and NaN get place -1. Their `whole` has bit 0 set for +Inf, bit 1 for -Inf, and both for NaN.
+    """
     bits = tiles.convert(tile, tl.float64).to(tl.int64, bitcast=True)
-    exponent, fraction = (bits >> _FRACTION).to(tl.int32) & _NOT_FINITE, bits & (_IMPLIED - 1)
+    exponent = (bits >> _FRACTION).to(tl.int32) & _NOT_FINITE
+    fraction = bits & (_IMPLIED - 1)
     whole = tl.where(exponent > 0, fraction | _IMPLIED, fraction)
     signs = tl.where(fraction != 0, 3, tl.where(bits < 0, 2, 1))
     place = tl.maximum(tl.maximum(exponent, 1) - (_BIAS + _FRACTION + LOWEST), 0)
@@ -35,7 +43,8 @@ def reach(whole: tl.tensor, place: tl.tensor, LIMBS: tl.constexpr) -> tuple:
 @triton.jit
 def at(whole: tl.tensor, place: tl.tensor, limb: tl.tensor) -> tl.tensor:
     """What each float adds to one limb, as int32."""
-    shift, part = (tl.maximum(place, 0) % BITS).to(tl.int64), limb - FIRST_DIGIT - place // BITS
+    shift = (tl.maximum(place, 0) % BITS).to(tl.int64)
+    part = limb - FIRST_DIGIT - place // BITS  # a float reaches three limbs, its parts 0 to 2
     upper = whole >> (BITS - shift)
     digit = tl.where(part == 0, whole << shift, tl.where(part == 1, upper, 0)).to(tl.int32) & _DIGIT
     digit = tl.where(part == 2, (upper >> BITS).to(tl.int32), digit)
@@ -44,14 +53,14 @@ def at(whole: tl.tensor, place: tl.tensor, limb: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def balanced(total: tl.tensor) -> tuple:
-    """A digit within ±2**29, so that the leading one has the sign of the whole, and the carry."""
+    """Splits a total into a digit and a carry. Digits lie within ±2**29, so the leading one has the sign."""
     carry = (total + _HALF) >> BITS
     return (total - (carry << BITS)).to(tl.int32), carry
 
 
 @triton.jit
 def _highest_bit(positive: tl.tensor) -> tl.tensor:
-    """Conversion can round up to the next power of two, which the shift finds out."""
+    """Finds the highest set bit. Conversion can round up to a power of two, which the shift finds."""
     guess = (positive.to(tl.float32).to(tl.int32, bitcast=True) >> 23).to(tl.int64) - 127
     return guess - (positive >> guess == 0).to(tl.int64)
 
@@ -64,15 +73,18 @@ def _power_of_two(exponent: tl.tensor) -> tl.tensor:
 @triton.jit
 def rounded(
     high: tl.tensor,  # the leading digit, or 0 for a sum of zero
-    middle: tl.tensor,
-    low: tl.tensor,
+    middle: tl.tensor,  # the digit below it
+    low: tl.tensor,  # and the one below that
     rest: tl.tensor,  # any number with the sign of what follows those three
     top: tl.tensor,  # the leading digit's limb
     infinities: tl.tensor,  # a bit for each sign
     LOWEST: tl.constexpr,
     TYPE: tl.constexpr,
 ) -> tl.tensor:
-    """It keeps the leading bits, and sets the last if any later one is set. Those round as the sum does."""
+    """Rounds a sum to TYPE, from its leading digits.
+
+    It keeps the leading bits, and sets the last if any later one is set. Those round as the whole sum would.
+    """
     sign = tl.where(high < 0, -1, 1)
     lower = (sign * low - (sign * rest < 0).to(tl.int32)).to(tl.int64)
     upper = tl.maximum(((sign * high).to(tl.int64) << BITS) + sign * middle + (lower >> BITS), 1)

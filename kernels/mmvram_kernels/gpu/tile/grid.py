@@ -10,7 +10,9 @@ import triton.language as tl
 
 from mmvram_kernels.gpu.tile import mmu, tiles, vcu
 
-_FP32_BIAS, _FP64_BIAS, _FP64_FRACTION = tl.constexpr(127), tl.constexpr(1023), tl.constexpr(52)
+_FP32_BIAS = tl.constexpr(127)
+_FP64_BIAS = tl.constexpr(1023)
+_FP64_FRACTION = tl.constexpr(52)
 _NOT_FINITE = tl.constexpr(255)
 # The grid may move a value by 2**-20 of itself, which is a quarter of what the contract allows.
 _KEPT_BITS = tl.constexpr(19)
@@ -24,7 +26,7 @@ def _log2(number: int) -> int:
 
 @triton.jit
 def grid_of(line: tl.tensor) -> tuple:
-    """Whether the 1-D tile is accepted, and a number that rounds to its grid when added and taken away."""
+    """Gives whether a 1-D tile is accepted, and its *rounder*, which `on_grid` rounds values with."""
     LOG_LENGTH: tl.constexpr = _log2(line.shape[0])
     # Doubling drops the sign, and taking 1 off sends zero to the top, so that zeros do not count as small.
     sizes = tiles.convert(line, tl.float32).to(tl.uint32, bitcast=True) << 1
@@ -42,7 +44,7 @@ def grid_of(line: tl.tensor) -> tuple:
 
 @triton.jit
 def on_grid(values: tl.tensor, rounder: tl.tensor) -> tl.tensor:
-    """In fp64. The values of an accepted 16-bit tile lie on its grid already."""
+    """Rounds values to the grid, in fp64. Those of an accepted 16-bit tile lie on it already."""
     wide = tiles.convert(values, tl.float64)
     if values.dtype.is_fp32():
         return (wide + rounder) - rounder
@@ -52,7 +54,7 @@ def on_grid(values: tl.tensor, rounder: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def scanned(line: tl.tensor, rounder: tl.tensor, S: tl.constexpr, GROUP: tl.constexpr) -> tl.tensor:
-    """SCAN: the running sum at the end of each group of values. With S, x·U_s scans each row of S."""
+    """SCAN: the exact running sum at the end of each GROUP values. With S, x·U_s scans each row of S."""
     wide = on_grid(line, rounder)
     if S:
         rows = tl.reshape(wide, (line.shape[0] // S, S))
@@ -66,8 +68,9 @@ def scanned(line: tl.tensor, rounder: tl.tensor, S: tl.constexpr, GROUP: tl.cons
 
 @triton.jit
 def prefix_at(prefixes: tl.tensor, index: tl.tensor, S: tl.constexpr) -> tl.tensor:
-    """It goes through shared memory, where a product's rows lie in the same banks unless they interleave."""
+    """Gathers prefixes[index] from the result of `scanned`."""
     if S:
+        # A gather uses shared memory, where a product's rows lie in the same banks unless they interleave.
         halves = tl.reshape(prefixes, (prefixes.shape[0] // (2 * S), 2, S // 8, 8))
         prefixes = tl.reshape(tl.permute(halves, (0, 2, 1, 3)), prefixes.shape)
         index = (index & (7 | -2 * S)) | (index & (S - 8)) << 1 | (index & S) >> _log2(S // 8)
@@ -75,13 +78,11 @@ def prefix_at(prefixes: tl.tensor, index: tl.tensor, S: tl.constexpr) -> tl.tens
 
 
 @triton.jit
-def _halves(rows: tl.tensor) -> tuple:
-    return tl.split(tl.permute(tl.reshape(rows, (rows.shape[0], 2, rows.shape[1] // 2)), (0, 2, 1)))
-
-
-@triton.jit
 def _in_order(joined: tl.tensor) -> tl.tensor:
-    """Each join has put its axis last. Reordering after each one would go through shared memory."""
+    """Turns `_revert`'s sums into rows. Each `tl.join` there has put its axis last, so they are reversed.
+
+    Reordering after each one would go through shared memory.
+    """
     if len(joined.shape) == 5:
         ordered = tl.permute(joined, (0, 4, 3, 2, 1))
     else:
@@ -90,13 +91,21 @@ def _in_order(joined: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def _revert(prefixes: tl.tensor, heads: tl.tensor, previous: tl.tensor, excess: tl.tensor) -> tuple:
-    """Column by column, which gives each row to one thread. `heads` has a bit for each column."""
+def _revert(
+    prefixes: tl.tensor,  # [rows, k]: k columns of each row's plain scan
+    heads: tl.tensor,  # [rows, 1], with a bit for each of those columns
+    previous: tl.tensor,  # [rows, 1]: the plain scan just before them
+    excess: tl.tensor,  # [rows, 1]: the plain scan just before the last head so far
+) -> tuple:
+    """REVERT: gives the segmented sums in fp32, and `previous` and `excess` for the columns that follow.
+
+    It goes column by column, which gives each row to one thread.
+    """
     if prefixes.shape[1] == 1:
         excess = tl.where(heads & 1 != 0, previous, excess)
         return vcu.flat((prefixes - excess).to(tl.float32)), prefixes, excess
     else:
-        left, right = _halves(prefixes)
+        left, right = vcu.halves(prefixes)
         left_sums, previous, excess = _revert(left, heads, previous, excess)
         right_sums, previous, excess = _revert(right, heads >> left.shape[1], previous, excess)
         return tl.join(left_sums, right_sums), previous, excess
@@ -104,7 +113,7 @@ def _revert(prefixes: tl.tensor, heads: tl.tensor, previous: tl.tensor, excess: 
 
 @triton.jit
 def scan_rows(rows: tl.tensor, heads: tl.tensor, rounder: tl.tensor) -> tuple:
-    """The paper's segmented scan of each row, by x·U_s and then REVERT; and each row's last sum."""
+    """Gives the paper's segmented scan of each row, by x·U_s and then REVERT, and each row's last sum."""
     prefixes = mmu.times_u(on_grid(rows, rounder), tl.float64)
     nothing = tl.zeros((rows.shape[0], 1), tl.float64)
     sums, last, excess = _revert(prefixes, heads, nothing, nothing)

@@ -1,10 +1,16 @@
 """The matrix unit's work: x·U_s, x·D_s and x·B_s on tensor cores, to the accuracy of x's own type.
 
+Each matrix is s×s, and acts on a row of x. U_s is the upper triangle of ones, which scans the row. D_s takes
+its differences, and B_s adds its first element to the others.
+
 Tensor cores multiply narrow types, so wide ones are cut into *limbs*, with one product each.
 """
 
 import triton
 import triton.language as tl
+
+from mmvram_kernels.gpu.tile import vcu
+from mmvram_kernels.gpu.tile.limbs import leading_limb
 
 # A tensor core may lose a unit of roundoff on every term of a product. Longer rows are multiplied in parts
 # of this many terms, which the vector unit adds, so that the loss stays within the contract's 64 units.
@@ -12,11 +18,11 @@ _LONGEST_CHAIN = tl.constexpr(32)
 _SHORTEST_INT8_ROW = tl.constexpr(32)
 # The sums of three limbs fit an int32. A fourth could overflow, and the accumulator saturates.
 _CHAINED_LIMBS = tl.constexpr(3)
-_BF16_BITS = tl.constexpr(-(1 << 16))
 # Tensor cores may flush subnormal limbs, and fp32's last limb is 2**-23 of its value.
 _SMALLEST_BF16 = tl.constexpr(1 << 23)  # the bits of 2**-126
 _SMALLEST_FP32 = tl.constexpr(24 << 23)  # the bits of 2**-103
-_FP16_INFINITY, _FP32_INFINITY = tl.constexpr(0x7C00), tl.constexpr(0x7F800000)
+_FP16_INFINITY = tl.constexpr(0x7C00)
+_FP32_INFINITY = tl.constexpr(0x7F800000)
 _FP64_INFINITY = tl.constexpr(0x7FF00000)  # its upper half
 
 
@@ -37,26 +43,21 @@ def _matrix(
 
 
 @triton.jit
-def _leading_bits(x: tl.tensor) -> tl.tensor:
-    return (x.to(tl.int32, bitcast=True) & _BF16_BITS).to(tl.float32, bitcast=True)
-
-
-@triton.jit
 def _float_product(
     x: tl.tensor, FIRST: tl.constexpr, S: tl.constexpr, starts: tl.tensor, MATRIX: tl.constexpr
 ) -> tl.tensor:
+    """x times as many rows of the matrix as x has columns, from row FIRST. fp32 is three bf16 limbs."""
     K: tl.constexpr = x.shape[1]
     if K > _LONGEST_CHAIN and MATRIX == "U":
-        left, right = tl.split(tl.permute(tl.reshape(x, (x.shape[0], 2, K // 2)), (0, 2, 1)))
+        left, right = vcu.halves(x)
         first = _float_product(left, FIRST, S, starts, MATRIX)
         second = _float_product(right, FIRST + K // 2, S, starts, MATRIX)
-        return tl.fma(
-            first, tl.full((1, 1), 1, first.dtype), second
-        )  # Triton would fold a `+` into the product
+        # Triton would fold a `+` into the product, and so make one long chain again.
+        return tl.fma(first, tl.full((1, 1), 1, first.dtype), second)
     elif x.dtype.is_fp32():
         matrix = _matrix(FIRST, K, S, starts, MATRIX).to(tl.bfloat16)
-        high = _leading_bits(x)
-        middle = _leading_bits(x - high)
+        high = leading_limb(x)
+        middle = leading_limb(x - high)
         result = tl.dot((x - high - middle).to(tl.bfloat16), matrix)
         result = tl.dot(middle.to(tl.bfloat16), matrix, result)
         return tl.dot(high.to(tl.bfloat16), matrix, result)
@@ -68,6 +69,7 @@ def _float_product(
 
 @triton.jit
 def _limb_product(limb: tl.tensor, matrix: tl.tensor, total: tl.tensor) -> tl.tensor:
+    """total + limb·matrix, for an int8 limb and an int32 total."""
     if limb.shape[1] >= _SHORTEST_INT8_ROW:
         return tl.dot(limb, matrix.to(tl.int8), total, out_dtype=tl.int32)
     else:  # no int8 instruction takes so short a row; fp16 holds a limb exactly
@@ -78,7 +80,10 @@ def _limb_product(limb: tl.tensor, matrix: tl.tensor, total: tl.tensor) -> tl.te
 def _integer_product(
     x: tl.tensor, ACCUMULATOR: tl.constexpr, starts: tl.tensor, MATRIX: tl.constexpr
 ) -> tl.tensor:
-    """Limbs are signed bytes, so 128 is taken off each unsigned one, and given back at the end."""
+    """x times the matrix, a byte at a time.
+
+    Limbs are signed bytes, so 128 is taken off each unsigned one. The result starts from what that removes.
+    """
     S: tl.constexpr = x.shape[1]
     LIMBS: tl.constexpr = x.dtype.primitive_bitwidth // 8
     BIAS: tl.constexpr = 0x8080808080808080 >> (64 - 8 * (LIMBS - x.dtype.is_int_signed()))
@@ -104,7 +109,7 @@ def _integer_product(
 
 @triton.jit
 def times(x: tl.tensor, MATRIX: tl.constexpr, ACCUMULATOR: tl.constexpr, starts: tl.tensor = 0) -> tl.tensor:
-    """Each row times "U", "D" or "B". The result has the type that `vcu.widen` gives."""
+    """Multiplies each row by "U", "D" or "B". The result has the type that `vcu.widen` gives."""
     if x.dtype.is_floating():
         return _float_product(x, 0, x.shape[1], starts, MATRIX)
     else:
@@ -125,7 +130,7 @@ def times_d(x: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def can_multiply(x: tl.tensor) -> tl.tensor:
-    """The guard for floats. A product would spread Inf or NaN through its zeros, and lose tiny values."""
+    """Whether a tile of floats is safe in a product, which would spread Inf or NaN, and lose tiny values."""
     if x.dtype.is_fp64():
         return tl.max((tl.abs(x).to(tl.int64, bitcast=True) >> 32).to(tl.int32)) < _FP64_INFINITY
     elif x.dtype.is_fp16():

@@ -18,7 +18,7 @@ _GREATEST_FP32 = tl.constexpr(2.0**127)
 
 @triton.jit
 def of_tile(tile: tl.tensor) -> tl.tensor:
-    """[length of a strand, strands]."""
+    """Rearranges a tile as [length of a strand, strands]."""
     if tile.shape[1] == 1:
         return tl.trans(tl.reshape(tile, (vcu.THREADS, tile.shape[0] // vcu.THREADS)))
     else:
@@ -27,6 +27,7 @@ def of_tile(tile: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def to_tile(strands: tl.tensor, COLUMNS: tl.constexpr) -> tl.tensor:
+    """Undoes `of_tile`."""
     if COLUMNS == 1:
         return tl.reshape(tl.trans(strands), (strands.numel, 1))
     else:
@@ -48,73 +49,90 @@ def accepts(factors: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def times(high1: tl.tensor, lost1: tl.tensor, high2: tl.tensor, lost2: tl.tensor) -> tuple:
+    """Multiplies two pairs, each of a rounded product and what its roundings have lost."""
     high = high1 * high2
     return high, tl.fma(lost1, high2 + lost2, tl.fma(high1, lost2, tl.fma(high1, high2, -high)))
 
 
 @triton.jit
 def _times_in_segments(
-    high1: tl.tensor, lost1: tl.tensor, cut: tl.tensor, high2: tl.tensor, lost2: tl.tensor, head: tl.tensor
+    high1: tl.tensor,
+    lost1: tl.tensor,
+    has_head: tl.tensor,
+    high2: tl.tensor,
+    lost2: tl.tensor,
+    head: tl.tensor,
 ) -> tuple:
     high, lost = times(tl.where(head, 1, high1), tl.where(head, 0, lost1), high2, lost2)
-    return high, lost, cut | head
+    return high, lost, has_head | head
 
 
 @triton.jit
-def whole(high: tl.tensor, lost: tl.tensor) -> tl.tensor:
-    """Each strand's last pair, in fp64."""
+def totals(high: tl.tensor, lost: tl.tensor) -> tl.tensor:
+    """Each strand's last pair as one fp64 number, from a scan of pairs."""
     LAST: tl.constexpr = high.shape[0] - 1
     return vcu.row_at(high, LAST).to(tl.float64) + vcu.row_at(lost, LAST).to(tl.float64)
 
 
 @triton.jit
-def any_of(cut: tl.tensor) -> tl.tensor:
-    return vcu.row_at(cut.to(tl.int32), cut.shape[0] - 1) != 0
+def have_heads(has_head: tl.tensor) -> tl.tensor:
+    """Whether each strand has a head, from the flags that its segmented scan gives."""
+    return vcu.row_at(has_head.to(tl.int32), has_head.shape[0] - 1) != 0
 
 
 @triton.jit
-def _in_order(factors: tl.tensor) -> tl.tensor:
-    """Their product. A reduction joins rows that lie apart, whose product can leave even fp64's range."""
+def _product_in_order(factors: tl.tensor) -> tl.tensor:
+    """Each column's product, by a scan. A reduction pairs distant rows, and that can leave fp64's range."""
     ones = tl.full((1, factors.shape[1]), 1, tl.float64)
     return vcu.row_at(vcu.scan(factors, None, ones, "prod"), factors.shape[0] - 1)
 
 
 @triton.jit
 def product(tile: tl.tensor) -> tl.tensor:
-    """Down the rows of an fp32 tile: [1, columns], in fp64."""
+    """The product of each column of an fp32 tile, as [1, columns] in fp64."""
     factors = of_tile(tile)
     if accepts(factors):
         high, lost = tl.reduce((factors, tl.zeros_like(factors)), 0, times, keep_dims=True)
         total = high.to(tl.float64) + tl.where(lost == 0, -0.0, lost).to(tl.float64)  # a zero keeps its sign
         if tile.shape[1] == 1:
-            total = _in_order(tl.trans(total))
+            total = _product_in_order(tl.trans(total))
         result = total
     else:
-        result = _in_order(tile.to(tl.float64))
+        result = _product_in_order(tile.to(tl.float64))
     return result
 
 
 @triton.jit
 def scan_products(tile: tl.tensor, heads: tl.tensor, carry: tl.tensor) -> tuple:
     """`vcu.scan` for products, from an fp64 carry. Gives the scan in fp32, and its last row in fp64."""
-    factors, is_done = of_tile(tile), tl.full((), False, tl.int1)
-    scanned, last = tile, carry
+    factors = of_tile(tile)
+    is_done = tl.full((), False, tl.int1)
+    scanned = tile
+    last = carry
     if accepts(factors):
+        # 1. Scan each strand in pairs.
         marks = tl.full(factors.shape, False, tl.int1)
         if heads is not None:
             marks = of_tile(tl.broadcast_to(heads, tile.shape))
-        high, lost, cut = tl.associative_scan((factors, tl.zeros_like(factors), marks), 0, _times_in_segments)
-        totals, cuts = whole(high, lost), any_of(cut)
+        nothing_lost = tl.zeros_like(factors)
+        high, lost, has_head = tl.associative_scan((factors, nothing_lost, marks), 0, _times_in_segments)
+
+        # 2. Carry from strand to strand in fp64.
+        products = totals(high, lost)
+        restarts = have_heads(has_head)
         if tile.shape[1] == 1:
-            into_strands = tl.trans(vcu.line_carries(tl.trans(totals), tl.trans(cuts), carry, "prod"))
+            into_strands = tl.trans(vcu.line_carries(tl.trans(products), tl.trans(restarts), carry, "prod"))
         else:
             into_strands = carry
-        leaving = tl.where(cuts, totals, into_strands * totals)
+        leaving = tl.where(restarts, products, into_strands * products)
         last = vcu.last_column(leaving) if tile.shape[1] == 1 else leaving
+
+        # 3. Multiply each strand's first fragment by its carry.
         local = tl.where(lost == 0, high, high + lost)  # a zero keeps its sign
-        scanned = to_tile(tl.where(cut, local, into_strands.to(tl.float32) * local), tile.shape[1])
+        scanned = to_tile(tl.where(has_head, local, into_strands.to(tl.float32) * local), tile.shape[1])
         is_done = tl.max(tl.abs(into_strands)) <= _GREATEST_FP32
-    if ~is_done:
+    if ~is_done:  # fp32 could not hold it
         wide = vcu.scan(tile.to(tl.float64), heads, carry, "prod")
-        scanned, last = wide.to(tl.float32), vcu.row_at(wide, tile.shape[0] - 1)
+        scanned = wide.to(tl.float32)
+        last = vcu.row_at(wide, tile.shape[0] - 1)
     return scanned, last

@@ -1,28 +1,30 @@
-"""The scan of one tile, on which scans, sums, SpMV and compress stand: tile product, then correction."""
+"""The scan of one tile, like CUB's BlockScan: a tile product, then a correction for heads and carries.
+
+Scans, sums, SpMV and compress all stand on it.
+"""
 
 import triton
 import triton.language as tl
 
 from mmvram_kernels.gpu.tile import grid, mmu, strands, vcu, words
 
-# A row of s floats gets one product for each of its first max(8, s / 4) segments.
+# A row of s floats gets one product for each of its first max(8, s / 4) fragments.
 _FEWEST_PRODUCTS = tl.constexpr(8)
 _ELEMENTS_PER_PRODUCT = tl.constexpr(4)
 
 
 @triton.jit
 def scan_tile(
-    x: tl.tensor,
-    heads: tl.tensor,
-    carry: tl.tensor,
-    S: tl.constexpr,
+    x: tl.tensor,  # [rows, columns]
+    heads: tl.tensor,  # a bool tile, or a line's `words`, or None for a plain scan
+    carry: tl.tensor,  # [1, columns], in the result's type
+    S: tl.constexpr,  # the side of U_s, or 0 for the vector unit; the matrix unit can only sum
     OP: tl.constexpr,
-    SUBTRACTS: tl.constexpr = False,
+    SUBTRACTS: tl.constexpr = False,  # whether a line's float segments may use the paper's REVERT
 ) -> tl.tensor:
-    """Scans down the rows from `carry`, in its type, afresh at each of `heads`, if any.
+    """The inclusive scan down each column, from `carry`, and afresh at each head.
 
-    A line's heads may be words. S = 0 means no MMU, which can only sum.
-    SUBTRACTS lets a line's segments of floats use the paper's REVERT.
+    A tile of floats that a product would spoil goes to the vector unit.
     """
     if S != 0 and SUBTRACTS:
         accepted, rounder = grid.grid_of(vcu.flat(x))
@@ -45,7 +47,7 @@ def scan_tile(
 def scan_onwards(
     x: tl.tensor, heads: tl.tensor, carry: tl.tensor, SUBTRACTS: tl.constexpr, CONFIG: tl.constexpr
 ) -> tuple:
-    """`scan_tile`, and the next tile's carry. By strands, only that has the carry's type."""
+    """Gives a tile's scan, as the config says, and the next tile's carry. By strands, the scan is fp32."""
     OP: tl.constexpr = CONFIG.op
     if CONFIG.by_strands and heads is None:
         return strands.scan_products(x, None, carry)
@@ -58,7 +60,7 @@ def scan_onwards(
 
 @triton.jit
 def total_tile(x: tl.tensor, ACCUMULATOR: tl.constexpr, CONFIG: tl.constexpr) -> tl.tensor:
-    """Down the rows, in vector code: [1, columns]."""
+    """Reduces each column in vector code, to give [1, columns]."""
     OP: tl.constexpr = CONFIG.op
     if CONFIG.by_strands:
         return strands.product(x)
@@ -79,6 +81,7 @@ def count_marks(marks: tl.tensor, S: tl.constexpr) -> tl.tensor:
 
 @triton.jit
 def _scan_by_products(x: tl.tensor, heads: tl.tensor, carry: tl.tensor, S: tl.constexpr) -> tl.tensor:
+    """Scans on the matrix unit. A tile of several columns has s rows, so one product scans them all."""
     if x.shape[1] == 1:
         return _scan_line(x, heads, carry, S)
     elif heads is None:
@@ -91,6 +94,7 @@ def _scan_by_products(x: tl.tensor, heads: tl.tensor, carry: tl.tensor, S: tl.co
 
 @triton.jit
 def _scan_line(x: tl.tensor, heads: tl.tensor, carry: tl.tensor, S: tl.constexpr) -> tl.tensor:
+    """Cuts a line into rows of S, scans each by a product, and adds to each the total of the rows before."""
     rows = tl.reshape(x, (x.shape[0] // S, S))
     if heads is None:
         local = mmu.times_u(rows, carry.dtype)
@@ -98,14 +102,15 @@ def _scan_line(x: tl.tensor, heads: tl.tensor, carry: tl.tensor, S: tl.constexpr
     else:
         row_heads = tl.reshape(heads, rows.shape)
         if x.dtype.is_floating():
-            local, cut = _scan_rows_by_masks(rows, row_heads)
+            local, has_head = _scan_rows_by_masks(rows, row_heads)
         else:
             starts = vcu.segment_starts(row_heads)
-            local, cut = vcu.revert(mmu.times_u(rows, carry.dtype), starts), starts >= 0
-        carries = vcu.line_carries(
-            vcu.last_column(local), vcu.last_column(cut.to(tl.int32)) != 0, carry, "sum"
-        )
-        entering = tl.where(cut, 0, carries)
+            local = vcu.revert(mmu.times_u(rows, carry.dtype), starts)
+            has_head = starts >= 0
+        row_totals = vcu.last_column(local)
+        row_has_head = vcu.last_column(has_head.to(tl.int32)) != 0
+        carries = vcu.line_carries(row_totals, row_has_head, carry, "sum")
+        entering = tl.where(has_head, 0, carries)
     return tl.reshape(entering + local.to(carry.dtype), x.shape)
 
 
@@ -113,6 +118,7 @@ def _scan_line(x: tl.tensor, heads: tl.tensor, carry: tl.tensor, S: tl.constexpr
 def _scan_line_exactly(
     x: tl.tensor, heads: tl.tensor, carry: tl.tensor, rounder: tl.tensor, S: tl.constexpr
 ) -> tl.tensor:
+    """Like `_scan_line`, for floats that `grid` has accepted: their sums are exact, so REVERT is safe."""
     rows = tl.reshape(x, (x.shape[0] // S, S))
     if len(heads.shape) == 1 and S == words.WORD:
         row_heads = heads[:, None]
@@ -120,23 +126,26 @@ def _scan_line_exactly(
         row_heads = words.packed(words.as_marks(heads), S)[:, None]
     local, row_totals = grid.scan_rows(rows, row_heads, rounder)
     entering = vcu.line_carries(row_totals, row_heads != 0, carry, "sum")
-    is_cut = row_heads & ((2 << tl.arange(0, S)[None, :]) - 1) != 0
-    return tl.reshape(tl.where(is_cut, local, entering + local), x.shape)
+    has_head = row_heads & ((2 << tl.arange(0, S)[None, :]) - 1) != 0
+    return tl.reshape(tl.where(has_head, local, entering + local), x.shape)
 
 
 @triton.jit
 def _scan_rows_by_masks(rows: tl.tensor, heads: tl.tensor) -> tuple:
-    """Without exact sums, REVERT would cancel. Product k sees only the k-th segment of every row instead."""
+    """Gives each row's segmented scan, and whether each element has a head at or before it in its row.
+
+    Without exact sums, REVERT would cancel. Instead, product k sees only the k-th fragment of every row.
+    """
     LIMIT: tl.constexpr = max(_FEWEST_PRODUCTS, rows.shape[1] // _ELEMENTS_PER_PRODUCT)
     rank = mmu.times_u(tl.where(heads, 1.0, 0.0).to(tl.float16), tl.float32).to(tl.int32)
-    most = tl.max(rank)
+    last_rank = tl.max(rank)
     local = tl.zeros(rows.shape, tl.float64 if rows.dtype.is_fp64() else tl.float32)
-    for k in range(tl.minimum(most + 1, LIMIT)):
-        local = tl.where(
-            rank == k, mmu.times_u(tl.where(rank == k, rows, tl.zeros_like(rows)), local.dtype), local
-        )
-    if most >= LIMIT:
-        local = tl.where(
-            rank < LIMIT, local, vcu.segmented_scan(vcu.widen(rows, local.dtype), heads, 1, "sum")[0]
-        )
+    for k in range(tl.minimum(last_rank + 1, LIMIT)):
+        is_taken = rank == k
+        fragments = tl.where(is_taken, rows, tl.zeros_like(rows))
+        local = tl.where(is_taken, mmu.times_u(fragments, local.dtype), local)
+    if last_rank >= LIMIT:
+        is_done = rank < LIMIT
+        rest, _ = vcu.segmented_scan(vcu.widen(rows, local.dtype), heads, 1, "sum")
+        local = tl.where(is_done, local, rest)
     return local, rank > 0

@@ -1,4 +1,8 @@
-"""Where a program's tiles lie, and how they are loaded and stored."""
+"""Where a program's tiles lie, and how they are loaded and stored.
+
+Most functions take the data, the program's coords, the position `start` of the tile's first row, and the
+length n of a sequence.
+"""
 
 from typing import Any, NamedTuple
 
@@ -11,146 +15,210 @@ from mmvram_kernels.interface import Reordered, View
 
 
 class Strided(NamedTuple):
-    """An `interface.View` as a kernel argument."""
+    """An `interface.View` as a kernel argument: its first four fields, with `data` as a pointer."""
 
     data: Any
-    outer: Any
-    step: Any
-    inner: Any
+    outer_stride: Any
+    stride: Any
+    inner_stride: Any
 
 
 class Ordered(NamedTuple):
-    """A `Strided` for a `Reordered` view. `load` and `store` tell it by its number of fields."""
+    """A `Strided` whose position i is position order[i] of `data`. Kernels tell it by its length."""
 
     data: Any
-    outer: Any
-    step: Any
-    inner: Any
+    outer_stride: Any
+    stride: Any
+    inner_stride: Any
     order: Any
-    order_step: Any
-    last: Any
+    order_stride: Any
+    last_position: Any
+    """The largest entry that the order may have."""
 
 
 ORDERED_FIELDS = tl.constexpr(len(Ordered._fields))
 
 
+class Coords(NamedTuple):
+    """The sequences that a program works on. Column c of its tiles is the sequence (outer, inner + c)."""
+
+    outer: Any
+    inner: Any
+    width: Any
+    """How many of the columns exist. The last strip may have fewer than CONFIG.columns."""
+
+
 def strided(view: View | None) -> Any:
-    """The fields of a `Strided`, or an `Ordered`."""
-    if view is None or type(source := view[0]) is not Reordered:
+    """A view as a kernel argument: an `Ordered`, or the fields of a `Strided` in a cheaper, plain tuple."""
+    if view is None or type(source := view.tensor) is not Reordered:
         return view and view[:4]
-    last = min(source.size - 1, torch.iinfo(source.order.dtype).max)
-    return Ordered(source.tensor, *view[1:4], source.order, 1, last)
+    last_position = min(source.size - 1, torch.iinfo(source.order.dtype).max)
+    return Ordered(
+        source.tensor, view.outer_stride, view.stride, view.inner_stride, source.order, 1, last_position
+    )
 
 
-def packed(data: Any, outer: int, n: int, inner: int) -> tuple:
-    """The same, for contiguous memory."""
-    return data, n * inner if outer > 1 else 0, inner, 1 if inner > 1 else 0
+def packed(data: Any, num_outer: int, n: int, num_inner: int) -> tuple:
+    """The fields of a `Strided`, for contiguous memory of this shape."""
+    return data, n * num_inner if num_outer > 1 else 0, num_inner, 1 if num_inner > 1 else 0
+
+
+def as_bits(view: View, bits: torch.dtype) -> tuple:
+    """The fields of a `Strided` of integers, so that one kernel can move all the types of a size."""
+    return view.tensor.view(bits), view.outer_stride, view.stride, view.inner_stride
 
 
 @triton.jit
-def place(first_program: tl.tensor, outers: tl.tensor, inner: tl.tensor, CONFIG: tl.constexpr) -> tuple:
-    """This program's lanes, as (outer index, first column, columns that exist), and its span."""
+def locate(
+    first_program: tl.tensor, num_outer: tl.tensor, num_inner: tl.tensor, CONFIG: tl.constexpr
+) -> tuple:
+    """This program's `Coords`, and the number of its chunk. All the strips of a chunk come together."""
     program = (first_program + tl.program_id(0)).to(tl.uint32)  # a 64-bit division is a long subroutine
-    groups = tl.cast((inner - 1) // CONFIG.columns + 1, tl.uint32)
-    strip = program // groups
-    column = (program % groups).to(tl.int64) * CONFIG.columns
-    width = tl.minimum(inner - column, CONFIG.columns).to(tl.int32)
-    outer = (strip % tl.cast(outers, tl.uint32)).to(tl.int64)
-    return (outer, column, width), (strip // tl.cast(outers, tl.uint32)).to(tl.int64)
+    strips_per_outer = tl.cast((num_inner - 1) // CONFIG.columns + 1, tl.uint32)
+    chunk_and_outer = program // strips_per_outer
+    inner = (program % strips_per_outer).to(tl.int64) * CONFIG.columns
+    width = tl.minimum(num_inner - inner, CONFIG.columns).to(tl.int32)
+    outer = (chunk_and_outer % tl.cast(num_outer, tl.uint32)).to(tl.int64)
+    chunk = (chunk_and_outer // tl.cast(num_outer, tl.uint32)).to(tl.int64)
+    return Coords(outer, inner, width), chunk
 
 
 @triton.jit
-def tiles_in(span: tl.tensor, n: tl.tensor, CONFIG: tl.constexpr) -> tl.tensor:
+def locate_tile(
+    first_program: tl.tensor, num_outer: tl.tensor, num_inner: tl.tensor, CONFIG: tl.constexpr
+) -> tuple:
+    """This program's `Coords`, and where its tile starts, in a kernel that gives each program one tile."""
+    coords, tile = locate(first_program, num_outer, num_inner, CONFIG)
+    return coords, tile * CONFIG.rows
+
+
+@triton.jit
+def grid_index(first_program: tl.tensor, num_middle: tl.tensor, num_last: tl.tensor) -> tuple:
+    """This program's three indices in a row-major grid of [any number, num_middle, num_last] programs."""
+    program = (first_program + tl.program_id(0)).to(tl.uint32)
+    num_last = tl.cast(num_last, tl.uint32)
+    leading = program // num_last
+    num_middle = tl.cast(num_middle, tl.uint32)
+    return (
+        (leading // num_middle).to(tl.int64),
+        (leading % num_middle).to(tl.int64),
+        (program % num_last).to(tl.int64),
+    )
+
+
+@triton.jit
+def is_first_strip(coords: Coords) -> tl.tensor:
+    """Work that all the sequences share is done by the first strip's programs alone."""
+    return (coords.outer == 0) & (coords.inner == 0)
+
+
+@triton.jit
+def tiles_in(chunk: tl.tensor, n: tl.tensor, CONFIG: tl.constexpr) -> tl.tensor:
+    """How many tiles a chunk has. The last chunk may have fewer than the others."""
     if CONFIG.tiles == 1:
         return 1
     else:
-        return tl.minimum(tl.cdiv(n - span * CONFIG.span, CONFIG.rows), CONFIG.tiles).to(tl.int32)
+        return tl.minimum(tl.cdiv(n - chunk * CONFIG.chunk_rows, CONFIG.rows), CONFIG.tiles).to(tl.int32)
 
 
 @triton.jit
-def in_memory(index: tl.tensor, count: tl.tensor, REVERSE: tl.constexpr) -> tl.tensor:
-    """Where the span or tile that a scan reaches `index`-th lies."""
+def in_memory(turn: tl.tensor, count: tl.tensor, REVERSE: tl.constexpr) -> tl.tensor:
+    """Which of `count` chunks or tiles has this *turn*, which is its number in the order of the scan."""
     if REVERSE:
-        return count - 1 - index
+        return count - 1 - turn
     else:
-        return index
+        return turn
+
+
+@triton.jit
+def _corner(data: Strided, coords: Coords, start: tl.tensor) -> tl.tensor:
+    """A pointer to a tile's first element."""
+    return data.data + (
+        coords.outer * data.outer_stride + coords.inner * data.inner_stride + start * data.stride
+    )
 
 
 @triton.jit
 def pointers(
-    data: Strided, lanes: tl.tuple, start: tl.tensor, rows: tl.tensor, COLUMNS: tl.constexpr
+    data: Strided, coords: Coords, start: tl.tensor, rows: tl.tensor, COLUMNS: tl.constexpr
 ) -> tl.tensor:
-    """The elements at positions start + rows, for `rows` of shape [k, 1]."""
-    corner = data.data + (lanes[0] * data.outer + lanes[1] * data.inner + start * data.step)
-    return corner + (rows.to(tl.int64) * data.step + tl.arange(0, COLUMNS)[None, :].to(tl.int64) * data.inner)
+    """[k, COLUMNS] pointers to the elements at positions start + rows, for `rows` of shape [k, 1]."""
+    return _corner(data, coords, start) + (
+        rows.to(tl.int64) * data.stride + tl.arange(0, COLUMNS)[None, :].to(tl.int64) * data.inner_stride
+    )
 
 
 @triton.jit
 def element_pointers(
-    data: tl.tuple,
-    lanes: tl.tuple,
+    data: tl.tuple,  # a `Strided` or an `Ordered`
+    coords: Coords,
     start: tl.tensor,
     rows: tl.tensor,
-    count: tl.tensor,
+    num_rows: tl.tensor,  # only the rows below it exist; None if all do
     COLUMNS: tl.constexpr,
 ) -> tl.tensor:
-    """`pointers`, through the order if there is one. Only the rows below `count`, if it is given, exist."""
-    if len(data) == ORDERED_FIELDS:
-        entries = data.order + start * data.order_step + rows * data.order_step
-        if count is None:
+    """Like `pointers`, but it follows the data's order, if that has one."""
+    if data.__len__() == ORDERED_FIELDS:  # Triton 3.6's `len` fails on a tuple that holds None
+        entries = data.order + start * data.order_stride + rows * data.order_stride
+        if num_rows is None:
             picked = tl.load(entries)
         else:
-            picked = tl.load(entries, rows < count, 0)
-        clamped = tl.minimum(tl.maximum(picked, 0), data.last)
+            picked = tl.load(entries, rows < num_rows, 0)
+        clamped = tl.minimum(tl.maximum(picked, 0), data.last_position)
         tl.device_assert(clamped == picked, "mmvram: order and col must index x")
-        return pointers(data, lanes, 0, clamped, COLUMNS)
+        return pointers(data, coords, 0, clamped, COLUMNS)
     else:
-        return pointers(data, lanes, start, rows, COLUMNS)
+        return pointers(data, coords, start, rows, COLUMNS)
 
 
 @triton.jit
-def in_lanes(lanes: tl.tuple, COLUMNS: tl.constexpr) -> tl.tensor:
+def column_mask(coords: Coords, COLUMNS: tl.constexpr) -> tl.tensor:
+    """[1, COLUMNS]: which columns of a tile exist."""
     if COLUMNS == 1:
         return tl.full((1, 1), True, tl.int1)
     else:
-        return tl.arange(0, COLUMNS)[None, :] < lanes[2]
+        return tl.arange(0, COLUMNS)[None, :] < coords.width
 
 
 @triton.jit
 def rows_before(stop: tl.tensor, start: tl.tensor, ROWS: tl.constexpr) -> tl.tensor:
+    """stop - start, capped at ROWS + 1, so that a tile's rows can be compared with it in 32 bits."""
     return tl.minimum(stop - start, ROWS + 1).to(tl.int32)
 
 
 @triton.jit
 def is_full(
-    lanes: tl.tuple, start: tl.tensor, n: tl.tensor, ROWS: tl.constexpr, COLUMNS: tl.constexpr
+    coords: Coords, start: tl.tensor, n: tl.tensor, ROWS: tl.constexpr, COLUMNS: tl.constexpr
 ) -> tl.tensor:
-    """Full tiles take an unmasked branch: under a mask of unknown length every access would be scalar."""
+    """Whether all of a tile exists.
+
+    Full tiles take an unmasked branch, since under a mask of unknown length every access would be scalar.
+    """
     if COLUMNS == 1:
         return start + ROWS <= n
     else:
-        return (start + ROWS <= n) & (lanes[2] == COLUMNS)
+        return (start + ROWS <= n) & (coords.width == COLUMNS)
 
 
 @triton.jit
 def load(
     data: Strided,
-    lanes: tl.tuple,
+    coords: Coords,
     start: tl.tensor,
     n: tl.tensor,
     ROWS: tl.constexpr,
     COLUMNS: tl.constexpr,
     MIRROR: tl.constexpr = False,
 ) -> tl.tensor:
-    """A tile, padded with zeros. MIRROR turns it upside down, so that a reverse scan is a forward one."""
+    """Loads a tile, padded with zeros. MIRROR turns it upside down, so a reverse scan is a forward one."""
     rows = vcu.row_numbers(ROWS, MIRROR and COLUMNS > 1)
-    if is_full(lanes, start, n, ROWS, COLUMNS):
-        tile = tl.load(element_pointers(data, lanes, start, rows, None, COLUMNS))
+    if is_full(coords, start, n, ROWS, COLUMNS):
+        tile = tl.load(element_pointers(data, coords, start, rows, None, COLUMNS))
     else:
-        count = rows_before(n, start, ROWS)
-        inside = (rows < count) & in_lanes(lanes, COLUMNS)
-        tile = tl.load(element_pointers(data, lanes, start, rows, count, COLUMNS), inside, 0)
-    if MIRROR and COLUMNS == 1:  # wide accesses only run upwards
+        num_rows = rows_before(n, start, ROWS)
+        inside = (rows < num_rows) & column_mask(coords, COLUMNS)
+        tile = tl.load(element_pointers(data, coords, start, rows, num_rows, COLUMNS), inside, 0)
+    if MIRROR and COLUMNS == 1:  # wide accesses only run upwards, so a line is mirrored afterwards
         tile = vcu.take_rows(tile, vcu.row_numbers(ROWS, True))
     return tile
 
@@ -158,83 +226,85 @@ def load(
 @triton.jit
 def load_shifted(
     data: Strided,
-    lanes: tl.tuple,
+    coords: Coords,
     start: tl.tensor,
     rows: tl.tensor,
     SHIFT: tl.constexpr,
     n: tl.tensor,
     COLUMNS: tl.constexpr,
 ) -> tl.tensor:
-    """A tile's neighbours: the elements at start + rows + SHIFT, for a shift from -1 to 1.
+    """Loads the elements at start + rows + SHIFT, for a shift from -1 to 1, with zeros past either end.
 
-    The shift goes to the start, since Triton 3.6 miscompiles comparisons of mirrored rows plus one.
+    The shift is added to the start, since Triton 3.6 miscompiles comparisons of mirrored rows plus one.
     """
     ROWS: tl.constexpr = rows.shape[0]
     first = start + SHIFT
-    if (first >= 0) & is_full(lanes, first, n, ROWS, COLUMNS):
-        tile = tl.load(pointers(data, lanes, first, rows, COLUMNS))
+    if (first >= 0) & is_full(coords, first, n, ROWS, COLUMNS):
+        tile = tl.load(pointers(data, coords, first, rows, COLUMNS))
     else:
         inside = (rows < rows_before(n, first, ROWS)) & ((rows > 0) | (first >= 0))
-        tile = tl.load(pointers(data, lanes, first, rows, COLUMNS), inside & in_lanes(lanes, COLUMNS), 0)
+        tile = tl.load(pointers(data, coords, first, rows, COLUMNS), inside & column_mask(coords, COLUMNS), 0)
     return tile
 
 
 @triton.jit
 def store(
     data: Strided,
-    lanes: tl.tuple,
+    coords: Coords,
     start: tl.tensor,
     n: tl.tensor,
     tile: tl.tensor,
     MIRROR: tl.constexpr = False,
 ) -> None:
+    """Stores the part of a tile that exists, in the data's type. MIRROR undoes that of `load`."""
     ROWS: tl.constexpr = tile.shape[0]
     COLUMNS: tl.constexpr = tile.shape[1]
     values = convert(tile, data.data.dtype.element_ty)
     if MIRROR and COLUMNS == 1:
         values = vcu.take_rows(values, vcu.row_numbers(ROWS, True))
     rows = vcu.row_numbers(ROWS, MIRROR and COLUMNS > 1)
-    if is_full(lanes, start, n, ROWS, COLUMNS):
-        tl.store(element_pointers(data, lanes, start, rows, None, COLUMNS), values)
+    if is_full(coords, start, n, ROWS, COLUMNS):
+        tl.store(element_pointers(data, coords, start, rows, None, COLUMNS), values)
     else:
-        count = rows_before(n, start, ROWS)
-        inside = (rows < count) & in_lanes(lanes, COLUMNS)
-        tl.store(element_pointers(data, lanes, start, rows, count, COLUMNS), values, inside)
+        num_rows = rows_before(n, start, ROWS)
+        inside = (rows < num_rows) & column_mask(coords, COLUMNS)
+        tl.store(element_pointers(data, coords, start, rows, num_rows, COLUMNS), values, inside)
 
 
 @triton.jit
 def scatter(
-    data: Strided, lanes: tl.tuple, start: tl.tensor, rows: tl.tensor, tile: tl.tensor, wanted: tl.tensor
+    data: Strided, coords: Coords, start: tl.tensor, rows: tl.tensor, tile: tl.tensor, wanted: tl.tensor
 ) -> None:
     """Stores the `wanted` rows of a tile at positions start + rows."""
-    targets = pointers(data, lanes, start, rows, tile.shape[1])
-    tl.store(targets, convert(tile, data.data.dtype.element_ty), wanted & in_lanes(lanes, tile.shape[1]))
+    targets = pointers(data, coords, start, rows, tile.shape[1])
+    tl.store(targets, convert(tile, data.data.dtype.element_ty), wanted & column_mask(coords, tile.shape[1]))
 
 
 @triton.jit
 def scatter_line(
-    data: Strided, lanes: tl.tuple, start: tl.tensor, rows: tl.tensor, line: tl.tensor, wanted: tl.tensor
+    data: Strided, coords: Coords, start: tl.tensor, rows: tl.tensor, line: tl.tensor, wanted: tl.tensor
 ) -> None:
-    """`scatter` for one lane, in any shape. Triton may compute a [k, 1] tile twice, in two layouts."""
-    corner = data.data + (lanes[0] * data.outer + lanes[1] * data.inner + start * data.step)
-    tl.store(corner + rows.to(tl.int64) * data.step, convert(line, data.data.dtype.element_ty), wanted)
+    """Like `scatter`, for one sequence in any shape. As [k, 1], Triton may compute a line in two layouts."""
+    targets = _corner(data, coords, start) + rows.to(tl.int64) * data.stride
+    tl.store(targets, convert(line, data.data.dtype.element_ty), wanted)
 
 
 @triton.jit
-def load_row(data: Strided, lanes: tl.tuple, position: tl.tensor, CONFIG: tl.constexpr) -> tl.tensor:
-    """[1, columns]; the identity before position 0."""
-    source = pointers(data, lanes, position, vcu.row_numbers(1), CONFIG.columns)
-    return tl.load(source, in_lanes(lanes, CONFIG.columns) & (position >= 0), CONFIG.identity)
+def load_row(data: Strided, coords: Coords, position: tl.tensor, CONFIG: tl.constexpr) -> tl.tensor:
+    """Loads [1, columns] at one position. A negative position gives the identity."""
+    source = pointers(data, coords, position, vcu.row_numbers(1), CONFIG.columns)
+    return tl.load(source, column_mask(coords, CONFIG.columns) & (position >= 0), CONFIG.identity)
 
 
 @triton.jit
-def store_row(data: Strided, lanes: tl.tuple, position: tl.tensor, row: tl.tensor) -> None:
-    scatter(data, lanes, position, vcu.row_numbers(1), row, position >= 0)
+def store_row(data: Strided, coords: Coords, position: tl.tensor, row: tl.tensor) -> None:
+    """Stores [1, columns] at one position, unless that is negative."""
+    scatter(data, coords, position, vcu.row_numbers(1), row, position >= 0)
 
 
 @triton.jit
 def convert(tile: tl.tensor, TYPE: tl.constexpr) -> tl.tensor:
-    """Triton converts 16-bit floats only to and from fp32 on every target."""
+    """Casts a tile. 16-bit floats go by way of fp32, the only conversion that they have on every target."""
     if tile.dtype == TYPE:
         return tile
     elif tile.dtype.is_fp16() or tile.dtype.is_bf16() or TYPE.is_fp16() or TYPE.is_bf16():
@@ -246,15 +316,15 @@ def convert(tile: tl.tensor, TYPE: tl.constexpr) -> tl.tensor:
 @triton.jit
 def load_terms(
     data: Strided,
-    lanes: tl.tuple,
+    coords: Coords,
     start: tl.tensor,
     n: tl.tensor,
     ACCUMULATOR: tl.constexpr,
     CONFIG: tl.constexpr,
     MIRROR: tl.constexpr = False,
 ) -> tl.tensor:
-    """A tile ready to be combined, padded with the identity."""
-    tile = as_terms(load(data, lanes, start, n, CONFIG.rows, CONFIG.columns, MIRROR), ACCUMULATOR, CONFIG)
+    """Loads a tile that is ready to be scanned or reduced: converted, and padded with the identity."""
+    tile = as_terms(load(data, coords, start, n, CONFIG.rows, CONFIG.columns, MIRROR), ACCUMULATOR, CONFIG)
     if CONFIG.op != "sum":
         inside = vcu.row_numbers(CONFIG.rows, MIRROR) < rows_before(n, start, CONFIG.rows)
         tile = tl.where(inside, tile, CONFIG.identity)
@@ -263,6 +333,7 @@ def load_terms(
 
 @triton.jit
 def as_terms(tile: tl.tensor, ACCUMULATOR: tl.constexpr, CONFIG: tl.constexpr) -> tl.tensor:
+    """Converts a tile to the type in which the config's operator takes it."""
     if CONFIG.op == "sum":
         return as_operand(tile, ACCUMULATOR)
     else:
@@ -271,7 +342,10 @@ def as_terms(tile: tl.tensor, ACCUMULATOR: tl.constexpr, CONFIG: tl.constexpr) -
 
 @triton.jit
 def as_operand(tile: tl.tensor, ACCUMULATOR: tl.constexpr) -> tl.tensor:
-    """Keeps a narrow type where the matrix unit takes it as it is; see `tuning._operand_type`."""
+    """Converts a tile for a product, but keeps a narrow type that the matrix unit takes as it is.
+
+    `heuristics._operand_type` must agree with it.
+    """
     if ACCUMULATOR.is_floating():
         if ACCUMULATOR.is_fp32() and (tile.dtype.is_fp16() or tile.dtype.is_bf16()):
             return tile
@@ -283,15 +357,3 @@ def as_operand(tile: tl.tensor, ACCUMULATOR: tl.constexpr) -> tl.tensor:
         return tile
     else:
         return tile.to(ACCUMULATOR)
-
-
-@triton.jit
-def split_program(first_program: tl.tensor, tile_count: tl.tensor, strips: tl.tensor) -> tl.tuple:
-    """This program's member of the batch, tile and strip."""
-    program, strips = (first_program + tl.program_id(0)).to(tl.uint32), tl.cast(strips, tl.uint32)
-    task, tile_count = program // strips, tl.cast(tile_count, tl.uint32)
-    return (
-        (task // tile_count).to(tl.int64),
-        (task % tile_count).to(tl.int64),
-        (program % strips).to(tl.int64),
-    )

@@ -8,6 +8,7 @@ import triton
 import triton.language as tl
 
 THREADS = tl.constexpr(128)
+"""The threads of a program that works on a line tile: four of NVIDIA's warps."""
 
 
 @triton.jit
@@ -24,6 +25,7 @@ def combine(earlier: tl.tensor, later: tl.tensor, OP: tl.constexpr) -> tl.tensor
 
 
 # Triton's scans and reductions pass their functions no constants, so each operator needs its own.
+# A segmented scan combines pairs of a total and whether there is a head among its terms.
 @triton.jit
 def _prod(earlier: tl.tensor, later: tl.tensor) -> tl.tensor:
     return combine(earlier, later, "prod")
@@ -40,27 +42,28 @@ def _min(earlier: tl.tensor, later: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def _sum_segments(earlier: tl.tensor, cut: tl.tensor, later: tl.tensor, head: tl.tensor) -> tuple:
-    return tl.where(head, later, combine(earlier, later, "sum")), cut | head
+def _sum_segments(earlier: tl.tensor, has_head: tl.tensor, later: tl.tensor, head: tl.tensor) -> tuple:
+    return tl.where(head, later, combine(earlier, later, "sum")), has_head | head
 
 
 @triton.jit
-def _prod_segments(earlier: tl.tensor, cut: tl.tensor, later: tl.tensor, head: tl.tensor) -> tuple:
-    return tl.where(head, later, combine(earlier, later, "prod")), cut | head
+def _prod_segments(earlier: tl.tensor, has_head: tl.tensor, later: tl.tensor, head: tl.tensor) -> tuple:
+    return tl.where(head, later, combine(earlier, later, "prod")), has_head | head
 
 
 @triton.jit
-def _max_segments(earlier: tl.tensor, cut: tl.tensor, later: tl.tensor, head: tl.tensor) -> tuple:
-    return tl.where(head, later, combine(earlier, later, "max")), cut | head
+def _max_segments(earlier: tl.tensor, has_head: tl.tensor, later: tl.tensor, head: tl.tensor) -> tuple:
+    return tl.where(head, later, combine(earlier, later, "max")), has_head | head
 
 
 @triton.jit
-def _min_segments(earlier: tl.tensor, cut: tl.tensor, later: tl.tensor, head: tl.tensor) -> tuple:
-    return tl.where(head, later, combine(earlier, later, "min")), cut | head
+def _min_segments(earlier: tl.tensor, has_head: tl.tensor, later: tl.tensor, head: tl.tensor) -> tuple:
+    return tl.where(head, later, combine(earlier, later, "min")), has_head | head
 
 
 @triton.jit
 def row_numbers(ROWS: tl.constexpr, MIRROR: tl.constexpr = False) -> tl.tensor:
+    """[ROWS, 1]: 0 to ROWS - 1, or the same upside down."""
     if MIRROR:
         return (ROWS - 1 - tl.arange(0, ROWS))[:, None]
     else:
@@ -69,7 +72,7 @@ def row_numbers(ROWS: tl.constexpr, MIRROR: tl.constexpr = False) -> tl.tensor:
 
 @triton.jit
 def widen(tile: tl.tensor, ACCUMULATOR: tl.constexpr) -> tl.tensor:
-    """To the type that a tile is summed in. 32 bits hold a tile's sums of narrower numbers."""
+    """Converts a tile to the type that it is summed in. 32 bits hold a tile's sums of narrower numbers."""
     if tile.dtype.primitive_bitwidth >= 32:
         return tile.to(ACCUMULATOR)
     elif tile.dtype.is_floating():
@@ -91,29 +94,30 @@ def take(tile: tl.tensor, indices: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def take_rows(tile: tl.tensor, rows: tl.tensor) -> tl.tensor:
+    """Gathers whole rows, for `rows` of shape [k, 1]."""
     return take(tile, rows * tile.shape[1] + tl.arange(0, tile.shape[1])[None, :])
 
 
 @triton.jit
 def row_at(tile: tl.tensor, row: tl.tensor) -> tl.tensor:
-    """[1, columns]; zeros if there is no such row."""
+    """One row of a tile, as [1, columns], or zeros if there is no such row."""
     return tl.sum(tl.where(row_numbers(tile.shape[0]) == row, tile, 0), 0, keep_dims=True)
 
 
 @triton.jit
 def last_row(tile: tl.tensor) -> tl.tensor:
-    """A line's goes through a scalar. Triton 3.7 can fail to choose the layout of one that a loop carries."""
+    """A tile's last row, as [1, columns]."""
     if tile.shape[1] == 1:
-        return tl.full(
-            (1, 1), tl.sum(tl.where(row_numbers(tile.shape[0]) == tile.shape[0] - 1, tile, 0)), tile.dtype
-        )
+        # It goes through a scalar, or Triton 3.7 can fail to choose its layout when a loop carries it.
+        last = tl.sum(tl.where(row_numbers(tile.shape[0]) == tile.shape[0] - 1, tile, 0))
+        return tl.full((1, 1), last, tile.dtype)
     else:
         return row_at(tile, tile.shape[0] - 1)
 
 
 @triton.jit
 def column_at(tile: tl.tensor, column: tl.tensor) -> tl.tensor:
-    """[rows, 1]; zeros if there is no such column."""
+    """One column of a tile, as [rows, 1], or zeros if there is no such column."""
     return tl.sum(tl.where(tl.arange(0, tile.shape[1])[None, :] == column, tile, 0), 1, keep_dims=True)
 
 
@@ -124,7 +128,7 @@ def last_column(tile: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def shift_right(tile: tl.tensor, DISTANCE: tl.constexpr) -> tl.tensor:
-    """The paper's SHIFTR, within each row. Zeros enter."""
+    """The paper's SHIFTR: moves each row's elements to the right, and fills in with zeros."""
     sources = tl.arange(0, tile.shape[1])[None, :] - DISTANCE
     return tl.where(sources >= 0, tl.gather(tile, tl.broadcast_to(tl.maximum(sources, 0), tile.shape), 1), 0)
 
@@ -138,6 +142,7 @@ def shift_down(tile: tl.tensor, first: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def total(tile: tl.tensor, OP: tl.constexpr) -> tl.tensor:
+    """Reduces each column, to give [1, columns]."""
     if OP == "sum":
         return tl.sum(tile, 0, keep_dims=True)
     elif OP == "prod":
@@ -164,7 +169,7 @@ def _plain_scan(tile: tl.tensor, OP: tl.constexpr) -> tl.tensor:
 
 @triton.jit
 def segmented_scan(tile: tl.tensor, heads: tl.tensor, AXIS: tl.constexpr, OP: tl.constexpr) -> tuple:
-    """The scan, and whether each element has a head at or before it."""
+    """Gives the scan, afresh at each head, and whether each element has a head at or before it."""
     heads = tl.broadcast_to(heads, tile.shape)
     if OP == "sum":
         return tl.associative_scan((tile, heads), AXIS, _sum_segments)
@@ -179,7 +184,7 @@ def segmented_scan(tile: tl.tensor, heads: tl.tensor, AXIS: tl.constexpr, OP: tl
 
 @triton.jit
 def _combine_unless(head: tl.tensor, earlier: tl.tensor, later: tl.tensor, OP: tl.constexpr) -> tl.tensor:
-    """Combines in `earlier`'s type, except at a head."""
+    """Combines in `earlier`'s type, but gives `later` alone at a head. `head` may be None."""
     if head is None:
         return combine(earlier, later.to(earlier.dtype), OP)
     else:
@@ -188,12 +193,19 @@ def _combine_unless(head: tl.tensor, earlier: tl.tensor, later: tl.tensor, OP: t
 
 @triton.jit
 def unzip(line: tl.tensor) -> tuple:
+    """The even and the odd elements of a 1-D tensor."""
     return tl.split(tl.reshape(line, (line.shape[0] // 2, 2)))
 
 
 @triton.jit
+def halves(tile: tl.tensor) -> tuple:
+    """The left and the right half of a tile's columns."""
+    return tl.split(tl.permute(tl.reshape(tile, (tile.shape[0], 2, tile.shape[1] // 2)), (0, 2, 1)))
+
+
+@triton.jit
 def _entering(terms: tl.tensor, heads: tl.tensor, carry: tl.tensor, OP: tl.constexpr) -> tl.tensor:
-    """The total that reaches each element of a line, by pairing neighbours down to one value a thread.
+    """The total that reaches each element of a 1-D line. It pairs neighbours down to one value a thread.
 
     Pairs make Triton keep neighbours in one thread. Left to itself it may shuffle every element.
     """
@@ -201,8 +213,8 @@ def _entering(terms: tl.tensor, heads: tl.tensor, carry: tl.tensor, OP: tl.const
     if LENGTH <= THREADS and heads is None:
         return flat(shift_down(_combine_unless(None, carry, _plain_scan(terms, OP)[:, None], OP), carry))
     elif LENGTH <= THREADS:
-        local, cut = segmented_scan(terms, heads, 0, OP)
-        return flat(shift_down(_combine_unless(cut[:, None], carry, local[:, None], OP), carry))
+        local, has_head = segmented_scan(terms, heads, 0, OP)
+        return flat(shift_down(_combine_unless(has_head[:, None], carry, local[:, None], OP), carry))
     elif heads is None:
         even, odd = unzip(terms)
         into_even = _entering(combine(even, odd, OP), None, carry, OP)
@@ -223,13 +235,16 @@ def scan(tile: tl.tensor, heads: tl.tensor, carry: tl.tensor, OP: tl.constexpr) 
     elif heads is None:
         return _combine_unless(None, carry, _plain_scan(terms, OP), OP)
     else:
-        local, cut = segmented_scan(terms, heads, 0, OP)
-        return _combine_unless(cut, carry, local, OP)
+        local, has_head = segmented_scan(terms, heads, 0, OP)
+        return _combine_unless(has_head, carry, local, OP)
 
 
 @triton.jit
 def line_carries(terms: tl.tensor, heads: tl.tensor, carry: tl.tensor, OP: tl.constexpr) -> tl.tensor:
-    """The running total just before each of [k, 1] terms. Triton 3.6 can crash on a scan of that shape."""
+    """The running total just before each of [k, 1] terms, from `carry`. A term's own head is ignored.
+
+    It scans in 1-D, since Triton 3.6 can crash on a scan of that shape.
+    """
     if heads is None:
         return tl.reshape(_entering(flat(terms), None, carry, OP), terms.shape)
     else:
@@ -238,7 +253,7 @@ def line_carries(terms: tl.tensor, heads: tl.tensor, carry: tl.tensor, OP: tl.co
 
 @triton.jit
 def segment_starts(heads: tl.tensor) -> tl.tensor:
-    """Along each row, the column of the last head so far, or -1."""
+    """For each element, the column of its row's last head at or before it, or -1."""
     columns = tl.where(heads, tl.arange(0, heads.shape[1])[None, :], -1)
     if heads.shape[0] == 1:
         return tl.associative_scan(flat(columns), 0, _max)[None, :]

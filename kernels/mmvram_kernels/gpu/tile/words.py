@@ -1,10 +1,10 @@
-"""A line's marks, such as the heads of its segments, as one bit each: 16 to a *word*, in a 1-D tensor."""
+"""A line's *marks*, booleans such as its heads, as one bit each: 16 to a *word*, in a 1-D tensor."""
 
 import triton
 import triton.language as tl
 
 from mmvram_kernels.gpu.tile import tiles
-from mmvram_kernels.gpu.tile.tiles import Strided
+from mmvram_kernels.gpu.tile.tiles import Coords, Strided
 
 WORD = tl.constexpr(16)
 FULL = tl.constexpr(0xFFFF)
@@ -12,14 +12,14 @@ FULL = tl.constexpr(0xFFFF)
 
 @triton.jit
 def unpacked(words: tl.tensor) -> tl.tensor:
-    """[rows, 1], bool. The lowest bit comes first."""
+    """The marks as a bool tile of [rows, 1]. A word's lowest bit comes first."""
     bits = words[:, None] & (1 << tl.arange(0, WORD)[None, :])
     return tl.reshape(bits, (words.shape[0] * WORD, 1)) != 0
 
 
 @triton.jit
 def as_marks(heads: tl.tensor) -> tl.tensor:
-    """Unpacks them if they are words."""
+    """Heads as a bool tile, whether they are one already or are words."""
     if len(heads.shape) == 1:
         return unpacked(heads)
     else:
@@ -28,13 +28,14 @@ def as_marks(heads: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def packed(marks: tl.tensor, BITS: tl.constexpr = WORD) -> tl.tensor:
+    """Packs a bool tile into words of BITS marks."""
     rows = tl.reshape(marks, (marks.numel // BITS, BITS))
     return tl.sum(tl.where(rows, 1 << tl.arange(0, BITS)[None, :], 0), 1)
 
 
 @triton.jit
 def count(words: tl.tensor) -> tl.tensor:
-    """The set bits of each. LLVM knows these steps, and makes one instruction of them."""
+    """Counts each word's set bits. LLVM knows these steps, and makes one instruction of them."""
     bits = words.to(tl.uint32, bitcast=True)
     bits -= (bits >> 1) & 0x55555555
     bits = (bits & 0x33333333) + ((bits >> 2) & 0x33333333)
@@ -52,19 +53,19 @@ def mirrored(words: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def _of_bytes(quads: tl.tensor) -> tl.tensor:
-    """From [words, 4] uint32, each of which holds four bytes. Any byte but zero is a mark."""
+    """Makes words from [words, 4] uint32, each of which holds four bytes. Any byte but zero is a mark."""
     marks = ((((quads & 0x7F7F7F7F) + 0x7F7F7F7F) | quads) >> 7) & 0x01010101
     return tl.sum(((marks * 0x10204080) >> 28).to(tl.int32) << 4 * tl.arange(0, 4)[None, :], 1)
 
 
 @triton.jit
 def load(mask: Strided, start: tl.tensor, n: tl.tensor, ROWS: tl.constexpr) -> tl.tensor:
-    """A tile of a 1-D mask, with no marks past n. Where it can, it takes four bytes in one step."""
+    """Loads a tile of a 1-D mask as words, with no marks past n. Where it can, it tests 4 bytes at once."""
     IS_BYTES: tl.constexpr = mask.data.dtype.element_ty.primitive_bitwidth <= 8
     origin = tl.zeros((), tl.int64)
-    if IS_BYTES and (start + ROWS <= n) & (mask.step == 1) & (mask.data.to(tl.int64) & 3 == 0):
+    if IS_BYTES and (start + ROWS <= n) & (mask.stride == 1) & (mask.data.to(tl.int64) & 3 == 0):
         quads = (mask.data + start).to(tl.pointer_type(tl.uint32))
         marks = _of_bytes(tl.load(quads + 4 * tl.arange(0, ROWS // WORD)[:, None] + tl.arange(0, 4)[None, :]))
     else:
-        marks = packed(tiles.load(mask, (origin, origin, origin), start, n, ROWS, 1) != 0)
+        marks = packed(tiles.load(mask, Coords(origin, origin, origin), start, n, ROWS, 1) != 0)
     return marks
