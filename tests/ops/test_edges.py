@@ -7,9 +7,9 @@ import torch
 
 import mmvram_torch as mm
 from mmvram_kernels.cpu.scan import scan_lines
-from mmvram_kernels.cpu.segments import walks
+from mmvram_kernels.cpu.segments import partition
 from mmvram_kernels.cpu.sort import compress
-from mmvram_kernels.cpu.tile import streams
+from mmvram_kernels.cpu.tile import views
 from mmvram_torch import SparseMatrix, patterns, reference
 from mmvram_torch.compat import torch_scatter
 from mmvram_torch.dispatch.backends import as_on_gpu
@@ -39,10 +39,10 @@ CPU_EDGES = [
     32,
     64,
     128,
-    streams.BLOCK,
+    views.BLOCK,
     scan_lines.TILE,
     2 * scan_lines.TILE,
-    walks.LINE_SPAN,
+    partition.LINE_SPAN,
     2 * compress.SPAN,
 ]
 
@@ -57,7 +57,7 @@ def test_cpu_sizes(cpu, n, sequences):
 
 @pytest.mark.parametrize("sequences", [(), (9,)])
 def test_cpu_boundaries(cpu, sequences):
-    n = 3 * walks.LINE_SPAN
+    n = 3 * partition.LINE_SPAN
     check_boundaries(
         cpu, values((n, *sequences), torch.int64), sorted({*CPU_EDGES, *(n - edge for edge in CPU_EDGES)})
     )
@@ -70,7 +70,7 @@ def test_cpu_widths(cpu, width):
 
 @pytest.mark.parametrize("width", [4, 5, 8])
 def test_cpu_long_narrow_rows(cpu, width):
-    x = values((2, 2 * streams.BLOCK + 77, 2 * width))
+    x = values((2, 2 * views.BLOCK + 77, 2 * width))
     x[0, 5000, 1] = torch.nan
     for view in (x[..., :width].contiguous(), x[..., :width], x[..., ::2].half()):
         for direction, length in zip(DIRECTIONS, (3, 10**9, 3000, 3), strict=True):
@@ -105,14 +105,14 @@ def test_cpu_spmv_on_runs_of_columns(cpu, run, index):
 @pytest.mark.parametrize("width", [1, 5, 8, 17, 300])
 def test_cpu_spmv_on_bands(cpu, width):
     """Then one entry at a time leaves the band: in its first rows, in the middle, and at a block's end."""
-    rows = 3 * streams.BLOCK // width + 20
+    rows = 3 * views.BLOCK // width + 20
     crow, col = torch.arange(rows + 1) * width, (torch.arange(rows)[:, None] + torch.arange(width)).flatten()
     stored, x = values(len(col)), values(rows + width + 20)
     x[40] = torch.nan
     A = csr(crow.int(), col.int(), stored, len(x))
     cpu.check("spmv", A, x)
     assert reference.mismatch(SparseMatrix(A) @ x, reference.spmv(A, x)) is None
-    last = streams.BLOCK // (width + 1) * width
+    last = views.BLOCK // (width + 1) * width
     for entry in (0, width, 2 * width, 3 * width - 1, last // 2, last - width - 1, last - 1, last):
         cpu.check("spmv", csr(crow.int(), col.index_fill(0, torch.tensor(entry), 3).int(), stored, len(x)), x)
 

@@ -20,8 +20,8 @@ from mmvram_kernels.cpu.simd.vectors import (
     subtract,
     zero,
 )
-from mmvram_kernels.cpu.tile.runs import BATCH, Runs, at, place, runs_of
-from mmvram_kernels.cpu.tile.streams import (
+from mmvram_kernels.cpu.tile.tiling import BATCH, Runs, at, place, runs_of
+from mmvram_kernels.cpu.tile.views import (
     BLOCK,
     LINES,
     Access,

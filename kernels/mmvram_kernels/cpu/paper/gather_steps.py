@@ -7,13 +7,13 @@ import torch
 from mmvram_kernels.cpu.runtime import pool
 from mmvram_kernels.cpu.runtime.entries import bad_index, entry, launch, linked
 from mmvram_kernels.cpu.segments.indices import Indices, ends_of, index_at, indices_of
-from mmvram_kernels.cpu.segments.walks import NOTHING_AHEAD, Loader, Piece, load_piece
+from mmvram_kernels.cpu.segments.partition import NOTHING_AHEAD, Loader, Piece, load_piece
 from mmvram_kernels.cpu.simd.front_end import routine
 from mmvram_kernels.cpu.simd.pointers import pointer, spill, stack
 from mmvram_kernels.cpu.simd.vectors import zero
 from mmvram_kernels.cpu.sparse.spmv import Products, operands_of, plan_products
-from mmvram_kernels.cpu.tile.runs import BATCH, Runs, at, place, rises, runs_of
-from mmvram_kernels.cpu.tile.streams import (
+from mmvram_kernels.cpu.tile.tiling import BATCH, Runs, at, place, rises, runs_of
+from mmvram_kernels.cpu.tile.views import (
     BLOCK,
     LINES,
     Access,

@@ -11,7 +11,7 @@ from mmvram_kernels.cpu.simd.elements import INT64, convert
 from mmvram_kernels.cpu.simd.front_end import routine
 from mmvram_kernels.cpu.simd.pointers import pointer, spill, stack
 from mmvram_kernels.cpu.simd.vectors import subtract, zero
-from mmvram_kernels.cpu.tile.streams import (
+from mmvram_kernels.cpu.tile.views import (
     BLOCK,
     LINES,
     Access,

@@ -10,8 +10,8 @@ from mmvram_kernels.cpu.simd.front_end import routine
 from mmvram_kernels.cpu.simd.llvm import LANES
 from mmvram_kernels.cpu.simd.pointers import spill, stack
 from mmvram_kernels.cpu.simd.vectors import load_before, store_before, subtract, zero
-from mmvram_kernels.cpu.tile.runs import BATCH, Runs, at, place, rises, runs_of
-from mmvram_kernels.cpu.tile.streams import (
+from mmvram_kernels.cpu.tile.tiling import BATCH, Runs, at, place, rises, runs_of
+from mmvram_kernels.cpu.tile.views import (
     BLOCK,
     LINES,
     Access,

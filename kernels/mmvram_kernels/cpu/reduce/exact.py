@@ -12,9 +12,15 @@ from numba import int64
 from mmvram_kernels.cpu.reduce.reduction import ahead_of
 from mmvram_kernels.cpu.runtime import compiler, pool
 from mmvram_kernels.cpu.runtime.entries import entry, launch, linked, scratch
-from mmvram_kernels.cpu.segments.cuts import BAD, chunk_start, cuts_of_offsets, next_block, next_by_offsets
 from mmvram_kernels.cpu.segments.indices import Indices, indices_of
-from mmvram_kernels.cpu.segments.walks import PADDED_BLOCK, Walk, place, walk_of
+from mmvram_kernels.cpu.segments.merge_path import (
+    BAD,
+    chunk_start,
+    cuts_of_offsets,
+    next_block,
+    next_by_offsets,
+)
+from mmvram_kernels.cpu.segments.partition import PADDED_BLOCK, Walk, place, walk_of
 from mmvram_kernels.cpu.simd.elements import FLOAT64, INT32, INT64
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
 from mmvram_kernels.cpu.simd.gather import gather
@@ -33,9 +39,9 @@ from mmvram_kernels.cpu.simd.pointers import (
 from mmvram_kernels.cpu.simd.rounding import rounded_once, two_sum
 from mmvram_kernels.cpu.simd.vectors import add, load, splat, splat_last, store, subtract
 from mmvram_kernels.cpu.tile import slices, wide
-from mmvram_kernels.cpu.tile.blocks import reduce_runs
+from mmvram_kernels.cpu.tile.lines import reduce_runs
 from mmvram_kernels.cpu.tile.slices import REFUSED, Format
-from mmvram_kernels.cpu.tile.streams import (
+from mmvram_kernels.cpu.tile.views import (
     ALONG_N,
     BLOCK,
     Access,

@@ -8,10 +8,15 @@ from torch import Tensor
 
 from mmvram_kernels.cpu.runtime import compiler, pool
 from mmvram_kernels.cpu.runtime.entries import entry, launch, linked
-from mmvram_kernels.cpu.segments.cuts import BAD, chunk_start, cuts_of_offsets, next_block, next_by_offsets
 from mmvram_kernels.cpu.segments.indices import Indices, indices_of
-from mmvram_kernels.cpu.segments.terms import Formula, Operands, plan_formula, streams_of
-from mmvram_kernels.cpu.segments.walks import (
+from mmvram_kernels.cpu.segments.merge_path import (
+    BAD,
+    chunk_start,
+    cuts_of_offsets,
+    next_block,
+    next_by_offsets,
+)
+from mmvram_kernels.cpu.segments.partition import (
     NOTHING_AHEAD,
     PADDED_BLOCK,
     Loader,
@@ -21,10 +26,11 @@ from mmvram_kernels.cpu.segments.walks import (
     place,
     walk_of,
 )
+from mmvram_kernels.cpu.segments.prologue import Formula, Operands, plan_formula, streams_of
 from mmvram_kernels.cpu.simd.elements import INT32
 from mmvram_kernels.cpu.simd.front_end import routine
 from mmvram_kernels.cpu.simd.pointers import address_of, spill, stack
-from mmvram_kernels.cpu.tile.streams import (
+from mmvram_kernels.cpu.tile.views import (
     BLOCK,
     Access,
     Stream,

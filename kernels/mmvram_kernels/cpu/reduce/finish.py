@@ -16,7 +16,7 @@ from mmvram_kernels.cpu.simd.front_end import inlined, routine
 from mmvram_kernels.cpu.simd.pointers import advance, pointer, spill, stack
 from mmvram_kernels.cpu.simd.vectors import ceil_div
 from mmvram_kernels.cpu.tile.columns import WIDTH
-from mmvram_kernels.cpu.tile.streams import (
+from mmvram_kernels.cpu.tile.views import (
     ALONG_N,
     BLOCK,
     LINES,

@@ -10,7 +10,7 @@ from torch import Tensor
 from mmvram_kernels.cpu.runtime import pool
 from mmvram_kernels.cpu.runtime.entries import plan_launch
 from mmvram_kernels.cpu.scan.scan import plan_scan
-from mmvram_kernels.cpu.segments.cuts import cuts_of_flags
+from mmvram_kernels.cpu.segments.counts import TALLY, list_flags, plan_tally
 from mmvram_kernels.cpu.segments.indices import (
     Indices,
     index_at,
@@ -19,12 +19,12 @@ from mmvram_kernels.cpu.segments.indices import (
     plan_last,
     without_padding,
 )
-from mmvram_kernels.cpu.segments.tally import TALLY, list_flags, plan_tally
-from mmvram_kernels.cpu.segments.walks import PADDED_BLOCK
+from mmvram_kernels.cpu.segments.merge_path import cuts_of_flags
+from mmvram_kernels.cpu.segments.partition import PADDED_BLOCK
 from mmvram_kernels.cpu.simd.elements import INT32, INT64
 from mmvram_kernels.cpu.simd.front_end import routine
 from mmvram_kernels.cpu.simd.pointers import Address, pointer, read_struct, stack
-from mmvram_kernels.cpu.tile.streams import BLOCK
+from mmvram_kernels.cpu.tile.views import BLOCK
 from mmvram_kernels.interface import VECTOR, BadIndexError, ScanMode, Segments, Step, view_of
 from mmvram_kernels.memory import empty
 

@@ -26,7 +26,7 @@ from mmvram_kernels.cpu.simd.vectors import (
     store_square,
 )
 from mmvram_kernels.cpu.tile.columns import WIDTH, clear_columns, copy_columns, fold_row, settle_columns
-from mmvram_kernels.cpu.tile.streams import Strided, flat
+from mmvram_kernels.cpu.tile.views import Strided, flat
 from mmvram_kernels.interface import Operator, Reordered, Step, View
 
 _CHAIN = 32

@@ -11,14 +11,19 @@ from mmvram_kernels.cpu.reduce.offsets import plan_offsets
 from mmvram_kernels.cpu.reduce.reduction import Reduction, plan_reduction, reduce_segments
 from mmvram_kernels.cpu.runtime import compiler
 from mmvram_kernels.cpu.runtime.entries import entry, linked
-from mmvram_kernels.cpu.segments.cuts import cuts_of_flags, cuts_of_offsets, next_by_flags, next_by_offsets
+from mmvram_kernels.cpu.segments.counts import plan_tally
 from mmvram_kernels.cpu.segments.indices import Indices, indices_of
-from mmvram_kernels.cpu.segments.tally import plan_tally
-from mmvram_kernels.cpu.segments.terms import Formula, Operands, plan_formula, streams_of
-from mmvram_kernels.cpu.segments.walks import LINE_SPAN, Loader
+from mmvram_kernels.cpu.segments.merge_path import (
+    cuts_of_flags,
+    cuts_of_offsets,
+    next_by_flags,
+    next_by_offsets,
+)
+from mmvram_kernels.cpu.segments.partition import LINE_SPAN, Loader
+from mmvram_kernels.cpu.segments.prologue import Formula, Operands, plan_formula, streams_of
 from mmvram_kernels.cpu.simd.front_end import routine
 from mmvram_kernels.cpu.simd.pointers import spill
-from mmvram_kernels.cpu.tile.streams import (
+from mmvram_kernels.cpu.tile.views import (
     ALONG_N,
     BLOCK,
     NO_STREAM,

@@ -11,8 +11,8 @@ from numba import int64
 
 from mmvram_kernels.cpu.runtime import compiler, pool
 from mmvram_kernels.cpu.runtime.entries import launch, linked, scratch
-from mmvram_kernels.cpu.segments.cuts import BAD, Cuts, chunk_start, next_block
-from mmvram_kernels.cpu.segments.walks import (
+from mmvram_kernels.cpu.segments.merge_path import BAD, Cuts, chunk_start, next_block
+from mmvram_kernels.cpu.segments.partition import (
     NOTHING_AHEAD,
     PADDED_BLOCK,
     Loader,
@@ -36,7 +36,6 @@ from mmvram_kernels.cpu.simd.pointers import (
     spill,
     stack,
 )
-from mmvram_kernels.cpu.tile.blocks import fold, no_carry, reduce_runs
 from mmvram_kernels.cpu.tile.columns import (
     WIDTH,
     clear_columns,
@@ -48,7 +47,8 @@ from mmvram_kernels.cpu.tile.columns import (
     total_rows,
     write_columns,
 )
-from mmvram_kernels.cpu.tile.streams import (
+from mmvram_kernels.cpu.tile.lines import fold, no_carry, reduce_runs
+from mmvram_kernels.cpu.tile.views import (
     ALONG_N,
     BLOCK,
     Access,

@@ -10,7 +10,7 @@ from mmvram_kernels.cpu.simd.front_end import routine
 from mmvram_kernels.cpu.simd.llvm import LANES
 from mmvram_kernels.cpu.simd.pointers import spill, stack
 from mmvram_kernels.cpu.simd.vectors import ceil_div, load_before, store_before, subtract
-from mmvram_kernels.cpu.tile.streams import (
+from mmvram_kernels.cpu.tile.views import (
     ALONG_INNER,
     BLOCK,
     Access,

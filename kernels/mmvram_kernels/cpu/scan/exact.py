@@ -30,9 +30,9 @@ from mmvram_kernels.cpu.simd.pointers import Address, advance, clear, item_size,
 from mmvram_kernels.cpu.simd.rounding import rounded_once, two_sum
 from mmvram_kernels.cpu.simd.vectors import ceil_div
 from mmvram_kernels.cpu.tile import slices, wide
-from mmvram_kernels.cpu.tile.blocks import reduce_run, scan_run
+from mmvram_kernels.cpu.tile.lines import reduce_run, scan_run
 from mmvram_kernels.cpu.tile.slices import REFUSED, Format
-from mmvram_kernels.cpu.tile.streams import (
+from mmvram_kernels.cpu.tile.views import (
     ALONG_N,
     BLOCK,
     WORD,

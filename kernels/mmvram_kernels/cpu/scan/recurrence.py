@@ -24,7 +24,7 @@ from mmvram_kernels.cpu.segments.heads import (
     mark_heads,
     plan_marking,
 )
-from mmvram_kernels.cpu.segments.walks import NOTHING_AHEAD, Piece
+from mmvram_kernels.cpu.segments.partition import NOTHING_AHEAD, Piece
 from mmvram_kernels.cpu.simd.elements import INT64, convert
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
 from mmvram_kernels.cpu.simd.llvm import LANES
@@ -40,7 +40,7 @@ from mmvram_kernels.cpu.simd.vectors import (
     zero_if,
 )
 from mmvram_kernels.cpu.tile.columns import WIDTH
-from mmvram_kernels.cpu.tile.streams import (
+from mmvram_kernels.cpu.tile.views import (
     ALONG_N,
     BLOCK,
     NO_STREAM,

@@ -13,7 +13,7 @@ from mmvram_kernels.cpu.segments.heads import IDS, NONE, PERIODIC, Heads, Markin
 from mmvram_kernels.cpu.segments.indices import NO_INDICES
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
 from mmvram_kernels.cpu.simd.pointers import spill
-from mmvram_kernels.cpu.tile.streams import (
+from mmvram_kernels.cpu.tile.views import (
     ALONG_INNER,
     ALONG_N,
     LINES,

@@ -31,7 +31,6 @@ from mmvram_kernels.cpu.simd.vectors import (
     store,
     store_before,
 )
-from mmvram_kernels.cpu.tile.blocks import SETTLE_EVERY, scan_vector
 from mmvram_kernels.cpu.tile.columns import (
     WIDTH,
     clear_columns,
@@ -40,7 +39,8 @@ from mmvram_kernels.cpu.tile.columns import (
     fold_rows,
     settle_columns,
 )
-from mmvram_kernels.cpu.tile.streams import (
+from mmvram_kernels.cpu.tile.lines import SETTLE_EVERY, scan_vector
+from mmvram_kernels.cpu.tile.views import (
     BLOCK,
     WORD,
     Geometry,

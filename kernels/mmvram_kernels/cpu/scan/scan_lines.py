@@ -25,8 +25,8 @@ from mmvram_kernels.cpu.simd.pointers import (
     stack,
 )
 from mmvram_kernels.cpu.simd.vectors import ceil_div
-from mmvram_kernels.cpu.tile.blocks import fold, no_carry, reduce_run, scan_run
-from mmvram_kernels.cpu.tile.streams import BLOCK, WORD, Geometry, Stream, commit, fetch, locate, reserve
+from mmvram_kernels.cpu.tile.lines import fold, no_carry, reduce_run, scan_run
+from mmvram_kernels.cpu.tile.views import BLOCK, WORD, Geometry, Stream, commit, fetch, locate, reserve
 
 TILE = LONGEST_MARKED
 """This tile and the prefetched next one fit the L2 cache."""

@@ -9,7 +9,7 @@ from mmvram_kernels.cpu.runtime.entries import plan_launch
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
 from mmvram_kernels.cpu.simd.pointers import advance, pointer
 from mmvram_kernels.cpu.simd.vectors import narrowed
-from mmvram_kernels.cpu.tile.streams import BLOCK, Strided, flat
+from mmvram_kernels.cpu.tile.views import BLOCK, Strided, flat
 from mmvram_kernels.interface import SIGNED_OF_SIZE, Step
 
 

@@ -14,8 +14,8 @@ from mmvram_kernels.cpu.simd.front_end import routine
 from mmvram_kernels.cpu.simd.operators import ADD
 from mmvram_kernels.cpu.simd.pointers import Address, advance, clear, pointer, spill, stack
 from mmvram_kernels.cpu.sort.group import plan_group
-from mmvram_kernels.cpu.tile.blocks import fold
-from mmvram_kernels.cpu.tile.streams import (
+from mmvram_kernels.cpu.tile.lines import fold
+from mmvram_kernels.cpu.tile.views import (
     BLOCK,
     LINES,
     Access,

@@ -23,7 +23,7 @@ from mmvram_kernels.cpu.simd.elements import BYTE, INT32, INT64
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
 from mmvram_kernels.cpu.simd.pointers import advance, call_address, clear, pointer, prefetch_run, spill, stack
 from mmvram_kernels.cpu.simd.vectors import ceil_div, highest_bit, lowest_bit, nonzero_bits
-from mmvram_kernels.cpu.tile.streams import (
+from mmvram_kernels.cpu.tile.views import (
     BLOCK,
     LINES,
     NO_STREAM,

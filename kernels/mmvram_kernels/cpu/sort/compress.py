@@ -8,8 +8,8 @@ from torch import Tensor
 
 from mmvram_kernels.cpu.runtime import compiler, pool
 from mmvram_kernels.cpu.runtime.entries import entry, launch, linked
+from mmvram_kernels.cpu.segments.counts import GRAIN, SLACK, TALLY, Tally, list_flags, plan_tally
 from mmvram_kernels.cpu.segments.heads import BLOCK_WORDS, mark_flags
-from mmvram_kernels.cpu.segments.tally import GRAIN, SLACK, TALLY, Tally, list_flags, plan_tally
 from mmvram_kernels.cpu.simd.elements import INT32, INT64
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
 from mmvram_kernels.cpu.simd.llvm import HAS_AVX2, LANES
@@ -27,7 +27,7 @@ from mmvram_kernels.cpu.simd.pointers import (
     stack,
 )
 from mmvram_kernels.cpu.simd.vectors import count_bits, load, lowest_bit, pack_marked, store
-from mmvram_kernels.cpu.tile.streams import BLOCK, WORD, Stream, Strided, flat, locate, strides_of
+from mmvram_kernels.cpu.tile.views import BLOCK, WORD, Stream, Strided, flat, locate, strides_of
 from mmvram_kernels.interface import SIGNED_OF_SIZE, Destination, KernelChoice, Step, View
 
 SPAN = 16 * BLOCK

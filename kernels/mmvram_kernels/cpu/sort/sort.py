@@ -30,7 +30,7 @@ from mmvram_kernels.cpu.sort import rows as sharing
 from mmvram_kernels.cpu.sort.counting import counts_to_starts
 from mmvram_kernels.cpu.sort.rows import CHUNK, Rows
 from mmvram_kernels.cpu.sort.words import MOST_DIGIT_BITS, MOST_DIGITS, POSITION, order_by_keys, word_of
-from mmvram_kernels.cpu.tile.streams import BLOCK
+from mmvram_kernels.cpu.tile.views import BLOCK
 from mmvram_kernels.interface import KernelChoice, Step
 from mmvram_kernels.memory import empty
 

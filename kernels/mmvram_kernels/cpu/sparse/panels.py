@@ -15,15 +15,15 @@ from torch import Tensor
 
 from mmvram_kernels.cpu.runtime import compiler, pool
 from mmvram_kernels.cpu.runtime.entries import bad_index, entry, launch
-from mmvram_kernels.cpu.segments.cuts import Cuts, chunk_start, cuts_of_offsets
 from mmvram_kernels.cpu.segments.indices import Indices, check_order, index_at, indices_of
-from mmvram_kernels.cpu.segments.walks import LINE_SPAN
+from mmvram_kernels.cpu.segments.merge_path import Cuts, chunk_start, cuts_of_offsets
+from mmvram_kernels.cpu.segments.partition import LINE_SPAN
 from mmvram_kernels.cpu.simd.elements import INT16, INT64
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
 from mmvram_kernels.cpu.simd.llvm import LANES
 from mmvram_kernels.cpu.simd.operators import ADD
 from mmvram_kernels.cpu.simd.pointers import Address, advance, pointer, read_struct, spill
-from mmvram_kernels.cpu.tile.blocks import fold, no_carry
+from mmvram_kernels.cpu.tile.lines import fold, no_carry
 from mmvram_kernels.interface import Layout, Step
 
 PIECE = 4096

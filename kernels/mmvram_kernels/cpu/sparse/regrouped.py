@@ -15,8 +15,8 @@ from torch import Tensor
 
 from mmvram_kernels.cpu.runtime import pool
 from mmvram_kernels.cpu.runtime.entries import bad_index, entry, launch
-from mmvram_kernels.cpu.segments.cuts import Cuts, chunk_start, cuts_of_offsets
 from mmvram_kernels.cpu.segments.indices import Indices, check_order, index_at, indices_of
+from mmvram_kernels.cpu.segments.merge_path import Cuts, chunk_start, cuts_of_offsets
 from mmvram_kernels.cpu.simd.elements import INT16, INT32, INT64, convert
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
 from mmvram_kernels.cpu.simd.gather import gather, gather_one

@@ -14,7 +14,7 @@ from mmvram_kernels.cpu.simd.pointers import Address, advance, pointer
 from mmvram_kernels.cpu.simd.vectors import splat, store_before, zero
 from mmvram_kernels.cpu.sparse.panels import SHIFTED, Structure, all_within, panel_at, plan_structure, tile_at
 from mmvram_kernels.cpu.sparse.spmm import as_rows
-from mmvram_kernels.cpu.tile.blocks import fold
+from mmvram_kernels.cpu.tile.lines import fold
 from mmvram_kernels.interface import KernelChoice, Layout, Product, Step, View
 from mmvram_kernels.memory import empty
 

@@ -7,9 +7,9 @@ import torch
 from mmvram_kernels.cpu.reduce.reduction import Reduction, plan_reduction, reduce_segments
 from mmvram_kernels.cpu.runtime import compiler, entries
 from mmvram_kernels.cpu.runtime.entries import bad_index, linked
-from mmvram_kernels.cpu.segments.cuts import cuts_of_offsets, next_by_offsets
 from mmvram_kernels.cpu.segments.indices import Indices, indices_of
-from mmvram_kernels.cpu.segments.walks import Loader, Piece
+from mmvram_kernels.cpu.segments.merge_path import cuts_of_offsets, next_by_offsets
+from mmvram_kernels.cpu.segments.partition import Loader, Piece
 from mmvram_kernels.cpu.simd.elements import INT32, convert
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
 from mmvram_kernels.cpu.simd.gather import GATHERS_FAR, GROUP, gather, gather_far, in_runs
@@ -24,7 +24,7 @@ from mmvram_kernels.cpu.simd.vectors import (
     zero,
 )
 from mmvram_kernels.cpu.sparse.row_sums import Rows, sum_band, sum_rows
-from mmvram_kernels.cpu.tile.streams import ALONG_N, NO_STREAM, Geometry, Strided, flat
+from mmvram_kernels.cpu.tile.views import ALONG_N, NO_STREAM, Geometry, Strided, flat
 from mmvram_kernels.interface import SUM, KernelChoice, Product, Step
 
 # Shorter rows of scattered columns end too unpredictably, so their products go through a buffer.

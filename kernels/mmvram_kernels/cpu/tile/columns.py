@@ -16,7 +16,7 @@ from mmvram_kernels.cpu.simd.vectors import (
     store_before,
     store_square,
 )
-from mmvram_kernels.cpu.tile.streams import BLOCK, Stream, commit, fetch_rows, reserve
+from mmvram_kernels.cpu.tile.views import BLOCK, Stream, commit, fetch_rows, reserve
 
 WIDTH = 512
 """The most columns that one task takes."""

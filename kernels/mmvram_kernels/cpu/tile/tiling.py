@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
 from mmvram_kernels.cpu.simd.vectors import ceil_div, either, subtract, zero
-from mmvram_kernels.cpu.tile.streams import BLOCK, Stream, Strided, locate
+from mmvram_kernels.cpu.tile.views import BLOCK, Stream, Strided, locate
 
 BATCH = 16
 """Runs that a thread claims at a time."""

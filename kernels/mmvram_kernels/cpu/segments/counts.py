@@ -17,7 +17,7 @@ from mmvram_kernels.cpu.simd.elements import BYTE, INT64
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
 from mmvram_kernels.cpu.simd.pointers import Address, pointer, prefetch, stack, write_struct
 from mmvram_kernels.cpu.simd.vectors import ceil_div, count_bits, lowest_bit, nonzero_bits
-from mmvram_kernels.cpu.tile.streams import (
+from mmvram_kernels.cpu.tile.views import (
     BLOCK,
     LINES,
     WORD,

@@ -2,13 +2,13 @@
 
 from typing import Any, NamedTuple
 
-from mmvram_kernels.cpu.segments.cuts import Cuts
-from mmvram_kernels.cpu.segments.tally import TALLY
+from mmvram_kernels.cpu.segments.counts import TALLY
+from mmvram_kernels.cpu.segments.merge_path import Cuts
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
 from mmvram_kernels.cpu.simd.pointers import Address, Ahead, call_address, read_struct
 from mmvram_kernels.cpu.simd.vectors import ceil_div
 from mmvram_kernels.cpu.tile.columns import WIDTH
-from mmvram_kernels.cpu.tile.streams import ALONG_N, BLOCK, Geometry
+from mmvram_kernels.cpu.tile.views import ALONG_N, BLOCK, Geometry
 
 PADDED_BLOCK = BLOCK + 256
 """Room past a block for short runs that are read or written beyond their ends, and for whole vectors."""

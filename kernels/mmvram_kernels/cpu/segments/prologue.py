@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 import torch
 
 from mmvram_kernels.cpu.runtime import compiler
-from mmvram_kernels.cpu.segments.walks import PADDED_BLOCK, Piece
+from mmvram_kernels.cpu.segments.partition import PADDED_BLOCK, Piece
 from mmvram_kernels.cpu.simd.elements import INT32
 from mmvram_kernels.cpu.simd.exponential import exp
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
 from mmvram_kernels.cpu.simd.llvm import LANES
 from mmvram_kernels.cpu.simd.pointers import advance, pointer, read_struct, stack
 from mmvram_kernels.cpu.simd.vectors import load_before, multiply, splat, store, zero
-from mmvram_kernels.cpu.tile.streams import (
+from mmvram_kernels.cpu.tile.views import (
     Access,
     Geometry,
     Stream,

@@ -6,6 +6,7 @@ segments are shared out like a million elements. The walk checks the offsets as 
 
 from typing import Any, NamedTuple
 
+from mmvram_kernels.cpu.segments.counts import TALLY, list_flags
 from mmvram_kernels.cpu.segments.indices import (
     NO_INDICES,
     Indices,
@@ -13,7 +14,6 @@ from mmvram_kernels.cpu.segments.indices import (
     index_at,
     lower_bound,
 )
-from mmvram_kernels.cpu.segments.tally import TALLY, list_flags
 from mmvram_kernels.cpu.simd.elements import INT32, INT64
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
 from mmvram_kernels.cpu.simd.llvm import LANES
@@ -25,7 +25,7 @@ from mmvram_kernels.cpu.simd.pointers import (
     prefetch_run,
     read_struct,
 )
-from mmvram_kernels.cpu.tile.streams import BLOCK, WORD
+from mmvram_kernels.cpu.tile.views import BLOCK, WORD
 
 BAD = -1
 

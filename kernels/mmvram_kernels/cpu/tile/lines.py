@@ -49,7 +49,7 @@ from mmvram_kernels.cpu.simd.vectors import (
     store_uncached,
     subtract,
 )
-from mmvram_kernels.cpu.tile.streams import WORD
+from mmvram_kernels.cpu.tile.views import WORD
 
 SETTLE_EVERY = 16
 """Additions to `low` between two `settle`s."""
