@@ -39,11 +39,11 @@ CPU_EDGES = [
     32,
     64,
     128,
-    views.BLOCK,
-    scan_lines.TILE,
-    2 * scan_lines.TILE,
-    partition.LINE_SPAN,
-    2 * compress.SPAN,
+    views.TILE,
+    scan_lines.CHUNK,
+    2 * scan_lines.CHUNK,
+    partition.LINE_CHUNK,
+    2 * compress.CHUNK,
 ]
 
 
@@ -57,7 +57,7 @@ def test_cpu_sizes(cpu, n, sequences):
 
 @pytest.mark.parametrize("sequences", [(), (9,)])
 def test_cpu_boundaries(cpu, sequences):
-    n = 3 * partition.LINE_SPAN
+    n = 3 * partition.LINE_CHUNK
     check_boundaries(
         cpu, values((n, *sequences), torch.int64), sorted({*CPU_EDGES, *(n - edge for edge in CPU_EDGES)})
     )
@@ -70,7 +70,7 @@ def test_cpu_widths(cpu, width):
 
 @pytest.mark.parametrize("width", [4, 5, 8])
 def test_cpu_long_narrow_rows(cpu, width):
-    x = values((2, 2 * views.BLOCK + 77, 2 * width))
+    x = values((2, 2 * views.TILE + 77, 2 * width))
     x[0, 5000, 1] = torch.nan
     for view in (x[..., :width].contiguous(), x[..., :width], x[..., ::2].half()):
         for direction, length in zip(DIRECTIONS, (3, 10**9, 3000, 3), strict=True):
@@ -80,7 +80,7 @@ def test_cpu_long_narrow_rows(cpu, width):
 
 @pytest.mark.parametrize("n", [1, 3, 7, 63, 64, 65, 100, 256, 257])
 def test_cpu_short_lines_are_scanned_apart(cpu, n):
-    x = values((3 * scan_lines.TILE // n + 1, n))
+    x = values((3 * scan_lines.CHUNK // n + 1, n))
     x[5, 0] = torch.nan
     for direction in DIRECTIONS:
         cpu.check("scan", x, dim=1, **direction)
@@ -105,14 +105,14 @@ def test_cpu_spmv_on_runs_of_columns(cpu, run, index):
 @pytest.mark.parametrize("width", [1, 5, 8, 17, 300])
 def test_cpu_spmv_on_bands(cpu, width):
     """Then one entry at a time leaves the band: in its first rows, in the middle, and at a block's end."""
-    rows = 3 * views.BLOCK // width + 20
+    rows = 3 * views.TILE // width + 20
     crow, col = torch.arange(rows + 1) * width, (torch.arange(rows)[:, None] + torch.arange(width)).flatten()
     stored, x = values(len(col)), values(rows + width + 20)
     x[40] = torch.nan
     A = csr(crow.int(), col.int(), stored, len(x))
     cpu.check("spmv", A, x)
     assert reference.mismatch(SparseMatrix(A) @ x, reference.spmv(A, x)) is None
-    last = views.BLOCK // (width + 1) * width
+    last = views.TILE // (width + 1) * width
     for entry in (0, width, 2 * width, 3 * width - 1, last // 2, last - width - 1, last - 1, last):
         cpu.check("spmv", csr(crow.int(), col.index_fill(0, torch.tensor(entry), 3).int(), stored, len(x)), x)
 
@@ -134,7 +134,7 @@ def test_cpu_spmv_sums_large_blocks_and_bands_of_any_type(cpu, dtype):
 
 @pytest.mark.parametrize("reverse", [False, True])
 def test_cpu_scans_find_unsorted_offsets_anywhere(cpu, reverse):
-    n = 3 * scan_lines.TILE
+    n = 3 * scan_lines.CHUNK
     offsets = torch.cat([torch.zeros(3), torch.arange(0, n, 1024), torch.full((3,), n)]).long()
     for i in range(1, len(offsets) - 1):
         for wrong in (offsets[i - 1] - 1, offsets[i + 1] + 1, -(2**40), 2**40):

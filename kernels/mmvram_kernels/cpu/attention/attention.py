@@ -31,7 +31,7 @@ from mmvram_kernels.cpu.attention.attention_blocks import (
 )
 from mmvram_kernels.cpu.runtime import pool
 from mmvram_kernels.cpu.runtime.entries import plan_launch
-from mmvram_kernels.cpu.simd.dense import TILE_ROWS
+from mmvram_kernels.cpu.simd.dense import REGISTER_ROWS
 from mmvram_kernels.cpu.simd.exponential import exp
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
 from mmvram_kernels.cpu.simd.llvm import LANES
@@ -164,7 +164,7 @@ def _run(
     lengths = rows[0].shape[2], rows[1].shape[2]
     lists = blocks.starts.data_ptr(), blocks.others.data_ptr(), blocks.masks.data_ptr(), blocks.batch_stride
     pairs = *lists, side, *lengths, by_key, *mask, keys, dropout.threshold(inputs.dropout_p)
-    region = side * (max(inputs.q.shape[3], inputs.v.shape[3]) + TILE_ROWS)
+    region = side * (max(inputs.q.shape[3], inputs.v.shape[3]) + REGISTER_ROWS)
     workspace = empty(statistics, (torch.get_num_threads(), 4, region), statistics.dtype)
     numbers = statistics.new_tensor([inputs.scale, dropout.gain(inputs.dropout_p)])
     totals = 0 if bias_gradient is None else bias_gradient.data_ptr()
@@ -217,7 +217,7 @@ def attend_blocks(job: _Job, control: Any, element: Any) -> None:
     state, (queries, sums, _, _) = stack(element, _STATISTICS), _regions(job, control, element)
     pairs, side, width = job.pairs, job.pairs.side, job.other_second.width
     clear(gains, _BLOCK_SQUARE)
-    for task in pool.share(control, job.batch * job.heads * job.blocks, 1):
+    for task in pool.claim_tasks(control, job.batch * job.heads * job.blocks, 1):
         member, block = divmod(task, job.blocks)
         batch, head = divmod(member, job.heads)
         first, owned = block * side, min(side, pairs.own_length - block * side)
@@ -305,7 +305,7 @@ def differentiate_blocks(job: _Job, control: Any, element: Any) -> None:
     group, queries = (job.group, pairs.other_length) if by_key else (1, pairs.own_length)
     clear(gains, _BLOCK_SQUARE)
     clear(state, _STATISTICS)
-    for task in pool.share(control, job.batch * job.heads // group * job.blocks, 1):
+    for task in pool.claim_tasks(control, job.batch * job.heads // group * job.blocks, 1):
         member, block = divmod(task, job.blocks)
         batch, own_head = divmod(member, job.heads // group)
         first, owned = block * side, min(side, pairs.own_length - block * side)

@@ -13,7 +13,7 @@ from numba import int64
 from torch import Tensor
 
 from mmvram_kernels import dropout
-from mmvram_kernels.cpu.simd.dense import TILE_ROWS, load_transposed, multiply_rows
+from mmvram_kernels.cpu.simd.dense import REGISTER_ROWS, load_transposed, multiply_rows
 from mmvram_kernels.cpu.simd.elements import BYTE, INT32, INT64
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
 from mmvram_kernels.cpu.simd.llvm import I32, LANES, Call, Int, constant, instruction, like_first
@@ -136,11 +136,11 @@ def give_own(rows: Rows, batch: int, head: int, first: int, count: int, side: in
 def _multiply(
     c: Any, a: Any, pitch: int, step: int, rows: int, b: Any, depth: int, adds: int, side: int
 ) -> None:
-    """c and b have rows of `side`. c has room up to a multiple of TILE_ROWS.
+    """c and b have rows of `side`. c has room up to a multiple of REGISTER_ROWS.
 
     Callers cast their constants, for each of which Numba would compile another copy.
     """
-    for i in range(0, rows, TILE_ROWS):
+    for i in range(0, rows, REGISTER_ROWS):
         left = advance(a, i * pitch), pitch, step, rows - 1 - i
         multiply_rows((advance(c, i * side), side), left, (b, side), None, depth, adds != 0, side)
 

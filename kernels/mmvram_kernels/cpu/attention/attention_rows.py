@@ -142,7 +142,7 @@ def attend_rows(job: _Job, control: Any, stored: Any, element: Any) -> None:
     pattern, mask, like = job.pattern, job.mask, pointer(0, stored)
     runs = pointer(pattern.runs, INT64)
     clear(query, WIDEST_HEAD)
-    for task in pool.share(control, job.batch * job.heads * job.queries, 1):
+    for task in pool.claim_tasks(control, job.batch * job.heads * job.queries, 1):
         member, i = divmod(task, job.queries)
         batch, head = divmod(member, job.heads)
         place = advance(pointer(pattern.places, INT64), batch * pattern.places_batch + PLACE_FIELDS * i)

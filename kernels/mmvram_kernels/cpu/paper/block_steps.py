@@ -22,17 +22,17 @@ from mmvram_kernels.cpu.simd.vectors import (
 )
 from mmvram_kernels.cpu.tile.tiling import BATCH, Runs, at, place, runs_of
 from mmvram_kernels.cpu.tile.views import (
-    BLOCK,
     LINES,
+    TILE,
     Access,
-    Stream,
     Strided,
+    TileView,
     commit,
     fetch,
     flat,
     reading,
     reserve,
-    stream_of,
+    tile_view,
     writing,
 )
 from mmvram_kernels.interface import Step, TileMatrix, accumulator
@@ -45,9 +45,9 @@ class _Job(NamedTuple):
     step: int
     s: int
     runs: Runs
-    x: Stream
-    out: Stream
-    other: Stream
+    x: TileView
+    out: TileView
+    other: TileView
 
 
 class _Plan(NamedTuple):
@@ -73,7 +73,7 @@ def plan_update_first_segment(dtype: torch.dtype, flags: torch.dtype, s: int) ->
 
 def plan_diff_fix(dtype: torch.dtype) -> Step:
     """`step(firsts, before)` subtracts in place."""
-    enter = _plan_step(_SUBTRACT, BLOCK, dtype, dtype, reading(dtype, accumulator(dtype)))
+    enter = _plan_step(_SUBTRACT, TILE, dtype, dtype, reading(dtype, accumulator(dtype)))
     return lambda firsts, before: enter(*flat(firsts), *flat(firsts), *flat(before))
 
 
@@ -86,8 +86,8 @@ def _plan_step(step: int, s: int, x: torch.dtype, out: torch.dtype, other: Acces
 
 @routine
 def _step(plan: _Plan, x: Strided, out: Strided, other: Strided, call: Any) -> int:
-    source, target = stream_of(call, x, plan.x, LINES), stream_of(call, out, plan.out, LINES)
-    job = _Job(plan.step, plan.s, runs_of(x), source, target, stream_of(call, other, plan.other, LINES))
+    source, target = tile_view(call, x, plan.x, LINES), tile_view(call, out, plan.out, LINES)
+    job = _Job(plan.step, plan.s, runs_of(x), source, target, tile_view(call, other, plan.other, LINES))
     launch(call, plan.step_blocks, spill(job), x.outer * x.n * x.inner)
     return 0
 
@@ -128,9 +128,9 @@ def _second_segment(flags: Any, length: int) -> int:
 
 @routine
 def step_blocks(job: _Job, control: Any, element: Any) -> None:
-    read_buffer, write_buffer = stack(element, BLOCK), stack(element, BLOCK)
-    other_buffer, flag_buffer = stack(element, BLOCK), stack(BYTE, BLOCK)
-    for run in pool.share(control, job.runs.total, BATCH):
+    read_buffer, write_buffer = stack(element, TILE), stack(element, TILE)
+    other_buffer, flag_buffer = stack(element, TILE), stack(BYTE, TILE)
+    for run in pool.claim_tasks(control, job.runs.total, BATCH):
         first, count = place(job.runs, run)
         source = fetch(job.x, at(job.x, first), count, read_buffer)
         results = reserve(job.out, at(job.out, first), write_buffer)

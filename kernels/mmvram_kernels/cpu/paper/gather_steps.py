@@ -7,26 +7,26 @@ import torch
 from mmvram_kernels.cpu.runtime import pool
 from mmvram_kernels.cpu.runtime.entries import bad_index, entry, launch, linked
 from mmvram_kernels.cpu.segments.indices import Indices, ends_of, index_at, indices_of
-from mmvram_kernels.cpu.segments.partition import NOTHING_AHEAD, Loader, Piece, load_piece
+from mmvram_kernels.cpu.segments.partition import NOTHING_AHEAD, Loader, Tile, load_tile
 from mmvram_kernels.cpu.simd.front_end import routine
 from mmvram_kernels.cpu.simd.pointers import pointer, spill, stack
 from mmvram_kernels.cpu.simd.vectors import zero
 from mmvram_kernels.cpu.sparse.spmv import Products, operands_of, plan_products
 from mmvram_kernels.cpu.tile.tiling import BATCH, Runs, at, place, rises, runs_of
 from mmvram_kernels.cpu.tile.views import (
-    BLOCK,
     LINES,
+    TILE,
     Access,
-    Stream,
     Strided,
+    TileView,
+    bare_view,
     commit,
     fetch,
     flat,
     locate,
     reading,
     reserve,
-    stream_of,
-    strides_of,
+    tile_view,
     writing,
 )
 from mmvram_kernels.interface import Product, Step
@@ -37,9 +37,9 @@ _STRETCH = 64
 
 class _CompressJob(NamedTuple):
     runs: Runs
-    x: Stream
-    out: Stream
-    mask_hat: Stream
+    x: TileView
+    out: TileView
+    mask_hat: TileView
     size: int
 
 
@@ -59,16 +59,16 @@ def plan_compress_gather(dtype: torch.dtype, mask_hat: torch.dtype) -> Step:
 
 @routine
 def _compress_gather(plan: _CompressPlan, x: Strided, out: Strided, mask_hat: Strided, call: Any) -> int:
-    source, target = strides_of(x, plan.item_size), strides_of(out, plan.item_size)
-    job = _CompressJob(runs_of(x), source, target, stream_of(call, mask_hat, plan.mask_hat, LINES), out.n)
+    source, target = bare_view(x, plan.item_size), bare_view(out, plan.item_size)
+    job = _CompressJob(runs_of(x), source, target, tile_view(call, mask_hat, plan.mask_hat, LINES), out.n)
     launch(call, plan.gather_kept, spill(job), x.outer * x.n * x.inner)
     return 0
 
 
 @routine
 def gather_kept(job: _CompressJob, control: Any, element: Any, counter: Any) -> None:
-    buffer = stack(counter, BLOCK)
-    for run in pool.share(control, job.runs.total, BATCH):
+    buffer = stack(counter, TILE)
+    for run in pool.claim_tasks(control, job.runs.total, BATCH):
         first, count = place(job.runs, run)
         source = at(job.x, first)
         target = locate(job.out, first[0], 0, first[2])
@@ -93,7 +93,7 @@ def gather_kept(job: _CompressJob, control: Any, element: Any, counter: Any) -> 
 class _ProductsJob(NamedTuple):
     runs: Runs
     loader: Loader
-    out: Stream
+    out: TileView
 
 
 class _ProductsPlan(NamedTuple):
@@ -114,18 +114,18 @@ def plan_csr_gather(types: Product) -> Step:
 def _csr_gather(plan: _ProductsPlan, col: int, values: Strided, x: Strided, out: Strided, call: Any) -> int:
     terms = linked(call, plan.products.real if x.inner == 1 else plan.products.complex)
     loader = Loader(terms, 0, spill(operands_of(plan.products, col, values, x)))
-    job = _ProductsJob(runs_of(out), loader, stream_of(call, out, plan.out, LINES))
+    job = _ProductsJob(runs_of(out), loader, tile_view(call, out, plan.out, LINES))
     launch(call, plan.gather_products, spill(job), out.n * out.inner)
     return 0
 
 
 @routine
 def gather_products(job: _ProductsJob, control: Any, element: Any) -> None:
-    buffer = stack(element, BLOCK)
-    for run in pool.share(control, job.runs.total, BATCH):
+    buffer = stack(element, TILE)
+    for run in pool.claim_tasks(control, job.runs.total, BATCH):
         first, count = place(job.runs, run)
-        piece = Piece(first[0], first[2], 1, first[1], count, 0, 0, 0, NOTHING_AHEAD)
-        if load_piece(job.loader.terms, job.loader, piece, reserve(job.out, at(job.out, first), buffer)):
+        piece = Tile(first[0], first[2], 1, first[1], count, 0, 0, 0, NOTHING_AHEAD)
+        if load_tile(job.loader.terms, job.loader, piece, reserve(job.out, at(job.out, first), buffer)):
             pool.report_bad_index(control)
             return
         commit(job.out, at(job.out, first), count, buffer)
@@ -133,8 +133,8 @@ def gather_products(job: _ProductsJob, control: Any, element: Any) -> None:
 
 class _RowEndsJob(NamedTuple):
     runs: Runs
-    z_hat: Stream
-    out: Stream
+    z_hat: TileView
+    out: TileView
     crow: Indices
     stored: int
 
@@ -155,7 +155,7 @@ def _gather_spmv(plan: _RowEndsPlan, z_hat: Strided, out: Strided, crow: Indices
     first, last = ends_of(call, crow, z_hat.n)
     if last - first != z_hat.n:
         return bad_index(call)
-    source, target = strides_of(z_hat, plan.item_size), strides_of(out, plan.item_size)
+    source, target = bare_view(z_hat, plan.item_size), bare_view(out, plan.item_size)
     job = _RowEndsJob(runs_of(out), source, target, crow, z_hat.n)
     launch(call, plan.gather_row_ends, spill(job), out.outer * out.n * out.inner)
     return 0
@@ -163,7 +163,7 @@ def _gather_spmv(plan: _RowEndsPlan, z_hat: Strided, out: Strided, crow: Indices
 
 @routine
 def gather_row_ends(job: _RowEndsJob, control: Any, element: Any) -> None:
-    for run in pool.share(control, job.runs.total, BATCH):
+    for run in pool.claim_tasks(control, job.runs.total, BATCH):
         first, count = place(job.runs, run)
         source, target = locate(job.z_hat, first[0], -1, first[2]), at(job.out, first)
         for i in range(count):

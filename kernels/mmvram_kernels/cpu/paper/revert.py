@@ -12,29 +12,29 @@ from mmvram_kernels.cpu.simd.front_end import routine
 from mmvram_kernels.cpu.simd.pointers import pointer, spill, stack
 from mmvram_kernels.cpu.simd.vectors import subtract, zero
 from mmvram_kernels.cpu.tile.views import (
-    BLOCK,
     LINES,
+    TILE,
     Access,
-    Stream,
     Strided,
+    TileView,
+    bare_view,
     commit,
     fetch,
     flat,
     locate,
     reading,
     reserve,
-    stream_of,
-    strides_of,
+    tile_view,
     writing,
 )
 from mmvram_kernels.interface import Step, accumulator
 
 
 class _Job(NamedTuple):
-    x_hat: Stream
-    out: Stream
-    f_hat: Stream
-    w: Stream
+    x_hat: TileView
+    out: TileView
+    f_hat: TileView
+    w: TileView
     outer: int
     n: int
     inner: int
@@ -59,9 +59,9 @@ def plan_revert(dtype: torch.dtype, f_hat: torch.dtype) -> Step:
 
 @routine
 def _revert(plan: _Plan, x_hat: Strided, out: Strided, f_hat: Strided, w: Strided, call: Any) -> int:
-    source, target = stream_of(call, x_hat, plan.x_hat, LINES), stream_of(call, out, plan.out, LINES)
-    counts, totals = stream_of(call, f_hat, plan.f_hat, LINES), strides_of(w, plan.x_hat.item_size)
-    rows = max(BLOCK // (out.outer * out.inner), 64)  # few enough that all their lanes stay in the cache
+    source, target = tile_view(call, x_hat, plan.x_hat, LINES), tile_view(call, out, plan.out, LINES)
+    counts, totals = tile_view(call, f_hat, plan.f_hat, LINES), bare_view(w, plan.x_hat.item_size)
+    rows = max(TILE // (out.outer * out.inner), 64)  # few enough that all their lanes stay in the cache
     job = _Job(source, target, counts, totals, out.outer, out.n, out.inner, rows, w.n)
     launch(call, plan.subtract_totals, spill(job), out.outer * out.n * out.inner)
     return 0
@@ -69,14 +69,14 @@ def _revert(plan: _Plan, x_hat: Strided, out: Strided, f_hat: Strided, w: Stride
 
 @routine
 def subtract_totals(job: _Job, control: Any, stored: Any, element: Any) -> None:
-    read_buffer = stack(element, BLOCK)
-    write_buffer = stack(element, BLOCK)
-    count_buffer = stack(INT64, BLOCK)
+    read_buffer = stack(element, TILE)
+    write_buffer = stack(element, TILE)
+    count_buffer = stack(INT64, TILE)
     first_flag = fetch(job.f_hat, job.f_hat.address, int64(1), count_buffer)[0]
     if not 0 <= first_flag <= 1:
         pool.report_bad_index(control)
         return
-    for start in pool.share_runs(control, job.n, job.rows):
+    for start in pool.claim_chunks(control, job.n, job.rows):
         count = min(job.rows, job.n - start)
         f_hat = fetch(job.f_hat, locate(job.f_hat, 0, start, 0), count, count_buffer)
         for lane in range(job.outer * job.inner):

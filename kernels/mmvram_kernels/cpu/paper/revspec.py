@@ -12,17 +12,17 @@ from mmvram_kernels.cpu.simd.pointers import spill, stack
 from mmvram_kernels.cpu.simd.vectors import load_before, store_before, subtract, zero
 from mmvram_kernels.cpu.tile.tiling import BATCH, Runs, at, place, rises, runs_of
 from mmvram_kernels.cpu.tile.views import (
-    BLOCK,
     LINES,
+    TILE,
     Access,
-    Stream,
     Strided,
+    TileView,
     commit,
     fetch,
     flat,
     reading,
     reserve,
-    stream_of,
+    tile_view,
     writing,
 )
 from mmvram_kernels.interface import Step, accumulator
@@ -31,9 +31,9 @@ from mmvram_kernels.interface import Step, accumulator
 class _Job(NamedTuple):
     s: int
     runs: Runs
-    x_bar: Stream
-    out: Stream
-    f_bar: Stream
+    x_bar: TileView
+    out: TileView
+    f_bar: TileView
 
 
 class _Plan(NamedTuple):
@@ -54,17 +54,17 @@ def plan_revspec(dtype: torch.dtype, f_bar: torch.dtype, s: int, variant: str) -
 
 @routine
 def _revspec(plan: _Plan, x_bar: Strided, out: Strided, f_bar: Strided, call: Any) -> int:
-    source, target = stream_of(call, x_bar, plan.x_bar, LINES), stream_of(call, out, plan.out, LINES)
-    job = _Job(plan.s, runs_of(x_bar), source, target, stream_of(call, f_bar, plan.f_bar, LINES))
+    source, target = tile_view(call, x_bar, plan.x_bar, LINES), tile_view(call, out, plan.out, LINES)
+    job = _Job(plan.s, runs_of(x_bar), source, target, tile_view(call, f_bar, plan.f_bar, LINES))
     launch(call, plan.revert_blocks, spill(job), out.outer * out.n * out.inner)
     return 0
 
 
 @routine
 def revert_blocks(job: _Job, control: Any, element: Any, counter: Any) -> None:
-    read_buffer, write_buffer = stack(element, BLOCK), stack(element, BLOCK)
-    count_buffer = stack(counter, BLOCK)
-    for run in pool.share(control, job.runs.total, BATCH):
+    read_buffer, write_buffer = stack(element, TILE), stack(element, TILE)
+    count_buffer = stack(counter, TILE)
+    for run in pool.claim_tasks(control, job.runs.total, BATCH):
         first, count = place(job.runs, run)
         x_bar = fetch(job.x_bar, at(job.x_bar, first), count, read_buffer)
         f_bar = fetch(job.f_bar, at(job.f_bar, first), count, count_buffer)

@@ -16,11 +16,11 @@ from mmvram_kernels.cpu.segments.indices import Indices, indices_of
 from mmvram_kernels.cpu.segments.merge_path import (
     BAD,
     chunk_start,
-    cuts_of_offsets,
-    next_block,
     next_by_offsets,
+    next_tile,
+    path_of_offsets,
 )
-from mmvram_kernels.cpu.segments.partition import PADDED_BLOCK, Walk, place, walk_of
+from mmvram_kernels.cpu.segments.partition import PADDED_TILE, Partition, partition_of, place
 from mmvram_kernels.cpu.simd.elements import FLOAT64, INT32, INT64
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
 from mmvram_kernels.cpu.simd.gather import gather
@@ -39,15 +39,15 @@ from mmvram_kernels.cpu.simd.pointers import (
 from mmvram_kernels.cpu.simd.rounding import rounded_once, two_sum
 from mmvram_kernels.cpu.simd.vectors import add, load, splat, splat_last, store, subtract
 from mmvram_kernels.cpu.tile import slices, wide
-from mmvram_kernels.cpu.tile.lines import reduce_runs
+from mmvram_kernels.cpu.tile.lines import reduce_fragments
 from mmvram_kernels.cpu.tile.slices import REFUSED, Format
 from mmvram_kernels.cpu.tile.views import (
     ALONG_N,
-    BLOCK,
+    TILE,
     Access,
     Geometry,
-    Stream,
     Strided,
+    TileView,
     commit,
     deliver,
     fetch,
@@ -55,22 +55,22 @@ from mmvram_kernels.cpu.tile.views import (
     locate,
     reading,
     reserve,
-    stream_of,
+    tile_view,
     writing,
 )
 from mmvram_kernels.interface import KernelChoice, Step, accumulator
 from mmvram_kernels.limbs import MOST
 
-_TWO_BLOCKS = 2 * PADDED_BLOCK
+_TWO_BLOCKS = 2 * PADDED_TILE
 # With its slices, in fp64, a whole block would not fit the L1 cache.
-_STEPS = BLOCK // 2
+_STEPS = TILE // 2
 _LONGEST_SUBTRACTED = 24
 
 
 class _Job(NamedTuple):
-    x: Stream
-    out: Stream
-    walk: Walk
+    x: TileView
+    out: TileView
+    walk: Partition
     format: Format
     targets: Address
     """For each task, one more than the first segment that it ends, or 0."""
@@ -97,10 +97,10 @@ def plan_exact_sum(x: torch.dtype, out: torch.dtype, offsets: torch.dtype, choic
 @routine
 def _sum(plan: _Plan, x: Strided, out: Strided, offsets: Indices, call: Any) -> int:
     geometry = Geometry(x.outer, x.inner, 0, ALONG_N)
-    cuts = cuts_of_offsets(call, offsets, x.n, linked(call, plan.lister))
-    walk = walk_of(cuts, geometry)
+    cuts = path_of_offsets(call, offsets, x.n, linked(call, plan.lister))
+    walk = partition_of(cuts, geometry)
     targets = scratch(call, 8 * walk.tasks * (1 + 2 * plan.format.limbs.length)) if walk.chunks > 1 else 0
-    source, target = stream_of(call, x, plan.x, geometry), stream_of(call, out, plan.out, geometry)
+    source, target = tile_view(call, x, plan.x, geometry), tile_view(call, out, plan.out, geometry)
     job = _Job(source, target, walk, plan.format, targets, targets + 8 * walk.tasks)
     launch(call, plan.sum_chunks, spill(job), x.outer * cuts.work * x.inner)
     return 0
@@ -118,7 +118,7 @@ def _take(limbs: Any, job: _Job, results: Any, at: int, rounds_again: bool) -> N
 def _add_run(limbs: Any, job: _Job, terms: Any, bounds: Any, totals: Any, run: int, count: int) -> None:
     """By its total in each of `count` slices, or else term by term."""
     for each in range(count):
-        wide.add_float(limbs, job.format.limbs, totals[each * PADDED_BLOCK + run])
+        wide.add_float(limbs, job.format.limbs, totals[each * PADDED_TILE + run])
     if count == REFUSED:
         wide.add_floats(limbs, job.format.limbs, advance(terms, bounds[run]), bounds[run + 1] - bounds[run])
 
@@ -128,7 +128,7 @@ def _total_runs(terms: Any, bounds: Any, count: int, totals: Any, ahead: Ahead) 
     """Short runs go by the paper's SCAN, COMPRESS and DIFF, which are exact on a slice, and never branch."""
     length = int64(bounds[count])
     if length > _LONGEST_SUBTRACTED * count:
-        reduce_runs(terms, bounds, count, PADDED_BLOCK - LANES, totals, ahead, FLOAT64, ADD)
+        reduce_fragments(terms, bounds, count, PADDED_TILE - LANES, totals, ahead, FLOAT64, ADD)
         return
     carry = splat(0.0)
     for i in range(0, length + 1, LANES):
@@ -160,19 +160,19 @@ def _join_chunks(job: _Job, limbs: Any, result: Any, rounds_again: bool) -> None
 
 @routine
 def sum_chunks(job: _Job, control: Any, element: Any, result: Any, rounds_again: Any) -> None:
-    buffer = stack(element, BLOCK)
-    result_buffer = stack(result, PADDED_BLOCK)
-    bounds = stack(INT32, PADDED_BLOCK)
+    buffer = stack(element, TILE)
+    result_buffer = stack(result, PADDED_TILE)
+    bounds = stack(INT32, PADDED_TILE)
     sliced, totals, limbs = stack(FLOAT64, _TWO_BLOCKS), stack(FLOAT64, _TWO_BLOCKS), stack(INT64, MOST)
     walk, layout, done, bounds[0] = job.walk, job.format.limbs, 0, 0
-    for task in pool.share(control, walk.tasks, walk.batch):
+    for task in pool.claim_tasks(control, walk.tasks, walk.batch):
         outer, inner, _, chunk = place(walk, task)
         segment, position = chunk_start(walk.cuts, chunk, walk.span)
         stop = chunk_start(walk.cuts, chunk + 1, walk.span)
         shares = advance(pointer(job.shares, INT64), 2 * task * layout.length)
         clear(limbs, layout.length)
         while (segment, position) != stop:
-            ended = next_block(walk.cuts, segment, position, stop, _STEPS, bounds)
+            ended = next_tile(walk.cuts, segment, position, stop, _STEPS, bounds)
             if ended == BAD:
                 pool.report_bad_index(control)
                 return
@@ -180,15 +180,15 @@ def sum_chunks(job: _Job, control: Any, element: Any, result: Any, rounds_again:
             terms = fetch(job.x, locate(job.x, outer, position, inner), length, buffer)
             results = reserve(job.out, address, result_buffer)
             ahead = ahead_of(walk.cuts, segment + ended, address, job.out.step)
-            count = slices.cut(terms, length, job.format.precision, sliced, advance(sliced, PADDED_BLOCK))
-            for at in range(0, count * PADDED_BLOCK, PADDED_BLOCK):
+            count = slices.cut(terms, length, job.format.precision, sliced, advance(sliced, PADDED_TILE))
+            for at in range(0, count * PADDED_TILE, PADDED_TILE):
                 _total_runs(advance(sliced, at), bounds, ended + 1, advance(totals, at), ahead)
             if count == 1 and not rounds_again:
                 for run in range(ended):
                     results[run] = totals[run] + 0.0
             elif count != REFUSED:
                 for run in range(ended):
-                    total, lost = two_sum(totals[run], totals[PADDED_BLOCK + run] if count == 2 else 0.0)
+                    total, lost = two_sum(totals[run], totals[PADDED_TILE + run] if count == 2 else 0.0)
                     results[run] = rounded_once(total, lost, results, rounds_again)
             for run in range(ended if count == REFUSED else min(ended, 1)):
                 _add_run(limbs, job, terms, bounds, totals, run, count)

@@ -18,11 +18,11 @@ from mmvram_kernels.cpu.simd.vectors import ceil_div
 from mmvram_kernels.cpu.tile.columns import WIDTH
 from mmvram_kernels.cpu.tile.views import (
     ALONG_N,
-    BLOCK,
     LINES,
+    TILE,
     Access,
-    Stream,
     Strided,
+    TileView,
     commit_rows,
     fetch,
     fetch_rows,
@@ -31,7 +31,7 @@ from mmvram_kernels.cpu.tile.views import (
     locate,
     reading,
     reserve_rows,
-    stream_of,
+    tile_view,
     writing,
 )
 from mmvram_kernels.interface import Epilogue, Step, View, accumulator
@@ -46,10 +46,10 @@ class _Job(NamedTuple):
     ending: int
     empty: int
     """The bits of the value."""
-    totals: Stream
-    p: Stream
-    out: Stream
-    offsets: Stream
+    totals: TileView
+    p: TileView
+    out: TileView
+    offsets: TileView
     segments: int
     inner: int
     rows: int
@@ -96,13 +96,13 @@ def _finish(
 ) -> int:
     geometry = geometry_of(out)
     width = 1 if geometry.axis == ALONG_N else min(geometry.inner, WIDTH)
-    rows = (BLOCK - 1) // width
+    rows = (TILE - 1) // width
     row_blocks, groups = ceil_div(out.n, rows), ceil_div(geometry.inner, width)
     streams = (
-        stream_of(call, totals, plan.totals, geometry),
-        stream_of(call, p, plan.p, geometry),
-        stream_of(call, out, plan.out, geometry),
-        stream_of(call, Strided(offsets, 0, 1, 0, 1, out.n + 1, 1), plan.offsets, LINES),
+        tile_view(call, totals, plan.totals, geometry),
+        tile_view(call, p, plan.p, geometry),
+        tile_view(call, out, plan.out, geometry),
+        tile_view(call, Strided(offsets, 0, 1, 0, 1, out.n + 1, 1), plan.offsets, LINES),
     )
     shape = out.n, geometry.inner, rows, width, row_blocks, groups, geometry.outer * row_blocks * groups
     launch(
@@ -130,9 +130,9 @@ def _finish_row(ending: int, totals: Any, p: Any, out: Any, width: int, length: 
 
 @routine
 def finish_totals(job: _Job, control: Any, element: Any) -> None:
-    total_buffer, p_buffer, buffer = stack(element, BLOCK), stack(element, BLOCK), stack(element, BLOCK)
-    offset_buffer, empty = stack(INT64, BLOCK), pointer(spill(job.empty), element)[0]
-    for task in pool.share(control, job.tasks, _BATCH):
+    total_buffer, p_buffer, buffer = stack(element, TILE), stack(element, TILE), stack(element, TILE)
+    offset_buffer, empty = stack(INT64, TILE), pointer(spill(job.empty), element)[0]
+    for task in pool.claim_tasks(control, job.tasks, _BATCH):
         strip, group = divmod(task, job.groups)
         outer, row_block = divmod(strip, job.row_blocks)
         first, column = row_block * job.rows, group * job.width

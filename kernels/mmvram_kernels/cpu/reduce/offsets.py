@@ -10,7 +10,7 @@ from torch import Tensor
 from mmvram_kernels.cpu.runtime import pool
 from mmvram_kernels.cpu.runtime.entries import plan_launch
 from mmvram_kernels.cpu.scan.scan import plan_scan
-from mmvram_kernels.cpu.segments.counts import TALLY, list_flags, plan_tally
+from mmvram_kernels.cpu.segments.counts import FLAG_COUNTS, list_flags, plan_counts
 from mmvram_kernels.cpu.segments.indices import (
     Indices,
     index_at,
@@ -19,16 +19,16 @@ from mmvram_kernels.cpu.segments.indices import (
     plan_last,
     without_padding,
 )
-from mmvram_kernels.cpu.segments.merge_path import cuts_of_flags
-from mmvram_kernels.cpu.segments.partition import PADDED_BLOCK
+from mmvram_kernels.cpu.segments.merge_path import path_of_flags
+from mmvram_kernels.cpu.segments.partition import PADDED_TILE
 from mmvram_kernels.cpu.simd.elements import INT32, INT64
 from mmvram_kernels.cpu.simd.front_end import routine
 from mmvram_kernels.cpu.simd.pointers import Address, pointer, read_struct, stack
-from mmvram_kernels.cpu.tile.views import BLOCK
+from mmvram_kernels.cpu.tile.views import TILE
 from mmvram_kernels.interface import VECTOR, BadIndexError, ScanMode, Segments, Step, view_of
 from mmvram_kernels.memory import empty
 
-_CHUNK = 8 * BLOCK
+_CHUNK = 8 * TILE
 # Up to here a plain loop adds lengths up as soon as the scan would, and it compiles far sooner.
 _MOST_LOOPED = 4096
 
@@ -76,7 +76,7 @@ def plan_boundaries(segments: Segments) -> Step:
 
 
 def _plan_from_flags(dtype: torch.dtype) -> Step:
-    count_flags, list_them = plan_tally(dtype), plan_launch(list_heads)
+    count_flags, list_them = plan_counts(dtype), plan_launch(list_heads)
 
     def offsets_of(flags: Tensor, count: int | None) -> Tensor:
         tally, segments = count_flags(flags, _CHUNK, True)
@@ -129,18 +129,18 @@ def add_up_lengths(job: _IndicesJob, control: Any) -> None:
 
 @routine
 def list_heads(job: _FlagsJob, control: Any) -> None:
-    first_flag = cuts_of_flags(job.tally, job.segments, int64(0)).first_flag
-    flags = read_struct(job.tally, TALLY)
+    first_flag = path_of_flags(job.tally, job.segments, int64(0)).first_flag
+    flags = read_struct(job.tally, FLAG_COUNTS)
     offsets = pointer(job.offsets, INT64)
-    positions = stack(INT32, PADDED_BLOCK)
-    for chunk in pool.share(control, flags.spans, 1):
+    positions = stack(INT32, PADDED_TILE)
+    for chunk in pool.claim_tasks(control, flags.spans, 1):
         if chunk == 0:
             offsets[0] = 0
             for i in range(job.segments, job.length):
                 offsets[i] = flags.n
         written = pointer(flags.counts, INT64)[chunk] + 1 - first_flag
-        for start in range(chunk * _CHUNK, min((chunk + 1) * _CHUNK, flags.n), BLOCK):
-            count = list_flags(flags, start, min(BLOCK, flags.n - start), start, positions)
+        for start in range(chunk * _CHUNK, min((chunk + 1) * _CHUNK, flags.n), TILE):
+            count = list_flags(flags, start, min(TILE, flags.n - start), start, positions)
             for i in range(min(count, job.segments - written)):
                 offsets[written + i] = start + positions[i]
             written += count
@@ -149,7 +149,7 @@ def list_heads(job: _FlagsJob, control: Any) -> None:
 @routine
 def list_id_changes(job: _IndicesJob, control: Any) -> None:
     offsets, (first, n) = pointer(job.offsets, INT64), without_padding(job.indices)
-    for done in pool.share_runs(control, max(n - first, 1), _CHUNK):
+    for done in pool.claim_chunks(control, max(n - first, 1), _CHUNK):
         start = first + done
         previous = max(index_at(job.indices, start - 1), -1) if done else -1
         for i in range(start, min(start + _CHUNK, n)):

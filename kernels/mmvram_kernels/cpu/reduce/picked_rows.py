@@ -110,7 +110,7 @@ def total_picked_rows(job: _Job, control: Any, element: Any, op: Any, is_weighte
     chain = stack(element, WIDTH)
     rows = stack(INT64, _CHAIN)
     width, step, segments = job.x.inner, job.weights.stride, job.out.n
-    for segment in pool.share(
+    for segment in pool.claim_tasks(
         control, segments, max(_ENTRIES_A_TASK * segments // (job.order.length + segments), 1)
     ):
         start, stop = index_at(job.offsets, segment), index_at(job.offsets, segment + 1)

@@ -11,28 +11,28 @@ from mmvram_kernels.cpu.reduce.offsets import plan_offsets
 from mmvram_kernels.cpu.reduce.reduction import Reduction, plan_reduction, reduce_segments
 from mmvram_kernels.cpu.runtime import compiler
 from mmvram_kernels.cpu.runtime.entries import entry, linked
-from mmvram_kernels.cpu.segments.counts import plan_tally
+from mmvram_kernels.cpu.segments.counts import plan_counts
 from mmvram_kernels.cpu.segments.indices import Indices, indices_of
 from mmvram_kernels.cpu.segments.merge_path import (
-    cuts_of_flags,
-    cuts_of_offsets,
     next_by_flags,
     next_by_offsets,
+    path_of_flags,
+    path_of_offsets,
 )
-from mmvram_kernels.cpu.segments.partition import LINE_SPAN, Loader
-from mmvram_kernels.cpu.segments.prologue import Formula, Operands, plan_formula, streams_of
+from mmvram_kernels.cpu.segments.partition import LINE_CHUNK, Loader
+from mmvram_kernels.cpu.segments.prologue import Operands, PlannedPrologue, operand_views, plan_prologue
 from mmvram_kernels.cpu.simd.front_end import routine
 from mmvram_kernels.cpu.simd.pointers import spill
 from mmvram_kernels.cpu.tile.views import (
     ALONG_N,
-    BLOCK,
-    NO_STREAM,
+    NO_VIEW,
+    TILE,
     Access,
     Strided,
     flat,
     geometry_of,
     reading,
-    stream_of,
+    tile_view,
 )
 from mmvram_kernels.interface import (
     SUM,
@@ -58,7 +58,7 @@ class _Plan(NamedTuple):
 
 
 class _TermsPlan(NamedTuple):
-    formula: Formula
+    formula: PlannedPrologue
     lister: int
     reduction: Reduction
 
@@ -77,13 +77,13 @@ def plan_sum(x: torch.dtype, out: torch.dtype, segments: Segments, choice: Kerne
 
 
 def _plan_sum_by_flags(x: torch.dtype, out: torch.dtype, flags: torch.dtype) -> Step:
-    dtype, count = accumulator(out, x), plan_tally(flags)
+    dtype, count = accumulator(out, x), plan_counts(flags)
     plan = _Plan(reading(x, dtype), compiler.helper(next_by_flags), plan_reduction(out, dtype, SUM))
     enter, span_for = entry(_sum_by_flags, plan), entry(_span_for, plan)
 
     def sum_by_flags(out: Destination, flags: Tensor, x: View) -> None:
         source = flat(x)
-        tally, segments = count(flags, LINE_SPAN if x.outer == x.inner == 1 else span_for(*source), True)
+        tally, segments = count(flags, LINE_CHUNK if x.outer == x.inner == 1 else span_for(*source), True)
         out = out if isinstance(out, View) else out(segments)
         if out.n < segments:
             raise BadIndexError
@@ -96,14 +96,14 @@ def _plan_sum_by_flags(x: torch.dtype, out: torch.dtype, flags: torch.dtype) -> 
 
 @routine
 def _span_for(plan: _Plan, x: Strided, call: Any) -> int:
-    return LINE_SPAN if geometry_of(x).axis == ALONG_N else BLOCK
+    return LINE_CHUNK if geometry_of(x).axis == ALONG_N else TILE
 
 
 @routine
 def _sum_by_flags(plan: _Plan, x: Strided, out: Strided, tally: int, segments: int, call: Any) -> int:
-    geometry, cuts = geometry_of(x), cuts_of_flags(tally, segments, linked(call, plan.lister))
+    geometry, cuts = geometry_of(x), path_of_flags(tally, segments, linked(call, plan.lister))
     return reduce_segments(
-        call, plan.reduction, stream_of(call, x, plan.x, geometry), _NO_LOADER, out, cuts, geometry
+        call, plan.reduction, tile_view(call, x, plan.x, geometry), _NO_LOADER, out, cuts, geometry
     )
 
 
@@ -117,7 +117,7 @@ def plan_reduce(
     plan = (
         _Plan(reading(terms.x, dtype), *shared)
         if is_plain
-        else _TermsPlan(plan_formula(terms, dtype), *shared)
+        else _TermsPlan(plan_prologue(terms, dtype), *shared)
     )
     enter = entry(_reduce if is_plain else _reduce_terms, plan)
     may_pick = terms.formula in ("x", "w * x") and {terms.x, terms.w or dtype, out} == {dtype}
@@ -146,16 +146,16 @@ def plan_sum_of_line(x: torch.dtype, out: torch.dtype, offsets: torch.dtype, cho
 
 @routine
 def _reduce(plan: _Plan, x: Strided, out: Strided, offsets: Indices, call: Any) -> int:
-    geometry, cuts = geometry_of(x), cuts_of_offsets(call, offsets, x.n, linked(call, plan.lister))
+    geometry, cuts = geometry_of(x), path_of_offsets(call, offsets, x.n, linked(call, plan.lister))
     return reduce_segments(
-        call, plan.reduction, stream_of(call, x, plan.x, geometry), _NO_LOADER, out, cuts, geometry
+        call, plan.reduction, tile_view(call, x, plan.x, geometry), _NO_LOADER, out, cuts, geometry
     )
 
 
 @routine
 def _reduce_terms(plan: _TermsPlan, given: Operands, out: Strided, offsets: Indices, call: Any) -> int:
     geometry = geometry_of(given.x)
-    cuts = cuts_of_offsets(call, offsets, given.x.n, linked(call, plan.lister))
-    operands = streams_of(call, plan.formula, given, geometry, cuts.segments)
+    cuts = path_of_offsets(call, offsets, given.x.n, linked(call, plan.lister))
+    operands = operand_views(call, plan.formula, given, geometry, cuts.segments)
     loader = Loader(linked(call, plan.formula.helper), 0, spill(operands))
-    return reduce_segments(call, plan.reduction, NO_STREAM, loader, out, cuts, geometry)
+    return reduce_segments(call, plan.reduction, NO_VIEW, loader, out, cuts, geometry)

@@ -11,16 +11,16 @@ from numba import int64
 
 from mmvram_kernels.cpu.runtime import compiler, pool
 from mmvram_kernels.cpu.runtime.entries import launch, linked, scratch
-from mmvram_kernels.cpu.segments.merge_path import BAD, Cuts, chunk_start, next_block
+from mmvram_kernels.cpu.segments.merge_path import BAD, MergePath, chunk_start, next_tile
 from mmvram_kernels.cpu.segments.partition import (
     NOTHING_AHEAD,
-    PADDED_BLOCK,
+    PADDED_TILE,
     Loader,
-    Piece,
-    Walk,
-    load_piece,
+    Partition,
+    Tile,
+    load_tile,
+    partition_of,
     place,
-    walk_of,
 )
 from mmvram_kernels.cpu.simd.elements import INT32, INT64
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
@@ -47,20 +47,20 @@ from mmvram_kernels.cpu.tile.columns import (
     total_rows,
     write_columns,
 )
-from mmvram_kernels.cpu.tile.lines import fold, no_carry, reduce_runs
+from mmvram_kernels.cpu.tile.lines import fold, no_carry, reduce_fragments
 from mmvram_kernels.cpu.tile.views import (
     ALONG_N,
-    BLOCK,
+    TILE,
     Access,
     Geometry,
-    Stream,
     Strided,
+    TileView,
     commit,
     deliver,
     fetch,
     locate,
     reserve,
-    stream_of,
+    tile_view,
     writing,
 )
 from mmvram_kernels.interface import Operator
@@ -69,10 +69,10 @@ _OFFSETS_AHEAD = 256
 
 
 class _Job(NamedTuple):
-    x: Stream
+    x: TileView
     loader: Loader
-    out: Stream
-    walk: Walk
+    out: TileView
+    walk: Partition
     targets: Address
     """Per task, the first segment that it ends, or -1."""
     shares: Address
@@ -101,15 +101,15 @@ def plan_reduction(out: torch.dtype, dtype: torch.dtype, operator: Operator) -> 
 
 @routine
 def reduce_segments(
-    call: Any, plan: Reduction, x: Stream, loader: Loader, out: Strided, cuts: Cuts, geometry: Geometry
+    call: Any, plan: Reduction, x: TileView, loader: Loader, out: Strided, cuts: MergePath, geometry: Geometry
 ) -> int:
     """The terms are the loader's if it has any, and otherwise x."""
-    walk, targets, join = walk_of(cuts, geometry), 0, 0
+    walk, targets, join = partition_of(cuts, geometry), 0, 0
     if walk.chunks > 1:
         targets = scratch(call, walk.tasks * (8 + 2 * walk.width * plan.item_size))
         join = linked(call, plan.join)
     job = _Job(
-        x, loader, stream_of(call, out, plan.out, geometry), walk, targets, targets + 8 * walk.tasks, join
+        x, loader, tile_view(call, out, plan.out, geometry), walk, targets, targets + 8 * walk.tasks, join
     )
     worker = plan.reduce_lines if geometry.axis == ALONG_N else plan.reduce_columns
     launch(call, worker, spill(job), geometry.outer * cuts.work * geometry.inner)
@@ -117,7 +117,7 @@ def reduce_segments(
 
 
 @inlined
-def ahead_of(cuts: Cuts, upcoming: int, out: int, step: int) -> Ahead:
+def ahead_of(cuts: MergePath, upcoming: int, out: int, step: int) -> Ahead:
     """Reading the next block's offsets and writing this one's totals would otherwise each wait for memory."""
     size = 4 << cuts.offsets.wide
     if cuts.tally:
@@ -126,38 +126,40 @@ def ahead_of(cuts: Cuts, upcoming: int, out: int, step: int) -> Ahead:
 
 
 @inlined
-def _reduce_piece(job: _Job, piece: Piece, totals: Any, buffer: Any, element: Any, op: Any) -> bool:
+def _reduce_piece(job: _Job, piece: Tile, totals: Any, buffer: Any, element: Any, op: Any) -> bool:
     """Totals the runs of a line. False if a bad index stopped it."""
-    loader, readable = job.loader, PADDED_BLOCK - LANES
+    loader, readable = job.loader, PADDED_TILE - LANES
     if not loader.terms:
         terms = fetch(job.x, locate(job.x, piece.outer, piece.start, piece.column), piece.rows, buffer)
-        readable = readable if job.x.mover else job.walk.cuts.last - piece.start
-    elif loader.shortcut and load_piece(loader.shortcut, loader, piece, totals):
+        readable = readable if job.x.converter else job.walk.cuts.last - piece.start
+    elif loader.shortcut and load_tile(loader.shortcut, loader, piece, totals):
         return True
     else:
         terms = buffer
-        if load_piece(loader.terms, loader, piece, terms):
+        if load_tile(loader.terms, loader, piece, terms):
             return False
-    reduce_runs(terms, pointer(piece.bounds, INT32), piece.runs, readable, totals, piece.ahead, element, op)
+    reduce_fragments(
+        terms, pointer(piece.bounds, INT32), piece.runs, readable, totals, piece.ahead, element, op
+    )
     return True
 
 
 @routine
 def reduce_lines(job: _Job, control: Any, element: Any, op: Any) -> None:
-    buffer, totals = stack(element, PADDED_BLOCK), stack(element, PADDED_BLOCK)
-    bounds = stack(INT32, PADDED_BLOCK)
+    buffer, totals = stack(element, PADDED_TILE), stack(element, PADDED_TILE)
+    bounds = stack(INT32, PADDED_TILE)
     bounds[0] = 0
     walk, shares, done = job.walk, pointer(job.shares, element), 0
-    for task in pool.share(control, walk.tasks, walk.batch):
+    for task in pool.claim_tasks(control, walk.tasks, walk.batch):
         outer, inner, _, chunk = place(walk, task)
         segment, position = chunk_start(walk.cuts, chunk, walk.span)
         stop = chunk_start(walk.cuts, chunk + 1, walk.span)
         carry, target = no_carry(shares, op), -1
         while (segment, position) != stop:
-            count = next_block(walk.cuts, segment, position, stop, BLOCK, bounds)
+            count = next_tile(walk.cuts, segment, position, stop, TILE, bounds)
             length = int64(bounds[count + 1])
             ahead = ahead_of(walk.cuts, segment + count, locate(job.out, outer, segment, inner), job.out.step)
-            piece = Piece(outer, inner, 1, position, length, segment, count + 1, address_of(bounds), ahead)
+            piece = Tile(outer, inner, 1, position, length, segment, count + 1, address_of(bounds), ahead)
             if count == BAD or not _reduce_piece(job, piece, totals, buffer, element, op):
                 pool.report_bad_index(control)
                 return
@@ -179,25 +181,25 @@ def reduce_lines(job: _Job, control: Any, element: Any, op: Any) -> None:
 @routine
 def reduce_columns(job: _Job, control: Any, element: Any, op: Any) -> None:
     high, low, results = stack(element, WIDTH), stack(element, WIDTH), stack(element, WIDTH)
-    buffer, bounds = stack(element, PADDED_BLOCK), stack(INT32, PADDED_BLOCK)
+    buffer, bounds = stack(element, PADDED_TILE), stack(INT32, PADDED_TILE)
     bounds[0] = 0
     walk, size, done = job.walk, item_size(buffer), 0
-    for task in pool.share(control, walk.tasks, walk.batch):
+    for task in pool.claim_tasks(control, walk.tasks, walk.batch):
         outer, column, width, chunk = place(walk, task)
         segment, position = chunk_start(walk.cuts, chunk, walk.span)
         stop = chunk_start(walk.cuts, chunk + 1, walk.span)
         shares = advance(pointer(job.shares, element), 2 * task * walk.width)
-        x = Stream(0, 0, width * size, size, size, 0, 0) if job.loader.terms else job.x
-        most, chain = BLOCK // width if job.loader.terms else BLOCK, most_rows(x, width)
+        x = TileView(0, 0, width * size, size, size, 0, 0) if job.loader.terms else job.x
+        most, chain = TILE // width if job.loader.terms else TILE, most_rows(x, width)
         target, carrying = -1, True
         clear_columns(high, low, width, op)
         while (segment, position) != stop:
-            count = next_block(walk.cuts, segment, position, stop, most, bounds)
+            count = next_tile(walk.cuts, segment, position, stop, most, bounds)
             length = int64(bounds[count + 1])
-            piece = Piece(
+            piece = Tile(
                 outer, column, width, position, length, segment, count + 1, address_of(bounds), NOTHING_AHEAD
             )
-            if count == BAD or (job.loader.terms and load_piece(job.loader.terms, job.loader, piece, buffer)):
+            if count == BAD or (job.loader.terms and load_tile(job.loader.terms, job.loader, piece, buffer)):
                 pool.report_bad_index(control)
                 return
             first_row = address_of(buffer) if job.loader.terms else locate(x, outer, position, column)

@@ -66,7 +66,7 @@ def claim(control: Any, count: int) -> int:
 
 
 @routine
-def share_runs(control: Any, total: int, length: int) -> Iterator[int]:
+def claim_chunks(control: Any, total: int, length: int) -> Iterator[int]:
     """The starts of this thread's runs of `length`, out of `total` elements."""
     start = claim(control, length)
     while start < total:
@@ -75,7 +75,7 @@ def share_runs(control: Any, total: int, length: int) -> Iterator[int]:
 
 
 @routine
-def share(control: Any, total: int, batch: int) -> Iterator[int]:
+def claim_tasks(control: Any, total: int, batch: int) -> Iterator[int]:
     """This thread's tasks out of `total`, claimed `batch` at a time."""
     task = claim(control, batch)
     while task < total:

@@ -12,10 +12,10 @@ from mmvram_kernels.cpu.simd.pointers import spill, stack
 from mmvram_kernels.cpu.simd.vectors import ceil_div, load_before, store_before, subtract
 from mmvram_kernels.cpu.tile.views import (
     ALONG_INNER,
-    BLOCK,
+    TILE,
     Access,
-    Stream,
     Strided,
+    TileView,
     commit,
     fetch,
     flat,
@@ -23,17 +23,17 @@ from mmvram_kernels.cpu.tile.views import (
     locate,
     reading,
     reserve,
-    stream_of,
+    tile_view,
     writing,
 )
 from mmvram_kernels.interface import KernelChoice, Step, View, accumulator, packed_view
 
-_TASK = 16 * BLOCK
+_TASK = 16 * TILE
 
 
 class _Job(NamedTuple):
-    x: Stream
-    out: Stream
+    x: TileView
+    out: TileView
     lag: int
     n: int
     inner: int
@@ -80,9 +80,9 @@ def _is_packed(x: View) -> bool:
 def _diff(plan: _Plan, x: Strided, out: Strided, lag: int, call: Any) -> int:
     geometry = geometry_of(x)
     inner, columns = geometry.inner, geometry.axis == ALONG_INNER
-    rows, width = 1 if columns else min(x.n, BLOCK), min(inner, BLOCK) if columns else 1
+    rows, width = 1 if columns else min(x.n, TILE), min(inner, TILE) if columns else 1
     row_blocks, groups = ceil_div(x.n, rows), ceil_div(inner, width)
-    source, target = stream_of(call, x, plan.x, geometry), stream_of(call, out, plan.out, geometry)
+    source, target = tile_view(call, x, plan.x, geometry), tile_view(call, out, plan.out, geometry)
     runs, batch = geometry.outer * row_blocks * groups, _TASK // (rows * width)
     job = _Job(source, target, lag, x.n, inner, rows, width, row_blocks, groups, runs, batch)
     launch(call, plan.subtract_neighbours, spill(job), x.outer * x.n * x.inner)
@@ -91,10 +91,10 @@ def _diff(plan: _Plan, x: Strided, out: Strided, lag: int, call: Any) -> int:
 
 @routine
 def subtract_neighbours(job: _Job, control: Any, element: Any) -> None:
-    own_buffer = stack(element, BLOCK)
-    earlier_buffer = stack(element, BLOCK)
-    write_buffer = stack(element, BLOCK)
-    for run in pool.share(control, job.runs, job.batch):
+    own_buffer = stack(element, TILE)
+    earlier_buffer = stack(element, TILE)
+    write_buffer = stack(element, TILE)
+    for run in pool.claim_tasks(control, job.runs, job.batch):
         strip, group = divmod(run, job.groups)
         outer, row_block = divmod(strip, job.row_blocks)
         row, column = row_block * job.rows, group * job.width
@@ -106,7 +106,7 @@ def subtract_neighbours(job: _Job, control: Any, element: Any) -> None:
         for i in range(kept):
             results[i] = own[i]
         earlier = fetch(
-            job.x, source + kept * job.x.run_step - job.lag * job.x.step, count - kept, earlier_buffer
+            job.x, source + kept * job.x.element_step - job.lag * job.x.step, count - kept, earlier_buffer
         )
         for i in range(kept, count, LANES):
             difference = subtract(load_before(own, i, count), load_before(earlier, i - kept, count - kept))

@@ -13,8 +13,8 @@ from torch import Tensor
 from mmvram_kernels.cpu.runtime import pool
 from mmvram_kernels.cpu.runtime.entries import entry, launch, scratch
 from mmvram_kernels.cpu.segments.heads import (
-    BLOCK_WORDS,
     IDS,
+    TILE_WORDS,
     Heads,
     Marking,
     first_head,
@@ -30,16 +30,16 @@ from mmvram_kernels.cpu.simd.pointers import Address, advance, clear, item_size,
 from mmvram_kernels.cpu.simd.rounding import rounded_once, two_sum
 from mmvram_kernels.cpu.simd.vectors import ceil_div
 from mmvram_kernels.cpu.tile import slices, wide
-from mmvram_kernels.cpu.tile.lines import reduce_run, scan_run
+from mmvram_kernels.cpu.tile.lines import reduce_fragment, scan_tile
 from mmvram_kernels.cpu.tile.slices import REFUSED, Format
 from mmvram_kernels.cpu.tile.views import (
     ALONG_N,
-    BLOCK,
+    TILE,
     WORD,
     Access,
     Geometry,
-    Stream,
     Strided,
+    TileView,
     commit,
     fetch,
     fill_outside,
@@ -48,22 +48,22 @@ from mmvram_kernels.cpu.tile.views import (
     part_of,
     reading,
     reserve,
-    stream_of,
+    tile_view,
     writing,
 )
 from mmvram_kernels.interface import KernelChoice, ScanMode, Segments, Step, View, accumulator, view_of
 from mmvram_kernels.limbs import MOST, Limbs
 
-_CHUNK = 16 * BLOCK
-_TWO_BLOCKS = 2 * BLOCK
+_CHUNK = 16 * TILE
+_TWO_BLOCKS = 2 * TILE
 # Four units of roundoff. It bounds the few roundings that join a carry to a block's sums.
 _DOUBT = 2.0**-51
 _LARGEST_CARRY = 2.0**1020
 
 
 class _Job(NamedTuple):
-    x: Stream
-    out: Stream
+    x: TileView
+    out: TileView
     heads: Heads
     format: Format
     n: int
@@ -133,9 +133,9 @@ def _scan(plan: _Plan, x: Strided, out: Strided, segments: Strided, given: int, 
     if n == 0:
         return 1
     carries = scratch(call, 8 * lanes * chunks * (1 + layout.length)) if chunks > 1 or given else 0
-    source = stream_of(call, part_of(x, plan.x, first, last, reverse), plan.x, geometry)
+    source = tile_view(call, part_of(x, plan.x, first, last, reverse), plan.x, geometry)
     target = (
-        stream_of(call, part_of(out, plan.out, first, last, reverse), plan.out, geometry)
+        tile_view(call, part_of(out, plan.out, first, last, reverse), plan.out, geometry)
         if out.address
         else source
     )
@@ -169,26 +169,26 @@ def _mark(job: _Job, outer: int, inner: int, start: int, count: int, bits: Any) 
 
 @routine
 def total_chunks(job: _Job, control: Any, element: Any) -> None:
-    buffer = stack(element, BLOCK)
+    buffer = stack(element, TILE)
     sliced = stack(FLOAT64, _TWO_BLOCKS)
-    bits = stack(INT64, BLOCK_WORDS)
+    bits = stack(INT64, TILE_WORDS)
     layout = job.format.limbs
-    for task in pool.share(control, job.tasks, max(_CHUNK // job.n, 1)):
+    for task in pool.claim_tasks(control, job.tasks, max(_CHUNK // job.n, 1)):
         lane, chunk = divmod(task, job.chunks)
         (outer, inner), record = divmod(lane, job.inner), _record(job, task)
         start, stop, limbs = chunk * _CHUNK, min((chunk + 1) * _CHUNK, job.n), advance(record, 1)
-        for at in range(stop - 1 & -BLOCK, start - 1, -BLOCK):
-            _mark(job, outer, inner, at, min(BLOCK, stop - at), bits)
-            head = last_head(bits, min(BLOCK, stop - at))
+        for at in range(stop - 1 & -TILE, start - 1, -TILE):
+            _mark(job, outer, inner, at, min(TILE, stop - at), bits)
+            head = last_head(bits, min(TILE, stop - at))
             if head >= 0:
                 start, record[0] = at + head, 1
                 break
-        for at in range(start, stop, BLOCK):
-            length = min(BLOCK, stop - at)
+        for at in range(start, stop, TILE):
+            length = min(TILE, stop - at)
             terms = fetch(job.x, locate(job.x, outer, at, inner), length, buffer)
-            count = slices.cut(terms, length, job.format.precision, sliced, advance(sliced, BLOCK))
+            count = slices.cut(terms, length, job.format.precision, sliced, advance(sliced, TILE))
             for each in range(count):
-                wide.add_float(limbs, layout, reduce_run(advance(sliced, each * BLOCK), 0, length, ADD))
+                wide.add_float(limbs, layout, reduce_fragment(advance(sliced, each * TILE), 0, length, ADD))
             if count == REFUSED:
                 wide.add_floats(limbs, layout, terms, length)
 
@@ -301,24 +301,24 @@ def _scan_in_limbs(
 def scan_chunks(
     job: _Job, control: Any, element: Any, result: Any, rounds_again: Any, exclusive: Any
 ) -> None:
-    buffer, result_buffer, bits = stack(element, BLOCK), stack(result, BLOCK), stack(INT64, BLOCK_WORDS)
+    buffer, result_buffer, bits = stack(element, TILE), stack(result, TILE), stack(INT64, TILE_WORDS)
     sums = stack(FLOAT64, _TWO_BLOCKS)
-    zeros = stack(FLOAT64, BLOCK)
+    zeros = stack(FLOAT64, TILE)
     limbs = stack(INT64, MOST)
     layout = job.format.limbs
-    clear(zeros, min(BLOCK, job.n))
-    for task in pool.share(control, job.tasks, max(_CHUNK // job.n, 1)):
+    clear(zeros, min(TILE, job.n))
+    for task in pool.claim_tasks(control, job.tasks, max(_CHUNK // job.n, 1)):
         lane, chunk = divmod(task, job.chunks)
         outer, inner = divmod(lane, job.inner)
         for i in range(layout.length):
             limbs[i] = _record(job, task)[1 + i] if job.carries else 0
-        for at in range(chunk * _CHUNK, min((chunk + 1) * _CHUNK, job.n), BLOCK):
-            length = min(BLOCK, job.n - at)
+        for at in range(chunk * _CHUNK, min((chunk + 1) * _CHUNK, job.n), TILE):
+            length = min(TILE, job.n - at)
             source = locate(job.x, outer, at, inner)
             target = locate(job.out, outer, at, inner)
             _mark(job, outer, inner, at, length, bits)
             terms, results = fetch(job.x, source, length, buffer), reserve(job.out, target, result_buffer)
-            count = slices.cut(terms, length, job.format.precision, sums, advance(sums, BLOCK))
+            count = slices.cut(terms, length, job.format.precision, sums, advance(sums, TILE))
             carry = _as_floats(limbs, layout)
             if count == REFUSED or not abs(carry.high) < _LARGEST_CARRY:
                 _scan_in_limbs(limbs, layout, terms, bits, length, results, rounds_again, exclusive)
@@ -326,12 +326,14 @@ def scan_chunks(
                 continue
             last_high = last_low = 0.0
             for each in range(count):
-                own, ahead = advance(sums, each * BLOCK), source + BLOCK * job.x.step
+                own, ahead = advance(sums, each * TILE), source + TILE * job.x.step
                 last_high, last_low = (
-                    scan_run(own, own, length, bits, (0.0, 0.0), exclusive, False, ahead, job.x.step, ADD)[0],
+                    scan_tile(own, own, length, bits, (0.0, 0.0), exclusive, False, ahead, job.x.step, ADD)[
+                        0
+                    ],
                     last_high,
                 )
-            head, lows = first_head(bits, length), advance(sums, BLOCK) if count == 2 else zeros
+            head, lows = first_head(bits, length), advance(sums, TILE) if count == 2 else zeros
             carried = head if carry.high != 0 else 0
             _join(limbs, layout, carry, sums, lows, carried, results, rounds_again)
             if count == 1 and not rounds_again:

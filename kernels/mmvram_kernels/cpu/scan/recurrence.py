@@ -12,9 +12,9 @@ from numba import int64
 from mmvram_kernels.cpu.runtime import pool
 from mmvram_kernels.cpu.runtime.entries import entry, launch
 from mmvram_kernels.cpu.segments.heads import (
-    BLOCK_WORDS,
     IDS,
     NONE,
+    TILE_WORDS,
     Heads,
     Marking,
     first_head,
@@ -24,12 +24,20 @@ from mmvram_kernels.cpu.segments.heads import (
     mark_heads,
     plan_marking,
 )
-from mmvram_kernels.cpu.segments.partition import NOTHING_AHEAD, Piece
+from mmvram_kernels.cpu.segments.partition import NOTHING_AHEAD, Tile
 from mmvram_kernels.cpu.simd.elements import INT64, convert
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
 from mmvram_kernels.cpu.simd.llvm import LANES
 from mmvram_kernels.cpu.simd.operators import ADD, drop_marked
-from mmvram_kernels.cpu.simd.pointers import CACHE_LINE, advance, clear, prefetch, prefetch_run, spill, stack
+from mmvram_kernels.cpu.simd.pointers import (
+    CACHE_LINE,
+    advance,
+    clear,
+    prefetch,
+    prefetch_onward,
+    spill,
+    stack,
+)
 from mmvram_kernels.cpu.simd.vectors import (
     ceil_div,
     load,
@@ -42,13 +50,13 @@ from mmvram_kernels.cpu.simd.vectors import (
 from mmvram_kernels.cpu.tile.columns import WIDTH
 from mmvram_kernels.cpu.tile.views import (
     ALONG_N,
-    BLOCK,
-    NO_STREAM,
+    NO_VIEW,
+    TILE,
     WORD,
     Access,
     Geometry,
-    Stream,
     Strided,
+    TileView,
     commit,
     commit_rows,
     fetch,
@@ -61,24 +69,24 @@ from mmvram_kernels.cpu.tile.views import (
     reading,
     reserve,
     reserve_rows,
-    stream_of,
+    tile_view,
     writing,
 )
 from mmvram_kernels.interface import Parts, Segments, Step, accumulator, view_of
 
-_SPAN = 16 * BLOCK
+_SPAN = 16 * TILE
 _NARROWEST_GROUP = 2 * LANES
 _TWO_ROWS = 2 * WIDTH
 _ROWS_AHEAD = 8
 
 
 class _Job(NamedTuple):
-    a: Stream
-    b: Stream
-    out: Stream
-    ai: Stream
-    bi: Stream
-    out_i: Stream
+    a: TileView
+    b: TileView
+    out: TileView
+    ai: TileView
+    bi: TileView
+    out_i: TileView
     """The imaginary parts, if there are any."""
     heads: Heads
     columns: int
@@ -135,12 +143,12 @@ def plan_recurrence(
 @routine
 def _streams(call: Any, plan: _Plan, part: _Part, geometry: Geometry, first: int, last: int) -> tuple:
     if not part.out.address:
-        return NO_STREAM, NO_STREAM, NO_STREAM
+        return NO_VIEW, NO_VIEW, NO_VIEW
     reverse = plan.marking.reverse
     return (
-        stream_of(call, part_of(part.a, plan.a, first, last, reverse), plan.a, geometry),
-        stream_of(call, part_of(part.b, plan.b, first, last, reverse), plan.b, geometry),
-        stream_of(call, part_of(part.out, plan.out, first, last, reverse), plan.out, geometry),
+        tile_view(call, part_of(part.a, plan.a, first, last, reverse), plan.a, geometry),
+        tile_view(call, part_of(part.b, plan.b, first, last, reverse), plan.b, geometry),
+        tile_view(call, part_of(part.out, plan.out, first, last, reverse), plan.out, geometry),
     )
 
 
@@ -156,7 +164,7 @@ def _recur(plan: _Plan, real: _Part, imaginary: _Part, segments: Strided, thread
     ai, bi, out_i = _streams(call, plan, imaginary, geometry, first, last)
     share = ceil_div(inner, _NARROWEST_GROUP * ceil_div(threads, outer)) * _NARROWEST_GROUP
     width = min(min(inner, share), WIDTH) if columns else 1
-    span = n if heads.kind == NONE or (heads.per_lane and columns) else max(_SPAN // width, BLOCK)
+    span = n if heads.kind == NONE or (heads.per_sequence and columns) else max(_SPAN // width, TILE)
     groups, spans, batch = ceil_div(inner, width), ceil_div(n, span), max(_SPAN // (n * width), 1)
     job = _Job(
         a,
@@ -183,8 +191,8 @@ def _recur(plan: _Plan, real: _Part, imaginary: _Part, segments: Strided, thread
 @routine
 def _next_head(job: _Job, outer: int, column: int, start: int, stop: int, bits: Any) -> int:
     """The first position in [start, stop) at which a segment starts, or `stop`."""
-    for at in range(start, stop if start else 0, BLOCK):
-        count = min(BLOCK, stop - at)
+    for at in range(start, stop if start else 0, TILE):
+        count = min(TILE, stop - at)
         mark_heads(job.heads, outer, column, at, count, bits)
         found = first_head(bits, count)
         if found < count:
@@ -193,15 +201,15 @@ def _next_head(job: _Job, outer: int, column: int, start: int, stop: int, bits: 
 
 
 @routine
-def _step_line(job: _Job, piece: Piece, bits: Any, state: Any, element: Any, wide: Any) -> None:
-    corner, count, buffer = (piece.outer, piece.start, piece.column), piece.rows, stack(element, BLOCK)
-    a = fetch(job.a, locate(job.a, *corner), count, stack(element, BLOCK))
-    b = fetch(job.b, locate(job.b, *corner), count, stack(element, BLOCK))
+def _step_line(job: _Job, piece: Tile, bits: Any, state: Any, element: Any, wide: Any) -> None:
+    corner, count, buffer = (piece.outer, piece.start, piece.column), piece.rows, stack(element, TILE)
+    a = fetch(job.a, locate(job.a, *corner), count, stack(element, TILE))
+    b = fetch(job.b, locate(job.b, *corner), count, stack(element, TILE))
     out, y = reserve(job.out, locate(job.out, *corner), buffer), state[0]
     for start in range(0, count, WORD):
         marks = bits[start // WORD]
-        prefetch_run(advance(a, start), WORD)
-        prefetch_run(advance(b, start), WORD)
+        prefetch_onward(advance(a, start), WORD)
+        prefetch_onward(advance(b, start), WORD)
         if marks == 0:
             for i in range(start, min(start + WORD, count)):
                 y = multiply_add(convert(a[i], element, wide), y, convert(b[i], element, wide))
@@ -217,10 +225,10 @@ def _step_line(job: _Job, piece: Piece, bits: Any, state: Any, element: Any, wid
 
 
 @inlined
-def _mark_lanes(job: _Job, piece: Piece, row: int, bits: Any, lane_bits: Any) -> bool:
+def _mark_lanes(job: _Job, piece: Tile, row: int, bits: Any, lane_bits: Any) -> bool:
     """Marks the lanes in which a row starts a segment. False if it can tell that none does."""
     head, position = bits[row // WORD] >> row % WORD & 1, piece.start + row
-    if job.heads.per_lane and job.columns and position > 0:
+    if job.heads.per_sequence and job.columns and position > 0:
         flags = locate_flag(job.heads, piece.outer, position, piece.column)
         mark_flags(job.heads.stream, flags, piece.width, lane_bits)
         return True
@@ -230,9 +238,9 @@ def _mark_lanes(job: _Job, piece: Piece, row: int, bits: Any, lane_bits: Any) ->
 
 
 @routine
-def _step_columns(job: _Job, piece: Piece, bits: Any, state: Any, element: Any, wide: Any) -> None:
+def _step_columns(job: _Job, piece: Tile, bits: Any, state: Any, element: Any, wide: Any) -> None:
     a_buffer, b_buffer, buffer = stack(element, WIDTH), stack(element, WIDTH), stack(element, WIDTH)
-    lane_bits, width = stack(INT64, BLOCK_WORDS), piece.width
+    lane_bits, width = stack(INT64, TILE_WORDS), piece.width
     for row in range(piece.rows):
         corner = (piece.outer, piece.start + row, piece.column)
         restarts = _mark_lanes(job, piece, row, bits, lane_bits)
@@ -241,7 +249,7 @@ def _step_columns(job: _Job, piece: Piece, bits: Any, state: Any, element: Any, 
         out = reserve(job.out, locate(job.out, *corner), buffer)
         for stream in (job.a, job.b, job.out):
             ahead = locate(stream, *corner) + _ROWS_AHEAD * stream.step
-            for line in range(0, min(width * stream.run_step, width * 8), CACHE_LINE):
+            for line in range(0, min(width * stream.element_step, width * 8), CACHE_LINE):
                 prefetch(ahead + line)
         for i in range(0, width, LANES):
             factor, y = convert(load_before(a, i, width), element, wide), load(state, i)
@@ -255,14 +263,14 @@ def _step_columns(job: _Job, piece: Piece, bits: Any, state: Any, element: Any, 
 
 
 @routine
-def _step_complex(job: _Job, piece: Piece, bits: Any, state: Any, element: Any, wide: Any) -> None:
+def _step_complex(job: _Job, piece: Tile, bits: Any, state: Any, element: Any, wide: Any) -> None:
     """A trailing i marks an imaginary part."""
     corner, rows, width = (piece.outer, piece.start, piece.column), piece.rows, piece.width
-    a = fetch_rows(job.a, locate(job.a, *corner), rows, width, stack(element, BLOCK))
-    ai = fetch_rows(job.ai, locate(job.ai, *corner), rows, width, stack(element, BLOCK))
-    b = fetch_rows(job.b, locate(job.b, *corner), rows, width, stack(element, BLOCK))
-    bi = fetch_rows(job.bi, locate(job.bi, *corner), rows, width, stack(element, BLOCK))
-    buffer, buffer_i, lane_bits = stack(element, BLOCK), stack(element, BLOCK), stack(INT64, BLOCK_WORDS)
+    a = fetch_rows(job.a, locate(job.a, *corner), rows, width, stack(element, TILE))
+    ai = fetch_rows(job.ai, locate(job.ai, *corner), rows, width, stack(element, TILE))
+    b = fetch_rows(job.b, locate(job.b, *corner), rows, width, stack(element, TILE))
+    bi = fetch_rows(job.bi, locate(job.bi, *corner), rows, width, stack(element, TILE))
+    buffer, buffer_i, lane_bits = stack(element, TILE), stack(element, TILE), stack(INT64, TILE_WORDS)
     out = reserve_rows(job.out, locate(job.out, *corner), rows, width, buffer)
     out_i = reserve_rows(job.out_i, locate(job.out_i, *corner), rows, width, buffer_i)
     for row in range(rows):
@@ -281,19 +289,19 @@ def _step_complex(job: _Job, piece: Piece, bits: Any, state: Any, element: Any, 
 
 @routine
 def recur(job: _Job, control: Any, element: Any, wide: Any) -> None:
-    state, bits = stack(wide, _TWO_ROWS), stack(INT64, BLOCK_WORDS)
-    for task in pool.share(control, job.tasks, job.batch):
+    state, bits = stack(wide, _TWO_ROWS), stack(INT64, TILE_WORDS)
+    for task in pool.claim_tasks(control, job.tasks, job.batch):
         strip, span = divmod(task, job.spans)
         outer, group = divmod(strip, job.groups)
         column, span_end = group * job.width, min((span + 1) * job.span, job.n)
         width = min(job.width, job.inner - column)
         start = _next_head(job, outer, column, span * job.span, span_end, bits)
         stop = _next_head(job, outer, column, span_end, job.n, bits) if start < span_end else start
-        most = BLOCK // width if job.out_i.address else BLOCK
+        most = TILE // width if job.out_i.address else TILE
         for at in range(start, stop, most):
-            piece = Piece(outer, column, width, at, min(most, stop - at), 0, 0, 0, NOTHING_AHEAD)
-            if job.heads.kind == NONE or (job.heads.per_lane and job.columns):
-                clear(bits, BLOCK_WORDS)
+            piece = Tile(outer, column, width, at, min(most, stop - at), 0, 0, 0, NOTHING_AHEAD)
+            if job.heads.kind == NONE or (job.heads.per_sequence and job.columns):
+                clear(bits, TILE_WORDS)
             else:
                 mark_heads(job.heads, outer, column, at, piece.rows, bits)
             bits[0] |= at == start

@@ -17,7 +17,7 @@ from mmvram_kernels.cpu.tile.views import (
     ALONG_INNER,
     ALONG_N,
     LINES,
-    NO_STREAM,
+    NO_VIEW,
     Access,
     Geometry,
     Strided,
@@ -26,7 +26,7 @@ from mmvram_kernels.cpu.tile.views import (
     geometry_of,
     part_of,
     reading,
-    stream_of,
+    tile_view,
     writing,
 )
 from mmvram_kernels.interface import KernelChoice, ScanMode, Segments, Step, View, view_of
@@ -79,17 +79,17 @@ def _are_packed_rows(x: Strided) -> bool:
 def _scan(plan: _Plan, x: Strided, out: Strided, segments: Strided, call: Any) -> int:
     """Returns whether any element is in no segment."""
     marking, geometry = plan.marking, geometry_of(x)
-    if _are_packed_rows(x) and _are_packed_rows(out) and not (marking.per_lane or marking.reverse):
+    if _are_packed_rows(x) and _are_packed_rows(out) and not (marking.per_sequence or marking.reverse):
         geometry = Geometry(x.outer, x.inner, 0, ALONG_INNER)
     heads, first, last = heads_of(call, marking, segments, geometry, x.n, int64(geometry.axis == ALONG_N))
     if marking.kind == NONE and _are_short_lines(x) and _are_short_lines(out):
-        heads = Heads(PERIODIC, linked(call, marking.marker), NO_STREAM, NO_INDICES, x.n, 0, 0)
+        heads = Heads(PERIODIC, linked(call, marking.marker), NO_VIEW, NO_INDICES, x.n, 0, 0)
         geometry, last = LINES, x.outer * x.n
     n = last - first
     if n == 0:
         return 1
-    source = stream_of(call, part_of(x, plan.x, first, last, marking.reverse), plan.x, geometry)
-    target = stream_of(call, part_of(out, plan.out, first, last, marking.reverse), plan.out, geometry)
+    source = tile_view(call, part_of(x, plan.x, first, last, marking.reverse), plan.x, geometry)
+    target = tile_view(call, part_of(out, plan.out, first, last, marking.reverse), plan.out, geometry)
     work = geometry.outer * n * geometry.inner
     if geometry.axis == ALONG_N:
         lines = lines_job(call, source, target, heads, geometry, n, plan.item_size)

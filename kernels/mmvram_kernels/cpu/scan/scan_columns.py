@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from mmvram_kernels.cpu.runtime import pool
 from mmvram_kernels.cpu.runtime.entries import scratch
 from mmvram_kernels.cpu.segments.heads import (
-    BLOCK_WORDS,
+    TILE_WORDS,
     Heads,
     last_head,
     locate_flag,
@@ -20,7 +20,7 @@ from mmvram_kernels.cpu.simd.elements import BYTE, INT64
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
 from mmvram_kernels.cpu.simd.llvm import LANES, SQUARE
 from mmvram_kernels.cpu.simd.operators import combine, drop_if_marked, drop_marked, settle
-from mmvram_kernels.cpu.simd.pointers import Address, advance, pointer, prefetch_run, stack, stack_like
+from mmvram_kernels.cpu.simd.pointers import Address, advance, pointer, prefetch_onward, stack, stack_like
 from mmvram_kernels.cpu.simd.vectors import (
     ceil_div,
     deinterleave,
@@ -41,10 +41,10 @@ from mmvram_kernels.cpu.tile.columns import (
 )
 from mmvram_kernels.cpu.tile.lines import SETTLE_EVERY, scan_vector
 from mmvram_kernels.cpu.tile.views import (
-    BLOCK,
+    TILE,
     WORD,
     Geometry,
-    Stream,
+    TileView,
     commit,
     commit_rows,
     fetch,
@@ -63,8 +63,8 @@ _NARROW_GROUP, _TWO_VECTORS = SETTLE_EVERY * LANES, 2 * LANES
 
 
 class _Job(NamedTuple):
-    x: Stream
-    out: Stream
+    x: TileView
+    out: TileView
     heads: Heads
     exclusive: int
     n: int
@@ -80,14 +80,14 @@ class _Job(NamedTuple):
 
 @routine
 def columns_job(
-    call: Any, x: Stream, out: Stream, heads: Heads, geometry: Geometry, n: int, exclusive: int, size: int
+    call: Any, x: TileView, out: TileView, heads: Heads, geometry: Geometry, n: int, exclusive: int, size: int
 ) -> _Job:
     """`size` is that of the accumulator."""
     outer, inner = geometry.outer, geometry.inner
-    width = min(inner, _PER_LANE_WIDTH if heads.per_lane and outer < _ENOUGH_TASKS else WIDTH)
+    width = min(inner, _PER_LANE_WIDTH if heads.per_sequence and outer < _ENOUGH_TASKS else WIDTH)
     groups, span = ceil_div(inner, width), n
-    if not heads.per_lane:
-        span = min(max(ceil_div(n, ceil_div(_ENOUGH_TASKS, outer * groups)), BLOCK), _LONGEST_SPAN)
+    if not heads.per_sequence:
+        span = min(max(ceil_div(n, ceil_div(_ENOUGH_TASKS, outer * groups)), TILE), _LONGEST_SPAN)
     spans = ceil_div(n, span)
     tasks = outer * groups * spans
     totals = scratch(call, tasks * (width * size + 1)) if spans > 1 else 0
@@ -111,13 +111,13 @@ def _place(job: _Job, task: int) -> tuple[int, int, int, int, int]:
 
 
 @routine
-def _fold_packed(x: Stream, address: int, rows: int, width: int, totals: Any, buffer: Any, op: Any) -> int:
+def _fold_packed(x: TileView, address: int, rows: int, width: int, totals: Any, buffer: Any, op: Any) -> int:
     """Totals narrow rows that lie end to end, many to a vector. It gives the number of rows that it took."""
-    if width > LANES or x.mover or x.step != width * x.run_step:
+    if width > LANES or x.converter or x.step != width * x.element_step:
         return 0
     high, low, packed = stack_like(totals, WIDTH), stack_like(totals, WIDTH), SQUARE * width
     clear_columns(high, low, packed, op)
-    wide = Stream(0, 0, SQUARE * x.step, x.inner, x.run_step, 0, 0)
+    wide = TileView(0, 0, SQUARE * x.step, x.inner, x.element_step, 0, 0)
     fold_rows(wide, address, rows // SQUARE, packed, high, low, buffer, op)
     copy_columns(high, low, packed, high, op)
     while packed > width:
@@ -131,15 +131,15 @@ def _fold_packed(x: Stream, address: int, rows: int, width: int, totals: Any, bu
 
 @routine
 def total_spans(job: _Job, control: Any, element: Any, op: Any) -> None:
-    high, low, buffer = stack(element, WIDTH), stack(element, WIDTH), stack(element, BLOCK)
-    bits = stack(INT64, BLOCK_WORDS)
-    for task in pool.share(control, job.tasks, 1):
+    high, low, buffer = stack(element, WIDTH), stack(element, WIDTH), stack(element, TILE)
+    bits = stack(INT64, TILE_WORDS)
+    for task in pool.claim_tasks(control, job.tasks, 1):
         outer, column, width, start, stop = _place(job, task)
         if stop == job.n:
             continue
         head = -1
-        for at in range(start, stop, BLOCK):
-            count = min(BLOCK, stop - at)
+        for at in range(start, stop, TILE):
+            count = min(TILE, stop - at)
             mark_heads(job.heads, 0, 0, at, count, bits)
             found = last_head(bits, count)
             head = head if found < 0 else at + found
@@ -157,7 +157,7 @@ def total_spans(job: _Job, control: Any, element: Any, op: Any) -> None:
 def _scan_narrow(job: _Job, first: tuple, stop: int, carry: tuple, buffers: tuple, op: Any) -> None:
     """Rows of at most LANES, whose totals stay in registers. Each store spills into the next row's place."""
     (outer, start, column), (high, low), width = first, carry, job.width
-    bits, most = stack(INT64, BLOCK_WORDS), BLOCK // LANES
+    bits, most = stack(INT64, TILE_WORDS), TILE // LANES
     for at in range(start, stop, most):
         rows, target = min(most, stop - at), locate(job.out, outer, at, column)
         mark_heads(job.heads, 0, 0, at, rows, bits)
@@ -165,7 +165,7 @@ def _scan_narrow(job: _Job, first: tuple, stop: int, carry: tuple, buffers: tupl
         results, count = reserve_rows(job.out, target, rows, width, buffers[1]), rows * width
         for group in range(0, rows, SETTLE_EVERY):
             marks = bits[group // WORD] >> group % WORD
-            prefetch_run(advance(terms, group * width), _NARROW_GROUP)
+            prefetch_onward(advance(terms, group * width), _NARROW_GROUP)
             for i in range(group * width, min((group + SETTLE_EVERY) * width, count), width):
                 high, before = drop_if_marked(high, marks & 1, op), drop_if_marked(low, marks & 1, op)
                 low, marks = combine(before, load_before(terms, i, count), op), marks >> 1
@@ -177,7 +177,7 @@ def _scan_narrow(job: _Job, first: tuple, stop: int, carry: tuple, buffers: tupl
 @routine
 def _scan_pairs(job: _Job, outer: int, start: int, stop: int, carry: tuple, buffers: tuple, op: Any) -> None:
     """Rows of two, such as complex numbers. They are taken apart in registers, and scanned as two lines."""
-    bits, most, exclusive = stack(INT64, BLOCK_WORDS), BLOCK // 2, job.exclusive != 0
+    bits, most, exclusive = stack(INT64, TILE_WORDS), TILE // 2, job.exclusive != 0
     even, odd = (splat(carry[0][0]), splat(carry[1][0])), (splat(carry[0][1]), splat(carry[1][1]))
     for at in range(start, stop, most):
         rows, target = min(most, stop - at), locate(job.out, outer, at, 0)
@@ -186,7 +186,7 @@ def _scan_pairs(job: _Job, outer: int, start: int, stop: int, carry: tuple, buff
         results, count = reserve_rows(job.out, target, rows, 2, buffers[1]), 2 * rows
         for row in range(0, rows, LANES):
             i, marks = 2 * row, bits[row // WORD] >> row % WORD
-            prefetch_run(advance(terms, i), _TWO_VECTORS)
+            prefetch_onward(advance(terms, i), _TWO_VECTORS)
             evens, odds = deinterleave(load_before(terms, i, count), load_before(terms, i + LANES, count))
             evens, even_high, even_low = scan_vector(evens, marks, even[0], even[1], exclusive, op)
             odds, odd_high, odd_low = scan_vector(odds, marks, odd[0], odd[1], exclusive, op)
@@ -202,9 +202,9 @@ def _scan_pairs(job: _Job, outer: int, start: int, stop: int, carry: tuple, buff
 @routine
 def scan_spans(job: _Job, control: Any, element: Any, op: Any) -> None:
     high, low = stack(element, WIDTH), stack(element, WIDTH)
-    read_buffer, write_buffer = stack(element, BLOCK), stack(element, BLOCK)
-    bits = stack(INT64, BLOCK_WORDS)
-    for task in pool.share(control, job.tasks, 1):
+    read_buffer, write_buffer = stack(element, TILE), stack(element, TILE)
+    bits = stack(INT64, TILE_WORDS)
+    for task in pool.claim_tasks(control, job.tasks, 1):
         outer, column, width, start, stop = _place(job, task)
         clear_columns(high, low, width, op)
         for earlier in range(task - task % job.spans, task):
@@ -213,18 +213,18 @@ def scan_spans(job: _Job, control: Any, element: Any, op: Any) -> None:
             fold_row(advance(pointer(job.totals, element), earlier * job.width), low, width, op)
             settle_columns(high, low, width, op)
 
-        if job.inner == 2 and not job.heads.per_lane:
+        if job.inner == 2 and not job.heads.per_sequence:
             _scan_pairs(job, outer, start, stop, (high, low), (read_buffer, write_buffer), op)
             continue
-        if job.inner <= LANES and not job.heads.per_lane:
+        if job.inner <= LANES and not job.heads.per_sequence:
             carry = load(high, 0), load(low, 0)
             _scan_narrow(job, (outer, start, column), stop, carry, (read_buffer, write_buffer), op)
             continue
         for row in range(start, stop):
-            within = (row - start) % BLOCK
-            if not job.heads.per_lane:
+            within = (row - start) % TILE
+            if not job.heads.per_sequence:
                 if within == 0:
-                    mark_heads(job.heads, 0, 0, row, min(BLOCK, stop - row), bits)
+                    mark_heads(job.heads, 0, 0, row, min(TILE, stop - row), bits)
                 if bits[within // WORD] >> within % WORD & 1:
                     clear_columns(high, low, width, op)
             elif row > 0:

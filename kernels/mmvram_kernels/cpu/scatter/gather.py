@@ -9,7 +9,7 @@ from mmvram_kernels.cpu.runtime.entries import plan_launch
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
 from mmvram_kernels.cpu.simd.pointers import advance, pointer
 from mmvram_kernels.cpu.simd.vectors import narrowed
-from mmvram_kernels.cpu.tile.views import BLOCK, Strided, flat
+from mmvram_kernels.cpu.tile.views import TILE, Strided, flat
 from mmvram_kernels.interface import SIGNED_OF_SIZE, Step
 
 
@@ -64,8 +64,8 @@ def _gather_whole_rows(job: _Job, source: Any, target: Any, picks: Any, count: i
 
 @routine
 def gather_rows(job: _Job, control: Any, element: Any, index: Any) -> None:
-    out, rows = job.out, max(BLOCK // job.out.inner, 16)
-    for first in pool.share_runs(control, out.outer * out.n, rows):
+    out, rows = job.out, max(TILE // job.out.inner, 16)
+    for first in pool.claim_chunks(control, out.outer * out.n, rows):
         stop, is_valid = min(first + rows, out.outer * out.n), True
         while first < stop:
             outer, start = divmod(first, out.n)

@@ -16,18 +16,18 @@ from mmvram_kernels.cpu.simd.pointers import Address, advance, clear, pointer, s
 from mmvram_kernels.cpu.sort.group import plan_group
 from mmvram_kernels.cpu.tile.lines import fold
 from mmvram_kernels.cpu.tile.views import (
-    BLOCK,
     LINES,
+    TILE,
     Access,
-    Stream,
     Strided,
+    TileView,
     commit,
     fetch,
     flat,
     locate,
     reading,
     reserve,
-    stream_of,
+    tile_view,
     writing,
 )
 from mmvram_kernels.interface import (
@@ -47,9 +47,9 @@ _NARROWEST_GROUPED = 4
 
 
 class _Job(NamedTuple):
-    x: Stream
-    targets: Stream
-    out: Stream
+    x: TileView
+    targets: TileView
+    out: TileView
     sums: Address
     """For each output, a wider number, or else a pair as in `blocks`."""
     n: int
@@ -96,10 +96,10 @@ def plan_scatter_sum(
 
 @routine
 def _scatter_sum(plan: _Plan, x: Strided, index: Strided, out: Strided, sums: int, call: Any) -> int:
-    source, target = stream_of(call, x, plan.x, LINES), stream_of(call, out, plan.out, LINES)
+    source, target = tile_view(call, x, plan.x, LINES), tile_view(call, out, plan.out, LINES)
     job = _Job(
         source,
-        stream_of(call, index, plan.targets, LINES),
+        tile_view(call, index, plan.targets, LINES),
         target,
         sums,
         x.n,
@@ -113,13 +113,13 @@ def _scatter_sum(plan: _Plan, x: Strided, index: Strided, out: Strided, sums: in
 
 @routine
 def sum_lanes(job: _Job, control: Any, element: Any, wide: Any, in_pairs: Any, pads: Any) -> None:
-    buffer, index_buffer, pitch = stack(element, BLOCK), stack(INT64, BLOCK), 2 if in_pairs else 1
-    for lane in pool.share(control, job.lanes, 1):
+    buffer, index_buffer, pitch = stack(element, TILE), stack(INT64, TILE), 2 if in_pairs else 1
+    for lane in pool.claim_tasks(control, job.lanes, 1):
         (outer, inner) = divmod(lane, job.inner)
         sums = advance(pointer(job.sums, wide), pitch * lane * job.size)
         clear(sums, pitch * job.size)
-        for start in range(0, job.n, BLOCK):
-            count = min(BLOCK, job.n - start)
+        for start in range(0, job.n, TILE):
+            count = min(TILE, job.n - start)
             terms = fetch(job.x, locate(job.x, outer, start, inner), count, buffer)
             targets = fetch(job.targets, locate(job.targets, 0, start, 0), count, index_buffer)
             for i in range(count):
@@ -132,8 +132,8 @@ def sum_lanes(job: _Job, control: Any, element: Any, wide: Any, in_pairs: Any, p
                     own[0], own[1] = fold((own[0], own[1]), term, ADD)
                 else:
                     own[0] += term
-        for start in range(0, job.size, BLOCK):
-            count, address = min(BLOCK, job.size - start), locate(job.out, outer, start, inner)
+        for start in range(0, job.size, TILE):
+            count, address = min(TILE, job.size - start), locate(job.out, outer, start, inner)
             results = reserve(job.out, address, buffer)
             for i in range(count):
                 results[i] = sums[pitch * (start + i)]

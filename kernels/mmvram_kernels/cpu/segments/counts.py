@@ -12,31 +12,31 @@ from torch import Tensor
 
 from mmvram_kernels.cpu.runtime import compiler, pool
 from mmvram_kernels.cpu.runtime.entries import entry, launch
-from mmvram_kernels.cpu.segments.heads import BLOCK_WORDS, mark_flags, reading_flags
+from mmvram_kernels.cpu.segments.heads import TILE_WORDS, mark_flags, reading_flags
 from mmvram_kernels.cpu.simd.elements import BYTE, INT64
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
 from mmvram_kernels.cpu.simd.pointers import Address, pointer, prefetch, stack, write_struct
 from mmvram_kernels.cpu.simd.vectors import ceil_div, count_bits, lowest_bit, nonzero_bits
 from mmvram_kernels.cpu.tile.views import (
-    BLOCK,
     LINES,
+    TILE,
     WORD,
     Access,
-    Stream,
     Strided,
+    TileView,
     locate,
-    stream_of,
+    tile_view,
 )
 
 GRAIN = 8 * WORD
 """The flags that one byte of notes covers. Spans and blocks start at multiples of it."""
 SLACK = 4
 """`list_flags` writes up to this many entries too many."""
-_FEW_WORDS = BLOCK_WORDS // 4
+_FEW_WORDS = TILE_WORDS // 4
 
 
-class Tally(NamedTuple):
-    flags: Stream
+class FlagCounts(NamedTuple):
+    flags: TileView
     counts: Address
     """How many flags precede each span, and last their total."""
     occupied: Address
@@ -50,12 +50,12 @@ class _Plan(NamedTuple):
     count_flags: int
 
 
-_TALLY_WORDS = len(Stream._fields) + len(Tally._fields) - 1
-TALLY = compiler.blank(Tally)
+_TALLY_WORDS = len(TileView._fields) + len(FlagCounts._fields) - 1
+FLAG_COUNTS = compiler.blank(FlagCounts)
 
 
-def plan_tally(dtype: torch.dtype) -> Callable[[Tensor, int, bool], tuple[array.array, int]]:
-    """`step(flags, span, marks_first)` gives memory that starts with a `Tally`, and the number of flags.
+def plan_counts(dtype: torch.dtype) -> Callable[[Tensor, int, bool], tuple[array.array, int]]:
+    """`step(flags, span, marks_first)` gives memory that starts with a `FlagCounts`, and the number of flags.
 
     With `marks_first`, element 0 counts whether or not it is flagged, which makes that the number of
     segments.
@@ -75,9 +75,9 @@ def plan_tally(dtype: torch.dtype) -> Callable[[Tensor, int, bool], tuple[array.
 def _count(
     plan: _Plan, address: int, stride: int, n: int, span: int, marks_first: int, memory: int, call: Any
 ) -> int:
-    flags = stream_of(call, Strided(address, 0, stride, 0, 1, n, 1), plan.flags, LINES)
+    flags = tile_view(call, Strided(address, 0, stride, 0, 1, n, 1), plan.flags, LINES)
     spans, counts = ceil_div(n, span), memory + 8 * _TALLY_WORDS
-    write_struct(memory, Tally(flags, counts, counts + 8 * (spans + 1), n, span, spans))
+    write_struct(memory, FlagCounts(flags, counts, counts + 8 * (spans + 1), n, span, spans))
     launch(call, plan.count_flags, memory, n // 4)
     total, is_flagged = pointer(counts, INT64)[spans], 0
     for i in range(plan.flags.item_size):
@@ -86,12 +86,12 @@ def _count(
 
 
 @routine
-def count_flags(tally: Tally, control: Any) -> None:
-    bits, counts, done = stack(INT64, BLOCK_WORDS), pointer(tally.counts, INT64), 0
-    for chunk in pool.share(control, tally.spans, 1):
+def count_flags(tally: FlagCounts, control: Any) -> None:
+    bits, counts, done = stack(INT64, TILE_WORDS), pointer(tally.counts, INT64), 0
+    for chunk in pool.claim_tasks(control, tally.spans, 1):
         total, stop = 0, min((chunk + 1) * tally.span, tally.n)
-        for start in range(chunk * tally.span, stop, BLOCK):
-            length, occupied = min(BLOCK, stop - start), 0
+        for start in range(chunk * tally.span, stop, TILE):
+            length, occupied = min(TILE, stop - start), 0
             mark_flags(tally.flags, locate(tally.flags, 0, start, 0), length, bits)
             for word in range((length + WORD - 1) // WORD):
                 total += count_bits(bits[word])
@@ -106,7 +106,7 @@ def count_flags(tally: Tally, control: Any) -> None:
 
 
 @inlined
-def _occupied_words(tally: Tally, start: int, length: int) -> int:
+def _occupied_words(tally: FlagCounts, start: int, length: int) -> int:
     occupied = 0
     for i in range((length + GRAIN - 1) // GRAIN):
         occupied |= pointer(tally.occupied, BYTE)[start // GRAIN + i] << 8 * i
@@ -114,14 +114,14 @@ def _occupied_words(tally: Tally, start: int, length: int) -> int:
 
 
 @routine
-def list_flags(tally: Tally, start: int, length: int, origin: int, positions: Any) -> int:
+def list_flags(tally: FlagCounts, start: int, length: int, origin: int, positions: Any) -> int:
     """Lists the flags of a block, as positions from `origin`, and returns how many there are."""
     occupied, listed = _occupied_words(tally, start, length), 0
-    bits, address = stack(INT64, BLOCK_WORDS), locate(tally.flags, 0, start, 0)
-    few = count_bits(occupied) <= _FEW_WORDS and tally.flags.mover == 0 and length % WORD == 0
-    upcoming = _occupied_words(tally, start + BLOCK, min(BLOCK, tally.n - start - BLOCK)) if few else 0
+    bits, address = stack(INT64, TILE_WORDS), locate(tally.flags, 0, start, 0)
+    few = count_bits(occupied) <= _FEW_WORDS and tally.flags.converter == 0 and length % WORD == 0
+    upcoming = _occupied_words(tally, start + TILE, min(TILE, tally.n - start - TILE)) if few else 0
     while upcoming:
-        prefetch(address + BLOCK + lowest_bit(upcoming) * WORD)
+        prefetch(address + TILE + lowest_bit(upcoming) * WORD)
         upcoming &= upcoming - 1
     if occupied and not few:
         mark_flags(tally.flags, address, length, bits)

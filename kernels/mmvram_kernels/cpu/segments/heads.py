@@ -21,29 +21,37 @@ from mmvram_kernels.cpu.segments.indices import (
 )
 from mmvram_kernels.cpu.simd.elements import BYTE, INT32, INT64
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
-from mmvram_kernels.cpu.simd.pointers import advance, call_address, clear, pointer, prefetch_run, spill, stack
+from mmvram_kernels.cpu.simd.pointers import (
+    advance,
+    call_address,
+    clear,
+    pointer,
+    prefetch_onward,
+    spill,
+    stack,
+)
 from mmvram_kernels.cpu.simd.vectors import ceil_div, highest_bit, lowest_bit, nonzero_bits
 from mmvram_kernels.cpu.tile.views import (
-    BLOCK,
     LINES,
-    NO_STREAM,
+    NO_VIEW,
+    TILE,
     WORD,
     Access,
     Geometry,
-    Stream,
     Strided,
+    TileView,
     fetch,
     locate,
     part_of,
     reading,
-    stream_of,
+    tile_view,
 )
 from mmvram_kernels.interface import Segments
 
 NONE, FLAGS, OFFSETS, IDS, PERIODIC = range(5)
-BLOCK_WORDS = BLOCK // WORD
-_PADDED_BLOCK = BLOCK + WORD
-LONGEST_MARKED = 4 * BLOCK
+TILE_WORDS = TILE // WORD
+_PADDED_TILE = TILE + WORD
+LONGEST_MARKED = 4 * TILE
 _OFFSETS_AT_ONCE = 128
 
 
@@ -54,13 +62,13 @@ class Heads(NamedTuple):
     kind: int
     marker: int
     """The helper that `mark_heads` calls."""
-    stream: Stream
+    stream: TileView
     """Flags or ids."""
     offsets: Indices
     origin: int
     """The offset at position 0; for PERIODIC heads, their period."""
     reverse: int
-    per_lane: int
+    per_sequence: int
 
 
 class Marking(NamedTuple):
@@ -71,7 +79,7 @@ class Marking(NamedTuple):
     access: Access
     check_order: int
     reverse: int
-    per_lane: int
+    per_sequence: int
 
 
 def reading_flags(dtype: torch.dtype) -> Access:
@@ -91,7 +99,7 @@ def plan_marking(segments: Segments | None, reverse: bool) -> Marking:
 @routine
 def heads_of(call: Any, marking: Marking, given: Strided, geometry: Geometry, n: int, checks: int) -> tuple:
     """The heads, and the range of elements that they cover. With `checks`, the worker checks offsets."""
-    first, last, stream = 0, n, NO_STREAM
+    first, last, stream = 0, n, NO_VIEW
     indices = Indices(given.address, given.n, marking.access.item_size >> 3)
     if marking.kind == OFFSETS:
         first, last = ends_of(call, indices, n)
@@ -100,14 +108,14 @@ def heads_of(call: Any, marking: Marking, given: Strided, geometry: Geometry, n:
             first, last = without_padding(indices)
             indices = Indices(given.address + first * marking.access.item_size, last - first, indices.wide)
         scanned = part_of(given, marking.access, first, last, marking.reverse)
-        stream = stream_of(call, scanned, marking.access, geometry if marking.per_lane else LINES)
+        stream = tile_view(call, scanned, marking.access, geometry if marking.per_sequence else LINES)
     if marking.kind == IDS and first < last:
         ends_of(call, indices, int64(LARGEST_INDEX))
     if marking.kind == IDS or (marking.kind == OFFSETS and not (checks and first < last)):
         launch(call, marking.check_order, spill(indices), indices.length)
     marker, origin = linked(call, marking.marker) if marking.kind else 0, last if marking.reverse else first
     return (
-        Heads(marking.kind, marker, stream, indices, origin, marking.reverse, marking.per_lane),
+        Heads(marking.kind, marker, stream, indices, origin, marking.reverse, marking.per_sequence),
         first,
         last,
     )
@@ -118,7 +126,7 @@ def pack_bits(flags: Any, count: int, bits: Any) -> None:
     """Bits past `count` in the last word are zero."""
     whole = count // WORD
     for word in range(whole):
-        prefetch_run(advance(flags, word * WORD), WORD)
+        prefetch_onward(advance(flags, word * WORD), WORD)
         bits[word] = nonzero_bits(flags, word * WORD)
     if count > whole * WORD:
         last = 0
@@ -128,8 +136,8 @@ def pack_bits(flags: Any, count: int, bits: Any) -> None:
 
 
 @routine
-def mark_flags(flags: Stream, address: int, count: int, bits: Any) -> None:
-    pack_bits(fetch(flags, address, count, stack(BYTE, BLOCK)), count, bits)
+def mark_flags(flags: TileView, address: int, count: int, bits: Any) -> None:
+    pack_bits(fetch(flags, address, count, stack(BYTE, TILE)), count, bits)
 
 
 @inlined
@@ -148,7 +156,7 @@ def _scatter_marks(offsets: Any, low: int, high: int, zero_at: int, sign: int, m
 def _mark_range(offsets: Any, marked: tuple, checked: tuple, zero_at: int, reverse: int, marks: Any) -> bool:
     descents = 0
     for group in range(checked[0], checked[1], _OFFSETS_AT_ONCE):
-        prefetch_run(advance(offsets, group), _OFFSETS_AT_ONCE)
+        prefetch_onward(advance(offsets, group), _OFFSETS_AT_ONCE)
         stop = min(group + _OFFSETS_AT_ONCE, checked[1])
         for i in range(max(group, 1), stop):
             descents |= offsets[i] < offsets[i - 1]
@@ -208,7 +216,7 @@ def _mark_by_flags(heads: Heads, outer: int, inner: int, start: int, count: int,
     if not (heads.reverse and start == 0):
         mark_flags(heads.stream, locate_flag(heads, outer, start, inner), count, bits)
         return True
-    marks = stack(BYTE, _PADDED_BLOCK)
+    marks = stack(BYTE, _PADDED_TILE)
     clear(marks, count + WORD)
     flags = fetch(heads.stream, locate_flag(heads, outer, 1, inner), count - 1, advance(marks, 1))
     for i in range(count - 1):
@@ -219,10 +227,10 @@ def _mark_by_flags(heads: Heads, outer: int, inner: int, start: int, count: int,
 
 @routine
 def _mark_by_ids(heads: Heads, _outer: int, _inner: int, start: int, count: int, bits_at: int) -> bool:
-    marks, skip = stack(BYTE, _PADDED_BLOCK), 1 if start == 0 else 0
+    marks, skip = stack(BYTE, _PADDED_TILE), 1 if start == 0 else 0
     clear(marks, count + WORD)
     address = locate(heads.stream, 0, start + skip - 1, 0)
-    ids = fetch(heads.stream, address, count - skip + 1, stack(INT64, _PADDED_BLOCK))
+    ids = fetch(heads.stream, address, count - skip + 1, stack(INT64, _PADDED_TILE))
     for i in range(count - skip):
         marks[skip + i] = ids[i] != ids[i + 1]
     pack_bits(marks, (count + WORD - 1) & -WORD, pointer(bits_at, INT64))
@@ -231,7 +239,7 @@ def _mark_by_ids(heads: Heads, _outer: int, _inner: int, start: int, count: int,
 
 @inlined
 def mark_heads(heads: Heads, outer: int, inner: int, start: int, count: int, bits: Any) -> int:
-    """Fills `bits` for `count` positions: at most BLOCK, or by offsets LONGEST_MARKED.
+    """Fills `bits` for `count` positions: at most TILE, or by offsets LONGEST_MARKED.
 
     The bit of position 0 means nothing. It gives 0 if those positions' share of the offsets is out of order.
     """

@@ -106,7 +106,7 @@ def _check_sorted(plan: _Plan, indices: Indices, call: Any) -> int:
 
 @routine
 def check_order(indices: Indices, control: Any) -> None:
-    for start in pool.share_runs(control, indices.length, _CHUNK):
+    for start in pool.claim_chunks(control, indices.length, _CHUNK):
         descents = 0
         for i in range(start + 1, min(start + _CHUNK + 1, indices.length)):
             descents += index_at(indices, i) < index_at(indices, i - 1)

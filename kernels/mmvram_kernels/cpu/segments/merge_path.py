@@ -6,7 +6,7 @@ segments are shared out like a million elements. The walk checks the offsets as 
 
 from typing import Any, NamedTuple
 
-from mmvram_kernels.cpu.segments.counts import TALLY, list_flags
+from mmvram_kernels.cpu.segments.counts import FLAG_COUNTS, list_flags
 from mmvram_kernels.cpu.segments.indices import (
     NO_INDICES,
     Indices,
@@ -22,15 +22,15 @@ from mmvram_kernels.cpu.simd.pointers import (
     advance,
     call_address,
     pointer,
-    prefetch_run,
+    prefetch_onward,
     read_struct,
 )
-from mmvram_kernels.cpu.tile.views import BLOCK, WORD
+from mmvram_kernels.cpu.tile.views import TILE, WORD
 
 BAD = -1
 
 
-class Cuts(NamedTuple):
+class MergePath(NamedTuple):
     segments: int
     first: int
     """The first element in a segment."""
@@ -39,39 +39,41 @@ class Cuts(NamedTuple):
     work: int
     offsets: Indices
     tally: Address
-    """Of a `Tally`, if flags describe the segments."""
+    """Of a `FlagCounts`, if flags describe the segments."""
     first_flag: int
     """Every flag ends a segment, except one on element 0. The data's end closes the last."""
     lister: int
-    """The helper that `next_block` calls: `next_by_flags` or `next_by_offsets`."""
+    """The helper that `next_tile` calls: `next_by_flags` or `next_by_offsets`."""
 
 
 @routine
-def cuts_of_flags(address: int, segments: int, lister: int) -> Cuts:
-    tally = read_struct(address, TALLY)
+def path_of_flags(address: int, segments: int, lister: int) -> MergePath:
+    tally = read_struct(address, FLAG_COUNTS)
     first_flag = pointer(tally.counts, INT64)[tally.spans] + 1 - segments
-    return Cuts(segments, 0, tally.n, tally.n, NO_INDICES, address, first_flag, lister)
+    return MergePath(segments, 0, tally.n, tally.n, NO_INDICES, address, first_flag, lister)
 
 
 @routine
-def cuts_of_offsets(call: Any, offsets: Indices, n: int, lister: int) -> Cuts:
+def path_of_offsets(call: Any, offsets: Indices, n: int, lister: int) -> MergePath:
     first, last = ends_of(call, offsets, n)
-    return Cuts(offsets.length - 1, first, last, last - first + offsets.length - 1, offsets, 0, 0, lister)
+    return MergePath(
+        offsets.length - 1, first, last, last - first + offsets.length - 1, offsets, 0, 0, lister
+    )
 
 
 @inlined
-def _segments_within(cuts: Cuts, work: int, low: int, high: int) -> int:
+def _segments_within(cuts: MergePath, work: int, low: int, high: int) -> int:
     """How many segments have ended after `work` steps, given that it is in [low, high]."""
     low, high = max(low, work - (cuts.last - cuts.first)), min(high, work, cuts.segments)
     return lower_bound(cuts.offsets, low + 1, high + 1, cuts.first + work + 1, 1) - 1
 
 
 @routine
-def chunk_start(cuts: Cuts, chunk: int, span: int) -> tuple[int, int]:
+def chunk_start(cuts: MergePath, chunk: int, span: int) -> tuple[int, int]:
     """The segment and the element at which a chunk of `span` steps begins."""
     work = min(chunk * span, cuts.work)
     if cuts.tally:
-        flags = pointer(read_struct(cuts.tally, TALLY).counts, INT64)[chunk]
+        flags = pointer(read_struct(cuts.tally, FLAG_COUNTS).counts, INT64)[chunk]
         return (flags - cuts.first_flag + (work == cuts.last) if chunk else 0), work
     segment = _segments_within(cuts, work, 0, cuts.segments)
     return segment, cuts.first + work - segment
@@ -81,7 +83,7 @@ def chunk_start(cuts: Cuts, chunk: int, span: int) -> tuple[int, int]:
 def _copy_ends(offsets: Any, count: int, position: int, ends: Any) -> bool:
     descents = 0
     for i in range(0, count, WORD):
-        prefetch_run(advance(offsets, i), WORD)
+        prefetch_onward(advance(offsets, i), WORD)
     for i in range(count):
         ends[i] = offsets[i + 1] - position
         descents |= offsets[i + 1] < offsets[i]
@@ -89,23 +91,25 @@ def _copy_ends(offsets: Any, count: int, position: int, ends: Any) -> bool:
 
 
 @inlined
-def next_block(cuts: Cuts, segment: int, position: int, stop: tuple[int, int], most: int, bounds: Any) -> int:
+def next_tile(
+    cuts: MergePath, segment: int, position: int, stop: tuple[int, int], most: int, bounds: Any
+) -> int:
     """Returns how many segments end in the next block, or BAD.
 
     After its first entry, `bounds` gets the position after each such segment, from the block's start, and
-    then the block's length. With offsets, a block is at `most` steps long; with flags, BLOCK.
+    then the block's length. With offsets, a block is at `most` steps long; with flags, TILE.
     """
     return call_address(cuts.lister, (cuts, segment, position, stop, most, advance(bounds, 1)))
 
 
 @routine
 def next_by_flags(
-    cuts: Cuts, segment: int, position: int, stop_segment: int, stop: int, _: int, ends_at: int
+    cuts: MergePath, segment: int, position: int, stop_segment: int, stop: int, _: int, ends_at: int
 ) -> int:
     ends = pointer(ends_at, INT32)
-    length = min(BLOCK, stop - position)
+    length = min(TILE, stop - position)
     skip = cuts.first_flag if position == 0 else 0
-    count = max(list_flags(read_struct(cuts.tally, TALLY), position, length, position, ends) - skip, 0)
+    count = max(list_flags(read_struct(cuts.tally, FLAG_COUNTS), position, length, position, ends) - skip, 0)
     for i in range(count if skip else 0):
         ends[i] = ends[i + 1]
     if position + length == cuts.last:
@@ -117,7 +121,7 @@ def next_by_flags(
 
 @routine
 def next_by_offsets(
-    cuts: Cuts, segment: int, position: int, stop_segment: int, stop: int, most: int, ends_at: int
+    cuts: MergePath, segment: int, position: int, stop_segment: int, stop: int, most: int, ends_at: int
 ) -> int:
     ends = pointer(ends_at, INT32)
     left = stop_segment - segment + stop - position

@@ -2,23 +2,23 @@
 
 from typing import Any, NamedTuple
 
-from mmvram_kernels.cpu.segments.counts import TALLY
-from mmvram_kernels.cpu.segments.merge_path import Cuts
+from mmvram_kernels.cpu.segments.counts import FLAG_COUNTS
+from mmvram_kernels.cpu.segments.merge_path import MergePath
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
 from mmvram_kernels.cpu.simd.pointers import Address, Ahead, call_address, read_struct
 from mmvram_kernels.cpu.simd.vectors import ceil_div
 from mmvram_kernels.cpu.tile.columns import WIDTH
-from mmvram_kernels.cpu.tile.views import ALONG_N, BLOCK, Geometry
+from mmvram_kernels.cpu.tile.views import ALONG_N, TILE, Geometry
 
-PADDED_BLOCK = BLOCK + 256
+PADDED_TILE = TILE + 256
 """Room past a block for short runs that are read or written beyond their ends, and for whole vectors."""
-LINE_SPAN = 16 * BLOCK
+LINE_CHUNK = 16 * TILE
 _FEWEST_CHUNKS = 16
 NOTHING_AHEAD = Ahead(0, 0, 0, 0)
 
 
-class Walk(NamedTuple):
-    cuts: Cuts
+class Partition(NamedTuple):
+    cuts: MergePath
     inner: int
     width: int
     groups: int
@@ -29,28 +29,30 @@ class Walk(NamedTuple):
 
 
 @routine
-def walk_of(cuts: Cuts, geometry: Geometry) -> Walk:
+def partition_of(cuts: MergePath, geometry: Geometry) -> Partition:
     lines = geometry.axis == ALONG_N
-    width, span = 1 if lines else min(geometry.inner, WIDTH), LINE_SPAN if lines else BLOCK
+    width, span = 1 if lines else min(geometry.inner, WIDTH), LINE_CHUNK if lines else TILE
     if cuts.tally:
-        span = read_struct(cuts.tally, TALLY).span
+        span = read_struct(cuts.tally, FLAG_COUNTS).span
     elif lines:  # a short line needs shorter spans to be shared out evenly
-        span = min(span, ceil_div(cuts.work + 1, _FEWEST_CHUNKS * BLOCK) * BLOCK)
+        span = min(span, ceil_div(cuts.work + 1, _FEWEST_CHUNKS * TILE) * TILE)
     groups, chunks = ceil_div(geometry.inner, width), ceil_div(cuts.work, span)
-    batch = 1 if chunks > 1 and lines else max(LINE_SPAN // (max(min(cuts.work, span), 1) * width), 1)
-    return Walk(cuts, geometry.inner, width, groups, span, chunks, geometry.outer * groups * chunks, batch)
+    batch = 1 if chunks > 1 and lines else max(LINE_CHUNK // (max(min(cuts.work, span), 1) * width), 1)
+    return Partition(
+        cuts, geometry.inner, width, groups, span, chunks, geometry.outer * groups * chunks, batch
+    )
 
 
 @inlined
-def place(walk: Walk, task: int) -> tuple[int, int, int, int]:
+def place(walk: Partition, task: int) -> tuple[int, int, int, int]:
     """A task's outer index, first lane, number of lanes and chunk."""
     strip, chunk = divmod(task, walk.chunks)
     outer, group = divmod(strip, walk.groups)
     return outer, group * walk.width, min(walk.width, walk.inner - group * walk.width), chunk
 
 
-class Piece(NamedTuple):
-    """At most BLOCK elements: `rows` positions from `start`, of `width` lanes from `column`."""
+class Tile(NamedTuple):
+    """At most TILE elements: `rows` positions from `start`, of `width` lanes from `column`."""
 
     outer: int
     column: int
@@ -76,5 +78,5 @@ class Loader(NamedTuple):
 
 
 @inlined
-def load_piece(helper: int, loader: Loader, piece: Piece, buffer: Any) -> int:
+def load_tile(helper: int, loader: Loader, piece: Tile, buffer: Any) -> int:
     return call_address(helper, (loader.arguments, piece, buffer))

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import torch
 
 from mmvram_kernels.cpu.runtime import compiler
-from mmvram_kernels.cpu.segments.partition import PADDED_BLOCK, Piece
+from mmvram_kernels.cpu.segments.partition import PADDED_TILE, Tile
 from mmvram_kernels.cpu.simd.elements import INT32
 from mmvram_kernels.cpu.simd.exponential import exp
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
@@ -15,12 +15,12 @@ from mmvram_kernels.cpu.simd.vectors import load_before, multiply, splat, store,
 from mmvram_kernels.cpu.tile.views import (
     Access,
     Geometry,
-    Stream,
     Strided,
+    TileView,
     fetch_rows,
     locate,
     reading,
-    stream_of,
+    tile_view,
 )
 from mmvram_kernels.interface import Prologue
 
@@ -39,17 +39,17 @@ class _Operands(NamedTuple):
     formula: int
     segments: int
     n: int
-    x: Stream
-    y: Stream
-    p: Stream
-    q: Stream
-    w: Stream
+    x: TileView
+    y: TileView
+    p: TileView
+    q: TileView
+    w: TileView
 
 
 _OPERANDS = compiler.blank(_Operands)
 
 
-class Formula(NamedTuple):
+class PlannedPrologue(NamedTuple):
     """`interface.Prologue`, as planned."""
 
     number: int
@@ -61,7 +61,7 @@ class Formula(NamedTuple):
     w: Access
 
 
-def plan_formula(terms: Prologue, dtype: torch.dtype) -> Formula:
+def plan_prologue(terms: Prologue, dtype: torch.dtype) -> PlannedPrologue:
     """Its helper gives terms of `dtype`."""
     number = 0
     if terms.formula == "p":
@@ -74,7 +74,7 @@ def plan_formula(terms: Prologue, dtype: torch.dtype) -> Formula:
         helper, number = compiler.helper(arithmetic, dtype), _ARITHMETIC.index(terms.formula)
     else:
         raise ValueError(f"no kernel computes the formula {terms.formula!r}")
-    return Formula(number, helper, *(reading(operand, terms.dtype) for operand in terms[1:]))
+    return PlannedPrologue(number, helper, *(reading(operand, terms.dtype) for operand in terms[1:]))
 
 
 class Operands(NamedTuple):
@@ -86,17 +86,19 @@ class Operands(NamedTuple):
 
 
 @routine
-def streams_of(call: Any, formula: Formula, given: Operands, geometry: Geometry, segments: int) -> _Operands:
+def operand_views(
+    call: Any, formula: PlannedPrologue, given: Operands, geometry: Geometry, segments: int
+) -> _Operands:
     """What the formula's helper takes. Its caller spills it, for a `Loader`."""
-    x, y = stream_of(call, given.x, formula.x, geometry), stream_of(call, given.y, formula.y, geometry)
-    p, q = stream_of(call, given.p, formula.p, geometry), stream_of(call, given.q, formula.q, geometry)
+    x, y = tile_view(call, given.x, formula.x, geometry), tile_view(call, given.y, formula.y, geometry)
+    p, q = tile_view(call, given.p, formula.p, geometry), tile_view(call, given.q, formula.q, geometry)
     return _Operands(
-        formula.number, segments, given.x.n, x, y, p, q, stream_of(call, given.w, formula.w, geometry)
+        formula.number, segments, given.x.n, x, y, p, q, tile_view(call, given.w, formula.w, geometry)
     )
 
 
 @inlined
-def _per_element(stream: Stream, piece: Piece, buffer: Any) -> Any:
+def _per_element(stream: TileView, piece: Tile, buffer: Any) -> Any:
     if not stream.address:
         return buffer
     return fetch_rows(
@@ -105,13 +107,13 @@ def _per_element(stream: Stream, piece: Piece, buffer: Any) -> Any:
 
 
 @routine
-def _per_segment(stream: Stream, piece: Piece, segments: int, out: Any, element: Any) -> Any:
-    """Fills `out`, which must have PADDED_BLOCK places: each run overwrites what the last wrote too far."""
+def _per_segment(stream: TileView, piece: Tile, segments: int, out: Any, element: Any) -> Any:
+    """Fills `out`, which must have PADDED_TILE places: each run overwrites what the last wrote too far."""
     if not stream.address or not piece.rows:
         return out
     bounds, width, runs = pointer(piece.bounds, INT32), piece.width, min(piece.runs, segments - piece.segment)
     address = locate(stream, piece.outer, piece.segment, piece.column)
-    values = fetch_rows(stream, address, runs, width, stack(element, PADDED_BLOCK))
+    values = fetch_rows(stream, address, runs, width, stack(element, PADDED_TILE))
     if width == 1:
         for run in range(runs):
             value, at = splat(values[run]), bounds[run] + 0
@@ -143,17 +145,17 @@ def _times(values: Any, weights: Any, count: int, out: Any) -> Any:
 
 
 @routine
-def weighted(arguments: int, piece: Piece, buffer: int, element: Any) -> int:
+def weighted(arguments: int, piece: Tile, buffer: int, element: Any) -> int:
     operands = read_struct(arguments, _OPERANDS)
     out = pointer(buffer, element)
     count = piece.rows * piece.width
-    x_buffer = stack(element, PADDED_BLOCK)
-    y_buffer = stack(element, PADDED_BLOCK)
-    p = stack(element, PADDED_BLOCK)
+    x_buffer = stack(element, PADDED_TILE)
+    y_buffer = stack(element, PADDED_TILE)
+    p = stack(element, PADDED_TILE)
     x, y = _per_element(operands.x, piece, x_buffer), _per_element(operands.y, piece, y_buffer)
     _per_segment(operands.p, piece, operands.segments, p, element)
     if operands.w.address:
-        w = _per_element(operands.w, piece, stack(element, PADDED_BLOCK))
+        w = _per_element(operands.w, piece, stack(element, PADDED_TILE))
         if operands.formula == _AT_SCALED_TIES:
             y, p = _times(y, w, count, y_buffer), _times(p, w, count, p)
         else:
@@ -172,9 +174,9 @@ def weighted(arguments: int, piece: Piece, buffer: int, element: Any) -> int:
 
 
 @routine
-def copies(arguments: int, piece: Piece, buffer: int, element: Any) -> int:
+def copies(arguments: int, piece: Tile, buffer: int, element: Any) -> int:
     operands = read_struct(arguments, _OPERANDS)
-    p = _per_segment(operands.p, piece, operands.segments, stack(element, PADDED_BLOCK), element)
+    p = _per_segment(operands.p, piece, operands.segments, stack(element, PADDED_TILE), element)
     out = pointer(buffer, element)
     for i in range(piece.rows * piece.width):
         out[i] = p[i]
@@ -182,13 +184,13 @@ def copies(arguments: int, piece: Piece, buffer: int, element: Any) -> int:
 
 
 @routine
-def positions(arguments: int, piece: Piece, buffer: int, element: Any, index: Any) -> int:
+def positions(arguments: int, piece: Tile, buffer: int, element: Any, index: Any) -> int:
     operands = read_struct(arguments, _OPERANDS)
-    x = _per_element(operands.x, piece, stack(element, PADDED_BLOCK))
-    p = _per_segment(operands.p, piece, operands.segments, stack(element, PADDED_BLOCK), element)
+    x = _per_element(operands.x, piece, stack(element, PADDED_TILE))
+    p = _per_segment(operands.p, piece, operands.segments, stack(element, PADDED_TILE), element)
     out = pointer(buffer, index)
     if operands.w.address:
-        scaled = stack(element, PADDED_BLOCK)
+        scaled = stack(element, PADDED_TILE)
         x = _times(x, _per_element(operands.w, piece, scaled), piece.rows * piece.width, scaled)
     if piece.width == 1:
         for i in range(piece.rows):
@@ -201,12 +203,12 @@ def positions(arguments: int, piece: Piece, buffer: int, element: Any, index: An
 
 
 @routine
-def arithmetic(arguments: int, piece: Piece, buffer: int, element: Any) -> int:
+def arithmetic(arguments: int, piece: Tile, buffer: int, element: Any) -> int:
     operands = read_struct(arguments, _OPERANDS)
-    x = _per_element(operands.x, piece, stack(element, PADDED_BLOCK))
-    y = _per_element(operands.y, piece, stack(element, PADDED_BLOCK))
-    p = _per_segment(operands.p, piece, operands.segments, stack(element, PADDED_BLOCK), element)
-    q = _per_segment(operands.q, piece, operands.segments, stack(element, PADDED_BLOCK), element)
+    x = _per_element(operands.x, piece, stack(element, PADDED_TILE))
+    y = _per_element(operands.y, piece, stack(element, PADDED_TILE))
+    p = _per_segment(operands.p, piece, operands.segments, stack(element, PADDED_TILE), element)
+    q = _per_segment(operands.q, piece, operands.segments, stack(element, PADDED_TILE), element)
     out, count, formula = pointer(buffer, element), piece.rows * piece.width, operands.formula
     if formula == _PRODUCT:
         for i in range(count):

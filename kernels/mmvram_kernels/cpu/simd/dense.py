@@ -23,7 +23,7 @@ from mmvram_kernels.cpu.simd.llvm import (
 from mmvram_kernels.cpu.simd.pointers import advance, item_size
 from mmvram_kernels.cpu.simd.vectors import fused
 
-TILE_ROWS = 4
+REGISTER_ROWS = 4
 """With two vectors each, eight sums: enough to hide the latency of two multiply-add units."""
 
 
@@ -42,7 +42,9 @@ def _row_of(builder: Any, data: Any, pitch: Any, picks: Any, k: Any) -> Any:
 
 
 @instruction(types.void)
-def multiply_tile(call: Call, c: Any, a: Any, b: Any, picks: Any, depth: Int, adds: Any, shape: Any) -> None:
+def multiply_in_registers(
+    call: Call, c: Any, a: Any, b: Any, picks: Any, depth: Int, adds: Any, shape: Any
+) -> None:
     """c[i, j] = Σ a[i, k] · b[picks[k], j] over k < depth, plus c[i, j] if it `adds`.
 
     c and b are (pointer, row pitch), and a is (pointer, row pitch, step, last row), whose last row stands in
@@ -82,15 +84,15 @@ def multiply_tile(call: Call, c: Any, a: Any, b: Any, picks: Any, depth: Int, ad
 
 @inlined
 def multiply_rows(c: Any, a: Any, b: Any, picks: Any, depth: int, adds: bool, width: int) -> None:
-    """`multiply_tile` for TILE_ROWS rows of `width`, a multiple of LANES."""
+    """`multiply_in_registers` for REGISTER_ROWS rows of `width`, a multiple of LANES."""
     paired = width & -2 * LANES if item_size(c[0]) == 4 else 0  # wider numbers take two registers a vector
     fourfold = paired & -4 * LANES if HAS_32_REGISTERS else 0
     for j in range(0, fourfold, 4 * LANES):
-        multiply_tile((advance(c[0], j), c[1]), a, (advance(b[0], j), b[1]), picks, depth, adds, 0x44)
+        multiply_in_registers((advance(c[0], j), c[1]), a, (advance(b[0], j), b[1]), picks, depth, adds, 0x44)
     for j in range(fourfold, paired, 2 * LANES):
-        multiply_tile((advance(c[0], j), c[1]), a, (advance(b[0], j), b[1]), picks, depth, adds, 0x42)
+        multiply_in_registers((advance(c[0], j), c[1]), a, (advance(b[0], j), b[1]), picks, depth, adds, 0x42)
     for j in range(paired, width, LANES):
-        multiply_tile((advance(c[0], j), c[1]), a, (advance(b[0], j), b[1]), picks, depth, adds, 0x41)
+        multiply_in_registers((advance(c[0], j), c[1]), a, (advance(b[0], j), b[1]), picks, depth, adds, 0x41)
 
 
 @inlined
@@ -98,13 +100,13 @@ def multiply_row(c: Any, a: Any, b: Any, picks: Any, depth: int, adds: bool, wid
     """The same for one row. c and a are pointers."""
     j, row = 0, (a, 0, 1, 0)
     while item_size(c) == 4 and j + 8 * LANES <= width:
-        multiply_tile((advance(c, j), width), row, (advance(b[0], j), b[1]), picks, depth, adds, 0x18)
+        multiply_in_registers((advance(c, j), width), row, (advance(b[0], j), b[1]), picks, depth, adds, 0x18)
         j += 8 * LANES
     while j + 4 * LANES <= width:
-        multiply_tile((advance(c, j), width), row, (advance(b[0], j), b[1]), picks, depth, adds, 0x14)
+        multiply_in_registers((advance(c, j), width), row, (advance(b[0], j), b[1]), picks, depth, adds, 0x14)
         j += 4 * LANES
     while j < width:
-        multiply_tile((advance(c, j), width), row, (advance(b[0], j), b[1]), picks, depth, adds, 0x11)
+        multiply_in_registers((advance(c, j), width), row, (advance(b[0], j), b[1]), picks, depth, adds, 0x11)
         j += LANES
 
 

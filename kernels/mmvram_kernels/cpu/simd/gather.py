@@ -1,4 +1,4 @@
-"""Loads data[indices[at + lane]] for a vector of lanes, in LLVM IR. `in_runs` is what makes that safe.
+"""Loads data[indices[at + lane]] for a vector of lanes, in LLVM IR. `in_column_runs` is what makes that safe.
 
 `largest` is the last valid index, and must fit the indices' type.
 """
@@ -65,7 +65,7 @@ def _run_starts(builder: Any, indices: Any, at: Any) -> Any:
 
 
 @instruction(types.boolean)
-def in_runs(call: Call, indices: Any, at: Int, largest: Int, run: Any) -> Any:
+def in_column_runs(call: Call, indices: Any, at: Int, largest: Int, run: Any) -> Any:
     """Whether `gather` may load `run` neighbours, a constant, at a time."""
     builder, run = call.builder, call.types[3].literal_value
 
@@ -79,7 +79,7 @@ def in_runs(call: Call, indices: Any, at: Int, largest: Int, run: Any) -> Any:
 
 
 @instruction(types.boolean)
-def starts_in_runs(call: Call, indices: Any, at: Int, count: Int, largest: Int, run: Any) -> Any:
+def starts_in_column_runs(call: Call, indices: Any, at: Int, count: Int, largest: Int, run: Any) -> Any:
     """The same for one vector, of which only the first `count` lanes need be right. The data holds a run."""
     builder, run = call.builder, call.types[4].literal_value
     found = _load(builder, indices, at)

@@ -110,7 +110,7 @@ def prefetch_these(call: Call, data: Any, count: Any) -> None:
 
 
 @instruction(types.void)
-def prefetch_run(call: Call, data: Any, count: Any) -> None:
+def prefetch_onward(call: Call, data: Any, count: Any) -> None:
     """Prefetches what a loop that is reading these `count` elements, a constant, will soon reach."""
     _prefetch_elements(call, data, _PREFETCH_DISTANCE)
 

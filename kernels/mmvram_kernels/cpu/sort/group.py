@@ -97,7 +97,7 @@ def count_or_place(job: _Job, control: Any, element: Any) -> None:
     order = pointer(job.order, INT64)
     segments = job.segments
     share = ceil_div(job.n, job.chunks)
-    for chunk in pool.share(control, job.chunks, 1):
+    for chunk in pool.claim_tasks(control, job.chunks, 1):
         counts = advance(pointer(job.counts, INT64), chunk * job.pitch)
         start = chunk * share
         stop = min((chunk + 1) * share, job.n)

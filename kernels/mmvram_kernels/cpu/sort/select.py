@@ -19,7 +19,7 @@ from mmvram_kernels.cpu.simd.pointers import (
     advance,
     clear,
     pointer,
-    prefetch_run,
+    prefetch_onward,
     spill,
     stack,
 )
@@ -115,7 +115,7 @@ def _select(x: Any, start: int, stop: int, k: int, words: Any, room: int, flip: 
             words[i] = word_of(x, words[i] & POSITION, flip, element)
         count, bound = k, key_of(x[words[k - 1] & POSITION], flip, element)
         while at < stop and count + _GLANCE <= room:
-            prefetch_run(advance(x, at), _GLANCE)
+            prefetch_onward(advance(x, at), _GLANCE)
             if stop - at < _GLANCE or _lowest_key(advance(x, at), 0, _GLANCE, flip, element) < bound:
                 own, better = advance(x, at), 0
                 for i in range(min(_GLANCE, stop - at)):
@@ -131,7 +131,7 @@ def _select(x: Any, start: int, stop: int, k: int, words: Any, room: int, flip: 
 def select_segments(job: _TopkJob, control: Any, element: Any) -> None:
     rows, k, chunks = job.rows, job.k, sharing.chunks_in_row(job.rows)
     words = advance(pointer(job.scratch, INT64), 2 * job.room * pool.thread_number(control))
-    for task in pool.share(control, rows.height * chunks, sharing.batch_of(rows)):
+    for task in pool.claim_tasks(control, rows.height * chunks, sharing.batch_of(rows)):
         row, chunk = divmod(task, chunks)
         x = advance(pointer(rows.x, element), row * rows.n)
         for segment in range(*sharing.segments_in(rows, chunk)):
@@ -251,7 +251,7 @@ def _last_kept(x: Any, n: int, p: float, k: int, words: Any, scale: float, eleme
 def filter_rows(job: _TopPJob, control: Any, element: Any) -> None:
     n, dropped = job.rows.n, convert(-math.inf, FLOAT64, element)
     words = advance(pointer(job.scratch, INT64), 2 * n * pool.thread_number(control))
-    for row in pool.share(control, job.rows.height, sharing.batch_of(job.rows)):
+    for row in pool.claim_tasks(control, job.rows.height, sharing.batch_of(job.rows)):
         x, out = advance(pointer(job.rows.x, element), row * n), advance(pointer(job.out, element), row * n)
         p, k = pointer(job.p, FLOAT64)[row], pointer(job.k, INT64)[row] if job.k else n
         if not (0 <= p <= 1 and k >= 1):

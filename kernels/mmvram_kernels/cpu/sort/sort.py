@@ -30,7 +30,7 @@ from mmvram_kernels.cpu.sort import rows as sharing
 from mmvram_kernels.cpu.sort.counting import counts_to_starts
 from mmvram_kernels.cpu.sort.rows import CHUNK, Rows
 from mmvram_kernels.cpu.sort.words import MOST_DIGIT_BITS, MOST_DIGITS, POSITION, order_by_keys, word_of
-from mmvram_kernels.cpu.tile.views import BLOCK
+from mmvram_kernels.cpu.tile.views import TILE
 from mmvram_kernels.interface import KernelChoice, Step
 from mmvram_kernels.memory import empty
 
@@ -78,7 +78,7 @@ def plan_sort(dtype: torch.dtype, descending: bool, choice: KernelChoice) -> Ste
 
     def sort(x: Tensor, offsets: Tensor | None) -> Tensor:
         positions = empty(x, x.shape, torch.int64)
-        spare = empty(x, x.shape, torch.int64) if x.shape[1] > BLOCK else positions
+        spare = empty(x, x.shape, torch.int64) if x.shape[1] > TILE else positions
         enter(*sharing.rows_of(x, offsets, descending), positions.data_ptr(), spare.data_ptr())
         return positions
 
@@ -131,10 +131,10 @@ def _keep_places(rows: Rows, chunk: int, positions: Any) -> None:
 
 @routine
 def sort_segments(job: _Job, control: Any, element: Any) -> None:
-    rows, near, large = job.rows, stack(INT64, BLOCK), pointer(job.large, INT64)
+    rows, near, large = job.rows, stack(INT64, TILE), pointer(job.large, INT64)
     chunks = sharing.chunks_in_row(rows)
     shortest_large = max(rows.height * rows.n // _MOST_LARGE + 1, _SHORTEST_LARGE)
-    for task in pool.share(control, rows.height * chunks, sharing.batch_of(rows)):
+    for task in pool.claim_tasks(control, rows.height * chunks, sharing.batch_of(rows)):
         row, chunk = divmod(task, chunks)
         x = advance(pointer(rows.x, element), row * rows.n)
         words = advance(pointer(job.positions, INT64), row * rows.n)
@@ -148,9 +148,7 @@ def sort_segments(job: _Job, control: Any, element: Any) -> None:
                 continue
             for i in range(start, stop):
                 words[i] = word_of(x, i, rows.flip, element)
-            spare = (
-                near if stop - start <= BLOCK else advance(pointer(job.spare, INT64), row * rows.n + start)
-            )
+            spare = near if stop - start <= TILE else advance(pointer(job.spare, INT64), row * rows.n + start)
             _finish(x, advance(words, start), spare, stop - start, rows.flip, element)
 
 
@@ -170,7 +168,7 @@ def sort_large(large: _LargeJob, control: Any, element: Any) -> None:
     words = advance(pointer(large.job.positions, INT64), first)
     spare = advance(pointer(large.job.spare, INT64), first)
     ends, share = advance(table, (_PARTS - 1) * MOST_DIGITS), ceil_div(size, _PARTS)
-    for task in pool.share(control, MOST_DIGITS if large.step == _SORT_BUCKETS else _PARTS, 1):
+    for task in pool.claim_tasks(control, MOST_DIGITS if large.step == _SORT_BUCKETS else _PARTS, 1):
         if large.step == _SORT_BUCKETS:
             low, high = min(ends[task - 1], size) if task else 0, min(ends[task], size)
             _finish(x, advance(words, low), advance(spare, low), high - low, flip, element)

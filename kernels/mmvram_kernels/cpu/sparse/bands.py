@@ -7,7 +7,7 @@ from mmvram_kernels.cpu.simd.elements import convert
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
 from mmvram_kernels.cpu.simd.llvm import LANES, SQUARE
 from mmvram_kernels.cpu.simd.operators import ADD, combine_each, keep_first, reduce_each
-from mmvram_kernels.cpu.simd.pointers import advance, prefetch_ahead, prefetch_run, stack
+from mmvram_kernels.cpu.simd.pointers import advance, prefetch_ahead, prefetch_onward, stack
 from mmvram_kernels.cpu.simd.vectors import (
     add,
     any_lane,
@@ -52,7 +52,7 @@ def _misplaced(col: Any, length: int) -> bool:
     """Whether any column of LANES rows is not one past that of the row before."""
     one, faults = splat(narrowed(1, col)), splat(zero(col))
     for k in range(0, length * LANES, LANES):
-        prefetch_run(advance(col, k), LANES)
+        prefetch_onward(advance(col, k), LANES)
         faults = either(faults, subtract(subtract(load(col, k), load(col, k - length)), one))
     return any_lane(faults)
 
@@ -75,14 +75,14 @@ def band_sums(height: int, length: int, values: Any, x: Any, out: Any, unchecked
     for group in range(0, height, LANES):
         row = min(group, height - LANES)
         rows, window, total = advance(values, row * length), advance(x, row), splat(zero(out))
-        prefetch_run(advance(rows, whole * LANES), SQUARE)
-        prefetch_run(window, LANES)
+        prefetch_onward(advance(rows, whole * LANES), SQUARE)
+        prefetch_onward(window, LANES)
         if unchecked is not None:
             prefetch_ahead(unchecked[1], row)
             faults |= _misplaced(advance(unchecked[0], row * length), length)
         sums = _products_by_row(advance(rows, whole), length, advance(window, whole), length - whole, types)
         for k in range(0, whole, LANES):
-            prefetch_run(advance(rows, k * LANES), SQUARE)
+            prefetch_onward(advance(rows, k * LANES), SQUARE)
             terms = _products_by_row(advance(rows, k), length, advance(window, k), LANES, types)
             if k % _CHAIN == _CHAIN - LANES:
                 total, sums = add(total, reduce_each(sums, ADD)), terms
@@ -102,7 +102,7 @@ def stencil_sums(height: int, length: int, values: Any, col: Any, x: Any, out: A
         for first in range(0, length, 2 * SQUARE):
             part = nothing
             for k in range(first, min(first + 2 * SQUARE, length), LANES):
-                prefetch_run(advance(values, row * length + k * LANES), SQUARE)
+                prefetch_onward(advance(values, row * length + k * LANES), SQUARE)
                 store_square(diagonals, load_transposed(advance(values, row * length + k), length))
                 sums = nothing
                 for j in range(min(LANES, length - k)):

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 from mmvram_kernels.cpu.runtime import pool
 from mmvram_kernels.cpu.simd.elements import convert
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
-from mmvram_kernels.cpu.simd.gather import GROUP, gather, in_runs, starts_in_runs
+from mmvram_kernels.cpu.simd.gather import GROUP, gather, in_column_runs, starts_in_column_runs
 from mmvram_kernels.cpu.simd.llvm import LANES, SQUARE
 from mmvram_kernels.cpu.simd.operators import ADD, keep_first, reduce_each
-from mmvram_kernels.cpu.simd.pointers import Address, advance, pointer, prefetch_run, prefetch_these, stack
+from mmvram_kernels.cpu.simd.pointers import Address, advance, pointer, prefetch_onward, prefetch_these, stack
 from mmvram_kernels.cpu.simd.vectors import (
     add,
     load,
@@ -25,11 +25,11 @@ from mmvram_kernels.cpu.simd.vectors import (
 from mmvram_kernels.cpu.sparse.bands import band_sums, is_band, stencil_sums
 from mmvram_kernels.cpu.sparse.panels import (
     CONSECUTIVE,
-    PIECE,
+    ROW_SPLIT,
     SHIFTED,
     Panel,
+    RowTile,
     Structure,
-    Tile,
     all_within,
     join_pieces,
     panel_at,
@@ -39,7 +39,7 @@ from mmvram_kernels.cpu.sparse.panels import (
 _CHAIN = 16 * GROUP
 """Each of two sums takes 32 products a lane."""
 _AHEAD = 1024
-_PADDED_PIECE = PIECE + GROUP
+_PADDED_PIECE = ROW_SPLIT + GROUP
 
 
 class PanelJob(NamedTuple):
@@ -78,11 +78,11 @@ def _gather_vector(x: Any, col: Any, at: int, count: int, last: int, run: int) -
 
     Callers pass the length on, since trying each afresh would be unpredictable.
     """
-    if run >= 4 and starts_in_runs(col, at, count, last, 4):
+    if run >= 4 and starts_in_column_runs(col, at, count, last, 4):
         return gather(x, col, at, 4), 4
-    if run >= 2 and starts_in_runs(col, at, count, last, 2):
+    if run >= 2 and starts_in_column_runs(col, at, count, last, 2):
         return gather(x, col, at, 2), 2
-    if run >= 1 and starts_in_runs(col, at, count, last, 1):
+    if run >= 1 and starts_in_column_runs(col, at, count, last, 1):
         return gather(x, col, at, 1), 1
     return splat(zero(x)), 0
 
@@ -91,7 +91,7 @@ def _gather_vector(x: Any, col: Any, at: int, count: int, last: int, run: int) -
 def _gather_panel(x: Any, col: Any, count: int, readable: int, last: int, run: int, buffer: Any) -> int:
     """Returns as `_gather_vector` does. Vectors read on into the next row's columns, which are valid too."""
     k = 0
-    while run >= 4 and k + GROUP <= count and in_runs(col, k, last, 8):
+    while run >= 4 and k + GROUP <= count and in_column_runs(col, k, last, 8):
         for i in range(k, k + GROUP, LANES):
             store(buffer, i, gather(x, col, i, 8))
         k += GROUP
@@ -125,7 +125,7 @@ def _short_rows(panel: Panel, arrays: tuple, last: int, run: int, sums: tuple, t
     """The panel's part of x fits four registers. Returns as `_gather_vector` does."""
     (values, col, x), (partials, waiting, target), (value, _, element) = arrays, sums, types
     whole = panel.entries - 1 & -LANES
-    prefetch_run(col, LANES)
+    prefetch_onward(col, LANES)
     final, run = _gather_vector(x, col, whole, panel.entries - whole, last, run)
     a = b = c = final
     for k in range(whole - LANES, -1, -LANES):
@@ -133,13 +133,13 @@ def _short_rows(panel: Panel, arrays: tuple, last: int, run: int, sums: tuple, t
         a, run = _gather_vector(x, col, k, LANES, last, run)
     for i in range(panel.height):
         row = advance(values, i * panel.pitch)
-        prefetch_run(row, LANES)
+        prefetch_onward(row, LANES)
         total = multiply(convert(load(row, whole), value, element), final)
         total = keep_first(total, panel.entries - whole, ADD)
         if whole > 0:
             total = multiply_add(convert(load(row, 0), value, element), a, total)
             if whole > LANES:
-                prefetch_run(advance(row, 2 * LANES), LANES)
+                prefetch_onward(advance(row, 2 * LANES), LANES)
                 total = multiply_add(convert(load(row, LANES), value, element), b, total)
                 if whole > 2 * LANES:
                     total = multiply_add(convert(load(row, 2 * LANES), value, element), c, total)
@@ -153,7 +153,7 @@ def _long_rows(panel: Panel, values: Any, factors: Any, readable: int, sums: tup
     whole = max(panel.entries - 1, 0) & -LANES
     final, grouped = load_first(factors, whole, panel.entries - whole), whole & -GROUP
     # After a piece of a long row comes that of the next row.
-    ahead = panel.pitch if panel.pitch > PIECE else _AHEAD
+    ahead = panel.pitch if panel.pitch > ROW_SPLIT else _AHEAD
     for i in range(panel.height):
         row = advance(values, i * panel.pitch)
         total = multiply(convert(load_before(row, whole, readable - i * panel.pitch), value, element), final)
@@ -188,7 +188,7 @@ def _shifted_rows(panel: Panel, arrays: tuple, last: int, out: Any, types: tuple
 
 
 @routine
-def _multiply_tile(structure: Structure, tile: Tile, arrays: tuple, target: Any, types: tuple) -> bool:
+def _multiply_tile(structure: Structure, tile: RowTile, arrays: tuple, target: Any, types: tuple) -> bool:
     """False if an index is bad."""
     (stored, columns, x), last = arrays, structure.last_column
     buffer, partials = stack(types[2], _PADDED_PIECE), stack(types[2], SQUARE)
@@ -226,7 +226,7 @@ def _multiply_tile(structure: Structure, tile: Tile, arrays: tuple, target: Any,
 @routine
 def multiply_panels(job: PanelJob, control: Any, index: Any, value: Any, element: Any) -> None:
     structure, done = job.structure, 0
-    for task in pool.share(control, job.batch * structure.tile_count, 1):
+    for task in pool.claim_tasks(control, job.batch * structure.tile_count, 1):
         member, number = divmod(task, structure.tile_count)
         (tile, valid), (out, sums) = tile_at(structure, number), outputs_of(job, member, element)
         stored = advance(pointer(job.values, value), member * job.values_stride)

@@ -1,6 +1,6 @@
 """Finds a matrix's panels, and cuts its work into tiles: this back end's `interface.Layout`.
 
-`panels` has a code for the first row of each: its height and kind. `tiles` has a `Tile` in each row. Kernels
+`panels` has a code for the first row of each: its height and kind. `tiles` has a `RowTile` in each row. Kernels
 trust neither, since the indices may have been changed since.
 """
 
@@ -16,8 +16,8 @@ from torch import Tensor
 from mmvram_kernels.cpu.runtime import compiler, pool
 from mmvram_kernels.cpu.runtime.entries import bad_index, entry, launch
 from mmvram_kernels.cpu.segments.indices import Indices, check_order, index_at, indices_of
-from mmvram_kernels.cpu.segments.merge_path import Cuts, chunk_start, cuts_of_offsets
-from mmvram_kernels.cpu.segments.partition import LINE_SPAN
+from mmvram_kernels.cpu.segments.merge_path import MergePath, chunk_start, path_of_offsets
+from mmvram_kernels.cpu.segments.partition import LINE_CHUNK
 from mmvram_kernels.cpu.simd.elements import INT16, INT64
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
 from mmvram_kernels.cpu.simd.llvm import LANES
@@ -26,7 +26,7 @@ from mmvram_kernels.cpu.simd.pointers import Address, advance, pointer, read_str
 from mmvram_kernels.cpu.tile.lines import fold, no_carry
 from mmvram_kernels.interface import Layout, Step
 
-PIECE = 4096
+ROW_SPLIT = 4096
 """The most columns of a row that one tile takes."""
 TALLEST = 64
 """The most rows in a panel with the same columns."""
@@ -48,7 +48,7 @@ _PANEL_COST, _ROW_COST, _VECTOR_COST, _GATHER_COST = 14, 4, 1, 6
 _PLAIN_ROW_COST, _PLAIN_VECTOR_COST = 5, 8
 
 
-class Tile(NamedTuple):
+class RowTile(NamedTuple):
     row: int
     stop: int
     first: int
@@ -57,7 +57,7 @@ class Tile(NamedTuple):
     """Where a piece of a long panel leaves its sums. It is -1 in a tile of whole rows."""
 
 
-_TILE, _TILE_WORDS = compiler.blank(Tile), len(Tile._fields)
+_ROW_TILE, _TILE_WORDS = compiler.blank(RowTile), len(RowTile._fields)
 
 
 class Structure(NamedTuple):
@@ -84,7 +84,7 @@ class Panel(NamedTuple):
 
 
 class _Comparison(NamedTuple):
-    cuts: Cuts
+    cuts: MergePath
     col: Address
     last_column: int
     links: Address
@@ -148,9 +148,9 @@ def _plan_cut(col: torch.dtype) -> Callable[[Tensor, Tensor, int, Tensor | None]
 
     def cut(crow: Tensor, col: Tensor, columns: int, panels: Tensor | None) -> Layout:
         stored, work = col.numel(), col.numel() + crow.numel() - 1
-        span = min(max(work // _FEWEST_TILES, _SMALLEST_TILE), LINE_SPAN)
-        # A long row makes under two pieces for each PIECE of its entries, and may end a tile before it early.
-        tiles = crow.new_empty((work // span + 3 * stored // PIECE + 2, _TILE_WORDS), dtype=torch.int64)
+        span = min(max(work // _FEWEST_TILES, _SMALLEST_TILE), LINE_CHUNK)
+        # A long row makes under two pieces for each ROW_SPLIT of its entries, and may end a tile before it early.
+        tiles = crow.new_empty((work // span + 3 * stored // ROW_SPLIT + 2, _TILE_WORDS), dtype=torch.int64)
         totals, codes = array.array("q", [0, 0, 0]), 0 if panels is None else panels.data_ptr()
         enter(
             *indices_of(crow),
@@ -170,7 +170,7 @@ def _plan_cut(col: torch.dtype) -> Callable[[Tensor, Tensor, int, Tensor | None]
 
 @routine
 def _cut(plan: _Plan, job: _Grouping, col: int, last_column: int, call: Any) -> int:
-    cuts = cuts_of_offsets(call, job.crow, job.stored, int64(0))
+    cuts = path_of_offsets(call, job.crow, job.stored, int64(0))
     if cuts.last - cuts.first != job.stored:
         return bad_index(call)
     launch(call, plan.check_order, spill(job.crow), job.crow.length // ANALYSIS_DISCOUNT)
@@ -202,9 +202,9 @@ def _link(col: Any, before: int, start: int, stop: int) -> int:
 @routine
 def compare_rows(job: _Comparison, control: Any, index: Any) -> None:
     crow, col, links = job.cuts.offsets, pointer(job.col, index), pointer(job.links, INT16)
-    for work in pool.share_runs(control, job.cuts.work, LINE_SPAN):
-        first = chunk_start(job.cuts, work // LINE_SPAN, LINE_SPAN)[0]
-        last = chunk_start(job.cuts, work // LINE_SPAN + 1, LINE_SPAN)[0]
+    for work in pool.claim_chunks(control, job.cuts.work, LINE_CHUNK):
+        first = chunk_start(job.cuts, work // LINE_CHUNK, LINE_CHUNK)[0]
+        last = chunk_start(job.cuts, work // LINE_CHUNK + 1, LINE_CHUNK)[0]
         before, start = index_at(crow, max(first - 1, 0)), index_at(crow, first)
         # Columns may fall only where a row starts.
         begin, faults = start, 0
@@ -234,9 +234,9 @@ def _linked(links: Any, row: int, stop: int, link: int) -> int:
 @inlined
 def _next_panel(job: _Grouping, row: int, start: int, length: int) -> tuple[int, int]:
     links, rows = pointer(job.panels, INT16), job.crow.length - 1
-    if row + 1 < rows and links[row + 1] & _SHIFTED_FROM_BEFORE and length <= PIECE:
+    if row + 1 < rows and links[row + 1] & _SHIFTED_FROM_BEFORE and length <= ROW_SPLIT:
         # Its rows go LANES at a time, and their last vectors read past them.
-        most = min(_TALLEST_SHIFTED, LINE_SPAN // length & -LANES, (job.stored - LANES - start) // length)
+        most = min(_TALLEST_SHIFTED, LINE_CHUNK // length & -LANES, (job.stored - LANES - start) // length)
         height = _linked(links, row, min(row + most, rows), _SHIFTED_FROM_BEFORE)
         if height >= LANES:
             return height, SHIFTED
@@ -263,9 +263,9 @@ def group_rows(job: _Grouping, control: Any) -> None:
             vectors = (length + LANES - 1) // LANES
             cost += _PANEL_COST + height * (_ROW_COST + vectors * _VECTOR_COST)
             cost += vectors * _GATHER_COST * (kind == SCATTERED)
-        if length > PIECE:
+        if length > ROW_SPLIT:
             count = _add_tile(job, count, opened, row, 0, -1)
-            for first in range(0, length, PIECE):
+            for first in range(0, length, ROW_SPLIT):
                 count, slots = _add_tile(job, count, row, row + height, first, slots), slots + height
             opened, work = row + height, 0
         else:
@@ -279,15 +279,15 @@ def group_rows(job: _Grouping, control: Any) -> None:
 
 
 @inlined
-def tile_at(structure: Structure, number: int) -> tuple[Tile, bool]:
+def tile_at(structure: Structure, number: int) -> tuple[RowTile, bool]:
     """And whether it is valid."""
-    tile = read_struct(structure.tiles + 8 * _TILE_WORDS * number, _TILE)
+    tile = read_struct(structure.tiles + 8 * _TILE_WORDS * number, _ROW_TILE)
     fits = tile.slot < 0 or tile.slot <= structure.slots - (tile.stop - tile.row)
     return tile, fits and 0 <= tile.row <= tile.stop < structure.crow.length and tile.first >= 0
 
 
 @inlined
-def panel_at(structure: Structure, tile: Tile, row: int) -> Panel:
+def panel_at(structure: Structure, tile: RowTile, row: int) -> Panel:
     code = pointer(structure.panels, INT16)[row] if structure.panels else 1 << _KIND_BITS
     height, kind = code >> _KIND_BITS, code & (1 << _KIND_BITS) - 1
     start, stop = index_at(structure.crow, row), index_at(structure.crow, row + 1)
@@ -298,7 +298,7 @@ def panel_at(structure: Structure, tile: Tile, row: int) -> Panel:
         and start + height * pitch + LANES * (kind == SHIFTED) <= structure.stored
         and tile.first <= pitch
     )
-    return Panel(height * valid, kind, start + tile.first, pitch, min(pitch - tile.first, PIECE))
+    return Panel(height * valid, kind, start + tile.first, pitch, min(pitch - tile.first, ROW_SPLIT))
 
 
 @inlined
@@ -318,7 +318,7 @@ def join_pieces(structure: Structure, sums: Any, out: Any, width: int) -> None:
             continue
         length = index_at(structure.crow, tile.row + 1) - index_at(structure.crow, tile.row)
         size, first = (tile.stop - tile.row) * width, tile.slot * width
-        stop = min(first + (length + PIECE - 1) // PIECE * size, structure.slots * width)
+        stop = min(first + (length + ROW_SPLIT - 1) // ROW_SPLIT * size, structure.slots * width)
         for i in range(size):
             total = no_carry(sums, ADD)
             for at in range(first + i, stop, size):

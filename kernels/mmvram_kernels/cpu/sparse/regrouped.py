@@ -16,7 +16,7 @@ from torch import Tensor
 from mmvram_kernels.cpu.runtime import pool
 from mmvram_kernels.cpu.runtime.entries import bad_index, entry, launch
 from mmvram_kernels.cpu.segments.indices import Indices, check_order, index_at, indices_of
-from mmvram_kernels.cpu.segments.merge_path import Cuts, chunk_start, cuts_of_offsets
+from mmvram_kernels.cpu.segments.merge_path import MergePath, chunk_start, path_of_offsets
 from mmvram_kernels.cpu.simd.elements import INT16, INT32, INT64, convert
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
 from mmvram_kernels.cpu.simd.gather import gather, gather_one
@@ -34,7 +34,7 @@ from mmvram_kernels.cpu.simd.vectors import (
     store,
     zero,
 )
-from mmvram_kernels.cpu.sparse.panels import ANALYSIS_DISCOUNT, PIECE
+from mmvram_kernels.cpu.sparse.panels import ANALYSIS_DISCOUNT, ROW_SPLIT
 
 MOST_WORK = 1 << 22
 """Of entries and rows. A larger product waits for memory, and a copy of its columns would gain nothing."""
@@ -43,7 +43,7 @@ MOST_WORK = 1 << 22
 _SHORTEST_CHUNK, _LONGEST_CHUNK, _FEWEST_CHUNKS = 1 << 13, 1 << 14, 8
 _HALF, _LOW_HALF = 16, (1 << 16) - 1
 _LONGEST_SCALAR = 5
-_LENGTHS = PIECE + 2
+_LENGTHS = ROW_SPLIT + 2
 _CHAIN = 32 * LANES
 # A chunk's words: its first row, its first entry, and for each short length where those rows end.
 _ROW, _ENTRY, _ENDS, _CHUNK_WORDS = 0, 1, 2, 8
@@ -63,7 +63,7 @@ class _Regrouped(NamedTuple):
 
 class _Regrouping(NamedTuple):
     regrouped: _Regrouped
-    cuts: Cuts
+    cuts: MergePath
     span: int
     col: Address
     last_column: int
@@ -90,7 +90,7 @@ Multiply = Callable[[Tensor, Tensor, Tensor, int], object]
 
 
 def regroup(crow: Tensor, col: Tensor, columns: int) -> Callable[[torch.dtype, torch.dtype], Multiply]:
-    """For rows of at most PIECE entries. The result takes the types of the values and of the accumulator."""
+    """For rows of at most ROW_SPLIT entries. The result takes the types of the values and of the accumulator."""
     rows, stored, narrow = crow.numel() - 1, col.numel(), torch.int16 if columns <= 1 << 16 else torch.int32
     span = min(max((rows + stored) // _FEWEST_CHUNKS, _SHORTEST_CHUNK), _LONGEST_CHUNK)
     count = -(-(rows + stored) // span)
@@ -127,7 +127,7 @@ def _multiplying(narrow: torch.dtype, value: torch.dtype, element: torch.dtype) 
 def _regroup(
     links: _Links, regrouped: _Regrouped, crow: Indices, span: int, col: int, last_column: int, call: Any
 ) -> int:
-    cuts = cuts_of_offsets(call, crow, regrouped.stored, int64(0))
+    cuts = path_of_offsets(call, crow, regrouped.stored, int64(0))
     if cuts.last - cuts.first != regrouped.stored:
         return bad_index(call)
     launch(call, links.check_order, spill(crow), crow.length // ANALYSIS_DISCOUNT)
@@ -147,7 +147,7 @@ def regroup_chunks(job: _Regrouping, control: Any, index: Any, narrow: Any) -> N
     crow = job.cuts.offsets
     col = pointer(job.col, index)
     ends = stack(INT32, _LENGTHS)
-    for number in pool.share(control, regrouped.chunk_count + 1, 1):
+    for number in pool.claim_tasks(control, regrouped.chunk_count + 1, 1):
         first = chunk_start(job.cuts, number, job.span)[0]
         stop = chunk_start(job.cuts, number + 1, job.span)[0]
         chunk = advance(pointer(regrouped.chunks, INT64), number * _CHUNK_WORDS)
@@ -156,7 +156,7 @@ def regroup_chunks(job: _Regrouping, control: Any, index: Any, narrow: Any) -> N
         clear(ends, _LENGTHS)
         for row in range(first, stop):
             length = index_at(crow, row + 1) - index_at(crow, row)
-            if length > PIECE:
+            if length > ROW_SPLIT:
                 pool.report_bad_index(control)
                 return
             ends[length + 1] += 1
@@ -224,7 +224,7 @@ def _row_sums(length: int, values: Any, readable: int, columns: Any, x: Any, typ
 def multiply_chunks(job: _Product, control: Any, narrow: Any, value: Any, element: Any) -> None:
     regrouped, x, types = job.regrouped, pointer(job.x, element), (value, element)
     partials, totals = stack(element, SQUARE), stack(element, LANES)
-    for number in pool.share(control, regrouped.chunk_count, 1):
+    for number in pool.claim_tasks(control, regrouped.chunk_count, 1):
         chunk = advance(pointer(regrouped.chunks, INT64), number * _CHUNK_WORDS)
         first, origin, rows = chunk[_ROW], chunk[_ENTRY], chunk[_CHUNK_WORDS + _ROW] - chunk[_ROW]
         places = advance(pointer(regrouped.places, INT32), first)

@@ -6,10 +6,10 @@ from numba import int64, literally
 
 from mmvram_kernels.cpu.simd.elements import convert
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
-from mmvram_kernels.cpu.simd.gather import GROUP, gather, in_runs, starts_in_runs
+from mmvram_kernels.cpu.simd.gather import GROUP, gather, in_column_runs, starts_in_column_runs
 from mmvram_kernels.cpu.simd.llvm import LANES, SQUARE
 from mmvram_kernels.cpu.simd.operators import ADD, keep_first, reduce_each
-from mmvram_kernels.cpu.simd.pointers import Ahead, advance, prefetch_ahead, prefetch_run, stack
+from mmvram_kernels.cpu.simd.pointers import Ahead, advance, prefetch_ahead, prefetch_onward, stack
 from mmvram_kernels.cpu.simd.vectors import (
     add,
     either,
@@ -59,23 +59,23 @@ def _sum_rows(arrays: tuple, rows: Rows, row: int, run: int, outputs: tuple, ele
         while at + GROUP < stop:
             chain, end = nothing, min(at + _CHAIN, stop - GROUP)
             while at < end:
-                if not in_runs(col, at, last, literally(run)):
+                if not in_column_runs(col, at, last, literally(run)):
                     return row
                 if rows.far:
-                    prefetch_run(advance(col, at), GROUP)
-                    prefetch_run(advance(values, at), GROUP)
+                    prefetch_onward(advance(col, at), GROUP)
+                    prefetch_onward(advance(values, at), GROUP)
                 for k in range(0, GROUP, LANES):
                     chain = add(chain, _products(arrays, at + k, run, elements))
                 at += GROUP
             total = add(total, chain)
         if rows.far:
-            prefetch_run(advance(col, at), GROUP)
-            prefetch_run(advance(values, at), GROUP)
+            prefetch_onward(advance(col, at), GROUP)
+            prefetch_onward(advance(values, at), GROUP)
         while at + LANES < stop:
-            if not starts_in_runs(col, at, LANES, last, run):
+            if not starts_in_column_runs(col, at, LANES, last, run):
                 return row
             total, at = add(total, _products(arrays, at, run, elements)), at + LANES
-        if not starts_in_runs(col, at, stop - at, last, run):
+        if not starts_in_column_runs(col, at, stop - at, last, run):
             return row
         total = add(total, keep_first(_products(arrays, at, run, elements), stop - at, ADD))
         store(partials, (row & LANES - 1) * LANES, total)

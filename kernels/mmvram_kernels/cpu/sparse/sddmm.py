@@ -70,7 +70,7 @@ def _dots(p: Any, q: Any, width: int, picks: Any, last: int) -> Any:
 @routine
 def sample_products(job: _Job, control: Any, index: Any, element: Any) -> None:
     structure, width = job.structure, job.width
-    for task in pool.share(control, job.batch * structure.tile_count, 1):
+    for task in pool.claim_tasks(control, job.batch * structure.tile_count, 1):
         member, number = divmod(task, structure.tile_count)
         p = advance(pointer(job.p, element), member * job.p_stride)
         q = advance(pointer(job.q, element), member * job.q_stride)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from mmvram_kernels.cpu.runtime import pool
 from mmvram_kernels.cpu.runtime.entries import plan_launch
-from mmvram_kernels.cpu.simd.dense import TILE_ROWS, multiply_row, multiply_rows
+from mmvram_kernels.cpu.simd.dense import REGISTER_ROWS, multiply_row, multiply_rows
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
 from mmvram_kernels.cpu.simd.llvm import LANES
 from mmvram_kernels.cpu.simd.pointers import advance, pointer, prefetch_these, stack
@@ -108,20 +108,20 @@ def plan_times_vector(types: Product, choice: KernelChoice) -> Step:
 @inlined
 def _multiply_group(panel: Panel, values: Any, columns: tuple, x: Any, sums: Any, width: int) -> None:
     """x and sums are (pointer, pitch). `columns` is a pointer, a count, and the chain that comes next."""
-    (col, count, following), tiled = columns, panel.height & -TILE_ROWS
-    share = -(-_CHAIN * TILE_ROWS // max(tiled, 1))
+    (col, count, following), tiled = columns, panel.height & -REGISTER_ROWS
+    share = -(-_CHAIN * REGISTER_ROWS // max(tiled, 1))
     for k in range(0, max(count, 1), _CHAIN):
         picks, depth = advance(col, k), min(_CHAIN, count - k)
         upcoming, known = (
             (advance(picks, _CHAIN), min(_CHAIN, count - k - _CHAIN)) if depth < count - k else following
         )
-        for row in range(0, tiled, TILE_ROWS):
-            for i in range(row // TILE_ROWS * share, min((row // TILE_ROWS + 1) * share, known)):
+        for row in range(0, tiled, REGISTER_ROWS):
+            for i in range(row // REGISTER_ROWS * share, min((row // REGISTER_ROWS + 1) * share, known)):
                 prefetch_these(advance(x[0], upcoming[i] * x[1]), _STRIP)
             first, target = advance(values, row * panel.pitch + k), (advance(sums[0], row * sums[1]), sums[1])
-            for i in range(TILE_ROWS):
+            for i in range(REGISTER_ROWS):
                 prefetch_these(advance(first, i * panel.pitch + _AHEAD), _CHAIN)
-            multiply_rows(target, (first, panel.pitch, 1, TILE_ROWS), x, picks, depth, k > 0, width)
+            multiply_rows(target, (first, panel.pitch, 1, REGISTER_ROWS), x, picks, depth, k > 0, width)
         for row in range(tiled, panel.height):
             first = advance(values, row * panel.pitch + k)
             multiply_row(advance(sums[0], row * sums[1]), first, x, picks, depth, k > 0, width)
@@ -150,7 +150,7 @@ def _multiply_panel(
 @routine
 def multiply_matrix(job: PanelJob, control: Any, index: Any, element: Any) -> None:
     structure, width, spare, done = job.structure, job.width, stack(element, _STRIP_SUMS), 0
-    for task in pool.share(control, job.batch * structure.tile_count, 1):
+    for task in pool.claim_tasks(control, job.batch * structure.tile_count, 1):
         member, number = divmod(task, structure.tile_count)
         (tile, valid), (out, sums) = tile_at(structure, number), outputs_of(job, member, element)
         stored = advance(pointer(job.values, element), member * job.values_stride)

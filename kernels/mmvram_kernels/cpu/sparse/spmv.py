@@ -8,13 +8,13 @@ from mmvram_kernels.cpu.reduce.reduction import Reduction, plan_reduction, reduc
 from mmvram_kernels.cpu.runtime import compiler, entries
 from mmvram_kernels.cpu.runtime.entries import bad_index, linked
 from mmvram_kernels.cpu.segments.indices import Indices, indices_of
-from mmvram_kernels.cpu.segments.merge_path import cuts_of_offsets, next_by_offsets
-from mmvram_kernels.cpu.segments.partition import Loader, Piece
+from mmvram_kernels.cpu.segments.merge_path import next_by_offsets, path_of_offsets
+from mmvram_kernels.cpu.segments.partition import Loader, Tile
 from mmvram_kernels.cpu.simd.elements import INT32, convert
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
-from mmvram_kernels.cpu.simd.gather import GATHERS_FAR, GROUP, gather, gather_far, in_runs
+from mmvram_kernels.cpu.simd.gather import GATHERS_FAR, GROUP, gather, gather_far, in_column_runs
 from mmvram_kernels.cpu.simd.llvm import LANES
-from mmvram_kernels.cpu.simd.pointers import Address, advance, pointer, prefetch_run, read_struct, spill
+from mmvram_kernels.cpu.simd.pointers import Address, advance, pointer, prefetch_onward, read_struct, spill
 from mmvram_kernels.cpu.simd.vectors import (
     add,
     load,
@@ -24,7 +24,7 @@ from mmvram_kernels.cpu.simd.vectors import (
     zero,
 )
 from mmvram_kernels.cpu.sparse.row_sums import Rows, sum_band, sum_rows
-from mmvram_kernels.cpu.tile.views import ALONG_N, NO_STREAM, Geometry, Strided, flat
+from mmvram_kernels.cpu.tile.views import ALONG_N, NO_VIEW, Geometry, Strided, flat
 from mmvram_kernels.interface import SUM, KernelChoice, Product, Step
 
 # Shorter rows of scattered columns end too unpredictably, so their products go through a buffer.
@@ -110,19 +110,19 @@ def plan_spmv(types: Product, choice: KernelChoice) -> Step:
 
 @routine
 def _spmv(plan: _Plan, crow: Indices, col: int, values: Strided, x: Strided, out: Strided, call: Any) -> int:
-    cuts, products = cuts_of_offsets(call, crow, values.n, linked(call, plan.lister)), plan.products
+    cuts, products = path_of_offsets(call, crow, values.n, linked(call, plan.lister)), plan.products
     if cuts.last - cuts.first != values.n:
         return bad_index(call)
     terms = linked(call, products.real if x.inner == 1 else products.complex)
     direct = linked(call, products.direct) if x.inner == 1 and values.n >= products.fewest_direct else 0
     loader = Loader(terms, direct, spill(operands_of(products, col, values, x)))
     return reduce_segments(
-        call, plan.reduction, NO_STREAM, loader, out, cuts, Geometry(out.outer, out.inner, 0, ALONG_N)
+        call, plan.reduction, NO_VIEW, loader, out, cuts, Geometry(out.outer, out.inner, 0, ALONG_N)
     )
 
 
 @inlined
-def _unpack(arguments: int, piece: Piece, index: Any, value: Any, entry: Any) -> tuple:
+def _unpack(arguments: int, piece: Tile, index: Any, value: Any, entry: Any) -> tuple:
     """The operands, the piece's columns and values, and its x."""
     operands = read_struct(arguments, _OPERANDS)
     col = advance(pointer(operands.col, index), piece.start)
@@ -133,14 +133,14 @@ def _unpack(arguments: int, piece: Piece, index: Any, value: Any, entry: Any) ->
 
 @routine
 def real_products(
-    arguments: int, piece: Piece, buffer: int, index: Any, value: Any, entry: Any, element: Any
+    arguments: int, piece: Tile, buffer: int, index: Any, value: Any, entry: Any, element: Any
 ) -> int:
     operands, col, values, x = _unpack(arguments, piece, index, value, entry)
     count, terms, last = piece.rows, pointer(buffer, element), operands.last_column
     whole, far = count & -GROUP, operands.stored > _CACHED_ENTRIES
     distant = GATHERS_FAR and last > _CACHED_COLUMNS
     for i in range(0, whole, GROUP):
-        if not in_runs(col, i, last, 1):
+        if not in_column_runs(col, i, last, 1):
             return 1
         for k in range(i, i + GROUP, LANES):
             factors = gather_far(x, col, k) if distant else gather(x, col, k, 1)
@@ -148,8 +148,8 @@ def real_products(
                 terms, k, multiply(convert(load(values, k), value, element), convert(factors, entry, element))
             )
         if far:
-            prefetch_run(advance(col, i), GROUP)
-            prefetch_run(advance(values, i), GROUP)
+            prefetch_onward(advance(col, i), GROUP)
+            prefetch_onward(advance(values, i), GROUP)
     for k in range(whole, count):
         if not 0 <= col[k] <= last:
             return 1
@@ -159,7 +159,7 @@ def real_products(
 
 @routine
 def direct_sums(
-    arguments: int, piece: Piece, buffer: int, index: Any, value: Any, entry: Any, element: Any
+    arguments: int, piece: Tile, buffer: int, index: Any, value: Any, entry: Any, element: Any
 ) -> int:
     """Sums a piece's rows directly if that suits them, and otherwise returns 0."""
     operands, col, values, x = _unpack(arguments, piece, index, value, entry)
@@ -185,7 +185,7 @@ def direct_sums(
 
 @routine
 def complex_products(
-    arguments: int, piece: Piece, buffer: int, index: Any, value: Any, entry: Any, element: Any
+    arguments: int, piece: Tile, buffer: int, index: Any, value: Any, entry: Any, element: Any
 ) -> int:
     """The real (column 0) or imaginary (1) part of each product."""
     operands, col, values, x = _unpack(arguments, piece, index, value, entry)

@@ -5,7 +5,7 @@ from typing import Any
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
 from mmvram_kernels.cpu.simd.llvm import LANES, SQUARE
 from mmvram_kernels.cpu.simd.operators import combine, combine_each, identity, keep_first, settle
-from mmvram_kernels.cpu.simd.pointers import advance, item_size, pointer_like, prefetch_run, stack_like
+from mmvram_kernels.cpu.simd.pointers import advance, item_size, pointer_like, prefetch_onward, stack_like
 from mmvram_kernels.cpu.simd.vectors import (
     load,
     load_before,
@@ -16,7 +16,7 @@ from mmvram_kernels.cpu.simd.vectors import (
     store_before,
     store_square,
 )
-from mmvram_kernels.cpu.tile.views import BLOCK, Stream, commit, fetch_rows, reserve
+from mmvram_kernels.cpu.tile.views import TILE, TileView, commit, fetch_rows, reserve
 
 WIDTH = 512
 """The most columns that one task takes."""
@@ -52,15 +52,15 @@ def copy_columns(high: Any, low: Any, width: int, out: Any, op: Any) -> None:
 
 
 @routine
-def write_columns(out: Stream, address: int, width: int, high: Any, low: Any, buffer: Any, op: Any) -> None:
+def write_columns(out: TileView, address: int, width: int, high: Any, low: Any, buffer: Any, op: Any) -> None:
     copy_columns(high, low, width, reserve(out, address, buffer), op)
     commit(out, address, width, buffer)
 
 
 @inlined
-def most_rows(x: Stream, width: int) -> int:
+def most_rows(x: TileView, width: int) -> int:
     """How many rows `total_rows` takes."""
-    return _LONGEST_CHAIN if x.mover == 0 else min(_LONGEST_CHAIN, BLOCK // width)
+    return _LONGEST_CHAIN if x.converter == 0 else min(_LONGEST_CHAIN, TILE // width)
 
 
 @inlined
@@ -68,7 +68,7 @@ def _total_narrow(terms: Any, pitch: int, rows: int, width: int, op: Any) -> Any
     """LANES rows at a time, of which the spare ones are dropped, so that the loop's end is predictable."""
     total = splat(identity(terms, op))
     for first in range(0, rows, LANES):
-        prefetch_run(advance(terms, first * pitch), SQUARE)
+        prefetch_onward(advance(terms, first * pitch), SQUARE)
         for k in range(LANES):
             count = width if first + k < rows else 0
             total = combine(total, keep_first(load_first(terms, (first + k) * pitch, count), count, op), op)
@@ -76,10 +76,10 @@ def _total_narrow(terms: Any, pitch: int, rows: int, width: int, op: Any) -> Any
 
 
 @inlined
-def total_rows(x: Stream, address: int, rows: int, width: int, out: Any, buffer: Any, op: Any) -> None:
-    """Totals a few rows in registers. `buffer` has room for BLOCK elements."""
+def total_rows(x: TileView, address: int, rows: int, width: int, out: Any, buffer: Any, op: Any) -> None:
+    """Totals a few rows in registers. `buffer` has room for TILE elements."""
     terms, pitch = pointer_like(address, buffer), x.step // item_size(buffer)
-    if x.mover:
+    if x.converter:
         terms, pitch = fetch_rows(x, address, rows, width, buffer), width
     squares = width & -SQUARE if rows else 0
     for i in range(0, squares, SQUARE):
@@ -93,14 +93,14 @@ def total_rows(x: Stream, address: int, rows: int, width: int, out: Any, buffer:
             continue
         total = splat(identity(out, op))
         for row in range(rows):
-            prefetch_run(advance(terms, row * pitch + i), LANES)
+            prefetch_onward(advance(terms, row * pitch + i), LANES)
             total = combine(total, load_before(advance(terms, row * pitch), i, width), op)
         store_before(out, i, width, total)
 
 
 @routine
 def fold_rows(
-    x: Stream, address: int, rows: int, width: int, high: Any, low: Any, buffer: Any, op: Any
+    x: TileView, address: int, rows: int, width: int, high: Any, low: Any, buffer: Any, op: Any
 ) -> None:
     """Takes any number of rows into the columns' running totals."""
     totals, most = stack_like(high, WIDTH), most_rows(x, width)

@@ -31,7 +31,7 @@ from mmvram_kernels.cpu.simd.pointers import (
     item_size,
     prefetch,
     prefetch_ahead,
-    prefetch_run,
+    prefetch_onward,
     stack,
 )
 from mmvram_kernels.cpu.simd.vectors import (
@@ -85,14 +85,14 @@ def _partial_totals(terms: Any, start: int, stop: int, padded: bool, op: Any) ->
         a = b = c = d = nothing
         last = min(stop - _UNROLL, start + (SETTLE_EVERY - 1) * _UNROLL)
         while start <= last:
-            prefetch_run(advance(terms, start), _UNROLL)
+            prefetch_onward(advance(terms, start), _UNROLL)
             a = combine(a, load(terms, start), op)
             b = combine(b, load(terms, start + LANES), op)
             c = combine(c, load(terms, start + 2 * LANES), op)
             d = combine(d, load(terms, start + 3 * LANES), op)
             start += _UNROLL
         total = combine(total, combine(combine(a, b, op), combine(c, d, op), op), op)
-    prefetch_run(advance(terms, start), _UNROLL)
+    prefetch_onward(advance(terms, start), _UNROLL)
     if padded:
         for i in range(0, _UNROLL, LANES):
             total = combine(total, keep_first(load(terms, start + i), stop - start - i, op), op)
@@ -104,13 +104,13 @@ def _partial_totals(terms: Any, start: int, stop: int, padded: bool, op: Any) ->
 
 
 @routine
-def reduce_run(terms: Any, start: int, stop: int, op: Any) -> Any:
-    """The total of at most BLOCK terms."""
+def reduce_fragment(terms: Any, start: int, stop: int, op: Any) -> Any:
+    """The total of at most TILE terms."""
     return reduce_lanes(_partial_totals(terms, start, stop, False, op), op)
 
 
 @routine
-def reduce_runs(
+def reduce_fragments(
     terms: Any, bounds: Any, count: int, readable: int, totals: Any, ahead: Ahead, element: Any, op: Any
 ) -> None:
     """totals[i] is that of terms[bounds[i]:bounds[i + 1]]. Terms up to `readable` may be read and dropped.
@@ -136,11 +136,11 @@ def reduce_runs(
         sizes = drop_marked(sizes, outliers, ADD)
         store(lengths, 0, sizes)
         first = advance(terms, starts[0])
-        prefetch_run(first, SQUARE)
+        prefetch_onward(first, SQUARE)
         partial = load_each(terms, starts, lengths, 0, op)
         skip = LANES
         while lanes_above(sizes, skip):
-            prefetch_run(advance(first, skip * LANES), SQUARE)
+            prefetch_onward(advance(first, skip * LANES), SQUARE)
             partial = combine_each(partial, load_each(terms, starts, lengths, skip, op), op)
             skip += LANES
         store(totals, i, reduce_each(partial, op))
@@ -175,7 +175,7 @@ def _scan_word(
 
 
 @separate
-def scan_run(
+def scan_tile(
     terms: Any,
     out: Any,
     count: int,
@@ -187,7 +187,7 @@ def scan_run(
     ahead_step: int,
     op: Any,
 ) -> Any:
-    """Scans at most BLOCK terms from `carry`, and returns the next carry. Prefetches the run at `ahead`."""
+    """Scans at most TILE terms from `carry`, and returns the next carry. Prefetches the run at `ahead`."""
     high, low = splat(carry[0]), splat(carry[1])
     words, marked = count // WORD, 0
     for word in range(words):

@@ -9,7 +9,7 @@ import torch
 from numba import float64, int64
 
 from mmvram_kernels.cpu.simd.front_end import inlined, separate
-from mmvram_kernels.cpu.simd.pointers import advance, item_size, prefetch_run
+from mmvram_kernels.cpu.simd.pointers import advance, item_size, prefetch_onward
 from mmvram_kernels.cpu.simd.rounding import doubled_bits, from_bits, less_one
 from mmvram_kernels.cpu.simd.vectors import highest_bit
 from mmvram_kernels.limbs import Limbs, limbs_for
@@ -52,7 +52,7 @@ def cut(terms: Any, count: int, precision: int, high: Any, low: Any) -> int:
     largest, least = doubled_bits(terms[0]), less_one(doubled_bits(terms[0]))
     for start in range(0, count, _AT_ONCE):
         own, widened = advance(terms, start), advance(high, start)
-        prefetch_run(own, _AT_ONCE)
+        prefetch_onward(own, _AT_ONCE)
         for i in range(min(_AT_ONCE, count - start)):
             size, widened[i] = doubled_bits(own[i]), own[i]
             largest, least = max(largest, size), min(least, less_one(size))

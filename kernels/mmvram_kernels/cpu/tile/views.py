@@ -21,7 +21,7 @@ from mmvram_kernels.cpu.simd.vectors import highest_bit
 from mmvram_kernels.cpu.tile import reordering
 from mmvram_kernels.interface import Reordered, View
 
-BLOCK = 4096
+TILE = 4096
 """The longest run: a few buffers of this length fit the L1 cache."""
 
 WORD = 64
@@ -34,22 +34,22 @@ _NARROWEST_COLUMNS = 4
 _SHORTEST_LINE = 16
 
 
-class Stream(NamedTuple):
+class TileView(NamedTuple):
     """An [outer, n, inner] tensor. Strides are in bytes."""
 
     address: Address
     outer: int
     step: int
     inner: int
-    run_step: int
+    element_step: int
     """The stride along a run: `step` for lines, `inner` for columns."""
-    mover: int
+    converter: int
     """Zero if runs can be used where they lie."""
     reordering: Address
     """Its words, if the addresses are made up."""
 
 
-NO_STREAM = Stream(0, 0, 0, 0, 0, 0, 0)
+NO_VIEW = TileView(0, 0, 0, 0, 0, 0, 0)
 
 
 class Strided(NamedTuple):
@@ -77,7 +77,7 @@ class Access(NamedTuple):
 
     item_size: int
     converts: int
-    mover: int
+    converter: int
     reorderer: int
     """These two are links."""
 
@@ -118,7 +118,7 @@ def geometry_of(x: Strided) -> Geometry:
 
 
 @routine
-def stream_of(call: Any, x: Strided, access: Access, geometry: Geometry) -> Stream:
+def tile_view(call: Any, x: Strided, access: Access, geometry: Geometry) -> TileView:
     size = access.item_size
     outer, step, inner = x.outer_stride * size, x.stride * size, x.inner_stride * size
     if geometry.swapped:
@@ -130,17 +130,19 @@ def stream_of(call: Any, x: Strided, access: Access, geometry: Geometry) -> Stre
         shift = words[reordering.OUTER_SHIFT] = highest_bit(geometry.inner) + 1
         words[reordering.POSITION_SHIFT] = shift + highest_bit(geometry.outer) + 1
         step = 1 << words[reordering.POSITION_SHIFT]
-        run_step = step if geometry.axis == ALONG_N else 1
-        return Stream(step, 1 << shift, step, 1, run_step, linked(call, access.reorderer), -x.address)
-    run_step = step if geometry.axis == ALONG_N else inner
-    in_place = not access.converts and (run_step == size or (geometry.axis == ALONG_N and x.n == 1))
-    return Stream(x.address, outer, step, inner, run_step, 0 if in_place else linked(call, access.mover), 0)
+        element_step = step if geometry.axis == ALONG_N else 1
+        return TileView(step, 1 << shift, step, 1, element_step, linked(call, access.reorderer), -x.address)
+    element_step = step if geometry.axis == ALONG_N else inner
+    in_place = not access.converts and (element_step == size or (geometry.axis == ALONG_N and x.n == 1))
+    return TileView(
+        x.address, outer, step, inner, element_step, 0 if in_place else linked(call, access.converter), 0
+    )
 
 
 @inlined
-def strides_of(x: Strided, size: int) -> Stream:
+def bare_view(x: Strided, size: int) -> TileView:
     """For kernels that address elements themselves."""
-    return Stream(x.address, x.outer_stride * size, x.stride * size, x.inner_stride * size, 0, 0, 0)
+    return TileView(x.address, x.outer_stride * size, x.stride * size, x.inner_stride * size, 0, 0, 0)
 
 
 @routine
@@ -201,70 +203,71 @@ def move(
 
 
 @inlined
-def locate(stream: Stream, outer: int, position: int, inner: int) -> int:
+def locate(stream: TileView, outer: int, position: int, inner: int) -> int:
     return stream.address + outer * stream.outer + position * stream.step + inner * stream.inner
 
 
 @inlined
-def fetch(stream: Stream, address: int, count: int, buffer: Any) -> Any:
+def fetch(stream: TileView, address: int, count: int, buffer: Any) -> Any:
     """A pointer to the run at `address`: the data itself, or its copy in `buffer`."""
-    if stream.mover == 0:
+    if stream.converter == 0:
         return pointer_like(address, buffer)
     call_address(
-        stream.mover, (address, stream.run_step, buffer, item_size(buffer), count, stream.reordering)
+        stream.converter, (address, stream.element_step, buffer, item_size(buffer), count, stream.reordering)
     )
     return buffer
 
 
 @inlined
-def reserve(stream: Stream, address: int, buffer: Any) -> Any:
+def reserve(stream: TileView, address: int, buffer: Any) -> Any:
     """Where to write the run that `commit` will then deliver to `address`."""
-    return pointer_like(address, buffer) if stream.mover == 0 else buffer
+    return pointer_like(address, buffer) if stream.converter == 0 else buffer
 
 
 @inlined
-def commit(stream: Stream, address: int, count: int, buffer: Any) -> None:
-    if stream.mover != 0:
+def commit(stream: TileView, address: int, count: int, buffer: Any) -> None:
+    if stream.converter != 0:
         call_address(
-            stream.mover, (buffer, item_size(buffer), address, stream.run_step, count, stream.reordering)
+            stream.converter,
+            (buffer, item_size(buffer), address, stream.element_step, count, stream.reordering),
         )
 
 
 @inlined
-def deliver(stream: Stream, address: int, count: int, buffer: Any) -> None:
+def deliver(stream: TileView, address: int, count: int, buffer: Any) -> None:
     """Writes a run that is in `buffer`."""
     target = reserve(stream, address, buffer)
-    for i in range(count if stream.mover == 0 else 0):
+    for i in range(count if stream.converter == 0 else 0):
         target[i] = buffer[i]
     commit(stream, address, count, buffer)
 
 
 @inlined
-def _unbroken(stream: Stream, rows: int, width: int) -> bool:
+def _unbroken(stream: TileView, rows: int, width: int) -> bool:
     """Whether `rows` rows of `width` make one run. A line is rows of one."""
-    return rows == 1 or stream.step == width * stream.run_step
+    return rows == 1 or stream.step == width * stream.element_step
 
 
 @routine
-def fetch_rows(stream: Stream, address: int, rows: int, width: int, buffer: Any) -> Any:
+def fetch_rows(stream: TileView, address: int, rows: int, width: int, buffer: Any) -> Any:
     """`fetch` for rows of `width`, laid end to end."""
     if _unbroken(stream, rows, width):
         return fetch(stream, address, rows * width, buffer)
     for row in range(rows):
         target = advance(buffer, row * width)
         source = fetch(stream, address + row * stream.step, width, target)
-        for i in range(width if stream.mover == 0 else 0):
+        for i in range(width if stream.converter == 0 else 0):
             target[i] = source[i]
     return buffer
 
 
 @inlined
-def reserve_rows(stream: Stream, address: int, rows: int, width: int, buffer: Any) -> Any:
+def reserve_rows(stream: TileView, address: int, rows: int, width: int, buffer: Any) -> Any:
     return reserve(stream, address, buffer) if _unbroken(stream, rows, width) else buffer
 
 
 @routine
-def commit_rows(stream: Stream, address: int, rows: int, width: int, buffer: Any) -> None:
+def commit_rows(stream: TileView, address: int, rows: int, width: int, buffer: Any) -> None:
     if _unbroken(stream, rows, width):
         commit(stream, address, rows * width, buffer)
     else:
