@@ -72,9 +72,9 @@ class _Job(NamedTuple):
     region: int
     """Each thread has four of this size in `workspace`."""
     batch: int
-    heads: int
-    group: int
-    blocks: int
+    num_heads: int
+    heads_per_key: int
+    num_blocks: int
 
 
 def plan_attend(dtype: torch.dtype) -> Step:
@@ -86,8 +86,9 @@ def plan_attend(dtype: torch.dtype) -> Step:
     launch = plan_launch(attend_blocks, wide)
 
     def attend(inputs: Attention, by_query: Blocks, out: Tensor, statistics: Tensor) -> None:
-        inputs, results = _widened(inputs, wide), _staged([out], wide)
-        _run(
+        inputs = _widened(inputs, wide)
+        results = _staged([out], wide)
+        _launch(
             launch, inputs, by_query, False, (inputs.q, inputs.k, None, inputs.v, None, *results), statistics
         )
         _deliver([out], results)
@@ -112,10 +113,11 @@ def plan_attend_backward(dtype: torch.dtype) -> Step:
         gradients: list[Tensor],
         bias_gradient: Tensor | None,
     ) -> None:
-        inputs, grad = _widened(inputs, wide), by_rows(grad, wide)
+        inputs = _widened(inputs, wide)
+        grad = by_rows(grad, wide)
         (q, k, v), results = inputs[:3], _staged(gradients, wide)
-        _run(launch, inputs, blocks[0], False, (q, k, grad, v, results[0], None), statistics)
-        _run(
+        _launch(launch, inputs, blocks[0], False, (q, k, grad, v, results[0], None), statistics)
+        _launch(
             launch,
             inputs,
             blocks[1],
@@ -149,7 +151,7 @@ def _deliver(outputs: list[Tensor], results: list[Tensor]) -> None:
             out.copy_(result)
 
 
-def _run(
+def _launch(
     launch: Step,
     inputs: Attention,
     blocks: Blocks,
@@ -190,14 +192,17 @@ def _score(scores: Any, bias: Any, at: int, scale: Any, biased: bool) -> Any:
 @routine
 def _weigh(job: _Job, count: int, scores: Any, bias: Any, biased: bool, state: Any, sums: Any) -> None:
     """Turns scores into weights under each query's new top score, and rescales the sums to match."""
-    side, scale, nothing = job.pairs.side, splat(pointer_like(job.numbers, scores)[0]), splat(zero(scores))
+    side = job.pairs.side
+    scale = splat(pointer_like(job.numbers, scores)[0])
+    nothing = splat(zero(scores))
     for lane in range(0, side, LANES):
         top = before = load(state, lane)
         for at in range(lane, count * side, side):
             score = _score(scores, bias, at, scale, biased)
             store(scores, at, score)
             top = combine(top, score, _MAX)
-        shift, total = unless_excluded(top, top, nothing), nothing
+        shift = unless_excluded(top, top, nothing)
+        total = nothing
         for at in range(lane, count * side, side):
             weight = exp(subtract(load(scores, at), shift))
             store(scores, at, weight)
@@ -211,16 +216,18 @@ def _weigh(job: _Job, count: int, scores: Any, bias: Any, biased: bool, state: A
 
 @routine
 def attend_blocks(job: _Job, control: Any, element: Any) -> None:
+    """One task attends for one block of queries of one head, over its block pairs."""
     scores = stack(element, _BLOCK_SQUARE)
     bias = stack(element, _BLOCK_SQUARE)
     gains = stack(element, _BLOCK_SQUARE)
     state, (queries, sums, _, _) = stack(element, _STATISTICS), _regions(job, control, element)
     pairs, side, width = job.pairs, job.pairs.side, job.other_second.width
     clear(gains, _BLOCK_SQUARE)
-    for task in pool.claim_tasks(control, job.batch * job.heads * job.blocks, 1):
-        member, block = divmod(task, job.blocks)
-        batch, head = divmod(member, job.heads)
-        first, owned = block * side, min(side, pairs.own_length - block * side)
+    for task in pool.claim_tasks(control, job.batch * job.num_heads * job.num_blocks, 1):
+        member, block = divmod(task, job.num_blocks)
+        batch, head = divmod(member, job.num_heads)
+        first = block * side
+        owned = min(side, pairs.own_length - block * side)
         take_own(job.own_first, batch, head, first, owned, side, queries)
         for careful in range(2):
             clear(sums, job.region)
@@ -231,7 +238,7 @@ def attend_blocks(job: _Job, control: Any, element: Any) -> None:
                 biased = visit.bits >= 0 or pairs.mask.address != 0
                 if biased and not fill_bias(pairs, visit, bias):
                     continue
-                match(job.other_first, head // job.group, visit, queries, side, scores)
+                match(job.other_first, head // job.heads_per_key, visit, queries, side, scores)
                 _weigh(job, visit.visited, scores, bias, biased, state, sums)
                 if pairs.dropout_keys:
                     fill_gains(
@@ -241,7 +248,7 @@ def attend_blocks(job: _Job, control: Any, element: Any) -> None:
                         store(scores, at, multiply(load(scores, at), load(gains, at)))
                 blend(
                     job.other_second,
-                    head // job.group,
+                    head // job.heads_per_key,
                     visit,
                     scores,
                     bias,
@@ -269,19 +276,27 @@ def attend_blocks(job: _Job, control: Any, element: Any) -> None:
 def _differentiate(job: _Job, visit: Visit, tiles: tuple, biased: bool, state: Any, totals: Any) -> None:
     """Turns scores into weights, and the weights' gradients into the scores', which it adds to `totals`."""
     (scores, slopes, bias, gains), side = tiles, job.pairs.side
-    scale, nothing = splat(pointer_like(job.numbers, scores)[0]), splat(zero(scores))
+    scale = splat(pointer_like(job.numbers, scores)[0])
+    nothing = splat(zero(scores))
     for lane in range(0, side, LANES):
         total = nothing
         for j in range(visit.visited):
             if job.pairs.by_key:
-                top, share, mean = splat(state[j]), splat(state[side + j]), splat(state[2 * side + j])
+                top = splat(state[j])
+                inverse_total = splat(state[side + j])
+                mean = splat(state[2 * side + j])
             else:
-                top, share, mean = load(state, lane), load(state, side + lane), load(state, 2 * side + lane)
+                top = load(state, lane)
+                inverse_total = load(state, side + lane)
+                mean = load(state, 2 * side + lane)
             at = j * side + lane
-            weight = kept = multiply(exp(subtract(_score(scores, bias, at, scale, biased), top)), share)
+            weight = kept = multiply(
+                exp(subtract(_score(scores, bias, at, scale, biased), top)), inverse_total
+            )
             slope = load(slopes, at)
             if job.pairs.dropout_keys:
-                kept, slope = multiply(weight, load(gains, at)), multiply(slope, load(gains, at))
+                kept = multiply(weight, load(gains, at))
+                slope = multiply(slope, load(gains, at))
             slope = multiply(weight, subtract(slope, mean))
             if biased:
                 kept = unless_excluded(kept, load(bias, at), nothing)
@@ -294,28 +309,32 @@ def _differentiate(job: _Job, visit: Visit, tiles: tuple, biased: bool, state: A
 
 @routine
 def differentiate_blocks(job: _Job, control: Any, element: Any) -> None:
-    """The gradient of a block of q, or those of a block of k and of v."""
-    scores, slopes = stack(element, _BLOCK_SQUARE), stack(element, _BLOCK_SQUARE)
+    """One task finds the gradient of a block of q, or those of a block of k and of v."""
+    scores = stack(element, _BLOCK_SQUARE)
+    slopes = stack(element, _BLOCK_SQUARE)
     totals = stack(element, LARGEST_BLOCK)
     bias = stack(element, _BLOCK_SQUARE)
     gains = stack(element, _BLOCK_SQUARE)
     state = stack(element, _STATISTICS)
     own_first, own_second, sums_first, sums_second = _regions(job, control, element)
-    pairs, side, by_key = job.pairs, job.pairs.side, job.pairs.by_key != 0
-    group, queries = (job.group, pairs.other_length) if by_key else (1, pairs.own_length)
+    pairs = job.pairs
+    side = job.pairs.side
+    by_key = job.pairs.by_key != 0
+    group, queries = (job.heads_per_key, pairs.other_length) if by_key else (1, pairs.own_length)
     clear(gains, _BLOCK_SQUARE)
     clear(state, _STATISTICS)
-    for task in pool.claim_tasks(control, job.batch * job.heads // group * job.blocks, 1):
-        member, block = divmod(task, job.blocks)
-        batch, own_head = divmod(member, job.heads // group)
-        first, owned = block * side, min(side, pairs.own_length - block * side)
+    for task in pool.claim_tasks(control, job.batch * job.num_heads // group * job.num_blocks, 1):
+        member, block = divmod(task, job.num_blocks)
+        batch, own_head = divmod(member, job.num_heads // group)
+        first = block * side
+        owned = min(side, pairs.own_length - block * side)
         take_own(job.own_first, batch, own_head, first, owned, side, own_first)
         take_own(job.own_second, batch, own_head, first, owned, side, own_second)
         for careful in range(2):
             clear(sums_first, 2 * job.region)
             for head in range(own_head * group, (own_head + 1) * group):
-                other_head = head if by_key else head // job.group
-                first_query = (batch * job.heads + head) * queries
+                other_head = head if by_key else head // job.heads_per_key
+                first_query = (batch * job.num_heads + head) * queries
                 clear(totals, side)
                 for pair in pairs_of(pairs, batch, block):
                     visit = visit_of(pairs, batch, head, block, pair)
@@ -335,7 +354,7 @@ def differentiate_blocks(job: _Job, control: Any, element: Any) -> None:
                     blend(job.other_first, other_head, visit, slopes, bias, skips, side, sums_first)
                     if by_key:
                         blend(job.other_second, other_head, visit, scores, bias, skips, side, sums_second)
-                first_key = (batch * job.heads + head) * pairs.own_length + first
+                first_key = (batch * job.num_heads + head) * pairs.own_length + first
                 for i in range(owned if job.bias_gradient else 0):
                     pointer(job.bias_gradient, element)[first_key + i] = totals[i]
             if all_finite(sums_first, 2 * job.region):

@@ -13,7 +13,7 @@ from numba import int64
 from torch import Tensor
 
 from mmvram_kernels import dropout
-from mmvram_kernels.cpu.simd.dense import REGISTER_ROWS, load_transposed, multiply_rows
+from mmvram_kernels.cpu.simd.dense import REGISTER_ROWS, LeftMatrix, Matrix, load_transposed, multiply_rows
 from mmvram_kernels.cpu.simd.elements import BYTE, INT32, INT64
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
 from mmvram_kernels.cpu.simd.llvm import I32, LANES, Call, Int, constant, instruction, like_first
@@ -27,18 +27,20 @@ class Rows(NamedTuple):
     """A [batch, heads, length, width] tensor. Strides are in elements, and features are contiguous."""
 
     address: Address
-    batch: int
-    head: int
+    batch_stride: int
+    head_stride: int
     pitch: int
     width: int
 
 
 class Mask(NamedTuple):
+    """An attention mask: [batch, heads, own positions, other positions]. Its address may be 0."""
+
     address: Address
-    batch: int
-    head: int
-    own: int
-    other: int
+    batch_stride: int
+    head_stride: int
+    own_stride: int
+    other_stride: int
     is_bool: int
 
 
@@ -76,6 +78,8 @@ class Pairs(NamedTuple):
 
 
 class Visit(NamedTuple):
+    """One block pair: the first position and the number of its own rows, and of its others."""
+
     batch: int
     head: int
     """The query's."""
@@ -90,7 +94,8 @@ class Visit(NamedTuple):
 @inlined
 def row_of(rows: Rows, batch: int, head: int, position: int, like: Any) -> Any:
     return advance(
-        pointer_like(rows.address, like), batch * rows.batch + head * rows.head + position * rows.pitch
+        pointer_like(rows.address, like),
+        batch * rows.batch_stride + head * rows.head_stride + position * rows.pitch,
     )
 
 
@@ -102,14 +107,17 @@ def pairs_of(pairs: Pairs, batch: int, block: int) -> Any:
 
 @inlined
 def visit_of(pairs: Pairs, batch: int, head: int, block: int, pair: int) -> Visit:
-    entry, own = advance(pointer(pairs.others, INT32), 2 * pair), block * pairs.side
-    other, owned = entry[0] * pairs.side, min(pairs.side, pairs.own_length - own)
+    entry = advance(pointer(pairs.others, INT32), 2 * pair)
+    own = block * pairs.side
+    other = entry[0] * pairs.side
+    owned = min(pairs.side, pairs.own_length - own)
     return Visit(batch, head, own, owned, other, min(pairs.side, pairs.other_length - other), int64(entry[1]))
 
 
 @routine
 def transpose(source: Any, pitch: int, rows: int, columns: int, target: Any, target_pitch: int) -> None:
-    whole_rows, whole_columns = rows & -LANES, columns & -LANES
+    whole_rows = rows & -LANES
+    whole_columns = columns & -LANES
     for i in range(0, whole_rows, LANES):
         for j in range(0, whole_columns, LANES):
             for k, column in enumerate(load_transposed(advance(source, i * pitch + j), pitch)):
@@ -121,7 +129,7 @@ def transpose(source: Any, pitch: int, rows: int, columns: int, target: Any, tar
 
 @inlined
 def take_own(rows: Rows, batch: int, head: int, first: int, count: int, side: int, target: Any) -> None:
-    """As [width, side], padded with zeros."""
+    """Copies a block of own rows to `target` as [width, side], padded with zeros."""
     if count < side:
         clear(target, rows.width * side)
     transpose(row_of(rows, batch, head, first, target), rows.pitch, count, rows.width, target, side)
@@ -129,6 +137,7 @@ def take_own(rows: Rows, batch: int, head: int, first: int, count: int, side: in
 
 @inlined
 def give_own(rows: Rows, batch: int, head: int, first: int, count: int, side: int, source: Any) -> None:
+    """The reverse of `take_own`."""
     transpose(source, side, rows.width, count, row_of(rows, batch, head, first, source), rows.pitch)
 
 
@@ -141,8 +150,8 @@ def _multiply(
     Callers cast their constants, for each of which Numba would compile another copy.
     """
     for i in range(0, rows, REGISTER_ROWS):
-        left = advance(a, i * pitch), pitch, step, rows - 1 - i
-        multiply_rows((advance(c, i * side), side), left, (b, side), None, depth, adds != 0, side)
+        left = LeftMatrix(advance(a, i * pitch), pitch, step, rows - 1 - i)
+        multiply_rows(Matrix(advance(c, i * side), side), left, Matrix(b, side), None, depth, adds != 0, side)
 
 
 @inlined
@@ -163,7 +172,8 @@ def blend(
         return
     for j in range(visit.visited):
         for d in range(others.width):
-            entry, target = rows[j * others.pitch + d], advance(sums, d * side)
+            entry = rows[j * others.pitch + d]
+            target = advance(sums, d * side)
             for i in range(side):
                 target[i] += zero(sums) if bias[j * side + i] == EXCLUDED else weights[j * side + i] * entry
 
@@ -178,7 +188,7 @@ def all_finite(data: Any, count: int) -> bool:
 
 @routine
 def fill_bias(pairs: Pairs, visit: Visit, bias: Any) -> bool:
-    """What to add to each score, or EXCLUDED. False if every pair is."""
+    """Finds what to add to each score, or EXCLUDED. It returns False if every pair is excluded."""
     mask, side = pairs.mask, pairs.side
     if visit.bits < 0:
         clear(bias, visit.visited * side)
@@ -190,19 +200,23 @@ def fill_bias(pairs: Pairs, visit: Visit, bias: Any) -> bool:
     if not mask.address:
         return True
     corner = (
-        visit.batch * mask.batch + visit.head * mask.head + visit.own * mask.own + visit.other * mask.other
+        visit.batch * mask.batch_stride
+        + visit.head * mask.head_stride
+        + visit.own * mask.own_stride
+        + visit.other * mask.other_stride
     )
     attending = 0
     for j in range(visit.visited):
-        row, at = advance(bias, j * side), corner + j * mask.other
+        row = advance(bias, j * side)
+        at = corner + j * mask.other_stride
         if mask.is_bool:
             allowed = advance(pointer(mask.address, BYTE), at)
             for i in range(visit.owned):
-                row[i] = row[i] if allowed[i * mask.own] else EXCLUDED
+                row[i] = row[i] if allowed[i * mask.own_stride] else EXCLUDED
         else:
             added = advance(pointer_like(mask.address, bias), at)
             for i in range(visit.owned):
-                row[i] = EXCLUDED if row[i] == EXCLUDED else added[i * mask.own]
+                row[i] = EXCLUDED if row[i] == EXCLUDED else added[i * mask.own_stride]
         for i in range(visit.owned):
             attending |= row[i] != EXCLUDED
     return attending != 0
@@ -219,7 +233,7 @@ def unless_excluded(call: Call, value: Any, marker: Any, otherwise: Any) -> Any:
 def _dropout_hash(call: Call, first: Any, second: Any, position: Int) -> Any:
     """As in `dropout.kept`."""
     builder = call.builder
-    (multipliers, shifts) = (list(map(I32, c)) for c in (dropout.MULTIPLIERS, dropout.SHIFTS))
+    multipliers, shifts = (list(map(I32, c)) for c in (dropout.MULTIPLIERS, dropout.SHIFTS))
     bits = builder.mul(builder.add(builder.trunc(position, I32), first), multipliers[0])
     bits = builder.mul(builder.add(builder.xor(bits, builder.lshr(bits, shifts[0])), second), multipliers[1])
     bits = builder.mul(builder.xor(bits, builder.lshr(bits, shifts[1])), multipliers[2])
@@ -229,7 +243,8 @@ def _dropout_hash(call: Call, first: Any, second: Any, position: Int) -> Any:
 @routine
 def fill_gains(pairs: Pairs, visit: Visit, first_query: int, gain: Any, gains: Any) -> None:
     """What dropout multiplies each weight by. `first_query` counts those of earlier heads."""
-    keys, side = advance(pointer(pairs.dropout_keys, INT32), 2 * first_query), pairs.side
+    keys = advance(pointer(pairs.dropout_keys, INT32), 2 * first_query)
+    side = pairs.side
     for j in range(visit.visited):
         row, other = advance(gains, j * side), visit.other + j
         if pairs.by_key:

@@ -1,4 +1,4 @@
-"""Attention for a few queries, as in decoding. It reads a pattern's runs directly, and only the keys in them.
+"""Attention for a few queries, as in decoding. It reads a pattern's ranges, and only the keys in them.
 
 A vector's lanes hold features, where the kernel for blocks would leave all but a few of them idle.
 """
@@ -38,12 +38,12 @@ _KEYS_AT_ONCE = 64
 class _Pattern(NamedTuple):
     """An `interface.Runs`."""
 
-    runs: Address
-    num_runs: int
+    ranges: Address
+    num_ranges: int
     rows: int
     columns: int
     places: Address
-    places_batch: int
+    places_batch_stride: int
 
 
 class _Job(NamedTuple):
@@ -57,8 +57,8 @@ class _Job(NamedTuple):
     scale: int
     """The bits of a float64."""
     batch: int
-    heads: int
-    group: int
+    num_heads: int
+    heads_per_key: int
     queries: int
     keys: int
 
@@ -69,14 +69,14 @@ def plan_attend_rows(dtype: torch.dtype) -> Step:
     launch = plan_launch(attend_rows, dtype, wide)
 
     def attend(inputs: Attention, pattern: Runs, out: Tensor, statistics: Tensor) -> None:
-        (q, k, v, mask), (runs, (rows, columns), places) = inputs[:4], pattern
+        (q, k, v, mask), (ranges, (rows, columns), places) = inputs[:4], pattern
         (batch, heads, queries, width), (_, shared_heads, keys, _) = q.shape, k.shape
         mask = mask if mask is None or mask.dtype == torch.bool else converted(mask, wide)
         (scale,) = struct.unpack("q", struct.pack("d", inputs.scale))
         launch(
             batch * heads * queries * keys * width,
             *(*rows_of(q), *rows_of(k), *rows_of(v), *rows_of(out), *mask_of(mask)),
-            *(runs.data_ptr(), runs.shape[0], rows, columns, places.data_ptr(), pattern.places_stride),
+            *(ranges.data_ptr(), ranges.shape[0], rows, columns, places.data_ptr(), pattern.places_stride),
             *(statistics.data_ptr(), scale, batch, heads, heads // shared_heads, queries, keys),
         )
 
@@ -84,17 +84,21 @@ def plan_attend_rows(dtype: torch.dtype) -> Step:
 
 
 @inlined
-def _first_run_past(pattern: _Pattern, position: int) -> int:
-    runs, low, high = pointer(pattern.runs, INT64), 0, pattern.num_runs
+def _first_range_past(pattern: _Pattern, position: int) -> int:
+    """The first of the sorted ranges that ends after `position`."""
+    ranges = pointer(pattern.ranges, INT64)
+    low = 0
+    high = pattern.num_ranges
     while low < high:
         middle = (low + high) >> 1
-        low, high = (low, middle) if runs[2 * middle + 1] > position else (middle + 1, high)
+        low, high = (low, middle) if ranges[2 * middle + 1] > position else (middle + 1, high)
     return low
 
 
 @inlined
 def _bias(mask: Mask, at: int, element: Any) -> Any:
-    excluded, nothing = convert(EXCLUDED, _FLOAT64, element), convert(0.0, _FLOAT64, element)
+    excluded = convert(EXCLUDED, _FLOAT64, element)
+    nothing = convert(0.0, _FLOAT64, element)
     if not mask.address:
         return nothing
     if mask.is_bool:
@@ -126,7 +130,8 @@ def _absorb(v: Rows, listed: tuple, count: int, state: Any, sums: Any, stored: A
     partial = stack(element, WIDEST_HEAD)
     clear(partial, (v.width + LANES - 1) & -LANES)
     for j in range(count):
-        weight, value = splat(scores[j]), advance(pointer(v.address, stored), values[j])
+        weight = splat(scores[j])
+        value = advance(pointer(v.address, stored), values[j])
         for d in range(0, v.width, LANES):
             features = convert(load_before(value, d, v.width), stored, element)
             store(partial, d, multiply_add(weight, features, load(partial, d)))
@@ -136,17 +141,27 @@ def _absorb(v: Rows, listed: tuple, count: int, state: Any, sums: Any, stored: A
 
 @routine
 def attend_rows(job: _Job, control: Any, stored: Any, element: Any) -> None:
-    query, sums, state = stack(element, WIDEST_HEAD), stack(element, WIDEST_HEAD), stack(element, 2)
+    """One task serves one query of one head."""
+    query = stack(element, WIDEST_HEAD)
+    sums = stack(element, WIDEST_HEAD)
+    state = stack(element, 2)
     listed = scores, values = stack(element, _KEYS_AT_ONCE), stack(INT64, _KEYS_AT_ONCE)
     scale = convert(pointer(spill(job.scale), _FLOAT64)[0], _FLOAT64, element)
-    pattern, mask, like = job.pattern, job.mask, pointer(0, stored)
-    runs = pointer(pattern.runs, INT64)
+    pattern = job.pattern
+    mask = job.mask
+    like = pointer(0, stored)
+    ranges = pointer(pattern.ranges, INT64)
     clear(query, WIDEST_HEAD)
-    for task in pool.claim_tasks(control, job.batch * job.heads * job.queries, 1):
+    for task in pool.claim_tasks(control, job.batch * job.num_heads * job.queries, 1):
         member, i = divmod(task, job.queries)
-        batch, head = divmod(member, job.heads)
-        place = advance(pointer(pattern.places, INT64), batch * pattern.places_batch + PLACE_FIELDS * i)
-        row, origin, first, stop = place[0], place[1], max(place[2], 0), min(place[3], job.keys)
+        batch, head = divmod(member, job.num_heads)
+        place = advance(
+            pointer(pattern.places, INT64), batch * pattern.places_batch_stride + PLACE_FIELDS * i
+        )
+        row = place[0]
+        origin = place[1]
+        first = max(place[2], 0)
+        stop = min(place[3], job.keys)
         if first < stop and not 0 <= row < pattern.rows:
             pool.report_bad_index(control)
             return
@@ -155,23 +170,30 @@ def attend_rows(job: _Job, control: Any, stored: Any, element: Any) -> None:
             query[d] = convert(given[d], stored, element)
         clear(sums, WIDEST_HEAD)
         state[0], state[1], count = EXCLUDED, 0, 0
-        shared, row_start = head // job.group, row * (pattern.columns + 1)
-        run = _first_run_past(pattern, row_start) if first < stop else pattern.num_runs
-        while run < pattern.num_runs and runs[2 * run] < row_start + pattern.columns:
-            low, high = runs[2 * run] - row_start + origin, runs[2 * run + 1] - row_start + origin
+        key_head = head // job.heads_per_key
+        row_start = row * (pattern.columns + 1)
+        number = _first_range_past(pattern, row_start) if first < stop else pattern.num_ranges
+        while number < pattern.num_ranges and ranges[2 * number] < row_start + pattern.columns:
+            low = ranges[2 * number] - row_start + origin
+            high = ranges[2 * number + 1] - row_start + origin
             for key in range(max(low, first), min(high, stop)):
-                at = batch * mask.batch + head * mask.head + i * mask.own + key * mask.other
+                at = (
+                    batch * mask.batch_stride
+                    + head * mask.head_stride
+                    + i * mask.own_stride
+                    + key * mask.other_stride
+                )
                 bias = _bias(mask, at, element)
                 if bias == EXCLUDED:
                     continue
-                product = _dot(query, row_of(job.k, batch, shared, key, like), job.q.width, stored, element)
+                product = _dot(query, row_of(job.k, batch, key_head, key, like), job.q.width, stored, element)
                 scores[count] = product * scale + bias
-                values[count] = batch * job.v.batch + shared * job.v.head + key * job.v.pitch
+                values[count] = batch * job.v.batch_stride + key_head * job.v.head_stride + key * job.v.pitch
                 count += 1
                 if count == _KEYS_AT_ONCE:
                     _absorb(job.v, listed, count, state, sums, stored, element)
                     count = 0
-            run += 1
+            number += 1
         _absorb(job.v, listed, count, state, sums, stored, element)
         statistics = advance(pointer_like(job.statistics, state), 2 * task)
         out = row_of(job.out, batch, head, i, like)

@@ -1,1 +1,4 @@
-"""The paper's unfused steps, one launch each."""
+"""The paper's unfused steps, with one launch for each.
+
+It may import every other folder but `attention`.
+"""

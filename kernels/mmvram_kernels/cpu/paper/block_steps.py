@@ -20,7 +20,7 @@ from mmvram_kernels.cpu.simd.vectors import (
     subtract,
     zero,
 )
-from mmvram_kernels.cpu.tile.tiling import BATCH, Runs, at, place, runs_of
+from mmvram_kernels.cpu.tile.tiling import TILES_PER_CLAIM, Tiling, locate_at, place_tile, tiling_of
 from mmvram_kernels.cpu.tile.views import (
     LINES,
     TILE,
@@ -44,7 +44,7 @@ _PRODUCTS = {"U": _TIMES_U, "D": _TIMES_D, "B": _TIMES_B}
 class _Job(NamedTuple):
     step: int
     s: int
-    runs: Runs
+    tiling: Tiling
     x: TileView
     out: TileView
     other: TileView
@@ -86,8 +86,9 @@ def _plan_step(step: int, s: int, x: torch.dtype, out: torch.dtype, other: Acces
 
 @routine
 def _step(plan: _Plan, x: Strided, out: Strided, other: Strided, call: Any) -> int:
-    source, target = tile_view(call, x, plan.x, LINES), tile_view(call, out, plan.out, LINES)
-    job = _Job(plan.step, plan.s, runs_of(x), source, target, tile_view(call, other, plan.other, LINES))
+    source = tile_view(call, x, plan.x, LINES)
+    target = tile_view(call, out, plan.out, LINES)
+    job = _Job(plan.step, plan.s, tiling_of(x), source, target, tile_view(call, other, plan.other, LINES))
     launch(call, plan.step_blocks, spill(job), x.outer * x.n * x.inner)
     return 0
 
@@ -128,17 +129,24 @@ def _second_segment(flags: Any, length: int) -> int:
 
 @routine
 def step_blocks(job: _Job, control: Any, element: Any) -> None:
-    read_buffer, write_buffer = stack(element, TILE), stack(element, TILE)
-    other_buffer, flag_buffer = stack(element, TILE), stack(BYTE, TILE)
-    for run in pool.claim_tasks(control, job.runs.total, BATCH):
-        first, count = place(job.runs, run)
-        source = fetch(job.x, at(job.x, first), count, read_buffer)
-        results = reserve(job.out, at(job.out, first), write_buffer)
+    """One task applies the job's step to each block of one tile."""
+    read_buffer = stack(element, TILE)
+    write_buffer = stack(element, TILE)
+    other_buffer = stack(element, TILE)
+    flag_buffer = stack(BYTE, TILE)
+    for number in pool.claim_tasks(control, job.tiling.num_tiles, TILES_PER_CLAIM):
+        first, count = place_tile(job.tiling, number)
+        source = fetch(job.x, locate_at(job.x, first), count, read_buffer)
+        results = reserve(job.out, locate_at(job.out, first), write_buffer)
         flags = (
-            fetch(job.other, at(job.other, first), count, flag_buffer) if job.step == _UPDATE else flag_buffer
+            fetch(job.other, locate_at(job.other, first), count, flag_buffer)
+            if job.step == _UPDATE
+            else flag_buffer
         )
         for start in range(0, count, job.s):
-            x, out, length = advance(source, start), advance(results, start), min(job.s, count - start)
+            x = advance(source, start)
+            out = advance(results, start)
+            length = min(job.s, count - start)
             if job.step == _TIMES_U:
                 _scan(x, out, length)
             elif job.step == _TIMES_D:
@@ -149,5 +157,5 @@ def step_blocks(job: _Job, control: Any, element: Any) -> None:
             elif job.step == _UPDATE:
                 _add_first(x, out, _second_segment(advance(flags, start), length), length)
             elif job.step == _SUBTRACT:
-                _subtract(x, fetch(job.other, at(job.other, first), length, other_buffer), out, length)
-        commit(job.out, at(job.out, first), count, write_buffer)
+                _subtract(x, fetch(job.other, locate_at(job.other, first), length, other_buffer), out, length)
+        commit(job.out, locate_at(job.out, first), count, write_buffer)

@@ -7,12 +7,12 @@ import torch
 from mmvram_kernels.cpu.runtime import pool
 from mmvram_kernels.cpu.runtime.entries import bad_index, entry, launch, linked
 from mmvram_kernels.cpu.segments.indices import Indices, ends_of, index_at, indices_of
-from mmvram_kernels.cpu.segments.partition import NOTHING_AHEAD, Loader, Tile, load_tile
+from mmvram_kernels.cpu.segments.partition import Loader, Tile, load_tile
 from mmvram_kernels.cpu.simd.front_end import routine
-from mmvram_kernels.cpu.simd.pointers import pointer, spill, stack
+from mmvram_kernels.cpu.simd.pointers import NOTHING_AHEAD, pointer, spill, stack
 from mmvram_kernels.cpu.simd.vectors import zero
 from mmvram_kernels.cpu.sparse.spmv import Products, operands_of, plan_products
-from mmvram_kernels.cpu.tile.tiling import BATCH, Runs, at, place, rises, runs_of
+from mmvram_kernels.cpu.tile.tiling import TILES_PER_CLAIM, Tiling, locate_at, place_tile, rises, tiling_of
 from mmvram_kernels.cpu.tile.views import (
     LINES,
     TILE,
@@ -36,11 +36,11 @@ _STRETCH = 64
 
 
 class _CompressJob(NamedTuple):
-    runs: Runs
+    tiling: Tiling
     x: TileView
     out: TileView
     mask_hat: TileView
-    size: int
+    num_kept: int
 
 
 class _CompressPlan(NamedTuple):
@@ -59,21 +59,23 @@ def plan_compress_gather(dtype: torch.dtype, mask_hat: torch.dtype) -> Step:
 
 @routine
 def _compress_gather(plan: _CompressPlan, x: Strided, out: Strided, mask_hat: Strided, call: Any) -> int:
-    source, target = bare_view(x, plan.item_size), bare_view(out, plan.item_size)
-    job = _CompressJob(runs_of(x), source, target, tile_view(call, mask_hat, plan.mask_hat, LINES), out.n)
+    source = bare_view(x, plan.item_size)
+    target = bare_view(out, plan.item_size)
+    job = _CompressJob(tiling_of(x), source, target, tile_view(call, mask_hat, plan.mask_hat, LINES), out.n)
     launch(call, plan.gather_kept, spill(job), x.outer * x.n * x.inner)
     return 0
 
 
 @routine
 def gather_kept(job: _CompressJob, control: Any, element: Any, counter: Any) -> None:
+    """COMPRESS's gather: an element at which the scanned mask rises to k goes to place k - 1."""
     buffer = stack(counter, TILE)
-    for run in pool.claim_tasks(control, job.runs.total, BATCH):
-        first, count = place(job.runs, run)
-        source = at(job.x, first)
-        target = locate(job.out, first[0], 0, first[2])
-        address = at(job.mask_hat, first)
-        kept = fetch(job.mask_hat, address - job.mask_hat.step, 1, buffer)[0] if first[1] else 0
+    for number in pool.claim_tasks(control, job.tiling.num_tiles, TILES_PER_CLAIM):
+        first, count = place_tile(job.tiling, number)
+        source = locate_at(job.x, first)
+        target = locate(job.out, first.outer, 0, first.inner)
+        address = locate_at(job.mask_hat, first)
+        kept = fetch(job.mask_hat, address - job.mask_hat.step, 1, buffer)[0] if first.position else 0
         ranks = fetch(job.mask_hat, address, count, buffer)
         for start in range(0, count, _STRETCH):
             stop = min(start + _STRETCH, count)
@@ -84,14 +86,14 @@ def gather_kept(job: _CompressJob, control: Any, element: Any, counter: Any) -> 
                     if not 0 <= kept < ranks[i] == kept + 1:
                         pool.report_bad_index(control)
                         return
-                    if kept < job.size:
+                    if kept < job.num_kept:
                         value = pointer(source + i * job.x.step, element)[0]
                         pointer(target + kept * job.out.step, element)[0] = value
                     kept += 1
 
 
 class _ProductsJob(NamedTuple):
-    runs: Runs
+    tiling: Tiling
     loader: Loader
     out: TileView
 
@@ -114,25 +116,26 @@ def plan_csr_gather(types: Product) -> Step:
 def _csr_gather(plan: _ProductsPlan, col: int, values: Strided, x: Strided, out: Strided, call: Any) -> int:
     terms = linked(call, plan.products.real if x.inner == 1 else plan.products.complex)
     loader = Loader(terms, 0, spill(operands_of(plan.products, col, values, x)))
-    job = _ProductsJob(runs_of(out), loader, tile_view(call, out, plan.out, LINES))
+    job = _ProductsJob(tiling_of(out), loader, tile_view(call, out, plan.out, LINES))
     launch(call, plan.gather_products, spill(job), out.n * out.inner)
     return 0
 
 
 @routine
 def gather_products(job: _ProductsJob, control: Any, element: Any) -> None:
+    """CsrGather: multiplies each stored value by its element of x."""
     buffer = stack(element, TILE)
-    for run in pool.claim_tasks(control, job.runs.total, BATCH):
-        first, count = place(job.runs, run)
-        piece = Tile(first[0], first[2], 1, first[1], count, 0, 0, 0, NOTHING_AHEAD)
-        if load_tile(job.loader.terms, job.loader, piece, reserve(job.out, at(job.out, first), buffer)):
+    for number in pool.claim_tasks(control, job.tiling.num_tiles, TILES_PER_CLAIM):
+        first, count = place_tile(job.tiling, number)
+        tile = Tile(first.outer, first.inner, 1, first.position, count, 0, 0, 0, NOTHING_AHEAD)
+        if load_tile(job.loader.terms, job.loader, tile, reserve(job.out, locate_at(job.out, first), buffer)):
             pool.report_bad_index(control)
             return
-        commit(job.out, at(job.out, first), count, buffer)
+        commit(job.out, locate_at(job.out, first), count, buffer)
 
 
 class _RowEndsJob(NamedTuple):
-    runs: Runs
+    tiling: Tiling
     z_hat: TileView
     out: TileView
     crow: Indices
@@ -155,20 +158,24 @@ def _gather_spmv(plan: _RowEndsPlan, z_hat: Strided, out: Strided, crow: Indices
     first, last = ends_of(call, crow, z_hat.n)
     if last - first != z_hat.n:
         return bad_index(call)
-    source, target = bare_view(z_hat, plan.item_size), bare_view(out, plan.item_size)
-    job = _RowEndsJob(runs_of(out), source, target, crow, z_hat.n)
+    source = bare_view(z_hat, plan.item_size)
+    target = bare_view(out, plan.item_size)
+    job = _RowEndsJob(tiling_of(out), source, target, crow, z_hat.n)
     launch(call, plan.gather_row_ends, spill(job), out.outer * out.n * out.inner)
     return 0
 
 
 @routine
 def gather_row_ends(job: _RowEndsJob, control: Any, element: Any) -> None:
-    for run in pool.claim_tasks(control, job.runs.total, BATCH):
-        first, count = place(job.runs, run)
-        source, target = locate(job.z_hat, first[0], -1, first[2]), at(job.out, first)
+    """GatherSpMV: picks the scan of the products at the end of each row."""
+    for number in pool.claim_tasks(control, job.tiling.num_tiles, TILES_PER_CLAIM):
+        first, count = place_tile(job.tiling, number)
+        source = locate(job.z_hat, first.outer, -1, first.inner)
+        target = locate_at(job.out, first)
         for i in range(count):
-            end, result = index_at(job.crow, first[1] + i + 1), pointer(target + i * job.out.step, element)
-            if not 0 <= index_at(job.crow, first[1] + i) <= end <= job.stored:
+            end = index_at(job.crow, first.position + i + 1)
+            result = pointer(target + i * job.out.step, element)
+            if not 0 <= index_at(job.crow, first.position + i) <= end <= job.stored:
                 pool.report_bad_index(control)
                 return
             result[0] = pointer(source + end * job.z_hat.step, element)[0] if end else zero(result)

@@ -35,11 +35,11 @@ class _Job(NamedTuple):
     out: TileView
     f_hat: TileView
     w: TileView
-    outer: int
+    num_outer: int
     n: int
-    inner: int
+    num_inner: int
     rows: int
-    totals: int
+    num_totals: int
 
 
 class _Plan(NamedTuple):
@@ -59,9 +59,11 @@ def plan_revert(dtype: torch.dtype, f_hat: torch.dtype) -> Step:
 
 @routine
 def _revert(plan: _Plan, x_hat: Strided, out: Strided, f_hat: Strided, w: Strided, call: Any) -> int:
-    source, target = tile_view(call, x_hat, plan.x_hat, LINES), tile_view(call, out, plan.out, LINES)
-    counts, totals = tile_view(call, f_hat, plan.f_hat, LINES), bare_view(w, plan.x_hat.item_size)
-    rows = max(TILE // (out.outer * out.inner), 64)  # few enough that all their lanes stay in the cache
+    source = tile_view(call, x_hat, plan.x_hat, LINES)
+    target = tile_view(call, out, plan.out, LINES)
+    counts = tile_view(call, f_hat, plan.f_hat, LINES)
+    totals = bare_view(w, plan.x_hat.item_size)
+    rows = max(TILE // (out.outer * out.inner), 64)  # few enough that all their sequences stay in the cache
     job = _Job(source, target, counts, totals, out.outer, out.n, out.inner, rows, w.n)
     launch(call, plan.subtract_totals, spill(job), out.outer * out.n * out.inner)
     return 0
@@ -69,6 +71,7 @@ def _revert(plan: _Plan, x_hat: Strided, out: Strided, f_hat: Strided, w: Stride
 
 @routine
 def subtract_totals(job: _Job, control: Any, stored: Any, element: Any) -> None:
+    """One task corrects some rows of all the sequences."""
     read_buffer = stack(element, TILE)
     write_buffer = stack(element, TILE)
     count_buffer = stack(INT64, TILE)
@@ -79,14 +82,15 @@ def subtract_totals(job: _Job, control: Any, stored: Any, element: Any) -> None:
     for start in pool.claim_chunks(control, job.n, job.rows):
         count = min(job.rows, job.n - start)
         f_hat = fetch(job.f_hat, locate(job.f_hat, 0, start, 0), count, count_buffer)
-        for lane in range(job.outer * job.inner):
-            outer, inner = divmod(lane, job.inner)
+        for sequence in range(job.num_outer * job.num_inner):
+            outer, inner = divmod(sequence, job.num_inner)
             x_hat = fetch(job.x_hat, locate(job.x_hat, outer, start, inner), count, read_buffer)
-            target, w = locate(job.out, outer, start, inner), locate(job.w, outer, -1, inner)
+            target = locate(job.out, outer, start, inner)
+            w = locate(job.w, outer, -1, inner)
             results = reserve(job.out, target, write_buffer)
             for i in range(count):
                 earlier, total = f_hat[i] - first_flag, zero(x_hat)
-                if 0 < earlier <= job.totals:
+                if 0 < earlier <= job.num_totals:
                     total = convert(pointer(w + earlier * job.w.step, stored)[0], stored, element)
                 elif earlier != 0:
                     pool.report_bad_index(control)

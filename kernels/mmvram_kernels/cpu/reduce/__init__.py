@@ -1,1 +1,4 @@
-"""Reductions and expansion, and the conversion of any descriptor to offsets."""
+"""Segmented reductions, their epilogues, exact sums, expansion, and the conversion of segments to offsets.
+
+It may import `scan`, `segments`, `tile`, `runtime` and `simd`.
+"""

@@ -17,7 +17,6 @@ from mmvram_kernels.cpu.segments.merge_path import (
     path_of_offsets,
 )
 from mmvram_kernels.cpu.segments.partition import (
-    NOTHING_AHEAD,
     PADDED_TILE,
     Loader,
     Partition,
@@ -29,7 +28,7 @@ from mmvram_kernels.cpu.segments.partition import (
 from mmvram_kernels.cpu.segments.prologue import Operands, PlannedPrologue, operand_views, plan_prologue
 from mmvram_kernels.cpu.simd.elements import INT32
 from mmvram_kernels.cpu.simd.front_end import routine
-from mmvram_kernels.cpu.simd.pointers import address_of, spill, stack
+from mmvram_kernels.cpu.simd.pointers import NOTHING_AHEAD, address_of, spill, stack
 from mmvram_kernels.cpu.tile.views import (
     TILE,
     Access,
@@ -50,21 +49,21 @@ from mmvram_kernels.interface import Prologue, Step, View
 class _Job(NamedTuple):
     loader: Loader
     out: TileView
-    walk: Partition
+    partition: Partition
 
 
 class _Plan(NamedTuple):
-    formula: PlannedPrologue
+    prologue: PlannedPrologue
     out: Access
     lister: int
     store_terms: int
 
 
-def plan_expand(terms: Prologue, out: torch.dtype, offsets: torch.dtype, outside: int = 0) -> Step:
+def plan_expand(prologue: Prologue, out: torch.dtype, offsets: torch.dtype, outside: int = 0) -> Step:
     """`step(out, offsets, x, y, p, q)` stores the terms, and `outside` for the elements in no segment."""
-    dtype = terms.dtype
+    dtype = prologue.dtype
     links = compiler.helper(next_by_offsets), pool.worker(store_terms, dtype)
-    enter = entry(_expand, _Plan(plan_prologue(terms, dtype), writing(out, dtype), *links))
+    enter = entry(_expand, _Plan(plan_prologue(prologue, dtype), writing(out, dtype), *links))
     no_weights = flat(None)
 
     def expand(out: View, offsets: Tensor, x: View | None, y: View | None, p: View, q: View | None) -> None:
@@ -77,34 +76,38 @@ def plan_expand(terms: Prologue, out: torch.dtype, offsets: torch.dtype, outside
 @routine
 def _expand(plan: _Plan, given: Operands, out: Strided, offsets: Indices, call: Any) -> int:
     """Returns whether any element is in no segment."""
-    geometry, cuts = geometry_of(out), path_of_offsets(call, offsets, out.n, linked(call, plan.lister))
-    operands = operand_views(call, plan.formula, given, geometry, cuts.segments)
-    loader = Loader(linked(call, plan.formula.helper), 0, spill(operands))
-    job = _Job(loader, tile_view(call, out, plan.out, geometry), partition_of(cuts, geometry))
-    launch(call, plan.store_terms, spill(job), out.outer * cuts.work * out.inner)
-    return cuts.last - cuts.first < out.n
+    geometry = geometry_of(out)
+    path = path_of_offsets(call, offsets, out.n, linked(call, plan.lister))
+    operands = operand_views(call, plan.prologue, given, geometry, path.num_segments)
+    loader = Loader(linked(call, plan.prologue.helper), 0, spill(operands))
+    job = _Job(loader, tile_view(call, out, plan.out, geometry), partition_of(path, geometry))
+    launch(call, plan.store_terms, spill(job), out.outer * path.work * out.inner)
+    return path.last - path.first < out.n
 
 
 @routine
 def store_terms(job: _Job, control: Any, element: Any) -> None:
-    walk, buffer, bounds = job.walk, stack(element, TILE), stack(INT32, PADDED_TILE)
+    """One task applies the prologue to one chunk, and stores the result."""
+    partition = job.partition
+    buffer = stack(element, TILE)
+    bounds = stack(INT32, PADDED_TILE)
     bounds[0] = 0
-    for task in pool.claim_tasks(control, walk.tasks, walk.batch):
-        outer, column, width, chunk = place(walk, task)
-        segment, position = chunk_start(walk.cuts, chunk, walk.span)
-        stop = chunk_start(walk.cuts, chunk + 1, walk.span)
+    for task in pool.claim_tasks(control, partition.num_tasks, partition.tasks_per_claim):
+        outer, column, width, chunk = place(partition, task)
+        segment, position = chunk_start(partition.path, chunk, partition.chunk_size)
+        stop = chunk_start(partition.path, chunk + 1, partition.chunk_size)
         while (segment, position) != stop:
-            count = next_tile(walk.cuts, segment, position, stop, TILE // width, bounds)
+            count = next_tile(partition.path, segment, position, stop, TILE // width, bounds)
             if count == BAD:
                 pool.report_bad_index(control)
                 return
             length = int64(bounds[count + 1])
-            piece = Tile(
+            tile = Tile(
                 outer, column, width, position, length, segment, count + 1, address_of(bounds), NOTHING_AHEAD
             )
             address = locate(job.out, outer, position, column)
             load_tile(
-                job.loader.terms, job.loader, piece, reserve_rows(job.out, address, length, width, buffer)
+                job.loader.terms, job.loader, tile, reserve_rows(job.out, address, length, width, buffer)
             )
             commit_rows(job.out, address, length, width, buffer)
             segment, position = segment + count, position + length

@@ -1,4 +1,4 @@
-"""The last step of a reduction, on each segment's total."""
+"""Applies an `interface.Epilogue`, the last step of a reduction, to each segment's total."""
 
 import math
 import struct
@@ -36,31 +36,31 @@ from mmvram_kernels.cpu.tile.views import (
 )
 from mmvram_kernels.interface import Epilogue, Step, View, accumulator
 
-_ENDINGS = typing.get_args(Epilogue)
-_TOTAL, _LENGTH, _MEAN, _LOG, _SHIFTED_LOG = range(len(_ENDINGS))
+_EPILOGUES = typing.get_args(Epilogue)
+_TOTAL, _LENGTH, _MEAN, _LOG, _SHIFTED_LOG = range(len(_EPILOGUES))
 _FORMATS = {torch.int32: "ixxxx", torch.int64: "q", torch.float32: "fxxxx", torch.float64: "d"}
-_BATCH = 8
+_TILES_PER_CLAIM = 8
 
 
 class _Job(NamedTuple):
-    ending: int
+    epilogue: int
     empty: int
     """The bits of the value."""
     totals: TileView
     p: TileView
     out: TileView
     offsets: TileView
-    segments: int
-    inner: int
+    num_segments: int
+    num_inner: int
     rows: int
     width: int
-    row_blocks: int
-    groups: int
-    tasks: int
+    num_row_tiles: int
+    num_groups: int
+    num_tasks: int
 
 
 class _Plan(NamedTuple):
-    ending: int
+    epilogue: int
     totals: Access
     p: Access
     out: Access
@@ -68,20 +68,21 @@ class _Plan(NamedTuple):
     finish_totals: int
 
 
-def plan_finish(totals: torch.dtype, out: torch.dtype, offsets: torch.dtype, ending: Epilogue) -> Step:
+def plan_finish(totals: torch.dtype, out: torch.dtype, offsets: torch.dtype, epilogue: Epilogue) -> Step:
     """`step(totals, out, offsets, p, empty)` ends each total, or gives `empty` for an empty segment.
 
-    `out` may be `totals`. p, if the ending has it, is of their dtype.
+    `out` may be `totals`. p, if the epilogue has it, is of their dtype.
     """
     dtype = accumulator(out, totals)
-    source, as_bits = reading(totals, dtype), struct.Struct("=" + _FORMATS[dtype]).pack
+    source = reading(totals, dtype)
+    as_bits = struct.Struct("=" + _FORMATS[dtype]).pack
     accesses = (
         source,
-        source if "p" in ending else reading(None, dtype),
+        source if "p" in epilogue else reading(None, dtype),
         writing(out, dtype),
         reading(offsets, torch.int64),
     )
-    enter = entry(_finish, _Plan(_ENDINGS.index(ending), *accesses, pool.worker(finish_totals, dtype)))
+    enter = entry(_finish, _Plan(_EPILOGUES.index(epilogue), *accesses, pool.worker(finish_totals, dtype)))
 
     def finish(totals: View, out: View, offsets: Tensor, p: View | None, empty: float) -> None:
         bits = int.from_bytes(as_bits(empty), sys.byteorder, signed=True)
@@ -95,48 +96,62 @@ def _finish(
     plan: _Plan, totals: Strided, p: Strided, out: Strided, offsets: int, empty: int, call: Any
 ) -> int:
     geometry = geometry_of(out)
-    width = 1 if geometry.axis == ALONG_N else min(geometry.inner, WIDTH)
+    width = 1 if geometry.axis == ALONG_N else min(geometry.num_inner, WIDTH)
     rows = (TILE - 1) // width
-    row_blocks, groups = ceil_div(out.n, rows), ceil_div(geometry.inner, width)
-    streams = (
+    num_row_tiles = ceil_div(out.n, rows)
+    num_groups = ceil_div(geometry.num_inner, width)
+    views = (
         tile_view(call, totals, plan.totals, geometry),
         tile_view(call, p, plan.p, geometry),
         tile_view(call, out, plan.out, geometry),
         tile_view(call, Strided(offsets, 0, 1, 0, 1, out.n + 1, 1), plan.offsets, LINES),
     )
-    shape = out.n, geometry.inner, rows, width, row_blocks, groups, geometry.outer * row_blocks * groups
+    shape = (
+        out.n,
+        geometry.num_inner,
+        rows,
+        width,
+        num_row_tiles,
+        num_groups,
+        geometry.num_outer * num_row_tiles * num_groups,
+    )
     launch(
-        call, plan.finish_totals, spill((plan.ending, empty, streams, shape)), out.outer * out.n * out.inner
+        call, plan.finish_totals, spill((plan.epilogue, empty, views, shape)), out.outer * out.n * out.inner
     )
     return 0
 
 
 @inlined
-def _finish_row(ending: int, totals: Any, p: Any, out: Any, width: int, length: Any) -> None:
-    if ending == _TOTAL:
+def _finish_row(epilogue: int, totals: Any, p: Any, out: Any, width: int, length: Any) -> None:
+    if epilogue == _TOTAL:
         for i in range(width):
             out[i] = totals[i]
-    elif ending == _LENGTH:
+    elif epilogue == _LENGTH:
         for i in range(width):
             out[i] = length
-    elif ending == _MEAN:
+    elif epilogue == _MEAN:
         for i in range(width):
             out[i] = totals[i] / length
     else:
         for i in range(width):
-            shift = p[i] if ending == _SHIFTED_LOG else 0
+            shift = p[i] if epilogue == _SHIFTED_LOG else 0
             out[i] = shift if abs(shift) == math.inf else shift + math.log(totals[i])
 
 
 @routine
 def finish_totals(job: _Job, control: Any, element: Any) -> None:
-    total_buffer, p_buffer, buffer = stack(element, TILE), stack(element, TILE), stack(element, TILE)
-    offset_buffer, empty = stack(INT64, TILE), pointer(spill(job.empty), element)[0]
-    for task in pool.claim_tasks(control, job.tasks, _BATCH):
-        strip, group = divmod(task, job.groups)
-        outer, row_block = divmod(strip, job.row_blocks)
-        first, column = row_block * job.rows, group * job.width
-        rows, width = min(job.rows, job.segments - first), min(job.width, job.inner - column)
+    """One task finishes one tile of segments."""
+    total_buffer = stack(element, TILE)
+    p_buffer = stack(element, TILE)
+    buffer = stack(element, TILE)
+    offset_buffer = stack(INT64, TILE)
+    empty = pointer(spill(job.empty), element)[0]
+    for task in pool.claim_tasks(control, job.num_tasks, _TILES_PER_CLAIM):
+        strip, group = divmod(task, job.num_groups)
+        outer, row_tile = divmod(strip, job.num_row_tiles)
+        first, column = row_tile * job.rows, group * job.width
+        rows = min(job.rows, job.num_segments - first)
+        width = min(job.width, job.num_inner - column)
         offsets = fetch(job.offsets, locate(job.offsets, 0, first, 0), rows + 1, offset_buffer)
         p = totals = fetch_rows(
             job.totals, locate(job.totals, outer, first, column), rows, width, total_buffer
@@ -146,13 +161,16 @@ def finish_totals(job: _Job, control: Any, element: Any) -> None:
         address = locate(job.out, outer, first, column)
         out = reserve_rows(job.out, address, rows, width, buffer)
         for row in range(rows):
-            at, length = row * width, offsets[row + 1] - offsets[row]
+            at = row * width
+            length = offsets[row + 1] - offsets[row]
             if length == 0:
                 for i in range(at, at + width):
                     out[i] = empty
-            elif width == 1 and job.ending == _MEAN:  # the most common case, without a row's set-up
+            elif width == 1 and job.epilogue == _MEAN:  # the most common case, without a row's set-up
                 out[at] = totals[at] / convert(length, INT64, element)
             else:
                 divisor = convert(length, INT64, element)
-                _finish_row(job.ending, advance(totals, at), advance(p, at), advance(out, at), width, divisor)
+                _finish_row(
+                    job.epilogue, advance(totals, at), advance(p, at), advance(out, at), width, divisor
+                )
         commit_rows(job.out, address, rows, width, buffer)

@@ -34,7 +34,7 @@ _MOST_LOOPED = 4096
 
 
 class _FlagsJob(NamedTuple):
-    tally: Address
+    flag_counts: Address
     segments: int
     offsets: Address
     length: int
@@ -76,22 +76,26 @@ def plan_boundaries(segments: Segments) -> Step:
 
 
 def _plan_from_flags(dtype: torch.dtype) -> Step:
-    count_flags, list_them = plan_counts(dtype), plan_launch(list_heads)
+    count_flags = plan_counts(dtype)
+    list_them = plan_launch(list_heads)
 
     def offsets_of(flags: Tensor, count: int | None) -> Tensor:
-        tally, segments = count_flags(flags, _CHUNK, True)
+        flag_counts, segments = count_flags(flags, _CHUNK, True)
         if count is not None and count < segments:
             raise BadIndexError
         length = (segments if count is None else count) + 1
         offsets = empty(flags, (length,), torch.int64)
-        list_them(flags.numel() // 4 + segments, tally.buffer_info()[0], segments, offsets.data_ptr(), length)
+        list_them(
+            flags.numel() // 4 + segments, flag_counts.buffer_info()[0], segments, offsets.data_ptr(), length
+        )
         return offsets
 
     return offsets_of
 
 
 def _plan_from_ids(dtype: torch.dtype) -> Step:
-    last_of, list_them = plan_last(dtype, True), plan_launch(list_id_changes)
+    last_of = plan_last(dtype, True)
+    list_them = plan_launch(list_id_changes)
 
     def offsets_of(ids: Tensor, count: int | None) -> Tensor:
         length = (max(last_of(ids), -1) + 1 if count is None else count) + 1
@@ -120,6 +124,7 @@ def _plan_from_lengths(dtype: torch.dtype) -> Step:
 
 @routine
 def add_up_lengths(job: _IndicesJob, control: Any) -> None:
+    """Adds the lengths up on one thread."""
     offsets, total = pointer(job.offsets, INT64), 0
     offsets[0] = 0
     for i in range(job.indices.length):
@@ -129,11 +134,12 @@ def add_up_lengths(job: _IndicesJob, control: Any) -> None:
 
 @routine
 def list_heads(job: _FlagsJob, control: Any) -> None:
-    first_flag = path_of_flags(job.tally, job.segments, int64(0)).first_flag
-    flags = read_struct(job.tally, FLAG_COUNTS)
+    """One task lists the positions of one chunk's flags."""
+    first_flag = path_of_flags(job.flag_counts, job.segments, int64(0)).first_flag
+    flags = read_struct(job.flag_counts, FLAG_COUNTS)
     offsets = pointer(job.offsets, INT64)
     positions = stack(INT32, PADDED_TILE)
-    for chunk in pool.claim_tasks(control, flags.spans, 1):
+    for chunk in pool.claim_tasks(control, flags.num_chunks, 1):
         if chunk == 0:
             offsets[0] = 0
             for i in range(job.segments, job.length):
@@ -148,6 +154,7 @@ def list_heads(job: _FlagsJob, control: Any) -> None:
 
 @routine
 def list_id_changes(job: _IndicesJob, control: Any) -> None:
+    """One task finds where the ids rise in one chunk, and checks them."""
     offsets, (first, n) = pointer(job.offsets, INT64), without_padding(job.indices)
     for done in pool.claim_chunks(control, max(n - first, 1), _CHUNK):
         start = first + done

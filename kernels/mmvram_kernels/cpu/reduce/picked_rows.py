@@ -46,21 +46,21 @@ class _Job(NamedTuple):
 
 
 def suits(x: View, out: View) -> bool:
-    """For a reordered x, with no conversion on the way in or out."""
+    """Whether this way suits a reordered x that needs no conversion on the way in or out."""
     is_by_rows = x.inner_stride == out.inner_stride == 1 and 1 < x.inner <= WIDTH
     return is_by_rows and x.n <= _LONGEST_ON_AVERAGE * out.n
 
 
 def plan_picked_rows(dtype: torch.dtype, operator: Operator, is_weighted: bool) -> Step:
     """`step(out, offsets, x, w)` is as `plan_reduce`'s. The weights are the same across a row."""
-    run = plan_launch(total_picked_rows, dtype, operator, is_weighted)
+    launch_job = plan_launch(total_picked_rows, dtype, operator, is_weighted)
 
     def total(out: View, offsets: Tensor, x: View, w: View | None) -> None:
         source: Reordered = x.tensor  # type: ignore[assignment]
         data = source.tensor.data_ptr(), *x[1:5], source.size, x.inner
         row = x.outer * x.inner if x.outer_stride == x.inner else x.inner
         indices = *indices_of(source.order), *indices_of(offsets)
-        run(
+        launch_job(
             x.outer * (x.n + out.n) * x.inner // 4,
             *data,
             *flat(w),
@@ -76,7 +76,7 @@ def plan_picked_rows(dtype: torch.dtype, operator: Operator, is_weighted: bool) 
 def _total_chain(
     x: Any, rows: Any, weights: Any, step: int, count: int, width: int, out: Any, op: Any, is_weighted: bool
 ) -> None:
-    """`rows` are the offsets of up to _CHAIN rows in x."""
+    """Totals up to _CHAIN rows, which start at the offsets `rows` in x."""
     squares = width & -SQUARE if count else 0
     for column in range(0, squares, SQUARE):
         totals = load_square(advance(x, rows[0] + column))
@@ -95,7 +95,7 @@ def _total_chain(
 
 @inlined
 def _pick(job: _Job, start: int, count: int, rows: Any, size: int) -> None:
-    """It stays within x, whatever the order holds."""
+    """Lists where `count` rows start, and prefetches later ones. It stays within x for any order."""
     for i in range(count):
         rows[i] = min(max(index_at(job.order, start + i), 0), job.x.n - 1) * job.x.stride
         later = index_at(job.order, min(start + i + _ROWS_AHEAD, job.order.length - 1))
@@ -105,6 +105,7 @@ def _pick(job: _Job, start: int, count: int, rows: Any, size: int) -> None:
 
 @routine
 def total_picked_rows(job: _Job, control: Any, element: Any, op: Any, is_weighted: Any) -> None:
+    """One task totals one segment."""
     high = stack(element, WIDTH)
     low = stack(element, WIDTH)
     chain = stack(element, WIDTH)
@@ -113,7 +114,8 @@ def total_picked_rows(job: _Job, control: Any, element: Any, op: Any, is_weighte
     for segment in pool.claim_tasks(
         control, segments, max(_ENTRIES_A_TASK * segments // (job.order.length + segments), 1)
     ):
-        start, stop = index_at(job.offsets, segment), index_at(job.offsets, segment + 1)
+        start = index_at(job.offsets, segment)
+        stop = index_at(job.offsets, segment + 1)
         if not 0 <= start <= stop <= job.order.length:
             pool.report_bad_index(control)
             return

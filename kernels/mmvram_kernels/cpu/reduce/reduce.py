@@ -58,7 +58,7 @@ class _Plan(NamedTuple):
 
 
 class _TermsPlan(NamedTuple):
-    formula: PlannedPrologue
+    prologue: PlannedPrologue
     lister: int
     reduction: Reduction
 
@@ -72,56 +72,66 @@ def plan_sum(x: torch.dtype, out: torch.dtype, segments: Segments, choice: Kerne
         return _plan_sum_by_flags(x, out, segments.dtype)
     if segments.kind == "offsets":
         return plan_reduce(Prologue("x", x), out, segments.dtype, SUM, choice)
-    offsets_of, reduce = plan_offsets(segments), plan_reduce(Prologue("x", x), out, torch.int64, SUM, choice)
+    offsets_of = plan_offsets(segments)
+    reduce = plan_reduce(Prologue("x", x), out, torch.int64, SUM, choice)
     return lambda out, ids, x: reduce(out, offsets_of(ids, out.n), x)
 
 
 def _plan_sum_by_flags(x: torch.dtype, out: torch.dtype, flags: torch.dtype) -> Step:
     dtype, count = accumulator(out, x), plan_counts(flags)
     plan = _Plan(reading(x, dtype), compiler.helper(next_by_flags), plan_reduction(out, dtype, SUM))
-    enter, span_for = entry(_sum_by_flags, plan), entry(_span_for, plan)
+    enter = entry(_sum_by_flags, plan)
+    chunk_size_for = entry(_chunk_size_for, plan)
 
     def sum_by_flags(out: Destination, flags: Tensor, x: View) -> None:
         source = flat(x)
-        tally, segments = count(flags, LINE_CHUNK if x.outer == x.inner == 1 else span_for(*source), True)
-        out = out if isinstance(out, View) else out(segments)
-        if out.n < segments:
+        flag_counts, num_segments = count(
+            flags, LINE_CHUNK if x.outer == x.inner == 1 else chunk_size_for(*source), True
+        )
+        out = out if isinstance(out, View) else out(num_segments)
+        if out.n < num_segments:
             raise BadIndexError
-        if out.n > segments:
-            out.strided()[:, segments:].zero_()
-        enter(*source, *flat(out), tally.buffer_info()[0], segments)
+        if out.n > num_segments:
+            out.strided()[:, num_segments:].zero_()
+        enter(*source, *flat(out), flag_counts.buffer_info()[0], num_segments)
 
     return sum_by_flags
 
 
 @routine
-def _span_for(plan: _Plan, x: Strided, call: Any) -> int:
+def _chunk_size_for(plan: _Plan, x: Strided, call: Any) -> int:
     return LINE_CHUNK if geometry_of(x).axis == ALONG_N else TILE
 
 
 @routine
-def _sum_by_flags(plan: _Plan, x: Strided, out: Strided, tally: int, segments: int, call: Any) -> int:
-    geometry, cuts = geometry_of(x), path_of_flags(tally, segments, linked(call, plan.lister))
+def _sum_by_flags(
+    plan: _Plan, x: Strided, out: Strided, flag_counts: int, num_segments: int, call: Any
+) -> int:
+    geometry = geometry_of(x)
+    path = path_of_flags(flag_counts, num_segments, linked(call, plan.lister))
     return reduce_segments(
-        call, plan.reduction, tile_view(call, x, plan.x, geometry), _NO_LOADER, out, cuts, geometry
+        call, plan.reduction, tile_view(call, x, plan.x, geometry), _NO_LOADER, out, path, geometry
     )
 
 
 def plan_reduce(
-    terms: Prologue, out: torch.dtype, offsets: torch.dtype, operator: Operator, choice: KernelChoice
+    prologue: Prologue, out: torch.dtype, offsets: torch.dtype, operator: Operator, choice: KernelChoice
 ) -> Step:
     """`step(out, offsets, x, y=None, p=None, w=None)` totals each segment's terms, from the identity."""
-    dtype, is_wide = terms.accumulator(out, operator), offsets == torch.int64
+    dtype = prologue.accumulator(out, operator)
+    is_wide = offsets == torch.int64
     shared = compiler.helper(next_by_offsets), plan_reduction(out, dtype, operator)
-    is_plain = terms.formula == "x"
+    is_plain = prologue.formula == "x"
     plan = (
-        _Plan(reading(terms.x, dtype), *shared)
+        _Plan(reading(prologue.x, dtype), *shared)
         if is_plain
-        else _TermsPlan(plan_prologue(terms, dtype), *shared)
+        else _TermsPlan(plan_prologue(prologue, dtype), *shared)
     )
     enter = entry(_reduce if is_plain else _reduce_terms, plan)
-    may_pick = terms.formula in ("x", "w * x") and {terms.x, terms.w or dtype, out} == {dtype}
-    total_picked = functools.cache(lambda: picked_rows.plan_picked_rows(dtype, operator, terms.w is not None))
+    may_pick = prologue.formula in ("x", "w * x") and {prologue.x, prologue.w or dtype, out} == {dtype}
+    total_picked = functools.cache(
+        lambda: picked_rows.plan_picked_rows(dtype, operator, prologue.w is not None)
+    )
 
     def reduce(out: View, offsets: Tensor, x: View, y: Any = None, p: Any = None, w: Any = None) -> None:
         if type(x[0]) is Reordered and may_pick and picked_rows.suits(x, out):
@@ -136,7 +146,8 @@ def plan_reduce(
 
 def plan_sum_of_line(x: torch.dtype, out: torch.dtype, offsets: torch.dtype, choice: KernelChoice) -> Step:
     """`step(out, m, offsets, x, n)` is a sum by offsets, for contiguous 1-D tensors in place of views."""
-    dtype, is_wide = accumulator(out, x), offsets == torch.int64
+    dtype = accumulator(out, x)
+    is_wide = offsets == torch.int64
     plan = _Plan(reading(x, dtype), compiler.helper(next_by_offsets), plan_reduction(out, dtype, SUM))
     enter = entry(_reduce, plan)
     return lambda out, m, offsets, x, n: enter(
@@ -146,16 +157,19 @@ def plan_sum_of_line(x: torch.dtype, out: torch.dtype, offsets: torch.dtype, cho
 
 @routine
 def _reduce(plan: _Plan, x: Strided, out: Strided, offsets: Indices, call: Any) -> int:
-    geometry, cuts = geometry_of(x), path_of_offsets(call, offsets, x.n, linked(call, plan.lister))
+    """The entry for terms that are x itself."""
+    geometry = geometry_of(x)
+    path = path_of_offsets(call, offsets, x.n, linked(call, plan.lister))
     return reduce_segments(
-        call, plan.reduction, tile_view(call, x, plan.x, geometry), _NO_LOADER, out, cuts, geometry
+        call, plan.reduction, tile_view(call, x, plan.x, geometry), _NO_LOADER, out, path, geometry
     )
 
 
 @routine
 def _reduce_terms(plan: _TermsPlan, given: Operands, out: Strided, offsets: Indices, call: Any) -> int:
+    """The entry for terms that a prologue computes."""
     geometry = geometry_of(given.x)
-    cuts = path_of_offsets(call, offsets, given.x.n, linked(call, plan.lister))
-    operands = operand_views(call, plan.formula, given, geometry, cuts.segments)
-    loader = Loader(linked(call, plan.formula.helper), 0, spill(operands))
-    return reduce_segments(call, plan.reduction, NO_VIEW, loader, out, cuts, geometry)
+    path = path_of_offsets(call, offsets, given.x.n, linked(call, plan.lister))
+    operands = operand_views(call, plan.prologue, given, geometry, path.num_segments)
+    loader = Loader(linked(call, plan.prologue.helper), 0, spill(operands))
+    return reduce_segments(call, plan.reduction, NO_VIEW, loader, out, path, geometry)

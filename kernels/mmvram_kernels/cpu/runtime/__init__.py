@@ -1,1 +1,4 @@
-"""Compiles, caches and loads kernels, and runs them on torch's threads."""
+"""Compiles, caches and loads kernels, and launches them on torch's threads.
+
+It may import `simd`.
+"""

@@ -19,7 +19,7 @@ _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 @functools.cache
 def folder() -> Path:
-    """It is named by all that the code depends on, and by no path, so environments can share it."""
+    """The cache's folder. Its name hashes all that the code depends on but no path, so installs share it."""
     sources = (path.read_bytes() for path in sorted(Path(mmvram_kernels.__file__).parent.rglob("*.py")))
     versions = sys.version_info[:2], numba.__version__, llvmlite.__version__, TARGET
     fingerprint = hashlib.sha256(b"".join(sources) + repr(versions).encode()).hexdigest()[:16]
@@ -32,7 +32,7 @@ def _checksum(name: str, code: bytes) -> bytes:
 
 
 def read(name: str) -> bytes | None:
-    """None if the file is missing or damaged."""
+    """Returns a kernel's object code, or None if its file is missing or damaged."""
     try:
         stored = (folder() / name).read_bytes()
     except OSError:

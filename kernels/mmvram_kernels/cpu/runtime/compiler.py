@@ -38,22 +38,25 @@ _linked: dict[int, tuple[ctypes.c_int64, tuple]] = {}
 
 
 def _helper(arguments: int) -> int:
+    """The C function around a helper. It takes the address of the helper's arguments."""
     return BODY(*(read_struct(arguments, PARAMETERS) + CONSTANTS))
 
 
 def helper(body: Any, *constants: Constant) -> int:
-    """The link to a kernel that others call with `call_address`."""
+    """Returns the link to a helper, which is a kernel that other kernels call with `call_address`."""
     return link(_helper, body, constants)
 
 
 @functools.cache
 def link(wrapper: Callable[..., int], body: Any, constants: tuple[Constant, ...]) -> int:
+    """Returns the address of a kernel's link. It compiles nothing."""
     word = ctypes.c_int64()
     _linked[ctypes.addressof(word)] = word, (wrapper, body, constants)
     return ctypes.addressof(word)
 
 
 def resolve(link_address: int) -> None:
+    """Loads or compiles the kernel of an empty link, and fills the link in."""
     word, kernel = _linked[link_address]
     word.value = address_of_kernel(*kernel)
 
@@ -65,7 +68,7 @@ def blank(kind: Any) -> Any:
 
 
 def parameters_of(body: Any) -> tuple:
-    """A blank for each parameter that comes from memory. Those after them are annotated `Any`."""
+    """Returns a blank for each parameter that is read from memory: those that are not annotated `Any`."""
     kinds = (parameter.annotation for parameter in inspect.signature(body).parameters.values())
     return tuple(blank(kind) for kind in kinds if kind is not Any)
 
@@ -74,7 +77,10 @@ _addresses: dict[tuple, int] = {}
 
 
 def address_of_kernel(wrapper: Callable[..., int], body: Any, constants: tuple[Constant, ...]) -> int:
-    """`wrapper` is the C function: it reads `body`'s arguments from memory, and calls it."""
+    """Loads a kernel from the cache, or else compiles it, and returns its address.
+
+    `wrapper` is the C function, which reads `body`'s arguments from memory and calls it.
+    """
     with compiling.lock:
         if (wrapper, body, constants) not in _addresses:
             identity = repr((wrapper.__name__, body.__module__, body.__name__, constants))
@@ -95,7 +101,7 @@ def _compile(wrapper: Callable[..., int], body: Any, constants: tuple[Constant, 
     compiling.announce("CPU kernels")
     own = {"BODY": body, "PARAMETERS": parameters_of(body), "CONSTANTS": tuple(map(_in_kernel, constants))}
     function = types.FunctionType(wrapper.__code__, wrapper.__globals__ | own)
-    # Numba makes objects by the million, and each full collection would walk all of torch's as well.
+    # Numba makes objects by the million, and each full collection would visit all of torch's as well.
     collecting = gc.isenabled()
     gc.disable()
     try:

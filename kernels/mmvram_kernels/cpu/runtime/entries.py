@@ -1,8 +1,9 @@
-"""A step's one native call. Its *entry* takes scratch memory, cuts the work into a job, and launches workers.
+"""A step's one native call. Its *entry* takes scratch memory, describes the job, and launches workers.
 
-An entry is `body(plan, *arguments, call)`. `plan` is a named tuple of links and options, fixed by the
-planner. `call` holds the status: once that is set, launches do nothing, so an entry need not test it at each
-step. An entry that meets an empty link stops in this way, and runs again when that kernel has been compiled.
+An entry is `body(plan, *arguments, call)`. `plan` is a named tuple of links (see `compiler`) and options,
+fixed by the planner. `call` holds the status. Once that is set, launches do nothing, so an entry need not
+test it after each one. An entry that meets an empty link stops in this way, and is called again from its
+start when that kernel has been compiled.
 """
 
 import array
@@ -30,7 +31,7 @@ from mmvram_kernels.cpu.simd.pointers import (
 )
 from mmvram_kernels.interface import BadIndexError
 
-# The words of `call`. Blocks of scratch memory form a list, each starting with the address of the one before.
+# The words of `call`. Scratch allocations form a list: each starts with the address of the one before.
 _STATUS, _SCRATCH = range(2)
 # Any other negative status is minus the address of an empty link.
 _BAD_INDEX, _NO_MEMORY, _POOL_FAILED = -1, -2, -3
@@ -45,14 +46,15 @@ _Function = ctypes.CFUNCTYPE(ctypes.c_int64)
 
 
 def _entry(plan: int, arguments: int) -> int:
+    """The C function around an entry. It frees the scratch memory, and returns the status or the result."""
     call = stack(INT64, 2)
     call[_STATUS] = call[_SCRATCH] = 0
     result = BODY(read_struct(plan, PARAMETERS[0]), *read_struct(arguments, PARAMETERS[1:]), call)
-    block = call[_SCRATCH]
-    while block:
-        earlier = pointer(block, INT64)[0]
-        free(block)
-        block = earlier
+    allocation = call[_SCRATCH]
+    while allocation:
+        earlier = pointer(allocation, INT64)[0]
+        free(allocation)
+        allocation = earlier
     return call[_STATUS] if call[_STATUS] else result
 
 
@@ -65,16 +67,18 @@ def _words(value: Any) -> Iterator[int]:
 
 
 def entry(body: Any, plan: tuple) -> Callable[..., int]:
-    """A function of `body`'s other arguments, field by field. It runs without the GIL.
+    """Returns a Python function that calls `body` without the GIL.
 
-    They hold bare addresses: the caller keeps their tensors alive.
+    It takes the arguments between `plan` and `call`, with named tuples flattened into their fields. They hold
+    bare addresses, so the caller must keep the tensors alive.
     """
     function = _Function(compiler.address_of_kernel(_entry, body, ()))
-    planned, *others = (len(list(_words(blank))) for blank in compiler.parameters_of(body))
-    fixed, pack = struct.pack(f"{planned}q", *_words(plan)), struct.Struct(f"{sum(others)}q").pack
+    plan_words, *argument_words = (len(list(_words(blank))) for blank in compiler.parameters_of(body))
+    packed_plan = struct.pack(f"{plan_words}q", *_words(plan))
+    pack = struct.Struct(f"{sum(argument_words)}q").pack
 
     def enter(*words: int) -> int:
-        while (result := function(fixed, pack(*words))) < 0:
+        while (result := function(packed_plan, pack(*words))) < 0:
             if result == _BAD_INDEX:
                 raise BadIndexError
             if result == _NO_MEMORY:
@@ -89,13 +93,14 @@ def entry(body: Any, plan: tuple) -> Callable[..., int]:
 
 @inlined
 def bad_index(call: Any) -> int:
+    """Makes the step raise `BadIndexError`. It returns 0, for the entry to return."""
     call[_STATUS] = _BAD_INDEX
     return 0
 
 
 @inlined
 def linked(call: Any, link: int) -> int:
-    """A kernel's address."""
+    """Returns a kernel's address. If its link is empty, it sets the status so that the kernel is compiled."""
     address = pointer(link, INT64)[0]
     if address == 0:
         call[_STATUS] = -link
@@ -104,19 +109,21 @@ def linked(call: Any, link: int) -> int:
 
 @routine
 def scratch(call: Any, size: int) -> int:
-    """The address of `size` zeroed bytes, which last until the entry returns."""
-    block = allocate_zeros(_SCRATCH_HEADER + size)
-    if block == 0:
+    """Returns the address of `size` zeroed bytes, which last until the entry returns, or 0 on failure."""
+    allocation = allocate_zeros(_SCRATCH_HEADER + size)
+    if allocation == 0:
         call[_STATUS] = _NO_MEMORY
         return 0
-    pointer(block, INT64)[0], call[_SCRATCH] = call[_SCRATCH], block
-    return block + _SCRATCH_HEADER
+    pointer(allocation, INT64)[0] = call[_SCRATCH]
+    call[_SCRATCH] = allocation
+    return allocation + _SCRATCH_HEADER
 
 
 @routine
 def launch(call: Any, link: int, job: int, work: int) -> None:
-    """Runs a worker on the job at that address, on as many threads as `work` elements deserve."""
-    worker, control = linked(call, link), stack(INT64, CONTROL_WORDS)
+    """Calls a worker with the job at that address, on as many threads as `work` elements deserve."""
+    worker = linked(call, link)
+    control = stack(INT64, CONTROL_WORDS)
     if call[_STATUS]:
         return
     clear(control, CONTROL_WORDS)
@@ -138,16 +145,17 @@ class _Worker(NamedTuple):
 
 @routine
 def _launch_job(plan: _Worker, job: int, work: int, call: Any) -> int:
+    """The entry of `plan_launch`."""
     launch(call, plan.link, job, work)
     return 0
 
 
 def plan_launch(body: Any, *constants: compiler.Constant) -> Callable[..., None]:
-    """For a worker whose job Python makes: a function of the work, and then of the job field by field."""
+    """Returns `launch_job(work, *fields)`, for a worker whose job is made in Python and needs no entry."""
     enter = entry(_launch_job, _Worker(pool.worker(body, *constants)))
 
-    def run(work: int, *job: int) -> None:
+    def launch_job(work: int, *job: int) -> None:
         memory = array.array("q", job)
         enter(memory.buffer_info()[0], work)
 
-    return run
+    return launch_job

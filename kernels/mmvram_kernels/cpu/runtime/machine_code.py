@@ -19,12 +19,14 @@ def _target_machine() -> Any:
 
 
 def object_code(module: Any, symbol: str) -> bytes:
-    """Of `symbol` and all that it calls."""
+    """Returns the optimised object code of `symbol` and of all that it calls."""
     for value in (*module.functions, *module.global_variables):
         if not value.is_declaration and value.name != symbol:
             value.linkage = "internal"
-    machine, options = _target_machine(), llvm.create_pipeline_tuning_options(speed_level=3)
-    options.loop_vectorization, options.slp_vectorization = True, False
+    machine = _target_machine()
+    options = llvm.create_pipeline_tuning_options(speed_level=3)
+    options.loop_vectorization = True
+    options.slp_vectorization = False
     passes = llvm.create_pass_builder(machine, options)
     passes.getModulePassManager().run(module, passes)
     return machine.emit_object(module)
@@ -47,7 +49,7 @@ def _engine() -> Any:
 
 
 def load(code: bytes, symbol: str) -> int:
-    """The address of `symbol`, which stays valid for the life of the process."""
+    """Loads object code, and returns the address of `symbol`, which is valid for the life of the process."""
     engine = _engine()
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()

@@ -1,9 +1,9 @@
-"""Workers, and how they share out tasks. They run on torch's own threads, through `torch_parallel_for`.
+"""Workers, and how they claim tasks. They run on torch's own threads, through `torch_parallel_for`.
 
 Numba's `parallel=True` is no substitute: its OpenMP layer resets torch's thread count and dies in forked
 workers, and its other layer aborts when Python threads call it at once.
 
-Every thread runs the same worker, which takes tasks from a shared counter. How work is cut into tasks
+Every thread calls the same worker, which takes tasks from a shared counter. The partition into tasks
 depends on shapes alone, never on the thread count, so results are the same to the bit.
 """
 
@@ -37,8 +37,12 @@ CONSTANTS: Any = None
 
 
 def _worker(_begin: int, _end: int, context: int) -> int:
-    """`set_flush_denormal` changes one thread alone, so each works as the thread that launched it would."""
-    control, own_state = pointer(context, INT64), address_of(stack(INT64, FLOAT_STATE_WORDS))
+    """The C function around a worker.
+
+    `set_flush_denormal` changes one thread alone, so each thread borrows the launching thread's float state.
+    """
+    control = pointer(context, INT64)
+    own_state = address_of(stack(INT64, FLOAT_STATE_WORDS))
     if control[FLOAT_STATE]:
         save_float_state(own_state)
         restore_float_state(control[FLOAT_STATE])
@@ -49,46 +53,47 @@ def _worker(_begin: int, _end: int, context: int) -> int:
 
 
 def worker(body: Any, *constants: compiler.Constant) -> int:
-    """The link to `body(job, control, *constants)`, as a callback for torch's thread pool."""
+    """Returns the link to `body(job, control, *constants)`, as a callback for torch's thread pool."""
     return compiler.link(_worker, body, constants)
 
 
 @inlined
 def thread_number(control: Any) -> int:
-    """Under torch's thread count. A worker may ask once."""
+    """Returns a number of this thread's own, below torch's thread count. A worker may ask only once."""
     return fetch_add(control, _ARRIVED, 1)
 
 
 @inlined
 def claim(control: Any, count: int) -> int:
-    """The first of `count` tasks that are now this thread's."""
+    """Claims the next `count` tasks for this thread, and returns the first."""
     return fetch_add(control, _CLAIMED, count)
 
 
 @routine
-def claim_chunks(control: Any, total: int, length: int) -> Iterator[int]:
-    """The starts of this thread's runs of `length`, out of `total` elements."""
-    start = claim(control, length)
-    while start < total:
+def claim_chunks(control: Any, n: int, chunk_size: int) -> Iterator[int]:
+    """Yields the start of each chunk that this thread claims, out of `n` elements."""
+    start = claim(control, chunk_size)
+    while start < n:
         yield start
-        start = claim(control, length)
+        start = claim(control, chunk_size)
 
 
 @routine
-def claim_tasks(control: Any, total: int, batch: int) -> Iterator[int]:
-    """This thread's tasks out of `total`, claimed `batch` at a time."""
-    task = claim(control, batch)
-    while task < total:
+def claim_tasks(control: Any, num_tasks: int, tasks_per_claim: int) -> Iterator[int]:
+    """Yields each task that this thread claims. Small tasks are claimed several at a time."""
+    task = claim(control, tasks_per_claim)
+    while task < num_tasks:
         yield task
-        task = task + 1 if (task + 1) % batch else claim(control, batch)
+        task = task + 1 if (task + 1) % tasks_per_claim else claim(control, tasks_per_claim)
 
 
 @inlined
-def finishes_last(control: Any, done: int, total: int) -> bool:
-    """Reports `done` tasks. True on the one thread that completes `total`, if no kernel found a fault."""
-    return done > 0 and fetch_add(control, _FINISHED, done) + done == total and control[FAULT] == 0
+def finishes_last(control: Any, done: int, num_tasks: int) -> bool:
+    """Reports `done` tasks. Returns True on the one thread that completes them all, if no index was bad."""
+    return done > 0 and fetch_add(control, _FINISHED, done) + done == num_tasks and control[FAULT] == 0
 
 
 @inlined
 def report_bad_index(control: Any) -> None:
+    """Makes the step raise `BadIndexError` once the launch has ended."""
     fetch_add(control, FAULT, 1)

@@ -35,15 +35,16 @@ class _Job(NamedTuple):
     x: TileView
     out: TileView
     lag: int
+    """How many positions before an element its neighbour is."""
     n: int
-    inner: int
+    num_inner: int
     rows: int
     width: int
-    """A run is `rows` by `width` elements, and one of the two is 1."""
-    row_blocks: int
-    groups: int
-    runs: int
-    batch: int
+    """A tile is `rows` by `width` elements, and one of the two is 1."""
+    num_row_tiles: int
+    num_groups: int
+    num_tiles: int
+    tasks_per_claim: int
 
 
 class _Plan(NamedTuple):
@@ -53,7 +54,7 @@ class _Plan(NamedTuple):
 
 
 def plan_diff(dtype: torch.dtype, choice: KernelChoice) -> Step:
-    """`step(x, out)` stores each lane's first element, and then its differences."""
+    """`step(x, out)` stores each sequence's first element, and then its differences."""
     wide = accumulator(dtype)
     enter = entry(
         _diff, _Plan(reading(dtype, wide), writing(dtype, wide), pool.worker(subtract_neighbours, wide))
@@ -79,29 +80,39 @@ def _is_packed(x: View) -> bool:
 @routine
 def _diff(plan: _Plan, x: Strided, out: Strided, lag: int, call: Any) -> int:
     geometry = geometry_of(x)
-    inner, columns = geometry.inner, geometry.axis == ALONG_INNER
-    rows, width = 1 if columns else min(x.n, TILE), min(inner, TILE) if columns else 1
-    row_blocks, groups = ceil_div(x.n, rows), ceil_div(inner, width)
-    source, target = tile_view(call, x, plan.x, geometry), tile_view(call, out, plan.out, geometry)
-    runs, batch = geometry.outer * row_blocks * groups, _TASK // (rows * width)
-    job = _Job(source, target, lag, x.n, inner, rows, width, row_blocks, groups, runs, batch)
+    inner = geometry.num_inner
+    columns = geometry.axis == ALONG_INNER
+    rows = 1 if columns else min(x.n, TILE)
+    width = min(inner, TILE) if columns else 1
+    num_row_tiles = ceil_div(x.n, rows)
+    num_groups = ceil_div(inner, width)
+    source = tile_view(call, x, plan.x, geometry)
+    target = tile_view(call, out, plan.out, geometry)
+    num_tiles = geometry.num_outer * num_row_tiles * num_groups
+    tasks_per_claim = _TASK // (rows * width)
+    job = _Job(
+        source, target, lag, x.n, inner, rows, width, num_row_tiles, num_groups, num_tiles, tasks_per_claim
+    )
     launch(call, plan.subtract_neighbours, spill(job), x.outer * x.n * x.inner)
     return 0
 
 
 @routine
 def subtract_neighbours(job: _Job, control: Any, element: Any) -> None:
+    """One task takes one tile. The first `lag` positions have no neighbour, and are copied."""
     own_buffer = stack(element, TILE)
     earlier_buffer = stack(element, TILE)
     write_buffer = stack(element, TILE)
-    for run in pool.claim_tasks(control, job.runs, job.batch):
-        strip, group = divmod(run, job.groups)
-        outer, row_block = divmod(strip, job.row_blocks)
-        row, column = row_block * job.rows, group * job.width
-        width = min(job.width, job.inner - column)
+    for tile in pool.claim_tasks(control, job.num_tiles, job.tasks_per_claim):
+        strip, group = divmod(tile, job.num_groups)
+        outer, row_tile = divmod(strip, job.num_row_tiles)
+        row, column = row_tile * job.rows, group * job.width
+        width = min(job.width, job.num_inner - column)
         count = min(job.rows, job.n - row) * width
-        source, target = locate(job.x, outer, row, column), locate(job.out, outer, row, column)
-        own, results = fetch(job.x, source, count, own_buffer), reserve(job.out, target, write_buffer)
+        source = locate(job.x, outer, row, column)
+        target = locate(job.out, outer, row, column)
+        own = fetch(job.x, source, count, own_buffer)
+        results = reserve(job.out, target, write_buffer)
         kept = min(max(job.lag - row, 0) * width, count)
         for i in range(kept):
             results[i] = own[i]

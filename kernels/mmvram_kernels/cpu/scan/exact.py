@@ -1,6 +1,6 @@
 """Exact scans: each result is the true sum of its terms, rounded once.
 
-A first pass totals each chunk's last segment, in limbs. The second scans a block's slices like any data.
+A first pass totals each chunk's last segment, in limbs. The second scans a tile's slices like any data.
 Where a carry joins them, it tries two floats for the carry, and takes the limbs if the rounding is in doubt.
 """
 
@@ -25,7 +25,7 @@ from mmvram_kernels.cpu.segments.heads import (
 )
 from mmvram_kernels.cpu.simd.elements import FLOAT64, INT64
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
-from mmvram_kernels.cpu.simd.operators import ADD
+from mmvram_kernels.cpu.simd.operators import ADD, Total
 from mmvram_kernels.cpu.simd.pointers import Address, advance, clear, item_size, pointer, spill, stack
 from mmvram_kernels.cpu.simd.rounding import rounded_once, two_sum
 from mmvram_kernels.cpu.simd.vectors import ceil_div
@@ -55,8 +55,8 @@ from mmvram_kernels.interface import KernelChoice, ScanMode, Segments, Step, Vie
 from mmvram_kernels.limbs import MOST, Limbs
 
 _CHUNK = 16 * TILE
-_TWO_BLOCKS = 2 * TILE
-# Four units of roundoff. It bounds the few roundings that join a carry to a block's sums.
+_TWO_TILES = 2 * TILE
+# Four units of roundoff. It bounds the few roundings that join a carry to a tile's sums.
 _DOUBT = 2.0**-51
 _LARGEST_CARRY = 2.0**1020
 
@@ -67,9 +67,9 @@ class _Job(NamedTuple):
     heads: Heads
     format: Format
     n: int
-    inner: int
-    chunks: int
-    tasks: int
+    num_inner: int
+    num_chunks: int
+    num_tasks: int
     carries: Address
     """For each task: whether a segment starts in it, and limbs. They are its total, and later its carry."""
 
@@ -84,6 +84,8 @@ class _Plan(NamedTuple):
 
 
 class _Carry(NamedTuple):
+    """A carry's limbs, as nearly as two floats can give them."""
+
     high: float
     low: float
     doubt: float
@@ -95,11 +97,11 @@ def plan_exact_scan(
 ) -> Step:
     """`step(x, out, segments, limbs)`, for floats, is as `plan_scan`'s.
 
-    Contiguous `limbs`, if given, are [outer, inner, length], and enter each lane's first segment. If `out` is
-    None, they are zeros, and get the total of each lane's last segment.
+    Contiguous `limbs`, if given, are [outer, inner, length], and enter each sequence's first segment. If
+    `out` is None, they are zeros, and get the total of each sequence's last segment.
     """
     element = accumulator(x)
-    (result, rounds_again) = slices.result_type(out)
+    result, rounds_again = slices.result_type(out)
     marking = plan_marking(segments, mode.reverse)
     workers = (
         pool.worker(total_chunks, element),
@@ -119,6 +121,7 @@ def plan_exact_scan(
 
 @inlined
 def _record(job: _Job, task: int) -> Any:
+    """A task's part of `job.carries`."""
     return advance(pointer(job.carries, INT64), task * (1 + job.format.limbs.length))
 
 
@@ -129,26 +132,32 @@ def _scan(plan: _Plan, x: Strided, out: Strided, segments: Strided, given: int, 
     layout = plan.format.limbs
     reverse = plan.marking.reverse
     heads, first, last = heads_of(call, plan.marking, segments, geometry, x.n, int64(0))
-    n, lanes, chunks = last - first, x.outer * x.inner, ceil_div(last - first, _CHUNK)
+    n = last - first
+    num_sequences = x.outer * x.inner
+    num_chunks = ceil_div(last - first, _CHUNK)
     if n == 0:
         return 1
-    carries = scratch(call, 8 * lanes * chunks * (1 + layout.length)) if chunks > 1 or given else 0
+    carries = (
+        scratch(call, 8 * num_sequences * num_chunks * (1 + layout.length)) if num_chunks > 1 or given else 0
+    )
     source = tile_view(call, part_of(x, plan.x, first, last, reverse), plan.x, geometry)
     target = (
         tile_view(call, part_of(out, plan.out, first, last, reverse), plan.out, geometry)
         if out.address
         else source
     )
-    job = _Job(source, target, heads, plan.format, n, x.inner, chunks, lanes * chunks, carries)
-    if chunks > 1 or not out.address:
-        launch(call, plan.total_chunks, spill(job), lanes * n)
+    job = _Job(
+        source, target, heads, plan.format, n, x.inner, num_chunks, num_sequences * num_chunks, carries
+    )
+    if num_chunks > 1 or not out.address:
+        launch(call, plan.total_chunks, spill(job), num_sequences * n)
     running = stack(INT64, MOST)
-    for lane in range(lanes if carries else 0):
-        own = advance(pointer(given, INT64), lane * layout.length)
+    for sequence in range(num_sequences if carries else 0):
+        own = advance(pointer(given, INT64), sequence * layout.length)
         clear(running, layout.length)
         if given and out.address:
             wide.add_limbs(running, layout, own)
-        for task in range(lane * chunks, (lane + 1) * chunks):
+        for task in range(sequence * num_chunks, (sequence + 1) * num_chunks):
             record = _record(job, task)
             for i in range(layout.length):
                 record[1 + i], running[i] = running[i], record[1 + i]
@@ -157,7 +166,7 @@ def _scan(plan: _Plan, x: Strided, out: Strided, segments: Strided, given: int, 
         for i in range(0 if out.address else layout.length):
             own[i] = running[i]
     if out.address:
-        launch(call, plan.scan_chunks, spill(job), 2 * lanes * n)
+        launch(call, plan.scan_chunks, spill(job), 2 * num_sequences * n)
     return n < x.n
 
 
@@ -169,14 +178,17 @@ def _mark(job: _Job, outer: int, inner: int, start: int, count: int, bits: Any) 
 
 @routine
 def total_chunks(job: _Job, control: Any, element: Any) -> None:
+    """The first pass. One task totals the last segment of one chunk, in limbs."""
     buffer = stack(element, TILE)
-    sliced = stack(FLOAT64, _TWO_BLOCKS)
+    sliced = stack(FLOAT64, _TWO_TILES)
     bits = stack(INT64, TILE_WORDS)
     layout = job.format.limbs
-    for task in pool.claim_tasks(control, job.tasks, max(_CHUNK // job.n, 1)):
-        lane, chunk = divmod(task, job.chunks)
-        (outer, inner), record = divmod(lane, job.inner), _record(job, task)
-        start, stop, limbs = chunk * _CHUNK, min((chunk + 1) * _CHUNK, job.n), advance(record, 1)
+    for task in pool.claim_tasks(control, job.num_tasks, max(_CHUNK // job.n, 1)):
+        sequence, chunk = divmod(task, job.num_chunks)
+        (outer, inner), record = divmod(sequence, job.num_inner), _record(job, task)
+        start = chunk * _CHUNK
+        stop = min((chunk + 1) * _CHUNK, job.n)
+        limbs = advance(record, 1)
         for at in range(stop - 1 & -TILE, start - 1, -TILE):
             _mark(job, outer, inner, at, min(TILE, stop - at), bits)
             head = last_head(bits, min(TILE, stop - at))
@@ -186,7 +198,7 @@ def total_chunks(job: _Job, control: Any, element: Any) -> None:
         for at in range(start, stop, TILE):
             length = min(TILE, stop - at)
             terms = fetch(job.x, locate(job.x, outer, at, inner), length, buffer)
-            count = slices.cut(terms, length, job.format.precision, sliced, advance(sliced, TILE))
+            count = slices.slice_tile(terms, length, job.format.precision, sliced, advance(sliced, TILE))
             for each in range(count):
                 wide.add_float(limbs, layout, reduce_fragment(advance(sliced, each * TILE), 0, length, ADD))
             if count == REFUSED:
@@ -252,6 +264,7 @@ def _join(
     results: Any,
     rounds_again: bool,
 ) -> None:
+    """Adds the carry to `count` sums of the tile, and rounds each once."""
     for start in range(0, count, WORD):
         high = advance(highs, start)
         low = advance(lows, start)
@@ -264,7 +277,7 @@ def _join(
             below, own[i] = _bracket(carry, high[i], low[i], results, rounds_again)
             is_doubtful |= (below != own[i]) | (below == 0)
         for i in range(size if is_doubtful else 0):
-            below = _bracket(carry, high[i], low[i], results, rounds_again)[0]
+            below, _ = _bracket(carry, high[i], low[i], results, rounds_again)
             if below != own[i] or (below == 0 and carry.low != 0):
                 total, rest = _plus(limbs, layout, high[i], low[i])
                 own[i] = rounded_once(total, rest, results, rounds_again)
@@ -281,6 +294,7 @@ def _scan_in_limbs(
     rounds_again: bool,
     exclusive: bool,
 ) -> None:
+    """The slow way, for a tile that cannot be sliced: every term goes into the limbs."""
     top = layout.length - 1
     for i in range(count):
         if bits[i // WORD] >> i % WORD & 1:
@@ -301,15 +315,18 @@ def _scan_in_limbs(
 def scan_chunks(
     job: _Job, control: Any, element: Any, result: Any, rounds_again: Any, exclusive: Any
 ) -> None:
-    buffer, result_buffer, bits = stack(element, TILE), stack(result, TILE), stack(INT64, TILE_WORDS)
-    sums = stack(FLOAT64, _TWO_BLOCKS)
+    """The second pass. One task scans one chunk, from the limbs of its carry."""
+    buffer = stack(element, TILE)
+    result_buffer = stack(result, TILE)
+    bits = stack(INT64, TILE_WORDS)
+    sums = stack(FLOAT64, _TWO_TILES)
     zeros = stack(FLOAT64, TILE)
     limbs = stack(INT64, MOST)
     layout = job.format.limbs
     clear(zeros, min(TILE, job.n))
-    for task in pool.claim_tasks(control, job.tasks, max(_CHUNK // job.n, 1)):
-        lane, chunk = divmod(task, job.chunks)
-        outer, inner = divmod(lane, job.inner)
+    for task in pool.claim_tasks(control, job.num_tasks, max(_CHUNK // job.n, 1)):
+        sequence, chunk = divmod(task, job.num_chunks)
+        outer, inner = divmod(sequence, job.num_inner)
         for i in range(layout.length):
             limbs[i] = _record(job, task)[1 + i] if job.carries else 0
         for at in range(chunk * _CHUNK, min((chunk + 1) * _CHUNK, job.n), TILE):
@@ -317,8 +334,9 @@ def scan_chunks(
             source = locate(job.x, outer, at, inner)
             target = locate(job.out, outer, at, inner)
             _mark(job, outer, inner, at, length, bits)
-            terms, results = fetch(job.x, source, length, buffer), reserve(job.out, target, result_buffer)
-            count = slices.cut(terms, length, job.format.precision, sums, advance(sums, TILE))
+            terms = fetch(job.x, source, length, buffer)
+            results = reserve(job.out, target, result_buffer)
+            count = slices.slice_tile(terms, length, job.format.precision, sums, advance(sums, TILE))
             carry = _as_floats(limbs, layout)
             if count == REFUSED or not abs(carry.high) < _LARGEST_CARRY:
                 _scan_in_limbs(limbs, layout, terms, bits, length, results, rounds_again, exclusive)
@@ -326,14 +344,14 @@ def scan_chunks(
                 continue
             last_high = last_low = 0.0
             for each in range(count):
-                own, ahead = advance(sums, each * TILE), source + TILE * job.x.step
-                last_high, last_low = (
-                    scan_tile(own, own, length, bits, (0.0, 0.0), exclusive, False, ahead, job.x.step, ADD)[
-                        0
-                    ],
-                    last_high,
+                own = advance(sums, each * TILE)
+                ahead = source + TILE * job.x.step
+                last = scan_tile(
+                    own, own, length, bits, Total(0.0, 0.0), exclusive, False, ahead, job.x.step, ADD
                 )
-            head, lows = first_head(bits, length), advance(sums, TILE) if count == 2 else zeros
+                last_high, last_low = last.high, last_high
+            head = first_head(bits, length)
+            lows = advance(sums, TILE) if count == 2 else zeros
             carried = head if carry.high != 0 else 0
             _join(limbs, layout, carry, sums, lows, carried, results, rounds_again)
             if count == 1 and not rounds_again:

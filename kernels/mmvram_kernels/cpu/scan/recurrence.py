@@ -1,7 +1,7 @@
 """Linear recurrences, by the plain loop, with a 64-bit state.
 
 Composing factors would let them overflow where the state does not, so no segment is cut. A task takes a
-group of lanes, and the segments that start in its span. The bits therefore do not depend on the tasks.
+group of sequences, and the segments that start in its chunk. The bits therefore do not depend on the tasks.
 """
 
 from typing import Any, NamedTuple
@@ -24,13 +24,14 @@ from mmvram_kernels.cpu.segments.heads import (
     mark_heads,
     plan_marking,
 )
-from mmvram_kernels.cpu.segments.partition import NOTHING_AHEAD, Tile
+from mmvram_kernels.cpu.segments.partition import Tile
 from mmvram_kernels.cpu.simd.elements import INT64, convert
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
 from mmvram_kernels.cpu.simd.llvm import LANES
 from mmvram_kernels.cpu.simd.operators import ADD, drop_marked
 from mmvram_kernels.cpu.simd.pointers import (
     CACHE_LINE,
+    NOTHING_AHEAD,
     advance,
     clear,
     prefetch,
@@ -74,7 +75,7 @@ from mmvram_kernels.cpu.tile.views import (
 )
 from mmvram_kernels.interface import Parts, Segments, Step, accumulator, view_of
 
-_SPAN = 16 * TILE
+_CHUNK = 16 * TILE
 _NARROWEST_GROUP = 2 * LANES
 _TWO_ROWS = 2 * WIDTH
 _ROWS_AHEAD = 8
@@ -90,15 +91,15 @@ class _Job(NamedTuple):
     """The imaginary parts, if there are any."""
     heads: Heads
     columns: int
-    """Whether vectors run across the lanes."""
+    """Whether vectors run across the sequences."""
     n: int
-    inner: int
+    num_inner: int
     width: int
-    groups: int
-    span: int
-    spans: int
-    tasks: int
-    batch: int
+    num_groups: int
+    chunk_size: int
+    num_chunks: int
+    num_tasks: int
+    tasks_per_claim: int
 
 
 class _Plan(NamedTuple):
@@ -128,7 +129,8 @@ def plan_recurrence(
     worker = pool.worker(recur, dtype, torch.float64 if dtype.is_floating_point else dtype)
     marking = plan_marking(segments, reverse)
     accesses = reading(a, dtype), reading(b, dtype), writing(out, dtype)
-    enter, absent = entry(_recur, _Plan(*accesses, marking, worker)), flat(None) * 3
+    enter = entry(_recur, _Plan(*accesses, marking, worker))
+    absent = flat(None) * 3
 
     def recurrence(a: Parts, b: Parts, out: Parts, segments: Any) -> None:
         imaginary = (*flat(a[1]), *flat(b[1]), *flat(out[1])) if len(out) > 1 else absent
@@ -141,7 +143,7 @@ def plan_recurrence(
 
 
 @routine
-def _streams(call: Any, plan: _Plan, part: _Part, geometry: Geometry, first: int, last: int) -> tuple:
+def _views(call: Any, plan: _Plan, part: _Part, geometry: Geometry, first: int, last: int) -> tuple:
     if not part.out.address:
         return NO_VIEW, NO_VIEW, NO_VIEW
     reverse = plan.marking.reverse
@@ -157,15 +159,20 @@ def _recur(plan: _Plan, real: _Part, imaginary: _Part, segments: Strided, thread
     """Returns whether any element is in no segment."""
     geometry = geometry_of(real.b)
     heads, first, last = heads_of(call, plan.marking, segments, geometry, real.b.n, int64(0))
-    outer, n, inner, columns = geometry.outer, last - first, geometry.inner, geometry.axis != ALONG_N
+    outer = geometry.num_outer
+    n = last - first
+    inner = geometry.num_inner
+    columns = geometry.axis != ALONG_N
     if n == 0:
         return 1
-    a, b, out = _streams(call, plan, real, geometry, first, last)
-    ai, bi, out_i = _streams(call, plan, imaginary, geometry, first, last)
-    share = ceil_div(inner, _NARROWEST_GROUP * ceil_div(threads, outer)) * _NARROWEST_GROUP
-    width = min(min(inner, share), WIDTH) if columns else 1
-    span = n if heads.kind == NONE or (heads.per_sequence and columns) else max(_SPAN // width, TILE)
-    groups, spans, batch = ceil_div(inner, width), ceil_div(n, span), max(_SPAN // (n * width), 1)
+    a, b, out = _views(call, plan, real, geometry, first, last)
+    ai, bi, out_i = _views(call, plan, imaginary, geometry, first, last)
+    per_thread = ceil_div(inner, _NARROWEST_GROUP * ceil_div(threads, outer)) * _NARROWEST_GROUP
+    width = min(min(inner, per_thread), WIDTH) if columns else 1
+    chunk_size = n if heads.kind == NONE or (heads.per_sequence and columns) else max(_CHUNK // width, TILE)
+    num_groups = ceil_div(inner, width)
+    num_chunks = ceil_div(n, chunk_size)
+    tasks_per_claim = max(_CHUNK // (n * width), 1)
     job = _Job(
         a,
         b,
@@ -178,11 +185,11 @@ def _recur(plan: _Plan, real: _Part, imaginary: _Part, segments: Strided, thread
         n,
         inner,
         width,
-        groups,
-        span,
-        spans,
-        outer * groups * spans,
-        batch,
+        num_groups,
+        chunk_size,
+        num_chunks,
+        outer * num_groups * num_chunks,
+        tasks_per_claim,
     )
     launch(call, plan.recur, spill(job), outer * n * inner)
     return n < real.b.n
@@ -201,11 +208,15 @@ def _next_head(job: _Job, outer: int, column: int, start: int, stop: int, bits: 
 
 
 @routine
-def _step_line(job: _Job, piece: Tile, bits: Any, state: Any, element: Any, wide: Any) -> None:
-    corner, count, buffer = (piece.outer, piece.start, piece.column), piece.rows, stack(element, TILE)
+def _step_line(job: _Job, tile: Tile, bits: Any, state: Any, element: Any, wide: Any) -> None:
+    """Takes the recurrence through one tile of a line."""
+    corner = (tile.outer, tile.start, tile.column)
+    count = tile.rows
+    buffer = stack(element, TILE)
     a = fetch(job.a, locate(job.a, *corner), count, stack(element, TILE))
     b = fetch(job.b, locate(job.b, *corner), count, stack(element, TILE))
-    out, y = reserve(job.out, locate(job.out, *corner), buffer), state[0]
+    out = reserve(job.out, locate(job.out, *corner), buffer)
+    y = state[0]
     for start in range(0, count, WORD):
         marks = bits[start // WORD]
         prefetch_onward(advance(a, start), WORD)
@@ -225,37 +236,44 @@ def _step_line(job: _Job, piece: Tile, bits: Any, state: Any, element: Any, wide
 
 
 @inlined
-def _mark_lanes(job: _Job, piece: Tile, row: int, bits: Any, lane_bits: Any) -> bool:
-    """Marks the lanes in which a row starts a segment. False if it can tell that none does."""
-    head, position = bits[row // WORD] >> row % WORD & 1, piece.start + row
+def _mark_columns(job: _Job, tile: Tile, row: int, bits: Any, column_bits: Any) -> bool:
+    """Marks the sequences in which a row starts a segment. False if it can tell that none does."""
+    head = bits[row // WORD] >> row % WORD & 1
+    position = tile.start + row
     if job.heads.per_sequence and job.columns and position > 0:
-        flags = locate_flag(job.heads, piece.outer, position, piece.column)
-        mark_flags(job.heads.stream, flags, piece.width, lane_bits)
+        flags = locate_flag(job.heads, tile.outer, position, tile.column)
+        mark_flags(job.heads.view, flags, tile.width, column_bits)
         return True
-    for word in range((piece.width + WORD - 1) // WORD):
-        lane_bits[word] = -head
+    for word in range((tile.width + WORD - 1) // WORD):
+        column_bits[word] = -head
     return head != 0
 
 
 @routine
-def _step_columns(job: _Job, piece: Tile, bits: Any, state: Any, element: Any, wide: Any) -> None:
-    a_buffer, b_buffer, buffer = stack(element, WIDTH), stack(element, WIDTH), stack(element, WIDTH)
-    lane_bits, width = stack(INT64, TILE_WORDS), piece.width
-    for row in range(piece.rows):
-        corner = (piece.outer, piece.start + row, piece.column)
-        restarts = _mark_lanes(job, piece, row, bits, lane_bits)
+def _step_columns(job: _Job, tile: Tile, bits: Any, state: Any, element: Any, wide: Any) -> None:
+    """Takes the recurrence through one tile of a column group."""
+    a_buffer = stack(element, WIDTH)
+    b_buffer = stack(element, WIDTH)
+    buffer = stack(element, WIDTH)
+    column_bits = stack(INT64, TILE_WORDS)
+    width = tile.width
+    for row in range(tile.rows):
+        corner = (tile.outer, tile.start + row, tile.column)
+        restarts = _mark_columns(job, tile, row, bits, column_bits)
         a = fetch(job.a, locate(job.a, *corner), width, a_buffer)
         b = fetch(job.b, locate(job.b, *corner), width, b_buffer)
         out = reserve(job.out, locate(job.out, *corner), buffer)
-        for stream in (job.a, job.b, job.out):
-            ahead = locate(stream, *corner) + _ROWS_AHEAD * stream.step
-            for line in range(0, min(width * stream.element_step, width * 8), CACHE_LINE):
+        for view in (job.a, job.b, job.out):
+            ahead = locate(view, *corner) + _ROWS_AHEAD * view.step
+            for line in range(0, min(width * view.element_step, width * 8), CACHE_LINE):
                 prefetch(ahead + line)
         for i in range(0, width, LANES):
-            factor, y = convert(load_before(a, i, width), element, wide), load(state, i)
+            factor = convert(load_before(a, i, width), element, wide)
+            y = load(state, i)
             if restarts:
-                marks = lane_bits[i // WORD] >> i % WORD
-                factor, y = drop_marked(factor, marks, ADD), drop_marked(y, marks, ADD)
+                marks = column_bits[i // WORD] >> i % WORD
+                factor = drop_marked(factor, marks, ADD)
+                y = drop_marked(y, marks, ADD)
             y = multiply_add(factor, y, convert(load_before(b, i, width), element, wide))
             store(state, i, y)
             store_before(out, i, width, convert(y, wide, element))
@@ -263,25 +281,34 @@ def _step_columns(job: _Job, piece: Tile, bits: Any, state: Any, element: Any, w
 
 
 @routine
-def _step_complex(job: _Job, piece: Tile, bits: Any, state: Any, element: Any, wide: Any) -> None:
-    """A trailing i marks an imaginary part."""
-    corner, rows, width = (piece.outer, piece.start, piece.column), piece.rows, piece.width
+def _step_complex(job: _Job, tile: Tile, bits: Any, state: Any, element: Any, wide: Any) -> None:
+    """Takes a complex recurrence through one tile. A trailing i marks an imaginary part."""
+    corner = (tile.outer, tile.start, tile.column)
+    rows = tile.rows
+    width = tile.width
     a = fetch_rows(job.a, locate(job.a, *corner), rows, width, stack(element, TILE))
     ai = fetch_rows(job.ai, locate(job.ai, *corner), rows, width, stack(element, TILE))
     b = fetch_rows(job.b, locate(job.b, *corner), rows, width, stack(element, TILE))
     bi = fetch_rows(job.bi, locate(job.bi, *corner), rows, width, stack(element, TILE))
-    buffer, buffer_i, lane_bits = stack(element, TILE), stack(element, TILE), stack(INT64, TILE_WORDS)
+    buffer = stack(element, TILE)
+    buffer_i = stack(element, TILE)
+    column_bits = stack(INT64, TILE_WORDS)
     out = reserve_rows(job.out, locate(job.out, *corner), rows, width, buffer)
     out_i = reserve_rows(job.out_i, locate(job.out_i, *corner), rows, width, buffer_i)
     for row in range(rows):
-        _mark_lanes(job, piece, row, bits, lane_bits)
-        for lane in range(width):
-            i, y, yi = row * width + lane, state[2 * lane], state[2 * lane + 1]
-            real, imaginary = convert(b[i], element, wide), convert(bi[i], element, wide)
-            if not lane_bits[lane // WORD] >> lane % WORD & 1:
-                c, ci = convert(a[i], element, wide), convert(ai[i], element, wide)
-                real, imaginary = c * y - ci * yi + real, c * yi + ci * y + imaginary
-            state[2 * lane], state[2 * lane + 1] = real, imaginary
+        _mark_columns(job, tile, row, bits, column_bits)
+        for column in range(width):
+            i = row * width + column
+            y = state[2 * column]
+            yi = state[2 * column + 1]
+            real = convert(b[i], element, wide)
+            imaginary = convert(bi[i], element, wide)
+            if not column_bits[column // WORD] >> column % WORD & 1:
+                c = convert(a[i], element, wide)
+                ci = convert(ai[i], element, wide)
+                real = c * y - ci * yi + real
+                imaginary = c * yi + ci * y + imaginary
+            state[2 * column], state[2 * column + 1] = real, imaginary
             out[i], out_i[i] = convert(real, wide, element), convert(imaginary, wide, element)
     commit_rows(job.out, locate(job.out, *corner), rows, width, buffer)
     commit_rows(job.out_i, locate(job.out_i, *corner), rows, width, buffer_i)
@@ -289,25 +316,28 @@ def _step_complex(job: _Job, piece: Tile, bits: Any, state: Any, element: Any, w
 
 @routine
 def recur(job: _Job, control: Any, element: Any, wide: Any) -> None:
-    state, bits = stack(wide, _TWO_ROWS), stack(INT64, TILE_WORDS)
-    for task in pool.claim_tasks(control, job.tasks, job.batch):
-        strip, span = divmod(task, job.spans)
-        outer, group = divmod(strip, job.groups)
-        column, span_end = group * job.width, min((span + 1) * job.span, job.n)
-        width = min(job.width, job.inner - column)
-        start = _next_head(job, outer, column, span * job.span, span_end, bits)
-        stop = _next_head(job, outer, column, span_end, job.n, bits) if start < span_end else start
+    """One task takes the segments that start in one chunk, each to its end."""
+    state = stack(wide, _TWO_ROWS)
+    bits = stack(INT64, TILE_WORDS)
+    for task in pool.claim_tasks(control, job.num_tasks, job.tasks_per_claim):
+        strip, chunk = divmod(task, job.num_chunks)
+        outer, group = divmod(strip, job.num_groups)
+        column = group * job.width
+        chunk_end = min((chunk + 1) * job.chunk_size, job.n)
+        width = min(job.width, job.num_inner - column)
+        start = _next_head(job, outer, column, chunk * job.chunk_size, chunk_end, bits)
+        stop = _next_head(job, outer, column, chunk_end, job.n, bits) if start < chunk_end else start
         most = TILE // width if job.out_i.address else TILE
         for at in range(start, stop, most):
-            piece = Tile(outer, column, width, at, min(most, stop - at), 0, 0, 0, NOTHING_AHEAD)
+            tile = Tile(outer, column, width, at, min(most, stop - at), 0, 0, 0, NOTHING_AHEAD)
             if job.heads.kind == NONE or (job.heads.per_sequence and job.columns):
                 clear(bits, TILE_WORDS)
             else:
-                mark_heads(job.heads, outer, column, at, piece.rows, bits)
+                mark_heads(job.heads, outer, column, at, tile.rows, bits)
             bits[0] |= at == start
             if job.out_i.address:
-                _step_complex(job, piece, bits, state, element, wide)
+                _step_complex(job, tile, bits, state, element, wide)
             elif job.columns:
-                _step_columns(job, piece, bits, state, element, wide)
+                _step_columns(job, tile, bits, state, element, wide)
             else:
-                _step_line(job, piece, bits, state, element, wide)
+                _step_line(job, tile, bits, state, element, wide)

@@ -7,8 +7,8 @@ from numba import int64
 
 from mmvram_kernels.cpu.runtime import pool
 from mmvram_kernels.cpu.runtime.entries import entry, launch, linked
-from mmvram_kernels.cpu.scan.scan_columns import columns_job, scan_spans, total_spans
-from mmvram_kernels.cpu.scan.scan_lines import lines_job, scan_tiles
+from mmvram_kernels.cpu.scan.scan_columns import columns_job, scan_columns, total_columns
+from mmvram_kernels.cpu.scan.scan_lines import lines_job, scan_lines
 from mmvram_kernels.cpu.segments.heads import IDS, NONE, PERIODIC, Heads, Marking, heads_of, plan_marking
 from mmvram_kernels.cpu.segments.indices import NO_INDICES
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
@@ -42,18 +42,19 @@ class _Plan(NamedTuple):
     exclusive: int
     item_size: int
     """Of the accumulator."""
-    scan_tiles: int
-    total_spans: int
-    scan_spans: int
+    scan_lines: int
+    total_columns: int
+    scan_columns: int
 
 
 def plan_scan(
     x: torch.dtype, out: torch.dtype, segments: Segments | None, mode: ScanMode, choice: KernelChoice
 ) -> Step:
-    """`step(x, out, segments)` scans each lane, and gives 0 to the elements that offsets do not cover."""
-    dtype, marking = mode.op.accumulator(out, x), plan_marking(segments, mode.reverse)
-    workers = [pool.worker(scan_tiles, dtype, mode.op, mode.exclusive)]
-    workers += [pool.worker(body, dtype, mode.op) for body in (total_spans, scan_spans)]
+    """`step(x, out, segments)` scans each sequence, and gives 0 to the elements that offsets do not cover."""
+    dtype = mode.op.accumulator(out, x)
+    marking = plan_marking(segments, mode.reverse)
+    workers = [pool.worker(scan_lines, dtype, mode.op, mode.exclusive)]
+    workers += [pool.worker(body, dtype, mode.op) for body in (total_columns, scan_columns)]
     plan = _Plan(reading(x, dtype), writing(out, dtype), marking, mode.exclusive, dtype.itemsize, *workers)
     enter = entry(_scan, plan)
 
@@ -90,13 +91,13 @@ def _scan(plan: _Plan, x: Strided, out: Strided, segments: Strided, call: Any) -
         return 1
     source = tile_view(call, part_of(x, plan.x, first, last, marking.reverse), plan.x, geometry)
     target = tile_view(call, part_of(out, plan.out, first, last, marking.reverse), plan.out, geometry)
-    work = geometry.outer * n * geometry.inner
+    work = geometry.num_outer * n * geometry.num_inner
     if geometry.axis == ALONG_N:
         lines = lines_job(call, source, target, heads, geometry, n, plan.item_size)
-        launch(call, plan.scan_tiles, spill(lines), work)
+        launch(call, plan.scan_lines, spill(lines), work)
     else:
         columns = columns_job(call, source, target, heads, geometry, n, plan.exclusive, plan.item_size)
-        if columns.spans > 1:
-            launch(call, plan.total_spans, spill(columns), work)
-        launch(call, plan.scan_spans, spill(columns), work)
+        if columns.num_chunks > 1:
+            launch(call, plan.total_columns, spill(columns), work)
+        launch(call, plan.scan_columns, spill(columns), work)
     return n < x.n

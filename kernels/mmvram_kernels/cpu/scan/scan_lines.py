@@ -1,8 +1,8 @@
 """Scans along lines, in one pass over memory.
 
-A thread totals its tile's last segment, publishes that, and then scans the tile, which is now in its cache.
-Its carry is the earlier tiles' totals, folded in order. If one is not published yet, it computes that total
-itself: no thread waits, and the bits do not depend on timing.
+A thread totals its chunk's last segment, publishes that, and then scans the chunk, which is now in its cache.
+Its carry is the earlier chunks' totals, folded in order. If one is not published yet, it computes that total
+itself. So no thread waits, and the bits do not depend on timing.
 """
 
 from typing import Any, NamedTuple
@@ -29,7 +29,7 @@ from mmvram_kernels.cpu.tile.lines import fold, no_carry, reduce_fragment, scan_
 from mmvram_kernels.cpu.tile.views import TILE, WORD, Geometry, TileView, commit, fetch, locate, reserve
 
 CHUNK = LONGEST_MARKED
-"""This tile and the prefetched next one fit the L2 cache."""
+"""This chunk and the prefetched next one fit the L2 cache."""
 # An output of this many bytes would not stay in the cache, so it is written past it.
 _LARGE_OUTPUT = 32 << 20
 _CHUNK_WORDS = CHUNK // WORD
@@ -41,30 +41,37 @@ class _Job(NamedTuple):
     out: TileView
     heads: Heads
     n: int
-    inner: int
-    tiles: int
-    tasks: int
-    batch: int
+    num_inner: int
+    num_chunks: int
+    num_tasks: int
+    tasks_per_claim: int
     large: int
+    """Whether the output is written past the cache."""
     states: Address
     totals: Address
+    """For each task: whether it has published its total and has a head, and that total."""
 
 
 @routine
 def lines_job(
     call: Any, x: TileView, out: TileView, heads: Heads, geometry: Geometry, n: int, size: int
 ) -> _Job:
-    """`size` is that of the accumulator."""
-    lanes, tiles = geometry.outer * geometry.inner, ceil_div(n, CHUNK)
-    tasks, large = lanes * tiles, lanes * n * size >= _LARGE_OUTPUT
-    states = scratch(call, 16 * tasks) if tiles > 1 else 0
-    batch, totals = max(CHUNK // n, 1), states + 8 * tasks
-    return _Job(x, out, heads, n, geometry.inner, tiles, tasks, batch, large, states, totals)
+    """Makes the job of `scan_lines`. `size` is the accumulator's, in bytes."""
+    num_sequences = geometry.num_outer * geometry.num_inner
+    num_chunks = ceil_div(n, CHUNK)
+    num_tasks = num_sequences * num_chunks
+    large = num_sequences * n * size >= _LARGE_OUTPUT
+    states = scratch(call, 16 * num_tasks) if num_chunks > 1 else 0
+    tasks_per_claim = max(CHUNK // n, 1)
+    totals = states + 8 * num_tasks
+    return _Job(
+        x, out, heads, n, geometry.num_inner, num_chunks, num_tasks, tasks_per_claim, large, states, totals
+    )
 
 
 @routine
-def _mark_tile(job: _Job, outer: int, inner: int, start: int, stop: int, bits: Any) -> bool:
-    """False if the offsets are out of order."""
+def _mark_chunk(job: _Job, outer: int, inner: int, start: int, stop: int, bits: Any) -> bool:
+    """Marks a chunk's heads in `bits`. It returns False if the offsets are out of order."""
     if job.heads.kind == OFFSETS:
         return mark_heads(job.heads, outer, inner, start, stop - start, bits) != 0
     if job.heads.kind != NONE:
@@ -75,60 +82,71 @@ def _mark_tile(job: _Job, outer: int, inner: int, start: int, stop: int, bits: A
 
 @routine
 def _last_segment(job: _Job, outer: int, inner: int, start: int, bits: Any, buffer: Any, op: Any) -> Any:
-    """The state and the total of the last segment of a full tile."""
+    """Gives the state to publish for a full chunk, and the total of its last segment."""
     head = last_head(bits, CHUNK)
     total = no_carry(buffer, op)
     for at in range(max(head, 0), CHUNK, TILE):
         count = min(TILE, CHUNK - at)
         terms = fetch(job.x, locate(job.x, outer, start + at, inner), count, buffer)
         total = fold(total, reduce_fragment(terms, 0, count, op), op)
-    return _CONTINUES if head < 0 else _RESTARTS, total[0]
+    return _CONTINUES if head < 0 else _RESTARTS, total.high
 
 
 @routine
-def scan_tiles(job: _Job, control: Any, element: Any, op: Any, exclusive: Any) -> None:
-    read_buffer, write_buffer = stack(element, TILE), stack(element, TILE)
-    bits, other_bits = stack(INT64, _CHUNK_WORDS), stack(INT64, _CHUNK_WORDS)
+def scan_lines(job: _Job, control: Any, element: Any, op: Any, exclusive: Any) -> None:
+    """One task scans one chunk of one line."""
+    read_buffer = stack(element, TILE)
+    write_buffer = stack(element, TILE)
+    bits = stack(INT64, _CHUNK_WORDS)
+    other_bits = stack(INT64, _CHUNK_WORDS)
     clear(bits, _CHUNK_WORDS)
     clear(other_bits, _CHUNK_WORDS)
-    states, totals = pointer(job.states, INT64), pointer(job.totals, element)
+    states = pointer(job.states, INT64)
+    totals = pointer(job.totals, element)
     nothing = no_carry(totals, op)
     folded, folded_to = nothing, 0  # the carry into task `folded_to`
-    first = pool.claim(control, job.batch)
-    while first < job.tasks:
-        upcoming = pool.claim(control, job.batch)
-        for task in range(first, min(first + job.batch, job.tasks)):
-            lane, tile = divmod(task, job.tiles)
-            outer, inner = divmod(lane, job.inner)
-            start, stop = tile * CHUNK, min((tile + 1) * CHUNK, job.n)
-            if not _mark_tile(job, outer, inner, start, stop, bits):
+    first = pool.claim(control, job.tasks_per_claim)
+    while first < job.num_tasks:
+        upcoming = pool.claim(control, job.tasks_per_claim)
+        for task in range(first, min(first + job.tasks_per_claim, job.num_tasks)):
+            sequence, chunk = divmod(task, job.num_chunks)
+            outer, inner = divmod(sequence, job.num_inner)
+            start = chunk * CHUNK
+            stop = min((chunk + 1) * CHUNK, job.n)
+
+            # 1. Find the chunk's heads, and publish the total of its last segment.
+            if not _mark_chunk(job, outer, inner, start, stop, bits):
                 pool.report_bad_index(control)
             if stop < job.n:
                 state, totals[task] = _last_segment(job, outer, inner, start, bits, read_buffer, op)
                 fetch_add(states, task, state)
 
-            if folded_to <= task - tile:
-                folded, folded_to = nothing, task - tile
+            # 2. Fold the earlier chunks' totals into its carry.
+            if folded_to <= task - chunk:
+                folded, folded_to = nothing, task - chunk
             while folded_to < task:
                 state = load_acquire(states, folded_to)
                 if state == _UNPUBLISHED:
                     other = start - (task - folded_to) * CHUNK
-                    _mark_tile(job, outer, inner, other, other + CHUNK, other_bits)
+                    _mark_chunk(job, outer, inner, other, other + CHUNK, other_bits)
                     state, total = _last_segment(job, outer, inner, other, other_bits, read_buffer, op)
                 else:
                     total = totals[folded_to]
                 folded = fold(nothing if state == _RESTARTS else folded, total, op)
                 folded_to += 1
 
-            carry, lead = folded, (upcoming - first) * CHUNK if job.tiles > 1 else 0
+            # 3. Scan it tile by tile, and prefetch the chunk that this thread takes next.
+            carry = folded
+            lead = (upcoming - first) * CHUNK if job.num_chunks > 1 else 0
             for at in range(start, stop, TILE):
                 count = min(TILE, stop - at)
-                if job.heads.stream.step == 1:
+                if job.heads.view.step == 1:
                     for line in range(0, count, WORD):
-                        prefetch(locate(job.heads.stream, outer, at + lead + line, inner))
+                        prefetch(locate(job.heads.view, outer, at + lead + line, inner))
                 terms = fetch(job.x, locate(job.x, outer, at, inner), count, read_buffer)
                 target = locate(job.out, outer, at, inner)
-                results, heads = reserve(job.out, target, write_buffer), advance(bits, (at - start) // WORD)
+                results = reserve(job.out, target, write_buffer)
+                heads = advance(bits, (at - start) // WORD)
                 ahead = locate(job.x, outer, at + lead, inner)
                 uncached = job.large != 0 and job.out.converter == 0 and target % CACHE_LINE == 0
                 carry = scan_tile(

@@ -22,8 +22,8 @@ class _Job(NamedTuple):
 
 def plan_gather(dtype: torch.dtype, index: torch.dtype) -> Step:
     """`step(x, out, index, filler)`: out[o, i, c] = x[o, index[o, i, c], c], or for -1 the bits `filler`."""
-    run = plan_launch(gather_rows, SIGNED_OF_SIZE[dtype.itemsize], index)
-    return lambda x, out, index, filler: run(
+    launch_job = plan_launch(gather_rows, SIGNED_OF_SIZE[dtype.itemsize], index)
+    return lambda x, out, index, filler: launch_job(
         out.outer * out.n * out.inner, *flat(x), *flat(out), *flat(index), filler
     )
 
@@ -35,8 +35,11 @@ def _row(view: Strided, outer: int, position: int, element: Any) -> Any:
 
 @inlined
 def _gather_line(job: _Job, source: Any, target: Any, picks: Any, count: int) -> bool:
-    """For one column. False if an index is out of range."""
-    size, step, filler, is_valid = job.x.n, job.x.stride, narrowed(job.filler, target), True
+    """Gathers one column. It returns False if an index is out of range."""
+    size = job.x.n
+    step = job.x.stride
+    filler = narrowed(job.filler, target)
+    is_valid = True
     for i in range(count):
         picked = picks[i * job.picks.stride]
         value = source[(picked if 0 <= picked < size else 0) * step]
@@ -47,9 +50,12 @@ def _gather_line(job: _Job, source: Any, target: Any, picks: Any, count: int) ->
 
 @inlined
 def _gather_whole_rows(job: _Job, source: Any, target: Any, picks: Any, count: int) -> bool:
-    width, filler = job.out.inner, narrowed(job.filler, target)
+    """Gathers rows whose columns share an index. It returns False if one is out of range."""
+    width = job.out.inner
+    filler = narrowed(job.filler, target)
     for i in range(count):
-        picked, row = picks[i * job.picks.stride], advance(target, i * job.out.stride)
+        picked = picks[i * job.picks.stride]
+        row = advance(target, i * job.out.stride)
         if 0 <= picked < job.x.n:
             chosen = advance(source, picked * job.x.stride)
             for column in range(width):
@@ -64,21 +70,25 @@ def _gather_whole_rows(job: _Job, source: Any, target: Any, picks: Any, count: i
 
 @routine
 def gather_rows(job: _Job, control: Any, element: Any, index: Any) -> None:
+    """One task fills a chunk of the rows of `out`."""
     out, rows = job.out, max(TILE // job.out.inner, 16)
     for first in pool.claim_chunks(control, out.outer * out.n, rows):
-        stop, is_valid = min(first + rows, out.outer * out.n), True
+        stop = min(first + rows, out.outer * out.n)
+        is_valid = True
         while first < stop:
             outer, start = divmod(first, out.n)
             count = min(stop - first, out.n - start)
-            source, target = _row(job.x, outer, 0, element), _row(out, outer, start, element)
+            source = _row(job.x, outer, 0, element)
+            target = _row(out, outer, start, element)
             picks = _row(job.picks, outer, start, index)
             if job.picks.inner_stride == 0 and out.inner_stride == 1:
                 is_valid &= _gather_whole_rows(job, source, target, picks, count)
             else:
                 for c in range(out.inner):
-                    lane = advance(source, c * job.x.inner_stride), advance(target, c * out.inner_stride)
+                    column = advance(source, c * job.x.inner_stride)
+                    results = advance(target, c * out.inner_stride)
                     is_valid &= _gather_line(
-                        job, lane[0], lane[1], advance(picks, c * job.picks.inner_stride), count
+                        job, column, results, advance(picks, c * job.picks.inner_stride), count
                     )
             first += count
         if not is_valid:

@@ -1,4 +1,4 @@
-"""Sums by unsorted indices. One thread adds a lane up in order, but whole rows are grouped first."""
+"""Sums by unsorted indices. One thread adds a sequence up in order, but whole rows are grouped first."""
 
 import functools
 from typing import Any, NamedTuple
@@ -11,7 +11,7 @@ from mmvram_kernels.cpu.runtime import pool
 from mmvram_kernels.cpu.runtime.entries import entry, launch
 from mmvram_kernels.cpu.simd.elements import INT64, convert
 from mmvram_kernels.cpu.simd.front_end import routine
-from mmvram_kernels.cpu.simd.operators import ADD
+from mmvram_kernels.cpu.simd.operators import ADD, Total
 from mmvram_kernels.cpu.simd.pointers import Address, advance, clear, pointer, spill, stack
 from mmvram_kernels.cpu.sort.group import plan_group
 from mmvram_kernels.cpu.tile.lines import fold
@@ -51,18 +51,18 @@ class _Job(NamedTuple):
     targets: TileView
     out: TileView
     sums: Address
-    """For each output, a wider number, or else a pair as in `blocks`."""
+    """For each output, a wider number, or else the two of a `Total`."""
     n: int
-    size: int
-    inner: int
-    lanes: int
+    num_segments: int
+    num_inner: int
+    num_sequences: int
 
 
 class _Plan(NamedTuple):
     x: Access
     targets: Access
     out: Access
-    sum_lanes: int
+    sum_sequences: int
 
 
 def plan_scatter_sum(
@@ -75,7 +75,7 @@ def plan_scatter_sum(
     enter = functools.cache(
         lambda: entry(
             _scatter_sum,
-            _Plan(*accesses, pool.worker(sum_lanes, dtype, wide, wide == dtype == torch.float64, pads)),
+            _Plan(*accesses, pool.worker(sum_sequences, dtype, wide, wide == dtype == torch.float64, pads)),
         )
     )
     group = functools.cache(lambda: plan_group(index, VECTOR))
@@ -96,7 +96,8 @@ def plan_scatter_sum(
 
 @routine
 def _scatter_sum(plan: _Plan, x: Strided, index: Strided, out: Strided, sums: int, call: Any) -> int:
-    source, target = tile_view(call, x, plan.x, LINES), tile_view(call, out, plan.out, LINES)
+    source = tile_view(call, x, plan.x, LINES)
+    target = tile_view(call, out, plan.out, LINES)
     job = _Job(
         source,
         tile_view(call, index, plan.targets, LINES),
@@ -107,33 +108,38 @@ def _scatter_sum(plan: _Plan, x: Strided, index: Strided, out: Strided, sums: in
         x.inner,
         x.outer * x.inner,
     )
-    launch(call, plan.sum_lanes, spill(job), x.outer * x.n * x.inner)
+    launch(call, plan.sum_sequences, spill(job), x.outer * x.n * x.inner)
     return 0
 
 
 @routine
-def sum_lanes(job: _Job, control: Any, element: Any, wide: Any, in_pairs: Any, pads: Any) -> None:
-    buffer, index_buffer, pitch = stack(element, TILE), stack(INT64, TILE), 2 if in_pairs else 1
-    for lane in pool.claim_tasks(control, job.lanes, 1):
-        (outer, inner) = divmod(lane, job.inner)
-        sums = advance(pointer(job.sums, wide), pitch * lane * job.size)
-        clear(sums, pitch * job.size)
+def sum_sequences(job: _Job, control: Any, element: Any, wide: Any, in_pairs: Any, pads: Any) -> None:
+    """One task adds all of one sequence into its own sums, and then rounds them into `out`."""
+    buffer = stack(element, TILE)
+    index_buffer = stack(INT64, TILE)
+    pitch = 2 if in_pairs else 1
+    for sequence in pool.claim_tasks(control, job.num_sequences, 1):
+        outer, inner = divmod(sequence, job.num_inner)
+        sums = advance(pointer(job.sums, wide), pitch * sequence * job.num_segments)
+        clear(sums, pitch * job.num_segments)
         for start in range(0, job.n, TILE):
             count = min(TILE, job.n - start)
             terms = fetch(job.x, locate(job.x, outer, start, inner), count, buffer)
             targets = fetch(job.targets, locate(job.targets, 0, start, 0), count, index_buffer)
             for i in range(count):
-                own, term = advance(sums, pitch * targets[i]), convert(terms[i], element, wide)
-                if not 0 <= targets[i] < job.size:
+                own = advance(sums, pitch * targets[i])
+                term = convert(terms[i], element, wide)
+                if not 0 <= targets[i] < job.num_segments:
                     if not (pads and targets[i] == -1):
                         pool.report_bad_index(control)
                         return
                 elif in_pairs:
-                    own[0], own[1] = fold((own[0], own[1]), term, ADD)
+                    own[0], own[1] = fold(Total(own[0], own[1]), term, ADD)
                 else:
                     own[0] += term
-        for start in range(0, job.size, TILE):
-            count, address = min(TILE, job.size - start), locate(job.out, outer, start, inner)
+        for start in range(0, job.num_segments, TILE):
+            count = min(TILE, job.num_segments - start)
+            address = locate(job.out, outer, start, inner)
             results = reserve(job.out, address, buffer)
             for i in range(count):
                 results[i] = sums[pitch * (start + i)]

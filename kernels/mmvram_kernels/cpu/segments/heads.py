@@ -1,4 +1,4 @@
-"""Turns any description of segments into bits, a block at a time: bit i is set where a segment starts.
+"""Turns any description of segments into bits, a tile at a time: bit i is set where a segment starts.
 
 Positions count in the direction of the scan. A reverse scan starts a segment just below each flag.
 """
@@ -59,10 +59,12 @@ _KINDS = {"flags": FLAGS, "sequence flags": FLAGS, "offsets": OFFSETS, "ids": ID
 
 
 class Heads(NamedTuple):
+    """A scan's segments, as its workers take them."""
+
     kind: int
     marker: int
     """The helper that `mark_heads` calls."""
-    stream: TileView
+    view: TileView
     """Flags or ids."""
     offsets: Indices
     origin: int
@@ -82,6 +84,11 @@ class Marking(NamedTuple):
     per_sequence: int
 
 
+class _Range(NamedTuple):
+    start: int
+    stop: int
+
+
 def reading_flags(dtype: torch.dtype) -> Access:
     """Reads flags as bytes that are zero or not."""
     return reading(dtype, dtype if dtype.itemsize == 1 else torch.bool)
@@ -98,8 +105,8 @@ def plan_marking(segments: Segments | None, reverse: bool) -> Marking:
 
 @routine
 def heads_of(call: Any, marking: Marking, given: Strided, geometry: Geometry, n: int, checks: int) -> tuple:
-    """The heads, and the range of elements that they cover. With `checks`, the worker checks offsets."""
-    first, last, stream = 0, n, NO_VIEW
+    """Gives the heads, and the range that they cover. With `checks`, the worker checks offsets."""
+    first, last, view = 0, n, NO_VIEW
     indices = Indices(given.address, given.n, marking.access.item_size >> 3)
     if marking.kind == OFFSETS:
         first, last = ends_of(call, indices, n)
@@ -108,14 +115,15 @@ def heads_of(call: Any, marking: Marking, given: Strided, geometry: Geometry, n:
             first, last = without_padding(indices)
             indices = Indices(given.address + first * marking.access.item_size, last - first, indices.wide)
         scanned = part_of(given, marking.access, first, last, marking.reverse)
-        stream = tile_view(call, scanned, marking.access, geometry if marking.per_sequence else LINES)
+        view = tile_view(call, scanned, marking.access, geometry if marking.per_sequence else LINES)
     if marking.kind == IDS and first < last:
         ends_of(call, indices, int64(LARGEST_INDEX))
     if marking.kind == IDS or (marking.kind == OFFSETS and not (checks and first < last)):
         launch(call, marking.check_order, spill(indices), indices.length)
-    marker, origin = linked(call, marking.marker) if marking.kind else 0, last if marking.reverse else first
+    marker = linked(call, marking.marker) if marking.kind else 0
+    origin = last if marking.reverse else first
     return (
-        Heads(marking.kind, marker, stream, indices, origin, marking.reverse, marking.per_sequence),
+        Heads(marking.kind, marker, view, indices, origin, marking.reverse, marking.per_sequence),
         first,
         last,
     )
@@ -123,7 +131,7 @@ def heads_of(call: Any, marking: Marking, given: Strided, geometry: Geometry, n:
 
 @inlined
 def pack_bits(flags: Any, count: int, bits: Any) -> None:
-    """Bits past `count` in the last word are zero."""
+    """Sets a bit for each byte that is not zero. Bits past `count` in the last word are zero."""
     whole = count // WORD
     for word in range(whole):
         prefetch_onward(advance(flags, word * WORD), WORD)
@@ -137,13 +145,14 @@ def pack_bits(flags: Any, count: int, bits: Any) -> None:
 
 @routine
 def mark_flags(flags: TileView, address: int, count: int, bits: Any) -> None:
+    """Fills `bits` from the `count` flags at `address`."""
     pack_bits(fetch(flags, address, count, stack(BYTE, TILE)), count, bits)
 
 
 @inlined
 def locate_flag(heads: Heads, outer: int, position: int, inner: int) -> int:
     """In reverse, position p takes the flag of element n - p, and position 0 has none."""
-    return locate(heads.stream, outer, position - heads.reverse, inner)
+    return locate(heads.view, outer, position - heads.reverse, inner)
 
 
 @inlined
@@ -153,42 +162,48 @@ def _scatter_marks(offsets: Any, low: int, high: int, zero_at: int, sign: int, m
 
 
 @inlined
-def _mark_range(offsets: Any, marked: tuple, checked: tuple, zero_at: int, reverse: int, marks: Any) -> bool:
+def _mark_range(
+    offsets: Any, marked: _Range, checked: _Range, zero_at: int, reverse: int, marks: Any
+) -> bool:
+    """Marks the positions of the `marked` offsets. It returns whether the `checked` ones are in order."""
     descents = 0
-    for group in range(checked[0], checked[1], _OFFSETS_AT_ONCE):
+    for group in range(checked.start, checked.stop, _OFFSETS_AT_ONCE):
         prefetch_onward(advance(offsets, group), _OFFSETS_AT_ONCE)
-        stop = min(group + _OFFSETS_AT_ONCE, checked[1])
+        stop = min(group + _OFFSETS_AT_ONCE, checked.stop)
         for i in range(max(group, 1), stop):
             descents |= offsets[i] < offsets[i - 1]
         if reverse:
-            _scatter_marks(offsets, max(group, marked[0]), min(stop, marked[1]), zero_at, -1, marks)
+            _scatter_marks(offsets, max(group, marked.start), min(stop, marked.stop), zero_at, -1, marks)
         else:
-            _scatter_marks(offsets, max(group, marked[0]), min(stop, marked[1]), zero_at, 1, marks)
+            _scatter_marks(offsets, max(group, marked.start), min(stop, marked.stop), zero_at, 1, marks)
     return descents == 0
 
 
 @routine
 def _mark_by_offsets(heads: Heads, _outer: int, _inner: int, start: int, count: int, bits_at: int) -> bool:
-    """A search's result never falls as its target rises, so the shares cover the offsets, sorted or not."""
-    offsets, marks, bits = heads.offsets, stack(BYTE, LONGEST_MARKED), pointer(bits_at, INT64)
+    """A search's result never falls as its target rises, so the ranges cover the offsets, sorted or not."""
+    offsets = heads.offsets
+    marks = stack(BYTE, LONGEST_MARKED)
+    bits = pointer(bits_at, INT64)
     zero_at = heads.origin - start if heads.reverse else heads.origin + start
     lowest = zero_at - count + 1 if heads.reverse else zero_at
     low = lower_bound(offsets, 0, offsets.length, lowest, 0)
     high = lower_bound(offsets, 0, offsets.length, lowest + count, 0)
     at_first = lowest <= index_at(offsets, 0) + 1
     at_last = lowest + count >= index_at(offsets, offsets.length - 1)
-    checked, padded = (0 if at_first else low, offsets.length if at_last else high), count + WORD - 1 & -WORD
-    if low == high and checked[0] == checked[1]:
+    checked = _Range(0 if at_first else low, offsets.length if at_last else high)
+    padded = count + WORD - 1 & -WORD
+    if low == high and checked.start == checked.stop:
         clear(bits, padded // WORD)
         return True
     clear(marks, padded)
     if offsets.wide:
         ordered = _mark_range(
-            pointer(offsets.address, INT64), (low, high), checked, zero_at, heads.reverse, marks
+            pointer(offsets.address, INT64), _Range(low, high), checked, zero_at, heads.reverse, marks
         )
     else:
         ordered = _mark_range(
-            pointer(offsets.address, INT32), (low, high), checked, zero_at, heads.reverse, marks
+            pointer(offsets.address, INT32), _Range(low, high), checked, zero_at, heads.reverse, marks
         )
     for word in range(padded // WORD):
         bits[word] = nonzero_bits(marks, word * WORD)
@@ -197,8 +212,11 @@ def _mark_by_offsets(heads: Heads, _outer: int, _inner: int, start: int, count: 
 
 @routine
 def _mark_periods(heads: Heads, _outer: int, _inner: int, start: int, count: int, bits_at: int) -> bool:
+    """Marks every multiple of the period, where short lines have been joined into one."""
     period, bits = heads.origin, pointer(bits_at, INT64)
-    pattern, phase, words = 0, -start % period, (count + WORD - 1) // WORD
+    pattern = 0
+    phase = -start % period
+    words = (count + WORD - 1) // WORD
     for i in range(0, WORD, period):
         pattern |= 1 << i
     step = WORD % period
@@ -214,11 +232,11 @@ def _mark_periods(heads: Heads, _outer: int, _inner: int, start: int, count: int
 def _mark_by_flags(heads: Heads, outer: int, inner: int, start: int, count: int, bits_at: int) -> bool:
     bits = pointer(bits_at, INT64)
     if not (heads.reverse and start == 0):
-        mark_flags(heads.stream, locate_flag(heads, outer, start, inner), count, bits)
+        mark_flags(heads.view, locate_flag(heads, outer, start, inner), count, bits)
         return True
     marks = stack(BYTE, _PADDED_TILE)
     clear(marks, count + WORD)
-    flags = fetch(heads.stream, locate_flag(heads, outer, 1, inner), count - 1, advance(marks, 1))
+    flags = fetch(heads.view, locate_flag(heads, outer, 1, inner), count - 1, advance(marks, 1))
     for i in range(count - 1):
         marks[i + 1] = flags[i]
     pack_bits(marks, (count + WORD - 1) & -WORD, bits)
@@ -227,10 +245,11 @@ def _mark_by_flags(heads: Heads, outer: int, inner: int, start: int, count: int,
 
 @routine
 def _mark_by_ids(heads: Heads, _outer: int, _inner: int, start: int, count: int, bits_at: int) -> bool:
-    marks, skip = stack(BYTE, _PADDED_TILE), 1 if start == 0 else 0
+    marks = stack(BYTE, _PADDED_TILE)
+    skip = 1 if start == 0 else 0
     clear(marks, count + WORD)
-    address = locate(heads.stream, 0, start + skip - 1, 0)
-    ids = fetch(heads.stream, address, count - skip + 1, stack(INT64, _PADDED_TILE))
+    address = locate(heads.view, 0, start + skip - 1, 0)
+    ids = fetch(heads.view, address, count - skip + 1, stack(INT64, _PADDED_TILE))
     for i in range(count - skip):
         marks[skip + i] = ids[i] != ids[i + 1]
     pack_bits(marks, (count + WORD - 1) & -WORD, pointer(bits_at, INT64))
@@ -241,7 +260,7 @@ def _mark_by_ids(heads: Heads, _outer: int, _inner: int, start: int, count: int,
 def mark_heads(heads: Heads, outer: int, inner: int, start: int, count: int, bits: Any) -> int:
     """Fills `bits` for `count` positions: at most TILE, or by offsets LONGEST_MARKED.
 
-    The bit of position 0 means nothing. It gives 0 if those positions' share of the offsets is out of order.
+    The bit of position 0 means nothing. It gives 0 if those positions' offsets are out of order.
     """
     if heads.kind == NONE:
         clear(bits, ceil_div(count, WORD))

@@ -19,6 +19,8 @@ _CHUNK = 32768
 
 
 class Indices(NamedTuple):
+    """A contiguous array of int64 if it is `wide`, and otherwise of int32."""
+
     address: Address
     length: int
     wide: int
@@ -50,7 +52,8 @@ def lower_bound(indices: Indices, low: int, high: int, target: int, slope: int) 
 @routine
 def ends_of(call: Any, indices: Indices, largest: int) -> tuple[int, int]:
     """The first and last entries, which must be in order and within [0, largest]. If not, it gives zeros."""
-    first, last = index_at(indices, 0), index_at(indices, indices.length - 1)
+    first = index_at(indices, 0)
+    last = index_at(indices, indices.length - 1)
     if 0 <= first <= last <= largest:
         return first, last
     return bad_index(call), 0
@@ -72,7 +75,8 @@ def plan_last(dtype: torch.dtype, are_ids: bool) -> Step:
 
     The kernels check the order as they go. But a large result is not allocated before that has been checked.
     """
-    size, word = dtype.itemsize, ctypes.c_int64 if dtype == torch.int64 else ctypes.c_int32
+    size = dtype.itemsize
+    word = ctypes.c_int64 if dtype == torch.int64 else ctypes.c_int32
     order_checker = functools.cache(plan_check_order)
 
     def last_of(indices: Tensor) -> int:
@@ -106,6 +110,7 @@ def _check_sorted(plan: _Plan, indices: Indices, call: Any) -> int:
 
 @routine
 def check_order(indices: Indices, control: Any) -> None:
+    """One task checks that one chunk of the indices never falls."""
     for start in pool.claim_chunks(control, indices.length, _CHUNK):
         descents = 0
         for i in range(start + 1, min(start + _CHUNK + 1, indices.length)):
@@ -123,18 +128,22 @@ class _Positions(NamedTuple):
 
 def plan_check_positions(dtype: torch.dtype, is_permutation: bool) -> Step:
     """`step(order, size)` checks that a contiguous order's entries are in [0, size)."""
-    run = plan_launch(check_positions, dtype)
-    return lambda order, size: run(0, order.data_ptr(), order.numel(), size, is_permutation)
+    launch_job = plan_launch(check_positions, dtype)
+    return lambda order, size: launch_job(0, order.data_ptr(), order.numel(), size, is_permutation)
 
 
 @routine
 def check_positions(job: _Positions, control: Any, element: Any) -> None:
     """A permutation has the sum and the sum of squares of 0 to n - 1. Few other orders do."""
-    order, outside, surplus, squares = pointer(job.order, element), False, 0, 0
+    order = pointer(job.order, element)
+    outside = False
+    surplus = 0
+    squares = 0
     for i in range(job.length):
         outside |= (order[i] < 0) | (order[i] >= job.size)
     for i in range(job.length if job.is_permutation else 0):
-        surplus, squares = surplus + order[i] - i, squares + (order[i] - i) * (order[i] + i)
+        surplus = surplus + order[i] - i
+        squares = squares + (order[i] - i) * (order[i] + i)
     if outside or surplus or squares:
         pool.report_bad_index(control)
 
@@ -143,7 +152,8 @@ def plan_check_ends() -> Step:
     """`step(crow, stored)` checks that contiguous offsets cover all the stored entries."""
 
     def check_ends(crow: Tensor, stored: int) -> None:
-        word, address = ctypes.c_int64 if crow.dtype is torch.int64 else ctypes.c_int32, crow.data_ptr()
+        word = ctypes.c_int64 if crow.dtype is torch.int64 else ctypes.c_int32
+        address = crow.data_ptr()
         last = word.from_address(address + crow.nbytes - ctypes.sizeof(word))
         if word.from_address(address).value != 0 or last.value != stored:
             raise BadIndexError

@@ -1,4 +1,4 @@
-"""Shares segmented data out as tasks, each a group of lanes and a chunk of the walk in `cuts`."""
+"""Partitions segmented data into tasks. Each is one line or column group, and one chunk of the merge path."""
 
 from typing import Any, NamedTuple
 
@@ -11,48 +11,64 @@ from mmvram_kernels.cpu.tile.columns import WIDTH
 from mmvram_kernels.cpu.tile.views import ALONG_N, TILE, Geometry
 
 PADDED_TILE = TILE + 256
-"""Room past a block for short runs that are read or written beyond their ends, and for whole vectors."""
+"""Room past a tile for short fragments that are read or written beyond their ends, and for whole vectors."""
 LINE_CHUNK = 16 * TILE
 _FEWEST_CHUNKS = 16
-NOTHING_AHEAD = Ahead(0, 0, 0, 0)
 
 
 class Partition(NamedTuple):
-    cuts: MergePath
-    inner: int
+    path: MergePath
+    num_inner: int
     width: int
-    groups: int
-    span: int
-    chunks: int
-    tasks: int
-    batch: int
+    """Of a column group. It is 1 for lines."""
+    num_groups: int
+    chunk_size: int
+    num_chunks: int
+    num_tasks: int
+    tasks_per_claim: int
 
 
 @routine
-def partition_of(cuts: MergePath, geometry: Geometry) -> Partition:
+def partition_of(path: MergePath, geometry: Geometry) -> Partition:
     lines = geometry.axis == ALONG_N
-    width, span = 1 if lines else min(geometry.inner, WIDTH), LINE_CHUNK if lines else TILE
-    if cuts.tally:
-        span = read_struct(cuts.tally, FLAG_COUNTS).span
-    elif lines:  # a short line needs shorter spans to be shared out evenly
-        span = min(span, ceil_div(cuts.work + 1, _FEWEST_CHUNKS * TILE) * TILE)
-    groups, chunks = ceil_div(geometry.inner, width), ceil_div(cuts.work, span)
-    batch = 1 if chunks > 1 and lines else max(LINE_CHUNK // (max(min(cuts.work, span), 1) * width), 1)
+    width = 1 if lines else min(geometry.num_inner, WIDTH)
+    chunk_size = LINE_CHUNK if lines else TILE
+    if path.flag_counts:
+        chunk_size = read_struct(path.flag_counts, FLAG_COUNTS).chunk_size
+    elif lines:  # a short line needs shorter chunks to be shared out evenly
+        chunk_size = min(chunk_size, ceil_div(path.work + 1, _FEWEST_CHUNKS * TILE) * TILE)
+    num_groups = ceil_div(geometry.num_inner, width)
+    num_chunks = ceil_div(path.work, chunk_size)
+    tasks_per_claim = (
+        1 if num_chunks > 1 and lines else max(LINE_CHUNK // (max(min(path.work, chunk_size), 1) * width), 1)
+    )
     return Partition(
-        cuts, geometry.inner, width, groups, span, chunks, geometry.outer * groups * chunks, batch
+        path,
+        geometry.num_inner,
+        width,
+        num_groups,
+        chunk_size,
+        num_chunks,
+        geometry.num_outer * num_groups * num_chunks,
+        tasks_per_claim,
     )
 
 
 @inlined
-def place(walk: Partition, task: int) -> tuple[int, int, int, int]:
-    """A task's outer index, first lane, number of lanes and chunk."""
-    strip, chunk = divmod(task, walk.chunks)
-    outer, group = divmod(strip, walk.groups)
-    return outer, group * walk.width, min(walk.width, walk.inner - group * walk.width), chunk
+def place(partition: Partition, task: int) -> tuple[int, int, int, int]:
+    """A task's outer index, first column, width and chunk."""
+    strip, chunk = divmod(task, partition.num_chunks)
+    outer, group = divmod(strip, partition.num_groups)
+    return (
+        outer,
+        group * partition.width,
+        min(partition.width, partition.num_inner - group * partition.width),
+        chunk,
+    )
 
 
 class Tile(NamedTuple):
-    """At most TILE elements: `rows` positions from `start`, of `width` lanes from `column`."""
+    """At most TILE elements: `rows` positions from `start`, of `width` sequences from `column`."""
 
     outer: int
     column: int
@@ -60,23 +76,24 @@ class Tile(NamedTuple):
     start: int
     rows: int
     segment: int
-    """The segment of the first run."""
-    runs: int
+    """The segment of the first fragment."""
+    num_fragments: int
     bounds: int
-    """The address of runs + 1 rows, as int32, from 0 to `rows`. The last run is of a segment left open."""
+    """The address of num_fragments + 1 int32 rows, from 0 to `rows`. The last fragment stays open."""
     ahead: Ahead
 
 
 class Loader(NamedTuple):
-    """Helpers that compute a piece's terms. Each takes `arguments`, a piece and a buffer's address."""
+    """Helpers that compute a tile's terms. Each takes `arguments`, a tile and a buffer's address."""
 
     terms: int
     """Returns whether an index was bad."""
     shortcut: int
-    """Fills the buffer with the runs' sums if it can, and returns whether it did."""
+    """Fills the buffer with the fragments' sums if it can, and returns whether it did."""
     arguments: Address
 
 
 @inlined
-def load_tile(helper: int, loader: Loader, piece: Tile, buffer: Any) -> int:
-    return call_address(helper, (loader.arguments, piece, buffer))
+def load_tile(helper: int, loader: Loader, tile: Tile, buffer: Any) -> int:
+    """Calls one of a loader's two helpers."""
+    return call_address(helper, (loader.arguments, tile, buffer))

@@ -1,4 +1,4 @@
-"""Computes `interface.Prologue`, a piece at a time. Each segment's p and q are first spread over its run."""
+"""Computes a `Prologue`, a tile at a time. Each segment's p and q are first spread over its rows."""
 
 from typing import Any, NamedTuple
 
@@ -31,13 +31,13 @@ _ARITHMETIC = (
 _PRODUCT, _EXP, _SOFTMAX, _LOG_SOFTMAX, _GRADIENT, _LOG_GRADIENT, _TIES, _AT_TIES = range(len(_ARITHMETIC))
 _WEIGHTED = ("w * x", "1 if w * x ties", "w * y if w * p ties x")
 _SCALED, _SCALED_TIES, _AT_SCALED_TIES = range(len(_WEIGHTED))
-# A run is filled this many elements at a time, so that most take one predictable turn of the loop.
+# A fragment is filled this many elements at a time, so that most take one predictable turn of the loop.
 _STROKE = 4 * LANES
 
 
 class _Operands(NamedTuple):
     formula: int
-    segments: int
+    num_segments: int
     n: int
     x: TileView
     y: TileView
@@ -61,20 +61,22 @@ class PlannedPrologue(NamedTuple):
     w: Access
 
 
-def plan_prologue(terms: Prologue, dtype: torch.dtype) -> PlannedPrologue:
+def plan_prologue(prologue: Prologue, dtype: torch.dtype) -> PlannedPrologue:
     """Its helper gives terms of `dtype`."""
     number = 0
-    if terms.formula == "p":
+    if prologue.formula == "p":
         helper = compiler.helper(copies, dtype)
-    elif terms.formula in _WEIGHTED:
-        helper, number = compiler.helper(weighted, dtype), _WEIGHTED.index(terms.formula)
-    elif terms.formula in ("position if tie", "position if w * x ties"):
-        helper = compiler.helper(positions, terms.dtype, dtype)
-    elif terms.formula in _ARITHMETIC:
-        helper, number = compiler.helper(arithmetic, dtype), _ARITHMETIC.index(terms.formula)
+    elif prologue.formula in _WEIGHTED:
+        helper = compiler.helper(weighted, dtype)
+        number = _WEIGHTED.index(prologue.formula)
+    elif prologue.formula in ("position if tie", "position if w * x ties"):
+        helper = compiler.helper(positions, prologue.dtype, dtype)
+    elif prologue.formula in _ARITHMETIC:
+        helper = compiler.helper(arithmetic, dtype)
+        number = _ARITHMETIC.index(prologue.formula)
     else:
-        raise ValueError(f"no kernel computes the formula {terms.formula!r}")
-    return PlannedPrologue(number, helper, *(reading(operand, terms.dtype) for operand in terms[1:]))
+        raise ValueError(f"no kernel computes the formula {prologue.formula!r}")
+    return PlannedPrologue(number, helper, *(reading(operand, prologue.dtype) for operand in prologue[1:]))
 
 
 class Operands(NamedTuple):
@@ -87,46 +89,53 @@ class Operands(NamedTuple):
 
 @routine
 def operand_views(
-    call: Any, formula: PlannedPrologue, given: Operands, geometry: Geometry, segments: int
+    call: Any, prologue: PlannedPrologue, given: Operands, geometry: Geometry, num_segments: int
 ) -> _Operands:
     """What the formula's helper takes. Its caller spills it, for a `Loader`."""
-    x, y = tile_view(call, given.x, formula.x, geometry), tile_view(call, given.y, formula.y, geometry)
-    p, q = tile_view(call, given.p, formula.p, geometry), tile_view(call, given.q, formula.q, geometry)
+    x = tile_view(call, given.x, prologue.x, geometry)
+    y = tile_view(call, given.y, prologue.y, geometry)
+    p = tile_view(call, given.p, prologue.p, geometry)
+    q = tile_view(call, given.q, prologue.q, geometry)
     return _Operands(
-        formula.number, segments, given.x.n, x, y, p, q, tile_view(call, given.w, formula.w, geometry)
+        prologue.number, num_segments, given.x.n, x, y, p, q, tile_view(call, given.w, prologue.w, geometry)
     )
 
 
 @inlined
-def _per_element(stream: TileView, piece: Tile, buffer: Any) -> Any:
-    if not stream.address:
+def _per_element(view: TileView, tile: Tile, buffer: Any) -> Any:
+    """Fetches a tile of an operand that has a value for each element, if the formula has that operand."""
+    if not view.address:
         return buffer
-    return fetch_rows(
-        stream, locate(stream, piece.outer, piece.start, piece.column), piece.rows, piece.width, buffer
-    )
+    return fetch_rows(view, locate(view, tile.outer, tile.start, tile.column), tile.rows, tile.width, buffer)
 
 
 @routine
-def _per_segment(stream: TileView, piece: Tile, segments: int, out: Any, element: Any) -> Any:
-    """Fills `out`, which must have PADDED_TILE places: each run overwrites what the last wrote too far."""
-    if not stream.address or not piece.rows:
+def _per_segment(view: TileView, tile: Tile, num_segments: int, out: Any, element: Any) -> Any:
+    """Spreads an operand that has a value for each segment over a tile.
+
+    `out` must have PADDED_TILE places, since a fragment may be written past its end.
+    """
+    if not view.address or not tile.rows:
         return out
-    bounds, width, runs = pointer(piece.bounds, INT32), piece.width, min(piece.runs, segments - piece.segment)
-    address = locate(stream, piece.outer, piece.segment, piece.column)
-    values = fetch_rows(stream, address, runs, width, stack(element, PADDED_TILE))
+    bounds = pointer(tile.bounds, INT32)
+    width = tile.width
+    num_fragments = min(tile.num_fragments, num_segments - tile.segment)
+    address = locate(view, tile.outer, tile.segment, tile.column)
+    values = fetch_rows(view, address, num_fragments, width, stack(element, PADDED_TILE))
     if width == 1:
-        for run in range(runs):
-            value, at = splat(values[run]), bounds[run] + 0
+        for fragment in range(num_fragments):
+            value = splat(values[fragment])
+            at = bounds[fragment] + 0
             while True:
                 for i in range(0, _STROKE, LANES):
                     store(out, at + i, value)
                 at += _STROKE
-                if at >= bounds[run + 1]:
+                if at >= bounds[fragment + 1]:
                     break
         return out
-    for run in range(runs):
-        source = advance(values, run * width)
-        for row in range(bounds[run], bounds[run + 1]):
+    for fragment in range(num_fragments):
+        source = advance(values, fragment * width)
+        for row in range(bounds[fragment], bounds[fragment + 1]):
             for i in range(0, width, LANES):
                 store(out, row * width + i, load_before(source, i, width))
     return out
@@ -134,6 +143,7 @@ def _per_segment(stream: TileView, piece: Tile, segments: int, out: Any, element
 
 @inlined
 def _ties(x: Any, p: Any) -> bool:
+    """Whether x is its segment's max or min, p. Those propagate NaN, so a NaN always is."""
     return (x == p) | (x != x)
 
 
@@ -145,19 +155,22 @@ def _times(values: Any, weights: Any, count: int, out: Any) -> Any:
 
 
 @routine
-def weighted(arguments: int, piece: Tile, buffer: int, element: Any) -> int:
+def weighted(arguments: int, tile: Tile, buffer: int, element: Any) -> int:
+    """The helper for the formulas in `_WEIGHTED`."""
     operands = read_struct(arguments, _OPERANDS)
     out = pointer(buffer, element)
-    count = piece.rows * piece.width
+    count = tile.rows * tile.width
     x_buffer = stack(element, PADDED_TILE)
     y_buffer = stack(element, PADDED_TILE)
     p = stack(element, PADDED_TILE)
-    x, y = _per_element(operands.x, piece, x_buffer), _per_element(operands.y, piece, y_buffer)
-    _per_segment(operands.p, piece, operands.segments, p, element)
+    x = _per_element(operands.x, tile, x_buffer)
+    y = _per_element(operands.y, tile, y_buffer)
+    _per_segment(operands.p, tile, operands.num_segments, p, element)
     if operands.w.address:
-        w = _per_element(operands.w, piece, stack(element, PADDED_TILE))
+        w = _per_element(operands.w, tile, stack(element, PADDED_TILE))
         if operands.formula == _AT_SCALED_TIES:
-            y, p = _times(y, w, count, y_buffer), _times(p, w, count, p)
+            y = _times(y, w, count, y_buffer)
+            p = _times(p, w, count, p)
         else:
             x = _times(x, w, count, x_buffer)
     if operands.formula == _SCALED:
@@ -168,48 +181,53 @@ def weighted(arguments: int, piece: Tile, buffer: int, element: Any) -> int:
             out[i] = _ties(x[i], p[i])
     else:
         for i in range(count):
-            share = y[i]
-            out[i] = share if _ties(p[i], x[i]) else zero(out)
+            term = y[i]
+            out[i] = term if _ties(p[i], x[i]) else zero(out)
     return 0
 
 
 @routine
-def copies(arguments: int, piece: Tile, buffer: int, element: Any) -> int:
+def copies(arguments: int, tile: Tile, buffer: int, element: Any) -> int:
+    """The helper for the formula "p"."""
     operands = read_struct(arguments, _OPERANDS)
-    p = _per_segment(operands.p, piece, operands.segments, stack(element, PADDED_TILE), element)
+    p = _per_segment(operands.p, tile, operands.num_segments, stack(element, PADDED_TILE), element)
     out = pointer(buffer, element)
-    for i in range(piece.rows * piece.width):
+    for i in range(tile.rows * tile.width):
         out[i] = p[i]
     return 0
 
 
 @routine
-def positions(arguments: int, piece: Tile, buffer: int, element: Any, index: Any) -> int:
+def positions(arguments: int, tile: Tile, buffer: int, element: Any, index: Any) -> int:
+    """The helper for the formulas that give the positions of ties."""
     operands = read_struct(arguments, _OPERANDS)
-    x = _per_element(operands.x, piece, stack(element, PADDED_TILE))
-    p = _per_segment(operands.p, piece, operands.segments, stack(element, PADDED_TILE), element)
+    x = _per_element(operands.x, tile, stack(element, PADDED_TILE))
+    p = _per_segment(operands.p, tile, operands.num_segments, stack(element, PADDED_TILE), element)
     out = pointer(buffer, index)
     if operands.w.address:
         scaled = stack(element, PADDED_TILE)
-        x = _times(x, _per_element(operands.w, piece, scaled), piece.rows * piece.width, scaled)
-    if piece.width == 1:
-        for i in range(piece.rows):
-            out[i] = piece.start + i if _ties(x[i], p[i]) else operands.n
+        x = _times(x, _per_element(operands.w, tile, scaled), tile.rows * tile.width, scaled)
+    if tile.width == 1:
+        for i in range(tile.rows):
+            out[i] = tile.start + i if _ties(x[i], p[i]) else operands.n
         return 0
-    for row in range(piece.rows):
-        for i in range(row * piece.width, (row + 1) * piece.width):
-            out[i] = piece.start + row if _ties(x[i], p[i]) else operands.n
+    for row in range(tile.rows):
+        for i in range(row * tile.width, (row + 1) * tile.width):
+            out[i] = tile.start + row if _ties(x[i], p[i]) else operands.n
     return 0
 
 
 @routine
-def arithmetic(arguments: int, piece: Tile, buffer: int, element: Any) -> int:
+def arithmetic(arguments: int, tile: Tile, buffer: int, element: Any) -> int:
+    """The helper for the formulas in `_ARITHMETIC`."""
     operands = read_struct(arguments, _OPERANDS)
-    x = _per_element(operands.x, piece, stack(element, PADDED_TILE))
-    y = _per_element(operands.y, piece, stack(element, PADDED_TILE))
-    p = _per_segment(operands.p, piece, operands.segments, stack(element, PADDED_TILE), element)
-    q = _per_segment(operands.q, piece, operands.segments, stack(element, PADDED_TILE), element)
-    out, count, formula = pointer(buffer, element), piece.rows * piece.width, operands.formula
+    x = _per_element(operands.x, tile, stack(element, PADDED_TILE))
+    y = _per_element(operands.y, tile, stack(element, PADDED_TILE))
+    p = _per_segment(operands.p, tile, operands.num_segments, stack(element, PADDED_TILE), element)
+    q = _per_segment(operands.q, tile, operands.num_segments, stack(element, PADDED_TILE), element)
+    out = pointer(buffer, element)
+    count = tile.rows * tile.width
+    formula = operands.formula
     if formula == _PRODUCT:
         for i in range(count):
             out[i] = x[i] * y[i]
@@ -233,6 +251,6 @@ def arithmetic(arguments: int, piece: Tile, buffer: int, element: Any) -> int:
             out[i] = _ties(x[i], p[i])
     elif formula == _AT_TIES:
         for i in range(count):
-            share = q[i]
-            out[i] = share if _ties(x[i], p[i]) else zero(out)
+            term = q[i]
+            out[i] = term if _ties(x[i], p[i]) else zero(out)
     return 0

@@ -59,14 +59,18 @@ class _ElementType(types.Dummy):
 register_model(_ElementType)(models.OpaqueModel)
 typeof_impl.register(Element)(lambda element, _: _ElementType(element.dtype))
 
-BYTE, INT32, INT64 = Element(torch.uint8), Element(torch.int32), Element(torch.int64)
-INT16, FLOAT64 = Element(torch.int16), Element(torch.float64)
+BYTE = Element(torch.uint8)
+INT16 = Element(torch.int16)
+INT32 = Element(torch.int32)
+INT64 = Element(torch.int64)
+FLOAT64 = Element(torch.float64)
 
 
 @instruction(lambda value, _, target: Vector(target.storage) if isinstance(value, Vector) else target.storage)
 def convert(call: Call, value: Any, source: Any, target: Any) -> Any:
     """Converts a number or a vector as torch would. Floats never become integers."""
-    builder, source, target = call.builder, call.types[1].torch_dtype, call.types[2].torch_dtype
+    builder = call.builder
+    source, target = (element.torch_dtype for element in call.types[1:])
     if source == target:
         return value
     if target == torch.bool:
@@ -101,7 +105,9 @@ class _Bits:
     """Shorthand for arithmetic on the bits of fp32 values."""
 
     def __init__(self, builder: Any, like: Any) -> None:
-        self.builder, self.ints, self.floats = builder, shaped(I32, like), shaped(_F32, like)
+        self.builder = builder
+        self.ints = shaped(I32, like)
+        self.floats = shaped(_F32, like)
 
     def apply(self, name: str, bits: Any, number: int) -> Any:
         return getattr(self.builder, name)(bits, constant(self.ints, number))

@@ -17,10 +17,13 @@ _LN2_HIGH, _LN2_LOW = 0.693145751953125, 1.4286068203094172321e-06
 
 @instruction(like_first)
 def exp(call: Call, x: Any) -> Any:
-    """For a number or a vector, at most 0 or NaN. A result that would be subnormal is 0."""
-    builder, width = call.builder, bit_width(x.type)
-    (fraction, bias, degree), bits = _FORMATS[width], shaped(ir.IntType(width), x)
-    number, multiply_add = functools.partial(constant, x.type), functools.partial(fused, builder)
+    """Takes a number or a vector, which must be at most 0, or NaN. A result that would be subnormal is 0."""
+    builder = call.builder
+    width = bit_width(x.type)
+    fraction, bias, degree = _FORMATS[width]
+    bits = shaped(ir.IntType(width), x)
+    number = functools.partial(constant, x.type)
+    multiply_add = functools.partial(fused, builder)
 
     # Adding this rounds x / ln 2 to an integer k, and leaves k + bias in the lowest bits.
     rounder = number(1.5 * 2**fraction + bias)

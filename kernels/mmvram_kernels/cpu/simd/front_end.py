@@ -88,7 +88,8 @@ class _Typing:
     """Numba's typing context, with a memory. Inference asks the same few questions thousands of times."""
 
     def __init__(self, context: Any) -> None:
-        self._context, self._signatures = context, dict[tuple, Any]()
+        self._context = context
+        self._signatures: dict[tuple, Any] = {}
         self.resolve_getattr = functools.cache(context.resolve_getattr)
 
     def __getattr__(self, name: str) -> Any:
@@ -127,7 +128,10 @@ def _decorator(**options: bool) -> Callable[[Callable[..., Any]], Any]:
     return njit(pipeline_class=_Pipeline, error_model="numpy", **bare, **options)
 
 
-routine, inlined = _decorator(), _decorator(forceinline=True)
+routine = _decorator()
+"""Makes a function callable from kernels. LLVM decides whether to inline it."""
+inlined = _decorator(forceinline=True)
+"""A `routine` that is always inlined."""
 
 
 def separate(function: Callable[..., Any]) -> Any:
@@ -137,13 +141,15 @@ def separate(function: Callable[..., Any]) -> Any:
 
 
 def lowered(function: Callable[..., int], parameters: int, symbol: str) -> Any:
-    """An LLVM module in which `symbol` is `function` as a C function of int64s."""
+    """Returns an LLVM module in which `symbol` is `function`, as a C function of int64s."""
     if config.DISABLE_JIT:
         raise RuntimeError("mmvram's CPU kernels cannot be compiled while NUMBA_DISABLE_JIT is set")
-    signature, dispatcher = types.int64(*[types.int64] * parameters), routine(function)
+    signature = types.int64(*[types.int64] * parameters)
+    dispatcher = routine(function)
     with global_compiler_lock:
         dispatcher.compile(signature)
-        result, word = dispatcher.overloads[signature.args], ir.IntType(64)
+        result = dispatcher.overloads[signature.args]
+        word = ir.IntType(64)
         wrapper = result.target_context.create_module(symbol)
         exported = ir.Function(wrapper, ir.FunctionType(word, [word] * parameters), symbol)
         builder = ir.IRBuilder(exported.append_basic_block())
@@ -156,7 +162,7 @@ def lowered(function: Callable[..., int], parameters: int, symbol: str) -> Any:
 
 
 def _with_callees(library: Any, found: dict[Any, None]) -> list[Any]:
-    """Callers come first, since the linker drops a function that nothing calls yet."""
+    """Lists a library and all that it calls. Callers come first, or the linker would drop their callees."""
     if library not in found:
         for callee in library._linking_libraries if isinstance(library, _Unoptimised) else ():
             _with_callees(callee, found)

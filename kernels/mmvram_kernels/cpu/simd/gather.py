@@ -1,5 +1,7 @@
-"""Loads data[indices[at + lane]] for a vector of lanes, in LLVM IR. `in_column_runs` is what makes that safe.
+"""Loads data[indices[at + lane]] for each lane of a vector, in LLVM IR.
 
+A *column run* is a series of consecutive indices, whose elements one plain load can fetch. The gathers check
+nothing, so callers first test the indices with `in_column_runs`. A `run_length` is a constant: 1, 2, 4 or 8.
 `largest` is the last valid index, and must fit the indices' type.
 """
 
@@ -60,18 +62,19 @@ def _within(builder: Any, indices: Any, largest: Any) -> Any:
 
 
 def _run_starts(builder: Any, indices: Any, at: Any) -> Any:
-    """For each lane, where a contiguous load would have to start to put its element there."""
+    """Emits, for each lane, where a contiguous load would have to start to put its element in that lane."""
     return builder.sub(_load(builder, indices, at), integers(range(LANES), indices.type.pointee))
 
 
 @instruction(types.boolean)
-def in_column_runs(call: Call, indices: Any, at: Int, largest: Int, run: Any) -> Any:
-    """Whether `gather` may load `run` neighbours, a constant, at a time."""
-    builder, run = call.builder, call.types[3].literal_value
+def in_column_runs(call: Call, indices: Any, at: Int, largest: Int, run_length: Any) -> Any:
+    """Whether the GROUP indices from `at` are valid, and come in column runs of `run_length`."""
+    builder = call.builder
+    run_length = call.types[3].literal_value
 
     def test(i: Any) -> Any:
         starts = _run_starts(builder, indices, i)
-        leaders = shuffle(builder, starts, [lane & -run for lane in range(LANES)])
+        leaders = shuffle(builder, starts, [lane & -run_length for lane in range(LANES)])
         consecutive = builder.icmp_unsigned("==", starts, leaders)
         return builder.and_(consecutive, _within(builder, _load(builder, indices, i), largest))
 
@@ -79,14 +82,21 @@ def in_column_runs(call: Call, indices: Any, at: Int, largest: Int, run: Any) ->
 
 
 @instruction(types.boolean)
-def starts_in_column_runs(call: Call, indices: Any, at: Int, count: Int, largest: Int, run: Any) -> Any:
-    """The same for one vector, of which only the first `count` lanes need be right. The data holds a run."""
-    builder, run = call.builder, call.types[4].literal_value
+def starts_in_column_runs(
+    call: Call, indices: Any, at: Int, count: Int, largest: Int, run_length: Any
+) -> Any:
+    """Whether `gather` can safely load one vector from `at`, and would get its first `count` lanes right.
+
+    The data must have at least `run_length` elements.
+    """
+    builder = call.builder
+    run_length = call.types[4].literal_value
     found = _load(builder, indices, at)
-    leaders = shuffle(builder, found, [lane & -run for lane in range(LANES)])
-    safe = _within(builder, leaders, builder.sub(largest, I64(run - 1)))
-    if run > 1:
-        wanted = builder.add(leaders, integers((lane % run for lane in range(LANES)), indices.type.pointee))
+    leaders = shuffle(builder, found, [lane & -run_length for lane in range(LANES)])
+    safe = _within(builder, leaders, builder.sub(largest, I64(run_length - 1)))
+    if run_length > 1:
+        within_run = integers((lane % run_length for lane in range(LANES)), indices.type.pointee)
+        wanted = builder.add(leaders, within_run)
         wrong = builder.and_(builder.icmp_unsigned("!=", found, wanted), first_lanes(builder, count))
         safe = builder.and_(safe, builder.not_(wrong))
     bits = builder.bitcast(safe, ir.IntType(LANES))
@@ -94,12 +104,12 @@ def starts_in_column_runs(call: Call, indices: Any, at: Int, count: Int, largest
 
 
 @instruction(vector_of)
-def gather(call: Call, data: Any, indices: Any, at: Int, run: Any) -> Any:
-    """By plain loads of `run` elements, a constant: they beat the gather instruction."""
-    builder, run = call.builder, call.types[3].literal_value
-    parts = [
-        _load(builder, data, index, run) for index in _scalars(builder, indices, at, range(0, LANES, run))
-    ]
+def gather(call: Call, data: Any, indices: Any, at: Int, run_length: Any) -> Any:
+    """Gathers a vector with one plain load for each column run, which beats the gather instruction."""
+    builder = call.builder
+    run_length = call.types[3].literal_value
+    leaders = _scalars(builder, indices, at, range(0, LANES, run_length))
+    parts = [_load(builder, data, index, run_length) for index in leaders]
     while len(parts) > 1:
         joined = integers(range(2 * parts[0].type.count))
         parts = [builder.shuffle_vector(a, b, joined) for a, b in zip(parts[::2], parts[1::2], strict=True)]
@@ -108,15 +118,17 @@ def gather(call: Call, data: Any, indices: Any, at: Int, run: Any) -> Any:
 
 @instruction(lambda data, *_: data.dtype)
 def gather_one(call: Call, data: Any, indices: Any, at: Int) -> Any:
-    """As in `gather`, an index counts as unsigned."""
+    """Loads data[indices[at]]. As in `gather`, the index counts as unsigned."""
     builder = call.builder
     return builder.load(builder.gep(data, [builder.zext(builder.load(builder.gep(indices, [at])), I64)]))
 
 
 @instruction(vector_of)
 def gather_far(call: Call, data: Any, indices: Any, at: Int) -> Any:
-    """By the gather instruction, which is slower than plain loads unless most of them miss the cache."""
-    builder, wide, nothing = call.builder, ir.VectorType(I64, LANES), constant(call.result, 0)
+    """Uses the gather instruction, which is slower than plain loads unless most of them miss the cache."""
+    builder = call.builder
+    wide = ir.VectorType(I64, LANES)
+    nothing = constant(call.result, 0)
     found = _load(builder, indices, at)
     steps = builder.mul(builder.sext(found, wide), constant(wide, bit_width(call.result) // 8))
     addresses = builder.add(broadcast(builder, builder.ptrtoint(data, I64)), steps)

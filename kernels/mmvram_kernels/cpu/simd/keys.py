@@ -12,8 +12,12 @@ from mmvram_kernels.interface import infinity_bits
 
 @instruction(lambda _, __, element: types.int64 if element.torch_dtype.itemsize == 8 else types.int32)
 def key_of(call: Call, value: Any, flip: Int, element: Any) -> Any:
-    """Every NaN gets the largest key, and both zeros the same. A `flip` of -1 reverses the order."""
-    builder, dtype = call.builder, call.types[2].torch_dtype
+    """Returns a value's key. Every NaN gets the largest, and both zeros get the same.
+
+    `flip` is 0, or -1 to reverse the order.
+    """
+    builder = call.builder
+    dtype = call.types[2].torch_dtype
     key = builder.bitcast(value, ir.IntType(bit_width(value.type)))
     if dtype.is_floating_point:
         largest = key.type((1 << key.type.width - 1) - 1)

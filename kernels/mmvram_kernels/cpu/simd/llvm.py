@@ -12,6 +12,13 @@ from mmvram_kernels.cpu.simd.front_end import TARGET, cgutils
 
 LANES = 8
 SQUARE = LANES * LANES
+"""The elements of a *square*, which is LANES vectors."""
+TRANSPOSING_SHUFFLES = (
+    ((0, 8, 1, 9, 4, 12, 5, 13), (2, 10, 3, 11, 6, 14, 7, 15)),
+    ((0, 1, 8, 9, 4, 5, 12, 13), (2, 3, 10, 11, 6, 7, 14, 15)),
+    ((0, 1, 2, 3, 8, 9, 10, 11), (4, 5, 6, 7, 12, 13, 14, 15)),
+)
+"""Three rounds that interleave two vectors by single lanes, by pairs and by halves, as x86's shuffles do."""
 I1, I8, I16, I32, I64 = (ir.IntType(bits) for bits in (1, 8, 16, 32, 64))
 
 _FEATURES = TARGET[2].split(",")
@@ -77,6 +84,7 @@ class Int:
 
 
 def like_first(first: Any, *_: Any) -> Any:
+    """The `result` of an instruction that returns the type of its first operand."""
     return types.unliteral(first)
 
 
@@ -91,7 +99,7 @@ def scalar_of(kind: Any) -> Any:
 
 
 def shaped(scalar: Any, like: Any) -> Any:
-    """The IR type `scalar`, as a vector if the value `like` is one."""
+    """Returns the IR type `scalar`, or a vector of it if the value `like` is a vector."""
     return ir.VectorType(scalar, like.type.count) if isinstance(like.type, ir.VectorType) else scalar
 
 
@@ -114,6 +122,7 @@ def bit_width(kind: Any) -> int:
 
 
 def vector_of(data: Any, *_: Any) -> Vector:
+    """The `result` of an instruction that returns a vector of what its first operand points to."""
     return Vector(data.dtype)
 
 
@@ -122,7 +131,7 @@ def vector_at(builder: Any, data: Any, index: Any, kind: Any) -> Any:
 
 
 def shuffle(builder: Any, vector: Any, lanes: Iterable[int]) -> Any:
-    """Lanes past the vector's own are zeros."""
+    """Picks the given lanes of a vector. A lane past the vector's own gives zero."""
     return builder.shuffle_vector(vector, constant(vector.type, 0), integers(lanes))
 
 
@@ -132,7 +141,7 @@ def broadcast(builder: Any, value: Any) -> Any:
 
 
 def opaque(builder: Any, data: Any) -> Any:
-    """The same pointer, but LLVM cannot tell, so it loads through it afresh.
+    """Returns the same pointer in a way that LLVM cannot see through, so that it loads through it afresh.
 
     Otherwise it picks values out of a vector that it has already loaded, or keeps them in spilled registers.
     """

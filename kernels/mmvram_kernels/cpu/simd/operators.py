@@ -1,12 +1,13 @@
 """The operator of a scan or reduction as a compile-time argument, `op`, and its instructions, in LLVM IR.
 
 To *drop* a lane is to give it the identity. That is done by selection, never by arithmetic, so that a NaN
-cannot leak from one lane to another. `marks` is as in `simd`.
+cannot leak from one lane to another. `marks` is as in `vectors`.
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
+import torch
 from llvmlite import ir
 from numba import types
 from numba.extending import models, register_model, typeof_impl
@@ -16,6 +17,7 @@ from mmvram_kernels.cpu.simd.llvm import (
     I32,
     I64,
     LANES,
+    TRANSPOSING_SHUFFLES,
     Call,
     Int,
     Vector,
@@ -32,7 +34,7 @@ from mmvram_kernels.cpu.simd.llvm import (
     vector_at,
 )
 from mmvram_kernels.cpu.simd.vectors import first_lanes
-from mmvram_kernels.interface import SUM, Operator
+from mmvram_kernels.interface import SUM, Operator, operator_for
 
 _NONE = LANES  # in a shuffle, the first lane of the second operand
 # Sklansky's scan: the lane that each lane combines with itself, round by round.
@@ -60,6 +62,17 @@ register_model(_CombinerType)(models.OpaqueModel)
 typeof_impl.register(Combiner)(lambda combiner, _: _CombinerType(combiner.operator))
 
 ADD = Combiner(SUM)
+FLOAT_MAX = Combiner(operator_for("max", torch.float32))
+
+
+class Total(NamedTuple):
+    """A running total, of numbers or of vectors, that does not lose accuracy with its length.
+
+    Terms go into `low`, and `settle` moves them into `high` before many roundings have piled up.
+    """
+
+    high: Any
+    low: Any
 
 
 def _operator(call: Call) -> Operator:
@@ -71,7 +84,8 @@ def _identity(call: Call, kind: Any) -> Any:
 
 
 def _combine(call: Call, a: Any, b: Any) -> Any:
-    builder, name = call.builder, _operator(call).name
+    builder = call.builder
+    name = _operator(call).name
     if name in ("sum", "prod"):
         return getattr(builder, ("f" if is_float(a) else "") + ("add" if name == "sum" else "mul"))(a, b)
     beats = {"max": ">", "min": "<"}[name]
@@ -90,7 +104,8 @@ def _moved(call: Call, vector: Any, sources: Sequence[int]) -> Any:
 
 def _unless_marked(call: Call, vector: Any, marks: Any, windows: Sequence[int]) -> Any:
     """Drops each lane whose window, a bit mask, holds a mark."""
-    builder, kind = call.builder, ir.IntType(bit_width(vector.type))
+    builder = call.builder
+    kind = ir.IntType(bit_width(vector.type))
     hits = builder.and_(broadcast(builder, builder.trunc(marks, kind)), integers(windows, kind))
     clear = builder.icmp_unsigned("==", hits, constant(hits.type, 0))
     return builder.select(clear, vector, _identity(call, vector.type))
@@ -98,23 +113,25 @@ def _unless_marked(call: Call, vector: Any, marks: Any, windows: Sequence[int]) 
 
 @instruction(lambda data, _: data.dtype)
 def identity(call: Call, data: Any, op: Any) -> Any:
-    """In a pointer's element type."""
+    """Returns the operator's identity, in a pointer's element type."""
     return _identity(call, call.result)
 
 
 @instruction(like_first)
 def combine(call: Call, a: Any, b: Any, op: Any) -> Any:
-    """For numbers or vectors."""
+    """Applies the operator to two numbers or two vectors."""
     return _combine(call, a, b)
 
 
-@instruction(lambda high, *_: types.UniTuple(high, 2))
+@instruction(lambda high, *_: types.NamedUniTuple(high, 2, Total))
 def settle(call: Call, high: Any, low: Any, op: Any) -> tuple[Any, Any]:
-    """The two combined, and for a sum of floats what rounding lost (Knuth's two-sum), or else the identity.
+    """Returns a `Total` whose `high` is the two combined.
 
-    A running sum kept as such a pair, with terms added to `low`, does not lose accuracy with its length.
+    For a sum of floats, its `low` is what the rounding lost (Knuth's two-sum). Otherwise it is the identity.
     """
-    builder, nothing, total = call.builder, _identity(call, high.type), _combine(call, high, low)
+    builder = call.builder
+    nothing = _identity(call, high.type)
+    total = _combine(call, high, low)
     if not is_float(total) or _operator(call) != SUM:
         return total, nothing
     taken = builder.fsub(total, high)
@@ -125,6 +142,7 @@ def settle(call: Call, high: Any, low: Any, op: Any) -> tuple[Any, Any]:
 
 @instruction(lambda vector, _: vector.dtype)
 def reduce_lanes(call: Call, vector: Any, op: Any) -> Any:
+    """Returns the total of a vector's lanes."""
     builder = call.builder
     for half in (4, 2, 1):
         halves = shuffle(builder, vector, range(half)), shuffle(builder, vector, range(half, 2 * half))
@@ -134,14 +152,11 @@ def reduce_lanes(call: Call, vector: Any, op: Any) -> Any:
 
 @instruction(lambda vectors, _: vectors.dtype)
 def reduce_each(call: Call, vectors: Any, op: Any) -> Any:
-    """The totals of a tuple of LANES vectors, as one vector."""
+    """Takes a tuple of LANES vectors, and returns a vector whose lane i is the total of vector i."""
     builder = call.builder
     level = cgutils.unpack_tuple(builder, vectors)
     # Not neighbouring lanes, which LLVM would add with x86's slow horizontal instruction.
-    singles = (0, 8, 1, 9, 4, 12, 5, 13), (2, 10, 3, 11, 6, 14, 7, 15)
-    pairs = (0, 1, 8, 9, 4, 5, 12, 13), (2, 3, 10, 11, 6, 7, 14, 15)
-    halves = (0, 1, 2, 3, 8, 9, 10, 11), (4, 5, 6, 7, 12, 13, 14, 15)
-    for picks in (singles, pairs, halves):
+    for picks in TRANSPOSING_SHUFFLES:
         level = [
             _combine(call, *(builder.shuffle_vector(a, b, integers(lanes)) for lanes in picks))
             for a, b in zip(level[::2], level[1::2], strict=True)
@@ -151,16 +166,21 @@ def reduce_each(call: Call, vectors: Any, op: Any) -> Any:
 
 @instruction(like_first)
 def combine_each(call: Call, left: Any, right: Any, op: Any) -> tuple[Any, ...]:
-    """For two tuples of vectors."""
+    """Combines two tuples of vectors, vector by vector."""
     pairs = zip(*(cgutils.unpack_tuple(call.builder, side) for side in (left, right)), strict=True)
     return tuple(_combine(call, a, b) for a, b in pairs)
 
 
 @instruction(lambda data, *_: types.UniTuple(Vector(data.dtype), LANES))
 def load_each(call: Call, data: Any, starts: Any, lengths: Any, skip: Int, op: Any) -> tuple[Any, ...]:
-    """The next LANES elements, after `skip`, of LANES runs. Those past a run's end are read, and dropped."""
-    builder, result = call.builder, []
-    starts, lengths = opaque(builder, starts), opaque(builder, lengths)
+    """Loads a vector from each of LANES fragments, `skip` elements after its start.
+
+    Elements past a fragment's end are read too, and dropped.
+    """
+    builder = call.builder
+    result = []
+    starts = opaque(builder, starts)
+    lengths = opaque(builder, lengths)
     positions = builder.add(broadcast(builder, builder.trunc(skip, I32)), integers(range(LANES)))
     shifted = opaque(builder, builder.gep(data, [skip]))
     kind = call.result.element
@@ -174,12 +194,13 @@ def load_each(call: Call, data: Any, starts: Any, lengths: Any, skip: Int, op: A
 
 @instruction(like_first)
 def shift_up(call: Call, vector: Any, op: Any) -> Any:
+    """Moves each lane up by one, and puts the identity in the first."""
     return _moved(call, vector, [_NONE, *range(LANES - 1)])
 
 
 @instruction(like_first)
 def scan_lanes(call: Call, vector: Any, marks: Int, op: Any) -> Any:
-    """An inclusive scan that starts afresh at each marked lane."""
+    """Returns the inclusive scan of a vector, which starts afresh at each marked lane."""
     for sources in _SCAN_ROUNDS:
         windows = [
             0 if source == _NONE else (2 << lane) - (2 << source) for lane, source in enumerate(sources)
@@ -190,6 +211,7 @@ def scan_lanes(call: Call, vector: Any, marks: Int, op: Any) -> Any:
 
 @instruction(like_first)
 def keep_first(call: Call, vector: Any, count: Int, op: Any) -> Any:
+    """Drops all but the first `count` lanes."""
     return call.builder.select(first_lanes(call.builder, count), vector, _identity(call, vector.type))
 
 

@@ -49,12 +49,13 @@ def _allocate(call: Call) -> Any:
 
 @instruction(lambda element, _: types.CPointer(element.storage))
 def stack(call: Call, element: Any, count: Any) -> Any:
-    """An uninitialised buffer that lives until the calling function returns. `count` is a constant."""
+    """Returns an uninitialised buffer that lives until the caller returns. `count` must be a constant."""
     return _allocate(call)
 
 
 @instruction(like_first)
 def stack_like(call: Call, like: Any, count: Any) -> Any:
+    """`stack`, with the element type of the pointer `like`."""
     return _allocate(call)
 
 
@@ -74,7 +75,7 @@ def _spill(builder: Any, value: Any) -> Any:
 
 @instruction(types.int64)
 def spill(call: Call, value: Any) -> Any:
-    """The address of a copy on the stack, as int64s, of integers, bools and pointers in any tuples.
+    """Copies integers, bools and pointers, in any tuples, to the stack as int64s. Returns their address.
 
     Give a named tuple all its fields: Numba holds one that was left to its default as a single word.
     """
@@ -94,7 +95,7 @@ def _prefetch(builder: Any, address: Any) -> None:
 
 @instruction(types.void)
 def prefetch(call: Call, address: Int) -> None:
-    """Asks for a line in the L2. Any address is safe."""
+    """Asks for a cache line to be brought into the L2 cache. Any address is safe."""
     _prefetch(call.builder, address)
 
 
@@ -105,28 +106,31 @@ def _prefetch_elements(call: Call, data: Any, distance: int) -> None:
 
 @instruction(types.void)
 def prefetch_these(call: Call, data: Any, count: Any) -> None:
-    """Prefetches `count` elements, a constant."""
+    """Prefetches the `count` elements at `data`. `count` must be a constant."""
     _prefetch_elements(call, data, 0)
 
 
 @instruction(types.void)
 def prefetch_onward(call: Call, data: Any, count: Any) -> None:
-    """Prefetches what a loop that is reading these `count` elements, a constant, will soon reach."""
+    """`prefetch_these`, a fixed distance further on: what a loop that is reading `data` will soon reach."""
     _prefetch_elements(call, data, _PREFETCH_DISTANCE)
 
 
 class Ahead(NamedTuple):
-    """Two arrays with an entry for each segment, which a loop over segments fetches for a later step."""
+    """Two arrays with an item for each segment, which a loop over segments prefetches for later use."""
 
-    offsets: int
-    offset_size: int
-    out: int
+    offsets: Address
+    offset_step: int
+    out: Address
     out_step: int
+
+
+NOTHING_AHEAD = Ahead(0, 0, 0, 0)
 
 
 @inlined
 def prefetch_ahead(ahead: Ahead, segment: int) -> None:
-    prefetch(ahead.offsets + segment * ahead.offset_size)
+    prefetch(ahead.offsets + segment * ahead.offset_step)
     prefetch(ahead.out + segment * ahead.out_step)
 
 
@@ -159,13 +163,13 @@ def call_worker(call: Call, worker: Int, context: Int) -> None:
 
 @instruction(types.int32)
 def parallel_for(call: Call, most_threads: Int, worker: Int, context: Int) -> Any:
-    """Calls the worker once on each of torch's threads, up to `most_threads`. It gives 0 on success."""
+    """Calls the worker once on each of torch's threads, up to `most_threads`. Returns 0 on success."""
     return declared(call.builder, "torch_parallel_for", I32, I64(0), most_threads, I64(1), worker, context)
 
 
 @instruction(types.int64)
 def allocate_zeros(call: Call, size: Int) -> Any:
-    """From Python's raw allocator, which needs no GIL and which `tracemalloc` sees. It gives 0 on failure."""
+    """Calls Python's raw allocator, which needs no GIL and which `tracemalloc` sees. Returns 0 on failure."""
     return declared(call.builder, "PyMem_RawCalloc", I64, size, I64(1))
 
 
@@ -176,7 +180,7 @@ def free(call: Call, address: Int) -> None:
 
 @instruction(types.void)
 def save_float_state(call: Call, address: Int) -> None:
-    """This thread's rounding mode, and whether it flushes denormals, in at most FLOAT_STATE_WORDS."""
+    """Stores this thread's rounding mode, and whether it flushes denormals, in at most FLOAT_STATE_WORDS."""
     declared(call.builder, "fegetenv", I32, address)
 
 
@@ -187,7 +191,7 @@ def restore_float_state(call: Call, address: Int) -> None:
 
 @instruction(types.int64)
 def fetch_add(call: Call, counters: Any, index: Int, amount: Int) -> Any:
-    """Atomic; whoever reads the sum also sees the adder's earlier writes."""
+    """Adds atomically, and returns the old value. Whoever reads the sum also sees this thread's writes."""
     return call.builder.atomic_rmw("add", call.builder.gep(counters, [index]), amount, "acq_rel")
 
 

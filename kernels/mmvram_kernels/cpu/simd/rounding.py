@@ -22,20 +22,24 @@ def from_bits(call: Call, bits: Int) -> Any:
 
 @instruction(lambda number: types.uint64 if number.bitwidth == 64 else types.uint32)
 def doubled_bits(call: Call, number: Any) -> Any:
-    """Without the sign, so that they compare as the sizes do."""
+    """Returns a float's bits with the sign shifted out, so that they compare as the magnitudes do."""
     return call.builder.shl(call.builder.bitcast(number, call.result), call.result(1))
 
 
 @instruction(like_first)
 def less_one(call: Call, unsigned: Any) -> Any:
-    """It wraps, which sends zero to the top."""
+    """Subtracts 1 and wraps, so that zero becomes the largest value and a minimum passes over it."""
     return call.builder.sub(unsigned, unsigned.type(1))
 
 
 @instruction(like_first)
 def to_odd(call: Call, nearest: Any, error: Any) -> Any:
-    """Of the two floats around nearest + error, the odd one. It rounds as the true value does."""
-    builder, kind = call.builder, ir.IntType(bit_width(nearest.type))
+    """Rounds nearest + error to odd: if it lies between two floats, to the one whose last bit is set.
+
+    Rounding that result to a narrower type gives the same as rounding the true value.
+    """
+    builder = call.builder
+    kind = ir.IntType(bit_width(nearest.type))
     bits = builder.bitcast(nearest, kind)
     is_short = builder.fcmp_ordered("<", error, error.type(0))
     is_outwards = builder.icmp_signed("==", builder.icmp_signed("<", bits, kind(0)), is_short)
@@ -46,7 +50,7 @@ def to_odd(call: Call, nearest: Any, error: Any) -> Any:
 
 @inlined
 def two_sum(a: float, b: float) -> tuple[float, float]:
-    """The rounded sum, and exactly what the rounding lost (Knuth)."""
+    """Returns the rounded sum, and exactly what the rounding lost (Knuth)."""
     total = a + b
     taken = total - a
     return total, (a - (total - taken)) + (b - taken)
@@ -54,8 +58,9 @@ def two_sum(a: float, b: float) -> tuple[float, float]:
 
 @inlined
 def rounded_once(nearest: float, error: float, out: Any, rounds_again: bool) -> float:
-    """nearest + error, as a value of `out`'s type. If it `rounds_again`, to 16 bits, it is rounded to odd.
+    """Rounds nearest + error to a value of the type that `out` points to.
 
+    If a converter `rounds_again`, to 16 bits, this rounds to odd, so that the two roundings act as one.
     Only the error's sign matters. A sum of zero is +0.
     """
     if item_size(out) == 8:

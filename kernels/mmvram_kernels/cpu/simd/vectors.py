@@ -1,6 +1,6 @@
 """Vectors of LANES numbers, in portable LLVM IR. Only `pack_marked` needs AVX2.
 
-`marks` is an integer whose bit i belongs to lane i; higher bits are ignored.
+`marks` is an integer whose bit i belongs to lane i. Its higher bits are ignored.
 """
 
 from typing import Any
@@ -35,16 +35,18 @@ from mmvram_kernels.cpu.simd.llvm import (
 
 
 def first_lanes(builder: Any, count: Any) -> Any:
+    """Emits a mask of the first `count` lanes."""
     return builder.icmp_signed("<", integers(range(LANES)), broadcast(builder, builder.trunc(count, I32)))
 
 
 def suffix(value: Any) -> str:
+    """Spells a value's type as the names of LLVM's intrinsics do, such as "v8f32"."""
     lanes = f"v{LANES}" if isinstance(value.type, ir.VectorType) else ""
     return f"{lanes}{'f' if is_float(value) else 'i'}{bit_width(value.type)}"
 
 
 def fused(builder: Any, a: Any, b: Any, c: Any) -> Any:
-    """a * b + c, for numbers or vectors, with one rounding where the CPU can."""
+    """Emits a * b + c, for numbers or vectors, with one rounding where the CPU can."""
     if not is_float(a):
         return builder.add(builder.mul(a, b), c)
     return declared(builder, f"llvm.fmuladd.{suffix(a)}", a.type, a, b, c)
@@ -52,13 +54,13 @@ def fused(builder: Any, a: Any, b: Any, c: Any) -> Any:
 
 @instruction(lambda data: data.dtype)
 def zero(call: Call, data: Any) -> Any:
-    """The zero of a pointer's element type."""
+    """Returns the zero of a pointer's element type."""
     return constant(call.result, 0)
 
 
 @instruction(lambda _, data: data.dtype)
 def narrowed(call: Call, number: Int, data: Any) -> Any:
-    """An integer in a pointer's element type."""
+    """Truncates an integer to a pointer's element type."""
     return call.builder.trunc(number, call.result)
 
 
@@ -79,16 +81,18 @@ def store(call: Call, data: Any, index: Int, vector: Any) -> None:
 
 @instruction(types.void)
 def store_uncached(call: Call, data: Any, index: Int, vector: Any) -> None:
-    """Writes to memory without reading the line first. The address must be aligned, and a `fence` follow."""
-    builder, size = call.builder, LANES * bit_width(vector.type) // 8
+    """Writes to memory, bypassing the caches. The address must be aligned, and a `fence` must follow."""
+    builder = call.builder
+    size = LANES * bit_width(vector.type) // 8
     stored = builder.store(vector, vector_at(builder, data, index, vector.type), align=size)
     stored.set_metadata("nontemporal", builder.module.add_metadata([I32(1)]))
 
 
 @instruction(vector_of)
 def load_first(call: Call, data: Any, index: Int, count: Int) -> Any:
-    """Touches only `count` elements; the other lanes are zero."""
-    builder, zeros = call.builder, constant(call.result, 0)
+    """Loads the first `count` lanes, and touches no other memory. The other lanes are zero."""
+    builder = call.builder
+    zeros = constant(call.result, 0)
     operands = vector_at(builder, data, index, call.result), I32(1), first_lanes(builder, count), zeros
     return declared(builder, f"llvm.masked.load.{suffix(zeros)}.p0", call.result, *operands)
 
@@ -102,11 +106,13 @@ def store_first(call: Call, data: Any, index: Int, count: Int, vector: Any) -> N
 
 @inlined
 def load_before(data: Any, index: int, stop: int) -> Any:
+    """Loads a vector, with zeros in place of the elements from `stop` on."""
     return load(data, index) if index + LANES <= stop else load_first(data, index, stop - index)
 
 
 @inlined
 def store_before(data: Any, index: int, stop: int, vector: Any) -> None:
+    """Stores a vector, but leaves the elements from `stop` on as they are."""
     if index + LANES <= stop:
         store(data, index, vector)
     else:
@@ -115,7 +121,7 @@ def store_before(data: Any, index: int, stop: int, vector: Any) -> None:
 
 @instruction(like_first)
 def add(call: Call, a: Any, b: Any) -> Any:
-    """For numbers too: Numba's own `+` would widen 32-bit integers."""
+    """Adds vectors, and numbers too, since Numba's own `+` would widen 32-bit integers."""
     return call.builder.fadd(a, b) if is_float(a) else call.builder.add(a, b)
 
 
@@ -136,8 +142,12 @@ def multiply_add(call: Call, a: Any, b: Any, c: Any) -> Any:
 
 @instruction(like_first)
 def zero_if(call: Call, number: Any, bit: Int) -> Any:
-    """By masking the number's bits, since LLVM would turn a choice between floats into a branch."""
-    builder, kind = call.builder, ir.IntType(bit_width(number.type))
+    """Returns zero if `bit` is 1, and the number if it is 0.
+
+    It masks the number's bits, since LLVM would turn a choice between floats into a branch.
+    """
+    builder = call.builder
+    kind = ir.IntType(bit_width(number.type))
     mask = builder.trunc(builder.sub(bit, I64(1)), kind)
     if not is_float(number):
         return builder.and_(number, mask)
@@ -149,7 +159,7 @@ def zero_if(call: Call, number: Any, bit: Int) -> Any:
 
 @instruction(types.int64)
 def lanes_above(call: Call, vector: Any, bound: Int) -> Any:
-    """One bit for each lane of an int32 vector."""
+    """Returns marks for the lanes of an int32 vector that are above `bound`."""
     builder = call.builder
     above = builder.icmp_signed(">", vector, broadcast(builder, builder.trunc(bound, I32)))
     return builder.zext(builder.bitcast(above, ir.IntType(LANES)), I64)
@@ -157,7 +167,7 @@ def lanes_above(call: Call, vector: Any, bound: Int) -> Any:
 
 @instruction(lambda data: types.UniTuple(Vector(data.dtype), LANES))
 def load_square(call: Call, data: Any) -> tuple[Any, ...]:
-    """LANES consecutive vectors."""
+    """Loads LANES consecutive vectors, as a tuple."""
     kind = call.result.element
     return tuple(
         call.builder.load(vector_at(call.builder, data, I64(k * LANES), kind), align=1) for k in range(LANES)
@@ -166,6 +176,7 @@ def load_square(call: Call, data: Any) -> tuple[Any, ...]:
 
 @instruction(like_first)
 def scale_each(call: Call, vectors: Any, factor: Any) -> tuple[Any, ...]:
+    """Multiplies each vector of a tuple by one number."""
     builder = call.builder
     times = builder.fmul if is_float(factor) else builder.mul
     return tuple(
@@ -191,12 +202,13 @@ def splat_last(call: Call, vector: Any) -> Any:
 
 @instruction(lambda a, _: types.UniTuple(a, 2))
 def deinterleave(call: Call, a: Any, b: Any) -> tuple[Any, ...]:
-    """The even and the odd lanes of two vectors that lie end to end."""
+    """Returns the even and the odd lanes of two vectors that lie end to end."""
     return tuple(call.builder.shuffle_vector(a, b, integers(range(odd, 2 * LANES, 2))) for odd in (0, 1))
 
 
 @instruction(lambda even, _: types.UniTuple(even, 2))
 def interleave(call: Call, even: Any, odd: Any) -> tuple[Any, ...]:
+    """The inverse of `deinterleave`."""
     order = [lane // 2 + LANES * (lane % 2) for lane in range(2 * LANES)]
     return tuple(
         call.builder.shuffle_vector(even, odd, integers(half)) for half in (order[:LANES], order[LANES:])
@@ -205,6 +217,7 @@ def interleave(call: Call, even: Any, odd: Any) -> tuple[Any, ...]:
 
 @instruction(like_first)
 def either(call: Call, a: Any, b: Any) -> Any:
+    """Bitwise or, for vectors, and for integers without widening them."""
     return call.builder.or_(a, b)
 
 
@@ -219,7 +232,8 @@ def any_lane(call: Call, vector: Any) -> Any:
 @instruction(like_first)
 def pack_marked(call: Call, vector: Any, marks: Int) -> Any:
     """Moves the marked lanes of an int32 vector to its front. Callers must test HAS_AVX2."""
-    builder, name = call.builder, "mmvram_pack_table"
+    builder = call.builder
+    name = "mmvram_pack_table"
     if not HAS_AVX2:  # LLVM aborts on an instruction that the target lacks, even in dead code
         declared(builder, "llvm.trap", ir.VoidType())
         return vector
@@ -234,8 +248,9 @@ def pack_marked(call: Call, vector: Any, marks: Int) -> Any:
 
 @instruction(types.int64)
 def nonzero_bits(call: Call, data: Any, index: Int) -> Any:
-    """One bit for each of 64 bytes."""
-    builder, kind = call.builder, ir.VectorType(I8, 64)
+    """Reads 64 bytes, and returns a word with a bit set for each that is not zero."""
+    builder = call.builder
+    kind = ir.VectorType(I8, 64)
     flags = builder.load(vector_at(builder, data, index, kind), align=1)
     return builder.bitcast(builder.icmp_unsigned("!=", flags, constant(kind, 0)), I64)
 
@@ -257,5 +272,5 @@ def highest_bit(call: Call, word: Int) -> Any:
 
 @instruction(types.int64)
 def ceil_div(call: Call, a: Int, b: Int) -> Any:
-    """For a size and a positive divisor."""
+    """Divides and rounds up. `a` must not be negative, and `b` must be positive."""
     return call.builder.udiv(call.builder.add(a, call.builder.sub(b, I64(1))), b)

@@ -1,1 +1,4 @@
-"""COMPRESS and its adjoint."""
+"""Ops that reorder or select elements: sort, group, top-k, top-p, and COMPRESS with its adjoint.
+
+It may import `reduce`, `scan`, `segments`, `tile`, `runtime` and `simd`.
+"""

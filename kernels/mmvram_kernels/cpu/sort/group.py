@@ -24,8 +24,8 @@ _WORDS_A_LINE = CACHE_LINE // 8
 class _Job(NamedTuple):
     numbers: Address
     n: int
-    segments: int
-    chunks: int
+    num_segments: int
+    num_chunks: int
     pitch: int
     counts: Address
     order: Address
@@ -42,7 +42,8 @@ def plan_group(dtype: torch.dtype, choice: KernelChoice) -> Step:
 
     def group(index: Tensor, count: int) -> tuple[Tensor, Tensor]:
         n = index.numel()
-        order, offsets = empty(index, (n,), torch.int64), empty(index, (count + 1,), torch.int64)
+        order = empty(index, (n,), torch.int64)
+        offsets = empty(index, (count + 1,), torch.int64)
         enter(index.data_ptr(), n, count, torch.get_num_threads(), order.data_ptr(), offsets.data_ptr())
         return order, offsets
 
@@ -68,51 +69,62 @@ def plan_arrange(dtype: torch.dtype) -> Step:
 
 @routine
 def _group(
-    plan: _Plan, index: int, n: int, segments: int, threads: int, order: int, offsets_at: int, call: Any
+    plan: _Plan, index: int, n: int, num_segments: int, threads: int, order: int, offsets_at: int, call: Any
 ) -> int:
     """Each chunk has counts of its own, so many segments leave room for few chunks."""
-    chunks = max(min(threads, n // max(segments, pool.WORK_PER_THREAD)), 1)
-    pitch = (segments // _WORDS_A_LINE + 2) * _WORDS_A_LINE
-    address, work = scratch(call, 8 * chunks * pitch), chunks * pool.WORK_PER_THREAD
+    num_chunks = max(min(threads, n // max(num_segments, pool.WORK_PER_THREAD)), 1)
+    pitch = (num_segments // _WORDS_A_LINE + 2) * _WORDS_A_LINE
+    address = scratch(call, 8 * num_chunks * pitch)
+    work = num_chunks * pool.WORK_PER_THREAD
     if address:
-        counts, offsets = pointer(address, INT64), pointer(offsets_at, INT64)
-        launch(call, plan.count_or_place, spill(_Job(index, n, segments, chunks, pitch, address, 0)), work)
-        counts_to_starts(counts, chunks, pitch, segments + 1)
-        for segment in range(segments + 1):
+        counts = pointer(address, INT64)
+        offsets = pointer(offsets_at, INT64)
+        launch(
+            call,
+            plan.count_or_place,
+            spill(_Job(index, n, num_segments, num_chunks, pitch, address, 0)),
+            work,
+        )
+        counts_to_starts(counts, num_chunks, pitch, num_segments + 1)
+        for segment in range(num_segments + 1):
             offsets[segment] = counts[segment]
         launch(
-            call, plan.count_or_place, spill(_Job(index, n, segments, chunks, pitch, address, order)), work
+            call,
+            plan.count_or_place,
+            spill(_Job(index, n, num_segments, num_chunks, pitch, address, order)),
+            work,
         )
     return 0
 
 
 @inlined
-def _bucket(value: int, segments: int) -> int:
-    return value if 0 <= value < segments else segments
+def _bucket(value: int, num_segments: int) -> int:
+    return value if 0 <= value < num_segments else num_segments
 
 
 @routine
 def count_or_place(job: _Job, control: Any, element: Any) -> None:
+    """One task takes one chunk of the index. The first launch counts it, and the second places it."""
     index = pointer(job.numbers, element)
     order = pointer(job.order, INT64)
-    segments = job.segments
-    share = ceil_div(job.n, job.chunks)
-    for chunk in pool.claim_tasks(control, job.chunks, 1):
+    num_segments = job.num_segments
+    chunk_size = ceil_div(job.n, job.num_chunks)
+    for chunk in pool.claim_tasks(control, job.num_chunks, 1):
         counts = advance(pointer(job.counts, INT64), chunk * job.pitch)
-        start = chunk * share
-        stop = min((chunk + 1) * share, job.n)
+        start = chunk * chunk_size
+        stop = min((chunk + 1) * chunk_size, job.n)
         if job.order:
             for i in range(start, stop):
-                bucket = _bucket(index[i], segments)
+                bucket = _bucket(index[i], num_segments)
                 place = min(counts[bucket], job.n - 1)
                 prefetch(job.order + 8 * (place + _WORDS_A_LINE))
                 order[place], counts[bucket] = i, place + 1
             continue
         is_bad = False
         for i in range(start, stop):
-            if 0 <= index[i] < segments:
+            if 0 <= index[i] < num_segments:
                 counts[index[i]] += 1
             else:
-                counts[segments], is_bad = counts[segments] + 1, is_bad | (index[i] != -1)
+                counts[num_segments], is_bad = counts[num_segments] + 1, is_bad | (index[i] != -1)
         if is_bad:
             pool.report_bad_index(control)

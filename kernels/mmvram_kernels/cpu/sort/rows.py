@@ -59,12 +59,13 @@ def chunks_in_row(rows: Rows) -> int:
 
 
 @inlined
-def batch_of(rows: Rows) -> int:
+def tasks_per_claim(rows: Rows) -> int:
     return max(CHUNK // rows.n, 1)
 
 
 @inlined
 def segments_in(rows: Rows, chunk: int) -> tuple[int, int]:
+    """The range of the segments that start in a chunk."""
     if not rows.offsets.length:
         return 0, 1
     last = rows.offsets.length - 1
@@ -75,7 +76,7 @@ def segments_in(rows: Rows, chunk: int) -> tuple[int, int]:
 
 @inlined
 def bounds_of(rows: Rows, segment: int) -> tuple[int, int]:
-    """They lie within the row, even if the offsets have changed since they were checked."""
+    """A segment's start and stop. They lie within the row, even if the offsets have changed."""
     if not rows.offsets.length:
         return 0, rows.n
     stop = min(max(index_at(rows.offsets, segment + 1), 0), rows.n)

@@ -68,7 +68,8 @@ def plan_topk(dtype: torch.dtype, largest: bool, choice: KernelChoice) -> Step:
 
     def topk(x: Tensor, offsets: Tensor | None, k: int) -> Tensor:
         positions = empty(x, (x.shape[0], 1 if offsets is None else offsets.numel() - 1, k), torch.int64)
-        room, threads = min(_room_for(k), x.shape[1]), sharing.threads_for(x)
+        room = min(_room_for(k), x.shape[1])
+        threads = sharing.threads_for(x)
         scratch = empty(x, (2 * room * threads,), torch.int64)
         enter(
             *sharing.rows_of(x, offsets, largest), k, positions.data_ptr(), room, scratch.data_ptr(), threads
@@ -113,7 +114,8 @@ def _select(x: Any, start: int, stop: int, k: int, words: Any, room: int, flip: 
             break
         for i in range(k):
             words[i] = word_of(x, words[i] & POSITION, flip, element)
-        count, bound = k, key_of(x[words[k - 1] & POSITION], flip, element)
+        count = k
+        bound = key_of(x[words[k - 1] & POSITION], flip, element)
         while at < stop and count + _GLANCE <= room:
             prefetch_onward(advance(x, at), _GLANCE)
             if stop - at < _GLANCE or _lowest_key(advance(x, at), 0, _GLANCE, flip, element) < bound:
@@ -129,10 +131,13 @@ def _select(x: Any, start: int, stop: int, k: int, words: Any, room: int, flip: 
 
 @routine
 def select_segments(job: _TopkJob, control: Any, element: Any) -> None:
-    rows, k, chunks = job.rows, job.k, sharing.chunks_in_row(job.rows)
+    """One task selects from the segments that start in one chunk."""
+    rows = job.rows
+    k = job.k
+    num_chunks = sharing.chunks_in_row(job.rows)
     words = advance(pointer(job.scratch, INT64), 2 * job.room * pool.thread_number(control))
-    for task in pool.claim_tasks(control, rows.height * chunks, sharing.batch_of(rows)):
-        row, chunk = divmod(task, chunks)
+    for task in pool.claim_tasks(control, rows.height * num_chunks, sharing.tasks_per_claim(rows)):
+        row, chunk = divmod(task, num_chunks)
         x = advance(pointer(rows.x, element), row * rows.n)
         for segment in range(*sharing.segments_in(rows, chunk)):
             start, stop = sharing.bounds_of(rows, segment)
@@ -146,14 +151,14 @@ def select_segments(job: _TopkJob, control: Any, element: Any) -> None:
 
 def plan_top_p(dtype: torch.dtype) -> Step:
     """`step(x, out, p, k)` takes contiguous rows of logits, each with an fp64 p and perhaps an int64 k."""
-    run = plan_launch(filter_rows, dtype)
+    launch_job = plan_launch(filter_rows, dtype)
 
     def top_p(x: Tensor, out: Tensor, p: Tensor, k: Tensor | None) -> None:
         rows, n = x.shape
         threads = min(torch.get_num_threads(), rows, max(4 * rows * n // pool.WORK_PER_THREAD, 1))
         scratch = x.new_empty(2 * n * threads, dtype=torch.int64)  # of which little is touched
         addresses = out.data_ptr(), p.data_ptr(), 0 if k is None else k.data_ptr()
-        run(
+        launch_job(
             threads * pool.WORK_PER_THREAD,
             *sharing.rows_of(x, None, True),
             *addresses,
@@ -195,11 +200,14 @@ def _last_needed(x: Any, words: Any, count: int, goal: int, peak: float, scale: 
 @routine
 def _last_of_all(x: Any, n: int, p: float, words: Any, peak: float, scale: float, element: Any) -> int:
     """A histogram of the mass finds the bucket in which the goal is met, and only that one is sorted."""
-    by_digit, masses = stack(INT64, MOST_DIGITS), stack(FLOAT64, _WEIGHED_AT_ONCE)
+    by_digit = stack(INT64, MOST_DIGITS)
+    masses = stack(FLOAT64, _WEIGHED_AT_ONCE)
     all_digits = pointer(address_of(advance(words, n)), INT32)
     clear(by_digit, MOST_DIGITS)
     for start in range(0, n, _WEIGHED_AT_ONCE):
-        own, digits, count = advance(x, start), advance(all_digits, start), min(_WEIGHED_AT_ONCE, n - start)
+        own = advance(x, start)
+        digits = advance(all_digits, start)
+        count = min(_WEIGHED_AT_ONCE, n - start)
         for i in range(count):
             gap = _gap(own[i], peak, element)
             masses[i], digits[i] = exp(gap) * scale, _digit(gap)
@@ -210,9 +218,12 @@ def _last_of_all(x: Any, n: int, p: float, words: Any, peak: float, scale: float
         total += by_digit[digit]
     goal, last_digit, count = _goal(p, total), 0, 0
     while by_digit[last_digit] < goal and last_digit < MOST_DIGITS - 1:
-        goal, last_digit = goal - by_digit[last_digit], last_digit + 1
+        goal = goal - by_digit[last_digit]
+        last_digit = last_digit + 1
     for start in range(0, n, _GLANCE):
-        digits, size, found = advance(all_digits, start), min(_GLANCE, n - start), False
+        digits = advance(all_digits, start)
+        size = min(_GLANCE, n - start)
+        found = False
         for i in range(size):
             found |= digits[i] == int32(last_digit)
         for i in range(size if found else 0):
@@ -249,11 +260,15 @@ def _last_kept(x: Any, n: int, p: float, k: int, words: Any, scale: float, eleme
 
 @routine
 def filter_rows(job: _TopPJob, control: Any, element: Any) -> None:
-    n, dropped = job.rows.n, convert(-math.inf, FLOAT64, element)
+    """One task finds the last logit that one row keeps, and drops all that come after it in order."""
+    n = job.rows.n
+    dropped = convert(-math.inf, FLOAT64, element)
     words = advance(pointer(job.scratch, INT64), 2 * n * pool.thread_number(control))
-    for row in pool.claim_tasks(control, job.rows.height, sharing.batch_of(job.rows)):
-        x, out = advance(pointer(job.rows.x, element), row * n), advance(pointer(job.out, element), row * n)
-        p, k = pointer(job.p, FLOAT64)[row], pointer(job.k, INT64)[row] if job.k else n
+    for row in pool.claim_tasks(control, job.rows.height, sharing.tasks_per_claim(job.rows)):
+        x = advance(pointer(job.rows.x, element), row * n)
+        out = advance(pointer(job.out, element), row * n)
+        p = pointer(job.p, FLOAT64)[row]
+        k = pointer(job.k, INT64)[row] if job.k else n
         if not (0 <= p <= 1 and k >= 1):
             pool.report_bad_index(control)
             return

@@ -113,6 +113,7 @@ def _sort(plan: _Plan, rows: Rows, positions: int, spare: int, call: Any) -> int
 
 @inlined
 def _finish(x: Any, words: Any, spare: Any, count: int, flip: int, element: Any) -> None:
+    """Sorts the words, and leaves only their positions."""
     if count > 1:
         order_by_keys(x, words, spare, count, count, flip, element)
     for i in range(count):
@@ -121,8 +122,9 @@ def _finish(x: Any, words: Any, spare: Any, count: int, flip: int, element: Any)
 
 @inlined
 def _keep_places(rows: Rows, chunk: int, positions: Any) -> None:
-    """For the elements of a chunk that are in no segment."""
-    start, stop = chunk * CHUNK, min((chunk + 1) * CHUNK, rows.n)
+    """Leaves in place those elements of a chunk that are in no segment."""
+    start = chunk * CHUNK
+    stop = min((chunk + 1) * CHUNK, rows.n)
     for i in range(start, min(stop, index_at(rows.offsets, 0))):
         positions[i] = i
     for i in range(max(start, index_at(rows.offsets, rows.offsets.length - 1)), stop):
@@ -131,11 +133,14 @@ def _keep_places(rows: Rows, chunk: int, positions: Any) -> None:
 
 @routine
 def sort_segments(job: _Job, control: Any, element: Any) -> None:
-    rows, near, large = job.rows, stack(INT64, TILE), pointer(job.large, INT64)
-    chunks = sharing.chunks_in_row(rows)
+    """One task sorts the segments that start in one chunk, but leaves the large ones to `sort_large`."""
+    rows = job.rows
+    near = stack(INT64, TILE)
+    large = pointer(job.large, INT64)
+    num_chunks = sharing.chunks_in_row(rows)
     shortest_large = max(rows.height * rows.n // _MOST_LARGE + 1, _SHORTEST_LARGE)
-    for task in pool.claim_tasks(control, rows.height * chunks, sharing.batch_of(rows)):
-        row, chunk = divmod(task, chunks)
+    for task in pool.claim_tasks(control, rows.height * num_chunks, sharing.tasks_per_claim(rows)):
+        row, chunk = divmod(task, num_chunks)
         x = advance(pointer(rows.x, element), row * rows.n)
         words = advance(pointer(job.positions, INT64), row * rows.n)
         if rows.offsets.length:
@@ -161,20 +166,26 @@ def _coarse_key(x: Any, position: int, flip: int, element: Any) -> int:
 
 @routine
 def sort_large(large: _LargeJob, control: Any, element: Any) -> None:
-    rows, table, size = large.job.rows, pointer(large.table, INT64), large.stop - large.start
+    """One of the four steps that sort a large segment on all the threads."""
+    rows = large.job.rows
+    table = pointer(large.table, INT64)
+    size = large.stop - large.start
     x = advance(pointer(rows.x, element), large.row * rows.n)
     flip = rows.flip
     first = large.row * rows.n + large.start
     words = advance(pointer(large.job.positions, INT64), first)
     spare = advance(pointer(large.job.spare, INT64), first)
-    ends, share = advance(table, (_PARTS - 1) * MOST_DIGITS), ceil_div(size, _PARTS)
+    ends = advance(table, (_PARTS - 1) * MOST_DIGITS)
+    part_size = ceil_div(size, _PARTS)
     for task in pool.claim_tasks(control, MOST_DIGITS if large.step == _SORT_BUCKETS else _PARTS, 1):
         if large.step == _SORT_BUCKETS:
-            low, high = min(ends[task - 1], size) if task else 0, min(ends[task], size)
+            low = min(ends[task - 1], size) if task else 0
+            high = min(ends[task], size)
             _finish(x, advance(words, low), advance(spare, low), high - low, flip, element)
             continue
-        own, start = advance(table, task * MOST_DIGITS), large.start + task * share
-        stop = min(start + share, large.stop)
+        own = advance(table, task * MOST_DIGITS)
+        start = large.start + task * part_size
+        stop = min(start + part_size, large.stop)
         if large.step == _MEASURE:
             lowest = highest = _coarse_key(x, start, flip, element)
             for i in range(start, stop):

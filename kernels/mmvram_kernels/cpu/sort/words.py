@@ -34,7 +34,8 @@ def word_of(x: Any, position: int, flip: int, element: Any) -> int:
 def _rank(words: Any, count: int, target: Any, ranks: Any) -> None:
     """Sorts a few words with no branch on their values: each one's place is the number below it."""
     for first in range(0, count, LANES):
-        own, below = load_before(words, first, count), splat(int64(0))
+        own = load_before(words, first, count)
+        below = splat(int64(0))
         for other in range(count):
             below = count_if_above(below, own, splat(words[other]))
         store(ranks, first, below)
@@ -74,14 +75,17 @@ def _distribute(words: Any, count: int, target: Any, ends: Any) -> int:
 @separate
 def _sort_many(words: Any, spare: Any, count: int, wanted: int) -> None:
     """From the highest digit down. A waiting bucket keeps its end and the next bucket in `spare`."""
-    ends, ranks = stack(INT32, MOST_DIGITS), stack(INT64, _MOST_RANKED)
+    ends = stack(INT32, MOST_DIGITS)
+    ranks = stack(INT64, _MOST_RANKED)
     start, spare[0], spare[1] = 0, count, -1
     while start >= 0:
         own = advance(words, start)
         placed = advance(spare, start)
         size = spare[start] - start
         waiting = spare[start + 1]
-        buckets, bucket, low = _distribute(own, size, placed, ends), 0, 0
+        buckets = _distribute(own, size, placed, ends)
+        bucket = 0
+        low = 0
         while bucket < buckets:
             while bucket + 1 < buckets and ends[bucket + 1] - low <= _RANKED_TOGETHER:
                 bucket += 1
@@ -92,7 +96,8 @@ def _sort_many(words: Any, spare: Any, count: int, wanted: int) -> None:
                 _copy(advance(placed, low), high - low, advance(own, low))
                 if start + low < wanted:
                     placed[low], placed[low + 1], waiting = start + high, waiting, start + low
-            bucket, low = buckets if high == size else bucket + 1, high
+            bucket = buckets if high == size else bucket + 1
+            low = high
         start = waiting
 
 

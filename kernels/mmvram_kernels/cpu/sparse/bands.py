@@ -1,13 +1,13 @@
 """SpMV on rows of one length whose columns move on by one from each to the next. There are LANES or more."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from mmvram_kernels.cpu.simd.dense import load_transposed
 from mmvram_kernels.cpu.simd.elements import convert
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
 from mmvram_kernels.cpu.simd.llvm import LANES, SQUARE
 from mmvram_kernels.cpu.simd.operators import ADD, combine_each, keep_first, reduce_each
-from mmvram_kernels.cpu.simd.pointers import advance, prefetch_ahead, prefetch_onward, stack
+from mmvram_kernels.cpu.simd.pointers import Ahead, advance, prefetch_ahead, prefetch_onward, stack
 from mmvram_kernels.cpu.simd.vectors import (
     add,
     any_lane,
@@ -26,15 +26,32 @@ from mmvram_kernels.cpu.simd.vectors import (
 _CHAIN = 32 * LANES
 
 
+class Types(NamedTuple):
+    """A product's dtypes, as compile-time constants."""
+
+    value: Any
+    entry: Any
+    """That of x."""
+    element: Any
+    """That of the sums."""
+
+
+class Unchecked(NamedTuple):
+    """The columns of a band that has not been analysed, and what to prefetch while checking them."""
+
+    col: Any
+    ahead: Ahead
+
+
 @inlined
-def _products(values: Any, x: Any, count: int, types: tuple) -> Any:
+def _products(values: Any, x: Any, count: int, types: Types) -> Any:
     value, entry, element = types
     terms = multiply(convert(load(values, 0), value, element), convert(load(x, 0), entry, element))
     return keep_first(terms, count, ADD)
 
 
 @inlined
-def _products_by_row(values: Any, pitch: int, x: Any, count: int, types: tuple) -> tuple:
+def _products_by_row(values: Any, pitch: int, x: Any, count: int, types: Types) -> tuple:
     return (
         _products(values, x, count, types),
         _products(advance(values, pitch), advance(x, 1), count, types),
@@ -64,22 +81,24 @@ def is_band(col: Any, height: int, length: int, last: int) -> bool:
 
 
 @routine
-def band_sums(height: int, length: int, values: Any, x: Any, out: Any, unchecked: Any, types: tuple) -> bool:
-    """Row i takes x[i : i + length].
+def band_sums(height: int, length: int, values: Any, x: Any, out: Any, unchecked: Any, types: Types) -> bool:
+    """Sums a band, whose row i takes x[i : i + length].
 
-    `unchecked` is None, or the rows' columns and an `Ahead`. Then it returns whether each row's columns do
-    move on from those of the row before it. Checking on the way keeps both arrays streaming.
+    `unchecked` is None or an `Unchecked`. With one, it returns whether each row's columns do move on from
+    those of the row before it. Checking on the way keeps both arrays streaming.
     """
     faults = 0
     whole = length - 1 & -LANES
     for group in range(0, height, LANES):
         row = min(group, height - LANES)
-        rows, window, total = advance(values, row * length), advance(x, row), splat(zero(out))
+        rows = advance(values, row * length)
+        window = advance(x, row)
+        total = splat(zero(out))
         prefetch_onward(advance(rows, whole * LANES), SQUARE)
         prefetch_onward(window, LANES)
         if unchecked is not None:
-            prefetch_ahead(unchecked[1], row)
-            faults |= _misplaced(advance(unchecked[0], row * length), length)
+            prefetch_ahead(unchecked.ahead, row)
+            faults |= _misplaced(advance(unchecked.col, row * length), length)
         sums = _products_by_row(advance(rows, whole), length, advance(window, whole), length - whole, types)
         for k in range(0, whole, LANES):
             prefetch_onward(advance(rows, k * LANES), SQUARE)
@@ -93,10 +112,11 @@ def band_sums(height: int, length: int, values: Any, x: Any, out: Any, unchecked
 
 
 @routine
-def stencil_sums(height: int, length: int, values: Any, col: Any, x: Any, out: Any, types: tuple) -> None:
-    """For any columns. Lanes are rows, so each diagonal takes a plain load of x."""
+def stencil_sums(height: int, length: int, values: Any, col: Any, x: Any, out: Any, types: Types) -> None:
+    """Sums rows with any columns. Each lane takes a row, so each diagonal takes a plain load of x."""
     value, _, element = types
-    diagonals, nothing = stack(value, SQUARE), splat(zero(x))
+    diagonals = stack(value, SQUARE)
+    nothing = splat(zero(x))
     for group in range(0, height, LANES):
         row, total = min(group, height - LANES), nothing
         for first in range(0, length, 2 * SQUARE):

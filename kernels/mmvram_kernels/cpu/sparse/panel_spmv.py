@@ -22,7 +22,7 @@ from mmvram_kernels.cpu.simd.vectors import (
     store_first,
     zero,
 )
-from mmvram_kernels.cpu.sparse.bands import band_sums, is_band, stencil_sums
+from mmvram_kernels.cpu.sparse.bands import Types, band_sums, is_band, stencil_sums
 from mmvram_kernels.cpu.sparse.panels import (
     CONSECUTIVE,
     ROW_SPLIT,
@@ -31,7 +31,7 @@ from mmvram_kernels.cpu.sparse.panels import (
     RowTile,
     Structure,
     all_within,
-    join_pieces,
+    fix_up_splits,
     panel_at,
     tile_at,
 )
@@ -39,7 +39,7 @@ from mmvram_kernels.cpu.sparse.panels import (
 _CHAIN = 16 * GROUP
 """Each of two sums takes 32 products a lane."""
 _AHEAD = 1024
-_PADDED_PIECE = ROW_SPLIT + GROUP
+_PADDED_SPLIT = ROW_SPLIT + GROUP
 
 
 class PanelJob(NamedTuple):
@@ -58,45 +58,50 @@ class PanelJob(NamedTuple):
 
 @inlined
 def outputs_of(job: PanelJob, member: int, element: Any) -> tuple[Any, Any]:
-    """Where one of the batch has its result, and its pieces' sums."""
-    rows, slots = job.structure.crow.length - 1, job.structure.slots
-    out, sums = pointer(job.out, element), pointer(job.sums, element)
+    """Where one of the batch has its result, and its row splits' sums."""
+    rows = job.structure.crow.length - 1
+    slots = job.structure.slots
+    out = pointer(job.out, element)
+    sums = pointer(job.sums, element)
     return advance(out, member * rows * job.width), advance(sums, member * slots * job.width)
 
 
 @inlined
-def join_if_last(job: PanelJob, control: Any, done: int, element: Any) -> None:
-    if job.structure.slots and pool.finishes_last(control, done, job.batch * job.structure.tile_count):
+def fix_up_if_last(job: PanelJob, control: Any, done: int, element: Any) -> None:
+    if job.structure.slots and pool.finishes_last(control, done, job.batch * job.structure.num_tiles):
         for member in range(job.batch):
             out, sums = outputs_of(job, member, element)
-            join_pieces(job.structure, sums, out, job.width)
+            fix_up_splits(job.structure, sums, out, job.width)
 
 
 @inlined
-def _gather_vector(x: Any, col: Any, at: int, count: int, last: int, run: int) -> tuple[Any, int]:
-    """By the longest runs, up to `run`, that the first `count` columns come in. And that length, or 0 if bad.
+def _gather_vector(x: Any, col: Any, at: int, count: int, last: int, run_length: int) -> tuple[Any, int]:
+    """Gathers x by the longest column runs, up to `run_length`, that the first `count` columns come in.
 
-    Callers pass the length on, since trying each afresh would be unpredictable.
+    It also gives that length, or 0 if a column is bad. Callers pass it on, since trying each length afresh
+    would be unpredictable.
     """
-    if run >= 4 and starts_in_column_runs(col, at, count, last, 4):
+    if run_length >= 4 and starts_in_column_runs(col, at, count, last, 4):
         return gather(x, col, at, 4), 4
-    if run >= 2 and starts_in_column_runs(col, at, count, last, 2):
+    if run_length >= 2 and starts_in_column_runs(col, at, count, last, 2):
         return gather(x, col, at, 2), 2
-    if run >= 1 and starts_in_column_runs(col, at, count, last, 1):
+    if run_length >= 1 and starts_in_column_runs(col, at, count, last, 1):
         return gather(x, col, at, 1), 1
     return splat(zero(x)), 0
 
 
 @inlined
-def _gather_panel(x: Any, col: Any, count: int, readable: int, last: int, run: int, buffer: Any) -> int:
+def _gather_panel(
+    x: Any, col: Any, count: int, readable: int, last: int, run_length: int, buffer: Any
+) -> int:
     """Returns as `_gather_vector` does. Vectors read on into the next row's columns, which are valid too."""
     k = 0
-    while run >= 4 and k + GROUP <= count and in_column_runs(col, k, last, 8):
+    while run_length >= 4 and k + GROUP <= count and in_column_runs(col, k, last, 8):
         for i in range(k, k + GROUP, LANES):
             store(buffer, i, gather(x, col, i, 8))
         k += GROUP
     while k < count and k + LANES <= readable and last >= LANES:
-        factors, run = _gather_vector(x, col, k, count - k, last, run)
+        factors, run_length = _gather_vector(x, col, k, count - k, last, run_length)
         store(buffer, k, factors)
         k += LANES
     while k < count:
@@ -104,7 +109,7 @@ def _gather_panel(x: Any, col: Any, count: int, readable: int, last: int, run: i
             return 0
         buffer[k] = x[col[k]]
         k += 1
-    return run
+    return run_length
 
 
 @inlined
@@ -121,16 +126,16 @@ def _flush(partials: Any, waiting: int, target: Any) -> None:
 
 
 @inlined
-def _short_rows(panel: Panel, arrays: tuple, last: int, run: int, sums: tuple, types: tuple) -> int:
+def _short_rows(panel: Panel, arrays: tuple, last: int, run_length: int, sums: tuple, types: Types) -> int:
     """The panel's part of x fits four registers. Returns as `_gather_vector` does."""
     (values, col, x), (partials, waiting, target), (value, _, element) = arrays, sums, types
     whole = panel.entries - 1 & -LANES
     prefetch_onward(col, LANES)
-    final, run = _gather_vector(x, col, whole, panel.entries - whole, last, run)
+    final, run_length = _gather_vector(x, col, whole, panel.entries - whole, last, run_length)
     a = b = c = final
     for k in range(whole - LANES, -1, -LANES):
         b, c = a, b
-        a, run = _gather_vector(x, col, k, LANES, last, run)
+        a, run_length = _gather_vector(x, col, k, LANES, last, run_length)
     for i in range(panel.height):
         row = advance(values, i * panel.pitch)
         prefetch_onward(row, LANES)
@@ -144,15 +149,17 @@ def _short_rows(panel: Panel, arrays: tuple, last: int, run: int, sums: tuple, t
                 if whole > 2 * LANES:
                     total = multiply_add(convert(load(row, 2 * LANES), value, element), c, total)
         _finish_row(total, partials, waiting + i, target)
-    return run
+    return run_length
 
 
 @inlined
-def _long_rows(panel: Panel, values: Any, factors: Any, readable: int, sums: tuple, types: tuple) -> None:
+def _long_rows(panel: Panel, values: Any, factors: Any, readable: int, sums: tuple, types: Types) -> None:
+    """Multiplies a panel's rows by `factors`, which is its part of x."""
     (partials, waiting, target), (value, _, element), nothing = sums, types, splat(zero(factors))
     whole = max(panel.entries - 1, 0) & -LANES
-    final, grouped = load_first(factors, whole, panel.entries - whole), whole & -GROUP
-    # After a piece of a long row comes that of the next row.
+    final = load_first(factors, whole, panel.entries - whole)
+    grouped = whole & -GROUP
+    # After one split of a long row comes that of the next row.
     ahead = panel.pitch if panel.pitch > ROW_SPLIT else _AHEAD
     for i in range(panel.height):
         row = advance(values, i * panel.pitch)
@@ -176,7 +183,8 @@ def _long_rows(panel: Panel, values: Any, factors: Any, readable: int, sums: tup
 
 
 @routine
-def _shifted_rows(panel: Panel, arrays: tuple, last: int, out: Any, types: tuple) -> bool:
+def _shifted_rows(panel: Panel, arrays: tuple, last: int, out: Any, types: Types) -> bool:
+    """Multiplies a panel of the kind SHIFTED. It returns False if an index is bad."""
     (values, col, x), height, length = arrays, panel.height, panel.entries
     if height < LANES or not 0 < length == panel.pitch or not all_within(col, length, last + 1 - height):
         return False
@@ -188,35 +196,42 @@ def _shifted_rows(panel: Panel, arrays: tuple, last: int, out: Any, types: tuple
 
 
 @routine
-def _multiply_tile(structure: Structure, tile: RowTile, arrays: tuple, target: Any, types: tuple) -> bool:
-    """False if an index is bad."""
+def _multiply_tile(structure: Structure, tile: RowTile, arrays: tuple, target: Any, types: Types) -> bool:
+    """Multiplies a tile's panels, each in the way that suits it. It returns False if an index is bad."""
     (stored, columns, x), last = arrays, structure.last_column
-    buffer, partials = stack(types[2], _PADDED_PIECE), stack(types[2], SQUARE)
-    row, origin, run = tile.row, tile.row, 4
+    buffer = stack(types.element, _PADDED_SPLIT)
+    partials = stack(types.element, SQUARE)
+    row, origin, run_length = tile.row, tile.row, 4
     while row < tile.stop:
         panel = panel_at(structure, tile, row)
-        values, col = advance(stored, panel.start), advance(columns, panel.start)
-        count, readable, size = panel.entries, structure.stored - panel.start, panel.height * panel.pitch
+        values = advance(stored, panel.start)
+        col = advance(columns, panel.start)
+        count = panel.entries
+        readable = structure.stored - panel.start
+        size = panel.height * panel.pitch
         sums = partials, row - origin, target
         if panel.height == 0:
             return False
         if panel.kind == SHIFTED:
             _flush(partials, row - origin, target)
             prefetch_these(advance(col, size), LANES)
-            run *= _shifted_rows(panel, (values, col, x), last, advance(target, row - origin), types)
-            target, origin = advance(target, row + panel.height - origin), row + panel.height
+            run_length *= _shifted_rows(panel, (values, col, x), last, advance(target, row - origin), types)
+            target = advance(target, row + panel.height - origin)
+            origin = row + panel.height
         elif 0 < count <= GROUP and size + LANES <= readable and last >= LANES:
-            run = _short_rows(panel, (values, col, x), last, run, sums, types)
+            run_length = _short_rows(panel, (values, col, x), last, run_length, sums, types)
         else:
             if panel.kind == CONSECUTIVE and count:
-                factors, run = advance(x, col[0]), run * (0 <= col[0] <= last + 1 - count)
+                factors = advance(x, col[0])
+                run_length = run_length * (0 <= col[0] <= last + 1 - count)
             else:
-                factors, run = buffer, _gather_panel(x, col, count, readable, last, run, buffer)
+                factors = buffer
+                run_length = _gather_panel(x, col, count, readable, last, run_length, buffer)
                 for k in range(0, count if panel.height > 1 else 0, GROUP):  # the next panel's, most likely
                     prefetch_these(advance(col, size + k), GROUP)
-            if run:
+            if run_length:
                 _long_rows(panel, values, factors, readable, sums, types)
-        if not run:
+        if not run_length:
             return False
         row += panel.height
     _flush(partials, row - origin, target)
@@ -225,16 +240,17 @@ def _multiply_tile(structure: Structure, tile: RowTile, arrays: tuple, target: A
 
 @routine
 def multiply_panels(job: PanelJob, control: Any, index: Any, value: Any, element: Any) -> None:
+    """One task multiplies one tile by a vector."""
     structure, done = job.structure, 0
-    for task in pool.claim_tasks(control, job.batch * structure.tile_count, 1):
-        member, number = divmod(task, structure.tile_count)
+    for task in pool.claim_tasks(control, job.batch * structure.num_tiles, 1):
+        member, number = divmod(task, structure.num_tiles)
         (tile, valid), (out, sums) = tile_at(structure, number), outputs_of(job, member, element)
         stored = advance(pointer(job.values, value), member * job.values_stride)
         x = advance(pointer(job.x, element), member * job.x_stride)
         target = advance(out, tile.row) if tile.slot < 0 else advance(sums, tile.slot)
         arrays = stored, pointer(structure.col, index), x
-        if not (valid and _multiply_tile(structure, tile, arrays, target, (value, element, element))):
+        if not (valid and _multiply_tile(structure, tile, arrays, target, Types(value, element, element))):
             pool.report_bad_index(control)
             return
         done += 1
-    join_if_last(job, control, done, element)
+    fix_up_if_last(job, control, done, element)

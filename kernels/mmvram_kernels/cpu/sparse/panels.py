@@ -1,7 +1,7 @@
-"""Finds a matrix's panels, and cuts its work into tiles: this back end's `interface.Layout`.
+"""Finds a matrix's panels, and partitions its work into tiles: this back end's analysis, a `Layout`.
 
-`panels` has a code for the first row of each: its height and kind. `tiles` has a `RowTile` in each row. Kernels
-trust neither, since the indices may have been changed since.
+`panels` has a code for the first row of each panel: its height and kind. `tiles` has a `RowTile` in each row.
+Kernels trust neither, since the indices may have changed since the analysis.
 """
 
 import array
@@ -49,18 +49,23 @@ _PLAIN_ROW_COST, _PLAIN_VECTOR_COST = 5, 8
 
 
 class RowTile(NamedTuple):
+    """One task's work: the rows from `row` to `stop`, or one row split of a long panel."""
+
     row: int
     stop: int
     first: int
     """The first entry that it takes of each row."""
     slot: int
-    """Where a piece of a long panel leaves its sums. It is -1 in a tile of whole rows."""
+    """Where a row split leaves its sums. It is -1 in a tile of whole rows."""
 
 
-_ROW_TILE, _TILE_WORDS = compiler.blank(RowTile), len(RowTile._fields)
+_ROW_TILE = compiler.blank(RowTile)
+_TILE_WORDS = len(RowTile._fields)
 
 
 class Structure(NamedTuple):
+    """A matrix's indices and analysis, as workers take them."""
+
     crow: Indices
     col: Address
     stored: int
@@ -68,11 +73,13 @@ class Structure(NamedTuple):
     panels: Address
     """Zero if each row is to be taken alone."""
     tiles: Address
-    tile_count: int
+    num_tiles: int
     slots: int
 
 
 class Panel(NamedTuple):
+    """The part of a panel that lies in one tile."""
+
     height: int
     """Zero if the indices are bad."""
     kind: int
@@ -84,7 +91,7 @@ class Panel(NamedTuple):
 
 
 class _Comparison(NamedTuple):
-    cuts: MergePath
+    path: MergePath
     col: Address
     last_column: int
     links: Address
@@ -94,7 +101,7 @@ class _Grouping(NamedTuple):
     crow: Indices
     stored: int
     panels: Address
-    span: int
+    chunk_size: int
     tiles: Address
     totals: Address
 
@@ -110,10 +117,10 @@ def plan_analysis(col: torch.dtype) -> Step:
 
     It waits for a GPU.
     """
-    cut = _plan_cut(col)
+    partition = _plan_partition(col)
 
     def analyse(crow: Tensor, col: Tensor, columns: int) -> Layout:
-        layout = cut(crow, col, columns, crow.new_empty(crow.numel() - 1, dtype=torch.int16))
+        layout = partition(crow, col, columns, crow.new_empty(crow.numel() - 1, dtype=torch.int16))
         return layout._replace(tiles=layout.tiles.clone(), derived={})  # without the spare rows
 
     return analyse
@@ -121,11 +128,12 @@ def plan_analysis(col: torch.dtype) -> Step:
 
 def plan_structure(col: torch.dtype) -> Callable[[Tensor, Tensor, int, Layout | None], tuple[Layout, tuple]]:
     """`step(crow, col, columns, layout)` gives the layout to hold on to, and the fields of a `Structure`."""
-    cut, largest = functools.cache(lambda: _plan_cut(col)), torch.iinfo(col).max
+    partition = functools.cache(lambda: _plan_partition(col))
+    largest = torch.iinfo(col).max
 
     def structure_of(crow: Tensor, col: Tensor, columns: int, layout: Layout | None) -> tuple[Layout, tuple]:
         if layout is None or layout.panels is None:
-            layout = cut()(crow, col, columns, None)
+            layout = partition()(crow, col, columns, None)
         panels = 0 if layout.panels is None else layout.panels.data_ptr()
         tiles = layout.tiles.data_ptr(), layout.tiles.numel() // _TILE_WORDS, layout.slots
         return layout, (
@@ -140,23 +148,27 @@ def plan_structure(col: torch.dtype) -> Callable[[Tensor, Tensor, int, Layout | 
     return structure_of
 
 
-def _plan_cut(col: torch.dtype) -> Callable[[Tensor, Tensor, int, Tensor | None], Layout]:
+def _plan_partition(col: torch.dtype) -> Callable[[Tensor, Tensor, int, Tensor | None], Layout]:
     """With no `panels` to fill, each row is taken alone."""
     enter = entry(
-        _cut, _Plan(pool.worker(check_order), pool.worker(compare_rows, col), pool.worker(group_rows))
+        _partition, _Plan(pool.worker(check_order), pool.worker(compare_rows, col), pool.worker(group_rows))
     )
 
-    def cut(crow: Tensor, col: Tensor, columns: int, panels: Tensor | None) -> Layout:
-        stored, work = col.numel(), col.numel() + crow.numel() - 1
-        span = min(max(work // _FEWEST_TILES, _SMALLEST_TILE), LINE_CHUNK)
-        # A long row makes under two pieces for each ROW_SPLIT of its entries, and may end a tile before it early.
-        tiles = crow.new_empty((work // span + 3 * stored // ROW_SPLIT + 2, _TILE_WORDS), dtype=torch.int64)
-        totals, codes = array.array("q", [0, 0, 0]), 0 if panels is None else panels.data_ptr()
+    def partition(crow: Tensor, col: Tensor, columns: int, panels: Tensor | None) -> Layout:
+        stored = col.numel()
+        work = col.numel() + crow.numel() - 1
+        chunk_size = min(max(work // _FEWEST_TILES, _SMALLEST_TILE), LINE_CHUNK)
+        # A long row makes under two row splits per ROW_SPLIT entries, and may end the tile before it early.
+        tiles = crow.new_empty(
+            (work // chunk_size + 3 * stored // ROW_SPLIT + 2, _TILE_WORDS), dtype=torch.int64
+        )
+        totals = array.array("q", [0, 0, 0])
+        codes = 0 if panels is None else panels.data_ptr()
         enter(
             *indices_of(crow),
             stored,
             codes,
-            span,
+            chunk_size,
             tiles.data_ptr(),
             totals.buffer_info()[0],
             col.data_ptr(),
@@ -165,21 +177,21 @@ def _plan_cut(col: torch.dtype) -> Callable[[Tensor, Tensor, int, Tensor | None]
         count, slots, pays = totals
         return Layout(tiles[:count], panels, TALLEST * pays, slots, 1)
 
-    return cut
+    return partition
 
 
 @routine
-def _cut(plan: _Plan, job: _Grouping, col: int, last_column: int, call: Any) -> int:
-    cuts = path_of_offsets(call, job.crow, job.stored, int64(0))
-    if cuts.last - cuts.first != job.stored:
+def _partition(plan: _Plan, job: _Grouping, col: int, last_column: int, call: Any) -> int:
+    path = path_of_offsets(call, job.crow, job.stored, int64(0))
+    if path.last - path.first != job.stored:
         return bad_index(call)
     launch(call, plan.check_order, spill(job.crow), job.crow.length // ANALYSIS_DISCOUNT)
     if job.panels:
         launch(
             call,
             plan.compare_rows,
-            spill(_Comparison(cuts, col, last_column, job.panels)),
-            cuts.work // ANALYSIS_DISCOUNT,
+            spill(_Comparison(path, col, last_column, job.panels)),
+            path.work // ANALYSIS_DISCOUNT,
         )
     launch(call, plan.group_rows, spill(job), int64(0))
     return 0
@@ -188,7 +200,8 @@ def _cut(plan: _Plan, job: _Grouping, col: int, last_column: int, call: Any) -> 
 @inlined
 def _link(col: Any, before: int, start: int, stop: int) -> int:
     """How a row that is not empty relates to the one before it."""
-    length, link = stop - start, _IS_CONSECUTIVE * (col[stop - 1] - col[start] == stop - 1 - start)
+    length = stop - start
+    link = _IS_CONSECUTIVE * (col[stop - 1] - col[start] == stop - 1 - start)
     if start - before != length:
         return link
     shift, differences = col[start] - col[before], 0
@@ -201,11 +214,15 @@ def _link(col: Any, before: int, start: int, stop: int) -> int:
 
 @routine
 def compare_rows(job: _Comparison, control: Any, index: Any) -> None:
-    crow, col, links = job.cuts.offsets, pointer(job.col, index), pointer(job.links, INT16)
-    for work in pool.claim_chunks(control, job.cuts.work, LINE_CHUNK):
-        first = chunk_start(job.cuts, work // LINE_CHUNK, LINE_CHUNK)[0]
-        last = chunk_start(job.cuts, work // LINE_CHUNK + 1, LINE_CHUNK)[0]
-        before, start = index_at(crow, max(first - 1, 0)), index_at(crow, first)
+    """One task checks a chunk's columns, and notes how each of its rows relates to the one before."""
+    crow = job.path.offsets
+    col = pointer(job.col, index)
+    links = pointer(job.links, INT16)
+    for work in pool.claim_chunks(control, job.path.work, LINE_CHUNK):
+        first = chunk_start(job.path, work // LINE_CHUNK, LINE_CHUNK)[0]
+        last = chunk_start(job.path, work // LINE_CHUNK + 1, LINE_CHUNK)[0]
+        before = index_at(crow, max(first - 1, 0))
+        start = index_at(crow, first)
         # Columns may fall only where a row starts.
         begin, faults = start, 0
         for k in range(start + 1, index_at(crow, last)):
@@ -233,7 +250,9 @@ def _linked(links: Any, row: int, stop: int, link: int) -> int:
 
 @inlined
 def _next_panel(job: _Grouping, row: int, start: int, length: int) -> tuple[int, int]:
-    links, rows = pointer(job.panels, INT16), job.crow.length - 1
+    """The height and kind of the panel that starts at a row."""
+    links = pointer(job.panels, INT16)
+    rows = job.crow.length - 1
     if row + 1 < rows and links[row + 1] & _SHIFTED_FROM_BEFORE and length <= ROW_SPLIT:
         # Its rows go LANES at a time, and their last vectors read past them.
         most = min(_TALLEST_SHIFTED, LINE_CHUNK // length & -LANES, (job.stored - LANES - start) // length)
@@ -253,10 +272,19 @@ def _add_tile(job: _Grouping, count: int, row: int, stop: int, first: int, slot:
 
 @routine
 def group_rows(job: _Grouping, control: Any) -> None:
-    rows, row, opened, work, count, slots, cost = job.crow.length - 1, 0, 0, 0, 0, 0, 0
+    """On one thread, groups the rows into panels and tiles, and estimates whether panels pay."""
+    rows = job.crow.length - 1
+    row = 0
+    opened = 0
+    work = 0
+    count = 0
+    slots = 0
+    cost = 0
     while row < rows:
         start = index_at(job.crow, row)
-        length, height, kind = index_at(job.crow, row + 1) - start, 1, SCATTERED
+        length = index_at(job.crow, row + 1) - start
+        height = 1
+        kind = SCATTERED
         if job.panels:
             height, kind = _next_panel(job, row, start, length)
             pointer(job.panels, INT16)[row] = height << _KIND_BITS | kind
@@ -266,13 +294,16 @@ def group_rows(job: _Grouping, control: Any) -> None:
         if length > ROW_SPLIT:
             count = _add_tile(job, count, opened, row, 0, -1)
             for first in range(0, length, ROW_SPLIT):
-                count, slots = _add_tile(job, count, row, row + height, first, slots), slots + height
+                count = _add_tile(job, count, row, row + height, first, slots)
+                slots = slots + height
             opened, work = row + height, 0
         else:
             work += height * (length + 1)
         row += height
-        if work >= job.span or row == rows:
-            count, opened, work = _add_tile(job, count, opened, row, 0, -1), row, 0
+        if work >= job.chunk_size or row == rows:
+            count = _add_tile(job, count, opened, row, 0, -1)
+            opened = row
+            work = 0
     totals = pointer(job.totals, INT64)
     plain = rows * _PLAIN_ROW_COST + job.stored * _PLAIN_VECTOR_COST // LANES
     totals[0], totals[1], totals[2] = count, slots, job.panels != 0 and cost < plain
@@ -280,7 +311,7 @@ def group_rows(job: _Grouping, control: Any) -> None:
 
 @inlined
 def tile_at(structure: Structure, number: int) -> tuple[RowTile, bool]:
-    """And whether it is valid."""
+    """Gives a tile, and whether it is valid."""
     tile = read_struct(structure.tiles + 8 * _TILE_WORDS * number, _ROW_TILE)
     fits = tile.slot < 0 or tile.slot <= structure.slots - (tile.stop - tile.row)
     return tile, fits and 0 <= tile.row <= tile.stop < structure.crow.length and tile.first >= 0
@@ -288,9 +319,12 @@ def tile_at(structure: Structure, number: int) -> tuple[RowTile, bool]:
 
 @inlined
 def panel_at(structure: Structure, tile: RowTile, row: int) -> Panel:
+    """The panel that starts at a row of a tile."""
     code = pointer(structure.panels, INT16)[row] if structure.panels else 1 << _KIND_BITS
-    height, kind = code >> _KIND_BITS, code & (1 << _KIND_BITS) - 1
-    start, stop = index_at(structure.crow, row), index_at(structure.crow, row + 1)
+    height = code >> _KIND_BITS
+    kind = code & (1 << _KIND_BITS) - 1
+    start = index_at(structure.crow, row)
+    stop = index_at(structure.crow, row + 1)
     pitch = stop - start
     valid = (
         0 <= start <= stop <= structure.stored
@@ -305,22 +339,24 @@ def panel_at(structure: Structure, tile: RowTile, row: int) -> Panel:
 def all_within(col: Any, count: int, largest: int) -> bool:
     lowest = highest = col[0] if count else 0
     for k in range(count):
-        lowest, highest = min(lowest, col[k]), max(highest, col[k])
+        lowest = min(lowest, col[k])
+        highest = max(highest, col[k])
     return lowest >= 0 and highest <= largest
 
 
 @routine
-def join_pieces(structure: Structure, sums: Any, out: Any, width: int) -> None:
-    """Adds up the pieces of each long row, in order. Every tile has been found valid."""
-    for number in range(structure.tile_count):
-        tile = tile_at(structure, number)[0]
+def fix_up_splits(structure: Structure, sums: Any, out: Any, width: int) -> None:
+    """Adds up the row splits of each long row, in order. Every tile has been found valid."""
+    for number in range(structure.num_tiles):
+        tile, _ = tile_at(structure, number)
         if tile.slot < 0 or tile.first:
             continue
         length = index_at(structure.crow, tile.row + 1) - index_at(structure.crow, tile.row)
-        size, first = (tile.stop - tile.row) * width, tile.slot * width
+        size = (tile.stop - tile.row) * width
+        first = tile.slot * width
         stop = min(first + (length + ROW_SPLIT - 1) // ROW_SPLIT * size, structure.slots * width)
         for i in range(size):
             total = no_carry(sums, ADD)
             for at in range(first + i, stop, size):
                 total = fold(total, sums[at], ADD)
-            out[tile.row * width + i] = total[0]
+            out[tile.row * width + i] = total.high

@@ -40,7 +40,9 @@ MOST_WORK = 1 << 22
 """Of entries and rows. A larger product waits for memory, and a copy of its columns would gain nothing."""
 
 # A row's place and its first entry, both counted from its chunk's, share 31 bits.
-_SHORTEST_CHUNK, _LONGEST_CHUNK, _FEWEST_CHUNKS = 1 << 13, 1 << 14, 8
+_SHORTEST_CHUNK = 1 << 13
+_LONGEST_CHUNK = 1 << 14
+_FEWEST_CHUNKS = 8
 _HALF, _LOW_HALF = 16, (1 << 16) - 1
 _LONGEST_SCALAR = 5
 _LENGTHS = ROW_SPLIT + 2
@@ -51,7 +53,7 @@ _ROW, _ENTRY, _ENDS, _CHUNK_WORDS = 0, 1, 2, 8
 
 class _Regrouped(NamedTuple):
     chunks: Address
-    chunk_count: int
+    num_chunks: int
     places: Address
     """[rows] int32, in order of length within each chunk."""
     lengths: Address
@@ -63,8 +65,8 @@ class _Regrouped(NamedTuple):
 
 class _Regrouping(NamedTuple):
     regrouped: _Regrouped
-    cuts: MergePath
-    span: int
+    path: MergePath
+    chunk_size: int
     col: Address
     last_column: int
 
@@ -90,10 +92,12 @@ Multiply = Callable[[Tensor, Tensor, Tensor, int], object]
 
 
 def regroup(crow: Tensor, col: Tensor, columns: int) -> Callable[[torch.dtype, torch.dtype], Multiply]:
-    """For rows of at most ROW_SPLIT entries. The result takes the types of the values and of the accumulator."""
-    rows, stored, narrow = crow.numel() - 1, col.numel(), torch.int16 if columns <= 1 << 16 else torch.int32
-    span = min(max((rows + stored) // _FEWEST_CHUNKS, _SHORTEST_CHUNK), _LONGEST_CHUNK)
-    count = -(-(rows + stored) // span)
+    """Regroups rows of at most ROW_SPLIT entries. The result takes the dtypes of the values and the sums."""
+    rows = crow.numel() - 1
+    stored = col.numel()
+    narrow = torch.int16 if columns <= 1 << 16 else torch.int32
+    chunk_size = min(max((rows + stored) // _FEWEST_CHUNKS, _SHORTEST_CHUNK), _LONGEST_CHUNK)
+    count = -(-(rows + stored) // chunk_size)
     sizes = (count + 1) * _CHUNK_WORDS, rows, rows, stored + LANES
     arrays = [
         col.new_empty(size, dtype=dtype)
@@ -101,7 +105,7 @@ def regroup(crow: Tensor, col: Tensor, columns: int) -> Callable[[torch.dtype, t
     ]
     chunks, *others = (array.data_ptr() for array in arrays)
     fields = chunks, count, *others, stored
-    _regrouping(col.dtype, narrow)(*fields, *indices_of(crow), span, col.data_ptr(), columns - 1)
+    _regrouping(col.dtype, narrow)(*fields, *indices_of(crow), chunk_size, col.data_ptr(), columns - 1)
 
     @functools.cache
     def product(value: torch.dtype, element: torch.dtype) -> Multiply:
@@ -125,17 +129,23 @@ def _multiplying(narrow: torch.dtype, value: torch.dtype, element: torch.dtype) 
 
 @routine
 def _regroup(
-    links: _Links, regrouped: _Regrouped, crow: Indices, span: int, col: int, last_column: int, call: Any
+    links: _Links,
+    regrouped: _Regrouped,
+    crow: Indices,
+    chunk_size: int,
+    col: int,
+    last_column: int,
+    call: Any,
 ) -> int:
-    cuts = path_of_offsets(call, crow, regrouped.stored, int64(0))
-    if cuts.last - cuts.first != regrouped.stored:
+    path = path_of_offsets(call, crow, regrouped.stored, int64(0))
+    if path.last - path.first != regrouped.stored:
         return bad_index(call)
     launch(call, links.check_order, spill(crow), crow.length // ANALYSIS_DISCOUNT)
     launch(
         call,
         links.regroup_chunks,
-        spill(_Regrouping(regrouped, cuts, span, col, last_column)),
-        cuts.work // ANALYSIS_DISCOUNT,
+        spill(_Regrouping(regrouped, path, chunk_size, col, last_column)),
+        path.work // ANALYSIS_DISCOUNT,
     )
     return 0
 
@@ -144,12 +154,12 @@ def _regroup(
 def regroup_chunks(job: _Regrouping, control: Any, index: Any, narrow: Any) -> None:
     """A counting sort of each chunk's rows by length."""
     regrouped = job.regrouped
-    crow = job.cuts.offsets
+    crow = job.path.offsets
     col = pointer(job.col, index)
     ends = stack(INT32, _LENGTHS)
-    for number in pool.claim_tasks(control, regrouped.chunk_count + 1, 1):
-        first = chunk_start(job.cuts, number, job.span)[0]
-        stop = chunk_start(job.cuts, number + 1, job.span)[0]
+    for number in pool.claim_tasks(control, regrouped.num_chunks + 1, 1):
+        first = chunk_start(job.path, number, job.chunk_size)[0]
+        stop = chunk_start(job.path, number + 1, job.chunk_size)[0]
         chunk = advance(pointer(regrouped.chunks, INT64), number * _CHUNK_WORDS)
         origin = index_at(crow, first)
         chunk[_ROW], chunk[_ENTRY] = first, origin
@@ -171,14 +181,15 @@ def regroup_chunks(job: _Regrouping, control: Any, index: Any, narrow: Any) -> N
             ends[length] += 1
         for length in range(_LONGEST_SCALAR + 1):
             chunk[_ENDS + length] = ends[length]
-        columns, is_bad = advance(pointer(regrouped.columns, narrow), origin), False
+        columns = advance(pointer(regrouped.columns, narrow), origin)
+        is_bad = False
         for i in range(stop - first):
             own = advance(col, origin + (places[i] >> _HALF))
             for k in range(lengths[i]):
                 columns[k] = own[k]
                 is_bad |= (own[k] < 0) | (own[k] > job.last_column)
             columns = advance(columns, lengths[i])
-        if number == regrouped.chunk_count:  # the last row's last vector reads past it
+        if number == regrouped.num_chunks:  # the last row's last vector reads past it
             clear(columns, LANES)
         if is_bad:
             pool.report_bad_index(control)
@@ -222,15 +233,23 @@ def _row_sums(length: int, values: Any, readable: int, columns: Any, x: Any, typ
 
 @routine
 def multiply_chunks(job: _Product, control: Any, narrow: Any, value: Any, element: Any) -> None:
-    regrouped, x, types = job.regrouped, pointer(job.x, element), (value, element)
-    partials, totals = stack(element, SQUARE), stack(element, LANES)
-    for number in pool.claim_tasks(control, regrouped.chunk_count, 1):
+    """One task multiplies one chunk's rows: the short ones entry by entry, and the others by vectors."""
+    regrouped = job.regrouped
+    x = pointer(job.x, element)
+    types = (value, element)
+    partials = stack(element, SQUARE)
+    totals = stack(element, LANES)
+    for number in pool.claim_tasks(control, regrouped.num_chunks, 1):
         chunk = advance(pointer(regrouped.chunks, INT64), number * _CHUNK_WORDS)
-        first, origin, rows = chunk[_ROW], chunk[_ENTRY], chunk[_CHUNK_WORDS + _ROW] - chunk[_ROW]
+        first = chunk[_ROW]
+        origin = chunk[_ENTRY]
+        rows = chunk[_CHUNK_WORDS + _ROW] - chunk[_ROW]
         places = advance(pointer(regrouped.places, INT32), first)
         lengths = advance(pointer(regrouped.lengths, INT16), first)
-        values, out = advance(pointer(job.values, value), origin), advance(pointer(job.out, element), first)
-        columns, operands = advance(pointer(regrouped.columns, narrow), origin), (values, x, out)
+        values = advance(pointer(job.values, value), origin)
+        out = advance(pointer(job.out, element), first)
+        columns = advance(pointer(regrouped.columns, narrow), origin)
+        operands = (values, x, out)
         for i in range(chunk[_ENDS]):
             out[places[i] & _LOW_HALF] = 0
         columns = _short_rows(chunk, 1, places, columns, operands, types)
@@ -241,7 +260,8 @@ def multiply_chunks(job: _Product, control: Any, narrow: Any, value: Any, elemen
         for group in range(chunk[_ENDS + _LONGEST_SCALAR], rows, LANES):
             count = min(LANES, rows - group)
             for i in range(count):
-                start, length = places[group + i] >> _HALF, int64(lengths[group + i])
+                start = places[group + i] >> _HALF
+                length = int64(lengths[group + i])
                 readable = regrouped.stored - origin - start
                 store(
                     partials,

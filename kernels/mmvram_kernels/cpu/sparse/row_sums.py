@@ -1,4 +1,4 @@
-"""SpMV's shortcut: a piece's rows are summed in registers, with no buffer of products between."""
+"""SpMV's shortcut: a tile's rows are summed in registers, with no buffer of products between."""
 
 from typing import Any, NamedTuple
 
@@ -23,14 +23,14 @@ from mmvram_kernels.cpu.simd.vectors import (
     subtract,
     zero,
 )
-from mmvram_kernels.cpu.sparse.bands import band_sums, is_band
+from mmvram_kernels.cpu.sparse.bands import Types, Unchecked, band_sums, is_band
 
 _CHAIN = 32 * LANES
-"""A lane adds up 32 products, and a piece has 16 such chains."""
+"""A lane adds up 32 products, and a tile has 16 such chains."""
 
 
 class Rows(NamedTuple):
-    """A vector past the last must be readable."""
+    """A tile's rows. A vector past the last of them must be readable."""
 
     bounds: Any
     size: int
@@ -43,41 +43,43 @@ class Rows(NamedTuple):
 
 
 @inlined
-def _products(arrays: tuple, at: int, run: int, elements: tuple) -> Any:
-    (col, values, x), (value, entry, element) = arrays, elements
-    factors = convert(gather(x, col, at, literally(run)), entry, element)
+def _products(arrays: tuple, at: int, run_length: int, types: Types) -> Any:
+    (col, values, x), (value, entry, element) = arrays, types
+    factors = convert(gather(x, col, at, literally(run_length)), entry, element)
     return multiply(convert(load(values, at), value, element), factors)
 
 
 @inlined
-def _sum_rows(arrays: tuple, rows: Rows, row: int, run: int, outputs: tuple, elements: tuple) -> int:
-    """Goes on from `row` while columns come in valid runs of `run`, a constant. Returns the next row."""
+def _sum_rows(arrays: tuple, rows: Rows, row: int, run_length: int, outputs: tuple, types: Types) -> int:
+    """Sums from `row` on, while the columns come in valid runs of this length. Returns the next row."""
     (col, values, _), (sums, partials), last = arrays, outputs, rows.last_column
-    at, nothing = max(rows.bounds[row], rows.skipped), splat(zero(sums))
+    at = max(rows.bounds[row], rows.skipped)
+    nothing = splat(zero(sums))
     while row < rows.size:
         stop, total = rows.bounds[row + 1], nothing
         while at + GROUP < stop:
             chain, end = nothing, min(at + _CHAIN, stop - GROUP)
             while at < end:
-                if not in_column_runs(col, at, last, literally(run)):
+                if not in_column_runs(col, at, last, literally(run_length)):
                     return row
                 if rows.far:
                     prefetch_onward(advance(col, at), GROUP)
                     prefetch_onward(advance(values, at), GROUP)
                 for k in range(0, GROUP, LANES):
-                    chain = add(chain, _products(arrays, at + k, run, elements))
+                    chain = add(chain, _products(arrays, at + k, run_length, types))
                 at += GROUP
             total = add(total, chain)
         if rows.far:
             prefetch_onward(advance(col, at), GROUP)
             prefetch_onward(advance(values, at), GROUP)
         while at + LANES < stop:
-            if not starts_in_column_runs(col, at, LANES, last, run):
+            if not starts_in_column_runs(col, at, LANES, last, run_length):
                 return row
-            total, at = add(total, _products(arrays, at, run, elements)), at + LANES
-        if not starts_in_column_runs(col, at, stop - at, last, run):
+            total = add(total, _products(arrays, at, run_length, types))
+            at = at + LANES
+        if not starts_in_column_runs(col, at, stop - at, last, run_length):
             return row
-        total = add(total, keep_first(_products(arrays, at, run, elements), stop - at, ADD))
+        total = add(total, keep_first(_products(arrays, at, run_length, types), stop - at, ADD))
         store(partials, (row & LANES - 1) * LANES, total)
         row, at = row + 1, stop
         if row & LANES - 1 == 0:
@@ -87,15 +89,16 @@ def _sum_rows(arrays: tuple, rows: Rows, row: int, run: int, outputs: tuple, ele
 
 
 @routine
-def sum_rows(arrays: tuple, rows: Rows, scattered: bool, sums: Any, elements: tuple) -> bool:
-    """False if an index is bad, or if columns come in no runs and that is not to be `scattered`."""
-    outputs = sums, stack(elements[2], SQUARE)
-    row = _sum_rows(arrays, rows, int64(0), 8, outputs, elements)
-    row = _sum_rows(arrays, rows, row, 4, outputs, elements)
-    row = _sum_rows(arrays, rows, row, 2, outputs, elements)
+def sum_rows(arrays: tuple, rows: Rows, scattered: bool, sums: Any, types: Types) -> bool:
+    """Sums a tile's rows. It returns False if an index is bad, or if it gives up on scattered columns."""
+    partials = stack(types.element, SQUARE)
+    outputs = sums, partials
+    row = _sum_rows(arrays, rows, int64(0), 8, outputs, types)
+    row = _sum_rows(arrays, rows, row, 4, outputs, types)
+    row = _sum_rows(arrays, rows, row, 2, outputs, types)
     if scattered or 2 * row > rows.size:
-        row = _sum_rows(arrays, rows, row, 1, outputs, elements)
-    store(sums, rows.size & -LANES, reduce_each(load_square(outputs[1]), ADD))
+        row = _sum_rows(arrays, rows, row, 1, outputs, types)
+    store(sums, rows.size & -LANES, reduce_each(load_square(partials), ADD))
     return row == rows.size
 
 
@@ -108,24 +111,29 @@ def _rises_by(numbers: Any, count: int, step: int) -> bool:
 
 
 @routine
-def sum_band(arrays: tuple, rows: Rows, sums: Any, elements: tuple) -> bool:
+def sum_band(arrays: tuple, rows: Rows, sums: Any, types: Types) -> bool:
     """As `sum_rows`, if all rows but the first and the last, which may be cut short, make a band."""
     (col, values, x), bounds, height = arrays, advance(rows.bounds, 1), rows.size - 2
     if height <= LANES:
         return False
-    first, length = advance(col, bounds[0]), int64(bounds[1] - bounds[0])
+    first = advance(col, bounds[0])
+    length = int64(bounds[1] - bounds[0])
     if length == 0 or bounds[height] - bounds[0] != height * length or first[length] != first[0] + 1:
         return False
     if not is_band(first, height, length, rows.last_column):
         return False
     if not (_rises_by(first, length, 1) and _rises_by(bounds, height + 1, length)):
         return False
-    # The band's first row has none before it to be checked against, so it goes with the piece's first.
-    edge = stack(elements[2], LANES)
+    # The band's first row has none before it to be checked against, so it goes with the tile's first.
+    edge = stack(types.element, LANES)
     for row, count in ((int64(0), int64(2)), (height + 1, int64(1))):
         alone = Rows(advance(rows.bounds, row), count, int64(0), rows.last_column, rows.far, rows.ahead)
-        if not sum_rows(arrays, alone, length > 0, edge, elements):
+        if not sum_rows(arrays, alone, length > 0, edge, types):
             return False
         store_first(sums, row, count, load(edge, 0))
-    band, window, unchecked = advance(values, bounds[1]), advance(x, first[length]), advance(first, length)
-    return band_sums(height - 1, length, band, window, advance(sums, 2), (unchecked, rows.ahead), elements)
+    band = advance(values, bounds[1])
+    window = advance(x, first[length])
+    unchecked = advance(first, length)
+    return band_sums(
+        height - 1, length, band, window, advance(sums, 2), Unchecked(unchecked, rows.ahead), types
+    )

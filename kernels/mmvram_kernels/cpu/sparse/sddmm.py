@@ -9,7 +9,7 @@ from mmvram_kernels.cpu.runtime.entries import plan_launch
 from mmvram_kernels.cpu.simd.dense import partial_dots
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
 from mmvram_kernels.cpu.simd.llvm import LANES
-from mmvram_kernels.cpu.simd.operators import ADD, reduce_each
+from mmvram_kernels.cpu.simd.operators import ADD, Total, reduce_each
 from mmvram_kernels.cpu.simd.pointers import Address, advance, pointer
 from mmvram_kernels.cpu.simd.vectors import splat, store_before, zero
 from mmvram_kernels.cpu.sparse.panels import SHIFTED, Structure, all_within, panel_at, plan_structure, tile_at
@@ -38,12 +38,14 @@ def plan_sddmm(types: Product, choice: KernelChoice) -> Step:
 
     Each of their batch is contiguous. `out` is a contiguous tensor of batch · nnz values.
     """
-    dtype, structure_of = types.accumulator, plan_structure(types.col)
+    dtype = types.accumulator
+    structure_of = plan_structure(types.col)
     sample = plan_launch(sample_products, types.col, dtype)
 
     def sddmm(crow: Tensor, col: Tensor, p: View, q: View, out: Tensor, layout: Layout | None) -> None:
         layout, structure = structure_of(crow, col, q.n, layout)
-        p, q = as_rows(p, dtype, LANES), as_rows(q, dtype, LANES)
+        p = as_rows(p, dtype, LANES)
+        q = as_rows(q, dtype, LANES)
         result = out if types.out is dtype else empty(out, out.shape, dtype)
         inputs = p.tensor.data_ptr(), p.outer_stride, q.tensor.data_ptr(), q.outer_stride
         sample(out.numel() * p.inner // 4, *structure, *inputs, result.data_ptr(), p.inner, p.outer)
@@ -55,23 +57,26 @@ def plan_sddmm(types: Product, choice: KernelChoice) -> Step:
 
 @inlined
 def _dots(p: Any, q: Any, width: int, picks: Any, last: int) -> Any:
+    """The dot products of a row of p with LANES picked rows of q."""
     vectors = width // LANES
-    total = (
+    total = Total(
         reduce_each(partial_dots(p, q, width, picks, last, min(vectors, _LONGEST_CHAIN)), ADD),
         splat(zero(p)),
     )
     for done in range(_LONGEST_CHAIN, vectors, _LONGEST_CHAIN):
-        at, count = done * LANES, min(vectors - done, _LONGEST_CHAIN)
+        at = done * LANES
+        count = min(vectors - done, _LONGEST_CHAIN)
         more = partial_dots(advance(p, at), advance(q, at), width, picks, last, count)
         total = fold(total, reduce_each(more, ADD), ADD)
-    return total[0]
+    return total.high
 
 
 @routine
 def sample_products(job: _Job, control: Any, index: Any, element: Any) -> None:
+    """One task computes the stored entries of one tile."""
     structure, width = job.structure, job.width
-    for task in pool.claim_tasks(control, job.batch * structure.tile_count, 1):
-        member, number = divmod(task, structure.tile_count)
+    for task in pool.claim_tasks(control, job.batch * structure.num_tiles, 1):
+        member, number = divmod(task, structure.num_tiles)
         p = advance(pointer(job.p, element), member * job.p_stride)
         q = advance(pointer(job.q, element), member * job.q_stride)
         out = advance(pointer(job.out, element), member * structure.stored)

@@ -8,13 +8,13 @@ from torch import Tensor
 
 from mmvram_kernels.cpu.runtime import pool
 from mmvram_kernels.cpu.runtime.entries import plan_launch
-from mmvram_kernels.cpu.simd.dense import REGISTER_ROWS, multiply_row, multiply_rows
+from mmvram_kernels.cpu.simd.dense import REGISTER_ROWS, LeftMatrix, Matrix, multiply_row, multiply_rows
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
 from mmvram_kernels.cpu.simd.llvm import LANES
 from mmvram_kernels.cpu.simd.pointers import advance, pointer, prefetch_these, stack
 from mmvram_kernels.cpu.simd.vectors import add, load, store
 from mmvram_kernels.cpu.sparse import regrouped
-from mmvram_kernels.cpu.sparse.panel_spmv import PanelJob, join_if_last, multiply_panels, outputs_of
+from mmvram_kernels.cpu.sparse.panel_spmv import PanelJob, fix_up_if_last, multiply_panels, outputs_of
 from mmvram_kernels.cpu.sparse.panels import (
     SHIFTED,
     TALLEST,
@@ -28,7 +28,7 @@ from mmvram_kernels.cpu.sparse.spmv import plan_spmv
 from mmvram_kernels.interface import KernelChoice, Layout, Product, Step, View, may_share, view_of
 from mmvram_kernels.memory import empty
 
-# A term meets 32 roundings in registers, 16 in its group's sum, and 8 in its piece's.
+# A term meets 32 roundings in registers, 16 in its group's sum, and 8 in its row split's.
 _CHAIN, _GROUP = 32, 512
 _STRIP = 64
 """Columns of x at a time, so that a chain's rows and a panel's sums stay in the L1 cache."""
@@ -39,7 +39,7 @@ _REGROUPED_COST = 3
 
 
 def as_rows(rows: View, dtype: torch.dtype, multiple: int) -> View:
-    """In `dtype`, with zeros after each row up to a multiple of `multiple`. A shared one stays shared."""
+    """Converts rows to `dtype`, and pads each with zeros to a multiple. Shared rows stay shared."""
     if rows.tensor.dtype is dtype and rows.inner % multiple == 0:
         return rows
     source = rows.strided() if rows.outer_stride else rows.strided()[:1]
@@ -63,7 +63,8 @@ def plan_spmm(types: Product, choice: KernelChoice) -> Step:
 
     `out` is contiguous, and `layout` may be None.
     """
-    dtype, structure_of = types.accumulator, plan_structure(types.col)
+    dtype = types.accumulator
+    structure_of = plan_structure(types.col)
     unplanned = functools.cache(lambda: plan_spmv(types, choice))
     times_vector = plan_launch(multiply_panels, types.col, types.left, dtype)
     times_matrix = plan_launch(multiply_matrix, types.col, dtype)
@@ -77,7 +78,9 @@ def plan_spmm(types: Product, choice: KernelChoice) -> Step:
         if width == 1:
             multiply, x = times_vector, as_rows(x, dtype, 1)
         else:
-            multiply, x, values = times_matrix, as_rows(x, dtype, LANES), as_rows(values, dtype, 1)
+            multiply = times_matrix
+            x = as_rows(x, dtype, LANES)
+            values = as_rows(values, dtype, 1)
         in_place = types.out is dtype and width == x.inner
         result = out.tensor if in_place else empty(col, (batch, rows, x.inner), dtype)
         sums = empty(col, (batch, layout.slots, x.inner), dtype) if layout.slots else result
@@ -92,7 +95,8 @@ def plan_spmm(types: Product, choice: KernelChoice) -> Step:
 
 def plan_times_vector(types: Product, choice: KernelChoice) -> Step:
     """`plan_spmm`'s step for one vector. It takes contiguous tensors, which saves making views."""
-    spmm, dtype = functools.cache(lambda: plan_spmm(types, choice)), types.accumulator
+    spmm = functools.cache(lambda: plan_spmm(types, choice))
+    dtype = types.accumulator
     is_direct = types.right is dtype and types.out is dtype
 
     def times_vector(crow: Tensor, col: Tensor, values: Tensor, x: Tensor, out: Tensor, layout: Any) -> None:
@@ -106,37 +110,43 @@ def plan_times_vector(types: Product, choice: KernelChoice) -> Step:
 
 
 @inlined
-def _multiply_group(panel: Panel, values: Any, columns: tuple, x: Any, sums: Any, width: int) -> None:
-    """x and sums are (pointer, pitch). `columns` is a pointer, a count, and the chain that comes next."""
+def _multiply_group(panel: Panel, values: Any, columns: tuple, x: Matrix, sums: Matrix, width: int) -> None:
+    """Sums up to _GROUP entries of each row. `columns` is a pointer, a count, and the next chain."""
     (col, count, following), tiled = columns, panel.height & -REGISTER_ROWS
-    share = -(-_CHAIN * REGISTER_ROWS // max(tiled, 1))
+    per_step = -(-_CHAIN * REGISTER_ROWS // max(tiled, 1))
     for k in range(0, max(count, 1), _CHAIN):
         picks, depth = advance(col, k), min(_CHAIN, count - k)
         upcoming, known = (
             (advance(picks, _CHAIN), min(_CHAIN, count - k - _CHAIN)) if depth < count - k else following
         )
         for row in range(0, tiled, REGISTER_ROWS):
-            for i in range(row // REGISTER_ROWS * share, min((row // REGISTER_ROWS + 1) * share, known)):
-                prefetch_these(advance(x[0], upcoming[i] * x[1]), _STRIP)
-            first, target = advance(values, row * panel.pitch + k), (advance(sums[0], row * sums[1]), sums[1])
+            for i in range(
+                row // REGISTER_ROWS * per_step, min((row // REGISTER_ROWS + 1) * per_step, known)
+            ):
+                prefetch_these(advance(x.data, upcoming[i] * x.pitch), _STRIP)
+            first = advance(values, row * panel.pitch + k)
+            target = Matrix(advance(sums.data, row * sums.pitch), sums.pitch)
             for i in range(REGISTER_ROWS):
                 prefetch_these(advance(first, i * panel.pitch + _AHEAD), _CHAIN)
-            multiply_rows(target, (first, panel.pitch, 1, REGISTER_ROWS), x, picks, depth, k > 0, width)
+            multiply_rows(
+                target, LeftMatrix(first, panel.pitch, 1, REGISTER_ROWS), x, picks, depth, k > 0, width
+            )
         for row in range(tiled, panel.height):
             first = advance(values, row * panel.pitch + k)
-            multiply_row(advance(sums[0], row * sums[1]), first, x, picks, depth, k > 0, width)
+            multiply_row(advance(sums.data, row * sums.pitch), first, x, picks, depth, k > 0, width)
 
 
 @routine
 def _multiply_panel(
     panel: Panel, values: Any, columns: tuple, x: Any, out: Any, pitch: int, spare: Any
 ) -> None:
-    """`columns` is a pointer, and how many can be read from it."""
+    """Multiplies a panel by x, a strip at a time. `columns` is a pointer, and its readable length."""
     col, readable = columns
     for strip in range(0, pitch, _STRIP):
-        width, source = min(_STRIP, pitch - strip), (advance(x, strip), pitch)
+        width = min(_STRIP, pitch - strip)
+        source = Matrix(advance(x, strip), pitch)
         for k in range(0, max(panel.entries, 1), _GROUP):
-            sums = (spare, width) if k else (advance(out, strip), pitch)
+            sums = Matrix(spare, width) if k else Matrix(advance(out, strip), pitch)
             count = min(_GROUP, panel.entries - k)
             after = k + count if k + count < panel.entries else panel.height * panel.pitch
             picks = advance(col, k), count, (advance(col, after), min(_CHAIN, readable - after))
@@ -149,16 +159,22 @@ def _multiply_panel(
 
 @routine
 def multiply_matrix(job: PanelJob, control: Any, index: Any, element: Any) -> None:
-    structure, width, spare, done = job.structure, job.width, stack(element, _STRIP_SUMS), 0
-    for task in pool.claim_tasks(control, job.batch * structure.tile_count, 1):
-        member, number = divmod(task, structure.tile_count)
+    """One task multiplies one tile by a matrix."""
+    structure = job.structure
+    width = job.width
+    spare = stack(element, _STRIP_SUMS)
+    done = 0
+    for task in pool.claim_tasks(control, job.batch * structure.num_tiles, 1):
+        member, number = divmod(task, structure.num_tiles)
         (tile, valid), (out, sums) = tile_at(structure, number), outputs_of(job, member, element)
         stored = advance(pointer(job.values, element), member * job.values_stride)
-        x, row = advance(pointer(job.x, element), member * job.x_stride), tile.row
+        x = advance(pointer(job.x, element), member * job.x_stride)
+        row = tile.row
         target = advance(out, row * width) if tile.slot < 0 else advance(sums, tile.slot * width)
         while valid and row < tile.stop:
             whole = panel_at(structure, tile, row)
-            height, valid = 1 if whole.kind == SHIFTED else whole.height, whole.height > 0
+            height = 1 if whole.kind == SHIFTED else whole.height
+            valid = whole.height > 0
             panel = Panel(height, whole.kind, whole.start, whole.pitch, whole.entries)
             for i in range(0, whole.height, max(height, 1)):
                 start = panel.start + i * panel.pitch
@@ -180,4 +196,4 @@ def multiply_matrix(job: PanelJob, control: Any, index: Any, element: Any) -> No
             pool.report_bad_index(control)
             return
         done += 1
-    join_if_last(job, control, done, element)
+    fix_up_if_last(job, control, done, element)

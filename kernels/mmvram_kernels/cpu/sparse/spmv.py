@@ -1,4 +1,4 @@
-"""SpMV: a segmented sum whose terms, values[k] * x[col[k]], are made a block at a time."""
+"""SpMV: a segmented sum whose terms, values[k] * x[col[k]], are made a tile at a time."""
 
 from typing import Any, NamedTuple
 
@@ -23,6 +23,7 @@ from mmvram_kernels.cpu.simd.vectors import (
     subtract,
     zero,
 )
+from mmvram_kernels.cpu.sparse.bands import Types
 from mmvram_kernels.cpu.sparse.row_sums import Rows, sum_band, sum_rows
 from mmvram_kernels.cpu.tile.views import ALONG_N, NO_VIEW, Geometry, Strided, flat
 from mmvram_kernels.interface import SUM, KernelChoice, Product, Step
@@ -30,7 +31,8 @@ from mmvram_kernels.interface import SUM, KernelChoice, Product, Step
 # Shorter rows of scattered columns end too unpredictably, so their products go through a buffer.
 _SHORTEST_SCATTERED = 256
 # The shortcut takes seconds to compile for each set of types, which a smaller product would never repay.
-_FEWEST_DIRECT, _FEWEST_DIRECT_OF_RARE_TYPES = 1 << 10, 1 << 17
+_FEWEST_DIRECT = 1 << 10
+_FEWEST_DIRECT_OF_RARE_TYPES = 1 << 17
 _CACHED_ENTRIES, _CACHED_COLUMNS = 1 << 20, 1 << 18
 
 
@@ -83,7 +85,8 @@ def plan_products(types: Product) -> Products:
 def operands_of(plan: Products, col: int, values: Strided, x: Strided) -> _Operands:
     """What the helpers take. Their caller spills it, for a `Loader`."""
     last_column = min(x.n - 1, plan.largest_column)
-    values_stride, x_stride = values.outer_stride * plan.value_size, x.outer_stride * plan.entry_size
+    values_stride = values.outer_stride * plan.value_size
+    x_stride = x.outer_stride * plan.entry_size
     return _Operands(
         col, values.address, x.address, last_column, values.inner, values.n, values_stride, x_stride
     )
@@ -110,34 +113,39 @@ def plan_spmv(types: Product, choice: KernelChoice) -> Step:
 
 @routine
 def _spmv(plan: _Plan, crow: Indices, col: int, values: Strided, x: Strided, out: Strided, call: Any) -> int:
-    cuts, products = path_of_offsets(call, crow, values.n, linked(call, plan.lister)), plan.products
-    if cuts.last - cuts.first != values.n:
+    path = path_of_offsets(call, crow, values.n, linked(call, plan.lister))
+    products = plan.products
+    if path.last - path.first != values.n:
         return bad_index(call)
     terms = linked(call, products.real if x.inner == 1 else products.complex)
     direct = linked(call, products.direct) if x.inner == 1 and values.n >= products.fewest_direct else 0
     loader = Loader(terms, direct, spill(operands_of(products, col, values, x)))
     return reduce_segments(
-        call, plan.reduction, NO_VIEW, loader, out, cuts, Geometry(out.outer, out.inner, 0, ALONG_N)
+        call, plan.reduction, NO_VIEW, loader, out, path, Geometry(out.outer, out.inner, 0, ALONG_N)
     )
 
 
 @inlined
-def _unpack(arguments: int, piece: Tile, index: Any, value: Any, entry: Any) -> tuple:
-    """The operands, the piece's columns and values, and its x."""
+def _unpack(arguments: int, tile: Tile, index: Any, value: Any, entry: Any) -> tuple:
+    """The operands, the tile's columns and values, and its x."""
     operands = read_struct(arguments, _OPERANDS)
-    col = advance(pointer(operands.col, index), piece.start)
-    values = pointer(operands.values + piece.outer * operands.values_stride, value)
-    x = pointer(operands.x + piece.outer * operands.x_stride, entry)
-    return operands, col, advance(values, piece.start * operands.value_parts), x
+    col = advance(pointer(operands.col, index), tile.start)
+    values = pointer(operands.values + tile.outer * operands.values_stride, value)
+    x = pointer(operands.x + tile.outer * operands.x_stride, entry)
+    return operands, col, advance(values, tile.start * operands.value_parts), x
 
 
 @routine
 def real_products(
-    arguments: int, piece: Tile, buffer: int, index: Any, value: Any, entry: Any, element: Any
+    arguments: int, tile: Tile, buffer: int, index: Any, value: Any, entry: Any, element: Any
 ) -> int:
-    operands, col, values, x = _unpack(arguments, piece, index, value, entry)
-    count, terms, last = piece.rows, pointer(buffer, element), operands.last_column
-    whole, far = count & -GROUP, operands.stored > _CACHED_ENTRIES
+    """Fills the buffer with a tile's products. It returns 1 if a column is out of range."""
+    operands, col, values, x = _unpack(arguments, tile, index, value, entry)
+    count = tile.rows
+    terms = pointer(buffer, element)
+    last = operands.last_column
+    whole = count & -GROUP
+    far = operands.stored > _CACHED_ENTRIES
     distant = GATHERS_FAR and last > _CACHED_COLUMNS
     for i in range(0, whole, GROUP):
         if not in_column_runs(col, i, last, 1):
@@ -159,18 +167,23 @@ def real_products(
 
 @routine
 def direct_sums(
-    arguments: int, piece: Tile, buffer: int, index: Any, value: Any, entry: Any, element: Any
+    arguments: int, tile: Tile, buffer: int, index: Any, value: Any, entry: Any, element: Any
 ) -> int:
-    """Sums a piece's rows directly if that suits them, and otherwise returns 0."""
-    operands, col, values, x = _unpack(arguments, piece, index, value, entry)
-    bounds, sums, last = pointer(piece.bounds, INT32), pointer(buffer, element), operands.last_column
+    """Sums a tile's rows directly if that suits them, and otherwise returns 0."""
+    operands, col, values, x = _unpack(arguments, tile, index, value, entry)
+    bounds = pointer(tile.bounds, INT32)
+    sums = pointer(buffer, element)
+    last = operands.last_column
     # A row's last vector reads past it.
-    if piece.start + piece.rows + LANES > operands.stored or last < LANES:
+    if tile.start + tile.rows + LANES > operands.stored or last < LANES:
         return 0
-    arrays, types, count = (col, values, x), (value, entry, element), piece.runs
-    # The piece may begin inside a block, whose runs of columns start at multiples of LANES.
-    skipped, far = min(-piece.start % LANES, bounds[1]), operands.stored > _CACHED_ENTRIES
-    rows = Rows(bounds, count, skipped, last, far, piece.ahead)
+    arrays = (col, values, x)
+    types = Types(value, entry, element)
+    count = tile.num_fragments
+    # The tile may begin inside a dense block, whose column runs start at multiples of LANES.
+    skipped = min(-tile.start % LANES, bounds[1])
+    far = operands.stored > _CACHED_ENTRIES
+    rows = Rows(bounds, count, skipped, last, far, tile.ahead)
     if sum_band(arrays, rows, sums, types):
         return 1
     total = zero(sums)
@@ -178,27 +191,30 @@ def direct_sums(
         if not 0 <= col[k] <= last:
             return 0
         total = add(total, multiply(convert(values[k], value, element), convert(x[col[k]], entry, element)))
-    done = sum_rows(arrays, rows, piece.rows >= _SHORTEST_SCATTERED * count, sums, types)
+    done = sum_rows(arrays, rows, tile.rows >= _SHORTEST_SCATTERED * count, sums, types)
     sums[0] = add(sums[0], total)
     return done
 
 
 @routine
 def complex_products(
-    arguments: int, piece: Tile, buffer: int, index: Any, value: Any, entry: Any, element: Any
+    arguments: int, tile: Tile, buffer: int, index: Any, value: Any, entry: Any, element: Any
 ) -> int:
     """The real (column 0) or imaginary (1) part of each product."""
-    operands, col, values, x = _unpack(arguments, piece, index, value, entry)
-    part, terms = piece.column, pointer(buffer, element)
-    for i in range(piece.rows):
+    operands, col, values, x = _unpack(arguments, tile, index, value, entry)
+    component, terms = tile.column, pointer(buffer, element)
+    for i in range(tile.rows):
         column, at = col[i], i * operands.value_parts
         if not 0 <= column <= operands.last_column:
             return 1
-        term = multiply(convert(values[at], value, element), convert(x[2 * column + part], entry, element))
+        term = multiply(
+            convert(values[at], value, element), convert(x[2 * column + component], entry, element)
+        )
         if operands.value_parts == 2:
             cross = multiply(
-                convert(values[at + 1], value, element), convert(x[2 * column + 1 - part], entry, element)
+                convert(values[at + 1], value, element),
+                convert(x[2 * column + 1 - component], entry, element),
             )
-            term = add(term, cross) if part else subtract(term, cross)
+            term = add(term, cross) if component else subtract(term, cross)
         terms[i] = term
     return 0

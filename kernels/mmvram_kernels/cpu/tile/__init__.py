@@ -1,1 +1,4 @@
-"""Reads, writes, scans and totals one cache-sized tile."""
+"""What one thread does with one tile: it reads and writes it, and scans or totals it, plainly or exactly.
+
+It may import `runtime` and `simd`.
+"""

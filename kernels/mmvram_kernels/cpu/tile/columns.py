@@ -1,4 +1,7 @@
-"""Totals down the columns of rows, by any operator. A running total is a pair, as in `blocks`."""
+"""Totals rows down their columns, by any operator.
+
+The columns' running totals are two arrays, `high` and `low`, which hold the two halves of each one's `Total`.
+"""
 
 from typing import Any
 
@@ -19,13 +22,15 @@ from mmvram_kernels.cpu.simd.vectors import (
 from mmvram_kernels.cpu.tile.views import TILE, TileView, commit, fetch_rows, reserve
 
 WIDTH = 512
-"""The most columns that one task takes."""
+"""The most columns in a column group."""
 
+# The most rows that are added up in registers, which bounds the roundings that a term meets there.
 _LONGEST_CHAIN = 32
 
 
 @inlined
 def clear_columns(high: Any, low: Any, width: int, op: Any) -> None:
+    """Sets the running totals to the identity."""
     for i in range(0, width, LANES):
         store(high, i, splat(identity(high, op)))
         store(low, i, splat(identity(low, op)))
@@ -34,38 +39,44 @@ def clear_columns(high: Any, low: Any, width: int, op: Any) -> None:
 @inlined
 def settle_columns(high: Any, low: Any, width: int, op: Any) -> None:
     for i in range(0, width, LANES):
-        total, lost = settle(load(high, i), load(low, i), op)
-        store(high, i, total)
-        store(low, i, lost)
+        total = settle(load(high, i), load(low, i), op)
+        store(high, i, total.high)
+        store(low, i, total.low)
 
 
 @inlined
 def fold_row(row: Any, low: Any, width: int, op: Any) -> None:
+    """Takes one row into the running totals, without settling them."""
     for i in range(0, width, LANES):
         store(low, i, combine(load(low, i), load_before(row, i, width), op))
 
 
 @inlined
 def copy_columns(high: Any, low: Any, width: int, out: Any, op: Any) -> None:
+    """Stores each running total, as one number, at the pointer `out`."""
     for i in range(0, width, LANES):
         store_before(out, i, width, combine(load(high, i), load(low, i), op))
 
 
 @routine
 def write_columns(out: TileView, address: int, width: int, high: Any, low: Any, buffer: Any, op: Any) -> None:
+    """`copy_columns`, to a row of a view."""
     copy_columns(high, low, width, reserve(out, address, buffer), op)
     commit(out, address, width, buffer)
 
 
 @inlined
 def most_rows(x: TileView, width: int) -> int:
-    """How many rows `total_rows` takes."""
+    """Returns how many rows `total_rows` can take at once."""
     return _LONGEST_CHAIN if x.converter == 0 else min(_LONGEST_CHAIN, TILE // width)
 
 
 @inlined
 def _total_narrow(terms: Any, pitch: int, rows: int, width: int, op: Any) -> Any:
-    """LANES rows at a time, of which the spare ones are dropped, so that the loop's end is predictable."""
+    """Totals rows that are narrower than a vector.
+
+    It takes LANES rows at a time and drops the spare ones, so that the loop's end is predictable.
+    """
     total = splat(identity(terms, op))
     for first in range(0, rows, LANES):
         prefetch_onward(advance(terms, first * pitch), SQUARE)
@@ -77,17 +88,20 @@ def _total_narrow(terms: Any, pitch: int, rows: int, width: int, op: Any) -> Any
 
 @inlined
 def total_rows(x: TileView, address: int, rows: int, width: int, out: Any, buffer: Any, op: Any) -> None:
-    """Totals a few rows in registers. `buffer` has room for TILE elements."""
-    terms, pitch = pointer_like(address, buffer), x.step // item_size(buffer)
+    """Totals at most `most_rows` rows in registers, into `out`. `buffer` has room for a tile."""
+    terms = pointer_like(address, buffer)
+    pitch = x.step // item_size(buffer)
     if x.converter:
-        terms, pitch = fetch_rows(x, address, rows, width, buffer), width
-    squares = width & -SQUARE if rows else 0
-    for i in range(0, squares, SQUARE):
+        terms = fetch_rows(x, address, rows, width, buffer)
+        pitch = width
+    # Columns go LANES vectors at a time while they last, and then vector by vector.
+    in_squares = width & -SQUARE if rows else 0
+    for i in range(0, in_squares, SQUARE):
         totals = load_square(advance(terms, i))
         for row in range(1, rows):
             totals = combine_each(totals, load_square(advance(terms, row * pitch + i)), op)
         store_square(advance(out, i), totals)
-    for i in range(squares, width, LANES):
+    for i in range(in_squares, width, LANES):
         if width < LANES:
             store_before(out, i, width, _total_narrow(terms, pitch, rows, width, op))
             continue
@@ -102,8 +116,9 @@ def total_rows(x: TileView, address: int, rows: int, width: int, out: Any, buffe
 def fold_rows(
     x: TileView, address: int, rows: int, width: int, high: Any, low: Any, buffer: Any, op: Any
 ) -> None:
-    """Takes any number of rows into the columns' running totals."""
-    totals, most = stack_like(high, WIDTH), most_rows(x, width)
+    """Takes any number of rows into the running totals."""
+    totals = stack_like(high, WIDTH)
+    most = most_rows(x, width)
     for first in range(0, rows, most):
         total_rows(x, address + first * x.step, min(most, rows - first), width, totals, buffer, op)
         fold_row(totals, low, width, op)

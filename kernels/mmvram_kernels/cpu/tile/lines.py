@@ -1,7 +1,7 @@
-"""Scans and reduces one block of a line, by any operator.
+"""Scans one tile of a line, or reduces its fragments, by any operator.
 
-A running total is a pair (high, low): terms go into `low`, and `settle` moves them into `high` before many
-roundings pile up. No term passes through more than about 32 roundings; the contract allows 64.
+A running total is a `Total`, which is settled often enough that no term passes through more than about 32
+roundings. The contract allows 64.
 """
 
 from typing import Any
@@ -11,6 +11,7 @@ from mmvram_kernels.cpu.simd.front_end import inlined, routine, separate
 from mmvram_kernels.cpu.simd.llvm import LANES, SQUARE
 from mmvram_kernels.cpu.simd.operators import (
     ADD,
+    Total,
     combine,
     combine_each,
     drop_from_mark,
@@ -26,6 +27,7 @@ from mmvram_kernels.cpu.simd.operators import (
     shift_up,
 )
 from mmvram_kernels.cpu.simd.pointers import (
+    Address,
     Ahead,
     advance,
     item_size,
@@ -52,24 +54,27 @@ from mmvram_kernels.cpu.simd.vectors import (
 from mmvram_kernels.cpu.tile.views import WORD
 
 SETTLE_EVERY = 16
-"""Additions to `low` between two `settle`s."""
+"""How many additions a `Total`'s `low` may take between two calls of `settle`."""
 
 _UNROLL = 4 * LANES
 _ALL_LANES = (1 << LANES) - 1
+# LANES fragments are reduced one by one if all are longer than the first of these, or any than the second.
 _SHORTEST_APART = 6 * LANES
-_MOST_OUTLIERS = 3
-"""So few long runs among LANES are taken apart, rather than hold the short ones up."""
 _LONGEST_IN_STEP = SETTLE_EVERY * LANES
+# Up to this many long fragments among LANES are reduced afterwards, so as not to hold the short ones up.
+_MOST_OUTLIERS = 3
 
 
 @inlined
-def no_carry(data: Any, op: Any) -> Any:
-    return identity(data, op), identity(data, op)
+def no_carry(data: Any, op: Any) -> Total:
+    """Returns the total of no terms, in a pointer's element type."""
+    return Total(identity(data, op), identity(data, op))
 
 
 @inlined
-def fold(carry: Any, value: Any, op: Any) -> Any:
-    return settle(carry[0], combine(carry[1], value, op), op)
+def fold(total: Total, value: Any, op: Any) -> Total:
+    """Takes a value into a running total, and settles it, so that its `high` is the whole total."""
+    return settle(total.high, combine(total.low, value, op), op)
 
 
 @inlined
@@ -79,7 +84,10 @@ def _load_last(terms: Any, start: int, count: int, op: Any) -> Any:
 
 @inlined
 def _partial_totals(terms: Any, start: int, stop: int, padded: bool, op: Any) -> Any:
-    """If `padded`, _UNROLL terms past the run may be read, which saves an unpredictable loop."""
+    """Returns a vector whose lanes combine to the total of terms[start:stop].
+
+    If `padded`, it may read _UNROLL terms past `stop`, which saves an unpredictable loop.
+    """
     total = nothing = splat(identity(terms, op))
     while start + _UNROLL <= stop:
         a = b = c = d = nothing
@@ -105,7 +113,7 @@ def _partial_totals(terms: Any, start: int, stop: int, padded: bool, op: Any) ->
 
 @routine
 def reduce_fragment(terms: Any, start: int, stop: int, op: Any) -> Any:
-    """The total of at most TILE terms."""
+    """Returns the total of terms[start:stop], which are at most a tile."""
     return reduce_lanes(_partial_totals(terms, start, stop, False, op), op)
 
 
@@ -113,26 +121,35 @@ def reduce_fragment(terms: Any, start: int, stop: int, op: Any) -> Any:
 def reduce_fragments(
     terms: Any, bounds: Any, count: int, readable: int, totals: Any, ahead: Ahead, element: Any, op: Any
 ) -> None:
-    """totals[i] is that of terms[bounds[i]:bounds[i + 1]]. Terms up to `readable` may be read and dropped.
+    """Stores in totals[i] the total of terms[bounds[i]:bounds[i + 1]], for each of `count` fragments.
 
-    Runs go LANES at a time. Short ones advance in step, with one unpredictable branch instead of one each.
+    It may read the terms up to `readable`. Fragments go LANES at a time. Short ones advance *in step*, by a
+    vector each, which takes one unpredictable branch for them all. Long ones are reduced *apart*.
     """
-    lengths, partials = stack(INT32, LANES), stack(element, SQUARE)
+    lengths = stack(INT32, LANES)
+    partials = stack(element, SQUARE)
     whole = count & -LANES
     for i in range(0, whole, LANES):
+        # 1. Choose between the two ways, by the fragments' lengths.
         starts = advance(bounds, i)
         sizes = subtract(load(starts, 1), load(starts, 0))
         prefetch_ahead(ahead, i)
-        outliers, apart = lanes_above(sizes, _UNROLL), starts[LANES] + _LONGEST_IN_STEP > readable
+        outliers = lanes_above(sizes, _UNROLL)
+        apart = starts[LANES] + _LONGEST_IN_STEP > readable
         if count_bits(outliers) > _MOST_OUTLIERS:
-            long, outliers = lanes_above(sizes, _SHORTEST_APART), 0
+            long = lanes_above(sizes, _SHORTEST_APART)
+            outliers = 0
             apart |= long == _ALL_LANES or lanes_above(sizes, _LONGEST_IN_STEP) != 0
+
+        # 2. Either reduce them apart,
         if apart:
             padded = starts[LANES] + _UNROLL <= readable
-            for run in range(LANES):
-                store(partials, run * LANES, _partial_totals(terms, starts[run], starts[run + 1], padded, op))
+            for k in range(LANES):
+                store(partials, k * LANES, _partial_totals(terms, starts[k], starts[k + 1], padded, op))
             store(totals, i, reduce_each(load_square(partials), op))
             continue
+
+        # 3. or in step, with the outliers counted as empty.
         sizes = drop_marked(sizes, outliers, ADD)
         store(lengths, 0, sizes)
         first = advance(terms, starts[0])
@@ -144,16 +161,23 @@ def reduce_fragments(
             partial = combine_each(partial, load_each(terms, starts, lengths, skip, op), op)
             skip += LANES
         store(totals, i, reduce_each(partial, op))
+
+        # 4. Reduce the outliers.
         while outliers:
-            run, outliers = lowest_bit(outliers), outliers & outliers - 1
-            totals[i + run] = reduce_lanes(_partial_totals(terms, starts[run], starts[run + 1], True, op), op)
-    for run in range(whole, count):
-        padded = bounds[run + 1] + _UNROLL <= readable
-        totals[run] = reduce_lanes(_partial_totals(terms, bounds[run], bounds[run + 1], padded, op), op)
+            k = lowest_bit(outliers)
+            outliers &= outliers - 1
+            totals[i + k] = reduce_lanes(_partial_totals(terms, starts[k], starts[k + 1], True, op), op)
+    for k in range(whole, count):
+        padded = bounds[k + 1] + _UNROLL <= readable
+        totals[k] = reduce_lanes(_partial_totals(terms, bounds[k], bounds[k + 1], padded, op), op)
 
 
 @inlined
 def scan_vector(terms: Any, marks: int, high: Any, low: Any, exclusive: bool, op: Any) -> Any:
+    """Scans one vector, whose heads are marked. Returns the result, and the next `high` and `low`.
+
+    `high` and `low` are the carry, the same in every lane.
+    """
     local = scan_lanes(terms, marks, op)
     own = drop_marked(shift_up(local, op), marks, op) if exclusive else local
     result = combine(own, drop_from_mark(combine(high, low, op), marks, op), op)
@@ -165,6 +189,7 @@ def scan_vector(terms: Any, marks: int, high: Any, low: Any, exclusive: bool, op
 def _scan_word(
     terms: Any, out: Any, marks: int, high: Any, low: Any, exclusive: bool, uncached: bool, op: Any
 ) -> Any:
+    """Scans the WORD terms that one word of marks covers. Returns the next `high` and `low`."""
     for i in range(0, WORD, LANES):
         result, high, low = scan_vector(load(terms, i), marks >> i, high, low, exclusive, op)
         if uncached:
@@ -180,23 +205,35 @@ def scan_tile(
     out: Any,
     count: int,
     heads: Any,
-    carry: Any,
+    carry: Total,
     exclusive: bool,
     uncached: bool,
-    ahead: int,
+    ahead: Address,
     ahead_step: int,
     op: Any,
-) -> Any:
-    """Scans at most TILE terms from `carry`, and returns the next carry. Prefetches the run at `ahead`."""
-    high, low = splat(carry[0]), splat(carry[1])
-    words, marked = count // WORD, 0
-    for word in range(words):
-        marked += heads[word] != 0
-    # Where most words have a mark, skipping the others saves less than mispredicting costs. The bits agree.
-    skips = 2 * marked <= words
-    for word in range(words):
-        marks, start = heads[word], word * WORD
-        source, target = advance(terms, start), advance(out, start)
+) -> Total:
+    """Scans `count` terms into `out`, starting from `carry`, and returns the next carry.
+
+    `heads` has a bit for each term. If `uncached`, the stores bypass the caches. On its way it prefetches
+    as many elements from `ahead`, which are `ahead_step` bytes apart.
+    """
+    high = splat(carry.high)
+    low = splat(carry.low)
+
+    # 1. Where most words have a mark, a shortcut for the others would cost more in mispredictions than it
+    # saves. The results are the same to the bit either way.
+    num_words = count // WORD
+    num_marked = 0
+    for word in range(num_words):
+        num_marked += heads[word] != 0
+    skips = 2 * num_marked <= num_words
+
+    # 2. Scan the whole words.
+    for word in range(num_words):
+        marks = heads[word]
+        start = word * WORD
+        source = advance(terms, start)
+        target = advance(out, start)
         for i in range(0, WORD, 2 * LANES if item_size(terms) == 4 else LANES):
             prefetch(ahead + (start + i) * ahead_step)
         if skips and marks == 0:  # from this copy of the code, the compiler drops all handling of marks
@@ -205,8 +242,10 @@ def scan_tile(
             high, low = _scan_word(source, target, marks, high, low, exclusive, uncached, op)
         if (start + WORD) % (SETTLE_EVERY * LANES) == 0:
             high, low = settle(high, low, op)
-    for i in range(words * WORD, count, LANES):
+
+    # 3. Scan the rest, vector by vector.
+    for i in range(num_words * WORD, count, LANES):
         last = _load_last(terms, i, count - i, op)
-        result, high, low = scan_vector(last, heads[words] >> i % WORD, high, low, exclusive, op)
+        result, high, low = scan_vector(last, heads[num_words] >> i % WORD, high, low, exclusive, op)
         store_before(out, i, count, result)
     return settle(first_lane(high), first_lane(low), op)

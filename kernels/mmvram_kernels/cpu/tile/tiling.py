@@ -1,4 +1,4 @@
-"""MergePath every lane into runs of TILE, for kernels whose runs do not depend on each other."""
+"""Divides every sequence into tiles, for kernels whose tiles do not depend on each other."""
 
 from typing import Any, NamedTuple
 
@@ -6,38 +6,50 @@ from mmvram_kernels.cpu.simd.front_end import inlined, routine
 from mmvram_kernels.cpu.simd.vectors import ceil_div, either, subtract, zero
 from mmvram_kernels.cpu.tile.views import TILE, Strided, TileView, locate
 
-BATCH = 16
-"""Runs that a thread claims at a time."""
+TILES_PER_CLAIM = 16
 
 
-class Runs(NamedTuple):
+class Tiling(NamedTuple):
     n: int
+    num_inner: int
+    num_sequences: int
+    num_tiles: int
+    """In all the sequences together."""
+
+
+class Coords(NamedTuple):
+    """An element's place in [outer, n, inner]."""
+
+    outer: int
+    position: int
     inner: int
-    lanes: int
-    total: int
 
 
 @routine
-def runs_of(x: Strided) -> Runs:
-    return Runs(x.n, x.inner, x.outer * x.inner, x.outer * x.inner * ceil_div(x.n, TILE))
+def tiling_of(x: Strided) -> Tiling:
+    return Tiling(x.n, x.inner, x.outer * x.inner, x.outer * x.inner * ceil_div(x.n, TILE))
 
 
 @inlined
-def place(runs: Runs, run: int) -> tuple[tuple[int, int, int], int]:
-    """A run's first element, as (outer, position, inner), and its length."""
-    row_block, lane = divmod(run, runs.lanes)
-    start = row_block * TILE
-    return (lane // runs.inner, start, lane % runs.inner), min(TILE, runs.n - start)
+def place_tile(tiling: Tiling, tile: int) -> tuple[Coords, int]:
+    """Returns a tile's first element and its length. Neighbouring tiles are of neighbouring sequences."""
+    tile_in_sequence, sequence = divmod(tile, tiling.num_sequences)
+    start = tile_in_sequence * TILE
+    first = Coords(sequence // tiling.num_inner, start, sequence % tiling.num_inner)
+    return first, min(TILE, tiling.n - start)
 
 
 @inlined
-def at(stream: TileView, first: tuple[int, int, int]) -> int:
-    return locate(stream, first[0], first[1], first[2])
+def locate_at(view: TileView, coords: Coords) -> int:
+    return locate(view, coords.outer, coords.position, coords.inner)
 
 
 @inlined
 def rises(counts: Any, start: int, stop: int) -> int:
-    """All the differences of neighbours in [start, stop), or-ed: 0 if flat, and 1 for a scan of flags."""
+    """Returns the bitwise or of all the differences between neighbours in counts[start:stop].
+
+    That is 0 if the counts are constant, and 1 if they rise as a scan of flags does.
+    """
     changes = zero(counts)
     for i in range(start + 1, stop):
         changes = either(changes, subtract(counts[i], counts[i - 1]))
