@@ -30,7 +30,8 @@ def pytest_addoption(parser):
 
 def _rounds(config):
     """--benchmark-min-rounds raises --rounds, but its default does not."""
-    rounds, fewest = config.getoption("--rounds") or _ROUNDS, config.getoption("--benchmark-min-rounds")
+    rounds = config.getoption("--rounds") or _ROUNDS
+    fewest = config.getoption("--benchmark-min-rounds")
     is_given = any(str(word).startswith("--benchmark-min-rounds") for word in config.invocation_params.args)
     return max(rounds, fewest) if is_given or fewest != _PLUGINS_MIN_ROUNDS else rounds
 

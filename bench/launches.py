@@ -32,7 +32,8 @@ def calls(
 ) -> dict[str, Callable[[], Any]]:
     """No kernel runs, so the tensors stay uninitialised."""
     x, m = torch.empty(n, *lanes, dtype=dtype), n // 10 + 1
-    flags, offsets = torch.empty(n, dtype=torch.bool), torch.empty(m + 1, dtype=torch.int32)
+    flags = torch.empty(n, dtype=torch.bool)
+    offsets = torch.empty(m + 1, dtype=torch.int32)
     named: dict[str, Callable[[], Any]] = {
         "scan": partial(mm.scan, x),
         "segmented_scan flags": partial(mm.segmented_scan, x, flags=flags),

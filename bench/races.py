@@ -86,7 +86,8 @@ class Races:
         return outcome
 
     def _race(self, case: Case, timed: bool) -> Row:
-        why_not_compile, entries = _NO_COMPILING if case.elements else None, self._chosen[case.name]
+        why_not_compile = _NO_COMPILING if case.elements else None
+        entries = self._chosen[case.name]
         if not timed:
             return Row(case.name, skipped=measuring.verified(case, self._device, why_not_compile).skipped)
         names = {entry.contender.name for entry in entries}

@@ -78,7 +78,9 @@ def measure(elements: int, rounds: int, ranks: int = 2, fresh_pages: bool = Fals
 
 def _cases(n: int, group: Any) -> dict[str, _Case]:
     """The data is whole numbers, so that a sharded result must equal the one-process op's."""
-    rank, ranks, generator = group.rank(), group.size(), torch.Generator().manual_seed(0)
+    rank = group.rank()
+    ranks = group.size()
+    generator = torch.Generator().manual_seed(0)
     whole = torch.randint(-1, 2, (ranks * n,), generator=generator, dtype=torch.float32)
     heads = torch.rand(ranks * n, generator=generator) < 1 / _DOCUMENT_LENGTH
     heads[0] = True
@@ -86,10 +88,14 @@ def _cases(n: int, group: Any) -> dict[str, _Case]:
     def own(tensor: Tensor) -> Tensor:
         return tensor[rank * n : (rank + 1) * n]
 
-    x, flags, out, a = own(whole), own(heads), torch.empty(n), torch.full((ranks * n,), -1.0)
+    x = own(whole)
+    flags = own(heads)
+    out = torch.empty(n)
+    a = torch.full((ranks * n,), -1.0)
     owned = slice(int(heads[: rank * n].sum()), int(heads[: (rank + 1) * n].sum()))
     matrix = _band(whole)
-    sharded, vector = md.SparseMatrix(matrix, group=group), whole[: matrix.shape[1]]
+    sharded = md.SparseMatrix(matrix, group=group)
+    vector = whole[: matrix.shape[1]]
     return {
         COPY: _Case(lambda: out.copy_(x), lambda: x),
         "segmented_scan": _Case(
@@ -130,7 +136,8 @@ def _serve(rank: int, ranks: int, folder: Path, elements: int, rounds: int, fres
         turns.reuse_memory()
     dist.init_process_group("gloo", init_method=(folder / "store").as_uri(), rank=rank, world_size=ranks)
     solo = dist.new_group([0])
-    alone, together = _cases(elements, solo) if rank == 0 else {}, _cases(elements, dist.group.WORLD)
+    alone = _cases(elements, solo) if rank == 0 else {}
+    together = _cases(elements, dist.group.WORLD)
     for name, case in (*alone.items(), *together.items()):
         if not torch.equal(case.run(), case.expected()):
             raise AssertionError(f"{name} is wrong on rank {rank}")

@@ -56,7 +56,8 @@ def race(benchmark, races, request):
 
 def _whole_case(case, row):
     """One entry of each case holds this, for `mmvram bench --report` and `--compare`."""
-    best_peer, judged = row.best("peer"), {verdict.target for verdict in row.verdicts}
+    best_peer = row.best("peer")
+    judged = {verdict.target for verdict in row.verdicts}
     leads = (t.bound for t in case.targets if t.title in judged and t.kind == "lead" and not t.against)
     return {
         "median_ms": {name: times.median_ms for name, times in row.timings.items()},

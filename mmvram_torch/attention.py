@@ -187,8 +187,11 @@ def attend(
     is_folded = _is_folded(q, k, v, enable_gqa)
     if not is_folded:
         leading, shared_heads = _leading_dimensions(q, k, v, enable_gqa)
-        batch, heads = leading[:-1], leading[-1] if leading else 1
-        q, k, v = _folded(q, batch, heads), _folded(k, batch, shared_heads), _folded(v, batch, shared_heads)
+        batch = leading[:-1]
+        heads = leading[-1] if leading else 1
+        q = _folded(q, batch, heads)
+        k = _folded(k, batch, shared_heads)
+        v = _folded(v, batch, shared_heads)
     mask = None if mask is None else _folded_mask(mask, q, (*leading, queries, keys), leading[:-1])
     dropout_keys = None
     if dropout_p > 0:
@@ -224,7 +227,8 @@ def _attend_jagged(pattern: Any, tensors: dict[str, Tensor], options: dict[str, 
 
 
 def _attend_row_by_row(given: Sequence[Any], tensors: dict[str, Tensor], options: dict[str, Any]) -> Tensor:
-    q, rank = tensors["q"], max(tensors[name].dim() for name in "qkv")
+    q = tensors["q"]
+    rank = max(tensors[name].dim() for name in "qkv")
     if q.dim() != rank or rank < 4 or q.shape[0] != len(given) or not given:
         raise ValueError(
             f"a list of {len(given)} patterns needs a q of [{len(given)}, heads, queries, d], "

@@ -259,7 +259,8 @@ def longformer(n: int, window: int, global_tokens: Any = (), *, keys: int | None
         ranges = run_lists.covered(tokens, tokens + 1)
     positions = np.arange(keys - n, keys)
     is_global = np.searchsorted(ranges.ravel(), positions, "right") % 2
-    reach, edges = window + is_global * keys, np.empty((n, len(ranges) + 1, 2), np.int64)
+    reach = window + is_global * keys
+    edges = np.empty((n, len(ranges) + 1, 2), np.int64)
     edges[:, :-1], edges[:, -1, 0], edges[:, -1, 1] = ranges, positions - reach, positions + reach + 1
     return _of_ranges(shape, np.arange(n)[:, None], edges[..., 0], edges[..., 1])
 
@@ -286,7 +287,8 @@ def block_diagonal(offsets: Any, n: int | None = None) -> Pattern:
     if len(edges) == 0:
         raise ValueError("offsets must have one entry more than there are documents, got none")
     check_sorted_from_zero("offsets", torch.from_numpy(edges))
-    n, lengths = _count("n", edges[-1] if n is None else n, int(edges[-1])), np.diff(edges)
+    n = _count("n", edges[-1] if n is None else n, int(edges[-1]))
+    lengths = np.diff(edges)
     return _of_ranges(
         (n, n), np.arange(edges[0], edges[-1]), edges[:-1].repeat(lengths), edges[1:].repeat(lengths)
     )
@@ -326,8 +328,10 @@ def bigbird(
     picks = _count("random_blocks", random_blocks)
     if _count("window_blocks", window_blocks) % 2 == 0 and window_blocks:
         raise ValueError(f"window_blocks must be odd or 0, to centre on the diagonal, got {window_blocks}")
-    row, reach = np.arange(blocks), min(window_blocks // 2, blocks)
-    low, high = np.maximum(row - reach, leading), np.minimum(row + reach + (window_blocks > 0), blocks)
+    row = np.arange(blocks)
+    reach = min(window_blocks // 2, blocks)
+    low = np.maximum(row - reach, leading)
+    high = np.minimum(row + reach + (window_blocks > 0), blocks)
     high = np.where(row < leading, blocks, high)
     chosen = leading + _distinct_draws(
         blocks - leading - (high - low), min(picks, blocks), _count("seed", seed)
@@ -341,7 +345,8 @@ def bigbird(
 
 def _distinct_draws(choices: np.ndarray, count: int, seed: int) -> np.ndarray:
     """For each entry, `count` distinct numbers under it, or all that there are, by Floyd's method."""
-    generator, drawn = np.random.PCG64(seed), np.zeros((len(choices), count), np.int64)
+    generator = np.random.PCG64(seed)
+    drawn = np.zeros((len(choices), count), np.int64)
     for i in range(count):
         largest = (choices - count + i).clip(0)
         # From raw bits, since only those are sure to stay the same in later releases of NumPy.
@@ -380,7 +385,8 @@ def from_mask(mask: Any, name: str = "mask") -> Pattern:
             f"{name} must be a pattern, a bool mask or a sparse matrix, got {type(mask).__name__}"
         )
     matrix = SparseMatrix(mask)
-    rows, col = np.arange(matrix.shape[0]).repeat(matrix.crow.diff().cpu().numpy()), matrix.col.cpu().numpy()
+    rows = np.arange(matrix.shape[0]).repeat(matrix.crow.diff().cpu().numpy())
+    col = matrix.col.cpu().numpy()
     if matrix.values.dtype == torch.bool and matrix.values.dim() == 1:
         rows, col = (array[matrix.values.cpu().numpy()] for array in (rows, col))
     return _of_ranges((matrix.shape[0], matrix.shape[1]), rows, col, col + 1)

@@ -102,7 +102,8 @@ def _in_any_order(function: Callable[..., Expected]) -> Callable[..., Expected]:
     @functools.wraps(function)
     def sorting(*operands: Any, **arguments: Any) -> Expected:
         tensors = [operand for operand in operands if isinstance(operand, Tensor)]
-        shape, dim = torch.broadcast_shapes(*(tensor.shape for tensor in tensors)), arguments.get("dim", 0)
+        shape = torch.broadcast_shapes(*(tensor.shape for tensor in tensors))
+        dim = arguments.get("dim", 0)
         if "flags" in arguments and (flags := arguments["flags"]).dim() > 1:
             arguments["flags"] = flags.reshape(*flags.shape, *[1] * (len(shape) - flags.dim())).expand(shape)
         if (order := _split_off_order(arguments)) is None:
@@ -217,7 +218,8 @@ def segmented_scan(
     reverse: bool = False,
     **segments: Tensor,
 ) -> Expected:
-    values, per_sequence = widen(x), "flags" in segments and segments["flags"].dim() > 1
+    values = widen(x)
+    per_sequence = "flags" in segments and segments["flags"].dim() > 1
     if per_sequence:  # lay the sequences end to end
         flags = np.moveaxis(segments["flags"].cpu().numpy() != 0, dim, -1).copy()
         flags[..., :1] = True
@@ -260,7 +262,8 @@ def segmented_reduce(
 ) -> Expected:
     order = _split_off_order(segments)
     places = np.arange(x.shape[dim]) if order is None else order.numpy()
-    values, offsets = np.moveaxis(widen(x), dim, 0)[places], to_offsets(**segments)
+    values = np.moveaxis(widen(x), dim, 0)[places]
+    offsets = to_offsets(**segments)
     count = len(offsets) - 1 if num_segments is None else num_segments
     n = len(values)
     upright = (-1, *[1] * (x.dim() - 1))
@@ -315,7 +318,8 @@ def segmented_softmax(x: Tensor, *, dim: int = 0, log: bool = False, **segments:
         )
         value, magnitude = (np.moveaxis(part.reshape(flags.shape), -1, dim) for part in (value, magnitude))
         return Expected(value, magnitude, bound)
-    values, offsets = np.moveaxis(widen(x), dim, 0), to_offsets(**segments)
+    values = np.moveaxis(widen(x), dim, 0)
+    offsets = to_offsets(**segments)
 
     def around(terms: np.ndarray, op: str) -> np.ndarray:
         return _spread(_total_segments(terms, offsets, len(offsets) - 1, op), offsets, len(values))
@@ -354,7 +358,8 @@ def linear_recurrence(
     factors, terms = (np.moveaxis(array, dim, 0) for array in wide)
     n, upright = len(terms), (-1, *[1] * (terms.ndim - 1))
     if "flags" in segments and segments["flags"].dim() > 1:
-        offsets, heads = np.array([0, n]), np.moveaxis(segments["flags"].cpu().numpy() != 0, dim, 0)
+        offsets = np.array([0, n])
+        heads = np.moveaxis(segments["flags"].cpu().numpy() != 0, dim, 0)
     else:
         offsets = to_offsets(**segments) if segments else np.array([0, n])
         heads = np.isin(np.arange(n), offsets).reshape(upright)
@@ -362,7 +367,10 @@ def linear_recurrence(
         states = np.moveaxis(widen(initial), dim, 0)
         states = np.broadcast_to(states, terms.shape) if len(states) == 1 else _spread(states, offsets, n)
     value = np.zeros(terms.shape, np.result_type(factors, terms, *(() if initial is None else (states,))))
-    magnitude, y, size, drift = np.zeros(terms.shape, np.longdouble), 0, 0, 0
+    magnitude = np.zeros(terms.shape, np.longdouble)
+    y = 0
+    size = 0
+    drift = 0
     with np.errstate(all="ignore"):
         for turn, i in enumerate(range(offsets[0], offsets[-1])[:: -1 if reverse else 1]):
             fresh = turn == 0 or heads[i + reverse]
@@ -391,7 +399,8 @@ def _ranking(
     x: Tensor, dim: int, descending: bool, segments: dict[str, Any]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The sorted positions along axis 0, segment by segment, the places that they fill, and offsets."""
-    order, values = _split_off_order(segments), np.moveaxis(widen(x), dim, 0)
+    order = _split_off_order(segments)
+    values = np.moveaxis(widen(x), dim, 0)
     places = np.arange(len(values)) if order is None else order.numpy()
     offsets = to_offsets(**segments) if segments else np.array([0, len(values)])
     ranks = np.unique(values[places], return_inverse=True)[1].reshape(values.shape)
@@ -477,7 +486,8 @@ def _entries(A: Tensor) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def spmm(A: Tensor, X: Tensor, reduce: str = "sum") -> Expected:
     """Column by column, to hold one term an entry at a time."""
     (crow, col, values), shape = _entries(A), (A.shape[0], X.shape[1])
-    value, magnitude = np.zeros(shape, np.result_type(values, widen(X))), np.zeros(shape)
+    value = np.zeros(shape, np.result_type(values, widen(X)))
+    magnitude = np.zeros(shape)
     for j, x in enumerate(widen(X).T):
         with np.errstate(invalid="ignore"):
             terms = values * x[col]

@@ -146,11 +146,13 @@ class Report:
 
 def _sparse_product(scenario: Scenario) -> Callable[..., Tensor]:
     """On one panel. `n` is its height."""
-    rows, dtype = scenario.n or LARGEST_BLOCK, scenario.dtype
+    rows = scenario.n or LARGEST_BLOCK
+    dtype = scenario.dtype
     length = panels.ROW_SPLIT.value * (2 if "long-rows" in scenario.options else 1) - (
         "ragged" in scenario.options
     )
-    crow, col = torch.arange(rows + 1).int() * length, torch.arange(length).int().repeat(rows)
+    crow = torch.arange(rows + 1).int() * length
+    col = torch.arange(length).int().repeat(rows)
     A: Any = torch.sparse_csr_tensor(
         crow, col, torch.empty(len(col), dtype=dtype), (rows, length), check_invariants=False
     )
@@ -164,7 +166,8 @@ def _sparse_product(scenario: Scenario) -> Callable[..., Tensor]:
 
 def _attention(scenario: Scenario) -> Callable[..., Tensor]:
     """`n` is the side of the pattern's blocks."""
-    options, side = scenario.options, scenario.n or LARGEST_BLOCK
+    options = scenario.options
+    side = scenario.n or LARGEST_BLOCK
     q = torch.empty(2, 4, _TOKENS, scenario.columns, dtype=scenario.dtype)
     pattern, mask = mm.patterns.full(_TOKENS), None
     if side < LARGEST_BLOCK:
@@ -186,9 +189,11 @@ def _call(scenario: Scenario) -> Callable[..., Tensor]:
         return _sparse_product(scenario)
     if scenario.op in ATTENTION:
         return _attention(scenario)
-    n, op = scenario.n or _ELEMENTS // scenario.columns | 1, scenario.op
+    n = scenario.n or _ELEMENTS // scenario.columns | 1
+    op = scenario.op
     x = torch.empty((n, scenario.columns), dtype=scenario.dtype).squeeze(1)
-    flags, indices = torch.empty(n, dtype=torch.bool), torch.empty(n, dtype=torch.int32)
+    flags = torch.empty(n, dtype=torch.bool)
+    indices = torch.empty(n, dtype=torch.int32)
     offsets = torch.empty(_SEGMENTS + 1, dtype=torch.int32)
     if op == "spmv":
         return partial(torch.ops.mmvram.spmv, offsets, indices, x, x)
@@ -278,7 +283,8 @@ def inspect(
     recorded = launches(scenario, target, unit, s)
     main_launch = _main_launch(scenario, recorded)
     for launch in [main_launch] if main_only else recorded:
-        config, code = launch.arguments[-1], machine_code.read(machine_code.compile_launch(launch, target))
+        config = launch.arguments[-1]
+        code = machine_code.read(machine_code.compile_launch(launch, target))
         tile = config.rows * config.columns
         repeated = 0
         if launch.kernel is spmm_kernel and config.columns == 1:

@@ -51,7 +51,8 @@ def paper(
         if out or matrices or figure or quick or device:
             raise ValueError("--replot draws what is in its folder, and takes no other option")
         return _replot(replot)
-    place, scale = choose_device(device), trials.QUICK if quick else trials.FULL
+    place = choose_device(device)
+    scale = trials.QUICK if quick else trials.FULL
     interpreted = place.type == "cpu" and interpreting()
     if interpreted:
         scale = scale._replace(elements=min(scale.elements, _INTERPRETED_ELEMENTS))

@@ -62,7 +62,8 @@ def qualify(
     deadline = start + 60 * minutes - min(_REPORT_SECONDS, _REPORT_SHARE * 60 * minutes)
     from mmvram_torch.cli.qualification import plan, reports  # which import Numba
 
-    place, paths = choose_device(device), () if matrices is None else matrix_files(matrices)
+    place = choose_device(device)
+    paths = () if matrices is None else matrix_files(matrices)
     settings = plan.Settings(place, quick, paths, torch.get_num_threads(), jobs or _jobs(place))
     steps = plan.steps(settings)
     chosen = _select(steps, step or ["*"])
@@ -84,7 +85,8 @@ def qualify(
     print(f"On {printable(describe_device(place))}, with --jobs {settings.jobs}.", end=" ")
     print(f"{len(tasks)} of {len(chosen)} steps are to do, in {minutes:g} minutes.", flush=True)
 
-    interrupted, perform = False, partial(plan.perform, settings)
+    interrupted = False
+    perform = partial(plan.perform, settings)
     outcomes = workers.run(perform, tasks, settings.jobs, deadline, step_seconds, folder / reports.LOG)
     try:
         with contextlib.closing(outcomes):

@@ -158,7 +158,8 @@ def _gradient_against_torch(
     torch.manual_seed(0)
     rows = (4 * torch.randn(n // 50, 50)).round().requires_grad_()  # rounded, so that maxima tie
     expected = plain(rows.double())
-    upstream, lengths = torch.randn(expected.shape), torch.full((len(rows),), 50, device=device)
+    upstream = torch.randn(expected.shape)
+    lengths = torch.full((len(rows),), 50, device=device)
     (wanted,) = torch.autograd.grad(expected, rows, upstream.double())
     (got,) = torch.autograd.grad(
         ours(rows.flatten().to(device), lengths=lengths), rows, upstream.flatten().to(device)
@@ -208,14 +209,19 @@ def _attention_against_oracle(
 ) -> str | None:
     """The result and three gradients, with two heads that share their keys. Padding holds NaN."""
     torch.manual_seed(0)
-    pattern, p, causal = _blocks(tokens, options["block"]), options.get("dropout", 0.0), "causal" in options
+    pattern = _blocks(tokens, options["block"])
+    p = options.get("dropout", 0.0)
+    causal = "causal" in options
     q, k, v, grad = (torch.randn(1, heads, tokens, options["width"]).to(dtype) for heads in (2, 1, 1, 2))
     present = torch.arange(tokens) % 50 != 7 if "padding" in options else None
     allowed = pattern.to_dense().tril() if causal else pattern.to_dense()
 
     def attend(q: Tensor, k: Tensor, v: Tensor) -> Tensor:
         torch.manual_seed(1)
-        q, k, v, mask = q.to(device), k.to(device), v.to(device), None
+        q = q.to(device)
+        k = k.to(device)
+        v = v.to(device)
+        mask = None
         if present is not None:
             mask = present.to(device)
             k, v = (tensor.where(mask[:, None], torch.nan) for tensor in (k, v))
@@ -316,7 +322,9 @@ def _title(op: str, shape: tuple[int, ...], dtype: torch.dtype, options: dict[st
 
 def checks(device: torch.device, units: tuple[str, ...], small: int, large: int | None) -> Iterator[Check]:
     """A number beside a descriptor's name is the mean segment length. Without `large`, sizes stay small."""
-    line, long_line, rows = (small,), (large or small,), small // 20
+    line = (small,)
+    long_line = (large or small,)
+    rows = small // 20
     cases: list[tuple[str, tuple[int, ...], torch.dtype, dict[str, Any]]] = [
         ("scan", long_line, torch.float32, {}),
         ("scan", line, torch.float16, {"reverse": True, "exclusive": True}),

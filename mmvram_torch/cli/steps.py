@@ -49,7 +49,8 @@ def steps(
                 [f"n={line[0]['n']:,}", *(format(row[measure], style) for row in line)] for line in lines
             )
             print_table([measure, *columns], table)
-        rows, written = list(itertools.chain(*lines)), [folder / f"{name}.json"]
+        rows = list(itertools.chain(*lines))
+        written = [folder / f"{name}.json"]
         files.write_json(written[0], {"format": counting.FORMAT_VERSION}, rows)
         if plotting.available():
             written.append(folder / f"{name}.png")

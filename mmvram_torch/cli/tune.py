@@ -41,7 +41,8 @@ def tune(
             if not found:
                 raise ValueError(f"--only must be words of a name such as {cases[0].key!r}, got {text!r}")
         cases = list(dict.fromkeys(case for found in matches.values() for case in found))
-    model, effort = tuning_file.model_of(place), tuner.INTERPRETED if place.type == "cpu" else tuner.FULL
+    model = tuning_file.model_of(place)
+    effort = tuner.INTERPRETED if place.type == "cpu" else tuner.FULL
     path = tuning_file.path_of(model)
     path.parent.mkdir(parents=True, exist_ok=True)
     if not os.access(path.parent, os.W_OK):
@@ -60,7 +61,8 @@ def tune(
             print(f"The file that could not be read is now {printable(kept)}")
 
     # After every step, so that an interrupted run loses nothing, and a failed stress test counts at once.
-    settings, rows = dict(tuning_file.settings_of(place)), []
+    settings = dict(tuning_file.settings_of(place))
+    rows = []
     save(settings)
     for case in progress(cases, "Timing", len(cases)):
         setting, before, after, faults = tuner.tune(case, place, effort, single_pass=fault is None)

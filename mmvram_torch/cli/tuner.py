@@ -74,7 +74,8 @@ def _workload(case: Case, elements: int, device: torch.device) -> list[Callable[
     """Calls on small whole numbers, which every setting must sum to the same result."""
     generator = torch.Generator(device).manual_seed(0)
     shape = (elements,) if case.is_line else (max(elements // _COLUMNS, 1024), _COLUMNS)
-    x, n = torch.randint(-1, 2, shape, generator=generator, device=device).to(case.dtype), shape[0]
+    x = torch.randint(-1, 2, shape, generator=generator, device=device).to(case.dtype)
+    n = shape[0]
     if case.family in ("scan", "diff"):
         return [partial(getattr(mm, case.family), x)]
     masks = [_flags(n, length, generator) for length in _MEAN_LENGTHS]
@@ -107,7 +108,8 @@ def _seconds(
 def tune(case: Case, device: torch.device, effort: Effort, single_pass: bool) -> Outcome:
     """Picks the unit and s, and then the tile and the carries. A wrong result rules a setting out."""
     calls = _workload(case, effort.elements, device)
-    expected, faults = [_under(Setting("vector"), call) for call in calls], []
+    expected = [_under(Setting("vector"), call) for call in calls]
+    faults = []
 
     def run() -> list[Tensor]:
         return [call() for call in calls]
@@ -172,7 +174,8 @@ def stress(device: torch.device, effort: Effort) -> str | None:
 
     Integers must match the other scheme exactly. Floats of many magnitudes must be close to it, and repeat.
     """
-    n, generator = effort.stress_elements, torch.Generator(device).manual_seed(0)
+    n = effort.stress_elements
+    generator = torch.Generator(device).manual_seed(0)
     integers = torch.randint(-(2**62), 2**62, (n,), generator=generator, device=device)
     floats = (20 * torch.rand(n, generator=generator, device=device, dtype=torch.float64)).exp()
     calls = {
@@ -187,7 +190,8 @@ def stress(device: torch.device, effort: Effort) -> str | None:
     with torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext():
         for (name, call), tile in itertools.product(calls.items(), tuning_file.LINE_TILES):
             single = partial(_under, Setting("vector", tile=tile, single_pass=True), call)
-            first, expected = single(), _under(Setting("vector"), call)
+            first = single()
+            expected = _under(Setting("vector"), call)
             # Each is within the contract's 64 roundings of the truth, and no term is negative.
             slack = 65 * torch.finfo(first.dtype).eps * expected if first.is_floating_point() else None
             if not (

@@ -30,7 +30,8 @@ def warm(
     jobs: Annotated[int | None, typer.Option(min=1, help="Processes. Default: one for each core.")] = None,
 ) -> None:
     """Compile kernels into the cache ahead of time, as for a Docker image or CI."""
-    place, names = choose_device(device), [each.value for each in op or ()] or warm_calls.COMMON
+    place = choose_device(device)
+    names = [each.value for each in op or ()] or warm_calls.COMMON
     names = list(warm_calls.OPS if "all" in names else dict.fromkeys(names))
     dtypes = list(dict.fromkeys(each.value for each in dtype or ())) or ["float32"]
     tasks = [(name, kind) for kind in dtypes for name in names if warm_calls.takes(name, kind)]

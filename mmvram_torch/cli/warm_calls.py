@@ -60,7 +60,8 @@ def _on_matrices(product: Callable[..., Tensor], *width: int) -> Calls:
     def calls(dtype: torch.dtype, device: torch.device) -> Iterator[Tensor]:
         # Scattered rows, enough of them for several threads, and dense blocks.
         for n, mask in ((16, torch.eye(16)), (512, torch.rand(512, 512) < 0.3), (64, torch.ones(64, 64))):
-            A, x = mask.to(device, dtype).to_sparse_csr(), _data((n, *width), dtype, device)
+            A = mask.to(device, dtype).to_sparse_csr()
+            x = _data((n, *width), dtype, device)
             M = mm.SparseMatrix(A)
             yield from (product(A, x), product(M.with_values(_data((M.nnz,), dtype, device)), x))
 

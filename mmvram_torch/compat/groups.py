@@ -73,7 +73,9 @@ def lengths_like(x: Tensor, groups: Groups) -> Tensor:
 
 def totals(x: Tensor, groups: Groups) -> Tensor:
     """The sums of folded x."""
-    offsets, order, dim = groups.offsets, groups.order, folded_dim(groups.batch)
+    offsets = groups.offsets
+    order = groups.order
+    dim = folded_dim(groups.batch)
     if order is None:
         return torch.ops.mmvram.segmented_sum(x, offsets=offsets, dim=dim)
     return torch.ops.mmvram.segmented_sum(x, offsets=offsets, order=order, dim=dim)
@@ -81,21 +83,27 @@ def totals(x: Tensor, groups: Groups) -> Tensor:
 
 def averages(x: Tensor, groups: Groups) -> Tensor:
     """Their means, with 0 for an empty group."""
-    offsets, order, dim = groups.offsets, groups.order, folded_dim(groups.batch)
+    offsets = groups.offsets
+    order = groups.order
+    dim = folded_dim(groups.batch)
     if order is None:
         return torch.ops.mmvram.segmented_reduce(x, "mean", offsets=offsets, dim=dim, empty=0)
     return torch.ops.mmvram.segmented_reduce(x, "mean", offsets=offsets, order=order, dim=dim, empty=0)
 
 
 def winning_values(x: Tensor, groups: Groups, reduce: str) -> Tensor:
-    offsets, order, dim = groups.offsets, groups.order, folded_dim(groups.batch)
+    offsets = groups.offsets
+    order = groups.order
+    dim = folded_dim(groups.batch)
     if order is None:
         return torch.ops.mmvram._winning_values(x, offsets, reduce=reduce, dim=dim)
     return torch.ops.mmvram._winning_values(x, offsets, reduce=reduce, dim=dim, order=order)
 
 
 def winning_positions(x: Tensor, groups: Groups, reduce: str) -> Tensor:
-    offsets, order, dim = groups.offsets, groups.order, folded_dim(groups.batch)
+    offsets = groups.offsets
+    order = groups.order
+    dim = folded_dim(groups.batch)
     if order is None:
         return torch.ops.mmvram._winning_positions(x, offsets, reduce=reduce, dim=dim)
     return torch.ops.mmvram._winning_positions(x, offsets, reduce=reduce, dim=dim, order=order)
@@ -103,7 +111,9 @@ def winning_positions(x: Tensor, groups: Groups, reduce: str) -> Tensor:
 
 def spread(values: Tensor, groups: Groups, length: int) -> Tensor:
     """Gives its segment's value to each folded element, in rows of `length`."""
-    offsets, order, dim = groups.offsets, groups.order, folded_dim(groups.batch)
+    offsets = groups.offsets
+    order = groups.order
+    dim = folded_dim(groups.batch)
     if order is None:
         size = joined_count(groups.batch, length)
         return torch.ops.mmvram.segmented_expand(values, offsets=offsets, dim=dim, size=size)

@@ -53,7 +53,8 @@ def segment_reduce(
     axis = operator.index(axis) if isinstance(axis, Tensor) else axis
     typed(initial=initial)
     check_choice("reduce", reduce, _REDUCTIONS)
-    reduce, axis = reduce.removeprefix("a"), wrap_dim(data, axis, allow_scalar=False, name="data")
+    reduce = reduce.removeprefix("a")
+    axis = wrap_dim(data, axis, allow_scalar=False, name="data")
     check_tensor("data", data, FLOATS)
     groups = _groups(data, lengths, indices, offsets, axis, unsafe)
     x = fold(data, groups.batch)

@@ -123,7 +123,8 @@ def recording(
     outlined = [each for each in (*tensors, ("result", -1)) if each[0] in differentiable]
     kept = [each for each in (*tensors, ("result", -1)) if each[0] not in dropped]
     roles = _Roles(fixed, numbers, outlined, kept, [name for name, _ in tensors], may_have_tangents)
-    apply, tensors_of = _function_for(route.name).apply, operator.itemgetter(*(i for _, i in tensors), -1)
+    apply = _function_for(route.name).apply
+    tensors_of = operator.itemgetter(*(i for _, i in tensors), -1)
     return lambda call: apply(roles, run, call, *tensors_of(call)[:-1])
 
 
@@ -133,7 +134,8 @@ def record(route: Any, run: Callable[[], Any], call: tuple) -> Any:
     forward_mode_was_used |= forward_ad._current_level >= 0
     if not torch._C._are_functorch_transforms_active():
         return recording(route, lambda _: run(), call, True)(call)
-    backward_enabled, forward_enabled = torch.is_grad_enabled(), torch._C._is_fwd_grad_enabled()
+    backward_enabled = torch.is_grad_enabled()
+    forward_enabled = torch._C._is_fwd_grad_enabled()
 
     def run_for_outer_transforms(_: tuple) -> Any:  # a function's forward would switch both modes off
         with torch.set_grad_enabled(backward_enabled), forward_ad._set_fwd_grad_enabled(forward_enabled):
@@ -157,7 +159,8 @@ class _Function(_SingleLevelFunction):
         fixed, numbers, outlined, kept, _, may_have_tangents = ctx.roles = roles
         returned = run(call)
         has_further = type(returned) is tuple
-        values, saved = (*call, returned[0] if has_further else returned), []
+        values = (*call, returned[0] if has_further else returned)
+        saved = []
         arguments = ctx.arguments = fixed.copy()
         for name, i in numbers:
             arguments[name] = values[i]

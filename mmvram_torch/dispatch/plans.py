@@ -141,7 +141,8 @@ def _writing_out(spec: Spec, launch: Launch, are_tensors: list[bool]) -> Launch:
         if out.shape != tuple(shape):
             outputs.check_fits(out, shape)
         # Contiguous tensors that lie apart are the usual case, and two comparisons tell it.
-        start, is_contiguous = out.data_ptr(), is_packed or out.is_contiguous()
+        start = out.data_ptr()
+        is_contiguous = is_packed or out.is_contiguous()
         stop, apart = start + out.nbytes, is_contiguous
         for i in inputs:
             if (address := (tensor := operands[i]).data_ptr()) < stop:

@@ -128,7 +128,9 @@ def _matcher(parameters: Parameters, plan: Plan, call: tuple, run: Run | None) -
         scope[name := f"constant{len(scope)}"] = value
         return name
 
-    names, tensors, conditions = [f"a{i}" for i in range(len(call))], dict[str, Tensor](), []
+    names = [f"a{i}" for i in range(len(call))]
+    tensors = dict[str, Tensor]()
+    conditions = []
     for name, value, kind in zip(names, call, parameters.kinds, strict=True):
         twin = next((other for other, tensor in tensors.items() if tensor is value), None)
         if value is None or twin:  # a guard never accepts one tensor twice

@@ -242,7 +242,8 @@ def _run(
         _refuse_dtensors("x", {**arguments, "out": out})
         return _call(op, {**arguments, **typed(out=out), "group": name_of(group)})
     layout = Layout([x], x.shape, wrap_dim(x, arguments.get("dim", 0), allow_scalar=False), group)
-    arguments, target = {**arguments, "x": layout.shard("x", x)}, layout.target(out)
+    arguments = {**arguments, "x": layout.shard("x", x)}
+    target = layout.target(out)
     if "flags" in arguments:
         arguments["flags"] = layout.flags(arguments["flags"])
     if layout.group:

@@ -28,7 +28,8 @@ class Scan(Sharded, LocalScan):
 class Recurrence(Sharded, LocalRecurrence):
     def backward(self, grad: Tensor) -> tuple[Tensor | None, ...]:
         """The local rule would take a one-element shard of `a` for a constant, and leave out the roll."""
-        along, a = self.along(grad.device, grad.shape), self._factors(grad).conj()
+        along = self.along(grad.device, grad.shape)
+        a = self._factors(grad).conj()
         back, grad = along.backwards, widened(grad)
         later = back.roll(a.expand(resized(a, along.dim, grad.shape[along.dim])))
         adjoint = back.recur(later, grad).to(grad.dtype)
@@ -37,7 +38,8 @@ class Recurrence(Sharded, LocalRecurrence):
             grad_a = adjoint * self._states(along).conj()
             grad_a = torch.where(along.continues, grad_a, 0) if self.initial is None else grad_a
         if "initial" in self.needed:
-            shape, firsts = self._initial_shape(along), torch.where(along.continues, 0, a * adjoint)
+            shape = self._initial_shape(along)
+            firsts = torch.where(along.continues, 0, a * adjoint)
             firsts = firsts if is_one(shape[along.dim]) else along.sum(firsts, shape[along.dim])
             grad_initial = summed_to(firsts, shape).reshape(self.initial.shape)
         return grad_a, adjoint, grad_initial

@@ -41,7 +41,8 @@ def exact_scan(
             if flags is None
             else Segments("sequence flags" if shard.per_sequence else "flags", torch.bool)
         )
-        types, mode = (x.dtype.to_real(), dtype.to_real()), ScanMode(SUM, exclusive, ranks.reverse)
+        types = (x.dtype.to_real(), dtype.to_real())
+        mode = ScanMode(SUM, exclusive, ranks.reverse)
         scan = backend_for(x.device).plan("scan.exact.plan_exact_scan", *types, kind, mode, choice)
         marks = None if shard.flags is None else shard.flags != 0
         source, target = fold(dim, x, real_target(result, x.is_complex()))

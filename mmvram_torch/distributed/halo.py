@@ -28,7 +28,8 @@ class Halo(NamedTuple):
 
     def summed(self, extended: Tensor, wanted: Tensor, dim: int) -> Tensor:
         """The adjoint: each entry goes back to its owner, which adds them in a fixed order."""
-        rows, stop = extended.movedim(dim, 0), self.below + self.own
+        rows = extended.movedim(dim, 0)
+        stop = self.below + self.own
         others = self._exchange(torch.cat([rows[: self.below], rows[stop:]]), self.received, self.sent)
         terms = torch.cat([rows[self.below : stop], others])
         places = torch.cat([torch.arange(self.own, device=wanted.device), wanted])
@@ -41,9 +42,11 @@ class Halo(NamedTuple):
 def plan(col: Tensor, offsets: Sequence[int], group: str) -> tuple[Halo, Tensor, Tensor]:
     """The halo, this rank's entries that the others want, and the columns that an extended x stands for."""
     ranks = Ranks(group)
-    start, stop = offsets[ranks.rank], offsets[ranks.rank + 1]
+    start = offsets[ranks.rank]
+    stop = offsets[ranks.rank + 1]
     needed = col[(col < start) | (col >= stop)].unique().long()
-    counts, ones = torch.searchsorted(needed, needed.new_tensor(offsets)).diff(), [1] * ranks.size
+    counts = torch.searchsorted(needed, needed.new_tensor(offsets)).diff()
+    ones = [1] * ranks.size
     sent = OPS._sharded_exchange(counts, group=group, sent=ones, received=ones).tolist()
     received = counts.tolist()
     wanted = OPS._sharded_exchange(needed, group=group, sent=received, received=sent) - start

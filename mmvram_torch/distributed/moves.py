@@ -19,7 +19,9 @@ from mmvram_torch.ops.scatter.derivatives import Roll
 def _sharded_roll(spec: Spec, _: Backend, __: Shape, x: Tensor) -> Tensor:
     """`torch.roll` of the whole sequence, by 1 or -1."""
     group, shift, dim = spec.group, spec.shift, spec.dim
-    ranks, n, result = Ranks(group), x.shape[dim], x.roll(shift, dim).contiguous()
+    ranks = Ranks(group)
+    n = x.shape[dim]
+    result = x.roll(shift, dim).contiguous()
     wrapped = result.narrow(dim, 0 if shift > 0 else n - 1, 1) if n else x.new_zeros(resized(x, dim, 1))
     edges, filled = ranks.gather(wrapped, x.new_full((), n > 0, dtype=torch.uint8))
     if n:
@@ -33,10 +35,13 @@ def _sharded_exchange(
     spec: Spec, _: Backend, shape: Shape, x: Tensor, sent: Sequence[int], received: Sequence[int]
 ) -> Tensor:
     """Sends each rank its run of x's rows, and returns the runs that they send, in rank order."""
-    result, ranks, width = x.new_empty(shape), Ranks(spec.group), x.shape[1:].numel() * x.element_size()
+    result = x.new_empty(shape)
+    ranks = Ranks(spec.group)
+    width = x.shape[1:].numel() * x.element_size()
     ranks.check_agreement("a sparse product", x, 0)
     source = x.new_empty(x.shape).copy_(x) if x.is_conj() or x.is_neg() or not x.is_contiguous() else x
-    into, sizes = _as_bytes(result), [[count * width for count in counts] for counts in (received, sent)]
+    into = _as_bytes(result)
+    sizes = [[count * width for count in counts] for counts in (received, sent)]
     dist.all_to_all_single(into, _as_bytes(source), sizes[0], sizes[1], group=ranks.groups[0])
     return result
 

@@ -23,7 +23,9 @@ def _sharded_recurrence(
     spec: Spec, _: Backend, shape: Shape, b: Tensor, flags: Tensor | None, a: Tensor, initial: Tensor | None
 ) -> Tensor:
     group, dim, reverse, dtype = spec.group, spec.dim, spec.reverse, spec.dtype
-    ranks, outline, b = Ranks(group, reverse), b.new_empty(shape, dtype=dtype), b.expand(shape)
+    ranks = Ranks(group, reverse)
+    outline = b.new_empty(shape, dtype=dtype)
+    b = b.expand(shape)
     flags = aligned_flags(flags, b.shape) if flags is not None and flags.dim() > 1 else flags
     working = dtype if dtype in INTEGERS else working_dtype(dtype)
     if initial is not None:
@@ -49,7 +51,8 @@ def _sharded_recurrence(
     if shard.tail:
         tail = result
         if result is outline or result.dtype != working:
-            factors, terms = shard.finish(a, shard.tail), shard.finish(b, shard.tail).to(working)
+            factors = shard.finish(a, shard.tail)
+            terms = shard.finish(b, shard.tail).to(working)
             tail = run(factors, terms, shard.flags_at_finish(shard.tail))
         state = shard.finish(tail, 1).to(working)
     carry, present = _carry(ranks, shard, a, state, initial)
@@ -152,7 +155,8 @@ def _gains(a: Tensor, shard: Shard, working: torch.dtype, wide: torch.dtype) -> 
     if wide in INTEGERS:
         return torch.stack([torch.ones_like(gain), gain])
     sign = product(a.to(wide).sgn().to(working)).to(wide)
-    limits, first = torch.finfo(wide), shard.start(a, 1).to(wide)
+    limits = torch.finfo(wide)
+    first = shard.start(a, 1).to(wide)
     lost = (gain == 0) | ~gain.isfinite()
     extreme = torch.full_like(gain.real, limits.max).masked_fill_(gain == 0, limits.smallest_normal)
     scale = torch.where(lost & (sign != 0), extreme, 1)

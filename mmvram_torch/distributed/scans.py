@@ -46,7 +46,8 @@ def _sharded_scan(
     options = {"op": op, "exclusive": exclusive, "reverse": reverse, "unit": spec.unit, "s": spec.s}
     result = spec.allocate(x, shape) if out is None else out
     flags = aligned_flags(flags, x.shape) if flags is not None and flags.dim() > 1 else flags
-    ranks, wide = Ranks(group, reverse), carry_dtype(op, x.dtype, result.dtype)
+    ranks = Ranks(group, reverse)
+    wide = carry_dtype(op, x.dtype, result.dtype)
     shard = Shard(x, flags, dim, reverse, ranks.position > 0, ranks.position < ranks.size - 1)
     ranks.check_agreement(
         "scan",
@@ -90,7 +91,8 @@ def _sharded_scan(
     totals, restarts = ranks.gather(total, shard.restarts())
     if shard.head:
         carry = fold(op, ranks.earlier(totals), ranks.earlier(restarts))
-        reached, hidden = shard.start(head, shard.head), shard.beyond_carry()
+        reached = shard.start(head, shard.head)
+        hidden = shard.beyond_carry()
         if hidden is None:
             combine(op, reached, carry)
         else:

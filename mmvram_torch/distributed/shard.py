@@ -101,11 +101,15 @@ def as_rank_flags(marks: Tensor, like: Tensor) -> Tensor:
 
 def _before_first_flag(flags: np.ndarray) -> int:
     """The most elements that any sequence has before its first flag, along axis 0."""
-    start, step, waiting = 0, _FIRST_LOOK, np.ones(flags.shape[1:], bool)
+    start = 0
+    step = _FIRST_LOOK
+    waiting = np.ones(flags.shape[1:], bool)
     while start < len(flags):
         chunk = flags[start : start + step].astype(bool, copy=False)
         still_waiting = waiting & ~chunk.any(0)
         if not still_waiting.any():
             return start + int(np.where(waiting, chunk.argmax(0), 0).max())
-        start, step, waiting = start + step, 2 * step, still_waiting
+        start = start + step
+        step = 2 * step
+        waiting = still_waiting
     return len(flags)

@@ -75,7 +75,8 @@ class SparseMatrix(_Products, nn.Module):
         device: torch.device | str | None = None,
     ) -> None:
         name, whole = name_of(group), mm.SparseMatrix(A)
-        ranks, device = Ranks(name), whole.device if device is None else torch.device(device)
+        ranks = Ranks(name)
+        device = whole.device if device is None else torch.device(device)
         # The split follows the rows' lengths. MMVRAM_CHECK compares the rest of A too.
         arrays = {"row_lengths": whole.crow.long()}
         if backend_for(device).checks_first:
@@ -86,7 +87,8 @@ class SparseMatrix(_Products, nn.Module):
         }
         ranks.require_same("SparseMatrix", device, shape=tuple(whole.shape), nnz=whole.nnz, **checksums)
         first, last = _balanced(whole.crow, ranks.size)[ranks.rank : ranks.rank + 2]
-        start, stop = int(whole.crow[first]), int(whole.crow[last])
+        start = int(whole.crow[first])
+        stop = int(whole.crow[last])
         own = whole.crow[first : last + 1] - start, whole.col[start:stop], whole.values[..., start:stop]
         crow, col, values = (array.to(device, copy=True) for array in own)  # views would keep all of A
         self._start(name, crow, col, values, whole.shape[1], column_offsets)
@@ -96,7 +98,9 @@ class SparseMatrix(_Products, nn.Module):
         cls, rows: Any, *, group: ProcessGroup | None = None, column_offsets: Sequence[int] | None = None
     ) -> "SparseMatrix":
         """For a matrix that no rank can hold. Each passes its own rows, with all the columns."""
-        name, own, matrix = name_of(group), mm.SparseMatrix(rows), cls.__new__(cls)
+        name = name_of(group)
+        own = mm.SparseMatrix(rows)
+        matrix = cls.__new__(cls)
         matrix._start(name, own.crow, own.col, own.values, own.shape[1], column_offsets)
         return matrix
 
@@ -165,7 +169,8 @@ class SparseMatrix(_Products, nn.Module):
 
     def to_csr(self) -> Tensor:
         """This rank's rows, with A's own column numbers."""
-        batch, shape = self.values.shape[:-1], (self.local.shape[0], self.shape[1])
+        batch = self.values.shape[:-1]
+        shape = (self.local.shape[0], self.shape[1])
         crow, col = (
             a.expand(*batch, -1).contiguous()
             for a in (self.local.crow.long(), self.column_ids[self.local.col])
@@ -204,9 +209,11 @@ class Transpose(_Products):
         self.T, self.shape = matrix, torch.Size((matrix.shape[1], matrix.shape[0]))
 
     def _times(self, name: str, x: Tensor, dim: int, out_dtype: torch.dtype | None, **kernel: Any) -> Tensor:
-        matrix, source = self.T, torch.promote_types(self.T.dtype, x.dtype)
+        matrix = self.T
+        source = torch.promote_types(self.T.dtype, x.dtype)
         check_rows(name, x, dim, matrix.local.shape[0], "rows on this rank", matrix.device)
-        dtype, columns = sum_dtype(source, out_dtype, None), x.unsqueeze(-1) if dim == -1 else x
+        dtype = sum_dtype(source, out_dtype, None)
+        columns = x.unsqueeze(-1) if dim == -1 else x
         parts = matrix.local._transposed_times(columns, out_dtype=carry_dtype("sum", source, dtype), **kernel)
         result = matrix._halo.summed(parts, matrix._wanted, -2).to(dtype)
         return result.squeeze(-1) if dim == -1 else result

@@ -37,7 +37,10 @@ def _sharded_sum(
     num_segments: int | None,
     out: Tensor | None,
 ) -> Tensor:
-    ranks, dim, dtype, flags = Ranks(spec.group, reverse=True), spec.dim, spec.dtype, as_flags(flags)
+    ranks = Ranks(spec.group, reverse=True)
+    dim = spec.dim
+    dtype = spec.dtype
+    flags = as_flags(flags)
     ranks.check_agreement("segmented_sum", x, dim, out_dtype=dtype, exact=spec.exact)
 
     # The first row may be the end of another rank's segment, so it can take one more than the result has.
@@ -87,7 +90,9 @@ def _check_expand(call: Call) -> Spec:
 def _sharded_expand(spec: Spec, _: Backend, __: Shape, values: Tensor, flags: Tensor) -> Tensor:
     """Gives each element its segment's value, which the rank on which the segment starts holds."""
     dim = spec.dim
-    ranks, flags, size = Ranks(spec.group), as_flags(flags), values.shape[dim]
+    ranks = Ranks(spec.group)
+    flags = as_flags(flags)
+    size = values.shape[dim]
     (filled, loose), flagged = _first_element(flags), flags.count_nonzero()
     # The first element of all starts a segment without a flag. No rank knows yet that it has that element,
     # so each sends its last segment's value for both cases.

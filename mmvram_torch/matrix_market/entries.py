@@ -30,7 +30,9 @@ def read_entries(text: TextIO, header: Header) -> np.ndarray:
     A pattern's lines may list a value or not, and then it is 1.
     """
     parser = _Parser(header)
-    chunks, found, line = [np.empty(0, parser.dtype)], 0, header.lines + 1
+    chunks = [np.empty(0, parser.dtype)]
+    found = 0
+    line = header.lines + 1
     while found <= header.entries and (chunk := text.read(_CHUNK)):
         chunk += (rest := text.readline(LONGEST_LINE))
         if len(rest) == LONGEST_LINE:
@@ -38,7 +40,8 @@ def read_entries(text: TextIO, header: Header) -> np.ndarray:
                 f"line {line + chunk.count(chr(10))} is longer than {LONGEST_LINE:,} characters"
             )
         chunks.append(parser.parse(chunk, line))
-        found, line = found + len(chunks[-1]), line + chunk.count("\n")
+        found = found + len(chunks[-1])
+        line = line + chunk.count("\n")
     if found != header.entries:
         at_least = "at least " if found > header.entries and text.read(1) else ""
         raise MatrixMarketError(

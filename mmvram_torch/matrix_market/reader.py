@@ -67,7 +67,8 @@ def read_matrix(
         name = os.fspath(path) if isinstance(path, (str, os.PathLike)) else getattr(path, "name", "the file")
         raise MatrixMarketError(f"{name!r}: {error}") from None
     index = np.int32 if max(matrix.nnz, *matrix.shape) < 2**31 else np.int64
-    crow, col = _tensor(matrix.indptr, index), _tensor(matrix.indices, index)
+    crow = _tensor(matrix.indptr, index)
+    col = _tensor(matrix.indices, index)
     return torch.sparse_csr_tensor(crow, col, stored, matrix.shape, check_invariants=False)
 
 
@@ -163,7 +164,8 @@ def _converted(values: Tensor, dtype: torch.dtype) -> Tensor:
     result = (values.real if values.is_complex() and not dtype.is_complex else values).to(dtype)
     if dtype.is_floating_point or dtype.is_complex:
         back = result.to(torch.complex128 if dtype.is_complex else torch.float64)
-        lost, vanished = values.isfinite() & ~back.isfinite(), (back == 0) & (values != 0)
+        lost = values.isfinite() & ~back.isfinite()
+        vanished = (back == 0) & (values != 0)
         if values.is_complex() and not dtype.is_complex:
             lost |= values.imag != 0
     else:

@@ -26,7 +26,8 @@ def revert_spec_simple(m: Machine, x_bar: Vector, flags: Vector) -> Vector:
     """
     check_flags("revert_spec_simple", x_bar, flags)
     f_bar, s = m.matmul(flags, m.U), m.s
-    padded, segment = len(f_bar), m.sub(f_bar, m.fills(f_bar))
+    padded = len(f_bar)
+    segment = m.sub(f_bar, m.fills(f_bar))
     # Entry (i, block, idx) says whether the block's word i lies before its segment idx.
     repeated = m.strided(segment, (s, padded // s, s), (1, s, 0))
     starts = m.less(repeated, m.constant(np.tile(np.arange(s, dtype=holding(width(s))), padded), "idx"))

@@ -56,7 +56,8 @@ def _factors(generator: np.random.Generator, bits: int) -> tuple[Any, ...]:
 
 
 def _pair(generator: np.random.Generator, shape: Any) -> tuple[Any, ...]:
-    a, b = _values(generator, shape), _values(generator, shape)
+    a = _values(generator, shape)
+    b = _values(generator, shape)
     b.flat[0] = _LARGEST_VALUE  # so that every size has the same M
     return a, b
 

@@ -78,7 +78,8 @@ class Core:
             return
         if not self._trace or self._trace[-1].name != scanned.name:
             self._keep(scanned, "as above")
-        span, heads = self.s if by_block else len(scanned), np.flatnonzero(flags._words).tolist()
+        span = self.s if by_block else len(scanned)
+        heads = np.flatnonzero(flags._words).tolist()
         crossed = (i for i in range(len(flags)) if any(i - i % span < head <= i for head in heads))
         self._trace[-1] = self._trace[-1]._replace(heads=tuple(heads), misspeculated=tuple(crossed))
 
@@ -92,7 +93,8 @@ class Core:
         self._fitting(vector, f"{vector.name} = {expression}")
         if self._trace is not None:
             step = None if unit is None else len(self._meter.executed)
-            procedures, values = tuple(self._procedures), vector._words.tolist()
+            procedures = tuple(self._procedures)
+            values = vector._words.tolist()
             self._trace.append(TraceRow(step, unit, procedures, vector.name, expression, values))
         return vector
 

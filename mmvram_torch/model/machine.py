@@ -147,7 +147,8 @@ class Machine(Core):
         check_vectors("GATHER", x, indices)
         reach = self.s if by_block else len(x)
         check_range("GATHER", indices, 0, reach - 1, IndexError)
-        source, positions = x._words, indices._words.astype(np.int64)
+        source = x._words
+        positions = indices._words.astype(np.int64)
         if by_block:
             check_same_length("GATHER", x, indices)
             source = self._blocks("GATHER", x).ravel()

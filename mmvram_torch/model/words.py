@@ -37,7 +37,8 @@ def to_words(name: str, values: Any) -> np.ndarray:
 
 def exact_product(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     """rows @ matrix, by limbs that float64 sums exactly: only floats have a fast product."""
-    bits, growth = width(*extent(rows)), width(*extent(matrix)) + len(matrix).bit_length()
+    bits = width(*extent(rows))
+    growth = width(*extent(matrix)) + len(matrix).bit_length()
     limb_bits = _EXACT_FLOAT_BITS - growth
     if limb_bits < _NARROWEST_LIMB:
         return rows.astype(object) @ matrix.astype(object)

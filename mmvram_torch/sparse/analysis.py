@@ -41,7 +41,8 @@ class Analysis:
             return self
         if self._before_meta is not None:
             return self._before_meta.to(device)
-        crow, col = self.structure.crow.to(device), self.structure.col.to(device)
+        crow = self.structure.crow.to(device)
+        col = self.structure.col.to(device)
         shape = self.shape[0], self.shape[1]
         if device.type != "meta":
             return Analysis(planned(crow, col, shape[1]), shape)

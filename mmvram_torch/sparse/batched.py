@@ -17,7 +17,8 @@ def is_batched(A: object) -> bool:
 def joined(A: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Its crow, col and values. Joining would hide a bad index, so they are checked first."""
     (rows, columns), members, stored = A.shape[-2:], math.prod(A.shape[:-2]), A.col_indices().shape[-1]
-    crow, col = A.crow_indices().reshape(members, rows + 1), A.col_indices().reshape(members, stored).long()
+    crow = A.crow_indices().reshape(members, rows + 1)
+    col = A.col_indices().reshape(members, stored).long()
 
     def valid() -> Tensor:
         return (

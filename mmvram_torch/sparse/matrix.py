@@ -149,7 +149,8 @@ class SparseMatrix(Algebra, nn.Module):
 
     def to_csr(self) -> Tensor:
         """A torch CSR tensor, sorted and without duplicates, which shares the values."""
-        batch, index = self.values.shape[:-1], torch.promote_types(self.crow.dtype, self.col.dtype)
+        batch = self.values.shape[:-1]
+        index = torch.promote_types(self.crow.dtype, self.col.dtype)
         crow, col = (array.to(index).expand(*batch, -1).contiguous() for array in (self.crow, self.col))
         return torch.sparse_csr_tensor(crow, col, self.values, (*batch, *self.shape), check_invariants=False)
 
@@ -190,7 +191,8 @@ class SparseMatrix(Algebra, nn.Module):
 
     def _times_vectors(self, x: Tensor, out: Tensor | None = None, **options: Any) -> Tensor:
         if out is None and not options and not torch.compiler.is_compiling():
-            values, analysis = self._buffers.get("values"), self._analysis
+            values = self._buffers.get("values")
+            analysis = self._analysis
             values = self.values if values is None else values
             if x.dim() and x.shape[-1] == analysis.shape[1] and x.device == values.device:
                 return analysis.times_vector(values, x)
@@ -258,7 +260,8 @@ class SparseMatrix(Algebra, nn.Module):
     rmatmat = rmatvec
 
     def _times_array(self, array: np.ndarray, transposed: bool = False) -> np.ndarray:
-        operand, values = sources.of_array(array), self._buffers.get("values")
+        operand = sources.of_array(array)
+        values = self._buffers.get("values")
         is_vector = not transposed and array.ndim == 1 and len(array) == self._analysis.shape[1]
         if is_vector and values is not None and values.is_cpu and not values.requires_grad:
             return _as_array(self._analysis.times_vector(values, operand))

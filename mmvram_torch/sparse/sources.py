@@ -53,7 +53,8 @@ def _of_batch(A: Tensor) -> tuple[Structure, Tensor, Shape]:
             f"a batch of shape {tuple(A.shape)} must have members that share their indices; "
             "mm.spmm takes any batch"
         )
-    values, shape = stored_values(A), (A.shape[-2], A.shape[-1])
+    values = stored_values(A)
+    shape = (A.shape[-2], A.shape[-1])
     return *of_csr(
         crow[0].clone(), col[0].clone(), values if values.requires_grad else values.detach(), shape
     ), shape
@@ -100,7 +101,8 @@ def _of_scipy(A: Any) -> tuple[Structure, Tensor, Shape]:
 
 
 def _of_scipy_csr(A: Any) -> tuple[Structure, Tensor, Shape]:
-    shape, stored = (int(A.shape[0]), int(A.shape[1])), max(int(A.indptr[-1]), 0)
+    shape = (int(A.shape[0]), int(A.shape[1]))
+    stored = max(int(A.indptr[-1]), 0)
     data = A.data.astype("int64") if A.dtype.kind == "u" and A.dtype.itemsize > 1 else A.data
     crow, col, values = (
         torch.from_numpy(array.copy()) for array in (A.indptr, A.indices[:stored], data[:stored])
@@ -125,9 +127,11 @@ def _coordinates_of_compressed(A: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     values = stored_values(A)
     height, width = values.shape[1:] if A.layout != torch.sparse_csc else (1, 1)
     if A.layout == torch.sparse_bsr:
-        row, col = _rows_of(A.crow_indices(), A.col_indices(), A.shape[1] // width), A.col_indices()
+        row = _rows_of(A.crow_indices(), A.col_indices(), A.shape[1] // width)
+        col = A.col_indices()
     else:
-        row, col = A.row_indices(), _rows_of(A.ccol_indices(), A.row_indices(), A.shape[0] // height)
+        row = A.row_indices()
+        col = _rows_of(A.ccol_indices(), A.row_indices(), A.shape[0] // height)
     row = row.long()[:, None, None] * height + torch.arange(height, device=A.device)[:, None]
     col = col.long()[:, None, None] * width + torch.arange(width, device=A.device)
     row, col = torch.broadcast_tensors(row, col)
@@ -141,11 +145,15 @@ def _of_coordinates(row: Tensor, col: Tensor, values: Tensor, shape: Shape) -> t
     else:
         by_column = col.argsort(stable=True)
         order = by_column[row[by_column].argsort(stable=True)]
-    row, col, values = row[order], col[order], OPS._gather(values, order, dim=-1)
+    row = row[order]
+    col = col[order]
+    values = OPS._gather(values, order, dim=-1)
     new = torch.ones_like(row, dtype=torch.bool)
     new[1:] = (row[1:] != row[:-1]) | (col[1:] != col[:-1])
     if not new.all():
-        row, col, values = row[new], col[new], OPS.segmented_sum(values, new, dim=-1).to(values.dtype)
+        row = row[new]
+        col = col[new]
+        values = OPS.segmented_sum(values, new, dim=-1).to(values.dtype)
     index = torch.int32 if max(*shape, len(col)) < 2**31 else torch.int64
     crow = torch.searchsorted(row, torch.arange(shape[0] + 1, device=row.device))
     return planned(crow.to(index), col.to(index), shape[1]), values

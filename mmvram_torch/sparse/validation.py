@@ -49,7 +49,8 @@ def check_scipy(A: Any) -> None:
     if A.format == "coo":
         _check_coordinates(_indices("row", A.row), _indices("col", A.col), _length(A.data), A.shape)
     elif A.format in ("csr", "csc", "bsr"):
-        starts, indices = _indices("indptr", A.indptr), _indices("indices", A.indices)
+        starts = _indices("indptr", A.indptr)
+        indices = _indices("indices", A.indices)
         if A.data.ndim != (3 if A.format == "bsr" else 1):
             raise ValueError(f"A's data does not suit the format {A.format}: it has shape {A.data.shape}")
         # SciPy allows spare room after the last entry.
@@ -95,7 +96,8 @@ def _check_coordinates(row: Tensor, col: Tensor, stored: int, shape: Any) -> Non
 
 def _check_compressed(starts: Tensor, indices: Tensor, values: Any, shape: Any, axis: int) -> None:
     """`starts` run along `axis`, and `values` is the shape of those. A plain entry is a block of 1 × 1."""
-    name, block = ("crow", "ccol")[axis], tuple(values[1:]) or (1, 1)
+    name = ("crow", "ccol")[axis]
+    block = tuple(values[1:]) or (1, 1)
     if len(block) != 2 or 0 in block or shape[0] % block[0] or shape[1] % block[1] or not values:
         raise ValueError(f"A's values, of shape {tuple(values)}, must be blocks that tile {tuple(shape)}")
     counts = shape[0] // block[0], shape[1] // block[1]

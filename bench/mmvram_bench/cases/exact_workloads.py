@@ -27,7 +27,8 @@ def _values(n: int, hostile: bool, device: torch.device) -> Tensor:
 def segmented_sum(n: int, length: int, hostile: bool, device: torch.device) -> Workload:
     from mmvram_bench.cases import oracles
 
-    x, offsets = _values(n, hostile, device), offsets_of(n, 1 / length).to(device)
+    x = _values(n, hostile, device)
+    offsets = offsets_of(n, 1 / length).to(device)
     ours = our_units(device, partial(mm.segmented_sum, x, offsets=offsets, exact=True))
     peers: dict[str, Run] = {NOT_EXACT: partial(mm.segmented_sum, x, offsets=offsets)}
     return Workload(device, oracles.totals(x, offsets), x.nbytes + 12 * len(offsets), ours, peers)

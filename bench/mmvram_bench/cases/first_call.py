@@ -20,8 +20,10 @@ _ELEMENTS, _DENSITY = 1 << 18, 0.1
 
 def _arguments(op: str, device: torch.device) -> dict[str, torch.Tensor]:
     """Made with no kernel of ours, and no Numba: loading those is part of the first call."""
-    x, offsets = PLAIN.values(_ELEMENTS, device), offsets_of(_ELEMENTS, _DENSITY).to(device)
-    columns, shape = torch.arange(_ELEMENTS, device=device), (len(offsets) - 1, _ELEMENTS)
+    x = PLAIN.values(_ELEMENTS, device)
+    offsets = offsets_of(_ELEMENTS, _DENSITY).to(device)
+    columns = torch.arange(_ELEMENTS, device=device)
+    shape = (len(offsets) - 1, _ELEMENTS)
     others = {
         "scan": {},
         "segmented_scan": {"flags": flags_of(offsets)},

@@ -44,7 +44,8 @@ def random_graph(nodes: int, device: torch.device) -> tuple[Tensor, Tensor]:
 def trainer(model: torch.nn.Module) -> Callable[[Tensor, Tensor], Tensor]:
     """A step gives the first weight's gradient. Its edges come in a new order, so no grouping is reused."""
     # At a rate of zero the weights stay, so that every step can be verified.
-    optimizer, turns = torch.optim.SGD(model.parameters(), lr=0), itertools.count()
+    optimizer = torch.optim.SGD(model.parameters(), lr=0)
+    turns = itertools.count()
     weight = next(parameter for parameter in model.parameters() if parameter.dim() == 2)
 
     def step(x: Tensor, edges: Tensor) -> Tensor:
@@ -64,14 +65,16 @@ def steps(name: str, nodes: int, device: torch.device) -> Workload:
     model = stock_model(name).to(device)
     from mmvram_torch.compat.torch_geometric import accelerate
 
-    exact_step, our_step = trainer(copy.deepcopy(model).double()), trainer(accelerate(copy.deepcopy(model)))
+    exact_step = trainer(copy.deepcopy(model).double())
+    our_step = trainer(accelerate(copy.deepcopy(model)))
     stock_step = trainer(model)
 
     def build(n: int, device: torch.device) -> Workload:
         x, edges = random_graph(n, device)
         exact = exact_step(x.double(), edges).cpu().numpy()
         expected = reference.Expected(exact, np.full(exact.shape, np.abs(exact).max()), _TOLERANCE)
-        ours, stock = partial(our_step, x, edges), partial(stock_step, x, edges)
+        ours = partial(our_step, x, edges)
+        stock = partial(stock_step, x, edges)
         return Workload(device, expected, 0, {"mmvram": ours}, {STOCK_PYG: stock})
 
     return new_shapes.series(build, nodes, device, max(_NODES_A_RUN // nodes, 1))

@@ -89,7 +89,8 @@ def measure(
 
 
 def _check_memory(case: Case, device: torch.device) -> None:
-    needed, memories = _BYTES_AN_ELEMENT * (case.elements or 0), {"machine": machine.memory_bytes()}
+    needed = _BYTES_AN_ELEMENT * (case.elements or 0)
+    memories = {"machine": machine.memory_bytes()}
     if device.type == "cuda":
         memories["GPU"] = torch.cuda.get_device_properties(device).total_memory
     for owner, size in memories.items():

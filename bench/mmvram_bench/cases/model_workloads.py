@@ -57,7 +57,8 @@ def reduction(
 
 def bag_sum(shape: tuple[int, ...], mean_length: int, device: torch.device) -> Workload:
     x, (offsets, _) = normal(shape, device), _segments(shape[0], mean_length, device)
-    expected, ours = oracles.totals(x, offsets), partial(mm.segmented_sum, x, offsets=offsets)
+    expected = oracles.totals(x, offsets)
+    ours = partial(mm.segmented_sum, x, offsets=offsets)
     moved = x.nbytes + offsets.nbytes + 4 * expected.value.size
     return Workload(
         device, expected, moved, our_units(device, ours), {"embedding_bag": workloads.bag(x, offsets)}
@@ -72,11 +73,13 @@ def scatter_softmax(x: Tensor, ids: Tensor, count: int) -> Tensor:
 
 def softmax(n: int, mean_length: int, backward: bool, device: torch.device) -> Workload:
     x, (offsets, ids) = normal((n,), device), _segments(n, mean_length, device)
-    ours, name = partial(mm.segmented_softmax, offsets=offsets), "scatter_reduce idiom"
+    ours = partial(mm.segmented_softmax, offsets=offsets)
+    name = "scatter_reduce idiom"
     peer = partial(scatter_softmax, ids=ids, count=len(offsets) - 1)
     if backward:
         return _gradients(ours, {name: peer}, x, normal((n,), device, seed=1), 3 * x.nbytes + offsets.nbytes)
-    expected, moved = reference.segmented_softmax(x, offsets=offsets), 2 * x.nbytes + offsets.nbytes
+    expected = reference.segmented_softmax(x, offsets=offsets)
+    moved = 2 * x.nbytes + offsets.nbytes
     workload = Workload(device, expected, moved, {"mmvram": partial(ours, x)}, {name: partial(peer, x)})
     compiled = partial(optional_peers.compiled, scatter_softmax, x, ids, len(offsets) - 1)
     workload.optional[optional_peers.COMPILED + name] = compiled
@@ -107,7 +110,8 @@ def segmented_scan_backward(n: int, density: float, device: torch.device) -> Wor
 
 
 def segmented_sum_backward(n: int, density: float, device: torch.device) -> Workload:
-    x, offsets = normal((n,), device), offsets_of(n, density).to(device)
+    x = normal((n,), device)
+    offsets = offsets_of(n, density).to(device)
     upstream = normal((len(offsets) - 1,), device, seed=1)
     peers: dict[str, Op] = {
         "torch.segment_reduce": partial(torch.segment_reduce, reduce="sum", offsets=offsets, unsafe=True),
@@ -120,7 +124,8 @@ def segmented_sum_backward(n: int, density: float, device: torch.device) -> Work
 
 
 def compress_backward(n: int, density: float, device: torch.device) -> Workload:
-    x, mask = normal((n,), device), random_flags(n, density, device)
+    x = normal((n,), device)
+    mask = random_flags(n, density, device)
     upstream = normal((int(mask.sum()),), device, seed=1)
     peers: dict[str, Op] = {
         "x[mask]": partial(workloads.masked, mask=mask),
@@ -132,14 +137,16 @@ def compress_backward(n: int, density: float, device: torch.device) -> Workload:
 def spmv_backward(matrix: Tensor, device: torch.device) -> Workload:
     """The gradient of x, for a matrix of short columns."""
     A = matrix.to(device)
-    x, upstream = normal(A.shape[1:], device), normal(A.shape[:1], device, seed=1)
+    x = normal(A.shape[1:], device)
+    upstream = normal(A.shape[:1], device, seed=1)
     moved = sum(array.nbytes for array in (A.crow_indices(), A.col_indices(), A.values(), x, upstream))
     peers: dict[str, Op] = {workloads.TORCH_CSR: lambda x: torch.mv(A.to(x.dtype), x)}
     return _gradients(partial(mm.spmv, A), peers, x, upstream, moved)
 
 
 def recurrence(shape: tuple[int, ...], device: torch.device) -> Workload:
-    a, b = normal(shape, device).sigmoid(), normal(shape, device, seed=1)
+    a = normal(shape, device).sigmoid()
+    b = normal(shape, device, seed=1)
     out = b.clone()
     steps = list(zip(b[1:], a[1:], out[:-1], out[1:], strict=True))  # so that the loop pays for no indexing
 

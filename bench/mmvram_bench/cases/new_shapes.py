@@ -21,7 +21,8 @@ SHAPES = 300
 SMALL, SCAN_LENGTH, GPU_LENGTH = 1000, 20_000, 55_000
 _MEAN_LENGTH, _COLUMNS = 10, 16
 CONTEXT, _WINDOW, _HEADS, _HEAD_WIDTH = 1024, 128, 12, 64
-_CPU, _PEER = torch.device("cpu"), "torch.segment_reduce"
+_CPU = torch.device("cpu")
+_PEER = "torch.segment_reduce"
 
 Build = Callable[[int, torch.device], Workload]
 
@@ -39,7 +40,8 @@ def series(build: Build, n: int, device: torch.device, shapes: int | None = None
     """Builds a workload at each length around n. A run then calls them all, in a shuffled order."""
     steps = torch.randperm(shapes or SHAPES, generator=torch.Generator().manual_seed(0)).tolist()
     parts = [build(n - len(steps) // 2 + step, device) for step in steps]
-    ours, peers = _laps([part.ours for part in parts]), _laps([part.peers for part in parts])
+    ours = _laps([part.ours for part in parts])
+    peers = _laps([part.peers for part in parts])
     return Workload(device, None, 0, ours, peers, parts=parts)
 
 
@@ -55,39 +57,46 @@ def _pair(device: torch.device, expected: reference.Expected, ours: Run, name: s
 
 
 def segmented_sum(n: int, device: torch.device, through_dispatcher: bool = False) -> Workload:
-    x, offsets = PLAIN.values(n, device, seed=n), random_offsets(n, device)
+    x = PLAIN.values(n, device, seed=n)
+    offsets = random_offsets(n, device)
     op = torch.ops.mmvram.segmented_sum if through_dispatcher else mm.segmented_sum
-    ours, peer = partial(op, x, offsets=offsets), partial(torch.segment_reduce, x, "sum", offsets=offsets)
+    ours = partial(op, x, offsets=offsets)
+    peer = partial(torch.segment_reduce, x, "sum", offsets=offsets)
     return _pair(device, reference.segmented_sum(x, offsets=offsets), ours, _PEER, peer)
 
 
 def sum_into_out(n: int, device: torch.device) -> Workload:
-    x, offsets = PLAIN.values(n, device, seed=n), random_offsets(n, device)
+    x = PLAIN.values(n, device, seed=n)
+    offsets = random_offsets(n, device)
     ours = partial(mm.segmented_sum, x, offsets=offsets, out=x.new_full((len(offsets) - 1,), torch.nan))
     peer = partial(mm.segmented_sum, x, offsets=offsets)
     return _pair(device, reference.segmented_sum(x, offsets=offsets), ours, "our allocating call", peer)
 
 
 def sum_with_backward(n: int, device: torch.device) -> Workload:
-    x, offsets = PLAIN.values(n, device, seed=n).requires_grad_(), random_offsets(n, device)
+    x = PLAIN.values(n, device, seed=n).requires_grad_()
+    offsets = random_offsets(n, device)
     upstream = PLAIN.values(len(offsets) - 1, device)
 
     def both_passes(op: Callable[..., Tensor], *arguments: str) -> Run:
         return lambda: torch.autograd.grad(op(x, *arguments, offsets=offsets), x, upstream)[0]
 
-    ours, peer = both_passes(mm.segmented_sum), both_passes(torch.segment_reduce, "sum")
+    ours = both_passes(mm.segmented_sum)
+    peer = both_passes(torch.segment_reduce, "sum")
     return _pair(device, reference.segmented_expand(upstream, offsets=offsets), ours, _PEER, peer)
 
 
 def max_rows(n: int, device: torch.device) -> Workload:
-    x, offsets = Form(width=_COLUMNS).values(n * _COLUMNS, device, seed=n), random_offsets(n, device)
+    x = Form(width=_COLUMNS).values(n * _COLUMNS, device, seed=n)
+    offsets = random_offsets(n, device)
     ours = partial(mm.segmented_reduce, x, "max", offsets=offsets)
     peer = partial(torch.segment_reduce, x, "max", offsets=offsets)
     return _pair(device, reference.segmented_reduce(x, "max", offsets=offsets), ours, _PEER, peer)
 
 
 def compress(n: int, device: torch.device) -> Workload:
-    x, mask = PLAIN.values(n, device, seed=n), PLAIN.values(n, device, seed=2 * n) > 0
+    x = PLAIN.values(n, device, seed=n)
+    mask = PLAIN.values(n, device, seed=2 * n) > 0
     ours = partial(mm.compress, x, mask)
     return _pair(device, reference.compress(x, mask), ours, "x[mask]", lambda: x[mask])
 

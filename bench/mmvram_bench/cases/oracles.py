@@ -36,7 +36,8 @@ def _sums(x: Tensor, offsets: Tensor, dim: int, running: bool) -> reference.Expe
     terms = x.cpu().to(torch.promote_types(x.dtype, torch.float32) if x.is_floating_point() else torch.int64)
     shape = list(x.shape)
     shape[dim] = x.shape[dim] if running else len(offsets) - 1
-    sums, sizes = np.zeros(shape, np.float64 if x.is_floating_point() else np.int64), np.zeros(shape)
+    sums = np.zeros(shape, np.float64 if x.is_floating_point() else np.int64)
+    sizes = np.zeros(shape)
     terms_3d, sums_3d, sizes_3d = (
         array.reshape(x.shape[:dim].numel(), array.shape[dim], -1) for array in (terms.numpy(), sums, sizes)
     )

@@ -37,11 +37,13 @@ def _second(call: Any, *args: Any, **kwargs: Any) -> Tensor:
 def index_reduction(reduce: str, rows: int, device: torch.device) -> Workload:
     """A one-off call, and for the sum also one whose groups are ready."""
     count = max(rows // _ROWS_A_SEGMENT, 1)
-    x, index = normal((rows, _COLUMNS), device), _index(rows, count, device)
+    x = normal((rows, _COLUMNS), device)
+    index = _index(rows, count, device)
     op = mm.segmented_sum if reduce == "sum" else partial(mm.segmented_reduce, reduce=reduce, empty=0)
     ours = our_units(device, partial(op, x, index=index, num_segments=count))
     expected = reference.segmented_reduce(x, reduce, index=index, num_segments=count, empty=0)
-    wide, shape = index[:, None].expand_as(x), (count, _COLUMNS)
+    wide = index[:, None].expand_as(x)
+    shape = (count, _COLUMNS)
     peers: dict[str, Run]
     if reduce == "sum":
         ours |= our_units(device, partial(op, x, index=mm.group(index, count)), ", Groups")
@@ -77,7 +79,8 @@ def sort(n: int, device: torch.device) -> Workload:
 
 
 def segmented_sort(n: int, length: int, device: torch.device) -> Workload:
-    x, offsets = _distinct(n, device), offsets_of(n, 1 / length).to(device)
+    x = _distinct(n, device)
+    offsets = offsets_of(n, 1 / length).to(device)
     ids = torch.repeat_interleave(offsets.diff()).int()
 
     def sort_twice() -> Tensor:
@@ -92,9 +95,11 @@ def segmented_sort(n: int, length: int, device: torch.device) -> Workload:
 
 def segmented_topk(n: int, length: int, device: torch.device) -> Workload:
     """The peer is given each element's place in the padded array."""
-    x, offsets = _distinct(n, device), offsets_of(n, 1 / length).to(device)
+    x = _distinct(n, device)
+    offsets = offsets_of(n, 1 / length).to(device)
     lengths = offsets.diff()
-    ids, width = torch.repeat_interleave(lengths), max(int(lengths.max()), _SEGMENT_K)
+    ids = torch.repeat_interleave(lengths)
+    width = max(int(lengths.max()), _SEGMENT_K)
     places = ids * width + torch.arange(n, device=device) - offsets[ids]
 
     def pad_and_select() -> Tensor:
@@ -102,7 +107,8 @@ def segmented_topk(n: int, length: int, device: torch.device) -> Workload:
         return padded.view(-1, width).topk(_SEGMENT_K).values
 
     ours = our_units(device, lambda unit: mm.topk(x, _SEGMENT_K, offsets=offsets, unit=unit).values)
-    expected, moved = reference.topk(x, _SEGMENT_K, offsets=offsets)[0], 12 * _SEGMENT_K * len(lengths)
+    expected = reference.topk(x, _SEGMENT_K, offsets=offsets)[0]
+    moved = 12 * _SEGMENT_K * len(lengths)
     return Workload(device, expected, x.nbytes + offsets.nbytes + moved, ours, {PADDED_TOPK: pad_and_select})
 
 
@@ -120,7 +126,8 @@ def _nucleus(logits: Tensor) -> Tensor:
 
 
 def _keeps_others(result: Tensor, expected: reference.Expected) -> str | None:
-    differing, kept = (result.cpu().numpy() != expected.value).sum(), np.isfinite(expected.value).sum()
+    differing = (result.cpu().numpy() != expected.value).sum()
+    kept = np.isfinite(expected.value).sum()
     return f"differs on {differing} tokens" if differing > _KEPT_TOLERANCE * kept + 1 else None
 
 

@@ -38,7 +38,8 @@ def _power_law(n: int, density: float) -> np.ndarray:
 
 def _giant(n: int, density: float) -> np.ndarray:
     """The middle segment has most elements, a few others share the rest, and all else are empty."""
-    count, generator = _count(n, density), np.random.default_rng(1)
+    count = _count(n, density)
+    generator = np.random.default_rng(1)
     filled = generator.integers(count, size=max(int(_FILLED_SHARE * count), 1))
     cuts = np.sort(generator.integers(int((1 - _GIANT_SHARE) * n) + 1, size=len(filled)))
     lengths = np.bincount(filled, np.diff(cuts, prepend=0), count).astype(np.int64)

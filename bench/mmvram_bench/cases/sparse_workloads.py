@@ -35,7 +35,8 @@ def full_block_side(A: Tensor) -> int | None:
 
     Blocks are counted, not built: scattered entries would each take a whole block of memory.
     """
-    crow, col = A.crow_indices().numpy(), A.col_indices().numpy()
+    crow = A.crow_indices().numpy()
+    col = A.col_indices().numpy()
     for side in _BSR_SIDES:
         if any(size % side for size in A.shape) or (crow % side).any():
             continue
@@ -67,7 +68,8 @@ def _add_peer(workload: Workload, name: str, run: Run, dtype: torch.dtype) -> No
 
 
 def _product(A: Tensor, dense: Tensor, ours: Callable[..., Tensor]) -> Workload:
-    wide, numbers = as_scipy(A.double()), reference.widen(dense)
+    wide = as_scipy(A.double())
+    numbers = reference.widen(dense)
     bound = reference.DOUBLE_BOUND if A.dtype == torch.float64 else reference.SINGLE_BOUND
     expected = reference.Expected(wide @ numbers, abs(wide) @ np.abs(numbers), bound)
     placed = A.to(dense.device)
@@ -101,7 +103,8 @@ def planning(matrix: Tensor, device: torch.device) -> Workload:
     """A plan and its first product, against that product and ten more."""
     A = _single(matrix)
     x, placed = normal((A.shape[1],), device), A.to(device)
-    planned, product = mm.SparseMatrix(placed), _product(A, x, mm.spmv)
+    planned = mm.SparseMatrix(placed)
+    product = _product(A, x, mm.spmv)
     ours: dict[str, Run] = {"mmvram": lambda: mm.SparseMatrix(placed) @ x}
     peers: dict[str, Run] = {"eleven planned products": lambda: [planned @ x for _ in range(11)][-1]}
     return Workload(device, product.expected, product.bytes_moved + A.col_indices().nbytes, ours, peers)
@@ -128,7 +131,8 @@ def spmm(matrix: Tensor, columns: int, device: torch.device, dtype: torch.dtype 
 def _flex_attention(allowed: Tensor, side: int) -> Callable[..., Tensor]:
     from torch.nn.attention import flex_attention as flex
 
-    blocks, tokens = allowed[::BLOCK, ::BLOCK].contiguous(), len(allowed)
+    blocks = allowed[::BLOCK, ::BLOCK].contiguous()
+    tokens = len(allowed)
     block_mask = flex.create_block_mask(
         lambda batch, head, query, key: blocks[query // BLOCK, key // BLOCK],
         None,

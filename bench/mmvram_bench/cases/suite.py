@@ -107,7 +107,8 @@ def _segment_cases(n: int, skewed: bool) -> Iterator[Case]:
         grid.append(("whole", UNIFORM, 0))
     for op in (workloads.segmented_scan, workloads.segmented_sum):
         for label, distribution, density in grid:
-            length, is_sum = round(1 / density, 1) if density else n, op is workloads.segmented_sum
+            length = round(1 / density, 1) if density else n
+            is_sum = op is workloads.segmented_sum
             yield Case(
                 f"{op.__name__}-{label}",
                 partial(op, n, density, distribution=distribution),
@@ -143,7 +144,8 @@ def _model_cases(n: int) -> Iterator[Case]:
 
 def _ordering_cases(n: int) -> Iterator[Case]:
     """Each has a size of its own, which grows with n."""
-    rows, keys = max(_INDEXED_ROWS * n // N, 1), max(n // 4, 1)
+    rows = max(_INDEXED_ROWS * n // N, 1)
+    keys = max(n // 4, 1)
     tokens = max(_VOCABULARY * n // N, _SMALLEST_VOCABULARY)
     for reduce, wanted in (("sum", targets.INDEX_SUM), ("max", (targets.INDEX_MAX,))):
         yield Case(f"index_{reduce}", partial(ordering_workloads.index_reduction, reduce, rows), wanted, True)
@@ -271,7 +273,8 @@ def _sparse_cases(wide: bool) -> Iterator[Case]:
 
 def small_sparse_cases(tokens: int) -> list[Case]:
     """For a rehearsal, since the suite's own matrices have one size."""
-    make, name = partial(matrices.bigbird, tokens, 16, 2), f"bigbird-b16-r2@{tokens}"
+    make = partial(matrices.bigbird, tokens, 16, 2)
+    name = f"bigbird-b16-r2@{tokens}"
     return [
         _on_matrix(f"spmv-{name}", workloads.spmv, make),
         _on_matrix(f"planned_spmv-{name}", _planned, make),

@@ -15,7 +15,8 @@ _PEER_TOLERANCE = 1e-2
 
 
 def _slices(got: Tensor, expected: reference.Expected) -> Iterator[tuple[int, Tensor, reference.Expected]]:
-    got, magnitude = got.detach().cpu(), np.broadcast_to(expected.magnitude, expected.value.shape)
+    got = got.detach().cpu()
+    magnitude = np.broadcast_to(expected.magnitude, expected.value.shape)
     step = max(_SLICE // max(got.shape[1:].numel(), 1), 1)
     for start in range(0, len(got), step):
         rows = slice(start, start + step)

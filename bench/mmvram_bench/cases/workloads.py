@@ -139,7 +139,8 @@ class Form(NamedTuple):
             return torch.view_as_complex(normal((*shape, 2), device, seed)).to(self.dtype)
         if self.dtype.is_floating_point:
             return normal(shape, device, seed).to(self.dtype)
-        bounds, generator = (-_LARGEST_INTEGER, _LARGEST_INTEGER), torch.Generator().manual_seed(seed)
+        bounds = (-_LARGEST_INTEGER, _LARGEST_INTEGER)
+        generator = torch.Generator().manual_seed(seed)
         return torch.randint(*bounds, shape, generator=generator).to(device, self.dtype)
 
     @property
@@ -197,7 +198,8 @@ def segmented_scan(
 
     x, dim = form.values(n, device), form.dim
     offsets = offsets_of(x.shape[dim], density, distribution).to(device)
-    flags, data = flags_of(offsets), x.nbytes + x.numel() * form.sum_dtype.itemsize
+    flags = flags_of(offsets)
+    data = x.nbytes + x.numel() * form.sum_dtype.itemsize
     ours = our_units(device, partial(mm.segmented_scan, x, flags=flags, dim=dim))
     workload = Workload(device, oracles.running_sums(x, offsets, dim), data + flags.nbytes, ours)
     given = flags, dim, None if x.is_cpu else flags.nonzero().squeeze(1)
@@ -225,7 +227,8 @@ def segmented_sum(
 
     x, dim = form.values(n, device), form.dim
     offsets = offsets_of(x.shape[dim], density, distribution).to(device)
-    lengths, expected = offsets.diff(), oracles.totals(x, offsets, dim)
+    lengths = offsets.diff()
+    expected = oracles.totals(x, offsets, dim)
     m, ids = len(lengths), torch.repeat_interleave(lengths)
     data = x.nbytes + expected.value.size * form.sum_dtype.itemsize
     ours = our_units(device, partial(mm.segmented_sum, x, offsets=offsets, dim=dim), ", offsets")
@@ -311,8 +314,10 @@ def diff(n: int, device: torch.device) -> Workload:
 
 
 def revert(n: int, density: float, device: torch.device) -> Workload:
-    x_hat, flags = PLAIN.values(n, device).cumsum(0), random_flags(n, density, device)
-    f_hat, w = flags.cumsum(0, dtype=torch.int32), x_hat[flags.roll(-1)]
+    x_hat = PLAIN.values(n, device).cumsum(0)
+    flags = random_flags(n, density, device)
+    f_hat = flags.cumsum(0, dtype=torch.int32)
+    w = x_hat[flags.roll(-1)]
     padded = torch.cat([w.new_zeros(2), w])
     ours: dict[str, Run] = {"mmvram": partial(mm.revert, x_hat, f_hat, w)}
     peers: dict[str, Run] = {"index_select and subtract": lambda: x_hat - padded.index_select(0, f_hat)}
@@ -338,7 +343,9 @@ def _product(A: Tensor, x: Tensor) -> reference.Expected:
 def spmv(matrix: Tensor, device: torch.device) -> Workload:
     """Peers that lack the matrix's dtype are skipped. On a GPU, torch's product is cuSPARSE's."""
     index = torch.int32 if max(matrix.values().numel(), *matrix.shape) < 2**31 else torch.int64
-    crow, col, values = matrix.crow_indices().to(index), matrix.col_indices().to(index), matrix.values()
+    crow = matrix.crow_indices().to(index)
+    col = matrix.col_indices().to(index)
+    values = matrix.values()
     A = torch.sparse_csr_tensor(crow, col, values, matrix.shape, check_invariants=False).to(device)
     x = PLAIN.values(A.shape[1], device)
     x = (x if A.is_floating_point() or A.is_complex() else (8 * x).long()).to(A.dtype)

@@ -73,7 +73,8 @@ def plot(path: Path) -> Path:
         result = json.loads(path.read_text())
         if result["format"] != FORMAT_VERSION:
             raise ValueError(f"its format is {result['format']!r}, and this release reads {FORMAT_VERSION}")
-        figure, machine = FIGURES[result["figure"]], result["machine"]
+        figure = FIGURES[result["figure"]]
+        machine = result["machine"]
         place = machine["gpu"] or f"{machine['cpu']}, {machine['threads']} threads"
         caption = ["In Triton's interpreter." if result["interpreted"] else f"On {place}."]
         if figure.timed:

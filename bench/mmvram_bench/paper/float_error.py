@@ -47,11 +47,13 @@ _TASKS: list[tuple[Callable[..., reference.Expected], dict[str, Callable[..., Te
 
 def _case(n: int, device: torch.device) -> list[Row]:
     # Above zero, so that every output has a magnitude to divide by.
-    x, flags = (1 - _uniform(n, seed=0)).to(device), random_flags(n, 1 / MEAN_LENGTH, device)
+    x = (1 - _uniform(n, seed=0)).to(device)
+    flags = random_flags(n, 1 / MEAN_LENGTH, device)
     with_nan, rows = x.clone(), []
     with_nan[n // 2 + 1] = torch.nan
     for oracle, series in _TASKS:
-        expected, rightly_nan = oracle(x, flags=flags), np.isnan(oracle(with_nan, flags=flags).value)
+        expected = oracle(x, flags=flags)
+        rightly_nan = np.isnan(oracle(with_nan, flags=flags).value)
         for name, run in series.items():
             errors = np.abs(reference.widen(run(x, flags=flags)) - expected.value)
             errors /= np.maximum(expected.magnitude, np.finfo(np.float32).tiny)

@@ -88,7 +88,8 @@ def breakdown(canvas: Any, rows: list[Row]) -> None:
     pipelines = grouped(rows, "pipeline")
     for axes, (pipeline, own) in zip(canvas.subplots(1, 2, sharey=True), pipelines.items(), strict=True):
         lengths = [f"{n:,}" for n in grouped(own, "elements")]
-        places, stacked = np.arange(len(lengths)), np.zeros(len(lengths))
+        places = np.arange(len(lengths))
+        stacked = np.zeros(len(lengths))
         for name, series in grouped(own, "series").items():
             heights, errors = _with_interval(series, lambda row, ms: 1e6 * ms / row["elements"])
             if name in (WHOLE, FUSED):

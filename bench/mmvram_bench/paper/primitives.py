@@ -28,7 +28,8 @@ def _instead(contender: Contender, run: Callable[[], Tensor]) -> Contender:
 
 def _speculate(x: Tensor, flags: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The paper's x̂, f̂, f⁻ and w."""
-    x_hat, ends = mm.scan(x, out_dtype=torch.float32), flags.roll(-1)
+    x_hat = mm.scan(x, out_dtype=torch.float32)
+    ends = flags.roll(-1)
     return x_hat, mm.scan(flags, out_dtype=torch.int32), ends, mm.compress(x_hat, ends)
 
 
@@ -39,7 +40,8 @@ def _experiment(setup: Setup, case: Callable[[int], list[Row]], count: int) -> E
 
 def breakdown(setup: Setup) -> Experiment:
     def case(n: int) -> list[Row]:
-        x, flags = whole_numbers(n, torch.float16).to(setup.device), random_flags(n, DENSITY, setup.device)
+        x = whole_numbers(n, torch.float16).to(setup.device)
+        flags = random_flags(n, DENSITY, setup.device)
         x_hat, f_hat, ends, w = _speculate(x, flags)
         scan = _contender(mm.paper.scan, reference.scan, x)
         compress = _contender(mm.paper.compress, reference.compress, x_hat, ends)
@@ -67,7 +69,8 @@ def breakdown(setup: Setup) -> Experiment:
 
 def bandwidth(setup: Setup) -> Experiment:
     def case(n: int) -> list[Row]:
-        x, contenders = whole_numbers(n, torch.float32).to(setup.device), {}
+        x = whole_numbers(n, torch.float32).to(setup.device)
+        contenders = {}
         primitives: dict[str, tuple[str, tuple[Tensor, ...], dict[str, Any]]] = {
             "SCAN fp16": ("scan", (x.half(),), {"out_dtype": torch.float32}),
             "SCAN int8": ("scan", (x.to(torch.int8),), {"out_dtype": torch.int32}),

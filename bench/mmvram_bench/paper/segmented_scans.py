@@ -36,7 +36,8 @@ _OTHER_REVERTS = {
 
 def _contenders(series: dict[str, partial], flags: Tensor, device: torch.device) -> dict[str, Contender]:
     x = whole_numbers(len(flags), torch.int8)
-    expected, moved = reference.segmented_scan(x, flags=flags).value, 6 * len(x)
+    expected = reference.segmented_scan(x, flags=flags).value
+    moved = 6 * len(x)
     runs = {name: partial(run, x.to(device), flags=flags.to(device)) for name, run in series.items()}
     runs[LOOP] = partial(loops.segmented_scan, x.numpy(), flags.numpy(), np.full(len(x), -1, np.int32))
     return {name: Contender(run, expected, moved) for name, run in runs.items()}

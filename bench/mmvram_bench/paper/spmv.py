@@ -31,8 +31,11 @@ _ON_GPU = {
 
 def _case(setup: Setup, group: str, name: str, make: Callable[[], Tensor]) -> list[Row]:
     A = make()
-    crow, col, shape = A.crow_indices().int(), A.col_indices().int(), tuple(A.shape)
-    values, x = whole_numbers(len(col), torch.float32), whole_numbers(shape[1], torch.float32, seed=1)
+    crow = A.crow_indices().int()
+    col = A.col_indices().int()
+    shape = tuple(A.shape)
+    values = whole_numbers(len(col), torch.float32)
+    x = whole_numbers(shape[1], torch.float32, seed=1)
     A = torch.sparse_csr_tensor(crow, col, values, shape, check_invariants=False)
     rival = scipy.sparse.csr_array((values.numpy(), col.numpy(), crow.numpy()), shape=shape)
 

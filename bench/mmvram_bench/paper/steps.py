@@ -38,7 +38,8 @@ def _row(name: str, n: int, s: int) -> Row:
 def plot(name: str, rows: list[Row], path: Path) -> None:
     algorithm = catalog.find(name)
     ours, rival = ([row for row in rows if (row["s"] is None) == wanted] for wanted in (False, True))
-    largest, tile_sizes = rows[-1]["n"], list(dict.fromkeys(row["s"] for row in ours))
+    largest = rows[-1]["n"]
+    tile_sizes = list(dict.fromkeys(row["s"] for row in ours))
     caption = "Counted on the model, not timed. Work is gates, with words as wide as the run's widest value."
     with plotting.figure(path, f"{name}: {algorithm.steps} steps", caption, (10, 7)) as canvas:
         from matplotlib import colormaps

@@ -71,8 +71,10 @@ def library(device: torch.device) -> ctypes.CDLL:
 
 
 def _bound(name: str, x: Tensor, descriptor: Tensor, count: int, outputs: int, keys: int = 0) -> Run:
-    function, size = getattr(library(x.device), name), ctypes.c_size_t()
-    out, spare = x.new_empty(outputs), x.new_empty(_COUNT_BYTES + keys, dtype=torch.uint8)
+    function = getattr(library(x.device), name)
+    size = ctypes.c_size_t()
+    out = x.new_empty(outputs)
+    spare = x.new_empty(_COUNT_BYTES + keys, dtype=torch.uint8)
 
     def call(scratch: Tensor | None) -> Tensor:
         status = function(

@@ -58,7 +58,9 @@ class Product:
         create, by_vector, by_matrix = (
             library[f"mkl_sparse_{letter}_{name}"] for name in ("create_csr", "mv", "mm")
         )
-        crow, handle, general = A.crow_indices(), ctypes.c_void_p(), _Description(_GENERAL)
+        crow = A.crow_indices()
+        handle = ctypes.c_void_p()
+        general = _Description(_GENERAL)
         *arrays, vector, out = (
             ctypes.c_void_p(tensor.data_ptr())
             for tensor in (crow, crow[1:], A.col_indices(), A.values(), x, self._out)
@@ -77,7 +79,8 @@ class Product:
                     handle, _NOT_TRANSPOSED, general, _ROW_MAJOR, width, _EXPECTED_CALLS
                 )
             )
-            multiply, operands = by_matrix, [_ROW_MAJOR, vector, width, width, zero, out, width]
+            multiply = by_matrix
+            operands = [_ROW_MAJOR, vector, width, width, zero, out, width]
         _succeed(library.mkl_sparse_optimize(handle))
         self._multiply = functools.partial(multiply, _NOT_TRANSPOSED, one, handle, general, *operands)
 

@@ -82,7 +82,8 @@ def flat_line(result: Result) -> str | None:
     rows = [row for row in result.rows if row.timings and row.mean_length and row.elements]
     sizes = [row.elements for row in rows]
     n = max(sizes, key=lambda size: (sizes.count(size), size), default=None)
-    rows, strips = [row for row in rows if row.elements == n], {}
+    rows = [row for row in rows if row.elements == n]
+    strips = {}
     for op in dict.fromkeys(row.op for row in rows):
         own = [row for row in rows if row.op == op]
         strips[f"{op}, GB/s"] = {

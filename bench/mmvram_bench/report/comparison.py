@@ -14,7 +14,8 @@ class Comparison(NamedTuple):
 
 
 def _differences(old: Result, new: Result) -> Iterator[str]:
-    before, after = tables.circumstances(old), tables.circumstances(new)
+    before = tables.circumstances(old)
+    after = tables.circumstances(new)
     for name in before:
         if name in after and before[name] != after[name]:
             yield f"The runs differ in {name}: {before[name]}, then {after[name]}."

@@ -43,7 +43,8 @@ def memory_bytes() -> int | None:
 
 def in_full(device: torch.device) -> Machine:
     """`describe`, and what else can move a benchmark's figures."""
-    machine, memory = Machine(**describe(device)), memory_bytes()
+    machine = Machine(**describe(device))
+    memory = memory_bytes()
     machine.cores, machine.system = len(load.cores()), f"{platform.system()} {platform.machine()}"
     machine.memory_gb = None if memory is None else round(memory / 1e9)
     machine.packages["python"] = platform.python_version()

@@ -184,7 +184,8 @@ def _check_format(found: Any, known: int) -> None:
 
 def parsed(kind: Any, value: Any, where: str) -> Any:
     """A value from JSON as the annotated type. Fields that this release does not know are ignored."""
-    origin, arguments = typing.get_origin(kind), typing.get_args(kind)
+    origin = typing.get_origin(kind)
+    arguments = typing.get_args(kind)
     if kind is Any:
         return value
     if origin is types.UnionType:
@@ -238,7 +239,8 @@ def _pytest_row(entry: dict[str, Any]) -> dict[str, Any]:
     if "row" in info:
         return info["row"]
     if "median_us" in info:  # only older files have it
-        case, times = "small-calls", {name: time / 1e3 for name, time in info["median_us"].items()}
+        case = "small-calls"
+        times = {name: time / 1e3 for name, time in info["median_us"].items()}
         ours = info["first_us"]
     else:
         case = "spmv-" * entry["name"].startswith("test_real_matrix") + entry["param"]

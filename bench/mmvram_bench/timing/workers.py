@@ -101,7 +101,8 @@ class _Worker:
 
     def news(self, longest: float) -> Outcome | None:
         """The task's outcome, if it has one by now."""
-        is_alive, seconds = self._process.is_alive(), self.seconds
+        is_alive = self._process.is_alive()
+        seconds = self.seconds
         with contextlib.suppress(EOFError, OSError):
             if self.connection.poll():
                 kind, value = self.connection.recv()

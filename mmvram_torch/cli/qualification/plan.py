@@ -39,7 +39,9 @@ _MAIN_CASES = (
     *(f"{op}-bigbird-b{side}-r2" for side in (16, 64) for op in ("spmv", "planned_spmv")),
     "spmv-power-law",
 )
-_QUICK_ELEMENTS, _QUICK_TOKENS, _INTERPRETED_TOKENS = 1 << 16, 1024, 256
+_QUICK_ELEMENTS = 1 << 16
+_QUICK_TOKENS = 1024
+_INTERPRETED_TOKENS = 256
 _INTERPRETED_SCALE = trials.Scale(1 << 12, 1024, trials.QUICK.rounds)
 _EFFORT = measuring.FULL._replace(why_not_compile="mmvram qualify compiles no peer but FlexAttention")
 

@@ -46,7 +46,9 @@ def bench_result(journal: Journal) -> results.Result:
 def progress(journal: Journal) -> list[tables.Table]:
     """The count of each outcome by stage, and the steps that did not pass."""
     counts = Counter((row.stage, row.status) for row in journal.rows)
-    planned, statuses, lines = Counter(journal.planned.values()), typing.get_args(journaling.Status), []
+    planned = Counter(journal.planned.values())
+    statuses = typing.get_args(journaling.Status)
+    lines = []
     for stage in plan.STAGES:
         ended = [counts[stage, status] for status in statuses]
         lines.append((stage, *map(str, ended), str(planned[stage] - sum(ended))))

@@ -31,7 +31,9 @@ def _segments(offsets: Tensor, order: Tensor | None) -> dict[str, Tensor]:
 def _winning_values(
     spec: Spec, backend: Backend, _: Shape, x: Tensor, offsets: Tensor, order: Tensor | None = None
 ) -> Tensor:
-    reduce, dim, segments = spec.reduce, spec.dim, _segments(offsets, order)
+    reduce = spec.reduce
+    dim = spec.dim
+    segments = _segments(offsets, order)
     if not x.is_floating_point():
         return OPS.segmented_reduce(x, reduce, **segments, dim=dim, empty=0)
 
@@ -47,7 +49,9 @@ def _winning_values(
 def _winning_positions(
     spec: Spec, backend: Backend, _: Shape, x: Tensor, offsets: Tensor, order: Tensor | None = None
 ) -> Tensor:
-    reduce, dim, segments = spec.reduce, spec.dim, _segments(offsets, order)
+    reduce = spec.reduce
+    dim = spec.dim
+    segments = _segments(offsets, order)
     if not x.is_floating_point():
         return OPS.segmented_reduce(x, f"arg{reduce}", **segments, dim=dim)
 

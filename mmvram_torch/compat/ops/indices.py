@@ -73,7 +73,8 @@ def _offsets_of_rows(spec: Spec, backend: Backend, shape: Shape, lengths: Tensor
     exact = spec.exact
     offsets = torch.nn.functional.pad(OPS.scan(lengths, -1), (1, 0))
     totals = offsets[..., -1]
-    negative, misfits = lengths < 0, totals != size if exact else totals > size
+    negative = lengths < 0
+    misfits = totals != size if exact else totals > size
 
     def explain() -> None:
         _refuse(negative, ValueError, "lengths", lengths, "not be negative")

@@ -140,11 +140,13 @@ class _Propagate:
         return type(layer).propagate(layer, edge_index, *args, **kwargs)
 
     def _fused(self, edge_index: Any, given: dict[str, Any]) -> Tensor | None:
-        layer, name = self.layer, _WEIGHTS[type(self.layer).message]
+        layer = self.layer
+        name = _WEIGHTS[type(self.layer).message]
         if (found := graph_for(layer, self.cache, edge_index, given.get("x"), given.get("size"))) is None:
             return None
         (targets, graph, x, _), has_heads = found, name == "alpha"
-        dtype, weights = x.dtype, None if name is None else given.get(name)
+        dtype = x.dtype
+        weights = None if name is None else given.get(name)
         if x.dim() != 2 + has_heads:
             return None
         if weights is not None:

@@ -41,7 +41,8 @@ def scatter_log_softmax(
 ) -> Tensor:
     """src[j] - max - log(Σ exp(src[k] - max) + eps), over the k that share j's index."""
     _check_floats(src)
-    groups, length = scatter_groups(src, index, dim, None, dim_size), src.size(dim)
+    groups = scatter_groups(src, index, dim, None, dim_size)
+    length = src.size(dim)
     # The fused op has no eps, and so gives NaN for a group that is all -inf, where this gives -inf.
     x = _widened(fold(src, groups.batch))
     centred = x - spread(_peaks(x, groups, eps), groups, length)

@@ -37,7 +37,8 @@ def means(src: Tensor, groups: Groups, out: Tensor | None, rounding_mode: str) -
 
 def extremes(src: Tensor, groups: Groups, out: Tensor | None, reduce: str) -> tuple[Tensor, Tensor]:
     """The values and their positions. Where `out` is as good, it stays, and the position is src's size."""
-    dim, length = folded_dim(groups.batch), src.size(groups.batch.dim)
+    dim = folded_dim(groups.batch)
+    length = src.size(groups.batch.dim)
     x = fold(src, groups.batch)
     positions = winning_positions(x.detach(), groups, reduce)
     values = per_group(torch.ops.mmvram._pick(x, positions, dim=dim), groups)

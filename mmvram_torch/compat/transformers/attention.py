@@ -125,7 +125,8 @@ def _inferred(module: torch.nn.Module, like: Tensor, keys: int, given: Any, is_c
             "once the cache has dropped tokens; pass a 2-D attention_mask"
         )
     index = torch.arange(keys, device=like.device if given is not None else "cpu")
-    start, end = index.new_zeros(1, 1), index.new_full((1, 1), keys)
+    start = index.new_zeros(1, 1)
+    end = index.new_full((1, 1), keys)
     if given is not None:
         visible = given if given.dtype == torch.bool else given > _HIDDEN
         visible = visible[(None,) * (4 - visible.dim())].any(2).any(1).expand(-1, keys)

@@ -34,7 +34,8 @@ def _by_parts(sequences: Sequences, function: Any) -> Reading:
     for name, value in _parts(function):
         query, _, _, first, stop = sequences
         if name == "causal_mask_function":
-            sequences, is_causal = sequences._replace(stop=stop.minimum(query + 1)), True
+            sequences = sequences._replace(stop=stop.minimum(query + 1))
+            is_causal = True
         elif name == "sliding_window_overlay":
             sequences = sequences._replace(first=first.maximum(query - value + 1))
         elif name == "sliding_window_bidirectional_overlay":
@@ -52,7 +53,8 @@ def _parts(function: Any) -> list[tuple[str, Any]]:
     """Those that must all hold, each as its name and the value that it was made with."""
     if getattr(function, "__module__", "") != "transformers.masking_utils":
         return [("unknown", None)]
-    name, cells = function.__qualname__.partition(".")[0], function.__closure__ or ()
+    name = function.__qualname__.partition(".")[0]
+    cells = function.__closure__ or ()
     held = {each: cell.cell_contents for each, cell in zip(function.__code__.co_freevars, cells, strict=True)}
     if name == "and_masks":
         return [part for inner in held["mask_functions"] for part in _parts(inner)]
@@ -74,7 +76,8 @@ def _is_only_packed(arguments: dict[str, Any]) -> bool:
 def _probed(sequences: Sequences, function: Any, batch: int) -> Sequences:
     """A document starts where a token cannot see the one before. Sight ends where one cannot see ahead."""
     query = sequences.query
-    rows, last = torch.arange(batch, device=query.device)[:, None], query.shape[1] - 1
+    rows = torch.arange(batch, device=query.device)[:, None]
+    last = query.shape[1] - 1
     sees_previous, sees_next = (function(rows, 0, query, (query + step).clamp(0, last)) for step in (-1, 1))
     stop = (query + 1).where(~sees_next, FAR).flip(1).cummin(1).values.flip(1)
     return sequences._replace(stop=sequences.stop.minimum(stop)).split(~sees_previous)

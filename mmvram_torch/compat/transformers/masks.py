@@ -101,7 +101,8 @@ def make_mask(source: PatternSource, **arguments: Any) -> Mask | None:
     if source.fixed is None:
         source.forget()
     batch, queries, keys = (arguments[name] for name in ("batch_size", "q_length", "kv_length"))
-    first_query, first_key = arguments.get("q_offset", 0), arguments.get("kv_offset", 0)
+    first_query = arguments.get("q_offset", 0)
+    first_key = arguments.get("kv_offset", 0)
     function = arguments.setdefault("mask_function", masking_utils.causal_mask_function)
     like = torch.empty(0, dtype=arguments.get("dtype", torch.float32), device=arguments.get("device", "cpu"))
     # The op reads the places on the host. So they start there, and a GPU is waited for once in a pass.
@@ -109,7 +110,9 @@ def make_mask(source: PatternSource, **arguments: Any) -> Mask | None:
     device = like.device if is_compiling else torch.device("cpu")
     first_query = first_query.to(device) if isinstance(first_query, Tensor) else first_query
     query = torch.arange(queries, device=device)[None] + (first_query - first_key)
-    start, end, allowed = torch.full_like(query[:, :1], -first_key), query[:, -1:] + 1, None
+    start = torch.full_like(query[:, :1], -first_key)
+    end = query[:, -1:] + 1
+    allowed = None
     if padding is not None:
         padding = masking_utils.prepare_padding_mask(padding.bool(), keys, first_key)
         real = padding.to(device)

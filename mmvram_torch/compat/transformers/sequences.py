@@ -102,7 +102,8 @@ class PatternSource:
         is_packed = bool((start != start[:, :1]).any())
         lengths, which = np.unique(q_len << 32 | kv_len, return_inverse=True)
         made = [self._made(*divmod(each, 1 << 32), not is_packed) for each in lengths.tolist()]
-        heights, which = np.array([pattern.shape[0] for pattern in made]), which.reshape(query.shape)
+        heights = np.array([pattern.shape[0] for pattern in made])
+        which = which.reshape(query.shape)
         # A pattern with fewer rows than keys is that of the last queries.
         row = (position - (kv_len - heights[which]).clip(0)).clip(0) + (heights.cumsum() - heights)[which]
         rows = torch.from_numpy(row).to(sequences.query.device)
@@ -112,7 +113,9 @@ class PatternSource:
 
 def _stacked(parts: list[Pattern]) -> Pattern:
     """Their rows, one pattern after another."""
-    columns, height, lists = max(part.shape[1] for part in parts), 0, []
+    columns = max(part.shape[1] for part in parts)
+    height = 0
+    lists = []
     for part in parts:
         rows, first, stop = run_lists.ranges_of(part.runs.numpy(), part.shape[1])
         lists.append(np.stack([first, stop], 1) + ((rows + height) * (columns + 1))[:, None])

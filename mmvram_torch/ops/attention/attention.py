@@ -160,7 +160,8 @@ def _plan(spec: Spec, backend: Backend) -> Launch:
 
     def launch(shapes: Shape, *operands: Any) -> tuple[Tensor, Tensor]:
         given = _Operands(*operands)
-        out, statistics = empty(given.q, shapes[0], spec.dtype[0]), empty(given.q, shapes[1], spec.dtype[1])
+        out = empty(given.q, shapes[0], spec.dtype[0])
+        statistics = empty(given.q, shapes[1], spec.dtype[1])
         inputs, shape = _prepare(given)
         if out.numel() == 0 or given.v.numel() == 0:
             return out.zero_(), statistics.zero_()
@@ -211,7 +212,8 @@ def _plan_backward(spec: Spec, backend: Backend) -> Launch:
         (inputs, shape), (batch, heads, _, _), keys = _prepare(given), grad.shape, given.k.shape[2]
         if grad.numel() == 0 or (pairs := _pairs(spec, backend, given, shape)).is_empty:
             return tuple(gradient.zero_() for gradient in gradients)
-        grad, mask_shape = by_rows(grad, spec.q.dtype), shapes[3] if spec.of_mask else None
+        grad = by_rows(grad, spec.q.dtype)
+        mask_shape = shapes[3] if spec.of_mask else None
         if _goes_by_blocks(inputs, pairs) and (mask_shape is None or 1 in mask_shape[2:]):
             means = (grad.to(wide) * result.to(wide)).sum(3, keepdim=True)
             saved = torch.cat([statistics.to(wide), means], 3).contiguous()
@@ -243,7 +245,8 @@ def _batched(batch: Batch) -> Any:
     """The batch joins the call's own."""
     if "runs" in batch.batched:
         raise ValueError("under vmap, every call of sparse_attention must have the same pattern")
-    own, mask = batch.sample("q").shape[0], batch.sample("mask")
+    own = batch.sample("q").shape[0]
+    mask = batch.sample("mask")
     names = [name for name, value in batch.arguments.items() if isinstance(value, Tensor) and name != "runs"]
     of_mask = batch.arguments.get("of_mask", False)
     if mask is not None and mask.shape[0] == 1 and "mask" not in batch.batched and not of_mask:
@@ -260,7 +263,8 @@ _INPUTS = "Tensor q, Tensor k, Tensor v, Tensor runs, Tensor? mask, Tensor? drop
 
 
 def _define(name: str, inputs: str, options: str, derivative: type) -> Route:
-    options, vmap = f"{options}, float? scale, float dropout_p", vmap_by(_batched)
+    options = f"{options}, float? scale, float dropout_p"
+    vmap = vmap_by(_batched)
     forward = f"{name}({inputs}, *, {options}) -> (Tensor, Tensor)"
     backward = (
         f"{name}_backward(Tensor grad, Tensor result, Tensor statistics, {inputs}, *, bool of_mask, "

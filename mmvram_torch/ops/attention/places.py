@@ -22,7 +22,8 @@ def places_of(row: Tensor, origin: Tensor, first: Tensor, stop: Tensor) -> Tenso
 
 def shifted(shift: Tensor, queries: int, keys: int, is_causal: bool) -> Tensor:
     """The queries are the last of the keys, and position 0 is key `shift` [batch]."""
-    origin, query = shift.long()[:, None], torch.arange(queries, device=shift.device)
+    origin = shift.long()[:, None]
+    query = torch.arange(queries, device=shift.device)
     stop = query + 1 if is_causal else torch.full_like(query, keys)
     return places_of(query + (keys - queries) - origin, origin, origin, stop)
 
@@ -65,7 +66,8 @@ def _in_documents(spec: Spec, backend: Backend, _: Shape, *operands: Any) -> Ten
     query = torch.arange(queries, device=q_offsets.device)[None]
     following = torch.searchsorted(q_offsets, query, right=True)
     # Outside the offsets these two agree, which leaves a query no keys.
-    before, after = (following - 1).clamp(min=0), following.clamp(max=len(q_offsets) - 1)
+    before = (following - 1).clamp(min=0)
+    after = following.clamp(max=len(q_offsets) - 1)
     first, stop = k_offsets[before], k_offsets[after]
     row = query - q_offsets[after] + (stop - first) if spec.has_rows else torch.zeros_like(query)
     if spec.is_causal:

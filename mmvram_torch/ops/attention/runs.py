@@ -24,7 +24,8 @@ _BLOCK_OVERHEAD = 12
 def covered(starts: np.ndarray, stops: np.ndarray, times: int = 1) -> np.ndarray:
     """What at least `times` of any runs cover."""
     real = starts < stops
-    starts, stops = np.sort(starts[real], kind="stable")[times - 1 :], np.sort(stops[real], kind="stable")
+    starts = np.sort(starts[real], kind="stable")[times - 1 :]
+    stops = np.sort(stops[real], kind="stable")
     stops = stops[: len(starts)]  # the i-th stop ends what the i-th start and `times` - 1 more cover
     starts, stops = starts[starts < stops], stops[starts < stops]
     apart = np.ones(len(starts) + 1, bool)
@@ -107,11 +108,13 @@ def placed(runs: np.ndarray, shape: Shape, places: np.ndarray, keys: int) -> np.
     first, stop = first.clip(0, keys), stop.clip(0, keys)
     if ((first < stop) & ((row < 0) | (row >= shape[0]))).any():
         raise BadIndexError
-    origin, row_start = origin.clip(-shape[1], keys), row * (shape[1] + 1)
+    origin = origin.clip(-shape[1], keys)
+    row_start = row * (shape[1] + 1)
     low, high = (row_start + (edge - origin).clip(0, shape[1]) for edge in (first, stop))
     begin = np.searchsorted(np.ascontiguousarray(runs[:, 1]), low, "right")
     end = np.where(low < high, np.searchsorted(np.ascontiguousarray(runs[:, 0]), high), begin)
-    query, moved = np.repeat(np.arange(len(places)), end - begin), np.arange(len(places)) * (keys + 1)
+    query = np.repeat(np.arange(len(places)), end - begin)
+    moved = np.arange(len(places)) * (keys + 1)
     met = runs[_spread(begin, end)].clip(low[query, None], high[query, None])
     return met + (moved + origin - row_start)[query, None]
 
@@ -154,18 +157,21 @@ def as_blocks(runs: np.ndarray, shape: Shape, side: int) -> tuple[Blocks, Blocks
     full = _spread(*of_ranges(rows // side, -(-first // side), stop // side, width, times=side).T)
     is_partial = np.ones(len(blocks), bool)
     is_partial[np.searchsorted(blocks, full)] = False
-    partial, origin = blocks[is_partial], rows // side * (width + 1)
+    partial = blocks[is_partial]
+    origin = rows // side * (width + 1)
 
     # Each run sets bits in the partial blocks that it meets.
     low = np.searchsorted(partial, origin + first // side)
     high = np.searchsorted(partial, origin - (-stop // side))
-    run, met = np.repeat(np.arange(len(runs)), high - low), _spread(low, high)
+    run = np.repeat(np.arange(len(runs)), high - low)
+    met = _spread(low, high)
     corner = partial[met] % (width + 1) * side
     begin, end = ((edge[run] - corner).clip(0, side).astype(np.uint64) for edge in (first, stop))
     masks = np.zeros((len(partial), side), np.uint64)
     np.add.at(masks, (met, rows[run] % side), ~np.uint64(0) >> (np.uint64(64) - (end - begin)) << begin)
 
-    flipped, positions = np.zeros_like(masks), np.arange(side, dtype=np.uint64)
+    flipped = np.zeros_like(masks)
+    positions = np.arange(side, dtype=np.uint64)
     for i in positions:
         flipped |= (masks[:, i, None] >> positions & np.uint64(1)) << i
     (query, key), bits = np.divmod(blocks, width + 1), np.where(is_partial, is_partial.cumsum() - 1, -1)
@@ -176,7 +182,8 @@ def as_blocks(runs: np.ndarray, shape: Shape, side: int) -> tuple[Blocks, Blocks
 
 
 def _listed(own: np.ndarray, other: np.ndarray, bits: np.ndarray, masks: np.ndarray, count: int) -> Blocks:
-    starts, others = np.searchsorted(own, np.arange(count + 1)), np.stack([other, bits], 1).astype(np.int32)
+    starts = np.searchsorted(own, np.arange(count + 1))
+    others = np.stack([other, bits], 1).astype(np.int32)
     # One spare row, since a kernel cannot take an empty tensor's address.
     masks = np.concatenate([masks, np.zeros((1, masks.shape[1]), masks.dtype)]).view(np.int64)
     return Blocks(

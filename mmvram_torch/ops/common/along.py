@@ -88,7 +88,8 @@ class Along:
     def roll(self, x: Tensor) -> Tensor:
         """Moves every element to the place of the next in its segment. The first places get any element."""
         if self.is_scattered:
-            n, op = self.shape[self.dim], "min" if self.reverse else "max"
+            n = self.shape[self.dim]
+            op = "min" if self.reverse else "max"
             places = torch.arange(n, device=self.device)
             before = OPS.segmented_scan(places, **self.given, op=op, exclusive=True, reverse=self.reverse)
             return OPS.segmented_expand(

@@ -100,7 +100,8 @@ def along_dim(batch: Batch, by_sequence: bool = False) -> Tensor:
     sample = batch.sample(batch.data[0])
     if sample.dim() == 0:
         return one_by_one(batch)
-    dim, data = wrap_dim(sample, batch.arguments["dim"]), {name: batch.whole(name) for name in batch.data}
+    dim = wrap_dim(sample, batch.arguments["dim"])
+    data = {name: batch.whole(name) for name in batch.data}
     if not by_sequence:
         return batch.call(**data, dim=dim + 1)
     batch.call_sample()

@@ -22,7 +22,8 @@ def plan_totals(
 ) -> Callable[..., View]:
     """`totals(offsets, x, y, p)` is a temporary, in the type that the terms are computed in."""
     assert prologue.x is not None
-    dtype, operator = prologue.dtype, operator_for(operator_name, prologue.x)
+    dtype = prologue.dtype
+    operator = operator_for(operator_name, prologue.x)
     reduce = backend.plan("reduce.reduce.plan_reduce", prologue, dtype, offsets, operator, VECTOR)
 
     def totals(offsets: Tensor, x: View, *others: View | None) -> View:

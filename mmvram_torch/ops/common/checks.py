@@ -129,7 +129,8 @@ def working_dtype(*dtypes: torch.dtype) -> torch.dtype:
 
 def sum_dtype(source: torch.dtype, out_dtype: torch.dtype | None, out: Tensor | None) -> torch.dtype:
     """The type of a sum or product of `source` values."""
-    name, wanted = "out_dtype" if out is None else "out", wanted_dtype(out_dtype, out)
+    name = "out_dtype" if out is None else "out"
+    wanted = wanted_dtype(out_dtype, out)
     if wanted is None:
         return torch.int64 if source in INTEGERS else source
     if wanted not in DATA_TYPES or wanted == torch.bool:

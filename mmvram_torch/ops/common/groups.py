@@ -88,7 +88,8 @@ def with_groups(op: Op, count_of: CountOf | None, elements: Literal["x", "result
         order, own = apart(spec, operands)
         result = op.shape(spec, *own)
         if order is not None and elements is not None:
-            dim, sizes = getattr(spec, "dim", 0), result if elements == "result" else own[0].shape
+            dim = getattr(spec, "dim", 0)
+            sizes = result if elements == "result" else own[0].shape
             check_vector("order", order, sizes[dim] if len(sizes) else 1, f"the data along dim {dim}")
         return result
 
@@ -124,7 +125,8 @@ def plan_by_index(
 ) -> Launch:
     """It groups the index on each call, and launches what `planner` gives for offsets."""
     group = plan_grouping(backend, spec.descriptor.dtype, getattr(spec, "choice", KernelChoice()))
-    grouped, at = Spec(**vars(spec)), spec.operands.index("index")
+    grouped = Spec(**vars(spec))
+    at = spec.operands.index("index")
     grouped.descriptor = spec.descriptor._replace(name="offsets", dtype=torch.int64)
     launch = planner(grouped, backend)
 

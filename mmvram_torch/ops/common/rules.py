@@ -18,7 +18,8 @@ class SegmentRule(Rule):
     def along(self, device: torch.device, shape: Any = None) -> Along:
         """The call's segments, over x or over `shape`."""
         given = {name: data for name in (*NAMES, "order") if (data := self.arguments.get(name)) is not None}
-        dim, reverse = self.arguments.get("dim", 0), self.arguments.get("reverse", False)
+        dim = self.arguments.get("dim", 0)
+        reverse = self.arguments.get("reverse", False)
         return Along(given, self.x.shape if shape is None else shape, dim, device, reverse)
 
     @property

@@ -90,7 +90,8 @@ def fold(dim: int, *given: Tensor) -> list[View]:
     tensors = list(map(as_real, given))
     shape = tensors[0].shape
     if all(map(Tensor.is_contiguous, tensors)):
-        outer, inner = math.prod(shape[:dim]), math.prod(shape[dim + 1 :])
+        outer = math.prod(shape[:dim])
+        inner = math.prod(shape[dim + 1 :])
         return [packed_view(tensor, outer, tensor.shape[dim], inner) for tensor in tensors]
     groups = _groups(dim, shape, [tensor.stride() for tensor in tensors])
     if len(groups) > 2:

@@ -61,7 +61,8 @@ class Revspec(_Blockwise):
     inputs = ("x_bar",)
 
     def backward(self, grad: Tensor) -> tuple[Tensor]:
-        firsts, rises = self.firsts(grad), OPS.diff(self.f_bar) != 0
+        firsts = self.firsts(grad)
+        rises = OPS.diff(self.f_bar) != 0
         reverted = _only(rises, _upwards(grad, firsts | rises).scan(widened(grad)))
         return (grad - _upwards(grad, firsts).previous(reverted, 0),)
 

@@ -66,7 +66,8 @@ def _define_keeping_shape(
             spec.dtype
         )
 
-    check, shape = functools.partial(_check, sums=sums), shape_beside if "flags" in schema else same_shape
+    check = functools.partial(_check, sums=sums)
+    shape = shape_beside if "flags" in schema else same_shape
     define(
         Op(
             f"{schema} -> Tensor",

@@ -59,7 +59,8 @@ class Pipelines(NamedTuple):
         """2k - 1 products, for k = ⌈log_s n⌉."""
         self.tile_product(x, out, "U")
         if x.shape[1] > self.s:
-            carried, ends = out[:, self.s - 1 :], out[:, self.s - 1 :: self.s]
+            carried = out[:, self.s - 1 :]
+            ends = out[:, self.s - 1 :: self.s]
             self.scan(ends, ends)
             self.tile_product(carried, carried, "B")
 
@@ -105,7 +106,8 @@ class Pipelines(NamedTuple):
             self.update_first_segment(carried, carried, flags[s - 1 :])
 
     def spmv(self, types: Product, crow: Tensor, col: Tensor, values: View, x: View, out: Tensor) -> None:
-        z, w = _buffer(out, len(col), out.dtype), _buffer(out, out.shape[1], out.dtype)
+        z = _buffer(out, len(col), out.dtype)
+        w = _buffer(out, out.shape[1], out.dtype)
         self.backend.plan("paper.gather_steps.plan_csr_gather", types)(
             col.contiguous(), values, x, view_of(z)
         )

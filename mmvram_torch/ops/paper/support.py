@@ -29,7 +29,8 @@ _WIDENED = {torch.float16: torch.float32, torch.int8: torch.int32}
 
 def paper_spec(call: Call, dtype: torch.dtype, *operands: str) -> Spec:
     """The op may lack `s`, `unit` and `variant`."""
-    unit, variant = getattr(call, "unit", "vector"), getattr(call, "variant", "vector")
+    unit = getattr(call, "unit", "vector")
+    variant = getattr(call, "variant", "vector")
     check_choice("variant", variant, REVSPEC_VARIANTS)
     return Spec(dtype, operands, s=kernel_choice(unit, getattr(call, "s", None)).s or PAPERS_S, unit=unit)
 

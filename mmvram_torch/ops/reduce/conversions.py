@@ -95,7 +95,8 @@ def _define_per_element(
         spec.descriptor.check_values(segments, LONGEST if size is None else size)
 
     def planner(spec: Spec, backend: Backend) -> Launch:
-        descriptor, fill = spec.descriptor, plan_fill(spec.descriptor, backend)
+        descriptor = spec.descriptor
+        fill = plan_fill(spec.descriptor, backend)
 
         def launch(shape: Shape, segments: Tensor, _: int | None, order: Tensor | None = None) -> Tensor:
             result = spec.allocate(

@@ -16,7 +16,8 @@ class Sum(Linear):
     def backward(self, grad: Tensor) -> tuple[Tensor]:
         if "index" in self.arguments:
             return (self.along(grad.device).expand(grad),)
-        segments, size = (self.flags, self.offsets, self.lengths, self.ids), self.x.shape[self.dim]
+        segments = (self.flags, self.offsets, self.lengths, self.ids)
+        size = self.x.shape[self.dim]
         return (OPS.segmented_expand(grad, *segments, dim=self.dim, size=size),)
 
     def forward(self, tangent: Tensor) -> Tensor:
@@ -29,7 +30,8 @@ class Expand(SegmentRule):
     inputs = ("values",)
 
     def backward(self, grad: Tensor) -> tuple[Tensor]:
-        segments, count = (self.flags, self.offsets, self.lengths, self.ids), self.values.shape[self.dim]
+        segments = (self.flags, self.offsets, self.lengths, self.ids)
+        count = self.values.shape[self.dim]
         if "index" in self.arguments:
             return (self.along(grad.device, grad.shape).sum(grad, count),)
         return (OPS.segmented_sum(grad, *segments, num_segments=count, dim=self.dim),)
@@ -60,7 +62,9 @@ class Reduce(SegmentRule):
         return (torch.where(ties, along.expand(widened(grad) / counts), 0),)
 
     def forward(self, tangent: Tensor) -> Tensor:
-        along, tangent, count = self.along(tangent.device), widened(tangent), self.result.shape[self.dim]
+        along = self.along(tangent.device)
+        tangent = widened(tangent)
+        count = self.result.shape[self.dim]
         if self.reduce == "sum":
             return along.sum(tangent, count)
         if self.reduce == "mean":
@@ -106,6 +110,8 @@ class Softmax(SegmentRule):
         return (along.covered(grad - widened(self.result).exp() * along.totals(grad)),)
 
     def forward(self, tangent: Tensor) -> Tensor:
-        along, tangent, y = self.along(tangent.device), widened(tangent), widened(self.result)
+        along = self.along(tangent.device)
+        tangent = widened(tangent)
+        y = widened(self.result)
         centred = along.covered(tangent - along.totals(tangent * (y.exp() if self.log else y)))
         return centred if self.log else y * centred

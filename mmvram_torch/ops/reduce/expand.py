@@ -40,7 +40,9 @@ def _explain(spec: Spec, values: Tensor, segments: Tensor, size: int | None) -> 
 
 
 def _plan(spec: Spec, backend: Backend) -> Launch:
-    dim, descriptor, real = spec.dim, spec.descriptor, spec.dtype.to_real()
+    dim = spec.dim
+    descriptor = spec.descriptor
+    real = spec.dtype.to_real()
     if descriptor.name == "index":
         return _plan_gather(spec, backend)
     index, offsets_of = plan_offsets(backend, descriptor)
@@ -52,7 +54,8 @@ def _plan(spec: Spec, backend: Backend) -> Launch:
     ) -> Tensor:
         if shape[dim] is None:
             shape[dim] = descriptor.extent(backend, segments)
-        result, count = spec.allocate(values, shape), values.shape[dim]
+        result = spec.allocate(values, shape)
+        count = values.shape[dim]
         if (count and result.numel()) or has_work(backend, descriptor, segments, result, dim, count):
             source, target = views(values, result)
             expand(through(target, order), offsets_of(segments, count), None, None, source, None)
@@ -64,10 +67,12 @@ def _plan(spec: Spec, backend: Backend) -> Launch:
 def _plan_gather(spec: Spec, backend: Backend) -> Launch:
     """An index names each element's value, so it need not be grouped."""
     gather = backend.plan("scatter.gather.plan_gather", spec.dtype.to_real(), spec.descriptor.dtype)
-    dim, views = spec.dim, plan_views(spec.dim, spec.values, result_type(spec, spec.values.rank))
+    dim = spec.dim
+    views = plan_views(spec.dim, spec.values, result_type(spec, spec.values.rank))
 
     def launch(shape: Shape, values: Tensor, index: Tensor, _: int | None) -> Tensor:
-        result, count = spec.allocate(values, shape), values.shape[dim]
+        result = spec.allocate(values, shape)
+        count = values.shape[dim]
         if (count and result.numel()) or has_work(backend, spec.descriptor, index, result, dim, count):
             source, target = views(values, result)
             gather(source, target, View(index, 0, index.stride(0), 0, *target[4:]), 0)

@@ -18,7 +18,8 @@ from mmvram_torch.ops.common.views import plan_views, result_type
 def _check(call: Call) -> Spec:
     for name in ("x", "extremes", "grad"):
         check_tensor(name, getattr(call, name), FLOATS, call.x)
-    dim, descriptor = wrap_dim(call.x, call.dim, allow_scalar=False), choose(call, call.x)
+    dim = wrap_dim(call.x, call.dim, allow_scalar=False)
+    descriptor = choose(call, call.x)
     wrap_dim(call.grad, dim, allow_scalar=False, name="grad")
     return Spec(call.x.dtype, ("x", descriptor.name, "extremes", "grad"), dim=dim, descriptor=descriptor)
 
@@ -36,7 +37,8 @@ def _explain(spec: Spec, x: Tensor, segments: Tensor, extremes: Tensor, grad: Te
 def _plan(spec: Spec, backend: Backend) -> Launch:
     dim, (index, offsets_of) = spec.dim, plan_offsets(backend, spec.descriptor)
     ties = Prologue("1 if tie", spec.x.dtype, p=spec.extremes.dtype)
-    count_ties, shares = plan_totals(backend, ties, index), ties._replace(formula="q if tie", q=ties.dtype)
+    count_ties = plan_totals(backend, ties, index)
+    shares = ties._replace(formula="q if tie", q=ties.dtype)
     share_out = backend.plan("reduce.expand.plan_expand", shares, spec.dtype, index)
     views = plan_views(dim, spec.x, spec.extremes, spec.grad, result_type(spec, spec.x.rank))
 
@@ -47,7 +49,8 @@ def _plan(spec: Spec, backend: Backend) -> Launch:
         if has_work(backend, spec.descriptor, segments, result, dim, count):
             (source, p, gradient, target) = views(x, extremes, grad, result)
             offsets = offsets_of(segments, count)
-            source, target = through(source, order), through(target, order)
+            source = through(source, order)
+            target = through(target, order)
             q = count_ties(offsets, source, None, p)
             torch.div(gradient.strided(), counts := q.strided(), out=counts)
             share_out(target, offsets, source, None, p, q)

@@ -54,7 +54,8 @@ def _check(call: Call) -> Spec:
     check_choice("reduce", reduce, REDUCTIONS)
     check_tensor("x", x, DATA_TYPES)
     check_tensor(f"x, for reduce={reduce!r},", x, _TAKES[reduce])
-    dim, descriptor = wrap_dim(x, call.dim, allow_scalar=False), choose(call, x)
+    dim = wrap_dim(x, call.dim, allow_scalar=False)
+    descriptor = choose(call, x)
     dtype = torch.int64 if reduce.startswith("arg") else x.dtype
     dtype = sum_dtype(dtype, None, None) if reduce in ("sum", "prod") else dtype
     operands = "x", descriptor.name, "num_segments", "empty"
@@ -100,7 +101,8 @@ def _plan(spec: Spec, backend: Backend) -> Launch:
         filler: Any,
         order: Tensor | None = None,
     ) -> Tensor:
-        count, filler = shape[dim], None if filler is None else as_number(filler)
+        count = shape[dim]
+        filler = None if filler is None else as_number(filler)
         if x.numel() and count != 0:
             offsets = offsets_of(segments, count)
             result = spec.allocate(x, resized(x, dim, offsets.numel() - 1) if count is None else shape)
@@ -120,8 +122,11 @@ def _plan(spec: Spec, backend: Backend) -> Launch:
 
 def _plan_real(spec: Spec, backend: Backend, index: torch.dtype) -> Step:
     """`step(x, result, offsets, filler, order)`, for each part of complex data too. `filler` may be None."""
-    name, x, out = spec.reduce, spec.x.dtype.to_real(), spec.dtype.to_real()
-    views, prologue = plan_views(spec.dim, spec.x, result_type(spec, spec.x.rank)), Prologue("x", x)
+    name = spec.reduce
+    x = spec.x.dtype.to_real()
+    out = spec.dtype.to_real()
+    views = plan_views(spec.dim, spec.x, result_type(spec, spec.x.rank))
+    prologue = Prologue("x", x)
 
     def plan_reduce(prologue: Prologue, out: torch.dtype, operator: Operator) -> Step:
         return backend.plan("reduce.reduce.plan_reduce", prologue, out, index, operator, spec.choice)
@@ -131,7 +136,8 @@ def _plan_real(spec: Spec, backend: Backend, index: torch.dtype) -> Step:
 
     if name == "mean":
         wide = accumulator(out)
-        add_up, divide = plan_reduce(prologue, wide, SUM), plan_finish(wide, "total / length")
+        add_up = plan_reduce(prologue, wide, SUM)
+        divide = plan_finish(wide, "total / length")
 
         def reduce(x: View, result: View, offsets: Tensor, filler: Any) -> None:
             add_up(sums := result if wide == out else new_totals(x, offsets, wide), offsets, x)
@@ -183,7 +189,8 @@ def _plan_real(spec: Spec, backend: Backend, index: torch.dtype) -> Step:
 
 
 def _plan_complex(spec: Spec, backend: Backend, index: torch.dtype) -> Step:
-    by_parts, dim = None if spec.reduce == "prod" else _plan_real(spec, backend, index), spec.dim
+    by_parts = None if spec.reduce == "prod" else _plan_real(spec, backend, index)
+    dim = spec.dim
 
     def reduce(x: Tensor, result: Tensor, offsets: Tensor, filler: Any, order: Tensor | None) -> None:
         if by_parts:

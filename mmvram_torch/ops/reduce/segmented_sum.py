@@ -44,8 +44,10 @@ from mmvram_torch.ops.reduce.derivatives import Sum
 def check_sum(call: Call) -> Spec:
     x = call.x
     check_tensor("x", x, DATA_TYPES)
-    dim, descriptor = wrap_dim(x, call.dim, allow_scalar=False), choose(call, x)
-    choice, dtype = kernel_choice(call.unit, call.s), sum_dtype(x.dtype, call.out_dtype, call.out)
+    dim = wrap_dim(x, call.dim, allow_scalar=False)
+    descriptor = choose(call, x)
+    choice = kernel_choice(call.unit, call.s)
+    dtype = sum_dtype(x.dtype, call.out_dtype, call.out)
     check_out(call.out, x)
     operands = "x", descriptor.name, "num_segments", "out"
     return Spec(
@@ -55,7 +57,8 @@ def check_sum(call: Call) -> Spec:
 
 def _plan_step(spec: Spec, backend: Backend) -> tuple[Segments, Callable[[Tensor], Tensor], Step]:
     """How the step takes its segments, the function that gives them that form, and the step."""
-    descriptor, types = spec.descriptor, (spec.x.dtype.to_real(), spec.dtype.to_real())
+    descriptor = spec.descriptor
+    types = (spec.x.dtype.to_real(), spec.dtype.to_real())
     if descriptor.name == "index":  # which need not be grouped at all
         scatter = backend.plan(
             "scatter.scatter_sum.plan_scatter_sum", *types, descriptor.dtype, spec.choice, True
@@ -81,7 +84,8 @@ def _plan(spec: Spec, backend: Backend) -> Launch:
     if descriptor.name == "index" and spec.exact:
         return plan_by_index(spec, backend, _plan, count_in_result)
     kind, prepare, add_up = _plan_step(spec, backend)
-    views, by_offsets = plan_views(dim, spec.x, result_type(spec, spec.x.rank)), kind.kind == "offsets"
+    views = plan_views(dim, spec.x, result_type(spec, spec.x.rank))
+    by_offsets = kind.kind == "offsets"
 
     def launch(
         shape: Shape,

@@ -27,7 +27,8 @@ _ARGUMENTS = f"{SEGMENT_ARGUMENTS}, *, int dim=0, bool log=False"
 
 def _check(call: Call) -> Spec:
     check_tensor("x", call.x, FLOATS)
-    dim, descriptor = wrap_dim(call.x, call.dim, allow_scalar=False), choose(call, call.x, per_sequence=True)
+    dim = wrap_dim(call.x, call.dim, allow_scalar=False)
+    descriptor = choose(call, call.x, per_sequence=True)
     return Spec(call.x.dtype, ("x", descriptor.name), dim=dim, descriptor=descriptor)
 
 

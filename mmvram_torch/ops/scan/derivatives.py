@@ -31,7 +31,8 @@ class Scan(SegmentRule):
         if self.op == "sum":
             dtype = torch.promote_types(grad.dtype, self.x.dtype)
             if self.exactness:  # it must be rounded only once
-                grad, dtype = grad if self.x.dtype.is_complex else grad.real, self.x.dtype
+                grad = grad if self.x.dtype.is_complex else grad.real
+                dtype = self.x.dtype
             return (back.scan(grad, exclusive=self.exclusive, out_dtype=dtype, **self.kernel),)
         grad = widened(grad, self.x.dtype)
         grad = back.previous(grad, 0) if self.exclusive else grad
@@ -47,7 +48,8 @@ class Scan(SegmentRule):
             return self.again(x=tangent)
         if tangent.dim() == 0:
             return tangent * (not self.exclusive) * self._scalar_is_covered(tangent)
-        along, tangent = self.along(tangent.device), widened(tangent)
+        along = self.along(tangent.device)
+        tangent = widened(tangent)
         if self.op == "prod":
             x = widened(self.x, PRODUCT)
             result = along.recur(x, tangent * along.scan(x, op="prod", exclusive=True))
@@ -84,7 +86,8 @@ class Recurrence(SegmentRule):
         return "a", "initial", "result"
 
     def backward(self, grad: Tensor) -> tuple[Tensor | None, ...]:
-        along, a = self.along(grad.device, grad.shape), self._factors(grad).conj()
+        along = self.along(grad.device, grad.shape)
+        a = self._factors(grad).conj()
         back = along.backwards
         # A segment ignores its first factor, so the one that rolls in from another does no harm.
         later = a if is_one(a.shape[along.dim]) else back.roll(a)
@@ -104,7 +107,9 @@ class Recurrence(SegmentRule):
 
     def forward(self, a: Tensor | None, b: Tensor | None, initial: Tensor | None) -> Tensor:
         result = self.result
-        along, factors, by_initial = self.along(result.device, result.shape), self._factors(result), None
+        along = self.along(result.device, result.shape)
+        factors = self._factors(result)
+        by_initial = None
         if initial is not None:
             states = entering(along, initial.reshape(self._initial_shape(along)))
             by_initial = torch.where(along.continues, 0, factors * widened(states))

@@ -44,9 +44,11 @@ def check_recurrence(call: Call) -> Spec:
         raise TypeError("a must be a tensor or a number, got None")
     if isinstance(a, Tensor):
         check_tensor("a", a, DATA_TYPES, b)
-        dtype, highest = torch.result_type(a, b), a if a.dim() > b.dim() else b
+        dtype = torch.result_type(a, b)
+        highest = a if a.dim() > b.dim() else b
     else:
-        dtype, highest = torch.result_type(b, 1.0 if isinstance(a, torch.SymFloat) else a), b
+        dtype = torch.result_type(b, 1.0 if isinstance(a, torch.SymFloat) else a)
+        highest = b
     if initial is not None:
         check_tensor("initial", initial, DATA_TYPES, b)
         if initial.dim() or not torch.can_cast(initial.dtype, dtype):  # as torch promotes
@@ -92,7 +94,8 @@ def _plan(spec: Spec, backend: Backend) -> Launch:
     terms = spec.b.dtype if spec.initial is None else dtype if dtype in INTEGERS else working_dtype(dtype)
     types = spec.factor.to_real(), terms.to_real(), dtype.to_real()
     recur = backend.plan("scan.recurrence.plan_recurrence", *types, kind, spec.reverse)
-    views, parts = plan_views(dim, TensorType(torch.float32, spec.rank, False)), 1 + dtype.is_complex
+    views = plan_views(dim, TensorType(torch.float32, spec.rank, False))
+    parts = 1 + dtype.is_complex
 
     def launch(
         shape: Shape, b: Tensor, segments: Tensor, a: Any, initial: Tensor | None, order: Tensor | None = None

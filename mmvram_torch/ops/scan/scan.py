@@ -55,9 +55,11 @@ _OPTIONS = (
 def check_scan(call: Call, segmented: bool) -> Spec:
     x = call.x
     check_tensor("x", x, DATA_TYPES)
-    dim, descriptor = wrap_dim(x, call.dim), choose(call, x, per_sequence=True) if segmented else None
+    dim = wrap_dim(x, call.dim)
+    descriptor = choose(call, x, per_sequence=True) if segmented else None
     check_choice("op", call.op, (*SCAN_OPERATORS, "logsumexp"))
-    choice, selects = kernel_choice(call.unit, call.s), call.op in ("max", "min")
+    choice = kernel_choice(call.unit, call.s)
+    selects = call.op in ("max", "min")
     if selects or call.op == "logsumexp":
         check_tensor(f"x, for op={call.op!r},", x, REAL_TYPES if selects else FLOATS)
     keeps_type = selects and wanted_dtype(call.out_dtype, call.out) in (None, x.dtype)
@@ -130,7 +132,8 @@ def complex_products(x: Tensor, dim: int, given: dict[str, Tensor], exclusive: b
 
 
 def _record(schema: str, segmented: bool) -> Op:
-    check, vmap = functools.partial(check_scan, segmented=segmented), BY_SEQUENCE if segmented else ALONG_DIM
+    check = functools.partial(check_scan, segmented=segmented)
+    vmap = BY_SEQUENCE if segmented else ALONG_DIM
     return Op(schema, Tags.OUT, check, shape_per_element, _plan, explain_per_element, Scan, vmap)
 
 

@@ -66,7 +66,8 @@ def _as_rows(x: Tensor, dim: int, order: Tensor | None) -> Tensor:
 
 def _from_rows(positions: Tensor, x: Tensor, dim: int) -> Tensor:
     """The dimensions after the first take the place of `dim`."""
-    own, sequences = positions.dim() - 1, (*x.shape[:dim], *x.shape[dim + 1 :])
+    own = positions.dim() - 1
+    sequences = (*x.shape[:dim], *x.shape[dim + 1 :])
     positions = positions.view(*sequences, *positions.shape[1:])
     if dim == len(sequences):
         return positions
@@ -192,7 +193,8 @@ def sort(x: Tensor, dim: int = 0, **options: Any) -> tuple[Tensor, Tensor]:
 
 @define_composite(f"topk({_TOPK}) -> (Tensor, Tensor)")
 def topk(x: Tensor, k: int, dim: int = 0, **options: Any) -> tuple[Tensor, Tensor]:
-    positions, dim = OPS._argtopk(x.detach(), k, dim, **options), dim % x.dim()
+    positions = OPS._argtopk(x.detach(), k, dim, **options)
+    dim = dim % x.dim()
     filler = "max" if options.get("largest", True) else "min"
     flat = positions.flatten(dim, dim + positions.dim() - x.dim())
     return OPS._take(x, flat, dim=dim, filler=filler).view(positions.shape), positions

@@ -25,7 +25,8 @@ def _check(call: Call) -> Spec:
 
 def _row_shape(name: str, values: Any, logits: Any) -> tuple[Any, ...]:
     """That of a value for each row, with the rows' rank. It may come with a last dimension of 1."""
-    rows, shape = tuple(logits.shape[:-1]), tuple(values.shape)
+    rows = tuple(logits.shape[:-1])
+    shape = tuple(values.shape)
     if len(shape) == len(rows) + 1 and is_one(shape[-1]):
         shape = shape[:-1]
     shape = (*[1] * (len(rows) - len(shape)), *shape)

@@ -94,7 +94,8 @@ class Aggregate(Rule):
         """Each entry's row of x, its weight, and its share of its row's extreme. These take memory."""
         picked = OPS.segmented_expand(self.x.to(self.result.dtype), index=self.col)
         weights = 1 if self.weights is None else self.weights.to(picked.dtype)[..., None]
-        terms, extremes = (picked * weights).detach(), self.result.detach()
+        terms = (picked * weights).detach()
+        extremes = self.result.detach()
         spread = {"offsets": self.crow, "size": self.col.shape[0]}
         ties = (terms == OPS.segmented_expand(extremes, **spread)) | terms.isnan()
         counts = OPS.segmented_sum(ties, offsets=self.crow, out_dtype=picked.dtype)
@@ -150,13 +151,16 @@ def _by_rows(tensor: Tensor) -> View:
 
 def _plan(spec: Spec, backend: Backend, formula: str, name: str) -> Launch:
     """The further operands are a value for each row of the result, p, and one for each row of x, y."""
-    wide, index, weights_type = spec.wide, spec.crow.dtype, spec.weights and spec.weights.dtype
+    wide = spec.wide
+    index = spec.crow.dtype
+    weights_type = spec.weights and spec.weights.dtype
     p_type, y_type = (getattr(spec, name, None) for name in ("p", "y"))
     check_ends = backend.plan("segments.indices.plan_check_ends")
     check_col = backend.plan("segments.indices.plan_check_positions", spec.col.dtype, False)
     plain = formula == "w * x" and weights_type is None
     # An operand of the wide type, even one that is never given, makes the terms that wide.
-    y, p = y_type and y_type.dtype, p_type.dtype if p_type else wide
+    y = y_type and y_type.dtype
+    p = p_type.dtype if p_type else wide
     prologue = Prologue(formula, spec.x.dtype, y, p, w=weights_type)  # type: ignore[arg-type]
     operator = operator_for(name.removeprefix("arg"), spec.x.dtype if plain else wide)
     reduce = backend.plan(
@@ -178,7 +182,10 @@ def _plan(spec: Spec, backend: Backend, formula: str, name: str) -> Launch:
         p: Any = None,
         y: Any = None,
     ) -> Tensor:
-        result, stored, crow, col = spec.allocate(x, shape), col.numel(), crow.contiguous(), col.contiguous()
+        result = spec.allocate(x, shape)
+        stored = col.numel()
+        crow = crow.contiguous()
+        col = col.contiguous()
         if not (stored and x.numel() and result.numel()):
             backend.require(
                 lambda: (crow[-1] == stored) & (stored * x.shape[1] * x.shape[2] == 0),
@@ -188,7 +195,8 @@ def _plan(spec: Spec, backend: Backend, formula: str, name: str) -> Launch:
             return result.fill_(-name.startswith("arg"))
         check_col(col, x.shape[0])
         check_ends(crow, stored)
-        source, target = through(_by_rows(x), col), _by_rows(result)
+        source = through(_by_rows(x), col)
+        target = _by_rows(result)
         w = (
             None
             if weights is None

@@ -18,7 +18,9 @@ class VectorProduct(Rule):
         return self.inputs
 
     def backward(self, grad: Tensor) -> tuple[Tensor | None, Tensor | None]:
-        grad, grad_values, grad_x = widened(grad, self.values.dtype, self.x.dtype), None, None
+        grad = widened(grad, self.values.dtype, self.x.dtype)
+        grad_values = None
+        grad_x = None
         if "crow" in self.arguments:
             grad = OPS.segmented_expand(grad, offsets=self.crow, dim=-1, size=self.col.shape[0])
         if "values" in self.needed:
@@ -51,7 +53,9 @@ class MatrixProduct(_OnStructure):
     inputs = ("values", "X")
 
     def backward(self, grad: Tensor) -> tuple[Tensor | None, Tensor | None]:
-        plain, grad_values, grad_x = self.arguments.get("transposed_rows") is None, None, None
+        plain = self.arguments.get("transposed_rows") is None
+        grad_values = None
+        grad_x = None
         dtype = torch.promote_types(grad.dtype, torch.promote_types(self.values.dtype, self.X.dtype))
         if "values" in self.needed:
             sides = [grad, self.X.conj()]

@@ -273,7 +273,8 @@ def _define_spmm(name: str, arguments: str, tags: Tags) -> None:
 
 def _define_sddmm(name: str, arguments: str) -> None:
     schema = f"{name}(Tensor crow, Tensor col, Tensor P, Tensor Q, {arguments}, {_OPTIONS}) -> Tensor"
-    check, planner = functools.partial(_check, matrices=("P", "Q"), others=()), with_spec(_sddmm)
+    check = functools.partial(_check, matrices=("P", "Q"), others=())
+    planner = with_spec(_sddmm)
     define(
         Op(schema, Tags.NONE, check, _sddmm_shape, planner, _explain_sddmm, SampledProduct, vmap_by(_batched))
     )

@@ -80,7 +80,8 @@ def _batch_shape(_: Spec, x: Tensor, crow: Tensor, col: Tensor, values: Tensor, 
     return x.shape[0], rows_of(crow)
 
 
-_SCHEMA, _check_batch = f"_spmv({_ARRAYS}, *, {_OPTIONS}) -> Tensor", functools.partial(_check, rank=2)
+_SCHEMA = f"_spmv({_ARRAYS}, *, {_OPTIONS}) -> Tensor"
+_check_batch = functools.partial(_check, rank=2)
 define(
     Op(
         _SCHEMA,

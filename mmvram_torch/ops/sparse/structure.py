@@ -109,7 +109,8 @@ def checked(
     """
     if tiles is None:
         return Structure(crow.contiguous(), col.contiguous(), None)
-    stamp, record = _stamp(crow, col, tiles, panels), _records.get(storage := tiles.untyped_storage())
+    stamp = _stamp(crow, col, tiles, panels)
+    record = _records.get(storage := tiles.untyped_storage())
     if record is None or record.stamp != stamp:
         for name, array in {"tiles": tiles, "panels": panels}.items():
             if array is not None and not array.is_contiguous():
