@@ -25,7 +25,7 @@ lint: $(READY)
 # Runs the kernels' compiled PTX in a simulator, in place of the interpreter. Without one, the tests skip.
 TARGET ?= sm_90
 test-simulator: $(READY)
-	$(PYTEST) --simulate $(TARGET) -k interpreter $(or $(ARGS),-q tests/gpu/test_tile_paths.py)
+	$(PYTEST) --simulate $(TARGET) -k interpreter $(or $(ARGS),-q tests/kernels/gpu/test_tile_paths.py)
 
 # Tests with another release of Triton in front of the pinned one: make test-triton TRITON=3.6.0
 test-triton: $(READY) .venv/triton-$(TRITON)

@@ -393,7 +393,7 @@ def test_a_comparison_gives_ratios_and_what_differs(run, tmp_path):
 
 
 def test_the_published_results_open(run, tmp_path):
-    assert run("bench", "--report", ROOT / "bench/results/epyc-zen4-2-threads", "--out", tmp_path)[0] == 0
+    assert run("bench", "--report", ROOT / "tests/data/bench-format-1.json", "--out", tmp_path)[0] == 0
     assert "planned_spmv-bcsstk33" in (tmp_path / "report.html").read_text()
 
 

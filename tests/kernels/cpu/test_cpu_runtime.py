@@ -129,7 +129,7 @@ def test_a_cpu_without_avx2(chosen):
         **generic,
     )
     chosen = f"cpu and ({chosen})"
-    files = ["tests/ops/test_ops.py", "tests/sparse/test_spmv.py", "tests/ops/test_accuracy.py"]
+    files = ["tests/ops/test_ops.py", "tests/ops/sparse/test_spmv.py", "tests/ops/test_accuracy.py"]
     assert (
         " passed"
         in python("-m", "pytest", "-q", "-p", "no:cacheprovider", *files, "-k", chosen, **generic).stdout
