@@ -13,7 +13,7 @@ import mmvram_torch as mm
 
 Calls = Callable[[torch.dtype, torch.device], Iterator[Tensor]]
 
-# A short line, one that threads share, narrow rows, wide rows, and enough rows to be cut into spans.
+# A short line, one that threads share, narrow rows, wide rows, and enough rows to be cut into chunks.
 _SHAPES = (100,), (100_000,), (100, 3), (100, 16), (10_000, 16)
 _SEGMENT_LENGTH = 10
 _FLOATS = ("float16", "bfloat16", "float32", "float64")
@@ -28,7 +28,8 @@ def _descriptors(n: int, device: torch.device) -> list[dict[str, Tensor]]:
     ids = torch.arange(n, device=device) // _SEGMENT_LENGTH
     offsets = mm.to_offsets(ids=ids)
     given = {"offsets": offsets, "lengths": offsets.diff(), "ids": ids, "flags": mm.to_flags(ids=ids)}
-    return [{name: data} for name, data in given.items()] + [{"offsets": offsets.int()}]
+    others = [{"offsets": offsets.int()}, {"index": ids.flip(0)}]
+    return [{name: data} for name, data in given.items()] + others
 
 
 def _on_data(call: Callable[[Tensor], Tensor]) -> Calls:
@@ -88,13 +89,21 @@ OPS: dict[str, Calls] = {
     "spmm": _on_matrices(mm.spmm, 16),
     "sddmm": _on_matrices(lambda A, x: mm.sddmm(A, x, x), 16),
     "sparse_attention": _attention,
+    "sort": _on_segments(lambda x, **given: mm.sort(x, **given).values),
+    "topk": _on_segments(lambda x, **given: mm.topk(x, 2, **given).values),
+    "top_p": _on_data(lambda x: mm.top_p(x, 0.9, k=2)),
+    "exact": _on_segments(
+        *(functools.partial(op, exact=True) for op in (mm.segmented_scan, mm.segmented_sum))
+    ),
 }
 """The slowest to compile come first, so that no process is left with one at the end."""
 COMMON = list(OPS)[: list(OPS).index("scan") + 1]
 
 
 def takes(op: str, dtype: str) -> bool:
-    return dtype in _FLOATS or op not in ("segmented_softmax", "sparse_attention")
+    if op in ("sort", "topk"):
+        return not dtype.startswith("complex")
+    return dtype in _FLOATS or op not in ("segmented_softmax", "sparse_attention", "top_p")
 
 
 def run(op: str, dtype: str, device: str) -> None:

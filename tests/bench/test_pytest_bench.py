@@ -79,7 +79,13 @@ def test_a_wrong_contender_fails_every_row_even_if_it_is_not_chosen(monkeypatch)
 def test_pytest_benchmarks_own_tools_work_on_the_rows(tmp_path):
     saved = tmp_path / "out.json"
     printed = python(
-        *("-m", "pytest", "bench/test_speed.py", "-k", "(scan or diff) and not (segmented or shapes or np.)"),
+        *(
+            "-m",
+            "pytest",
+            "bench/test_speed.py",
+            "-k",
+            "(scan or diff) and not (segmented or shapes or exact or np.)",
+        ),
         *("--elements=1000", "--rounds=2", "--benchmark-min-rounds=3", f"--benchmark-json={saved}"),
         *(f"--benchmark-compare={PUBLISHED}", "--benchmark-group-by=param:role", "-p", "no:cacheprovider"),
         CUDA_VISIBLE_DEVICES="",

@@ -55,6 +55,7 @@ def every_private_op():
     ]
     for result in results:
         result.sum().backward()
+    torch_scatter.segment_csr(x.detach(), OFFSETS, reduce="max")  # with no gradient it takes another op
     for convert in (mm.to_offsets, mm.to_lengths, mm.to_flags, mm.to_ids, mm.segment_positions):
         convert(offsets=OFFSETS)
         convert(index=index)

@@ -126,9 +126,15 @@ def _nucleus(logits: Tensor) -> Tensor:
 
 
 def _keeps_others(result: Tensor, expected: reference.Expected) -> str | None:
-    differing = (result.cpu().numpy() != expected.value).sum()
-    kept = np.isfinite(expected.value).sum()
-    return f"differs on {differing} tokens" if differing > _KEPT_TOLERANCE * kept + 1 else None
+    """A peer that adds the mass in fp32 may stop a few tokens early or late, but must not change a logit."""
+    logits = result.cpu().numpy()
+    is_kept, should_be_kept = np.isfinite(logits), np.isfinite(expected.value)
+    if (logits != expected.value)[is_kept & should_be_kept].any():
+        return "changes a logit that it keeps"
+    differing = (is_kept != should_be_kept).sum()
+    return (
+        f"differs on {differing} tokens" if differing > _KEPT_TOLERANCE * should_be_kept.sum() + 1 else None
+    )
 
 
 def top_p(shape: tuple[int, int], device: torch.device) -> Workload:

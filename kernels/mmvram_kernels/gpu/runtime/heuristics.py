@@ -1,6 +1,6 @@
 """Chooses each launch's unit and tile. A choice changes speed and last-bit rounding, never the contract.
 
-No GPU has timed these settings: they follow the bounds in docs/gpu.md, and the registers that they take.
+No GPU has timed these settings: they follow the bounds in docs/kernels.md, and the registers that they take.
 What `mmvram tune` has measured overrides them.
 """
 
