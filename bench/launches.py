@@ -28,10 +28,10 @@ def stubbed(prepared: bool = True) -> Iterator[None]:
 
 
 def calls(
-    n: int, dtype: torch.dtype = torch.float32, lanes: tuple[int, ...] = ()
+    n: int, dtype: torch.dtype = torch.float32, inner: tuple[int, ...] = ()
 ) -> dict[str, Callable[[], Any]]:
     """No kernel runs, so the tensors stay uninitialised."""
-    x, m = torch.empty(n, *lanes, dtype=dtype), n // 10 + 1
+    x, m = torch.empty(n, *inner, dtype=dtype), n // 10 + 1
     flags = torch.empty(n, dtype=torch.bool)
     offsets = torch.empty(m + 1, dtype=torch.int32)
     named: dict[str, Callable[[], Any]] = {
@@ -41,7 +41,7 @@ def calls(
         "segmented_sum flags": partial(mm.segmented_sum, x, flags=flags, num_segments=m),
         "segmented_sum offsets": partial(mm.segmented_sum, x, offsets=offsets),
     }
-    if not lanes:
+    if not inner:
         named["spmv"] = partial(torch.ops.mmvram.spmv, offsets, torch.empty(n, dtype=torch.int32), x, x)
     return named
 

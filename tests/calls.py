@@ -9,7 +9,7 @@ import mmvram_torch  # noqa: F401  (registers the ops)
 T, OPS = torch.tensor, torch.ops.mmvram
 FLAGS, IDS = T([0, 0, 1, 1, 0, 0, 1]), T([1, 1, 3, 4, 4, 4, 4])
 OFFSETS, LENGTHS = T([1, 3, 3, 6]), T([2, 0, 4])
-LANES = T([[0, 1], [1, 0], [0, 0], [0, 1], [1, 1], [0, 0], [0, 1]])
+SEQUENCE_FLAGS = T([[0, 1], [1, 0], [0, 0], [0, 1], [1, 1], [0, 0], [0, 1]])
 CROW, COL = T([0, 3, 3, 7]), T([2, 0, 2, 1, 0, 4, 2])
 INDEX = T([2, 0, -1, 2, 0, 2, 2])
 GROUPS = {"order": T([1, 4, 0, 3, 5, 6, 2]), "offsets": T([0, 2, 2, 6])}
@@ -48,10 +48,10 @@ CALLS = {
     "segmented_scan prod": Call(
         OPS.segmented_scan.default, (X, _, OFFSETS), {"op": "prod", "exclusive": True, "reverse": True}
     ),
-    "segmented_scan prod by sequence": Call(OPS.segmented_scan.default, (X, LANES), {"op": "prod"}),
+    "segmented_scan prod by sequence": Call(OPS.segmented_scan.default, (X, SEQUENCE_FLAGS), {"op": "prod"}),
     "segmented_scan max": Call(OPS.segmented_scan.default, (X, _, OFFSETS), {"op": "max"}),
     "segmented_scan max by sequence": Call(
-        OPS.segmented_scan.default, (X, LANES), {"op": "max", "reverse": True}
+        OPS.segmented_scan.default, (X, SEQUENCE_FLAGS), {"op": "max", "reverse": True}
     ),
     "segmented_sum": Call(OPS.segmented_sum.default, (X, FLAGS)),
     "segmented_sum with spares": Call(
@@ -74,7 +74,7 @@ CALLS = {
     ),
     "recurrence by offsets": Call(OPS.linear_recurrence.default, ([7, 1], X, _, OFFSETS, _, _, [3, 2])),
     "recurrence by sequence": Call(
-        OPS.linear_recurrence.default, (X, [7, 1], LANES, _, _, _, []), {"reverse": True}
+        OPS.linear_recurrence.default, (X, [7, 1], SEQUENCE_FLAGS, _, _, _, []), {"reverse": True}
     ),
     "recurrence by a number": Call(OPS.linear_recurrence.scalar, (0.9, [7], _, _, LENGTHS, _, [1])),
     "scan logsumexp": Call(OPS.segmented_scan.default, (X, _, OFFSETS), {"op": "logsumexp", "reverse": True}),
@@ -89,7 +89,7 @@ CALLS = {
     "mean by groups": Call(OPS.segmented_reduce.extended, (X, "mean"), GROUPS | {"empty": 0}),
     "max by index": Call(OPS.segmented_reduce.extended, (X, "max"), {"index": INDEX, "empty": 0}),
     "softmax by index": Call(OPS.segmented_softmax.extended, (X,), {"index": INDEX}),
-    "softmax by sequence": Call(OPS.segmented_softmax.default, ([7, 2, 3], LANES), {"log": True}),
+    "softmax by sequence": Call(OPS.segmented_softmax.default, ([7, 2, 3], SEQUENCE_FLAGS), {"log": True}),
     "expand by index": Call(OPS.segmented_expand.extended, ([3, 2],), {"index": INDEX}),
     "recurrence by index": Call(OPS.linear_recurrence.extended, (X, X, _, _, _, _, [3, 2]), {"index": INDEX}),
     "recurrence by padded ids": Call(

@@ -51,5 +51,5 @@ def by_rows(tensor: torch.Tensor, dtype: torch.dtype | None = None) -> torch.Ten
 
 
 def repeated(like: torch.Tensor, value: complex, dtype: torch.dtype, n: int) -> View:
-    """One lane of n equal values, which take the memory of one."""
+    """One sequence of n equal values, which take the memory of one."""
     return View(like.new_full((), value, dtype=dtype), 0, 0, 0, 1, n, 1)

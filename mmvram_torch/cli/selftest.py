@@ -18,7 +18,7 @@ SMALL = 100_003
 LARGE = (1 << 24) + 4099
 """Past the length whose carries one GPU program scans."""
 INTERPRETED = 4099
-# A global row of the first is cut into pieces on a GPU.
+# A global row of the first is cut into row splits on a GPU.
 _TOKENS, _INTERPRETED_TOKENS = 1000, 72
 _ATTENTION_TOLERANCES = {torch.float64: 1e-12, torch.float32: 1e-5, torch.float16: 4e-3, torch.bfloat16: 3e-2}
 

@@ -27,6 +27,8 @@ MOST_MATCHERS = 32
 """Of one op. They are tried in turn, so past this many it is quicker to look the plan up."""
 # A matcher takes as long to make as this many lookups, so only then do old ones give way.
 _LOOKUPS_A_MATCHER = 64
+# After this many calls that the first matcher did not take, the one that takes the call moves to the front.
+_CALLS_A_PROMOTION = 31
 
 _MATCHER = """
 def matcher(call):
@@ -71,19 +73,23 @@ def shortcut_for(
     `recording(run, call)` makes a plan's `run` record its derivative.
     """
     matchers: tuple[Run, ...] = ()
-    lookups = 0
+    lookups = later_matches = 0
     is_compiling, is_profiling = torch.compiler.is_compiling, torch.autograd._profiler_enabled
     has_function_mode = torch._C._is_torch_function_mode_enabled
 
     @never_traced
     def shortcut(call: tuple, from_dispatcher: bool = False) -> Any:
-        nonlocal matchers, lookups
+        nonlocal matchers, lookups, later_matches
         if not from_dispatcher and (
             is_compiling() or has_function_mode() or is_profiling() or forward_ad._current_level >= 0
         ):
             return None
         for matcher in matchers:
             if (result := matcher(call)) is not None:
+                if matcher is not matchers[0]:
+                    later_matches += 1
+                    if later_matches % _CALLS_A_PROMOTION == 0:
+                        matchers = matcher, *(other for other in matchers if other is not matcher)
                 return result
         tensors = [value for value in call if isinstance(value, Tensor)]
         if not (tensors and _is_plain(parameters, call, tensors)):

@@ -159,6 +159,27 @@ def test_options_that_never_repeat_are_forgotten(monkeypatch):
     assert len(ROUTES["_roll"].plans) <= 8
 
 
+def test_a_call_that_repeats_is_soon_the_first_to_be_tried():
+    x, roll = values(5), ROUTES["_roll"].shortcut
+    for shift in range(1, 9):
+        for _ in range(200):  # a full list takes a new matcher only so often
+            roll((x, shift, 0, None))
+
+    def matchers_tried():
+        names = []
+        sys.setprofile(lambda frame, event, _: event == "call" and names.append(frame.f_code.co_name))
+        try:
+            roll((x, 1, 0, None))
+        finally:
+            sys.setprofile(None)
+        return names.count("matcher")
+
+    assert matchers_tried() > 1
+    for _ in range(200):
+        roll((x, 1, 0, None))
+    assert matchers_tried() == 1
+
+
 def test_a_plan_keeps_no_tensor_alive():
     x = values((2, 3, 4, 5, 6), torch.float64).requires_grad_()
     alive = weakref.ref(x)

@@ -1,4 +1,4 @@
-"""Sizes and segment boundaries around every vector, block, tile, span and level of carries."""
+"""Sizes and segment boundaries around every vector, block, tile, chunk and level of carries."""
 
 import contextlib
 
@@ -170,11 +170,11 @@ def test_tile_boundaries(triton_backend, shape, edges):
 
 
 @pytest.mark.parametrize(
-    "spans", [17, 34, *(pytest.param(n, marks=pytest.mark.exhaustive) for n in (18, 33, 35))]
+    "chunks", [17, 34, *(pytest.param(n, marks=pytest.mark.exhaustive) for n in (18, 33, 35))]
 )
 @pytest.mark.parametrize("sequences", [(), (8,)])
-def test_levels_of_carries(interpreted, monkeypatch, spans, sequences):
-    """The real levels begin at 2**24 elements, so carries are scanned here in tiles of 16 and spans of 32."""
+def test_levels_of_carries(interpreted, monkeypatch, chunks, sequences):
+    """The real levels begin at 2**24 elements, so here the carries take tiles of 16 and chunks of 32."""
     from mmvram_kernels.gpu.runtime import heuristics
     from mmvram_kernels.gpu.runtime.config import Config
 
@@ -193,7 +193,7 @@ def test_levels_of_carries(interpreted, monkeypatch, spans, sequences):
         )
 
     monkeypatch.setattr(heuristics.Configs, "of_size", small)
-    check_every_op(interpreted, values((32 * spans, *sequences)), mean_length=10 * spans)
+    check_every_op(interpreted, values((32 * chunks, *sequences)), mean_length=10 * chunks)
 
 
 def test_the_real_second_level_of_carries(triton_backend):

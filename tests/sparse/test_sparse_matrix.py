@@ -334,7 +334,7 @@ def test_one_graph_serves_a_matrix_of_any_size(name):
     torch.compiler.reset()
     compiled = torch.compile(product, dynamic=True, fullgraph=True, backend="aot_eager")
     for turn, n in enumerate((50, 9, 16, 77, 300, 5000)):
-        # The smallest has one tile, and the largest a row that is cut into pieces.
+        # The smallest has one tile, and the largest a row that is cut into row splits.
         A = mm.patterns.longformer(n, 2, turn % 2).to_csr()
         M, x = mm.SparseMatrix(A).with_values(values(A.values().shape)), values(n).requires_grad_()
         with torch.compiler.set_stance("fail_on_recompile" if turn else "default"):

@@ -41,7 +41,7 @@ def count(call, target="sm_90"):
 
 
 @pytest.mark.parametrize(
-    ("dtype", "lanes"),
+    ("dtype", "inner"),
     [
         *((dtype, ()) for dtype in (torch.int8, torch.float16, torch.float32, torch.float64)),
         (torch.float16, (64,)),
@@ -49,11 +49,11 @@ def count(call, target="sm_90"):
     ],
     ids=str,
 )
-def test_three_launches_up_to_2_to_the_24_and_one_for_a_tile(dtype, lanes):
-    width = lanes[0] if lanes else 1
-    for n, most in ((2**24 // width, 3), (2**20 // width + 1, 3), (16 if lanes else 1024, 1)):
+def test_three_launches_up_to_2_to_the_24_and_one_for_a_tile(dtype, inner):
+    width = inner[0] if inner else 1
+    for n, most in ((2**24 // width, 3), (2**20 // width + 1, 3), (16 if inner else 1024, 1)):
         with tuning_file.trying(tuning_file.Setting("vector")):
-            counts = {name: count(call) for name, call in launches.calls(n, dtype, lanes).items()}
+            counts = {name: count(call) for name, call in launches.calls(n, dtype, inner).items()}
         assert set(counts.values()) == {most}, (n, counts)
 
 

@@ -233,7 +233,7 @@ def test_other_tile_sizes(scenario, s, target):
 @pytest.mark.parametrize("unit", UNITS)
 @pytest.mark.parametrize("op", ["segmented_scan", "segmented_sum"])
 def test_a_single_element(op, unit, target):
-    """Triton turns an argument of 1 into a constant, and one span needs no carries."""
+    """Triton turns an argument of 1 into a constant, and one chunk needs no carries."""
     check_code(Scenario(op, torch.float32, "offsets", n=1), target, unit, s=32)
 
 

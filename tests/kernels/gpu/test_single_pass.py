@@ -146,7 +146,7 @@ def test_random_interleavings(vector, boards, monkeypatch, seed):
 
 
 @pytest.mark.parametrize(
-    ("kind", "dtype", "lanes", "options"),
+    ("kind", "dtype", "inner", "options"),
     [
         (None, torch.int64, (), {"reverse": True}),
         (None, torch.int8, (2,), {"out_dtype": torch.int32, "exclusive": True}),
@@ -157,11 +157,11 @@ def test_random_interleavings(vector, boards, monkeypatch, seed):
     ],
     ids=str,
 )
-def test_against_the_oracle(mmu, boards, kind, dtype, lanes, options):
+def test_against_the_oracle(mmu, boards, kind, dtype, inner, options):
     if mmu.name != "interpreter":
         pytest.skip("the shrunken tree is for the interpreter; `mmvram check` runs the real one")
     n = ROWS * 5 + 7
-    x = values((n, *lanes), dtype)
+    x = values((n, *inner), dtype)
     if dtype == torch.float32:
         x[40], x[100] = torch.inf, torch.nan
     mmu.check("segmented_scan" if kind else "scan", x, **segments(kind, n, 50) if kind else {}, **options)

@@ -90,10 +90,10 @@ def test_mmu_results_come_from_tile_products(interpreted, monkeypatch, op, dtype
 
 @pytest.mark.parametrize("length", [10, 100, 10_000])
 @pytest.mark.parametrize("dtype", [torch.int32, torch.float32], ids=str)
-@pytest.mark.parametrize("lanes", [(), (8,)])
-def test_mmu_compress_takes_its_positions_from_tile_products(interpreted, monkeypatch, dtype, length, lanes):
+@pytest.mark.parametrize("inner", [(), (8,)])
+def test_mmu_compress_takes_its_positions_from_tile_products(interpreted, monkeypatch, dtype, length, inner):
     n = max(length, 200) + 1
-    x, mask = values((n, *lanes), dtype), torch.arange(n) % length == length - 1
+    x, mask = values((n, *inner), dtype), torch.arange(n) % length == length - 1
     honest = interpreted.check("compress", x, mask, size=n)
     product = interpreter.tile_product
 
