@@ -173,7 +173,7 @@ def python(*arguments, cwd=ROOT, check=True, **environment):
     result = subprocess.run(
         [sys.executable, *map(str, arguments)],
         cwd=cwd,
-        env=os.environ | environment,
+        env=os.environ | {"PYTEST_XDIST_WORKER": ""} | environment,  # under xdist, benchmarks turn off
         capture_output=True,
         text=True,
         timeout=1500,

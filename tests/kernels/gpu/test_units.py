@@ -138,9 +138,9 @@ def _square(first_program, data, CONFIG: tl.constexpr):
 
 @triton.jit
 def _heads_both_ways(first_program, described, start, found, CONFIG: tl.constexpr):
-    rows, window = vcu.row_numbers(64), ranges.of_span(described, 3, 0, CONFIG)
-    tl.store(found + rows, words.unpacked(offsets.line_heads(described, window, start, 64, False)))
-    tl.store(found + 64 + rows, offsets.find(described, window, start, rows)[0])
+    rows, segment_range = vcu.row_numbers(64), ranges.of_chunk(described, 3, 0, CONFIG)
+    tl.store(found + rows, words.unpacked(offsets.line_heads(described, segment_range, start, 64, False)))
+    tl.store(found + 64 + rows, offsets.find(described, segment_range, start, rows)[0])
 
 
 def interpret(kernel, *arguments):
