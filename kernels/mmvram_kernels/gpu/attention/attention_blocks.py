@@ -53,13 +53,16 @@ class Lengths(NamedTuple):
 
 
 @triton.jit
+def pointers_to(rows: Rows, at: Place, features: tl.tensor) -> tl.tensor:
+    """[positions, features] pointers."""
+    corner = rows.data + (at.batch * rows.batch_stride + at.head * rows.head_stride)
+    return corner + at.positions[:, None] * rows.stride + features[None, :]
+
+
+@triton.jit
 def elements(rows: Rows, at: Place, length: tl.tensor, WIDTH: tl.constexpr, features: tl.tensor) -> tl.tuple:
     """Gives pointers to these features of the rows, and which of them exist."""
-    d, positions = features[None, :], at.positions[:, None]
-    pointers = (
-        rows.data + (at.batch * rows.batch_stride + at.head * rows.head_stride) + positions * rows.stride + d
-    )
-    return pointers, (positions < length) & (d < WIDTH)
+    return pointers_to(rows, at, features), (at.positions[:, None] < length) & (features[None, :] < WIDTH)
 
 
 @triton.jit

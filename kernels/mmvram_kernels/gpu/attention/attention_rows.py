@@ -65,8 +65,9 @@ def _load_keys(
     ACCUMULATOR: tl.constexpr,
 ) -> tl.tensor:
     """Loads rows of k or v, with zeros for those not `wanted`, so that an Inf in one reaches nothing."""
-    pointers, inside = steps.elements(rows, at, 2**62, WIDTH, tl.arange(0, PADDED))
-    return tiles.convert(tl.load(pointers, inside & wanted, 0), ACCUMULATOR)
+    features = tl.arange(0, PADDED)
+    loaded = tl.load(steps.pointers_to(rows, at, features), wanted & (features[None, :] < WIDTH), 0)
+    return tiles.convert(loaded, ACCUMULATOR)
 
 
 _SIZES = [

@@ -14,6 +14,7 @@ A name that ends in i, such as `ai` or `out_i`, is an imaginary component.
 """
 
 import functools
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -21,7 +22,7 @@ import triton
 import triton.language as tl
 
 from mmvram_kernels.gpu.runtime import heuristics
-from mmvram_kernels.gpu.runtime.config import TRITON_TYPES
+from mmvram_kernels.gpu.runtime.config import TRITON_TYPES, Config
 from mmvram_kernels.gpu.runtime.heuristics import Configs
 from mmvram_kernels.gpu.runtime.launch import Gpu, launcher
 from mmvram_kernels.gpu.runtime.workspace import plan_workspace
@@ -63,6 +64,13 @@ def _pair(components: Parts) -> tuple:
     return tiles.strided(components[0]), tiles.strided(components[1]) if len(components) > 1 else None
 
 
+@functools.cache
+def _for_complex(config: Config) -> Config:
+    """Complex numbers take twice the registers, so a line tile of the usual length would spill."""
+    is_long_line = config.columns == 1 and config.rows > heuristics.SHORT_LINE_TILE
+    return replace(config, rows=config.rows // 2) if is_long_line else config
+
+
 def _plan_recur(gpu: Gpu, out: torch.dtype, kind: int, reverse: bool, by_strands: bool = False) -> Step:
     """Its step takes each operand as a real and an imaginary `Strided`, of which the second may be None."""
     dtype = torch.float64 if out.is_floating_point else torch.int64
@@ -84,7 +92,8 @@ def _plan_recur(gpu: Gpu, out: torch.dtype, kind: int, reverse: bool, by_strands
         n: int,
         num_inner: int,
     ) -> None:
-        config = configs.of_size(n, num_inner)
+        is_complex = out[1] is not None
+        config = _for_complex(configs.of_size(n, num_inner)) if is_complex else configs.of_size(n, num_inner)
         num_chunks = config.num_chunks(n)
         num_strips = config.num_programs(num_outer, 1, num_inner)
         num_offsets = 0
@@ -99,7 +108,6 @@ def _plan_recur(gpu: Gpu, out: torch.dtype, kind: int, reverse: bool, by_strands
         states = none
         if num_chunks > 1:
             # 1. Compose the maps of each chunk but the last. The b of each goes into `states`.
-            is_complex = out[1] is not None
             total = num_outer * (num_chunks - 1) * num_inner
             arrays = allocate(total, total, total, total, total * is_complex, total * is_complex)
             chunk_signs, has_head, factor, state, *imaginary = (

@@ -13,6 +13,8 @@ import triton.language as tl
 from mmvram_kernels.gpu.tile import vcu
 from mmvram_kernels.interface import Reordered, View
 
+_WIDEST_ACCESS_BITS = 128
+
 
 class Strided(NamedTuple):
     """An `interface.View` as a kernel argument: its first four fields, with `data` as a pointer."""
@@ -200,6 +202,40 @@ def is_full(
         return (start + ROWS <= n) & (coords.width == COLUMNS)
 
 
+@triton.constexpr_function
+def _mirrored_group(dtype: tl.dtype, rows: int, columns: int) -> int:
+    """The rows of one wide access. It only runs upwards, so addresses can mirror whole groups alone."""
+    return min(_WIDEST_ACCESS_BITS // max(dtype.primitive_bitwidth, 8), rows) if columns == 1 else 1
+
+
+@triton.jit
+def _row_order(ROWS: tl.constexpr, GROUP: tl.constexpr, MIRROR: tl.constexpr) -> tl.tensor:
+    """[ROWS, 1]: the rows to access. With MIRROR, the last group comes first."""
+    if MIRROR and GROUP > 1:
+        rows = tl.arange(0, ROWS)
+        return (ROWS - GROUP - rows // GROUP * GROUP + rows % GROUP)[:, None]
+    else:
+        return vcu.row_numbers(ROWS, MIRROR)
+
+
+@triton.jit
+def _flip_groups(tile: tl.tensor, GROUP: tl.constexpr, MIRROR: tl.constexpr) -> tl.tensor:
+    """With MIRROR, reverses the rows within each group. A group lies in one thread's registers."""
+    if MIRROR and GROUP > 1:
+        return tl.reshape(_flip_columns(tl.reshape(tile, (tile.shape[0] // GROUP, GROUP))), tile.shape)
+    else:
+        return tile
+
+
+@triton.jit
+def _flip_columns(tile: tl.tensor) -> tl.tensor:
+    if tile.shape[1] == 1:
+        return tile
+    else:
+        even, odd = tl.split(tl.reshape(tile, (tile.shape[0], tile.shape[1] // 2, 2)))
+        return tl.reshape(tl.join(_flip_columns(odd), _flip_columns(even)), tile.shape)
+
+
 @triton.jit
 def load(
     data: Strided,
@@ -211,16 +247,15 @@ def load(
     MIRROR: tl.constexpr = False,
 ) -> tl.tensor:
     """Loads a tile, padded with zeros. MIRROR turns it upside down, so a reverse scan is a forward one."""
-    rows = vcu.row_numbers(ROWS, MIRROR and COLUMNS > 1)
+    GROUP: tl.constexpr = _mirrored_group(data.data.dtype.element_ty, ROWS, COLUMNS)
+    rows = _row_order(ROWS, GROUP, MIRROR)
     if is_full(coords, start, n, ROWS, COLUMNS):
         tile = tl.load(element_pointers(data, coords, start, rows, None, COLUMNS))
     else:
         num_rows = rows_before(n, start, ROWS)
         inside = (rows < num_rows) & column_mask(coords, COLUMNS)
         tile = tl.load(element_pointers(data, coords, start, rows, num_rows, COLUMNS), inside, 0)
-    if MIRROR and COLUMNS == 1:  # wide accesses only run upwards, so a line is mirrored afterwards
-        tile = vcu.take_rows(tile, vcu.row_numbers(ROWS, True))
-    return tile
+    return _flip_groups(tile, GROUP, MIRROR)
 
 
 @triton.jit
@@ -260,9 +295,9 @@ def store(
     ROWS: tl.constexpr = tile.shape[0]
     COLUMNS: tl.constexpr = tile.shape[1]
     values = convert(tile, data.data.dtype.element_ty)
-    if MIRROR and COLUMNS == 1:
-        values = vcu.take_rows(values, vcu.row_numbers(ROWS, True))
-    rows = vcu.row_numbers(ROWS, MIRROR and COLUMNS > 1)
+    GROUP: tl.constexpr = _mirrored_group(data.data.dtype.element_ty, ROWS, COLUMNS)
+    rows = _row_order(ROWS, GROUP, MIRROR)
+    values = _flip_groups(values, GROUP, MIRROR)
     if is_full(coords, start, n, ROWS, COLUMNS):
         tl.store(element_pointers(data, coords, start, rows, None, COLUMNS), values)
     else:
