@@ -237,6 +237,14 @@ def test_a_single_element(op, unit, target):
     check_code(Scenario(op, torch.float32, "offsets", n=1), target, unit, s=32)
 
 
+@pytest.mark.parametrize(
+    ("dtype", "n", "target", "s"), [(torch.float16, 1025, "sm_90", 32), (torch.float32, 15, "sm_80", 64)]
+)
+def test_sums_of_one_strip_by_flags(dtype, n, target, s):
+    """These once met a fault in Triton's choice of layouts."""
+    check_code(Scenario("segmented_sum", dtype, "flags", columns=16, n=n), target, "mmu", s)
+
+
 def _takes(op, options, dtype):
     if "softmax" in op or "backward" in op or {*options} & {"mean", "logsumexp"}:
         return dtype.is_floating_point

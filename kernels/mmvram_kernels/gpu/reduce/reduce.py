@@ -415,15 +415,9 @@ def reduce_kernel(
                 carry_out = tl.where(vcu.row_at(ends.to(tl.int32), ROWS - 1) != 0, CONFIG.identity, last)
                 if KIND == FLAGS:  # the paper's COMPRESS
                     ended = counted + (tl.load(segments.data + start * segments.stride) != 0).to(tl.int64)
-                    if fits & (first_end < ROWS):
-                        tiles.scatter(
-                            out,
-                            coords,
-                            counted,
-                            count_marks(heads, CONFIG.s if CONFIG.columns == 1 else 0),
-                            scanned,
-                            ends,
-                        )
+                    ranks = count_marks(heads, CONFIG.s if CONFIG.columns == 1 else 0)
+                    # In a branch, Triton may convert `scanned` there and use the result in a later one.
+                    tiles.scatter(out, coords, counted, ranks, scanned, ends & fits)
                     if CONFIG.tiles > 1:
                         counted += tl.sum(heads.to(tl.int32))
                 else:
