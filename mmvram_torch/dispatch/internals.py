@@ -152,3 +152,8 @@ def reflect_matmul_in_dynamo() -> bool:
     if table is not None:
         table.setdefault(operator.matmul, Tensor.__rmatmul__)
     return table is not None
+
+
+def is_exporting() -> bool:
+    """Under torch 2.11's compiler, `torch.compiler.is_exporting` is always true."""
+    return torch.compiler._is_exporting_flag

@@ -26,9 +26,7 @@ class Layout:
         for source in reversed(sources):
             self._check_mesh("a", source)
             for axis, placement in enumerate(source.placements):
-                if isinstance(placement, Shard) and not hasattr(
-                    placement, "split_factor"
-                ):  # which is strided
+                if isinstance(placement, Shard):  # which a strided shard is not
                     cut = operator.index(placement.dim) + len(shape) - source.dim()  # never symbolic
                     if source.shape[cut - len(shape)] == shape[cut]:
                         self.cuts[axis] = cut

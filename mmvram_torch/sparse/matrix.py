@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from mmvram_kernels.interface import may_share
 from mmvram_torch.arguments import check_rows, typed
+from mmvram_torch.dispatch.internals import is_exporting
 from mmvram_torch.dispatch.library import OPS
 from mmvram_torch.ops.common.checks import DATA_TYPES, check_shape, check_tensor
 from mmvram_torch.ops.sparse import reductions
@@ -388,7 +389,7 @@ PLANNED = (SparseMatrix, _TracedTranspose)
 
 def _is_in_a_graph() -> bool:
     """One that may serve other matrices too. An exported program holds its own."""
-    return torch.compiler.is_dynamo_compiling() and not torch.compiler.is_exporting()
+    return torch.compiler.is_dynamo_compiling() and not is_exporting()
 
 
 def _check_format(version: int) -> None:

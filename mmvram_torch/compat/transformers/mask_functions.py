@@ -16,12 +16,12 @@ class Reading(NamedTuple):
 
 def narrowed(sequences: Sequences, arguments: dict[str, Any]) -> Reading:
     """`arguments` are those of a call for a mask."""
-    from transformers import masking_utils
+    from transformers.masking_utils import bidirectional_mask_function, causal_mask_function
 
     function = arguments["mask_function"]
-    if function is masking_utils.causal_mask_function:
+    if function is causal_mask_function:
         return Reading(sequences._replace(stop=sequences.stop.minimum(sequences.query + 1)), True, True)
-    if function is masking_utils.bidirectional_mask_function:
+    if function is bidirectional_mask_function:
         return Reading(sequences, False, True)
     if torch.compiler.is_compiling() and _is_only_packed(arguments):
         return Reading(_probed(sequences, function, arguments["batch_size"]), False, True)
@@ -66,7 +66,7 @@ def _parts(function: Any) -> list[tuple[str, Any]]:
 def _is_only_packed(arguments: dict[str, Any]) -> bool:
     """The other reasons to join functions show as `local_size` (a window or chunks) or as `use_vmap`."""
     return (
-        arguments["mask_function"].__qualname__.startswith("and_masks.")
+        arguments["mask_function"].__name__ == "and_mask"
         and all(arguments.get(name) is None for name in ("attention_mask", "local_size"))
         and arguments.get("use_vmap") is False
         and arguments["q_length"] == arguments["kv_length"]

@@ -94,7 +94,13 @@ def _real_tokens(padding: Tensor, count: Any) -> tuple[Tensor, Tensor]:
 
 def make_mask(source: PatternSource, **arguments: Any) -> Mask | None:
     """What transformers calls for a mask. It never gives None for a causal one."""
-    from transformers import masking_utils
+    # Torch 2.11 cannot compile an import from the package itself, which is a lazy module.
+    from transformers.masking_utils import (
+        bidirectional_mask_function,
+        causal_mask_function,
+        prepare_padding_mask,
+        sdpa_mask,
+    )
 
     if isinstance(padding := arguments.get("attention_mask"), Mask):  # `generate` or an outer model made it
         return padding
@@ -103,7 +109,7 @@ def make_mask(source: PatternSource, **arguments: Any) -> Mask | None:
     batch, queries, keys = (arguments[name] for name in ("batch_size", "q_length", "kv_length"))
     first_query = arguments.get("q_offset", 0)
     first_key = arguments.get("kv_offset", 0)
-    function = arguments.setdefault("mask_function", masking_utils.causal_mask_function)
+    function = arguments.setdefault("mask_function", causal_mask_function)
     like = torch.empty(0, dtype=arguments.get("dtype", torch.float32), device=arguments.get("device", "cpu"))
     # The op reads the places on the host. So they start there, and a GPU is waited for once in a pass.
     is_compiling = torch.compiler.is_compiling()
@@ -114,13 +120,13 @@ def make_mask(source: PatternSource, **arguments: Any) -> Mask | None:
     end = query[:, -1:] + 1
     allowed = None
     if padding is not None:
-        padding = masking_utils.prepare_padding_mask(padding.bool(), keys, first_key)
+        padding = prepare_padding_mask(padding.bool(), keys, first_key)
         real = padding.to(device)
         start, end = (bound - first_key for bound in _real_tokens(real, first_query + queries))
         start = start.minimum(query[:, -1:])
         if is_compiling or not real[:, first_key : first_key + keys].all():
             allowed = padding[:, None, None, first_key : first_key + keys]
-    is_unmasked = allowed is None and function is masking_utils.bidirectional_mask_function
+    is_unmasked = allowed is None and function is bidirectional_mask_function
     has_cache = isinstance(first_query, Tensor) or first_query != 0
     if is_unmasked and not has_cache and arguments.get("allow_is_bidirectional_skip"):
         return None  # as for eager attention, whatever the shape of the call turns out to be
@@ -131,7 +137,7 @@ def make_mask(source: PatternSource, **arguments: Any) -> Mask | None:
     )
     if not is_whole:
         never_none = {"allow_is_causal_skip": False, "allow_is_bidirectional_skip": False}
-        allowed = masking_utils.sdpa_mask(**arguments | never_none)
+        allowed = sdpa_mask(**arguments | never_none)
     mask = Mask(sequences, allowed, like, (batch, 1, queries, keys))
     mask.is_causal, mask.has_cache, mask.has_padding = is_causal, has_cache, padding is not None
     # With a static cache, `generate` makes the mask, and may compile the pass that takes it.
