@@ -24,11 +24,12 @@ def _data(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> T
     return torch.ones(shape, dtype=dtype, device=device, requires_grad=differentiable)
 
 
-def _descriptors(n: int, device: torch.device) -> list[dict[str, Tensor]]:
+def _descriptors(n: int, device: torch.device) -> list[dict[str, Any]]:
     ids = torch.arange(n, device=device) // _SEGMENT_LENGTH
     offsets = mm.to_offsets(ids=ids)
     given = {"offsets": offsets, "lengths": offsets.diff(), "ids": ids, "flags": mm.to_flags(ids=ids)}
-    others = [{"offsets": offsets.int()}, {"index": ids.flip(0)}]
+    groups = mm.Groups(torch.arange(n, device=device), offsets)  # made by hand, so its order is checked
+    others: list[dict[str, Any]] = [{"offsets": offsets.int()}, {"index": ids.flip(0)}, {"index": groups}]
     return [{name: data} for name, data in given.items()] + others
 
 
@@ -57,6 +58,10 @@ def _expand(x: Tensor, **given: Any) -> Tensor:
     return mm.segmented_expand(x[::_SEGMENT_LENGTH].contiguous(), **given)
 
 
+def _counts(x: Tensor, **given: Any) -> Tensor:
+    return mm.segmented_sum(x != 0, **given)
+
+
 def _on_matrices(product: Callable[..., Tensor], *width: int) -> Calls:
     def calls(dtype: torch.dtype, device: torch.device) -> Iterator[Tensor]:
         # Scattered rows, enough of them for several threads, and dense blocks.
@@ -82,6 +87,7 @@ OPS: dict[str, Calls] = {
     "segmented_sum": _on_segments(mm.segmented_sum),
     "segmented_softmax": _on_segments(mm.segmented_softmax),
     "segmented_expand": _on_segments(_expand),
+    "segment_positions": _on_segments(lambda _, **given: mm.segment_positions(**given), _counts),
     "compress": _on_data(lambda x: mm.compress(x, torch.arange(len(x), device=x.device) % 2 == 0)),
     "scan": _on_data(mm.scan),
     "diff": _on_data(mm.diff),
