@@ -1,5 +1,7 @@
 """Whatever a training step launches must compile, on every target: narrow widths, reverse, and gradients."""
 
+import contextlib
+
 import pytest
 import torch
 
@@ -32,8 +34,22 @@ CALLS = {
     "scan by groups": lambda x: mm.segmented_scan(x, index=mm.group(IDS, M, unit="mmu")),
     "exact scan": lambda x: mm.segmented_scan(x, flags=FLAGS, exact=True, unit="mmu"),
     "exact sum": lambda x: mm.segmented_sum(x, offsets=OFFSETS, exact=True),
-    "spmm": lambda x: torch.ops.mmvram.spmm(OFFSETS, IDS, x[:, 0].contiguous(), x),
 }
+
+
+def check_compiles(launches, target):
+    for launch in launches:
+        compiled = machine_code.compile_launch(launch, target)
+        assert compiled.metadata.shared <= machine_code.SHARED_MEMORY_LIMITS[target], launch.kernel
+
+
+@contextlib.contextmanager
+def interpreting(target, monkeypatch):
+    """Records launches and runs them too, for calls in which torch's indexing needs their results."""
+    launches = []
+    monkeypatch.setenv("MMVRAM_BACKEND", "interpreter")
+    with launching.diverting(target, lambda launch: (launches.append(launch), interpreter.run(launch))):
+        yield launches
 
 
 @pytest.mark.parametrize(
@@ -59,9 +75,7 @@ def test_a_call_and_its_backward_pass_compile(name, width, dtype, target):
         forward = len(launches)
         result.backward(torch.empty_like(result))
     assert len(launches) > forward
-    for launch in launches:
-        compiled = machine_code.compile_launch(launch, target)
-        assert compiled.metadata.shared <= machine_code.SHARED_MEMORY_LIMITS[target], launch.kernel
+    check_compiles(launches, target)
 
 
 @pytest.mark.exhaustive
@@ -69,13 +83,22 @@ def test_a_call_and_its_backward_pass_compile(name, width, dtype, target):
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float32, torch.int64], ids=str)
 @pytest.mark.parametrize("target", TARGETS)
 def test_sorts_and_selections_compile(target, dtype, unit, monkeypatch):
-    """The interpreter runs each launch too, since torch's indexing between launches needs the results."""
-    x, launches = torch.randn(2, N).to(dtype), []
-    monkeypatch.setenv("MMVRAM_BACKEND", "interpreter")
-    with launching.diverting(target, lambda launch: (launches.append(launch), interpreter.run(launch))):
+    x = torch.randn(2, N).to(dtype)
+    with interpreting(target, monkeypatch) as launches:
         mm.sort(x, 1, offsets=OFFSETS, unit=unit)
         mm.topk(x, 3, 1, offsets=OFFSETS, unit=unit)
         mm.top_p(x.float(), 0.9, k=50)
-    for launch in launches:
-        compiled = machine_code.compile_launch(launch, target)
-        assert compiled.metadata.shared <= machine_code.SHARED_MEMORY_LIMITS[target], launch.kernel
+    check_compiles(launches, target)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(("width", "dtype"), [(1, torch.bfloat16), (3, torch.float32), (24, torch.float32)])
+@pytest.mark.parametrize("target", TARGETS)
+def test_spmm_and_its_backward_pass_compile(target, width, dtype, monkeypatch):
+    x = torch.ones(N, width, dtype=dtype, requires_grad=True)
+    with interpreting(target, monkeypatch) as launches:
+        result = torch.ops.mmvram.spmm(OFFSETS, IDS, x[:, 0].contiguous(), x)
+        forward = len(launches)
+        result.backward(torch.ones_like(result))
+    assert len(launches) > forward
+    check_compiles(launches, target)
