@@ -35,7 +35,7 @@ from mmvram_kernels.cpu.simd.dense import REGISTER_ROWS
 from mmvram_kernels.cpu.simd.exponential import exp
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
 from mmvram_kernels.cpu.simd.llvm import LANES
-from mmvram_kernels.cpu.simd.operators import Combiner, combine
+from mmvram_kernels.cpu.simd.operators import FLOAT_MAX, combine
 from mmvram_kernels.cpu.simd.pointers import Address, advance, clear, pointer, pointer_like, stack
 from mmvram_kernels.cpu.simd.vectors import add, load, multiply, multiply_add, splat, store, subtract, zero
 from mmvram_kernels.interface import (
@@ -45,11 +45,9 @@ from mmvram_kernels.interface import (
     Step,
     accumulator,
     ceil_div,
-    operator_for,
 )
 from mmvram_kernels.memory import by_rows, converted, empty
 
-_MAX = Combiner(operator_for("max", torch.float32))
 _BLOCK_SQUARE = LARGEST_BLOCK * LARGEST_BLOCK
 _STATISTICS = 3 * LARGEST_BLOCK
 
@@ -200,7 +198,7 @@ def _weigh(job: _Job, count: int, scores: Any, bias: Any, biased: bool, state: A
         for at in range(lane, count * side, side):
             score = _score(scores, bias, at, scale, biased)
             store(scores, at, score)
-            top = combine(top, score, _MAX)
+            top = combine(top, score, FLOAT_MAX)
         shift = unless_excluded(top, top, nothing)
         total = nothing
         for at in range(lane, count * side, side):

@@ -16,7 +16,7 @@ from mmvram_kernels.cpu.simd.elements import BYTE, INT64, Element, convert
 from mmvram_kernels.cpu.simd.exponential import exp
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
 from mmvram_kernels.cpu.simd.llvm import LANES
-from mmvram_kernels.cpu.simd.operators import ADD, Combiner, combine, reduce_lanes
+from mmvram_kernels.cpu.simd.operators import ADD, FLOAT_MAX, combine, reduce_lanes
 from mmvram_kernels.cpu.simd.pointers import Address, advance, clear, pointer, pointer_like, spill, stack
 from mmvram_kernels.cpu.simd.vectors import load, load_before, multiply_add, splat, store, zero
 from mmvram_kernels.interface import (
@@ -26,11 +26,9 @@ from mmvram_kernels.interface import (
     Runs,
     Step,
     accumulator,
-    operator_for,
 )
 from mmvram_kernels.memory import converted
 
-_MAX = Combiner(operator_for("max", torch.float32))
 _FLOAT64 = Element(torch.float64)
 _KEYS_AT_ONCE = 64
 
@@ -119,7 +117,7 @@ def _absorb(v: Rows, listed: tuple, count: int, state: Any, sums: Any, stored: A
     """One step of the online softmax. `state` is the top score and the total weight so far."""
     (scores, values), top, total = listed, state[0], zero(state)
     for j in range(count):
-        top = combine(top, scores[j], _MAX)
+        top = combine(top, scores[j], FLOAT_MAX)
     shift = zero(state) if top == EXCLUDED else top
     for j in range(count):
         scores[j] = exp(scores[j] - shift)

@@ -12,8 +12,6 @@ from mmvram_kernels.gpu.segments.segments import Description
 from mmvram_kernels.gpu.tile import grid, tiles, vcu
 from mmvram_kernels.gpu.tile.tiles import Coords, Strided
 
-_VECTOR_BYTES = tl.constexpr(16)
-
 
 @triton.jit
 def _sum_before(
@@ -46,7 +44,7 @@ def term_type(x: tl.dtype, is_product: bool) -> tl.dtype:
 @triton.constexpr_function
 def group_for(x: tl.dtype, is_gathered: bool, s: int) -> int:
     """Vector code scans only the totals of what one load brings, if the values can be read again."""
-    return 1 if is_gathered or s or not x.is_floating() else 8 * _VECTOR_BYTES.value // x.primitive_bitwidth
+    return 1 if is_gathered or s or not x.is_floating() else tiles.elements_per_access(x)
 
 
 @triton.jit

@@ -168,7 +168,7 @@ def _tiles(firsts: Tensor, heights: Tensor, kinds: Tensor, lengths: Tensor, heig
 def rows_of(table: Table, number: tl.tensor, HEIGHT: tl.constexpr) -> tl.tuple:
     """A tile's first row, and how many it has."""
     fields = table.tiles + number * FIELDS
-    row = tl.minimum(tl.maximum(tl.load(fields), 0), table.num_rows - 1)
+    row = tl.minimum(tl.maximum(tl.load(fields + FIRST_ROW), 0), table.num_rows - 1)
     return row, tl.minimum(tl.minimum(tl.load(fields + NUM_ROWS), table.num_rows - row), HEIGHT).to(tl.int32)
 
 

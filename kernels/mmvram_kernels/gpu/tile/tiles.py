@@ -16,6 +16,12 @@ from mmvram_kernels.interface import Reordered, View
 _WIDEST_ACCESS_BITS = 128
 
 
+@triton.constexpr_function
+def elements_per_access(dtype: tl.dtype) -> int:
+    """How many elements the widest load or store moves. A bool takes a byte."""
+    return _WIDEST_ACCESS_BITS // max(dtype.primitive_bitwidth, 8)
+
+
 class Strided(NamedTuple):
     """An `interface.View` as a kernel argument: its first four fields, with `data` as a pointer."""
 
@@ -205,7 +211,7 @@ def is_full(
 @triton.constexpr_function
 def _mirrored_group(dtype: tl.dtype, rows: int, columns: int) -> int:
     """The rows of one wide access. It only runs upwards, so addresses can mirror whole groups alone."""
-    return min(_WIDEST_ACCESS_BITS // max(dtype.primitive_bitwidth, 8), rows) if columns == 1 else 1
+    return min(elements_per_access(dtype), rows) if columns == 1 else 1
 
 
 @triton.jit
