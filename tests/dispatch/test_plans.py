@@ -140,15 +140,17 @@ def test_memory_stays_bounded_under_changing_shapes_and_numbers():
         for n in lengths:
             step(n)
         gc.collect()
+        # Python keeps up to 4,096 of the attribute names that torch's C++ makes, chosen by their addresses.
+        (sys._clear_internal_caches if sys.version_info >= (3, 13) else sys._clear_type_cache)()
         return tracemalloc.get_traced_memory()[0]
 
     warm(partial(step, 7))
     tracemalloc.start()
-    try:  # the first steps fill caches of Python's own
+    try:
         grown = -held_after(range(8, 1500)) + held_after(range(1500, 3000))
     finally:
         tracemalloc.stop()
-    assert grown < 50_000
+    assert grown < 20_000
 
 
 def test_options_that_never_repeat_are_forgotten(monkeypatch):

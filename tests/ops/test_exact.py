@@ -107,7 +107,7 @@ def test_another_type_is_rounded_to_once(either_backend, dtype, out):
     )
 
 
-@pytest.mark.parametrize(("kind", "direction"), zip(KINDS, DIRECTIONS, strict=True), ids=str)
+@pytest.mark.parametrize(("kind", "direction"), list(zip(KINDS, DIRECTIONS, strict=True)), ids=str)
 def test_descriptors_and_directions(backend, kind, direction):
     x, given = data("wide", 2100, torch.float32), segments(kind, 2100, 500)
     scan, sums = expected(x, reference.to_offsets(**given).tolist(), x.dtype, **direction)

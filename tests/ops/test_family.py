@@ -44,7 +44,7 @@ def shapes(backend):
     return [((n,), 0), ((n // 8, backend.size(19, 75)), 0), ((2, 300, 3), 1), ((40, 5), -1)]
 
 
-@pytest.mark.parametrize(("op", "dtype"), typed_cases(["prod", "max", "min"]))
+@pytest.mark.parametrize(("op", "dtype"), list(typed_cases(["prod", "max", "min"])))
 def test_scan_operators(either_backend, op, dtype):
     for (shape, dim), kind, direction in zip(shapes(either_backend), KINDS, DIRECTIONS[::-1], strict=True):
         x = operands(op, shape, dtype)
@@ -78,7 +78,7 @@ def test_a_product_may_leave_fp32_on_the_way(either_backend):
     either_backend.check("segmented_reduce", x, "prod", lengths=T([16]))
 
 
-@pytest.mark.parametrize(("reduce", "dtype"), typed_cases(REDUCTIONS))
+@pytest.mark.parametrize(("reduce", "dtype"), list(typed_cases(REDUCTIONS)))
 def test_reductions(either_backend, reduce, dtype):
     for (shape, dim), kind in zip(
         shapes(either_backend), ("offsets", "ids", "flags", "lengths"), strict=True

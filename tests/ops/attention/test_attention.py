@@ -1,3 +1,5 @@
+import sys
+
 import pytest
 import torch
 from torch import func
@@ -270,9 +272,10 @@ def test_the_bits_do_not_depend_on_threads():
     assert results[0] == results[1]
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
 def test_65536_tokens_store_no_scores():
     code = """
-import resource, torch, mmvram_torch as mm
+import pathlib, torch, mmvram_torch as mm
 def attend(n):
     q, k, v = (torch.randn(n, 16, requires_grad=True) for _ in range(3))
     pattern = mm.patterns.bigbird(n, 64, random_blocks=2)
@@ -281,9 +284,11 @@ def attend(n):
     allowed = pattern.last_rows(1).to_dense() & (torch.arange(n) > 0)
     expected = torch.nn.functional.scaled_dot_product_attention(q[-1:], k, v, allowed)
     torch.testing.assert_close(out[-1:], expected)
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024, 4 * pattern.nnz
+    # `getrusage` would start from the peak of the process that runs the tests.
+    peak_kilobytes = pathlib.Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]
+    return int(peak_kilobytes) * 1024, 4 * pattern.nnz
 (before, _), (after, scores) = attend(512), attend(65536)
-assert after - before < scores, after - before
+assert 0 < after - before < scores, after - before
 """
     python("-c", code)
 
