@@ -15,6 +15,8 @@ from mmvram_kernels.gpu.debug.machine_code import MachineCode
 from mmvram_kernels.gpu.reduce.reduce import reduce_kernel
 from mmvram_kernels.gpu.runtime import heuristics, tuning_file
 from mmvram_kernels.gpu.runtime import launch as launching
+from mmvram_kernels.gpu.sort.radix import place_digits_kernel
+from mmvram_kernels.gpu.sort.threshold import count_candidates_kernel
 from mmvram_kernels.gpu.sparse import panels
 from mmvram_kernels.gpu.sparse.spmm import spmm_kernel
 from mmvram_kernels.interface import LARGEST_BLOCK, REVSPEC_VARIANTS
@@ -30,6 +32,7 @@ _HALVES = (torch.float16, torch.bfloat16)
 SINGLE_PASS, THREE_LAUNCHES = "single-pass", "three-launch"
 _WITH_UNITS = ("scan", "segmented_scan", "segmented_sum", "segmented_reduce", "spmv", "compress", "diff")
 SPARSE_PRODUCTS = ("planned_spmv", "spmm", "sddmm")
+ORDERINGS = ("sort", "topk", "top_p")
 ATTENTION = ("sparse_attention", "attention_dq", "attention_dkv")
 """The forward pass, and the two halves of the backward pass. `columns` is a head's width."""
 
@@ -49,15 +52,23 @@ class Scenario(NamedTuple):
         return " ".join(filter(None, words))
 
     @property
+    def is_short(self) -> bool:
+        return "short-rows" in self.options
+
+    @property
     def has_units(self) -> bool:
         """False for attention, and what is always vector code: corrections, and operators but the sum."""
         sums = not {*self.options} & {*REDUCTIONS} - {"sum", "mean"}
-        return sums and self.op in (*PRODUCTS, *_WITH_UNITS, *SPARSE_PRODUCTS)
+        return (
+            sums
+            and self.op in (*PRODUCTS, *_WITH_UNITS, *SPARSE_PRODUCTS, "sort", "topk")
+            and not self.is_short
+        )
 
     @property
     def streams(self) -> bool:
-        """Whether memory should limit it. Not so for products of blocks, nor for the paper's steps."""
-        return not self.op.startswith("paper_") and self.op not in ("spmm", "sddmm", *ATTENTION)
+        """Whether memory should limit it. Not so for products of blocks, orderings, or the paper's steps."""
+        return not self.op.startswith("paper_") and self.op not in ("spmm", "sddmm", *ATTENTION, *ORDERINGS)
 
 
 SCENARIOS = (
@@ -91,6 +102,11 @@ SCENARIOS = (
     Scenario("spmv", torch.float32),
     Scenario("compress", torch.float32),
     Scenario("_uncompress", torch.float32),
+    Scenario("sort", torch.float32, "offsets"),
+    Scenario("sort", torch.float32, options=("short-rows",)),
+    Scenario("topk", torch.float32, "offsets"),
+    Scenario("top_p", torch.bfloat16),
+    Scenario("top_p", torch.float32, options=("short-rows",)),
     Scenario("diff", torch.float32),
     Scenario("revert", torch.int32),
     Scenario("paper_tile_scan", torch.float16),
@@ -183,12 +199,24 @@ def _attention(scenario: Scenario) -> Callable[..., Tensor]:
     return lambda unit, s: torch.ops.mmvram._attention_backward(*saved, *inputs, of_mask=False, **settings)
 
 
+def _ordering(scenario: Scenario) -> Callable[..., Any]:
+    x = torch.empty(3, 201 if scenario.is_short else _ELEMENTS, dtype=scenario.dtype)
+    offsets = torch.empty(_SEGMENTS + 1, dtype=torch.int64) if scenario.segments else None
+    if scenario.op == "top_p":
+        return lambda unit, s: mm.top_p(x, 0.9, k=50)
+    if scenario.op == "topk":
+        return partial(torch.ops.mmvram._argtopk, x, 50, 1, offsets=offsets)
+    return partial(torch.ops.mmvram._argsort, x, 1, offsets=offsets)
+
+
 def _call(scenario: Scenario) -> Callable[..., Tensor]:
     """No kernel runs, so the tensors stay uninitialised."""
     if scenario.op in SPARSE_PRODUCTS:
         return _sparse_product(scenario)
     if scenario.op in ATTENTION:
         return _attention(scenario)
+    if scenario.op in ORDERINGS:
+        return _ordering(scenario)
     n = scenario.n or _ELEMENTS // scenario.columns | 1
     op = scenario.op
     x = torch.empty((n, scenario.columns), dtype=scenario.dtype).squeeze(1)
@@ -251,6 +279,9 @@ def _main_launch(scenario: Scenario, recorded: list[launching.Launch]) -> launch
     """It comes last, except where a later one joins its results, finishes them, or mends them."""
     if scenario.op in ATTENTION:
         return recorded[0]
+    if scenario.op in ORDERINGS and not scenario.is_short:  # the kernel that runs for each digit
+        repeated = place_digits_kernel if scenario.op == "sort" else count_candidates_kernel
+        return next(launch for launch in recorded if launch.kernel is repeated)
     joins = scenario.op in ("segmented_sum", "segmented_reduce", "spmv", "planned_spmv", "spmm")
     return [launch for launch in recorded if launch.kernel in (reduce_kernel, spmm_kernel) or not joins][-1]
 
@@ -279,12 +310,15 @@ def _bytes_per_element(scenario: Scenario) -> float:
 def inspect(
     scenario: Scenario, target: str, unit: str, s: int | None = None, *, main_only: bool = False
 ) -> list[Report]:
-    reports, unit = [], "auto" if scenario.op in ATTENTION else unit  # attention has no such argument
+    reports: list[Report] = []
+    unit = "auto" if scenario.op in ATTENTION else unit  # attention has no such argument
     recorded = launches(scenario, target, unit, s)
     main_launch = _main_launch(scenario, recorded)
     for launch in [main_launch] if main_only else recorded:
         config = launch.arguments[-1]
         code = machine_code.read(machine_code.compile_launch(launch, target))
+        if scenario.op in ORDERINGS and any(report.code == code for report in reports):
+            continue  # it is launched again for each digit
         tile = config.rows * config.columns
         repeated = 0
         if launch.kernel is spmm_kernel and config.columns == 1:

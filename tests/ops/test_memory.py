@@ -1,5 +1,10 @@
-"""Memory beyond inputs and outputs stays under 2% of the input, for contiguous data with flags or offsets."""
+"""Memory beyond inputs and outputs, for contiguous data with flags or offsets.
 
+It stays under 2% of the input. A sort or a selection may take one more copy of the keys and the indices.
+"""
+
+import contextlib
+import itertools
 import tracemalloc
 from functools import partial
 
@@ -87,3 +92,44 @@ def test_triton_launchers(name, dtype, sequences):
     for unit in ("mmu", "vector"):
         with as_on_gpu(), launching.recording("sm_90"):
             assert extra_bytes(partial(call, unit=unit)) < 0.02 * size
+
+
+def every(length):
+    return torch.arange(0, (1 << 18) + 1, length)
+
+
+ORDERINGS = {
+    "sort": mm.sort,
+    "sort rows": lambda x: mm.sort(x.view(8, -1), 1),
+    "sort short rows": lambda x: mm.sort(x.view(-1, 8), 1),
+    "sort segments": partial(mm.sort, offsets=every(2)),
+    "topk rows": lambda x: mm.topk(x.view(8, -1), 50, 1),
+    "topk short rows": lambda x: mm.topk(x.view(-1, 8), 2, 1),
+    "topk of an eighth": lambda x: mm.topk(x, len(x) // 8),
+    **{f"topk segments of {n}": partial(mm.topk, k=5, offsets=every(n)) for n in (2, 16, 1024)},
+    "top_p": lambda x: [mm.top_p(x.view(8, -1), 0.9, k=50)],
+    "top_p short rows": lambda x: [mm.top_p(x.view(-1, 8), 0.9)],
+}
+
+
+def peak_scratch_bytes(call):
+    with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as profiler:
+        results = call()
+    events = [event for event in profiler.profiler.kineto_results.events() if event.name() == "[memory]"]
+    changes = [event.nbytes() for event in sorted(events, key=lambda event: event.start_ns())]
+    return max(itertools.accumulate(changes)) - sum(result.nbytes for result in results)
+
+
+@pytest.mark.parametrize("path", ["cpu", pytest.param("gpu", marks=needs_triton)])
+@pytest.mark.parametrize("dtype", [torch.float16, torch.float32, torch.float64], ids=str)
+@pytest.mark.parametrize("name", ORDERINGS)
+def test_sorts_and_selections(name, dtype, path):
+    x = torch.randn(1 << 18).to(dtype)
+    with contextlib.ExitStack() as stack:
+        if path == "gpu":
+            from mmvram_kernels.gpu.runtime import launch as launching
+
+            stack.enter_context(as_on_gpu())
+            stack.enter_context(launching.diverting("sm_90", lambda launch: None))
+        scratch = peak_scratch_bytes(partial(ORDERINGS[name], x))
+    assert 0 <= scratch <= 1.01 * (x.nbytes + 8 * len(x))

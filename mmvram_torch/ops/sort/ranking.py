@@ -129,7 +129,7 @@ def _explain_top(spec: Spec, x: Tensor, segments: Tensor, num_segments: int | No
 def _plan_top(spec: Spec, backend: Backend) -> Launch:
     dim, descriptor = spec.dim, spec.descriptor
     offsets_of = descriptor and plan_offsets(backend, descriptor)[1]
-    topk = backend.plan("sort.select.plan_topk", spec.x.dtype, spec.largest, spec.choice)
+    topk = backend.plan("sort.topk.plan_topk", spec.x.dtype, spec.largest, spec.choice)
 
     def launch(
         shape: Shape, x: Tensor, segments: Tensor, _: int | None, k: int, order: Tensor | None = None

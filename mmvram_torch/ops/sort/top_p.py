@@ -55,7 +55,7 @@ def _explain(_: Spec, logits: Tensor, p: Tensor, k: Tensor | None) -> None:
 
 
 def _plan(spec: Spec, backend: Backend) -> Launch:
-    top_p = backend.plan("sort.select.plan_top_p", spec.dtype)
+    top_p = backend.plan("sort.top_p.plan_top_p", spec.dtype)
 
     def by_row(values: Tensor, logits: Tensor, dtype: torch.dtype) -> Tensor:
         shaped = values.reshape(_row_shape("", values, logits)) if values.dim() else values

@@ -46,6 +46,10 @@ BY_DEFAULT = {
     "compress float32-mmu": "sm_90 sm_100",
     "_uncompress float32-vector": "sm_90 sm_100",
     "segmented_scan float32 flags three-launch-vector": "sm_90 sm_120",
+    "sort float32 offsets-mmu": "sm_90 sm_100",
+    "topk float32 offsets-vector": "sm_90 sm_120",
+    "top_p bfloat16-vector": "sm_90 sm_100",
+    "top_p float32 short-rows-vector": "sm_90 sm_120",
     "diff float32-mmu": "sm_90 sm_120",
     "revert int32-vector": "sm_90 sm_100",
     "paper_tile_scan float16-mmu": "sm_90 sm_120",
@@ -71,7 +75,7 @@ SETTINGS = [
 ]
 
 
-def settings(by_blocks):
+def settings(ops):
     return pytest.mark.parametrize(
         ("scenario", "target", "unit"),
         [
@@ -83,7 +87,7 @@ def settings(by_blocks):
                 marks=[] if by_default else pytest.mark.exhaustive,
             )
             for scenario, target, unit, by_default in SETTINGS
-            if (scenario.op in BY_BLOCKS) == by_blocks
+            if scenario.op in ops
         ],
     )
 
@@ -117,7 +121,7 @@ def wide_bytes(accesses, threads):
     return sum(count * bits // 8 * threads for bits, count in accesses.items() if bits >= machine_code.WIDE)
 
 
-@settings(by_blocks=False)
+@settings({scenario.op for scenario in SCENARIOS} - {*BY_BLOCKS, *inspection.ORDERINGS})
 def test_default_settings(scenario, target, unit):
     main = check_code(scenario, target, unit)
     counts, tile_bytes = main.code.fast_path or main.code.whole, main.tile * scenario.dtype.itemsize
@@ -137,6 +141,16 @@ def test_default_settings(scenario, target, unit):
         assert at_once or wide_bytes(counts.stores, main.code.threads) >= tile_bytes, main
 
 
+@settings(inspection.ORDERINGS)
+def test_sorts_and_selections(scenario, target, unit):
+    reports = inspection.inspect(scenario, target, unit)
+    for report in reports:
+        assert report.code.shared_bytes <= machine_code.SHARED_MEMORY_LIMITS[target], report
+        assert report.code.spills == 0, report
+    (main,) = (report for report in reports if report.main)
+    assert bool(main.code.whole.tensor_instructions) == (unit == "mmu"), main
+
+
 def check_blocks(scenario, target, unit):
     reports = inspection.inspect(scenario, target, unit)
     (main,) = (report for report in reports if report.main)
@@ -150,7 +164,7 @@ def check_blocks(scenario, target, unit):
     return main
 
 
-@settings(by_blocks=True)
+@settings(BY_BLOCKS)
 def test_sparse_products_and_attention(scenario, target, unit):
     assert max(check_blocks(scenario, target, unit).code.whole.loads) >= machine_code.WIDE
 

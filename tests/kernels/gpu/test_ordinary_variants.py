@@ -87,7 +87,10 @@ def test_sorts_and_selections_compile(target, dtype, unit, monkeypatch):
     with interpreting(target, monkeypatch) as launches:
         mm.sort(x, 1, offsets=OFFSETS, unit=unit)
         mm.topk(x, 3, 1, offsets=OFFSETS, unit=unit)
-        mm.top_p(x.float(), 0.9, k=50)
+        mm.topk(x, 3, 1, unit=unit)
+        for logits in (x, x[:, :9], x[:, :1000]):
+            for k in (None, 50):
+                mm.top_p(logits if dtype.is_floating_point else logits.double(), 0.9, k=k)
     check_compiles(launches, target)
 
 

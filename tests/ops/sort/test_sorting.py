@@ -73,6 +73,30 @@ def test_long_segments_of_hostile_keys(cpu, kind, dtype):
     cpu.check("sort", x, offsets=T([5, 5, 140_000, 140_020, 146_000, n - 3]), descending=True)
 
 
+@pytest.mark.parametrize("n", [1, 256, 257, 2100])
+def test_rows_on_each_side_of_the_short_ones(triton_backend, n):
+    x = with_ties((3, max(n, 3)), torch.int8)[:, :n]
+    triton_backend.check("sort", x, 1)
+    for k in {1, min(n, 260)}:
+        triton_backend.check("topk", x, k, 1, largest=k == 1)
+
+
+@pytest.mark.parametrize("kind", ["equal", "random"])
+@pytest.mark.parametrize("k", [3, 70])
+def test_topk_of_short_and_long_segments_together(triton_backend, kind, k):
+    """One segment fills a tile, and one starts where a tile does. All equal keys are the last possible."""
+    offsets = T([5, 5, 69, 134, 135, 200, 1024, 4200, 4201, 4290], dtype=torch.int32)
+    x = with_ties((2, 4300), torch.uint8) if kind == "random" else torch.zeros(2, 4300, dtype=torch.uint8)
+    triton_backend.check("topk", x, k, 1, offsets=offsets)
+
+
+def test_segments_that_cover_nothing(either_backend):
+    x = values(300, torch.int8)
+    for offsets in (T([7]), T([300, 300]), T([0, 0, 0])):
+        either_backend.check("sort", x, offsets=offsets)
+        either_backend.check("topk", x, 2, offsets=offsets)
+
+
 def test_flags_for_each_sequence(either_backend):
     x, marks = with_ties((30, 3), torch.int8), flags((30, 3), 6)
     result = either_backend("sort", x, flags=marks)
@@ -98,10 +122,18 @@ def test_empty_data(either_backend, shape):
 
 @pytest.mark.parametrize("dtype", FLOATS, ids=str)
 @pytest.mark.parametrize("k", [None, T([1, 7, 40, 10**9, 200, 3])], ids=["all", "k"])
-def test_top_p(either_backend, dtype, k):
-    logits = (3 * torch.randn(6, either_backend.size(210, 30_000))).to(dtype)
+@pytest.mark.parametrize("n", [9, 210, 1100])
+def test_top_p(either_backend, dtype, k, n):
+    logits = (3 * torch.randn(6, either_backend.size(n, 30_000) if n > 1000 else n)).to(dtype)
     logits[1, ::2], logits[2, 5], logits[3], logits[5, 7:9] = -torch.inf, torch.nan, 1, torch.inf
     either_backend.check("top_p", logits, T([0.9, 1, 0.5, 0.25, 0, 0.75], dtype=torch.float64), k=k)
+
+
+@pytest.mark.parametrize("n", [1024, 3000])
+def test_top_p_keeps_the_first_of_equal_logits(either_backend, n):
+    logits = torch.randint(3, (3, n)).half()
+    logits[2] = -torch.inf
+    either_backend.check("top_p", logits, T([0.8, 0.97, 0.5]), k=T([n * 5 // 6, n // 2, 4]))
 
 
 def test_top_p_of_a_row_ignores_the_batch(cpu):

@@ -116,29 +116,36 @@ def _is_wanted(opcode: str) -> bool:
 
 
 def _fast_path(program: list[_Instruction], also: tuple[str, ...] = ()) -> list[_Instruction]:
-    """The shortest of the paths with the most wanted instructions. The search works back from the exits."""
-    best: dict[int, tuple[int, int, int | None]] = {}  # address -> (-wanted, length, next address)
+    """The shortest of the paths with the fewest calls and the most wanted instructions.
+
+    Only an assertion or a long division calls. The search works back from the exits.
+    """
+    best: dict[
+        int, tuple[int, int, int, int | None]
+    ] = {}  # address -> (calls, -wanted, length, next address)
     following = None
     for address, opcode, conditional, destination in reversed(program):
         name = opcode.split(".")[0]
         successors = [destination] if name == "BRA" else []
         closes_loop = destination is not None and destination < address
-        # Only an assertion calls.
-        if conditional or closes_loop or name not in ("BRA", "EXIT", "RET", "CALL", "BPT"):
+        if conditional or closes_loop or name not in ("BRA", "EXIT", "RET", "BPT"):
             successors.append(following)
-        options: list[tuple[int, int, int | None]] = [(*best[to][:2], to) for to in successors if to in best]
+        options: list[tuple[int, int, int, int | None]] = [
+            (*best[to][:3], to) for to in successors if to in best
+        ]
         if name == "EXIT":
-            options.append((0, 0, None))
+            options.append((0, 0, 0, None))
         if options:
-            missed, length, to = min(options, key=lambda option: option[:2])
-            best[address] = missed - (_is_wanted(opcode) or opcode.startswith(also)), length + 1, to
+            calls, missed, length, to = min(options, key=lambda option: option[:3])
+            missed -= _is_wanted(opcode) or opcode.startswith(also)
+            best[address] = calls + (name == "CALL"), missed, length + 1, to
         following = address
     by_address = {i.address: i for i in program}
     path = []
     at: int | None = program[0].address
     while at is not None:
         path.append(by_address[at])
-        at = best[at][2]
+        at = best[at][-1]
     return path
 
 

@@ -30,9 +30,10 @@ def config_for(gpu: Gpu, choice: KernelChoice) -> Config:
 
 
 def plan_radix_sort(gpu: Gpu, choice: KernelChoice) -> Callable[..., tuple[Tensor, Tensor]]:
-    """`step(keys, positions, bits, is_signed, limit)` gives both, sorted by the keys' lowest `bits`.
+    """`step(keys, positions, bits, is_signed, limit, overwrites)` gives both, sorted by the lowest `bits`.
 
-    Without `positions` they count from 0. With a `limit`, each key must be below it, and at least -1.
+    Without `positions` they count from 0. With a `limit`, each key must be below it, and at least -1. It
+    always overwrites the given positions, and the keys if it is told to.
     """
     count = launcher(gpu, count_digits_kernel)
     place = launcher(gpu, place_digits_kernel)
@@ -42,20 +43,27 @@ def plan_radix_sort(gpu: Gpu, choice: KernelChoice) -> Callable[..., tuple[Tenso
     }
 
     def sort(
-        keys: Tensor, positions: Tensor | None, bits: int, is_signed: bool = False, limit: int | None = None
+        keys: Tensor,
+        positions: Tensor | None,
+        bits: int,
+        is_signed: bool = False,
+        limit: int | None = None,
+        overwrites: bool = False,
     ) -> tuple[Tensor, Tensor]:
         config, n = config_for(gpu, choice), keys.numel()
         num_chunks = config.num_chunks(n)
         index = position_dtype(n)
         counts = keys.new_empty(DIGITS.value * num_chunks, dtype=torch.int32)
         starts = torch.empty_like(counts, dtype=index)
+        spare_keys = spare_positions = None
         for shift in range(0, max(bits, 1), DIGIT_BITS.value):
             digit = shift, sign_flip(shift, bits, is_signed)
             count(config, num_chunks, keys, counts, n, *digit, limit or 0, limit is not None and shift == 0)
             scans[index](view_of(counts), view_of(starts), None)
-            sorted_keys = torch.empty_like(keys)
-            sorted_positions = keys.new_empty(n, dtype=index)
+            sorted_keys = torch.empty_like(keys) if spare_keys is None else spare_keys
+            sorted_positions = keys.new_empty(n, dtype=index) if spare_positions is None else spare_positions
             place(config, num_chunks, keys, positions, starts, sorted_keys, sorted_positions, n, *digit)
+            spare_keys, spare_positions = keys if shift or overwrites else None, positions
             keys, positions = sorted_keys, sorted_positions
         assert positions is not None
         return keys, positions

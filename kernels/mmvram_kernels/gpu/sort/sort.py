@@ -7,102 +7,114 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from mmvram_kernels.gpu.reduce.expand import plan_expand
-from mmvram_kernels.gpu.runtime.config import Config
 from mmvram_kernels.gpu.runtime.launch import Gpu, launcher
-from mmvram_kernels.gpu.sort.radix import load_keys, plan_radix_sort
-from mmvram_kernels.interface import (
-    SIGNED_OF_SIZE,
-    KernelChoice,
-    Prologue,
-    Step,
-    infinity_bits,
-    position_dtype,
-    view_of,
-)
-
-_ELEMENTWISE = Config(1024, 1, tiles=1, s=0)
-
-
-def plan_keys(gpu: Gpu, dtype: torch.dtype, descending: bool) -> Callable[[Tensor], Tensor]:
-    """`keys_of(x)` gives signed integers of x's size that rise in the order wanted."""
-    launch = launcher(gpu, keys_kernel)
-    bits = SIGNED_OF_SIZE[dtype.itemsize]
-    constants = infinity_bits(dtype), dtype in (torch.bool, torch.uint8), descending
-
-    def keys_of(x: Tensor) -> Tensor:
-        keys = torch.empty_like(x, dtype=bits)
-        launch(_ELEMENTWISE, _ELEMENTWISE.num_chunks(x.numel()), x.view(bits), keys, x.numel(), *constants)
-        return keys
-
-    return keys_of
-
-
-def plan_owners(gpu: Gpu) -> Callable[[Tensor, int], tuple[Tensor, Tensor]]:
-    """`owners_of(offsets, n)` adds a segment at each end for uncovered elements, and numbers them all."""
-    expand = plan_expand(gpu, Prologue("p", p=torch.int64), torch.int32, torch.int64)
-
-    def owners_of(offsets: Tensor, n: int) -> tuple[Tensor, Tensor]:
-        bounds = torch.cat([offsets.new_zeros(1), offsets, offsets.new_full((1,), n)]).long()
-        owners = bounds.new_empty(n, dtype=torch.int32)
-        numbers = torch.arange(len(offsets) + 1, device=gpu.device)
-        expand(view_of(owners), bounds, None, None, view_of(numbers), None)
-        return bounds, owners
-
-    return owners_of
-
-
-def plan_sort_keys(gpu: Gpu, choice: KernelChoice) -> Callable[..., Tensor]:
-    """`step(keys, owners, segments)` gives the positions in each row of keys. `owners` may be None."""
-    sort = plan_radix_sort(gpu, choice)
-
-    def sort_keys(keys: Tensor, owners: Tensor | None, segments: int) -> Tensor:
-        rows, n = keys.shape
-        positions = sort(keys.view(-1), None, 8 * keys.element_size(), is_signed=True)[1]
-        if (groups := rows * segments) > 1:
-            group = (positions // n).to(position_dtype(groups))
-            if owners is not None:
-                group.mul_(segments).add_(owners.index_select(0, positions % n))
-            positions = sort(group, positions, (groups - 1).bit_length())[1]
-        return positions.remainder_(n).view(rows, n)
-
-    return sort_keys
+from mmvram_kernels.gpu.sort.keys import ELEMENTWISE, elements_of, plan_keys, plan_owners, segment_count
+from mmvram_kernels.gpu.sort.radix import plan_radix_sort
+from mmvram_kernels.gpu.sort.short import LONGEST_SHORT_ROW, plan_rank_short
+from mmvram_kernels.interface import KernelChoice, Step, position_dtype
 
 
 def plan_sort(gpu: Gpu, dtype: torch.dtype, descending: bool, choice: KernelChoice) -> Step:
     keys_of = plan_keys(gpu, dtype, descending)
-    owners_of = plan_owners(gpu)
-    sort_keys = plan_sort_keys(gpu, choice)
+    order = plan_order(gpu, choice)
 
     def sort(x: Tensor, offsets: Tensor | None) -> Tensor:
-        if offsets is None:
-            return sort_keys(keys_of(x), None, 1).long()
-        _, owners = owners_of(offsets, x.shape[1])
-        # Uncovered elements all get one key, so that they keep their places.
-        keys = keys_of(x).masked_fill_((owners == 0) | (owners == len(offsets)), 0)
-        return sort_keys(keys, owners, len(offsets) + 1).long()
+        offsets = None if offsets is None else offsets.long().contiguous()
+        return order(keys_of(x, offsets), offsets)
 
     return sort
 
 
-@triton.jit(do_not_specialize=["first_program", "n"])
-def keys_kernel(
+def plan_order(gpu: Gpu, choice: KernelChoice) -> Callable[..., Tensor]:
+    """`order(keys, offsets, k, origins)` gives the positions that sort each segment. It overwrites the keys.
+
+    They are int64 [rows, n], or with `k`, each segment's first k as [rows * segments, k]. With `origins`,
+    which is like the keys, each position is replaced by what `origins` holds there.
+    """
+    sort = plan_radix_sort(gpu, choice)
+    rank_short = plan_rank_short(gpu)
+    owners_of = plan_owners(gpu)
+    find_groups = launcher(gpu, groups_kernel)
+    copy_leading = launcher(gpu, leading_kernel)
+
+    def groups_of(elements: Tensor, offsets: Tensor | None, n: int, num_groups: int) -> Tensor:
+        owners = None if offsets is None else owners_of(offsets, n)
+        groups = torch.empty_like(elements, dtype=position_dtype(num_groups))
+        sizes = elements.numel(), n, segment_count(offsets)
+        find_groups(ELEMENTWISE, ELEMENTWISE.num_chunks(sizes[0]), elements, owners, offsets, groups, *sizes)
+        return groups
+
+    def order(
+        keys: Tensor, offsets: Tensor | None, k: int | None = None, origins: Tensor | None = None
+    ) -> Tensor:
+        (rows, n), m = keys.shape, segment_count(offsets)
+        shape = (rows, n) if k is None else (rows * m, k)
+        if offsets is None and n <= LONGEST_SHORT_ROW and choice.unit != "mmu":
+            rank_short(keys, None, None, origins, out := keys.new_empty(shape, dtype=torch.int64))
+            return out
+        elements = sort(keys.view(-1), None, 8 * keys.element_size(), is_signed=True, overwrites=True)[1]
+        if (num_groups := rows if offsets is None else rows * (m + 2)) > 1:
+            bits = (num_groups - 1).bit_length()
+            elements = sort(groups_of(elements, offsets, n, num_groups), elements, bits, overwrites=True)[1]
+        out = keys.new_empty(shape, dtype=torch.int64)
+        arguments = elements, None if k is None else offsets, origins, out, out.numel(), n, m, shape[1]
+        copy_leading(ELEMENTWISE, ELEMENTWISE.num_chunks(out.numel()), *arguments)
+        return out
+
+    return order
+
+
+@triton.jit(do_not_specialize=["first_program", "count", "n", "num_segments"])
+def groups_kernel(
     first_program: tl.int64,
-    x: tl.tensor,  # [n], as signed integers of its size
-    keys: tl.tensor,
+    elements: tl.tensor,  # [count]: flat indices into [rows, n]
+    owners: tl.tensor,  # [n], or None if a row is one segment
+    offsets: tl.tensor,  # None if `owners` is
+    groups: tl.tensor,  # [count]
+    count: tl.int64,
     n: tl.int64,
-    INFINITY: tl.constexpr,  # its bits, or 0 for integers
-    IS_UNSIGNED: tl.constexpr,
-    DESCENDING: tl.constexpr,
+    num_segments: tl.int64,
     CONFIG: tl.constexpr,
 ) -> None:
-    """One program turns one tile of values into keys. Every NaN gets the largest, and both zeros the same."""
-    start = (first_program + tl.program_id(0)) * CONFIG.rows
-    bits, inside = load_keys(x, start, n, CONFIG.rows)
-    LARGEST: tl.constexpr = 2 ** (bits.dtype.primitive_bitwidth - 1) - 1
-    if INFINITY:
-        size = bits & LARGEST
-        bits = tl.where(size > INFINITY, LARGEST, tl.where(bits < 0, -size, size))
-    elif IS_UNSIGNED:
-        bits = ~(bits ^ LARGEST)
-    tl.store(keys + start + tl.arange(0, CONFIG.rows), ~bits if DESCENDING else bits, inside)
+    """One program numbers one tile's segments, across rows. A row's two uncovered ends count as segments."""
+    places, inside = elements_of(first_program, count, CONFIG.rows)
+    own = tl.load(elements + places, inside, 0)
+    numbers = own // n.to(own.dtype)
+    if owners is not None:
+        positions = own - numbers * n
+        is_past_the_last = positions >= tl.load(offsets + num_segments)
+        in_row = tl.where(is_past_the_last, num_segments + 1, tl.load(owners + positions))
+        numbers = numbers * (num_segments + 2) + in_row
+    tl.store(groups + places, numbers, inside)
+
+
+@triton.jit(do_not_specialize=["first_program", "count", "n", "num_segments", "k"])
+def leading_kernel(
+    first_program: tl.int64,
+    elements: tl.tensor,  # [rows, n]: flat indices, sorted within each segment
+    offsets: tl.tensor,  # or None if a row is one segment
+    origins: tl.tensor,  # [rows, n]: what to store for each element, or None for its position
+    out: tl.tensor,  # [rows, num_segments, k]
+    count: tl.int64,  # the size of `out`
+    n: tl.int64,
+    num_segments: tl.int64,
+    k: tl.int64,
+    CONFIG: tl.constexpr,
+) -> None:
+    """One program fills one tile of the result. A segment with fewer than k elements is padded with -1."""
+    slots, inside = elements_of(first_program, count, CONFIG.rows)
+    rows = slots // k
+    places = slots - rows * k
+    exists = inside
+    if offsets is not None:
+        segments = rows
+        rows = rows // num_segments
+        segments -= rows * num_segments
+        places += tl.load(offsets + segments)
+        exists &= places < tl.load(offsets + segments + 1)
+    own = tl.load(elements + rows * n + places, exists, 0)
+    if origins is None:
+        results = own - rows * n
+    else:
+        results = tl.load(origins + own, exists, 0)
+    tl.store(out + slots, tl.where(exists, results, -1), inside)

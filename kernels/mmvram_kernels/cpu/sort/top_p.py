@@ -1,4 +1,4 @@
-"""Top-k and top-p, which sort little more than they keep."""
+"""Top-p, which finds the last logit to keep by a histogram of the mass, and sorts only the ones near it."""
 
 import math
 from typing import Any, NamedTuple
@@ -8,7 +8,7 @@ from numba import float64, int32, int64
 from torch import Tensor
 
 from mmvram_kernels.cpu.runtime import pool
-from mmvram_kernels.cpu.runtime.entries import entry, launch, plan_launch
+from mmvram_kernels.cpu.runtime.entries import plan_launch
 from mmvram_kernels.cpu.simd.elements import FLOAT64, INT32, INT64, convert
 from mmvram_kernels.cpu.simd.exponential import exp
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
@@ -19,40 +19,21 @@ from mmvram_kernels.cpu.simd.pointers import (
     advance,
     clear,
     pointer,
-    prefetch_onward,
-    spill,
     stack,
 )
-from mmvram_kernels.cpu.simd.vectors import lowest_bit
 from mmvram_kernels.cpu.sort import rows as sharing
 from mmvram_kernels.cpu.sort.rows import Rows
+from mmvram_kernels.cpu.sort.topk import GLANCE, lowest_key, select_lowest
 from mmvram_kernels.cpu.sort.words import MOST_DIGITS, POSITION, order_by_keys, word_of
-from mmvram_kernels.interface import KernelChoice, Step, mass_scale
-from mmvram_kernels.memory import empty
+from mmvram_kernels.interface import Step, mass_scale
 
-_GLANCE = 64
-"""Elements that are compared with a bound at once, in vectors."""
 _WEIGHED_AT_ONCE = 512
-# Top-p's digit is a logit's distance from the largest, in these steps. Past the last one nothing has mass.
+# A digit is a logit's distance from the largest, in these steps. Past the last one nothing has mass.
 _DIGITS_A_UNIT = 32.0
 _DESCENDING = -1
 
 
-class _TopkJob(NamedTuple):
-    rows: Rows
-    k: int
-    positions: Address
-    room: int
-    scratch: Address
-    """For each thread, `room` words and as many to spare."""
-
-
-class _Plan(NamedTuple):
-    check_offsets: int
-    select_segments: int
-
-
-class _TopPJob(NamedTuple):
+class _Job(NamedTuple):
     rows: Rows
     out: Address
     p: Address
@@ -60,93 +41,6 @@ class _TopPJob(NamedTuple):
     scale: int
     scratch: Address
     """For each thread, a row of words and one to spare."""
-
-
-def plan_topk(dtype: torch.dtype, largest: bool, choice: KernelChoice) -> Step:
-    """`step(x, offsets, k)` gives [rows, segments, k] positions: the first k of `plan_sort`'s, or -1."""
-    enter = entry(_topk, _Plan(sharing.offsets_checker(), pool.worker(select_segments, dtype)))
-
-    def topk(x: Tensor, offsets: Tensor | None, k: int) -> Tensor:
-        positions = empty(x, (x.shape[0], 1 if offsets is None else offsets.numel() - 1, k), torch.int64)
-        room = min(_room_for(k), x.shape[1])
-        threads = sharing.threads_for(x)
-        scratch = empty(x, (2 * room * threads,), torch.int64)
-        enter(
-            *sharing.rows_of(x, offsets, largest), k, positions.data_ptr(), room, scratch.data_ptr(), threads
-        )
-        return positions
-
-    return topk
-
-
-def _room_for(k: int) -> int:
-    return 2 * k + 2 * _GLANCE
-
-
-@routine
-def _topk(plan: _Plan, job: _TopkJob, threads: int, call: Any) -> int:
-    sharing.check_offsets(call, job.rows, plan.check_offsets)
-    launch(call, plan.select_segments, spill(job), threads * pool.WORK_PER_THREAD)
-    return 0
-
-
-@inlined
-def _lowest_key(x: Any, start: int, stop: int, flip: int, element: Any) -> Any:
-    lowest = key_of(x[start], flip, element)
-    for i in range(start, stop):
-        lowest = min(lowest, key_of(x[i], flip, element))
-    return lowest
-
-
-@routine
-def _select(x: Any, start: int, stop: int, k: int, words: Any, room: int, flip: int, element: Any) -> int:
-    """Puts the lowest k first in `words`, in order, and gives their number. There is `room` to spare too.
-
-    Whenever the words fill up, it selects among them. A later element must then beat the last one kept.
-    """
-    at = min(stop, start + room)
-    count = at - start
-    for i in range(count):
-        words[i] = word_of(x, start + i, flip, element)
-    while count:
-        order_by_keys(x, words, advance(words, room), count, k, flip, element)
-        if at == stop:
-            break
-        for i in range(k):
-            words[i] = word_of(x, words[i] & POSITION, flip, element)
-        count = k
-        bound = key_of(x[words[k - 1] & POSITION], flip, element)
-        while at < stop and count + _GLANCE <= room:
-            prefetch_onward(advance(x, at), _GLANCE)
-            if stop - at < _GLANCE or _lowest_key(advance(x, at), 0, _GLANCE, flip, element) < bound:
-                own, better = advance(x, at), 0
-                for i in range(min(_GLANCE, stop - at)):
-                    better |= int64(key_of(own[i], flip, element) < bound) << i
-                while better:
-                    words[count] = word_of(x, at + lowest_bit(better), flip, element)
-                    count, better = count + 1, better & better - 1
-            at = min(at + _GLANCE, stop)
-    return min(count, k)
-
-
-@routine
-def select_segments(job: _TopkJob, control: Any, element: Any) -> None:
-    """One task selects from the segments that start in one chunk."""
-    rows = job.rows
-    k = job.k
-    num_chunks = sharing.chunks_in_row(job.rows)
-    words = advance(pointer(job.scratch, INT64), 2 * job.room * pool.thread_number(control))
-    for task in pool.claim_tasks(control, rows.height * num_chunks, sharing.tasks_per_claim(rows)):
-        row, chunk = divmod(task, num_chunks)
-        x = advance(pointer(rows.x, element), row * rows.n)
-        for segment in range(*sharing.segments_in(rows, chunk)):
-            start, stop = sharing.bounds_of(rows, segment)
-            count = _select(x, start, stop, k, words, job.room, rows.flip, element)
-            positions = advance(
-                pointer(job.positions, INT64), (row * max(rows.offsets.length - 1, 1) + segment) * k
-            )
-            for i in range(k):
-                positions[i] = words[i] & POSITION if i < count else -1
 
 
 def plan_top_p(dtype: torch.dtype) -> Step:
@@ -220,9 +114,9 @@ def _last_of_all(x: Any, n: int, p: float, words: Any, peak: float, scale: float
     while by_digit[last_digit] < goal and last_digit < MOST_DIGITS - 1:
         goal = goal - by_digit[last_digit]
         last_digit = last_digit + 1
-    for start in range(0, n, _GLANCE):
+    for start in range(0, n, GLANCE):
         digits = advance(all_digits, start)
-        size = min(_GLANCE, n - start)
+        size = min(GLANCE, n - start)
         found = False
         for i in range(size):
             found |= digits[i] == int32(last_digit)
@@ -238,10 +132,10 @@ def _last_of_all(x: Any, n: int, p: float, words: Any, peak: float, scale: float
 @routine
 def _last_kept(x: Any, n: int, p: float, k: int, words: Any, scale: float, element: Any) -> int:
     """The position of the last logit to keep, or -1 to keep them all."""
-    best = _lowest_key(x, 0, n, _DESCENDING, element)
+    best = lowest_key(x, 0, n, _DESCENDING, element)
     first = 0
-    while first + _GLANCE < n and _lowest_key(advance(x, first), 0, _GLANCE, _DESCENDING, element) != best:
-        first += _GLANCE
+    while first + GLANCE < n and lowest_key(advance(x, first), 0, GLANCE, _DESCENDING, element) != best:
+        first += GLANCE
     while first < n - 1 and key_of(x[first], _DESCENDING, element) != best:
         first += 1
     peak = convert(x[first], element, FLOAT64)
@@ -249,7 +143,7 @@ def _last_kept(x: Any, n: int, p: float, k: int, words: Any, scale: float, eleme
         return -1
     if k >= n:
         return _last_of_all(x, n, p, words, peak, scale, element)
-    _select(x, 0, n, k, words, min(2 * k + 2 * _GLANCE, n), _DESCENDING, element)
+    select_lowest(x, 0, n, k, words, min(2 * k + 2 * GLANCE, n), _DESCENDING, element)
     if p >= 1:
         return words[k - 1] & POSITION
     total = 0
@@ -259,7 +153,7 @@ def _last_kept(x: Any, n: int, p: float, k: int, words: Any, scale: float, eleme
 
 
 @routine
-def filter_rows(job: _TopPJob, control: Any, element: Any) -> None:
+def filter_rows(job: _Job, control: Any, element: Any) -> None:
     """One task finds the last logit that one row keeps, and drops all that come after it in order."""
     n = job.rows.n
     dropped = convert(-math.inf, FLOAT64, element)
