@@ -45,8 +45,6 @@ def read_matrix(
     tensor([[0, 7],
             [7, 0]])
     """
-    import scipy.sparse  # slow to import
-
     if not (isinstance(path, (str, os.PathLike)) or hasattr(path, "read")):
         raise TypeError(f"path must be a string, a path or an open file, got {type(path).__name__}")
     if not isinstance(limit, numbers.Real):
@@ -58,7 +56,7 @@ def read_matrix(
         with open_text(source) as text:
             header = read_header(text, min(limit, np.iinfo(np.int64).max))
             rows, columns, values = _mirrored(header, *_triplets(header, read_entries(text, header)))
-        matrix = scipy.sparse.csr_array((values, (rows, columns)), shape=(header.rows, header.columns))
+        matrix = _summed(rows, columns, values, (header.rows, header.columns))
         if matrix.nnz < len(values):
             _check_sums(matrix, rows, columns, values)
         stored = _tensor(matrix.data, matrix.dtype)
@@ -79,9 +77,16 @@ def _tensor(array: np.ndarray, dtype: Any) -> Tensor:
     )  # NumPy's empty arrays have a stride that CSR rejects
 
 
+def _summed(rows: np.ndarray, columns: np.ndarray, values: np.ndarray, shape: tuple[int, int]) -> Any:
+    """A sorted CSR array, with repeated entries added up. SciPy 1.13.0's `csr_array` would do neither."""
+    import scipy.sparse  # slow to import
+
+    return scipy.sparse.coo_array((values, (rows, columns)), shape=shape).tocsr()
+
+
 def _check_sums(matrix: Any, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> None:
     """Sums the repeated entries again, scaled down so that they cannot overflow."""
-    scaled = type(matrix)((values * _SAFE_SCALE, (rows, columns)), shape=matrix.shape).data
+    scaled = _summed(rows, columns, values * _SAFE_SCALE, matrix.shape).data
     if values.dtype.kind in "iu":
         overflowed = np.abs(scaled / _SAFE_SCALE - matrix.data) > 2.0**63
     else:

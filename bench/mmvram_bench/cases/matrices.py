@@ -29,7 +29,7 @@ def _with_values(structure: scipy.sparse.csr_array, seed: int) -> Tensor:
 
 
 def _structure(rows: np.ndarray, columns: np.ndarray, n: int) -> scipy.sparse.csr_array:
-    return scipy.sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), shape=(n, n))
+    return scipy.sparse.coo_array((np.ones(len(rows), bool), (rows, columns)), shape=(n, n)).tocsr()
 
 
 def bigbird(n: int, block: int, random_blocks: int, seed: int = 0) -> Tensor:
