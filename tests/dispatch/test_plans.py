@@ -144,10 +144,11 @@ def test_memory_stays_bounded_under_changing_shapes_and_numbers():
         (sys._clear_internal_caches if sys.version_info >= (3, 13) else sys._clear_type_cache)()
         return tracemalloc.get_traced_memory()[0]
 
-    warm(partial(step, 7))
+    for n in (7, 3000):  # a long input compiles a kernel that a short one does not need
+        warm(partial(step, n))
     tracemalloc.start()
     try:
-        grown = -held_after(range(8, 1500)) + held_after(range(1500, 3000))
+        grown = -held_after(range(8, 3000, 2)) + held_after(range(9, 3000, 2))
     finally:
         tracemalloc.stop()
     assert grown < 20_000
