@@ -199,12 +199,13 @@ def _line_config(problem: _Problem, mmu: bool) -> Config:
     subtracts = (masked or sums) and problem.accumulator == torch.float32 and problem.target in _QUICK_FP64
     if mmu:
         subtracts &= has_matrix_unit(problem.target, torch.float64) and s <= _LONGEST_FP64_ROW
+    may_spill = masked or sums or problem.family == "recurrence" or problem.operand == torch.int64
     return Config(
         rows=max(_line_rows(problem, s), _MMU_MINIMUM * s),
         columns=1,
         tiles=CARRY_TILES if problem.family == "carry" else 1,
         s=s,
-        registers=MOST_REGISTERS if masked or sums or problem.family == "recurrence" else None,
+        registers=MOST_REGISTERS if may_spill else None,
         single_pass=problem.single_pass,
         subtracts=subtracts,
     )
