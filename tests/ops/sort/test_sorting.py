@@ -4,7 +4,8 @@ import pytest
 import torch
 
 import mmvram_torch as mm
-from support import FLOATS, INTEGERS, KINDS, bits, flags, segments, values
+from mmvram_torch.dispatch.backends import as_on_gpu
+from support import FLOATS, INTEGERS, KINDS, bits, flags, needs_triton, segments, values
 
 T = torch.tensor
 REAL = [*INTEGERS, *FLOATS]
@@ -170,6 +171,23 @@ X = torch.ones(2, 4)
 def test_bad_arguments(cpu, call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+@needs_triton
+@pytest.mark.parametrize("n", [9, 1100])
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda x: mm.top_p(x, T([0.5, 1.5])), "p must be in"),
+        (lambda x: mm.top_p(x, T([0.5, torch.nan])), "p must be in"),
+        (lambda x: mm.top_p(x, 0.5, k=T([1, 0])), "k must be at least 1"),
+        (lambda x: mm.sort(x, 1, offsets=T([0, 5, 3])), "offsets"),
+        (lambda x: mm.topk(x, 1, 1, offsets=T([0, 5, 2000])), "offsets"),
+    ],
+)
+def test_the_kernels_assert_what_the_host_cannot_read(call, message, n):
+    with as_on_gpu(), pytest.raises(RuntimeError, match=f"mmvram: {message}"):
+        call(values((2, n), torch.float16))
 
 
 CALLS = {
