@@ -148,13 +148,17 @@ GOOD = {
     **{"index": IDS, "indptr": T([0, 1, 1, 3, 4, 5, 6, 7]), "other": X, "x_hat": X, "f_hat": IDS, "w": X},
     **{"logits": X, "p": 0.5},
 }
-JUNK = None, "junk", [1], 1.5, 2**70, -(2**70), object(), T(1.5), X.numpy()
 FUNCTIONS = [
     *(getattr(mm, name) for name in mm.__all__ if name != "read_matrix"),
     *(getattr(torch_scatter, name) for name in torch_scatter.__all__),
     compat.cumsum,
     compat.segment_reduce,
 ]
+
+
+def junk():
+    """Made afresh, since a call may resize a tensor that it is given as `out`."""
+    return None, "junk", [1], 1.5, 2**70, -(2**70), object(), T(1.5), X.clone(), X.numpy()
 
 
 @pytest.mark.parametrize(
@@ -171,4 +175,4 @@ def test_functions(function):
         {"x": X[:, 0]} if function is mm.spmv else {"src": IDS} if function is torch_scatter.broadcast else {}
     )
     function(**arguments)
-    assert not faults_of(function, arguments, [(name, junk) for name in names for junk in JUNK])
+    assert not faults_of(function, arguments, [(name, value) for name in names for value in junk()])

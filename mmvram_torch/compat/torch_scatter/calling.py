@@ -58,6 +58,8 @@ def _plain(name: str, value: Any) -> Any:
     if name == "eps":
         return float(value)
     if name == "unbiased":
+        if isinstance(value, Tensor) and value.numel() != 1:
+            raise TypeError(f"unbiased must be a bool, got a tensor of shape {tuple(value.shape)}")
         return bool(value)
     if name not in _INTEGERS:
         return value
