@@ -82,9 +82,9 @@ def test_a_call_and_its_backward_pass_compile(name, width, dtype, target):
 @pytest.mark.parametrize("unit", ["mmu", "vector"])
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float32, torch.int64], ids=str)
 @pytest.mark.parametrize("target", TARGETS)
-def test_sorts_and_selections_compile(target, dtype, unit, monkeypatch):
+def test_sorts_and_selections_compile(target, dtype, unit):
     x = torch.randn(2, N).to(dtype)
-    with interpreting(target, monkeypatch) as launches:
+    with as_on_gpu(), launching.recording(target) as launches:
         mm.sort(x, 1, offsets=OFFSETS, unit=unit)
         mm.topk(x, 3, 1, offsets=OFFSETS, unit=unit)
         mm.topk(x, 3, 1, unit=unit)

@@ -115,14 +115,21 @@ def _is_wanted(opcode: str) -> bool:
     return name.endswith("MMA") or (name in ("LDG", "STG") and _sass_width(opcode) >= WIDE)
 
 
+class _Path(NamedTuple):
+    """A way from an instruction to an exit: what it executes, and the address of its next instruction."""
+
+    calls: int
+    wanted: int
+    length: int
+    following: int | None
+
+
 def _fast_path(program: list[_Instruction], also: tuple[str, ...] = ()) -> list[_Instruction]:
     """The shortest of the paths with the fewest calls and the most wanted instructions.
 
     Only an assertion or a long division calls. The search works back from the exits.
     """
-    best: dict[
-        int, tuple[int, int, int, int | None]
-    ] = {}  # address -> (calls, -wanted, length, next address)
+    best: dict[int, _Path] = {}  # by the address at which it starts
     following = None
     for address, opcode, conditional, destination in reversed(program):
         name = opcode.split(".")[0]
@@ -130,22 +137,22 @@ def _fast_path(program: list[_Instruction], also: tuple[str, ...] = ()) -> list[
         closes_loop = destination is not None and destination < address
         if conditional or closes_loop or name not in ("BRA", "EXIT", "RET", "BPT"):
             successors.append(following)
-        options: list[tuple[int, int, int, int | None]] = [
-            (*best[to][:3], to) for to in successors if to in best
-        ]
+        options = [best[to]._replace(following=to) for to in successors if to in best]
         if name == "EXIT":
-            options.append((0, 0, 0, None))
+            options.append(_Path(0, 0, 0, None))
         if options:
-            calls, missed, length, to = min(options, key=lambda option: option[:3])
-            missed -= _is_wanted(opcode) or opcode.startswith(also)
-            best[address] = calls + (name == "CALL"), missed, length + 1, to
+            rest = min(options, key=lambda option: (option.calls, -option.wanted, option.length))
+            is_wanted = _is_wanted(opcode) or opcode.startswith(also)
+            best[address] = _Path(
+                rest.calls + (name == "CALL"), rest.wanted + is_wanted, rest.length + 1, rest.following
+            )
         following = address
     by_address = {i.address: i for i in program}
     path = []
     at: int | None = program[0].address
     while at is not None:
         path.append(by_address[at])
-        at = best[at][-1]
+        at = best[at].following
     return path
 
 

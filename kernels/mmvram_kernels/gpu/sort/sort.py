@@ -19,7 +19,7 @@ def plan_sort(gpu: Gpu, dtype: torch.dtype, descending: bool, choice: KernelChoi
     order = plan_order(gpu, choice)
 
     def sort(x: Tensor, offsets: Tensor | None) -> Tensor:
-        offsets = None if offsets is None else offsets.long().contiguous()
+        offsets = None if offsets is None else offsets.long()
         return order(keys_of(x, offsets), offsets)
 
     return sort
@@ -109,7 +109,7 @@ def leading_kernel(
     if offsets is not None:
         segments = rows
         rows = rows // num_segments
-        segments -= rows * num_segments
+        segments -= rows * num_segments  # a 64-bit `%` would divide again
         places += tl.load(offsets + segments)
         exists &= places < tl.load(offsets + segments + 1)
     own = tl.load(elements + rows * n + places, exists, 0)

@@ -202,9 +202,28 @@ def choose_digits_kernel(
 
 
 @triton.jit
-def _marks(keys: tl.tensor, thresholds: tl.tensor, counted: tl.tensor) -> tl.tensor:
-    """Each key's own tally, in 32 bits, which hold a tile's."""
-    return tl.where(counted, (keys < thresholds).to(tl.int32) | (keys == thresholds).to(tl.int32) << 16, 0)
+def _load_marks(
+    selection: Selection,
+    row: tl.tensor,
+    start: tl.tensor,
+    n: tl.tensor,
+    num_records: tl.tensor,
+    TILE: tl.constexpr,
+) -> tuple:
+    """For each key of a tile: its own tally, its segment's start, its record, and whether it has one.
+
+    These tallies take 32 bits, which is enough for the sum of a tile's.
+    """
+    own, has_record = load_keys(selection.keys + row * n, start, n, TILE)
+    if selection.owners is None:
+        first, records = 0, row
+        thresholds = tl.load(selection.thresholds + records)
+    else:
+        first, in_row, has_record = _long_segments(selection, start, n, TILE)
+        records = row * num_records + in_row
+        thresholds = tl.load(selection.thresholds + records, has_record, 0)
+    marks = (own < thresholds).to(tl.int32) | (own == thresholds).to(tl.int32) << 16
+    return tl.where(has_record, marks, 0), first, records, has_record
 
 
 @triton.jit
@@ -224,15 +243,10 @@ def tally_kernel(
     """One program tallies one tile, and notes the tally before each long segment that starts there."""
     TILE: tl.constexpr = CONFIG.rows
     row, tile, _ = tiles.grid_index(first_program, tl.cdiv(n, TILE), 1)
-    own, inside = load_keys(selection.keys + row * n, tile * TILE, n, TILE)
-    if selection.owners is None:
-        marks = _marks(own, tl.load(selection.thresholds + row), inside)
-    else:
-        first, records, is_long = _long_segments(selection, tile * TILE, n, TILE)
-        marks = _marks(own, tl.load(selection.thresholds + row * num_records + records, is_long, 0), is_long)
-        is_head = is_long & (first == tile * TILE + tl.arange(0, TILE))
-        before = _widened(tl.cumsum(marks, 0) - marks)
-        tl.store(selection.before_heads + row * num_records + records, before, is_head)
+    marks, first, records, has_record = _load_marks(selection, row, tile * TILE, n, num_records, TILE)
+    if selection.owners is not None:
+        is_head = has_record & (first == tile * TILE + tl.arange(0, TILE))
+        tl.store(selection.before_heads + records, _widened(tl.cumsum(marks, 0) - marks), is_head)
     tl.store(tallies + row * tl.cdiv(n, TILE) + tile, _widened(tl.sum(marks)))
 
 
@@ -256,18 +270,14 @@ def standings(
     TILE: tl.constexpr,
 ) -> Standings:
     """Loads one tile of one row's keys, once the selection is complete."""
-    own, inside = load_keys(selection.keys + row * n, tile * TILE, n, TILE)
+    marks, first, records, _ = _load_marks(selection, row, tile * TILE, n, num_records, TILE)
     before_tiles = selection.before_tiles + row * tl.cdiv(n, TILE)
     before = tl.load(before_tiles + tile)
     if selection.owners is None:
-        marks = _marks(own, tl.load(selection.thresholds + row), inside)
-        goals = tl.load(selection.goals + row)
+        goals = tl.load(selection.goals + records)
     else:
-        first, records, is_long = _long_segments(selection, tile * TILE, n, TILE)
-        places = row * num_records + records
-        marks = _marks(own, tl.load(selection.thresholds + places, is_long, 0), is_long)
-        goals = tl.load(selection.goals + places, marks != 0, 0)
+        goals = tl.load(selection.goals + records, marks != 0, 0)
         before -= tl.load(before_tiles + first // TILE, marks != 0, 0)
-        before -= tl.load(selection.before_heads + places, marks != 0, 0)
+        before -= tl.load(selection.before_heads + records, marks != 0, 0)
     before += _widened(tl.cumsum(marks, 0) - marks)
     return Standings(marks == 1, marks > 1, tl.where(marks == 1, before & 0xFFFFFFFF, before >> 32), goals)

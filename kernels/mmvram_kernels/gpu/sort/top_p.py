@@ -23,7 +23,7 @@ from mmvram_kernels.gpu.tile import tiles
 from mmvram_kernels.interface import SIGNED_OF_SIZE, VECTOR, Step, infinity_bits, mass_scale
 
 _SHORT_TILE = 2048
-_LONGEST_SHORT_ROW = _SHORT_TILE // 2
+_WIDEST_TILE = _SHORT_TILE // 2
 _NARROWEST_TILE = 16
 
 
@@ -45,7 +45,7 @@ def plan_top_p(gpu: Gpu, dtype: torch.dtype) -> Step:
     def top_p(x: Tensor, out: Tensor, p: Tensor, k: Tensor | None) -> None:
         rows, n = x.shape
         scale = int(mass_scale(n))
-        if n <= _LONGEST_SHORT_ROW:
+        if n <= _WIDEST_TILE:
             config = _config_for_short(max(triton.next_power_of_2(n), _NARROWEST_TILE))
             filter_short(
                 config, config.num_programs(1, 1, rows), x, out.view(bits), p, k, rows, n, scale, infinity
@@ -63,14 +63,9 @@ def plan_top_p(gpu: Gpu, dtype: torch.dtype) -> Step:
 
 
 @triton.jit
-def _widened(logits: tl.tensor) -> tl.tensor:
-    return (logits if logits.dtype == tl.float64 else logits.to(tl.float32)).to(tl.float64)
-
-
-@triton.jit
 def _masses(logits: tl.tensor, peaks: tl.tensor, scale: tl.tensor) -> tl.tensor:
     """An infinite peak is no distance from itself."""
-    gaps = _widened(logits) - peaks
+    gaps = tiles.convert(logits, tl.float64) - peaks
     return (tl.exp(tl.where(gaps < 0, gaps, 0)) * scale.to(tl.float64)).to(tl.int64)
 
 
@@ -95,7 +90,7 @@ def weigh_kernel(
     TILE: tl.constexpr = CONFIG.rows
     row, tile, _ = tiles.grid_index(first_program, tl.cdiv(n, TILE), 1)
     logits, inside = load_keys(x + row * n, tile * TILE, n, TILE)
-    results = _masses(logits, _widened(tl.load(peaks + row)), scale)
+    results = _masses(logits, tiles.convert(tl.load(peaks + row), tl.float64), scale)
     if HAS_K:
         own = standings(by_count, row, tile, n, 1, TILE)
         results = tl.where(own.is_lower | (own.is_tie & (own.ranks < own.goals)), results, -1)
@@ -121,7 +116,7 @@ def drop_kernel(
     mass = load_keys(masses + row * n, tile * TILE, n, TILE)[0]
     own = standings(by_mass, row, tile, n, 1, TILE)
     is_needed = own.is_lower | (own.is_tie & (own.ranks * mass < own.goals)) | (tl.load(p + row) >= 1)
-    peak = _widened(tl.load(peaks + row))
+    peak = tiles.convert(tl.load(peaks + row), tl.float64)
     bits = logits.to(by_mass.keys.dtype.element_ty, bitcast=True)
     results = _bits_or_dropped(bits, (is_needed & (mass >= 0)) | (peak != peak), INFINITY)
     tl.debug_barrier()  # another warp may not yet have read these keys
@@ -165,7 +160,7 @@ def filter_short_kernel(
     logits = tl.load(x + rows[:, None] * n + positions, inside, 0)
     bits = logits.to(out.dtype.element_ty, bitcast=True)
     keys = keys_from(bits, INFINITY, False, True)
-    wide = tl.where(inside, _widened(logits), -float("inf"))
+    wide = tl.where(inside, tiles.convert(logits, tl.float64), -float("inf"))
     has_nan = tl.max((wide != wide).to(tl.int32), 1) != 0
     among = inside
     if k is not None:

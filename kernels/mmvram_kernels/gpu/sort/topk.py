@@ -40,7 +40,7 @@ def plan_topk(gpu: Gpu, dtype: torch.dtype, largest: bool, choice: KernelChoice)
 
     def topk(x: Tensor, offsets: Tensor | None, k: int) -> Tensor:
         (rows, n), m = x.shape, segment_count(offsets)
-        offsets = None if offsets is None else offsets.long().contiguous()
+        offsets = None if offsets is None else offsets.long()
         if n <= m * k or (offsets is None and n <= LONGEST_SHORT_ROW):  # selecting would save nothing
             return order(keys_of(x), offsets, k).view(rows, m, k)
         chosen, keys = choose(keys_of(x), offsets, k)
