@@ -3,7 +3,7 @@
 from mmvram_torch import _checkout, ops  # noqa: F401  (first: one may extend the import path)
 
 # isort: split
-from mmvram_torch import compat, model, paper, patterns
+from mmvram_torch import compat, model, paper, patterns, saved  # noqa: F401  (`saved` registers ops)
 from mmvram_torch.api import (
     compress,
     diff,

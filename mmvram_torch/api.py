@@ -1,27 +1,20 @@
 """The scans, reductions and selections of the public API.
 
-Each function offers its arguments to its op's shortcut. If that declines, it checks their Python types and
-calls the op through torch's dispatcher.
+Each function hands its arguments to its op's route, in the order of the op's schema.
 """
-
-from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from mmvram_torch import nested, ops  # noqa: F401  (registers the ops)
-from mmvram_torch.arguments import described, numbers_as_tensors, typed, typed_call
-from mmvram_torch.dispatch.internals import check_when_known
+from mmvram_torch import ops  # noqa: F401  (registers the ops)
 from mmvram_torch.dispatch.library import OPS
 from mmvram_torch.groups import Groups
-from mmvram_torch.ops.common.along import Along
-from mmvram_torch.ops.common.checks import wanted_dtype
 from mmvram_torch.ops.reduce.expand import SEGMENTED_EXPAND
 from mmvram_torch.ops.reduce.reduce import SEGMENTED_REDUCE
 from mmvram_torch.ops.reduce.segmented_sum import SEGMENTED_SUM
 from mmvram_torch.ops.reduce.softmax import SEGMENTED_SOFTMAX
 from mmvram_torch.ops.scan.diff import DIFF
+from mmvram_torch.ops.scan.initial import as_operands
 from mmvram_torch.ops.scan.recurrence import RECURRENCE, RECURRENCE_BY_NUMBER
 from mmvram_torch.ops.scan.scan import SCAN, SEGMENTED_SCAN
 from mmvram_torch.ops.sort.compress import COMPRESS
@@ -75,17 +68,7 @@ def scan(
     >>> scan(torch.tensor([1e8, 1, -1e8]), exact=True)[-1]
     tensor(1.)
     """
-    call = x, dim, op, exclusive, reverse, out_dtype, unit, s, out
-    if exact is False and (result := SCAN.shortcut(call)) is not None:
-        return result
-    arguments = typed_call(SCAN, call) | typed(exact=exact)
-    if not x.is_nested:
-        return _call(OPS.scan, arguments)
-    jagged = nested.unwrap("x", x)
-    if (dense_dim := jagged.dense_dim(dim)) is None:
-        return _on_segments(OPS.segmented_scan, arguments, keeps_shape=True)
-    result = _call(OPS.scan, _with_values(jagged, arguments) | {"dim": dense_dim})
-    return jagged.rewrap(result) if out is None else out
+    return SCAN(x, dim, op, exclusive, reverse, out_dtype, unit, s, exact, out)
 
 
 def segmented_scan(
@@ -136,12 +119,24 @@ def segmented_scan(
     >>> segmented_scan(torch.tensor([1, 2, 3, 4]), index=torch.tensor([1, 0, 1, 0]))
     tensor([1, 2, 4, 6])
     """
-    call = x, flags, offsets, lengths, ids, dim, op, exclusive, reverse, out_dtype, unit, s, out
-    if index is None and exact is False and (result := SEGMENTED_SCAN.shortcut(call)) is not None:
-        return result
-    arguments = typed_call(SEGMENTED_SCAN, call) | typed(exact=exact)
-    arguments |= described(index, arguments)
-    return _on_segments(OPS.segmented_scan, arguments, keeps_shape=True)
+    return SEGMENTED_SCAN(
+        x,
+        flags,
+        offsets,
+        lengths,
+        ids,
+        dim,
+        op,
+        exclusive,
+        reverse,
+        out_dtype,
+        unit,
+        s,
+        index,
+        None,
+        exact,
+        out,
+    )
 
 
 def segmented_sum(
@@ -188,12 +183,9 @@ def segmented_sum(
     >>> segmented_sum(torch.tensor([1, 2, 3, 4]), offsets=torch.tensor([0, 3, 3, 4]))
     tensor([6, 0, 4])
     """
-    call = x, flags, offsets, lengths, ids, num_segments, dim, out_dtype, unit, s, out
-    if index is None and exact is False and (result := SEGMENTED_SUM.shortcut(call)) is not None:
-        return result
-    arguments = typed_call(SEGMENTED_SUM, call) | typed(exact=exact)
-    arguments |= described(index, arguments)
-    return _on_segments(OPS.segmented_sum, arguments)
+    return SEGMENTED_SUM(
+        x, flags, offsets, lengths, ids, num_segments, dim, out_dtype, unit, s, index, None, exact, out
+    )
 
 
 def segmented_reduce(
@@ -240,12 +232,7 @@ def segmented_reduce(
     >>> segmented_reduce(x, "max", lengths=lengths), segmented_reduce(x, "argmax", lengths=lengths)
     (tensor([5., -inf, 2.]), tensor([1, 4, 3]))
     """
-    call = x, reduce, flags, offsets, lengths, ids, num_segments, dim, empty, unit, s, None
-    if index is None and (result := SEGMENTED_REDUCE.shortcut(call)) is not None:
-        return result
-    arguments = typed_call(SEGMENTED_REDUCE, call)
-    arguments |= described(index, arguments)
-    return _on_segments(OPS.segmented_reduce, arguments)
+    return SEGMENTED_REDUCE(x, reduce, flags, offsets, lengths, ids, num_segments, dim, empty, unit, s, index)
 
 
 def segmented_softmax(
@@ -283,12 +270,7 @@ def segmented_softmax(
     >>> segmented_softmax(torch.tensor([0.0, -200, -200]), lengths=torch.tensor([1, 2]))
     tensor([1.0000, 0.5000, 0.5000])
     """
-    call = x, flags, offsets, lengths, ids, dim, log, None
-    if index is None and (result := SEGMENTED_SOFTMAX.shortcut(call)) is not None:
-        return result
-    arguments = typed_call(SEGMENTED_SOFTMAX, call)
-    arguments |= described(index, arguments)
-    return _on_segments(OPS.segmented_softmax, arguments, keeps_shape=True)
+    return SEGMENTED_SOFTMAX(x, flags, offsets, lengths, ids, dim, log, index)
 
 
 def segmented_expand(
@@ -322,12 +304,7 @@ def segmented_expand(
     >>> segmented_expand(torch.tensor([7, 8, 9]), lengths=torch.tensor([2, 0, 1]), size=4)
     tensor([7, 7, 9, 0])
     """
-    call = values, flags, offsets, lengths, ids, dim, size, None
-    if index is None and (result := SEGMENTED_EXPAND.shortcut(call)) is not None:
-        return result
-    arguments = typed_call(SEGMENTED_EXPAND, call)
-    arguments |= described(index, arguments)
-    return OPS.segmented_expand(**arguments)
+    return SEGMENTED_EXPAND(values, flags, offsets, lengths, ids, dim, size, index)
 
 
 def linear_recurrence(
@@ -365,26 +342,10 @@ def linear_recurrence(
     >>> linear_recurrence(0.5, torch.tensor([0.0, 0, 4, 8]), lengths=torch.tensor([3, 1]), reverse=True)
     tensor([1., 2., 4., 8.])
     """
-    call = a, b, flags, offsets, lengths, ids, initial, dim, reverse, None
+    if not isinstance(a, Tensor) or initial is not None:
+        a, initial = as_operands(a, b, initial)
     route = RECURRENCE if isinstance(a, Tensor) else RECURRENCE_BY_NUMBER
-    if type(a) is int:  # which may not fit 64 bits
-        typed(a=a)
-    if index is None and (result := route.shortcut(call)) is not None:
-        return result
-    arguments = typed_call(route, call)
-    arguments |= described(index, arguments)
-    arguments |= numbers_as_tensors(arguments["a"], b, arguments.get("initial"))
-    op = OPS.linear_recurrence if isinstance(arguments["a"], Tensor) else OPS.linear_recurrence_scalar
-    if not b.is_nested:
-        return op(**arguments)
-    jagged = nested.unwrap("b", b)
-    arguments = jagged.as_segments(arguments) | {
-        "a": jagged.per_element("a", arguments["a"]),
-        "b": jagged.values,
-    }
-    if isinstance(initial, Tensor) and initial.dim() == b.dim():
-        arguments["initial"] = jagged.per_component("initial", initial)
-    return jagged.rewrap(op(**arguments))
+    return route(a, b, flags, offsets, lengths, ids, initial, dim, reverse, index)
 
 
 def compress(
@@ -416,15 +377,7 @@ def compress(
     >>> compress(torch.tensor([5, 6, 7]), torch.tensor([1, 0, 1]), size=3)
     tensor([5, 7, 0])
     """
-    call = x, mask, dim, size, unit, s, None
-    if (result := COMPRESS.shortcut(call)) is not None:
-        return result
-    arguments = typed_call(COMPRESS, call)
-    if x.is_nested:
-        jagged = nested.unwrap("x", x)
-        dim = jagged.as_segments(arguments)["dim"]
-        arguments |= {"x": jagged.values, "mask": jagged.values_of("mask", mask), "dim": dim}
-    return OPS.compress(**arguments)
+    return COMPRESS(x, mask, dim, size, unit, s)
 
 
 def diff(x: Tensor, dim: int = 0, *, unit: str = "auto", s: int | None = None) -> Tensor:
@@ -445,19 +398,7 @@ def diff(x: Tensor, dim: int = 0, *, unit: str = "auto", s: int | None = None) -
     >>> diff(torch.tensor([1, 3, 6]))
     tensor([1, 2, 3])
     """
-    call = x, dim, unit, s, None
-    if (result := DIFF.shortcut(call)) is not None:
-        return result
-    arguments = typed_call(DIFF, call)
-    if not x.is_nested:
-        return OPS.diff(**arguments)
-    jagged = nested.unwrap("x", x)
-    values, dense_dim = jagged.values, jagged.dense_dim(dim)
-    result = OPS.diff(**arguments | {"x": values, "dim": jagged.dim if dense_dim is None else dense_dim})
-    if dense_dim is None:
-        along = Along({"offsets": jagged.offsets}, values.shape, jagged.dim, values.device)
-        result = torch.where(along.scan_of_true(exclusive=True), result, values)
-    return jagged.rewrap(result)
+    return DIFF(x, dim, unit, s)
 
 
 def revert(x_hat: Tensor, f_hat: Tensor, w: Tensor) -> Tensor:
@@ -481,33 +422,4 @@ def revert(x_hat: Tensor, f_hat: Tensor, w: Tensor) -> Tensor:
     >>> revert(torch.tensor([1, 3, 6, 10]), torch.tensor([1, 1, 2, 2]), torch.tensor([3, 10]))
     tensor([1, 3, 3, 7])
     """
-    return OPS.revert(**typed(x_hat=x_hat, f_hat=f_hat, w=w))
-
-
-def _with_values(jagged: nested.Jagged, arguments: dict[str, Any]) -> dict[str, Any]:
-    out = {"out": jagged.values_of("out", arguments["out"])} if "out" in arguments else {}
-    return arguments | {"x": jagged.values} | out
-
-
-def _on_segments(op: Callable[..., Tensor], arguments: dict[str, Any], keeps_shape: bool = False) -> Tensor:
-    if not arguments["x"].is_nested:
-        return _call(op, arguments)
-    jagged = nested.unwrap("x", arguments["x"])
-    result = _call(op, jagged.as_segments(_with_values(jagged, arguments)))
-    if "out" in arguments:
-        return arguments["out"]
-    return jagged.rewrap(result) if keeps_shape else result
-
-
-def _call(op: Callable[..., Tensor], arguments: dict[str, Any]) -> Tensor:
-    if "out" not in arguments or not torch.compiler.is_compiling():
-        return op(**arguments)
-    # The compiler cannot trace an op that returns its own argument, nor compare addresses.
-    out = arguments.pop("out")
-    for name, value in arguments.items():
-        if value is out:
-            raise ValueError(f"out must not overlap {name}: inputs are never changed")
-    result = op(**{**arguments, "out_dtype": wanted_dtype(arguments.get("out_dtype"), out)})
-    for size, wanted in zip(out.shape, result.shape, strict=True):
-        check_when_known(size == wanted, lambda: "out must have the result's shape")
-    return out.copy_(result)
+    return OPS.revert(x_hat, f_hat, w)

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from mmvram_torch import nested, patterns
-from mmvram_torch.arguments import typed
+from mmvram_torch import patterns
+from mmvram_torch.dispatch.arguments import all_checked
 from mmvram_torch.dispatch.internals import is_autocasting
 from mmvram_torch.dispatch.library import OPS
 from mmvram_torch.ops.attention.attention import ATTENTION
@@ -22,6 +22,7 @@ from mmvram_torch.ops.common.checks import (
     differ,
     is_one,
 )
+from mmvram_torch.ops.common.jagged import unwrap
 
 _EVERY_KEY = patterns.full(1, 2**61)
 
@@ -101,8 +102,12 @@ def sparse_attention(
         call = q, k, v, pattern, is_causal, scale, enable_gqa
         if (result := _attend_directly(*call)) is not None:
             return result
-    tensors = typed(q=q, k=k, v=v, attn_mask=attn_mask, shift=shift, q_offsets=q_offsets, k_offsets=k_offsets)
-    options = typed(is_causal=is_causal, scale=scale, dropout_p=dropout_p, enable_gqa=enable_gqa)
+    tensors = all_checked("Tensor", q=q, k=k, v=v)
+    tensors |= all_checked(
+        "Tensor?", attn_mask=attn_mask, shift=shift, q_offsets=q_offsets, k_offsets=k_offsets
+    )
+    options = all_checked("Bool", is_causal=is_causal, enable_gqa=enable_gqa)
+    options |= all_checked("Float", dropout_p=dropout_p) | all_checked("Float?", scale=scale)
     if q.is_nested or k.is_nested or v.is_nested:
         return _attend_jagged(pattern, tensors, options)
     _check_ranks(q, k, v)
@@ -214,7 +219,7 @@ def _attend_jagged(pattern: Any, tensors: dict[str, Tensor], options: dict[str, 
     for name, tensor in tensors.items():
         if not tensor.is_nested:
             raise TypeError(f"q, k and v must all be jagged or all dense, but {name} is dense")
-    q, k, v = (nested.unwrap(name, tensor) for name, tensor in tensors.items())
+    q, k, v = (unwrap(name, tensor) for name, tensor in tensors.items())
     for name, jagged in zip(tensors, (q, k, v), strict=True):
         if jagged.dim != jagged.values.dim() - 2:
             shape = tuple(jagged.source.shape)

@@ -3,10 +3,9 @@
 import torch  # noqa: F401  (for the examples)
 from torch import Tensor
 
-from mmvram_torch import ops  # noqa: F401  (registers the ops)
-from mmvram_torch.arguments import described, typed
-from mmvram_torch.dispatch.library import OPS
 from mmvram_torch.groups import Groups
+from mmvram_torch.ops.reduce.conversions import SEGMENT_POSITIONS, TO_FLAGS, TO_IDS, TO_LENGTHS, TO_OFFSETS
+from mmvram_torch.ops.sort.group import GROUP
 
 
 def group(
@@ -30,9 +29,7 @@ def group(
     >>> group(torch.tensor([2, 0, -1, 2]))
     Groups(order=tensor([1, 0, 3, 2]), offsets=tensor([0, 1, 1, 3]))
     """
-    if not isinstance(index, Tensor):
-        raise TypeError(f"index must be a tensor, got {type(index).__name__}")
-    return Groups(*OPS.group(index, **typed(num_segments=num_segments, unit=unit, s=s)))
+    return Groups(*GROUP(index, num_segments, unit, s))
 
 
 def to_offsets(
@@ -64,8 +61,7 @@ def to_offsets(
     >>> to_offsets(ids=torch.tensor([0, 0, 2]))
     tensor([0, 2, 2, 3])
     """
-    given = typed(flags=flags, offsets=offsets, lengths=lengths, ids=ids, num_segments=num_segments)
-    return OPS.to_offsets(**given, **described(index, given))
+    return TO_OFFSETS(flags, offsets, lengths, ids, num_segments, index)
 
 
 def to_lengths(
@@ -95,8 +91,7 @@ def to_lengths(
     >>> to_lengths(flags=torch.tensor([1, 0, 1]), num_segments=3)
     tensor([2, 1, 0])
     """
-    given = typed(flags=flags, offsets=offsets, lengths=lengths, ids=ids, num_segments=num_segments)
-    return OPS.to_lengths(**given, **described(index, given))
+    return TO_LENGTHS(flags, offsets, lengths, ids, num_segments, index)
 
 
 def to_flags(
@@ -128,8 +123,7 @@ def to_flags(
     >>> to_flags(lengths=torch.tensor([2, 0, 1]))
     tensor([ True, False,  True])
     """
-    given = typed(flags=flags, offsets=offsets, lengths=lengths, ids=ids, size=size)
-    return OPS.to_flags(**given, **described(index, given))
+    return TO_FLAGS(flags, offsets, lengths, ids, size, index)
 
 
 def to_ids(
@@ -159,8 +153,7 @@ def to_ids(
     >>> to_ids(offsets=torch.tensor([0, 2, 2, 3]), size=4)
     tensor([ 0,  0,  2, -1])
     """
-    given = typed(flags=flags, offsets=offsets, lengths=lengths, ids=ids, size=size)
-    return OPS.to_ids(**given, **described(index, given))
+    return TO_IDS(flags, offsets, lengths, ids, size, index)
 
 
 def segment_positions(
@@ -190,5 +183,4 @@ def segment_positions(
     >>> segment_positions(lengths=torch.tensor([3, 2]))
     tensor([0, 1, 2, 0, 1])
     """
-    given = typed(flags=flags, offsets=offsets, lengths=lengths, ids=ids, size=size)
-    return OPS.segment_positions(**given, **described(index, given))
+    return SEGMENT_POSITIONS(flags, offsets, lengths, ids, size, index)

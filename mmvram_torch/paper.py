@@ -7,13 +7,10 @@ Integer results are exact. Float results are not safe: these methods subtract on
 let a NaN cross segments. For real work use the fused ops, which are also faster.
 """
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
 from mmvram_torch import ops  # noqa: F401  (registers the ops)
-from mmvram_torch.arguments import typed
 from mmvram_torch.dispatch.internals import never_traced
 from mmvram_torch.dispatch.library import OPS
 from mmvram_torch.sparse.unplanned import csr_operands
@@ -38,11 +35,6 @@ __all__ = [
 ]
 
 
-def _flagged(flags: Tensor, **others: Any) -> dict[str, Any]:
-    """Flags are required here, so None must reach the op, which names it."""
-    return {"flags": flags} | typed(flags=flags, **others)
-
-
 def tile_scan(
     x: Tensor, s: int | None = None, *, out_dtype: torch.dtype | None = None, unit: str = "auto"
 ) -> Tensor:
@@ -65,7 +57,7 @@ def tile_scan(
     >>> tile_scan(torch.ones(19, dtype=torch.int8), s=16)[14:]
     tensor([15, 16,  1,  2,  3], dtype=torch.int32)
     """
-    return OPS.paper_tile_scan(**typed(x=x, s=s, out_dtype=out_dtype, unit=unit))
+    return OPS.paper_tile_scan(x, s, out_dtype, unit)
 
 
 def tile_diff(
@@ -90,7 +82,7 @@ def tile_diff(
     >>> tile_diff(torch.arange(19), s=16)[14:]
     tensor([ 1,  1, 16,  1,  1])
     """
-    return OPS.paper_tile_diff(**typed(x=x, s=s, out_dtype=out_dtype, unit=unit))
+    return OPS.paper_tile_diff(x, s, out_dtype, unit)
 
 
 def carry_add(
@@ -115,7 +107,7 @@ def carry_add(
     >>> carry_add(torch.tensor([10, 1, 2]))
     tensor([10, 11, 12])
     """
-    return OPS.paper_carry_add(**typed(x=x, s=s, out_dtype=out_dtype, unit=unit))
+    return OPS.paper_carry_add(x, s, out_dtype, unit)
 
 
 def revspec(x_bar: Tensor, f_bar: Tensor, s: int | None = None, *, variant: str = "vector") -> Tensor:
@@ -139,7 +131,7 @@ def revspec(x_bar: Tensor, f_bar: Tensor, s: int | None = None, *, variant: str 
     >>> revspec(torch.tensor([1, 3, 6, 10]), torch.tensor([1, 1, 2, 2]))
     tensor([1, 3, 3, 7])
     """
-    return OPS.paper_revspec(**typed(x_bar=x_bar, f_bar=f_bar, s=s, variant=variant))
+    return OPS.paper_revspec(x_bar, f_bar, s, variant)
 
 
 def diff_fix(differences: Tensor, x: Tensor, s: int | None = None) -> Tensor:
@@ -159,7 +151,7 @@ def diff_fix(differences: Tensor, x: Tensor, s: int | None = None) -> Tensor:
     >>> diff_fix(tile_diff(torch.arange(19), s=16), torch.arange(19), s=16)[14:]
     tensor([1, 1, 1, 1, 1])
     """
-    return OPS.paper_diff_fix(**typed(differences=differences, x=x, s=s))
+    return OPS.paper_diff_fix(differences, x, s)
 
 
 def update_first_segment(z: Tensor, flags: Tensor, s: int | None = None) -> Tensor:
@@ -181,7 +173,7 @@ def update_first_segment(z: Tensor, flags: Tensor, s: int | None = None) -> Tens
     >>> update_first_segment(torch.tensor([10, 1, 2, 3]), torch.tensor([1, 0, 1, 0]))
     tensor([10, 11,  2,  3])
     """
-    return OPS.paper_update_first_segment(**_flagged(flags, z=z, s=s))
+    return OPS.paper_update_first_segment(z, flags, s)
 
 
 def compress_gather(x: Tensor, mask_hat: Tensor, *, size: int | None = None) -> Tensor:
@@ -203,7 +195,7 @@ def compress_gather(x: Tensor, mask_hat: Tensor, *, size: int | None = None) -> 
     >>> compress_gather(torch.tensor([5, 6, 7]), torch.tensor([1, 1, 2]))
     tensor([5, 7])
     """
-    return OPS.paper_compress_gather(**typed(x=x, mask_hat=mask_hat, size=size))
+    return OPS.paper_compress_gather(x, mask_hat, size)
 
 
 def csr_gather(values: Tensor, col: Tensor, x: Tensor, *, out_dtype: torch.dtype | None = None) -> Tensor:
@@ -225,7 +217,7 @@ def csr_gather(values: Tensor, col: Tensor, x: Tensor, *, out_dtype: torch.dtype
     >>> csr_gather(torch.tensor([2, 3]), torch.tensor([1, 0]), torch.tensor([10, 100]))
     tensor([200,  30])
     """
-    return OPS.paper_csr_gather(**typed(values=values, col=col, x=x, out_dtype=out_dtype))
+    return OPS.paper_csr_gather(values, col, x, out_dtype)
 
 
 def gather_spmv(z_hat: Tensor, crow: Tensor) -> Tensor:
@@ -244,7 +236,7 @@ def gather_spmv(z_hat: Tensor, crow: Tensor) -> Tensor:
     >>> gather_spmv(torch.tensor([1, 3, 6]), torch.tensor([0, 0, 2, 2, 3]))
     tensor([0, 3, 3, 6])
     """
-    return OPS.paper_gather_spmv(**typed(z_hat=z_hat, crow=crow))
+    return OPS.paper_gather_spmv(z_hat, crow)
 
 
 def scan(
@@ -269,7 +261,7 @@ def scan(
     >>> scan(torch.ones(300, dtype=torch.float16))[-2:]
     tensor([299., 300.])
     """
-    return OPS.paper_scan(**typed(x=x, out_dtype=out_dtype, unit=unit, s=s))
+    return OPS.paper_scan(x, out_dtype, unit, s)
 
 
 def compress(
@@ -293,7 +285,7 @@ def compress(
     >>> compress(torch.tensor([5, 6, 7]), torch.tensor([1, 0, 1]))
     tensor([5, 7])
     """
-    return OPS.paper_compress(**typed(x=x, mask=mask, size=size, unit=unit, s=s))
+    return OPS.paper_compress(x, mask, size, unit, s)
 
 
 def diff(
@@ -316,7 +308,7 @@ def diff(
     >>> diff(torch.tensor([1, 3, 6]))
     tensor([1, 2, 3])
     """
-    return OPS.paper_diff(**typed(x=x, out_dtype=out_dtype, unit=unit, s=s))
+    return OPS.paper_diff(x, out_dtype, unit, s)
 
 
 def scd(
@@ -348,7 +340,7 @@ def scd(
     >>> scd(torch.tensor([2, 2, 3, 3, 1, 3, 1, 2]), torch.tensor([1, 0, 1, 0, 0, 1, 0, 0]))
     tensor([4, 7, 6])
     """
-    return OPS.paper_scd(**_flagged(flags, x=x, out_dtype=out_dtype, unit=unit, s=s))
+    return OPS.paper_scd(x, flags, out_dtype, unit, s)
 
 
 def sscr(
@@ -380,7 +372,7 @@ def sscr(
     >>> sscr(torch.tensor([2, 2, 3, 3, 1, 3, 1, 2]), torch.tensor([1, 0, 1, 0, 0, 1, 0, 0]))
     tensor([2, 4, 3, 6, 7, 3, 4, 6])
     """
-    return OPS.paper_sscr(**_flagged(flags, x=x, out_dtype=out_dtype, unit=unit, s=s))
+    return OPS.paper_sscr(x, flags, out_dtype, unit, s)
 
 
 def block_segmented_scan(
@@ -414,8 +406,7 @@ def block_segmented_scan(
     >>> block_segmented_scan(torch.tensor([1, 2, 3, 4]), torch.tensor([1, 0, 1, 0]), variant="simple")
     tensor([1, 3, 3, 7])
     """
-    options = typed(out_dtype=out_dtype, unit=unit, s=s, variant=variant)
-    return OPS.paper_block_segmented_scan(**_flagged(flags, x=x), **options)
+    return OPS.paper_block_segmented_scan(x, flags, out_dtype, unit, s, variant)
 
 
 @never_traced  # as `mm.spmv` is
@@ -444,4 +435,4 @@ def spmv(
     >>> spmv(torch.tensor([[0, 0], [1, 3]]).to_sparse_csr(), torch.tensor([1, 10]))
     tensor([ 0, 31])
     """
-    return OPS.paper_spmv(*csr_operands(A, x), **typed(out_dtype=out_dtype, unit=unit, s=s))
+    return OPS.paper_spmv(*csr_operands(A, x), out_dtype, unit, s)

@@ -1,16 +1,16 @@
 """Split, sort, top-k and top-p. All are stable, and order values as `torch.sort` does."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch  # noqa: F401  (for the examples)
 from torch import Tensor
 
-from mmvram_torch import nested
-from mmvram_torch.arguments import check_integer, described, typed
+from mmvram_torch.dispatch.arguments import checked
 from mmvram_torch.dispatch.internals import let_programs_save
 from mmvram_torch.groups import Groups
 from mmvram_torch.ops.sort import ranking
 from mmvram_torch.ops.sort import top_p as filtering
+from mmvram_torch.ops.sort.compress import COMPRESS
 
 
 class Chosen(NamedTuple):
@@ -40,7 +40,7 @@ def split(x: Tensor, mask: Tensor, dim: int = 0, *, unit: str = "auto", s: int |
     >>> split(torch.tensor([5, 6, 7]), torch.tensor([0, 1, 1]))
     Chosen(values=tensor([6, 7, 5]), indices=tensor([1, 2, 0]))
     """
-    return Chosen(*ranking.split(**typed(x=x, mask=mask, dim=dim, unit=unit, s=s)))
+    return Chosen(*ranking.split(**COMPRESS.typed(x=x, mask=mask, dim=dim, unit=unit, s=s)))
 
 
 def sort(
@@ -76,24 +76,7 @@ def sort(
     >>> sort(torch.tensor([3, 1, 2, 0]), lengths=torch.tensor([3, 1]))
     Chosen(values=tensor([1, 2, 3, 0]), indices=tensor([1, 2, 0, 3]))
     """
-    arguments = typed(
-        x=x,
-        dim=dim,
-        flags=flags,
-        offsets=offsets,
-        lengths=lengths,
-        ids=ids,
-        descending=descending,
-        unit=unit,
-        s=s,
-    )
-    arguments |= described(index, arguments)
-    if not x.is_nested:
-        return Chosen(*ranking.sort(**arguments))
-    jagged = nested.unwrap("x", x)
-    values, positions = ranking.sort(**jagged.as_segments(arguments | {"x": jagged.values}))
-    starts = jagged.per_element("offsets", jagged.offsets[:-1].view(-1, *[1] * (x.dim() - 1)))
-    return Chosen(jagged.rewrap(values), jagged.rewrap(positions - starts))
+    return Chosen(*ranking.SORT(x, dim, flags, offsets, lengths, ids, index, None, descending, unit, s))
 
 
 def topk(
@@ -133,26 +116,9 @@ def topk(
     tensor([[ 2,  0],
             [ 3, -1]])
     """
-    check_integer("k", k)
-    arguments: dict[str, Any] = typed(
-        x=x,
-        dim=dim,
-        flags=flags,
-        offsets=offsets,
-        lengths=lengths,
-        ids=ids,
-        num_segments=num_segments,
-        largest=largest,
-        unit=unit,
-        s=s,
+    return Chosen(
+        *ranking.TOPK(x, k, dim, flags, offsets, lengths, ids, index, None, num_segments, largest, unit, s)
     )
-    arguments |= described(index, arguments)
-    if not x.is_nested:
-        return Chosen(*ranking.topk(k=k, **arguments))
-    jagged = nested.unwrap("x", x)
-    values, positions = ranking.topk(k=k, **jagged.as_segments(arguments | {"x": jagged.values}))
-    starts = jagged.offsets[:-1].view(-1, *[1] * (x.dim() - 1 - jagged.dim))
-    return Chosen(values, (positions - starts).masked_fill(positions < 0, -1))
 
 
 def top_p(logits: Tensor, p: float | Tensor, *, k: int | Tensor | None = None) -> Tensor:
@@ -175,6 +141,5 @@ def top_p(logits: Tensor, p: float | Tensor, *, k: int | Tensor | None = None) -
     >>> top_p(torch.tensor([0.1, 0.6, 0.3]).log(), 0.8).exp()
     tensor([0.0000, 0.6000, 0.3000])
     """
-    if not (k is None or isinstance(k, Tensor)):
-        check_integer("k", k)
-    return filtering.top_p(**typed(logits=logits, p=p), k=k)
+    k = None if k is None else checked("k", k, "Tensor", "SymInt")
+    return filtering.top_p(checked("logits", logits, "Tensor"), checked("p", p, "Tensor", "Float"), k)

@@ -1,6 +1,7 @@
 """What users stored with an earlier release, or wrote against it, still works."""
 
 import pickle
+import runpy
 
 import pytest
 import torch
@@ -10,6 +11,7 @@ import mmvram_torch.distributed
 from support import ROOT
 
 SAVED = ROOT / "tests/data/release-1"
+SECOND = ROOT / "tests/data/release-2"
 DENSE = torch.tensor([[2.0, 0, 1], [0, 0, 0], [4, 3, 0]])
 
 
@@ -51,6 +53,78 @@ def test_an_exported_program():
     torch.testing.assert_close(program(x, torch.tensor([1, 0, 1])), expected)
 
 
-def test_every_schema_private_ones_too():
-    registered = {str(schema) for schema in torch._C._jit_get_all_schemas()}
-    assert set((SAVED / "schemas.txt").read_text().splitlines()) - registered == set()
+@pytest.mark.parametrize("folder", [SAVED, SECOND], ids=lambda folder: folder.name)
+def test_every_released_schema_takes_the_same_calls(folder):
+    """Any argument that it has since gained is a keyword with a default."""
+
+    def described(argument):
+        default = argument.default_value if argument.has_default_value() else ...
+        return argument.name, str(argument.real_type), argument.kwarg_only, argument.is_write, default
+
+    today = {(each.name, each.overload_name): each for each in torch._C._jit_get_all_schemas()}
+    for old in map(torch._C.parse_schema, (folder / "schemas.txt").read_text().splitlines()):
+        new, released = today[old.name, old.overload_name], [*map(described, old.arguments)]
+        assert [each for each in map(described, new.arguments) if each in released] == released, old
+        assert all(
+            each.kwarg_only and each.has_default_value()
+            for each in new.arguments
+            if described(each) not in released
+        ), old
+        assert [str(each.type) for each in new.returns] == [str(each.type) for each in old.returns]
+
+
+@pytest.fixture(scope="module")
+def programs():
+    pytest.importorskip("torch_geometric")
+    return runpy.run_path(str(SECOND / "programs.py"))
+
+
+def assert_same_program(saved, source, x, *others, differentiable=True):
+    def results(program):
+        leaf = x.clone().requires_grad_(differentiable)
+        outputs = program(leaf, *others)
+        floats = [output for output in outputs if output.requires_grad]
+        return outputs, [
+            torch.autograd.grad(output.sin().sum(), leaf, retain_graph=True) for output in floats
+        ]
+
+    torch.testing.assert_close(results(saved), results(source))
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit.load")
+@pytest.mark.parametrize("name", ["ops", "outs", "scatters"])
+def test_scripts_of_the_second_release(programs, name):
+    arguments = programs["X"], programs["INDEX"], programs["OFFSETS"]
+    saved = torch.jit.load(SECOND / f"{name}.pt")
+    assert_same_program(saved, programs["SCRIPTED"][name](), *arguments, differentiable=name != "outs")
+
+
+@pytest.mark.skipif(torch.__version__ < "2.13", reason="torch opens no export from a later torch")
+@pytest.mark.parametrize("name", ["ops", "outs", "scatters", "functions"])
+def test_exports_of_the_second_release(programs, name):
+    arguments = programs["X"], programs["INDEX"], programs["OFFSETS"]
+    saved = torch.export.load(SECOND / f"{name}.pt2").module()
+    differentiable = name in ("ops", "scatters")  # the others use `out`
+    assert_same_program(saved, programs["EXPORTED"][name](), *arguments, differentiable=differentiable)
+
+
+def test_an_accelerated_network_of_the_second_release(programs):
+    from mmvram_torch.compat.torch_geometric import report
+
+    arguments = programs["X"], programs["INDEX"], programs["EDGES"]
+    stock, loaded = programs["network"](), programs["network"]()
+    *layers, loaded.pool = torch.load(SECOND / "network.pt", weights_only=False)
+    loaded.layers = torch.nn.ModuleList(layers)
+    stock.load_state_dict(loaded.state_dict())
+    assert set(report(loaded).values()) == {"fused"}
+    assert_same_program(loaded, stock, *arguments)
+    if torch.__version__ >= "2.13":
+        assert_same_program(torch.export.load(SECOND / "network.pt2").module(), stock, *arguments)
+
+
+def test_pickled_objects_of_the_second_release(programs):
+    x, index = programs["X"], programs["INDEX"]
+    groups, chosen, processor = pickle.loads((SECOND / "objects.pickle").read_bytes())
+    torch.testing.assert_close(mm.segmented_sum(x, index=groups), x.new_zeros(4, 4).index_add_(0, index, x))
+    assert torch.equal(chosen.indices, x.argsort(dim=0))
+    assert torch.equal(processor(None, x), mm.top_p(x, 0.6))

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from mmvram_torch import api
-from mmvram_torch.arguments import typed
+from mmvram_torch.dispatch.arguments import checked
 from mmvram_torch.ops.common.checks import INTEGERS, sum_dtype
 
 _HALVES = (torch.float16, torch.bfloat16)
@@ -49,7 +49,7 @@ def cumsum(
     if dtype is not None and not isinstance(dtype, torch.dtype):
         dtype = torch.empty(0, dtype=dtype).dtype  # torch takes Python's number types too
     if out is not None:
-        typed(out=out)
+        checked("out", out, "Tensor")
         if dtype not in (None, out.dtype):
             raise TypeError(f"out must have the given dtype, {dtype}, got {out.dtype}")
         if torch.is_grad_enabled() and (input.requires_grad or out.requires_grad):

@@ -5,9 +5,9 @@ import operator
 import torch
 from torch import Tensor
 
-from mmvram_torch.arguments import typed
 from mmvram_torch.compat.batches import Batch, fold, folded_dim, split_index
 from mmvram_torch.compat.groups import Groups, from_offsets, lengths_like, per_group, spread
+from mmvram_torch.dispatch.arguments import checked
 from mmvram_torch.ops.common.checks import FLOATS, check_choice, check_tensor, working_dtype, wrap_dim
 
 _OPS = torch.ops.mmvram
@@ -51,7 +51,7 @@ def segment_reduce(
     if isinstance(initial, Tensor) and initial.dim():
         raise ValueError(f"initial must be a number, got a tensor of shape {tuple(initial.shape)}")
     axis = operator.index(axis) if isinstance(axis, Tensor) else axis
-    typed(initial=initial)
+    initial = None if initial is None else checked("initial", initial, "Tensor", "Number")
     check_choice("reduce", reduce, _REDUCTIONS)
     reduce = reduce.removeprefix("a")
     axis = wrap_dim(data, axis, allow_scalar=False, name="data")

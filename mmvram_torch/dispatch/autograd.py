@@ -16,8 +16,8 @@ from torch._functorch.utils import enable_single_level_autograd_function
 from torch.autograd import forward_ad
 from torch.autograd.function import _SingleLevelFunction
 
+from mmvram_torch.dispatch.arguments import OPTION_KINDS
 from mmvram_torch.dispatch.broadcasting import summed_to
-from mmvram_torch.dispatch.plans import OPTION_KINDS
 
 # A graph from Dynamo enters forward mode without telling `forward_ad`, but was traced in it first.
 forward_mode_was_used = False
@@ -76,7 +76,7 @@ class Rule:
     def again(self, **replaced: Any) -> Tensor:
         """The same call, with other arguments."""
         given = self.given()
-        return self.route.call(**{name: replaced.get(name, value) for name, value in given.items()})
+        return self.route(**{name: replaced.get(name, value) for name, value in given.items()})
 
 
 def any_tangent(args: tuple) -> bool:
@@ -168,7 +168,9 @@ class _Function(_SingleLevelFunction):
             arguments[name] = tuple.__new__(Outline, (values[i].shape, values[i].dtype))
         for _name, i in kept:
             saved.append(values[i])
-        ctx.save_for_backward(*saved, *returned[1:] if has_further else ())
+        if has_further:
+            saved += returned[1:]
+        ctx.save_for_backward(*saved)
         if may_have_tangents:
             ctx.save_for_forward(*saved)
         ctx.materialize_grads = False
@@ -195,17 +197,18 @@ class _Function(_SingleLevelFunction):
         return tuple(gradients)
 
     @staticmethod
-    def jvp(ctx: Any, *tangents: Any) -> Tensor | None:
+    def jvp(ctx: Any, *tangents: Any) -> Any:
+        further = [None] * (len(ctx.saved_tensors) - len(ctx.roles.kept))
         dtype = ctx.arguments["result"].dtype
         if not (dtype.is_floating_point or dtype.is_complex):
-            return None
+            return None, *further
         given = dict(zip(ctx.roles.tensors, tangents[_LEADING:], strict=True))
         # Torch has switched forward mode off, which would make an outer `jvp` of this one silently zero.
         with forward_ad._set_fwd_grad_enabled(True):
             rule = _rule(
                 ctx, [torch._unpack_dual(t, 0)[0] if _has_derivative(t) else t for t in ctx.saved_tensors]
             )
-            return rule.forward(*map(given.get, rule.inputs)).to(dtype)
+            return rule.forward(*map(given.get, rule.inputs)).to(dtype), *further
 
 
 def _rule(ctx: Any, saved: Sequence[Tensor]) -> Any:

@@ -3,8 +3,8 @@
 `Library` is used directly because `custom_op` costs several times as much host time per call.
 """
 
-import dataclasses
 import functools
+import re
 from collections.abc import Callable
 from types import MethodType
 from typing import Any
@@ -17,9 +17,10 @@ from torch.autograd import forward_ad
 from torch.utils._pytree import tree_map
 
 from mmvram_torch.dispatch import autograd, outputs
+from mmvram_torch.dispatch.arguments import checked, parameters_of
 from mmvram_torch.dispatch.internals import Function, never_traced, untracked
 from mmvram_torch.dispatch.op import Call, Op, Tags
-from mmvram_torch.dispatch.plans import Parameters, Plans, operands_of
+from mmvram_torch.dispatch.plans import Plans, operands_of
 from mmvram_torch.dispatch.shortcut import shortcut_for
 
 _LIBRARY = torch.library.Library("mmvram", "DEF")
@@ -27,31 +28,50 @@ _BELOW_AUTOGRAD = torch._C._after_autograd_keyset
 _DEVICES = {torch.DispatchKeySet(key).raw_repr() for key in (torch.DispatchKey.CPU, torch.DispatchKey.CUDA)}
 
 
-class _Calls:
-    def __getattr__(self, name: str) -> Callable[..., Any]:
+class _Routes:
+    def __getattr__(self, name: str) -> "Route":
         raise AttributeError(f"mmvram has no op named {name!r}")
 
 
-OPS = _Calls()
-"""`OPS.name(...)` is `torch.ops.mmvram.name(...)`, by the shortcut where it can be."""
+OPS = _Routes()
+"""Each op's route, under the op's name. It takes the calls that `torch.ops.mmvram` does."""
 ROUTES: dict[str, "Route"] = {}
 """By the op's name, with that of its overload if it has one."""
 
 
 class Route:
-    """The ways into a registered op. A *call* is a tuple of the schema's arguments, and then `out`."""
+    """The way into a registered op. A *call* is a tuple of the schema's arguments, and then `out`."""
 
     def __init__(self, op: Op, name: str, overload: str) -> None:
         self.op, self.name, packet = op, name, getattr(torch.ops.mmvram, name)
         self.overload = getattr(packet, overload or "default")
-        self.out_overload: Any = getattr(packet, _out_name(overload)) if Tags.OUT in op.tags else None
-        self.extension: Route | None = None
-        """The overload that takes the keywords which the released schema lacks."""
-        parameters = _parameters_of(self.overload)
-        self.names, self.kinds, _, self._defaults = parameters
+        self.out_overload: Any = packet.out if Tags.OUT in op.tags else None
+        self.indices = frozenset(re.findall(r"\bIndex\?? (\w+)", op.schema))
+        parameters = parameters_of(self.overload)
+        self.names, self.kinds, self._optional, self._defaults = parameters
         self._positions = {name: i for i, name in enumerate(self.names)}
+        self._bundle: Any
+        bundled, self._bundle = op.bundle or ("out", ())
+        self._bundle_at = self._positions[bundled]
         self.plans = Plans(op, parameters)
         self.shortcut = shortcut_for(parameters, self.plans, functools.partial(autograd.recording, self))
+
+    @never_traced
+    def __call__(self, /, *call: Any, **keywords: Any) -> Any:
+        """Tries the plans in use, and otherwise checks and dispatches. Any argument may come by position."""
+        call = self.bind(call, keywords) if keywords else call + self._defaults[len(call) :]
+        if isinstance(call[self._bundle_at], self._bundle):
+            call = self._unbundled(call)
+        if (result := self.shortcut(call)) is not None:
+            return result
+        arguments = self.typed(**dict(zip(self.names, call, strict=True)))
+        if self.op.jagged is not None and arguments[self.op.jagged[0]].is_nested:
+            return self.op.jagged[1](self, arguments)
+        if "out" not in arguments:
+            return self.overload(**arguments)
+        if torch.compiler.is_compiling():
+            return outputs.copied_to(arguments.pop("out"), self.overload, arguments)
+        return self.out_overload(**arguments)
 
     def bind(self, args: tuple, kwargs: dict[str, Any]) -> tuple:
         """The dispatcher leaves out the arguments that have their default."""
@@ -62,42 +82,40 @@ class Route:
             call[self._positions[name]] = value
         return tuple(call)
 
-    @never_traced
-    def call(self, /, *args: Any, **kwargs: Any) -> Any:
-        if self.extension is not None and ("index" in kwargs or "order" in kwargs or "exact" in kwargs):
-            return self.extension.call(*args, **kwargs)
-        if (result := self.shortcut(self.bind(args, kwargs))) is not None:
-            return result
-        return (self.out_overload if "out" in kwargs else self.overload)(*args, **kwargs)
+    def typed(self, /, **arguments: Any) -> dict[str, Any]:
+        """Checks the Python types of some arguments. It gives those that do not have their default."""
+        given = {}
+        for name, value in arguments.items():
+            at = self._positions[name]
+            if value is not self._defaults[at]:
+                also = f" or an mm.{self._bundle.__name__}" if self._bundle and at == self._bundle_at else ""
+                is_absent = value is None and self._optional[at]
+                given[name] = None if is_absent else checked(name, value, self.kinds[at], also=also)
+        return given
 
-
-def _out_name(overload: str) -> str:
-    return f"{overload}_out" if overload else "out"
-
-
-def _parameters_of(overload: Any) -> Parameters:
-    described = [("out", "Tensor", True, None)]
-    for argument in overload._schema.arguments:
-        kind = argument.real_type
-        optional = kind.kind() == "OptionalType"
-        # Not `str`, which calls a SymInt an int.
-        name = (kind.getElementType() if optional else kind).kind().removesuffix("Type")
-        described.insert(-1, (argument.name, name, optional, argument.default_value))
-    return Parameters(*zip(*described, strict=True))
+    def _unbundled(self, call: tuple) -> tuple:
+        values, bundle = list(call), call[self._bundle_at]
+        values[self._bundle_at] = None
+        for field, value in zip(bundle._fields, bundle, strict=True):
+            if values[at := self._positions[field]] is not None:
+                raise ValueError(f"give exactly one of {field} and {self.names[self._bundle_at]}, got both")
+            values[at] = value
+        return tuple(values)
 
 
 def define(op: Op) -> Route:
     """Registers the op, and with `Tags.OUT` its `.out` overload too."""
     tags = [torch.Tag.dynamic_output_shape] if Tags.SYNCS in op.tags else []
     tags += [torch.Tag.cudagraph_unsafe] if op.tags & (Tags.SYNCS | Tags.ANALYSES) else []
-    full_name, _, rest = op.schema.partition("(")
-    _LIBRARY.define(op.schema, tags=[*tags, torch.Tag.pt2_compliant_tag])
+    schema = _as_torch_writes(op.schema)
+    full_name, _, rest = schema.partition("(")
+    _LIBRARY.define(schema, tags=[*tags, torch.Tag.pt2_compliant_tag])
     name, _, overload = full_name.partition(".")
     if Tags.OUT in op.tags:
         arguments = f"{rest.removesuffix(') -> Tensor')}, Tensor(a!) out"
-        _LIBRARY.define(f"{name}.{_out_name(overload)}({arguments}) -> Tensor(a!)", tags=tags)
+        _LIBRARY.define(f"{name}.out({arguments}) -> Tensor(a!)", tags=tags)
     route = ROUTES[full_name] = Route(op, name, overload)
-    setattr(OPS, full_name.replace(".", "_"), route.call)
+    setattr(OPS, full_name.replace(".", "_"), route)
 
     for target, autograd_kernel in ((route.overload, _autograd_kernel), (route.out_overload, _out_kernel)):
         if target is not None:
@@ -114,20 +132,19 @@ def define(op: Op) -> Route:
     return route
 
 
-def extend(route: Route, op: Op, further: str) -> Route:
-    """Gives a released op an overload with `further` keywords. `op` has the released schema."""
-    name, _, rest = op.schema.partition("(")
-    overload = f"{name}_extended" if "." in name else f"{name}.extended"
-    schema = f"{overload}({rest.removesuffix(') -> Tensor')}, {further}) -> Tensor"
-    route.extension = define(dataclasses.replace(op, schema=schema))
-    return route
+def _as_torch_writes(schema: str) -> str:
+    return re.sub(r"\bIndex\b", "Tensor", schema)
+
+
+def schema_of(overload: Any) -> str:
+    return str(overload._schema).removeprefix("mmvram::")
 
 
 def define_composite(schema: str) -> Callable[[Function], Function]:
     """Registers a function that is written with other ops, which give it its derivatives and its tracing."""
 
     def register(function: Function) -> Function:
-        _LIBRARY.define(schema, tags=[torch.Tag.pt2_compliant_tag])
+        _LIBRARY.define(_as_torch_writes(schema), tags=[torch.Tag.pt2_compliant_tag])
         for key in ("CompositeImplicitAutograd", "FuncTorchBatchedDecomposition"):
             _LIBRARY.impl(schema.partition("(")[0], function, key)
         return function
@@ -151,10 +168,10 @@ def _fake_kernel(route: Route, /, *args: Any, **kwargs: Any) -> Any:
         outputs.check_fits(out, shape)
         return out
 
+    from_data = functools.cache(lambda: _size_from_data(route, like))  # several results share it
+
     def result(sizes: Any, dtype: torch.dtype) -> Tensor:
-        return like.new_empty(
-            [_size_from_data(route, like) if size is None else size for size in sizes], dtype=dtype
-        )
+        return like.new_empty([from_data() if size is None else size for size in sizes], dtype=dtype)
 
     return (
         tuple(map(result, shape, spec.dtype)) if isinstance(spec.dtype, tuple) else result(shape, spec.dtype)
@@ -223,5 +240,5 @@ def _vmap_kernel(route: Route, /, *args: Any, **kwargs: Any) -> Tensor:
         if all(dim is None for dim in dims.values()):
             return route.overload(*args, **kwargs)
         assert route.op.vmap is not None
-        result = route.op.vmap(route.overload, interpreter.batch_size(), arguments, dims)
+        result = route.op.vmap(route, interpreter.batch_size(), arguments, dims)
     return tree_map(lambda tensor: _add_batch_dim(tensor, 0, level), result)

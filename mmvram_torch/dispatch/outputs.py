@@ -1,13 +1,34 @@
 """Checks that the caller's `out` is safe to write."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
+
+from mmvram_torch.dispatch.internals import check_when_known
 
 # Deciding overlap exactly is NP-complete; past this many steps, assume the worst.
 _OVERLAP_STEPS = 100_000
+
+
+def wanted_dtype(out_dtype: torch.dtype | None, out: Tensor | None) -> torch.dtype | None:
+    if out is not None and out_dtype is not None and out.dtype != out_dtype:
+        raise TypeError(f"out must have out_dtype, {out_dtype}, got {out.dtype}")
+    return out_dtype if out is None else out.dtype
+
+
+def copied_to(out: Tensor, op: Callable[..., Tensor], arguments: dict[str, Any]) -> Tensor:
+    """For the compiler, which can neither trace an op that returns its argument, nor compare addresses."""
+    for name, value in arguments.items():
+        if value is out:
+            raise ValueError(f"out must not overlap {name}: inputs are never changed")
+    result = op(**{**arguments, "out_dtype": wanted_dtype(arguments.get("out_dtype"), out)})
+    for size, wanted in zip(out.shape, result.shape, strict=True):
+        check_when_known(size == wanted, lambda: "out must have the result's shape")
+    return out.copy_(result)
 
 
 def check_fits(out: Tensor, shape: Sequence[int | None]) -> None:

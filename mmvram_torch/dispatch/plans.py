@@ -9,31 +9,15 @@ from torch import Tensor
 
 from mmvram_kernels.interface import BadIndexError
 from mmvram_torch.dispatch import outputs
+from mmvram_torch.dispatch.arguments import Parameters
 from mmvram_torch.dispatch.backends import backend_for
 from mmvram_torch.dispatch.internals import count_write, plan_allocation
 from mmvram_torch.dispatch.op import Call, Launch, Op, Spec, TensorType
 
 MOST_PLANS = 1024
 """Of one op. Plans hold no sizes, so only options that keep changing could come near it."""
-OPTION_KINDS = ("Int", "Bool", "String", "ScalarType")
-"""The schema types of options, which plans are made for. Sizes and numbers have other types."""
 # Kernels walk the dimensions other than `dim` with two strides, which is always enough up to this rank.
 _ALWAYS_IN_PLACE = 3
-
-
-class Parameters(NamedTuple):
-    """A schema's arguments, and last `out`. A call is a tuple of one value for each."""
-
-    names: tuple[str, ...]
-    kinds: tuple[str, ...]
-    """Each one's type in the schema, as torch names it."""
-    optional: tuple[bool, ...]
-    defaults: tuple
-
-    def options(self) -> Callable[[Sequence], Any]:
-        """Picks them from a call."""
-        positions = [i for i, kind in enumerate(self.kinds) if kind in OPTION_KINDS]
-        return operator.itemgetter(*positions) if positions else len
 
 
 class Plan(NamedTuple):
@@ -111,8 +95,8 @@ def _plan(op: Op, names: tuple[str, ...], call: tuple) -> Plan:
         elif value is None or name not in spec.operands:
             vars(spec).setdefault(name, value)
     device = pick(call)[0].device
-    if isinstance(spec.dtype, torch.dtype):
-        spec.allocate = plan_allocation(device, spec.dtype, len(shape))
+    dtype, first = (spec.dtype[0], shape[0]) if isinstance(spec.dtype, tuple) else (spec.dtype, shape)
+    spec.allocate = plan_allocation(device, dtype, len(first))
     backend = backend_for(device)
     launch = op.planner(spec, backend)
     if backend.checks_first:

@@ -17,9 +17,10 @@ from torch._C._dynamo.guards import TensorGuards
 from torch.autograd import forward_ad
 
 from mmvram_kernels.interface import BadIndexError
+from mmvram_torch.dispatch.arguments import OPTION_KINDS, Parameters
 from mmvram_torch.dispatch.backends import BACKEND, CHECK, forced, raw_setting
 from mmvram_torch.dispatch.internals import never_traced, untracked
-from mmvram_torch.dispatch.plans import OPTION_KINDS, Parameters, Plan, Plans, type_of
+from mmvram_torch.dispatch.plans import Plan, Plans, type_of
 
 Run = Callable[[tuple], Any]
 
@@ -74,8 +75,9 @@ def shortcut_for(
     """
     matchers: tuple[Run, ...] = ()
     lookups = later_matches = 0
-    is_compiling, is_profiling = torch.compiler.is_compiling, torch.autograd._profiler_enabled
+    is_compiling, is_profiling = torch.compiler.is_dynamo_compiling, torch.autograd._profiler_enabled
     has_function_mode = torch._C._is_torch_function_mode_enabled
+    dispatch_modes = torch._C._len_torch_dispatch_stack  # a guard masks the keys of torch's own modes
 
     @never_traced
     def shortcut(call: tuple, from_dispatcher: bool = False) -> Any:
@@ -83,6 +85,8 @@ def shortcut_for(
         if not from_dispatcher and (
             is_compiling() or has_function_mode() or is_profiling() or forward_ad._current_level >= 0
         ):
+            return None
+        if dispatch_modes():
             return None
         for matcher in matchers:
             if (result := matcher(call)) is not None:

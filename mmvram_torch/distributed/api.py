@@ -9,14 +9,13 @@ from torch.distributed import ProcessGroup
 from torch.distributed.tensor import DTensor
 
 import mmvram_torch as mm
-from mmvram_torch.api import _call
-from mmvram_torch.arguments import numbers_as_tensors, typed
+from mmvram_torch.dispatch.arguments import all_checked, checked
 from mmvram_torch.dispatch.library import OPS
 from mmvram_torch.distributed import derivatives, moves, recurrence, scans, sums  # noqa: F401  (registers the ops)
 from mmvram_torch.distributed.dtensors import Layout
 from mmvram_torch.distributed.ranks import name_of
 from mmvram_torch.ops.common.checks import INTEGERS, wrap_dim
-from mmvram_torch.ops.scan.initial import broadcast, initial_shape, number_dtype
+from mmvram_torch.ops.scan.initial import as_operands, broadcast, initial_shape, number_dtype
 
 
 def scan(
@@ -52,7 +51,7 @@ def scan(
     >>> scan(torch.tensor([[1, 2], [3]][rank])).tolist() == [[1, 3], [6]][rank]
     True
     """
-    arguments = typed(
+    arguments = OPS._sharded_scan.typed(
         x=x,
         dim=dim,
         op=op,
@@ -101,9 +100,9 @@ def segmented_scan(
     >>> segmented_scan(x, flags=flags).tolist() == [[1, 2], [5, 4]][rank]
     True
     """
-    arguments = typed(
+    arguments = OPS._sharded_scan.typed(
         x=x,
-        flags=_required(flags),
+        flags=checked("flags", flags, "Tensor"),
         dim=dim,
         op=op,
         exclusive=exclusive,
@@ -150,9 +149,9 @@ def segmented_sum(
     >>> segmented_sum(x, flags=flags).tolist() == [[1, 5], [4]][rank]
     True
     """
-    arguments = typed(
+    arguments = OPS._sharded_sum.typed(
         x=x,
-        flags=_required(flags),
+        flags=flags,
         num_segments=num_segments,
         dim=dim,
         exact=exact,
@@ -198,7 +197,10 @@ def linear_recurrence(
     >>> linear_recurrence(2, torch.tensor([[1, 1], [1]][rank])).tolist() == [[1, 3], [7]][rank]
     True
     """
-    arguments = typed(a=a, b=b, flags=flags, dim=dim, reverse=reverse, initial=initial)
+    a, initial = as_operands(a, b, initial)
+    arguments = {"a": a} | OPS._sharded_recurrence.typed(
+        b=b, flags=flags, dim=dim, reverse=reverse, initial=initial
+    )
     if isinstance(a, DTensor) or isinstance(b, DTensor):
         shape = broadcast(a.shape, b.shape) if isinstance(a, Tensor) else b.shape
         dim = wrap_dim(torch.empty(shape, device="meta"), dim, allow_scalar=False, name="b")
@@ -224,7 +226,6 @@ def linear_recurrence(
 
 def _recur(group: str, arguments: dict[str, Any]) -> Tensor:
     a, b = arguments["a"], arguments["b"]
-    arguments = arguments | numbers_as_tensors(a, b, arguments.get("initial"))
     if not isinstance(a, Tensor):
         arguments["a"] = torch.ones((), dtype=number_dtype(a), device=b.device) * a
         # Otherwise the result would take a's 64 bits.
@@ -237,26 +238,20 @@ def _run(
     op: Any, local: Callable[..., Tensor], group: Any, out: Tensor | None, arguments: dict[str, Any]
 ) -> Tensor:
     x = arguments["x"]
-    typed(out=out)
+    all_checked("Tensor?", out=out)
     if not isinstance(x, DTensor):
         _refuse_dtensors("x", {**arguments, "out": out})
-        return _call(op, {**arguments, **typed(out=out), "group": name_of(group)})
+        return op(**arguments, out=out, group=name_of(group))
     layout = Layout([x], x.shape, wrap_dim(x, arguments.get("dim", 0), allow_scalar=False), group)
     arguments = {**arguments, "x": layout.shard("x", x)}
     target = layout.target(out)
     if "flags" in arguments:
         arguments["flags"] = layout.flags(arguments["flags"])
     if layout.group:
-        result = _call(op, {**arguments, **typed(out=target), "group": layout.group})
+        result = op(**arguments, out=target, group=layout.group)
     else:
         result = local(**arguments, out=target)
     return layout.whole(result) if out is None else out
-
-
-def _required(flags: Tensor | None) -> Tensor:
-    if flags is None:
-        raise TypeError("flags must be a tensor, got None")
-    return flags
 
 
 def _refuse_dtensors(data: str, arguments: dict[str, Any]) -> None:

@@ -8,11 +8,11 @@ from torch import Tensor
 
 from mmvram_torch.dispatch.backends import Backend
 from mmvram_torch.dispatch.library import define
-from mmvram_torch.dispatch.op import Op, Shape, Spec, Tags, nothing_to_explain
+from mmvram_torch.dispatch.op import Op, Shape, Spec, Tags
 from mmvram_torch.distributed.derivatives import Exchange
 from mmvram_torch.distributed.ranks import Ranks
 from mmvram_torch.ops.common.by_torch import check_along_dim, with_spec
-from mmvram_torch.ops.common.checks import resized, same_shape
+from mmvram_torch.ops.common.checks import resized
 from mmvram_torch.ops.scatter.derivatives import Roll
 
 
@@ -54,25 +54,20 @@ def _as_bytes(contiguous: Tensor) -> Tensor:
 _SCHEMA = "_sharded_roll(Tensor x, *, str group, int shift, int dim) -> Tensor"
 define(
     Op(
-        _SCHEMA,
-        Tags.COLLECTIVE,
-        check_along_dim(),
-        same_shape,
-        with_spec(_sharded_roll),
-        nothing_to_explain,
-        Roll,
-        vmap=None,
+        schema=_SCHEMA,
+        tags=Tags.COLLECTIVE,
+        check=check_along_dim(),
+        planner=with_spec(_sharded_roll),
+        derivative=Roll,
     )
 )
 define(
     Op(
-        "_sharded_exchange(Tensor x, *, str group, int[] sent, int[] received) -> Tensor",
-        Tags.COLLECTIVE,
-        lambda call: Spec(call.x.dtype, ("x", "sent", "received")),
-        lambda spec, x, sent, received: resized(x, 0, sum(received)),
-        with_spec(_sharded_exchange),
-        nothing_to_explain,
-        Exchange,
-        vmap=None,
+        schema="_sharded_exchange(Tensor x, *, str group, int[] sent, int[] received) -> Tensor",
+        tags=Tags.COLLECTIVE,
+        check=lambda call: Spec(call.x.dtype, ("x", "sent", "received")),
+        shape=lambda spec, x, sent, received: resized(x, 0, sum(received)),
+        planner=with_spec(_sharded_exchange),
+        derivative=Exchange,
     )
 )

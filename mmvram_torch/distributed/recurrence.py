@@ -6,7 +6,7 @@ from torch import Tensor
 import mmvram_torch as mm
 from mmvram_torch.dispatch.backends import Backend
 from mmvram_torch.dispatch.library import define
-from mmvram_torch.dispatch.op import Op, Shape, Spec, Tags, nothing_to_explain
+from mmvram_torch.dispatch.op import Op, Shape, Spec, Tags
 from mmvram_torch.distributed.across import Across
 from mmvram_torch.distributed.derivatives import Recurrence
 from mmvram_torch.distributed.ranks import Ranks
@@ -20,7 +20,14 @@ from mmvram_torch.ops.scan.recurrence import check_recurrence, recurrence_shape
 
 
 def _sharded_recurrence(
-    spec: Spec, _: Backend, shape: Shape, b: Tensor, flags: Tensor | None, a: Tensor, initial: Tensor | None
+    spec: Spec,
+    _: Backend,
+    shape: Shape,
+    b: Tensor,
+    flags: Tensor | None,
+    order: None,
+    a: Tensor,
+    initial: Tensor | None,
 ) -> Tensor:
     group, dim, reverse, dtype = spec.group, spec.dim, spec.reverse, spec.dtype
     ranks = Ranks(group, reverse)
@@ -71,15 +78,14 @@ def _sharded_recurrence(
 
 define(
     Op(
-        "_sharded_recurrence(Tensor a, Tensor b, Tensor? flags=None, Tensor? initial=None, *, str group, "
+        schema="_sharded_recurrence(Tensor a, Tensor b, Index? flags=None, "
+        "Tensor? initial=None, *, str group, "
         "int dim=0, bool reverse=False) -> Tensor",
-        Tags.COLLECTIVE,
-        check_recurrence,
-        recurrence_shape,
-        with_spec(_sharded_recurrence),
-        nothing_to_explain,
-        Recurrence,
-        vmap=None,
+        tags=Tags.COLLECTIVE,
+        check=check_recurrence,
+        shape=recurrence_shape,
+        planner=with_spec(_sharded_recurrence),
+        derivative=Recurrence,
     )
 )
 

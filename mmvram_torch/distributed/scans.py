@@ -8,16 +8,14 @@ from torch import Tensor
 import mmvram_torch as mm
 from mmvram_kernels.interface import SCAN_OPERATORS, operator_for
 from mmvram_torch.dispatch.backends import Backend
-from mmvram_torch.dispatch.library import define, extend
+from mmvram_torch.dispatch.library import define
 from mmvram_torch.dispatch.op import (
-    EXACT_ARGUMENT,
     KERNEL_ARGUMENTS,
     Call,
     Op,
     Shape,
     Spec,
     Tags,
-    nothing_to_explain,
 )
 from mmvram_torch.distributed.derivatives import Scan
 from mmvram_torch.distributed.exact import exact_scan
@@ -40,7 +38,7 @@ def _check(call: Call) -> Spec:
 
 
 def _sharded_scan(
-    spec: Spec, _: Backend, shape: Shape, x: Tensor, flags: Tensor | None, out: Tensor | None
+    spec: Spec, _: Backend, shape: Shape, x: Tensor, flags: Tensor | None, order: None, out: Tensor | None
 ) -> Tensor:
     op, group, dim, exclusive, reverse = spec.op, spec.group, spec.dim, spec.exclusive, spec.reverse
     options = {"op": op, "exclusive": exclusive, "reverse": reverse, "unit": spec.unit, "s": spec.s}
@@ -103,19 +101,18 @@ def _sharded_scan(
 
 
 # The compiler's wrapper for ordered ops has a parameter named `op`, so ours must be positional.
-_RECORD = Op(
-    '_sharded_scan(Tensor x, Tensor? flags=None, str op="sum", *, str group, int dim=0, '
-    f"bool exclusive=False, bool reverse=False, ScalarType? out_dtype=None, {KERNEL_ARGUMENTS})"
-    " -> Tensor",
-    Tags.COLLECTIVE | Tags.OUT,
-    _check,
-    shape_per_element,
-    with_spec(_sharded_scan),
-    nothing_to_explain,
-    Scan,
-    vmap=None,
+define(
+    Op(
+        schema='_sharded_scan(Tensor x, Index? flags=None, str op="sum", *, str group, int dim=0, '
+        f"bool exclusive=False, bool reverse=False, ScalarType? out_dtype=None, {KERNEL_ARGUMENTS}, "
+        "bool exact=False) -> Tensor",
+        tags=Tags.COLLECTIVE | Tags.OUT,
+        check=_check,
+        shape=shape_per_element,
+        planner=with_spec(_sharded_scan),
+        derivative=Scan,
+    )
 )
-extend(define(_RECORD), _RECORD, EXACT_ARGUMENT)
 
 
 def carry_dtype(op: str, source: torch.dtype, result: torch.dtype) -> torch.dtype:

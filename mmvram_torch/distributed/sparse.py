@@ -13,13 +13,14 @@ from torch.distributed import ProcessGroup
 from torch.distributed.tensor import DTensor
 
 import mmvram_torch as mm
-from mmvram_torch.arguments import check_rows, typed
+from mmvram_torch.dispatch.arguments import checked
 from mmvram_torch.dispatch.backends import backend_for
 from mmvram_torch.distributed import halo
 from mmvram_torch.distributed.ranks import Ranks, name_of
 from mmvram_torch.distributed.scans import carry_dtype
 from mmvram_torch.ops.common.checks import sum_dtype, working_dtype
 from mmvram_torch.sparse.torch_function import torch_function
+from mmvram_torch.sparse.validation import check_rows
 
 
 class _Products:
@@ -283,7 +284,7 @@ def _check_operands(A: Any, name: str, dense: Tensor) -> None:
     if not isinstance(A, (SparseMatrix, Transpose)):
         kind = f"{type(A).__module__}.{type(A).__name__}"
         raise TypeError(f"A must be a mmvram_torch.distributed.SparseMatrix, got {kind}")
-    typed(**{name: dense})
+    checked(name, dense, "Tensor")
     if isinstance(dense, DTensor):
         raise TypeError(f"{name} must be this rank's part, as a plain tensor, got a DTensor")
 

@@ -7,16 +7,14 @@ import mmvram_torch as mm
 from mmvram_kernels.interface import assert_on_device
 from mmvram_kernels.memory import empty
 from mmvram_torch.dispatch.backends import Backend
-from mmvram_torch.dispatch.library import define, extend
+from mmvram_torch.dispatch.library import define
 from mmvram_torch.dispatch.op import (
-    EXACT_ARGUMENT,
     KERNEL_ARGUMENTS,
     Call,
     Op,
     Shape,
     Spec,
     Tags,
-    nothing_to_explain,
 )
 from mmvram_torch.distributed.derivatives import Expand, Sum
 from mmvram_torch.distributed.exact import exact_scan
@@ -34,6 +32,7 @@ def _sharded_sum(
     _: Shape,
     x: Tensor,
     flags: Tensor,
+    order: None,
     num_segments: int | None,
     out: Tensor | None,
 ) -> Tensor:
@@ -114,27 +113,24 @@ def _first_element(flags: Tensor) -> tuple[Tensor, Tensor]:
     return flags.new_full((), len(flags) > 0, dtype=torch.bool), (flags[:1] == 0).any()
 
 
-_RECORD = Op(
-    "_sharded_sum(Tensor x, Tensor flags, *, str group, SymInt? num_segments=None, int dim=0, "
-    f"ScalarType? out_dtype=None, {KERNEL_ARGUMENTS}) -> Tensor",
-    Tags.COLLECTIVE | Tags.OUT | Tags.SYNCS,
-    check_sum,
-    shape_per_segment,
-    with_spec(_sharded_sum),
-    nothing_to_explain,
-    Sum,
-    vmap=None,
-)
-extend(define(_RECORD), _RECORD, EXACT_ARGUMENT)
 define(
     Op(
-        "_sharded_expand(Tensor values, Tensor flags, *, str group, int dim) -> Tensor",
-        Tags.COLLECTIVE,
-        _check_expand,
-        lambda spec, values, flags: resized(values, spec.dim, flags.shape[0]),
-        with_spec(_sharded_expand),
-        nothing_to_explain,
-        Expand,
-        vmap=None,
+        schema="_sharded_sum(Tensor x, Index flags, *, str group, SymInt? num_segments=None, int dim=0, "
+        f"ScalarType? out_dtype=None, {KERNEL_ARGUMENTS}, bool exact=False) -> Tensor",
+        tags=Tags.COLLECTIVE | Tags.OUT | Tags.SYNCS,
+        check=check_sum,
+        shape=shape_per_segment,
+        planner=with_spec(_sharded_sum),
+        derivative=Sum,
+    )
+)
+define(
+    Op(
+        schema="_sharded_expand(Tensor values, Index flags, *, str group, int dim) -> Tensor",
+        tags=Tags.COLLECTIVE,
+        check=_check_expand,
+        shape=lambda spec, values, flags: resized(values, spec.dim, flags.shape[0]),
+        planner=with_spec(_sharded_expand),
+        derivative=Expand,
     )
 )

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mmvram_torch.arguments import check_integer
+from mmvram_torch.dispatch.arguments import checked
 from mmvram_torch.dispatch.library import OPS
 
 
@@ -30,7 +30,7 @@ class Algebra:
         >>> SparseMatrix(torch.tensor([[2.0, 0.0], [1.0, 0.0]]).to_sparse()).diagonal()
         tensor([2., 0.])
         """
-        check_integer("offset", offset)
+        checked("offset", offset, "Int")
         rows, columns = self.shape
         length = max(min(rows, columns - offset) if offset >= 0 else min(rows + offset, columns), 0)
         row = OPS.to_ids(offsets=self.crow, size=self.nnz)

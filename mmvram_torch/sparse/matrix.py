@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from mmvram_kernels.interface import may_share
-from mmvram_torch.arguments import check_rows, typed
+from mmvram_torch.dispatch.arguments import checked
 from mmvram_torch.dispatch.internals import is_exporting
 from mmvram_torch.dispatch.library import OPS
 from mmvram_torch.ops.common.checks import DATA_TYPES, check_shape, check_tensor
@@ -18,6 +18,7 @@ from mmvram_torch.sparse import sources
 from mmvram_torch.sparse.algebra import Algebra
 from mmvram_torch.sparse.analysis import Analysis
 from mmvram_torch.sparse.torch_function import torch_function
+from mmvram_torch.sparse.validation import check_rows
 
 FORMAT = 1
 """Of a state dict's entries, and of a pickle."""
@@ -140,7 +141,7 @@ class SparseMatrix(Algebra, nn.Module):
 
     def with_values(self, values: Tensor) -> "SparseMatrix":
         """The same entries and analysis with other values, [..., nnz] in CSR order. Gradients reach them."""
-        typed(values=values)
+        checked("values", values, "Tensor")
         check_tensor("values", values, DATA_TYPES, self.col)
         if values.dim() == 0 or values.shape[-1] != self.nnz:
             raise ValueError(
@@ -206,12 +207,7 @@ class SparseMatrix(Algebra, nn.Module):
 
     def _times_matrices(self, X: Tensor, out: Tensor | None = None, **options: Any) -> Tensor:
         check_rows("X", X, -2, self.shape[1], "columns", self.device)
-        arguments = {"values": self._values, "X": X, **self._analysis.arguments, **options}
-        if out is None:
-            return OPS._spmm(**arguments)
-        if torch.compiler.is_compiling():  # which cannot trace an op that returns its own argument
-            return out.copy_(OPS._spmm(**{"out_dtype": out.dtype, **arguments}))
-        return OPS._spmm(**arguments, out=out)
+        return OPS._spmm(values=self._values, X=X, out=out, **self._analysis.arguments, **options)
 
     def _reduced(self, X: Tensor, reduce: str, first_takes_all: bool = False, **options: Any) -> Tensor:
         check_rows("X", X, -2, self.shape[1], "columns", self.device)

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mmvram_torch.arguments import check_rows, typed
+from mmvram_torch.dispatch.arguments import checked
 from mmvram_torch.dispatch.internals import never_traced
 from mmvram_torch.dispatch.library import OPS
 from mmvram_torch.ops.sparse import reductions
@@ -13,7 +13,7 @@ from mmvram_torch.ops.sparse.spmv import SPMV
 from mmvram_torch.sparse import batched
 from mmvram_torch.sparse.matrix import PLANNED, SparseMatrix
 from mmvram_torch.sparse.unplanned import csr_arrays, csr_operands
-from mmvram_torch.sparse.validation import check_sparse
+from mmvram_torch.sparse.validation import check_rows, check_sparse
 
 
 def spmv(
@@ -46,7 +46,7 @@ def spmv(
     tensor([ 2., 31.])
     """
     if isinstance(A, PLANNED):
-        return A._times_vectors(**typed(x=x, out_dtype=out_dtype, out=out, unit=unit, s=s))
+        return A._times_vectors(**SPMV.typed(x=x, out_dtype=out_dtype, out=out, unit=unit, s=s))
     return _unplanned_spmv(A, x, out_dtype, out, unit, s)
 
 
@@ -82,12 +82,11 @@ def spmm(
     >>> spmm(torch.ones(1, 2).to_sparse_csr(), torch.tensor([[1.0, 20], [10, 2]]), reduce="max")
     tensor([[10., 20.]])
     """
-    arguments = typed(X=X, out_dtype=out_dtype, unit=unit, s=s)
+    arguments = OPS.spmm.typed(X=X, out_dtype=out_dtype, unit=unit, s=s)
+    checked("reduce", reduce, "String")
     if not isinstance(A, PLANNED):
-        return _unplanned_spmm(A, arguments | typed(reduce=reduce))
-    return (
-        A._times_matrices(**arguments) if reduce == "sum" else A._reduced(**typed(reduce=reduce), **arguments)
-    )
+        return _unplanned_spmm(A, arguments | {"reduce": reduce})
+    return A._times_matrices(**arguments) if reduce == "sum" else A._reduced(reduce=reduce, **arguments)
 
 
 def sddmm(
@@ -120,7 +119,7 @@ def sddmm(
     >>> sddmm(A, torch.tensor([[1.0], [2.0]]), torch.tensor([[10.0], [30.0]]))
     tensor([10., 20., 60.])
     """
-    arguments = typed(P=P, Q=Q, out_dtype=out_dtype, unit=unit, s=s)
+    arguments = OPS.sddmm.typed(P=P, Q=Q, out_dtype=out_dtype, unit=unit, s=s)
     if not isinstance(A, PLANNED):
         return _unplanned_sddmm(A, arguments)
     A = A if isinstance(A, SparseMatrix) else A.planned()
@@ -145,10 +144,7 @@ def _unplanned_spmv(
         if out is not None:
             raise ValueError("out must be None with a batched CSR tensor")
         return spmm(A, x[..., None], out_dtype=out_dtype, unit=unit, s=s)[..., 0]
-    arrays = csr_operands(A, x)
-    if (result := SPMV.shortcut((*arrays, out_dtype, unit, s, out))) is not None:
-        return result
-    return OPS.spmv(*arrays, **typed(out_dtype=out_dtype, unit=unit, s=s, out=out))
+    return SPMV(*csr_operands(A, x), out_dtype, unit, s, out)
 
 
 @never_traced

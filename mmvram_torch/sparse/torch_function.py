@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mmvram_torch.arguments import typed
+from mmvram_torch.dispatch.arguments import all_checked
 from mmvram_torch.dispatch.internals import reflect_matmul_in_dynamo
 from mmvram_torch.ops.common.checks import check_choice
 
@@ -43,7 +43,7 @@ def torch_function(_: type, function: Any, types: Any, args: tuple = (), kwargs:
         return args[0]._reduced(args[1], _REDUCTIONS[reduce], first_takes_all=True)
     if len(args) != 2 or kwargs.keys() - {"out"} or function not in (*_VECTOR_PRODUCTS, *_PRODUCTS):
         return NotImplemented
-    (left, right), given = args, typed(**kwargs)
+    (left, right), given = args, all_checked("Tensor?", **kwargs)
     if isinstance(left, Tensor):
         return right.__rmatmul__(left) if function in _PRODUCTS and not given else NotImplemented
     if not isinstance(right, Tensor):

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from mmvram_torch.arguments import typed
+from mmvram_torch.dispatch.arguments import checked
 from mmvram_torch.dispatch.internals import stored_values
 from mmvram_torch.ops.common.checks import check_vector
 from mmvram_torch.sparse.validation import check_entries, check_sparse
@@ -25,7 +25,7 @@ def csr_arrays(A: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 def csr_operands(A: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """crow, col, values and x."""
     check_sparse(A)
-    typed(x=x)
+    checked("x", x, "Tensor")
     if x.shape != (A.shape[1],):
         raise ValueError(f"x must have shape ({A.shape[1]},), for A's columns, got {tuple(x.shape)}")
     if A.device != x.device:

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mmvram_torch.dispatch.arguments import checked
 from mmvram_torch.dispatch.internals import uncoalesced
 from mmvram_torch.ops.common.checks import INDEX_TYPES, check_tensor, check_vector
 from mmvram_torch.ops.common.index_values import check_sorted_from_zero, entry, first_where
@@ -110,3 +111,14 @@ def _check_compressed(starts: Tensor, indices: Tensor, values: Any, shape: Any, 
         ends = f"{entry(name, starts, 0)} and {entry(name, starts, len(starts) - 1)}"
         raise ValueError(f"{name} must run from 0 to the {values[0]} stored values, got {ends}")
     _check_within(1 - axis, indices, counts[1 - axis])
+
+
+def check_rows(name: str, dense: Tensor, dim: int, rows: int, counted: str, device: torch.device) -> None:
+    """For the dense operand of a sparse product, whose `dim` is negative."""
+    if not isinstance(dense, Tensor):
+        checked(name, dense, "Tensor")
+    if dense.dim() < -dim or dense.shape[dim] != rows:
+        wanted = f"(..., {rows})" if dim == -1 else f"(..., {rows}, d)"
+        raise ValueError(f"{name} must have shape {wanted}, for A's {counted}, got {tuple(dense.shape)}")
+    if dense.device != device:
+        raise ValueError(f"A must be on the same device as {name}, {dense.device}, got {device}")

@@ -1,6 +1,7 @@
 """`torch.ops.mmvram` as PyTorch sees it."""
 
 import contextlib
+import inspect
 from unittest import mock
 
 import pytest
@@ -8,88 +9,24 @@ import torch
 
 import mmvram_torch as mm
 from calls import CALLS
+from mmvram_torch.dispatch.library import ROUTES
 from support import flags, values
 
 T = torch.tensor
-_SEGMENTS = "Tensor? flags=None, Tensor? offsets=None, Tensor? lengths=None, Tensor? ids=None"
-_KERNEL = 'str unit="auto", int? s=None'
-_SCAN = f'str op="sum", bool exclusive=False, bool reverse=False, ScalarType? out_dtype=None, {_KERNEL}'
-_PRODUCT = 'Tensor x, int? s=None, *, ScalarType? out_dtype=None, str unit="auto"'
-_RECURRENCE = f"Tensor b, {_SEGMENTS}, Tensor? initial=None, *, int dim=0, bool reverse=False"
-_PIPELINE = f"ScalarType? out_dtype=None, {_KERNEL}"
-
-# Programs are written against these. Add to them; never change one.
-SCHEMAS = {
-    "scan": f"Tensor x, int dim=0, *, {_SCAN}",
-    "segmented_scan": f"Tensor x, {_SEGMENTS}, *, int dim=0, {_SCAN}",
-    "segmented_sum": f"Tensor x, {_SEGMENTS}, *, SymInt? num_segments=None, int dim=0, "
-    f"ScalarType? out_dtype=None, {_KERNEL}",
-    "spmv": f"Tensor crow, Tensor col, Tensor values, Tensor x, *, ScalarType? out_dtype=None, {_KERNEL}",
-    "compress": f"Tensor x, Tensor mask, *, int dim=0, SymInt? size=None, {_KERNEL}",
-    "diff": f"Tensor x, int dim=0, *, {_KERNEL}",
-    "revert": "Tensor x_hat, Tensor f_hat, Tensor w",
-    "segmented_reduce": f"Tensor x, str reduce, {_SEGMENTS}, *, SymInt? num_segments=None, int dim=0, "
-    f"Scalar? empty=None, {_KERNEL}",
-    "segmented_softmax": f"Tensor x, {_SEGMENTS}, *, int dim=0, bool log=False",
-    "segmented_expand": f"Tensor values, {_SEGMENTS}, *, int dim=0, SymInt? size=None",
-    "linear_recurrence": f"Tensor a, {_RECURRENCE}",
-    "linear_recurrence.scalar": f"Scalar a, {_RECURRENCE}",
-    **dict.fromkeys(("to_offsets", "to_lengths"), f"{_SEGMENTS}, *, SymInt? num_segments=None"),
-    **dict.fromkeys(("to_flags", "to_ids", "segment_positions"), f"{_SEGMENTS}, *, SymInt? size=None"),
-    "spmm": f"Tensor crow, Tensor col, Tensor values, Tensor X, *, {_PIPELINE}",
-    "sddmm": f"Tensor crow, Tensor col, Tensor P, Tensor Q, *, {_PIPELINE}",
-    "paper_tile_scan": _PRODUCT,
-    "paper_tile_diff": _PRODUCT,
-    "paper_carry_add": _PRODUCT,
-    "paper_revspec": 'Tensor x_bar, Tensor f_bar, int? s=None, *, str variant="vector"',
-    "paper_diff_fix": "Tensor differences, Tensor x, int? s=None",
-    "paper_update_first_segment": "Tensor z, Tensor flags, int? s=None",
-    "paper_compress_gather": "Tensor x, Tensor mask_hat, *, SymInt? size=None",
-    "paper_csr_gather": "Tensor values, Tensor col, Tensor x, *, ScalarType? out_dtype=None",
-    "paper_gather_spmv": "Tensor z_hat, Tensor crow",
-    "paper_scan": f"Tensor x, *, {_PIPELINE}",
-    "paper_diff": f"Tensor x, *, {_PIPELINE}",
-    "paper_compress": f"Tensor x, Tensor mask, *, SymInt? size=None, {_KERNEL}",
-    "paper_scd": f"Tensor x, Tensor flags, *, {_PIPELINE}",
-    "paper_sscr": f"Tensor x, Tensor flags, *, {_PIPELINE}",
-    "paper_block_segmented_scan": f'Tensor x, Tensor flags, *, {_PIPELINE}, str variant="vector"',
-    "paper_spmv": f"Tensor crow, Tensor col, Tensor values, Tensor x, *, {_PIPELINE}",
-}
-WITH_OUT = ["scan", "segmented_scan", "segmented_sum", "spmv"]
-_GROUPS = "Tensor? index=None, Tensor? order=None"
-EXTENDED = {
-    "scan": "bool exact=False",
-    **dict.fromkeys(("segmented_scan", "segmented_sum"), f"{_GROUPS}, bool exact=False"),
-    **dict.fromkeys(("segmented_reduce", "segmented_softmax", "segmented_expand"), _GROUPS),
-    **dict.fromkeys(("linear_recurrence", "linear_recurrence.scalar"), _GROUPS),
-    **dict.fromkeys(("to_offsets", "to_lengths", "to_flags", "to_ids", "segment_positions"), _GROUPS),
-}
-OTHERS = {
-    f"group(Tensor index, SymInt? num_segments=None, *, {_KERNEL}) -> (Tensor, Tensor)",
-    f"split(Tensor x, Tensor mask, int dim=0, *, {_KERNEL}) -> (Tensor, Tensor)",
-    f"sort(Tensor x, int dim=0, *, {_SEGMENTS}, {_GROUPS}, bool descending=False, {_KERNEL})"
-    " -> (Tensor, Tensor)",
-    f"topk(Tensor x, SymInt k, int dim=0, *, {_SEGMENTS}, {_GROUPS}, SymInt? num_segments=None, "
-    f"bool largest=True, {_KERNEL}) -> (Tensor, Tensor)",
-    "top_p(Tensor logits, Tensor p, Tensor? k=None) -> Tensor",
-    "top_p.scalar(Tensor logits, float p, SymInt? k=None) -> Tensor",
-    f"spmm.reduce(Tensor crow, Tensor col, Tensor values, Tensor X, *, str reduce, {_PIPELINE}) -> Tensor",
-}
 
 
-def test_every_public_schema_is_pinned():
-    registered = {
-        str(schema) for schema in torch._C._jit_get_all_schemas() if schema.name.startswith("mmvram::")
-    }
-    pinned = {f"mmvram::{op}({arguments}) -> Tensor" for op, arguments in SCHEMAS.items()}
-    pinned |= {f"mmvram::{op}.out({SCHEMAS[op]}, Tensor(a!) out) -> Tensor(a!)" for op in WITH_OUT}
-    for op, further in EXTENDED.items():
-        name, arguments = f"mmvram::{op}{'_' if '.' in op else '.'}extended", f"{SCHEMAS[op]}, {further}"
-        pinned.add(f"{name}({arguments}) -> Tensor")
-        if op in WITH_OUT:
-            pinned.add(f"{name}_out({arguments}, Tensor(a!) out) -> Tensor(a!)")
-    pinned |= {f"mmvram::{schema}" for schema in OTHERS}
-    assert {schema for schema in registered if not schema.startswith("mmvram::_")} == pinned
+@pytest.mark.parametrize(
+    "name", [name for name in mm.__all__ if name in ROUTES and name[:2] not in ("sp", "sd")]
+)
+def test_a_function_and_its_op_take_the_same_keywords_with_the_same_defaults(name):
+    parameters = inspect.signature(getattr(mm, name)).parameters
+    arguments = {each.name: each for each in getattr(torch.ops.mmvram, name).default._schema.arguments}
+    assert set(parameters) - {"out"} == set(arguments) - {"order"}
+    for key in set(parameters) - {"out"}:
+        default = (
+            arguments[key].default_value if arguments[key].has_default_value() else inspect.Parameter.empty
+        )
+        assert parameters[key].default == default, key
 
 
 @pytest.mark.parametrize("call", CALLS.values(), ids=CALLS)

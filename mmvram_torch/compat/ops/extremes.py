@@ -13,14 +13,14 @@ from torch import Tensor
 from mmvram_torch.dispatch.autograd import Rule
 from mmvram_torch.dispatch.backends import Backend
 from mmvram_torch.dispatch.library import OPS, define
-from mmvram_torch.dispatch.op import Call, Op, Shape, Spec, Tags, nothing_to_explain
+from mmvram_torch.dispatch.op import Call, Op, Shape, Spec
 from mmvram_torch.ops.common.batching import ALONG_DIM
 from mmvram_torch.ops.common.by_torch import check_along_dim, require_within, with_spec
 from mmvram_torch.ops.common.checks import check_count, check_shape, resized
-from mmvram_torch.ops.common.groups import define_with_groups
 from mmvram_torch.ops.common.rules import Linear
+from mmvram_torch.ops.common.segments import GROUP_ARGUMENTS
 
-_ARGUMENTS = "Tensor x, Tensor offsets, *, str reduce, int dim"
+_ARGUMENTS = f"Tensor x, Index offsets, *, str reduce, int dim, {GROUP_ARGUMENTS}"
 _IDENTITY = {"min": math.inf, "max": -math.inf}
 
 
@@ -29,7 +29,7 @@ def _segments(offsets: Tensor, order: Tensor | None) -> dict[str, Tensor]:
 
 
 def _winning_values(
-    spec: Spec, backend: Backend, _: Shape, x: Tensor, offsets: Tensor, order: Tensor | None = None
+    spec: Spec, backend: Backend, _: Shape, x: Tensor, offsets: Tensor, order: Tensor | None
 ) -> Tensor:
     reduce = spec.reduce
     dim = spec.dim
@@ -47,7 +47,7 @@ def _winning_values(
 
 
 def _winning_positions(
-    spec: Spec, backend: Backend, _: Shape, x: Tensor, offsets: Tensor, order: Tensor | None = None
+    spec: Spec, backend: Backend, _: Shape, x: Tensor, offsets: Tensor, order: Tensor | None
 ) -> Tensor:
     reduce = spec.reduce
     dim = spec.dim
@@ -126,15 +126,17 @@ def _define(
     rule: type,
 ) -> None:
     op = Op(
-        f"{schema} -> Tensor", Tags.NONE, check, shape, with_spec(body), nothing_to_explain, rule, ALONG_DIM
+        schema=f"{schema} -> Tensor",
+        check=check,
+        shape=shape,
+        planner=with_spec(body),
+        derivative=rule,
+        vmap=ALONG_DIM,
     )
-    if "offsets" in schema:
-        define_with_groups(op, None, "x")
-    else:
-        define(op)
+    define(op)
 
 
-def _per_segment(spec: Spec, x: Tensor, offsets: Tensor) -> Shape:
+def _per_segment(spec: Spec, x: Tensor, offsets: Tensor, _: Tensor | None) -> Shape:
     return resized(x, spec.dim, offsets.shape[0] - 1)
 
 
@@ -150,11 +152,15 @@ def _placed_shape(spec: Spec, x: Tensor, positions: Tensor, size: int) -> Shape:
 
 
 _define(
-    f"_winning_values({_ARGUMENTS})", check_along_dim("offsets"), _per_segment, _winning_values, WinningValues
+    f"_winning_values({_ARGUMENTS})",
+    check_along_dim("offsets", "order"),
+    _per_segment,
+    _winning_values,
+    WinningValues,
 )
 _define(
     f"_winning_positions({_ARGUMENTS})",
-    check_along_dim("offsets", dtype=torch.int64),
+    check_along_dim("offsets", "order", dtype=torch.int64),
     _per_segment,
     _winning_positions,
     Rule,

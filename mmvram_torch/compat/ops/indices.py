@@ -9,10 +9,9 @@ import torch
 from torch import Tensor
 
 from mmvram_kernels.interface import LARGEST_UNCHECKED_COUNT
-from mmvram_torch.dispatch.autograd import Rule
 from mmvram_torch.dispatch.backends import Backend
 from mmvram_torch.dispatch.library import OPS, define
-from mmvram_torch.dispatch.op import Call, Op, Shape, Spec, Tags, nothing_to_explain
+from mmvram_torch.dispatch.op import Call, Op, Shape, Spec
 from mmvram_torch.ops.common.batching import ONE_BY_ONE
 from mmvram_torch.ops.common.by_torch import with_spec
 from mmvram_torch.ops.common.checks import INDEX_TYPES, check_count, check_tensor
@@ -136,34 +135,25 @@ def _define(
         return shape_of(tensor, size)
 
     define(
-        Op(
-            f"{schema} -> Tensor",
-            Tags.NONE,
-            check,
-            shape,
-            with_spec(body),
-            nothing_to_explain,
-            Rule,
-            ONE_BY_ONE,
-        )
+        Op(schema=f"{schema} -> Tensor", check=check, shape=shape, planner=with_spec(body), vmap=ONE_BY_ONE)
     )
 
 
-_define("_join_index(Tensor index, *, SymInt size)", "index", lambda index, _: (index.numel(),), _join_index)
+_define("_join_index(Index index, *, SymInt size)", "index", lambda index, _: (index.numel(),), _join_index)
 _define(
-    "_join_sorted_index(Tensor index, *, SymInt size)",
+    "_join_sorted_index(Index index, *, SymInt size)",
     "index",
     lambda index, size: (math.prod(index.shape[:-1]) * size + 1,),
     _join_sorted_index,
 )
 _define(
-    "_join_offsets(Tensor offsets, *, SymInt size, str name)",
+    "_join_offsets(Index offsets, *, SymInt size, str name)",
     "offsets",
     lambda offsets, _: (offsets.numel() + 1,),
     _join_offsets,
 )
 _define(
-    "_offsets_of_rows(Tensor lengths, *, SymInt size, bool exact)",
+    "_offsets_of_rows(Index lengths, *, SymInt size, bool exact)",
     "lengths",
     lambda lengths, _: (*lengths.shape[:-1], lengths.shape[-1] + 1),
     _offsets_of_rows,

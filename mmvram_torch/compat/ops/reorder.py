@@ -8,7 +8,7 @@ from torch import Tensor
 
 from mmvram_torch.dispatch.backends import Backend
 from mmvram_torch.dispatch.library import define
-from mmvram_torch.dispatch.op import Op, Shape, Spec, Tags, nothing_to_explain
+from mmvram_torch.dispatch.op import Op, Shape, Spec
 from mmvram_torch.ops.common.batching import ALONG_DIM
 from mmvram_torch.ops.common.by_torch import check_along_dim, require_within, with_spec
 from mmvram_torch.ops.common.checks import check_vector
@@ -35,16 +35,14 @@ class Reorder(Linear):
         return (self.again(x=grad, inverse=not self.inverse),)
 
 
-_SCHEMA = "_reorder(Tensor x, Tensor index, *, int dim, bool inverse) -> Tensor"
+_SCHEMA = "_reorder(Tensor x, Index index, *, int dim, bool inverse) -> Tensor"
 define(
     Op(
-        _SCHEMA,
-        Tags.NONE,
-        check_along_dim("index"),
-        _shape,
-        with_spec(_reorder),
-        nothing_to_explain,
-        Reorder,
-        ALONG_DIM,
+        schema=_SCHEMA,
+        check=check_along_dim("index"),
+        shape=_shape,
+        planner=with_spec(_reorder),
+        derivative=Reorder,
+        vmap=ALONG_DIM,
     )
 )

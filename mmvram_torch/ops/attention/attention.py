@@ -270,9 +270,30 @@ def _define(name: str, inputs: str, options: str, derivative: type) -> Route:
         f"{name}_backward(Tensor grad, Tensor result, Tensor statistics, {inputs}, *, bool of_mask, "
         f"{options}) -> (Tensor, Tensor, Tensor, Tensor)"
     )
-    route = define(Op(forward, Tags.ANALYSES, _check, _shapes, _plan, _explain, derivative, vmap))
-    parts = _check_backward, _backward_shapes, _plan_backward, _explain, AttentionGradient, vmap
-    define(Op(backward, Tags.ANALYSES, *parts))
+    route = define(
+        Op(
+            schema=forward,
+            tags=Tags.ANALYSES,
+            check=_check,
+            shape=_shapes,
+            planner=_plan,
+            explain=_explain,
+            derivative=derivative,
+            vmap=vmap,
+        )
+    )
+    define(
+        Op(
+            schema=backward,
+            tags=Tags.ANALYSES,
+            check=_check_backward,
+            shape=_backward_shapes,
+            planner=_plan_backward,
+            explain=_explain,
+            derivative=AttentionGradient,
+            vmap=vmap,
+        )
+    )
     return route
 
 

@@ -6,10 +6,9 @@ import torch
 from torch import Tensor
 
 from mmvram_kernels.interface import PLACE_FIELDS
-from mmvram_torch.dispatch.autograd import Rule
 from mmvram_torch.dispatch.backends import Backend
 from mmvram_torch.dispatch.library import define
-from mmvram_torch.dispatch.op import Call, Op, Shape, Spec, Tags
+from mmvram_torch.dispatch.op import Call, Op, Shape, Spec
 from mmvram_torch.ops.common.by_torch import with_spec
 from mmvram_torch.ops.common.checks import INDEX_TYPES, check_count, check_tensor, check_vector
 from mmvram_torch.ops.common.index_values import check_sorted_from_zero, entry
@@ -77,14 +76,11 @@ def _in_documents(spec: Spec, backend: Backend, _: Shape, *operands: Any) -> Ten
 
 define(
     Op(
-        "_document_places(Tensor q_offsets, Tensor k_offsets, SymInt queries, SymInt keys, *, "
+        schema="_document_places(Tensor q_offsets, Tensor k_offsets, SymInt queries, SymInt keys, *, "
         "bool has_rows, bool is_causal) -> Tensor",
-        Tags.NONE,
-        _check,
-        _shape,
-        with_spec(_in_documents),
-        _explain,
-        Rule,
-        None,
+        check=_check,
+        shape=_shape,
+        planner=with_spec(_in_documents),
+        explain=_explain,
     )
 )

@@ -8,23 +8,24 @@ import torch
 from torch import Tensor
 
 from mmvram_torch.dispatch.internals import tree_map
+from mmvram_torch.dispatch.library import Route
 from mmvram_torch.ops.common.checks import wrap_dim
 from mmvram_torch.ops.common.segments import flags_shape
-
-_INDICES = frozenset(
-    ("flags", "offsets", "lengths", "ids", "mask", "index", "crow", "col", "f_hat", "f_bar", "mask_hat")
-) | {"tiles", "panels", "order", "t_crow", "t_col", "t_order"}
 
 
 class Batch:
     """A call's arguments, with the batch as dimension 0 of those in `batched`."""
 
-    def __init__(self, op: Any, size: int, arguments: dict[str, Any], dims: dict[str, int | None]) -> None:
-        self.op, self.size, self.name = op, size, op.overloadpacket.__name__
+    def __init__(
+        self, route: Route, size: int, arguments: dict[str, Any], dims: dict[str, int | None]
+    ) -> None:
+        self.op, self.size, self.name = route.overload, size, route.name
         self.batched = {name for name, dim in dims.items() if dim is not None}
         self.arguments = arguments | {name: arguments[name].movedim(dims[name], 0) for name in self.batched}
         self.data = [
-            name for name, value in arguments.items() if isinstance(value, Tensor) and name not in _INDICES
+            name
+            for name, value in arguments.items()
+            if isinstance(value, Tensor) and name not in route.indices
         ]
 
     def whole(self, name: str) -> Tensor:
@@ -52,9 +53,9 @@ def vmap_by(rule: Callable[[Batch], Any], flags_per_sequence: bool = False) -> C
     With `flags_per_sequence`, the rule can also take flags of their own.
     """
 
-    def vmap(op: Any, size: int, arguments: dict[str, Any], dims: dict[str, int | None]) -> Any:
-        batch = Batch(op, size, arguments, dims)
-        own = batch.batched & _INDICES
+    def vmap(route: Route, size: int, arguments: dict[str, Any], dims: dict[str, int | None]) -> Any:
+        batch = Batch(route, size, arguments, dims)
+        own = batch.batched & route.indices
         return one_by_one(batch) if own and not (flags_per_sequence and own == {"flags"}) else rule(batch)
 
     return vmap

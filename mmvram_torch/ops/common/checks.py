@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from mmvram_kernels.interface import SIGNED_OF_SIZE, TILE_SIZES, UNITS, KernelChoice
+from mmvram_torch.dispatch.outputs import wanted_dtype
 
 INTEGERS = frozenset({torch.bool, torch.uint8, *SIGNED_OF_SIZE.values()})
 FLOATS = frozenset({torch.float16, torch.bfloat16, torch.float32, torch.float64})
@@ -78,11 +79,6 @@ def resized(x: Tensor, dim: int, length: Any) -> list[Any]:
     return shape
 
 
-def same_shape(_: Any, x: Tensor, *__: Any) -> Sequence[int]:
-    """The `shape` of an op that has no sizes to check, and whose result is like its first operand."""
-    return x.shape
-
-
 def differ(a: Any, b: Any) -> bool:
     # Symbolic sizes are left to the real call: comparing them here would add a guard to compiled code.
     return isinstance(a, int) and isinstance(b, int) and a != b
@@ -114,12 +110,6 @@ def kernel_choice(unit: str, s: int | None) -> KernelChoice:
 def check_out(out: Tensor | None, beside: Tensor) -> None:
     if out is not None:
         check_tensor("out", out, DATA_TYPES, beside)
-
-
-def wanted_dtype(out_dtype: torch.dtype | None, out: Tensor | None) -> torch.dtype | None:
-    if out is not None and out_dtype is not None and out.dtype != out_dtype:
-        raise TypeError(f"out must have out_dtype, {out_dtype}, got {out.dtype}")
-    return out_dtype if out is None else out.dtype
 
 
 def working_dtype(*dtypes: torch.dtype) -> torch.dtype:

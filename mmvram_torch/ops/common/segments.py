@@ -23,6 +23,8 @@ from mmvram_torch.ops.common.checks import (
 )
 from mmvram_torch.ops.common.index_values import PAST_EMPTY
 
+GROUP_ARGUMENTS = "Index? index=None, Index? order=None"
+"""With an order, the offsets are places in it."""
 NAMES = ("flags", "offsets", "lengths", "ids", "index")
 LONGEST = 2**62
 """Stands for the number of elements where there is no data."""
@@ -37,6 +39,8 @@ class Descriptor(NamedTuple):
     """Whether they are flags that may differ from sequence to sequence."""
     room: str = "num_segments"
     """What an error calls the number of segments that there is room for."""
+    is_ordered: bool = False
+    """Whether they are offsets into an `order`."""
 
     def keywords(self, data: Tensor, order: Tensor | None) -> dict[str, Tensor]:
         """For a call of another op on the same segments."""
@@ -53,14 +57,17 @@ class Descriptor(NamedTuple):
             raise ValueError("offsets must have one entry more than there are segments, got an empty tensor")
         return count
 
-    def check_fits(self, data: Tensor, x: Tensor, dim: int) -> None:
-        """For a descriptor of the elements of x."""
+    def check_fits(self, data: Tensor, order: Tensor | None, shape: Shape, dim: int, of: str = "") -> None:
+        """For a descriptor of the elements of a tensor of this shape, which an error calls `of`."""
+        n = shape[dim] if len(shape) else 1
         if self.name == "offsets":
             self.static_count(data)
+            if order is not None and differ(order.shape[0], n):
+                check_vector("order", order, n, of or f"the data along dim {dim}")
         elif self.per_sequence:
-            flags_shape(data.shape, x.shape)
-        elif self.name != "lengths":
-            check_vector(self.name, data, x.shape[dim] if x.dim() else 1, f"x along dim {dim}")
+            flags_shape(data.shape, shape)
+        elif self.name != "lengths" and differ(data.shape[0], n):
+            check_vector(self.name, data, n, of or f"x along dim {dim}")
 
     def count_or(self, data: Tensor, num_segments: Any) -> Any:
         """The number of segments in a result, or None if only the values can tell."""
@@ -72,13 +79,14 @@ class Descriptor(NamedTuple):
             self.check_room(num_segments, described)
         return num_segments
 
-    def size_or(self, data: Tensor, size: Any) -> Any:
+    def size_or(self, data: Tensor, order: Tensor | None, size: Any) -> Any:
         """The number of elements in a result, or None if only the values can tell."""
         check_count("size", size)
-        if self.static_count(data) is not None:
+        if self.static_count(data) is not None and order is None:
             return size
-        check_vector(self.name, data, size, "size")
-        return data.shape[0]
+        name, each = (self.name, data) if order is None else ("order", order)
+        check_vector(name, each, size, "size")
+        return each.shape[0]
 
     def check_room(self, num_segments: int, count: int) -> None:
         if num_segments < count:
@@ -102,7 +110,12 @@ class Descriptor(NamedTuple):
         dtype, offsets_of = plan_offsets(backend, self)
         return max(backend.plan("segments.indices.plan_last", dtype, False)(offsets_of(data, None)), 0)
 
-    def check_values(self, data: Tensor, n: int, num_segments: int | None = None) -> None:
+    def check_values(
+        self, data: Tensor, n: int, num_segments: int | None = None, order: Tensor | None = None
+    ) -> None:
+        if order is not None:
+            n = len(order)
+            index_values.check_permutation("order", order)
         if self.name == "offsets":
             index_values.check_offsets(data, n)
         elif self.name == "lengths":
@@ -138,6 +151,8 @@ class Descriptor(NamedTuple):
 
 
 def given_descriptors(call: Call) -> list[str]:
+    if getattr(call, "order", None) is not None and call.offsets is None:
+        raise ValueError("order must come with offsets, which say where each segment lies in it")
     return [name for name in NAMES if getattr(call, name, None) is not None]
 
 
@@ -153,36 +168,46 @@ def choose(call: Call, beside: Tensor | None = None, per_sequence: bool = False)
     check_tensor(name, data, FLAG_TYPES if name == "flags" else INDEX_TYPES, beside)
     if not (per_sequence and name == "flags"):
         check_vector(name, data)
-    return Descriptor(name, data.dtype, data.dim() != 1)
+    if (order := getattr(call, "order", None)) is not None:
+        check_tensor("order", order, INDEX_TYPES, data)
+        check_vector("order", order)
+    return Descriptor(name, data.dtype, data.dim() != 1, is_ordered=order is not None)
 
 
-def shape_per_element(spec: Spec, x: Tensor, segments: Tensor, *_: Any) -> Shape:
+# An op on segments hands on its data, its descriptor and its order first, as these four expect.
+
+
+def shape_per_element(spec: Spec, x: Tensor, segments: Tensor, order: Tensor | None, *_: Any) -> Shape:
     """The `shape` of an op that gives a value for each element."""
+    shape = x.shape
     if spec.descriptor is not None:
-        spec.descriptor.check_fits(segments, x, spec.dim)
-    return x.shape
+        spec.descriptor.check_fits(segments, order, shape, spec.dim)
+    return shape
 
 
-def explain_per_element(spec: Spec, x: Tensor, segments: Tensor, *_: Any) -> None:
+def explain_per_element(spec: Spec, x: Tensor, segments: Tensor, order: Tensor | None, *_: Any) -> None:
     if spec.descriptor is not None:
-        spec.descriptor.check_values(segments, x.shape[spec.dim] if x.dim() else 1)
+        spec.descriptor.check_values(segments, x.shape[spec.dim] if x.dim() else 1, None, order)
 
 
-def shape_per_segment(spec: Spec, x: Tensor, segments: Tensor, num_segments: Any, _: Any = None) -> Shape:
+def shape_per_segment(
+    spec: Spec, x: Tensor, segments: Tensor, order: Tensor | None, num_segments: Any, *_: Any
+) -> Shape:
     """The `shape` of an op that gives a value for each segment."""
     descriptor = spec.descriptor
     count = descriptor.static_count(segments)
-    if count is None:
-        descriptor.check_fits(segments, x, spec.dim)
+    if count is None or order is not None:
+        descriptor.check_fits(segments, order, x.shape, spec.dim)
     if num_segments is not None:
         count = descriptor.count_or(segments, num_segments)
     return (count,) if x.ndim == 1 else resized(x, spec.dim, count)
 
 
 def explain_per_segment(
-    spec: Spec, x: Tensor, segments: Tensor, num_segments: int | None, _: Any = None
+    spec: Spec, x: Tensor, segments: Tensor, order: Tensor | None, num_segments: int | None, *_: Any
 ) -> None:
-    spec.descriptor.check_values(segments, x.shape[spec.dim], num_segments)
+    if spec.descriptor is not None:
+        spec.descriptor.check_values(segments, x.shape[spec.dim], num_segments, order)
 
 
 def flag_dtype(dtype: torch.dtype) -> torch.dtype:

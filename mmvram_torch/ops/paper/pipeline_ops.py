@@ -10,9 +10,9 @@ from torch import Tensor
 from mmvram_kernels.interface import View, accumulator
 from mmvram_kernels.memory import empty
 from mmvram_torch.dispatch.library import define
-from mmvram_torch.dispatch.op import KERNEL_ARGUMENTS, Call, Op, Shape, Spec, Tags, nothing_to_explain
+from mmvram_torch.dispatch.op import KERNEL_ARGUMENTS, Call, Op, Shape, Spec, Tags, same_shape
 from mmvram_torch.ops.common.batching import ALONG_FIRST, ONE_BY_ONE
-from mmvram_torch.ops.common.checks import FLAG_TYPES, resized, same_shape
+from mmvram_torch.ops.common.checks import FLAG_TYPES, resized
 from mmvram_torch.ops.common.segments import as_flags
 from mmvram_torch.ops.common.views import counted, fold
 from mmvram_torch.ops.paper.derivatives import WholeDiff, WholeScan
@@ -70,23 +70,21 @@ def _define_keeping_shape(
     shape = shape_beside if "flags" in schema else same_shape
     define(
         Op(
-            f"{schema} -> Tensor",
-            Tags.NONE,
-            check,
-            shape,
-            planner,
-            nothing_to_explain,
-            derivative,
-            ALONG_FIRST,
+            schema=f"{schema} -> Tensor",
+            check=check,
+            shape=shape,
+            planner=planner,
+            derivative=derivative,
+            vmap=ALONG_FIRST,
         )
     )
 
 
 _define_keeping_shape(f"paper_scan(Tensor x, *, {_OPTIONS})", Pipelines.scan, WholeScan)
 _define_keeping_shape(f"paper_diff(Tensor x, *, {_OPTIONS})", Pipelines.diff, WholeDiff, sums=False)
-_define_keeping_shape(f"paper_sscr(Tensor x, Tensor flags, *, {_OPTIONS})", Pipelines.sscr, WholeScan)
+_define_keeping_shape(f"paper_sscr(Tensor x, Index flags, *, {_OPTIONS})", Pipelines.sscr, WholeScan)
 _define_keeping_shape(
-    f'paper_block_segmented_scan(Tensor x, Tensor flags, *, {_OPTIONS}, str variant="vector")',
+    f'paper_block_segmented_scan(Tensor x, Index flags, *, {_OPTIONS}, str variant="vector")',
     Pipelines.block_segmented_scan,
     WholeScan,
 )
@@ -104,17 +102,16 @@ def _compress(
     return compress_gather(spec, steps, shape, x, steps.scan_flags(_marks(mask)) if len(mask) else mask, size)
 
 
-_SCHEMA = f"paper_compress(Tensor x, Tensor mask, *, SymInt? size=None, {KERNEL_ARGUMENTS}) -> Tensor"
+_SCHEMA = f"paper_compress(Tensor x, Index mask, *, SymInt? size=None, {KERNEL_ARGUMENTS}) -> Tensor"
 define(
     Op(
-        _SCHEMA,
-        Tags.SYNCS,
-        _check_compress,
-        compressed_shape,
-        _compress,
-        nothing_to_explain,
-        Compress,
-        ALONG_FIRST,
+        schema=_SCHEMA,
+        tags=Tags.SYNCS,
+        check=_check_compress,
+        shape=compressed_shape,
+        planner=_compress,
+        derivative=Compress,
+        vmap=ALONG_FIRST,
     )
 )
 
@@ -139,8 +136,18 @@ def _scd(spec: Spec, steps: Pipelines, _: Shape, x: Tensor, flags: Tensor) -> Te
     )
 
 
-_SCHEMA = f"paper_scd(Tensor x, Tensor flags, *, {_OPTIONS}) -> Tensor"
-define(Op(_SCHEMA, Tags.SYNCS, _check, _scd_shape, _scd, nothing_to_explain, Sum, ALONG_FIRST))
+_SCHEMA = f"paper_scd(Tensor x, Index flags, *, {_OPTIONS}) -> Tensor"
+define(
+    Op(
+        schema=_SCHEMA,
+        tags=Tags.SYNCS,
+        check=_check,
+        shape=_scd_shape,
+        planner=_scd,
+        derivative=Sum,
+        vmap=ALONG_FIRST,
+    )
+)
 
 
 def _check_spmv(call: Call) -> Spec:
@@ -162,16 +169,15 @@ def _spmv(
     return result.to(spec.dtype)
 
 
-_SCHEMA = f"paper_spmv(Tensor crow, Tensor col, Tensor values, Tensor x, *, {_OPTIONS}) -> Tensor"
+_SCHEMA = f"paper_spmv(Index crow, Index col, Tensor values, Tensor x, *, {_OPTIONS}) -> Tensor"
 define(
     Op(
-        _SCHEMA,
-        Tags.NONE,
-        _check_spmv,
-        csr.vector_shape,
-        _spmv,
-        csr.explain_product,
-        VectorProduct,
-        ONE_BY_ONE,
+        schema=_SCHEMA,
+        check=_check_spmv,
+        shape=csr.vector_shape,
+        planner=_spmv,
+        explain=csr.explain_product,
+        derivative=VectorProduct,
+        vmap=ONE_BY_ONE,
     )
 )

@@ -5,7 +5,7 @@ from torch import Tensor
 from mmvram_kernels.interface import view_of
 from mmvram_torch.dispatch.backends import Backend
 from mmvram_torch.dispatch.library import define
-from mmvram_torch.dispatch.op import Call, Launch, Op, Shape, Spec, Tags
+from mmvram_torch.dispatch.op import Call, Launch, Op, Shape, Spec
 from mmvram_torch.ops.common.batching import ALONG_FIRST
 from mmvram_torch.ops.common.checks import DATA_TYPES, INTEGERS, check_shape, check_tensor, check_vector
 from mmvram_torch.ops.common.index_values import entry, first_where
@@ -59,5 +59,15 @@ def _explain(_: Spec, x_hat: Tensor, f_hat: Tensor, w: Tensor) -> None:
         )
 
 
-_SCHEMA = "revert(Tensor x_hat, Tensor f_hat, Tensor w) -> Tensor"
-define(Op(_SCHEMA, Tags.NONE, _check, _shape, _plan, _explain, Revert, ALONG_FIRST))
+_SCHEMA = "revert(Tensor x_hat, Index f_hat, Tensor w) -> Tensor"
+define(
+    Op(
+        schema=_SCHEMA,
+        check=_check,
+        shape=_shape,
+        planner=_plan,
+        explain=_explain,
+        derivative=Revert,
+        vmap=ALONG_FIRST,
+    )
+)

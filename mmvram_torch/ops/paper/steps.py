@@ -9,7 +9,7 @@ from mmvram_kernels.interface import BadIndexError, TileMatrix
 from mmvram_kernels.memory import empty
 from mmvram_torch.dispatch.backends import Backend
 from mmvram_torch.dispatch.library import define
-from mmvram_torch.dispatch.op import Call, Launch, Op, Shape, Spec, Tags, nothing_to_explain
+from mmvram_torch.dispatch.op import Call, Launch, Op, Shape, Spec, Tags
 from mmvram_torch.ops.common.batching import ALONG_FIRST, ONE_BY_ONE
 from mmvram_torch.ops.common.checks import (
     DATA_TYPES,
@@ -20,7 +20,6 @@ from mmvram_torch.ops.common.checks import (
     check_tensor,
     check_vector,
     resized,
-    same_shape,
 )
 from mmvram_torch.ops.common.index_values import PAST_EMPTY, entry, first_where
 from mmvram_torch.ops.common.segments import as_flags
@@ -50,7 +49,7 @@ def _define_product(name: str, matrix: TileMatrix, derivative: type) -> None:
         return on_sequences(steps.tile_product, x, spec.allocate(x, shape), matrix)
 
     schema = f'{name}(Tensor x, int? s=None, *, ScalarType? out_dtype=None, str unit="auto") -> Tensor'
-    define(Op(schema, Tags.NONE, check, same_shape, planner, nothing_to_explain, derivative, ALONG_FIRST))
+    define(Op(schema=schema, check=check, planner=planner, derivative=derivative, vmap=ALONG_FIRST))
 
 
 _define_product("paper_tile_scan", "U", derivatives.TileScan)
@@ -72,17 +71,16 @@ def _explain_revspec(spec: Spec, x_bar: Tensor, f_bar: Tensor) -> None:
     _check_rises("f_bar", f_bar, spec.s)
 
 
-_SCHEMA = 'paper_revspec(Tensor x_bar, Tensor f_bar, int? s=None, *, str variant="vector") -> Tensor'
+_SCHEMA = 'paper_revspec(Tensor x_bar, Index f_bar, int? s=None, *, str variant="vector") -> Tensor'
 define(
     Op(
-        _SCHEMA,
-        Tags.NONE,
-        _check_revspec,
-        shape_beside,
-        _revspec,
-        _explain_revspec,
-        derivatives.Revspec,
-        ALONG_FIRST,
+        schema=_SCHEMA,
+        check=_check_revspec,
+        shape=shape_beside,
+        planner=_revspec,
+        explain=_explain_revspec,
+        derivative=derivatives.Revspec,
+        vmap=ALONG_FIRST,
     )
 )
 
@@ -113,14 +111,12 @@ def _diff_fix(spec: Spec, steps: Pipelines, shape: Shape, differences: Tensor, x
 _SCHEMA = "paper_diff_fix(Tensor differences, Tensor x, int? s=None) -> Tensor"
 define(
     Op(
-        _SCHEMA,
-        Tags.NONE,
-        _check_diff_fix,
-        _diff_fix_shape,
-        _diff_fix,
-        nothing_to_explain,
-        derivatives.DiffFix,
-        ALONG_FIRST,
+        schema=_SCHEMA,
+        check=_check_diff_fix,
+        shape=_diff_fix_shape,
+        planner=_diff_fix,
+        derivative=derivatives.DiffFix,
+        vmap=ALONG_FIRST,
     )
 )
 
@@ -135,17 +131,15 @@ def _update(spec: Spec, steps: Pipelines, shape: Shape, z: Tensor, flags: Tensor
     return on_sequences(steps.update_first_segment, z, spec.allocate(z, shape), as_flags(flags))
 
 
-_SCHEMA = "paper_update_first_segment(Tensor z, Tensor flags, int? s=None) -> Tensor"
+_SCHEMA = "paper_update_first_segment(Tensor z, Index flags, int? s=None) -> Tensor"
 define(
     Op(
-        _SCHEMA,
-        Tags.NONE,
-        _check_update,
-        shape_beside,
-        _update,
-        nothing_to_explain,
-        derivatives.UpdateFirstSegment,
-        ALONG_FIRST,
+        schema=_SCHEMA,
+        check=_check_update,
+        shape=shape_beside,
+        planner=_update,
+        derivative=derivatives.UpdateFirstSegment,
+        vmap=ALONG_FIRST,
     )
 )
 
@@ -174,14 +168,14 @@ def compress_gather(
 
 define(
     Op(
-        "paper_compress_gather(Tensor x, Tensor mask_hat, *, SymInt? size=None) -> Tensor",
-        Tags.SYNCS,
-        _check_compress_gather,
-        compressed_shape,
-        with_pipelines(compress_gather),
-        lambda spec, x, mask_hat, size: _check_rises("mask_hat", mask_hat),
-        Compress,
-        ALONG_FIRST,
+        schema="paper_compress_gather(Tensor x, Index mask_hat, *, SymInt? size=None) -> Tensor",
+        tags=Tags.SYNCS,
+        check=_check_compress_gather,
+        shape=compressed_shape,
+        planner=with_pipelines(compress_gather),
+        explain=lambda spec, x, mask_hat, size: _check_rises("mask_hat", mask_hat),
+        derivative=Compress,
+        vmap=ALONG_FIRST,
     )
 )
 
@@ -218,17 +212,16 @@ def _plan_csr_gather(spec: Spec, backend: Backend) -> Launch:
     return launch
 
 
-_SCHEMA = "paper_csr_gather(Tensor values, Tensor col, Tensor x, *, ScalarType? out_dtype=None) -> Tensor"
+_SCHEMA = "paper_csr_gather(Tensor values, Index col, Tensor x, *, ScalarType? out_dtype=None) -> Tensor"
 define(
     Op(
-        _SCHEMA,
-        Tags.NONE,
-        _check_csr_gather,
-        _csr_gather_shape,
-        _plan_csr_gather,
-        _explain_csr_gather,
-        VectorProduct,
-        ONE_BY_ONE,
+        schema=_SCHEMA,
+        check=_check_csr_gather,
+        shape=_csr_gather_shape,
+        planner=_plan_csr_gather,
+        explain=_explain_csr_gather,
+        derivative=VectorProduct,
+        vmap=ONE_BY_ONE,
     )
 )
 
@@ -254,14 +247,13 @@ def _gather_spmv(spec: Spec, steps: Pipelines, shape: Shape, z_hat: Tensor, crow
 
 define(
     Op(
-        "paper_gather_spmv(Tensor z_hat, Tensor crow) -> Tensor",
-        Tags.NONE,
-        _check_gather_spmv,
-        lambda spec, z_hat, crow: resized(z_hat, 0, csr.rows_of(crow)),
-        _gather_spmv,
-        lambda spec, z_hat, crow: csr.check_crow_values(crow, len(z_hat)),
-        derivatives.GatherSpmv,
-        ALONG_FIRST,
+        schema="paper_gather_spmv(Tensor z_hat, Index crow) -> Tensor",
+        check=_check_gather_spmv,
+        shape=lambda spec, z_hat, crow: resized(z_hat, 0, csr.rows_of(crow)),
+        planner=_gather_spmv,
+        explain=lambda spec, z_hat, crow: csr.check_crow_values(crow, len(z_hat)),
+        derivative=derivatives.GatherSpmv,
+        vmap=ALONG_FIRST,
     )
 )
 

@@ -64,7 +64,7 @@ def check_along(
 
 def shape_beside(spec: Spec, data: Tensor, tensor: Tensor, *_: Any) -> Shape:
     """The `shape` of such an op, if it keeps the data's."""
-    check_vector(spec.operands[1], tensor, data.shape[0], spec.operands[0])
+    check_vector(str(spec.operands[1]), tensor, data.shape[0], str(spec.operands[0]))
     return data.shape
 
 

@@ -18,34 +18,49 @@ from mmvram_kernels.interface import (
     view_of,
 )
 from mmvram_kernels.memory import empty, repeated
-from mmvram_torch.dispatch.autograd import Rule
 from mmvram_torch.dispatch.backends import Backend
+from mmvram_torch.dispatch.library import Route, define
 from mmvram_torch.dispatch.op import SEGMENT_ARGUMENTS, Call, Launch, Op, Shape, Spec, Tags
 from mmvram_torch.ops.common.batching import ONE_BY_ONE
-from mmvram_torch.ops.common.groups import any_count, define_with_groups
+from mmvram_torch.ops.common.groups import GROUPS, any_count, stated_count, with_groups
 from mmvram_torch.ops.common.index_values import check_index
-from mmvram_torch.ops.common.segments import LONGEST, Descriptor, choose, plan_offsets, plan_segments
+from mmvram_torch.ops.common.segments import (
+    GROUP_ARGUMENTS,
+    LONGEST,
+    Descriptor,
+    choose,
+    plan_offsets,
+    plan_segments,
+)
 
 
 def _check(call: Call, dtype: torch.dtype, length: str) -> Spec:
     descriptor = choose(call)
-    return Spec(dtype, (descriptor.name, length), descriptor=descriptor)
+    return Spec(dtype, (descriptor.name, "order", length), descriptor=descriptor)
 
 
-def _define_per_segment(name: str, extra: int, planner: Callable[[Spec, Backend], Launch]) -> None:
+def _define_per_segment(name: str, extra: int, planner: Callable[[Spec, Backend], Launch]) -> Route:
     """The result has `extra` more entries than there are segments."""
 
-    def shape(spec: Spec, segments: Tensor, num_segments: Any) -> Shape:
+    def shape(spec: Spec, segments: Tensor, order: Tensor | None, num_segments: Any) -> Shape:
         count = spec.descriptor.count_or(segments, num_segments)
         return (None if count is None else count + extra,)
 
-    def explain(spec: Spec, segments: Tensor, num_segments: int | None) -> None:
-        spec.descriptor.check_values(segments, LONGEST, num_segments)
+    def explain(spec: Spec, segments: Tensor, order: Tensor | None, num_segments: int | None) -> None:
+        spec.descriptor.check_values(segments, LONGEST, num_segments, order)
 
-    schema = f"{name}({SEGMENT_ARGUMENTS}, *, SymInt? num_segments=None) -> Tensor"
-    check = functools.partial(_check, dtype=torch.int64, length="num_segments")
-    op = Op(schema, Tags.SYNCS, check, shape, planner, explain, Rule, ONE_BY_ONE)
-    define_with_groups(op, lambda spec, shape, index, num_segments: num_segments, None)
+    return define(
+        Op(
+            schema=f"{name}({SEGMENT_ARGUMENTS}, *, SymInt? num_segments=None, {GROUP_ARGUMENTS}) -> Tensor",
+            tags=Tags.SYNCS,
+            check=functools.partial(_check, dtype=torch.int64, length="num_segments"),
+            shape=shape,
+            planner=with_groups(planner, stated_count),
+            explain=explain,
+            vmap=ONE_BY_ONE,
+            bundle=GROUPS,
+        )
+    )
 
 
 def _plan_offsets(spec: Spec, backend: Backend, copies: bool = True) -> Launch:
@@ -55,7 +70,7 @@ def _plan_offsets(spec: Spec, backend: Backend, copies: bool = True) -> Launch:
         backend.plan("segments.indices.plan_check_order") if name in ("offsets", "lengths") else None
     )
 
-    def launch(_: Shape, segments: Tensor, num_segments: int | None, order: Tensor | None = None) -> Tensor:
+    def launch(_: Shape, segments: Tensor, order: Tensor | None, num_segments: int | None) -> Tensor:
         if segments.numel() == 0:
             return segments.new_zeros((num_segments or 0) + 1, dtype=torch.int64)
         offsets = offsets_of(segments, num_segments)
@@ -71,10 +86,8 @@ def _plan_lengths(spec: Spec, backend: Backend) -> Launch:
     index = spec.descriptor.dtype if spec.descriptor.name == "offsets" else torch.int64
     finish = backend.plan("reduce.finish.plan_finish", index, torch.int64, index, "length")
 
-    def launch(
-        shape: Shape, segments: Tensor, num_segments: int | None, order: Tensor | None = None
-    ) -> Tensor:
-        offsets = offsets_for(shape, segments, num_segments)
+    def launch(shape: Shape, segments: Tensor, order: Tensor | None, num_segments: int | None) -> Tensor:
+        offsets = offsets_for(shape, segments, order, num_segments)
         result = empty(offsets, (count := offsets.numel() - 1,), torch.int64)
         if count:  # this epilogue ignores the totals
             finish(packed_view(offsets, 1, count, 1), view_of(result), offsets, None, 0)
@@ -85,20 +98,20 @@ def _plan_lengths(spec: Spec, backend: Backend) -> Launch:
 
 def _define_per_element(
     name: str, dtype: torch.dtype, plan_fill: Callable[[Descriptor, Backend], Step]
-) -> None:
+) -> Route:
     """`plan_fill` gives `fill(out, segments, order)`, for an `out` that is not empty."""
 
-    def shape(spec: Spec, segments: Tensor, size: Any) -> Shape:
-        return (spec.descriptor.size_or(segments, size),)
+    def shape(spec: Spec, segments: Tensor, order: Tensor | None, size: Any) -> Shape:
+        return (spec.descriptor.size_or(segments, order, size),)
 
-    def explain(spec: Spec, segments: Tensor, size: int | None) -> None:
-        spec.descriptor.check_values(segments, LONGEST if size is None else size)
+    def explain(spec: Spec, segments: Tensor, order: Tensor | None, size: int | None) -> None:
+        spec.descriptor.check_values(segments, LONGEST if size is None else size, None, order)
 
     def planner(spec: Spec, backend: Backend) -> Launch:
         descriptor = spec.descriptor
         fill = plan_fill(spec.descriptor, backend)
 
-        def launch(shape: Shape, segments: Tensor, _: int | None, order: Tensor | None = None) -> Tensor:
+        def launch(shape: Shape, segments: Tensor, order: Tensor | None, _: int | None) -> Tensor:
             result = spec.allocate(
                 segments, (descriptor.extent(backend, segments),) if shape[0] is None else shape
             )
@@ -110,10 +123,18 @@ def _define_per_element(
 
         return launch
 
-    schema = f"{name}({SEGMENT_ARGUMENTS}, *, SymInt? size=None) -> Tensor"
-    check = functools.partial(_check, dtype=dtype, length="size")
-    op = Op(schema, Tags.SYNCS, check, shape, planner, explain, Rule, ONE_BY_ONE)
-    define_with_groups(op, None if name == "to_ids" else any_count, "result")
+    return define(
+        Op(
+            schema=f"{name}({SEGMENT_ARGUMENTS}, *, SymInt? size=None, {GROUP_ARGUMENTS}) -> Tensor",
+            tags=Tags.SYNCS,
+            check=functools.partial(_check, dtype=dtype, length="size"),
+            shape=shape,
+            planner=with_groups(planner, None if name == "to_ids" else any_count),
+            explain=explain,
+            vmap=ONE_BY_ONE,
+            bundle=GROUPS,
+        )
+    )
 
 
 def _plan_scan_of(
@@ -178,13 +199,13 @@ def _plan_ids(descriptor: Descriptor, backend: Backend) -> Step:
     return number_segments
 
 
-_define_per_segment("to_offsets", 1, _plan_offsets)
-_define_per_segment("to_lengths", 0, _plan_lengths)
+TO_OFFSETS = _define_per_segment("to_offsets", 1, _plan_offsets)
+TO_LENGTHS = _define_per_segment("to_lengths", 0, _plan_lengths)
 # An exclusive minimum is True, the identity, until it meets a False.
-_define_per_element(
+TO_FLAGS = _define_per_element(
     "to_flags", torch.bool, functools.partial(_plan_scan_of, False, torch.bool, torch.bool, "min")
 )
-_define_per_element("to_ids", torch.int64, _plan_ids)
-_define_per_element(
+TO_IDS = _define_per_element("to_ids", torch.int64, _plan_ids)
+SEGMENT_POSITIONS = _define_per_element(
     "segment_positions", torch.int64, functools.partial(_plan_scan_of, 1, torch.int8, torch.int64, "sum")
 )

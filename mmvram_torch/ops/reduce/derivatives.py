@@ -10,15 +10,11 @@ from mmvram_torch.ops.common.rules import PRODUCT, Linear, SegmentRule, widened
 
 
 class Sum(Linear):
-    dim, offsets, lengths, ids = 0, None, None, None
-    """The paper's sum has none of these arguments."""
+    dim = 0
+    """The paper's sum has no such argument."""
 
     def backward(self, grad: Tensor) -> tuple[Tensor]:
-        if "index" in self.arguments:
-            return (self.along(grad.device).expand(grad),)
-        segments = (self.flags, self.offsets, self.lengths, self.ids)
-        size = self.x.shape[self.dim]
-        return (OPS.segmented_expand(grad, *segments, dim=self.dim, size=size),)
+        return (self.along(grad.device).expand(grad),)
 
     def forward(self, tangent: Tensor) -> Tensor:
         return self.along(tangent.device).sum(
@@ -30,11 +26,7 @@ class Expand(SegmentRule):
     inputs = ("values",)
 
     def backward(self, grad: Tensor) -> tuple[Tensor]:
-        segments = (self.flags, self.offsets, self.lengths, self.ids)
-        count = self.values.shape[self.dim]
-        if "index" in self.arguments:
-            return (self.along(grad.device, grad.shape).sum(grad, count),)
-        return (OPS.segmented_sum(grad, *segments, num_segments=count, dim=self.dim),)
+        return (self.along(grad.device, grad.shape).sum(grad, self.values.shape[self.dim]),)
 
     def forward(self, tangent: Tensor) -> Tensor:
         return self.along(tangent.device, self.result.shape).expand(tangent)

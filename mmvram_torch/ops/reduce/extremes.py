@@ -4,14 +4,20 @@ import torch
 from torch import Tensor
 
 from mmvram_kernels.interface import Prologue, through
-from mmvram_torch.dispatch.autograd import Rule
 from mmvram_torch.dispatch.backends import Backend
-from mmvram_torch.dispatch.op import SEGMENT_ARGUMENTS, Call, Launch, Op, Shape, Spec, Tags
+from mmvram_torch.dispatch.library import define
+from mmvram_torch.dispatch.op import SEGMENT_ARGUMENTS, Call, Launch, Op, Shape, Spec
 from mmvram_torch.ops.common.batching import ALONG_DIM
 from mmvram_torch.ops.common.by_offsets import has_work, plan_totals
 from mmvram_torch.ops.common.checks import FLOATS, check_shape, check_tensor, wrap_dim
-from mmvram_torch.ops.common.groups import define_with_groups
-from mmvram_torch.ops.common.segments import choose, explain_per_segment, plan_offsets, shape_per_segment
+from mmvram_torch.ops.common.groups import with_groups
+from mmvram_torch.ops.common.segments import (
+    GROUP_ARGUMENTS,
+    choose,
+    explain_per_segment,
+    plan_offsets,
+    shape_per_segment,
+)
 from mmvram_torch.ops.common.views import plan_views, result_type
 
 
@@ -21,17 +27,23 @@ def _check(call: Call) -> Spec:
     dim = wrap_dim(call.x, call.dim, allow_scalar=False)
     descriptor = choose(call, call.x)
     wrap_dim(call.grad, dim, allow_scalar=False, name="grad")
-    return Spec(call.x.dtype, ("x", descriptor.name, "extremes", "grad"), dim=dim, descriptor=descriptor)
+    return Spec(
+        call.x.dtype, ("x", descriptor.name, "order", "extremes", "grad"), dim=dim, descriptor=descriptor
+    )
 
 
-def _shape(spec: Spec, x: Tensor, segments: Tensor, extremes: Tensor, grad: Tensor) -> Shape:
-    check_shape("extremes", extremes, shape_per_segment(spec, x, segments, grad.shape[spec.dim]))
+def _shape(
+    spec: Spec, x: Tensor, segments: Tensor, order: Tensor | None, extremes: Tensor, grad: Tensor
+) -> Shape:
+    check_shape("extremes", extremes, shape_per_segment(spec, x, segments, order, grad.shape[spec.dim]))
     check_shape("grad", grad, extremes.shape)
     return x.shape
 
 
-def _explain(spec: Spec, x: Tensor, segments: Tensor, extremes: Tensor, grad: Tensor) -> None:
-    explain_per_segment(spec, x, segments, grad.shape[spec.dim])
+def _explain(
+    spec: Spec, x: Tensor, segments: Tensor, order: Tensor | None, extremes: Tensor, grad: Tensor
+) -> None:
+    explain_per_segment(spec, x, segments, order, grad.shape[spec.dim])
 
 
 def _plan(spec: Spec, backend: Backend) -> Launch:
@@ -43,7 +55,7 @@ def _plan(spec: Spec, backend: Backend) -> Launch:
     views = plan_views(dim, spec.x, spec.extremes, spec.grad, result_type(spec, spec.x.rank))
 
     def launch(
-        shape: Shape, x: Tensor, segments: Tensor, extremes: Tensor, grad: Tensor, order: Tensor | None = None
+        shape: Shape, x: Tensor, segments: Tensor, order: Tensor | None, extremes: Tensor, grad: Tensor
     ) -> Tensor:
         result, count = spec.allocate(x, shape), grad.shape[dim]
         if has_work(backend, spec.descriptor, segments, result, dim, count):
@@ -59,8 +71,14 @@ def _plan(spec: Spec, backend: Backend) -> Launch:
     return launch
 
 
-_SCHEMA = (
-    f"_extreme_backward(Tensor x, Tensor extremes, Tensor grad, {SEGMENT_ARGUMENTS}, *, int dim=0) -> Tensor"
+define(
+    Op(
+        schema=f"_extreme_backward(Tensor x, Tensor extremes, Tensor grad, {SEGMENT_ARGUMENTS}, *, "
+        f"int dim=0, {GROUP_ARGUMENTS}) -> Tensor",
+        check=_check,
+        shape=_shape,
+        planner=with_groups(_plan, lambda spec, *operands: operands[-1].shape[spec.dim]),
+        explain=_explain,
+        vmap=ALONG_DIM,
+    )
 )
-_RECORD = Op(_SCHEMA, Tags.NONE, _check, _shape, _plan, _explain, Rule, ALONG_DIM)
-define_with_groups(_RECORD, lambda spec, shape, x, index, extremes, grad: grad.shape[spec.dim], "x")

@@ -19,7 +19,9 @@ from mmvram_kernels.interface import (
     through,
 )
 from mmvram_torch.dispatch.backends import Backend
+from mmvram_torch.dispatch.library import define
 from mmvram_torch.dispatch.op import KERNEL_ARGUMENTS, SEGMENT_ARGUMENTS, Call, Launch, Op, Shape, Spec, Tags
+from mmvram_torch.ops.common import jagged
 from mmvram_torch.ops.common.batching import ALONG_DIM
 from mmvram_torch.ops.common.by_offsets import new_totals, plan_totals
 from mmvram_torch.ops.common.checks import (
@@ -34,8 +36,14 @@ from mmvram_torch.ops.common.checks import (
     sum_dtype,
     wrap_dim,
 )
-from mmvram_torch.ops.common.groups import count_in_result, define_with_groups
-from mmvram_torch.ops.common.segments import choose, explain_per_segment, plan_offsets, shape_per_segment
+from mmvram_torch.ops.common.groups import GROUPS, stated_count, with_groups
+from mmvram_torch.ops.common.segments import (
+    GROUP_ARGUMENTS,
+    choose,
+    explain_per_segment,
+    plan_offsets,
+    shape_per_segment,
+)
 from mmvram_torch.ops.common.views import plan_views, result_type
 from mmvram_torch.ops.reduce.derivatives import Reduce
 from mmvram_torch.ops.scan.scan import complex_products
@@ -58,14 +66,16 @@ def _check(call: Call) -> Spec:
     descriptor = choose(call, x)
     dtype = torch.int64 if reduce.startswith("arg") else x.dtype
     dtype = sum_dtype(dtype, None, None) if reduce in ("sum", "prod") else dtype
-    operands = "x", descriptor.name, "num_segments", "empty"
+    operands = "x", descriptor.name, "order", "num_segments", "empty"
     return Spec(dtype, operands, dim=dim, descriptor=descriptor, choice=kernel_choice(call.unit, call.s))
 
 
-def _shape(spec: Spec, x: Tensor, segments: Tensor, num_segments: Any, filler: Any) -> Shape:
+def _shape(
+    spec: Spec, x: Tensor, segments: Tensor, order: Tensor | None, num_segments: Any, filler: Any
+) -> Shape:
     if filler is not None:
         _check_empty(filler, spec.dtype)
-    return shape_per_segment(spec, x, segments, num_segments)
+    return shape_per_segment(spec, x, segments, order, num_segments)
 
 
 def _check_empty(empty: Any, dtype: torch.dtype) -> None:
@@ -97,9 +107,9 @@ def _plan(spec: Spec, backend: Backend) -> Launch:
         shape: Shape,
         x: Tensor,
         segments: Tensor,
+        order: Tensor | None,
         num_segments: int | None,
         filler: Any,
-        order: Tensor | None = None,
     ) -> Tensor:
         count = shape[dim]
         filler = None if filler is None else as_number(filler)
@@ -207,18 +217,18 @@ def _plan_complex(spec: Spec, backend: Backend, index: torch.dtype) -> Step:
     return reduce
 
 
-SEGMENTED_REDUCE = define_with_groups(
+SEGMENTED_REDUCE = define(
     Op(
-        f"segmented_reduce(Tensor x, str reduce, {SEGMENT_ARGUMENTS}, *, SymInt? num_segments=None, "
-        f"int dim=0, Scalar? empty=None, {KERNEL_ARGUMENTS}) -> Tensor",
-        Tags.SYNCS,
-        _check,
-        _shape,
-        _plan,
-        explain_per_segment,
-        Reduce,
-        ALONG_DIM,
-    ),
-    count_in_result,
-    "x",
+        schema=f"segmented_reduce(Tensor x, str reduce, {SEGMENT_ARGUMENTS}, *, SymInt? num_segments=None, "
+        f"int dim=0, Scalar? empty=None, {KERNEL_ARGUMENTS}, {GROUP_ARGUMENTS}) -> Tensor",
+        tags=Tags.SYNCS,
+        check=_check,
+        shape=_shape,
+        planner=with_groups(_plan, stated_count),
+        explain=explain_per_segment,
+        derivative=Reduce,
+        vmap=ALONG_DIM,
+        bundle=GROUPS,
+        jagged=("x", jagged.per_segment),
+    )
 )

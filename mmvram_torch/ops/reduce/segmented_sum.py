@@ -6,8 +6,8 @@ from torch import Tensor
 
 from mmvram_kernels.interface import Segments, Step, View, through
 from mmvram_torch.dispatch.backends import Backend
+from mmvram_torch.dispatch.library import define
 from mmvram_torch.dispatch.op import (
-    EXACT_ARGUMENT,
     KERNEL_ARGUMENTS,
     SEGMENT_ARGUMENTS,
     Call,
@@ -17,6 +17,7 @@ from mmvram_torch.dispatch.op import (
     Spec,
     Tags,
 )
+from mmvram_torch.ops.common import jagged
 from mmvram_torch.ops.common.batching import ALONG_DIM
 from mmvram_torch.ops.common.checks import (
     DATA_TYPES,
@@ -29,8 +30,9 @@ from mmvram_torch.ops.common.checks import (
     sum_dtype,
     wrap_dim,
 )
-from mmvram_torch.ops.common.groups import count_in_result, define_with_groups, plan_by_index
+from mmvram_torch.ops.common.groups import GROUPS, plan_by_index, stated_count, with_groups
 from mmvram_torch.ops.common.segments import (
+    GROUP_ARGUMENTS,
     choose,
     explain_per_segment,
     plan_offsets,
@@ -49,7 +51,7 @@ def check_sum(call: Call) -> Spec:
     choice = kernel_choice(call.unit, call.s)
     dtype = sum_dtype(x.dtype, call.out_dtype, call.out)
     check_out(call.out, x)
-    operands = "x", descriptor.name, "num_segments", "out"
+    operands = "x", descriptor.name, "order", "num_segments", "out"
     return Spec(
         dtype, operands, dim=dim, descriptor=descriptor, choice=choice, exact=needs_exact_kernel(call, dtype)
     )
@@ -82,7 +84,7 @@ def _plan_step(spec: Spec, backend: Backend) -> tuple[Segments, Callable[[Tensor
 def _plan(spec: Spec, backend: Backend) -> Launch:
     dim, descriptor, dtype = spec.dim, spec.descriptor, spec.dtype
     if descriptor.name == "index" and spec.exact:
-        return plan_by_index(spec, backend, _plan, count_in_result)
+        return plan_by_index(spec, backend, _plan, stated_count)
     kind, prepare, add_up = _plan_step(spec, backend)
     views = plan_views(dim, spec.x, result_type(spec, spec.x.rank))
     by_offsets = kind.kind == "offsets"
@@ -91,9 +93,9 @@ def _plan(spec: Spec, backend: Backend) -> Launch:
         shape: Shape,
         x: Tensor,
         segments: Tensor,
+        order: Tensor | None,
         num_segments: int | None,
         out: Tensor | None,
-        order: Tensor | None = None,
     ) -> Tensor:
         if shape[dim] is None:
             if (
@@ -103,8 +105,6 @@ def _plan(spec: Spec, backend: Backend) -> Launch:
             shape = resized(x, dim, descriptor.segment_count(backend, segments))
             if out is not None:
                 check_shape("out", out, shape)
-        elif out is not None and order is not None:  # an index may have been counted only now
-            check_shape("out", out, shape)
         result = spec.allocate(x, shape) if out is None else out
         if x.numel() == 0:
             descriptor.check_without_data(backend, segments, x.shape[dim], shape[dim])
@@ -130,9 +130,9 @@ def _plan(spec: Spec, backend: Backend) -> Launch:
         shape: Shape,
         x: Tensor,
         segments: Tensor,
+        order: Tensor | None,
         num_segments: int | None,
         out: Tensor | None,
-        order: Tensor | None = None,
     ) -> Tensor:
         """The commonest call of all needs no views."""
         n, count = x.numel(), shape[0]
@@ -141,7 +141,7 @@ def _plan(spec: Spec, backend: Backend) -> Launch:
             or order is not None
             or (num_segments is not None and descriptor.static_count(segments) < count)
         ):
-            return launch(shape, x, segments, num_segments, out, order)
+            return launch(shape, x, segments, order, num_segments, out)
         result = allocate(x, shape) if out is None else out
         add_up_line(result, count, prepare(segments), x, n)
         return result
@@ -149,19 +149,18 @@ def _plan(spec: Spec, backend: Backend) -> Launch:
     return launch_line
 
 
-SEGMENTED_SUM = define_with_groups(
+SEGMENTED_SUM = define(
     Op(
-        f"segmented_sum(Tensor x, {SEGMENT_ARGUMENTS}, *, SymInt? num_segments=None, int dim=0, "
-        f"ScalarType? out_dtype=None, {KERNEL_ARGUMENTS}) -> Tensor",
-        Tags.OUT | Tags.SYNCS,
-        check_sum,
-        shape_per_segment,
-        _plan,
-        explain_per_segment,
-        Sum,
-        ALONG_DIM,
-    ),
-    None,
-    "x",
-    f", {EXACT_ARGUMENT}",
+        schema=f"segmented_sum(Tensor x, {SEGMENT_ARGUMENTS}, *, SymInt? num_segments=None, int dim=0, "
+        f"ScalarType? out_dtype=None, {KERNEL_ARGUMENTS}, {GROUP_ARGUMENTS}, bool exact=False) -> Tensor",
+        tags=Tags.OUT | Tags.SYNCS,
+        check=check_sum,
+        shape=shape_per_segment,
+        planner=with_groups(_plan, None),
+        explain=explain_per_segment,
+        derivative=Sum,
+        vmap=ALONG_DIM,
+        bundle=GROUPS,
+        jagged=("x", jagged.per_segment),
+    )
 )

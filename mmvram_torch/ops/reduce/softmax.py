@@ -3,15 +3,16 @@
 from torch import Tensor
 
 from mmvram_kernels.interface import Prologue, accumulator, through
-from mmvram_torch.dispatch.autograd import Rule
 from mmvram_torch.dispatch.backends import Backend
-from mmvram_torch.dispatch.library import OPS
-from mmvram_torch.dispatch.op import SEGMENT_ARGUMENTS, Call, Launch, Op, Shape, Spec, Tags
+from mmvram_torch.dispatch.library import OPS, define
+from mmvram_torch.dispatch.op import SEGMENT_ARGUMENTS, Call, Launch, Op, Shape, Spec
+from mmvram_torch.ops.common import jagged
 from mmvram_torch.ops.common.batching import BY_SEQUENCE
 from mmvram_torch.ops.common.by_offsets import has_work, plan_totals
 from mmvram_torch.ops.common.checks import FLOATS, check_shape, check_tensor, wrap_dim
-from mmvram_torch.ops.common.groups import any_count, define_with_groups
+from mmvram_torch.ops.common.groups import GROUPS, any_count, with_groups
 from mmvram_torch.ops.common.segments import (
+    GROUP_ARGUMENTS,
     aligned_flags,
     choose,
     explain_per_element,
@@ -22,20 +23,20 @@ from mmvram_torch.ops.common.segments import (
 from mmvram_torch.ops.common.views import plan_views, result_type
 from mmvram_torch.ops.reduce.derivatives import Softmax
 
-_ARGUMENTS = f"{SEGMENT_ARGUMENTS}, *, int dim=0, bool log=False"
+_ARGUMENTS = f"{SEGMENT_ARGUMENTS}, *, int dim=0, bool log=False, {GROUP_ARGUMENTS}"
 
 
 def _check(call: Call) -> Spec:
     check_tensor("x", call.x, FLOATS)
     dim = wrap_dim(call.x, call.dim, allow_scalar=False)
     descriptor = choose(call, call.x, per_sequence=True)
-    return Spec(call.x.dtype, ("x", descriptor.name), dim=dim, descriptor=descriptor)
+    return Spec(call.x.dtype, ("x", descriptor.name, "order"), dim=dim, descriptor=descriptor)
 
 
 def _plan_as_one_line(spec: Spec, name: str) -> Launch:
     """With flags for each sequence, the sequences are laid end to end, and each starts a segment."""
 
-    def launch(shape: Shape, x: Tensor, flags: Tensor, *others: Tensor) -> Tensor:
+    def launch(shape: Shape, x: Tensor, flags: Tensor, _: None, *others: Tensor) -> Tensor:
         result = spec.allocate(x, shape)
         if x.numel():
             lines = (tensor.movedim(spec.dim, -1).reshape(-1) for tensor in (x, *others))
@@ -62,7 +63,7 @@ def _plan(spec: Spec, backend: Backend) -> Launch:
     expand = backend.plan("reduce.expand.plan_expand", prologue, dtype, index)
     views = plan_views(spec.dim, spec.x, result_type(spec, spec.x.rank))
 
-    def launch(shape: Shape, x: Tensor, segments: Tensor, order: Tensor | None = None) -> Tensor:
+    def launch(shape: Shape, x: Tensor, segments: Tensor, order: Tensor | None) -> Tensor:
         result = spec.allocate(x, shape)
         if has_work(backend, spec.descriptor, segments, result, spec.dim, None):
             source, target = (through(view, order) for view in views(x, result))
@@ -79,11 +80,18 @@ def _plan(spec: Spec, backend: Backend) -> Launch:
     return launch
 
 
-_SCHEMA = f"segmented_softmax(Tensor x, {_ARGUMENTS}) -> Tensor"
-SEGMENTED_SOFTMAX = define_with_groups(
-    Op(_SCHEMA, Tags.NONE, _check, shape_per_element, _plan, explain_per_element, Softmax, BY_SEQUENCE),
-    any_count,
-    "x",
+SEGMENTED_SOFTMAX = define(
+    Op(
+        schema=f"segmented_softmax(Tensor x, {_ARGUMENTS}) -> Tensor",
+        check=_check,
+        shape=shape_per_element,
+        planner=with_groups(_plan, any_count),
+        explain=explain_per_element,
+        derivative=Softmax,
+        vmap=BY_SEQUENCE,
+        bundle=GROUPS,
+        jagged=("x", jagged.per_element),
+    )
 )
 
 
@@ -94,9 +102,9 @@ def _check_backward(call: Call) -> Spec:
     return Spec(call.y.dtype, (*spec.operands, "y"), dim=spec.dim, descriptor=spec.descriptor)
 
 
-def _backward_shape(spec: Spec, x: Tensor, segments: Tensor, y: Tensor) -> Shape:
+def _backward_shape(spec: Spec, x: Tensor, segments: Tensor, order: Tensor | None, y: Tensor) -> Shape:
     check_shape("y", y, x.shape)
-    return shape_per_element(spec, x, segments)
+    return shape_per_element(spec, x, segments, order)
 
 
 def _plan_backward(spec: Spec, backend: Backend) -> Launch:
@@ -109,7 +117,7 @@ def _plan_backward(spec: Spec, backend: Backend) -> Launch:
     expand = backend.plan("reduce.expand.plan_expand", prologue, y, index)
     views = plan_views(spec.dim, spec.x, spec.y, result_type(spec, spec.x.rank))
 
-    def launch(shape: Shape, x: Tensor, segments: Tensor, y: Tensor, order: Tensor | None = None) -> Tensor:
+    def launch(shape: Shape, x: Tensor, segments: Tensor, order: Tensor | None, y: Tensor) -> Tensor:
         result = spec.allocate(y, shape)
         if has_work(backend, spec.descriptor, segments, result, spec.dim, None):
             grad, outputs, target = (through(view, order) for view in views(x, y, result))
@@ -123,18 +131,13 @@ def _plan_backward(spec: Spec, backend: Backend) -> Launch:
     return launch
 
 
-_SCHEMA = f"_softmax_backward(Tensor x, Tensor y, {_ARGUMENTS}) -> Tensor"
-define_with_groups(
+define(
     Op(
-        _SCHEMA,
-        Tags.NONE,
-        _check_backward,
-        _backward_shape,
-        _plan_backward,
-        explain_per_element,
-        Rule,
-        BY_SEQUENCE,
-    ),
-    any_count,
-    "x",
+        schema=f"_softmax_backward(Tensor x, Tensor y, {_ARGUMENTS}) -> Tensor",
+        check=_check_backward,
+        shape=_backward_shape,
+        planner=with_groups(_plan_backward, any_count),
+        explain=explain_per_element,
+        vmap=BY_SEQUENCE,
+    )
 )

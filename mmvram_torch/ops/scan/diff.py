@@ -1,12 +1,17 @@
 """`diff`."""
 
+from typing import Any
+
+import torch
 from torch import Tensor
 
 from mmvram_torch.dispatch.backends import Backend
-from mmvram_torch.dispatch.library import define
-from mmvram_torch.dispatch.op import KERNEL_ARGUMENTS, Call, Launch, Op, Shape, Spec, Tags, nothing_to_explain
+from mmvram_torch.dispatch.library import Route, define
+from mmvram_torch.dispatch.op import KERNEL_ARGUMENTS, Call, Launch, Op, Shape, Spec
+from mmvram_torch.ops.common import jagged
+from mmvram_torch.ops.common.along import Along
 from mmvram_torch.ops.common.batching import ALONG_DIM
-from mmvram_torch.ops.common.checks import DATA_TYPES, check_tensor, kernel_choice, same_shape, wrap_dim
+from mmvram_torch.ops.common.checks import DATA_TYPES, check_tensor, kernel_choice, wrap_dim
 from mmvram_torch.ops.common.views import plan_views, result_type
 from mmvram_torch.ops.scan.derivatives import Diff
 
@@ -29,5 +34,23 @@ def _plan(spec: Spec, backend: Backend) -> Launch:
     return launch
 
 
-_SCHEMA = f"diff(Tensor x, int dim=0, *, {KERNEL_ARGUMENTS}) -> Tensor"
-DIFF = define(Op(_SCHEMA, Tags.NONE, _check, same_shape, _plan, nothing_to_explain, Diff, ALONG_DIM))
+def _diff_jagged(route: Route, arguments: dict[str, Any]) -> Tensor:
+    x = jagged.unwrap("x", arguments["x"])
+    dim = x.dense_dim(arguments.get("dim", 0))
+    result = route(**arguments | {"x": x.values, "dim": x.dim if dim is None else dim})
+    if dim is None:
+        along = Along({"offsets": x.offsets}, x.values.shape, x.dim, x.values.device)
+        result = torch.where(along.scan_of_true(exclusive=True), result, x.values)
+    return x.rewrap(result)
+
+
+DIFF = define(
+    Op(
+        schema=f"diff(Tensor x, int dim=0, *, {KERNEL_ARGUMENTS}) -> Tensor",
+        check=_check,
+        planner=_plan,
+        derivative=Diff,
+        vmap=ALONG_DIM,
+        jagged=("x", _diff_jagged),
+    )
+)

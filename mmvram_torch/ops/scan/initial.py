@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mmvram_torch.dispatch.arguments import checked
 from mmvram_torch.ops.common.along import Along
 from mmvram_torch.ops.common.checks import is_one
 
@@ -15,6 +16,28 @@ def number_dtype(number: Any) -> torch.dtype:
     if isinstance(number, complex):
         return torch.complex128
     return torch.float64 if isinstance(number, float | torch.SymFloat) else torch.int64
+
+
+def _is_inexact(operand: Any) -> bool:
+    if isinstance(operand, Tensor):
+        return operand.dtype.is_floating_point or operand.dtype.is_complex
+    return isinstance(operand, (float, complex, torch.SymFloat))
+
+
+def as_operands(a: Any, b: Any, initial: Any) -> tuple[Any, Tensor | None]:
+    """`a` and `initial` as the op takes them. A number keeps its digits, unless it sets the result's type."""
+    a, b = checked("a", a, "Tensor", "Number"), checked("b", b, "Tensor")
+    # The compiler would make a graph for each value of a number that goes to an op, or to `torch.full`.
+    if torch.compiler.is_compiling() and isinstance(a, (float, torch.SymFloat)) and _is_inexact(b):
+        a = torch.ones((), dtype=torch.float64, device=b.device).mul(a)
+    if initial is None or isinstance(initial := checked("initial", initial, "Tensor", "Number"), Tensor):
+        return a, initial
+    dtype = torch.int64
+    if isinstance(initial, complex):
+        dtype = torch.promote_types(b.dtype, torch.complex64)
+    elif _is_inexact(initial):
+        dtype = torch.float64 if _is_inexact(a) or _is_inexact(b) else torch.get_default_dtype()
+    return a, torch.ones((), dtype=dtype, device=b.device) * initial
 
 
 def broadcast(a: Sequence[int], b: Sequence[int]) -> Sequence[int]:

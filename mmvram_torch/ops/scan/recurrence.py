@@ -8,8 +8,9 @@ from torch import Tensor
 
 from mmvram_kernels.interface import through
 from mmvram_torch.dispatch.backends import Backend
-from mmvram_torch.dispatch.library import Route
-from mmvram_torch.dispatch.op import SEGMENT_ARGUMENTS, Call, Launch, Op, Shape, Spec, Tags, TensorType
+from mmvram_torch.dispatch.library import Route, define
+from mmvram_torch.dispatch.op import SEGMENT_ARGUMENTS, Call, Launch, Op, Shape, Spec, TensorType
+from mmvram_torch.ops.common import jagged
 from mmvram_torch.ops.common.along import Along
 from mmvram_torch.ops.common.batching import Batch, flags_by_sequence, one_by_one, vmap_by
 from mmvram_torch.ops.common.checks import (
@@ -21,8 +22,9 @@ from mmvram_torch.ops.common.checks import (
     working_dtype,
     wrap_dim,
 )
-from mmvram_torch.ops.common.groups import ANY_COUNT, define_with_groups
+from mmvram_torch.ops.common.groups import ANY_COUNT, GROUPS, with_groups
 from mmvram_torch.ops.common.segments import (
+    GROUP_ARGUMENTS,
     NAMES,
     aligned_flags,
     as_flags,
@@ -34,7 +36,10 @@ from mmvram_torch.ops.common.views import plan_views
 from mmvram_torch.ops.scan.derivatives import Recurrence
 from mmvram_torch.ops.scan.initial import broadcast, entering, initial_shape, number_dtype
 
-_ARGUMENTS = f"Tensor b, {SEGMENT_ARGUMENTS}, Tensor? initial=None, *, int dim=0, bool reverse=False"
+_ARGUMENTS = (
+    f"Tensor b, {SEGMENT_ARGUMENTS}, Tensor? initial=None, *, int dim=0, bool reverse=False, "
+    f"{GROUP_ARGUMENTS}"
+)
 
 
 def check_recurrence(call: Call) -> Spec:
@@ -55,18 +60,20 @@ def check_recurrence(call: Call) -> Spec:
             dtype = torch.promote_types(dtype, initial.dtype)
     dim = wrap_dim(highest, call.dim, allow_scalar=False, name="b")
     descriptor = choose(call, b, per_sequence=True) if given_descriptors(call) else None
-    operands = "b", descriptor and descriptor.name, "a", "initial"
+    operands = "b", descriptor and descriptor.name, "order", "a", "initial"
     factor = a.dtype if isinstance(a, Tensor) else number_dtype(a)
     facts = {"dim": dim, "rank": highest.dim(), "descriptor": descriptor, "factor": factor}
     return Spec(sum_dtype(dtype, None, None), operands, **facts)
 
 
-def recurrence_shape(spec: Spec, b: Tensor, segments: Tensor, a: Any, initial: Tensor | None) -> Shape:
+def recurrence_shape(
+    spec: Spec, b: Tensor, segments: Tensor, order: Tensor | None, a: Any, initial: Tensor | None
+) -> Shape:
     shape = broadcast(a.shape, b.shape) if isinstance(a, Tensor) else b.shape
     dim = spec.dim
     descriptor = spec.descriptor
     if descriptor is not None:
-        descriptor.check_fits(segments, b.expand(shape) if isinstance(a, Tensor) else b, dim)
+        descriptor.check_fits(segments, order, shape, dim)
     if initial is None:
         return shape
     count = initial_shape(initial.shape, shape, dim, descriptor is not None)[dim]
@@ -80,12 +87,14 @@ def recurrence_shape(spec: Spec, b: Tensor, segments: Tensor, a: Any, initial: T
     return shape
 
 
-def _explain(spec: Spec, b: Tensor, segments: Tensor, a: Any, initial: Tensor | None) -> None:
+def _explain(
+    spec: Spec, b: Tensor, segments: Tensor, order: Tensor | None, a: Any, initial: Tensor | None
+) -> None:
     if spec.descriptor is not None:
-        shape = recurrence_shape(spec, b, segments, a, initial)
-        count = _count_in_initial(spec, shape, b, segments, a, initial)
+        shape = recurrence_shape(spec, b, segments, order, a, initial)
+        count = _count_in_initial(spec, shape, b, segments, order, a, initial)
         descriptor = spec.descriptor._replace(room=f"the length of initial along dim {spec.dim}")
-        descriptor.check_values(segments, shape[spec.dim], None if count == ANY_COUNT else count)
+        descriptor.check_values(segments, shape[spec.dim], None if count == ANY_COUNT else count, order)
 
 
 def _plan(spec: Spec, backend: Backend) -> Launch:
@@ -98,7 +107,7 @@ def _plan(spec: Spec, backend: Backend) -> Launch:
     parts = 1 + dtype.is_complex
 
     def launch(
-        shape: Shape, b: Tensor, segments: Tensor, a: Any, initial: Tensor | None, order: Tensor | None = None
+        shape: Shape, b: Tensor, segments: Tensor, order: Tensor | None, a: Any, initial: Tensor | None
     ) -> Tensor:
         result = spec.allocate(b, shape)
         if result.numel() == 0:
@@ -163,16 +172,34 @@ def _batched(batch: Batch) -> Tensor:
 
 
 def _count_in_initial(
-    spec: Spec, shape: Shape, b: Tensor, index: Tensor, a: Any, initial: Tensor | None
+    spec: Spec, shape: Shape, b: Tensor, index: Tensor, order: Tensor | None, a: Any, initial: Tensor | None
 ) -> int:
     count = 1 if initial is None else initial_shape(initial.shape, shape, spec.dim, True)[spec.dim]
     return ANY_COUNT if count == 1 else count
 
 
+def _recur_jagged(route: Route, arguments: dict[str, Any]) -> Tensor:
+    b, initial = jagged.unwrap("b", arguments["b"]), arguments.get("initial")
+    arguments = b.as_segments(arguments) | {"a": b.per_element("a", arguments["a"]), "b": b.values}
+    if initial is not None and initial.dim() == b.source.dim():
+        arguments["initial"] = b.per_component("initial", initial)
+    return b.rewrap(route(**arguments))
+
+
 def _define(schema: str) -> Route:
-    vmap = vmap_by(_batched, flags_per_sequence=True)
-    op = Op(schema, Tags.NONE, check_recurrence, recurrence_shape, _plan, _explain, Recurrence, vmap)
-    return define_with_groups(op, _count_in_initial, "result")
+    return define(
+        Op(
+            schema=schema,
+            check=check_recurrence,
+            shape=recurrence_shape,
+            planner=with_groups(_plan, _count_in_initial),
+            explain=_explain,
+            derivative=Recurrence,
+            vmap=vmap_by(_batched, flags_per_sequence=True),
+            bundle=GROUPS,
+            jagged=("b", _recur_jagged),
+        )
+    )
 
 
 RECURRENCE = _define(f"linear_recurrence(Tensor a, {_ARGUMENTS}) -> Tensor")

@@ -1,15 +1,15 @@
 """`scan` and `segmented_scan`."""
 
 import functools
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from mmvram_kernels.interface import SCAN_OPERATORS, ScanMode, operator_for, through
 from mmvram_torch.dispatch.backends import Backend
-from mmvram_torch.dispatch.library import define, extend
+from mmvram_torch.dispatch.library import OPS, Route, define
 from mmvram_torch.dispatch.op import (
-    EXACT_ARGUMENT,
     KERNEL_ARGUMENTS,
     SEGMENT_ARGUMENTS,
     Call,
@@ -19,6 +19,8 @@ from mmvram_torch.dispatch.op import (
     Spec,
     Tags,
 )
+from mmvram_torch.dispatch.outputs import wanted_dtype
+from mmvram_torch.ops.common import jagged
 from mmvram_torch.ops.common.along import Along
 from mmvram_torch.ops.common.batching import ALONG_DIM, BY_SEQUENCE
 from mmvram_torch.ops.common.checks import (
@@ -31,11 +33,11 @@ from mmvram_torch.ops.common.checks import (
     kernel_choice,
     needs_exact_kernel,
     sum_dtype,
-    wanted_dtype,
     wrap_dim,
 )
-from mmvram_torch.ops.common.groups import any_count, define_with_groups
+from mmvram_torch.ops.common.groups import GROUPS, any_count, with_groups
 from mmvram_torch.ops.common.segments import (
+    GROUP_ARGUMENTS,
     aligned_flags,
     as_flags,
     choose,
@@ -65,7 +67,7 @@ def check_scan(call: Call, segmented: bool) -> Spec:
     keeps_type = selects and wanted_dtype(call.out_dtype, call.out) in (None, x.dtype)
     dtype = x.dtype if keeps_type else sum_dtype(x.dtype, call.out_dtype, call.out)
     check_out(call.out, x)
-    operands = "x", descriptor and descriptor.name, "out"
+    operands = "x", descriptor and descriptor.name, "order", "out"
     return Spec(
         dtype, operands, dim=dim, descriptor=descriptor, choice=choice, exact=needs_exact_kernel(call, dtype)
     )
@@ -81,9 +83,7 @@ def _plan(spec: Spec, backend: Backend) -> Launch:
     scan = backend.plan(planner, spec.x.dtype.to_real(), dtype.to_real(), kind, mode, spec.choice)
     views = plan_views(dim, spec.x, result_type(spec, spec.x.rank))
 
-    def launch(
-        shape: Shape, x: Tensor, segments: Tensor, out: Tensor | None, order: Tensor | None = None
-    ) -> Tensor:
+    def launch(shape: Shape, x: Tensor, segments: Tensor, order: Tensor | None, out: Tensor | None) -> Tensor:
         result = spec.allocate(x, shape) if out is None else out
         if x.numel() == 0:
             if descriptor:
@@ -113,7 +113,7 @@ def flags_of_parts(flags: Tensor, x: Tensor) -> Tensor:
 
 
 def _launch_by_recurrence(
-    spec: Spec, shape: Shape, x: Tensor, segments: Tensor, out: Tensor | None, order: Tensor | None = None
+    spec: Spec, shape: Shape, x: Tensor, segments: Tensor, order: Tensor | None, out: Tensor | None
 ) -> Tensor:
     given = spec.descriptor.keywords(torch.atleast_1d(segments), order) if spec.descriptor else {}
     result = spec.allocate(x, shape) if out is None else out
@@ -131,13 +131,37 @@ def complex_products(x: Tensor, dim: int, given: dict[str, Tensor], exclusive: b
     return along.recur(along.previous(factors, 0) if exclusive else factors, firsts).view(x.shape)
 
 
-def _record(schema: str, segmented: bool) -> Op:
-    check = functools.partial(check_scan, segmented=segmented)
-    vmap = BY_SEQUENCE if segmented else ALONG_DIM
-    return Op(schema, Tags.OUT, check, shape_per_element, _plan, explain_per_element, Scan, vmap)
+def _scan_jagged(route: Route, arguments: dict[str, Any]) -> Tensor:
+    x = jagged.unwrap("x", arguments["x"])
+    if (dim := x.dense_dim(arguments.get("dim", 0))) is None:
+        return jagged.per_element(OPS.segmented_scan, arguments)
+    result = route(**x.with_values(arguments) | {"dim": dim})
+    return arguments["out"] if "out" in arguments else x.rewrap(result)
 
 
-_WHOLE = _record(f"scan(Tensor x, int dim=0, *, {_OPTIONS}) -> Tensor", segmented=False)
-SCAN = extend(define(_WHOLE), _WHOLE, EXACT_ARGUMENT)
-_SCHEMA = f"segmented_scan(Tensor x, {SEGMENT_ARGUMENTS}, *, int dim=0, {_OPTIONS}) -> Tensor"
-SEGMENTED_SCAN = define_with_groups(_record(_SCHEMA, segmented=True), any_count, "x", f", {EXACT_ARGUMENT}")
+SCAN = define(
+    Op(
+        schema=f"scan(Tensor x, int dim=0, *, {_OPTIONS}, bool exact=False) -> Tensor",
+        tags=Tags.OUT,
+        check=functools.partial(check_scan, segmented=False),
+        planner=_plan,
+        derivative=Scan,
+        vmap=ALONG_DIM,
+        jagged=("x", _scan_jagged),
+    )
+)
+SEGMENTED_SCAN = define(
+    Op(
+        schema=f"segmented_scan(Tensor x, {SEGMENT_ARGUMENTS}, *, int dim=0, {_OPTIONS}, {GROUP_ARGUMENTS}, "
+        "bool exact=False) -> Tensor",
+        tags=Tags.OUT,
+        check=functools.partial(check_scan, segmented=True),
+        shape=shape_per_element,
+        planner=with_groups(_plan, any_count),
+        explain=explain_per_element,
+        derivative=Scan,
+        vmap=BY_SEQUENCE,
+        bundle=GROUPS,
+        jagged=("x", jagged.per_element),
+    )
+)

@@ -11,7 +11,7 @@ from torch import Tensor
 from mmvram_kernels.interface import KernelChoice
 from mmvram_torch.dispatch.backends import Backend
 from mmvram_torch.dispatch.library import OPS, define
-from mmvram_torch.dispatch.op import Call, Launch, Op, Shape, Spec, Tags, nothing_to_explain
+from mmvram_torch.dispatch.op import Call, Launch, Op, Shape, Spec
 from mmvram_torch.ops.common.batching import ALONG_DIM, ALONG_FIRST
 from mmvram_torch.ops.common.by_torch import check_along_dim, require_within, with_spec
 from mmvram_torch.ops.common.checks import (
@@ -21,7 +21,6 @@ from mmvram_torch.ops.common.checks import (
     check_tensor,
     check_vector,
     resized,
-    same_shape,
     sum_dtype,
     wrap_dim,
 )
@@ -31,14 +30,11 @@ from mmvram_torch.ops.scatter.derivatives import Gather, GatherGrouped, Roll, Sc
 
 define(
     Op(
-        "_roll(Tensor x, *, int shift, int dim) -> Tensor",
-        Tags.NONE,
-        check_along_dim(),
-        same_shape,
-        lambda spec, _: lambda _, x: x.roll(spec.shift, spec.dim).contiguous(),
-        nothing_to_explain,
-        Roll,
-        ALONG_DIM,
+        schema="_roll(Tensor x, *, int shift, int dim) -> Tensor",
+        check=check_along_dim(),
+        planner=lambda spec, _: lambda _, x: x.roll(spec.shift, spec.dim).contiguous(),
+        derivative=Roll,
+        vmap=ALONG_DIM,
     )
 )
 
@@ -50,14 +46,12 @@ def _gather(spec: Spec, backend: Backend, _: Shape, x: Tensor, index: Tensor) ->
 
 define(
     Op(
-        "_gather(Tensor x, Tensor index, *, int dim) -> Tensor",
-        Tags.NONE,
-        check_along_dim("index"),
-        lambda spec, x, index: resized(x, spec.dim, index.shape[0]),
-        with_spec(_gather),
-        nothing_to_explain,
-        Gather,
-        ALONG_DIM,
+        schema="_gather(Tensor x, Index index, *, int dim) -> Tensor",
+        check=check_along_dim("index"),
+        shape=lambda spec, x, index: resized(x, spec.dim, index.shape[0]),
+        planner=with_spec(_gather),
+        derivative=Gather,
+        vmap=ALONG_DIM,
     )
 )
 
@@ -95,8 +89,18 @@ def _plan(spec: Spec, backend: Backend) -> Launch:
     return launch
 
 
-_SCHEMA = "_scatter_sum(Tensor x, Tensor index, *, SymInt size, int dim) -> Tensor"
-define(Op(_SCHEMA, Tags.NONE, _check, _shape, _plan, _explain, ScatterSum, ALONG_DIM))
+_SCHEMA = "_scatter_sum(Tensor x, Index index, *, SymInt size, int dim) -> Tensor"
+define(
+    Op(
+        schema=_SCHEMA,
+        check=_check,
+        shape=_shape,
+        planner=_plan,
+        explain=_explain,
+        derivative=ScatterSum,
+        vmap=ALONG_DIM,
+    )
+)
 
 
 def _check_grouped(call: Call) -> Spec:
@@ -108,16 +112,14 @@ def _plan_grouped(spec: Spec, _: Backend) -> Launch:
 
 
 # A gather whose adjoint need not group the index: it has its groups, or with no offsets its inverse.
-_SCHEMA = "_gather_grouped(Tensor x, Tensor index, Tensor order, Tensor? offsets=None) -> Tensor"
+_SCHEMA = "_gather_grouped(Tensor x, Index index, Index order, Index? offsets=None) -> Tensor"
 define(
     Op(
-        _SCHEMA,
-        Tags.NONE,
-        _check_grouped,
-        lambda _, x, index: resized(x, 0, index.shape[0]),
-        _plan_grouped,
-        nothing_to_explain,
-        GatherGrouped,
-        ALONG_FIRST,
+        schema=_SCHEMA,
+        check=_check_grouped,
+        shape=lambda _, x, index: resized(x, 0, index.shape[0]),
+        planner=_plan_grouped,
+        derivative=GatherGrouped,
+        vmap=ALONG_FIRST,
     )
 )

@@ -11,7 +11,7 @@ from torch import Tensor
 from mmvram_kernels.interface import SIGNED_OF_SIZE, operator_for
 from mmvram_torch.dispatch.backends import Backend
 from mmvram_torch.dispatch.library import OPS, define
-from mmvram_torch.dispatch.op import Launch, Op, Shape, Spec, Tags
+from mmvram_torch.dispatch.op import Launch, Op, Shape, Spec
 from mmvram_torch.ops.common.batching import ALONG_DIM
 from mmvram_torch.ops.common.by_torch import check_along_dim, require_within, with_spec
 from mmvram_torch.ops.common.checks import check_count, check_shape, resized
@@ -84,8 +84,26 @@ def _put(spec: Spec, backend: Backend, _: Shape, x: Tensor, positions: Tensor, s
 
 _SCHEMA = '_take(Tensor x, Tensor positions, *, int dim, str filler="sum") -> Tensor'
 define(
-    Op(_SCHEMA, Tags.NONE, check_along_dim("positions"), _taken_shape, _plan_take, _explain, Take, ALONG_DIM)
+    Op(
+        schema=_SCHEMA,
+        check=check_along_dim("positions"),
+        shape=_taken_shape,
+        planner=_plan_take,
+        explain=_explain,
+        derivative=Take,
+        vmap=ALONG_DIM,
+    )
 )
 _SCHEMA = "_put(Tensor x, Tensor positions, *, SymInt size, int dim) -> Tensor"
 _CHECK = check_along_dim("positions", "size")
-define(Op(_SCHEMA, Tags.NONE, _CHECK, _put_shape, with_spec(_put), _explain, Put, ALONG_DIM))
+define(
+    Op(
+        schema=_SCHEMA,
+        check=_CHECK,
+        shape=_put_shape,
+        planner=with_spec(_put),
+        explain=_explain,
+        derivative=Put,
+        vmap=ALONG_DIM,
+    )
+)

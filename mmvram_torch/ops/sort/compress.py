@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from mmvram_torch.dispatch.backends import Backend
-from mmvram_torch.dispatch.library import define
-from mmvram_torch.dispatch.op import KERNEL_ARGUMENTS, Call, Launch, Op, Shape, Spec, Tags, nothing_to_explain
+from mmvram_torch.dispatch.library import Route, define
+from mmvram_torch.dispatch.op import KERNEL_ARGUMENTS, Call, Launch, Op, Shape, Spec, Tags
+from mmvram_torch.ops.common import jagged
 from mmvram_torch.ops.common.batching import ALONG_DIM
 from mmvram_torch.ops.common.checks import (
     DATA_TYPES,
@@ -68,9 +69,24 @@ def _plan(spec: Spec, backend: Backend) -> Launch:
     return launch
 
 
-_SCHEMA = f"compress(Tensor x, Tensor mask, *, int dim=0, SymInt? size=None, {KERNEL_ARGUMENTS}) -> Tensor"
+def _compress_jagged(route: Route, arguments: dict[str, Any]) -> Tensor:
+    x = jagged.unwrap("x", arguments["x"])
+    dim = x.as_segments(arguments)["dim"]
+    return route(**arguments | {"x": x.values, "mask": x.values_of("mask", arguments["mask"]), "dim": dim})
+
+
 COMPRESS = define(
-    Op(_SCHEMA, Tags.SYNCS, _check_with_kernel, _shape, _plan, nothing_to_explain, Compress, ALONG_DIM)
+    Op(
+        schema=f"compress(Tensor x, Index mask, *, int dim=0, SymInt? size=None, {KERNEL_ARGUMENTS})"
+        " -> Tensor",
+        tags=Tags.SYNCS,
+        check=_check_with_kernel,
+        shape=_shape,
+        planner=_plan,
+        derivative=Compress,
+        vmap=ALONG_DIM,
+        jagged=("x", _compress_jagged),
+    )
 )
 
 
@@ -96,7 +112,14 @@ def _plan_adjoint(spec: Spec, backend: Backend) -> Launch:
     return launch
 
 
-_SCHEMA = "_uncompress(Tensor x, Tensor mask, *, int dim) -> Tensor"
+_SCHEMA = "_uncompress(Tensor x, Index mask, *, int dim) -> Tensor"
 define(
-    Op(_SCHEMA, Tags.NONE, _check, _adjoint_shape, _plan_adjoint, nothing_to_explain, Uncompress, ALONG_DIM)
+    Op(
+        schema=_SCHEMA,
+        check=_check,
+        shape=_adjoint_shape,
+        planner=_plan_adjoint,
+        derivative=Uncompress,
+        vmap=ALONG_DIM,
+    )
 )

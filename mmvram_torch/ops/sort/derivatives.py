@@ -1,4 +1,4 @@
-"""Derivatives of `compress`, of its adjoint, and of `top_p`."""
+"""Derivatives of `compress`, of its adjoint, of `sort` and `topk`, and of `top_p`."""
 
 import torch
 from torch import Tensor
@@ -20,6 +20,22 @@ class Compress(Linear):
 class Uncompress(Linear):
     def backward(self, grad: Tensor) -> tuple[Tensor]:
         return (OPS.compress(grad, self.mask, dim=self.dim, size=self.x.shape[self.dim]),)
+
+
+class Choice(Rule):
+    """Each value passes its gradient to the element at its position."""
+
+    def backward(self, grad: Tensor) -> tuple[Tensor]:
+        dim = self.dim % len(self.x.shape)
+        return (OPS._put(self._flat(grad), self._flat(self.result_1), size=self.x.shape[dim], dim=dim),)
+
+    def forward(self, tangent: Tensor) -> Tensor:
+        return OPS._take(tangent, self._flat(self.result_1), dim=self.dim).view(self.result.shape)
+
+    def _flat(self, chosen: Tensor) -> Tensor:
+        """With x's rank: each segment's k follow one another."""
+        rank = len(self.x.shape)
+        return chosen.flatten(self.dim % rank, self.dim % rank + chosen.dim() - rank)
 
 
 class TopP(Rule):

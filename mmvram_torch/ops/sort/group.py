@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from mmvram_kernels.interface import KernelChoice
-from mmvram_torch.dispatch.autograd import Rule
 from mmvram_torch.dispatch.backends import Backend
 from mmvram_torch.dispatch.library import define
 from mmvram_torch.dispatch.op import KERNEL_ARGUMENTS, Call, Launch, Op, Shape, Spec, Tags
@@ -37,8 +36,18 @@ def _plan(spec: Spec, backend: Backend) -> Launch:
     return lambda _, index, num_segments: group(index, num_segments)
 
 
-_SCHEMA = f"group(Tensor index, SymInt? num_segments=None, *, {KERNEL_ARGUMENTS}) -> (Tensor, Tensor)"
-GROUP = define(Op(_SCHEMA, Tags.SYNCS, _check, _shape, _plan, _explain, Rule, ONE_BY_ONE))
+_SCHEMA = f"group(Index index, SymInt? num_segments=None, *, {KERNEL_ARGUMENTS}) -> (Tensor, Tensor)"
+GROUP = define(
+    Op(
+        schema=_SCHEMA,
+        tags=Tags.SYNCS,
+        check=_check,
+        shape=_shape,
+        planner=_plan,
+        explain=_explain,
+        vmap=ONE_BY_ONE,
+    )
+)
 
 
 def _arranged_shape(_: Spec, index: Tensor, __: None) -> Shape:
@@ -58,5 +67,14 @@ def _plan_arrange(spec: Spec, backend: Backend) -> Launch:
     return launch
 
 
-_SCHEMA = "_arrange(Tensor index) -> (Tensor, Tensor)"
-define(Op(_SCHEMA, Tags.NONE, _check, _arranged_shape, _plan_arrange, _explain, Rule, ONE_BY_ONE))
+_SCHEMA = "_arrange(Index index) -> (Tensor, Tensor)"
+define(
+    Op(
+        schema=_SCHEMA,
+        check=_check,
+        shape=_arranged_shape,
+        planner=_plan_arrange,
+        explain=_explain,
+        vmap=ONE_BY_ONE,
+    )
+)

@@ -1,4 +1,4 @@
-"""`split`, `sort` and `topk`. Each finds positions, and then gathers the values differentiably."""
+"""`split`, `sort` and `topk`. Each finds positions, and then gathers their values."""
 
 from typing import Any
 
@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from mmvram_kernels.interface import LONGEST_SORTED
-from mmvram_torch.dispatch.autograd import Rule
 from mmvram_torch.dispatch.backends import Backend
-from mmvram_torch.dispatch.library import OPS, define, define_composite
+from mmvram_torch.dispatch.library import OPS, Route, define, define_composite
 from mmvram_torch.dispatch.op import KERNEL_ARGUMENTS, SEGMENT_ARGUMENTS, Call, Launch, Op, Shape, Spec, Tags
+from mmvram_torch.ops.common import jagged
 from mmvram_torch.ops.common.batching import ALONG_DIM, BY_SEQUENCE
 from mmvram_torch.ops.common.checks import (
     DATA_TYPES,
@@ -21,12 +21,14 @@ from mmvram_torch.ops.common.checks import (
     kernel_choice,
     wrap_dim,
 )
-from mmvram_torch.ops.common.groups import GROUP_ARGUMENTS, any_count, count_in_result, with_groups
+from mmvram_torch.ops.common.groups import GROUPS, any_count, stated_count, with_groups
 from mmvram_torch.ops.common.segments import (
+    GROUP_ARGUMENTS,
     aligned_flags,
     as_flags,
     choose,
     explain_per_element,
+    explain_per_segment,
     flags_of_one_line,
     given_descriptors,
     plan_boundaries,
@@ -34,6 +36,7 @@ from mmvram_torch.ops.common.segments import (
     shape_per_element,
     shape_per_segment,
 )
+from mmvram_torch.ops.sort.derivatives import Choice
 
 _SEGMENTS = f"{SEGMENT_ARGUMENTS}, {GROUP_ARGUMENTS}"
 _SORT = f"Tensor x, int dim=0, *, {_SEGMENTS}, bool descending=False, {KERNEL_ARGUMENTS}"
@@ -47,9 +50,13 @@ def _check(call: Call, further: tuple[str, ...]) -> Spec:
     check_tensor("x", call.x, REAL_TYPES)
     dim = wrap_dim(call.x, call.dim, allow_scalar=False)
     descriptor = choose(call, call.x, per_sequence=not further) if given_descriptors(call) else None
-    operands = "x", descriptor and descriptor.name, *further
+    operands = "x", descriptor and descriptor.name, "order", *further
     return Spec(
-        torch.int64, operands, dim=dim, descriptor=descriptor, choice=kernel_choice(call.unit, call.s)
+        (call.x.dtype, torch.int64),
+        operands,
+        dim=dim,
+        descriptor=descriptor,
+        choice=kernel_choice(call.unit, call.s),
     )
 
 
@@ -74,10 +81,10 @@ def _from_rows(positions: Tensor, x: Tensor, dim: int) -> Tensor:
     return positions.movedim(tuple(range(-own, 0)), tuple(range(dim, dim + own))).contiguous()
 
 
-def _sorted_shape(spec: Spec, x: Tensor, segments: Tensor) -> Shape:
+def _sorted_shapes(spec: Spec, x: Tensor, segments: Tensor, order: Tensor | None) -> Shape:
     is_joined = spec.descriptor is not None and spec.descriptor.per_sequence
     check_sortable("x", x.numel() if is_joined else x.shape[spec.dim])
-    return shape_per_element(spec, x, segments)
+    return (shape_per_element(spec, x, segments, order),) * 2
 
 
 def _plan_sort(spec: Spec, backend: Backend) -> Launch:
@@ -85,12 +92,12 @@ def _plan_sort(spec: Spec, backend: Backend) -> Launch:
     offsets_of = descriptor and plan_boundaries(backend, descriptor._replace(per_sequence=False))[1]
     sort = backend.plan("sort.sort.plan_sort", spec.x.dtype, spec.descending, spec.choice)
 
-    def launch(shape: Shape, x: Tensor, segments: Tensor, order: Tensor | None = None) -> Tensor:
+    def rank(shape: Shape, x: Tensor, segments: Tensor, order: Tensor | None) -> Tensor:
         n = shape[dim]
         if x.numel() == 0:
             if descriptor:
                 descriptor.check_without_data(backend, segments, n)
-            return spec.allocate(x, shape)
+            return x.new_empty(shape, dtype=torch.int64)
         rows = _as_rows(x, dim, order)
         if descriptor and descriptor.per_sequence:
             offsets = offsets_of(
@@ -102,43 +109,43 @@ def _plan_sort(spec: Spec, backend: Backend) -> Launch:
             positions.index_copy_(1, order.long(), order.long()[positions])
         return _from_rows(positions, x, dim)
 
+    def launch(shapes: Shape, x: Tensor, segments: Tensor, order: Tensor | None) -> tuple[Tensor, Tensor]:
+        positions = rank(shapes[0], x, segments, order)
+        return OPS._take(x, positions, dim=dim), positions
+
     return launch
 
 
-def _top_shape(spec: Spec, x: Tensor, segments: Tensor, num_segments: Any, k: Any) -> Shape:
+def _top_shapes(
+    spec: Spec, x: Tensor, segments: Tensor, order: Tensor | None, num_segments: Any, k: Any
+) -> Shape:
     dim, n = spec.dim, x.shape[spec.dim]
     check_sortable("x", n)
     if isinstance(k, int) and k < 1:
         raise ValueError(f"k must be at least 1, got {k}")
     check_count("k", k)
     if spec.descriptor is not None:
-        shape = shape_per_segment(spec, x, segments, num_segments)
-        return (*shape[: dim + 1], k, *shape[dim + 1 :])
+        shape = shape_per_segment(spec, x, segments, order, num_segments)
+        return ((*shape[: dim + 1], k, *shape[dim + 1 :]),) * 2
     if num_segments is not None:
         raise ValueError(f"num_segments must be None when there are no segments, got {num_segments}")
     if isinstance(k, int) and isinstance(n, int) and k > n:
         raise ValueError(f"k must be at most x's {n} elements along dim {dim}, got {k}")
-    return (*x.shape[:dim], k, *x.shape[dim + 1 :])
-
-
-def _explain_top(spec: Spec, x: Tensor, segments: Tensor, num_segments: int | None, _: int) -> None:
-    if spec.descriptor is not None:
-        spec.descriptor.check_values(segments, x.shape[spec.dim], num_segments)
+    return ((*x.shape[:dim], k, *x.shape[dim + 1 :]),) * 2
 
 
 def _plan_top(spec: Spec, backend: Backend) -> Launch:
     dim, descriptor = spec.dim, spec.descriptor
     offsets_of = descriptor and plan_offsets(backend, descriptor)[1]
     topk = backend.plan("sort.topk.plan_topk", spec.x.dtype, spec.largest, spec.choice)
+    filler = "max" if spec.largest else "min"
 
-    def launch(
-        shape: Shape, x: Tensor, segments: Tensor, _: int | None, k: int, order: Tensor | None = None
-    ) -> Tensor:
+    def rank(shape: Shape, x: Tensor, segments: Tensor, order: Tensor | None, k: int) -> Tensor:
         if descriptor is None:
             return (
                 _from_rows(topk(_as_rows(x, dim, None), None, k)[:, 0], x, dim)
                 if x.numel()
-                else spec.allocate(x, shape)
+                else x.new_empty(shape, dtype=torch.int64)
             )
         count = descriptor.segment_count(backend, segments) if shape[dim] is None else shape[dim]
         if x.numel() == 0 or count == 0:
@@ -150,57 +157,60 @@ def _plan_top(spec: Spec, backend: Backend) -> Launch:
             positions = order.long()[positions].masked_fill_(positions < 0, -1)
         return _from_rows(positions, x, dim)
 
+    def launch(
+        shapes: Shape, x: Tensor, segments: Tensor, order: Tensor | None, _: int | None, k: int
+    ) -> tuple[Tensor, Tensor]:
+        positions = rank(shapes[0], x, segments, order, k)
+        flat = positions.flatten(dim, dim + positions.dim() - x.dim())
+        return OPS._take(x, flat, dim=dim, filler=filler).view(positions.shape), positions
+
     return launch
 
 
-def _check_sort(call: Call) -> Spec:
-    return _check(call, ())
+def _sort_jagged(route: Route, arguments: dict[str, Any]) -> tuple[Tensor, Tensor]:
+    x = jagged.unwrap("x", arguments["x"])
+    values, positions = route(**x.as_segments(x.with_values(arguments)))
+    starts = x.per_element("offsets", x.offsets[:-1].view(-1, *[1] * x.values.dim()))
+    return x.rewrap(values), x.rewrap(positions - starts)
 
 
-def _check_top(call: Call) -> Spec:
-    return _check(call, ("num_segments", "k"))
+def _top_jagged(route: Route, arguments: dict[str, Any]) -> tuple[Tensor, Tensor]:
+    x = jagged.unwrap("x", arguments["x"])
+    values, positions = route(**x.as_segments(x.with_values(arguments)))
+    starts = x.offsets[:-1].view(-1, *[1] * (x.values.dim() - x.dim))
+    return values, (positions - starts).masked_fill(positions < 0, -1)
 
 
-_SORTING = Op(
-    f"_argsort({_SORT}) -> Tensor",
-    Tags.NONE,
-    _check_sort,
-    _sorted_shape,
-    _plan_sort,
-    explain_per_element,
-    Rule,
-    BY_SEQUENCE,
+SORT = define(
+    Op(
+        schema=f"sort({_SORT}) -> (Tensor, Tensor)",
+        check=lambda call: _check(call, ()),
+        shape=_sorted_shapes,
+        planner=with_groups(_plan_sort, any_count),
+        explain=explain_per_element,
+        derivative=Choice,
+        vmap=BY_SEQUENCE,
+        bundle=GROUPS,
+        jagged=("x", _sort_jagged),
+    )
 )
-define(with_groups(_SORTING, any_count, "x"))
-_SELECTING = Op(
-    f"_argtopk({_TOPK}) -> Tensor",
-    Tags.SYNCS,
-    _check_top,
-    _top_shape,
-    _plan_top,
-    _explain_top,
-    Rule,
-    ALONG_DIM,
+TOPK = define(
+    Op(
+        schema=f"topk({_TOPK}) -> (Tensor, Tensor)",
+        tags=Tags.SYNCS,
+        check=lambda call: _check(call, ("num_segments", "k")),
+        shape=_top_shapes,
+        planner=with_groups(_plan_top, stated_count),
+        explain=explain_per_segment,
+        derivative=Choice,
+        vmap=ALONG_DIM,
+        bundle=GROUPS,
+        jagged=("x", _top_jagged),
+    )
 )
-define(with_groups(_SELECTING, count_in_result, "x"))
 
 
-@define_composite(f"sort({_SORT}) -> (Tensor, Tensor)")
-def sort(x: Tensor, dim: int = 0, **options: Any) -> tuple[Tensor, Tensor]:
-    positions = OPS._argsort(x.detach(), dim, **options)
-    return OPS._take(x, positions, dim=dim), positions
-
-
-@define_composite(f"topk({_TOPK}) -> (Tensor, Tensor)")
-def topk(x: Tensor, k: int, dim: int = 0, **options: Any) -> tuple[Tensor, Tensor]:
-    positions = OPS._argtopk(x.detach(), k, dim, **options)
-    dim = dim % x.dim()
-    filler = "max" if options.get("largest", True) else "min"
-    flat = positions.flatten(dim, dim + positions.dim() - x.dim())
-    return OPS._take(x, flat, dim=dim, filler=filler).view(positions.shape), positions
-
-
-@define_composite(f"split(Tensor x, Tensor mask, int dim=0, *, {KERNEL_ARGUMENTS}) -> (Tensor, Tensor)")
+@define_composite(f"split(Tensor x, Index mask, int dim=0, *, {KERNEL_ARGUMENTS}) -> (Tensor, Tensor)")
 def split(x: Tensor, mask: Tensor, dim: int = 0, **kernel: Any) -> tuple[Tensor, Tensor]:
     check_tensor("x", x, DATA_TYPES)
     dim = wrap_dim(x, dim, allow_scalar=False)

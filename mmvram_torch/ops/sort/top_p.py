@@ -7,7 +7,7 @@ from torch import Tensor
 
 from mmvram_torch.dispatch.backends import Backend
 from mmvram_torch.dispatch.library import OPS, define, define_composite
-from mmvram_torch.dispatch.op import Call, Launch, Op, Shape, Spec, Tags
+from mmvram_torch.dispatch.op import Call, Launch, Op, Shape, Spec
 from mmvram_torch.ops.common.batching import Batch, vmap_by
 from mmvram_torch.ops.common.checks import FLOATS, INDEX_TYPES, check_tensor, differ, is_one, wrap_dim
 from mmvram_torch.ops.sort.derivatives import TopP
@@ -81,7 +81,17 @@ def _batched(batch: Batch) -> Tensor:
 
 
 _SCHEMA = "top_p(Tensor logits, Tensor p, Tensor? k=None) -> Tensor"
-define(Op(_SCHEMA, Tags.NONE, _check, _shape, _plan, _explain, TopP, vmap_by(_batched)))
+define(
+    Op(
+        schema=_SCHEMA,
+        check=_check,
+        shape=_shape,
+        planner=_plan,
+        explain=_explain,
+        derivative=TopP,
+        vmap=vmap_by(_batched),
+    )
+)
 
 
 @define_composite("top_p.scalar(Tensor logits, float p, SymInt? k=None) -> Tensor")

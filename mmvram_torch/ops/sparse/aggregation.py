@@ -21,7 +21,7 @@ from mmvram_kernels.interface import (
 from mmvram_torch.dispatch.autograd import Rule, may_be_differentiated
 from mmvram_torch.dispatch.backends import Backend
 from mmvram_torch.dispatch.library import OPS, define
-from mmvram_torch.dispatch.op import Call, Launch, Op, Shape, Spec, Tags
+from mmvram_torch.dispatch.op import Call, Launch, Op, Shape, Spec
 from mmvram_torch.ops.common.batching import Batch, vmap_by
 from mmvram_torch.ops.common.checks import (
     FLOATS,
@@ -37,7 +37,7 @@ from mmvram_torch.ops.common.index_values import PAST_EMPTY
 from mmvram_torch.ops.common.rules import sum_of
 from mmvram_torch.ops.sparse.csr import check_col_values, check_crow, check_crow_values, rows_of
 
-_OPERANDS = "Tensor x, Tensor crow, Tensor col, Tensor? weights"
+_OPERANDS = "Tensor x, Index crow, Index col, Tensor? weights"
 _TRANSPOSE = "t_crow", "t_col", "t_order"
 _REDUCTIONS = "sum", "max", "min", "argmax", "argmin"
 
@@ -242,20 +242,19 @@ def _define(schema: str, further: tuple[str, ...], formula: str, rule: type) -> 
 
     define(
         Op(
-            f"{schema} -> Tensor",
-            Tags.NONE,
-            lambda call: _check(call, further),
-            _shape,
-            planner,
-            _explain,
-            rule,
-            vmap_by(_batched),
+            schema=f"{schema} -> Tensor",
+            check=lambda call: _check(call, further),
+            shape=_shape,
+            planner=planner,
+            explain=_explain,
+            derivative=rule,
+            vmap=vmap_by(_batched),
         )
     )
 
 
 # An empty row gives 0, or as a position -1.
-_GIVEN_TRANSPOSE = ", ".join(f"Tensor? {name}=None" for name in _TRANSPOSE)
+_GIVEN_TRANSPOSE = ", ".join(f"Index? {name}=None" for name in _TRANSPOSE)
 _define(
     f"_aggregate({_OPERANDS}, {_GIVEN_TRANSPOSE}, *, str reduce, bool counts_zero=False)",
     (),

@@ -266,17 +266,36 @@ def _batched(batch: Batch) -> Tensor:
 
 
 def _define_spmm(name: str, arguments: str, tags: Tags) -> None:
-    schema = f"{name}(Tensor crow, Tensor col, Tensor values, Tensor X, {arguments}, {_OPTIONS}) -> Tensor"
+    schema = f"{name}(Index crow, Index col, Tensor values, Tensor X, {arguments}, {_OPTIONS}) -> Tensor"
     check = functools.partial(_check, matrices=("X",), others=("values", "transposed_rows", "out"))
-    define(Op(schema, tags, check, _spmm_shape, _plan_spmm, _explain_spmm, MatrixProduct, vmap_by(_batched)))
+    define(
+        Op(
+            schema=schema,
+            tags=tags,
+            check=check,
+            shape=_spmm_shape,
+            planner=_plan_spmm,
+            explain=_explain_spmm,
+            derivative=MatrixProduct,
+            vmap=vmap_by(_batched),
+        )
+    )
 
 
 def _define_sddmm(name: str, arguments: str) -> None:
-    schema = f"{name}(Tensor crow, Tensor col, Tensor P, Tensor Q, {arguments}, {_OPTIONS}) -> Tensor"
+    schema = f"{name}(Index crow, Index col, Tensor P, Tensor Q, {arguments}, {_OPTIONS}) -> Tensor"
     check = functools.partial(_check, matrices=("P", "Q"), others=())
     planner = with_spec(_sddmm)
     define(
-        Op(schema, Tags.NONE, check, _sddmm_shape, planner, _explain_sddmm, SampledProduct, vmap_by(_batched))
+        Op(
+            schema=schema,
+            check=check,
+            shape=_sddmm_shape,
+            planner=planner,
+            explain=_explain_sddmm,
+            derivative=SampledProduct,
+            vmap=vmap_by(_batched),
+        )
     )
 
 

@@ -22,7 +22,7 @@ REDUCTIONS = "sum", "mean", "max", "min"
 
 
 @define_composite(
-    "spmm.reduce(Tensor crow, Tensor col, Tensor values, Tensor X, *, str reduce, "
+    "spmm.reduce(Index crow, Index col, Tensor values, Tensor X, *, str reduce, "
     f"ScalarType? out_dtype=None, {KERNEL_ARGUMENTS}) -> Tensor"
 )
 def spmm(crow: Tensor, col: Tensor, values: Tensor, X: Tensor, *, reduce: str, **options: Any) -> Tensor:

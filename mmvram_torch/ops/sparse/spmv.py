@@ -24,7 +24,7 @@ from mmvram_torch.ops.sparse.csr import (
 from mmvram_torch.ops.sparse.derivatives import PlannedProduct, VectorProduct
 from mmvram_torch.ops.sparse.structure import check_layout, check_panels, checked
 
-_ARRAYS = "Tensor crow, Tensor col, Tensor values, Tensor x"
+_ARRAYS = "Index crow, Index col, Tensor values, Tensor x"
 _OPTIONS = f"ScalarType? out_dtype=None, {KERNEL_ARGUMENTS}"
 _OPERANDS = "x", "crow", "col", "values"
 
@@ -70,7 +70,16 @@ def _batched(batch: Batch) -> Tensor:
 
 _SCHEMA = f"spmv({_ARRAYS}, *, {_OPTIONS}) -> Tensor"
 SPMV = define(
-    Op(_SCHEMA, Tags.OUT, _check, vector_shape, _plan, explain_product, VectorProduct, vmap_by(_batched))
+    Op(
+        schema=_SCHEMA,
+        tags=Tags.OUT,
+        check=_check,
+        shape=vector_shape,
+        planner=_plan,
+        explain=explain_product,
+        derivative=VectorProduct,
+        vmap=vmap_by(_batched),
+    )
 )
 
 
@@ -84,14 +93,13 @@ _SCHEMA = f"_spmv({_ARRAYS}, *, {_OPTIONS}) -> Tensor"
 _check_batch = functools.partial(_check, rank=2)
 define(
     Op(
-        _SCHEMA,
-        Tags.NONE,
-        _check_batch,
-        _batch_shape,
-        _plan,
-        explain_product,
-        VectorProduct,
-        vmap_by(_batched),
+        schema=_SCHEMA,
+        check=_check_batch,
+        shape=_batch_shape,
+        planner=_plan,
+        explain=explain_product,
+        derivative=VectorProduct,
+        vmap=vmap_by(_batched),
     )
 )
 
@@ -128,16 +136,15 @@ def _plan_planned(spec: Spec, backend: Backend) -> Launch:
     return launch
 
 
-_SCHEMA = f"_planned_spmv({_ARRAYS}, Tensor? tiles=None, Tensor? panels=None, *, {_OPTIONS}) -> Tensor"
+_SCHEMA = f"_planned_spmv({_ARRAYS}, Index? tiles=None, Index? panels=None, *, {_OPTIONS}) -> Tensor"
 PLANNED_SPMV = define(
     Op(
-        _SCHEMA,
-        Tags.NONE,
-        _check_planned,
-        _planned_shape,
-        _plan_planned,
-        explain_product,
-        PlannedProduct,
-        ONE_BY_ONE,
+        schema=_SCHEMA,
+        check=_check_planned,
+        shape=_planned_shape,
+        planner=_plan_planned,
+        explain=explain_product,
+        derivative=PlannedProduct,
+        vmap=ONE_BY_ONE,
     )
 )

@@ -16,7 +16,7 @@ from mmvram_torch.ops.common.checks import INTEGERS, check_count, check_tensor, 
 from mmvram_torch.ops.sparse.aggregation import transpose
 from mmvram_torch.ops.sparse.csr import check_col_values, check_crow_values
 
-LAYOUT_ARGUMENTS = "Tensor? tiles=None, Tensor? panels=None, *, int height=0, int slots=0, int run=1"
+LAYOUT_ARGUMENTS = "Index? tiles=None, Index? panels=None, *, int height=0, int slots=0, int run=1"
 """The three numbers are ignored: `checked` knows them. Saved programs still pass them."""
 
 Derived = TypeVar("Derived")

@@ -47,7 +47,12 @@ class Ops(nn.Module):
 
 class Outs(nn.Module):
     def forward(self, x: Tensor, index: Tensor, offsets: Tensor) -> list[Tensor]:
-        scans, grouped, sums, exact = torch.empty(7, 4), torch.empty(7, 4), torch.empty(4, 4), torch.empty(4, 4)
+        scans, grouped, sums, exact = (
+            torch.empty(7, 4),
+            torch.empty(7, 4),
+            torch.empty(4, 4),
+            torch.empty(4, 4),
+        )
         torch.ops.mmvram.scan(x, exact=True, out=scans)
         torch.ops.mmvram.segmented_scan(x, index=index, out=grouped)
         torch.ops.mmvram.segmented_sum(x, offsets=offsets, out=sums)
@@ -152,6 +157,6 @@ def save():
 
 
 if __name__ == "__main__":
-    import mmvram_torch.distributed  # noqa: F401  (for its schemas)
+    import mmvram_torch.distributed  # for its schemas
 
     save()

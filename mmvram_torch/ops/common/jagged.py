@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from mmvram_torch.dispatch.internals import known_length_bounds, ragged_dim
-from mmvram_torch.dispatch.library import OPS
+from mmvram_torch.dispatch.library import OPS, Route
 
 
 class Jagged(NamedTuple):
@@ -50,6 +50,11 @@ class Jagged(NamedTuple):
         if self.dense_dim(arguments.get("dim", 0)) is not None:
             raise ValueError(f"dim must be the ragged dimension, {self.dim + 1}, got {arguments['dim']}")
         return arguments | {"offsets": self.offsets, "dim": self.dim}
+
+    def with_values(self, arguments: dict[str, Any]) -> dict[str, Any]:
+        """An op's arguments, with `values` for x."""
+        out = {"out": self.values_of("out", arguments["out"])} if "out" in arguments else {}
+        return arguments | {"x": self.values} | out
 
     def values_of(self, name: str, other: Any) -> Any:
         """Another operand: the values of a nested one, or else as it is."""
@@ -98,4 +103,18 @@ def unwrap(name: str, nested: Any) -> Jagged:
     offsets = OPS.to_offsets(lengths=lengths)
     gaps = OPS.segmented_expand(nested.offsets()[:-1] - offsets[:-1], offsets=offsets)
     places = gaps + torch.arange(gaps.shape[0], device=gaps.device)
-    return Jagged(nested, OPS._gather(nested.values(), places, dim=dim), offsets, dim, places)
+    return Jagged(nested, OPS.segmented_expand(nested.values(), index=places, dim=dim), offsets, dim, places)
+
+
+def per_segment(route: Route, arguments: dict[str, Any]) -> Tensor:
+    """Serves an op that gives a value for each segment of a jagged x."""
+    jagged = unwrap("x", arguments["x"])
+    result = route(**jagged.as_segments(jagged.with_values(arguments)))
+    return arguments.get("out", result)
+
+
+def per_element(route: Route, arguments: dict[str, Any]) -> Tensor:
+    """Serves an op that gives a value for each element of a jagged x."""
+    jagged = unwrap("x", arguments["x"])
+    result = route(**jagged.as_segments(jagged.with_values(arguments)))
+    return arguments["out"] if "out" in arguments else jagged.rewrap(result)
