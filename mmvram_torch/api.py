@@ -9,6 +9,7 @@ from torch import Tensor
 from mmvram_torch import ops  # noqa: F401  (registers the ops)
 from mmvram_torch.dispatch.library import OPS
 from mmvram_torch.groups import Groups
+from mmvram_torch.ops.reduce.dot import SEGMENTED_DOT
 from mmvram_torch.ops.reduce.expand import SEGMENTED_EXPAND
 from mmvram_torch.ops.reduce.reduce import SEGMENTED_REDUCE
 from mmvram_torch.ops.reduce.segmented_sum import SEGMENTED_SUM
@@ -147,6 +148,9 @@ def segmented_sum(
     lengths: Tensor | None = None,
     ids: Tensor | None = None,
     index: Tensor | Groups | None = None,
+    gather: Tensor | None = None,
+    weights: Tensor | None = None,
+    sparse_grad: bool = False,
     num_segments: int | None = None,
     dim: int = 0,
     exact: bool = False,
@@ -157,11 +161,18 @@ def segmented_sum(
 ) -> Tensor:
     """Sums each segment: y[k] = x[offsets[k]:offsets[k + 1]].sum(0).
 
+    With `gather` and `weights` it is y[k] = Σ weights[i] * x[gather[i]], over the i in segment k, as in an
+    embedding bag or a graph's layer. No gathered or weighted row is written to memory.
+
     Args:
         x: Data, with n elements along `dim`. It may be a jagged nested tensor, whose components are then the
             segments.
         flags, offsets, lengths, ids, index: Exactly one of these describes the segments, as in
             `segmented_scan`. Flags must be 1-D.
+        gather: [n] positions along `dim`: element i is x[gather[i]], and -1 is no element.
+        weights: [n], or with more of the elements' leading dimensions, as [n, heads] is for [n, heads, c].
+        sparse_grad: Whether x's gradient is a sparse COO tensor of the gathered rows, as for
+            `nn.Embedding(sparse=True)`. It needs `gather` and `dim=0`.
         num_segments: m, the number of segments. Any spare ones are empty. With `flags`, `ids` or `index`,
             giving it saves a wait for the GPU.
         dim: The dimension to run along.
@@ -172,7 +183,8 @@ def segmented_sum(
         unit, s: The GPU kernel, as in `scan`.
 
     Returns:
-        A tensor of x's shape, with m along `dim`, typed as in `scan`. An empty segment gives 0.
+        A tensor of x's shape, with m along `dim`, typed as in `scan` once x and the weights are promoted. An
+        empty segment gives 0.
 
     Raises:
         ValueError: The segments are not sorted, or do not fit x. On a GPU, a bad value is a device-side
@@ -182,10 +194,19 @@ def segmented_sum(
 
     >>> segmented_sum(torch.tensor([1, 2, 3, 4]), offsets=torch.tensor([0, 3, 3, 4]))
     tensor([6, 0, 4])
+    >>> table, picks = torch.tensor([[1.0, 2], [10, 20]]), torch.tensor([1, 0, -1, 1])
+    >>> segmented_sum(table, lengths=torch.tensor([3, 1]), gather=picks, weights=torch.tensor([1.0, 2, 3, 4]))
+    tensor([[12., 24.],
+            [40., 80.]])
     """
-    return SEGMENTED_SUM(
-        x, flags, offsets, lengths, ids, num_segments, dim, out_dtype, unit, s, index, None, exact, out
+    # The compiler has no sparse gradients, so it must leave such a call out of its graph.
+    route = (
+        torch.compiler.disable(SEGMENTED_SUM.__call__)
+        if sparse_grad is True and torch.compiler.is_compiling()
+        else SEGMENTED_SUM
     )
+    options = num_segments, dim, out_dtype, unit, s, index, None, exact, gather, weights, sparse_grad, out
+    return route(x, flags, offsets, lengths, ids, *options)
 
 
 def segmented_reduce(
@@ -197,6 +218,7 @@ def segmented_reduce(
     lengths: Tensor | None = None,
     ids: Tensor | None = None,
     index: Tensor | Groups | None = None,
+    gather: Tensor | None = None,
     num_segments: int | None = None,
     dim: int = 0,
     empty: complex | None = None,
@@ -212,6 +234,8 @@ def segmented_reduce(
             and the max, and of tied elements argmin and argmax give the first.
         flags, offsets, lengths, ids, index: Exactly one of these describes the segments, as in
             `segmented_scan`. Flags must be 1-D.
+        gather: As in `segmented_sum`. A mean does not count a -1, and argmin and argmax give places in
+            `gather`.
         num_segments: m, the number of segments. Any spare ones are empty. With `flags`, `ids` or `index`,
             giving it saves a wait for the GPU.
         dim: The dimension to run along.
@@ -232,7 +256,9 @@ def segmented_reduce(
     >>> segmented_reduce(x, "max", lengths=lengths), segmented_reduce(x, "argmax", lengths=lengths)
     (tensor([5., -inf, 2.]), tensor([1, 4, 3]))
     """
-    return SEGMENTED_REDUCE(x, reduce, flags, offsets, lengths, ids, num_segments, dim, empty, unit, s, index)
+    return SEGMENTED_REDUCE(
+        x, reduce, flags, offsets, lengths, ids, num_segments, dim, empty, unit, s, index, None, gather
+    )
 
 
 def segmented_softmax(
@@ -281,8 +307,10 @@ def segmented_expand(
     lengths: Tensor | None = None,
     ids: Tensor | None = None,
     index: Tensor | Groups | None = None,
+    weights: Tensor | None = None,
     dim: int = 0,
     size: int | None = None,
+    out_dtype: torch.dtype | None = None,
 ) -> Tensor:
     """Gives each element its segment's value: y[offsets[k]:offsets[k + 1]] = values[k].
 
@@ -290,9 +318,11 @@ def segmented_expand(
         values: Data, with an entry for each segment along `dim`. Any spare entries are ignored.
         flags, offsets, lengths, ids, index: Exactly one of these describes the segments, as in
             `segmented_scan`. Flags must be 1-D.
+        weights: As in `segmented_sum`. Each element's value is multiplied by its weight.
         dim: The dimension to run along.
-        size: n, the number of elements. By default it is the last segment's end, and with `offsets` or
-            `lengths` finding that makes a GPU wait.
+        size: n, the number of elements. By default it is that of the weights, or else the last segment's end.
+            With `offsets` or `lengths`, finding that end makes a GPU wait.
+        out_dtype: The type of the result. By default it is that of `values`, promoted with the weights'.
 
     Returns:
         A tensor like `values`, with n along `dim`. An element that is in no segment gives 0.
@@ -304,7 +334,44 @@ def segmented_expand(
     >>> segmented_expand(torch.tensor([7, 8, 9]), lengths=torch.tensor([2, 0, 1]), size=4)
     tensor([7, 7, 9, 0])
     """
-    return SEGMENTED_EXPAND(values, flags, offsets, lengths, ids, dim, size, index)
+    return SEGMENTED_EXPAND(values, flags, offsets, lengths, ids, dim, size, index, None, weights, out_dtype)
+
+
+def segmented_dot(
+    x: Tensor,
+    q: Tensor,
+    *,
+    flags: Tensor | None = None,
+    offsets: Tensor | None = None,
+    lengths: Tensor | None = None,
+    ids: Tensor | None = None,
+    index: Tensor | Groups | None = None,
+    gather: Tensor | None = None,
+) -> Tensor:
+    """Each element's dot product with its segment's row: y[i] = (x[gather[i]] * q[segment of i]).sum(-1).
+
+    These are attention's scores for one query a segment. Neither row is written to memory.
+
+    Args:
+        x: [n, ..., d], or with `gather` any number of such rows. It may be a jagged nested tensor, whose
+            components are then the segments.
+        q: [m, ..., d], with a row for each segment. Any spare ones are ignored.
+        flags, offsets, lengths, ids, index: Exactly one of these describes the segments, along dimension 0,
+            as in `segmented_scan`. Flags must be 1-D.
+        gather: As in `segmented_sum`.
+
+    Returns:
+        [n, ...], typed as in `segmented_sum`. An element that is skipped, or is in no segment, gives 0.
+
+    Raises:
+        ValueError: The shapes do not fit, or the segments are not sorted, or outnumber the rows of q.
+        IndexError: A value of `index` or `gather` is out of range. On a GPU it is a device-side assertion.
+
+    >>> x, q = torch.tensor([[1.0, 2], [3, 4], [5, 6]]), torch.tensor([[1.0, 0], [1, 10]])
+    >>> segmented_dot(x, q, lengths=torch.tensor([2, 1]))
+    tensor([ 1.,  3., 65.])
+    """
+    return SEGMENTED_DOT(x, q, flags, offsets, lengths, ids, index, None, gather)
 
 
 def linear_recurrence(

@@ -4,6 +4,7 @@ Scripts and exports are stored data, so these stay for good. Nothing else may ca
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -18,7 +19,7 @@ _EXTENDED = (
     *("scan", "segmented_scan", "segmented_sum", "segmented_reduce", "segmented_softmax", "segmented_expand"),
     *("linear_recurrence", "linear_recurrence.scalar"),
     *("to_offsets", "to_lengths", "to_flags", "to_ids", "segment_positions"),
-    *("_softmax_backward", "_extreme_backward", "_winning_values", "_winning_positions"),
+    *("_softmax_backward", "_extreme_backward", "_winning_values"),
 )
 # Today's ops of these names are registered only when `distributed` is imported.
 _SHARDED = {
@@ -65,3 +66,56 @@ def _argsort(*args: Any, **kwargs: Any) -> Tensor:
 @define_composite(f"_argtopk({_arguments_of(OPS.topk.overload)}) -> Tensor")
 def _argtopk(*args: Any, **kwargs: Any) -> Tensor:
     return OPS.topk(*args, **kwargs)[1]
+
+
+_WINNING = _arguments_of(OPS._winners.overload)
+
+
+@define_composite(f"_winning_positions({_WINNING}) -> Tensor")
+def _winning_positions(*args: Any, **kwargs: Any) -> Tensor:
+    return OPS._winners(*args, **kwargs)[1]
+
+
+_define_extended("_winning_positions", _WINNING, False)
+
+
+@define_composite("_pick(Tensor x, Tensor positions, *, int dim) -> Tensor")
+def _pick(x: Tensor, positions: Tensor, *, dim: int) -> Tensor:
+    return OPS._take(x, positions.masked_fill(positions == x.shape[dim], -1), dim=dim)
+
+
+@define_composite("_place(Tensor x, Tensor positions, *, SymInt size, int dim) -> Tensor")
+def _place(x: Tensor, positions: Tensor, *, size: int, dim: int) -> Tensor:
+    return OPS._put(x, positions.masked_fill(positions == size, -1), size=size, dim=dim)
+
+
+@define_composite("_gather(Tensor x, Tensor index, *, int dim) -> Tensor")
+def _gather(x: Tensor, index: Tensor, *, dim: int) -> Tensor:
+    return OPS.segmented_expand(x, index=index, dim=dim)
+
+
+@define_composite("_gather_grouped(Tensor x, Tensor index, Tensor order, Tensor? offsets=None) -> Tensor")
+def _gather_grouped(x: Tensor, index: Tensor, *_: Tensor | None) -> Tensor:
+    return OPS.segmented_expand(x, index=index)
+
+
+@define_composite("_scatter_sum(Tensor x, Tensor index, *, SymInt size, int dim) -> Tensor")
+def _scatter_sum(x: Tensor, index: Tensor, *, size: int, dim: int) -> Tensor:
+    return OPS.segmented_sum(x, index=index, num_segments=size, dim=dim)
+
+
+@define_composite("_reorder(Tensor x, Tensor index, *, int dim, bool inverse) -> Tensor")
+def _reorder(x: Tensor, index: Tensor, *, dim: int, inverse: bool) -> Tensor:
+    return OPS.segmented_expand(x, index=OPS.sort(index)[1] if inverse else index, dim=dim)
+
+
+_CSR = "Tensor x, Tensor crow, Tensor col, Tensor? weights, Tensor p"
+
+
+def _by_formula(formula: str, x: Tensor, crow: Tensor, col: Tensor, weights: Any, *others: Tensor) -> Tensor:
+    rows = {"offsets": crow, "gather": col, "weights": weights, "num_segments": crow.shape[0] - 1}
+    return OPS._formula_sum(x, *others, formula=formula, **rows)
+
+
+define_composite(f"_count_ties({_CSR}) -> Tensor")(partial(_by_formula, "1 if w * x ties"))
+define_composite(f"_share_out({_CSR}, Tensor y) -> Tensor")(partial(_by_formula, "w * y if w * p ties x"))

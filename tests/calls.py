@@ -13,17 +13,18 @@ SEQUENCE_FLAGS = T([[0, 1], [1, 0], [0, 0], [0, 1], [1, 1], [0, 0], [0, 1]])
 CROW, COL = T([0, 3, 3, 7]), T([2, 0, 2, 1, 0, 4, 2])
 INDEX = T([2, 0, -1, 2, 0, 2, 2])
 GROUPS = {"order": T([1, 4, 0, 3, 5, 6, 2]), "offsets": T([0, 2, 2, 6])}
+GATHER = T([4, 0, -1, 4, 2, 1, 2])
 BLOCK_FLAGS = torch.arange(19) % 5 == 2
 
 
 class Call(NamedTuple):
     op: object
     args: tuple
-    """A list stands for a float input of that shape."""
+    """A list stands for a float input of that shape, here or as `weights`."""
     kwargs: dict = {}  # noqa: RUF012
 
     def inputs(self, dtype=torch.float64, device="cpu", batch=()):
-        shapes = (arg for arg in self.args if isinstance(arg, list))
+        shapes = (arg for arg in (*self.args, *self.kwargs.values()) if isinstance(arg, list))
         return tuple(torch.randn((*batch, *shape), dtype=dtype).to(device) for shape in shapes)
 
     def arguments(self, *inputs):
@@ -31,11 +32,12 @@ class Call(NamedTuple):
         placed = (arg.to(inputs[0].device) if isinstance(arg, torch.Tensor) else arg for arg in self.args)
         return tuple(next(remaining) if isinstance(arg, list) else arg for arg in placed)
 
+    def keywords(self, *inputs):
+        placed = {k: v.to(inputs[0].device) if torch.is_tensor(v) else v for k, v in self.kwargs.items()}
+        return placed | ({"weights": inputs[-1]} if "weights" in placed else {})
+
     def __call__(self, *inputs):
-        placed = {
-            k: v.to(inputs[0].device) if isinstance(v, torch.Tensor) else v for k, v in self.kwargs.items()
-        }
-        return self.op(*self.arguments(*inputs), **placed)
+        return self.op(*self.arguments(*inputs), **self.keywords(*inputs))
 
 
 _, X = None, [7, 2]
@@ -93,6 +95,36 @@ CALLS = {
     "recurrence by padded ids": Call(
         OPS.linear_recurrence.default, (X, X, _, _, _, T([-1, 0, 0, 2, 2, 2, -1]))
     ),
+    "weighted sum": Call(OPS.segmented_sum.default, (X,), {"weights": [7], "offsets": OFFSETS}),
+    "weighted sum of heads": Call(
+        OPS.segmented_sum.default, ([5, 2, 3],), {"weights": [7, 2], "index": INDEX, "gather": GATHER}
+    ),
+    "weighted sum along dim 1": Call(
+        OPS.segmented_sum.default, ([2, 5],), {"weights": [7], "ids": IDS, "gather": GATHER, "dim": 1}
+    ),
+    "weighted sum by element": Call(
+        OPS.segmented_sum.default, ([2, 7],), {"weights": [2, 7], "flags": FLAGS, "dim": 1}
+    ),
+    "weighted expansion": Call(
+        OPS.segmented_expand.default, ([3, 2, 2],), {"weights": [7, 1, 2], "offsets": OFFSETS}
+    ),
+    "weighted expansion by index": Call(
+        OPS.segmented_expand.default, ([3, 2],), {"weights": [7], "index": INDEX}
+    ),
+    "gathered mean": Call(
+        OPS.segmented_reduce.default, ([5, 2], "mean", FLAGS), {"gather": GATHER, "empty": 0}
+    ),
+    "gathered max": Call(
+        OPS.segmented_reduce.default, ([5, 2], "max"), GROUPS | {"gather": GATHER, "empty": 0}
+    ),
+    "gathered prod": Call(
+        OPS.segmented_reduce.default, ([2, 5], "prod", FLAGS), {"gather": GATHER, "dim": 1}
+    ),
+    "gathered logsumexp": Call(
+        OPS.segmented_reduce.default, ([5, 2], "logsumexp", _, OFFSETS), {"gather": GATHER, "empty": 0}
+    ),
+    "dot": Call(OPS.segmented_dot.default, ([7, 2, 3], [4, 2, 3], _, OFFSETS)),
+    "gathered dot": Call(OPS.segmented_dot.default, ([5, 2], [3, 2]), GROUPS | {"gather": GATHER}),
     "spmm mean": Call(OPS.spmm.reduce, (CROW, COL, [7], [5, 2]), {"reduce": "mean"}),
     "spmm max": Call(OPS.spmm.reduce, (CROW, COL, [7], [2, 5, 2]), {"reduce": "max"}),
     "compress": Call(OPS.compress.default, (X, FLAGS)),

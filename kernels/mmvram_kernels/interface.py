@@ -71,10 +71,11 @@ class Reordered:
     """It stands for the tensor of a `View` whose position i is the tensor's position order[i].
 
     Steps that take a value for each element of their segments take such views. They stay within `size`.
+    If it `pads`, an entry of -1 is no element. Only reductions, expansions and dots take that.
     """
 
-    def __init__(self, tensor: Tensor, order: Tensor, size: int) -> None:
-        self.tensor, self.order, self.size = tensor, order, size
+    def __init__(self, tensor: Tensor, order: Tensor, size: int, pads: bool) -> None:
+        self.tensor, self.order, self.size, self.pads = tensor, order, size, pads
 
     def data_ptr(self) -> int:
         """For the CPU: minus the address of the words that `cpu.tile.reordering` names."""
@@ -83,11 +84,11 @@ class Reordered:
         return -self._words.buffer_info()[0]
 
 
-def through(view: View, order: Tensor | None) -> View:
+def through(view: View, order: Tensor | None, pads: bool = False) -> View:
     """The view in a contiguous, non-empty `order`, if there is one."""
     if order is None:
         return view
-    tensor: Any = Reordered(view.tensor, order, view.n)
+    tensor: Any = Reordered(view.tensor, order, view.n, pads)
     return View(tensor, *view[1:5], order.numel(), view.inner)
 
 
@@ -153,11 +154,13 @@ class Prologue(NamedTuple):
 
     It holds their dtypes, and a step takes their views. An element *ties* if it equals p or is NaN.
     An exponent is never positive. The weight w is like x; it is for reductions, and is 1 if it is absent.
+    A position is that of a tie of w * x.
     """
 
     formula: Literal[
         "x",
         "p",
+        "x * p",
         "x * y",
         "exp(x - p)",
         "exp(x - p) / q",
@@ -169,20 +172,22 @@ class Prologue(NamedTuple):
         "position if tie",
         "w * x",
         "1 if w * x ties",
-        "position if w * x ties",
         "w * y if w * p ties x",
+        "y * exp(p - x)",
     ]
     x: torch.dtype | None = None
     y: torch.dtype | None = None
     p: torch.dtype | None = None
     q: torch.dtype | None = None
     w: torch.dtype | None = None
+    wide: torch.dtype | None = None
+    """The type to compute in, if the operands do not tell it."""
 
     @property
     def dtype(self) -> torch.dtype:
         """The type to compute in."""
         dtypes = [operand for operand in self[1:] if operand is not None]
-        return accumulator(dtypes[0], *dtypes)
+        return self.wide or accumulator(dtypes[0], *dtypes)
 
     def accumulator(self, out: torch.dtype, operator: Operator) -> torch.dtype:
         assert self.x is not None
@@ -193,6 +198,49 @@ class Prologue(NamedTuple):
 
 Epilogue = Literal["total", "length", "total / length", "log(total)", "p + log(total)"]
 """The last step of a reduction. The last gives an infinite p as it is."""
+
+
+class Totals(NamedTuple):
+    """A reduction of each segment's rows of x, each times its weight if there are any, and their dtypes."""
+
+    reduce: str
+    """One of "sum", "prod", "mean", "max", "min" or "logsumexp"."""
+    x: torch.dtype
+    w: torch.dtype | None
+    out: torch.dtype
+    offsets: torch.dtype
+    pads: bool = False
+    """Whether x comes through an order that does."""
+    locates: bool = False
+    """Whether a maximum or a minimum also gives its first tie's `Positions`."""
+
+    @property
+    def operator(self) -> Operator:
+        name = "sum" if self.reduce in ("mean", "logsumexp") else self.reduce
+        return operator_for(name, self.x if self.w is None else self.accumulator)
+
+    @property
+    def accumulator(self) -> torch.dtype:
+        if self.w is None:
+            return self.operator.accumulator(self.out, self.x)
+        return accumulator(self.out, self.x, self.w)
+
+    @property
+    def prologue(self) -> Prologue:
+        if self.w is None and not self.pads:
+            return Prologue("x", self.x)
+        return Prologue("w * x", self.x, w=self.w, wide=self.accumulator)
+
+
+class Positions(NamedTuple):
+    """Where a step stores the int64 positions of extremes."""
+
+    view: View
+    empty: int
+    """The position of an empty segment."""
+    names: Tensor | None = None
+    """If given, position i is stored as names[i]."""
+
 
 Parts = Sequence[View]
 """Real data, or the two parts of complex data."""
@@ -247,6 +295,8 @@ class Layout(NamedTuple):
     """Every row's length is a multiple of it."""
     derived: dict[int, Any] | None = None
     """What a back end has since built from it, by the number of columns. It is never saved."""
+    has_blocks: bool = False
+    """On the CPU, whether enough of the entries lie in dense blocks for SpMM and SDDMM to take panels."""
 
 
 may_share = ContextVar("mmvram_may_share", default=True)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import torch
 
-from mmvram_kernels.interface import View
+from mmvram_kernels.interface import View, packed_view
 
 # NumPy's threshold for the same advice. Faulting small pages in takes longer than most of our kernels.
 HUGE_PAGE_THRESHOLD = 4 << 20
@@ -27,6 +27,12 @@ def empty(like: torch.Tensor, shape: Sequence[int], dtype: torch.dtype) -> torch
         lead = -tensor.data_ptr() % mmap.PAGESIZE
         _madvise(tensor.data_ptr() + lead, (tensor.nbytes - lead) & -mmap.PAGESIZE, _MADV_HUGEPAGE)
     return tensor
+
+
+def new_totals(x: View, offsets: torch.Tensor, dtype: torch.dtype) -> View:
+    """A temporary with one value for each segment of each of x's sequences."""
+    count = offsets.numel() - 1
+    return packed_view(empty(offsets, (x.outer * count * x.inner,), dtype), x.outer, count, x.inner)
 
 
 def distinct(tensor: torch.Tensor) -> torch.Tensor:

@@ -68,53 +68,34 @@ def lengths_like(x: Tensor, groups: Groups) -> Tensor:
     return torch.diff(groups.offsets).view(shape)
 
 
-# A call with `order` finds its overload late, so sorted groups leave that keyword out.
-
-
 def totals(x: Tensor, groups: Groups) -> Tensor:
     """The sums of folded x."""
-    offsets = groups.offsets
-    order = groups.order
     dim = folded_dim(groups.batch)
-    if order is None:
-        return torch.ops.mmvram.segmented_sum(x, offsets=offsets, dim=dim)
-    return torch.ops.mmvram.segmented_sum(x, offsets=offsets, order=order, dim=dim)
+    return torch.ops.mmvram.segmented_sum(x, offsets=groups.offsets, order=groups.order, dim=dim)
 
 
 def averages(x: Tensor, groups: Groups) -> Tensor:
     """Their means, with 0 for an empty group."""
-    offsets = groups.offsets
-    order = groups.order
     dim = folded_dim(groups.batch)
-    if order is None:
-        return torch.ops.mmvram.segmented_reduce(x, "mean", offsets=offsets, dim=dim, empty=0)
-    return torch.ops.mmvram.segmented_reduce(x, "mean", offsets=offsets, order=order, dim=dim, empty=0)
+    return torch.ops.mmvram.segmented_reduce(
+        x, "mean", offsets=groups.offsets, order=groups.order, dim=dim, empty=0
+    )
 
 
 def winning_values(x: Tensor, groups: Groups, reduce: str) -> Tensor:
-    offsets = groups.offsets
-    order = groups.order
     dim = folded_dim(groups.batch)
-    if order is None:
-        return torch.ops.mmvram._winning_values(x, offsets, reduce=reduce, dim=dim)
-    return torch.ops.mmvram._winning_values(x, offsets, reduce=reduce, dim=dim, order=order)
+    return torch.ops.mmvram._winning_values(x, groups.offsets, reduce=reduce, dim=dim, order=groups.order)
 
 
-def winning_positions(x: Tensor, groups: Groups, reduce: str) -> Tensor:
-    offsets = groups.offsets
-    order = groups.order
+def winners(x: Tensor, groups: Groups, reduce: str) -> tuple[Tensor, Tensor]:
+    """The winning values, and their positions."""
     dim = folded_dim(groups.batch)
-    if order is None:
-        return torch.ops.mmvram._winning_positions(x, offsets, reduce=reduce, dim=dim)
-    return torch.ops.mmvram._winning_positions(x, offsets, reduce=reduce, dim=dim, order=order)
+    return torch.ops.mmvram._winners(x, groups.offsets, reduce=reduce, dim=dim, order=groups.order)
 
 
 def spread(values: Tensor, groups: Groups, length: int) -> Tensor:
     """Gives its segment's value to each folded element, in rows of `length`."""
-    offsets = groups.offsets
-    order = groups.order
-    dim = folded_dim(groups.batch)
-    if order is None:
-        size = joined_count(groups.batch, length)
-        return torch.ops.mmvram.segmented_expand(values, offsets=offsets, dim=dim, size=size)
-    return torch.ops.mmvram.segmented_expand(values, offsets=offsets, order=order, dim=dim)
+    dim, size = folded_dim(groups.batch), joined_count(groups.batch, length)
+    return torch.ops.mmvram.segmented_expand(
+        values, offsets=groups.offsets, order=groups.order, dim=dim, size=size
+    )

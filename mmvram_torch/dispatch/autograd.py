@@ -55,7 +55,10 @@ class Rule:
         def __getattr__(self, name: str) -> Any: ...
 
     def keeps(self) -> tuple[str, ...]:
-        """Those of `inputs` and "result" whose values are needed, which only the options may decide."""
+        """Those of `inputs` and "result" whose values are needed.
+
+        Only the options may decide that, and `wanted`: the tensors whose derivatives may be asked for.
+        """
         return ()
 
     def backward(self, grad: Tensor) -> tuple[Tensor | None, ...]:
@@ -118,6 +121,7 @@ def recording(
         elif value is not fixed[name]:
             numbers.append((name, i))
     rule = route.op.derivative
+    fixed["wanted"] = {name for name, i in tensors if may_have_tangents or call[i].requires_grad}
     differentiable = {*rule.inputs, "result"}
     dropped = differentiable - {*rule(fixed).keeps()}
     outlined = [each for each in (*tensors, ("result", -1)) if each[0] in differentiable]

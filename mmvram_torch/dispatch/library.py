@@ -163,7 +163,7 @@ def _fake_kernel(route: Route, /, *args: Any, **kwargs: Any) -> Any:
     call = route.bind(args, kwargs)
     spec = route.op.check(Call(**dict(zip(route.names, call, strict=True))))
     like, *_ = operands = operands_of(spec, route.names)(call)
-    shape = route.op.shape(spec, *operands)
+    shape = (spec.shape or route.op.shape)(spec, *operands)
     if (out := call[-1]) is not None:
         outputs.check_fits(out, shape)
         return out

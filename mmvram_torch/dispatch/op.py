@@ -59,6 +59,8 @@ class Spec(SimpleNamespace):
     descriptor: Any = None
     """The argument that describes the segments, if any does."""
     choice: KernelChoice = KernelChoice()
+    shape: Callable[..., Shape] | None = None
+    """It takes the place of the op's own, for a call that has more to check than most."""
     allocate: Callable[..., torch.Tensor]
     """`allocate(like, shape)` makes the first result."""
 

@@ -25,6 +25,7 @@ class Plan(NamedTuple):
 
     op: Op
     spec: Spec
+    shape: Callable[..., Any]
     launch: Launch
     pick: Callable[[tuple], tuple]
     """It gives a call's operands."""
@@ -32,7 +33,7 @@ class Plan(NamedTuple):
     def run(self, call: tuple) -> Any:
         operands = self.pick(call)
         try:
-            return self.launch(self.op.shape(self.spec, *operands), *operands)
+            return self.launch(self.shape(self.spec, *operands), *operands)
         except BadIndexError:
             pass
         self.explain(call)
@@ -88,7 +89,8 @@ def _plan(op: Op, names: tuple[str, ...], call: tuple) -> Plan:
     arguments = dict(zip(names, call, strict=True))
     spec = op.check(Call(**arguments))
     pick = operands_of(spec, names)
-    shape = op.shape(spec, *pick(call))  # so that a wrong size is reported before anything compiles
+    shape_of = spec.shape or op.shape
+    shape = shape_of(spec, *pick(call))  # so that a wrong size is reported before anything compiles
     for name, value in arguments.items():
         if isinstance(value, Tensor):
             vars(spec).setdefault(name, type_of(value))
@@ -103,7 +105,7 @@ def _plan(op: Op, names: tuple[str, ...], call: tuple) -> Plan:
         launch = _checking_first(op, spec, launch)
     if arguments["out"] is not None:
         launch = _writing_out(spec, launch, [isinstance(value, Tensor) for value in pick(call)[:-1]])
-    return Plan(op, spec, launch, pick)
+    return Plan(op, spec, shape_of, launch, pick)
 
 
 def _checking_first(op: Op, spec: Spec, launch: Launch) -> Launch:

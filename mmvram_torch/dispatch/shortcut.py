@@ -130,7 +130,7 @@ def _has_gradient(tensors: list[Tensor]) -> bool:
 def _matcher(parameters: Parameters, plan: Plan, call: tuple, run: Run | None) -> Run:
     """For calls like this one. Without `run`, the plan's own is written out."""
     scope: dict[str, Any] = {
-        **{"plan": plan, "spec": plan.spec, "shape": plan.op.shape, "launch": plan.launch, "run": run},
+        **{"plan": plan, "spec": plan.spec, "shape": plan.shape, "launch": plan.launch, "run": run},
         **{"setting": raw_setting, "forced": forced.get, "torch": torch, "BadIndexError": BadIndexError},
     }
 

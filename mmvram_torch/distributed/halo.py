@@ -22,7 +22,7 @@ class Halo(NamedTuple):
 
     def extended(self, x: Tensor, wanted: Tensor, dim: int) -> Tensor:
         """x between the others' entries. `wanted` lists those of its own that they need, rank by rank."""
-        runs = OPS._gather(x.movedim(dim, 0), wanted, dim=0)
+        runs = OPS.segmented_expand(x.movedim(dim, 0), index=wanted, dim=0)
         others = self._exchange(runs, self.sent, self.received)
         return torch.cat([others[: self.below].movedim(0, dim), x, others[self.below :].movedim(0, dim)], dim)
 
@@ -33,7 +33,7 @@ class Halo(NamedTuple):
         others = self._exchange(torch.cat([rows[: self.below], rows[stop:]]), self.received, self.sent)
         terms = torch.cat([rows[self.below : stop], others])
         places = torch.cat([torch.arange(self.own, device=wanted.device), wanted])
-        return OPS._scatter_sum(terms.movedim(0, dim), places, size=self.own, dim=dim)
+        return OPS.segmented_sum(terms.movedim(0, dim), index=places, num_segments=self.own, dim=dim)
 
     def _exchange(self, runs: Tensor, sent: list[int], received: list[int]) -> Tensor:
         return OPS._sharded_exchange(runs, group=self.group, sent=sent, received=received)

@@ -129,7 +129,7 @@ class SparseMatrix(Algebra, nn.Module):
 
     def _transpose(self) -> "SparseMatrix":
         analysis, order = self._analysis.transposed()
-        return SparseMatrix(_Parts(analysis, OPS._gather(self.values, order, dim=-1)))
+        return SparseMatrix(_Parts(analysis, OPS.segmented_expand(self.values, index=order, dim=-1)))
 
     mT = T
 

@@ -147,7 +147,7 @@ def _of_coordinates(row: Tensor, col: Tensor, values: Tensor, shape: Shape) -> t
         order = by_column[row[by_column].argsort(stable=True)]
     row = row[order]
     col = col[order]
-    values = OPS._gather(values, order, dim=-1)
+    values = OPS.segmented_expand(values, index=order, dim=-1)
     new = torch.ones_like(row, dtype=torch.bool)
     new[1:] = (row[1:] != row[:-1]) | (col[1:] != col[:-1])
     if not new.all():

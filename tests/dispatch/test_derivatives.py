@@ -153,8 +153,8 @@ def test_backward_keeps_only_inputs_and_the_result(call):
     inputs, saved = leaves(call), []
     arguments = call.arguments(*inputs)
     with torch.autograd.graph.saved_tensors_hooks(lambda tensor: saved.append(tensor) or tensor, lambda t: t):
-        result = call.op(*arguments, **call.kwargs)
-    given = *arguments, *call.kwargs.values(), result
+        result = call.op(*arguments, **call.keywords(*inputs))
+    given = *arguments, *call.keywords(*inputs).values(), result
     allowed = {tensor.data_ptr() for tensor in given if isinstance(tensor, torch.Tensor)}
     if call.op is torch.ops.mmvram.spmm.reduce:  # it chains ops, and may keep a value for each result
         assert all(tensor.data_ptr() in allowed or tensor.numel() <= result.numel() for tensor in saved)

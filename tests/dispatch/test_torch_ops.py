@@ -32,7 +32,9 @@ def test_a_function_and_its_op_take_the_same_keywords_with_the_same_defaults(nam
 @pytest.mark.parametrize("call", CALLS.values(), ids=CALLS)
 def test_opcheck(call):
     inputs = [tensor.requires_grad_() for tensor in call.inputs(torch.float32)]
-    assert set(torch.library.opcheck(call.op, call.arguments(*inputs), call.kwargs).values()) == {"SUCCESS"}
+    assert set(torch.library.opcheck(call.op, call.arguments(*inputs), call.keywords(*inputs)).values()) == {
+        "SUCCESS"
+    }
 
 
 @pytest.mark.parametrize("op", ["to_offsets", "to_lengths", "to_flags", "to_ids", "segment_positions"])

@@ -41,8 +41,6 @@ def every_private_op():
         mm.sparse_attention(q[:, :, :1], q, q, q_offsets=T([0, 1]), k_offsets=T([3, 9])),
         torch_scatter.scatter_max(x, index, 0)[0],
         torch_scatter.segment_csr(x, OFFSETS, reduce="max"),
-        torch.ops.mmvram._reorder(x, order, dim=0, inverse=False),
-        torch.ops.mmvram._gather_grouped(x, order, order.argsort()),
         mm.spmm(mm.patterns.causal(7).to_csr(), x, reduce="max"),
         mm.sort(x, offsets=OFFSETS).values,
         torch.ops.mmvram._take(x, order[:, None].repeat(1, 2), dim=0),

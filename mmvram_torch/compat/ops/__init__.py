@@ -3,4 +3,4 @@
 They may import `mmvram_torch.ops` and `dispatch`.
 """
 
-from mmvram_torch.compat.ops import extremes, indices, reorder  # noqa: F401
+from mmvram_torch.compat.ops import extremes, indices  # noqa: F401

@@ -5,177 +5,106 @@ the position is x.size(dim).
 """
 
 import math
-from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from mmvram_torch.dispatch.autograd import Rule
+from mmvram_kernels.interface import Positions, Totals, through
 from mmvram_torch.dispatch.backends import Backend
 from mmvram_torch.dispatch.library import OPS, define
-from mmvram_torch.dispatch.op import Call, Op, Shape, Spec
+from mmvram_torch.dispatch.op import Call, Launch, Op, Shape, Spec
 from mmvram_torch.ops.common.batching import ALONG_DIM
-from mmvram_torch.ops.common.by_torch import check_along_dim, require_within, with_spec
-from mmvram_torch.ops.common.checks import check_count, check_shape, resized
-from mmvram_torch.ops.common.rules import Linear
-from mmvram_torch.ops.common.segments import GROUP_ARGUMENTS
+from mmvram_torch.ops.common.checks import REAL_TYPES, check_choice, check_tensor, wrap_dim
+from mmvram_torch.ops.common.gather import has_elements
+from mmvram_torch.ops.common.groups import with_groups
+from mmvram_torch.ops.common.rules import SegmentRule
+from mmvram_torch.ops.common.segments import GROUP_ARGUMENTS, choose, explain_per_segment, shape_per_segment
+from mmvram_torch.ops.common.views import fold
 
-_ARGUMENTS = f"Tensor x, Index offsets, *, str reduce, int dim, {GROUP_ARGUMENTS}"
 _IDENTITY = {"min": math.inf, "max": -math.inf}
 
 
-def _segments(offsets: Tensor, order: Tensor | None) -> dict[str, Tensor]:
-    return {"offsets": offsets} if order is None else {"offsets": offsets, "order": order}
+class Winners(SegmentRule):
+    def backward(self, grad: Tensor) -> tuple[Tensor]:
+        return (OPS._put(grad, self._positions(), size=self.x.shape[self.dim], dim=self.dim),)
+
+    def forward(self, tangent: Tensor) -> Tensor:
+        return OPS._take(tangent, self._positions(), dim=self.dim)
+
+    def _positions(self) -> Tensor:
+        positions = self._found()
+        return positions.masked_fill(positions == self.x.shape[self.dim], -1)
+
+    def _found(self) -> Tensor:
+        return self.result_1
 
 
-def _winning_values(
-    spec: Spec, backend: Backend, _: Shape, x: Tensor, offsets: Tensor, order: Tensor | None
-) -> Tensor:
-    reduce = spec.reduce
-    dim = spec.dim
-    segments = _segments(offsets, order)
-    if not x.is_floating_point():
-        return OPS.segmented_reduce(x, reduce, **segments, dim=dim, empty=0)
-
-    def attempt(source: Tensor) -> tuple[Tensor]:
-        return (OPS.segmented_reduce(source, reduce, **segments, dim=dim),)
-
-    (values,) = _skipping_nan(backend, attempt, x, reduce)
-    return values.nan_to_num_(
-        posinf=0 if reduce == "min" else math.inf, neginf=0 if reduce == "max" else -math.inf
-    )
-
-
-def _winning_positions(
-    spec: Spec, backend: Backend, _: Shape, x: Tensor, offsets: Tensor, order: Tensor | None
-) -> Tensor:
-    reduce = spec.reduce
-    dim = spec.dim
-    segments = _segments(offsets, order)
-    if not x.is_floating_point():
-        return OPS.segmented_reduce(x, f"arg{reduce}", **segments, dim=dim)
-
-    def attempt(source: Tensor) -> tuple[Tensor, Tensor]:
-        positions = OPS.segmented_reduce(source, f"arg{reduce}", **segments, dim=dim)
-        return OPS._pick(source, positions, dim=dim), positions
-
-    values, positions = _skipping_nan(backend, attempt, x, reduce)
-    return positions.masked_fill_(values == _IDENTITY[reduce], x.shape[dim])
-
-
-def _skipping_nan(
-    backend: Backend, attempt: Callable[[Tensor], tuple[Tensor, ...]], x: Tensor, reduce: str
-) -> tuple[Tensor, ...]:
-    """`attempt` gives the extremes first. A NaN shows in them, so the host copies x only if it holds one."""
-    results: list[Tensor] = []
-
-    def has_no_nan() -> bool:
-        results.extend(attempt(x))
-        return not results[0].isnan().any()
-
-    if backend.is_known(has_no_nan):
-        return tuple(results)
-    return attempt(x.nan_to_num(_IDENTITY[reduce], math.inf, -math.inf))
-
-
-def _pick(spec: Spec, backend: Backend, _: Shape, x: Tensor, positions: Tensor) -> Tensor:
-    """A gather in which position x.size(dim) gives 0, and no other occurs twice in a sequence."""
-    require_within(backend, "positions", positions, x.shape[spec.dim] + 1)
-    if (n := x.shape[spec.dim]) == 0:
-        return x.new_zeros(positions.shape)
-    return x.gather(spec.dim, positions.clamp(max=n - 1)).masked_fill_(positions == n, 0).contiguous()
-
-
-def _place(spec: Spec, backend: Backend, _: Shape, x: Tensor, positions: Tensor, size: int) -> Tensor:
-    """The adjoint of `_pick`."""
-    require_within(backend, "positions", positions, size + 1)
-    placed = x.new_zeros(resized(x, spec.dim, size + 1)).scatter_(spec.dim, positions, x)
-    return placed.narrow_copy(spec.dim, 0, size)
-
-
-class WinningValues(Rule):
+class WinningValues(Winners):
     def keeps(self) -> tuple[str, ...]:
         return ("x",)
 
-    def backward(self, grad: Tensor) -> tuple[Tensor]:
-        return (OPS._place(grad, self._positions(), size=self.x.shape[self.dim], dim=self.dim),)
-
-    def forward(self, tangent: Tensor) -> Tensor:
-        return OPS._pick(tangent, self._positions(), dim=self.dim)
-
-    def _positions(self) -> Tensor:
-        segments = _segments(self.offsets, self.arguments.get("order"))
-        return OPS._winning_positions(self.x.detach(), **segments, reduce=self.reduce, dim=self.dim)
+    def _found(self) -> Tensor:
+        return OPS._winners(**self.given() | {"x": self.x.detach()})[1]
 
 
-class Pick(Linear):
-    def backward(self, grad: Tensor) -> tuple[Tensor]:
-        return (OPS._place(grad, self.positions, size=self.x.shape[self.dim], dim=self.dim),)
+def _plan(spec: Spec, backend: Backend) -> Launch:
+    dim, dtype, locates = spec.dim, spec.x.dtype, isinstance(spec.dtype, tuple)
+    totals = Totals(spec.reduce, dtype, None, dtype, spec.descriptor.dtype, locates=locates)
+    total = backend.plan("reduce.totals.plan_totals", totals, spec.choice)
+    identity = _IDENTITY[spec.reduce]
+
+    def launch(shape: Shape, x: Tensor, offsets: Tensor, order: Tensor | None, _: None) -> Any:
+        n, values = x.shape[dim], spec.allocate(x, shape[0] if locates else shape)
+        positions = torch.empty_like(values, dtype=torch.int64) if locates else values
+
+        def attempt(terms: Tensor) -> None:
+            source, target, places = fold(dim, terms, values, positions)
+            located = Positions(places, n, order) if locates else None
+            total(target, offsets.contiguous(), through(source, order), None, 0, located)
+
+        def is_ordinary() -> bool:
+            """A NaN or an infinity shows in the extremes, so the host copies x only if it holds one."""
+            attempt(x)
+            return all(math.isfinite(extreme) for extreme in torch.aminmax(values))
+
+        if not has_elements(spec, backend, x, offsets, None, values.shape[dim]):
+            positions.fill_(n)
+            values.zero_()
+        elif not dtype.is_floating_point:
+            attempt(x)
+        elif not backend.is_known(is_ordinary):
+            attempt(x.nan_to_num(identity, math.inf, -math.inf))
+            positions.masked_fill_(has_no_winner := values == identity, n)
+            values.masked_fill_(has_no_winner, 0)
+        return (values, positions) if locates else values
+
+    return launch
 
 
-class Place(Linear):
-    def backward(self, grad: Tensor) -> tuple[Tensor]:
-        return (OPS._pick(grad, self.positions, dim=self.dim),)
+def _define(name: str, locates: bool) -> None:
+    def check(call: Call) -> Spec:
+        check_choice("reduce", call.reduce, tuple(_IDENTITY))
+        check_tensor("x", call.x, REAL_TYPES)
+        dim, dtype = wrap_dim(call.x, call.dim, allow_scalar=False), call.x.dtype
+        operands = "x", "offsets", "order", None
+        return Spec(
+            (dtype, torch.int64) if locates else dtype, operands, dim=dim, descriptor=choose(call, call.x)
+        )
 
-
-def _define(
-    schema: str,
-    check: Callable[[Call], Spec],
-    shape: Callable[..., Shape],
-    body: Callable[..., Tensor],
-    rule: type,
-) -> None:
-    op = Op(
-        schema=f"{schema} -> Tensor",
-        check=check,
-        shape=shape,
-        planner=with_spec(body),
-        derivative=rule,
-        vmap=ALONG_DIM,
+    define(
+        Op(
+            schema=f"{name}(Tensor x, Index offsets, *, str reduce, int dim, {GROUP_ARGUMENTS}) -> "
+            + ("(Tensor, Tensor)" if locates else "Tensor"),
+            check=check,
+            shape=(lambda *operands: (shape_per_segment(*operands),) * 2) if locates else shape_per_segment,
+            planner=with_groups(_plan, None),
+            explain=explain_per_segment,
+            derivative=Winners if locates else WinningValues,
+            vmap=ALONG_DIM,
+        )
     )
-    define(op)
 
 
-def _per_segment(spec: Spec, x: Tensor, offsets: Tensor, _: Tensor | None) -> Shape:
-    return resized(x, spec.dim, offsets.shape[0] - 1)
-
-
-def _picked_shape(spec: Spec, x: Tensor, positions: Tensor) -> Shape:
-    check_shape("positions", positions, resized(x, spec.dim, positions.shape[spec.dim]))
-    return positions.shape
-
-
-def _placed_shape(spec: Spec, x: Tensor, positions: Tensor, size: int) -> Shape:
-    check_shape("positions", positions, x.shape)
-    check_count("size", size)
-    return resized(x, spec.dim, size)
-
-
-_define(
-    f"_winning_values({_ARGUMENTS})",
-    check_along_dim("offsets", "order"),
-    _per_segment,
-    _winning_values,
-    WinningValues,
-)
-_define(
-    f"_winning_positions({_ARGUMENTS})",
-    check_along_dim("offsets", "order", dtype=torch.int64),
-    _per_segment,
-    _winning_positions,
-    Rule,
-)
-_define(
-    "_pick(Tensor x, Tensor positions, *, int dim)",
-    check_along_dim("positions"),
-    _picked_shape,
-    _pick,
-    Pick,
-)
-_define(
-    "_place(Tensor x, Tensor positions, *, SymInt size, int dim)",
-    check_along_dim("positions", "size"),
-    _placed_shape,
-    _place,
-    Place,
-)
+_define("_winners", locates=True)
+_define("_winning_values", locates=False)

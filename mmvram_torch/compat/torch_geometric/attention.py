@@ -37,10 +37,10 @@ class EdgeUpdater:
             return None
         _, graph, of_sources, of_targets = found
         t_crow, _, t_order = graph.transpose()
-        logits = OPS._gather_grouped(of_sources, graph.col, t_order, t_crow)
+        logits = OPS.segmented_expand(of_sources, offsets=t_crow, order=t_order)
         logits = logits + OPS.segmented_expand(of_targets, offsets=graph.crow, size=graph.col.shape[0])
         weights = OPS.segmented_softmax(
             functional.leaky_relu(logits, layer.negative_slope), offsets=graph.crow
         )
-        weights = OPS._gather_grouped(weights, graph.inverse(), graph.order)
+        weights = graph.by_edge(weights)
         return functional.dropout(weights, layer.dropout, layer.training)

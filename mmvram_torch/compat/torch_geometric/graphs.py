@@ -51,20 +51,18 @@ class Graph:
         self.crow, self.order, self._targets = targets.offsets, targets.order, targets.index
         self.col = sources.index_select(0, self.order)
         self._transpose: tuple[Tensor, Tensor, Tensor] | None = None
-        self._inverse: Tensor | None = None
-
-    def inverse(self) -> Tensor:
-        """Each edge's place in the order."""
-        if self._inverse is None:
-            with _keeping(self.order):
-                places = torch.arange(self.order.shape[0], device=self.order.device)
-                self._inverse = torch.empty_like(places).scatter_(0, self.order, places)
-        return self._inverse
 
     def in_order(self, by_edge: Tensor) -> Tensor:
+        """A sum over segments of one edge each, whose backward pass need not group anything."""
         if by_edge.requires_grad:
-            return OPS._gather_grouped(by_edge, self.order, self.inverse())
+            return OPS.segmented_sum(by_edge, offsets=self._singles(), order=self.order)
         return OPS.segmented_expand(by_edge, index=self.order)
+
+    def by_edge(self, in_order: Tensor) -> Tensor:
+        return OPS.segmented_expand(in_order, offsets=self._singles(), order=self.order)
+
+    def _singles(self) -> Tensor:
+        return torch.arange(self.order.shape[0] + 1, device=self.order.device)
 
     def transpose(self) -> tuple[Tensor, Tensor, Tensor]:
         """As `_aggregate` takes it."""

@@ -10,7 +10,7 @@ from mmvram_torch.compat.groups import (
     lengths_like,
     per_group,
     totals,
-    winning_positions,
+    winners,
     winning_values,
 )
 
@@ -40,8 +40,8 @@ def extremes(src: Tensor, groups: Groups, out: Tensor | None, reduce: str) -> tu
     dim = folded_dim(groups.batch)
     length = src.size(groups.batch.dim)
     x = fold(src, groups.batch)
-    positions = winning_positions(x.detach(), groups, reduce)
-    values = per_group(torch.ops.mmvram._pick(x, positions, dim=dim), groups)
+    values, positions = winners(x, groups, reduce)
+    values = per_group(values, groups)
     if len(groups.batch.dims) > 0:
         positions = (positions % max(length, 1)).masked_fill(positions == x.size(dim), length)
     positions = per_group(positions, groups)

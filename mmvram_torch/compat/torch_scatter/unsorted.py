@@ -57,8 +57,8 @@ def scatter_sum(
     """`scatter` by sum."""
     ids, batch, size = scatter_ids(src, index, dim, out, dim_size)
     # This op groups for itself, if it must, so that its backward pass is one gather.
-    sums = torch.ops.mmvram._scatter_sum(
-        fold(src, batch), ids, size=joined_count(batch, size), dim=folded_dim(batch)
+    sums = torch.ops.mmvram.segmented_sum(
+        fold(src, batch), index=ids, num_segments=joined_count(batch, size), dim=folded_dim(batch)
     )
     result = unfold(sums.to(src.dtype), batch, size)
     return result.contiguous() if out is None else out.add_(result)

@@ -56,7 +56,9 @@ class Unfused:
         index = row * mask_shape[3] + col
         return [
             *gradients,
-            OPS._scatter_sum(slopes, index, size=math.prod(mask_shape[2:]), dim=2).view(mask_shape),
+            OPS.segmented_sum(slopes, index=index, num_segments=math.prod(mask_shape[2:]), dim=2).view(
+                mask_shape
+            ),
         ]
 
     def _per_key_head(self, gradient: Tensor) -> Tensor:

@@ -42,8 +42,8 @@ class Along:
     def sum(self, x: Tensor, count: int, **options: Any) -> Tensor:
         return OPS.segmented_sum(x, **self.given, num_segments=count, dim=self.dim, **options)
 
-    def expand(self, values: Tensor) -> Tensor:
-        return OPS.segmented_expand(values, **self.given, dim=self.dim, size=self.shape[self.dim])
+    def expand(self, values: Tensor, **options: Any) -> Tensor:
+        return OPS.segmented_expand(values, **self.given, dim=self.dim, size=self.shape[self.dim], **options)
 
     def totals(self, x: Tensor) -> Tensor:
         """Each element's segment's sum. Unlike `sum`, it needs no count of the segments."""

@@ -99,10 +99,12 @@ def flags_by_sequence(batch: Batch, shape: tuple[int, ...], dim: int) -> dict[st
 
 def along_dim(batch: Batch, by_sequence: bool = False) -> Tensor:
     sample = batch.sample(batch.data[0])
-    if sample.dim() == 0:
+    if sample.dim() == 0 or batch.arguments.get("sparse_grad"):
         return one_by_one(batch)
     dim = wrap_dim(sample, batch.arguments["dim"])
     data = {name: batch.whole(name) for name in batch.data}
+    if "weights" in data and data["weights"].dim() == 2:  # each call's are 1-D, and lie along `dim`
+        data["weights"] = data["weights"][:, *[None] * dim]
     if not by_sequence:
         return batch.call(**data, dim=dim + 1)
     batch.call_sample()

@@ -5,19 +5,13 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from mmvram_kernels.interface import VECTOR, Prologue, View, operator_for, packed_view
-from mmvram_kernels.memory import empty
+from mmvram_kernels.interface import VECTOR, Prologue, View, operator_for
+from mmvram_kernels.memory import new_totals
 from mmvram_torch.dispatch.backends import Backend
 from mmvram_torch.ops.common.segments import Descriptor
 
 
-def new_totals(x: View, offsets: Tensor, dtype: torch.dtype) -> View:
-    """A temporary with one value for each segment of each of x's sequences."""
-    count = offsets.numel() - 1
-    return packed_view(empty(offsets, (x.outer * count * x.inner,), dtype), x.outer, count, x.inner)
-
-
-def plan_totals(
+def plan_temporary_totals(
     backend: Backend, prologue: Prologue, offsets: torch.dtype, operator_name: str = "sum"
 ) -> Callable[..., View]:
     """`totals(offsets, x, y, p)` is a temporary, in the type that the terms are computed in."""

@@ -51,11 +51,11 @@ def check_ids(ids: Tensor) -> None:
         raise ValueError(f"ids must be sorted, got {found}; `index` takes them in any order")
 
 
-def check_index(index: Tensor, count: int | None, room: str = "num_segments") -> None:
+def check_index(index: Tensor, count: int | None, room: str = "num_segments", name: str = "index") -> None:
     if (i := first_where(index < -1)) is not None:
-        raise IndexError(f"index must not be negative, but for -1, got {entry('index', index, i)}")
+        raise IndexError(f"{name} must not be negative, but for -1, got {entry(name, index, i)}")
     if count is not None and (i := first_where(index.long() >= count)) is not None:
-        raise IndexError(f"index must be below {count}, {room}, got {entry('index', index, i)}")
+        raise IndexError(f"{name} must be below {count}, {room}, got {entry(name, index, i)}")
 
 
 def check_permutation(name: str, order: Tensor) -> None:

@@ -53,8 +53,12 @@ class Jagged(NamedTuple):
 
     def with_values(self, arguments: dict[str, Any]) -> dict[str, Any]:
         """An op's arguments, with `values` for x."""
-        out = {"out": self.values_of("out", arguments["out"])} if "out" in arguments else {}
-        return arguments | {"x": self.values} | out
+        if "gather" in arguments:
+            raise ValueError("a nested tensor's components are the elements, so leave out gather")
+        others = {
+            name: self.values_of(name, arguments[name]) for name in ("weights", "out") if name in arguments
+        }
+        return arguments | {"x": self.values} | others
 
     def values_of(self, name: str, other: Any) -> Any:
         """Another operand: the values of a nested one, or else as it is."""

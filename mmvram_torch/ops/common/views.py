@@ -102,6 +102,11 @@ def fold(dim: int, *given: Tensor) -> list[View]:
     return [_view(tensor, dim, *groups or (_NO_GROUP, _NO_GROUP)) for tensor in tensors]
 
 
+def folds_in_place(dim: int, *tensors: Tensor) -> bool:
+    """Whether `fold` would copy none of these real tensors."""
+    return len(_groups(dim, tensors[0].shape, [tensor.stride() for tensor in tensors])) <= 2
+
+
 def _is_in_order(tensor: Tensor) -> bool:
     """Whether one stride walks all of it, as in a new result, or in the real part of a complex one."""
     return len(_groups(-1, tensor.shape, [tensor.stride()])) <= 1

@@ -92,7 +92,7 @@ class Revert(Rule):
         if "w" not in self.needed:
             return grad, None
         earlier = self.f_hat.long() - self.f_hat[:1].long()
-        return grad, -OPS._scatter_sum(grad, earlier, size=self.w.shape[0] + 1, dim=0)[1:]
+        return grad, -OPS.segmented_sum(grad, index=earlier, num_segments=self.w.shape[0] + 1, dim=0)[1:]
 
     def forward(self, x_hat: Tensor | None, w: Tensor | None) -> Tensor:
         return sum_of(

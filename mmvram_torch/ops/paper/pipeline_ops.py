@@ -27,7 +27,7 @@ from mmvram_torch.ops.paper.support import (
     shape_beside,
     with_pipelines,
 )
-from mmvram_torch.ops.reduce.derivatives import Sum
+from mmvram_torch.ops.reduce.row_derivatives import Sum
 from mmvram_torch.ops.sort.derivatives import Compress
 from mmvram_torch.ops.sparse import csr
 from mmvram_torch.ops.sparse.derivatives import VectorProduct

@@ -1,4 +1,4 @@
-"""Derivatives of the reductions, of softmax and of expansion."""
+"""Derivatives of `segmented_reduce` and of softmax."""
 
 import torch
 from torch import Tensor
@@ -6,33 +6,11 @@ from torch import Tensor
 from mmvram_torch.dispatch.autograd import may_be_differentiated
 from mmvram_torch.dispatch.library import OPS
 from mmvram_torch.ops.common.along import Along
-from mmvram_torch.ops.common.rules import PRODUCT, Linear, SegmentRule, widened
+from mmvram_torch.ops.common.rules import PRODUCT, SegmentRule, widened
+from mmvram_torch.ops.reduce.row_derivatives import OnRows
 
 
-class Sum(Linear):
-    dim = 0
-    """The paper's sum has no such argument."""
-
-    def backward(self, grad: Tensor) -> tuple[Tensor]:
-        return (self.along(grad.device).expand(grad),)
-
-    def forward(self, tangent: Tensor) -> Tensor:
-        return self.along(tangent.device).sum(
-            tangent, self.result.shape[self.dim], out_dtype=self.result.dtype, **self.exactness
-        )
-
-
-class Expand(SegmentRule):
-    inputs = ("values",)
-
-    def backward(self, grad: Tensor) -> tuple[Tensor]:
-        return (self.along(grad.device, grad.shape).sum(grad, self.values.shape[self.dim]),)
-
-    def forward(self, tangent: Tensor) -> Tensor:
-        return self.along(tangent.device, self.result.shape).expand(tangent)
-
-
-class Reduce(SegmentRule):
+class Reduce(OnRows):
     """Elements that tie for the max or min share its derivative equally, as in `torch.amax`."""
 
     def keeps(self) -> tuple[str, ...]:
@@ -41,11 +19,12 @@ class Reduce(SegmentRule):
         )
 
     def backward(self, grad: Tensor) -> tuple[Tensor]:
-        along = self.along(grad.device)
-        if self.reduce == "sum":
-            return (along.expand(grad),)
-        if self.reduce == "mean":
-            return (along.expand((widened(grad) / self._lengths(along)).to(grad.dtype)),)
+        along = self.elements(grad.device)
+        if self.reduce in ("sum", "mean"):
+            values = grad if self.reduce == "sum" else widened(grad) / self._lengths(along)
+            return (self.gradient_of_x(along, values, None),)
+        if self.gather is not None:
+            return (self._through_gather(along, grad),)
         if self.reduce in ("prod", "logsumexp"):
             return (along.expand(grad) * self._slopes(along).conj(),)
         if not may_be_differentiated():
@@ -53,21 +32,55 @@ class Reduce(SegmentRule):
         ties, counts = self._ties(along)
         return (torch.where(ties, along.expand(widened(grad) / counts), 0),)
 
+    def _through_gather(self, along: Along, grad: Tensor) -> Tensor:
+        """Each row of x takes its share from the segments that it is in."""
+        if self.reduce == "prod" or may_be_differentiated():
+            (of_elements,) = self._on_copy(along).backward(grad)
+            return OPS.segmented_sum(
+                of_elements, index=self.gather, num_segments=self.x.shape[self.dim], dim=self.dim
+            )
+        own = {**along.given, "gather": self.gather, "num_segments": grad.shape[self.dim], "dim": self.dim}
+        if self.reduce == "logsumexp":
+            totals = OPS.segmented_reduce(widened(self.x), "logsumexp", **own)
+            totals = totals.masked_fill(totals == -torch.inf, torch.inf)  # such a segment's slopes are 0
+            return OPS._formula_sum(totals, self.x, grad, formula="y * exp(p - x)", **self.transposed(along))
+        shares = grad / OPS._formula_sum(self.x, self.result, formula="1 if w * x ties", **own)
+        formula = "w * y if w * p ties x"
+        return OPS._formula_sum(self.result, self.x, shares, formula=formula, **self.transposed(along))
+
+    def _on_copy(self, along: Along) -> "Reduce":
+        """The rule of the same reduction, on a copy of the gathered rows."""
+        ids = OPS.to_ids(**along.given, size=self.gather.shape[0])
+        x = OPS.segmented_expand(self.x, index=self.gather, dim=self.dim)
+        replaced = dict.fromkeys((*along.given, "gather")) | {
+            "x": x,
+            "index": ids.masked_fill(self.gather < 0, -1),
+        }
+        return Reduce(self.arguments | replaced)
+
     def forward(self, tangent: Tensor) -> Tensor:
-        along = self.along(tangent.device)
+        along = self.elements(tangent.device)
         tangent = widened(tangent)
         count = self.result.shape[self.dim]
-        if self.reduce == "sum":
-            return along.sum(tangent, count)
-        if self.reduce == "mean":
-            return along.sum(tangent, count) / self._lengths(along)
+        if self.reduce in ("sum", "mean"):
+            sums = along.sum(tangent, count, gather=self.gather)
+            return sums if self.reduce == "sum" else sums / self._lengths(along)
+        if self.gather is not None:
+            return self._on_copy(along).forward(
+                OPS.segmented_expand(tangent, index=self.gather, dim=self.dim)
+            )
         if self.reduce in ("prod", "logsumexp"):
             return along.sum(tangent * self._slopes(along), count)
         ties, counts = self._ties(along)
         return along.sum(torch.where(ties, tangent, 0), count) / counts
 
     def _lengths(self, along: Along) -> Tensor:
-        lengths = OPS.to_lengths(**along.given, num_segments=self.result.shape[self.dim])
+        segments = {**along.given, "num_segments": self.result.shape[self.dim]}
+        lengths = (
+            OPS.to_lengths(**segments)
+            if self.gather is None
+            else OPS.segmented_sum(self.gather >= 0, **segments)
+        )
         return along.broadcast(lengths.clamp(min=1))
 
     def _slopes(self, along: Along) -> Tensor:

@@ -8,7 +8,7 @@ from mmvram_torch.dispatch.backends import Backend
 from mmvram_torch.dispatch.library import define
 from mmvram_torch.dispatch.op import SEGMENT_ARGUMENTS, Call, Launch, Op, Shape, Spec
 from mmvram_torch.ops.common.batching import ALONG_DIM
-from mmvram_torch.ops.common.by_offsets import has_work, plan_totals
+from mmvram_torch.ops.common.by_offsets import has_work, plan_temporary_totals
 from mmvram_torch.ops.common.checks import FLOATS, check_shape, check_tensor, wrap_dim
 from mmvram_torch.ops.common.groups import with_groups
 from mmvram_torch.ops.common.segments import (
@@ -49,7 +49,7 @@ def _explain(
 def _plan(spec: Spec, backend: Backend) -> Launch:
     dim, (index, offsets_of) = spec.dim, plan_offsets(backend, spec.descriptor)
     ties = Prologue("1 if tie", spec.x.dtype, p=spec.extremes.dtype)
-    count_ties = plan_totals(backend, ties, index)
+    count_ties = plan_temporary_totals(backend, ties, index)
     shares = ties._replace(formula="q if tie", q=ties.dtype)
     share_out = backend.plan("reduce.expand.plan_expand", shares, spec.dtype, index)
     views = plan_views(dim, spec.x, spec.extremes, spec.grad, result_type(spec, spec.x.rank))

@@ -6,24 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mmvram_kernels.interface import (
-    SUM,
-    Epilogue,
-    Operator,
-    Prologue,
-    Step,
-    View,
-    accumulator,
-    operator_for,
-    position_dtype,
-    through,
-)
+from mmvram_kernels.interface import Positions, Step, Totals, operator_for
 from mmvram_torch.dispatch.backends import Backend
-from mmvram_torch.dispatch.library import define
+from mmvram_torch.dispatch.library import OPS, define
 from mmvram_torch.dispatch.op import KERNEL_ARGUMENTS, SEGMENT_ARGUMENTS, Call, Launch, Op, Shape, Spec, Tags
 from mmvram_torch.ops.common import jagged
 from mmvram_torch.ops.common.batching import ALONG_DIM
-from mmvram_torch.ops.common.by_offsets import new_totals, plan_totals
 from mmvram_torch.ops.common.checks import (
     COMPLEXES,
     DATA_TYPES,
@@ -36,13 +24,19 @@ from mmvram_torch.ops.common.checks import (
     sum_dtype,
     wrap_dim,
 )
+from mmvram_torch.ops.common.gather import (
+    check_gather,
+    explain_totals,
+    gathered,
+    has_elements,
+    totals_shape,
+    without_skips,
+)
 from mmvram_torch.ops.common.groups import GROUPS, stated_count, with_groups
 from mmvram_torch.ops.common.segments import (
     GROUP_ARGUMENTS,
     choose,
-    explain_per_segment,
     plan_offsets,
-    shape_per_segment,
 )
 from mmvram_torch.ops.common.views import plan_views, result_type
 from mmvram_torch.ops.reduce.derivatives import Reduce
@@ -64,18 +58,19 @@ def _check(call: Call) -> Spec:
     check_tensor(f"x, for reduce={reduce!r},", x, _TAKES[reduce])
     dim = wrap_dim(x, call.dim, allow_scalar=False)
     descriptor = choose(call, x)
+    check_gather(call)
     dtype = torch.int64 if reduce.startswith("arg") else x.dtype
     dtype = sum_dtype(dtype, None, None) if reduce in ("sum", "prod") else dtype
-    operands = "x", descriptor.name, "order", "num_segments", "empty"
+    operands = "x", descriptor.name, "order", "num_segments", "gather", "empty"
     return Spec(dtype, operands, dim=dim, descriptor=descriptor, choice=kernel_choice(call.unit, call.s))
 
 
 def _shape(
-    spec: Spec, x: Tensor, segments: Tensor, order: Tensor | None, num_segments: Any, filler: Any
+    spec: Spec, x: Tensor, segments: Tensor, order: Tensor | None, num_segments: Any, gather: Any, filler: Any
 ) -> Shape:
     if filler is not None:
         _check_empty(filler, spec.dtype)
-    return shape_per_segment(spec, x, segments, order, num_segments)
+    return totals_shape(spec, x, segments, order, num_segments, gather)
 
 
 def _check_empty(empty: Any, dtype: torch.dtype) -> None:
@@ -104,108 +99,63 @@ def _plan(spec: Spec, backend: Backend) -> Launch:
     as_number = complex if dtype.is_complex else float if dtype.is_floating_point else int
 
     def launch(
-        shape: Shape,
-        x: Tensor,
-        segments: Tensor,
-        order: Tensor | None,
-        num_segments: int | None,
-        filler: Any,
+        shape: Shape, x: Tensor, segments: Tensor, order: Any, _: Any, gather: Any, filler: Any
     ) -> Tensor:
-        count = shape[dim]
+        count, n = shape[dim], x.shape[dim] if gather is None else gather.numel()
         filler = None if filler is None else as_number(filler)
-        if x.numel() and count != 0:
+        if has_elements(spec, backend, x, segments, gather, count):
             offsets = offsets_of(segments, count)
             result = spec.allocate(x, resized(x, dim, offsets.numel() - 1) if count is None else shape)
             if result.numel():
-                reduce(x, result, offsets, filler, order)
+                reduce(x, result, offsets, order, gather, filler)
             return result
-        if x.numel():
-            descriptor.check_without_segments(backend, segments, x.shape[dim])
-        else:
-            descriptor.check_without_data(backend, segments, x.shape[dim], count)
         shape = resized(x, dim, descriptor.segment_count(backend, segments) if count is None else count)
-        filler = _default_empty(spec.reduce, x.dtype, x.shape[dim]) if filler is None else filler
-        return x.new_full(shape, filler, dtype=dtype)
+        return x.new_full(
+            shape, _default_empty(spec.reduce, x.dtype, n) if filler is None else filler, dtype=dtype
+        )
 
     return launch
 
 
 def _plan_real(spec: Spec, backend: Backend, index: torch.dtype) -> Step:
-    """`step(x, result, offsets, filler, order)`, for each part of complex data too. `filler` may be None."""
-    name = spec.reduce
-    x = spec.x.dtype.to_real()
-    out = spec.dtype.to_real()
+    """`step(x, result, offsets, order, gather, filler)`, for each part of complex data too."""
+    name, locates = spec.reduce.removeprefix("arg"), spec.reduce.startswith("arg")
+    source = spec.x.dtype.to_real()
+    out = source if locates else spec.dtype.to_real()
+    totals = Totals(name, source, None, out, index, spec.gather is not None, locates)
+    total = backend.plan("reduce.totals.plan_totals", totals, spec.choice)
     views = plan_views(spec.dim, spec.x, result_type(spec, spec.x.rank))
-    prologue = Prologue("x", x)
+    no_mean = math.nan if name == "mean" else None
 
-    def plan_reduce(prologue: Prologue, out: torch.dtype, operator: Operator) -> Step:
-        return backend.plan("reduce.reduce.plan_reduce", prologue, out, index, operator, spec.choice)
-
-    def plan_finish(totals: torch.dtype, epilogue: Epilogue) -> Step:
-        return backend.plan("reduce.finish.plan_finish", totals, out, index, epilogue)
-
-    if name == "mean":
-        wide = accumulator(out)
-        add_up = plan_reduce(prologue, wide, SUM)
-        divide = plan_finish(wide, "total / length")
-
-        def reduce(x: View, result: View, offsets: Tensor, filler: Any) -> None:
-            add_up(sums := result if wide == out else new_totals(x, offsets, wide), offsets, x)
-            divide(sums, result, offsets, None, math.nan if filler is None else filler)
-
-    elif name == "logsumexp":
-        peaks_of = plan_totals(backend, prologue, index, "max")
-        shifted_log = plan_finish(prologue.dtype, "p + log(total)")
-        sums_of = plan_totals(backend, Prologue("exp(x - p)", x, p=prologue.dtype), index)
-
-        def reduce(x: View, result: View, offsets: Tensor, filler: Any) -> None:
-            peaks = peaks_of(offsets, x)
-            shifted_log(
-                sums_of(offsets, x, None, peaks),
-                result,
-                offsets,
-                peaks,
-                -math.inf if filler is None else filler,
-            )
-
-    elif name in ("argmin", "argmax"):
-        extremes_of = plan_totals(backend, prologue, index, name.removeprefix("arg"))
-        fill = plan_finish(out, "total")
-        ties = Prologue("position if tie", x, p=prologue.dtype)
-
-        def reduce(x: View, result: View, offsets: Tensor, filler: Any) -> None:
-            first_tie = plan_reduce(ties, out, operator_for("min", position_dtype(x.n)))
-            first_tie(result, offsets, x, None, extremes_of(offsets, x))
-            fill(result, result, offsets, None, x.n if filler is None else filler)
-
-    else:
-        combine = plan_reduce(prologue, out, operator_for(name, x))
-
-        def reduce(x: View, result: View, offsets: Tensor, filler: Any) -> None:
-            combine(result, offsets, x)
-            if filler is not None:
-                plan_finish(out, "total")(result, result, offsets, None, filler)
-
-    def reduce_tensors(x: Tensor, result: Tensor, offsets: Tensor, filler: Any, order: Tensor | None) -> None:
+    def reduce(x: Tensor, result: Tensor, offsets: Tensor, order: Any, gather: Any, filler: Any) -> None:
         source, target = views(x, result)
-        if order is None or not name.startswith("arg"):
-            reduce(through(source, order), target, offsets, filler)
-            return
-        reduce(through(source, order), target, offsets, -1)  # which gives places in the order
-        places = target.strided()
-        places.copy_(order.long()[places].masked_fill_(places < 0, source.n if filler is None else filler))
+        source = gathered(source, gather, order)
+        if locates:
+            total(
+                None,
+                offsets,
+                source,
+                None,
+                None,
+                Positions(target, source.n if filler is None else filler, order),
+            )
+        else:
+            total(target, offsets, source, None, no_mean if filler is None else filler)
 
-    return reduce_tensors
+    return reduce
 
 
 def _plan_complex(spec: Spec, backend: Backend, index: torch.dtype) -> Step:
     by_parts = None if spec.reduce == "prod" else _plan_real(spec, backend, index)
     dim = spec.dim
 
-    def reduce(x: Tensor, result: Tensor, offsets: Tensor, filler: Any, order: Tensor | None) -> None:
+    def reduce(x: Tensor, result: Tensor, offsets: Tensor, order: Any, gather: Any, filler: Any) -> None:
         if by_parts:
-            by_parts(x, result, offsets, None, order)
-        else:
+            by_parts(x, result, offsets, order, gather, None)
+        if gather is not None and (filler is not None or not by_parts):
+            order, offsets = without_skips(gather, offsets.numel() - 1, offsets=offsets, order=order)
+        if not by_parts:
+            x = x if gather is None else OPS.segmented_expand(x, index=gather, dim=dim)
             given = {"offsets": offsets} if order is None else {"offsets": offsets, "order": order}
             products = complex_products(x, dim, given, exclusive=False, reverse=False)
             lasts = (offsets[1:] - 1).clamp(0, x.shape[dim] - 1)
@@ -220,12 +170,13 @@ def _plan_complex(spec: Spec, backend: Backend, index: torch.dtype) -> Step:
 SEGMENTED_REDUCE = define(
     Op(
         schema=f"segmented_reduce(Tensor x, str reduce, {SEGMENT_ARGUMENTS}, *, SymInt? num_segments=None, "
-        f"int dim=0, Scalar? empty=None, {KERNEL_ARGUMENTS}, {GROUP_ARGUMENTS}) -> Tensor",
+        f"int dim=0, Scalar? empty=None, {KERNEL_ARGUMENTS}, {GROUP_ARGUMENTS}, Index? gather=None)"
+        " -> Tensor",
         tags=Tags.SYNCS,
         check=_check,
         shape=_shape,
         planner=with_groups(_plan, stated_count),
-        explain=explain_per_segment,
+        explain=explain_totals,
         derivative=Reduce,
         vmap=ALONG_DIM,
         bundle=GROUPS,

@@ -8,7 +8,7 @@ from mmvram_torch.dispatch.library import OPS, define
 from mmvram_torch.dispatch.op import SEGMENT_ARGUMENTS, Call, Launch, Op, Shape, Spec
 from mmvram_torch.ops.common import jagged
 from mmvram_torch.ops.common.batching import BY_SEQUENCE
-from mmvram_torch.ops.common.by_offsets import has_work, plan_totals
+from mmvram_torch.ops.common.by_offsets import has_work, plan_temporary_totals
 from mmvram_torch.ops.common.checks import FLOATS, check_shape, check_tensor, wrap_dim
 from mmvram_torch.ops.common.groups import GROUPS, any_count, with_groups
 from mmvram_torch.ops.common.segments import (
@@ -54,8 +54,8 @@ def _plan(spec: Spec, backend: Backend) -> Launch:
     (index, offsets_of) = plan_boundaries(backend, spec.descriptor)
     dtype = spec.dtype
     wide = accumulator(spec.dtype)
-    peaks_of = plan_totals(backend, Prologue("x", dtype), index, "max")
-    sums_of = plan_totals(backend, Prologue("exp(x - p)", dtype, p=wide), index)
+    peaks_of = plan_temporary_totals(backend, Prologue("x", dtype), index, "max")
+    sums_of = plan_temporary_totals(backend, Prologue("exp(x - p)", dtype, p=wide), index)
     take_log = (
         backend.plan("reduce.finish.plan_finish", wide, wide, index, "log(total)") if spec.log else None
     )
@@ -112,7 +112,7 @@ def _plan_backward(spec: Spec, backend: Backend) -> Launch:
         return _plan_as_one_line(spec, "_softmax_backward")
     (index, offsets_of), x, y = plan_boundaries(backend, spec.descriptor), spec.x.dtype, spec.y.dtype
     summed = Prologue("x", x) if spec.log else Prologue("x * y", x, y)
-    sums_of = plan_totals(backend, summed, index)
+    sums_of = plan_temporary_totals(backend, summed, index)
     prologue = Prologue("x - exp(y) * p" if spec.log else "y * (x - p)", x, y, summed.dtype)
     expand = backend.plan("reduce.expand.plan_expand", prologue, y, index)
     views = plan_views(spec.dim, spec.x, spec.y, result_type(spec, spec.x.rank))

@@ -1,4 +1,4 @@
-"""Private ops that gather elements by an index, or add them up by one.
+"""Private ops that move elements: to their neighbours' places, or by a position for each.
 
 Of the other folders of `ops`, it may import `scan` and `common`.
 """

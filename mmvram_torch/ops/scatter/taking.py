@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from mmvram_kernels.interface import SIGNED_OF_SIZE, operator_for
+from mmvram_kernels.memory import empty
 from mmvram_torch.dispatch.backends import Backend
 from mmvram_torch.dispatch.library import OPS, define
 from mmvram_torch.dispatch.op import Launch, Op, Shape, Spec
@@ -73,13 +74,11 @@ def _put_shape(spec: Spec, x: Tensor, positions: Tensor, size: Any) -> Shape:
 
 
 def _put(spec: Spec, backend: Backend, _: Shape, x: Tensor, positions: Tensor, size: int) -> Tensor:
-    """A first slice takes the elements that go nowhere."""
-    require_within(backend, "positions + 1", places := positions + 1, size + 1)
-    return (
-        x.new_zeros(resized(x, spec.dim, size + 1))
-        .scatter_(spec.dim, places, x)
-        .narrow_copy(spec.dim, 1, size)
-    )
+    """A last slice takes the elements that go nowhere."""
+    require_within(backend, "positions + 1", positions + 1, size + 1)
+    places = positions.long().masked_fill(positions < 0, size)
+    placed = empty(x, resized(x, spec.dim, size + 1), x.dtype).zero_().scatter_(spec.dim, places, x)
+    return placed.narrow(spec.dim, 0, size).contiguous()
 
 
 _SCHEMA = '_take(Tensor x, Tensor positions, *, int dim, str filler="sum") -> Tensor'

@@ -9,22 +9,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mmvram_kernels.interface import (
-    VECTOR,
-    Prologue,
-    View,
-    accumulator,
-    operator_for,
-    position_dtype,
-    through,
-)
+from mmvram_kernels.interface import VECTOR, Positions, Totals, View, accumulator, through
 from mmvram_torch.dispatch.autograd import Rule, may_be_differentiated
 from mmvram_torch.dispatch.backends import Backend
 from mmvram_torch.dispatch.library import OPS, define
 from mmvram_torch.dispatch.op import Call, Launch, Op, Shape, Spec
 from mmvram_torch.ops.common.batching import Batch, vmap_by
 from mmvram_torch.ops.common.checks import (
-    FLOATS,
     INDEX_TYPES,
     REAL_TYPES,
     check_choice,
@@ -37,8 +28,6 @@ from mmvram_torch.ops.common.index_values import PAST_EMPTY
 from mmvram_torch.ops.common.rules import sum_of
 from mmvram_torch.ops.sparse.csr import check_col_values, check_crow, check_crow_values, rows_of
 
-_OPERANDS = "Tensor x, Index crow, Index col, Tensor? weights"
-_TRANSPOSE = "t_crow", "t_col", "t_order"
 _REDUCTIONS = "sum", "max", "min", "argmax", "argmin"
 
 
@@ -64,7 +53,7 @@ class Aggregate(Rule):
             grad_x = OPS.segmented_sum(by_entry * weights, index=self.col, num_segments=self.x.shape[0])
             return grad_x, (by_entry * picked).sum(2)
         if "weights" in self.needed:
-            grad_weights = OPS.sddmm(self.crow, self.col, grad.transpose(0, 1), self.x.transpose(0, 1)).T
+            grad_weights = OPS.segmented_dot(self.x, grad, offsets=self.crow, gather=self.col)
         if "x" in self.needed:
             t_crow, t_col, t_order = (
                 transpose(self.crow, self.col, self.x.shape[0])
@@ -72,11 +61,23 @@ class Aggregate(Rule):
                 else (self.t_crow, self.t_col, self.t_order)
             )
             t_weights = None if self.weights is None else OPS.segmented_expand(self.weights, index=t_order)
+            t_rows = {
+                "offsets": t_crow,
+                "gather": t_col,
+                "weights": t_weights,
+                "num_segments": self.x.shape[0],
+            }
             if self.reduce == "sum":
-                return OPS._aggregate(grad, t_crow, t_col, t_weights, reduce="sum"), grad_weights
-            counts = OPS._count_ties(self.x, self.crow, self.col, self.weights, self.result)
+                return OPS.segmented_sum(grad, **t_rows, out_dtype=self.x.dtype), grad_weights
+            rows = {
+                "offsets": self.crow,
+                "gather": self.col,
+                "weights": self.weights,
+                "num_segments": grad.shape[0],
+            }
+            counts = OPS._formula_sum(self.x, self.result, formula="1 if w * x ties", **rows)
             shares = grad / (counts + (self.result == 0) if self.counts_zero else counts)
-            grad_x = OPS._share_out(self.result, t_crow, t_col, t_weights, self.x, shares)
+            grad_x = OPS._formula_sum(self.result, self.x, shares, formula="w * y if w * p ties x", **t_rows)
         return grad_x, grad_weights
 
     def forward(self, x: Tensor | None, weights: Tensor | None) -> Tensor:
@@ -106,12 +107,11 @@ class Aggregate(Rule):
         )
 
 
-def _check(call: Call, further: tuple[str, ...] = ()) -> Spec:
+def _check(call: Call) -> Spec:
     """x is [columns, batch, d], and the weights [entries, batch]. The result has the type to add in."""
-    for name in ("x", *further):
-        check_tensor(name, tensor := getattr(call, name), FLOATS if further else REAL_TYPES, call.x)
-        if tensor.dim() != 3:
-            raise ValueError(f"{name} must be 3-D, got shape {tuple(tensor.shape)}")
+    check_tensor("x", call.x, REAL_TYPES)
+    if call.x.dim() != 3:
+        raise ValueError(f"x must be 3-D, got shape {tuple(call.x.shape)}")
     check_crow(call.crow, call.x)
     check_tensor("col", call.col, INDEX_TYPES, call.x)
     check_vector("col", call.col)
@@ -119,24 +119,17 @@ def _check(call: Call, further: tuple[str, ...] = ()) -> Spec:
     if call.weights is not None:
         check_tensor("weights", call.weights, REAL_TYPES, call.x)
         dtype = torch.promote_types(dtype, call.weights.dtype)
-    for name in further:
-        dtype = torch.promote_types(dtype, getattr(call, name).dtype)
     wide = accumulator(sum_dtype(dtype, None, None))
-    check_choice("reduce", reduce := getattr(call, "reduce", "sum"), _REDUCTIONS)
+    check_choice("reduce", call.reduce, _REDUCTIONS)
     return Spec(
-        torch.int64 if reduce.startswith("arg") else wide,
-        ("x", "crow", "col", "weights", *further),
-        wide=wide,
+        torch.int64 if call.reduce.startswith("arg") else wide, ("x", "crow", "col", "weights"), wide=wide
     )
 
 
-def _shape(_: Spec, x: Tensor, crow: Tensor, col: Tensor, weights: Tensor | None, *others: Tensor) -> Shape:
+def _shape(_: Spec, x: Tensor, crow: Tensor, col: Tensor, weights: Tensor | None) -> Shape:
     if weights is not None:
         check_shape("weights", weights, (col.shape[0], x.shape[1]))
-    shape = rows_of(crow), *x.shape[1:]
-    for tensor, wanted in zip(others, (shape, x.shape), strict=False):
-        check_shape("an operand", tensor, wanted)
-    return shape
+    return rows_of(crow), *x.shape[1:]
 
 
 def _explain(_: Spec, x: Tensor, crow: Tensor, col: Tensor, *__: Any) -> None:
@@ -149,39 +142,14 @@ def _by_rows(tensor: Tensor) -> View:
     return View(tensor, outer_stride * (outer > 1), stride, inner_stride * (inner > 1), outer, n, inner)
 
 
-def _plan(spec: Spec, backend: Backend, formula: str, name: str) -> Launch:
-    """The further operands are a value for each row of the result, p, and one for each row of x, y."""
-    wide = spec.wide
-    index = spec.crow.dtype
-    weights_type = spec.weights and spec.weights.dtype
-    p_type, y_type = (getattr(spec, name, None) for name in ("p", "y"))
+def _plan(spec: Spec, backend: Backend) -> Launch:
+    name, locates = spec.reduce.removeprefix("arg"), spec.reduce.startswith("arg")
+    types = spec.x.dtype, spec.weights and spec.weights.dtype, spec.wide, spec.crow.dtype
+    total = backend.plan("reduce.totals.plan_totals", Totals(name, *types, locates=locates), VECTOR)
     check_ends = backend.plan("segments.indices.plan_check_ends")
     check_col = backend.plan("segments.indices.plan_check_positions", spec.col.dtype, False)
-    plain = formula == "w * x" and weights_type is None
-    # An operand of the wide type, even one that is never given, makes the terms that wide.
-    y = y_type and y_type.dtype
-    p = p_type.dtype if p_type else wide
-    prologue = Prologue(formula, spec.x.dtype, y, p, w=weights_type)  # type: ignore[arg-type]
-    operator = operator_for(name.removeprefix("arg"), spec.x.dtype if plain else wide)
-    reduce = backend.plan(
-        "reduce.reduce.plan_reduce",
-        Prologue("x", spec.x.dtype) if plain else prologue,
-        wide,
-        index,
-        operator,
-        VECTOR,
-    )
-    fill = name != "sum" and backend.plan("reduce.finish.plan_finish", spec.dtype, spec.dtype, index, "total")
 
-    def launch(
-        shape: Shape,
-        x: Tensor,
-        crow: Tensor,
-        col: Tensor,
-        weights: Tensor | None,
-        p: Any = None,
-        y: Any = None,
-    ) -> Tensor:
+    def launch(shape: Shape, x: Tensor, crow: Tensor, col: Tensor, weights: Tensor | None) -> Tensor:
         result = spec.allocate(x, shape)
         stored = col.numel()
         crow = crow.contiguous()
@@ -192,40 +160,17 @@ def _plan(spec: Spec, backend: Backend, formula: str, name: str) -> Launch:
                 PAST_EMPTY,
                 lambda: _explain(spec, x, crow, col),
             )
-            return result.fill_(-name.startswith("arg"))
-        check_col(col, x.shape[0])
+            return result.fill_(-locates)
+        source, target, w = through(_by_rows(x), col), _by_rows(result), None
+        if source.inner_stride != 1:  # the kernel for lines stays within x, but reports nothing
+            check_col(col, x.shape[0])
         check_ends(crow, stored)
-        source = through(_by_rows(x), col)
-        target = _by_rows(result)
-        w = (
-            None
-            if weights is None
-            else View(weights, weights.stride(1) * (shape[1] > 1), weights.stride(0), 0, *source[4:])
-        )
-        extremes = (
-            target
-            if wide == spec.dtype and not name.startswith("arg")
-            else _by_rows(result.new_empty(shape, dtype=wide))
-        )
-        if plain:
-            reduce(extremes, crow, source)
+        if weights is not None:
+            w = View(weights, weights.stride(1) * (shape[1] > 1), weights.stride(0), 0, *source[4:])
+        if locates:
+            total(None, crow, source, w, None, Positions(target, -1))
         else:
-            reduce(
-                extremes,
-                crow,
-                source,
-                None if y is None else through(_by_rows(y), col),
-                None if p is None else _by_rows(p),
-                w,
-            )
-        if name.startswith("arg"):
-            ties = prologue._replace(formula="position if w * x ties")
-            first = operator_for("min", position_dtype(stored))
-            backend.plan("reduce.reduce.plan_reduce", ties, spec.dtype, index, first, VECTOR)(
-                target, crow, source, None, extremes, w
-            )
-        if fill:
-            fill(target, target, crow, None, -name.startswith("arg"))
+            total(target, crow, source, w, None if name == "sum" else 0)
         return result
 
     return launch
@@ -236,31 +181,16 @@ def _batched(batch: Batch) -> Tensor:
     return result.unflatten(1, (batch.size, batch.sample("x").shape[1])).movedim(1, 0)
 
 
-def _define(schema: str, further: tuple[str, ...], formula: str, rule: type) -> None:
-    def planner(spec: Spec, backend: Backend) -> Launch:
-        return _plan(spec, backend, formula, getattr(spec, "reduce", "sum"))
-
-    define(
-        Op(
-            schema=f"{schema} -> Tensor",
-            check=lambda call: _check(call, further),
-            shape=_shape,
-            planner=planner,
-            explain=_explain,
-            derivative=rule,
-            vmap=vmap_by(_batched),
-        )
-    )
-
-
 # An empty row gives 0, or as a position -1.
-_GIVEN_TRANSPOSE = ", ".join(f"Index? {name}=None" for name in _TRANSPOSE)
-_define(
-    f"_aggregate({_OPERANDS}, {_GIVEN_TRANSPOSE}, *, str reduce, bool counts_zero=False)",
-    (),
-    "w * x",
-    Aggregate,
+define(
+    Op(
+        schema="_aggregate(Tensor x, Index crow, Index col, Tensor? weights, Index? t_crow=None, "
+        "Index? t_col=None, Index? t_order=None, *, str reduce, bool counts_zero=False) -> Tensor",
+        check=_check,
+        shape=_shape,
+        planner=_plan,
+        explain=_explain,
+        derivative=Aggregate,
+        vmap=vmap_by(_batched),
+    )
 )
-# The two halves of an extreme's backward pass. The second runs on the transpose, so its x is the extremes.
-_define(f"_count_ties({_OPERANDS}, Tensor p)", ("p",), "1 if w * x ties", Rule)
-_define(f"_share_out({_OPERANDS}, Tensor p, Tensor y)", ("p", "y"), "w * y if w * p ties x", Rule)

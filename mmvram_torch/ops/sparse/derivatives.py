@@ -24,9 +24,11 @@ class VectorProduct(Rule):
         if "crow" in self.arguments:
             grad = OPS.segmented_expand(grad, offsets=self.crow, dim=-1, size=self.col.shape[0])
         if "values" in self.needed:
-            grad_values = grad * OPS._gather(self.x, self.col, dim=-1).conj()
+            grad_values = grad * OPS.segmented_expand(self.x, index=self.col, dim=-1).conj()
         if "x" in self.needed:
-            grad_x = OPS._scatter_sum(grad * self.values.conj(), self.col, size=self.x.shape[-1], dim=-1)
+            grad_x = OPS.segmented_sum(
+                grad * self.values.conj(), index=self.col, num_segments=self.x.shape[-1], dim=-1
+            )
         return grad_values, grad_x
 
     def forward(self, values: Tensor | None, x: Tensor | None) -> Tensor:

@@ -1,11 +1,14 @@
 """Stores a value for each element of each segment."""
 
+import functools
 from typing import Any, NamedTuple
 
 import torch
 from numba import int64
 from torch import Tensor
 
+from mmvram_kernels.cpu.rows.listing import has_rows, with_rows
+from mmvram_kernels.cpu.rows.maps import plan_expansion
 from mmvram_kernels.cpu.runtime import compiler, pool
 from mmvram_kernels.cpu.runtime.entries import entry, launch, linked
 from mmvram_kernels.cpu.segments.indices import Indices, indices_of
@@ -63,11 +66,16 @@ def plan_expand(prologue: Prologue, out: torch.dtype, offsets: torch.dtype, outs
     """`step(out, offsets, x, y, p, q)` stores the terms, and `outside` for the elements in no segment."""
     dtype = prologue.dtype
     links = compiler.helper(next_by_offsets), pool.worker(store_terms, dtype)
-    enter = entry(_expand, _Plan(plan_prologue(prologue, dtype), writing(out, dtype), *links))
+    plan = _Plan(plan_prologue(prologue, dtype), writing(out, dtype), *links)
+    enter = functools.cache(lambda: entry(_expand, plan))
+    is_expansion = prologue.formula in ("p", "x * p") and outside == 0
+    expand_rows = prologue.p and plan_expansion(prologue.p, prologue.x, out)
     no_weights = flat(None)
 
     def expand(out: View, offsets: Tensor, x: View | None, y: View | None, p: View, q: View | None) -> None:
-        if enter(*flat(x), *flat(y), *flat(p), *flat(q), *no_weights, *flat(out), *indices_of(offsets)):
+        if is_expansion and expand_rows and out.inner > 1 and has_rows(out):
+            expand_rows(out, offsets, with_rows(p), x)
+        elif enter()(*flat(x), *flat(y), *flat(p), *flat(q), *no_weights, *flat(out), *indices_of(offsets)):
             fill_outside(out, offsets, outside)
 
     return expand

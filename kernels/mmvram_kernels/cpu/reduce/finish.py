@@ -1,8 +1,6 @@
 """Applies an `interface.Epilogue`, the last step of a reduction, to each segment's total."""
 
 import math
-import struct
-import sys
 import typing
 from typing import Any, NamedTuple
 
@@ -11,7 +9,7 @@ from torch import Tensor
 
 from mmvram_kernels.cpu.runtime import pool
 from mmvram_kernels.cpu.runtime.entries import entry, launch
-from mmvram_kernels.cpu.simd.elements import INT64, convert
+from mmvram_kernels.cpu.simd.elements import INT64, bits_of_number, convert
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
 from mmvram_kernels.cpu.simd.pointers import advance, pointer, spill, stack
 from mmvram_kernels.cpu.simd.vectors import ceil_div
@@ -38,7 +36,6 @@ from mmvram_kernels.interface import Epilogue, Step, View, accumulator
 
 _EPILOGUES = typing.get_args(Epilogue)
 _TOTAL, _LENGTH, _MEAN, _LOG, _SHIFTED_LOG = range(len(_EPILOGUES))
-_FORMATS = {torch.int32: "ixxxx", torch.int64: "q", torch.float32: "fxxxx", torch.float64: "d"}
 _TILES_PER_CLAIM = 8
 
 
@@ -75,7 +72,6 @@ def plan_finish(totals: torch.dtype, out: torch.dtype, offsets: torch.dtype, epi
     """
     dtype = accumulator(out, totals)
     source = reading(totals, dtype)
-    as_bits = struct.Struct("=" + _FORMATS[dtype]).pack
     accesses = (
         source,
         source if "p" in epilogue else reading(None, dtype),
@@ -85,7 +81,7 @@ def plan_finish(totals: torch.dtype, out: torch.dtype, offsets: torch.dtype, epi
     enter = entry(_finish, _Plan(_EPILOGUES.index(epilogue), *accesses, pool.worker(finish_totals, dtype)))
 
     def finish(totals: View, out: View, offsets: Tensor, p: View | None, empty: float) -> None:
-        bits = int.from_bytes(as_bits(empty), sys.byteorder, signed=True)
+        bits = bits_of_number(empty, dtype)
         enter(*flat(totals), *flat(p), *flat(out), offsets.data_ptr(), bits)
 
     return finish

@@ -1,4 +1,4 @@
-"""Segmented sums and the other reductions."""
+"""Segmented sums and the other reductions. Rows go to the row engine, and lines to `reduction`."""
 
 import functools
 from typing import Any, NamedTuple
@@ -6,12 +6,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from mmvram_kernels.cpu.reduce import picked_rows
 from mmvram_kernels.cpu.reduce.offsets import plan_offsets
 from mmvram_kernels.cpu.reduce.reduction import Reduction, plan_reduction, reduce_segments
+from mmvram_kernels.cpu.rows import totals as rows
+from mmvram_kernels.cpu.rows.blocks import chunk_size_for
+from mmvram_kernels.cpu.rows.listing import has_rows
 from mmvram_kernels.cpu.runtime import compiler
 from mmvram_kernels.cpu.runtime.entries import entry, linked
-from mmvram_kernels.cpu.segments.counts import plan_counts
+from mmvram_kernels.cpu.segments.counts import GRAIN, plan_counts
 from mmvram_kernels.cpu.segments.indices import Indices, indices_of
 from mmvram_kernels.cpu.segments.merge_path import (
     next_by_flags,
@@ -26,11 +28,10 @@ from mmvram_kernels.cpu.simd.pointers import spill
 from mmvram_kernels.cpu.tile.views import (
     ALONG_N,
     NO_VIEW,
-    TILE,
     Access,
+    Geometry,
     Strided,
     flat,
-    geometry_of,
     reading,
     tile_view,
 )
@@ -41,14 +42,16 @@ from mmvram_kernels.interface import (
     KernelChoice,
     Operator,
     Prologue,
-    Reordered,
     Segments,
     Step,
     View,
     accumulator,
+    ceil_div,
 )
 
 _NO_LOADER = Loader(0, 0, 0)
+# Beside rows of this many bytes, offsets take no memory to speak of.
+_WIDE_ROW = 1024
 
 
 class _Plan(NamedTuple):
@@ -80,34 +83,41 @@ def plan_sum(x: torch.dtype, out: torch.dtype, segments: Segments, choice: Kerne
 def _plan_sum_by_flags(x: torch.dtype, out: torch.dtype, flags: torch.dtype) -> Step:
     dtype, count = accumulator(out, x), plan_counts(flags)
     plan = _Plan(reading(x, dtype), compiler.helper(next_by_flags), plan_reduction(out, dtype, SUM))
-    enter = entry(_sum_by_flags, plan)
-    chunk_size_for = entry(_chunk_size_for, plan)
+    enter = functools.cache(lambda: entry(_sum_by_flags, plan))
+    total_rows = functools.cache(lambda: rows.plan_totals(Prologue("x", x), out, SUM))
+    offsets_of = functools.cache(lambda: plan_offsets(Segments("flags", flags)))
+    size = x.itemsize
 
     def sum_by_flags(out: Destination, flags: Tensor, x: View) -> None:
-        source = flat(x)
-        flag_counts, num_segments = count(
-            flags, LINE_CHUNK if x.outer == x.inner == 1 else chunk_size_for(*source), True
-        )
+        chunk_size = LINE_CHUNK
+        if are_rows := rows.suits(x):
+            if not (x.inner > 1 and has_rows(x) and x.outer * x.inner * size < _WIDE_ROW) or x.n < GRAIN:
+                offsets = offsets_of()(flags, out.n if isinstance(out, View) else None)
+                out = out if isinstance(out, View) else out(offsets.numel() - 1)
+                total_rows()(out, (*indices_of(offsets), 0), x)
+                return
+            chunk_size = ceil_div(chunk_size_for.py_func(x.n, x.outer, x.inner), GRAIN) * GRAIN
+        flag_counts, num_segments = count(flags, chunk_size, True)
         out = out if isinstance(out, View) else out(num_segments)
         if out.n < num_segments:
             raise BadIndexError
         if out.n > num_segments:
             out.strided()[:, num_segments:].zero_()
-        enter(*source, *flat(out), flag_counts.buffer_info()[0], num_segments)
+        if are_rows:
+            total_rows()(
+                out._replace(n=num_segments), (0, num_segments + 1, 0, flag_counts.buffer_info()[0]), x
+            )
+        else:
+            enter()(*flat(x), *flat(out), flag_counts.buffer_info()[0], num_segments)
 
     return sum_by_flags
-
-
-@routine
-def _chunk_size_for(plan: _Plan, x: Strided, call: Any) -> int:
-    return LINE_CHUNK if geometry_of(x).axis == ALONG_N else TILE
 
 
 @routine
 def _sum_by_flags(
     plan: _Plan, x: Strided, out: Strided, flag_counts: int, num_segments: int, call: Any
 ) -> int:
-    geometry = geometry_of(x)
+    geometry = Geometry(x.outer, x.inner, 0, ALONG_N)
     path = path_of_flags(flag_counts, num_segments, linked(call, plan.lister))
     return reduce_segments(
         call, plan.reduction, tile_view(call, x, plan.x, geometry), _NO_LOADER, out, path, geometry
@@ -127,19 +137,16 @@ def plan_reduce(
         if is_plain
         else _TermsPlan(plan_prologue(prologue, dtype), *shared)
     )
-    enter = entry(_reduce if is_plain else _reduce_terms, plan)
-    may_pick = prologue.formula in ("x", "w * x") and {prologue.x, prologue.w or dtype, out} == {dtype}
-    total_picked = functools.cache(
-        lambda: picked_rows.plan_picked_rows(dtype, operator, prologue.w is not None)
-    )
+    enter = functools.cache(lambda: entry(_reduce if is_plain else _reduce_terms, plan))
+    total_rows = functools.cache(lambda: rows.plan_totals(prologue, out, operator))
 
     def reduce(out: View, offsets: Tensor, x: View, y: Any = None, p: Any = None, w: Any = None) -> None:
-        if type(x[0]) is Reordered and may_pick and picked_rows.suits(x, out):
-            total_picked()(out, offsets, x, w)
+        if rows.suits(x):
+            total_rows()(out, (*indices_of(offsets), 0), x, y, p, w)
         elif is_plain:
-            enter(*flat(x), *flat(out), offsets.data_ptr(), out.n + 1, is_wide)
+            enter()(*flat(x), *flat(out), offsets.data_ptr(), out.n + 1, is_wide)
         else:
-            enter(*flat(x), *flat(y), *flat(p), *flat(None), *flat(w), *flat(out), *indices_of(offsets))
+            enter()(*flat(x), *flat(y), *flat(p), *flat(None), *flat(w), *flat(out), *indices_of(offsets))
 
     return reduce
 
@@ -158,7 +165,7 @@ def plan_sum_of_line(x: torch.dtype, out: torch.dtype, offsets: torch.dtype, cho
 @routine
 def _reduce(plan: _Plan, x: Strided, out: Strided, offsets: Indices, call: Any) -> int:
     """The entry for terms that are x itself."""
-    geometry = geometry_of(x)
+    geometry = Geometry(x.outer, x.inner, 0, ALONG_N)
     path = path_of_offsets(call, offsets, x.n, linked(call, plan.lister))
     return reduce_segments(
         call, plan.reduction, tile_view(call, x, plan.x, geometry), _NO_LOADER, out, path, geometry
@@ -168,7 +175,7 @@ def _reduce(plan: _Plan, x: Strided, out: Strided, offsets: Indices, call: Any) 
 @routine
 def _reduce_terms(plan: _TermsPlan, given: Operands, out: Strided, offsets: Indices, call: Any) -> int:
     """The entry for terms that a prologue computes."""
-    geometry = geometry_of(given.x)
+    geometry = Geometry(given.x.outer, given.x.inner, 0, ALONG_N)
     path = path_of_offsets(call, offsets, given.x.n, linked(call, plan.lister))
     operands = operand_views(call, plan.prologue, given, geometry, path.num_segments)
     loader = Loader(linked(call, plan.prologue.helper), 0, spill(operands))

@@ -1,4 +1,4 @@
-"""One total per segment: the kernels behind every reduction and SpMV, which differ in operator and terms.
+"""One total per segment of a line, for every reduction and for SpMV, which differ in operator and terms.
 
 A task totals the segments that end in its chunk. Only the first of those can have begun earlier. So it also
 records its part of that one (`first_partial`) and of the one that it leaves open (`carry_out`), and the
@@ -26,41 +26,24 @@ from mmvram_kernels.cpu.simd.elements import INT32, INT64
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
 from mmvram_kernels.cpu.simd.llvm import LANES
 from mmvram_kernels.cpu.simd.pointers import (
-    NOTHING_AHEAD,
     Address,
     Ahead,
     address_of,
-    advance,
     call_address,
-    item_size,
     pointer,
     spill,
     stack,
 )
-from mmvram_kernels.cpu.tile.columns import (
-    WIDTH,
-    clear_columns,
-    copy_columns,
-    fold_row,
-    fold_rows,
-    most_rows,
-    settle_columns,
-    total_rows,
-    write_columns,
-)
 from mmvram_kernels.cpu.tile.lines import fold, no_carry, reduce_fragments
 from mmvram_kernels.cpu.tile.views import (
-    ALONG_N,
     TILE,
     Access,
     Geometry,
     Strided,
     TileView,
-    commit,
     deliver,
     fetch,
     locate,
-    reserve,
     tile_view,
     writing,
 )
@@ -77,27 +60,24 @@ class _Job(NamedTuple):
     first_segments: Address
     """Per task, the first segment that it ends, or -1."""
     partials: Address
-    """Per task, its `first_partial` and then its `carry_out`, each of `width` totals."""
+    """Per task, its `first_partial` and then its `carry_out`."""
     fix_up: int
     """The helper `_fix_up`, if there are several chunks."""
 
 
 class Reduction(NamedTuple):
-    """A reduction's output and workers, as planned."""
+    """A reduction's output and kernels, as planned."""
 
     out: Access
     item_size: int
     """Of the accumulator."""
     reduce_lines: int
-    reduce_columns: int
     fix_up: int
 
 
 def plan_reduction(out: torch.dtype, dtype: torch.dtype, operator: Operator) -> Reduction:
-    lines, columns = (pool.worker(body, dtype, operator) for body in (reduce_lines, reduce_columns))
-    return Reduction(
-        writing(out, dtype), dtype.itemsize, lines, columns, compiler.helper(_fix_up, dtype, operator)
-    )
+    kernels = pool.worker(reduce_lines, dtype, operator), compiler.helper(_fix_up, dtype, operator)
+    return Reduction(writing(out, dtype), dtype.itemsize, *kernels)
 
 
 @routine
@@ -109,7 +89,7 @@ def reduce_segments(
     first_segments = 0
     fix_up = 0
     if partition.num_chunks > 1:
-        first_segments = scratch(call, partition.num_tasks * (8 + 2 * partition.width * plan.item_size))
+        first_segments = scratch(call, partition.num_tasks * (8 + 2 * plan.item_size))
         fix_up = linked(call, plan.fix_up)
     job = _Job(
         x,
@@ -120,8 +100,7 @@ def reduce_segments(
         first_segments + 8 * partition.num_tasks,
         fix_up,
     )
-    worker = plan.reduce_lines if geometry.axis == ALONG_N else plan.reduce_columns
-    launch(call, worker, spill(job), geometry.num_outer * path.work * geometry.num_inner)
+    launch(call, plan.reduce_lines, spill(job), geometry.num_outer * path.work * geometry.num_inner)
     return 0
 
 
@@ -194,81 +173,18 @@ def reduce_lines(job: _Job, control: Any, element: Any, op: Any) -> None:
 
 
 @routine
-def reduce_columns(job: _Job, control: Any, element: Any, op: Any) -> None:
-    """One task reduces one chunk of one column group, a fragment at a time."""
-    high = stack(element, WIDTH)
-    low = stack(element, WIDTH)
-    results = stack(element, WIDTH)
-    buffer = stack(element, PADDED_TILE)
-    bounds = stack(INT32, PADDED_TILE)
-    bounds[0] = 0
-    partition = job.partition
-    size = item_size(buffer)
-    done = 0
-    for task in pool.claim_tasks(control, partition.num_tasks, partition.tasks_per_claim):
-        outer, column, width, chunk = place(partition, task)
-        segment, position = chunk_start(partition.path, chunk, partition.chunk_size)
-        stop = chunk_start(partition.path, chunk + 1, partition.chunk_size)
-        partials = advance(pointer(job.partials, element), 2 * task * partition.width)
-        x = TileView(0, 0, width * size, size, size, 0, 0) if job.loader.terms else job.x
-        most = TILE // width if job.loader.terms else TILE
-        chain = most_rows(x, width)
-        first_segment, carrying = -1, True
-        clear_columns(high, low, width, op)
-        while (segment, position) != stop:
-            count = next_tile(partition.path, segment, position, stop, most, bounds)
-            length = int64(bounds[count + 1])
-            tile = Tile(
-                outer, column, width, position, length, segment, count + 1, address_of(bounds), NOTHING_AHEAD
-            )
-            if count == BAD or (job.loader.terms and load_tile(job.loader.terms, job.loader, tile, buffer)):
-                pool.report_bad_index(control)
-                return
-            first_row = address_of(buffer) if job.loader.terms else locate(x, outer, position, column)
-            for fragment in range(count + 1):
-                source = first_row + bounds[fragment] * x.step
-                rows = bounds[fragment + 1] - bounds[fragment]
-                address = locate(job.out, outer, segment + fragment, column)
-                if fragment < count and not carrying and rows <= chain:
-                    total_rows(x, source, rows, width, reserve(job.out, address, results), buffer, op)
-                    commit(job.out, address, width, results)
-                    continue
-                fold_rows(x, source, rows, width, high, low, buffer, op)
-                carrying = fragment == count
-                if not carrying:
-                    if first_segment < 0 and partition.num_chunks > 1:
-                        first_segment = segment
-                        copy_columns(high, low, width, partials, op)
-                    else:
-                        write_columns(job.out, address, width, high, low, results, op)
-                    clear_columns(high, low, width, op)
-            segment, position = segment + count, position + length
-        if partition.num_chunks > 1:
-            pointer(job.first_segments, INT64)[task] = first_segment
-            copy_columns(high, low, width, advance(partials, partition.width), op)
-        done += 1
-    if partition.num_chunks > 1 and pool.finishes_last(control, done, partition.num_tasks):
-        call_address(job.fix_up, job)
-
-
-@routine
 def _fix_up(job: _Job, element: Any, op: Any) -> int:
     """Completes the segments that cross from one chunk into another."""
-    high = stack(element, WIDTH)
-    low = stack(element, WIDTH)
-    buffer = stack(element, WIDTH)
+    partials, result = pointer(job.partials, element), stack(element, 1)
+    total = no_carry(partials, op)
     for task in range(job.partition.num_tasks):
-        outer, column, width, chunk = place(job.partition, task)
-        partials = advance(pointer(job.partials, element), 2 * task * job.partition.width)
+        outer, inner, _, chunk = place(job.partition, task)
         first_segment = pointer(job.first_segments, INT64)[task]
         if chunk == 0:
-            clear_columns(high, low, width, op)
+            total = no_carry(partials, op)
         if first_segment >= 0:
-            fold_row(partials, low, width, op)
-            write_columns(
-                job.out, locate(job.out, outer, first_segment, column), width, high, low, buffer, op
-            )
-            clear_columns(high, low, width, op)
-        fold_row(advance(partials, job.partition.width), low, width, op)
-        settle_columns(high, low, width, op)
+            result[0] = fold(total, partials[2 * task], op).high
+            deliver(job.out, locate(job.out, outer, first_segment, inner), 1, result)
+            total = no_carry(partials, op)
+        total = fold(total, partials[2 * task + 1], op)
     return 0

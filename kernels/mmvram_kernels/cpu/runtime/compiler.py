@@ -23,9 +23,10 @@ from mmvram_kernels.cpu.simd.elements import Element
 from mmvram_kernels.cpu.simd.front_end import lowered
 from mmvram_kernels.cpu.simd.operators import Combiner
 from mmvram_kernels.cpu.simd.pointers import read_struct
+from mmvram_kernels.cpu.simd.strips import Variant
 from mmvram_kernels.interface import Operator
 
-Constant = torch.dtype | Operator | bool
+Constant = torch.dtype | Operator | Variant | bool
 """What a kernel is specialised for."""
 
 # Stand-ins for a wrapper's globals. Each compilation gets a copy of the wrapper, with its own values.
@@ -92,7 +93,7 @@ def address_of_kernel(wrapper: Callable[..., int], body: Any, constants: tuple[C
 
 
 def _in_kernel(constant: Constant) -> Any:
-    if isinstance(constant, bool):
+    if isinstance(constant, bool | Variant):
         return constant
     return Combiner(constant) if isinstance(constant, Operator) else Element(constant)
 

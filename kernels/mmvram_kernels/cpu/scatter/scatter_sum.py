@@ -32,7 +32,6 @@ from mmvram_kernels.cpu.tile.views import (
 )
 from mmvram_kernels.interface import (
     VECTOR,
-    BadIndexError,
     KernelChoice,
     Segments,
     Step,
@@ -65,17 +64,15 @@ class _Plan(NamedTuple):
     sum_sequences: int
 
 
-def plan_scatter_sum(
-    x: torch.dtype, out: torch.dtype, index: torch.dtype, choice: KernelChoice, pads: bool
-) -> Step:
-    """`step(x, out, index)` is a segmented sum by unsorted ids. If it `pads`, an id may be -1."""
+def plan_scatter_sum(x: torch.dtype, out: torch.dtype, index: torch.dtype, choice: KernelChoice) -> Step:
+    """`step(x, out, index)` is a segmented sum by unsorted ids, of which any may be -1."""
     dtype = accumulator(out, x)
     wide = torch.float64 if dtype.is_floating_point else dtype
     accesses = reading(x, dtype), reading(index, torch.int64), writing(out, dtype)
     enter = functools.cache(
         lambda: entry(
             _scatter_sum,
-            _Plan(*accesses, pool.worker(sum_sequences, dtype, wide, wide == dtype == torch.float64, pads)),
+            _Plan(*accesses, pool.worker(sum_sequences, dtype, wide, wide == dtype == torch.float64)),
         )
     )
     group = functools.cache(lambda: plan_group(index, VECTOR))
@@ -84,8 +81,6 @@ def plan_scatter_sum(
     def scatter_sum(x: View, out: View, index: Tensor) -> None:
         if x.inner >= _NARROWEST_GROUPED:
             order, offsets = group()(index.contiguous(), out.n)
-            if not pads and int(offsets[-1]) < x.n:
-                raise BadIndexError
             add_up()(out, offsets, through(x, order))
             return
         sums = empty(index, ((1 + (dtype == torch.float64)) * out.outer * out.n * out.inner,), wide)
@@ -113,7 +108,7 @@ def _scatter_sum(plan: _Plan, x: Strided, index: Strided, out: Strided, sums: in
 
 
 @routine
-def sum_sequences(job: _Job, control: Any, element: Any, wide: Any, in_pairs: Any, pads: Any) -> None:
+def sum_sequences(job: _Job, control: Any, element: Any, wide: Any, in_pairs: Any) -> None:
     """One task adds all of one sequence into its own sums, and then rounds them into `out`."""
     buffer = stack(element, TILE)
     index_buffer = stack(INT64, TILE)
@@ -130,7 +125,7 @@ def sum_sequences(job: _Job, control: Any, element: Any, wide: Any, in_pairs: An
                 own = advance(sums, pitch * targets[i])
                 term = convert(terms[i], element, wide)
                 if not 0 <= targets[i] < job.num_segments:
-                    if not (pads and targets[i] == -1):
+                    if targets[i] != -1:
                         pool.report_bad_index(control)
                         return
                 elif in_pairs:

@@ -26,11 +26,11 @@ from mmvram_kernels.interface import Prologue
 
 _ARITHMETIC = (
     *("x * y", "exp(x - p)", "exp(x - p) / q", "x - p - q"),
-    *("y * (x - p)", "x - exp(y) * p", "1 if tie", "q if tie"),
+    *("y * (x - p)", "x - exp(y) * p", "1 if tie", "q if tie", "y * exp(p - x)"),
 )
-_PRODUCT, _EXP, _SOFTMAX, _LOG_SOFTMAX, _GRADIENT, _LOG_GRADIENT, _TIES, _AT_TIES = range(len(_ARITHMETIC))
-_WEIGHTED = ("w * x", "1 if w * x ties", "w * y if w * p ties x")
-_SCALED, _SCALED_TIES, _AT_SCALED_TIES = range(len(_WEIGHTED))
+_PRODUCT, _EXP, _SOFTMAX, _LOG_SOFTMAX, _GRADIENT, _LOG_GRADIENT, _TIES, _AT_TIES, _SHARE = range(9)
+_WEIGHTED = ("w * x", "x * p", "1 if w * x ties", "w * y if w * p ties x")
+_SCALED, _SCALED_VALUES, _SCALED_TIES, _AT_SCALED_TIES = range(len(_WEIGHTED))
 # A fragment is filled this many elements at a time, so that most take one predictable turn of the loop.
 _STROKE = 4 * LANES
 
@@ -69,14 +69,14 @@ def plan_prologue(prologue: Prologue, dtype: torch.dtype) -> PlannedPrologue:
     elif prologue.formula in _WEIGHTED:
         helper = compiler.helper(weighted, dtype)
         number = _WEIGHTED.index(prologue.formula)
-    elif prologue.formula in ("position if tie", "position if w * x ties"):
+    elif prologue.formula == "position if tie":
         helper = compiler.helper(positions, prologue.dtype, dtype)
     elif prologue.formula in _ARITHMETIC:
         helper = compiler.helper(arithmetic, dtype)
         number = _ARITHMETIC.index(prologue.formula)
     else:
         raise ValueError(f"no kernel computes the formula {prologue.formula!r}")
-    return PlannedPrologue(number, helper, *(reading(operand, prologue.dtype) for operand in prologue[1:]))
+    return PlannedPrologue(number, helper, *(reading(operand, prologue.dtype) for operand in prologue[1:-1]))
 
 
 class Operands(NamedTuple):
@@ -176,6 +176,8 @@ def weighted(arguments: int, tile: Tile, buffer: int, element: Any) -> int:
     if operands.formula == _SCALED:
         for i in range(count):
             out[i] = x[i]
+    elif operands.formula == _SCALED_VALUES:
+        _times(x, p, count, out)
     elif operands.formula == _SCALED_TIES:
         for i in range(count):
             out[i] = _ties(x[i], p[i])
@@ -246,6 +248,9 @@ def arithmetic(arguments: int, tile: Tile, buffer: int, element: Any) -> int:
     elif formula == _LOG_GRADIENT:
         for i in range(count):
             out[i] = x[i] - exp(y[i]) * p[i]
+    elif formula == _SHARE:
+        for i in range(count):
+            out[i] = y[i] * exp(p[i] - x[i])
     elif formula == _TIES:
         for i in range(count):
             out[i] = _ties(x[i], p[i])

@@ -3,6 +3,8 @@
 Numba has no 16-bit floats, so they are stored as integers and converted here.
 """
 
+import struct
+import sys
 from typing import Any
 
 import torch
@@ -36,6 +38,7 @@ _STORAGE = {
     torch.float32: types.float32,
     torch.float64: types.float64,
 }
+_FORMATS = {torch.int32: "=ixxxx", torch.int64: "=q", torch.float32: "=fxxxx", torch.float64: "=d"}
 _F32 = ir.FloatType()
 _F32_INFINITY = 0x7F800000
 # Moves an exponent between fp16's bias and fp32's.
@@ -69,12 +72,26 @@ FLOAT64 = Element(torch.float64)
 @instruction(lambda value, _, target: Vector(target.storage) if isinstance(value, Vector) else target.storage)
 def convert(call: Call, value: Any, source: Any, target: Any) -> Any:
     """Converts a number or a vector as torch would. Floats never become integers."""
-    builder = call.builder
-    source, target = (element.torch_dtype for element in call.types[1:])
+    return converted(call.builder, value, *(element.torch_dtype for element in call.types[1:]))
+
+
+def bits_of_number(number: float, dtype: torch.dtype) -> int:
+    """The word in which a kernel takes a number of the type that it computes in."""
+    return int.from_bytes(struct.pack(_FORMATS[dtype], number), sys.byteorder, signed=True)
+
+
+def stored_as(dtype: torch.dtype) -> Any:
+    """The IR type of a dtype in memory."""
+    return {torch.float32: _F32, torch.float64: ir.DoubleType()}.get(dtype) or ir.IntType(8 * dtype.itemsize)
+
+
+def converted(builder: Any, value: Any, source: torch.dtype, target: torch.dtype) -> Any:
+    """Emits `convert`, for a vector of any length."""
+    result = shaped(stored_as(target), value)
     if source == target:
         return value
     if target == torch.bool:
-        return builder.zext(builder.icmp_unsigned("!=", value, constant(value.type, 0)), call.result)
+        return builder.zext(builder.icmp_unsigned("!=", value, constant(value.type, 0)), result)
     if source == torch.float16:
         value = _from_half(builder, value)
     elif source == torch.bfloat16:
@@ -85,7 +102,7 @@ def convert(call: Call, value: Any, source: Any, target: Any) -> Any:
         return _to_half(builder, _cast(builder, value, shaped(_F32, value), signed))
     if target == torch.bfloat16:
         return _to_bfloat(builder, _cast(builder, value, shaped(_F32, value), signed))
-    return _cast(builder, value, call.result, signed)
+    return _cast(builder, value, result, signed)
 
 
 def _cast(builder: Any, value: Any, kind: Any, signed: bool) -> Any:

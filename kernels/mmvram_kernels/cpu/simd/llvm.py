@@ -1,6 +1,7 @@
 """The glue between Numba's type system and hand-written LLVM IR, and what the target CPU can do."""
 
 import inspect
+import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -24,6 +25,7 @@ I1, I8, I16, I32, I64 = (ir.IntType(bits) for bits in (1, 8, 16, 32, 64))
 _FEATURES = TARGET[2].split(",")
 HAS_AVX2 = "+avx2" in _FEATURES
 HAS_32_REGISTERS = "+avx512vl" in _FEATURES
+REGISTER_BYTES = 64 if "+avx512f" in _FEATURES else 32 if HAS_AVX2 else 16
 HAS_F16C = "+f16c" in _FEATURES
 
 
@@ -104,6 +106,8 @@ def shaped(scalar: Any, like: Any) -> Any:
 
 
 def constant(kind: Any, value: float) -> Any:
+    if value == 0 and math.copysign(1, value) > 0:
+        return ir.Constant(kind, None)  # which is far shorter to write and to parse
     return ir.Constant(kind, [value] * kind.count if isinstance(kind, ir.VectorType) else value)
 
 
@@ -135,9 +139,9 @@ def shuffle(builder: Any, vector: Any, lanes: Iterable[int]) -> Any:
     return builder.shuffle_vector(vector, constant(vector.type, 0), integers(lanes))
 
 
-def broadcast(builder: Any, value: Any) -> Any:
-    vector = builder.insert_element(constant(ir.VectorType(value.type, LANES), 0), value, I32(0))
-    return shuffle(builder, vector, [0] * LANES)
+def broadcast(builder: Any, value: Any, lanes: int = LANES) -> Any:
+    vector = builder.insert_element(constant(ir.VectorType(value.type, 1), 0), value, I32(0))
+    return builder.shuffle_vector(vector, vector, constant(ir.VectorType(I32, lanes), 0))
 
 
 def opaque(builder: Any, data: Any) -> Any:

@@ -84,8 +84,12 @@ def _identity(call: Call, kind: Any) -> Any:
 
 
 def _combine(call: Call, a: Any, b: Any) -> Any:
-    builder = call.builder
-    name = _operator(call).name
+    return combined(call.builder, _operator(call), a, b)
+
+
+def combined(builder: Any, operator: Operator, a: Any, b: Any) -> Any:
+    """Emits `combine`."""
+    name = operator.name
     if name in ("sum", "prod"):
         return getattr(builder, ("f" if is_float(a) else "") + ("add" if name == "sum" else "mul"))(a, b)
     beats = {"max": ">", "min": "<"}[name]
@@ -129,10 +133,14 @@ def settle(call: Call, high: Any, low: Any, op: Any) -> tuple[Any, Any]:
 
     For a sum of floats, its `low` is what the rounding lost (Knuth's two-sum). Otherwise it is the identity.
     """
-    builder = call.builder
-    nothing = _identity(call, high.type)
-    total = _combine(call, high, low)
-    if not is_float(total) or _operator(call) != SUM:
+    return settled(call.builder, _operator(call), high, low)
+
+
+def settled(builder: Any, operator: Operator, high: Any, low: Any) -> tuple[Any, Any]:
+    """Emits `settle`."""
+    nothing = constant(high.type, operator.identity)
+    total = combined(builder, operator, high, low)
+    if not is_float(total) or operator != SUM:
         return total, nothing
     taken = builder.fsub(total, high)
     lost = builder.fadd(builder.fsub(high, builder.fsub(total, taken)), builder.fsub(low, taken))

@@ -41,7 +41,7 @@ def first_lanes(builder: Any, count: Any) -> Any:
 
 def suffix(value: Any) -> str:
     """Spells a value's type as the names of LLVM's intrinsics do, such as "v8f32"."""
-    lanes = f"v{LANES}" if isinstance(value.type, ir.VectorType) else ""
+    lanes = f"v{value.type.count}" if isinstance(value.type, ir.VectorType) else ""
     return f"{lanes}{'f' if is_float(value) else 'i'}{bit_width(value.type)}"
 
 

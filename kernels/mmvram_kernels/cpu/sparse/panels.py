@@ -5,8 +5,6 @@ Kernels trust neither, since the indices may have changed since the analysis.
 """
 
 import array
-import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -40,7 +38,10 @@ _KIND_BITS = 2
 # Before rows are grouped, each has these bits in place of a code.
 _IS_CONSECUTIVE, _SAME_AS_BEFORE, _SHIFTED_FROM_BEFORE = 1, 2, 4
 
+_LARGEST_INDEX = {dtype: torch.iinfo(dtype).max for dtype in (torch.int32, torch.int64)}
 _TALLEST_SHIFTED = 512
+# A lower panel shares too few loads of x among its rows to beat the row engine.
+_LOWEST_BLOCK = 8
 _SMALLEST_TILE, _FEWEST_TILES = 2048, 64
 # Rough cycles of SpMV. By panels: for a panel, a row, a vector of values and a vector gathered.
 _PANEL_COST, _ROW_COST, _VECTOR_COST, _GATHER_COST = 14, 4, 1, 6
@@ -71,7 +72,6 @@ class Structure(NamedTuple):
     stored: int
     last_column: int
     panels: Address
-    """Zero if each row is to be taken alone."""
     tiles: Address
     num_tiles: int
     slots: int
@@ -117,67 +117,34 @@ def plan_analysis(col: torch.dtype) -> Step:
 
     It waits for a GPU.
     """
-    partition = _plan_partition(col)
-
-    def analyse(crow: Tensor, col: Tensor, columns: int) -> Layout:
-        layout = partition(crow, col, columns, crow.new_empty(crow.numel() - 1, dtype=torch.int16))
-        return layout._replace(tiles=layout.tiles.clone(), derived={})  # without the spare rows
-
-    return analyse
-
-
-def plan_structure(col: torch.dtype) -> Callable[[Tensor, Tensor, int, Layout | None], tuple[Layout, tuple]]:
-    """`step(crow, col, columns, layout)` gives the layout to hold on to, and the fields of a `Structure`."""
-    partition = functools.cache(lambda: _plan_partition(col))
-    largest = torch.iinfo(col).max
-
-    def structure_of(crow: Tensor, col: Tensor, columns: int, layout: Layout | None) -> tuple[Layout, tuple]:
-        if layout is None or layout.panels is None:
-            layout = partition()(crow, col, columns, None)
-        panels = 0 if layout.panels is None else layout.panels.data_ptr()
-        tiles = layout.tiles.data_ptr(), layout.tiles.numel() // _TILE_WORDS, layout.slots
-        return layout, (
-            *indices_of(crow),
-            col.data_ptr(),
-            col.numel(),
-            min(columns - 1, largest),
-            panels,
-            *tiles,
-        )
-
-    return structure_of
-
-
-def _plan_partition(col: torch.dtype) -> Callable[[Tensor, Tensor, int, Tensor | None], Layout]:
-    """With no `panels` to fill, each row is taken alone."""
     enter = entry(
         _partition, _Plan(pool.worker(check_order), pool.worker(compare_rows, col), pool.worker(group_rows))
     )
 
-    def partition(crow: Tensor, col: Tensor, columns: int, panels: Tensor | None) -> Layout:
+    def analyse(crow: Tensor, col: Tensor, columns: int) -> Layout:
         stored = col.numel()
         work = col.numel() + crow.numel() - 1
         chunk_size = min(max(work // _FEWEST_TILES, _SMALLEST_TILE), LINE_CHUNK)
+        panels = crow.new_empty(crow.numel() - 1, dtype=torch.int16)
         # A long row makes under two row splits per ROW_SPLIT entries, and may end the tile before it early.
         tiles = crow.new_empty(
             (work // chunk_size + 3 * stored // ROW_SPLIT + 2, _TILE_WORDS), dtype=torch.int64
         )
-        totals = array.array("q", [0, 0, 0])
-        codes = 0 if panels is None else panels.data_ptr()
-        enter(
-            *indices_of(crow),
-            stored,
-            codes,
-            chunk_size,
-            tiles.data_ptr(),
-            totals.buffer_info()[0],
-            col.data_ptr(),
-            columns - 1,
-        )
-        count, slots, pays = totals
-        return Layout(tiles[:count], panels, TALLEST * pays, slots, 1)
+        totals = array.array("q", [0, 0, 0, 0])
+        grouping = *indices_of(crow), stored, panels.data_ptr(), chunk_size, tiles.data_ptr()
+        enter(*grouping, totals.buffer_info()[0], col.data_ptr(), columns - 1)
+        count, slots, pays, in_blocks = totals
+        return Layout(tiles[:count].clone(), panels, TALLEST * pays, slots, 1, {}, 2 * in_blocks > stored)
 
-    return partition
+    return analyse
+
+
+def structure_of(crow: Tensor, col: Tensor, columns: int, layout: Layout) -> tuple[int, ...]:
+    """The fields of a `Structure`, for a layout that this back end has made."""
+    assert layout.panels is not None
+    last_column = min(columns - 1, _LARGEST_INDEX[col.dtype])
+    tiles = layout.tiles.data_ptr(), layout.tiles.numel() // _TILE_WORDS, layout.slots
+    return *indices_of(crow), col.data_ptr(), col.numel(), last_column, layout.panels.data_ptr(), *tiles
 
 
 @routine
@@ -186,13 +153,8 @@ def _partition(plan: _Plan, job: _Grouping, col: int, last_column: int, call: An
     if path.last - path.first != job.stored:
         return bad_index(call)
     launch(call, plan.check_order, spill(job.crow), job.crow.length // ANALYSIS_DISCOUNT)
-    if job.panels:
-        launch(
-            call,
-            plan.compare_rows,
-            spill(_Comparison(path, col, last_column, job.panels)),
-            path.work // ANALYSIS_DISCOUNT,
-        )
+    comparison = _Comparison(path, col, last_column, job.panels)
+    launch(call, plan.compare_rows, spill(comparison), path.work // ANALYSIS_DISCOUNT)
     launch(call, plan.group_rows, spill(job), int64(0))
     return 0
 
@@ -280,17 +242,16 @@ def group_rows(job: _Grouping, control: Any) -> None:
     count = 0
     slots = 0
     cost = 0
+    in_blocks = 0
     while row < rows:
         start = index_at(job.crow, row)
         length = index_at(job.crow, row + 1) - start
-        height = 1
-        kind = SCATTERED
-        if job.panels:
-            height, kind = _next_panel(job, row, start, length)
-            pointer(job.panels, INT16)[row] = height << _KIND_BITS | kind
-            vectors = (length + LANES - 1) // LANES
-            cost += _PANEL_COST + height * (_ROW_COST + vectors * _VECTOR_COST)
-            cost += vectors * _GATHER_COST * (kind == SCATTERED)
+        height, kind = _next_panel(job, row, start, length)
+        pointer(job.panels, INT16)[row] = height << _KIND_BITS | kind
+        vectors = (length + LANES - 1) // LANES
+        cost += _PANEL_COST + height * (_ROW_COST + vectors * _VECTOR_COST)
+        cost += vectors * _GATHER_COST * (kind == SCATTERED)
+        in_blocks += height * length * (kind != SHIFTED and height >= _LOWEST_BLOCK)
         if length > ROW_SPLIT:
             count = _add_tile(job, count, opened, row, 0, -1)
             for first in range(0, length, ROW_SPLIT):
@@ -306,7 +267,7 @@ def group_rows(job: _Grouping, control: Any) -> None:
             work = 0
     totals = pointer(job.totals, INT64)
     plain = rows * _PLAIN_ROW_COST + job.stored * _PLAIN_VECTOR_COST // LANES
-    totals[0], totals[1], totals[2] = count, slots, job.panels != 0 and cost < plain
+    totals[0], totals[1], totals[2], totals[3] = count, slots, cost < plain, in_blocks
 
 
 @inlined
@@ -320,7 +281,7 @@ def tile_at(structure: Structure, number: int) -> tuple[RowTile, bool]:
 @inlined
 def panel_at(structure: Structure, tile: RowTile, row: int) -> Panel:
     """The panel that starts at a row of a tile."""
-    code = pointer(structure.panels, INT16)[row] if structure.panels else 1 << _KIND_BITS
+    code = pointer(structure.panels, INT16)[row]
     height = code >> _KIND_BITS
     kind = code & (1 << _KIND_BITS) - 1
     start = index_at(structure.crow, row)

@@ -1,21 +1,24 @@
-"""SDDMM: dot products of a row of p with LANES rows of q at a time. A panel's rows reuse q from the cache."""
+"""SDDMM. A panel's rows reuse q from the cache, LANES rows at a time. Scattered rows go to the row engine."""
 
+import functools
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from mmvram_kernels.cpu.rows.maps import plan_dots
 from mmvram_kernels.cpu.runtime import pool
 from mmvram_kernels.cpu.runtime.entries import plan_launch
+from mmvram_kernels.cpu.segments.indices import plan_check_ends
 from mmvram_kernels.cpu.simd.dense import partial_dots
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
 from mmvram_kernels.cpu.simd.llvm import LANES
 from mmvram_kernels.cpu.simd.operators import ADD, Total, reduce_each
 from mmvram_kernels.cpu.simd.pointers import Address, advance, pointer
 from mmvram_kernels.cpu.simd.vectors import splat, store_before, zero
-from mmvram_kernels.cpu.sparse.panels import SHIFTED, Structure, all_within, panel_at, plan_structure, tile_at
+from mmvram_kernels.cpu.sparse.panels import SHIFTED, Structure, all_within, panel_at, structure_of, tile_at
 from mmvram_kernels.cpu.sparse.spmm import as_rows
 from mmvram_kernels.cpu.tile.lines import fold
-from mmvram_kernels.interface import KernelChoice, Layout, Product, Step, View
+from mmvram_kernels.interface import KernelChoice, Layout, Product, Step, View, packed_view, through
 from mmvram_kernels.memory import empty
 
 _LONGEST_CHAIN = 32
@@ -39,16 +42,21 @@ def plan_sddmm(types: Product, choice: KernelChoice) -> Step:
     Each of their batch is contiguous. `out` is a contiguous tensor of batch · nnz values.
     """
     dtype = types.accumulator
-    structure_of = plan_structure(types.col)
-    sample = plan_launch(sample_products, types.col, dtype)
+    sample = functools.cache(lambda: plan_launch(sample_products, types.col, dtype))
+    dots = functools.cache(lambda: plan_dots(types.right, types.left, types.out))
+    check_ends = plan_check_ends()
 
     def sddmm(crow: Tensor, col: Tensor, p: View, q: View, out: Tensor, layout: Layout | None) -> None:
-        layout, structure = structure_of(crow, col, q.n, layout)
+        if not (layout and layout.has_blocks):
+            check_ends(crow, stored := col.numel())
+            dots()(packed_view(out, p.outer, stored, 1), crow, through(q, col), p)
+            return
+        structure = structure_of(crow, col, q.n, layout)
         p = as_rows(p, dtype, LANES)
         q = as_rows(q, dtype, LANES)
         result = out if types.out is dtype else empty(out, out.shape, dtype)
         inputs = p.tensor.data_ptr(), p.outer_stride, q.tensor.data_ptr(), q.outer_stride
-        sample(out.numel() * p.inner // 4, *structure, *inputs, result.data_ptr(), p.inner, p.outer)
+        sample()(out.numel() * p.inner // 4, *structure, *inputs, result.data_ptr(), p.inner, p.outer)
         if result is not out:
             out.copy_(result)
 

@@ -1,4 +1,4 @@
-"""SpMM. A panel is a dense product with the rows of x that it picks; another row is their weighted sum."""
+"""SpMM. A panel is a dense product with the rows of x that it picks. Scattered rows go to the row engine."""
 
 import functools
 from typing import Any
@@ -6,8 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mmvram_kernels.cpu.rows.totals import plan_totals
 from mmvram_kernels.cpu.runtime import pool
 from mmvram_kernels.cpu.runtime.entries import plan_launch
+from mmvram_kernels.cpu.segments.indices import indices_of, plan_check_ends
 from mmvram_kernels.cpu.simd.dense import REGISTER_ROWS, LeftMatrix, Matrix, multiply_row, multiply_rows
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
 from mmvram_kernels.cpu.simd.llvm import LANES
@@ -21,11 +23,22 @@ from mmvram_kernels.cpu.sparse.panels import (
     Panel,
     all_within,
     panel_at,
-    plan_structure,
+    structure_of,
     tile_at,
 )
 from mmvram_kernels.cpu.sparse.spmv import plan_spmv
-from mmvram_kernels.interface import KernelChoice, Layout, Product, Step, View, may_share, view_of
+from mmvram_kernels.interface import (
+    SUM,
+    KernelChoice,
+    Layout,
+    Product,
+    Prologue,
+    Step,
+    View,
+    may_share,
+    through,
+    view_of,
+)
 from mmvram_kernels.memory import empty
 
 # A term meets 32 roundings in registers, 16 in its group's sum, and 8 in its row split's.
@@ -64,21 +77,27 @@ def plan_spmm(types: Product, choice: KernelChoice) -> Step:
     `out` is contiguous, and `layout` may be None.
     """
     dtype = types.accumulator
-    structure_of = plan_structure(types.col)
     unplanned = functools.cache(lambda: plan_spmv(types, choice))
-    times_vector = plan_launch(multiply_panels, types.col, types.left, dtype)
-    times_matrix = plan_launch(multiply_matrix, types.col, dtype)
+    times_vector = functools.cache(lambda: plan_launch(multiply_panels, types.col, types.left, dtype))
+    times_matrix = functools.cache(lambda: plan_launch(multiply_matrix, types.col, dtype))
+    total_rows = plan_totals(Prologue("w * x", types.right, w=types.left, wide=dtype), types.out, SUM)
+    check_ends = plan_check_ends()
 
     def spmm(crow: Tensor, col: Tensor, values: View, x: View, out: View, layout: Layout | None) -> None:
         batch, rows, width = out[4:]
         if width == 1 and (layout is None or layout.panels is None or not layout.height):
             unplanned()(crow, col, values, x, out)
             return
-        layout, structure = structure_of(crow, col, x.n, layout)
+        if width > 1 and not (layout and layout.has_blocks):
+            check_ends(crow, values.n)
+            total_rows(out, (*indices_of(crow), 0), through(x, col), None, None, values)
+            return
+        assert layout is not None
+        structure = structure_of(crow, col, x.n, layout)
         if width == 1:
-            multiply, x = times_vector, as_rows(x, dtype, 1)
+            multiply, x = times_vector(), as_rows(x, dtype, 1)
         else:
-            multiply = times_matrix
+            multiply = times_matrix()
             x = as_rows(x, dtype, LANES)
             values = as_rows(values, dtype, 1)
         in_place = types.out is dtype and width == x.inner

@@ -19,7 +19,7 @@ from mmvram_kernels.cpu.simd.vectors import (
     store_before,
     store_square,
 )
-from mmvram_kernels.cpu.tile.views import TILE, TileView, commit, fetch_rows, reserve
+from mmvram_kernels.cpu.tile.views import TILE, TileView, fetch_rows
 
 WIDTH = 512
 """The most columns in a column group."""
@@ -56,13 +56,6 @@ def copy_columns(high: Any, low: Any, width: int, out: Any, op: Any) -> None:
     """Stores each running total, as one number, at the pointer `out`."""
     for i in range(0, width, LANES):
         store_before(out, i, width, combine(load(high, i), load(low, i), op))
-
-
-@routine
-def write_columns(out: TileView, address: int, width: int, high: Any, low: Any, buffer: Any, op: Any) -> None:
-    """`copy_columns`, to a row of a view."""
-    copy_columns(high, low, width, reserve(out, address, buffer), op)
-    commit(out, address, width, buffer)
 
 
 @inlined

@@ -75,11 +75,13 @@ def plan_reduce(
 ) -> Step:
     assert prologue.x is not None
     dtype = prologue.accumulator(out, operator)
-    multiplies = operator == SUM and prologue.formula == "x"
-    by_strands = operator.name == "prod" and heuristics.suits_strands(prologue.x, out)
-    configs = Configs(
-        gpu, "sums", prologue.x, dtype, choice if multiplies else VECTOR, operator, by_strands=by_strands
-    )
+    is_plain = prologue.formula == "x"
+    if operator == SUM and prologue.formula == "w * x":  # its terms are products, as in SpMV
+        configs = Configs(gpu, "spmv", prologue.x, dtype, choice)
+    else:
+        by_strands = is_plain and operator.name == "prod" and heuristics.suits_strands(prologue.x, out)
+        choice = choice if is_plain and operator == SUM else VECTOR
+        configs = Configs(gpu, "sums", prologue.x, dtype, choice, operator, by_strands=by_strands)
     return plan_reduction(gpu, configs, prologue, dtype, Segments("offsets", offsets))
 
 
@@ -394,7 +396,7 @@ def reduce_kernel(
                 OPERAND,
                 CONFIG,
             )
-            terms = terms.to(ACCUMULATOR)
+            terms = tiles.without_padding(terms.to(ACCUMULATOR), x, start, n, CONFIG)
         else:
             terms = _terms(x, factors, coords, start, n, VALUE_PARTS, ACCUMULATOR, CONFIG)
         if MAY_SKIP and is_inside:

@@ -6,19 +6,17 @@ from torch import Tensor
 from mmvram_kernels.gpu.reduce.reduce import plan_sum
 from mmvram_kernels.gpu.runtime.launch import Gpu
 from mmvram_kernels.gpu.sort.group import plan_group
-from mmvram_kernels.interface import KernelChoice, Segments, Step, View, assert_on_device, through
+from mmvram_kernels.interface import KernelChoice, Segments, Step, View, through
 
 
 def plan_scatter_sum(
-    gpu: Gpu, x: torch.dtype, out: torch.dtype, index: torch.dtype, choice: KernelChoice, pads: bool
+    gpu: Gpu, x: torch.dtype, out: torch.dtype, index: torch.dtype, choice: KernelChoice
 ) -> Step:
     group = plan_group(gpu, index, choice)
     add_up = plan_sum(gpu, x, out, Segments("offsets", torch.int64), choice)
 
     def scatter_sum(x: View, out: View, index: Tensor) -> None:
         order, offsets = group(index.contiguous(), out.n)
-        if not pads:
-            assert_on_device(offsets[-1] == x.n, "index must not be negative")
         add_up(out, offsets, through(x, order))
 
     return scatter_sum

@@ -86,6 +86,10 @@ def apply_prologue(
     # 3. Apply the rest of the formula.
     if FORMULA == "p":
         result = p
+    elif FORMULA == "x * p":
+        result = x * p
+    elif FORMULA == "y * exp(p - x)":
+        result = y * tl.exp(p - x)
     elif FORMULA == "x * y":
         result = x * y
     elif FORMULA == "exp(x - p)":
@@ -107,9 +111,7 @@ def apply_prologue(
     elif FORMULA == "q if tie":
         result = tl.where(_ties(x, p), q, 0)
     else:
-        tl.static_assert(
-            FORMULA == "position if tie" or FORMULA == "position if w * x ties", "unknown formula"
-        )
+        tl.static_assert(FORMULA == "position if tie", "unknown formula")
         result = tl.where(_ties(x, p), start + rows, n)
     return result, covered
 

@@ -1,14 +1,11 @@
-"""SDDMM. A panel is a dense product on tensor cores; otherwise work is split by entries."""
+"""SDDMM. A panel is a dense product on tensor cores; any other entry is a dot of two rows."""
 
-import functools
-
-import torch
 import triton
 import triton.language as tl
 from torch import Tensor
 
-from mmvram_kernels.gpu.reduce.expand import plan_expand
-from mmvram_kernels.gpu.runtime.config import TRITON_TYPES, Config
+from mmvram_kernels.gpu.reduce.dot import dots, plan_dot
+from mmvram_kernels.gpu.runtime.config import TRITON_TYPES
 from mmvram_kernels.gpu.runtime.launch import Gpu, launcher
 from mmvram_kernels.gpu.sparse import panels
 from mmvram_kernels.gpu.sparse.panels import CHAIN, ROW_SPLIT, SAME, Table
@@ -18,15 +15,11 @@ from mmvram_kernels.interface import (
     KernelChoice,
     Layout,
     Product,
-    Prologue,
     Step,
     View,
-    position_dtype,
-    view_of,
+    packed_view,
+    through,
 )
-
-_ENTRIES_TILE = 1024
-_WIDEST = 32
 
 
 def plan_sddmm(gpu: Gpu, types: Product, choice: KernelChoice) -> Step:
@@ -34,14 +27,11 @@ def plan_sddmm(gpu: Gpu, types: Product, choice: KernelChoice) -> Step:
     operand = limbs.operand_type(types.left, types.right, dtype)
     wide = TRITON_TYPES[dtype]
     by_tiles = launcher(gpu, sample_tiles_kernel)
-    by_entries = launcher(gpu, sample_entries_kernel)
+    dot = plan_dot(gpu, types.right, types.left, types.out)
     check = panels.plan_check(gpu)
-    expand_rows = functools.cache(
-        lambda index: plan_expand(gpu, Prologue("p", p=index), index, index, outside=-1)
-    )
 
     def sddmm(crow: Tensor, col: Tensor, p: View, q: View, out: Tensor, layout: Layout | None) -> None:
-        (batch, rows, width), inputs = p[4:], (p.tensor, p.outer_stride, q.tensor, q.outer_stride)
+        (batch, _, width), inputs = p[4:], (p.tensor, p.outer_stride, q.tensor, q.outer_stride)
         if layout is not None and panels.is_usable(layout) and width <= ROW_SPLIT.value:
             config = tile_config(layout, CHAIN.value, dtype, choice.unit != "vector", gpu)
             if config.s:
@@ -51,80 +41,9 @@ def plan_sddmm(gpu: Gpu, types: Product, choice: KernelChoice) -> Step:
                     config, batch * table.num_tiles, table, *inputs, out, width, layout.run, operand, wide
                 )
                 return
-        numbers = torch.arange(rows, dtype=position_dtype(rows), device=out.device)
-        row = numbers.new_empty(len(col))
-        expand_rows(row.dtype)(view_of(row), crow, None, None, view_of(numbers), None)
-        columns = min(1 << (width - 1).bit_length(), _WIDEST)
-        last_column = min(q.n - 1, torch.iinfo(col.dtype).max)
-        config = Config(_ENTRIES_TILE // columns, columns, 1, 0)
-        by_entries(
-            config,
-            batch * config.num_chunks(len(col)),
-            row,
-            col,
-            len(col),
-            rows,
-            last_column,
-            *inputs,
-            out,
-            width,
-            wide,
-        )
+        dot(packed_view(out, batch, col.numel(), 1), crow, through(q, col), p)
 
     return sddmm
-
-
-@triton.jit
-def _dots(
-    p_rows: tl.tensor,
-    q_rows: tl.tensor,
-    wanted: tl.tensor,
-    width: tl.tensor,
-    ACCUMULATOR: tl.constexpr,
-    COLUMNS: tl.constexpr,
-) -> tl.tensor:
-    """The dot products of pairs of rows, which are given as [k, 1] pointers."""
-    total = tl.full((wanted.shape[0], 1), 0, ACCUMULATOR)
-    lost = tl.full((wanted.shape[0], 1), 0, ACCUMULATOR)
-    for first in range(0, width, COLUMNS):
-        d = first + tl.arange(0, COLUMNS)[None, :]
-        left = tiles.convert(tl.load(p_rows + d, wanted & (d < width), 0), ACCUMULATOR)
-        right = tiles.convert(tl.load(q_rows + d, wanted & (d < width), 0), ACCUMULATOR)
-        total, lost = limbs.add_exactly(total, lost, tl.sum(left * right, 1, keep_dims=True))
-    return total + lost
-
-
-@triton.jit(do_not_specialize=["first_program", "num_stored", "num_rows", "last_column"])
-def sample_entries_kernel(
-    first_program: tl.int64,
-    row: tl.tensor,  # [stored]: each entry's row
-    col: tl.tensor,  # [stored]
-    num_stored: tl.int64,
-    num_rows: tl.int64,
-    last_column: tl.int64,
-    p: tl.tensor,  # [batch, rows, width]
-    p_batch_stride: tl.tensor,
-    q: tl.tensor,  # [batch, columns, width]
-    q_batch_stride: tl.tensor,
-    out: tl.tensor,  # [batch, stored]
-    width: tl.tensor,
-    ACCUMULATOR: tl.constexpr,
-    CONFIG: tl.constexpr,
-) -> None:
-    """One program computes a tile of stored entries, each as a dot product."""
-    member, chunk, _ = tiles.grid_index(first_program, tl.cdiv(num_stored, CONFIG.rows), 1)
-    entries = chunk * CONFIG.rows + tl.arange(0, CONFIG.rows)[:, None]
-    inside = entries < num_stored
-    i = tl.load(row + entries, inside, 0).to(tl.int64)
-    j = tl.load(col + entries, inside, 0).to(tl.int64)
-    has_row = (i >= 0) & (i < num_rows)
-    has_column = (j >= 0) & (j <= last_column)
-    tl.device_assert(has_row, "mmvram: crow must run from 0 to the number of stored values")
-    tl.device_assert(has_column, "mmvram: col must index Q")
-    p_rows = p + member * p_batch_stride + i * width
-    q_rows = q + member * q_batch_stride + j * width
-    dots = _dots(p_rows, q_rows, inside & has_row & has_column, width, ACCUMULATOR, CONFIG.columns)
-    tl.store(out + member * num_stored + entries, tiles.convert(dots, out.dtype.element_ty), inside)
 
 
 @triton.jit(do_not_specialize=["first_program"])
@@ -175,5 +94,5 @@ def sample_tiles_kernel(
         if ~done:
             for entry in range(first, tl.minimum(first + CHAIN, tile.longest)):
                 own_rows = q + panels.own_columns(table, tile, entry) * width
-                dots = _dots(p_rows, own_rows, entry < tile.counts, width, ACCUMULATOR, CHAIN)
-                tl.store(targets + entry, tiles.convert(dots, out.dtype.element_ty), entry < tile.counts)
+                found = dots(p_rows, own_rows, entry < tile.counts, width, ACCUMULATOR, CHAIN)
+                tl.store(targets + entry, tiles.convert(found, out.dtype.element_ty), entry < tile.counts)

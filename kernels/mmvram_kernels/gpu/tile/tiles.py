@@ -44,7 +44,21 @@ class Ordered(NamedTuple):
     """The largest entry that the order may have."""
 
 
+class Padded(NamedTuple):
+    """An `Ordered` whose order may hold `no_position`. That loads any row, which a reduction then drops."""
+
+    data: Any
+    outer_stride: Any
+    stride: Any
+    inner_stride: Any
+    order: Any
+    order_stride: Any
+    last_position: Any
+    no_position: Any = -1
+
+
 ORDERED_FIELDS = tl.constexpr(len(Ordered._fields))
+PADDED_FIELDS = tl.constexpr(len(Padded._fields))
 
 
 class Coords(NamedTuple):
@@ -61,7 +75,7 @@ def strided(view: View | None) -> Any:
     if view is None or type(source := view.tensor) is not Reordered:
         return view and view[:4]
     last_position = min(source.size - 1, torch.iinfo(source.order.dtype).max)
-    return Ordered(
+    return (Padded if source.pads else Ordered)(
         source.tensor, view.outer_stride, view.stride, view.inner_stride, source.order, 1, last_position
     )
 
@@ -166,17 +180,36 @@ def element_pointers(
     COLUMNS: tl.constexpr,
 ) -> tl.tensor:
     """Like `pointers`, but it follows the data's order, if that has one."""
-    if data.__len__() == ORDERED_FIELDS:  # Triton 3.6's `len` fails on a tuple that holds None
+    if data.__len__() >= ORDERED_FIELDS:  # Triton 3.6's `len` fails on a tuple that holds None
         entries = data.order + start * data.order_stride + rows * data.order_stride
         if num_rows is None:
             picked = tl.load(entries)
         else:
             picked = tl.load(entries, rows < num_rows, 0)
         clamped = tl.minimum(tl.maximum(picked, 0), data.last_position)
-        tl.device_assert(clamped == picked, "mmvram: order and col must index x")
+        if data.__len__() == PADDED_FIELDS:
+            is_valid = (clamped == picked) | (picked == data.no_position)
+            tl.device_assert(is_valid, "mmvram: gather must index x, or be -1")
+        else:
+            tl.device_assert(clamped == picked, "mmvram: order and col must index x")
         return pointers(data, coords, 0, clamped, COLUMNS)
     else:
         return pointers(data, coords, start, rows, COLUMNS)
+
+
+@triton.jit
+def without_padding(
+    tile: tl.tensor, data: tl.tuple, start: tl.tensor, n: tl.tensor, CONFIG: tl.constexpr
+) -> tl.tensor:
+    """Gives the identity to the rows of a tile that `Padded` data skips."""
+    if data.__len__() == PADDED_FIELDS:
+        rows = vcu.row_numbers(CONFIG.rows)
+        entries = data.order + start * data.order_stride + rows * data.order_stride
+        return tl.where(
+            tl.load(entries, rows < rows_before(n, start, CONFIG.rows), 0) >= 0, tile, CONFIG.identity
+        )
+    else:
+        return tile
 
 
 @triton.jit

@@ -1,0 +1,403 @@
+"""One total for each segment of rows.
+
+A task totals the segments that end in its chunk. Only the first of those can have begun earlier, so a task
+keeps two *records*: its part of that one, and its part of the one that it leaves open. The thread that
+finishes last puts the parts together, in order, with the same helper.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import torch
+from numba import int64
+
+from mmvram_kernels.cpu.rows.blocks import WIDEST_BLOCK, Block, Blocks, blocks_of, place_block, work_of
+from mmvram_kernels.cpu.rows.listing import (
+    Picked,
+    PlannedWeights,
+    Weights,
+    fetch_weights,
+    has_rows,
+    list_rows,
+    packed_like,
+    picked,
+    plan_weights,
+    rows_in_tile,
+    weighting_of,
+    weights_of,
+)
+from mmvram_kernels.cpu.runtime import compiler, pool
+from mmvram_kernels.cpu.runtime.entries import entry, launch, linked, scratch
+from mmvram_kernels.cpu.segments.indices import NO_INDICES, Indices, indices_of
+from mmvram_kernels.cpu.segments.merge_path import (
+    BAD,
+    chunk_start,
+    next_by_flags,
+    next_by_offsets,
+    next_tile,
+    path_of_flags,
+    path_of_offsets,
+)
+from mmvram_kernels.cpu.segments.partition import PADDED_TILE, Loader, Tile, load_tile
+from mmvram_kernels.cpu.segments.prologue import Operands, PlannedPrologue, operand_views, plan_prologue
+from mmvram_kernels.cpu.simd.elements import INT32, INT64, bits_of_number
+from mmvram_kernels.cpu.simd.front_end import inlined, routine
+from mmvram_kernels.cpu.simd.pointers import (
+    NOTHING_AHEAD,
+    Address,
+    address_of,
+    call_address,
+    pointer,
+    spill,
+    stack,
+)
+from mmvram_kernels.cpu.simd.row_totals import Carry, Ending, Totalling, total_strip
+from mmvram_kernels.cpu.simd.strips import Variant, Weighting
+from mmvram_kernels.cpu.tile.views import ALONG_INNER, ALONG_N, TILE, Geometry, Strided, flat
+from mmvram_kernels.interface import Operator, Positions, Prologue, Reordered, Step, View
+
+# A record's words, which its columns' `high` and then their `low` follow.
+_COUNT, _SEGMENT, _HEADER = range(3)
+_RECORD_WORDS = _HEADER + 2 * WIDEST_BLOCK
+_SHORTEST_LINE, _FEWEST_COLUMNS = 16, 4
+_NO_LOADER = Loader(0, 0, 0)
+_NO_CARRY = Carry(0, 0, 0)
+_ABSENT = flat(None)
+
+
+class _Sizes(NamedTuple):
+    """Of an item of each array, in bytes, and last of a strip, in columns."""
+
+    x: int
+    high: int
+    low: int
+    out: int
+    strip: int
+
+
+class _Plan(NamedTuple):
+    sizes: _Sizes
+    weights: PlannedWeights
+    by_offsets: int
+    by_flags: int
+    total_strip: int
+    total_rows: int
+
+
+class _TermsPlan(NamedTuple):
+    rows: _Plan
+    prologue: PlannedPrologue
+
+
+class _Target(NamedTuple):
+    address: Address
+    outer_step: int
+    step: int
+
+
+class Segmenting(NamedTuple):
+    """Offsets, or else the address of a `FlagCounts` with their number in place of the offsets'."""
+
+    offsets: Indices
+    flag_counts: Address
+
+
+class _Problem(NamedTuple):
+    x: Picked
+    num_outer: int
+    n: int
+    num_inner: int
+    segments: Segmenting
+    out: _Target
+    positions: _Target
+    names: Indices
+    ending: Ending
+
+
+class _Job(NamedTuple):
+    problem: _Problem
+    sizes: _Sizes
+    blocks: Blocks
+    weights: Weights
+    loader: Loader
+    most_rows: int
+    records: Address
+    """Two for each task, if there are several chunks."""
+    record_size: int
+    total_strip: int
+
+
+class _Fragments(NamedTuple):
+    """Consecutive ones of a tile, of which the last stays open."""
+
+    segment: int
+    bounds: Address
+    num_closed: int
+
+
+def _are_short_lines(x: View) -> bool:
+    """Many of them make better columns than lines."""
+    return x.n < _SHORTEST_LINE and x.inner < _FEWEST_COLUMNS <= x.outer
+
+
+def suits(x: View) -> bool:
+    """Whether x is for this kernel, or else for the one that takes vectors along each sequence."""
+    data, _, stride, inner_stride, _, n, inner = x
+    if (inner > 1 and inner_stride == 1) or (type(data) is Reordered and data.pads):  # type: ignore[comparison-overlap]
+        return True
+    return _are_short_lines(x) or (inner >= _FEWEST_COLUMNS and not (stride == 1 and n >= _SHORTEST_LINE))
+
+
+def plan_totals(
+    prologue: Prologue, out: torch.dtype, operator: Operator, divides: bool = False, locates: bool = False
+) -> Step:
+    """`step(out, segments, x, y, p, w, empty, positions)`, with the fields of a `Segmenting`.
+
+    Contiguous rows are read where they lie. Any others, and a formula's terms, pass through a buffer.
+    """
+    dtype = prologue.accumulator(out, operator)
+    is_plain = prologue.formula in ("x", "w * x")
+    links = compiler.helper(next_by_offsets), compiler.helper(next_by_flags)
+
+    def plan(x: torch.dtype, w: torch.dtype | None, weighting: Weighting) -> _Plan:
+        variant = Variant(x, dtype, out, weighting, operator, locates)
+        low = 8 if locates else dtype.itemsize
+        sizes = _Sizes(x.itemsize, dtype.itemsize, low, out.itemsize, 2 * variant.longest_vector)
+        helper = compiler.helper(_total_strip, variant)
+        return _Plan(sizes, plan_weights(w, dtype), *links, helper, pool.worker(total_rows))
+
+    assert prologue.x is not None
+    x_dtype = prologue.x
+    in_place = functools.cache(lambda weighting: entry(_total, plan(x_dtype, prologue.w, weighting)))
+    formula = prologue._replace(formula="w * x", wide=dtype) if is_plain else prologue
+    buffered = functools.cache(
+        lambda: entry(_total_terms, _TermsPlan(plan(dtype, None, "none"), plan_prologue(formula, dtype)))
+    )
+    identity = bits_of_number(operator.identity, dtype)
+
+    def total(
+        result: View | None,
+        segments: tuple,
+        x: View,
+        y: View | None = None,
+        p: View | None = None,
+        w: View | None = None,
+        empty: Any = None,
+        positions: Positions | None = None,
+    ) -> None:
+        located = positions and positions.view
+        if _are_short_lines(x):
+            x = x.swapped()
+            result, located, y, p, w = (view and view.swapped() for view in (result, located, y, p, w))
+        values, places = _writable(result), _writable(located)
+        problem = (
+            *picked(x, x_dtype.itemsize),
+            *x[4:],
+            *segments,
+            *_target(values, out.itemsize),
+            *_target(places, 8),
+            *(NO_INDICES if positions is None or positions.names is None else indices_of(positions.names)),
+            divides,
+            identity if empty is None else bits_of_number(empty, dtype),
+            positions.empty if positions else 0,
+        )
+        if is_plain and has_rows(x):
+            in_place(weighting_of(w))(*problem, *flat(w))
+        else:
+            buffered()(*problem, *flat(x), *flat(y), *flat(p), *_ABSENT, *flat(w))
+        for target, written in ((result, values), (located, places)):
+            if target and target is not written:
+                target.strided().copy_(written.strided())
+
+    return total
+
+
+def _writable(view: View | None) -> Any:
+    return view if view is None or has_rows(view) else packed_like(view)
+
+
+def _target(view: View | None, size: int) -> tuple[int, ...]:
+    return (0, 0, 0) if view is None else (view[0].data_ptr(), view[1] * size, view[2] * size)
+
+
+@routine
+def _total(plan: _Plan, problem: _Problem, weights: Strided, call: Any) -> int:
+    """The entry for rows that are read where they lie."""
+    return _launch(call, plan, problem, weights, _NO_LOADER)
+
+
+@routine
+def _total_terms(plan: _TermsPlan, problem: _Problem, given: Operands, call: Any) -> int:
+    """The entry for terms that a prologue computes."""
+    axis = ALONG_N if problem.num_inner == 1 else ALONG_INNER
+    geometry = Geometry(problem.num_outer, problem.num_inner, 0, axis)
+    operands = operand_views(call, plan.prologue, given, geometry, problem.segments.offsets.length - 1)
+    loader = Loader(linked(call, plan.prologue.helper), 0, spill(operands))
+    return _launch(call, plan.rows, problem, Strided(0, 0, 0, 0, 0, 0, 0), loader)
+
+
+@routine
+def _launch(call: Any, plan: _Plan, problem: _Problem, given: Strided, loader: Loader) -> int:
+    offsets, flag_counts = problem.segments
+    if flag_counts:
+        path = path_of_flags(flag_counts, offsets.length - 1, linked(call, plan.by_flags))
+    else:
+        path = path_of_offsets(call, offsets, problem.n, linked(call, plan.by_offsets))
+    blocks, weights = (
+        blocks_of(path, problem.num_outer, problem.num_inner),
+        weights_of(call, plan.weights, given),
+    )
+    columns = blocks.outers * blocks.width
+    most = TILE // blocks.width if loader.terms or weights.by_element else rows_in_tile(columns)
+    size = 8 * (_HEADER + (columns * (plan.sizes.high + plan.sizes.low) + 7) // 8)
+    records = scratch(call, 2 * blocks.num_tasks * size) if blocks.num_chunks > 1 else 0
+    job = _Job(
+        problem, plan.sizes, blocks, weights, loader, most, records, size, linked(call, plan.total_strip)
+    )
+    launch(call, plan.total_rows, spill(job), work_of(path.work, problem.num_outer, problem.num_inner))
+    return 0
+
+
+@routine
+def _total_strip(work: Totalling, variant: Any) -> int:
+    return total_strip(work, variant)
+
+
+@inlined
+def _carry_at(job: _Job, record: int, column: int) -> Carry:
+    """`column` counts through all the outer indices of a block."""
+    high = record + 8 * _HEADER
+    low = high + job.blocks.outers * job.blocks.width * job.sizes.high
+    return Carry(high + column * job.sizes.high, low + column * job.sizes.low, pointer(record, INT64)[_COUNT])
+
+
+@inlined
+def _corner(target: _Target, outer: int, segment: int, offset: int) -> int:
+    return target.address and target.address + outer * target.outer_step + segment * target.step + offset
+
+
+@routine
+def _total_block(
+    job: _Job, block: Block, tile: Tile, fragments: _Fragments, lists: Any, record: int, later: int
+) -> None:
+    """Takes some of a tile's fragments through each strip of a block, from `record` and back to it.
+
+    `lists` are the addresses of the rows' addresses, of their positions, and of a buffer.
+    """
+    problem, sizes, weights, count = job.problem, job.sizes, 0, 0
+    rows, names, buffer = lists
+    for i in range(block.outers):
+        outer = block.outer + i
+        offset = outer * problem.x.outer_step + block.column * sizes.x
+        if job.loader.terms and tile.rows:
+            own = Tile(
+                outer,
+                block.column,
+                block.width,
+                tile.start,
+                tile.rows,
+                tile.segment,
+                tile.num_fragments,
+                tile.bounds,
+                NOTHING_AHEAD,
+            )
+            load_tile(job.loader.terms, job.loader, own, buffer)
+        if tile.rows and (i == 0 or job.weights.view.outer_step):
+            weights = fetch_weights(
+                job.weights, outer, tile.start, block.column, tile.rows, block.width, buffer
+            )
+        for first in range(0, block.width, sizes.strip):
+            column = block.column + first
+            work = Totalling(
+                rows,
+                (0 if job.loader.terms else offset) + first * sizes.x,
+                min(sizes.strip, block.width - first),
+                fragments.bounds,
+                fragments.num_closed,
+                weights + first * sizes.high * job.weights.by_element,
+                sizes.high * (block.width if job.weights.by_element else 1),
+                names,
+                _corner(problem.out, outer, fragments.segment, column * sizes.out),
+                problem.out.step,
+                _corner(problem.positions, outer, fragments.segment, column * 8),
+                problem.positions.step,
+                _carry_at(job, record, i * block.width + first),
+                _carry_at(job, later, i * block.width + first) if later else _NO_CARRY,
+                problem.ending,
+            )
+            count = call_address(job.total_strip, work)
+    pointer(record, INT64)[_COUNT] = count
+
+
+@routine
+def _list_tile(job: _Job, tile: Tile, rows: Any, names: Any, buffer: int) -> bool:
+    """Lists where the helper finds each row, and their positions. It returns False if an index is bad."""
+    problem = job.problem
+    if not list_rows(problem.x, tile.start, tile.rows, rows):
+        return False
+    for i in range(tile.rows if job.loader.terms else 0):
+        rows[i] = buffer + i * tile.width * job.sizes.x if rows[i] else 0
+    named = Picked(0, 0, 1, problem.names, 0, problem.n)
+    return not problem.positions.address or list_rows(named, tile.start, tile.rows, names)
+
+
+@routine
+def total_rows(job: _Job, control: Any) -> None:
+    """One task totals one chunk of one block, a tile at a time."""
+    rows, names, buffer = stack(INT64, PADDED_TILE), stack(INT64, PADDED_TILE), stack(INT64, PADDED_TILE)
+    bounds, spare = stack(INT32, PADDED_TILE), address_of(stack(INT64, _RECORD_WORDS))
+    lists, listed = (address_of(rows), address_of(names), address_of(buffer)), address_of(bounds)
+    blocks, done = job.blocks, 0
+    bounds[0] = 0
+    for task in pool.claim_tasks(control, blocks.num_tasks, 1):
+        block, chunk = place_block(blocks, task)
+        segment, position = chunk_start(blocks.path, chunk, blocks.chunk_size)
+        stop = chunk_start(blocks.path, chunk + 1, blocks.chunk_size)
+        first_record = job.records + 2 * task * job.record_size
+        record = first_record if job.records else spare
+        pointer(record, INT64)[_COUNT], pointer(record, INT64)[_SEGMENT] = 0, -1
+        while (segment, position) != stop:
+            count = next_tile(blocks.path, segment, position, stop, job.most_rows, bounds)
+            length = int64(bounds[count + 1])
+            tile = Tile(
+                block.outer,
+                block.column,
+                block.width,
+                position,
+                length,
+                segment,
+                count + 1,
+                listed,
+                NOTHING_AHEAD,
+            )
+            if count == BAD or not _list_tile(job, tile, rows, names, lists[2]):
+                pool.report_bad_index(control)
+                return
+            kept = int64(count > 0 and record == first_record)
+            if kept:  # the fix-up ends this segment
+                _total_block(job, block, tile, _Fragments(segment, listed, 0), lists, record, int64(0))
+                pointer(record, INT64)[_SEGMENT] = segment
+                record += job.record_size
+            rest = _Fragments(segment + kept, listed + 4 * kept, count - kept)
+            _total_block(job, block, tile, rest, lists, record, int64(0))
+            segment, position = segment + count, position + length
+        done += 1
+    if job.records and pool.finishes_last(control, done, blocks.num_tasks):
+        bounds[1] = bounds[2] = 0
+        _fix_up(job, listed, lists, spare)
+
+
+@routine
+def _fix_up(job: _Job, zeros: int, lists: Any, record: int) -> None:
+    """Ends the segments that cross from one chunk into another. `zeros` are bounds for no rows."""
+    nothing = Tile(0, 0, 0, 0, 0, 0, 0, 0, NOTHING_AHEAD)
+    for part in range(2 * job.blocks.num_tasks):
+        block, chunk = place_block(job.blocks, part // 2)
+        later = job.records + part * job.record_size
+        ended = -1 if part % 2 else pointer(later, INT64)[_SEGMENT]
+        if chunk == 0 and part % 2 == 0:
+            pointer(record, INT64)[_COUNT] = 0
+        if ended >= 0 or pointer(later, INT64)[_COUNT]:
+            _total_block(
+                job, block, nothing, _Fragments(ended, zeros, int64(ended >= 0)), lists, record, later
+            )

@@ -1,0 +1,151 @@
+"""Derivatives of the sum, the expansion and the dot.
+
+They are the three partial derivatives of Σ weights[i] * dot(x[gather[i]], q[segment of i]), so each one's
+derivatives are the other two.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mmvram_torch.dispatch.broadcasting import summed_to
+from mmvram_torch.dispatch.internals import is_plain_tensor
+from mmvram_torch.dispatch.library import OPS
+from mmvram_torch.ops.common.along import Along
+from mmvram_torch.ops.common.checks import is_one, resized
+from mmvram_torch.ops.common.rules import SegmentRule, sum_of
+from mmvram_torch.ops.common.weights import aligned_shape
+
+
+def _conj(tensor: Any) -> Any:
+    return tensor.conj() if tensor is not None and tensor.is_complex() else tensor
+
+
+def _rounding_to(target: Any, *factors: Tensor | None) -> torch.dtype | None:
+    """The `out_dtype` that saves a gradient a wider copy. A real target cannot take complex products."""
+    is_complex = any(factor is not None and factor.is_complex() for factor in factors)
+    return target.dtype if is_complex == target.dtype.is_complex else None
+
+
+class OnRows(SegmentRule):
+    """An op whose elements are x's own rows, or those that `gather` picks."""
+
+    dim, gather, weights, sparse_grad = 0, None, None, False
+    """Not every such op has these arguments."""
+
+    def elements(self, device: torch.device) -> Along:
+        return self.along(
+            device, None if self.gather is None else resized(self.x, self.dim, self.gather.shape[0])
+        )
+
+    def transposed(self, along: Along) -> dict[str, Any]:
+        """The keywords of a total for each row of x, over the segments of the elements that it gave."""
+        ids = OPS.to_ids(**along.given, size=self.gather.shape[0])
+        return {
+            "gather": ids,
+            "index": self.gather,
+            "num_segments": self.x.shape[along.dim],
+            "dim": along.dim,
+        }
+
+    def gradient_of_x(self, along: Along, values: Tensor, weights: Tensor | None) -> Tensor:
+        """Each row of x gets its elements' segments' values, times their weights."""
+        dtype = _rounding_to(self.x, values, weights)
+        if self.gather is None:
+            return along.expand(values, weights=weights, out_dtype=dtype)
+        if not self.sparse_grad:
+            return OPS.segmented_sum(values, **self.transposed(along), weights=weights, out_dtype=dtype)
+        if not is_plain_tensor(values):
+            raise ValueError("sparse_grad must be False under a tracer or a transform")
+        picks, order = OPS.sort(self.gather)
+        rows, lengths = picks.unique_consecutive(return_counts=True)
+        skipped = int(len(rows) and rows[0] < 0)
+        offsets, ids = OPS.to_offsets(lengths=lengths)[skipped:], self.transposed(along)["gather"]
+        sums = OPS.segmented_sum(values, offsets=offsets, order=order, gather=ids, weights=weights)
+        sums = (sums if self.x.dtype.is_complex else sums.real).to(self.x.dtype)
+        rows = rows[None, skipped:].long()
+        return torch.sparse_coo_tensor(rows, sums, self.x.shape, check_invariants=False, is_coalesced=True)
+
+    def gradient_of_weights(self, along: Along, rows: Tensor, values: Tensor) -> Tensor:
+        """Each weight gets the dot of the part of its row that it weighs, and that of its segment's values."""
+        dim, shape = along.dim, self.weights.shape
+        aligned = aligned_shape(shape, rows.dim(), dim)
+        kept = max(axis for axis, size in enumerate(aligned) if axis == dim or not is_one(size)) + 1
+        if kept == rows.dim() and len(shape) == kept and self.gather is None:
+            return along.expand(values, weights=rows)
+        if len(shape) == 1:
+            sides = [side.movedim(dim, 0).unsqueeze(-1).flatten(1) for side in (rows, values)]
+            return OPS.segmented_dot(*sides, **along.given, gather=self.gather)
+        sides = [side.unsqueeze(-1).flatten(kept).movedim(dim, 0) for side in (rows, values)]
+        dots = OPS.segmented_dot(*sides, **along.given, gather=self.gather).movedim(0, dim)
+        return summed_to(dots, aligned[:kept]).reshape(shape)
+
+
+class Sum(OnRows):
+    inputs = ("x", "weights")
+
+    def keeps(self) -> tuple[str, ...]:
+        return self.inputs if "weights" in self.wanted else ("weights",)
+
+    def backward(self, grad: Tensor) -> tuple[Tensor | None, Tensor | None]:
+        along = self.elements(grad.device)
+        return (
+            self.gradient_of_x(along, grad, _conj(self.weights)) if "x" in self.needed else None,
+            self.gradient_of_weights(along, _conj(self.x), grad) if "weights" in self.needed else None,
+        )
+
+    def forward(self, x: Tensor | None, weights: Tensor | None) -> Tensor:
+        def total(x: Tensor, weights: Tensor | None) -> Tensor:
+            options = {"gather": self.gather, "weights": weights, "out_dtype": self.result.dtype}
+            return self.elements(x.device).sum(x, self.result.shape[self.dim], **options, **self.exactness)
+
+        return sum_of(
+            None if x is None else total(x, self.weights), None if weights is None else total(self.x, weights)
+        )
+
+
+class Expand(OnRows):
+    inputs = ("values", "weights")
+
+    def keeps(self) -> tuple[str, ...]:
+        return self.inputs if "weights" in self.wanted else ("weights",)
+
+    def backward(self, grad: Tensor) -> tuple[Tensor | None, Tensor | None]:
+        along, grad_values = self.along(grad.device, grad.shape), None
+        if "values" in self.needed:
+            dtype = _rounding_to(self.values, grad, self.weights)
+            grad_values = along.sum(
+                grad, self.values.shape[self.dim], weights=_conj(self.weights), out_dtype=dtype
+            )
+        if "weights" not in self.needed:
+            return grad_values, None
+        return grad_values, self.gradient_of_weights(along, grad, _conj(self.values))
+
+    def forward(self, values: Tensor | None, weights: Tensor | None) -> Tensor:
+        size = self.result.shape[self.dim]
+        return sum_of(
+            None if values is None else self.again(values=values, size=size),
+            None if weights is None else self.again(weights=weights, size=size),
+        )
+
+
+class Dot(OnRows):
+    inputs = ("x", "q")
+
+    def keeps(self) -> tuple[str, ...]:
+        return self.inputs
+
+    def backward(self, grad: Tensor) -> tuple[Tensor | None, Tensor | None]:
+        along, grad_q = self.elements(grad.device), None
+        if "q" in self.needed:
+            options = {
+                "gather": self.gather,
+                "weights": grad,
+                "out_dtype": _rounding_to(self.q, grad, self.x),
+            }
+            grad_q = along.sum(_conj(self.x), self.q.shape[0], **options)
+        return self.gradient_of_x(along, _conj(self.q), grad) if "x" in self.needed else None, grad_q
+
+    def forward(self, x: Tensor | None, q: Tensor | None) -> Tensor:
+        return sum_of(None if x is None else self.again(x=x), None if q is None else self.again(q=q))
