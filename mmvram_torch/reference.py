@@ -108,7 +108,7 @@ def _in_any_order(function: Callable[..., Expected]) -> Callable[..., Expected]:
             arguments["flags"] = flags.reshape(*flags.shape, *[1] * (len(shape) - flags.dim())).expand(shape)
         if (order := _split_off_order(arguments)) is None:
             return function(*operands, **arguments)
-        if function.__name__ != "segmented_expand":
+        if function.__name__ != "_expansion":
             operands = tuple(
                 t.cpu().expand(shape).index_select(dim, order) if isinstance(t, Tensor) else t
                 for t in operands
@@ -247,8 +247,16 @@ def segmented_scan(
     return _expected(value, run(_size(values)), x)
 
 
-def segmented_sum(x: Tensor, **options: Any) -> Expected:
+def segmented_sum(x: Tensor, *, sparse_grad: bool = False, **options: Any) -> Expected:
+    """`sparse_grad` changes no value."""
     return segmented_reduce(x, "sum", **options)
+
+
+def _aligned(weights: Tensor, shape: tuple[int, ...], dim: int) -> np.ndarray:
+    """A weight for each number of elements of that shape. 1-D ones lie along `dim`, and others lead."""
+    leading = (1,) * (dim % len(shape)) if weights.dim() == 1 else ()
+    trailing = (1,) * (len(shape) - len(leading) - weights.dim())
+    return np.broadcast_to(widen(weights).reshape(*leading, *weights.shape, *trailing), shape)
 
 
 def segmented_reduce(
@@ -258,12 +266,23 @@ def segmented_reduce(
     dim: int = 0,
     num_segments: int | None = None,
     empty: Any = None,
+    gather: Tensor | None = None,
+    weights: Tensor | None = None,
     **segments: Tensor,
 ) -> Expected:
     order = _split_off_order(segments)
-    places = np.arange(x.shape[dim]) if order is None else order.numpy()
-    values = np.moveaxis(widen(x), dim, 0)[places]
+    sources = np.arange(x.shape[dim]) if gather is None else widen(gather)
+    places = np.arange(len(sources)) if order is None else order.numpy()
     offsets = to_offsets(**segments)
+    if gather is not None:  # a -1 is no element
+        present = sources[places] >= 0
+        places, offsets = places[present], np.concatenate([[0], present.cumsum()])[offsets]
+    values = np.moveaxis(widen(x), dim, 0)[sources[places]]
+    if weights is not None:
+        shape = list(x.shape)
+        shape[dim] = len(sources)
+        with np.errstate(all="ignore"):
+            values = values * np.moveaxis(_aligned(weights, tuple(shape), dim), dim, 0)[places]
     count = len(offsets) - 1 if num_segments is None else num_segments
     n = len(values)
     upright = (-1, *[1] * (x.dim() - 1))
@@ -291,10 +310,12 @@ def segmented_reduce(
             magnitude = np.zeros(value.shape)
             if reduce.startswith("arg"):
                 ties = (values == _spread(value, offsets, n)) | (values != values)
-                value = _total_segments(np.where(ties, places.reshape(upright), n), offsets, count, "min", n)
+                positions = np.where(ties, places.reshape(upright), len(sources))
+                value = _total_segments(positions, offsets, count, "min", len(sources))
     if empty is not None:
         value = np.where(lengths == 0, empty, value)
-    return _expected(np.moveaxis(value, 0, dim), np.moveaxis(np.nan_to_num(magnitude), 0, dim), x)
+    operands = (x,) if weights is None else (x, weights)
+    return _expected(np.moveaxis(value, 0, dim), np.moveaxis(np.nan_to_num(magnitude), 0, dim), *operands)
 
 
 def _divided(values: np.ndarray, divisors: np.ndarray) -> np.ndarray:
@@ -335,12 +356,43 @@ def segmented_softmax(x: Tensor, *, dim: int = 0, log: bool = False, **segments:
 
 
 @_in_any_order
-def segmented_expand(
-    values: Tensor, *, dim: int = 0, size: int | None = None, **segments: Tensor
-) -> Expected:
+def _expansion(values: Tensor, *, dim: int = 0, size: int | None = None, **segments: Tensor) -> Expected:
     offsets = to_offsets(**segments)
     spread = _spread(np.moveaxis(widen(values), dim, 0), offsets, offsets[-1] if size is None else size)
     return Expected(np.moveaxis(spread, 0, dim), np.moveaxis(np.zeros(spread.shape), 0, dim))
+
+
+def _is_in_a_segment(count: int, size: int, segments: dict[str, Any]) -> np.ndarray:
+    return _expansion(torch.ones(count), size=size, **segments).value != 0
+
+
+def segmented_expand(
+    values: Tensor, *, dim: int = 0, size: int | None = None, weights: Tensor | None = None, **segments: Any
+) -> Expected:
+    """With `weights`, the size is by default theirs."""
+    if weights is None:
+        return _expansion(values, dim=dim, size=size, **segments)
+    dim %= values.dim()
+    if size is None and (weights.dim() == 1 or dim < weights.dim()):
+        size = weights.shape[0 if weights.dim() == 1 else dim]
+    spread = _expansion(values, dim=dim, size=size, **segments).value
+    inside = _is_in_a_segment(values.shape[dim], spread.shape[dim], segments)
+    with np.errstate(all="ignore"):
+        products = spread * _aligned(weights, spread.shape, dim)
+    value = np.where(inside.reshape(-1, *[1] * (values.dim() - dim - 1)), products, 0)
+    return _expected(value, _size(value), values, weights)
+
+
+def segmented_dot(x: Tensor, q: Tensor, *, gather: Tensor | None = None, **segments: Any) -> Expected:
+    sources = np.arange(len(x)) if gather is None else widen(gather)
+    counted = _is_in_a_segment(len(q), len(sources), segments) & (sources >= 0)
+    with np.errstate(all="ignore"):
+        terms = widen(x)[sources[counted]] * _expansion(q, size=len(sources), **segments).value[counted]
+        sums = _running_sums(np.moveaxis(terms, -1, 1))[:, -1:].sum(1)
+    value = np.zeros((len(sources), *sums.shape[1:]), sums.dtype)
+    magnitude = np.zeros(value.shape)
+    value[counted], magnitude[counted] = sums, _size(terms).sum(-1)
+    return _expected(value, magnitude, x, q)
 
 
 @_in_any_order

@@ -86,3 +86,47 @@ def test_the_oracle_needs_no_long_double(monkeypatch):
         np.inf,
     ]
     assert reference.mismatch(x.cumsum(0), reference.scan(x)) is not None
+
+
+# Descriptors of six elements, each with the segment that it gives to every element.
+ROW_SEGMENTS = [
+    ({"offsets": torch.tensor([0, 3, 3, 4])}, [0, 0, 0, 2, -1, -1]),
+    ({"ids": torch.tensor([-1, 0, 0, 0, 2, -1])}, [-1, 0, 0, 0, 2, -1]),
+    ({"index": torch.tensor([0, -1, 0, 0, 2, -1])}, [0, -1, 0, 0, 2, -1]),
+]
+GATHER = [3, 1, -1, -1, -1, 0]
+
+
+@pytest.mark.parametrize(("described", "owners"), ROW_SEGMENTS)
+@pytest.mark.parametrize("rank", [1, 2, 3])
+def test_gathered_and_weighted_rows_match_loops(described, owners, rank):
+    x, q = torch.randint(-9, 9, (4, 2, 5)), torch.randint(-9, 9, (3, 2, 5))
+    weights, gather = torch.randint(-9, 9, (6, 2, 5)[:rank]), torch.tensor(GATHER)
+    factors = weights.reshape(*weights.shape, *[1] * (3 - rank))
+    sums, spread, dots = torch.zeros_like(q), torch.zeros(6, 2, 5), torch.zeros(6, 2)
+    for i, (owner, source) in enumerate(zip(owners, GATHER, strict=True)):
+        if owner >= 0:
+            spread[i] = factors[i] * q[owner]
+        if owner >= 0 and source >= 0:
+            sums[owner] += factors[i] * x[source]
+            dots[i] = (x[source] * q[owner]).sum(-1)
+    total = reference.segmented_sum(x, gather=gather, weights=weights, **described)
+    assert total.value.tolist() == sums.tolist()
+    assert reference.segmented_expand(q, weights=weights, **described).value.tolist() == spread.tolist()
+    assert reference.segmented_dot(x, q, gather=gather, **described).value.tolist() == dots.tolist()
+
+
+@pytest.mark.parametrize(
+    ("reduce", "wanted"), [("mean", [3, math.nan]), ("max", [4, -math.inf]), ("argmax", [2, 5])]
+)
+def test_a_gather_of_minus_one_is_no_element(reduce, wanted):
+    x, gather = torch.tensor([4.0, 2, math.nan]), torch.tensor([1, -1, 0, -1, -1])
+    got = reference.segmented_reduce(x, reduce, gather=gather, lengths=torch.tensor([3, 2]))
+    np.testing.assert_array_equal(got.value, wanted)
+
+
+def test_one_dimensional_weights_lie_along_dim_and_count_only_in_segments():
+    x, weights, offsets = torch.ones(2, 3), torch.tensor([2, 3, math.nan]), torch.tensor([0, 2])
+    assert reference.segmented_sum(x, dim=1, weights=weights, offsets=offsets).value.tolist() == [[5], [5]]
+    spread = reference.segmented_expand(x[:, :1], dim=-1, weights=weights, offsets=offsets)
+    assert spread.value.tolist() == [[2, 3, 0]] * 2
