@@ -1,6 +1,7 @@
 """`mmvram bench`."""
 
 import datetime
+import random
 import time
 from collections.abc import Sequence
 from pathlib import Path
@@ -14,6 +15,7 @@ from mmvram_bench.report import page as reporting
 from mmvram_bench.timing import load, turns
 from mmvram_torch.cli.paper import matrix_files
 from mmvram_torch.cli.terminal import (
+    INTERRUPTED,
     DeviceOption,
     OverwriteOption,
     choose_device,
@@ -31,7 +33,7 @@ if TYPE_CHECKING:
 _FOLDER = "mmvram-bench"
 _LISTENING_SECONDS = 0.5
 _BUSY_GPU_PERCENT = 10
-_INTERRUPTED = 130
+_FRESH_SEEDS = 10**6
 
 
 def bench(
@@ -68,8 +70,31 @@ def bench(
         tuple[Path, Path] | None,
         typer.Option(metavar="OLD NEW", help="Measure nothing; compare two results."),
     ] = None,
+    survey: Annotated[
+        bool, typer.Option("--survey", help="Race calls drawn at random over every op, and write no files.")
+    ] = False,
+    seed: Annotated[int | None, typer.Option(min=0, help="The survey's. Default: a fresh one.")] = None,
+    cells: Annotated[
+        int | None, typer.Option(min=1, max=1000, help="The survey's calls in each family. Default: 6.")
+    ] = None,
 ) -> None:
     """Verify every op, time it beside its peers and the memory limit, and write the data and a report."""
+    if survey:
+        if any((elements, quick, matrices, no_compile, out, overwrite, report, compare)):
+            taken = "--seed, --cells, -k, -v, --list, --rounds, --threads, --device and --fresh-pages"
+            raise ValueError(f"--survey draws its own calls, and takes no option but {taken}")
+        from mmvram_bench.survey import cells as drawing  # which imports Numba
+        from mmvram_torch.cli import survey as surveying
+
+        seed = random.SystemRandom().randrange(_FRESH_SEEDS) if seed is None else seed
+        drawn = drawing.chosen(seed, case or (), cells or drawing.CELLS_A_FAMILY)
+        if list_cases:
+            return print(
+                "\n".join([f"With --seed {seed}:", *(f"{each.name}: {each.description()}" for each in drawn)])
+            )
+        return surveying.run(drawn, seed, _ready_to_time(device, threads, fresh_pages), rounds, verbose)
+    if seed is not None or cells is not None:
+        raise ValueError("--seed and --cells need --survey")
     measures = any(
         (case, elements, quick, rounds, threads, device, matrices, no_compile, fresh_pages, verbose)
     )
@@ -94,19 +119,13 @@ def bench(
     if list_cases:
         return print("\n".join(printable(each.name) for each in chosen))
 
-    place = choose_device(device)
-    if place.type == "cpu" and interpreting():
-        raise ValueError("the interpreter is never timed: unset MMVRAM_BACKEND")
+    place = _ready_to_time(device, threads, fresh_pages)
     effort = measuring.QUICK if quick else measuring.FULL
     if rounds is not None:
         effort = effort._replace(rounds=rounds, seconds_a_peer=None)
     if no_compile:
         effort = effort._replace(why_not_compile="--no-compile was given")
     folder = _folder(out, overwrite, reporting.DATA, reporting.PAGE, reporting.PLOT)
-    if threads is not None:
-        torch.set_num_threads(threads)
-    if not fresh_pages:
-        turns.reuse_memory()
     result = results.Result(
         machine.in_full(place),
         datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
@@ -120,6 +139,17 @@ def bench(
         len(chosen),
     )
     _run(chosen, place, effort, result, folder, verbose)
+
+
+def _ready_to_time(device: str | None, threads: int | None, fresh_pages: bool) -> torch.device:
+    place = choose_device(device)
+    if place.type == "cpu" and interpreting():
+        raise ValueError("the interpreter is never timed: unset MMVRAM_BACKEND")
+    if threads is not None:
+        torch.set_num_threads(threads)
+    if not fresh_pages:
+        turns.reuse_memory()
+    return place
 
 
 def _folder(out: Path | None, overwrite: bool, *names: str) -> Path:
@@ -171,7 +201,7 @@ def _run(
         results.save(result, folder / reporting.DATA)
         _conclude(result, folder, folder / reporting.DATA)
     if len(result.rows) < len(cases):
-        raise typer.Exit(_INTERRUPTED)
+        raise typer.Exit(INTERRUPTED)
     if any(row.failure for row in result.rows):
         raise typer.Exit(1)
 

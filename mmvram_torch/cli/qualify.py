@@ -20,6 +20,7 @@ from mmvram_torch.cli.bench import busy_warnings
 from mmvram_torch.cli.paper import matrix_files
 from mmvram_torch.cli.qualification import journal as journaling
 from mmvram_torch.cli.terminal import (
+    INTERRUPTED,
     DeviceOption,
     choose_device,
     complain,
@@ -32,7 +33,6 @@ _HOST_BYTES_A_JOB, _GPU_BYTES_A_JOB = 7 << 30, 4 << 30
 _REPORT_SECONDS, _REPORT_SHARE = 20, 0.2
 """The time kept back for ending the workers and drawing the reports: whichever is less."""
 _LONGEST_REASON = 500
-_INTERRUPTED = 130
 
 
 def qualify(
@@ -111,7 +111,7 @@ def qualify(
     if unreached := len({*chosen} - {row.step for row in journal.rows}):
         print(printable(f"{unreached} steps were not reached. To resume, run this again with --out {folder}"))
     raise typer.Exit(
-        _INTERRUPTED if interrupted else int(any(row.status == "failed" for row in journal.rows))
+        INTERRUPTED if interrupted else int(any(row.status == "failed" for row in journal.rows))
     )
 
 

@@ -13,6 +13,7 @@ from torch import Tensor
 
 import mmvram_torch as mm
 from mmvram_torch import reference
+from mmvram_torch.samples import Call, Sample, build
 
 SMALL = 100_003
 LARGE = (1 << 24) + 4099
@@ -20,6 +21,7 @@ LARGE = (1 << 24) + 4099
 INTERPRETED = 4099
 # A global row of the first is cut into row splits on a GPU.
 _TOKENS, _INTERPRETED_TOKENS = 1000, 72
+_BAND_WINDOW = 9
 _ATTENTION_TOLERANCES = {torch.float64: 1e-12, torch.float32: 1e-5, torch.float16: 4e-3, torch.bfloat16: 3e-2}
 
 
@@ -29,56 +31,14 @@ class Check(NamedTuple):
     """Returns what is wrong, if anything."""
 
 
-def _data(shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
-    if dtype.is_floating_point or dtype.is_complex:  # a positive mean, so that rounding errors add up
-        return (torch.randn(shape, dtype=dtype) + 0.5) / 4
-    return torch.randint(torch.iinfo(dtype).min, torch.iinfo(dtype).max, shape, dtype=dtype)
-
-
-def _segments(kind: str, n: int, mean_length: int) -> Tensor:
-    flags = torch.rand(n) < 1 / mean_length
-    flags[n // 2 : 3 * n // 4] = False  # one giant segment
-    if kind == "flags":
-        return flags
-    ids = (flags * torch.randint(1, 3, (n,))).cumsum(0)  # skipping an id leaves an empty segment
-    offsets = torch.from_numpy(reference.to_offsets(ids=ids))
-    return {"ids": ids, "offsets": offsets.int(), "lengths": offsets.diff()}[kind]
-
-
-def _matrix(crow: Tensor, values: Tensor) -> Tensor:
-    columns = len(values) // 3 + 1
-    col = torch.randint(columns, values.shape, dtype=torch.int32)
-    return torch.sparse_csr_tensor(crow, col, values, (len(crow) - 1, columns), check_invariants=False)
-
-
-def _arguments(
-    op: str, shape: tuple[int, ...], dtype: torch.dtype, options: dict[str, Any]
-) -> tuple[list[Tensor], dict[str, Any]]:
-    x, options = _data(shape, dtype), dict(options)
-    n = shape[options.get("dim", 0)]
-    if options.pop("nonfinite", False):
-        x.view(-1)[n // 5], x.view(-1)[n // 3] = torch.inf, torch.nan
-    for kind in {"flags", "offsets", "lengths", "ids"} & options.keys():
-        options[kind] = _segments(kind, n, options[kind])
-    if "index" in options:
-        options["index"] = torch.randint(-1, max(n // options["index"], 1), (n,))
-    if op == "group":
-        return [options.pop("index").to(dtype)], options
-    if "prod" in options.values():
-        x = 1 + x / 1024 - 1 / 8192  # so that long products stay in range
-    if op == "segmented_expand":
-        return [x[: len(options["offsets"]) - 1]], options
-    if op == "linear_recurrence":
-        return [x.cos() / x.cos().abs().max(), x], options
-    if op in ("compress", "split"):
-        return [x, _segments("flags", n, 3)], options
-    if op == "revert":
-        f_hat = _segments("flags", n, 10).cumsum(0)
-        return [x, f_hat, _data((int(f_hat[-1]),), dtype)], options
-    if op == "spmv":
-        A = _matrix(options.pop("offsets"), x)
-        return [A, _data((A.shape[1],), dtype)], options
-    return [x], options
+def _call(
+    op: str, shape: tuple[int, ...], dtype: torch.dtype, settings: dict[str, Any], device: torch.device
+) -> Call:
+    """Offsets and a matrix's indices are int32, and the other descriptors int64."""
+    is_narrow = bool({"offsets", "block", "window"} & settings.keys())
+    return build(
+        Sample(op, shape, dtype, settings, "hostile", torch.int32 if is_narrow else torch.int64), device
+    )
 
 
 def _fault(first: Any, second: Any, expected: Any) -> str | None:
@@ -107,15 +67,12 @@ def _against_oracle(
     device: torch.device,
     units: tuple[str, ...],
 ) -> str | None:
-    torch.manual_seed(0)
-    tensors, options = _arguments(op, shape, dtype, options)
-    expected = getattr(reference, op)(*tensors, **options)
-    placed = {
-        name: value.to(device) if isinstance(value, Tensor) else value for name, value in options.items()
-    }
-    has_units = "unit" in inspect.signature(getattr(mm, op)).parameters
-    call = partial(getattr(mm, op), *(tensor.to(device) for tensor in tensors), **placed)
-    return _first_fault(call, expected, [{"unit": unit} for unit in units] if has_units else [{}])
+    call = _call(op, shape, dtype, options, device)
+    expected = getattr(reference, op)(*call.operands, **call.keywords)
+    has_units = "unit" in inspect.signature(call.function).parameters
+    return _first_fault(
+        call.through_mm(), expected, [{"unit": unit} for unit in units] if has_units else [{}]
+    )
 
 
 def _exact_against_integers(
@@ -124,12 +81,12 @@ def _exact_against_integers(
     """On whole numbers of many sizes, whose true sums fit 53 bits."""
     torch.manual_seed(0)
     x = (torch.randn(n) * torch.randint(30, (n,)).exp2()).round().to(dtype)
-    offsets = _segments("offsets", n, 100)
+    offsets = _call(op, (n,), dtype, {"offsets": 100}, device).keywords["offsets"]
     sums = getattr(reference, op)(x.long(), offsets=offsets).value
     bits = 1 - round(math.log2(torch.finfo(dtype).eps))
     fractions, exponents = np.frexp(sums.astype(np.float64))
     nearest = np.ldexp(np.rint(np.ldexp(fractions, bits)), exponents - bits)
-    call = partial(getattr(mm, op), x.to(device), offsets=offsets.to(device), exact=True)
+    call = partial(getattr(mm, op), x.to(device), offsets=offsets, exact=True)
     expected = reference.Expected(nearest, np.zeros(nearest.shape))
     return _first_fault(call, expected, [{"unit": unit} for unit in units])
 
@@ -138,17 +95,24 @@ def _pipeline_against_oracle(
     op: str, n: int, dtype: torch.dtype, options: dict[str, Any], device: torch.device, units: tuple[str, ...]
 ) -> str | None:
     """Floats are small whole numbers, on which even the paper's methods are exact."""
-    torch.manual_seed(0)
-    x = torch.randint(-3, 4, (n,)).to(dtype) if dtype.is_floating_point else _data((n,), dtype)
+    segments = {"offsets": 20} if op == "spmv" else {"flags": 10}
+    call = _call(
+        f"paper.{op}", (n,), torch.float32 if dtype.is_floating_point else dtype, segments | options, device
+    )
+    call = call.mapped(lambda tensor: _whole(tensor).to(dtype) if tensor.is_floating_point() else tensor)
     if op == "spmv":
-        A = _matrix(_segments("offsets", n, 20), x)
-        tensors = A, x[: A.shape[1]]
-        expected = reference.spmv(*tensors)
+        expected = reference.spmv(*call.operands)
     else:
-        tensors = x, _segments("flags", n, 10)
-        expected = (reference.segmented_sum if op == "scd" else reference.segmented_scan)(x, flags=tensors[1])
-    call = partial(getattr(mm.paper, op), *(tensor.to(device) for tensor in tensors), **options)
-    return _first_fault(call, expected, [{"unit": unit} for unit in units])
+        x, flags = call.operands
+        expected = (reference.segmented_sum if op == "scd" else reference.segmented_scan)(x, flags=flags)
+    return _first_fault(call.through_mm(), expected, [{"unit": unit} for unit in units])
+
+
+def _whole(tensor: Tensor) -> Tensor:
+    """From -3 to 3, and with a mean of zero, so that running sums stay small. It changes its argument."""
+    values = tensor.values() if tensor.layout == torch.sparse_csr else tensor
+    values.mul_(1000).floor_().remainder_(7).sub_(3)
+    return tensor
 
 
 def _gradient_against_torch(
@@ -174,10 +138,6 @@ _DIFFERENTIATED: dict[str, tuple[Callable[..., Tensor], Callable[[Tensor], Tenso
 }
 
 
-def _blocks(tokens: int, side: int) -> mm.patterns.Pattern:
-    return mm.patterns.bigbird(tokens, side, random_blocks=1, global_blocks=1)
-
-
 def _product_against_oracle(
     op: str,
     tokens: int,
@@ -187,32 +147,22 @@ def _product_against_oracle(
     units: tuple[str, ...],
 ) -> str | None:
     """On BigBird's blocks, whose global rows are long, or on a band."""
-    torch.manual_seed(0)
-    pattern = (
-        mm.patterns.sliding_window(tokens, 9) if options.get("band") else _blocks(tokens, options["block"])
-    )
-    A = pattern.to_csr()
-    A = torch.sparse_csr_tensor(
-        A.crow_indices(), A.col_indices(), _data((pattern.nnz,), dtype), A.shape, check_invariants=False
-    )
-    shape = (tokens, options["width"]) if "width" in options else (tokens,)
-    dense = [_data(shape, dtype) for _ in range(2 if op == "sddmm" else 1)]
-    if options.get("nonfinite"):
-        dense[-1].view(-1)[tokens // 2] = torch.inf
-    placed = A.to(device) if options.get("unplanned") else mm.SparseMatrix(A.to(device))
-    call = partial(getattr(mm, op), placed, *(tensor.to(device) for tensor in dense))
-    return _first_fault(call, getattr(reference, op)(A, *dense), [{"unit": unit} for unit in units])
+    settings = dict(options)
+    settings["planned"] = not settings.pop("unplanned", False)
+    if settings.pop("band", False):
+        settings["window"] = _BAND_WINDOW
+    return _against_oracle(op, (tokens, tokens), dtype, settings, device, units)
 
 
 def _attention_against_oracle(
     tokens: int, dtype: torch.dtype, options: dict[str, Any], device: torch.device
 ) -> str | None:
     """The result and three gradients, with two heads that share their keys. Padding holds NaN."""
-    torch.manual_seed(0)
-    pattern = _blocks(tokens, options["block"])
+    shape, settings = (1, 2, tokens, options["width"]), {"block": options["block"], "key_heads": 1}
+    q, k, v, pattern = build(Sample("sparse_attention", shape, dtype, settings)).operands
+    grad = torch.randn(shape, generator=torch.Generator().manual_seed(1)).to(dtype)
     p = options.get("dropout", 0.0)
     causal = "causal" in options
-    q, k, v, grad = (torch.randn(1, heads, tokens, options["width"]).to(dtype) for heads in (2, 1, 1, 2))
     present = torch.arange(tokens) % 50 != 7 if "padding" in options else None
     allowed = pattern.to_dense().tril() if causal else pattern.to_dense()
 
@@ -316,12 +266,11 @@ def _free_bytes(device: torch.device) -> int:
 
 
 def _title(op: str, shape: tuple[int, ...], dtype: torch.dtype, options: dict[str, Any]) -> str:
-    details = (name if value is True else f"{name}={value}" for name, value in options.items())
-    return " ".join([op, str(dtype).removeprefix("torch."), str(list(shape)), *details])
+    return Sample(op, shape, dtype, options).title()
 
 
 def checks(device: torch.device, units: tuple[str, ...], small: int, large: int | None) -> Iterator[Check]:
-    """A number beside a descriptor's name is the mean segment length. Without `large`, sizes stay small."""
+    """A row of a table is the start of a `Sample`. Without `large`, sizes stay small."""
     line = (small,)
     long_line = (large or small,)
     rows = small // 20
@@ -347,6 +296,23 @@ def checks(device: torch.device, units: tuple[str, ...], small: int, large: int 
         ("segmented_softmax", long_line, torch.float32, {"offsets": 10}),
         ("segmented_softmax", (rows, 8), torch.bfloat16, {"ids": 10, "log": True}),
         ("segmented_expand", (rows, 64), torch.float32, {"offsets": 10}),
+        ("segmented_sum", (rows, 64), torch.float32, {"offsets": 10, "gather": 50, "weights": 1}),
+        ("segmented_sum", (rows, 4, 9), torch.bfloat16, {"index": 10, "weights": 2}),
+        ("segmented_sum", line, torch.int32, {"flags": 100, "gather": 50, "weights": 1}),
+        ("segmented_sum", (3, rows, 5), torch.float64, {"lengths": 20, "dim": 1, "gather": 50, "weights": 3}),
+        ("segmented_reduce", (rows, 24), torch.float16, {"reduce": "mean", "offsets": 2, "gather": 5}),
+        ("segmented_reduce", (rows, 40), torch.float32, {"reduce": "argmax", "index": 10, "gather": 50}),
+        (
+            "segmented_reduce",
+            (rows, 3),
+            torch.float32,
+            {"reduce": "min", "ids": 5, "gather": 50, "nonfinite": True},
+        ),
+        ("segmented_expand", (rows, 64), torch.bfloat16, {"lengths": 10, "weights": 1}),
+        ("segmented_expand", (rows, 4, 9), torch.float32, {"index": 10, "weights": 2, "nonfinite": True}),
+        ("segmented_dot", (rows, 72), torch.float32, {"offsets": 10, "nonfinite": True}),
+        ("segmented_dot", (rows, 4, 16), torch.bfloat16, {"index": 10, "gather": 50}),
+        ("segmented_dot", (rows, 5), torch.int16, {"flags": 100, "gather": 50}),
         ("linear_recurrence", line, torch.float32, {"flags": 100, "reverse": True}),
         ("linear_recurrence", (rows, 24), torch.complex64, {}),
         ("compress", long_line, torch.float32, {}),

@@ -22,6 +22,8 @@ DeviceOption = Annotated[
 ]
 OverwriteOption = Annotated[bool, typer.Option("--overwrite", help="Replace results that are in --out.")]
 
+INTERRUPTED = 130
+"""The exit code after Ctrl-C."""
 _UNWRAPPED = 400
 _Item = TypeVar("_Item")
 

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from mmvram_bench.report.results import GIANT, POWER_LAW, UNIFORM
 from mmvram_torch import reference
+from mmvram_torch.samples.segments import skewed_offsets
 
-_PARETO_SHAPE = 1.2
 _GIANT_SHARE, _FILLED_SHARE = 0.9, 0.05
 
 
@@ -29,11 +29,7 @@ def _count(n: int, density: float) -> int:
 
 
 def _power_law(n: int, density: float) -> np.ndarray:
-    """Each segment has one element, and a share of the rest by a Pareto weight."""
-    count = _count(n, density)
-    weights = np.random.default_rng(1).pareto(_PARETO_SHAPE, count).cumsum()
-    ends = np.rint(weights / weights[-1] * (n - count)).astype(np.int64) + np.arange(1, count + 1)
-    return np.concatenate([[0], ends])
+    return skewed_offsets(n, _count(n, density), np.random.default_rng(1))
 
 
 def _giant(n: int, density: float) -> np.ndarray:
