@@ -110,9 +110,7 @@ def qualify(
     print(printable(f"Read {folder / reports.SUMMARY} first."))
     if unreached := len({*chosen} - {row.step for row in journal.rows}):
         print(printable(f"{unreached} steps were not reached. To resume, run this again with --out {folder}"))
-    raise typer.Exit(
-        INTERRUPTED if interrupted else int(any(row.status == "failed" for row in journal.rows))
-    )
+    raise typer.Exit(INTERRUPTED if interrupted else int(any(row.status == "failed" for row in journal.rows)))
 
 
 def _jobs(device: torch.device) -> int:

@@ -30,7 +30,7 @@ def spmv(
         int, typer.Option(min=0, help="Refuse more rows, columns or entries than this.")
     ] = SIZE_LIMIT,
 ) -> None:
-    """Multiply a matrix by a random vector, verify the result, and time it beside the peers."""
+    """Multiply a matrix by a random vector, planned and unplanned; verify and time both beside the peers."""
     place = choose_device(device)
     A = read_matrix(file, dtype=None if dtype is None else getattr(torch, dtype.value), limit=limit)
     size = f"{A.shape[0]:,} x {A.shape[1]:,}, {A.values().numel():,} stored values"
@@ -38,4 +38,4 @@ def spmv(
         f"{printable(file.name)}: {size}, {str(A.dtype).removeprefix('torch.')}, on {describe_device(place)}"
     )
     turns.reuse_memory()
-    race(workloads.spmv(A, place), rounds)
+    race(workloads.spmv(A, place, also_planned=True), rounds)

@@ -24,7 +24,9 @@ def test_spmv_verifies_and_times(run, matrix_path):
     code, out, err = run("spmv", matrix_path, "--dtype", "float32", "--rounds", 1, "--device", "cpu")
     assert code == 0
     assert out.startswith(r"[bold]\x1b[2J.mtx: 2 x 3, 2 stored values, float32")
-    assert all(text in out for text in ("Verified", "mmvram", "torch CSR", "SciPy CSR"))
+    assert all(
+        text in out for text in ("Verified", "mmvram, unplanned", "mmvram, planned", "torch CSR", "SciPy CSR")
+    )
     assert err == "warning: 1 values, such as 1e-70, are too small for torch.float32 and become 0\n"
 
 
@@ -43,6 +45,12 @@ def test_spmv_fails_on_a_wrong_product(run, matrix_path, monkeypatch):
     monkeypatch.setattr(mm, "spmv", lambda A, x, **_: x[:2])
     code, _, err = run("spmv", matrix_path)
     assert (code, "is wrong" in err) == (1, True)
+
+
+def test_spmv_fails_on_a_wrong_planned_product(run, matrix_path, monkeypatch):
+    monkeypatch.setattr(mm.SparseMatrix, "__matmul__", lambda M, x: x[:2])
+    code, _, err = run("spmv", matrix_path)
+    assert (code, "mmvram, planned is wrong" in err) == (1, True)
 
 
 @pytest.mark.parametrize(

@@ -19,6 +19,7 @@ from mmvram_bench.cases import (
     model_workloads,
     new_shapes,
     ordering_workloads,
+    row_workloads,
     solvers,
     sparse_workloads,
     training,
@@ -48,6 +49,7 @@ QUICK = (
 DENSITIES = (0.0001, 0.001, 0.01, 0.03, 0.1, 0.5)
 SKEWED_LENGTHS = (10000, 1000, 100, 10, 2)
 MEAN_LENGTHS = (10, 1000)
+ROW_WIDTHS = (4, 32, 256, 1024)
 DTYPES = {
     "fp16": torch.float16,
     "bf16": torch.bfloat16,
@@ -142,6 +144,28 @@ def _model_cases(n: int) -> Iterator[Case]:
     yield Case("recurrence", partial(model_workloads.recurrence, steps), (targets.RECURRENCE,))
 
 
+def _row_cases(n: int) -> Iterator[Case]:
+    """At the default size, the recurrence is on [2048, 1024]."""
+    gathering = {"spmm-scattered": row_workloads.scattered_spmm, "bags": row_workloads.weighted_bags}
+    for ending, dtype in {"": torch.float32, "-bf16": torch.bfloat16}.items():
+        for name, build in gathering.items():
+            for width in ROW_WIDTHS:
+                yield Case(
+                    f"{name}-d{width}{ending}",
+                    partial(build, n, width, dtype),
+                    (targets.GATHERED_ROWS,),
+                    True,
+                )
+        recurrence = partial(row_workloads.recurrence, n // 8, dtype)
+        yield Case(f"recurrence_rows{ending}", partial(recurrence, False), (targets.RECURRENCE_ROWS,))
+        yield Case(
+            f"recurrence_rows{ending}-backward",
+            partial(recurrence, True),
+            (targets.RECURRENCE_ROWS_BACKWARD,),
+        )
+    yield Case("pooling", partial(row_workloads.attention_pooling, n // 4), (targets.POOLING,))
+
+
 def _ordering_cases(n: int) -> Iterator[Case]:
     """Each has a size of its own, which grows with n."""
     rows = max(_INDEXED_ROWS * n // N, 1)
@@ -207,6 +231,7 @@ def dense_cases(n: int, wide: bool = False) -> list[Case]:
         Case("diff", partial(workloads.diff, n)),
         Case("revert-1%", partial(workloads.revert, n, 0.01)),
         *_model_cases(n),
+        *_row_cases(n),
         *_ordering_cases(n),
         *_exact_cases(n),
         *(_variant_cases(n) if wide else ()),

@@ -4,6 +4,7 @@
 """
 
 import contextlib
+import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -340,7 +341,7 @@ def _product(A: Tensor, x: Tensor) -> reference.Expected:
     return reference.Expected(value, wide @ np.abs(vector), reference.SINGLE_BOUND)
 
 
-def spmv(matrix: Tensor, device: torch.device) -> Workload:
+def spmv(matrix: Tensor, device: torch.device, also_planned: bool = False) -> Workload:
     """Peers that lack the matrix's dtype are skipped. On a GPU, torch's product is cuSPARSE's."""
     index = torch.int32 if max(matrix.values().numel(), *matrix.shape) < 2**31 else torch.int64
     crow = matrix.crow_indices().to(index)
@@ -350,7 +351,10 @@ def spmv(matrix: Tensor, device: torch.device) -> Workload:
     x = PLAIN.values(A.shape[1], device)
     x = (x if A.is_floating_point() or A.is_complex() else (8 * x).long()).to(A.dtype)
     moved = crow.nbytes + col.nbytes + values.nbytes + x.element_size() * sum(A.shape)
-    workload = Workload(device, _product(A, x), moved, our_units(device, partial(mm.spmv, A, x)))
+    ours = our_units(device, partial(mm.spmv, A, x), ", unplanned" * also_planned)
+    if also_planned:
+        ours["mmvram, planned"] = partial(operator.matmul, mm.SparseMatrix(A), x)
+    workload = Workload(device, _product(A, x), moved, ours)
     blas_type = A.dtype in (torch.float32, torch.float64, torch.complex64, torch.complex128)
     lacking = f"it has no product in {str(A.dtype).removeprefix('torch.')}"
     if blas_type or (A.is_cuda and A.is_floating_point()):

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping
 
 from mmvram_bench.peers.limits import COPY
-from mmvram_bench.peers.names import IDIOM, LOOP, NOT_EXACT, STABLE_SORT, TORCH_CSR, UNITS
+from mmvram_bench.peers.names import BAGS, IDIOM, LOOP, NOT_EXACT, STABLE_SORT, TORCH_CSR, UNITS
 from mmvram_bench.peers.optional_peers import COMPILED
 from mmvram_bench.report.results import Row, Target, Verdict
 
@@ -48,6 +48,12 @@ FIRST_CALL = Target("first call in a fresh process, with a warm cache", "seconds
 REDUCTIONS = Target("segmented mean and max: lead", "lead", 2)
 SOFTMAX = Target("segmented softmax: lead", "lead", 3)
 RECURRENCE = Target("linear recurrence: lead", "lead", 10)
+RECURRENCE_ROWS = Target("a recurrence on rows: share of the speed of a * b", "lead", 0.6)
+RECURRENCE_ROWS_BACKWARD = Target(
+    "a recurrence on rows, with backward: share of the speed of a * b", "lead", 0.4
+)
+GATHERED_ROWS = Target("scattered SpMM and weighted bags: lead over embedding_bag", "lead", 0.8, (BAGS,))
+POOLING = Target("attention pooling, with backward: lead", "lead", 2.5)
 SOLVERS = Target("conjugate gradients and PageRank, end to end: lead", "lead", 1)
 INDEX_SUM = (
     Target("sum by an unsorted index: lead", "lead", 1),
@@ -91,6 +97,7 @@ ALL = (
     *(SPMV, SPMV_POWER_LAW, *PLANNED_BLOCKS, PLANNED_NARROW, PLANNED_IRREGULAR, PLANNING, SPMM),
     *(*ATTENTION, ATTENTION_BACKWARD),
     *(DTYPES, ROWS, BACKWARD, GROWTH, FIRST_CALL, REDUCTIONS, SOFTMAX, RECURRENCE),
+    *(RECURRENCE_ROWS, RECURRENCE_ROWS_BACKWARD, GATHERED_ROWS, POOLING),
     *(SOLVERS, *INDEX_SUM, INDEX_MAX, GROUP, PYG_LARGE, PYG_SMALL, SORT, SEGMENTED_SORT, TOPK, TOP_P),
     *(EXACT_SUM, EXACT_SCAN, EXACT_HOSTILE),
     *(NEW_SUM, NEW_DISPATCHED, NEW_BACKWARD, NEW_OUT, NEW_MAX, NEW_COMPRESS, NEW_SCAN),
