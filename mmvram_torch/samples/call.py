@@ -1,8 +1,9 @@
 """A sample's arguments, and the ways to hand them to its op."""
 
 import importlib
+import operator
 from collections.abc import Callable
-from functools import partial, reduce
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -27,7 +28,7 @@ class Call(NamedTuple):
         package, _, name = self.sample.op.partition(".")
         if package in _DROP_IN_PACKAGES:  # PyG is optional, so it is imported on demand
             return getattr(importlib.import_module(f"mmvram_torch.compat.{package}"), name)
-        return reduce(getattr, self.sample.op.split("."), mm)  # type: ignore[arg-type]
+        return operator.attrgetter(self.sample.op)(mm)
 
     def tensors(self) -> list[Tensor]:
         return [value for value in (*self.operands, *self.keywords.values()) if isinstance(value, Tensor)]
