@@ -14,7 +14,7 @@ CELLS_A_FAMILY = 6
 _BACKWARD_SHARE, _TORCH_OPS_SHARE, _COMPILED_SHARE = 0.35, 0.2, 0.05
 _FEWEST_COMPILED_ELEMENTS = 10**6
 """Entering a compiled graph has a fixed cost, which a model pays once and not for each op."""
-_NEVER_COMPILED = ("spmv", "spmm", "sddmm", "compress", "sparse_attention")
+_NEVER_COMPILED = ("spmv", "spmm", "sddmm", "sparse_attention", "compress", "torch_scatter.gather_csr")
 """They take a sparse tensor or a pattern, or their result's size depends on the data."""
 
 
