@@ -75,7 +75,7 @@ def bench(
     ] = False,
     seed: Annotated[int | None, typer.Option(min=0, help="The survey's. Default: a fresh one.")] = None,
     cells: Annotated[
-        int | None, typer.Option(min=1, max=1000, help="The survey's calls in each family. Default: 6.")
+        int | None, typer.Option(min=1, max=1000, help="The survey's calls in each family. Default: 10.")
     ] = None,
 ) -> None:
     """Verify every op, time it beside its peers and the memory limit, and write the data and a report."""

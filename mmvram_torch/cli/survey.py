@@ -40,13 +40,17 @@ def run(cells: Sequence[Cell], seed: int, device: torch.device, rounds: int | No
     raise typer.Exit(INTERRUPTED if len(outcomes) < len(cells) else 1 if failures else 0)
 
 
+def _ratio(ratio: float) -> str:
+    return f"{ratio:.3f}x" if ratio < 0.1 else f"{ratio:.2f}x"
+
+
 def _microseconds(seconds: float) -> str:
     return f"{1e6 * seconds:,.0f} us"
 
 
 def _print_cell(outcome: Outcome) -> None:
     cell = outcome.cell
-    verdict = "FAILED" if outcome.failure else f"{outcome.ratio:.2f}x"
+    verdict = "FAILED" if outcome.failure else _ratio(outcome.ratio)
     times = (
         f"{name} {_microseconds(outcome.seconds[name])}"
         for name in sorted(outcome.seconds, key=outcome.seconds.__getitem__)
@@ -58,7 +62,7 @@ def _print_cell(outcome: Outcome) -> None:
 
 def _print_families(title: str, outcomes: Sequence[Outcome]) -> None:
     rows = [
-        (family, each.cells, f"{each.geometric_mean:.2f}x", f"{each.worst.ratio:.2f}x")
+        (family, each.cells, _ratio(each.geometric_mean), _ratio(each.worst.ratio))
         for family, each in summary.by_family(outcomes).items()
     ]
     if rows:
@@ -73,13 +77,13 @@ def _print_figures(outcomes: Sequence[Outcome]) -> None:
     print("The worst cells of the headline:")
     for outcome in summary.worst_first(counted)[:_WORST_CELLS]:
         ours, theirs = (_microseconds(outcome.seconds[name]) for name in (OURS, outcome.rival))
-        print(f"{outcome.ratio:6.2f}x {outcome.cell.name}: {outcome.cell.description()}")
+        print(f"{_ratio(outcome.ratio):>7} {outcome.cell.name}: {outcome.cell.description()}")
         print(f"        {ours}, against {theirs} for {outcome.rival}")
     headline = summary.figures(counted)
     print(
         f"\nOver the {headline.cells} calls whose torch peer takes "
         f"{_microseconds(summary.SHORTEST_PEER_SECONDS)} or more: "
-        f"geometric mean {headline.geometric_mean:.2f}x, "
+        f"geometric mean {_ratio(headline.geometric_mean)}, "
         f"{headline.level_share:.0%} at {summary.LEVEL}x or better, "
-        f"worst {headline.worst.ratio:.2f}x ({headline.worst.cell.name})."
+        f"worst {_ratio(headline.worst.ratio)} ({headline.worst.cell.name})."
     )

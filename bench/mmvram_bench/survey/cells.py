@@ -10,8 +10,8 @@ from mmvram_torch.samples import Sample
 
 Route = Literal["mm", "torch.ops", "compiled"]
 
-CELLS_A_FAMILY = 6
-_BACKWARD_SHARE, _TORCH_OPS_SHARE, _COMPILED_SHARE = 0.35, 0.2, 0.05
+CELLS_A_FAMILY = 10
+_BACKWARD_SHARE, _TORCH_OPS_SHARE, _COMPILED_SHARE = 0.35, 0.2, 0.1
 _FEWEST_COMPILED_ELEMENTS = 10**6
 """Entering a compiled graph has a fixed cost, which a model pays once and not for each op."""
 _NEVER_COMPILED = ("spmv", "spmm", "sddmm", "sparse_attention", "compress", "torch_scatter.gather_csr")
