@@ -88,8 +88,11 @@ def through(view: View, order: Tensor | None, pads: bool = False) -> View:
     """The view in a contiguous, non-empty `order`, if there is one."""
     if order is None:
         return view
-    tensor: Any = Reordered(view.tensor, order, view.n, pads)
-    return View(tensor, *view[1:5], order.numel(), view.inner)
+    tensor, outer_stride, stride, inner_stride, outer, n, inner = view
+    return tuple.__new__(
+        View,
+        (Reordered(tensor, order, n, pads), outer_stride, stride, inner_stride, outer, order.numel(), inner),
+    )
 
 
 def view_of(tensor: Tensor) -> View:

@@ -121,7 +121,7 @@ def overlapping(shape, dtype):
 @given(dtypes=st.permutations([torch.float16, torch.float32, torch.float32]))
 def test_overlapping_views_of_mixed_types_give_what_their_copies_give(name, dtypes):
     call = CALLS[name]
-    shapes = [tuple(arg) for arg in call.args if isinstance(arg, list)]
+    shapes = [tuple(arg) for arg in (*call.args, *call.kwargs.values()) if isinstance(arg, list)]
     if name in ("revert", "paper_diff_fix"):  # which take one type
         dtypes = dtypes[:1] * 2
     views = [

@@ -9,7 +9,7 @@ from mmvram_kernels.interface import View, through
 from mmvram_torch.dispatch.backends import Backend
 from mmvram_torch.dispatch.library import OPS
 from mmvram_torch.dispatch.op import Call, Shape, Spec
-from mmvram_torch.ops.common.checks import INDEX_TYPES, check_tensor, check_vector, resized
+from mmvram_torch.ops.common.checks import INDEX_TYPES, check_tensor, check_vector
 from mmvram_torch.ops.common.index_values import check_index
 from mmvram_torch.ops.common.segments import shape_per_segment
 
@@ -22,8 +22,11 @@ def check_gather(call: Call) -> None:
 
 def elements_shape(spec: Spec, x: Tensor, segments: Tensor, order: Tensor | None, gather: Any) -> Shape:
     """That of the elements, which the segments must fit."""
-    shape = x.shape if gather is None else resized(x, spec.dim, gather.shape[0])
-    spec.descriptor.check_fits(segments, order, shape, spec.dim, "" if gather is None else "gather")
+    shape, descriptor = list(x.shape), spec.descriptor
+    if gather is not None:
+        shape[spec.dim] = gather.numel()
+    if order is not None or descriptor.name != "offsets":
+        descriptor.check_fits(segments, order, shape, spec.dim, "" if gather is None else "gather")
     return shape
 
 
@@ -33,8 +36,9 @@ def totals_shape(
     """`shape_per_segment`, for an op that takes `gather`."""
     if gather is None:
         return shape_per_segment(spec, x, segments, order, num_segments)
-    elements_shape(spec, x, segments, order, gather)
-    return resized(x, spec.dim, spec.descriptor.count_or(segments, num_segments))
+    shape = elements_shape(spec, x, segments, order, gather)
+    shape[spec.dim] = spec.descriptor.count_or(segments, num_segments)
+    return shape
 
 
 def explain_totals(
@@ -50,10 +54,10 @@ def has_elements(
     spec: Spec, backend: Backend, x: Tensor, segments: Tensor, gather: Tensor | None, count: int | None
 ) -> bool:
     """Whether a kernel has anything to read, for `count` segments. If not, it checks the indices."""
+    if x.numel() and count != 0 and (gather is None or gather.numel()):
+        return True
     rows = x.shape[spec.dim]
     n = rows if gather is None else gather.numel()
-    if n and x.numel() and count != 0:
-        return True
     if n and count == 0:
         spec.descriptor.check_without_segments(backend, segments, n)
     else:

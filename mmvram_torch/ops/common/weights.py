@@ -1,6 +1,6 @@
 """`weights`, which have the leading dimensions of the elements. A 1-D one lies along `dim`."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -29,10 +29,11 @@ def aligned_shape(given: Sequence[int], rank: int, dim: int) -> tuple[Any, ...]:
 def check_weights(weights: Tensor, elements: Sequence[Any], dim: int) -> None:
     """A size of 1 broadcasts, but not along `dim`. There the elements' may be None, if values decide it."""
     given = weights.shape
-    fits = len(given) == 1 or dim < len(given) <= len(elements)
-    if fits and not differ(given[dim if len(given) > 1 else 0], elements[dim]):
+    if len(given) == 1 and not differ(given[0], elements[dim]):
+        return
+    if max(dim, 1) < len(given) <= len(elements) and not differ(given[dim], elements[dim]):
         pairs = zip(given, elements, strict=False)
-        if len(given) == 1 or not any(differ(own, size) and not is_one(own) for own, size in pairs):
+        if not any(differ(own, size) and not is_one(own) for own, size in pairs):
             return
     shape = str(tuple(elements)).replace("None", "n")
     raise ValueError(
@@ -43,14 +44,13 @@ def check_weights(weights: Tensor, elements: Sequence[Any], dim: int) -> None:
 
 def weighted_views(
     views: Views, dim: int, data: Tensor, result: Tensor, weights: Tensor
-) -> Iterator[Sequence[View]]:
+) -> Iterable[Sequence[View]]:
     """Those of the data, the result and real weights. Where two strides cannot walk them, there are more."""
     if weights.dim() == 1:
         source, target = views(data, result)
-        yield source, target, View(weights, 0, weights.stride(0), 0, source.outer, len(weights), source.inner)
-        return
-    source, target = as_real(data), real_target(result, data.is_complex())  # type: ignore[assignment]
-    yield from _folded(dim, source, target, weights)  # type: ignore[arg-type]
+        along = weights, 0, weights.stride(0), 0, source.outer, weights.numel(), source.inner
+        return [(source, target, tuple.__new__(View, along))]
+    return _folded(dim, as_real(data), real_target(result, data.is_complex()), weights)
 
 
 def _folded(dim: int, data: Tensor, result: Tensor, weights: Tensor) -> Iterator[Sequence[View]]:

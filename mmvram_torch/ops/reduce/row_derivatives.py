@@ -68,7 +68,7 @@ class OnRows(SegmentRule):
         return torch.sparse_coo_tensor(rows, sums, self.x.shape, check_invariants=False, is_coalesced=True)
 
     def gradient_of_weights(self, along: Along, rows: Tensor, values: Tensor) -> Tensor:
-        """Each weight gets the dot of the part of its row that it weighs, and that of its segment's values."""
+        """Each weight gets the dot of the part of its row that it weighs, and its segment's same part."""
         dim, shape = along.dim, self.weights.shape
         aligned = aligned_shape(shape, rows.dim(), dim)
         kept = max(axis for axis, size in enumerate(aligned) if axis == dim or not is_one(size)) + 1

@@ -30,7 +30,6 @@ from mmvram_torch.ops.common.gather import (
     explain_totals,
     gathered,
     has_elements,
-    totals_shape,
     without_skips,
 )
 from mmvram_torch.ops.common.groups import GROUPS, plan_by_index, stated_count, with_groups
@@ -73,9 +72,11 @@ def check_sum(call: Call) -> Spec:
 def _shape_of_rows(
     spec: Spec, x: Tensor, segments: Tensor, order: Any, num_segments: Any, gather: Any, weights: Any, _: Any
 ) -> Shape:
+    elements = elements_shape(spec, x, segments, order, gather)
     if weights is not None:
-        check_weights(weights, elements_shape(spec, x, segments, order, gather), spec.dim)
-    return totals_shape(spec, x, segments, order, num_segments, gather)
+        check_weights(weights, elements, spec.dim)
+    elements[spec.dim] = spec.descriptor.count_or(segments, num_segments)
+    return elements
 
 
 def _explain(spec: Spec, x: Tensor, segments: Tensor, order: Any, num_segments: Any, *others: Any) -> None:

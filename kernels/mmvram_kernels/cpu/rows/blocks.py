@@ -6,7 +6,8 @@ A block spans several outer indices where rows are narrow, so that they share on
 from typing import NamedTuple
 
 from mmvram_kernels.cpu.segments.counts import FLAG_COUNTS
-from mmvram_kernels.cpu.segments.merge_path import MergePath
+from mmvram_kernels.cpu.segments.indices import index_at
+from mmvram_kernels.cpu.segments.merge_path import MergePath, chunk_start
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
 from mmvram_kernels.cpu.simd.pointers import read_struct
 from mmvram_kernels.cpu.simd.vectors import ceil_div
@@ -15,7 +16,9 @@ WIDEST_BLOCK = 1024
 """In columns, over all of its outer indices."""
 
 # A fixed number, not the thread count, so that the order of additions is the same on every machine.
-_ENOUGH_TASKS = 32
+_ENOUGH_TASKS, _FEWEST_TASKS = 32, 8
+# Beside fewer rows than this, the parts of the segments that cross chunks are much of the work.
+_SHORT_CHUNK = 256
 _SMALLEST_TASK, _LARGEST_TASK = 1 << 15, 1 << 21
 # A row costs about as much as this many elements more, and a vector takes this many in the time of one.
 _ROW_COST, _ELEMENTS_AT_ONCE = 16, 4
@@ -46,7 +49,8 @@ class Block(NamedTuple):
 def chunk_size_for(steps: int, num_outer: int, num_inner: int) -> int:
     """The steps in a chunk, for a merge path of so many. Python can call its `py_func`."""
     columns = min(num_outer * num_inner, WIDEST_BLOCK)
-    size = steps * (num_outer * num_inner // columns) // _ENOUGH_TASKS + 1
+    steps *= num_outer * num_inner // columns
+    size = max(steps // _ENOUGH_TASKS, min(steps // _FEWEST_TASKS, _SHORT_CHUNK)) + 1
     return min(max(size, _SMALLEST_TASK // (columns + _ROW_COST)), _LARGEST_TASK // columns)
 
 
@@ -76,3 +80,18 @@ def place_block(blocks: Blocks, task: int) -> tuple[Block, int]:
     outer, column = layer * blocks.outers, group * blocks.width
     outers, width = min(blocks.outers, blocks.num_outer - outer), min(blocks.width, blocks.num_inner - column)
     return Block(outer, outers, column, width), chunk
+
+
+@routine
+def chunk_edge(blocks: Blocks, chunk: int) -> tuple[int, int, bool]:
+    """The segment and the element at which a chunk begins, and whether that may be inside the segment.
+
+    An edge moves back to a nearby head, so that only long segments cross chunks.
+    """
+    path = blocks.path
+    segment, position = chunk_start(path, chunk, blocks.chunk_size)
+    if path.flag_counts:
+        return segment, position, chunk > 0
+    head = index_at(path.offsets, segment)
+    is_near = max(position - blocks.chunk_size // 2, path.first) <= head <= position
+    return segment, head if is_near else position, not is_near

@@ -26,8 +26,8 @@ from mmvram_kernels.cpu.tile.views import (
 from mmvram_kernels.interface import Reordered, View, packed_view
 from mmvram_kernels.memory import empty
 
-# A tile's rows are visited once for each strip, so together they should fit the L2 cache.
-_TILE_ELEMENTS = 1 << 15
+# A tile's rows are visited once for each strip, each time with nothing prefetched at first.
+_TILE_ELEMENTS = 1 << 18
 _FEWEST_ROWS, _MOST_ROWS = 32, 1024
 
 

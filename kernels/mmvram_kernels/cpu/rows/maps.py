@@ -191,7 +191,7 @@ def map_rows(job: _Job, control: Any) -> None:
         max(TILE // problem.width, 1) if job.weights.by_element else rows_in_tile(job.outers * problem.width)
     )
     bounds[0] = 0
-    for task in pool.claim_tasks(control, job.num_tasks, 1):
+    for task in pool.claim_own_tasks(control, job.num_tasks):
         layer, chunk = divmod(task, job.num_chunks)
         segment, position = chunk_start(path, chunk, job.chunk_size)
         stop = chunk_start(path, chunk + 1, job.chunk_size)

@@ -11,7 +11,15 @@ from typing import Any, NamedTuple
 import torch
 from numba import int64
 
-from mmvram_kernels.cpu.rows.blocks import WIDEST_BLOCK, Block, Blocks, blocks_of, place_block, work_of
+from mmvram_kernels.cpu.rows.blocks import (
+    WIDEST_BLOCK,
+    Block,
+    Blocks,
+    blocks_of,
+    chunk_edge,
+    place_block,
+    work_of,
+)
 from mmvram_kernels.cpu.rows.listing import (
     Picked,
     PlannedWeights,
@@ -27,11 +35,10 @@ from mmvram_kernels.cpu.rows.listing import (
     weights_of,
 )
 from mmvram_kernels.cpu.runtime import compiler, pool
-from mmvram_kernels.cpu.runtime.entries import entry, launch, linked, scratch
+from mmvram_kernels.cpu.runtime.entries import entry, launch, linked, raw_scratch
 from mmvram_kernels.cpu.segments.indices import NO_INDICES, Indices, indices_of
 from mmvram_kernels.cpu.segments.merge_path import (
     BAD,
-    chunk_start,
     next_by_flags,
     next_by_offsets,
     next_tile,
@@ -63,6 +70,7 @@ _SHORTEST_LINE, _FEWEST_COLUMNS = 16, 4
 _NO_LOADER = Loader(0, 0, 0)
 _NO_CARRY = Carry(0, 0, 0)
 _ABSENT = flat(None)
+_NO_POSITIONS = 0, 0, 0, *NO_INDICES
 
 
 class _Sizes(NamedTuple):
@@ -137,7 +145,7 @@ class _Fragments(NamedTuple):
 
 def _are_short_lines(x: View) -> bool:
     """Many of them make better columns than lines."""
-    return x.n < _SHORTEST_LINE and x.inner < _FEWEST_COLUMNS <= x.outer
+    return x.inner < _FEWEST_COLUMNS <= x.outer and x.n < _SHORTEST_LINE
 
 
 def suits(x: View) -> bool:
@@ -167,13 +175,12 @@ def plan_totals(
         return _Plan(sizes, plan_weights(w, dtype), *links, helper, pool.worker(total_rows))
 
     assert prologue.x is not None
-    x_dtype = prologue.x
+    x_dtype, x_size, out_size = prologue.x, prologue.x.itemsize, out.itemsize
     in_place = functools.cache(lambda weighting: entry(_total, plan(x_dtype, prologue.w, weighting)))
     formula = prologue._replace(formula="w * x", wide=dtype) if is_plain else prologue
     buffered = functools.cache(
         lambda: entry(_total_terms, _TermsPlan(plan(dtype, None, "none"), plan_prologue(formula, dtype)))
     )
-    identity = bits_of_number(operator.identity, dtype)
 
     def total(
         result: View | None,
@@ -189,35 +196,32 @@ def plan_totals(
         if _are_short_lines(x):
             x = x.swapped()
             result, located, y, p, w = (view and view.swapped() for view in (result, located, y, p, w))
-        values, places = _writable(result), _writable(located)
-        problem = (
-            *picked(x, x_dtype.itemsize),
-            *x[4:],
-            *segments,
-            *_target(values, out.itemsize),
-            *_target(places, 8),
-            *(NO_INDICES if positions is None or positions.names is None else indices_of(positions.names)),
-            divides,
-            identity if empty is None else bits_of_number(empty, dtype),
-            positions.empty if positions else 0,
-        )
-        if is_plain and has_rows(x):
-            in_place(weighting_of(w))(*problem, *flat(w))
+        values = result if result is None or has_rows(result) else packed_like(result)
+        out_target = (0, 0, 0) if values is None else _target(values, out_size)
+        filling = (0, 0) if empty is None else (1, bits_of_number(empty, dtype))
+        if positions is None or located is None:
+            ending = *_NO_POSITIONS, divides, *filling, 0
         else:
+            places = located if has_rows(located) else packed_like(located)
+            names = NO_INDICES if positions.names is None else indices_of(positions.names)
+            ending = *_target(places, 8), *names, divides, 1, filling[1], positions.empty
+        problem = *picked(x, x_size), *x[4:], *segments, *out_target, *ending
+        if not (is_plain and has_rows(x)):
             buffered()(*problem, *flat(x), *flat(y), *flat(p), *_ABSENT, *flat(w))
-        for target, written in ((result, values), (located, places)):
-            if target and target is not written:
-                target.strided().copy_(written.strided())
+        elif w is None:
+            in_place("none")(*problem, *_ABSENT)
+        else:
+            in_place(weighting_of(w))(*problem, *flat(w))
+        if values is not result:
+            result.strided().copy_(values.strided())  # type: ignore[union-attr]
+        if located and places is not located:
+            located.strided().copy_(places.strided())
 
     return total
 
 
-def _writable(view: View | None) -> Any:
-    return view if view is None or has_rows(view) else packed_like(view)
-
-
-def _target(view: View | None, size: int) -> tuple[int, ...]:
-    return (0, 0, 0) if view is None else (view[0].data_ptr(), view[1] * size, view[2] * size)
+def _target(view: View, size: int) -> tuple[int, int, int]:
+    return view[0].data_ptr(), view[1] * size, view[2] * size
 
 
 @routine
@@ -250,7 +254,7 @@ def _launch(call: Any, plan: _Plan, problem: _Problem, given: Strided, loader: L
     columns = blocks.outers * blocks.width
     most = TILE // blocks.width if loader.terms or weights.by_element else rows_in_tile(columns)
     size = 8 * (_HEADER + (columns * (plan.sizes.high + plan.sizes.low) + 7) // 8)
-    records = scratch(call, 2 * blocks.num_tasks * size) if blocks.num_chunks > 1 else 0
+    records = raw_scratch(call, 2 * blocks.num_tasks * size) if blocks.num_chunks > 1 else 0
     job = _Job(
         problem, plan.sizes, blocks, weights, loader, most, records, size, linked(call, plan.total_strip)
     )
@@ -286,6 +290,8 @@ def _total_block(
     """
     problem, sizes, weights, count = job.problem, job.sizes, 0, 0
     rows, names, buffer = lists
+    order = problem.x.order
+    upcoming = order.address + (tile.start + tile.rows << 2 + order.wide) if order.address else rows
     for i in range(block.outers):
         outer = block.outer + i
         offset = outer * problem.x.outer_step + block.column * sizes.x
@@ -310,6 +316,7 @@ def _total_block(
             column = block.column + first
             work = Totalling(
                 rows,
+                upcoming,
                 (0 if job.loader.terms else offset) + first * sizes.x,
                 min(sizes.strip, block.width - first),
                 fragments.bounds,
@@ -349,13 +356,14 @@ def total_rows(job: _Job, control: Any) -> None:
     lists, listed = (address_of(rows), address_of(names), address_of(buffer)), address_of(bounds)
     blocks, done = job.blocks, 0
     bounds[0] = 0
-    for task in pool.claim_tasks(control, blocks.num_tasks, 1):
+    for task in pool.claim_own_tasks(control, blocks.num_tasks):
         block, chunk = place_block(blocks, task)
-        segment, position = chunk_start(blocks.path, chunk, blocks.chunk_size)
-        stop = chunk_start(blocks.path, chunk + 1, blocks.chunk_size)
-        first_record = job.records + 2 * task * job.record_size
-        record = first_record if job.records else spare
-        pointer(record, INT64)[_COUNT], pointer(record, INT64)[_SEGMENT] = 0, -1
+        segment, position, is_inside = chunk_edge(blocks, chunk)
+        stop = chunk_edge(blocks, chunk + 1)[:2]
+        record = job.records + 2 * task * job.record_size if job.records else spare
+        following = record + job.record_size if job.records else spare
+        pointer(record, INT64)[_COUNT] = pointer(following, INT64)[_COUNT] = 0
+        pointer(record, INT64)[_SEGMENT] = -1
         while (segment, position) != stop:
             count = next_tile(blocks.path, segment, position, stop, job.most_rows, bounds)
             length = int64(bounds[count + 1])
@@ -373,11 +381,11 @@ def total_rows(job: _Job, control: Any) -> None:
             if count == BAD or not _list_tile(job, tile, rows, names, lists[2]):
                 pool.report_bad_index(control)
                 return
-            kept = int64(count > 0 and record == first_record)
+            kept = int64(count > 0 and is_inside and record != following)
             if kept:  # the fix-up ends this segment
                 _total_block(job, block, tile, _Fragments(segment, listed, 0), lists, record, int64(0))
                 pointer(record, INT64)[_SEGMENT] = segment
-                record += job.record_size
+                record = following
             rest = _Fragments(segment + kept, listed + 4 * kept, count - kept)
             _total_block(job, block, tile, rest, lists, record, int64(0))
             segment, position = segment + count, position + length

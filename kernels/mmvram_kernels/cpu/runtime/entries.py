@@ -19,6 +19,7 @@ from mmvram_kernels.cpu.simd.front_end import inlined, routine
 from mmvram_kernels.cpu.simd.pointers import (
     FLOAT_STATE_WORDS,
     address_of,
+    allocate,
     allocate_zeros,
     call_worker,
     clear,
@@ -110,7 +111,17 @@ def linked(call: Any, link: int) -> int:
 @routine
 def scratch(call: Any, size: int) -> int:
     """Returns the address of `size` zeroed bytes, which last until the entry returns, or 0 on failure."""
-    allocation = allocate_zeros(_SCRATCH_HEADER + size)
+    return _kept(call, allocate_zeros(_SCRATCH_HEADER + size))
+
+
+@inlined
+def raw_scratch(call: Any, size: int) -> int:
+    """`scratch` that is not zeroed."""
+    return _kept(call, allocate(_SCRATCH_HEADER + size))
+
+
+@inlined
+def _kept(call: Any, allocation: int) -> int:
     if allocation == 0:
         call[_STATUS] = _NO_MEMORY
         return 0

@@ -41,7 +41,7 @@ def _engine() -> Any:
     imported = {
         "torch_parallel_for": torch_library,
         **dict.fromkeys(("fegetenv", "fesetenv"), c_library),
-        **dict.fromkeys(("PyMem_RawCalloc", "PyMem_RawFree"), ctypes.pythonapi),
+        **dict.fromkeys(("PyMem_RawMalloc", "PyMem_RawCalloc", "PyMem_RawFree"), ctypes.pythonapi),
     }
     for name, library in imported.items():
         llvm.add_symbol(name, ctypes.cast(library[name], ctypes.c_void_p).value)

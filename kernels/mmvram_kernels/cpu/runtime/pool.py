@@ -28,7 +28,10 @@ from mmvram_kernels.cpu.simd.pointers import (
 WORK_PER_THREAD = 32768
 # The words of a launch's `control`, which its threads share.
 _CLAIMED, _FINISHED, FAULT, _ARRIVED, JOB, FLOAT_STATE = range(6)
-CONTROL_WORDS = 8
+# The rest are a counter for each *share* of the tasks, in `claim_own_tasks`.
+_FIRST_SHARE, _SHARE_BITS = 8, 4
+_SHARES = 1 << _SHARE_BITS
+CONTROL_WORDS = _FIRST_SHARE + _SHARES
 
 # Stand-ins, as in `compiler`.
 BODY: Any = None
@@ -85,6 +88,24 @@ def claim_tasks(control: Any, num_tasks: int, tasks_per_claim: int) -> Iterator[
     while task < num_tasks:
         yield task
         task = task + 1 if (task + 1) % tasks_per_claim else claim(control, tasks_per_claim)
+
+
+@routine
+def claim_own_tasks(control: Any, num_tasks: int) -> Iterator[int]:
+    """`claim_tasks`, but the threads start far apart, and join in one another's shares only at the end.
+
+    Each then takes one long run, as in torch's own ops, so data stays in the cache of the core that wrote it.
+    """
+    number, home = thread_number(control), 0
+    for bit in range(_SHARE_BITS):
+        home = home << 1 | number >> bit & 1
+    for turn in range(_SHARES):
+        share = (home + turn) % _SHARES
+        first, stop = share * num_tasks >> _SHARE_BITS, (share + 1) * num_tasks >> _SHARE_BITS
+        while first + control[_FIRST_SHARE + share] < stop:
+            task = first + fetch_add(control, _FIRST_SHARE + share, 1)
+            if task < stop:
+                yield task
 
 
 @inlined

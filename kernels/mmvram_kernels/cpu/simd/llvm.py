@@ -26,6 +26,7 @@ _FEATURES = TARGET[2].split(",")
 HAS_AVX2 = "+avx2" in _FEATURES
 HAS_32_REGISTERS = "+avx512vl" in _FEATURES
 REGISTER_BYTES = 64 if "+avx512f" in _FEATURES else 32 if HAS_AVX2 else 16
+HAS_BF16 = "+avx512bf16" in _FEATURES
 HAS_F16C = "+f16c" in _FEATURES
 
 

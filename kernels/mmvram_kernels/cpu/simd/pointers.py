@@ -173,6 +173,12 @@ def allocate_zeros(call: Call, size: Int) -> Any:
     return declared(call.builder, "PyMem_RawCalloc", I64, size, I64(1))
 
 
+@instruction(types.int64)
+def allocate(call: Call, size: Int) -> Any:
+    """`allocate_zeros`, without the zeros."""
+    return declared(call.builder, "PyMem_RawMalloc", I64, size)
+
+
 @instruction(types.void)
 def free(call: Call, address: Int) -> None:
     declared(call.builder, "PyMem_RawFree", ir.VoidType(), address)

@@ -19,7 +19,7 @@ from mmvram_kernels.cpu.simd.llvm import (
 )
 from mmvram_kernels.cpu.simd.operators import combined, settled
 from mmvram_kernels.cpu.simd.pointers import CACHE_LINE, Address
-from mmvram_kernels.cpu.simd.strips import CHAIN, ROWS_AHEAD, Emitter
+from mmvram_kernels.cpu.simd.strips import CHAIN, Emitter, Variant
 from mmvram_kernels.cpu.simd.vectors import fused
 from mmvram_kernels.interface import SUM
 
@@ -47,11 +47,15 @@ class Mapping(NamedTuple):
     weights_step: int
 
 
+def _longest(variant: Variant) -> int:
+    """In lanes. These loops take a whole row, so they gain nothing from longer ones."""
+    return variant.longest_vector // 2
+
+
 def _row(emit: Emitter, rows: Any, offset: Any, i: Any, size: int) -> tuple[Any, Any]:
     """A row's address, and whether it exists. It prefetches `size` bytes of a later one."""
     builder = emit.builder
-    ahead = emit.item(rows, builder.add(i, I64(ROWS_AHEAD)))
-    emit.prefetch(builder.add(ahead, offset), min(size, _MOST_PREFETCHED))
+    emit.prefetch(rows, i, offset, min(size, _MOST_PREFETCHED))
     return builder.add(address := emit.item(rows, i), offset), emit.is_set(address)
 
 
@@ -72,14 +76,14 @@ def expand_rows(call: Call, mapping: Any, variant: Any) -> None:
 
     def copy_row(source: Any, target: Any, i: Any, lanes: int) -> None:
         last = builder.sub(work.width, I64(lanes))
-        if lanes < variant.longest_vector:
+        if lanes < _longest(variant):
             copy(source, target, i, I64(0), lanes)
         else:
             with emit.counting(I64(0), last, lanes) as column:
                 copy(source, target, i, column, lanes)
         copy(source, target, i, last, lanes)
 
-    for lanes in emit.each_length(builder.sub(work.width, I64(1)), variant.longest_vector):
+    for lanes in emit.each_length(builder.sub(work.width, I64(1)), _longest(variant)):
         with emit.counting(I64(0), work.count) as i:
             source, exists = _row(emit, work.values, work.values_offset, i, 2 * lanes * variant.x.itemsize)
             target = builder.add(emit.item(work.out, i), work.out_offset)
@@ -102,7 +106,7 @@ def _dot(emit: Emitter, x: Any, q: Any, lanes: int) -> Any:
 
     # 1. Take the whole vectors.
     whole = builder.and_(width, I64(-lanes))
-    if lanes < variant.longest_vector:
+    if lanes < _longest(variant):
         builder.store(added(I64(0)), low)
     else:
         with emit.counting(I64(0), whole, CHAIN * lanes) as first:
@@ -123,7 +127,7 @@ def _dot(emit: Emitter, x: Any, q: Any, lanes: int) -> Any:
 
     # 3. Add up the lanes.
     total = builder.load(low)
-    if lanes == variant.longest_vector:
+    if lanes == _longest(variant):
         total = combined(builder, SUM, builder.load(high), total)
     while (half := total.type.count // 2) > 0:
         halves = shuffle(builder, total, range(half)), shuffle(builder, total, range(half, 2 * half))
@@ -136,7 +140,7 @@ def dot_rows(call: Call, mapping: Any, variant: Any) -> None:
     """Stores the dot product of each element's own row and its row of values."""
     emit, builder = Emitter(call, mapping), call.builder
     work, variant = emit.work, emit.variant
-    for lanes in emit.each_length(work.width, variant.longest_vector):
+    for lanes in emit.each_length(work.width, _longest(variant)):
         with emit.counting(I64(0), work.count) as i:
             x, has_x = _row(emit, work.x, work.x_offset, i, lanes * variant.x.itemsize)
             q, has_q = _row(emit, work.values, work.values_offset, i, 1)

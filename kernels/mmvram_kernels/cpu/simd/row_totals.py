@@ -1,6 +1,7 @@
 """The row engine's loop for totals, in LLVM IR: one strip of each fragment of a tile, all in registers."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -8,16 +9,17 @@ from llvmlite import ir
 from numba import types
 
 from mmvram_kernels.cpu.simd.elements import converted, stored_as
-from mmvram_kernels.cpu.simd.llvm import I64, Call, broadcast, constant, instruction, is_float
+from mmvram_kernels.cpu.simd.front_end import cgutils
+from mmvram_kernels.cpu.simd.llvm import I1, I64, Call, broadcast, constant, instruction, is_float
 from mmvram_kernels.cpu.simd.operators import combined, settled
 from mmvram_kernels.cpu.simd.pointers import Address
-from mmvram_kernels.cpu.simd.strips import CHAIN, ROWS_AHEAD, Emitter
+from mmvram_kernels.cpu.simd.strips import CHAIN, Emitter
 from mmvram_kernels.cpu.simd.vectors import fused
 from mmvram_kernels.interface import SUM
 
 
 class Carry(NamedTuple):
-    """A strip of an open segment's running total: a `Total`, or else the extremes and their positions."""
+    """A strip of an open segment's running total. `low` is a float sum's, or else the extremes' positions."""
 
     high: Address
     low: Address
@@ -30,14 +32,18 @@ class Ending(NamedTuple):
 
     divides: int
     """Whether by the number of its rows."""
+    fills: int
+    """Whether a segment with no rows gives the next two, and not the identity."""
     empty: int
-    """The bits of a segment with no rows, in the type to compute in."""
+    """The bits of a number in the type to compute in."""
     empty_position: int
 
 
 class Totalling(NamedTuple):
     rows: Address
     """Of an address for each row, or 0 for one to skip."""
+    upcoming: Address
+    """Of the entries from which the next tile's rows will be listed, to be prefetched."""
     offset: int
     """From such an address to the strip, in bytes."""
     width: int
@@ -62,81 +68,96 @@ class Totalling(NamedTuple):
 
 
 class _Running(Emitter):
-    """A strip's running total, in variables: `high` and `low` for each of its two vectors."""
+    """A strip's running total. Each of its two vectors has a variable in `totals`.
+
+    A float sum of more than CHAIN rows is *settled*: its `high` is in the carry, and `totals` hold `low`.
+    """
 
     def __init__(self, call: Call, work: Any) -> None:
         super().__init__(call, work)
         self.carry, self.later, self.ending = (
-            kind(*(self.builder.extract_value(part, i) for i in range(len(kind._fields))))
+            kind(*cgutils.unpack_tuple(self.builder, part))
             for kind, part in zip((Carry, Carry, Ending), self.work[-3:], strict=True)
         )
+        self.dtype, self.operator = self.variant.dtype, self.variant.operator
+        self.rounds = self.operator == SUM and self.dtype.is_floating_point
         self.count = self.variable(self.carry.count)
-        self.low_dtype = torch.int64 if self.variant.locates else self.variant.dtype
+        self.is_settled = self.variable(self.is_set(self.carry.count))
 
     def begin(self, lanes: int) -> None:
-        self.lanes, self.columns = lanes, (I64(0), self.builder.sub(self.work.width, I64(lanes)))
-        self.nothing = constant(
-            ir.VectorType(stored_as(self.variant.dtype), lanes), self.variant.operator.identity
-        )
-        self.no_low = constant(ir.VectorType(I64, lanes), 0) if self.variant.locates else self.nothing
-        self.vectors = [(self.variable(self.nothing), self.variable(self.no_low)) for _ in self.columns]
-        with self.builder.if_then(self.is_set(self.carry.count)):
-            for column, high, low in self.parts():
-                self.set(high, low, self.of_carry(self.carry, column))
-        with self.builder.if_then(self.is_set(self.later.count)):
-            for column, high, low in self.parts():
-                self.take(high, low, *self.of_carry(self.later, column))
-            self.builder.store(self.builder.add(self.carry.count, self.later.count), self.count)
+        """Takes up the carry, and any later part."""
+        builder = self.builder
+        self.lanes, self.columns = lanes, (I64(0), builder.sub(self.work.width, I64(lanes)))
+        self.nothing = constant(ir.VectorType(stored_as(self.dtype), lanes), self.operator.identity)
+        self.totals = [self.variable(self.nothing) for _ in self.columns]
+        self.positions = [self.variable(constant(ir.VectorType(I64, lanes), 0)) for _ in self.columns]
+        with builder.if_then(self.is_set(self.carry.count)):
+            self.assign(self.totals, self.read(self.carry.low if self.rounds else self.carry.high))
+            if self.variant.locates:
+                self.assign(self.positions, self.read(self.carry.low, torch.int64))
+        with builder.if_then(self.is_set(self.later.count)):
+            names = self.read(self.later.low, torch.int64) if self.variant.locates else [None, None]
+            self.take(self.read(self.later.high), names)
+            builder.store(builder.add(self.carry.count, self.later.count), self.count)
 
-    def parts(self) -> Iterator[tuple[Any, Any, Any]]:
-        return ((column, *pair) for column, pair in zip(self.columns, self.vectors, strict=True))
+    def read(self, row: Any, dtype: torch.dtype | None = None) -> list[Any]:
+        dtype = dtype or self.dtype
+        return [self.load(row, column, self.lanes, dtype, dtype) for column in self.columns]
 
-    def set(self, high: Any, low: Any, values: tuple[Any, Any]) -> None:
-        self.builder.store(values[0], high)
-        self.builder.store(values[1], low)
+    def write(self, row: Any, vectors: Iterable[Any], dtype: torch.dtype, stored: torch.dtype) -> None:
+        for column, vector in zip(self.columns, vectors, strict=True):
+            self.store(row, column, vector, dtype, stored)
 
-    def of_carry(self, carry: Carry, column: Any) -> tuple[Any, Any]:
-        dtype = self.variant.dtype
-        high = self.load(carry.high, column, self.lanes, dtype, dtype)
-        return high, self.load(carry.low, column, self.lanes, self.low_dtype, self.low_dtype)
+    def current(self, variables: list[Any]) -> list[Any]:
+        return [self.builder.load(variable) for variable in variables]
 
-    def take(self, high: Any, low: Any, terms: Any, names: Any) -> None:
+    def assign(self, variables: list[Any], vectors: Iterable[Any]) -> None:
+        for variable, vector in zip(variables, vectors, strict=True):
+            self.builder.store(vector, variable)
+
+    def take(self, terms: list[Any], names: list[Any]) -> None:
         """Of tied extremes the first stays, and a NaN beats any number."""
-        builder, operator = self.builder, self.variant.operator
+        builder, totals = self.builder, self.current(self.totals)
         if not self.variant.locates:
-            builder.store(combined(builder, operator, builder.load(low), terms), low)
+            self.assign(self.totals, map(partial(combined, builder, self.operator), totals, terms))
             return
-        best, beats = builder.load(high), ">" if operator.name == "max" else "<"
-        if is_float(best):
-            wins = builder.fcmp_unordered(beats, terms, best)
-            wins = builder.and_(wins, builder.fcmp_ordered("ord", best, best))
-        else:
-            wins = builder.icmp_signed(beats, terms, best)
-        is_first = builder.not_(self.is_set(builder.load(self.count)))
-        wins = builder.or_(wins, broadcast(builder, is_first, self.lanes))
-        self.set(
-            high, low, (builder.select(wins, terms, best), builder.select(wins, names, builder.load(low)))
+        beats, is_first = (
+            ">" if self.operator.name == "max" else "<",
+            builder.not_(self.is_set(builder.load(self.count))),
         )
+        wins = []
+        for term, best in zip(terms, totals, strict=True):
+            if is_float(best):
+                won = builder.and_(
+                    builder.fcmp_unordered(beats, term, best), builder.fcmp_ordered("ord", best, best)
+                )
+            else:
+                won = builder.icmp_signed(beats, term, best)
+            wins.append(builder.or_(won, broadcast(builder, is_first, self.lanes)))
+        self.assign(self.totals, map(builder.select, wins, terms, totals))
+        self.assign(self.positions, map(builder.select, wins, names, self.current(self.positions)))
+
+    def take_row(self, row: Any, i: Any) -> None:
+        builder, variant = self.builder, self.variant
+        terms = [self.load(row, column, self.lanes, variant.x, self.dtype) for column in self.columns]
+        if variant.weighting != "none":
+            weights = [self.weights(i, column, self.lanes) for column in self.columns]
+            if self.operator == SUM:
+                self.assign(
+                    self.totals, map(partial(fused, builder), weights, terms, self.current(self.totals))
+                )
+                return
+            terms = list(map(builder.fmul if self.dtype.is_floating_point else builder.mul, weights, terms))
+        name = broadcast(builder, self.item(self.work.names, i), self.lanes) if variant.locates else None
+        self.take(terms, [name, name])
 
     def take_rows(self, start: Any, stop: Any) -> None:
-        builder, work, variant = self.builder, self.work, self.variant
+        builder, work = self.builder, self.work
         with self.counting(start, stop) as i:
-            ahead = self.item(work.rows, builder.add(i, I64(ROWS_AHEAD)))
-            self.prefetch(builder.add(ahead, work.offset), 2 * self.lanes * variant.x.itemsize)
+            self.prefetch(work.rows, i, work.offset, 2 * self.lanes * self.variant.x.itemsize)
+            self.prefetch_line(self.at(work.upcoming, i, 8))
             with builder.if_then(self.is_set(row := self.item(work.rows, i)), likely=True):
-                names = broadcast(builder, self.item(work.names, i), self.lanes) if variant.locates else None
-                for column, high, low in self.parts():
-                    terms = self.load(
-                        builder.add(row, work.offset), column, self.lanes, variant.x, variant.dtype
-                    )
-                    if variant.weighting == "none":
-                        self.take(high, low, terms, names)
-                    elif variant.operator == SUM:
-                        weights = self.weights(i, column, self.lanes)
-                        builder.store(fused(builder, weights, terms, builder.load(low)), low)
-                    else:
-                        times = builder.fmul if is_float(terms) else builder.mul
-                        self.take(high, low, times(self.weights(i, column, self.lanes), terms), names)
+                self.take_row(builder.add(row, work.offset), i)
                 builder.store(builder.add(builder.load(self.count), I64(1)), self.count)
 
     def take_fragment(self, number: Any) -> None:
@@ -145,59 +166,67 @@ class _Running(Emitter):
             builder.zext(self.item(self.work.bounds, builder.add(number, I64(k)), torch.int32), I64)
             for k in (0, 1)
         )
-        if not (self.variant.operator == SUM and self.variant.dtype.is_floating_point):
+        if not self.rounds:
             self.take_rows(start, stop)
             return
         with self.counting(start, stop, CHAIN) as first:
             self.take_rows(first, self.least(last := builder.add(first, I64(CHAIN)), stop))
-            with builder.if_then(builder.icmp_signed("<", last, stop)):
+            with builder.if_then(builder.icmp_signed("<", last, stop), likely=False):
                 self.settle()
 
     def settle(self) -> None:
-        builder = self.builder
-        for _, high, low in self.parts() if not self.variant.locates else ():
-            self.set(
-                high, low, settled(builder, self.variant.operator, builder.load(high), builder.load(low))
-            )
+        builder, is_settled = self.builder, self.builder.load(self.is_settled)
+        before = (builder.select(is_settled, high, self.nothing) for high in self.read(self.carry.high))
+        highs, lows = zip(
+            *map(partial(settled, builder, SUM), before, self.current(self.totals)), strict=True
+        )
+        self.write(self.carry.high, highs, self.dtype, self.dtype)
+        self.assign(self.totals, lows)
+        builder.store(I1(1), self.is_settled)
 
     def end_segment(self, number: Any) -> None:
         """Stores the total, and starts afresh."""
-        builder, work, variant = self.builder, self.work, self.variant
-        count, dtype = builder.load(self.count), variant.dtype
-        totals = [builder.load(high) for high, _ in self.vectors]
-        if variant.locates:
-            none = broadcast(builder, self.ending.empty_position, self.lanes)
-            for column, _, low in self.parts():
-                positions = builder.select(self.is_set(count), builder.load(low), none)
-                row = self.at(work.positions, number, work.positions_step)
-                self.store(row, column, positions, torch.int64, torch.int64)
-        else:
-            pairs = zip(totals, self.vectors, strict=True)
-            totals = [
-                combined(builder, variant.operator, high, builder.load(low)) for high, (_, low) in pairs
-            ]
-        results = [self.variable(total) for total in totals]
-        if variant.operator == SUM and dtype.is_floating_point:
+        builder, work, count = self.builder, self.work, self.builder.load(self.count)
+        if self.rounds:
+            with builder.if_then(builder.load(self.is_settled), likely=False):
+                self.take(self.read(self.carry.high), [])
             with builder.if_then(self.is_set(self.ending.divides)):
-                divisor = broadcast(builder, converted(builder, count, torch.int64, dtype), self.lanes)
-                for total, result in zip(totals, results, strict=True):
-                    builder.store(builder.fdiv(total, divisor), result)
-        bits = builder.trunc(self.ending.empty, ir.IntType(8 * dtype.itemsize))
-        empty = broadcast(builder, builder.bitcast(bits, stored_as(dtype)), self.lanes)
+                divisor = broadcast(builder, converted(builder, count, torch.int64, self.dtype), self.lanes)
+                self.assign(
+                    self.totals, (builder.fdiv(total, divisor) for total in self.current(self.totals))
+                )
+        with builder.if_then(builder.and_(self.is_set(self.ending.fills), builder.not_(self.is_set(count)))):
+            bits = builder.trunc(self.ending.empty, ir.IntType(8 * self.dtype.itemsize))
+            self.assign(
+                self.totals,
+                [broadcast(builder, builder.bitcast(bits, stored_as(self.dtype)), self.lanes)] * 2,
+            )
+            self.assign(self.positions, [broadcast(builder, self.ending.empty_position, self.lanes)] * 2)
+        if self.variant.locates:
+            row = self.at(work.positions, number, work.positions_step)
+            self.write(row, self.current(self.positions), torch.int64, torch.int64)
         with builder.if_then(self.is_set(work.out), likely=True):
-            for column, result in zip(self.columns, results, strict=True):
-                value = builder.select(self.is_set(count), builder.load(result), empty)
-                self.store(self.at(work.out, number, work.out_step), column, value, dtype, variant.out)
-        for _, high, low in self.parts():
-            self.set(high, low, (self.nothing, self.no_low))
+            self.write(
+                self.at(work.out, number, work.out_step),
+                self.current(self.totals),
+                self.dtype,
+                self.variant.out,
+            )
+        self.assign(self.totals, [self.nothing] * 2)
         builder.store(I64(0), self.count)
+        builder.store(I1(0), self.is_settled)
 
     def leave_open(self) -> None:
-        self.settle()
-        dtype = self.variant.dtype
-        for column, high, low in self.parts():
-            self.store(self.carry.high, column, self.builder.load(high), dtype, dtype)
-            self.store(self.carry.low, column, self.builder.load(low), self.low_dtype, self.low_dtype)
+        if self.rounds:
+            self.settle()
+        self.write(
+            self.carry.low if self.rounds else self.carry.high,
+            self.current(self.totals),
+            self.dtype,
+            self.dtype,
+        )
+        if self.variant.locates:
+            self.write(self.carry.low, self.current(self.positions), torch.int64, torch.int64)
 
 
 @instruction(types.int64)
@@ -213,5 +242,6 @@ def total_strip(call: Call, work: Any, variant: Any) -> Any:
             total.take_fragment(fragment)
             with builder.if_then(builder.icmp_signed("<", fragment, total.work.num_closed), likely=True):
                 total.end_segment(fragment)
-        total.leave_open()
+        with builder.if_then(total.is_set(builder.load(total.count))):
+            total.leave_open()
     return builder.load(total.count)

@@ -19,22 +19,27 @@ from mmvram_kernels.cpu.simd.elements import converted, stored_as
 from mmvram_kernels.cpu.simd.front_end import cgutils
 from mmvram_kernels.cpu.simd.llvm import (
     HAS_32_REGISTERS,
+    HAS_BF16,
     I1,
     I8,
+    I16,
     I32,
     I64,
     REGISTER_BYTES,
     Call,
     broadcast,
     declared,
+    integers,
+    shuffle,
 )
 from mmvram_kernels.cpu.simd.pointers import CACHE_LINE
 from mmvram_kernels.interface import SUM, Operator
 
 CHAIN = 32
 """The most additions before a total is settled. The contract allows a term 64 roundings."""
-ROWS_AHEAD = 12
-"""How far ahead a list of rows is prefetched. It must be readable that far past its end."""
+# How far ahead a list of rows is prefetched. It must be readable that far past its end.
+_BYTES_AHEAD, _FEWEST_AHEAD, _MOST_AHEAD = 3072, 4, 48
+_BFLOAT_LANES = 16
 
 Weighting = Literal["none", "by row", "by element"]
 
@@ -56,9 +61,9 @@ class Variant:
 
     @property
     def longest_vector(self) -> int:
-        """Its lanes. Four such vectors take half of 32 registers, or of 16."""
+        """Its lanes. Two such vectors take half of the registers, or with their positions three quarters."""
         size = 8 if self.locates else self.dtype.itemsize
-        return (4 if HAS_32_REGISTERS else 2) * REGISTER_BYTES // size
+        return (8 if HAS_32_REGISTERS else 4) * REGISTER_BYTES // size
 
 
 class _VariantType(types.Dummy):
@@ -101,9 +106,29 @@ class Emitter:
         return converted(self.builder, self.builder.load(place, align=1), stored, dtype)
 
     def store(self, address: Any, column: Any, value: Any, dtype: torch.dtype, stored: torch.dtype) -> None:
-        value = converted(self.builder, value, dtype, stored)
+        value = self._narrowed(value, dtype, stored)
         place = self.builder.inttoptr(self.at(address, column, stored.itemsize), value.type.as_pointer())
         self.builder.store(value, place, align=1)
+
+    def _narrowed(self, value: Any, dtype: torch.dtype, stored: torch.dtype) -> Any:
+        builder, lanes = self.builder, value.type.count
+        # The instruction flushes subnormals. That is underflow in a sum, but a maximum must be exact.
+        if not (
+            HAS_BF16 and (dtype, stored) == (torch.float32, torch.bfloat16) and self.variant.operator == SUM
+        ):
+            return converted(builder, value, dtype, stored)
+        pieces = (
+            shuffle(builder, value, (min(first + k, lanes) for k in range(_BFLOAT_LANES)))
+            for first in range(0, lanes, _BFLOAT_LANES)
+        )
+        kind = ir.VectorType(I16, _BFLOAT_LANES)
+        parts = [declared(builder, "llvm.x86.avx512bf16.cvtneps2bf16.512", kind, piece) for piece in pieces]
+        while len(parts) > 1:
+            joined = integers(range(2 * parts[0].type.count))
+            parts = [
+                builder.shuffle_vector(a, b, joined) for a, b in zip(parts[::2], parts[1::2], strict=True)
+            ]
+        return shuffle(builder, parts[0], range(lanes))
 
     def weights(self, row: Any, column: Any, lanes: int) -> Any:
         """For work that has `weights`, in rows `weights_step` bytes apart."""
@@ -112,10 +137,16 @@ class Emitter:
             return broadcast(self.builder, self.item(address, I64(0), dtype), lanes)
         return self.load(address, column, lanes, dtype, dtype)
 
-    def prefetch(self, address: Any, size: int) -> None:
+    def prefetch(self, rows: Any, i: Any, offset: Any, size: int) -> None:
+        """Asks for `size` bytes of a row that comes later than the i-th in a list."""
+        ahead = min(max(_BYTES_AHEAD // size, _FEWEST_AHEAD), _MOST_AHEAD)
+        address = self.builder.add(self.item(rows, self.builder.add(i, I64(ahead))), offset)
         for line in range(0, size, CACHE_LINE):
-            place = self.builder.inttoptr(self.builder.add(address, I64(line)), I8.as_pointer())
-            declared(self.builder, "llvm.prefetch.p0", ir.VoidType(), place, I32(0), I32(3), I32(1))
+            self.prefetch_line(self.builder.add(address, I64(line)))
+
+    def prefetch_line(self, address: Any) -> None:
+        place = self.builder.inttoptr(address, I8.as_pointer())
+        declared(self.builder, "llvm.prefetch.p0", ir.VoidType(), place, I32(0), I32(3), I32(1))
 
     @contextlib.contextmanager
     def counting(self, start: Any, stop: Any, step: int = 1) -> Iterator[Any]:
