@@ -85,4 +85,6 @@ def plan_passes(
         if out is not None:
             finishing(wide, totals.out, "total")(extremes, out, bounds, None, empty)
 
-    return located if totals.locates else {"mean": mean, "logsumexp": logsumexp}.get(totals.reduce, plain)
+    if totals.locates:
+        return located
+    return mean if totals.reduce == "mean" else logsumexp if totals.reduce == "logsumexp" else plain

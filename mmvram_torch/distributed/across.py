@@ -46,8 +46,8 @@ class Across(Along):
         """This rank's share of each segment's sum."""
         return self._by_ids.sum(x, count, **options)
 
-    def expand(self, values: Tensor) -> Tensor:
-        return self._by_ids.expand(values)
+    def expand(self, values: Tensor, **options: Any) -> Tensor:
+        return self._by_ids.expand(values, **options)
 
     @property
     def _arguments(self) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from mmvram_torch.distributed.derivatives import Exchange
 from mmvram_torch.distributed.ranks import Ranks
 from mmvram_torch.ops.common.by_torch import check_along_dim, with_spec
 from mmvram_torch.ops.common.checks import resized
-from mmvram_torch.ops.scatter.derivatives import Roll
+from mmvram_torch.ops.scatter.roll import Roll
 
 
 def _sharded_roll(spec: Spec, _: Backend, __: Shape, x: Tensor) -> Tensor:

@@ -80,10 +80,9 @@ def _plan(spec: Spec, backend: Backend) -> Launch:
         factors = factors.expand([-1 if axis == dim else size for axis, size in enumerate(x.shape)])
         xs, ys, ps, ws, target = fold(dim, x, x if y is None else y, p, factors, result)
         xs = gathered(xs, gather, order)
-        ys = None if y is None else through(ys, xs.tensor.order, pads=True)  # type: ignore[attr-defined]
-        reduce(
-            target, offsets_of(segments, count), xs, ys, ps, None if weights is None else through(ws, order)
-        )
+        ys, ws = through(ys, xs.tensor.order, pads=True), through(ws, order)  # type: ignore[attr-defined]
+        offsets = offsets_of(segments, count)
+        reduce(target, offsets, xs, None if y is None else ys, ps, None if weights is None else ws)
         return result
 
     return launch

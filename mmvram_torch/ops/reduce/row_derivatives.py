@@ -31,8 +31,11 @@ def _rounding_to(target: Any, *factors: Tensor | None) -> torch.dtype | None:
 class OnRows(SegmentRule):
     """An op whose elements are x's own rows, or those that `gather` picks."""
 
-    dim, gather, weights, sparse_grad = 0, None, None, False
-    """Not every such op has these arguments."""
+    # Not every such op has these arguments.
+    dim: int = 0
+    gather: Any = None
+    weights: Any = None
+    sparse_grad: bool = False
 
     def elements(self, device: torch.device) -> Along:
         return self.along(

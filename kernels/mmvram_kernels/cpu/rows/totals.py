@@ -151,7 +151,7 @@ def _are_short_lines(x: View) -> bool:
 def suits(x: View) -> bool:
     """Whether x is for this kernel, or else for the one that takes vectors along each sequence."""
     data, _, stride, inner_stride, _, n, inner = x
-    if (inner > 1 and inner_stride == 1) or (type(data) is Reordered and data.pads):  # type: ignore[comparison-overlap]
+    if (inner > 1 and inner_stride == 1) or (type(data) is Reordered and data.pads):
         return True
     return _are_short_lines(x) or (inner >= _FEWEST_COLUMNS and not (stride == 1 and n >= _SHORTEST_LINE))
 
@@ -200,7 +200,7 @@ def plan_totals(
         out_target = (0, 0, 0) if values is None else _target(values, out_size)
         filling = (0, 0) if empty is None else (1, bits_of_number(empty, dtype))
         if positions is None or located is None:
-            ending = *_NO_POSITIONS, divides, *filling, 0
+            ending: tuple = *_NO_POSITIONS, divides, *filling, 0
         else:
             places = located if has_rows(located) else packed_like(located)
             names = NO_INDICES if positions.names is None else indices_of(positions.names)

@@ -41,7 +41,7 @@ class Mapping(NamedTuple):
     x_offset: int
     out: Address
     out_offset: int
-    count: int
+    num_rows: int
     width: int
     weights: Address
     weights_step: int
@@ -84,7 +84,7 @@ def expand_rows(call: Call, mapping: Any, variant: Any) -> None:
         copy(source, target, i, last, lanes)
 
     for lanes in emit.each_length(builder.sub(work.width, I64(1)), _longest(variant)):
-        with emit.counting(I64(0), work.count) as i:
+        with emit.counting(I64(0), work.num_rows) as i:
             source, exists = _row(emit, work.values, work.values_offset, i, 2 * lanes * variant.x.itemsize)
             target = builder.add(emit.item(work.out, i), work.out_offset)
             with builder.if_else(exists, likely=True) as branches:
@@ -96,13 +96,13 @@ def expand_rows(call: Call, mapping: Any, variant: Any) -> None:
 def _dot(emit: Emitter, x: Any, q: Any, lanes: int) -> Any:
     """Emits the dot product of two rows of at least `lanes` elements, as a vector of one."""
     builder, variant, width = emit.builder, emit.variant, emit.work.width
-    assert variant.q is not None
+    q_dtype = variant.q or variant.x
     nothing = constant(ir.VectorType(stored_as(variant.dtype), lanes), 0)
     high, low = emit.variable(nothing), emit.variable(nothing)
 
     def added(column: Any) -> Any:
         left = emit.load(x, column, lanes, variant.x, variant.dtype)
-        return fused(builder, left, emit.load(q, column, lanes, variant.q, variant.dtype), builder.load(low))
+        return fused(builder, left, emit.load(q, column, lanes, q_dtype, variant.dtype), builder.load(low))
 
     # 1. Take the whole vectors.
     whole = builder.and_(width, I64(-lanes))
@@ -141,7 +141,7 @@ def dot_rows(call: Call, mapping: Any, variant: Any) -> None:
     emit, builder = Emitter(call, mapping), call.builder
     work, variant = emit.work, emit.variant
     for lanes in emit.each_length(work.width, _longest(variant)):
-        with emit.counting(I64(0), work.count) as i:
+        with emit.counting(I64(0), work.num_rows) as i:
             x, has_x = _row(emit, work.x, work.x_offset, i, lanes * variant.x.itemsize)
             q, has_q = _row(emit, work.values, work.values_offset, i, 1)
             result = emit.variable(constant(ir.VectorType(stored_as(variant.dtype), 1), 0))

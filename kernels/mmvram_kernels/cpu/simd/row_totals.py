@@ -23,8 +23,8 @@ class Carry(NamedTuple):
 
     high: Address
     low: Address
-    count: int
-    """Of its rows. With none, the two arrays are not read."""
+    num_rows: int
+    """With none, the two arrays are not read."""
 
 
 class Ending(NamedTuple):
@@ -81,8 +81,8 @@ class _Running(Emitter):
         )
         self.dtype, self.operator = self.variant.dtype, self.variant.operator
         self.rounds = self.operator == SUM and self.dtype.is_floating_point
-        self.count = self.variable(self.carry.count)
-        self.is_settled = self.variable(self.is_set(self.carry.count))
+        self.count = self.variable(self.carry.num_rows)
+        self.is_settled = self.variable(self.is_set(self.carry.num_rows))
 
     def begin(self, lanes: int) -> None:
         """Takes up the carry, and any later part."""
@@ -91,14 +91,14 @@ class _Running(Emitter):
         self.nothing = constant(ir.VectorType(stored_as(self.dtype), lanes), self.operator.identity)
         self.totals = [self.variable(self.nothing) for _ in self.columns]
         self.positions = [self.variable(constant(ir.VectorType(I64, lanes), 0)) for _ in self.columns]
-        with builder.if_then(self.is_set(self.carry.count)):
+        with builder.if_then(self.is_set(self.carry.num_rows)):
             self.assign(self.totals, self.read(self.carry.low if self.rounds else self.carry.high))
             if self.variant.locates:
                 self.assign(self.positions, self.read(self.carry.low, torch.int64))
-        with builder.if_then(self.is_set(self.later.count)):
+        with builder.if_then(self.is_set(self.later.num_rows)):
             names = self.read(self.later.low, torch.int64) if self.variant.locates else [None, None]
             self.take(self.read(self.later.high), names)
-            builder.store(builder.add(self.carry.count, self.later.count), self.count)
+            builder.store(builder.add(self.carry.num_rows, self.later.num_rows), self.count)
 
     def read(self, row: Any, dtype: torch.dtype | None = None) -> list[Any]:
         dtype = dtype or self.dtype
