@@ -296,8 +296,6 @@ class Layout(NamedTuple):
     """How many rows of sums the row splits make."""
     run: int
     """Every row's length is a multiple of it."""
-    derived: dict[int, Any] | None = None
-    """What a back end has since built from it, by the number of columns. It is never saved."""
     has_blocks: bool = False
     """On the CPU, whether enough of the entries lie in dense blocks for SpMM and SDDMM to take panels."""
 

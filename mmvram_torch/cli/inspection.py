@@ -205,8 +205,8 @@ def _ordering(scenario: Scenario) -> Callable[..., Any]:
     if scenario.op == "top_p":
         return lambda unit, s: mm.top_p(x, 0.9, k=50)
     if scenario.op == "topk":
-        return partial(torch.ops.mmvram._argtopk, x, 50, 1, offsets=offsets)
-    return partial(torch.ops.mmvram._argsort, x, 1, offsets=offsets)
+        return partial(mm.topk, x, 50, 1, offsets=offsets)
+    return partial(mm.sort, x, 1, offsets=offsets)
 
 
 def _call(scenario: Scenario) -> Callable[..., Tensor]:

@@ -67,11 +67,11 @@ _PLAIN_KEYS = {
 
 
 def shortcut_for(
-    parameters: Parameters, plans: Plans, recording: Callable[[Run, tuple], Run]
+    parameters: Parameters, plans: Plans, recording: Callable[[Run, tuple], Run] | None
 ) -> Callable[..., Any]:
     """`shortcut(call)` gives the call's result, or None if it must go through the dispatcher.
 
-    `recording(run, call)` makes a plan's `run` record its derivative.
+    `recording(run, call)` makes a plan's `run` record its derivative. With None, such calls are declined.
     """
     matchers: tuple[Run, ...] = ()
     lookups = later_matches = 0
@@ -99,12 +99,12 @@ def shortcut_for(
         if not (tensors and _is_plain(parameters, call, tensors)):
             return None
         has_gradient = _has_gradient(tensors)
-        if has_gradient and call[-1] is not None:  # the dispatcher refuses `out`
+        if has_gradient and (recording is None or call[-1] is not None):  # the dispatcher refuses `out`
             return None
         plan = plans.plan_for(call)
         # Tracking a view fails on a sparse tensor's complex values.
         run: Run | None = untracked(plan.run) if any(tensor.is_complex() for tensor in tensors) else None
-        run = recording(run or plan.run, call) if has_gradient else run
+        run = recording(run or plan.run, call) if recording and has_gradient else run
         lookups += 1
         if len(matchers) < MOST_MATCHERS or lookups % _LOOKUPS_A_MATCHER == 0:
             matchers = _matcher(parameters, plan, call, run), *matchers[: MOST_MATCHERS - 1]
@@ -115,7 +115,11 @@ def shortcut_for(
 
 def _is_plain(parameters: Parameters, call: tuple, tensors: list[Tensor]) -> bool:
     for value, kind, optional in zip(call, parameters.kinds, parameters.optional, strict=True):
-        if type(value) not in _PLAIN_TYPES.get(kind, ()) and not (optional and value is None):
+        if (
+            kind != "Any"
+            and type(value) not in _PLAIN_TYPES.get(kind, ())
+            and not (optional and value is None)
+        ):
             return False
     return torch._C._dispatch_tls_local_include_set().raw_repr() in _USUAL_STATE and all(
         torch._C._dispatch_keys(tensor).raw_repr() in _PLAIN_KEYS for tensor in tensors

@@ -5,9 +5,10 @@ from torch import Tensor
 
 from mmvram_torch.dispatch.internals import lasting
 from mmvram_torch.dispatch.library import OPS
-from mmvram_torch.ops.sparse.spmv import PLANNED_SPMV
 from mmvram_torch.ops.sparse.structure import Structure, checked, transposed
 from mmvram_torch.sparse.sources import Shape, planned
+from mmvram_torch.sparse.validation import check_rows
+from mmvram_torch.sparse.vector_product import Bound, times_vector
 
 
 class Analysis:
@@ -18,14 +19,16 @@ class Analysis:
         self._layout = self.arguments.get("tiles"), self.arguments.get("panels")
         with lasting():
             self.outline = torch.empty(0, 1, 1, dtype=torch.bool, device="cpu").expand(0, *shape)
-        """The shape again. A compiler can make a tensor's sizes symbolic, and never a module's numbers."""
+            """The shape again. A compiler can make a tensor's sizes symbolic, never a module's numbers."""
+            self._bound = Bound(structure, self.shape) if structure.col.numel() else None
 
     def times_vector(self, values: Tensor, x: Tensor) -> Tensor:
-        crow, col, _ = self.structure
-        if values.dim() == x.dim() == 1:
-            call = crow, col, values, x, *self._layout, None, "auto", None, None
-            if (result := PLANNED_SPMV.shortcut(call)) is not None:
-                return result
+        is_simple = (
+            self._bound and values.dim() == x.dim() == 1 and not (values.is_complex() or x.is_complex())
+        )
+        if is_simple and (result := times_vector((values, x, self._bound, None))) is not None:
+            return result
+        check_rows("x", x, -1, self.shape[1], "columns", values.device)
         return OPS._spmm(values=values, X=x.unsqueeze(-1), **self.arguments).squeeze(-1)
 
     def transposed(self) -> tuple["Analysis", Tensor]:

@@ -194,10 +194,7 @@ class SparseMatrix(Algebra, nn.Module):
     def _times_vectors(self, x: Tensor, out: Tensor | None = None, **options: Any) -> Tensor:
         if out is None and not options and not torch.compiler.is_compiling():
             values = self._buffers.get("values")
-            analysis = self._analysis
-            values = self.values if values is None else values
-            if x.dim() and x.shape[-1] == analysis.shape[1] and x.device == values.device:
-                return analysis.times_vector(values, x)
+            return self._analysis.times_vector(self.values if values is None else values, x)
         check_rows("x", x, -1, self.shape[1], "columns", self.device)
         wanted = (*torch.broadcast_shapes(self._values.shape[:-1], x.shape[:-1]), self.shape[0])
         if out is not None and out.shape != wanted:

@@ -35,7 +35,6 @@ def every_private_op():
             for call in CALLS.values()
         ),
         M.with_values(leaf(M.nnz)) @ leaf(24, 2),
-        torch.ops.mmvram._planned_spmv(M.crow, M.col, M.values, leaf(24), *M._analysis.structure.layout[:2]),
         torch.ops.mmvram._spmv(CROW, COL, leaf(2, 7), leaf(2, 6)),
         mm.sparse_attention(q, q, q, mm.patterns.full(20), attn_mask=leaf(20), dropout_p=0.5),
         mm.sparse_attention(q[:, :, :1], q, q, q_offsets=T([0, 1]), k_offsets=T([3, 9])),

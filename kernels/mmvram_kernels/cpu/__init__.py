@@ -5,13 +5,15 @@ on it. Every thread calls that worker, which claims *tasks* until none are left.
 workers call through a pointer, so that it is compiled once for all of them.
 
 Workers are compiled for an accumulator type only. Every other dtype, stride and direction passes through a
-small buffer by way of a *converter* (tile/views.py), which keeps workers few and quick to compile.
+small buffer by way of a *converter* (tile/views.py), which keeps workers few and quick to compile. Only
+the row engine (rows/) has helpers for each stored type, since it converts in registers.
 
 Data is [outer, n, inner], and its parts have these names:
 
     sequence   The n elements of one (outer, inner) pair.
     line       A sequence that is read with vectors along n.
     column     A sequence that has one lane of each vector. Adjacent ones make a *column group*.
+    row        The elements of all the inner indices, at one position.
     lane       One slot of a SIMD vector.
     chunk      The part of a line or of a column group that one task takes.
     tile       The part of a chunk that is in the buffers at one time: at most 4,096 elements.

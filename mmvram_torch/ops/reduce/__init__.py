@@ -1,4 +1,4 @@
-"""Sums and other reductions, softmax, expansion, and the conversions among descriptors.
+"""Sums and other reductions, softmax, expansion, the dot, and the conversions among descriptors.
 
 Of the other folders of `ops`, it may import `scan` and `common`.
 """

@@ -4,6 +4,7 @@ They are the three partial derivatives of Σ weights[i] * dot(x[gather[i]], q[se
 derivatives are the other two.
 """
 
+import math
 from typing import Any
 
 import torch
@@ -26,6 +27,14 @@ def _rounding_to(target: Any, *factors: Tensor | None) -> torch.dtype | None:
     """The `out_dtype` that saves a gradient a wider copy. A real target cannot take complex products."""
     is_complex = any(factor is not None and factor.is_complex() for factor in factors)
     return target.dtype if is_complex == target.dtype.is_complex else None
+
+
+def _as_dotted(side: Tensor, dim: int, kept: int) -> Tensor:
+    """With `dim` first, and all but the first `kept` dimensions then joined into one."""
+    side = side.movedim(dim, 0) if dim else side
+    if side.dim() == kept + 1:
+        return side
+    return side.reshape(*side.shape[:kept], math.prod(side.shape[kept:]))
 
 
 class OnRows(SegmentRule):
@@ -61,13 +70,13 @@ class OnRows(SegmentRule):
             return OPS.segmented_sum(values, **self.transposed(along), weights=weights, out_dtype=dtype)
         if not is_plain_tensor(values):
             raise ValueError("sparse_grad must be False under a tracer or a transform")
-        picks, order = OPS.sort(self.gather)
-        rows, lengths = picks.unique_consecutive(return_counts=True)
-        skipped = int(len(rows) and rows[0] < 0)
-        offsets, ids = OPS.to_offsets(lengths=lengths)[skipped:], self.transposed(along)["gather"]
-        sums = OPS.segmented_sum(values, offsets=offsets, order=order, gather=ids, weights=weights)
+        order, offsets = OPS._arrange(self.gather)
+        offsets, ids = offsets.unique_consecutive(), self.transposed(along)["gather"]
+        rows = self.gather.index_select(0, order.index_select(0, offsets[:-1])).long().unsqueeze(0)
+        sums = OPS.segmented_sum(
+            values, offsets=offsets, order=order, gather=ids, weights=weights, out_dtype=dtype
+        )
         sums = (sums if self.x.dtype.is_complex else sums.real).to(self.x.dtype)
-        rows = rows[None, skipped:].long()
         return torch.sparse_coo_tensor(rows, sums, self.x.shape, check_invariants=False, is_coalesced=True)
 
     def gradient_of_weights(self, along: Along, rows: Tensor, values: Tensor) -> Tensor:
@@ -77,12 +86,10 @@ class OnRows(SegmentRule):
         kept = max(axis for axis, size in enumerate(aligned) if axis == dim or not is_one(size)) + 1
         if kept == rows.dim() and len(shape) == kept and self.gather is None:
             return along.expand(values, weights=rows)
-        if len(shape) == 1:
-            sides = [side.movedim(dim, 0).unsqueeze(-1).flatten(1) for side in (rows, values)]
-            return OPS.segmented_dot(*sides, **along.given, gather=self.gather)
-        sides = [side.unsqueeze(-1).flatten(kept).movedim(dim, 0) for side in (rows, values)]
-        dots = OPS.segmented_dot(*sides, **along.given, gather=self.gather).movedim(0, dim)
-        return summed_to(dots, aligned[:kept]).reshape(shape)
+        kept = 1 if len(shape) == 1 else kept
+        sides = (_as_dotted(side, dim, kept) for side in (rows, values))
+        dots = OPS.segmented_dot(*sides, **along.given, gather=self.gather)
+        return dots if kept == 1 else summed_to(dots.movedim(0, dim), aligned[:kept]).reshape(shape)
 
 
 class Sum(OnRows):

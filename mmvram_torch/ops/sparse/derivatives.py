@@ -74,18 +74,6 @@ class MatrixProduct(_OnStructure):
         return grad_values, grad_x
 
 
-class PlannedProduct(_OnStructure):
-    """A vector is a matrix of one column."""
-
-    inputs = ("values", "x")
-
-    def backward(self, grad: Tensor) -> tuple[Tensor | None, Tensor | None]:
-        needed = ["X" if name == "x" else name for name in self.needed]
-        rule = MatrixProduct(self.arguments | {"X": self.x.unsqueeze(-1), "needed": needed})
-        grad_values, grad_x = rule.backward(grad.unsqueeze(-1))
-        return grad_values, None if grad_x is None else grad_x.squeeze(-1)
-
-
 class SampledProduct(_OnStructure):
     inputs = ("P", "Q")
 

@@ -1,16 +1,14 @@
 """`spmv`, on a CSR matrix given as its three arrays."""
 
 import functools
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from mmvram_kernels.interface import Product
 from mmvram_torch.dispatch.backends import Backend
 from mmvram_torch.dispatch.library import define
 from mmvram_torch.dispatch.op import KERNEL_ARGUMENTS, Call, Launch, Op, Shape, Spec, Tags
-from mmvram_torch.ops.common.batching import ONE_BY_ONE, Batch, vmap_by
+from mmvram_torch.ops.common.batching import Batch, vmap_by
 from mmvram_torch.ops.common.checks import check_out, check_shape, kernel_choice, sum_dtype
 from mmvram_torch.ops.sparse.csr import (
     check_crow,
@@ -21,21 +19,19 @@ from mmvram_torch.ops.sparse.csr import (
     rows_of,
     vector_shape,
 )
-from mmvram_torch.ops.sparse.derivatives import PlannedProduct, VectorProduct
-from mmvram_torch.ops.sparse.structure import check_layout, check_panels, checked
+from mmvram_torch.ops.sparse.derivatives import VectorProduct
 
 _ARRAYS = "Index crow, Index col, Tensor values, Tensor x"
 _OPTIONS = f"ScalarType? out_dtype=None, {KERNEL_ARGUMENTS}"
-_OPERANDS = "x", "crow", "col", "values"
 
 
-def _check(call: Call, rank: int = 1, operands: tuple[str, ...] = (*_OPERANDS, "out")) -> Spec:
+def _check(call: Call, rank: int = 1) -> Spec:
     check_terms(call.x, call.col, call.values, rank)
     check_crow(call.crow, call.x)
     choice = kernel_choice(call.unit, call.s)
     dtype = sum_dtype(torch.promote_types(call.values.dtype, call.x.dtype), call.out_dtype, call.out)
     check_out(call.out, call.x)
-    return Spec(dtype, operands, choice=choice)
+    return Spec(dtype, ("x", "crow", "col", "values", "out"), choice=choice)
 
 
 def _plan(spec: Spec, backend: Backend) -> Launch:
@@ -100,51 +96,5 @@ define(
         explain=explain_product,
         derivative=VectorProduct,
         vmap=vmap_by(_batched),
-    )
-)
-
-
-def _check_planned(call: Call) -> Spec:
-    check_layout(call)
-    return _check(call, operands=(*_OPERANDS, "tiles", "panels"))
-
-
-def _planned_shape(
-    spec: Spec, x: Tensor, crow: Tensor, col: Tensor, values: Tensor, _: Any, panels: Any
-) -> Shape:
-    check_panels(panels, crow)
-    return vector_shape(spec, x, crow, col, values)
-
-
-def _plan_planned(spec: Spec, backend: Backend) -> Launch:
-    """`_spmm` for one vector, without the views that would make a matrix of it."""
-    if spec.dtype.is_complex:
-        unplanned = _plan(spec, backend)
-        return lambda shape, x, crow, col, values, *_: unplanned(shape, x, crow, col, values, None)
-    types = Product(spec.col.dtype, spec.values.dtype, spec.x.dtype, spec.dtype)
-    multiply = backend.plan("sparse.spmm.plan_times_vector", types, spec.choice)
-
-    def launch(
-        shape: Shape, x: Tensor, crow: Tensor, col: Tensor, values: Tensor, tiles: Any, panels: Any
-    ) -> Tensor:
-        result = spec.allocate(x, shape)
-        if has_products(backend, x, crow, col, result):
-            crow, col, layout = checked(crow, col, tiles, panels, x.numel())
-            multiply(crow, col, values.contiguous(), x.contiguous(), result, layout)
-        return result
-
-    return launch
-
-
-_SCHEMA = f"_planned_spmv({_ARRAYS}, Index? tiles=None, Index? panels=None, *, {_OPTIONS}) -> Tensor"
-PLANNED_SPMV = define(
-    Op(
-        schema=_SCHEMA,
-        check=_check_planned,
-        shape=_planned_shape,
-        planner=_plan_planned,
-        explain=explain_product,
-        derivative=PlannedProduct,
-        vmap=ONE_BY_ONE,
     )
 )

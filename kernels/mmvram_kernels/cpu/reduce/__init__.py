@@ -1,4 +1,4 @@
 """Segmented reductions, their epilogues, exact sums, expansion, and the conversion of segments to offsets.
 
-It may import `scan`, `segments`, `tile`, `runtime` and `simd`.
+It may import `scan`, `rows`, `segments`, `tile`, `runtime` and `simd`.
 """

@@ -142,7 +142,7 @@ def reduce_lines(job: _Job, control: Any, element: Any, op: Any) -> None:
     partition = job.partition
     partials = pointer(job.partials, element)
     done = 0
-    for task in pool.claim_tasks(control, partition.num_tasks, partition.tasks_per_claim):
+    for task in pool.claim_own_tasks(control, partition.num_tasks):
         outer, inner, _, chunk = place(partition, task)
         segment, position = chunk_start(partition.path, chunk, partition.chunk_size)
         stop = chunk_start(partition.path, chunk + 1, partition.chunk_size)

@@ -242,7 +242,7 @@ def _multiply_tile(structure: Structure, tile: RowTile, arrays: tuple, target: A
 def multiply_panels(job: PanelJob, control: Any, index: Any, value: Any, element: Any) -> None:
     """One task multiplies one tile by a vector."""
     structure, done = job.structure, 0
-    for task in pool.claim_tasks(control, job.batch * structure.num_tiles, 1):
+    for task in pool.claim_own_tasks(control, job.batch * structure.num_tiles):
         member, number = divmod(task, structure.num_tiles)
         (tile, valid), (out, sums) = tile_at(structure, number), outputs_of(job, member, element)
         stored = advance(pointer(job.values, value), member * job.values_stride)

@@ -134,7 +134,7 @@ def plan_analysis(col: torch.dtype) -> Step:
         grouping = *indices_of(crow), stored, panels.data_ptr(), chunk_size, tiles.data_ptr()
         enter(*grouping, totals.buffer_info()[0], col.data_ptr(), columns - 1)
         count, slots, pays, in_blocks = totals
-        return Layout(tiles[:count].clone(), panels, TALLEST * pays, slots, 1, {}, 2 * in_blocks > stored)
+        return Layout(tiles[:count].clone(), panels, TALLEST * pays, slots, 1, 2 * in_blocks > stored)
 
     return analyse
 

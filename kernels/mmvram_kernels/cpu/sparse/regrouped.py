@@ -35,6 +35,7 @@ from mmvram_kernels.cpu.simd.vectors import (
     zero,
 )
 from mmvram_kernels.cpu.sparse.panels import ANALYSIS_DISCOUNT, ROW_SPLIT
+from mmvram_kernels.interface import Step, may_share
 
 MOST_WORK = 1 << 22
 """Of entries and rows. A larger product waits for memory, and a copy of its columns would gain nothing."""
@@ -43,6 +44,8 @@ MOST_WORK = 1 << 22
 _SHORTEST_CHUNK = 1 << 13
 _LONGEST_CHUNK = 1 << 14
 _FEWEST_CHUNKS = 8
+_ENTRY_COST = 3
+"""An entry takes as long as this many elements of a sum."""
 _HALF, _LOW_HALF = 16, (1 << 16) - 1
 _LONGEST_SCALAR = 5
 _LENGTHS = ROW_SPLIT + 2
@@ -87,12 +90,8 @@ class _Worker(NamedTuple):
     multiply_chunks: int
 
 
-Multiply = Callable[[Tensor, Tensor, Tensor, int], object]
-"""It takes contiguous values, x and out, and the work that decides the number of threads."""
-
-
-def regroup(crow: Tensor, col: Tensor, columns: int) -> Callable[[torch.dtype, torch.dtype], Multiply]:
-    """Regroups rows of at most ROW_SPLIT entries. The result takes the dtypes of the values and the sums."""
+def regroup(crow: Tensor, col: Tensor, columns: int, value: torch.dtype, element: torch.dtype) -> Step:
+    """Regroups rows of at most ROW_SPLIT entries. It gives `step(values, x, out)`, for contiguous vectors."""
     rows = crow.numel() - 1
     stored = col.numel()
     narrow = torch.int16 if columns <= 1 << 16 else torch.int32
@@ -106,15 +105,12 @@ def regroup(crow: Tensor, col: Tensor, columns: int) -> Callable[[torch.dtype, t
     chunks, *others = (array.data_ptr() for array in arrays)
     fields = chunks, count, *others, stored
     _regrouping(col.dtype, narrow)(*fields, *indices_of(crow), chunk_size, col.data_ptr(), columns - 1)
+    enter, work = _multiplying(narrow, value, element), _ENTRY_COST * (rows + stored)
 
-    @functools.cache
-    def product(value: torch.dtype, element: torch.dtype) -> Multiply:
-        enter = _multiplying(arrays[-1].dtype, value, element)  # which also keeps the arrays alive
-        return lambda values, x, out, work: enter(
-            *fields, values.data_ptr(), x.data_ptr(), out.data_ptr(), work
-        )
+    def multiply(values: Tensor, x: Tensor, out: Tensor, _: list[Tensor] = arrays) -> None:  # it keeps them
+        enter(*fields, values.data_ptr(), x.data_ptr(), out.data_ptr(), work if may_share.get() else 0)
 
-    return product
+    return multiply
 
 
 @functools.cache
@@ -239,7 +235,7 @@ def multiply_chunks(job: _Product, control: Any, narrow: Any, value: Any, elemen
     types = (value, element)
     partials = stack(element, SQUARE)
     totals = stack(element, LANES)
-    for number in pool.claim_tasks(control, regrouped.num_chunks, 1):
+    for number in pool.claim_own_tasks(control, regrouped.num_chunks):
         chunk = advance(pointer(regrouped.chunks, INT64), number * _CHUNK_WORDS)
         first = chunk[_ROW]
         origin = chunk[_ENTRY]

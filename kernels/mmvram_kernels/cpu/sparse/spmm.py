@@ -35,7 +35,6 @@ from mmvram_kernels.interface import (
     Prologue,
     Step,
     View,
-    may_share,
     through,
     view_of,
 )
@@ -47,8 +46,6 @@ _STRIP = 64
 """Columns of x at a time, so that a chain's rows and a panel's sums stay in the L1 cache."""
 _STRIP_SUMS = TALLEST * _STRIP
 _AHEAD = 2 * _CHAIN
-_REGROUPED_COST = 3
-"""An entry takes as long as this many elements of a sum."""
 
 
 def as_rows(rows: View, dtype: torch.dtype, multiple: int) -> View:
@@ -59,16 +56,6 @@ def as_rows(rows: View, dtype: torch.dtype, multiple: int) -> View:
     padded = empty(source, (len(source), rows.n, rows.inner + -rows.inner % multiple), dtype)
     padded[..., : rows.inner], padded[..., rows.inner :] = source, 0
     return view_of(padded.expand(rows.outer, -1, -1))
-
-
-def _regrouped(crow: Tensor, col: Tensor, columns: int, layout: Layout) -> Any:
-    """What `regrouped.regroup` gives, made at the first product, or None if it would not pay."""
-    if layout.derived is None or layout.height or layout.slots:
-        return None
-    if columns not in layout.derived:
-        suits = crow.numel() + col.numel() <= regrouped.MOST_WORK
-        layout.derived[columns] = regrouped.regroup(crow, col, columns) if suits else None
-    return layout.derived[columns]
 
 
 def plan_spmm(types: Product, choice: KernelChoice) -> Step:
@@ -113,19 +100,18 @@ def plan_spmm(types: Product, choice: KernelChoice) -> Step:
 
 
 def plan_times_vector(types: Product, choice: KernelChoice) -> Step:
-    """`plan_spmm`'s step for one vector. It takes contiguous tensors, which saves making views."""
+    """`step(crow, col, layout, columns)` gives `multiply(values, x, out)`, for contiguous vectors."""
     spmm = functools.cache(lambda: plan_spmm(types, choice))
     dtype = types.accumulator
     is_direct = types.right is dtype and types.out is dtype
 
-    def times_vector(crow: Tensor, col: Tensor, values: Tensor, x: Tensor, out: Tensor, layout: Any) -> None:
-        if is_direct and layout and (product := _regrouped(crow, col, x.numel(), layout)):
-            work = _REGROUPED_COST * (col.numel() + out.numel()) if may_share.get() else 0
-            product(types.left, dtype)(values, x, out, work)
-        else:
-            spmm()(crow, col, view_of(values), view_of(x), view_of(out), layout)
+    def bind(crow: Tensor, col: Tensor, layout: Layout | None, columns: int) -> Step:
+        is_small = crow.numel() + col.numel() <= regrouped.MOST_WORK
+        if is_direct and is_small and layout and not (layout.height or layout.slots):
+            return regrouped.regroup(crow, col, columns, types.left, dtype)
+        return lambda values, x, out: spmm()(crow, col, view_of(values), view_of(x), view_of(out), layout)
 
-    return times_vector
+    return bind
 
 
 @inlined

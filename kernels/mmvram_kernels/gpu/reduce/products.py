@@ -47,7 +47,8 @@ def products(
 ) -> tl.tensor:
     """A tile of values[k] * x[col[k]]. For complex numbers, `coords.inner` says which component."""
     ROWS: tl.constexpr = CONFIG.rows
-    col = tiles.load(factors, coords, start, n, ROWS, 1)
+    indices = tiles.Strided(factors.data, factors.outer_stride, factors.stride, factors.inner_stride)
+    col = tiles.load(indices, coords, start, n, ROWS, 1)
     clamped = tl.minimum(tl.maximum(col, 0), factors.last_column)
     tl.device_assert(clamped == col, "mmvram: col must index x")
     entries = factors.x + coords.outer * factors.x_outer_stride + clamped.to(tl.int64) * factors.x_stride

@@ -30,7 +30,7 @@ def tile_config(layout: Layout, columns: int, dtype: torch.dtype, multiplies: bo
 
 def plan_times_vector(gpu: Gpu, types: Product, choice: KernelChoice) -> Step:
     spmm = plan_spmm(gpu, types, choice)
-    return lambda crow, col, values, x, out, layout: spmm(crow, col, *map(view_of, (values, x, out)), layout)
+    return lambda crow, col, layout, _: lambda *vectors: spmm(crow, col, *map(view_of, vectors), layout)
 
 
 def plan_spmm(gpu: Gpu, types: Product, choice: KernelChoice) -> Step:
