@@ -17,7 +17,7 @@ def csr_arrays(A: Tensor) -> tuple[Tensor, Tensor, Tensor]:
             # Torch marks the result as coalesced even if the indices were unsorted, or came twice.
             A = torch.sparse_coo_tensor(A.indices(), A.values(), A.shape, check_invariants=False)
         A = A.coalesce().to_sparse_csr()
-    if (crow := A.crow_indices()).shape != (A.shape[0] + 1,):
+    if (crow := A.crow_indices()).numel() != A.shape[0] + 1:
         check_vector("crow", crow, A.shape[0] + 1, f"a matrix of {A.shape[0]} rows")
     return crow, A.col_indices(), stored_values(A)
 
@@ -25,9 +25,10 @@ def csr_arrays(A: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 def csr_operands(A: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """crow, col, values and x."""
     check_sparse(A)
-    checked("x", x, "Tensor")
+    if type(x) is not Tensor:
+        checked("x", x, "Tensor")
     if x.shape != (A.shape[1],):
         raise ValueError(f"x must have shape ({A.shape[1]},), for A's columns, got {tuple(x.shape)}")
-    if A.device != x.device:
+    if not (A.is_cpu and x.is_cpu) and A.device != x.device:
         raise ValueError(f"A must be on the same device as x, {x.device}, got {A.device}")
     return (*csr_arrays(A), x)

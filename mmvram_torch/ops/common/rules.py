@@ -43,6 +43,11 @@ def widened(tensor: Tensor, *others: torch.dtype) -> Tensor:
     return tensor.to(working_dtype(tensor.dtype, *others))
 
 
+def conjugate(tensor: Any) -> Any:
+    """It may be None. The result is a copy, since torch fails to view a sparse tensor's complex values."""
+    return tensor.conj_physical() if tensor is not None and tensor.is_complex() else tensor
+
+
 def sum_of(*terms: Tensor | None) -> Tensor:
     """Of those that exist."""
     first, *rest = (term for term in terms if term is not None)

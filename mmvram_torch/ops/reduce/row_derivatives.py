@@ -15,12 +15,8 @@ from mmvram_torch.dispatch.internals import is_plain_tensor
 from mmvram_torch.dispatch.library import OPS
 from mmvram_torch.ops.common.along import Along
 from mmvram_torch.ops.common.checks import is_one, resized
-from mmvram_torch.ops.common.rules import SegmentRule, sum_of
+from mmvram_torch.ops.common.rules import SegmentRule, conjugate, sum_of
 from mmvram_torch.ops.common.weights import aligned_shape
-
-
-def _conj(tensor: Any) -> Any:
-    return tensor.conj() if tensor is not None and tensor.is_complex() else tensor
 
 
 def _rounding_to(target: Any, *factors: Tensor | None) -> torch.dtype | None:
@@ -101,8 +97,8 @@ class Sum(OnRows):
     def backward(self, grad: Tensor) -> tuple[Tensor | None, Tensor | None]:
         along = self.elements(grad.device)
         return (
-            self.gradient_of_x(along, grad, _conj(self.weights)) if "x" in self.needed else None,
-            self.gradient_of_weights(along, _conj(self.x), grad) if "weights" in self.needed else None,
+            self.gradient_of_x(along, grad, conjugate(self.weights)) if "x" in self.needed else None,
+            self.gradient_of_weights(along, conjugate(self.x), grad) if "weights" in self.needed else None,
         )
 
     def forward(self, x: Tensor | None, weights: Tensor | None) -> Tensor:
@@ -126,11 +122,11 @@ class Expand(OnRows):
         if "values" in self.needed:
             dtype = _rounding_to(self.values, grad, self.weights)
             grad_values = along.sum(
-                grad, self.values.shape[self.dim], weights=_conj(self.weights), out_dtype=dtype
+                grad, self.values.shape[self.dim], weights=conjugate(self.weights), out_dtype=dtype
             )
         if "weights" not in self.needed:
             return grad_values, None
-        return grad_values, self.gradient_of_weights(along, grad, _conj(self.values))
+        return grad_values, self.gradient_of_weights(along, grad, conjugate(self.values))
 
     def forward(self, values: Tensor | None, weights: Tensor | None) -> Tensor:
         size = self.result.shape[self.dim]
@@ -154,8 +150,8 @@ class Dot(OnRows):
                 "weights": grad,
                 "out_dtype": _rounding_to(self.q, grad, self.x),
             }
-            grad_q = along.sum(_conj(self.x), self.q.shape[0], **options)
-        return self.gradient_of_x(along, _conj(self.q), grad) if "x" in self.needed else None, grad_q
+            grad_q = along.sum(conjugate(self.x), self.q.shape[0], **options)
+        return self.gradient_of_x(along, conjugate(self.q), grad) if "x" in self.needed else None, grad_q
 
     def forward(self, x: Tensor | None, q: Tensor | None) -> Tensor:
         return sum_of(None if x is None else self.again(x=x), None if q is None else self.again(q=q))

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from mmvram_torch.dispatch.autograd import Rule
 from mmvram_torch.dispatch.library import OPS
-from mmvram_torch.ops.common.rules import sum_of, widened
+from mmvram_torch.ops.common.rules import conjugate, sum_of, widened
 
 
 class VectorProduct(Rule):
@@ -27,7 +27,7 @@ class VectorProduct(Rule):
             grad_values = grad * OPS.segmented_expand(self.x, index=self.col, dim=-1).conj()
         if "x" in self.needed:
             grad_x = OPS.segmented_sum(
-                grad * self.values.conj(), index=self.col, num_segments=self.x.shape[-1], dim=-1
+                grad * conjugate(self.values), index=self.col, num_segments=self.x.shape[-1], dim=-1
             )
         return grad_values, grad_x
 
@@ -69,7 +69,7 @@ class MatrixProduct(_OnStructure):
         if "X" in self.needed:
             rows = self.X.shape[-2] if plain else None
             grad_x = OPS._spmm(
-                values=self.values.conj(), X=grad, transposed_rows=rows, out_dtype=dtype, **self.structure
+                values=conjugate(self.values), X=grad, transposed_rows=rows, out_dtype=dtype, **self.structure
             )
         return grad_values, grad_x
 

@@ -10,6 +10,7 @@ from mmvram_torch.dispatch.library import define
 from mmvram_torch.dispatch.op import KERNEL_ARGUMENTS, Call, Launch, Op, Shape, Spec, Tags
 from mmvram_torch.ops.common.batching import Batch, vmap_by
 from mmvram_torch.ops.common.checks import check_out, check_shape, kernel_choice, sum_dtype
+from mmvram_torch.ops.common.views import result_type
 from mmvram_torch.ops.sparse.csr import (
     check_crow,
     check_terms,
@@ -36,14 +37,24 @@ def _check(call: Call, rank: int = 1) -> Spec:
 
 def _plan(spec: Spec, backend: Backend) -> Launch:
     types, views = plan_parts(spec.col.dtype, spec.values.dtype, spec.x.dtype, spec.dtype)
-    spmv = backend.plan("sparse.spmv.plan_spmv", types, spec.choice)
+    are_lines = all(
+        each.is_packed_line and not each.dtype.is_complex
+        for each in (spec.crow, spec.col, spec.values, spec.x, result_type(spec, spec.x.rank))
+    )
+    step = backend.plan(
+        "sparse.spmm.plan_times_vector" if are_lines else "sparse.spmv.plan_spmv", types, spec.choice
+    )
 
     def launch(
         shape: Shape, x: Tensor, crow: Tensor, col: Tensor, values: Tensor, out: Tensor | None
     ) -> Tensor:
         result = spec.allocate(x, shape) if out is None else out
-        if has_products(backend, x, crow, col, result):
-            spmv(crow.contiguous(), col.contiguous(), *views(values, x, result))
+        if not has_products(backend, x, crow, col, result):
+            return result
+        if are_lines:
+            step(crow, col, None, 0)(values, x, result)
+        else:
+            step(crow.contiguous(), col.contiguous(), *views(values, x, result))
         return result
 
     return launch

@@ -154,3 +154,16 @@ def test_rows_that_are_regrouped_by_length(cpu, dtype, columns):
     M.col[-1] = columns
     with pytest.raises(IndexError, match="col must be in"):
         M @ x
+
+
+@pytest.mark.parametrize("learns_values", [False, True])
+@pytest.mark.parametrize(("product", "shape"), [(mm.spmv, (5,)), (mm.spmm, (5, 3))])
+def test_gradients_through_a_complex_csr_tensor(cpu, product, shape, learns_values):
+    dense = torch.randn(4, 5, dtype=torch.complex128).requires_grad_(learns_values)
+    x = torch.randn(shape, dtype=torch.complex128, requires_grad=True)
+    A = dense.detach().to_sparse_csr().requires_grad_(learns_values)
+    (wanted,) = torch.autograd.grad((dense @ x).abs().sum(), x)
+    product(A, x).abs().sum().backward()
+    torch.testing.assert_close(x.grad, wanted)
+    if learns_values:
+        torch.testing.assert_close(A.grad.to_dense(), torch.autograd.grad((dense @ x).abs().sum(), dense)[0])

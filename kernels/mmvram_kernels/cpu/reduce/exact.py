@@ -184,7 +184,7 @@ def sum_chunks(job: _Job, control: Any, element: Any, result: Any, rounds_again:
     totals = stack(FLOAT64, _TWO_TILES)
     limbs = stack(INT64, MOST)
     partition, layout, done, bounds[0] = job.partition, job.format.limbs, 0, 0
-    for task in pool.claim_tasks(control, partition.num_tasks, partition.tasks_per_claim):
+    for task in pool.claim_own_tasks(control, partition.num_tasks):
         outer, inner, _, chunk = place(partition, task)
         segment, position = chunk_start(partition.path, chunk, partition.chunk_size)
         stop = chunk_start(partition.path, chunk + 1, partition.chunk_size)

@@ -100,7 +100,7 @@ def store_terms(job: _Job, control: Any, element: Any) -> None:
     buffer = stack(element, TILE)
     bounds = stack(INT32, PADDED_TILE)
     bounds[0] = 0
-    for task in pool.claim_tasks(control, partition.num_tasks, partition.tasks_per_claim):
+    for task in pool.claim_own_tasks(control, partition.num_tasks):
         outer, column, width, chunk = place(partition, task)
         segment, position = chunk_start(partition.path, chunk, partition.chunk_size)
         stop = chunk_start(partition.path, chunk + 1, partition.chunk_size)

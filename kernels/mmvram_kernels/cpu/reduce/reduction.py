@@ -50,6 +50,8 @@ from mmvram_kernels.cpu.tile.views import (
 from mmvram_kernels.interface import Operator
 
 _OFFSETS_AHEAD = 256
+_COMPUTED_COST = 3
+"""A term that is computed or gathered takes as long as this many that are read."""
 
 
 class _Job(NamedTuple):
@@ -100,7 +102,8 @@ def reduce_segments(
         first_segments + 8 * partition.num_tasks,
         fix_up,
     )
-    launch(call, plan.reduce_lines, spill(job), geometry.num_outer * path.work * geometry.num_inner)
+    cost = _COMPUTED_COST if loader.terms or x.reordering else 1
+    launch(call, plan.reduce_lines, spill(job), geometry.num_outer * path.work * geometry.num_inner * cost)
     return 0
 
 

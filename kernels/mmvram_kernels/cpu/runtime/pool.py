@@ -96,15 +96,15 @@ def claim_own_tasks(control: Any, num_tasks: int) -> Iterator[int]:
 
     Each then takes one long run, as in torch's own ops, so data stays in the cache of the core that wrote it.
     """
-    number, home = thread_number(control), 0
+    number, home, grain = thread_number(control), 0, (num_tasks >> 2 * _SHARE_BITS) + 1
     for bit in range(_SHARE_BITS):
         home = home << 1 | number >> bit & 1
     for turn in range(_SHARES):
         share = (home + turn) % _SHARES
         first, stop = share * num_tasks >> _SHARE_BITS, (share + 1) * num_tasks >> _SHARE_BITS
         while first + control[_FIRST_SHARE + share] < stop:
-            task = first + fetch_add(control, _FIRST_SHARE + share, 1)
-            if task < stop:
+            start = first + fetch_add(control, _FIRST_SHARE + share, grain)
+            for task in range(start, min(start + grain, stop)):  # noqa: UP028  (Numba has no `yield from`)
                 yield task
 
 

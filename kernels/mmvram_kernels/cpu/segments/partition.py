@@ -25,7 +25,6 @@ class Partition(NamedTuple):
     chunk_size: int
     num_chunks: int
     num_tasks: int
-    tasks_per_claim: int
 
 
 @routine
@@ -39,19 +38,8 @@ def partition_of(path: MergePath, geometry: Geometry) -> Partition:
         chunk_size = min(chunk_size, ceil_div(path.work + 1, _FEWEST_CHUNKS * TILE) * TILE)
     num_groups = ceil_div(geometry.num_inner, width)
     num_chunks = ceil_div(path.work, chunk_size)
-    tasks_per_claim = (
-        1 if num_chunks > 1 and lines else max(LINE_CHUNK // (max(min(path.work, chunk_size), 1) * width), 1)
-    )
-    return Partition(
-        path,
-        geometry.num_inner,
-        width,
-        num_groups,
-        chunk_size,
-        num_chunks,
-        geometry.num_outer * num_groups * num_chunks,
-        tasks_per_claim,
-    )
+    num_tasks = geometry.num_outer * num_groups * num_chunks
+    return Partition(path, geometry.num_inner, width, num_groups, chunk_size, num_chunks, num_tasks)
 
 
 @inlined

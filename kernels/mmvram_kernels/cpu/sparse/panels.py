@@ -44,7 +44,7 @@ _TALLEST_SHIFTED = 512
 _LOWEST_BLOCK = 8
 _SMALLEST_TILE, _FEWEST_TILES = 2048, 64
 # Rough cycles of SpMV. By panels: for a panel, a row, a vector of values and a vector gathered.
-_PANEL_COST, _ROW_COST, _VECTOR_COST, _GATHER_COST = 14, 4, 1, 6
+_PANEL_COST, _ROW_COST, _VECTOR_COST, _GATHER_COST = 24, 4, 1, 10
 # As a segmented sum: for a row and for a vector of values.
 _PLAIN_ROW_COST, _PLAIN_VECTOR_COST = 5, 8
 
@@ -267,7 +267,7 @@ def group_rows(job: _Grouping, control: Any) -> None:
             work = 0
     totals = pointer(job.totals, INT64)
     plain = rows * _PLAIN_ROW_COST + job.stored * _PLAIN_VECTOR_COST // LANES
-    totals[0], totals[1], totals[2], totals[3] = count, slots, cost < plain, in_blocks
+    totals[0], totals[1], totals[2], totals[3] = count, slots, 3 * cost < 2 * plain, in_blocks
 
 
 @inlined

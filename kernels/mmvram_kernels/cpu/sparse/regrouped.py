@@ -20,21 +20,21 @@ from mmvram_kernels.cpu.segments.merge_path import MergePath, chunk_start, path_
 from mmvram_kernels.cpu.simd.elements import INT16, INT32, INT64, convert
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
 from mmvram_kernels.cpu.simd.gather import gather, gather_one
-from mmvram_kernels.cpu.simd.llvm import LANES, SQUARE
-from mmvram_kernels.cpu.simd.operators import ADD, keep_first, reduce_each
-from mmvram_kernels.cpu.simd.pointers import Address, advance, clear, pointer, spill, stack
+from mmvram_kernels.cpu.simd.llvm import LANES
+from mmvram_kernels.cpu.simd.operators import ADD, keep_first, reduce_lanes
+from mmvram_kernels.cpu.simd.pointers import Address, advance, clear, item_size, pointer, spill, stack
 from mmvram_kernels.cpu.simd.vectors import (
     add,
     load,
     load_before,
-    load_square,
     multiply,
     multiply_add,
     splat,
-    store,
     zero,
 )
+from mmvram_kernels.cpu.sparse.bands import Types
 from mmvram_kernels.cpu.sparse.panels import ANALYSIS_DISCOUNT, ROW_SPLIT
+from mmvram_kernels.cpu.sparse.row_sums import SCALAR_CHAIN, have_cheap_ends, scalar_sum
 from mmvram_kernels.interface import Step, may_share
 
 MOST_WORK = 1 << 22
@@ -47,7 +47,7 @@ _FEWEST_CHUNKS = 8
 _ENTRY_COST = 3
 """An entry takes as long as this many elements of a sum."""
 _HALF, _LOW_HALF = 16, (1 << 16) - 1
-_LONGEST_SCALAR = 5
+_LONGEST_UNROLLED, _SHORTEST_BY_VECTORS = 5, 22
 _LENGTHS = ROW_SPLIT + 2
 _CHAIN = 32 * LANES
 # A chunk's words: its first row, its first entry, and for each short length where those rows end.
@@ -159,13 +159,16 @@ def regroup_chunks(job: _Regrouping, control: Any, index: Any, narrow: Any) -> N
         chunk = advance(pointer(regrouped.chunks, INT64), number * _CHUNK_WORDS)
         origin = index_at(crow, first)
         chunk[_ROW], chunk[_ENTRY] = first, origin
+        # Rows that need no sorting keep their order, so that their values are read in turn.
+        are_cheap = have_cheap_ends(regrouped.stored, index_at(crow, stop) - origin, stop - first)
+        longest = _LONGEST_UNROLLED + 1 if are_cheap else ROW_SPLIT
         clear(ends, _LENGTHS)
         for row in range(first, stop):
             length = index_at(crow, row + 1) - index_at(crow, row)
             if length > ROW_SPLIT:
                 pool.report_bad_index(control)
                 return
-            ends[length + 1] += 1
+            ends[min(length, longest) + 1] += 1
         for length in range(1, _LENGTHS):
             ends[length] += ends[length - 1]
         places = advance(pointer(regrouped.places, INT32), first)
@@ -173,9 +176,10 @@ def regroup_chunks(job: _Regrouping, control: Any, index: Any, narrow: Any) -> N
         for row in range(first, stop):
             start = index_at(crow, row)
             length = index_at(crow, row + 1) - start
-            places[ends[length]], lengths[ends[length]] = start - origin << _HALF | row - first, length
-            ends[length] += 1
-        for length in range(_LONGEST_SCALAR + 1):
+            at = ends[min(length, longest)]
+            places[at], lengths[at] = start - origin << _HALF | row - first, length
+            ends[min(length, longest)] = at + 1
+        for length in range(_LONGEST_UNROLLED + 1):
             chunk[_ENDS + length] = ends[length]
         columns = advance(pointer(regrouped.columns, narrow), origin)
         is_bad = False
@@ -233,8 +237,7 @@ def multiply_chunks(job: _Product, control: Any, narrow: Any, value: Any, elemen
     regrouped = job.regrouped
     x = pointer(job.x, element)
     types = (value, element)
-    partials = stack(element, SQUARE)
-    totals = stack(element, LANES)
+    longest = SCALAR_CHAIN if item_size(x) == 8 else _SHORTEST_BY_VECTORS - 1  # wide types shuffle more
     for number in pool.claim_own_tasks(control, regrouped.num_chunks):
         chunk = advance(pointer(regrouped.chunks, INT64), number * _CHUNK_WORDS)
         first = chunk[_ROW]
@@ -253,18 +256,15 @@ def multiply_chunks(job: _Product, control: Any, narrow: Any, value: Any, elemen
         columns = _short_rows(chunk, 3, places, columns, operands, types)
         columns = _short_rows(chunk, 4, places, columns, operands, types)
         columns = _short_rows(chunk, 5, places, columns, operands, types)
-        for group in range(chunk[_ENDS + _LONGEST_SCALAR], rows, LANES):
-            count = min(LANES, rows - group)
-            for i in range(count):
-                start = places[group + i] >> _HALF
-                length = int64(lengths[group + i])
-                readable = regrouped.stored - origin - start
-                store(
-                    partials,
-                    i * LANES,
-                    _row_sums(length, advance(values, start), readable, columns, x, types),
+        for i in range(chunk[_ENDS + _LONGEST_UNROLLED], rows):
+            start, length = places[i] >> _HALF, int64(lengths[i])
+            own = advance(values, start)
+            if length <= longest:
+                total = scalar_sum(
+                    (columns, own, x), int64(0), length, zero(out), Types(value, element, element)
                 )
-                columns = advance(columns, length)
-            store(totals, 0, reduce_each(load_square(partials), ADD))
-            for i in range(count):
-                out[places[group + i] & _LOW_HALF] = totals[i]
+            else:
+                total = reduce_lanes(
+                    _row_sums(length, own, regrouped.stored - origin - start, columns, x, types), ADD
+                )
+            out[places[i] & _LOW_HALF], columns = total, advance(columns, length)

@@ -6,7 +6,7 @@ from numba import int64, literally
 
 from mmvram_kernels.cpu.simd.elements import convert
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
-from mmvram_kernels.cpu.simd.gather import GROUP, gather, in_column_runs, starts_in_column_runs
+from mmvram_kernels.cpu.simd.gather import GROUP, gather, gather_one, in_column_runs, starts_in_column_runs
 from mmvram_kernels.cpu.simd.llvm import LANES, SQUARE
 from mmvram_kernels.cpu.simd.operators import ADD, keep_first, reduce_each
 from mmvram_kernels.cpu.simd.pointers import Ahead, advance, prefetch_ahead, prefetch_onward, stack
@@ -16,6 +16,7 @@ from mmvram_kernels.cpu.simd.vectors import (
     load,
     load_square,
     multiply,
+    multiply_add,
     narrowed,
     splat,
     store,
@@ -24,9 +25,13 @@ from mmvram_kernels.cpu.simd.vectors import (
     zero,
 )
 from mmvram_kernels.cpu.sparse.bands import Types, Unchecked, band_sums, is_band
+from mmvram_kernels.cpu.sparse.panels import all_within
+from mmvram_kernels.cpu.tile.lines import fold, no_carry
 
 _CHAIN = 32 * LANES
 """A lane adds up 32 products, and a tile has 16 such chains."""
+SCALAR_CHAIN = 4 * 32
+_LONG_ROW, _REMEMBERED_ENTRIES = 24, 1 << 17
 
 
 class Rows(NamedTuple):
@@ -100,6 +105,56 @@ def sum_rows(arrays: tuple, rows: Rows, scattered: bool, sums: Any, types: Types
         row = _sum_rows(arrays, rows, row, 1, outputs, types)
     store(sums, rows.size & -LANES, reduce_each(load_square(partials), ADD))
     return row == rows.size
+
+
+@inlined
+def have_cheap_ends(stored: int, entries: int, rows: int) -> bool:
+    """Whether some rows are long, or their matrix so small that the processor remembers where each ends."""
+    return stored < _REMEMBERED_ENTRIES or entries >= _LONG_ROW * rows
+
+
+@inlined
+def _added(total: Any, arrays: tuple, k: int, types: Types) -> Any:
+    (col, values, x), (value, entry, element) = arrays, types
+    return multiply_add(
+        convert(values[k], value, element), convert(gather_one(x, col, k), entry, element), total
+    )
+
+
+@inlined
+def scalar_sum(arrays: tuple, start: int, stop: int, nothing: Any, types: Types) -> Any:
+    """Of up to SCALAR_CHAIN entries, whose columns are valid. It saves the shuffles that make vectors."""
+    a = b = c = d = nothing
+    while start + 4 <= stop:
+        a, b = _added(a, arrays, start, types), _added(b, arrays, start + 1, types)
+        c, d = _added(c, arrays, start + 2, types), _added(d, arrays, start + 3, types)
+        start += 4
+    if start + 2 <= stop:
+        a, b = _added(a, arrays, start, types), _added(b, arrays, start + 1, types)
+    if stop - start & 1:
+        c = _added(c, arrays, stop - 1, types)
+    return add(add(a, b), add(c, d))
+
+
+@routine
+def sum_by_entries(arrays: tuple, rows: Rows, sums: Any, types: Types) -> bool:
+    """As `sum_rows`, for rows whose columns come in no long runs."""
+    if not all_within(arrays[0], rows.bounds[rows.size], rows.last_column):
+        return False
+    start = int64(0)
+    for row in range(rows.size):
+        stop = int64(rows.bounds[row + 1])
+        if stop - start <= SCALAR_CHAIN:
+            sums[row] = scalar_sum(arrays, start, stop, zero(sums), types)
+        else:
+            total = no_carry(sums, ADD)
+            for at in range(start, stop, SCALAR_CHAIN):
+                total = fold(
+                    total, scalar_sum(arrays, at, min(at + SCALAR_CHAIN, stop), zero(sums), types), ADD
+                )
+            sums[row] = total.high
+        start = stop
+    return True
 
 
 @inlined

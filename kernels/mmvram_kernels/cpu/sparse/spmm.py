@@ -26,7 +26,7 @@ from mmvram_kernels.cpu.sparse.panels import (
     structure_of,
     tile_at,
 )
-from mmvram_kernels.cpu.sparse.spmv import plan_spmv
+from mmvram_kernels.cpu.sparse.spmv import plan_spmv, plan_spmv_of_lines
 from mmvram_kernels.interface import (
     SUM,
     KernelChoice,
@@ -103,12 +103,19 @@ def plan_times_vector(types: Product, choice: KernelChoice) -> Step:
     """`step(crow, col, layout, columns)` gives `multiply(values, x, out)`, for contiguous vectors."""
     spmm = functools.cache(lambda: plan_spmm(types, choice))
     dtype = types.accumulator
+    unplanned = functools.cache(lambda: plan_spmv_of_lines(types))
     is_direct = types.right is dtype and types.out is dtype
 
     def bind(crow: Tensor, col: Tensor, layout: Layout | None, columns: int) -> Step:
-        is_small = crow.numel() + col.numel() <= regrouped.MOST_WORK
-        if is_direct and is_small and layout and not (layout.height or layout.slots):
-            return regrouped.regroup(crow, col, columns, types.left, dtype)
+        if layout is None or not layout.height:
+            if (
+                layout
+                and is_direct
+                and not layout.slots
+                and crow.numel() + col.numel() <= regrouped.MOST_WORK
+            ):
+                return regrouped.regroup(crow, col, columns, types.left, dtype)
+            return functools.partial(unplanned(), crow, col)
         return lambda values, x, out: spmm()(crow, col, view_of(values), view_of(x), view_of(out), layout)
 
     return bind

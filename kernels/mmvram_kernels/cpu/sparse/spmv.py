@@ -1,8 +1,10 @@
 """SpMV: a segmented sum whose terms, values[k] * x[col[k]], are made a tile at a time."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 
 from mmvram_kernels.cpu.reduce.reduction import Reduction, plan_reduction, reduce_segments
 from mmvram_kernels.cpu.runtime import compiler, entries
@@ -14,7 +16,15 @@ from mmvram_kernels.cpu.simd.elements import INT32, convert
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
 from mmvram_kernels.cpu.simd.gather import GATHERS_FAR, GROUP, gather, gather_far, in_column_runs
 from mmvram_kernels.cpu.simd.llvm import LANES
-from mmvram_kernels.cpu.simd.pointers import Address, advance, pointer, prefetch_onward, read_struct, spill
+from mmvram_kernels.cpu.simd.pointers import (
+    Address,
+    advance,
+    item_size,
+    pointer,
+    prefetch_onward,
+    read_struct,
+    spill,
+)
 from mmvram_kernels.cpu.simd.vectors import (
     add,
     load,
@@ -24,7 +34,7 @@ from mmvram_kernels.cpu.simd.vectors import (
     zero,
 )
 from mmvram_kernels.cpu.sparse.bands import Types
-from mmvram_kernels.cpu.sparse.row_sums import Rows, sum_band, sum_rows
+from mmvram_kernels.cpu.sparse.row_sums import Rows, have_cheap_ends, sum_band, sum_by_entries, sum_rows
 from mmvram_kernels.cpu.tile.views import ALONG_N, NO_VIEW, Geometry, Strided, flat
 from mmvram_kernels.interface import SUM, KernelChoice, Product, Step
 
@@ -104,11 +114,28 @@ def plan_spmv(types: Product, choice: KernelChoice) -> Step:
     `values` is [batch, nnz, parts], `x` [batch, columns, parts] and `out` [batch, rows, parts]; complex
     numbers have 2 parts. Each of the batch is contiguous, in `x` and in the values.
     """
-    reduction = plan_reduction(types.out, types.accumulator, SUM)
-    enter = entries.entry(_spmv, _Plan(plan_products(types), compiler.helper(next_by_offsets), reduction))
+    enter = _entry(types)
     return lambda crow, col, values, x, out: enter(
         *indices_of(crow), col.data_ptr(), *flat(values), *flat(x), *flat(out)
     )
+
+
+def plan_spmv_of_lines(types: Product) -> Step:
+    """`plan_spmv`'s step, for contiguous real vectors in place of views."""
+    enter = _entry(types)
+
+    def spmv(crow: Tensor, col: Tensor, values: Tensor, x: Tensor, out: Tensor) -> None:
+        rows = out.numel()
+        indices = crow.data_ptr(), rows + 1, crow.dtype is torch.int64, col.data_ptr()
+        inputs = values.data_ptr(), 0, 1, 0, 1, col.numel(), 1, x.data_ptr(), 0, 1, 0, 1, x.numel(), 1
+        enter(*indices, *inputs, out.data_ptr(), 0, 1, 0, 1, rows, 1)
+
+    return spmv
+
+
+def _entry(types: Product) -> Callable[..., int]:
+    reduction = plan_reduction(types.out, types.accumulator, SUM)
+    return entries.entry(_spmv, _Plan(plan_products(types), compiler.helper(next_by_offsets), reduction))
 
 
 @routine
@@ -186,6 +213,10 @@ def direct_sums(
     rows = Rows(bounds, count, skipped, last, far, tile.ahead)
     if sum_band(arrays, rows, sums, types):
         return 1
+    is_blocked = tile.rows >= skipped + GROUP and in_column_runs(col, skipped, last, 4)
+    weighed = tile.rows if item_size(x) == 8 else 0  # long rows of narrow types are quicker by vectors
+    if not (far or is_blocked) and have_cheap_ends(operands.stored, weighed, count):
+        return sum_by_entries(arrays, rows, sums, types)
     total = zero(sums)
     for k in range(rows.skipped):
         if not 0 <= col[k] <= last:
