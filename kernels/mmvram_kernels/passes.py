@@ -1,4 +1,4 @@
-"""`Totals` as a chain of a back end's plain reductions, where it has no kernel that does all in one pass."""
+"""`Totals` as a chain of a back end's other steps, where it has no kernel that does all in one pass."""
 
 import functools
 import math
@@ -21,6 +21,7 @@ from mmvram_kernels.interface import (
     View,
     operator_for,
     position_dtype,
+    through,
     view_of,
 )
 from mmvram_kernels.memory import new_totals
@@ -88,3 +89,22 @@ def plan_passes(
     if totals.locates:
         return located
     return mean if totals.reduce == "mean" else logsumexp if totals.reduce == "logsumexp" else plain
+
+
+def plan_by_grouping(
+    plan_group: Callable[..., Step], plan_totals: Callable[..., Step], totals: Totals, choice: KernelChoice
+) -> Step:
+    """It gives the step of a back end's `plan_scatter_totals`, for an index that is a vector."""
+    steps = functools.cache(
+        lambda: (
+            plan_group(totals.offsets, choice),
+            plan_totals(totals._replace(offsets=torch.int64), choice),
+        )
+    )
+
+    def total(out: View | None, index: Tensor, x: View, _: None, empty: Any, at: Any = None) -> None:
+        group, total_groups = steps()
+        order, offsets = group(index, (out or at.view).n)
+        total_groups(out, offsets, through(x, order), None, empty, at and Positions(at.view, at.empty, order))
+
+    return total

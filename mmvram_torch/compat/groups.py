@@ -1,4 +1,4 @@
-"""Turns each kind of index into plain offsets over folded data, and results back into the caller's shape."""
+"""Turns each kind of index into segments of folded data, and results back into the caller's shape."""
 
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ from mmvram_torch.compat.batches import Batch, folded_dim, split_index, unfold
 
 
 class Groups(NamedTuple):
-    offsets: Tensor
+    offsets: Tensor | None
     order: Tensor | None
     """As `mm.group` gives it, if the folded elements are not sorted."""
     batch: Batch
@@ -17,12 +17,16 @@ class Groups(NamedTuple):
     """The number of groups in a row."""
     gaps: int
     """The number of segments after each row's groups that belong to no result: 0 or 1."""
+    index: Tensor | None
+    """Each folded element's group, if they are in any order. It is 1-D, or has the data's shape."""
 
 
-def from_ids(ids: Tensor, batch: Batch, size: int) -> Groups:
-    """For ids that `_join_index` has made."""
-    order, offsets = torch.ops.mmvram.group(ids, joined_count(batch, size))
-    return Groups(offsets, order, batch, size, 0)
+def grouped(groups: Groups) -> Groups:
+    """With an order and offsets, for an index that is 1-D."""
+    index = groups.index
+    assert index is not None
+    order, offsets = torch.ops.mmvram.group(index, joined_count(groups.batch, groups.size))
+    return Groups(offsets, order, groups.batch, groups.size, 0, index)
 
 
 def from_offsets(name: str, offsets: Tensor, data: Tensor, length: int) -> Groups:
@@ -32,9 +36,9 @@ def from_offsets(name: str, offsets: Tensor, data: Tensor, length: int) -> Group
     if rows.size(-1) == 0:
         rows = torch.nn.functional.pad(rows, [0, 1])
     if len(batch.dims) == 0:
-        return Groups(rows, None, batch, rows.size(-1) - 1, 0)
+        return Groups(rows, None, batch, rows.size(-1) - 1, 0, None)
     joined = torch.ops.mmvram._join_offsets(rows, size=length, name=name)
-    return Groups(joined, None, batch, rows.size(-1) - 1, 1)
+    return Groups(joined, None, batch, rows.size(-1) - 1, 1, None)
 
 
 def indexed_dim(name: str, index: Tensor, data: Tensor) -> int:
@@ -62,40 +66,104 @@ def per_group(x: Tensor, groups: Groups) -> Tensor:
     return x.contiguous()
 
 
+def _vector(groups: Groups) -> Tensor | None:
+    """The index, if it is 1-D and has not been grouped."""
+    index = groups.index
+    return index if index is not None and index.dim() == 1 and groups.offsets is None else None
+
+
+def _positions(groups: Groups) -> Tensor | None:
+    index = groups.index
+    return index if index is not None and index.dim() > 1 else None
+
+
+def _count(groups: Groups) -> int | None:
+    return joined_count(groups.batch, groups.size) if groups.offsets is None else None
+
+
 def lengths_like(x: Tensor, groups: Groups) -> Tensor:
     """The segments' lengths, shaped to broadcast against folded x."""
+    offsets, index = groups.offsets, groups.index
     shape = [-1 if d == folded_dim(groups.batch) else 1 for d in range(x.dim())]
-    return torch.diff(groups.offsets).view(shape)
+    if offsets is not None:
+        return torch.diff(offsets).view(shape)
+    assert index is not None
+    ones = torch.ones([1], dtype=torch.int64, device=x.device).expand(index.shape)
+    if index.dim() > 1:
+        return totals(ones, groups)
+    return torch.ops.mmvram.segmented_sum(ones, index=index, num_segments=_count(groups)).view(shape)
 
 
 def totals(x: Tensor, groups: Groups) -> Tensor:
     """The sums of folded x."""
-    dim = folded_dim(groups.batch)
-    return torch.ops.mmvram.segmented_sum(x, offsets=groups.offsets, order=groups.order, dim=dim)
+    dim, positions = folded_dim(groups.batch), _positions(groups)
+    if positions is not None:
+        return torch.ops.mmvram._put(x, positions, size=groups.size, dim=dim, repeats=True)
+    return torch.ops.mmvram.segmented_sum(
+        x,
+        offsets=groups.offsets,
+        order=groups.order,
+        index=_vector(groups),
+        num_segments=_count(groups),
+        dim=dim,
+    )
+
+
+def reduced(x: Tensor, groups: Groups, reduce: str, empty: int | None) -> Tensor:
+    """For any index but one of x's shape."""
+    return torch.ops.mmvram.segmented_reduce(
+        x,
+        reduce,
+        offsets=groups.offsets,
+        order=groups.order,
+        index=_vector(groups),
+        num_segments=_count(groups),
+        dim=folded_dim(groups.batch),
+        empty=empty,
+    )
 
 
 def averages(x: Tensor, groups: Groups) -> Tensor:
     """Their means, with 0 for an empty group."""
-    dim = folded_dim(groups.batch)
-    return torch.ops.mmvram.segmented_reduce(
-        x, "mean", offsets=groups.offsets, order=groups.order, dim=dim, empty=0
-    )
+    if _positions(groups) is None:
+        return reduced(x, groups, "mean", 0)
+    sums = totals(x.to(torch.promote_types(x.dtype, torch.float32)), groups)
+    return sums / lengths_like(x, groups).clamp_(min=1)
 
 
 def winning_values(x: Tensor, groups: Groups, reduce: str) -> Tensor:
-    dim = folded_dim(groups.batch)
-    return torch.ops.mmvram._winning_values(x, groups.offsets, reduce=reduce, dim=dim, order=groups.order)
+    return torch.ops.mmvram._winning_values(
+        x,
+        groups.offsets,
+        reduce=reduce,
+        dim=folded_dim(groups.batch),
+        index=_vector(groups),
+        order=groups.order,
+        positions=_positions(groups),
+        num_segments=_count(groups),
+    )
 
 
 def winners(x: Tensor, groups: Groups, reduce: str) -> tuple[Tensor, Tensor]:
     """The winning values, and their positions."""
-    dim = folded_dim(groups.batch)
-    return torch.ops.mmvram._winners(x, groups.offsets, reduce=reduce, dim=dim, order=groups.order)
+    return torch.ops.mmvram._winners(
+        x,
+        groups.offsets,
+        reduce=reduce,
+        dim=folded_dim(groups.batch),
+        index=_vector(groups),
+        order=groups.order,
+        positions=_positions(groups),
+        num_segments=_count(groups),
+    )
 
 
 def spread(values: Tensor, groups: Groups, length: int) -> Tensor:
     """Gives its segment's value to each folded element, in rows of `length`."""
-    dim, size = folded_dim(groups.batch), joined_count(groups.batch, length)
-    return torch.ops.mmvram.segmented_expand(
-        values, offsets=groups.offsets, order=groups.order, dim=dim, size=size
-    )
+    dim, index = folded_dim(groups.batch), groups.index
+    if index is None:
+        size = joined_count(groups.batch, length)
+        return torch.ops.mmvram.segmented_expand(values, offsets=groups.offsets, dim=dim, size=size)
+    if index.dim() == 1:
+        return torch.ops.mmvram.segmented_expand(values, index=index, dim=dim)
+    return torch.ops.mmvram._take(values, index, dim=dim, repeats=True)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from mmvram_torch.compat.batches import Batch, fold, folded_dim, split_index
-from mmvram_torch.compat.groups import Groups, from_offsets, lengths_like, per_group, spread
+from mmvram_torch.compat.groups import Groups, from_offsets, joined_count, lengths_like, per_group, spread
 from mmvram_torch.dispatch.arguments import checked
 from mmvram_torch.ops.common.checks import FLOATS, check_choice, check_tensor, working_dtype, wrap_dim
 
@@ -60,7 +60,8 @@ def segment_reduce(
     x = fold(data, groups.batch)
     if reduce == "prod" and groups.gaps:  # an Inf in a gap would turn the gap's zero gradient into NaN
         in_group = (
-            torch.arange(groups.offsets.shape[0] - 1, device=x.device) % (groups.size + 1) < groups.size
+            torch.arange(joined_count(groups.batch, groups.size + 1), device=x.device) % (groups.size + 1)
+            < groups.size
         )
         x = torch.where(spread(in_group, groups, data.shape[axis]).view(-1, *[1] * (x.dim() - 1)), x, 1)
     result = _reduce(x, reduce, groups) if initial is None else _reduce_from(initial, x, reduce, groups)
@@ -84,7 +85,7 @@ def _groups(
         if indices.shape != (size,):
             raise ValueError(f"indices must have shape {(size,)}, got {tuple(indices.shape)}")
         offsets = _OPS.to_offsets(ids=indices)
-        return Groups(offsets, None, Batch(axis, [], []), offsets.shape[0] - 1, 0)
+        return Groups(offsets, None, Batch(axis, [], []), offsets.shape[0] - 1, 0, None)
     name, given = ("lengths", lengths) if offsets is None else ("offsets", offsets)
     if given is None:
         raise ValueError("give one of lengths, offsets and indices, got none")

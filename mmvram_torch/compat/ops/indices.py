@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,21 +14,16 @@ from mmvram_torch.dispatch.op import Call, Op, Shape, Spec
 from mmvram_torch.ops.common.batching import ONE_BY_ONE
 from mmvram_torch.ops.common.by_torch import with_spec
 from mmvram_torch.ops.common.checks import INDEX_TYPES, check_count, check_tensor
-from mmvram_torch.ops.common.index_values import first_where
+from mmvram_torch.ops.common.index_values import check_range, entry, first_where
 
 
 def _join_index(spec: Spec, backend: Backend, shape: Shape, index: Tensor, size: int) -> Tensor:
     """1-D ids, in any order. Each row has `size` segments of its own."""
     if index.numel() == 0:
         return index.new_empty(index.numel(), dtype=torch.int64)
-    lowest, highest = torch.aminmax(index)
-    _require(
-        backend,
-        (lowest >= 0) & (highest.long() < size),
-        "index must be in range",
-        lambda: _check_range(index, size),
-    )
-    return _joined(index, size)
+    index = index.contiguous()
+    backend.plan("segments.indices.plan_check_positions", index.dtype, False)(index.view(-1), size)
+    return index.to(torch.int64, copy=True) if index.dim() == 1 else _joined(index, size)
 
 
 def _join_sorted_index(spec: Spec, backend: Backend, shape: Shape, index: Tensor, size: int) -> Tensor:
@@ -37,7 +31,7 @@ def _join_sorted_index(spec: Spec, backend: Backend, shape: Shape, index: Tensor
 
     def explain() -> None:
         _check_sorted("index", index)
-        _check_range(index, size)
+        check_range(index, size)
 
     ids = index
     if size > index.numel() + LARGEST_UNCHECKED_COUNT and backend.reads_values:
@@ -99,32 +93,21 @@ def _require(backend: Backend, valid: Tensor, rule: str, explain: Callable[[], N
     backend.require(lambda: valid, rule, lambda: None if valid else explain())
 
 
-def _check_range(index: Tensor, size: int) -> None:
-    _refuse((index < 0) | (index.long() >= size), IndexError, "index", index, f"be in [0, {size})")
-
-
 def _check_sorted(name: str, rows: Tensor) -> None:
     descents = torch.nn.functional.pad(rows[..., 1:] < rows[..., :-1], (1, 0))
     if (i := first_where(descents.flatten())) is not None:
-        raise ValueError(
-            f"{name} must be sorted, got {_entry(name, rows, i - 1)} and {_entry(name, rows, i)}"
-        )
+        raise ValueError(f"{name} must be sorted, got {entry(name, rows, i - 1)} and {entry(name, rows, i)}")
 
 
 def _refuse(faults: Tensor, error: type[Exception], name: str, rows: Tensor, rule: str) -> None:
     if (i := first_where(faults.flatten())) is not None:
-        raise error(f"{name} must {rule}, got {_entry(name, rows, i)}")
-
-
-def _entry(name: str, rows: Tensor, flat_position: int) -> str:
-    position = [int(i) for i in np.unravel_index(flat_position, rows.shape)]
-    return f"{name}{position} = {int(rows[tuple(position)])}"
+        raise error(f"{name} must {rule}, got {entry(name, rows, i)}")
 
 
 def _define(
     schema: str, rows: str, shape_of: Callable[[Tensor, Any], Shape], body: Callable[..., Tensor]
 ) -> None:
-    """The op takes the index tensor named `rows`, and `size`. Its body checks the values itself."""
+    """The op takes the index tensor named `rows`, and `size`. Its body checks the values."""
 
     def check(call: Call) -> Spec:
         check_tensor(getattr(call, "name", rows), getattr(call, rows), INDEX_TYPES)
@@ -135,7 +118,14 @@ def _define(
         return shape_of(tensor, size)
 
     define(
-        Op(schema=f"{schema} -> Tensor", check=check, shape=shape, planner=with_spec(body), vmap=ONE_BY_ONE)
+        Op(
+            schema=f"{schema} -> Tensor",
+            check=check,
+            shape=shape,
+            planner=with_spec(body),
+            explain=lambda _, index, size: check_range(index, size) if body is _join_index else None,
+            vmap=ONE_BY_ONE,
+        )
     )
 
 

@@ -1,12 +1,13 @@
 """PyG's aggregations and global pooling, on our ops."""
 
+import contextlib
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch_geometric import nn
 
-from mmvram_torch.compat.torch_geometric.graphs import Cache
+from mmvram_torch.compat.torch_geometric.graphs import Cache, Targets, is_known
 from mmvram_torch.dispatch.library import OPS
 from mmvram_torch.ops.common.checks import FLOATS, INDEX_TYPES
 
@@ -34,15 +35,20 @@ def plain(index: Tensor) -> Tensor:
 
 
 def reduced(cache: Cache, x: Tensor, index: Tensor, size: int, dim: int, reduce: str) -> Tensor:
-    targets = cache.targets(plain(index), size)
-    result = OPS.segmented_reduce(x, reduce, **targets.segments, dim=dim, empty=0)
-    if reduce in ("max", "min") and result.requires_grad:
-        # PyG reduces into zeros, which take a share of the gradient if they tie with the extreme.
-        extremes = result.detach()
-        ties = OPS.segmented_expand(extremes, index=targets.index, dim=dim) == x
-        counts = OPS.segmented_sum(ties, **targets.segments, dim=dim, out_dtype=torch.float32)
-        return torch.where(extremes == 0, result * (counts / (counts + 1)).to(x.dtype), result)
-    return result
+    return _reduced(x, cache.targets(plain(index), size).segments, dim, reduce)
+
+
+def _reduced(x: Tensor, segments: dict[str, Tensor], dim: int, reduce: str) -> Tensor:
+    result = OPS.segmented_reduce(x, reduce, **segments, dim=dim, empty=0)
+    if reduce not in ("max", "min") or not result.requires_grad:
+        return result
+    # PyG reduces into zeros, which take a share of the gradient if they tie with the extreme.
+    extremes = result.detach()
+    if is_known(extremes, extremes.all):
+        return result
+    ties = OPS.segmented_expand(extremes, **segments, dim=dim, size=x.shape[dim]) == x
+    counts = OPS.segmented_sum(ties, **segments, dim=dim, out_dtype=torch.float32)
+    return result * torch.where(extremes == 0, counts / (counts + 1), 1).to(x.dtype)
 
 
 class Reducer:
@@ -94,7 +100,13 @@ def _pooled(x: Tensor, batch: Any, size: int | None, reduce: str, original: Any)
     dim = -1 if isinstance(x, Tensor) and x.dim() == 1 else -2
     if not (is_ordinary(x, batch) and batch.shape == (x.shape[dim],) and batch.numel()):
         return original(x, batch, size)
-    return reduced(Cache(), x, batch, int(batch.max()) + 1 if size is None else size, dim, reduce)
+    batch, size = plain(batch), int(batch.max()) + 1 if size is None else size
+    if is_known(batch, lambda: int(batch[0]) >= 0 and int(batch[-1]) >= 0):
+        with contextlib.suppress(
+            ValueError
+        ):  # a batch vector is nearly always sorted, and the op checks that
+            return _reduced(x, {"offsets": OPS.to_offsets(ids=batch, num_segments=size)}, dim, reduce)
+    return _reduced(x, Targets(batch, size).segments, dim, reduce)
 
 
 def global_add_pool(x: Tensor, batch: Tensor | None, size: int | None = None) -> Tensor:

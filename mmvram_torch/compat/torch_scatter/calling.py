@@ -51,8 +51,8 @@ def _is_exporting_to_onnx() -> bool:
 
 
 def _plain(name: str, value: Any) -> Any:
-    if value is None and name in _OPTIONAL:
-        return None
+    if (value is None and name in _OPTIONAL) or (type(value) is Tensor and name in _TENSORS):
+        return value
     if (name in _TENSORS or name == "out") and not isinstance(value, Tensor):
         raise TypeError(f"{name} must be a tensor, got {type(value).__name__}")
     if name == "eps":

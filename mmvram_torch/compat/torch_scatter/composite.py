@@ -1,4 +1,4 @@
-"""`torch_scatter.composite`. Each function groups the index once, for all of its steps."""
+"""`torch_scatter.composite`. Each function groups the index at most once, for all of its steps."""
 
 import torch
 from torch import Tensor
@@ -7,6 +7,7 @@ from mmvram_torch.compat.batches import fold, folded_dim
 from mmvram_torch.compat.groups import (
     Groups,
     averages,
+    grouped,
     lengths_like,
     per_element,
     per_group,
@@ -16,7 +17,7 @@ from mmvram_torch.compat.groups import (
 )
 from mmvram_torch.compat.torch_scatter import onnx_forms
 from mmvram_torch.compat.torch_scatter.calling import exported_as, public
-from mmvram_torch.compat.torch_scatter.indexing import scatter_groups
+from mmvram_torch.compat.torch_scatter.indexing import reused_groups, scatter_groups
 from mmvram_torch.compat.torch_scatter.reductions import written
 
 
@@ -28,7 +29,7 @@ def scatter_softmax(src: Tensor, index: Tensor, dim: int = -1, dim_size: int | N
     tensor([0.5000, 1.0000, 0.5000])
     """
     _check_floats(src)
-    groups = scatter_groups(src, index, dim, None, dim_size)
+    groups = grouped(scatter_groups(src, index, dim, None, dim_size, True))
     result = torch.ops.mmvram.segmented_softmax(
         fold(src, groups.batch), offsets=groups.offsets, order=groups.order, dim=folded_dim(groups.batch)
     )
@@ -41,7 +42,7 @@ def scatter_log_softmax(
 ) -> Tensor:
     """src[j] - max - log(Σ exp(src[k] - max) + eps), over the k that share j's index."""
     _check_floats(src)
-    groups = scatter_groups(src, index, dim, None, dim_size)
+    groups = reused_groups(src, index, dim, None, dim_size)
     length = src.size(dim)
     # The fused op has no eps, and so gives NaN for a group that is all -inf, where this gives -inf.
     x = _widened(fold(src, groups.batch))
@@ -64,7 +65,7 @@ def scatter_logsumexp(
     NaN and -inf are skipped, and +inf counts as the largest finite number.
     """
     _check_floats(src)
-    groups = scatter_groups(src, index, dim, out, dim_size)
+    groups = reused_groups(src, index, dim, out, dim_size)
     x = _widened(fold(src, groups.batch).nan_to_num(nan=float("-inf"), neginf=float("-inf")))
     peaks = _peaks(x, groups, eps)
     sums = totals((x - spread(peaks, groups, src.size(dim))).exp(), groups)
@@ -88,7 +89,7 @@ def scatter_std(
     >>> scatter_std(torch.tensor([1.0, 7, 5]), torch.tensor([0, 1, 0]), unbiased=False)
     tensor([2.0000, 0.0000])
     """
-    groups = scatter_groups(src, index, dim, out, dim_size)
+    groups = reused_groups(src, index, dim, out, dim_size)
     x = _widened(fold(src, groups.batch))
     means = averages(x, groups)
     squares = per_group(totals((x - spread(means, groups, src.size(dim))).square(), groups), groups)
@@ -97,7 +98,8 @@ def scatter_std(
     counts = (per_group(lengths_like(x, groups), groups) - int(unbiased)).clamp(min=1)
     variances = squares / (counts.to(x.dtype) + 1e-6)  # torch_scatter's guard, which shows in its results
     # The root's slope at 0 is infinite, and would give a constant group NaN gradients.
-    result = variances.masked_fill(variances == 0, 1).sqrt().masked_fill(variances == 0, 0)
+    is_flat = variances == 0
+    result = variances.masked_fill(is_flat, 1).sqrt().masked_fill(is_flat, 0)
     return result.to(src.dtype) if src.is_floating_point() else result
 
 

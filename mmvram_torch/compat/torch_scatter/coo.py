@@ -93,5 +93,5 @@ def gather_coo(src: Tensor, index: Tensor, out: Tensor | None = None) -> Tensor:
     rows, batch = split_index("index", index, src, dim)
     size, length = src.size(dim), index.size(dim)
     check_out(out, src, dim, length)
-    groups = Groups(torch.ops.mmvram._join_sorted_index(rows, size=size), None, batch, size, 0)
+    groups = Groups(torch.ops.mmvram._join_sorted_index(rows, size=size), None, batch, size, 0, None)
     return written(per_element(spread(fold(src, batch), groups, length), groups, length), out)

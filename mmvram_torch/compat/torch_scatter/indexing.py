@@ -4,34 +4,43 @@ import torch
 from torch import Tensor
 
 from mmvram_torch.compat.batches import Batch, split_index
-from mmvram_torch.compat.groups import Groups, from_ids, from_offsets, indexed_dim
+from mmvram_torch.compat.groups import Groups, from_offsets, grouped, indexed_dim
 
 
-def scatter_ids(
-    src: Tensor, index: Tensor, dim: int, out: Tensor | None, dim_size: int | None
-) -> tuple[Tensor, Batch, int]:
-    """Checked ids for folded `src`, how to fold it, and the result's size along `dim`."""
+def scatter_groups(
+    src: Tensor, index: Tensor, dim: int, out: Tensor | None, dim_size: int | None, folds: bool = False
+) -> Groups:
+    """Unless it `folds` anyway, an index with an entry for each element of real data is used as it is."""
     if dim < -src.dim() or dim >= src.dim():
         raise IndexError(f"dim must be in [{-src.dim()}, {src.dim() - 1}] for src's dimensions, got {dim}")
     dim = dim % src.dim()
-    new_dim = 0 if index.dim() == 1 else -1  # a vector lies along dim
-    for _ in range(index.dim(), dim + 1):
-        index = index.unsqueeze(new_dim)
-    rows, batch = _rows(index, src, dim)
+    is_whole = index.shape == src.shape and index.device == src.device
+    if is_whole and src.dim() > 1 and not (folds or src.is_complex()) and min(index.stride()) > 0:
+        size = _result_size(index, src, dim, out, dim_size)
+        return Groups(None, None, Batch(dim, [], []), size, 0, index)
+    if index.dim() == 1 and index.size(0) == src.size(dim) and index.device == src.device:
+        rows, batch = index, Batch(dim, [], [])
+    else:
+        new_dim = 0 if index.dim() == 1 else -1  # a vector lies along dim
+        for _ in range(index.dim(), dim + 1):
+            index = index.unsqueeze(new_dim)
+        rows, batch = _rows(index, src, dim)
     size = _result_size(rows, src, dim, out, dim_size)
-    return torch.ops.mmvram._join_index(rows, size=size), batch, size
+    return Groups(None, None, batch, size, 0, torch.ops.mmvram._join_index(rows, size=size))
 
 
-def scatter_groups(src: Tensor, index: Tensor, dim: int, out: Tensor | None, dim_size: int | None) -> Groups:
-    ids, batch, size = scatter_ids(src, index, dim, out, dim_size)
-    return from_ids(ids, batch, size)
+def reused_groups(src: Tensor, index: Tensor, dim: int, out: Tensor | None, dim_size: int | None) -> Groups:
+    """For several reductions. The CPU reduces lines as they are; anything else is grouped once."""
+    is_direct = src.is_cpu and (dim == -1 or dim == src.dim() - 1 or index.shape == src.shape)
+    groups = scatter_groups(src, index, dim, out, dim_size, not is_direct)
+    return groups if is_direct else grouped(groups)
 
 
 def coo_groups(src: Tensor, index: Tensor, out: Tensor | None, dim_size: int | None) -> Groups:
     dim = indexed_dim("index", index, src)
     rows, batch = _rows(index, src, dim)
     size = _result_size(rows[..., -1:], src, dim, out, dim_size)
-    return Groups(torch.ops.mmvram._join_sorted_index(rows, size=size), None, batch, size, 0)
+    return Groups(torch.ops.mmvram._join_sorted_index(rows, size=size), None, batch, size, 0, None)
 
 
 def csr_groups(src: Tensor, indptr: Tensor, out: Tensor | None) -> Groups:

@@ -28,7 +28,7 @@ def means(src: Tensor, groups: Groups, out: Tensor | None, rounding_mode: str) -
         if out is not None:
             result = result + fold(out, groups.batch) / lengths_like(x, groups).clamp(min=1)
     else:
-        result = totals(x, groups)
+        result = totals(x.long(), groups)
         if out is not None:
             result = result + fold(out, groups.batch)
         result = result.div(lengths_like(x, groups).clamp(min=1), rounding_mode=rounding_mode)

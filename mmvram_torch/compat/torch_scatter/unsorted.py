@@ -1,14 +1,13 @@
 """`scatter` and its named forms, for indices in any order."""
 
-import torch
 from torch import Tensor
 
-from mmvram_torch.compat.batches import fold, folded_dim, unfold
-from mmvram_torch.compat.groups import joined_count, per_group
+from mmvram_torch.compat.batches import fold
+from mmvram_torch.compat.groups import per_group, reduced
 from mmvram_torch.compat.torch_scatter import onnx_forms
 from mmvram_torch.compat.torch_scatter.calling import exported_as, public
-from mmvram_torch.compat.torch_scatter.indexing import scatter_groups, scatter_ids
-from mmvram_torch.compat.torch_scatter.reductions import extreme_values, extremes, means
+from mmvram_torch.compat.torch_scatter.indexing import scatter_groups
+from mmvram_torch.compat.torch_scatter.reductions import extreme_values, extremes, means, sums
 
 
 @exported_as(onnx_forms.scatter)
@@ -55,13 +54,7 @@ def scatter_sum(
     src: Tensor, index: Tensor, dim: int = -1, out: Tensor | None = None, dim_size: int | None = None
 ) -> Tensor:
     """`scatter` by sum."""
-    ids, batch, size = scatter_ids(src, index, dim, out, dim_size)
-    # This op groups for itself, if it must, so that its backward pass is one gather.
-    sums = torch.ops.mmvram.segmented_sum(
-        fold(src, batch), index=ids, num_segments=joined_count(batch, size), dim=folded_dim(batch)
-    )
-    result = unfold(sums.to(src.dtype), batch, size)
-    return result.contiguous() if out is None else out.add_(result)
+    return sums(src, scatter_groups(src, index, dim, out, dim_size), out)
 
 
 @exported_as(onnx_forms.scatter_sum)
@@ -69,7 +62,7 @@ def scatter_add(
     src: Tensor, index: Tensor, dim: int = -1, out: Tensor | None = None, dim_size: int | None = None
 ) -> Tensor:
     """Another name for `scatter_sum`."""
-    return scatter_sum(src, index, dim, out, dim_size)
+    return sums(src, scatter_groups(src, index, dim, out, dim_size), out)
 
 
 @public
@@ -77,14 +70,8 @@ def scatter_mul(
     src: Tensor, index: Tensor, dim: int = -1, out: Tensor | None = None, dim_size: int | None = None
 ) -> Tensor:
     """`scatter` by product. An empty group gives 1, or 0 if all of `src` is empty."""
-    groups = scatter_groups(src, index, dim, out, dim_size)
-    products = torch.ops.mmvram.segmented_reduce(
-        fold(src, groups.batch),
-        "prod",
-        offsets=groups.offsets,
-        order=groups.order,
-        dim=folded_dim(groups.batch),
-    )
+    groups = scatter_groups(src, index, dim, out, dim_size, True)
+    products = reduced(fold(src, groups.batch), groups, "prod", None)
     result = per_group(products.to(src.dtype), groups)
     if out is not None:
         return out.mul_(result)

@@ -1,5 +1,6 @@
 """Finds and names bad index values. It reads them on the host, so a GPU runs it only on request."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,8 +12,16 @@ def first_where(faults: Tensor) -> int | None:
     return int(faults.view(torch.uint8).argmax()) if faults.any() else None
 
 
-def entry(name: str, values: Tensor, index: int) -> str:
-    return f"{name}[{index}] = {int(values[index])}"
+def entry(name: str, values: Tensor, at: int) -> str:
+    """`at` counts through all the dimensions."""
+    position = [int(i) for i in np.unravel_index(at, values.shape)]
+    return f"{name}{position} = {int(values[tuple(position)])}"
+
+
+def check_range(index: Tensor, size: int) -> None:
+    """For an index of any shape, which has no padding."""
+    if (i := first_where(((index < 0) | (index.long() >= size)).flatten())) is not None:
+        raise IndexError(f"index must be in [0, {size}), got {entry('index', index, i)}")
 
 
 def check_sorted_from_zero(name: str, values: Tensor) -> None:

@@ -91,8 +91,8 @@ class Revert(Rule):
     def backward(self, grad: Tensor) -> tuple[Tensor, Tensor | None]:
         if "w" not in self.needed:
             return grad, None
-        earlier = self.f_hat.long() - self.f_hat[:1].long()
-        return grad, -OPS.segmented_sum(grad, index=earlier, num_segments=self.w.shape[0] + 1, dim=0)[1:]
+        earlier = self.f_hat.long() - (self.f_hat[:1].long() + 1)
+        return grad, -OPS.segmented_sum(grad, index=earlier, num_segments=self.w.shape[0], dim=0)
 
     def forward(self, x_hat: Tensor | None, w: Tensor | None) -> Tensor:
         return sum_of(

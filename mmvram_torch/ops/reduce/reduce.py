@@ -32,7 +32,7 @@ from mmvram_torch.ops.common.gather import (
     totals_shape,
     without_skips,
 )
-from mmvram_torch.ops.common.groups import GROUPS, stated_count, with_groups
+from mmvram_torch.ops.common.groups import GROUPS, plan_by_index, stated_count, with_groups
 from mmvram_torch.ops.common.segments import (
     GROUP_ARGUMENTS,
     choose,
@@ -94,7 +94,14 @@ def _default_empty(reduce: str, dtype: torch.dtype, n: int) -> float:
 
 def _plan(spec: Spec, backend: Backend) -> Launch:
     dim, descriptor, dtype = spec.dim, spec.descriptor, spec.dtype
-    index, offsets_of = plan_offsets(backend, descriptor)
+    is_scattered = descriptor.name == "index"
+    if is_scattered and (spec.gather is not None or dtype.is_complex or spec.reduce == "logsumexp"):
+        return plan_by_index(spec, backend, _plan, stated_count)
+    index, prepare = (
+        (descriptor.dtype, lambda index, _: index.contiguous())
+        if is_scattered
+        else plan_offsets(backend, descriptor)
+    )
     reduce = (_plan_complex if dtype.is_complex else _plan_real)(spec, backend, index)
     as_number = complex if dtype.is_complex else float if dtype.is_floating_point else int
 
@@ -103,11 +110,13 @@ def _plan(spec: Spec, backend: Backend) -> Launch:
     ) -> Tensor:
         count, n = shape[dim], x.shape[dim] if gather is None else gather.numel()
         filler = None if filler is None else as_number(filler)
+        if is_scattered and count is None:
+            shape = resized(x, dim, count := descriptor.segment_count(backend, segments))
         if has_elements(spec, backend, x, segments, gather, count):
-            offsets = offsets_of(segments, count)
-            result = spec.allocate(x, resized(x, dim, offsets.numel() - 1) if count is None else shape)
+            segments = prepare(segments, count)
+            result = spec.allocate(x, resized(x, dim, segments.numel() - 1) if count is None else shape)
             if result.numel():
-                reduce(x, result, offsets, order, gather, filler)
+                reduce(x, result, segments, order, gather, filler)
             return result
         shape = resized(x, dim, descriptor.segment_count(backend, segments) if count is None else count)
         return x.new_full(
@@ -118,29 +127,28 @@ def _plan(spec: Spec, backend: Backend) -> Launch:
 
 
 def _plan_real(spec: Spec, backend: Backend, index: torch.dtype) -> Step:
-    """`step(x, result, offsets, order, gather, filler)`, for each part of complex data too."""
+    """`step(x, result, offsets or index, order, gather, filler)`, for each part of complex data too."""
     name, locates = spec.reduce.removeprefix("arg"), spec.reduce.startswith("arg")
     source = spec.x.dtype.to_real()
     out = source if locates else spec.dtype.to_real()
     totals = Totals(name, source, None, out, index, spec.gather is not None, locates)
-    total = backend.plan("reduce.totals.plan_totals", totals, spec.choice)
+    planner = (
+        "scatter.totals.plan_scatter_totals"
+        if spec.descriptor.name == "index"
+        else "reduce.totals.plan_totals"
+    )
+    total = backend.plan(planner, totals, spec.choice)
     views = plan_views(spec.dim, spec.x, result_type(spec, spec.x.rank))
     no_mean = math.nan if name == "mean" else None
 
-    def reduce(x: Tensor, result: Tensor, offsets: Tensor, order: Any, gather: Any, filler: Any) -> None:
+    def reduce(x: Tensor, result: Tensor, segments: Tensor, order: Any, gather: Any, filler: Any) -> None:
         source, target = views(x, result)
         source = gathered(source, gather, order)
         if locates:
-            total(
-                None,
-                offsets,
-                source,
-                None,
-                None,
-                Positions(target, source.n if filler is None else filler, order),
-            )
+            positions = Positions(target, source.n if filler is None else filler, order)
+            total(None, segments, source, None, None, positions)
         else:
-            total(target, offsets, source, None, no_mean if filler is None else filler)
+            total(target, segments, source, None, no_mean if filler is None else filler)
 
     return reduce
 
@@ -175,7 +183,7 @@ SEGMENTED_REDUCE = define(
         tags=Tags.SYNCS,
         check=_check,
         shape=_shape,
-        planner=with_groups(_plan, stated_count),
+        planner=with_groups(_plan, None),
         explain=explain_totals,
         derivative=Reduce,
         vmap=ALONG_DIM,

@@ -108,11 +108,12 @@ def _plan_step(spec: Spec, backend: Backend) -> tuple[Segments, Callable[[Tensor
     descriptor = spec.descriptor
     types = (spec.x.dtype.to_real(), spec.dtype.to_real())
     if descriptor.name == "index":  # which need not be grouped at all
-        scatter = backend.plan("scatter.scatter_sum.plan_scatter_sum", *types, descriptor.dtype, spec.choice)
+        totals = Totals("sum", types[0], None, types[1], descriptor.dtype)
+        scatter = backend.plan("scatter.totals.plan_scatter_totals", totals, spec.choice)
 
         def by_index(out: View, index: Tensor, x: View) -> None:
             if out.n:
-                scatter(x, out, index)
+                scatter(out, index, x, None, None)
             else:
                 descriptor.check_without_segments(backend, index, x.n)
 

@@ -1,36 +1,41 @@
 """`_take` picks elements by a position for each, and `_put` is its adjoint. A position of -1 picks none.
 
-No other position may occur twice in a sequence, so nothing is added up.
+No other position may occur twice in a sequence, so nothing is added up. With `repeats`, any may, but none
+is -1.
 """
 
+import functools
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from mmvram_kernels.interface import SIGNED_OF_SIZE, operator_for
+from mmvram_kernels.interface import SIGNED_OF_SIZE, Totals, operator_for
 from mmvram_kernels.memory import empty
 from mmvram_torch.dispatch.backends import Backend
 from mmvram_torch.dispatch.library import OPS, define
 from mmvram_torch.dispatch.op import Launch, Op, Shape, Spec
 from mmvram_torch.ops.common.batching import ALONG_DIM
-from mmvram_torch.ops.common.by_torch import check_along_dim, require_within, with_spec
+from mmvram_torch.ops.common.by_torch import check_along_dim, require_within
 from mmvram_torch.ops.common.checks import check_count, check_shape, resized
+from mmvram_torch.ops.common.index_values import check_range
 from mmvram_torch.ops.common.rules import SegmentRule
 from mmvram_torch.ops.common.views import plan_views, result_type
 
 
 class Take(SegmentRule):
     def backward(self, grad: Tensor) -> tuple[Tensor]:
-        return (OPS._put(grad, self.positions, size=self.x.shape[self.dim], dim=self.dim),)
+        return (
+            OPS._put(grad, self.positions, size=self.x.shape[self.dim], dim=self.dim, repeats=self.repeats),
+        )
 
     def forward(self, tangent: Tensor) -> Tensor:
-        return OPS._take(tangent, self.positions, dim=self.dim)
+        return OPS._take(tangent, self.positions, dim=self.dim, repeats=self.repeats)
 
 
 class Put(SegmentRule):
     def backward(self, grad: Tensor) -> tuple[Tensor]:
-        return (OPS._take(grad, self.positions, dim=self.dim),)
+        return (OPS._take(grad, self.positions, dim=self.dim, repeats=self.repeats),)
 
     def forward(self, tangent: Tensor) -> Tensor:
         return self.again(x=tangent)
@@ -43,6 +48,8 @@ def _taken_shape(spec: Spec, x: Tensor, positions: Tensor) -> Shape:
 
 def _explain(spec: Spec, x: Tensor, positions: Tensor, size: int | None = None) -> None:
     size = x.shape[spec.dim] if size is None else size
+    if spec.repeats:
+        check_range(positions, size)
     if (outside := positions[(positions < -1) | (positions.long() >= size)]).numel():
         raise IndexError(f"positions must be in [-1, {size}), got {int(outside[0])}")
 
@@ -81,7 +88,28 @@ def _put(spec: Spec, backend: Backend, _: Shape, x: Tensor, positions: Tensor, s
     return placed.narrow(spec.dim, 0, size).contiguous()
 
 
-_SCHEMA = '_take(Tensor x, Tensor positions, *, int dim, str filler="sum") -> Tensor'
+def _plan_put(spec: Spec, backend: Backend) -> Launch:
+    if not spec.repeats:
+        return functools.partial(_put, spec, backend)
+    if spec.dtype.is_complex:
+        raise TypeError(f"x must be real, got {spec.dtype}")
+    totals = Totals("sum", spec.dtype, None, spec.dtype, spec.positions.dtype)
+    add_up = backend.plan("scatter.totals.plan_scatter_totals", totals, spec.choice)
+    views = plan_views(spec.dim, spec.x, spec.positions, result_type(spec, spec.x.rank))
+
+    def launch(shape: Shape, x: Tensor, positions: Tensor, size: int) -> Tensor:
+        result = spec.allocate(x, shape)
+        if x.numel() == 0 or size == 0:
+            require_within(backend, "index", positions, size)
+            return result.zero_()
+        source, index, target = views(x, positions, result)
+        add_up(target, index, source, None, None)
+        return result
+
+    return launch
+
+
+_SCHEMA = '_take(Tensor x, Tensor positions, *, int dim, str filler="sum", bool repeats=False) -> Tensor'
 define(
     Op(
         schema=_SCHEMA,
@@ -93,14 +121,14 @@ define(
         vmap=ALONG_DIM,
     )
 )
-_SCHEMA = "_put(Tensor x, Tensor positions, *, SymInt size, int dim) -> Tensor"
+_SCHEMA = "_put(Tensor x, Tensor positions, *, SymInt size, int dim, bool repeats=False) -> Tensor"
 _CHECK = check_along_dim("positions", "size")
 define(
     Op(
         schema=_SCHEMA,
         check=_CHECK,
         shape=_put_shape,
-        planner=with_spec(_put),
+        planner=_plan_put,
         explain=_explain,
         derivative=Put,
         vmap=ALONG_DIM,

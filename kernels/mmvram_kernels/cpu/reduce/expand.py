@@ -20,6 +20,7 @@ from mmvram_kernels.cpu.segments.merge_path import (
     path_of_offsets,
 )
 from mmvram_kernels.cpu.segments.partition import (
+    COMPUTED_COST,
     PADDED_TILE,
     Loader,
     Partition,
@@ -89,7 +90,7 @@ def _expand(plan: _Plan, given: Operands, out: Strided, offsets: Indices, call: 
     operands = operand_views(call, plan.prologue, given, geometry, path.num_segments)
     loader = Loader(linked(call, plan.prologue.helper), 0, spill(operands))
     job = _Job(loader, tile_view(call, out, plan.out, geometry), partition_of(path, geometry))
-    launch(call, plan.store_terms, spill(job), out.outer * path.work * out.inner)
+    launch(call, plan.store_terms, spill(job), COMPUTED_COST * out.outer * path.work * out.inner)
     return path.last - path.first < out.n
 
 

@@ -14,6 +14,7 @@ from mmvram_kernels.cpu.runtime import compiler, pool
 from mmvram_kernels.cpu.runtime.entries import launch, linked, scratch
 from mmvram_kernels.cpu.segments.merge_path import BAD, MergePath, chunk_start, next_tile
 from mmvram_kernels.cpu.segments.partition import (
+    COMPUTED_COST,
     PADDED_TILE,
     Loader,
     Partition,
@@ -50,8 +51,6 @@ from mmvram_kernels.cpu.tile.views import (
 from mmvram_kernels.interface import Operator
 
 _OFFSETS_AHEAD = 256
-_COMPUTED_COST = 3
-"""A term that is computed or gathered takes as long as this many that are read."""
 
 
 class _Job(NamedTuple):
@@ -102,7 +101,7 @@ def reduce_segments(
         first_segments + 8 * partition.num_tasks,
         fix_up,
     )
-    cost = _COMPUTED_COST if loader.terms or x.reordering else 1
+    cost = COMPUTED_COST if loader.terms or x.reordering else 1
     launch(call, plan.reduce_lines, spill(job), geometry.num_outer * path.work * geometry.num_inner * cost)
     return 0
 

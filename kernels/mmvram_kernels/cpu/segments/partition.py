@@ -14,6 +14,8 @@ PADDED_TILE = TILE + 256
 """Room past a tile for short fragments that are read or written beyond their ends, and for whole vectors."""
 LINE_CHUNK = 16 * TILE
 _FEWEST_CHUNKS = 16
+COMPUTED_COST = 3
+"""A term that is computed or gathered takes as long as this many that are read."""
 
 
 class Partition(NamedTuple):

@@ -7,10 +7,20 @@ down, they hold the position plus one, the outer index and the inner index.
 
 from typing import Any, NamedTuple
 
+from numba import int64, uint64
+
 from mmvram_kernels.cpu.runtime.compiler import blank
 from mmvram_kernels.cpu.simd.elements import INT32, INT64, convert
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
-from mmvram_kernels.cpu.simd.pointers import CACHE_LINE, Address, item_size, pointer, prefetch, read_struct
+from mmvram_kernels.cpu.simd.pointers import (
+    CACHE_LINE,
+    Address,
+    advance,
+    item_size,
+    pointer,
+    prefetch,
+    read_struct,
+)
 
 # The words that `Reordered` fills in. `views.part_of` may change FIRST and DIRECTION.
 DATA, ORDER, IS_WIDE, LENGTH, SIZE, FIRST, DIRECTION = range(7)
@@ -50,6 +60,19 @@ def _row_offset(order: _Order, position: int) -> int:
 
 
 @inlined
+def _span(order: _Order, position: int, count: int) -> tuple[int, int]:
+    """The order's item for a position, and how many of `count` from there lie inside the order."""
+    i = order.first + order.direction * position
+    return i, (min(count, order.length - i if order.direction > 0 else i + 1) if 0 <= i < order.length else 0)
+
+
+@inlined
+def _offset(order: _Order, picks: Any, i: int) -> int:
+    """`_row_offset`, for the items that follow one inside the order. It takes one comparison."""
+    return int64(min(uint64(int64(picks[i * order.direction])), uint64(order.size - 1))) * order.step
+
+
+@inlined
 def _decoded(words: Any, address: int) -> tuple[int, int]:
     """Returns a made-up address's position, and the true address of its sequence's first element."""
     sequence = address & (1 << words[POSITION_SHIFT]) - 1
@@ -75,7 +98,11 @@ def gather(
     tile = pointer(buffer, target)
     position, origin = _decoded(pointer(words_at, INT64), address)
     if step != 1:
-        for i in range(count):
+        first, inside = _span(order, position, count if order.is_wide else 0)
+        picks = advance(pointer(order.address, INT64), first)
+        for i in range(inside):
+            tile[i] = convert(pointer(origin + _offset(order, picks, i), source)[0], source, target)
+        for i in range(inside, count):
             tile[i] = convert(pointer(origin + _row_offset(order, position + i), source)[0], source, target)
         return 0
     _prefetch_row(order, origin, position, count)
@@ -99,7 +126,11 @@ def scatter(
     tile = pointer(buffer, source)
     position, origin = _decoded(pointer(words_at, INT64), address)
     if step != 1:
-        for i in range(count):
+        first, inside = _span(order, position, count if order.is_wide else 0)
+        picks = advance(pointer(order.address, INT64), first)
+        for i in range(inside):
+            pointer(origin + _offset(order, picks, i), target)[0] = convert(tile[i], source, target)
+        for i in range(inside, count):
             pointer(origin + _row_offset(order, position + i), target)[0] = convert(tile[i], source, target)
         return 0
     _prefetch_row(order, origin, position, count)
