@@ -6,10 +6,13 @@ import torch
 
 from mmvram_kernels.cpu.runtime import pool
 from mmvram_kernels.cpu.runtime.entries import entry, launch
-from mmvram_kernels.cpu.simd.front_end import routine
-from mmvram_kernels.cpu.simd.llvm import LANES
-from mmvram_kernels.cpu.simd.pointers import spill, stack
-from mmvram_kernels.cpu.simd.vectors import ceil_div, load_before, store_before, subtract
+from mmvram_kernels.cpu.scan.slabs import as_stored
+from mmvram_kernels.cpu.simd.elements import INT64
+from mmvram_kernels.cpu.simd.front_end import inlined, routine
+from mmvram_kernels.cpu.simd.pointers import advance, spill, stack
+from mmvram_kernels.cpu.simd.shares import COUNTER_WORDS, Shares, claim_tasks, share_out
+from mmvram_kernels.cpu.simd.spans import SPAN, convert_span, keep_rolled, load_span, store_span
+from mmvram_kernels.cpu.simd.vectors import ceil_div, subtract
 from mmvram_kernels.cpu.tile.views import (
     ALONG_INNER,
     TILE,
@@ -21,14 +24,13 @@ from mmvram_kernels.cpu.tile.views import (
     flat,
     geometry_of,
     locate,
-    reading,
     reserve,
     tile_view,
     writing,
 )
-from mmvram_kernels.interface import KernelChoice, Step, View, accumulator, packed_view
+from mmvram_kernels.interface import KernelChoice, Step, accumulator
 
-_TASK = 16 * TILE
+_CLAIM = 4 * TILE
 
 
 class _Job(NamedTuple):
@@ -36,15 +38,14 @@ class _Job(NamedTuple):
     out: TileView
     lag: int
     """How many positions before an element its neighbour is."""
+    period: int
+    """The first `lag` of every `period` positions have no neighbour."""
     n: int
     num_inner: int
     rows: int
     width: int
     """A tile is `rows` by `width` elements, and one of the two is 1."""
-    num_row_tiles: int
-    num_groups: int
-    num_tiles: int
-    tasks_per_claim: int
+    tiles: Shares
 
 
 class _Plan(NamedTuple):
@@ -55,57 +56,55 @@ class _Plan(NamedTuple):
 
 def plan_diff(dtype: torch.dtype, choice: KernelChoice) -> Step:
     """`step(x, out)` stores each sequence's first element, and then its differences."""
-    wide = accumulator(dtype)
-    enter = entry(
-        _diff, _Plan(reading(dtype, wide), writing(dtype, wide), pool.worker(subtract_neighbours, wide))
+    worker = pool.worker(subtract_neighbours, dtype, accumulator(dtype))
+    enter = entry(_diff, _Plan(as_stored(dtype), writing(dtype, dtype), worker))
+    return lambda x, out: enter(*flat(x), *flat(out), torch.get_num_threads())
+
+
+@inlined
+def _is_packed(x: Strided) -> bool:
+    return (
+        x.stride == x.inner
+        and x.inner_stride == (x.inner > 1)
+        and x.outer_stride == x.n * x.inner * (x.outer > 1)
     )
-
-    def diff(x: View, out: View) -> None:
-        if not (_is_packed(x) and _is_packed(out)):
-            enter(*flat(x), *flat(out), 1)
-            return
-        # It is one long line, however narrow its rows.
-        line = 0, 1, 0, 1, x.outer * x.n * x.inner, 1
-        enter(x.tensor.data_ptr(), *line, out.tensor.data_ptr(), *line, x.inner)
-        if x.outer > 1:
-            out.strided()[:, 0] = x.strided()[:, 0]
-
-    return diff
-
-
-def _is_packed(x: View) -> bool:
-    return x[1:] == packed_view(x.tensor, *x[4:])[1:]
 
 
 @routine
-def _diff(plan: _Plan, x: Strided, out: Strided, lag: int, call: Any) -> int:
+def _diff(plan: _Plan, x: Strided, out: Strided, threads: int, call: Any) -> int:
+    size, lag, period = x.outer * x.n * x.inner, 1, x.n
+    if _is_packed(x) and _is_packed(out):  # it is one long line, however narrow its rows
+        lag, period = x.inner, x.n * x.inner
+        x, out = Strided(x.address, 0, 1, 0, 1, size, 1), Strided(out.address, 0, 1, 0, 1, size, 1)
     geometry = geometry_of(x)
     inner = geometry.num_inner
     columns = geometry.axis == ALONG_INNER
     rows = 1 if columns else min(x.n, TILE)
     width = min(inner, TILE) if columns else 1
-    num_row_tiles = ceil_div(x.n, rows)
-    num_groups = ceil_div(inner, width)
     source = tile_view(call, x, plan.x, geometry)
     target = tile_view(call, out, plan.out, geometry)
-    num_tiles = geometry.num_outer * num_row_tiles * num_groups
-    tasks_per_claim = _TASK // (rows * width)
-    job = _Job(
-        source, target, lag, x.n, inner, rows, width, num_row_tiles, num_groups, num_tiles, tasks_per_claim
-    )
-    launch(call, plan.subtract_neighbours, spill(job), x.outer * x.n * x.inner)
+    num_tiles = geometry.num_outer * ceil_div(x.n, rows) * ceil_div(inner, width)
+    shares = share_out(stack(INT64, COUNTER_WORDS), threads, num_tiles, _CLAIM // (rows * width))
+    job = _Job(source, target, lag, period, x.n, inner, rows, width, shares)
+    launch(call, plan.subtract_neighbours, spill(job), size)
     return 0
 
 
+@inlined
+def _subtract_span(own: Any, earlier: Any, out: Any, i: int, count: int, stored: Any, element: Any) -> None:
+    left = convert_span(load_span(own, i, count), stored, element)
+    right = convert_span(load_span(earlier, i, count), stored, element)
+    store_span(out, i, count, convert_span(subtract(left, right), element, stored))
+
+
 @routine
-def subtract_neighbours(job: _Job, control: Any, element: Any) -> None:
-    """One task takes one tile. The first `lag` positions have no neighbour, and are copied."""
-    own_buffer = stack(element, TILE)
-    earlier_buffer = stack(element, TILE)
-    write_buffer = stack(element, TILE)
-    for tile in pool.claim_tasks(control, job.num_tiles, job.tasks_per_claim):
-        strip, group = divmod(tile, job.num_groups)
-        outer, row_tile = divmod(strip, job.num_row_tiles)
+def subtract_neighbours(job: _Job, control: Any, stored: Any, element: Any) -> None:
+    """One task takes one tile. The positions that have no neighbour are copied."""
+    own_buffer, earlier_buffer, write_buffer = stack(stored, TILE), stack(stored, TILE), stack(stored, TILE)
+    num_row_tiles, num_groups = ceil_div(job.n, job.rows), ceil_div(job.num_inner, job.width)
+    for tile in claim_tasks(job.tiles, pool.thread_number(control)):
+        strip, group = divmod(tile, num_groups)
+        outer, row_tile = divmod(strip, num_row_tiles)
         row, column = row_tile * job.rows, group * job.width
         width = min(job.width, job.num_inner - column)
         count = min(job.rows, job.n - row) * width
@@ -113,13 +112,21 @@ def subtract_neighbours(job: _Job, control: Any, element: Any) -> None:
         target = locate(job.out, outer, row, column)
         own = fetch(job.x, source, count, own_buffer)
         results = reserve(job.out, target, write_buffer)
-        kept = min(max(job.lag - row, 0) * width, count)
-        for i in range(kept):
-            results[i] = own[i]
-        earlier = fetch(
-            job.x, source + kept * job.x.element_step - job.lag * job.x.step, count - kept, earlier_buffer
-        )
-        for i in range(kept, count, LANES):
-            difference = subtract(load_before(own, i, count), load_before(earlier, i - kept, count - kept))
-            store_before(results, i, count, difference)
+
+        # 1. Subtract wherever an earlier element exists, even if it is another sequence's.
+        skipped = min(max(job.lag - row, 0) * width, count)
+        rest = count - skipped
+        behind = source + skipped * job.x.element_step - job.lag * job.x.step
+        earlier = fetch(job.x, behind, rest, earlier_buffer)
+        later, differences = advance(own, skipped), advance(results, skipped)
+        for i in range(0, rest & -SPAN, SPAN):
+            _subtract_span(later, earlier, differences, i, SPAN, stored, element)
+        _subtract_span(later, earlier, differences, rest & -SPAN, rest % SPAN, stored, element)
+
+        # 2. Copy the first elements of each sequence over that.
+        for start in range(-(row % job.period) * width, count, job.period * width):
+            stop = min(start + job.lag * width, count)
+            for i in range(max(start, 0), stop, SPAN):
+                keep_rolled()
+                store_span(results, i, stop - i, load_span(own, i, stop - i))
         commit(job.out, target, count, write_buffer)

@@ -1,7 +1,8 @@
 """Exact scans: each result is the true sum of its terms, rounded once.
 
-A first pass totals each chunk's last segment, in limbs. The second scans a tile's slices like any data.
-Where a carry joins them, it tries two floats for the carry, and takes the limbs if the rounding is in doubt.
+Columns go to `exact_columns` first. In lines, a first pass totals each chunk's last segment, in limbs.
+The second scans a tile's slices like any data. Where a carry joins them, it tries two floats for the carry,
+and takes the limbs if the rounding is in doubt.
 """
 
 from typing import Any, NamedTuple
@@ -12,6 +13,10 @@ from torch import Tensor
 
 from mmvram_kernels.cpu.runtime import pool
 from mmvram_kernels.cpu.runtime.entries import entry, launch, scratch
+from mmvram_kernels.cpu.scan import slabs
+from mmvram_kernels.cpu.scan.exact_columns import ColumnsJob, scan_exact_columns
+from mmvram_kernels.cpu.scan.short_lines import can_join, joined_heads
+from mmvram_kernels.cpu.scan.slabs import Accesses
 from mmvram_kernels.cpu.segments.heads import (
     IDS,
     TILE_WORDS,
@@ -25,15 +30,27 @@ from mmvram_kernels.cpu.segments.heads import (
 )
 from mmvram_kernels.cpu.simd.elements import FLOAT64, INT64
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
+from mmvram_kernels.cpu.simd.odd_rounding import ready_to_round
 from mmvram_kernels.cpu.simd.operators import ADD, Total
-from mmvram_kernels.cpu.simd.pointers import Address, advance, clear, item_size, pointer, spill, stack
+from mmvram_kernels.cpu.simd.pointers import (
+    Address,
+    address_of,
+    advance,
+    clear,
+    item_size,
+    pointer,
+    spill,
+    stack,
+)
 from mmvram_kernels.cpu.simd.rounding import rounded_once, two_sum
 from mmvram_kernels.cpu.simd.vectors import ceil_div
 from mmvram_kernels.cpu.tile import slices, wide
 from mmvram_kernels.cpu.tile.lines import reduce_fragment, scan_tile
 from mmvram_kernels.cpu.tile.slices import REFUSED, Format
 from mmvram_kernels.cpu.tile.views import (
+    ALONG_INNER,
     ALONG_N,
+    LINES,
     TILE,
     WORD,
     Access,
@@ -44,6 +61,7 @@ from mmvram_kernels.cpu.tile.views import (
     fetch,
     fill_outside,
     flat,
+    geometry_of,
     locate,
     part_of,
     reading,
@@ -75,12 +93,13 @@ class _Job(NamedTuple):
 
 
 class _Plan(NamedTuple):
-    x: Access
-    out: Access
+    of_lines: Accesses
+    of_columns: Accesses
     marking: Marking
     format: Format
     total_chunks: int
     scan_chunks: int
+    scan_columns: int
 
 
 class _Carry(NamedTuple):
@@ -105,15 +124,18 @@ def plan_exact_scan(
     marking = plan_marking(segments, mode.reverse)
     workers = (
         pool.worker(total_chunks, element),
-        pool.worker(scan_chunks, element, result, rounds_again, mode.exclusive),
+        pool.worker(scan_chunks, element, result, out, rounds_again, mode.exclusive),
+        pool.worker(scan_exact_columns, x, out, mode.exclusive),
     )
+    of_lines = Accesses(reading(x, element), writing(out, result))
     enter = entry(
-        _scan, _Plan(reading(x, element), writing(out, result), marking, slices.format_of(x), *workers)
+        _scan, _Plan(of_lines, slabs.stored_accesses(x, out), marking, slices.format_of(x), *workers)
     )
 
     def scan(x: View, out: Any, segments: Any, limbs: Tensor | None = None) -> None:
         given = flat(None if segments is None else view_of(segments))
-        if enter(*flat(x), *flat(out), *given, 0 if limbs is None else limbs.data_ptr()):
+        carries = 0 if limbs is None else limbs.data_ptr()
+        if enter(*flat(x), *flat(out), *given, carries, torch.get_num_threads()):
             fill_outside(out, segments, are_ids=marking.kind == IDS)
 
     return scan
@@ -125,27 +147,52 @@ def _record(job: _Job, task: int) -> Any:
     return advance(pointer(job.carries, INT64), task * (1 + job.format.limbs.length))
 
 
+@inlined
+def _view(call: Any, x: Strided, access: Access, geometry: Geometry, covered: tuple) -> TileView:
+    return tile_view(call, part_of(x, access, *covered), access, geometry)
+
+
 @routine
-def _scan(plan: _Plan, x: Strided, out: Strided, segments: Strided, given: int, call: Any) -> int:
+def _scan(
+    plan: _Plan, x: Strided, out: Strided, segments: Strided, given: int, threads: int, call: Any
+) -> int:
     """Returns whether any element is in no segment."""
-    geometry = Geometry(x.outer, x.inner, 0, ALONG_N)
-    layout = plan.format.limbs
-    reverse = plan.marking.reverse
-    heads, first, last = heads_of(call, plan.marking, segments, geometry, x.n, int64(0))
-    n = last - first
-    num_sequences = x.outer * x.inner
-    num_chunks = ceil_div(last - first, _CHUNK)
+    marking, geometry = plan.marking, geometry_of(x)
+    joins = not given and can_join(marking, x, out)
+    if geometry.axis == ALONG_INNER and not (given or joins):
+        heads, first, last = heads_of(call, marking, segments, geometry, x.n, int64(0))
+        if first == last:
+            return 1
+        covered, failures = (first, last, marking.reverse), stack(INT64, 1)
+        source = _view(call, x, plan.of_columns.x, geometry, covered)
+        target = _view(call, out, plan.of_columns.out, geometry, covered)
+        outer, inner, n = geometry.num_outer, geometry.num_inner, last - first
+        width = slabs.shared_width(geometry, threads, slabs.WIDEST)
+        failures[0], job = 0, ColumnsJob(source, target, heads, outer, n, inner, width, address_of(failures))
+        launch(call, plan.scan_columns, spill(job), 2 * outer * n * inner)
+        if failures[0] == 0:
+            return n < x.n
+    return _scan_lines(plan, x, out, segments, given, joins, call)
+
+
+@inlined
+def _scan_lines(
+    plan: _Plan, x: Strided, out: Strided, segments: Strided, given: int, joins: bool, call: Any
+) -> int:
+    marking, geometry, layout = plan.marking, Geometry(x.outer, x.inner, 0, ALONG_N), plan.format.limbs
+    heads, first, last = heads_of(call, marking, segments, geometry, x.n, int64(0))
+    if joins:
+        heads, geometry, last = joined_heads(call, marking, x.n), LINES, x.outer * x.n
+    n, covered = last - first, (first, last, marking.reverse)
+    num_sequences = geometry.num_outer * geometry.num_inner
+    num_chunks = ceil_div(n, _CHUNK)
     if n == 0:
         return 1
     carries = (
         scratch(call, 8 * num_sequences * num_chunks * (1 + layout.length)) if num_chunks > 1 or given else 0
     )
-    source = tile_view(call, part_of(x, plan.x, first, last, reverse), plan.x, geometry)
-    target = (
-        tile_view(call, part_of(out, plan.out, first, last, reverse), plan.out, geometry)
-        if out.address
-        else source
-    )
+    source = _view(call, x, plan.of_lines.x, geometry, covered)
+    target = _view(call, out, plan.of_lines.out, geometry, covered) if out.address else source
     job = _Job(
         source, target, heads, plan.format, n, x.inner, num_chunks, num_sequences * num_chunks, carries
     )
@@ -313,7 +360,7 @@ def _scan_in_limbs(
 
 @routine
 def scan_chunks(
-    job: _Job, control: Any, element: Any, result: Any, rounds_again: Any, exclusive: Any
+    job: _Job, control: Any, element: Any, result: Any, stored: Any, rounds_again: Any, exclusive: Any
 ) -> None:
     """The second pass. One task scans one chunk, from the limbs of its carry."""
     buffer = stack(element, TILE)
@@ -353,14 +400,19 @@ def scan_chunks(
             head = first_head(bits, length)
             lows = advance(sums, TILE) if count == 2 else zeros
             carried = head if carry.high != 0 else 0
-            _join(limbs, layout, carry, sums, lows, carried, results, rounds_again)
-            if count == 1 and not rounds_again:
+            if count == 1 and carry.low == 0:
+                for i in range(carried):
+                    total, lost = two_sum(carry.high, sums[i])
+                    results[i] = ready_to_round(total + 0.0, lost, stored)
+            else:
+                _join(limbs, layout, carry, sums, lows, carried, results, rounds_again)
+            if count == 1:
                 for i in range(carried, length):
-                    results[i] = sums[i] + 0.0
+                    results[i] = ready_to_round(sums[i] + 0.0, 0.0, stored)
             else:
                 for i in range(carried, length):
                     total, lost = two_sum(sums[i], lows[i])
-                    results[i] = rounded_once(total, lost, results, rounds_again)
+                    results[i] = ready_to_round(total + 0.0, lost, stored)
             commit(job.out, target, length, result_buffer)
             if head < length:
                 clear(limbs, layout.length)

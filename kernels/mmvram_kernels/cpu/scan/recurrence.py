@@ -1,4 +1,4 @@
-"""Linear recurrences, by the plain loop, with a 64-bit state.
+"""Linear recurrences and their adjoints, by the plain loop, with a 64-bit state.
 
 Composing factors would let them overflow where the state does not, so no segment is cut. A task takes a
 group of sequences, and the segments that start in its chunk. The bits therefore do not depend on the tasks.
@@ -9,8 +9,11 @@ from typing import Any, NamedTuple
 import torch
 from numba import int64
 
-from mmvram_kernels.cpu.runtime import pool
-from mmvram_kernels.cpu.runtime.entries import entry, launch
+from mmvram_kernels.cpu.runtime import compiler, pool
+from mmvram_kernels.cpu.runtime.entries import entry, launch, linked
+from mmvram_kernels.cpu.scan import recurrence_tiles as tiles
+from mmvram_kernels.cpu.scan import slabs
+from mmvram_kernels.cpu.scan.recurrence_tiles import Operands, Tile, Views
 from mmvram_kernels.cpu.segments.heads import (
     IDS,
     NONE,
@@ -19,100 +22,69 @@ from mmvram_kernels.cpu.segments.heads import (
     Marking,
     first_head,
     heads_of,
-    locate_flag,
-    mark_flags,
     mark_heads,
     plan_marking,
 )
-from mmvram_kernels.cpu.segments.partition import Tile
-from mmvram_kernels.cpu.simd.elements import INT64, convert
-from mmvram_kernels.cpu.simd.front_end import inlined, routine
-from mmvram_kernels.cpu.simd.llvm import LANES
-from mmvram_kernels.cpu.simd.operators import ADD, drop_marked
-from mmvram_kernels.cpu.simd.pointers import (
-    CACHE_LINE,
-    NOTHING_AHEAD,
-    advance,
-    clear,
-    prefetch,
-    prefetch_onward,
-    spill,
-    stack,
-)
-from mmvram_kernels.cpu.simd.vectors import (
-    ceil_div,
-    load,
-    load_before,
-    multiply_add,
-    store,
-    store_before,
-    zero_if,
-)
-from mmvram_kernels.cpu.tile.columns import WIDTH
+from mmvram_kernels.cpu.simd.elements import INT64
+from mmvram_kernels.cpu.simd.front_end import routine
+from mmvram_kernels.cpu.simd.pointers import Address, address_of, call_address, spill, stack
+from mmvram_kernels.cpu.simd.vectors import ceil_div
+from mmvram_kernels.cpu.tile.tiling import Coords
 from mmvram_kernels.cpu.tile.views import (
     ALONG_N,
     NO_VIEW,
     TILE,
-    WORD,
     Access,
     Geometry,
     Strided,
     TileView,
-    commit,
-    commit_rows,
-    fetch,
-    fetch_rows,
+    bare_view,
     fill_outside,
     flat,
-    geometry_of,
-    locate,
     part_of,
-    reading,
-    reserve,
-    reserve_rows,
     tile_view,
     writing,
 )
-from mmvram_kernels.interface import Parts, Segments, Step, accumulator, view_of
+from mmvram_kernels.interface import Parts, Segments, Step, View, view_of
 
 _CHUNK = 16 * TILE
-_NARROWEST_GROUP = 2 * LANES
-_TWO_ROWS = 2 * WIDTH
-_ROWS_AHEAD = 8
+_STATE_WORDS = 2 * slabs.WIDEST  # a complex state takes two words
+_ABSENT = flat(None)
 
 
 class _Job(NamedTuple):
-    a: TileView
-    b: TileView
-    out: TileView
-    ai: TileView
-    bi: TileView
-    out_i: TileView
-    """The imaginary parts, if there are any."""
+    views: Address
+    step: int
+    """One of the helpers in `recurrence_tiles`."""
     heads: Heads
-    columns: int
-    """Whether vectors run across the sequences."""
+    lag: int
     n: int
     num_inner: int
     width: int
-    num_groups: int
+    tile_rows: int
     chunk_size: int
     num_chunks: int
     num_tasks: int
-    tasks_per_claim: int
 
 
-class _Plan(NamedTuple):
+class _Accesses(NamedTuple):
     a: Access
     b: Access
     out: Access
+
+
+class _Plan(NamedTuple):
+    first: _Accesses
+    second: _Accesses
     marking: Marking
+    lag: int
+    """1 in an adjoint, in which each element takes the factor of the one before it."""
+    step_line: int
+    step_columns: int
     recur: int
 
 
-class _Part(NamedTuple):
-    """The real or the imaginary part of each operand."""
-
+class _Given(NamedTuple):
     a: Strided
     b: Strided
     out: Strided
@@ -125,74 +97,112 @@ def plan_recurrence(
 
     A segment starts from b, whatever its first a.
     """
-    dtype = accumulator(out, a, b)
-    worker = pool.worker(recur, dtype, torch.float64 if dtype.is_floating_point else dtype)
+    wide = torch.float64 if out.is_floating_point else torch.int64
+    accesses = _Accesses(slabs.as_stored(a), slabs.as_stored(b), writing(out, out))
+    real = [
+        compiler.helper(body, a, b, b, out, wide, False) for body in (tiles.step_line, tiles.step_columns)
+    ]
+    complex_ = [compiler.helper(tiles.step_complex, a, b, out, wide, columns) for columns in (False, True)]
     marking = plan_marking(segments, reverse)
-    accesses = reading(a, dtype), reading(b, dtype), writing(out, dtype)
-    enter = entry(_recur, _Plan(*accesses, marking, worker))
-    absent = flat(None) * 3
+    run_real, run_complex = (_plan_run(accesses, accesses, marking, 0, steps) for steps in (real, complex_))
 
     def recurrence(a: Parts, b: Parts, out: Parts, segments: Any) -> None:
-        imaginary = (*flat(a[1]), *flat(b[1]), *flat(out[1])) if len(out) > 1 else absent
-        given = flat(None if segments is None else view_of(segments))
-        if enter(*flat(a[0]), *flat(b[0]), *flat(out[0]), *imaginary, *given, torch.get_num_threads()):
-            for part in out:
-                fill_outside(part, segments, are_ids=marking.kind == IDS)
+        if len(out) == 1:
+            run_real((*flat(a[0]), *flat(b[0]), *flat(out[0]), *_ABSENT * 3), out, segments)
+        else:
+            run_complex(
+                [word for i in (0, 1) for part in (a, b, out) for word in flat(part[i])], out, segments
+            )
 
     return recurrence
 
 
+def plan_adjoint(
+    a: torch.dtype,
+    grad: torch.dtype,
+    y: torch.dtype | None,
+    out: torch.dtype,
+    segments: Segments | None,
+    reverse: bool,
+) -> Step:
+    """`step(a, grad, y, grad_a, grad_b, segments)` stores the gradients of a real recurrence that gave y.
+
+    They are grad_b[i] = a[i+1] * grad_b[i+1] + grad[i] and grad_a[i] = grad_b[i] * y[i-1], within each
+    segment, and both have the dtype `out`. If y is None, so is grad_a. `reverse` is the recurrence's own.
+    """
+    first = _Accesses(slabs.as_stored(a), slabs.as_stored(grad), writing(out, out))
+    constants = a, grad, y or grad, out, torch.float64, y is not None
+    steps = [compiler.helper(body, *constants) for body in (tiles.step_line, tiles.step_columns)]
+    run = _plan_run(
+        first, first._replace(b=slabs.as_stored(y)), plan_marking(segments, not reverse), 1, steps
+    )
+
+    def adjoint(
+        a: View, grad: View, y: View | None, grad_a: View | None, grad_b: View, segments: Any
+    ) -> None:
+        words = *flat(a), *flat(grad), *flat(grad_b), *_ABSENT, *flat(y), *flat(grad_a)
+        run(words, (grad_b,) if grad_a is None else (grad_a, grad_b), segments)
+
+    return adjoint
+
+
+def _plan_run(first: _Accesses, second: _Accesses, marking: Marking, lag: int, steps: list[int]) -> Step:
+    enter = entry(_recur, _Plan(first, second, marking, lag, steps[0], steps[1], pool.worker(recur)))
+
+    def run(operands: Any, results: Parts, segments: Any) -> None:
+        given = _ABSENT if segments is None else flat(view_of(segments))
+        if enter(*operands, *given, torch.get_num_threads()):
+            for result in results:
+                fill_outside(result, segments, are_ids=marking.kind == IDS)
+
+    return run
+
+
 @routine
-def _views(call: Any, plan: _Plan, part: _Part, geometry: Geometry, first: int, last: int) -> tuple:
-    if not part.out.address:
-        return NO_VIEW, NO_VIEW, NO_VIEW
-    reverse = plan.marking.reverse
-    return (
-        tile_view(call, part_of(part.a, plan.a, first, last, reverse), plan.a, geometry),
-        tile_view(call, part_of(part.b, plan.b, first, last, reverse), plan.b, geometry),
-        tile_view(call, part_of(part.out, plan.out, first, last, reverse), plan.out, geometry),
+def _view(call: Any, x: Strided, access: Access, geometry: Geometry, covered: tuple) -> TileView:
+    """A line is read a number at a time, so it needs no converter for its stride."""
+    if not x.address:
+        return NO_VIEW
+    part = part_of(x, access, *covered)
+    if geometry.axis == ALONG_N and x.address > 0:
+        return bare_view(part, access.item_size)
+    return tile_view(call, part, access, geometry)
+
+
+@routine
+def _operands(call: Any, given: _Given, accesses: _Accesses, geometry: Geometry, covered: tuple) -> Operands:
+    return Operands(
+        _view(call, given.a, accesses.a, geometry, covered),
+        _view(call, given.b, accesses.b, geometry, covered),
+        _view(call, given.out, accesses.out, geometry, covered),
     )
 
 
 @routine
-def _recur(plan: _Plan, real: _Part, imaginary: _Part, segments: Strided, threads: int, call: Any) -> int:
+def _recur(plan: _Plan, first: _Given, second: _Given, segments: Strided, threads: int, call: Any) -> int:
     """Returns whether any element is in no segment."""
-    geometry = geometry_of(real.b)
-    heads, first, last = heads_of(call, plan.marking, segments, geometry, real.b.n, int64(0))
-    outer = geometry.num_outer
-    n = last - first
-    inner = geometry.num_inner
-    columns = geometry.axis != ALONG_N
+    geometry = slabs.slab_geometry(first.out if plan.lag else first.b, plan.marking)
+    heads, start, stop = heads_of(call, plan.marking, segments, geometry, first.b.n, int64(0))
+    n, inner, columns = stop - start, geometry.num_inner, geometry.axis != ALONG_N
     if n == 0:
         return 1
-    a, b, out = _views(call, plan, real, geometry, first, last)
-    ai, bi, out_i = _views(call, plan, imaginary, geometry, first, last)
-    per_thread = ceil_div(inner, _NARROWEST_GROUP * ceil_div(threads, outer)) * _NARROWEST_GROUP
-    width = min(min(inner, per_thread), WIDTH) if columns else 1
-    chunk_size = n if heads.kind == NONE or (heads.per_sequence and columns) else max(_CHUNK // width, TILE)
-    num_groups = ceil_div(inner, width)
-    num_chunks = ceil_div(n, chunk_size)
-    tasks_per_claim = max(_CHUNK // (n * width), 1)
-    job = _Job(
-        a,
-        b,
-        out,
-        ai,
-        bi,
-        out_i,
+    covered = start, stop, plan.marking.reverse
+    views = Views(
+        _operands(call, first, plan.first, geometry, covered),
+        _operands(call, second, plan.second, geometry, covered),
         heads,
-        columns,
-        n,
-        inner,
-        width,
-        num_groups,
-        chunk_size,
-        num_chunks,
-        outer * num_groups * num_chunks,
-        tasks_per_claim,
     )
-    launch(call, plan.recur, spill(job), outer * n * inner)
-    return n < real.b.n
+    step = linked(call, plan.step_columns if columns else plan.step_line)
+    width = slabs.shared_width(geometry, threads, slabs.WIDEST) if columns else 1
+    tile_rows = TILE // width if second.a.address else TILE
+    chunk_size = n if heads.kind == NONE or (heads.per_sequence and columns) else max(_CHUNK // width, TILE)
+    num_chunks = ceil_div(n, chunk_size)
+    num_tasks = geometry.num_outer * ceil_div(inner, width) * num_chunks
+    job = _Job(
+        spill(views), step, heads, plan.lag, n, inner, width, tile_rows, chunk_size, num_chunks, num_tasks
+    )
+    launch(call, plan.recur, spill(job), 2 * geometry.num_outer * n * inner)
+    return n < first.b.n
 
 
 @routine
@@ -208,136 +218,23 @@ def _next_head(job: _Job, outer: int, column: int, start: int, stop: int, bits: 
 
 
 @routine
-def _step_line(job: _Job, tile: Tile, bits: Any, state: Any, element: Any, wide: Any) -> None:
-    """Takes the recurrence through one tile of a line."""
-    corner = (tile.outer, tile.start, tile.column)
-    count = tile.rows
-    buffer = stack(element, TILE)
-    a = fetch(job.a, locate(job.a, *corner), count, stack(element, TILE))
-    b = fetch(job.b, locate(job.b, *corner), count, stack(element, TILE))
-    out = reserve(job.out, locate(job.out, *corner), buffer)
-    y = state[0]
-    for start in range(0, count, WORD):
-        marks = bits[start // WORD]
-        prefetch_onward(advance(a, start), WORD)
-        prefetch_onward(advance(b, start), WORD)
-        if marks == 0:
-            for i in range(start, min(start + WORD, count)):
-                y = multiply_add(convert(a[i], element, wide), y, convert(b[i], element, wide))
-                out[i] = convert(y, wide, element)
-            continue
-        for i in range(start, min(start + WORD, count)):
-            head = marks >> i - start & 1
-            factor = zero_if(convert(a[i], element, wide), head)
-            y = multiply_add(factor, zero_if(y, head), convert(b[i], element, wide))
-            out[i] = convert(y, wide, element)
-    state[0] = y
-    commit(job.out, locate(job.out, *corner), count, buffer)
-
-
-@inlined
-def _mark_columns(job: _Job, tile: Tile, row: int, bits: Any, column_bits: Any) -> bool:
-    """Marks the sequences in which a row starts a segment. False if it can tell that none does."""
-    head = bits[row // WORD] >> row % WORD & 1
-    position = tile.start + row
-    if job.heads.per_sequence and job.columns and position > 0:
-        flags = locate_flag(job.heads, tile.outer, position, tile.column)
-        mark_flags(job.heads.view, flags, tile.width, column_bits)
-        return True
-    for word in range((tile.width + WORD - 1) // WORD):
-        column_bits[word] = -head
-    return head != 0
-
-
-@routine
-def _step_columns(job: _Job, tile: Tile, bits: Any, state: Any, element: Any, wide: Any) -> None:
-    """Takes the recurrence through one tile of a column group."""
-    a_buffer = stack(element, WIDTH)
-    b_buffer = stack(element, WIDTH)
-    buffer = stack(element, WIDTH)
-    column_bits = stack(INT64, TILE_WORDS)
-    width = tile.width
-    for row in range(tile.rows):
-        corner = (tile.outer, tile.start + row, tile.column)
-        restarts = _mark_columns(job, tile, row, bits, column_bits)
-        a = fetch(job.a, locate(job.a, *corner), width, a_buffer)
-        b = fetch(job.b, locate(job.b, *corner), width, b_buffer)
-        out = reserve(job.out, locate(job.out, *corner), buffer)
-        for view in (job.a, job.b, job.out):
-            ahead = locate(view, *corner) + _ROWS_AHEAD * view.step
-            for line in range(0, min(width * view.element_step, width * 8), CACHE_LINE):
-                prefetch(ahead + line)
-        for i in range(0, width, LANES):
-            factor = convert(load_before(a, i, width), element, wide)
-            y = load(state, i)
-            if restarts:
-                marks = column_bits[i // WORD] >> i % WORD
-                factor = drop_marked(factor, marks, ADD)
-                y = drop_marked(y, marks, ADD)
-            y = multiply_add(factor, y, convert(load_before(b, i, width), element, wide))
-            store(state, i, y)
-            store_before(out, i, width, convert(y, wide, element))
-        commit(job.out, locate(job.out, *corner), width, buffer)
-
-
-@routine
-def _step_complex(job: _Job, tile: Tile, bits: Any, state: Any, element: Any, wide: Any) -> None:
-    """Takes a complex recurrence through one tile. A trailing i marks an imaginary part."""
-    corner = (tile.outer, tile.start, tile.column)
-    rows = tile.rows
-    width = tile.width
-    a = fetch_rows(job.a, locate(job.a, *corner), rows, width, stack(element, TILE))
-    ai = fetch_rows(job.ai, locate(job.ai, *corner), rows, width, stack(element, TILE))
-    b = fetch_rows(job.b, locate(job.b, *corner), rows, width, stack(element, TILE))
-    bi = fetch_rows(job.bi, locate(job.bi, *corner), rows, width, stack(element, TILE))
-    buffer = stack(element, TILE)
-    buffer_i = stack(element, TILE)
-    column_bits = stack(INT64, TILE_WORDS)
-    out = reserve_rows(job.out, locate(job.out, *corner), rows, width, buffer)
-    out_i = reserve_rows(job.out_i, locate(job.out_i, *corner), rows, width, buffer_i)
-    for row in range(rows):
-        _mark_columns(job, tile, row, bits, column_bits)
-        for column in range(width):
-            i = row * width + column
-            y = state[2 * column]
-            yi = state[2 * column + 1]
-            real = convert(b[i], element, wide)
-            imaginary = convert(bi[i], element, wide)
-            if not column_bits[column // WORD] >> column % WORD & 1:
-                c = convert(a[i], element, wide)
-                ci = convert(ai[i], element, wide)
-                real = c * y - ci * yi + real
-                imaginary = c * yi + ci * y + imaginary
-            state[2 * column], state[2 * column + 1] = real, imaginary
-            out[i], out_i[i] = convert(real, wide, element), convert(imaginary, wide, element)
-    commit_rows(job.out, locate(job.out, *corner), rows, width, buffer)
-    commit_rows(job.out_i, locate(job.out_i, *corner), rows, width, buffer_i)
-
-
-@routine
-def recur(job: _Job, control: Any, element: Any, wide: Any) -> None:
+def recur(job: _Job, control: Any) -> None:
     """One task takes the segments that start in one chunk, each to its end."""
-    state = stack(wide, _TWO_ROWS)
+    state = address_of(stack(INT64, _STATE_WORDS))
     bits = stack(INT64, TILE_WORDS)
-    for task in pool.claim_tasks(control, job.num_tasks, job.tasks_per_claim):
+    num_groups = ceil_div(job.num_inner, job.width)
+    for task in pool.claim_tasks(control, job.num_tasks, slabs.tasks_per_claim(job.n, job.width)):
         strip, chunk = divmod(task, job.num_chunks)
-        outer, group = divmod(strip, job.num_groups)
+        outer, group = divmod(strip, num_groups)
         column = group * job.width
         chunk_end = min((chunk + 1) * job.chunk_size, job.n)
         width = min(job.width, job.num_inner - column)
-        start = _next_head(job, outer, column, chunk * job.chunk_size, chunk_end, bits)
-        stop = _next_head(job, outer, column, chunk_end, job.n, bits) if start < chunk_end else start
-        most = TILE // width if job.out_i.address else TILE
-        for at in range(start, stop, most):
-            tile = Tile(outer, column, width, at, min(most, stop - at), 0, 0, 0, NOTHING_AHEAD)
-            if job.heads.kind == NONE or (job.heads.per_sequence and job.columns):
-                clear(bits, TILE_WORDS)
-            else:
-                mark_heads(job.heads, outer, column, at, tile.rows, bits)
-            bits[0] |= at == start
-            if job.out_i.address:
-                _step_complex(job, tile, bits, state, element, wide)
-            elif job.columns:
-                _step_columns(job, tile, bits, state, element, wide)
-            else:
-                _step_line(job, tile, bits, state, element, wide)
+        at = _next_head(job, outer, column, chunk * job.chunk_size, chunk_end, bits)
+        stop = _next_head(job, outer, column, chunk_end, job.n, bits) if at < chunk_end else at
+        while at < stop:
+            # An adjoint's first row wraps round to the last factor, which it ignores and gives no gradient.
+            wraps = at < job.lag
+            rows = 1 if wraps else min(job.tile_rows, stop - at)
+            factors_at = job.n - 1 if wraps else at - job.lag
+            call_address(job.step, Tile(job.views, Coords(outer, at, column), factors_at, rows, width, state))
+            at += rows

@@ -1,4 +1,4 @@
-"""Scans down columns, a row of a column group at a time.
+"""Scans down columns, a slab of a column group at a time.
 
 Where there are too few column groups to keep the threads busy, the rows are cut into chunks as well. A first
 pass then totals each chunk's last segment, and the second starts each chunk from the totals before it.
@@ -8,59 +8,31 @@ from typing import Any, NamedTuple
 
 from mmvram_kernels.cpu.runtime import pool
 from mmvram_kernels.cpu.runtime.entries import scratch
-from mmvram_kernels.cpu.segments.heads import (
-    TILE_WORDS,
-    Heads,
-    last_head,
-    locate_flag,
-    mark_flags,
-    mark_heads,
-)
-from mmvram_kernels.cpu.simd.elements import BYTE, INT64
-from mmvram_kernels.cpu.simd.front_end import inlined, routine
-from mmvram_kernels.cpu.simd.llvm import LANES, SQUARE
-from mmvram_kernels.cpu.simd.operators import Total, combine, drop_if_marked, drop_marked, settle
-from mmvram_kernels.cpu.simd.pointers import Address, advance, pointer, prefetch_onward, stack, stack_like
+from mmvram_kernels.cpu.scan import slabs
+from mmvram_kernels.cpu.scan.slabs import MARK_WORDS, WIDEST, Marks, Slab, below, from_column
+from mmvram_kernels.cpu.segments.heads import TILE_WORDS, Heads, last_head, mark_heads
+from mmvram_kernels.cpu.simd.elements import BYTE, INT64, convert
+from mmvram_kernels.cpu.simd.front_end import inlined, routine, separate
+from mmvram_kernels.cpu.simd.llvm import LANES
+from mmvram_kernels.cpu.simd.operators import Total, combine, identity, settle
+from mmvram_kernels.cpu.simd.pointers import Address, advance, pointer, prefetch_onward, stack
+from mmvram_kernels.cpu.simd.spans import SPAN, choose, keep_rolled, load_span, span_of, store_span
 from mmvram_kernels.cpu.simd.vectors import (
     ceil_div,
     deinterleave,
     interleave,
-    load,
     load_before,
     splat,
-    store,
     store_before,
 )
-from mmvram_kernels.cpu.tile.columns import (
-    WIDTH,
-    clear_columns,
-    copy_columns,
-    fold_row,
-    fold_rows,
-    settle_columns,
-)
 from mmvram_kernels.cpu.tile.lines import SETTLE_EVERY, scan_vector
-from mmvram_kernels.cpu.tile.tiling import Coords
-from mmvram_kernels.cpu.tile.views import (
-    TILE,
-    WORD,
-    Geometry,
-    TileView,
-    commit,
-    commit_rows,
-    fetch,
-    fetch_rows,
-    locate,
-    reserve,
-    reserve_rows,
-)
+from mmvram_kernels.cpu.tile.tiling import Coords, locate_at
+from mmvram_kernels.cpu.tile.views import ALONG_INNER, TILE, WORD, Geometry, TileView
 
-# A fixed number, not the thread count, so that the order of additions is the same on every machine.
+# These are fixed numbers, not the thread count, so that the order of additions is the same on every machine.
 _ENOUGH_TASKS = 32
-# Flags per sequence rule chunks out, so narrower groups supply the tasks.
-_PER_SEQUENCE_WIDTH = 64
+_COLUMNS_A_TASK = 256
 _LONGEST_CHUNK = 1 << 20
-_NARROW_GROUP = SETTLE_EVERY * LANES
 _TWO_VECTORS = 2 * LANES
 
 
@@ -68,7 +40,6 @@ class _Job(NamedTuple):
     x: TileView
     out: TileView
     heads: Heads
-    exclusive: int
     n: int
     num_inner: int
     width: int
@@ -83,205 +54,236 @@ class _Job(NamedTuple):
 
 @routine
 def columns_job(
-    call: Any, x: TileView, out: TileView, heads: Heads, geometry: Geometry, n: int, exclusive: int, size: int
+    call: Any, x: TileView, out: TileView, heads: Heads, geometry: Geometry, n: int, threads: int, size: int
 ) -> _Job:
     """Makes the job of both passes. `size` is the accumulator's, in bytes."""
-    outer, inner = geometry.num_outer, geometry.num_inner
-    width = min(inner, _PER_SEQUENCE_WIDTH if heads.per_sequence and outer < _ENOUGH_TASKS else WIDTH)
-    num_groups, chunk_size = ceil_div(inner, width), n
+    outer, inner, chunk_size = geometry.num_outer, geometry.num_inner, n
     if not heads.per_sequence:
-        chunk_size = min(max(ceil_div(n, ceil_div(_ENOUGH_TASKS, outer * num_groups)), TILE), _LONGEST_CHUNK)
+        wanted = ceil_div(_ENOUGH_TASKS, outer * ceil_div(inner, _COLUMNS_A_TASK))
+        chunk_size = min(max(ceil_div(n, wanted), TILE), _LONGEST_CHUNK)
     num_chunks = ceil_div(n, chunk_size)
+    width = slabs.shared_width(
+        Geometry(outer * max(n // chunk_size, 1), inner, 0, ALONG_INNER), threads, WIDEST
+    )
+    num_groups = ceil_div(inner, width)
     num_tasks = outer * num_groups * num_chunks
     totals = scratch(call, num_tasks * (width * size + 1)) if num_chunks > 1 else 0
     restarts = totals + num_tasks * width * size
     return _Job(
-        x,
-        out,
-        heads,
-        exclusive,
-        n,
-        inner,
-        width,
-        num_groups,
-        chunk_size,
-        num_chunks,
-        num_tasks,
-        totals,
-        restarts,
+        x, out, heads, n, inner, width, num_groups, chunk_size, num_chunks, num_tasks, totals, restarts
     )
 
 
 @inlined
-def _place(job: _Job, task: int) -> tuple[int, int, int, int, int]:
-    """A task's outer index, first column, width, and range of rows."""
+def _place(job: _Job, task: int) -> tuple[Coords, int, int]:
+    """A task's first element, its width, and the end of its rows."""
     strip, chunk = divmod(task, job.num_chunks)
     outer, group = divmod(strip, job.num_groups)
-    column = group * job.width
-    return (
-        outer,
-        column,
-        min(job.width, job.num_inner - column),
-        chunk * job.chunk_size,
-        min((chunk + 1) * job.chunk_size, job.n),
-    )
+    first = Coords(outer, chunk * job.chunk_size, group * job.width)
+    return first, min(job.width, job.num_inner - first.inner), min(first.position + job.chunk_size, job.n)
+
+
+@inlined
+def _clear(state: Total, width: int, op: Any) -> None:
+    for column in range(0, width, SPAN):
+        keep_rolled()
+        store_span(state.high, column, SPAN, span_of(identity(state.high, op)))
+        store_span(state.low, column, SPAN, span_of(identity(state.low, op)))
+
+
+@separate
+def _fold_slab(
+    terms: Slab, done: int, rows: int, width: int, state: Total, source: Any, element: Any, op: Any
+) -> None:
+    """Takes a slab into each column's running total, which has taken `done` rows."""
+    for column in range(0, width, SPAN):
+        x = from_column(terms, column)
+        high, low = load_span(state.high, column, SPAN), load_span(state.low, column, SPAN)
+        for row in range(done + 1, done + rows + 1):
+            keep_rolled()
+            low, x = combine(low, slabs.read(x, width - column, rows, source, element), op), below(x)
+            if row % SETTLE_EVERY == 0:
+                high, low = settle(high, low, op)
+        store_span(state.high, column, SPAN, high)
+        store_span(state.low, column, SPAN, low)
 
 
 @routine
-def _fold_packed(x: TileView, address: int, rows: int, width: int, totals: Any, buffer: Any, op: Any) -> int:
-    """Totals narrow rows that lie end to end, many to a vector. It gives the number of rows that it took."""
-    if width > LANES or x.converter or x.step != width * x.element_step:
-        return 0
-    high = stack_like(totals, WIDTH)
-    low = stack_like(totals, WIDTH)
-    packed = SQUARE * width
-    clear_columns(high, low, packed, op)
-    wide = TileView(0, 0, SQUARE * x.step, x.inner_step, x.element_step, 0, 0)
-    fold_rows(wide, address, rows // SQUARE, packed, high, low, buffer, op)
-    copy_columns(high, low, packed, high, op)
-    while packed > width:
-        packed //= 2
-        for i in range(packed):
-            high[i] = combine(high[i], high[packed + i], op)
-    for i in range(width):
-        totals[i] = high[i]
-    return rows & -SQUARE
+def _fold_rows(
+    x: TileView, first: Coords, count: int, width: int, state: Total, source: Any, element: Any, op: Any
+) -> None:
+    buffer, height = stack(source, TILE), slabs.slab_height(width)
+    for done in range(0, count, height):
+        rows = min(height, count - done)
+        terms = slabs.fetch_slab(
+            x, Coords(first.outer, first.position + done, first.inner), rows, width, buffer
+        )
+        _fold_slab(terms, done, rows, width, state, source, element, op)
+
+
+@inlined
+def _lie_end_to_end(view: TileView, width: int) -> bool:
+    return view.converter == 0 and view.step == width * view.element_step
 
 
 @routine
-def total_columns(job: _Job, control: Any, element: Any, op: Any) -> None:
+def total_columns(job: _Job, control: Any, source: Any, element: Any, op: Any) -> None:
     """The first pass. One task totals the last segment of one chunk of a column group."""
-    high = stack(element, WIDTH)
-    low = stack(element, WIDTH)
-    buffer = stack(element, TILE)
+    state = Total(stack(element, WIDEST), stack(element, WIDEST))
     bits = stack(INT64, TILE_WORDS)
     for task in pool.claim_tasks(control, job.num_tasks, 1):
-        outer, column, width, start, stop = _place(job, task)
+        (outer, start, column), width, stop = _place(job, task)
         if stop == job.n:
             continue
-        head = -1
-        for at in range(start, stop, TILE):
-            count = min(TILE, stop - at)
-            mark_heads(job.heads, 0, 0, at, count, bits)
-            found = last_head(bits, count)
-            head = head if found < 0 else at + found
-        clear_columns(high, low, width, op)
-        first = max(head, start)
-        first += _fold_packed(
-            job.x, locate(job.x, outer, first, column), stop - first, width, low, buffer, op
-        )
-        fold_rows(job.x, locate(job.x, outer, first, column), stop - first, width, high, low, buffer, op)
-        copy_columns(high, low, width, advance(pointer(job.totals, element), task * job.width), op)
-        pointer(job.restarts, BYTE)[task] = head >= 0
+        for at in range(start + (stop - 1 - start & -TILE), start - 1, -TILE):
+            mark_heads(job.heads, 0, 0, at, min(TILE, stop - at), bits)
+            found = last_head(bits, min(TILE, stop - at))
+            if found >= 0:
+                start, pointer(job.restarts, BYTE)[task] = at + found, 1
+                break
+
+        # Narrow rows that lie end to end are taken SPAN at a time, as one wide row.
+        packing = SPAN if job.num_inner <= SPAN and _lie_end_to_end(job.x, width) else 1
+        packed, rest = divmod(stop - start, packing)
+        x, address = job.x, locate_at(job.x, Coords(outer, start, column))
+        wide = TileView(address, 0, packing * x.step, x.inner_step, x.element_step, x.converter, x.reordering)
+        _clear(state, packing * width, op)
+        _fold_rows(wide, Coords(0, 0, 0), packed, packing * width, state, source, element, op)
+        _fold_rows(x, Coords(outer, stop - rest, column), rest, width, state, source, element, op)
+        totals = advance(pointer(job.totals, element), task * job.width)
+        for i in range(width):
+            total = Total(identity(totals, op), identity(totals, op))
+            for at in range(i, packing * width, width):
+                keep_rolled()
+                total = settle(
+                    total.high, combine(total.low, combine(state.high[at], state.low[at], op), op), op
+                )
+            totals[i] = total.high
 
 
-@routine
-def _scan_narrow(
-    job: _Job, first: Coords, stop: int, carry: Total, read_buffer: Any, write_buffer: Any, op: Any
-) -> None:
-    """Rows of at most LANES, whose totals stay in registers. Each store spills into the next row's place."""
-    (outer, start, column), (high, low), width = first, carry, job.width
-    bits, most = stack(INT64, TILE_WORDS), TILE // LANES
-    for at in range(start, stop, most):
-        rows = min(most, stop - at)
-        target = locate(job.out, outer, at, column)
-        mark_heads(job.heads, 0, 0, at, rows, bits)
-        terms = fetch_rows(job.x, locate(job.x, outer, at, column), rows, width, read_buffer)
-        results = reserve_rows(job.out, target, rows, width, write_buffer)
-        count = rows * width
-        for group in range(0, rows, SETTLE_EVERY):
-            marks = bits[group // WORD] >> group % WORD
-            prefetch_onward(advance(terms, group * width), _NARROW_GROUP)
-            for i in range(group * width, min((group + SETTLE_EVERY) * width, count), width):
-                high = drop_if_marked(high, marks & 1, op)
-                before = drop_if_marked(low, marks & 1, op)
-                low = combine(before, load_before(terms, i, count), op)
-                marks = marks >> 1
-                store_before(results, i, count, combine(high, before if job.exclusive else low, op))
-            high, low = settle(high, low, op)
-        commit_rows(job.out, target, rows, width, write_buffer)
-
-
-@routine
+@inlined
 def _scan_pairs(
-    job: _Job, outer: int, start: int, stop: int, carry: Total, read_buffer: Any, write_buffer: Any, op: Any
+    job: _Job,
+    first: Coords,
+    stop: int,
+    carry: Total,
+    source: Any,
+    element: Any,
+    target: Any,
+    op: Any,
+    exclusive: Any,
 ) -> None:
     """Rows of two, such as complex numbers. They are taken apart in registers, and scanned as two lines."""
     bits = stack(INT64, TILE_WORDS)
-    most = TILE // 2
-    exclusive = job.exclusive != 0
     even = Total(splat(carry.high[0]), splat(carry.low[0]))
     odd = Total(splat(carry.high[1]), splat(carry.low[1]))
-    for at in range(start, stop, most):
-        rows = min(most, stop - at)
-        target = locate(job.out, outer, at, 0)
+    for at in range(first.position, stop, TILE):
+        rows, corner = min(TILE, stop - at), Coords(first.outer, at, 0)
+        terms, results = (
+            pointer(locate_at(job.x, corner), source),
+            pointer(locate_at(job.out, corner), target),
+        )
         mark_heads(job.heads, 0, 0, at, rows, bits)
-        terms = fetch_rows(job.x, locate(job.x, outer, at, 0), rows, 2, read_buffer)
-        results = reserve_rows(job.out, target, rows, 2, write_buffer)
-        count = 2 * rows
         for row in range(0, rows, LANES):
+            keep_rolled()
             i, marks = 2 * row, bits[row // WORD] >> row % WORD
             prefetch_onward(advance(terms, i), _TWO_VECTORS)
-            evens, odds = deinterleave(load_before(terms, i, count), load_before(terms, i + LANES, count))
+            left = convert(load_before(terms, i, 2 * rows), source, element)
+            evens, odds = deinterleave(
+                left, convert(load_before(terms, i + LANES, 2 * rows), source, element)
+            )
             evens, even_high, even_low = scan_vector(evens, marks, even.high, even.low, exclusive, op)
             odds, odd_high, odd_low = scan_vector(odds, marks, odd.high, odd.low, exclusive, op)
-            first, second = interleave(evens, odds)
-            store_before(results, i, count, first)
-            store_before(results, i + LANES, count, second)
-            even = Total(even_high, even_low)
-            odd = Total(odd_high, odd_low)
-            if row % _NARROW_GROUP == _NARROW_GROUP - LANES:
-                even = settle(even_high, even_low, op)
-                odd = settle(odd_high, odd_low, op)
-        commit_rows(job.out, target, rows, 2, write_buffer)
+            left, right = interleave(evens, odds)
+            store_before(results, i, 2 * rows, convert(left, element, target))
+            store_before(results, i + LANES, 2 * rows, convert(right, element, target))
+            even, odd = Total(even_high, even_low), Total(odd_high, odd_low)
+            if (row + LANES) % (SETTLE_EVERY * LANES) == 0:
+                even, odd = settle(even_high, even_low, op), settle(odd_high, odd_low, op)
+
+
+@separate
+def _scan_slab(
+    operands: tuple,
+    marks: Marks,
+    done: int,
+    rows: int,
+    width: int,
+    state: Total,
+    source: Any,
+    element: Any,
+    target: Any,
+    op: Any,
+    exclusive: Any,
+) -> None:
+    """`_fold_slab`, which also starts afresh at each head, and stores every total."""
+    nothing = span_of(identity(state.high, op))
+    for column in range(0, width, SPAN):
+        x, out = from_column(operands[0], column), from_column(operands[1], column)
+        heads, count = slabs.marks_from(marks, column), width - column
+        high, low = load_span(state.high, column, SPAN), load_span(state.low, column, SPAN)
+        for row in range(done + 1, done + rows + 1):
+            keep_rolled()
+            high, before = choose(heads.data[0], nothing, high), choose(heads.data[0], nothing, low)
+            low = combine(before, slabs.read(x, count, rows, source, element), op)
+            slabs.write(out, count, rows, combine(high, before if exclusive else low, op), element, target)
+            x, out, heads = below(x), below(out), below(heads)
+            if row % SETTLE_EVERY == 0:
+                high, low = settle(high, low, op)
+        store_span(state.high, column, SPAN, high)
+        store_span(state.low, column, SPAN, low)
+
+
+@inlined
+def _carry_into(job: _Job, task: int, width: int, state: Total, element: Any, op: Any) -> None:
+    """Totals the earlier chunks, back to the last one that has a head."""
+    _clear(state, width, op)
+    for earlier in range(task - task % job.num_chunks, task):
+        if pointer(job.restarts, BYTE)[earlier]:
+            _clear(state, width, op)
+        totals = advance(pointer(job.totals, element), earlier * job.width)
+        for column in range(0, width, SPAN):
+            keep_rolled()
+            low = combine(load_span(state.low, column, SPAN), load_span(totals, column, width - column), op)
+            high, low = settle(load_span(state.high, column, SPAN), low, op)
+            store_span(state.high, column, SPAN, high)
+            store_span(state.low, column, SPAN, low)
 
 
 @routine
-def scan_columns(job: _Job, control: Any, element: Any, op: Any) -> None:
-    """The second pass. One task scans one chunk of a column group."""
-    high, low = stack(element, WIDTH), stack(element, WIDTH)
-    read_buffer = stack(element, TILE)
-    write_buffer = stack(element, TILE)
-    bits = stack(INT64, TILE_WORDS)
-    for task in pool.claim_tasks(control, job.num_tasks, 1):
-        outer, column, width, start, stop = _place(job, task)
-        clear_columns(high, low, width, op)
-        # Start from the totals of the earlier chunks, back to the last one that has a head.
-        for earlier in range(task - task % job.num_chunks, task):
-            if pointer(job.restarts, BYTE)[earlier]:
-                clear_columns(high, low, width, op)
-            fold_row(advance(pointer(job.totals, element), earlier * job.width), low, width, op)
-            settle_columns(high, low, width, op)
+def scan_pairs(
+    job: _Job, control: Any, source: Any, element: Any, target: Any, op: Any, exclusive: Any
+) -> None:
+    """The second pass, where the columns `are_pairs`. One task scans one chunk."""
+    state = Total(stack(element, SPAN), stack(element, SPAN))
+    for task in pool.claim_tasks(control, job.num_tasks, slabs.tasks_per_claim(job.chunk_size, 2)):
+        first, width, stop = _place(job, task)
+        _carry_into(job, task, width, state, element, op)
+        _scan_pairs(job, first, stop, state, source, element, target, op, exclusive)
 
-        if job.num_inner == 2 and not job.heads.per_sequence:
-            _scan_pairs(job, outer, start, stop, Total(high, low), read_buffer, write_buffer, op)
-            continue
-        if job.num_inner <= LANES and not job.heads.per_sequence:
-            carry = Total(load(high, 0), load(low, 0))
-            _scan_narrow(job, Coords(outer, start, column), stop, carry, read_buffer, write_buffer, op)
-            continue
-        for row in range(start, stop):
-            within = (row - start) % TILE
-            if not job.heads.per_sequence:
-                if within == 0:
-                    mark_heads(job.heads, 0, 0, row, min(TILE, stop - row), bits)
-                if bits[within // WORD] >> within % WORD & 1:
-                    clear_columns(high, low, width, op)
-            elif row > 0:
-                mark_flags(job.heads.view, locate_flag(job.heads, outer, row, column), width, bits)
-                for i in range(0, width, LANES):
-                    store(high, i, drop_marked(load(high, i), bits[i // WORD] >> i % WORD, op))
-                    store(low, i, drop_marked(load(low, i), bits[i // WORD] >> i % WORD, op))
-            terms = fetch(job.x, locate(job.x, outer, row, column), width, read_buffer)
-            target = locate(job.out, outer, row, column)
-            results = reserve(job.out, target, write_buffer)
-            for i in range(0, width, LANES):
-                before = load(low, i)
-                after = combine(before, load_before(terms, i, width), op)
-                store(low, i, after)
-                store_before(
-                    results, i, width, combine(load(high, i), before if job.exclusive else after, op)
-                )
-            commit(job.out, target, width, write_buffer)
-            if within % SETTLE_EVERY == SETTLE_EVERY - 1:
-                settle_columns(high, low, width, op)
+
+@inlined
+def are_pairs(job: _Job) -> bool:
+    is_packed = _lie_end_to_end(job.x, 2) and _lie_end_to_end(job.out, 2)
+    return job.num_inner == 2 and is_packed and not job.heads.per_sequence
+
+
+@routine
+def scan_columns(
+    job: _Job, control: Any, source: Any, element: Any, target: Any, op: Any, exclusive: Any
+) -> None:
+    """The second pass. One task scans one chunk of a column group."""
+    state = Total(stack(element, WIDEST), stack(element, WIDEST))
+    read_buffer, write_buffer = stack(source, TILE), stack(target, TILE)
+    bits, words = stack(INT64, TILE_WORDS), stack(INT64, MARK_WORDS)
+    for task in pool.claim_tasks(control, job.num_tasks, slabs.tasks_per_claim(job.chunk_size, job.width)):
+        (outer, start, column), width, stop = _place(job, task)
+        _carry_into(job, task, width, state, element, op)
+        height = slabs.slab_height(width)
+        for done in range(0, stop - start, height):
+            corner, rows = Coords(outer, start + done, column), min(height, stop - start - done)
+            marks = slabs.mark_next(job.heads, corner, done, stop, rows, width, bits, words)
+            terms = slabs.fetch_slab(job.x, corner, rows, width, read_buffer)
+            operands = terms, slabs.reserve_slab(job.out, corner, width, write_buffer)
+            _scan_slab(operands, marks, done, rows, width, state, source, element, target, op, exclusive)
+            slabs.commit_slab(job.out, corner, rows, width, write_buffer)

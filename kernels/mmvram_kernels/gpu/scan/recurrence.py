@@ -26,12 +26,24 @@ from mmvram_kernels.gpu.runtime.config import TRITON_TYPES, Config
 from mmvram_kernels.gpu.runtime.heuristics import Configs
 from mmvram_kernels.gpu.runtime.launch import Gpu, launcher
 from mmvram_kernels.gpu.runtime.workspace import plan_workspace
+from mmvram_kernels.gpu.scan.scan import plan_scan
 from mmvram_kernels.gpu.segments import ranges
 from mmvram_kernels.gpu.segments import segments as segmenting
 from mmvram_kernels.gpu.segments.segments import NONE, OFFSETS, SEQUENCE_FLAGS, Description
 from mmvram_kernels.gpu.tile import strands, tiles, vcu
 from mmvram_kernels.gpu.tile.tiles import Coords, Strided
-from mmvram_kernels.interface import Parts, Segments, Step
+from mmvram_kernels.interface import (
+    KernelChoice,
+    Parts,
+    ScanMode,
+    Segments,
+    Step,
+    View,
+    accumulator,
+    operator_for,
+    view_of,
+)
+from mmvram_kernels.memory import distinct
 
 _INFINITY = tl.constexpr(float("inf"))
 _STEPS_TO_NAN = tl.constexpr(3)
@@ -58,6 +70,41 @@ def plan_recurrence(
         recur(_pair(a), None, _pair(b), _pair(out), described, real.outer, real.n, real.inner)
 
     return recurrence
+
+
+def plan_adjoint(
+    gpu: Gpu,
+    a: torch.dtype,
+    grad: torch.dtype,
+    y: torch.dtype | None,
+    out: torch.dtype,
+    segments: Segments | None,
+    reverse: bool,
+) -> Step:
+    wide = accumulator(out)
+    recur = plan_recurrence(gpu, a, grad, wide, segments, not reverse)
+    any_before = ScanMode(operator_for("max", torch.bool), exclusive=True, reverse=reverse)
+    scan = plan_scan(gpu, torch.bool, torch.bool, segments, any_before, KernelChoice())
+    per_sequence = segments is not None and segments.kind == "sequence flags"
+    onwards = -1 if reverse else 1
+
+    def adjoint(
+        a: View, grad: View, y: View | None, grad_a: View | None, grad_b: View, segments: Any
+    ) -> None:
+        shape = grad[4:]
+        # A segment ignores its first factor, so the one that rolls in from another does no harm.
+        later = view_of(distinct(a.strided()).roll(-onwards, 1).expand(shape))
+        sums = grad_b if out == wide else view_of(grad.tensor.new_empty(shape, dtype=wide))
+        recur([later], [grad], [sums], segments)
+        if sums is not grad_b:
+            grad_b.strided().copy_(sums.strided())
+        if y is not None and grad_a is not None:
+            continues = grad.tensor.new_empty(shape if per_sequence else (1, grad.n, 1), dtype=torch.bool)
+            scan(view_of(continues.new_ones(()).expand(continues.shape)), view_of(continues), segments)
+            products = torch.mul(sums.strided(), y.strided().roll(onwards, 1), out=grad_a.strided())
+            products.masked_fill_(~continues, 0)
+
+    return adjoint
 
 
 def _pair(components: Parts) -> tuple:
