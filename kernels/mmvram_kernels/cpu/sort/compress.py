@@ -26,7 +26,9 @@ from mmvram_kernels.cpu.simd.pointers import (
     spill,
     stack,
 )
-from mmvram_kernels.cpu.simd.vectors import count_bits, load, lowest_bit, pack_marked, store
+from mmvram_kernels.cpu.simd.shares import COUNTER_WORDS, Shares, claim_tasks, share_out
+from mmvram_kernels.cpu.simd.spans import SPAN, copy_bytes, keep_rolled, load_span, store_span
+from mmvram_kernels.cpu.simd.vectors import ceil_div, count_bits, load, lowest_bit, pack_marked, store
 from mmvram_kernels.cpu.tile.views import TILE, WORD, Strided, TileView, bare_view, flat, locate
 from mmvram_kernels.interface import SIGNED_OF_SIZE, Destination, KernelChoice, Step, View
 
@@ -34,6 +36,7 @@ CHUNK = 16 * TILE
 # From one element in this many, permuting every vector beats visiting each kept element.
 _DENSE = 40
 _ROWS_AHEAD, _BYTES_AHEAD = 16, 8 * CACHE_LINE
+_LARGEST_PART = CHUNK // 2
 _POSITIONS = 2 * TILE + SLACK
 
 
@@ -43,8 +46,10 @@ class _Job(NamedTuple):
     mask: FlagCounts
     num_inner: int
     num_kept: int
-    num_tasks: int
-    tasks_per_claim: int
+    part_rows: int
+    num_parts: int
+    """A chunk of wide rows is too large for one task, so it is cut into parts of that many rows."""
+    tasks: Shares
     permute: int
     """The helper `_permute_tile`, if it may be used."""
 
@@ -65,7 +70,7 @@ def plan_compress(dtype: torch.dtype, mask: torch.dtype, choice: KernelChoice) -
         out = out if isinstance(out, View) else out(total)
         if out.n > total:
             out.strided()[:, total:].zero_()
-        enter(*flat(x), *flat(out), kept.buffer_info()[0])
+        enter(*flat(x), *flat(out), kept.buffer_info()[0], torch.get_num_threads())
 
     return compress
 
@@ -77,7 +82,7 @@ def plan_uncompress(dtype: torch.dtype, mask: torch.dtype) -> Step:
 
     def uncompress(values: View, out: View, mask: Tensor) -> None:
         kept, _ = count(mask, _chunk_size_for(out), False)
-        enter(*flat(out), *flat(values), kept.buffer_info()[0])
+        enter(*flat(out), *flat(values), kept.buffer_info()[0], torch.get_num_threads())
 
     return uncompress
 
@@ -93,15 +98,19 @@ def _plan_copy(dtype: torch.dtype, restores: bool) -> Step:
 
 
 @routine
-def _copy(plan: _Plan, whole: Strided, packed: Strided, flag_counts: int, call: Any) -> int:
+def _copy(plan: _Plan, whole: Strided, packed: Strided, flag_counts: int, threads: int, call: Any) -> int:
     kept, permute = read_struct(flag_counts, FLAG_COUNTS), 0
     if plan.permute and whole.inner == 1 and whole.stride == 1 and packed.stride == 1 and whole.n >= TILE:
         permute = linked(call, plan.permute)
     x = bare_view(whole, plan.item_size)
     out = bare_view(packed, plan.item_size)
-    num_tasks = whole.outer * kept.num_chunks
-    tasks_per_claim = max(CHUNK // (whole.n * whole.inner), 1)
-    job = _Job(x, out, kept, whole.inner, packed.n, num_tasks, tasks_per_claim, permute)
+    part_rows = max(_LARGEST_PART // whole.inner, 1) if kept.chunk_size == GRAIN else kept.chunk_size
+    num_parts = ceil_div(min(kept.chunk_size, whole.n), part_rows)
+    num_tasks = whole.outer * kept.num_chunks * num_parts
+    tasks = share_out(
+        stack(INT64, COUNTER_WORDS), threads, num_tasks, max(CHUNK // (whole.n * whole.inner), 1)
+    )
+    job = _Job(x, out, kept, whole.inner, packed.n, part_rows, num_parts, tasks, permute)
     launch(call, plan.copy_kept, spill(job), whole.outer * whole.n * whole.inner)
     return 0
 
@@ -122,12 +131,13 @@ def _permute_word(source: int, marks: int, target: int) -> None:
 def _copy_row(source: int, step: int, target: int, target_step: int, width: int, element: Any) -> None:
     x = pointer(source, element)
     out = pointer(target, element)
-    if step == item_size(x) and target_step == item_size(x):
-        for i in range(width):
-            out[i] = x[i]
-    else:
+    if step != item_size(x) or target_step != item_size(x):
         for i in range(width):
             pointer(target + i * target_step, element)[0] = pointer(source + i * step, element)[0]
+    elif width <= SPAN:
+        store_span(out, 0, width, load_span(x, 0, width))
+    else:
+        copy_bytes(target, source, width * item_size(x))
 
 
 @inlined
@@ -150,6 +160,7 @@ def _copy_listed(
                 continue
             ahead = x + positions[min(i + _ROWS_AHEAD, count - 1)] * job.x.step
             for line in range(0, min(job.num_inner * job.x.inner_step, _BYTES_AHEAD), CACHE_LINE):
+                keep_rolled()
                 prefetch(ahead + line)
             _copy_row(whole, job.x.inner_step, packed, job.out.inner_step, job.num_inner, element)
 
@@ -173,29 +184,34 @@ def _permute_tile(flags: TileView, x: int, out: int, start: int, written: int, l
     return written
 
 
+@inlined
+def _count_below(positions: Any, count: int, bound: int) -> int:
+    below = 0
+    for i in range(count):
+        below += positions[i] < bound
+    return below
+
+
 @routine
 def copy_kept(job: _Job, control: Any, element: Any, restores: Any) -> None:
-    """One task copies one chunk's kept rows from x to `out`.
+    """One task copies the kept rows of one part of a chunk from x to `out`.
 
     If it `restores`, it copies them back instead, and clears x's other rows.
     """
     positions = stack(INT32, _POSITIONS)
     kept = pointer(job.mask.counts, INT64)
     short = job.mask.num_chunks == 1 and job.mask.n < TILE  # then one list serves every line
-    listed = (
-        min(list_flags(job.mask, int64(0), job.mask.n, int64(0), positions), job.num_kept) if short else 0
-    )
-    for task in pool.claim_tasks(control, job.num_tasks, job.tasks_per_claim):
-        outer, chunk = (task, 0) if short else divmod(task, job.mask.num_chunks)
+    listed = list_flags(job.mask, int64(0), job.mask.n, int64(0), positions) if short else 0
+    for task in claim_tasks(job.tasks, pool.thread_number(control)):
+        strip, part = divmod(task, job.num_parts)
+        outer, chunk = (strip, 0) if short else divmod(strip, job.mask.num_chunks)
         origin = chunk * job.mask.chunk_size
         stop = min((chunk + 1) * job.mask.chunk_size, job.mask.n)
+        top, bottom = min(part * job.part_rows, stop - origin), min((part + 1) * job.part_rows, stop - origin)
         x = locate(job.x, outer, 0, 0)
         out = locate(job.out, outer, 0, 0)
         if restores:
-            clear(pointer(x + origin * job.x.step, element), (stop - origin) * job.num_inner)
-        if short:
-            _copy_listed(job, x, out, positions, listed, element, restores)
-            continue
+            clear(pointer(x + (origin + top) * job.x.step, element), (bottom - top) * job.num_inner)
         start = origin
         written = kept[chunk]
         limit = min(kept[chunk + 1], job.num_kept)
@@ -205,12 +221,16 @@ def copy_kept(job: _Job, control: Any, element: Any, restores: Any) -> None:
                 start += TILE
         while start < stop and written < limit:
             # Listing many positions first lets the copies' cache misses overlap.
-            listed = 0
-            while start < stop and listed < TILE:
-                length = min(TILE, stop - start)
-                listed += list_flags(job.mask, start, length, origin, advance(positions, listed))
-                start += TILE
+            if not short:
+                listed = 0
+                while start < stop and listed < TILE:
+                    length = min(TILE, stop - start)
+                    listed += list_flags(job.mask, start, length, origin, advance(positions, listed))
+                    start += TILE
+            low, high = 0, min(listed, limit - written)
+            if job.num_parts > 1:
+                low, high = _count_below(positions, high, top), _count_below(positions, high, bottom)
             source = x + origin * job.x.step
-            target = out + written * job.out.step
-            _copy_listed(job, source, target, positions, min(listed, limit - written), element, restores)
-            written += listed
+            target = out + (written + low) * job.out.step
+            _copy_listed(job, source, target, advance(positions, low), high - low, element, restores)
+            written = limit if short else written + listed
