@@ -16,9 +16,11 @@ def _ratio(lower: Tensor, higher: Tensor) -> Tensor:
 
 
 def log_sums(x: Tensor, along: Along, exclusive: bool) -> Tensor:
-    peaks = along.scan(x, op="max").double()
-    sums = along.recur(along.roll(peaks).sub_(peaks).exp_().nan_to_num_(0), (x - peaks).exp_().nan_to_num_(0))
-    result = torch.where(peaks.isfinite(), sums.log_().add_(peaks), peaks)
+    # With finite peaks no difference is Inf - Inf, and an infinite term makes a sum of 0 or Inf by itself.
+    largest = torch.finfo(torch.float64).max
+    peaks = along.scan(x, op="max", out_dtype=torch.float64).clamp_(-largest, largest)
+    terms = x.to(torch.float64, copy=True).sub_(peaks).exp_()
+    result = along.recur(along.roll(peaks).sub_(peaks).exp_(), terms).log_().add_(peaks)
     return along.covered(along.previous(result, -torch.inf) if exclusive else result)
 
 
