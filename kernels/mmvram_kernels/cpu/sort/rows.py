@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
 from mmvram_kernels.cpu.runtime import pool
@@ -18,6 +17,7 @@ from mmvram_kernels.cpu.segments.indices import (
 )
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
 from mmvram_kernels.cpu.simd.pointers import Address, spill
+from mmvram_kernels.cpu.tile.views import Strided
 
 CHUNK = 16384
 
@@ -32,14 +32,26 @@ class Rows(NamedTuple):
     """For `key_of`."""
 
 
+class Selection(NamedTuple):
+    """The job of a top-k. Each of x's sequences is one of its `rows`."""
+
+    rows: Rows
+    x: Strided
+    out: Strided
+    """The positions. The values lie in the same way."""
+    values: Address
+    filler: int
+    k: int
+    width: int
+    """Of a column group."""
+    room: int
+    scratch: Address
+    """For each thread that takes lines, `room` words and as many to spare."""
+
+
 def rows_of(x: Tensor, offsets: Tensor | None, descending: bool) -> tuple[int, ...]:
     """The fields of a `Rows`."""
     return x.data_ptr(), *x.shape, *(NO_INDICES if offsets is None else indices_of(offsets)), -descending
-
-
-def threads_for(x: Tensor) -> int:
-    """The most threads that a launch on x can get."""
-    return max(min(torch.get_num_threads(), x.numel() // pool.WORK_PER_THREAD), 1)
 
 
 def offsets_checker() -> int:

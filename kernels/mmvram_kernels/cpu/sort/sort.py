@@ -6,7 +6,6 @@ Then all the threads count and place its elements by their highest digit, and sh
 from typing import Any, NamedTuple
 
 import torch
-from numba import int64
 from torch import Tensor
 
 from mmvram_kernels.cpu.runtime import pool
@@ -14,13 +13,11 @@ from mmvram_kernels.cpu.runtime.entries import entry, launch, scratch
 from mmvram_kernels.cpu.segments.indices import index_at
 from mmvram_kernels.cpu.simd.elements import INT64
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
-from mmvram_kernels.cpu.simd.keys import key_of
 from mmvram_kernels.cpu.simd.pointers import (
     Address,
     address_of,
     advance,
     fetch_add,
-    item_size,
     pointer,
     spill,
     stack,
@@ -29,15 +26,29 @@ from mmvram_kernels.cpu.simd.vectors import ceil_div, highest_bit
 from mmvram_kernels.cpu.sort import rows as sharing
 from mmvram_kernels.cpu.sort.counting import counts_to_starts
 from mmvram_kernels.cpu.sort.rows import CHUNK, Rows
-from mmvram_kernels.cpu.sort.words import MOST_DIGIT_BITS, MOST_DIGITS, POSITION, order_by_keys, word_of
+from mmvram_kernels.cpu.sort.words import (
+    MOST_DIGIT_BITS,
+    MOST_DIGITS,
+    POSITION,
+    POSITION_BITS,
+    Line,
+    Window,
+    key_range,
+    order_by_keys,
+    window_between,
+    window_of,
+    word_of,
+)
 from mmvram_kernels.cpu.tile.views import TILE
 from mmvram_kernels.interface import KernelChoice, Step
 from mmvram_kernels.memory import empty
 
 _MOST_LARGE = 8
 _LARGE_WORDS = 1 + 2 * _MOST_LARGE
-_SHORTEST_LARGE = 4 * pool.WORK_PER_THREAD
-_PARTS = 16
+# Sorting an element takes at least as long as this many of the pool's units of work.
+_WORK_AN_ELEMENT = 4
+_SHORTEST_LARGE = pool.WORK_PER_THREAD
+_MOST_PARTS = 16
 _MEASURE, _COUNT, _PLACE, _SORT_BUCKETS = range(4)
 
 
@@ -56,10 +67,12 @@ class _LargeJob(NamedTuple):
     start: int
     stop: int
     step: int
-    lowest: int
+    window: Window
     shift: int
+    """Of a word, down to its highest digit."""
+    parts: int
     table: Address
-    """[_PARTS, MOST_DIGITS]. First each part's lowest and highest key, and then its counts and its starts."""
+    """[parts, MOST_DIGITS]. First each part's lowest and highest key, and then its counts and its starts."""
 
 
 class _Plan(NamedTuple):
@@ -79,43 +92,47 @@ def plan_sort(dtype: torch.dtype, descending: bool, choice: KernelChoice) -> Ste
     def sort(x: Tensor, offsets: Tensor | None) -> Tensor:
         positions = empty(x, x.shape, torch.int64)
         spare = empty(x, x.shape, torch.int64) if x.shape[1] > TILE else positions
-        enter(*sharing.rows_of(x, offsets, descending), positions.data_ptr(), spare.data_ptr())
+        addresses = positions.data_ptr(), spare.data_ptr()
+        enter(*sharing.rows_of(x, offsets, descending), *addresses, torch.get_num_threads())
         return positions
 
     return sort
 
 
 @routine
-def _sort(plan: _Plan, rows: Rows, positions: int, spare: int, call: Any) -> int:
+def _sort(plan: _Plan, rows: Rows, positions: int, spare: int, threads: int, call: Any) -> int:
     large = stack(INT64, _LARGE_WORDS)
     large[0], job = 0, _Job(rows, positions, spare, address_of(large))
     sharing.check_offsets(call, rows, plan.check_offsets)
-    launch(call, plan.sort_segments, spill(job), 4 * rows.height * rows.n)
+    launch(call, plan.sort_segments, spill(job), _WORK_AN_ELEMENT * rows.height * rows.n)
     for i in range(min(large[0], _MOST_LARGE)):
         start, stop = sharing.bounds_of(rows, large[2 + 2 * i])
-        address = scratch(call, 8 * _PARTS * MOST_DIGITS)
-        table, lowest, shift = pointer(address, INT64), 0, 0
+        parts = min(threads, _MOST_PARTS)
+        address = scratch(call, 8 * parts * MOST_DIGITS)
+        table, window, shift = pointer(address, INT64), Window(0, 0), 0
         for step in range(_SORT_BUCKETS + 1 if address else 0):
             if step == _COUNT:
                 lowest, highest = table[0], table[1]
-                for at in range(0, _PARTS * MOST_DIGITS, MOST_DIGITS):
+                for at in range(0, parts * MOST_DIGITS, MOST_DIGITS):
                     lowest = min(lowest, table[at])
                     highest = max(highest, table[at + 1])
                     table[at] = 0
                     table[at + 1] = 0
-                shift = max(highest_bit(highest - lowest) + 1 - MOST_DIGIT_BITS, 0)
+                window = window_between(lowest, highest)
+                key_bits = highest_bit(highest - lowest) + 1 - window.shift
+                shift = POSITION_BITS + max(key_bits - MOST_DIGIT_BITS, 0)
             elif step == _PLACE:
-                counts_to_starts(table, _PARTS, MOST_DIGITS, MOST_DIGITS)
-            shared = _LargeJob(job, large[1 + 2 * i], start, stop, step, lowest, shift, address)
-            launch(call, plan.sort_large, spill(shared), stop - start)
+                counts_to_starts(table, parts, MOST_DIGITS, MOST_DIGITS)
+            shared = _LargeJob(job, large[1 + 2 * i], start, stop, step, window, shift, parts, address)
+            launch(call, plan.sort_large, spill(shared), _WORK_AN_ELEMENT * (stop - start))
     return 0
 
 
 @inlined
-def _finish(x: Any, words: Any, spare: Any, count: int, flip: int, element: Any) -> None:
+def _finish(line: Line, words: Any, spare: Any, count: int, window: Window, element: Any) -> None:
     """Sorts the words, and leaves only their positions."""
     if count > 1:
-        order_by_keys(x, words, spare, count, count, flip, element)
+        order_by_keys(line, words, spare, count, count, window, element)
     for i in range(count):
         words[i] &= POSITION
 
@@ -141,7 +158,7 @@ def sort_segments(job: _Job, control: Any, element: Any) -> None:
     shortest_large = max(rows.height * rows.n // _MOST_LARGE + 1, _SHORTEST_LARGE)
     for task in pool.claim_tasks(control, rows.height * num_chunks, sharing.tasks_per_claim(rows)):
         row, chunk = divmod(task, num_chunks)
-        x = advance(pointer(rows.x, element), row * rows.n)
+        line = Line(advance(pointer(rows.x, element), row * rows.n), 1, rows.flip)
         words = advance(pointer(job.positions, INT64), row * rows.n)
         if rows.offsets.length:
             _keep_places(rows, chunk, words)
@@ -151,52 +168,55 @@ def sort_segments(job: _Job, control: Any, element: Any) -> None:
                 slot = min(fetch_add(large, 0, 1), _MOST_LARGE - 1)
                 large[1 + 2 * slot], large[2 + 2 * slot] = row, segment
                 continue
+            if start == stop:
+                continue
+            window = window_of(line, start, stop, element)
             for i in range(start, stop):
-                words[i] = word_of(x, i, rows.flip, element)
+                words[i] = word_of(line, i, window, element)
             spare = near if stop - start <= TILE else advance(pointer(job.spare, INT64), row * rows.n + start)
-            _finish(x, advance(words, start), spare, stop - start, rows.flip, element)
+            _finish(line, advance(words, start), spare, stop - start, window, element)
 
 
 @inlined
-def _coarse_key(x: Any, position: int, flip: int, element: Any) -> int:
-    """A 64-bit key loses a bit, so that the difference of two cannot overflow."""
-    key = int64(key_of(x[position], flip, element))
-    return key >> 1 if item_size(x) == 8 else key
+def _sort_buckets(large: _LargeJob, line: Line, control: Any, element: Any) -> None:
+    """One task sorts the buckets that start in one tile."""
+    first, size = large.row * large.job.rows.n + large.start, large.stop - large.start
+    words = advance(pointer(large.job.positions, INT64), first)
+    spare = advance(pointer(large.job.spare, INT64), first)
+    near = stack(INT64, TILE)
+    ends = advance(pointer(large.table, INT64), (large.parts - 1) * MOST_DIGITS)
+    bucket = low = 0
+    for start in pool.claim_chunks(control, size, TILE):
+        while bucket < MOST_DIGITS and low < start + TILE:
+            high = min(max(ends[bucket], low), size)
+            if low >= start:
+                room = near if high - low <= TILE else advance(spare, low)
+                _finish(line, advance(words, low), room, high - low, large.window, element)
+            bucket, low = bucket + 1, high
 
 
 @routine
 def sort_large(large: _LargeJob, control: Any, element: Any) -> None:
     """One of the four steps that sort a large segment on all the threads."""
-    rows = large.job.rows
-    table = pointer(large.table, INT64)
-    size = large.stop - large.start
-    x = advance(pointer(rows.x, element), large.row * rows.n)
-    flip = rows.flip
-    first = large.row * rows.n + large.start
-    words = advance(pointer(large.job.positions, INT64), first)
-    spare = advance(pointer(large.job.spare, INT64), first)
-    ends = advance(table, (_PARTS - 1) * MOST_DIGITS)
-    part_size = ceil_div(size, _PARTS)
-    for task in pool.claim_tasks(control, MOST_DIGITS if large.step == _SORT_BUCKETS else _PARTS, 1):
-        if large.step == _SORT_BUCKETS:
-            low = min(ends[task - 1], size) if task else 0
-            high = min(ends[task], size)
-            _finish(x, advance(words, low), advance(spare, low), high - low, flip, element)
-            continue
-        own = advance(table, task * MOST_DIGITS)
-        start = large.start + task * part_size
+    rows, size, window = large.job.rows, large.stop - large.start, large.window
+    line = Line(advance(pointer(rows.x, element), large.row * rows.n), 1, rows.flip)
+    if large.step == _SORT_BUCKETS:
+        _sort_buckets(large, line, control, element)
+        return
+    words = advance(pointer(large.job.positions, INT64), large.row * rows.n + large.start)
+    part_size = ceil_div(size, large.parts)
+    for part in pool.claim_tasks(control, large.parts, 1):
+        own = advance(pointer(large.table, INT64), part * MOST_DIGITS)
+        start = large.start + part * part_size
         stop = min(start + part_size, large.stop)
         if large.step == _MEASURE:
-            lowest = highest = _coarse_key(x, start, flip, element)
-            for i in range(start, stop):
-                key = _coarse_key(x, i, flip, element)
-                lowest, highest = min(lowest, key), max(highest, key)
-            own[0], own[1] = lowest, highest
+            own[0], own[1] = key_range(line, start, stop, element)
         elif large.step == _COUNT:
             for i in range(start, stop):
-                own[_coarse_key(x, i, flip, element) - large.lowest >> large.shift & MOST_DIGITS - 1] += 1
+                own[word_of(line, i, window, element) >> large.shift & MOST_DIGITS - 1] += 1
         else:
             for i in range(start, stop):
-                digit = _coarse_key(x, i, flip, element) - large.lowest >> large.shift & MOST_DIGITS - 1
-                words[min(own[digit], size - 1)] = word_of(x, i, flip, element)
+                word = word_of(line, i, window, element)
+                digit = word >> large.shift & MOST_DIGITS - 1
+                words[min(own[digit], size - 1)] = word
                 own[digit] += 1

@@ -23,8 +23,8 @@ from mmvram_kernels.cpu.simd.pointers import (
 )
 from mmvram_kernels.cpu.sort import rows as sharing
 from mmvram_kernels.cpu.sort.rows import Rows
-from mmvram_kernels.cpu.sort.topk import GLANCE, lowest_key, select_lowest
-from mmvram_kernels.cpu.sort.words import MOST_DIGITS, POSITION, order_by_keys, word_of
+from mmvram_kernels.cpu.sort.selection import GLANCE, room_for, select_lowest
+from mmvram_kernels.cpu.sort.words import MOST_DIGITS, POSITION, Line, key_dtype, key_range, order_positions
 from mmvram_kernels.interface import Step, mass_scale
 
 _WEIGHED_AT_ONCE = 512
@@ -45,7 +45,7 @@ class _Job(NamedTuple):
 
 def plan_top_p(dtype: torch.dtype) -> Step:
     """`step(x, out, p, k)` takes contiguous rows of logits, each with an fp64 p and perhaps an int64 k."""
-    launch_job = plan_launch(filter_rows, dtype)
+    launch_job = plan_launch(filter_rows, dtype, key_dtype(dtype))
 
     def top_p(x: Tensor, out: Tensor, p: Tensor, k: Tensor | None) -> None:
         rows, n = x.shape
@@ -122,19 +122,26 @@ def _last_of_all(x: Any, n: int, p: float, words: Any, peak: float, scale: float
             found |= digits[i] == int32(last_digit)
         for i in range(size if found else 0):
             if digits[i] == last_digit:
-                words[count], count = word_of(x, start + i, _DESCENDING, element), count + 1
+                words[count], count = start + i, count + 1
     if count == 0:  # the logits have changed meanwhile
         return 0
-    order_by_keys(x, words, advance(words, n), count, count, _DESCENDING, element)
+    order_positions(Line(x, 1, _DESCENDING), words, advance(words, n), count, count, element)
     return _last_needed(x, words, count, goal, peak, scale, element)
 
 
+@inlined
+def _best_key(x: Any, count: int, element: Any) -> int:
+    return key_range(Line(x, 1, _DESCENDING), 0, count, element)[0]
+
+
 @routine
-def _last_kept(x: Any, n: int, p: float, k: int, words: Any, scale: float, element: Any) -> int:
+def _last_kept(
+    x: Any, n: int, p: float, k: int, words: Any, scale: float, element: Any, key_type: Any
+) -> int:
     """The position of the last logit to keep, or -1 to keep them all."""
-    best = lowest_key(x, 0, n, _DESCENDING, element)
+    best = _best_key(x, n, element)
     first = 0
-    while first + GLANCE < n and lowest_key(advance(x, first), 0, GLANCE, _DESCENDING, element) != best:
+    while first + GLANCE < n and _best_key(advance(x, first), GLANCE, element) != best:
         first += GLANCE
     while first < n - 1 and key_of(x[first], _DESCENDING, element) != best:
         first += 1
@@ -143,7 +150,9 @@ def _last_kept(x: Any, n: int, p: float, k: int, words: Any, scale: float, eleme
         return -1
     if k >= n:
         return _last_of_all(x, n, p, words, peak, scale, element)
-    select_lowest(x, 0, n, k, words, min(2 * k + 2 * GLANCE, n), _DESCENDING, element)
+    k = select_lowest(Line(x, 1, _DESCENDING), 0, n, k, words, min(room_for(k), n), element, key_type)
+    if k == 0:  # the logits have changed meanwhile
+        return 0
     if p >= 1:
         return words[k - 1] & POSITION
     total = 0
@@ -153,7 +162,7 @@ def _last_kept(x: Any, n: int, p: float, k: int, words: Any, scale: float, eleme
 
 
 @routine
-def filter_rows(job: _Job, control: Any, element: Any) -> None:
+def filter_rows(job: _Job, control: Any, element: Any, key_type: Any) -> None:
     """One task finds the last logit that one row keeps, and drops all that come after it in order."""
     n = job.rows.n
     dropped = convert(-math.inf, FLOAT64, element)
@@ -166,7 +175,7 @@ def filter_rows(job: _Job, control: Any, element: Any) -> None:
         if not (0 <= p <= 1 and k >= 1):
             pool.report_bad_index(control)
             return
-        last = _last_kept(x, n, p, k, words, float64(job.scale), element)
+        last = _last_kept(x, n, p, k, words, float64(job.scale), element, key_type)
         bound = key_of(x[max(last, 0)], _DESCENDING, element)
         for i in range(n):
             key = key_of(x[i], _DESCENDING, element)

@@ -1,11 +1,12 @@
 """Sorts *words* on one thread. A word is 32 bits of an element's key, above its position.
 
-No two words are equal, so any way of sorting them is stable. A 64-bit key takes a second round, among the
-elements that share its upper half.
+Words arrive with equal keys in the order of their positions, and no two are equal, so the sort is stable.
+Keys that span more than 32 bits take a second round, among the elements that share the upper ones.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
+import torch
 from numba import int32, int64
 
 from mmvram_kernels.cpu.simd.elements import INT32, INT64
@@ -13,21 +14,86 @@ from mmvram_kernels.cpu.simd.front_end import inlined, routine, separate
 from mmvram_kernels.cpu.simd.keys import count_if_above, key_of
 from mmvram_kernels.cpu.simd.llvm import LANES
 from mmvram_kernels.cpu.simd.pointers import advance, clear, item_size, stack
+from mmvram_kernels.cpu.simd.spans import keep_rolled
 from mmvram_kernels.cpu.simd.vectors import highest_bit, load_before, splat, store
 from mmvram_kernels.cpu.sort.counting import counts_to_starts
 
 POSITION_BITS = 31
 POSITION = (1 << POSITION_BITS) - 1
+_KEY_BITS = 32
+_KEY = (1 << _KEY_BITS) - 1
 MOST_DIGIT_BITS = 11
 MOST_DIGITS = 1 << MOST_DIGIT_BITS
 _MOST_RANKED = 4 * LANES
 _RANKED_TOGETHER = 2 * LANES
+# Walking more empty buckets than this costs as much as ranking the words.
+_BUCKETS_A_WORD = 4
+
+
+class Line(NamedTuple):
+    data: Any
+    stride: int
+    flip: int
+    """For `key_of`."""
+
+
+class Window(NamedTuple):
+    """The bits of a key that its word holds: those from `shift` up, of its distance from `lowest`."""
+
+    lowest: int
+    shift: int
+
+
+_NARROW_KEYS = Window(-(1 << _KEY_BITS - 1), 0)
+
+
+def key_dtype(dtype: torch.dtype) -> torch.dtype:
+    return torch.int64 if dtype.itemsize == 8 else torch.int32
 
 
 @inlined
-def word_of(x: Any, position: int, flip: int, element: Any) -> int:
-    key = int64(key_of(x[position], flip, element))
-    return (key >> 32 if item_size(x) == 8 else key) << POSITION_BITS | position
+def key_at(line: Line, position: int, element: Any) -> Any:
+    return key_of(line.data[position * line.stride], line.flip, element)
+
+
+@separate
+def fill_keys(line: Line, start: int, count: int, keys: Any, element: Any) -> None:
+    x = advance(line.data, start * line.stride)
+    if line.stride == 1:
+        for i in range(count):
+            keys[i] = key_of(x[i], line.flip, element)
+    else:
+        for i in range(count):
+            keep_rolled()
+            keys[i] = key_of(x[i * line.stride], line.flip, element)
+
+
+@inlined
+def window_between(lowest: int, highest: int) -> Window:
+    return Window(lowest, max(highest_bit(highest - lowest) + 1 - _KEY_BITS, 0))
+
+
+@inlined
+def key_range(line: Line, start: int, stop: int, element: Any) -> tuple[int, int]:
+    """Returns the lowest and the highest of at least one key."""
+    lowest = highest = key_at(line, start, element)
+    for i in range(start, stop):
+        key = key_at(line, i, element)
+        lowest, highest = min(lowest, key), max(highest, key)
+    return int64(lowest), int64(highest)
+
+
+@inlined
+def window_of(line: Line, start: int, stop: int, element: Any) -> Window:
+    return (
+        window_between(*key_range(line, start, stop, element)) if item_size(line.data) == 8 else _NARROW_KEYS
+    )
+
+
+@inlined
+def word_of(line: Line, position: int, window: Window, element: Any) -> int:
+    distance = int64(key_at(line, position, element)) - window.lowest
+    return (distance >> window.shift & _KEY) << POSITION_BITS | position
 
 
 @inlined
@@ -60,6 +126,12 @@ def _distribute(words: Any, count: int, target: Any, ends: Any) -> int:
     if not falls:
         return 0
     shift = max(highest_bit(highest - lowest) + 1 - min(highest_bit(count) - 1, MOST_DIGIT_BITS), 0)
+    # If each key can have a bucket of its own, one pass sorts them.
+    by_keys = (highest >> POSITION_BITS) - (lowest >> POSITION_BITS) < min(
+        _BUCKETS_A_WORD * count, MOST_DIGITS
+    )
+    if by_keys:
+        lowest, shift = lowest & ~POSITION, POSITION_BITS
     buckets = (highest - lowest >> shift) + 1
     clear(ends, buckets)
     for i in range(count):
@@ -69,7 +141,8 @@ def _distribute(words: Any, count: int, target: Any, ends: Any) -> int:
         digit = words[i] - lowest >> shift
         target[ends[digit]] = words[i]
         ends[digit] += int32(1)
-    return buckets
+    _copy(target, count if by_keys else 0, words)
+    return 0 if by_keys else buckets
 
 
 @separate
@@ -113,7 +186,7 @@ def sort_words(words: Any, spare: Any, count: int, wanted: int) -> None:
 
 @routine
 def _sort_lower_halves(
-    x: Any, words: Any, spare: Any, count: int, wanted: int, flip: int, element: Any
+    line: Line, words: Any, spare: Any, count: int, wanted: int, lowest: int, element: Any
 ) -> None:
     stop = wanted
     for i in range(wanted, count):  # the last one wanted may share its upper half with any of the rest
@@ -126,15 +199,35 @@ def _sort_lower_halves(
             high += 1
         if high - low > 1:
             for i in range(low, high):
-                position = words[i] & POSITION
-                words[i] = (key_of(x[position], flip, element) & 0xFFFFFFFF) << POSITION_BITS | position
+                words[i] = word_of(line, words[i] & POSITION, Window(lowest, 0), element)
             sort_words(advance(words, low), spare, high - low, wanted - low)
         low = high
 
 
-@routine
-def order_by_keys(x: Any, words: Any, spare: Any, count: int, wanted: int, flip: int, element: Any) -> None:
-    """`sort_words` by the whole keys of x, for at least one word. Afterwards only their positions count."""
+@inlined
+def order_by_keys(
+    line: Line, words: Any, spare: Any, count: int, wanted: int, window: Window, element: Any
+) -> None:
+    """`sort_words` by the line's whole keys, for at least one word. Afterwards only their positions count."""
     sort_words(words, spare, count, wanted)
-    if item_size(x) == 8:
-        _sort_lower_halves(x, words, spare, count, min(wanted, count), flip, element)
+    if item_size(line.data) == 8 and window.shift:
+        _sort_lower_halves(line, words, spare, count, min(wanted, count), window.lowest, element)
+
+
+@separate
+def order_positions(line: Line, words: Any, spare: Any, count: int, wanted: int, element: Any) -> None:
+    """`order_by_keys`, for any number of words that need hold only positions."""
+    if count < 2:
+        return
+    window = _NARROW_KEYS
+    if item_size(line.data) == 8:
+        lowest = highest = key_at(line, words[0] & POSITION, element)
+        for i in range(count):
+            keep_rolled()
+            key = key_at(line, words[i] & POSITION, element)
+            lowest, highest = min(lowest, key), max(highest, key)
+        window = window_between(lowest, highest)
+    for i in range(count):
+        keep_rolled()
+        words[i] = word_of(line, words[i] & POSITION, window, element)
+    order_by_keys(line, words, spare, count, wanted, window, element)

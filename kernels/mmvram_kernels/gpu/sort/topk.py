@@ -1,26 +1,30 @@
 """Top-k, which selects each segment's first k elements and then sorts only those."""
 
+from collections.abc import Sequence
+
 import torch
 import triton
 import triton.language as tl
 from torch import Tensor
 
 from mmvram_kernels.gpu.runtime.launch import Gpu, launcher
+from mmvram_kernels.gpu.scatter.gather import plan_gather
 from mmvram_kernels.gpu.sort.keys import ELEMENTWISE, elements_of, plan_keys, plan_owners, segment_count
 from mmvram_kernels.gpu.sort.radix import load_keys
 from mmvram_kernels.gpu.sort.short import LONGEST_SHORT_ROW, plan_rank_short
 from mmvram_kernels.gpu.sort.sort import plan_order
 from mmvram_kernels.gpu.sort.threshold import BY_TILES, Selection, plan_selection, record_count, standings
 from mmvram_kernels.gpu.tile import tiles
-from mmvram_kernels.interface import KernelChoice, Step
+from mmvram_kernels.interface import KernelChoice, Step, View, packed_view
 
 
-def plan_topk(gpu: Gpu, dtype: torch.dtype, largest: bool, choice: KernelChoice) -> Step:
+def plan_topk(gpu: Gpu, dtype: torch.dtype, largest: bool, filler: int, choice: KernelChoice) -> Step:
     keys_of = plan_keys(gpu, dtype, largest)
     owners_of = plan_owners(gpu)
     select = plan_selection(gpu, choice)
     rank_short = plan_rank_short(gpu)
     order = plan_order(gpu, choice)
+    gather = plan_gather(gpu, dtype, torch.int64)
     collect = launcher(gpu, collect_kernel)
     gather_keys = launcher(gpu, gather_keys_kernel)
 
@@ -38,13 +42,21 @@ def plan_topk(gpu: Gpu, dtype: torch.dtype, largest: bool, choice: KernelChoice)
         gather_keys(ELEMENTWISE, ELEMENTWISE.num_chunks(count), keys, chosen, chosen_keys, count, n, m * k)
         return chosen, chosen_keys
 
-    def topk(x: Tensor, offsets: Tensor | None, k: int) -> Tensor:
-        (rows, n), m = x.shape, segment_count(offsets)
+    def positions_in_rows(x: Tensor, offsets: Tensor | None, k: int) -> Tensor:
+        n, m = x.shape[1], segment_count(offsets)
         offsets = None if offsets is None else offsets.long()
         if n <= m * k or (offsets is None and n <= LONGEST_SHORT_ROW):  # selecting would save nothing
-            return order(keys_of(x), offsets, k).view(rows, m, k)
+            return order(keys_of(x), offsets, k)
         chosen, keys = choose(keys_of(x), offsets, k)
-        return order(keys, None, k, chosen).view(rows, m, k)
+        return order(keys, None, k, chosen)
+
+    def topk(x: View, offsets: Tensor | None, k: int, shape: Sequence[int]) -> tuple[Tensor, Tensor]:
+        positions = positions_in_rows(x.strided().mT.contiguous().view(-1, x.n), offsets, k)
+        positions = positions.view(x.outer, x.inner, -1).mT.contiguous()
+        values = x.tensor.new_empty(shape)
+        sizes = x.outer, positions.shape[1], x.inner
+        gather(x, packed_view(values, *sizes), packed_view(positions, *sizes), filler)
+        return values, positions.view(shape)
 
     return topk
 
