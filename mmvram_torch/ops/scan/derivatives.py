@@ -1,14 +1,14 @@
 """Derivatives of scans and of the recurrence."""
 
-from typing import Any
 
 import torch
 from torch import Tensor
 
+from mmvram_torch.dispatch.autograd import may_be_differentiated
 from mmvram_torch.dispatch.broadcasting import summed_to
 from mmvram_torch.dispatch.library import OPS
 from mmvram_torch.ops.common.along import Along
-from mmvram_torch.ops.common.checks import is_one
+from mmvram_torch.ops.common.checks import is_one, working_dtype
 from mmvram_torch.ops.common.rules import PRODUCT, SegmentRule, sum_of, widened
 from mmvram_torch.ops.scan import logsumexp
 from mmvram_torch.ops.scan.initial import entering, initial_shape, number_dtype
@@ -88,15 +88,12 @@ class Recurrence(SegmentRule):
     def backward(self, grad: Tensor) -> tuple[Tensor | None, ...]:
         along = self.along(grad.device, grad.shape)
         a = self._factors(grad).conj()
-        back = along.backwards
-        # A segment ignores its first factor, so the one that rolls in from another does no harm.
-        later = a if is_one(a.shape[along.dim]) else back.roll(a)
-        adjoint = back.recur(later, widened(grad)).to(widened(grad).dtype)
-        grad_a = grad_initial = None
-        if "a" in self.needed:
-            grad_a = adjoint * self._states(along).conj()
-            grad_a = (
-                torch.where(along.continues, grad_a, 0) if self.initial is None else along.covered(grad_a)
+        in_one_step = not (may_be_differentiated() or grad.is_complex() or along.is_scattered)
+        grad_a, adjoint = (self._in_one_step if in_one_step else self._by_ops)(a, grad, along)
+        grad_initial = None
+        if grad_a is not None and self.initial is not None:
+            grad_a = along.covered(
+                torch.where(along.continues, grad_a, adjoint * self._entering(along).conj())
             )
         if "initial" in self.needed:
             shape = self._initial_shape(along)
@@ -104,6 +101,36 @@ class Recurrence(SegmentRule):
             firsts = firsts if is_one(shape[along.dim]) else along.sum(firsts, shape[along.dim])
             grad_initial = summed_to(firsts, shape).reshape(self.initial.shape)
         return grad_a, adjoint, grad_initial
+
+    def _by_ops(self, a: Tensor, grad: Tensor, along: Along) -> tuple[Tensor | None, Tensor]:
+        """The gradients of a and b, as if there were no initial state."""
+        back = along.backwards
+        # A segment ignores its first factor, so the one that rolls in from another does no harm.
+        later = a if is_one(a.shape[along.dim]) else back.roll(a)
+        adjoint = back.recur(later, widened(grad)).to(widened(grad).dtype)
+        if "a" not in self.needed:
+            return None, adjoint
+        return torch.where(
+            along.continues, adjoint * along.previous(widened(self.result), 0).conj(), 0
+        ), adjoint
+
+    def _in_one_step(self, a: Tensor, grad: Tensor, along: Along) -> tuple[Tensor | None, Tensor]:
+        """`_by_ops` with no temporaries. It rounds to 16 bits only if nothing is left to do."""
+        inputs = [self.arguments[name] for name in self.needed]
+        are_final = self.initial is None and all(
+            x.dtype == grad.dtype and x.shape == grad.shape for x in inputs
+        )
+        y = self.result if "a" in self.needed else None
+        grad_a, adjoint = OPS._recurrence_gradients(
+            a if a.shape == grad.shape else a.expand(grad.shape),
+            grad,
+            y,
+            **along.given,
+            dim=along.dim,
+            reverse=along.reverse,
+            out_dtype=grad.dtype if are_final else working_dtype(grad.dtype),
+        )
+        return None if y is None else grad_a, adjoint
 
     def forward(self, a: Tensor | None, b: Tensor | None, initial: Tensor | None) -> Tensor:
         result = self.result
@@ -124,12 +151,12 @@ class Recurrence(SegmentRule):
     def _initial_shape(self, along: Along) -> tuple[int, ...]:
         return initial_shape(self.initial.shape, along.shape, along.dim, bool(along.given))
 
+    def _entering(self, along: Along) -> Tensor:
+        return entering(along, self.initial.reshape(self._initial_shape(along)))
+
     def _states(self, along: Along) -> Tensor:
         """What each factor multiplied."""
-        first: Any = 0
-        if self.initial is not None:
-            first = entering(along, self.initial.reshape(self._initial_shape(along)))
-        return along.previous(widened(self.result), first)
+        return along.previous(widened(self.result), 0 if self.initial is None else self._entering(along))
 
 
 class Diff(SegmentRule):

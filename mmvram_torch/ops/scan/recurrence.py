@@ -6,10 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mmvram_kernels.interface import through
 from mmvram_torch.dispatch.backends import Backend
 from mmvram_torch.dispatch.library import Route, define
-from mmvram_torch.dispatch.op import SEGMENT_ARGUMENTS, Call, Launch, Op, Shape, Spec, TensorType
+from mmvram_torch.dispatch.op import SEGMENT_ARGUMENTS, Call, Launch, Op, Shape, Spec
 from mmvram_torch.ops.common import jagged
 from mmvram_torch.ops.common.along import Along
 from mmvram_torch.ops.common.batching import Batch, flags_by_sequence, one_by_one, vmap_by
@@ -26,15 +25,12 @@ from mmvram_torch.ops.common.groups import ANY_COUNT, GROUPS, with_groups
 from mmvram_torch.ops.common.segments import (
     GROUP_ARGUMENTS,
     NAMES,
-    aligned_flags,
-    as_flags,
     choose,
     given_descriptors,
-    plan_segments,
 )
-from mmvram_torch.ops.common.views import plan_views
 from mmvram_torch.ops.scan.derivatives import Recurrence
 from mmvram_torch.ops.scan.initial import broadcast, entering, initial_shape, number_dtype
+from mmvram_torch.ops.scan.sequences import plan_sequences
 
 _ARGUMENTS = (
     f"Tensor b, {SEGMENT_ARGUMENTS}, Tensor? initial=None, *, int dim=0, bool reverse=False, "
@@ -99,11 +95,10 @@ def _explain(
 
 def _plan(spec: Spec, backend: Backend) -> Launch:
     dim, descriptor, dtype = spec.dim, spec.descriptor, spec.dtype
-    kind, prepare = plan_segments(backend, descriptor) if descriptor else (None, None)
+    kind, sequences_of = plan_sequences(spec, backend, spec.rank)
     terms = spec.b.dtype if spec.initial is None else dtype if dtype in INTEGERS else working_dtype(dtype)
     types = spec.factor.to_real(), terms.to_real(), dtype.to_real()
     recur = backend.plan("scan.recurrence.plan_recurrence", *types, kind, spec.reverse)
-    views = plan_views(dim, TensorType(torch.float32, spec.rank, False))
     parts = 1 + dtype.is_complex
 
     def launch(
@@ -121,12 +116,7 @@ def _plan(spec: Spec, backend: Backend) -> Launch:
             initial = initial.reshape(initial_shape(initial.shape, shape, dim, bool(given))).to(terms)
             b = _with_initial(a, b, initial, Along(given, shape, dim, b.device, spec.reverse))
         tensors = [part for t in (a, b, result) for part in _parts(t)] if parts > 1 else [a, b, result]
-        if descriptor and descriptor.per_sequence:
-            *sequences, flags = views(*tensors, as_flags(aligned_flags(segments, result.shape)))
-            described = flags.strided()
-        else:
-            sequences = [through(view, order) for view in views(*tensors)]
-            described = prepare(segments) if prepare else segments
+        sequences, described = sequences_of(tensors, segments, order)
         recur(sequences[:parts], sequences[parts:-parts], sequences[-parts:], described)
         return result
 

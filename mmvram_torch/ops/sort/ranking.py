@@ -1,11 +1,11 @@
-"""`split`, `sort` and `topk`. Each finds positions, and then gathers their values."""
+"""`split`, `sort` and `topk`."""
 
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from mmvram_kernels.interface import LONGEST_SORTED
+from mmvram_kernels.interface import LONGEST_SORTED, SIGNED_OF_SIZE, operator_for
 from mmvram_torch.dispatch.backends import Backend
 from mmvram_torch.dispatch.library import OPS, Route, define, define_composite
 from mmvram_torch.dispatch.op import KERNEL_ARGUMENTS, SEGMENT_ARGUMENTS, Call, Launch, Op, Shape, Spec, Tags
@@ -36,6 +36,7 @@ from mmvram_torch.ops.common.segments import (
     shape_per_element,
     shape_per_segment,
 )
+from mmvram_torch.ops.common.views import plan_views
 from mmvram_torch.ops.sort.derivatives import Choice
 
 _SEGMENTS = f"{SEGMENT_ARGUMENTS}, {GROUP_ARGUMENTS}"
@@ -72,13 +73,9 @@ def _as_rows(x: Tensor, dim: int, order: Tensor | None) -> Tensor:
 
 
 def _from_rows(positions: Tensor, x: Tensor, dim: int) -> Tensor:
-    """The dimensions after the first take the place of `dim`."""
-    own = positions.dim() - 1
-    sequences = (*x.shape[:dim], *x.shape[dim + 1 :])
-    positions = positions.view(*sequences, *positions.shape[1:])
-    if dim == len(sequences):
-        return positions
-    return positions.movedim(tuple(range(-own, 0)), tuple(range(dim, dim + own))).contiguous()
+    """The inverse of `_as_rows`."""
+    positions = positions.view(*x.shape[:dim], *x.shape[dim + 1 :], x.shape[dim])
+    return positions if dim == x.dim() - 1 else positions.movedim(-1, dim).contiguous()
 
 
 def _sorted_shapes(spec: Spec, x: Tensor, segments: Tensor, order: Tensor | None) -> Shape:
@@ -137,32 +134,30 @@ def _top_shapes(
 def _plan_top(spec: Spec, backend: Backend) -> Launch:
     dim, descriptor = spec.dim, spec.descriptor
     offsets_of = descriptor and plan_offsets(backend, descriptor)[1]
-    topk = backend.plan("sort.topk.plan_topk", spec.x.dtype, spec.largest, spec.choice)
-    filler = "max" if spec.largest else "min"
-
-    def rank(shape: Shape, x: Tensor, segments: Tensor, order: Tensor | None, k: int) -> Tensor:
-        if descriptor is None:
-            return (
-                _from_rows(topk(_as_rows(x, dim, None), None, k)[:, 0], x, dim)
-                if x.numel()
-                else x.new_empty(shape, dtype=torch.int64)
-            )
-        count = descriptor.segment_count(backend, segments) if shape[dim] is None else shape[dim]
-        if x.numel() == 0 or count == 0:
-            check = descriptor.check_without_segments if x.numel() else descriptor.check_without_data
-            check(backend, segments, x.shape[dim])
-            return x.new_full((*shape[:dim], count, *shape[dim + 1 :]), -1, dtype=torch.int64)
-        positions = topk(_as_rows(x, dim, order), offsets_of(segments, count), k)
-        if order is not None:
-            positions = order.long()[positions].masked_fill_(positions < 0, -1)
-        return _from_rows(positions, x, dim)
+    dtype = spec.x.dtype
+    filler = operator_for("max" if spec.largest else "min", dtype).identity
+    bits = int(torch.tensor(filler, dtype=dtype, device="cpu").view(SIGNED_OF_SIZE[dtype.itemsize]))
+    topk = backend.plan("sort.topk.plan_topk", dtype, spec.largest, bits, spec.choice)
+    views = plan_views(dim, spec.x)
 
     def launch(
         shapes: Shape, x: Tensor, segments: Tensor, order: Tensor | None, _: int | None, k: int
     ) -> tuple[Tensor, Tensor]:
-        positions = rank(shapes[0], x, segments, order, k)
-        flat = positions.flatten(dim, dim + positions.dim() - x.dim())
-        return OPS._take(x, flat, dim=dim, filler=filler).view(positions.shape), positions
+        shape = shapes[0]
+        if descriptor and shape[dim] is None:
+            shape = (*shape[:dim], descriptor.segment_count(backend, segments), *shape[dim + 1 :])
+        if x.numel() == 0 or shape[dim] == 0:
+            if descriptor:
+                check = descriptor.check_without_segments if x.numel() else descriptor.check_without_data
+                check(backend, segments, x.shape[dim])
+            return x.new_full(shape, filler), x.new_full(shape, -1, dtype=torch.int64)
+        x = x if order is None else x.index_select(dim, order)
+        # Past two dimensions, x's strides could fold the results out of order.
+        source = views(x.contiguous() if x.dim() > 2 else x)[0]
+        values, positions = topk(source, offsets_of(segments, shape[dim]) if descriptor else None, k, shape)
+        if order is not None:
+            positions = order.long()[positions].masked_fill_(positions < 0, -1)
+        return values, positions
 
     return launch
 

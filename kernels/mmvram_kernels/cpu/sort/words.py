@@ -70,7 +70,7 @@ def fill_keys(line: Line, start: int, count: int, keys: Any, element: Any) -> No
 
 @inlined
 def window_between(lowest: int, highest: int) -> Window:
-    return Window(lowest, max(highest_bit(highest - lowest) + 1 - _KEY_BITS, 0))
+    return Window(int64(lowest), max(highest_bit(highest - lowest) + 1 - _KEY_BITS, 0))
 
 
 @inlined
