@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from mmvram_kernels.memory import empty
 from mmvram_torch.dispatch.backends import Backend
 from mmvram_torch.dispatch.library import define
 from mmvram_torch.dispatch.op import SEGMENT_ARGUMENTS, Call, Launch, Op, Shape, Spec
@@ -48,7 +49,7 @@ def _plan(spec: Spec, backend: Backend) -> Launch:
     def launch(
         shapes: Shape, grad: Tensor, segments: Tensor, a: Tensor, y: Tensor | None
     ) -> tuple[Tensor, Tensor]:
-        grad_a, grad_b = spec.allocate(grad, shapes[0]), spec.allocate(grad, shapes[1])
+        grad_a, grad_b = empty(grad, shapes[0], spec.out_dtype), empty(grad, shapes[1], spec.out_dtype)
         if grad.numel() and y is None:
             (factors, terms, sums), described = sequences_of((a, grad, grad_b), segments, None)
             adjoint(factors, terms, None, None, sums, described)

@@ -74,6 +74,37 @@ def test_long_segments_of_hostile_keys(cpu, kind, dtype):
     cpu.check("sort", x, offsets=T([5, 5, 140_000, 140_020, 146_000, n - 3]), descending=True)
 
 
+@pytest.mark.parametrize("dtype", [torch.uint8, torch.bfloat16, torch.float32, torch.int64], ids=str)
+@pytest.mark.parametrize("k", [1, 8, 32, 33])
+@pytest.mark.parametrize("shape", [(4200, 3), (70, 150), (300, 35), (9, 40, 5)], ids=str)
+def test_topk_of_lines_and_columns(cpu, shape, k, dtype):
+    x = with_ties(shape, dtype)
+    for dim in range(len(shape)):
+        cpu.check("topk", x, min(k, shape[dim]), dim, largest=k % 2 == 0)
+    cpu.check("topk", x, k, -2, **segments("offsets", shape[-2], 25))
+
+
+@pytest.mark.parametrize("dtype", [torch.int32, torch.int64], ids=str)
+@pytest.mark.parametrize("shape", [(5000,), (200, 20)], ids=str)
+def test_topk_of_the_extreme_keys(cpu, shape, dtype):
+    extremes = T([torch.iinfo(dtype).min, torch.iinfo(dtype).max], dtype=dtype)
+    for share in (0, 0.001, 0.5, 1):
+        cpu.check("topk", extremes[(torch.rand(shape) < share).long()], 6)
+
+
+@pytest.mark.parametrize("span", [1, 7, 2048, 2049, 2**17, 2**32, 2**32 + 1, 2**45, 2**63 - 1])
+@pytest.mark.parametrize("n", [30, 900, 40_000])
+def test_integers_of_any_range(cpu, n, span):
+    lowest = -(2**62) + 12345
+    x = lowest + torch.randint(span, (n,))
+    x[: n // 2] = x[n // 2 :] // 8 * 8 + torch.randint(3, (n // 2,)) if span > 2**32 else x[n // 2 :]
+    x[3], x[7] = lowest + span - 1, lowest
+    for descending in (False, True):
+        expected = torch.sort(x, stable=True, descending=descending).indices
+        assert torch.equal(mm.sort(x, descending=descending).indices, expected)
+        assert torch.equal(mm.topk(x, n // 10, largest=descending).indices, expected[: n // 10])
+
+
 @pytest.mark.parametrize("n", [1, 256, 257, 2100])
 def test_rows_on_each_side_of_the_short_ones(triton_backend, n):
     x = with_ties((3, max(n, 3)), torch.int8)[:, :n]

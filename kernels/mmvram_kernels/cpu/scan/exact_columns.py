@@ -63,16 +63,20 @@ def _scan_slab(
     highs, lows = state
     nothing, rounded = span_of(0.0), 0
     for column in range(0, width, SPAN):
-        x, out, heads = from_column(terms, column), from_column(sums, column), slabs.marks_from(marks, column)
+        x, out, continues = (
+            from_column(terms, column),
+            from_column(sums, column),
+            slabs.marks_from(marks, column),
+        )
         count = width - column
         high, low = load_span(highs, column, SPAN), load_span(lows, column, SPAN)
         has_low = nonzero_lanes(low)
         for _ in range(rows):
             keep_rolled()
-            before = choose(heads.data[0], nothing, high)
+            before = choose(continues.data[0], high, nothing)
             high, lost = _two_sum(before, slabs.read(x, count, rows, source, FLOAT64))
             if has_low | nonzero_lanes(lost):
-                low_before = choose(heads.data[0], nothing, low)
+                low_before = choose(continues.data[0], low, nothing)
                 low, lost = _two_sum(low_before, lost)
                 has_low = nonzero_lanes(low)
                 rounded |= nonzero_lanes(lost)
@@ -81,7 +85,7 @@ def _scan_slab(
             else:
                 result = ready_to_round(before if exclusive else high, nothing, target)
             slabs.write(out, count, rows, result, FLOAT64, target)
-            x, out, heads = below(x), below(out), below(heads)
+            x, out, continues = below(x), below(out), below(continues)
         store_span(highs, column, SPAN, high)
         store_span(lows, column, SPAN, low)
     return rounded == 0

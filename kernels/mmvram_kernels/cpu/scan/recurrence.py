@@ -38,7 +38,6 @@ from mmvram_kernels.cpu.tile.views import (
     Geometry,
     Strided,
     TileView,
-    bare_view,
     fill_outside,
     flat,
     part_of,
@@ -160,13 +159,7 @@ def _plan_run(first: _Accesses, second: _Accesses, marking: Marking, lag: int, s
 
 @routine
 def _view(call: Any, x: Strided, access: Access, geometry: Geometry, covered: tuple) -> TileView:
-    """A line is read a number at a time, so it needs no converter for its stride."""
-    if not x.address:
-        return NO_VIEW
-    part = part_of(x, access, *covered)
-    if geometry.axis == ALONG_N and x.address > 0:
-        return bare_view(part, access.item_size)
-    return tile_view(call, part, access, geometry)
+    return tile_view(call, part_of(x, access, *covered), access, geometry) if x.address else NO_VIEW
 
 
 @routine
@@ -195,7 +188,7 @@ def _recur(plan: _Plan, first: _Given, second: _Given, segments: Strided, thread
     step = linked(call, plan.step_columns if columns else plan.step_line)
     width = slabs.shared_width(geometry, threads, slabs.WIDEST) if columns else 1
     tile_rows = TILE // width if second.a.address else TILE
-    chunk_size = n if heads.kind == NONE or (heads.per_sequence and columns) else max(_CHUNK // width, TILE)
+    chunk_size = n if heads.kind == NONE or (heads.per_sequence and columns) else _CHUNK // width
     num_chunks = ceil_div(n, chunk_size)
     num_tasks = geometry.num_outer * ceil_div(inner, width) * num_chunks
     job = _Job(

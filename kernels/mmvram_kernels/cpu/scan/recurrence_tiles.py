@@ -11,19 +11,20 @@ from mmvram_kernels.cpu.scan.slabs import MARK_WORDS, Marks, Slab, below, from_c
 from mmvram_kernels.cpu.segments.heads import TILE_WORDS, Heads, mark_heads
 from mmvram_kernels.cpu.simd.elements import INT64, convert
 from mmvram_kernels.cpu.simd.front_end import inlined, routine, separate
-from mmvram_kernels.cpu.simd.pointers import Address, pointer, read_struct, stack
+from mmvram_kernels.cpu.simd.pointers import Address, advance, pointer, prefetch_onward, read_struct, stack
 from mmvram_kernels.cpu.simd.spans import (
     SPAN,
     choose,
+    convert_span,
     keep_rolled,
     load_span,
     multiply_add_spans,
     span_of,
     store_span,
 )
-from mmvram_kernels.cpu.simd.vectors import multiply, multiply_add, zero, zero_if
-from mmvram_kernels.cpu.tile.tiling import Coords
-from mmvram_kernels.cpu.tile.views import TILE, WORD, TileView
+from mmvram_kernels.cpu.simd.vectors import multiply, multiply_add, zero
+from mmvram_kernels.cpu.tile.tiling import Coords, locate_at
+from mmvram_kernels.cpu.tile.views import TILE, WORD, TileView, commit, fetch, reserve
 
 
 class Operands(NamedTuple):
@@ -58,6 +59,7 @@ class _Slabs(NamedTuple):
 
 
 _VIEWS = blank(Views)
+_STATES = SPAN + 1
 
 
 @inlined
@@ -71,38 +73,50 @@ def _mark_line(heads: Heads, tile: Tile, bits: Any) -> None:
     bits[0] |= tile.corner.position == 0
 
 
+@inlined
+def _step_span(factors: Any, terms: Any, heads: int, count: int, y: Any, states: Any) -> Any:
+    """Stores y and the states after it. A head's factor is 0, which clears any state but Inf and NaN."""
+    states[0] = y
+    for i in range(count):
+        if y - y != 0 and heads >> i & 1:
+            keep_rolled()  # it also keeps this a branch, which the next element need not wait for
+            y = zero(states)
+        states[i + 1] = y = multiply_add(factors[i], y, terms[i])
+    return y
+
+
 @routine
 def step_line(tile: Tile, a_type: Any, b_type: Any, y_type: Any, out_type: Any, wide: Any, both: Any) -> int:
     """With `both`, it also stores the gradient of a."""
     (first, second, heads), corner, rows = read_struct(tile.views, _VIEWS), tile.corner, tile.rows
-    factors = _factors_corner(tile, 0)
-    bits = stack(INT64, TILE_WORDS)
+    out_at, products_at = locate_at(first.out, corner), locate_at(second.out, _factors_corner(tile, 0))
     out_buffer, products_buffer = stack(out_type, TILE), stack(out_type, TILE)
+    a = fetch(first.a, locate_at(first.a, _factors_corner(tile, 0)), rows, stack(a_type, TILE))
+    b = fetch(first.b, locate_at(first.b, corner), rows, stack(b_type, TILE))
+    results = fetch(second.b, locate_at(second.b, corner), rows, stack(y_type, TILE))
+    out, products = reserve(first.out, out_at, out_buffer), reserve(second.out, products_at, products_buffer)
+    factors, terms, states = stack(wide, SPAN), stack(wide, SPAN), stack(wide, _STATES)
+    bits, nothing = stack(INT64, TILE_WORDS), span_of(zero(states))
     _mark_line(heads, tile, bits)
-    a = slabs.fetch_slab(first.a, factors, rows, 1, stack(a_type, TILE))
-    b = slabs.fetch_slab(first.b, corner, rows, 1, stack(b_type, TILE))
-    results = slabs.fetch_slab(second.b, corner, rows, 1, stack(y_type, TILE))
-    out = slabs.reserve_slab(first.out, corner, 1, out_buffer)
-    products = slabs.reserve_slab(second.out, factors, 1, products_buffer)
-    state = pointer(tile.state, wide)
-    y = state[0]
-    for start in range(0, rows, WORD):
-        marks = bits[start // WORD]
-        for i in range(start, min(start + WORD, rows)):
-            keep_rolled()
-            head = marks >> i - start & 1
-            factor = convert(a.data[i * a.pitch], a_type, wide)
-            if both:
-                product = multiply(y, convert(results.data[i * results.pitch], y_type, wide))
-                product = zero_if(product, head) if marks else product
-                products.data[i * products.pitch] = convert(product, wide, out_type)
-            if marks:
-                factor, y = zero_if(factor, head), zero_if(y, head)
-            y = multiply_add(factor, y, convert(b.data[i * b.pitch], b_type, wide))
-            out.data[i * out.pitch] = convert(y, wide, out_type)
-    state[0] = y
-    slabs.commit_slab(first.out, corner, rows, 1, out_buffer)
-    slabs.commit_slab(second.out, factors, rows, 1, products_buffer)
+    y = pointer(tile.state, wide)[0]
+    for at in range(0, rows, SPAN):
+        marks, count = bits[at // WORD] >> at % WORD, min(SPAN, rows - at)
+        prefetch_onward(advance(a, at), SPAN)
+        prefetch_onward(advance(b, at), SPAN)
+        store_span(
+            factors, 0, SPAN, choose(marks, nothing, convert_span(load_span(a, at, count), a_type, wide))
+        )
+        store_span(terms, 0, SPAN, convert_span(load_span(b, at, count), b_type, wide))
+        y = _step_span(factors, terms, marks, count, y, states)
+        store_span(out, at, count, convert_span(load_span(states, 1, SPAN), wide, out_type))
+        if both:
+            product = multiply(
+                load_span(states, 0, SPAN), convert_span(load_span(results, at, count), y_type, wide)
+            )
+            store_span(products, at, count, convert_span(choose(marks, nothing, product), wide, out_type))
+    pointer(tile.state, wide)[0] = y
+    commit(first.out, out_at, rows, out_buffer)
+    commit(second.out, products_at, rows, products_buffer)
     return 0
 
 
@@ -123,19 +137,18 @@ def _step_slab(
     for column in range(0, width, SPAN):
         a, b, out = from_column(own.a, column), from_column(own.b, column), from_column(own.out, column)
         results, products = from_column(own.results, column), from_column(own.products, column)
-        heads, count = slabs.marks_from(marks, column), width - column
+        continues, count = slabs.marks_from(marks, column), width - column
         y = load_span(state, column, SPAN)
         for _ in range(rows):
             keep_rolled()
-            restarts = heads.data[0]
             if both:
                 product = multiply(y, slabs.read(results, count, rows, y_type, wide))
-                product = choose(restarts, span_of(zero(state)), product)
+                product = choose(continues.data[0], product, span_of(zero(state)))
                 slabs.write(products, count, rows, product, wide, out_type)
             factor, term = slabs.read(a, count, rows, a_type, wide), slabs.read(b, count, rows, b_type, wide)
-            y = choose(restarts, term, multiply_add_spans(factor, y, term))
+            y = choose(continues.data[0], multiply_add_spans(factor, y, term), term)
             slabs.write(out, count, rows, y, wide, out_type)
-            a, b, out, heads = below(a), below(b), below(out), below(heads)
+            a, b, out, continues = below(a), below(b), below(out), below(continues)
             results, products = below(results), below(products)
         store_span(state, column, SPAN, y)
 
@@ -194,7 +207,7 @@ def step_complex(tile: Tile, a_type: Any, b_type: Any, out_type: Any, wide: Any,
         for column in range(width):
             y = convert(b.data[row * b.pitch + column], b_type, wide)
             yi = convert(bi.data[row * bi.pitch + column], b_type, wide)
-            if not (slabs.marks_from(marks, column).data[0] >> column % SPAN & 1 if columns else shared):
+            if slabs.marks_from(marks, column).data[0] >> column % SPAN & 1 if columns else not shared:
                 c = convert(a.data[row * a.pitch + column], a_type, wide)
                 ci = convert(ai.data[row * ai.pitch + column], a_type, wide)
                 before, before_i = state[2 * column], state[2 * column + 1]

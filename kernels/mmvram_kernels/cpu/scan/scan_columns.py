@@ -220,14 +220,14 @@ def _scan_slab(
     nothing = span_of(identity(state.high, op))
     for column in range(0, width, SPAN):
         x, out = from_column(operands[0], column), from_column(operands[1], column)
-        heads, count = slabs.marks_from(marks, column), width - column
+        continues, count = slabs.marks_from(marks, column), width - column
         high, low = load_span(state.high, column, SPAN), load_span(state.low, column, SPAN)
         for row in range(done + 1, done + rows + 1):
             keep_rolled()
-            high, before = choose(heads.data[0], nothing, high), choose(heads.data[0], nothing, low)
+            high, before = choose(continues.data[0], high, nothing), choose(continues.data[0], low, nothing)
             low = combine(before, slabs.read(x, count, rows, source, element), op)
             slabs.write(out, count, rows, combine(high, before if exclusive else low, op), element, target)
-            x, out, heads = below(x), below(out), below(heads)
+            x, out, continues = below(x), below(out), below(continues)
             if row % SETTLE_EVERY == 0:
                 high, low = settle(high, low, op)
         store_span(state.high, column, SPAN, high)
@@ -256,7 +256,7 @@ def scan_pairs(
 ) -> None:
     """The second pass, where the columns `are_pairs`. One task scans one chunk."""
     state = Total(stack(element, SPAN), stack(element, SPAN))
-    for task in pool.claim_tasks(control, job.num_tasks, slabs.tasks_per_claim(job.chunk_size, 2)):
+    for task in pool.claim_tasks(control, job.num_tasks, slabs.tasks_per_claim(min(job.chunk_size, job.n), 2)):
         first, width, stop = _place(job, task)
         _carry_into(job, task, width, state, element, op)
         _scan_pairs(job, first, stop, state, source, element, target, op, exclusive)
@@ -276,7 +276,7 @@ def scan_columns(
     state = Total(stack(element, WIDEST), stack(element, WIDEST))
     read_buffer, write_buffer = stack(source, TILE), stack(target, TILE)
     bits, words = stack(INT64, TILE_WORDS), stack(INT64, MARK_WORDS)
-    for task in pool.claim_tasks(control, job.num_tasks, slabs.tasks_per_claim(job.chunk_size, job.width)):
+    for task in pool.claim_tasks(control, job.num_tasks, slabs.tasks_per_claim(min(job.chunk_size, job.n), job.width)):
         (outer, start, column), width, stop = _place(job, task)
         _carry_into(job, task, width, state, element, op)
         height = slabs.slab_height(width)

@@ -105,6 +105,7 @@ def scan_lines(job: _Job, control: Any, element: Any, op: Any, exclusive: Any) -
     totals = pointer(job.totals, element)
     nothing = no_carry(totals, op)
     folded, folded_to = nothing, 0  # the carry into task `folded_to`
+    is_marked = False
     first = pool.claim(control, job.tasks_per_claim)
     while first < job.num_tasks:
         upcoming = pool.claim(control, job.tasks_per_claim)
@@ -115,8 +116,9 @@ def scan_lines(job: _Job, control: Any, element: Any, op: Any, exclusive: Any) -
             stop = min((chunk + 1) * CHUNK, job.n)
 
             # 1. Find the chunk's heads, and publish the total of its last segment.
-            if not _mark_chunk(job, outer, inner, start, stop, bits):
+            if not (is_marked or _mark_chunk(job, outer, inner, start, stop, bits)):
                 pool.report_bad_index(control)
+            is_marked = job.num_chunks == 1 and not job.heads.per_sequence  # then every line has these heads
             if stop < job.n:
                 state, totals[task] = _last_segment(job, outer, inner, start, bits, read_buffer, op)
                 fetch_add(states, task, state)

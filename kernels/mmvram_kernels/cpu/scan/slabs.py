@@ -20,7 +20,14 @@ from mmvram_kernels.cpu.segments.heads import (
 from mmvram_kernels.cpu.simd.elements import INT16
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
 from mmvram_kernels.cpu.simd.pointers import address_of, advance, clear, item_size, pointer, pointer_like
-from mmvram_kernels.cpu.simd.spans import SPAN, convert_span, load_span, prefetch_near, store_span
+from mmvram_kernels.cpu.simd.spans import (
+    SPAN,
+    convert_span,
+    keep_rolled,
+    load_span,
+    prefetch_near,
+    store_span,
+)
 from mmvram_kernels.cpu.simd.vectors import ceil_div, highest_bit
 from mmvram_kernels.cpu.tile.tiling import Coords, locate_at
 from mmvram_kernels.cpu.tile.views import (
@@ -48,6 +55,8 @@ _USUAL_SLAB = 2048
 _SMALLEST_CLAIM = 4 * TILE
 # Two threads that write 16-bit numbers then share no cache line.
 _NARROWEST_GROUP = 2 * SPAN
+# In rows of other widths they must share some, which costs more than a second thread gains on a narrow group.
+_NARROWEST_RAGGED = 12 * SPAN
 # Sequences with fewer elements side by side cost more to set up than to gather across the outer dimension.
 _SMALLEST_SLAB = 32
 
@@ -58,7 +67,7 @@ class Slab(NamedTuple):
 
 
 class Marks(NamedTuple):
-    """Where a slab's segments start: an int16 of marks for each span of each row."""
+    """An int16 for each span of each row of a slab, which marks the lanes in which no segment starts."""
 
     data: Any
     pitch: int
@@ -90,10 +99,11 @@ def slab_geometry(x: Strided, marking: Marking) -> Geometry:
 
 @inlined
 def shared_width(geometry: Geometry, threads: int, widest: int) -> int:
-    """Returns the widest column group that gives every thread as many groups as the others."""
+    """Returns a width of column groups that shares the work evenly among the threads, where that pays."""
     groups = ceil_div(geometry.num_inner, widest)
     if geometry.num_outer < 2 * threads and geometry.num_outer % threads:
-        groups = ceil_div(groups, threads) * threads
+        most = geometry.num_inner // (_NARROWEST_RAGGED if geometry.num_inner % _NARROWEST_GROUP else 1)
+        groups = max(min(ceil_div(groups, threads) * threads, most), groups)
     width = ceil_div(geometry.num_inner, groups * _NARROWEST_GROUP) * _NARROWEST_GROUP
     return min(width, min(widest, geometry.num_inner))
 
@@ -177,20 +187,21 @@ def _mark_by_sequence(heads: Heads, corner: Coords, rows: int, width: int, words
         if corner.position + row > 0:
             flags = locate_flag(heads, corner.outer, corner.position + row, corner.inner)
             mark_flags(heads.view, flags, width, own)
-        for word in range(0 if corner.position + row > 0 else pitch):
-            own[word] = -1
+        for word in range(pitch):
+            keep_rolled()
+            own[word] = ~own[word] if corner.position + row > 0 else 0
 
 
 @inlined
 def mark_slab(heads: Heads, corner: Coords, rows: int, width: int, shared: int, words: Any) -> Marks:
-    """Marks a slab's heads in `words`. `shared` has a bit from `mark_rows` for each of its rows."""
+    """Makes a slab's marks in `words`. `shared` has a bit from `mark_rows` for each of its rows."""
     marks = pointer(address_of(words), INT16)
     if heads.per_sequence:
         _mark_by_sequence(heads, corner, rows, width, words)
         return Marks(marks, ceil_div(width, WORD) * (WORD // SPAN), 1)
-    marks[0] = 0
+    marks[0] = -1
     for row in range(rows if shared else 0):
-        marks[row] = -(shared >> row & 1)
+        marks[row] = (shared >> row & 1) - 1
     return Marks(marks, 1 if shared else 0, 0)
 
 

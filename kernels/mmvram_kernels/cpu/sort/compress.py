@@ -11,7 +11,7 @@ from mmvram_kernels.cpu.runtime.entries import entry, launch, linked
 from mmvram_kernels.cpu.segments.counts import FLAG_COUNTS, GRAIN, SLACK, FlagCounts, list_flags, plan_counts
 from mmvram_kernels.cpu.segments.heads import TILE_WORDS, mark_flags
 from mmvram_kernels.cpu.simd.elements import INT32, INT64
-from mmvram_kernels.cpu.simd.front_end import inlined, routine
+from mmvram_kernels.cpu.simd.front_end import inlined, routine, separate
 from mmvram_kernels.cpu.simd.llvm import HAS_AVX2, LANES
 from mmvram_kernels.cpu.simd.pointers import (
     CACHE_LINE,
@@ -36,7 +36,7 @@ CHUNK = 16 * TILE
 # From one element in this many, permuting every vector beats visiting each kept element.
 _DENSE = 40
 _ROWS_AHEAD, _BYTES_AHEAD = 16, 8 * CACHE_LINE
-_LARGEST_PART = CHUNK // 2
+_LARGEST_PART = 8 * TILE
 _POSITIONS = 2 * TILE + SLACK
 
 
@@ -46,6 +46,7 @@ class _Job(NamedTuple):
     mask: FlagCounts
     num_inner: int
     num_kept: int
+    num_outer: int
     part_rows: int
     num_parts: int
     """A chunk of wide rows is too large for one task, so it is cut into parts of that many rows."""
@@ -97,6 +98,17 @@ def _plan_copy(dtype: torch.dtype, restores: bool) -> Step:
     return entry(_copy, _Plan(dtype.itemsize, worker, compiler.helper(_permute_tile) * permutes))
 
 
+@inlined
+def _is_short(mask: FlagCounts) -> bool:
+    """Whether one list of positions serves every line."""
+    return mask.num_chunks == 1 and mask.n < TILE
+
+
+@inlined
+def _lines_a_task(mask: FlagCounts, num_inner: int) -> int:
+    return max(_LARGEST_PART // (mask.n * num_inner), 1) if _is_short(mask) else 1
+
+
 @routine
 def _copy(plan: _Plan, whole: Strided, packed: Strided, flag_counts: int, threads: int, call: Any) -> int:
     kept, permute = read_struct(flag_counts, FLAG_COUNTS), 0
@@ -106,11 +118,9 @@ def _copy(plan: _Plan, whole: Strided, packed: Strided, flag_counts: int, thread
     out = bare_view(packed, plan.item_size)
     part_rows = max(_LARGEST_PART // whole.inner, 1) if kept.chunk_size == GRAIN else kept.chunk_size
     num_parts = ceil_div(min(kept.chunk_size, whole.n), part_rows)
-    num_tasks = whole.outer * kept.num_chunks * num_parts
-    tasks = share_out(
-        stack(INT64, COUNTER_WORDS), threads, num_tasks, max(CHUNK // (whole.n * whole.inner), 1)
-    )
-    job = _Job(x, out, kept, whole.inner, packed.n, part_rows, num_parts, tasks, permute)
+    num_tasks = ceil_div(whole.outer, _lines_a_task(kept, whole.inner)) * kept.num_chunks * num_parts
+    tasks = share_out(stack(INT64, COUNTER_WORDS), threads, num_tasks, 1)
+    job = _Job(x, out, kept, whole.inner, packed.n, whole.outer, part_rows, num_parts, tasks, permute)
     launch(call, plan.copy_kept, spill(job), whole.outer * whole.n * whole.inner)
     return 0
 
@@ -141,28 +151,37 @@ def _copy_row(source: int, step: int, target: int, target_step: int, width: int,
 
 
 @inlined
+def _copy_element(whole: int, packed: int, element: Any, restores: bool) -> None:
+    pointer(whole if restores else packed, element)[0] = pointer(packed if restores else whole, element)[0]
+
+
+@separate
 def _copy_listed(
-    job: _Job, x: int, out: int, positions: Any, count: int, element: Any, restores: bool
+    job: _Job, x: int, out: int, lines: int, positions: Any, count: int, element: Any, restores: Any
 ) -> None:
-    """Copies the rows at `count` positions, in the direction that `restores` says."""
-    if job.num_inner == 1 and restores:
+    """Copies the rows at `count` positions of some lines, in the direction that `restores` says."""
+    if job.num_inner == 1 and count < min(lines, SPAN):  # the longer loop goes inside
         for i in range(count):
-            pointer(x + positions[i] * job.x.step, element)[0] = pointer(out + i * job.out.step, element)[0]
-    elif job.num_inner == 1:
-        for i in range(count):
-            pointer(out + i * job.out.step, element)[0] = pointer(x + positions[i] * job.x.step, element)[0]
-    else:
-        for i in range(count):
-            whole = x + positions[i] * job.x.step
-            packed = out + i * job.out.step
+            whole, packed = x + positions[i] * job.x.step, out + i * job.out.step
+            for line in range(lines):
+                _copy_element(
+                    whole + line * job.x.outer_step, packed + line * job.out.outer_step, element, restores
+                )
+        return
+    for _ in range(lines):
+        for i in range(count if job.num_inner == 1 else 0):
+            _copy_element(x + positions[i] * job.x.step, out + i * job.out.step, element, restores)
+        for i in range(count if job.num_inner > 1 else 0):
+            whole, packed = x + positions[i] * job.x.step, out + i * job.out.step
             if restores:
                 _copy_row(packed, job.out.inner_step, whole, job.x.inner_step, job.num_inner, element)
                 continue
             ahead = x + positions[min(i + _ROWS_AHEAD, count - 1)] * job.x.step
-            for line in range(0, min(job.num_inner * job.x.inner_step, _BYTES_AHEAD), CACHE_LINE):
+            for byte in range(0, min(job.num_inner * job.x.inner_step, _BYTES_AHEAD), CACHE_LINE):
                 keep_rolled()
-                prefetch(ahead + line)
+                prefetch(ahead + byte)
             _copy_row(whole, job.x.inner_step, packed, job.out.inner_step, job.num_inner, element)
+        x, out = x + job.x.outer_step, out + job.out.outer_step
 
 
 @routine
@@ -200,18 +219,19 @@ def copy_kept(job: _Job, control: Any, element: Any, restores: Any) -> None:
     """
     positions = stack(INT32, _POSITIONS)
     kept = pointer(job.mask.counts, INT64)
-    short = job.mask.num_chunks == 1 and job.mask.n < TILE  # then one list serves every line
+    short, lines_a_task = _is_short(job.mask), _lines_a_task(job.mask, job.num_inner)
     listed = list_flags(job.mask, int64(0), job.mask.n, int64(0), positions) if short else 0
     for task in claim_tasks(job.tasks, pool.thread_number(control)):
         strip, part = divmod(task, job.num_parts)
-        outer, chunk = (strip, 0) if short else divmod(strip, job.mask.num_chunks)
+        outer, chunk = (strip * lines_a_task, 0) if short else divmod(strip, job.mask.num_chunks)
+        lines = min(lines_a_task, job.num_outer - outer)
         origin = chunk * job.mask.chunk_size
         stop = min((chunk + 1) * job.mask.chunk_size, job.mask.n)
         top, bottom = min(part * job.part_rows, stop - origin), min((part + 1) * job.part_rows, stop - origin)
         x = locate(job.x, outer, 0, 0)
         out = locate(job.out, outer, 0, 0)
         if restores:
-            clear(pointer(x + (origin + top) * job.x.step, element), (bottom - top) * job.num_inner)
+            clear(pointer(x + (origin + top) * job.x.step, element), lines * (bottom - top) * job.num_inner)
         start = origin
         written = kept[chunk]
         limit = min(kept[chunk + 1], job.num_kept)
@@ -232,5 +252,5 @@ def copy_kept(job: _Job, control: Any, element: Any, restores: Any) -> None:
                 low, high = _count_below(positions, high, top), _count_below(positions, high, bottom)
             source = x + origin * job.x.step
             target = out + (written + low) * job.out.step
-            _copy_listed(job, source, target, advance(positions, low), high - low, element, restores)
+            _copy_listed(job, source, target, lines, advance(positions, low), high - low, element, restores)
             written = limit if short else written + listed
