@@ -1,6 +1,5 @@
 """Derivatives of scans and of the recurrence."""
 
-
 import torch
 from torch import Tensor
 

@@ -18,7 +18,6 @@ from mmvram_kernels.cpu.simd.spans import (
     convert_span,
     keep_rolled,
     load_span,
-    multiply_add_spans,
     span_of,
     store_span,
 )
@@ -146,7 +145,7 @@ def _step_slab(
                 product = choose(continues.data[0], product, span_of(zero(state)))
                 slabs.write(products, count, rows, product, wide, out_type)
             factor, term = slabs.read(a, count, rows, a_type, wide), slabs.read(b, count, rows, b_type, wide)
-            y = choose(continues.data[0], multiply_add_spans(factor, y, term), term)
+            y = choose(continues.data[0], multiply_add(factor, y, term), term)
             slabs.write(out, count, rows, y, wide, out_type)
             a, b, out, continues = below(a), below(b), below(out), below(continues)
             results, products = below(results), below(products)

@@ -256,7 +256,9 @@ def scan_pairs(
 ) -> None:
     """The second pass, where the columns `are_pairs`. One task scans one chunk."""
     state = Total(stack(element, SPAN), stack(element, SPAN))
-    for task in pool.claim_tasks(control, job.num_tasks, slabs.tasks_per_claim(min(job.chunk_size, job.n), 2)):
+    for task in pool.claim_tasks(
+        control, job.num_tasks, slabs.tasks_per_claim(min(job.chunk_size, job.n), 2)
+    ):
         first, width, stop = _place(job, task)
         _carry_into(job, task, width, state, element, op)
         _scan_pairs(job, first, stop, state, source, element, target, op, exclusive)
@@ -276,7 +278,9 @@ def scan_columns(
     state = Total(stack(element, WIDEST), stack(element, WIDEST))
     read_buffer, write_buffer = stack(source, TILE), stack(target, TILE)
     bits, words = stack(INT64, TILE_WORDS), stack(INT64, MARK_WORDS)
-    for task in pool.claim_tasks(control, job.num_tasks, slabs.tasks_per_claim(min(job.chunk_size, job.n), job.width)):
+    for task in pool.claim_tasks(
+        control, job.num_tasks, slabs.tasks_per_claim(min(job.chunk_size, job.n), job.width)
+    ):
         (outer, start, column), width, stop = _place(job, task)
         _carry_into(job, task, width, state, element, op)
         height = slabs.slab_height(width)

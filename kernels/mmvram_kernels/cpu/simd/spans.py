@@ -1,4 +1,4 @@
-"""A *span* is SPAN adjacent elements in registers, converted from and to their stored type on the way.
+"""A *span* is SPAN adjacent elements in registers, in LLVM IR. Unlike a strip, it is a value in kernels.
 
 LLVM splits it among as many of the machine's vectors as it needs. The instructions of `vectors` and
 `operators` that treat every lane alike take spans too. `marks` is as in `vectors`.
@@ -6,12 +6,11 @@ LLVM splits it among as many of the machine's vectors as it needs. The instructi
 
 from typing import Any
 
-import torch
 from llvmlite import ir
 from numba import types
 from numba.extending import models, register_model
 
-from mmvram_kernels.cpu.simd.elements import _cast, _from_half, _to_bfloat, _to_half
+from mmvram_kernels.cpu.simd.elements import converted
 from mmvram_kernels.cpu.simd.front_end import cgutils, inlined
 from mmvram_kernels.cpu.simd.llvm import (
     I1,
@@ -20,15 +19,13 @@ from mmvram_kernels.cpu.simd.llvm import (
     I64,
     Call,
     Int,
-    bit_width,
+    broadcast,
     constant,
     declared,
     instruction,
-    is_float,
-    shaped,
-    shuffle,
     vector_at,
 )
+from mmvram_kernels.cpu.simd.vectors import suffix
 
 SPAN = 16
 """As many 32-bit numbers as fill the widest vector, and a cache line."""
@@ -46,44 +43,17 @@ class _SpanModel(models.PrimitiveModel):
         super().__init__(manager, span, ir.VectorType(manager.lookup(span.dtype).get_value_type(), SPAN))
 
 
-def _suffix(kind: Any) -> str:
-    return f"v{SPAN}{'i' if isinstance(kind.element, ir.IntType) else 'f'}{bit_width(kind)}"
-
-
-def _spread(builder: Any, value: Any) -> Any:
-    span = builder.insert_element(constant(ir.VectorType(value.type, SPAN), 0), value, I32(0))
-    return shuffle(builder, span, [0] * SPAN)
-
-
 def _as_mask(builder: Any, marks: Any) -> Any:
     return builder.bitcast(builder.trunc(marks, ir.IntType(SPAN)), ir.VectorType(I1, SPAN))
 
 
-def _first_lanes(builder: Any, count: Any) -> Any:
+def _mask_of_first(builder: Any, count: Any) -> Any:
     return _as_mask(builder, builder.sub(builder.shl(I64(1), count), I64(1)))
-
-
-def _converted(builder: Any, value: Any, source: torch.dtype, target: torch.dtype, kind: Any) -> Any:
-    if source == target:
-        return value
-    if target == torch.bool:
-        return builder.zext(builder.icmp_unsigned("!=", value, constant(value.type, 0)), kind)
-    floats = shaped(ir.FloatType(), value)
-    if source == torch.float16:
-        value = _from_half(builder, value)
-    elif source == torch.bfloat16:
-        wide = builder.zext(value, shaped(I32, value))
-        value = builder.bitcast(builder.shl(wide, constant(wide.type, 16)), floats)
-    signed = source not in (torch.bool, torch.uint8)
-    if target in (torch.float16, torch.bfloat16):
-        narrow = _to_half if target == torch.float16 else _to_bfloat
-        return narrow(builder, _cast(builder, value, floats, signed))
-    return _cast(builder, value, kind, signed)
 
 
 @instruction(lambda _, __, target: Span(target.storage))
 def convert_span(call: Call, span: Any, source: Any, target: Any) -> Any:
-    return _converted(call.builder, span, *(each.torch_dtype for each in call.types[1:]), call.result)
+    return converted(call.builder, span, *(element.torch_dtype for element in call.types[1:]))
 
 
 @instruction(lambda data, *_: Span(data.dtype))
@@ -95,8 +65,10 @@ def load_span(call: Call, data: Any, index: Int, count: Int) -> Any:
         with whole:
             builder.store(builder.load(place, align=1), span)
         with partial:
-            operands = place, I32(1), _first_lanes(builder, count), constant(kind, 0)
-            builder.store(declared(builder, f"llvm.masked.load.{_suffix(kind)}.p0", kind, *operands), span)
+            operands = place, I32(1), _mask_of_first(builder, count), constant(kind, 0)
+            builder.store(
+                declared(builder, f"llvm.masked.load.{suffix(operands[-1])}.p0", kind, *operands), span
+            )
     return builder.load(span)
 
 
@@ -109,8 +81,8 @@ def store_span(call: Call, data: Any, index: Int, count: Int, span: Any) -> None
         with whole:
             builder.store(span, place, align=1)
         with partial:
-            operands = span, place, I32(1), _first_lanes(builder, count)
-            declared(builder, f"llvm.masked.store.{_suffix(span.type)}.p0", ir.VoidType(), *operands)
+            operands = span, place, I32(1), _mask_of_first(builder, count)
+            declared(builder, f"llvm.masked.store.{suffix(span)}.p0", ir.VoidType(), *operands)
 
 
 @inlined
@@ -122,14 +94,7 @@ def first_lanes(count: int) -> int:
 @instruction(lambda value: Span(types.unliteral(value)))
 def span_of(call: Call, value: Any) -> Any:
     """Returns a span with one number in every lane."""
-    return _spread(call.builder, value)
-
-
-@instruction(lambda a, *_: a)
-def multiply_add_spans(call: Call, a: Any, b: Any, c: Any) -> Any:
-    if not is_float(a):
-        return call.builder.add(call.builder.mul(a, b), c)
-    return declared(call.builder, f"llvm.fmuladd.{_suffix(a.type)}", a.type, a, b, c)
+    return broadcast(call.builder, value, SPAN)
 
 
 @instruction(lambda _, marked, __: marked)
