@@ -8,14 +8,13 @@ import triton.language as tl
 from torch import Tensor
 
 from mmvram_kernels.gpu.runtime.launch import Gpu, launcher
-from mmvram_kernels.gpu.scatter.gather import plan_gather
 from mmvram_kernels.gpu.sort.keys import ELEMENTWISE, elements_of, plan_keys, plan_owners, segment_count
 from mmvram_kernels.gpu.sort.radix import load_keys
 from mmvram_kernels.gpu.sort.short import LONGEST_SHORT_ROW, plan_rank_short
 from mmvram_kernels.gpu.sort.sort import plan_order
 from mmvram_kernels.gpu.sort.threshold import BY_TILES, Selection, plan_selection, record_count, standings
 from mmvram_kernels.gpu.tile import tiles
-from mmvram_kernels.interface import KernelChoice, Step, View, packed_view
+from mmvram_kernels.interface import SIGNED_OF_SIZE, KernelChoice, Step, View
 
 
 def plan_topk(gpu: Gpu, dtype: torch.dtype, largest: bool, filler: int, choice: KernelChoice) -> Step:
@@ -24,9 +23,15 @@ def plan_topk(gpu: Gpu, dtype: torch.dtype, largest: bool, filler: int, choice: 
     select = plan_selection(gpu, choice)
     rank_short = plan_rank_short(gpu)
     order = plan_order(gpu, choice)
-    gather = plan_gather(gpu, dtype, torch.int64)
     collect = launcher(gpu, collect_kernel)
-    gather_keys = launcher(gpu, gather_keys_kernel)
+    gather = launcher(gpu, gather_chosen_kernel)
+
+    def gathered(rows: Tensor, chosen: Tensor, filler: int) -> Tensor:
+        out, count, (height, n) = rows.new_empty(chosen.shape), chosen.numel(), rows.shape
+        gather(
+            ELEMENTWISE, ELEMENTWISE.num_chunks(count), rows, chosen, out, count, n, count // height, filler
+        )
+        return out
 
     def choose(keys: Tensor, offsets: Tensor | None, k: int) -> tuple[Tensor, Tensor]:
         """Gives the chosen positions and their keys, as [rows * segments, k]. Equal keys keep their order."""
@@ -38,9 +43,8 @@ def plan_topk(gpu: Gpu, dtype: torch.dtype, largest: bool, filler: int, choice: 
         collect(BY_TILES, rows * BY_TILES.num_chunks(n), selection, chosen, n, num_records, m, k)
         if offsets is not None:
             rank_short(keys, owners, offsets, None, chosen)
-        chosen_keys, count = keys.new_empty(chosen.shape), chosen.numel()
-        gather_keys(ELEMENTWISE, ELEMENTWISE.num_chunks(count), keys, chosen, chosen_keys, count, n, m * k)
-        return chosen, chosen_keys
+        # An empty slot gets the largest key, so that it stays last.
+        return chosen, gathered(keys, chosen, torch.iinfo(keys.dtype).max)
 
     def positions_in_rows(x: Tensor, offsets: Tensor | None, k: int) -> Tensor:
         n, m = x.shape[1], segment_count(offsets)
@@ -51,12 +55,11 @@ def plan_topk(gpu: Gpu, dtype: torch.dtype, largest: bool, filler: int, choice: 
         return order(keys, None, k, chosen)
 
     def topk(x: View, offsets: Tensor | None, k: int, shape: Sequence[int]) -> tuple[Tensor, Tensor]:
-        positions = positions_in_rows(x.strided().mT.contiguous().view(-1, x.n), offsets, k)
-        positions = positions.view(x.outer, x.inner, -1).mT.contiguous()
-        values = x.tensor.new_empty(shape)
-        sizes = x.outer, positions.shape[1], x.inner
-        gather(x, packed_view(values, *sizes), packed_view(positions, *sizes), filler)
-        return values, positions.view(shape)
+        rows = x.strided().mT.contiguous().view(-1, x.n)
+        positions = positions_in_rows(rows, offsets, k)
+        values = gathered(rows.view(SIGNED_OF_SIZE[dtype.itemsize]), positions, filler).view(dtype)
+        values, positions = (each.view(x.outer, x.inner, -1).mT.contiguous() for each in (values, positions))
+        return values.view(shape), positions.view(shape)
 
     return topk
 
@@ -84,20 +87,20 @@ def collect_kernel(
     tl.store(chosen + segments * k + slots, tile * TILE + tl.arange(0, TILE), is_kept)
 
 
-@triton.jit(do_not_specialize=["first_program", "count", "n", "slots_in_row"])
-def gather_keys_kernel(
+@triton.jit(do_not_specialize=["first_program", "count", "n", "slots_in_row", "filler"])
+def gather_chosen_kernel(
     first_program: tl.int64,
-    keys: tl.tensor,  # [rows, n]
+    rows: tl.tensor,  # [rows, n] integers
     chosen: tl.tensor,  # [rows, slots_in_row]: positions, or -1
-    chosen_keys: tl.tensor,  # like chosen
+    out: tl.tensor,  # like chosen
     count: tl.int64,  # the size of `chosen`
     n: tl.int64,
     slots_in_row: tl.int64,
+    filler: tl.int64,
     CONFIG: tl.constexpr,
 ) -> None:
-    """One program fetches the keys of one tile of slots. An empty slot gets the largest, so it stays last."""
+    """One program fetches the elements of one tile of slots. An empty slot gets the filler."""
     slots, inside = elements_of(first_program, count, CONFIG.rows)
     positions = tl.load(chosen + slots, inside, -1)
-    LARGEST: tl.constexpr = 2 ** (keys.dtype.element_ty.primitive_bitwidth - 1) - 1
-    own = tl.load(keys + slots // slots_in_row * n + positions, positions >= 0, LARGEST)
-    tl.store(chosen_keys + slots, own, inside)
+    own = tl.load(rows + slots // slots_in_row * n + positions, positions >= 0, 0)
+    tl.store(out + slots, tl.where(positions >= 0, own, filler.to(own.dtype)), inside)
