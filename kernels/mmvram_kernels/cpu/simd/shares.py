@@ -17,7 +17,7 @@ COUNTER_WORDS = _MOST_SHARES * _COUNTER_PITCH
 
 class Shares(NamedTuple):
     counters: Address
-    count: int
+    num_shares: int
     num_tasks: int
     tasks_per_claim: int
 
@@ -34,13 +34,13 @@ def share_out(counters: Any, threads: int, num_tasks: int, tasks_per_claim: int)
 def claim_tasks(shares: Shares, thread: int) -> Iterator[int]:
     """Yields each task that this thread claims."""
     turn = task = stop = 0
-    while turn < shares.count:
+    while turn < shares.num_shares:
         if task < stop:
             yield task
             task += 1
             continue
-        share = (thread + turn) % shares.count
-        task = shares.num_tasks * share // shares.count
+        share = (thread + turn) % shares.num_shares
+        task = shares.num_tasks * share // shares.num_shares
         task += fetch_add(pointer(shares.counters, INT64), share * _COUNTER_PITCH, shares.tasks_per_claim)
-        stop = min(task + shares.tasks_per_claim, shares.num_tasks * (share + 1) // shares.count)
+        stop = min(task + shares.tasks_per_claim, shares.num_tasks * (share + 1) // shares.num_shares)
         turn += task >= stop
