@@ -26,6 +26,19 @@ def test_scans_recurrences_and_diff(cpu, shape, dtype):
 
 
 @pytest.mark.parametrize("exact", [False, True])
+@pytest.mark.parametrize("n", [1, 7, 32, 63, 64, 65, 200, 256, 257])
+def test_short_lines_that_share_their_segments(cpu, n, exact):
+    x, heads = values((20_000 // n, n)), flags(n, 5)
+    partial = {"offsets": torch.tensor([n // 3, n // 2, n])}
+    described = {"flags": heads}, {"ids": heads.cumsum(0)}, {"offsets": mm.to_offsets(flags=heads)}, partial
+    for given in described:
+        for direction in DIRECTIONS[::3]:
+            cpu.check("segmented_scan", x, dim=1, exact=exact, **given, **direction)
+    with pytest.raises(ValueError, match="offsets must be sorted"):
+        mm.segmented_scan(x, dim=1, exact=exact, offsets=torch.tensor([0, n, 0, n]))
+
+
+@pytest.mark.parametrize("exact", [False, True])
 @pytest.mark.parametrize("shape", [(300, 1000), (8300, 64), (3, 5000, 32)], ids=str)
 def test_the_same_bits_on_any_threads(cpu, shape, exact):
     x, threads, results = values(shape), torch.get_num_threads(), set()

@@ -11,11 +11,11 @@ import torch
 from numba import float32, int64
 from torch import Tensor
 
-from mmvram_kernels.cpu.runtime import pool
+from mmvram_kernels.cpu.runtime import compiler, pool
 from mmvram_kernels.cpu.runtime.entries import entry, launch, scratch
 from mmvram_kernels.cpu.scan import slabs
 from mmvram_kernels.cpu.scan.exact_columns import ColumnsJob, scan_exact_columns
-from mmvram_kernels.cpu.scan.short_lines import can_join, joined_heads
+from mmvram_kernels.cpu.scan.short_lines import can_join, joined_heads, repeat_heads
 from mmvram_kernels.cpu.scan.slabs import Accesses
 from mmvram_kernels.cpu.segments.heads import (
     IDS,
@@ -97,6 +97,7 @@ class _Plan(NamedTuple):
     of_columns: Accesses
     marking: Marking
     format: Format
+    repeat_heads: int
     total_chunks: int
     scan_chunks: int
     scan_columns: int
@@ -129,7 +130,15 @@ def plan_exact_scan(
     )
     of_lines = Accesses(reading(x, element), writing(out, result))
     enter = entry(
-        _scan, _Plan(of_lines, slabs.stored_accesses(x, out), marking, slices.format_of(x), *workers)
+        _scan,
+        _Plan(
+            of_lines,
+            slabs.stored_accesses(x, out),
+            marking,
+            slices.format_of(x),
+            compiler.helper(repeat_heads),
+            *workers,
+        ),
     )
 
     def scan(x: View, out: Any, segments: Any, limbs: Tensor | None = None) -> None:
@@ -181,8 +190,8 @@ def _scan_lines(
 ) -> int:
     marking, geometry, layout = plan.marking, Geometry(x.outer, x.inner, 0, ALONG_N), plan.format.limbs
     heads, first, last = heads_of(call, marking, segments, geometry, x.n, int64(0))
-    if joins:
-        heads, geometry, last = joined_heads(call, marking, x.n), LINES, x.outer * x.n
+    if joins and last - first == x.n:
+        heads, geometry, last = joined_heads(call, plan.repeat_heads, spill(heads), x.n), LINES, x.outer * x.n
     n, covered = last - first, (first, last, marking.reverse)
     num_sequences = geometry.num_outer * geometry.num_inner
     num_chunks = ceil_div(n, _CHUNK)

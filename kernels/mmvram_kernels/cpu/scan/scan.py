@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from numba import int64
 
-from mmvram_kernels.cpu.runtime import pool
+from mmvram_kernels.cpu.runtime import compiler, pool
 from mmvram_kernels.cpu.runtime.entries import entry, launch
 from mmvram_kernels.cpu.scan.scan_columns import (
     are_pairs,
@@ -15,7 +15,7 @@ from mmvram_kernels.cpu.scan.scan_columns import (
     total_columns,
 )
 from mmvram_kernels.cpu.scan.scan_lines import lines_job, scan_lines
-from mmvram_kernels.cpu.scan.short_lines import can_join, joined_heads
+from mmvram_kernels.cpu.scan.short_lines import can_join, joined_heads, repeat_heads
 from mmvram_kernels.cpu.scan.slabs import Accesses, slab_geometry, stored_accesses
 from mmvram_kernels.cpu.segments.heads import IDS, Marking, heads_of, plan_marking
 from mmvram_kernels.cpu.simd.front_end import routine
@@ -40,6 +40,7 @@ class _Plan(NamedTuple):
     marking: Marking
     item_size: int
     """Of the accumulator."""
+    repeat_heads: int
     scan_lines: int
     total_columns: int
     scan_columns: int
@@ -60,7 +61,17 @@ def plan_scan(
         pool.worker(body, x, dtype, out, mode.op, mode.exclusive) for body in (scan_columns, scan_pairs)
     ]
     of_lines = Accesses(reading(x, dtype), writing(out, dtype))
-    enter = entry(_scan, _Plan(of_lines, stored_accesses(x, out), marking, dtype.itemsize, *workers))
+    enter = entry(
+        _scan,
+        _Plan(
+            of_lines,
+            stored_accesses(x, out),
+            marking,
+            dtype.itemsize,
+            compiler.helper(repeat_heads),
+            *workers,
+        ),
+    )
 
     def scan(x: View, out: View, segments: Any) -> None:
         given = flat(None if segments is None else view_of(segments))
@@ -75,9 +86,12 @@ def _scan(plan: _Plan, x: Strided, out: Strided, segments: Strided, threads: int
     """Returns whether any element is in no segment."""
     marking = plan.marking
     geometry = slab_geometry(x, marking)
-    heads, first, last = heads_of(call, marking, segments, geometry, x.n, int64(geometry.axis == ALONG_N))
-    if can_join(marking, x, out):
-        heads, geometry, last = joined_heads(call, marking, x.n), LINES, x.outer * x.n
+    joins = can_join(marking, x, out)
+    heads, first, last = heads_of(
+        call, marking, segments, geometry, x.n, int64(geometry.axis == ALONG_N and not joins)
+    )
+    if joins and last - first == x.n:
+        heads, geometry, last = joined_heads(call, plan.repeat_heads, spill(heads), x.n), LINES, x.outer * x.n
     n = last - first
     if n == 0:
         return 1
