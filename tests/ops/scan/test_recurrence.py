@@ -134,6 +134,11 @@ def test_nan_and_inf_reach_what_a_loop_gives_them(either_backend, shape, reverse
     assert torch.equal(result.isfinite().cpu(), T(expected).isfinite())
 
 
+def test_the_sign_of_a_zero_head_ignores_the_segment_before(cpu):
+    result = cpu("linear_recurrence", 1, T([1, -0.0, -1, -0.0]), flags=torch.ones(4, dtype=torch.bool))
+    assert result[1].signbit() == result[3].signbit()
+
+
 @pytest.mark.parametrize("shape", [(0,), (0, 3), (3, 0)])
 def test_no_elements(either_backend, shape):
     assert either_backend("linear_recurrence", 0.5, torch.ones(shape), initial=1).shape == shape

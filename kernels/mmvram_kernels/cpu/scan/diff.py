@@ -7,10 +7,8 @@ import torch
 from mmvram_kernels.cpu.runtime import pool
 from mmvram_kernels.cpu.runtime.entries import entry, launch
 from mmvram_kernels.cpu.scan.slabs import as_stored
-from mmvram_kernels.cpu.simd.elements import INT64
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
 from mmvram_kernels.cpu.simd.pointers import advance, spill, stack
-from mmvram_kernels.cpu.simd.shares import COUNTER_WORDS, Shares, claim_tasks, share_out
 from mmvram_kernels.cpu.simd.spans import SPAN, convert_span, keep_rolled, load_span, store_span
 from mmvram_kernels.cpu.simd.vectors import ceil_div, subtract
 from mmvram_kernels.cpu.tile.views import (
@@ -30,7 +28,7 @@ from mmvram_kernels.cpu.tile.views import (
 )
 from mmvram_kernels.interface import KernelChoice, Step, accumulator
 
-_CLAIM = 4 * TILE
+_TASK = 4 * TILE
 
 
 class _Job(NamedTuple):
@@ -45,7 +43,7 @@ class _Job(NamedTuple):
     rows: int
     width: int
     """A tile is `rows` by `width` elements, and one of the two is 1."""
-    tiles: Shares
+    num_tiles: int
 
 
 class _Plan(NamedTuple):
@@ -58,7 +56,7 @@ def plan_diff(dtype: torch.dtype, choice: KernelChoice) -> Step:
     """`step(x, out)` stores each sequence's first element, and then its differences."""
     worker = pool.worker(subtract_neighbours, dtype, accumulator(dtype))
     enter = entry(_diff, _Plan(as_stored(dtype), writing(dtype, dtype), worker))
-    return lambda x, out: enter(*flat(x), *flat(out), torch.get_num_threads())
+    return lambda x, out: enter(*flat(x), *flat(out))
 
 
 @inlined
@@ -71,7 +69,7 @@ def _is_packed(x: Strided) -> bool:
 
 
 @routine
-def _diff(plan: _Plan, x: Strided, out: Strided, threads: int, call: Any) -> int:
+def _diff(plan: _Plan, x: Strided, out: Strided, call: Any) -> int:
     size, lag, period = x.outer * x.n * x.inner, 1, x.n
     if _is_packed(x) and _is_packed(out):  # it is one long line, however narrow its rows
         lag, period = x.inner, x.n * x.inner
@@ -84,8 +82,7 @@ def _diff(plan: _Plan, x: Strided, out: Strided, threads: int, call: Any) -> int
     source = tile_view(call, x, plan.x, geometry)
     target = tile_view(call, out, plan.out, geometry)
     num_tiles = geometry.num_outer * ceil_div(x.n, rows) * ceil_div(inner, width)
-    shares = share_out(stack(INT64, COUNTER_WORDS), threads, num_tiles, _CLAIM // (rows * width))
-    job = _Job(source, target, lag, period, x.n, inner, rows, width, shares)
+    job = _Job(source, target, lag, period, x.n, inner, rows, width, num_tiles)
     launch(call, plan.subtract_neighbours, spill(job), size)
     return 0
 
@@ -97,36 +94,47 @@ def _subtract_span(own: Any, earlier: Any, out: Any, i: int, count: int, stored:
     store_span(out, i, count, convert_span(subtract(left, right), element, stored))
 
 
-@routine
-def subtract_neighbours(job: _Job, control: Any, stored: Any, element: Any) -> None:
-    """One task takes one tile. The positions that have no neighbour are copied."""
+@inlined
+def _subtract_tile(job: _Job, tile: int, stored: Any, element: Any) -> None:
+    """The positions that have no neighbour are copied."""
     own_buffer, earlier_buffer, write_buffer = stack(stored, TILE), stack(stored, TILE), stack(stored, TILE)
     num_row_tiles, num_groups = ceil_div(job.n, job.rows), ceil_div(job.num_inner, job.width)
-    for tile in claim_tasks(job.tiles, pool.thread_number(control)):
-        strip, group = divmod(tile, num_groups)
-        outer, row_tile = divmod(strip, num_row_tiles)
-        row, column = row_tile * job.rows, group * job.width
-        width = min(job.width, job.num_inner - column)
-        count = min(job.rows, job.n - row) * width
-        source = locate(job.x, outer, row, column)
-        target = locate(job.out, outer, row, column)
-        own = fetch(job.x, source, count, own_buffer)
-        results = reserve(job.out, target, write_buffer)
+    strip, group = divmod(tile, num_groups)
+    outer, row_tile = divmod(strip, num_row_tiles)
+    row, column = row_tile * job.rows, group * job.width
+    width = min(job.width, job.num_inner - column)
+    count = min(job.rows, job.n - row) * width
+    source = locate(job.x, outer, row, column)
+    target = locate(job.out, outer, row, column)
+    own = fetch(job.x, source, count, own_buffer)
+    results = reserve(job.out, target, write_buffer)
 
-        # 1. Subtract wherever an earlier element exists, even if it is another sequence's.
-        skipped = min(max(job.lag - row, 0) * width, count)
-        rest = count - skipped
-        behind = source + skipped * job.x.element_step - job.lag * job.x.step
-        earlier = fetch(job.x, behind, rest, earlier_buffer)
-        later, differences = advance(own, skipped), advance(results, skipped)
-        for i in range(0, rest & -SPAN, SPAN):
-            _subtract_span(later, earlier, differences, i, SPAN, stored, element)
-        _subtract_span(later, earlier, differences, rest & -SPAN, rest % SPAN, stored, element)
+    # 1. Subtract wherever an earlier element exists, even if it is another sequence's.
+    skipped = min(max(job.lag - row, 0) * width, count)
+    rest = count - skipped
+    behind = source + skipped * job.x.element_step - job.lag * job.x.step
+    earlier = fetch(job.x, behind, rest, earlier_buffer)
+    later, differences = advance(own, skipped), advance(results, skipped)
+    for i in range(0, rest & -SPAN, SPAN):
+        _subtract_span(later, earlier, differences, i, SPAN, stored, element)
+    _subtract_span(later, earlier, differences, rest & -SPAN, rest % SPAN, stored, element)
 
-        # 2. Copy the first elements of each sequence over that.
-        for start in range(-(row % job.period) * width, count, job.period * width):
-            stop = min(start + job.lag * width, count)
-            for i in range(max(start, 0), stop, SPAN):
-                keep_rolled()
-                store_span(results, i, stop - i, load_span(own, i, stop - i))
-        commit(job.out, target, count, write_buffer)
+    # 2. Copy the first elements of each sequence over that.
+    singly = job.lag * width == 1
+    for start in range(-row % job.period, count if singly else 0, job.period):
+        results[start] = own[start]
+    for start in range(count if singly else -(row % job.period) * width, count, job.period * width):
+        stop = min(start + job.lag * width, count)
+        for i in range(max(start, 0), stop, SPAN):
+            keep_rolled()
+            store_span(results, i, stop - i, load_span(own, i, stop - i))
+    commit(job.out, target, count, write_buffer)
+
+
+@routine
+def subtract_neighbours(job: _Job, control: Any, stored: Any, element: Any) -> None:
+    """One task takes a few tiles."""
+    tiles_a_task = _TASK // (job.rows * job.width)
+    for task in pool.claim_own_tasks(control, ceil_div(job.num_tiles, tiles_a_task)):
+        for tile in range(task * tiles_a_task, min((task + 1) * tiles_a_task, job.num_tiles)):
+            _subtract_tile(job, tile, stored, element)

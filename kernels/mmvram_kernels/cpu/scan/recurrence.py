@@ -109,9 +109,8 @@ def plan_recurrence(
         if len(out) == 1:
             run_real((*flat(a[0]), *flat(b[0]), *flat(out[0]), *_ABSENT * 3), out, segments)
         else:
-            run_complex(
-                [word for i in (0, 1) for part in (a, b, out) for word in flat(part[i])], out, segments
-            )
+            words = [word for i in (0, 1) for operand in (a, b, out) for word in flat(operand[i])]
+            run_complex(words, out, segments)
 
     return recurrence
 

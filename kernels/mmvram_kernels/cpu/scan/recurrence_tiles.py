@@ -21,7 +21,7 @@ from mmvram_kernels.cpu.simd.spans import (
     span_of,
     store_span,
 )
-from mmvram_kernels.cpu.simd.vectors import multiply, multiply_add, zero
+from mmvram_kernels.cpu.simd.vectors import add, multiply, multiply_add, zero
 from mmvram_kernels.cpu.tile.tiling import Coords, locate_at
 from mmvram_kernels.cpu.tile.views import TILE, WORD, TileView, commit, fetch, reserve
 
@@ -105,7 +105,9 @@ def step_line(tile: Tile, a_type: Any, b_type: Any, y_type: Any, out_type: Any, 
         store_span(
             factors, 0, SPAN, choose(marks, nothing, convert_span(load_span(a, at, count), a_type, wide))
         )
-        store_span(terms, 0, SPAN, convert_span(load_span(b, at, count), b_type, wide))
+        term = convert_span(load_span(b, at, count), b_type, wide)
+        # A head's -0 becomes +0, or it would take the sign of the state before it.
+        store_span(terms, 0, SPAN, choose(marks, add(term, nothing), term))
         y = _step_span(factors, terms, marks, count, y, states)
         store_span(out, at, count, convert_span(load_span(states, 1, SPAN), wide, out_type))
         if both:

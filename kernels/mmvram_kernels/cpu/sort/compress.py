@@ -26,7 +26,6 @@ from mmvram_kernels.cpu.simd.pointers import (
     spill,
     stack,
 )
-from mmvram_kernels.cpu.simd.shares import COUNTER_WORDS, Shares, claim_tasks, share_out
 from mmvram_kernels.cpu.simd.spans import SPAN, copy_bytes, keep_rolled, load_span, store_span
 from mmvram_kernels.cpu.simd.vectors import ceil_div, count_bits, load, lowest_bit, pack_marked, store
 from mmvram_kernels.cpu.tile.views import TILE, WORD, Strided, TileView, bare_view, flat, locate
@@ -50,7 +49,7 @@ class _Job(NamedTuple):
     part_rows: int
     num_parts: int
     """A chunk of wide rows is too large for one task, so it is cut into parts of that many rows."""
-    tasks: Shares
+    num_tasks: int
     permute: int
     """The helper `_permute_tile`, if it may be used."""
 
@@ -71,7 +70,7 @@ def plan_compress(dtype: torch.dtype, mask: torch.dtype, choice: KernelChoice) -
         out = out if isinstance(out, View) else out(total)
         if out.n > total:
             out.strided()[:, total:].zero_()
-        enter(*flat(x), *flat(out), kept.buffer_info()[0], torch.get_num_threads())
+        enter(*flat(x), *flat(out), kept.buffer_info()[0])
 
     return compress
 
@@ -83,7 +82,7 @@ def plan_uncompress(dtype: torch.dtype, mask: torch.dtype) -> Step:
 
     def uncompress(values: View, out: View, mask: Tensor) -> None:
         kept, _ = count(mask, _chunk_size_for(out), False)
-        enter(*flat(out), *flat(values), kept.buffer_info()[0], torch.get_num_threads())
+        enter(*flat(out), *flat(values), kept.buffer_info()[0])
 
     return uncompress
 
@@ -110,7 +109,7 @@ def _lines_a_task(mask: FlagCounts, num_inner: int) -> int:
 
 
 @routine
-def _copy(plan: _Plan, whole: Strided, packed: Strided, flag_counts: int, threads: int, call: Any) -> int:
+def _copy(plan: _Plan, whole: Strided, packed: Strided, flag_counts: int, call: Any) -> int:
     kept, permute = read_struct(flag_counts, FLAG_COUNTS), 0
     if plan.permute and whole.inner == 1 and whole.stride == 1 and packed.stride == 1 and whole.n >= TILE:
         permute = linked(call, plan.permute)
@@ -119,8 +118,7 @@ def _copy(plan: _Plan, whole: Strided, packed: Strided, flag_counts: int, thread
     part_rows = max(_LARGEST_PART // whole.inner, 1) if kept.chunk_size == GRAIN else kept.chunk_size
     num_parts = ceil_div(min(kept.chunk_size, whole.n), part_rows)
     num_tasks = ceil_div(whole.outer, _lines_a_task(kept, whole.inner)) * kept.num_chunks * num_parts
-    tasks = share_out(stack(INT64, COUNTER_WORDS), threads, num_tasks, 1)
-    job = _Job(x, out, kept, whole.inner, packed.n, whole.outer, part_rows, num_parts, tasks, permute)
+    job = _Job(x, out, kept, whole.inner, packed.n, whole.outer, part_rows, num_parts, num_tasks, permute)
     launch(call, plan.copy_kept, spill(job), whole.outer * whole.n * whole.inner)
     return 0
 
@@ -221,7 +219,7 @@ def copy_kept(job: _Job, control: Any, element: Any, restores: Any) -> None:
     kept = pointer(job.mask.counts, INT64)
     short, lines_a_task = _is_short(job.mask), _lines_a_task(job.mask, job.num_inner)
     listed = list_flags(job.mask, int64(0), job.mask.n, int64(0), positions) if short else 0
-    for task in claim_tasks(job.tasks, pool.thread_number(control)):
+    for task in pool.claim_own_tasks(control, job.num_tasks):
         strip, part = divmod(task, job.num_parts)
         outer, chunk = (strip * lines_a_task, 0) if short else divmod(strip, job.mask.num_chunks)
         lines = min(lines_a_task, job.num_outer - outer)

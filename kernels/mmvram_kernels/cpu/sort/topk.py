@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from mmvram_kernels.cpu.runtime import pool
-from mmvram_kernels.cpu.runtime.entries import entry, launch, scratch
+from mmvram_kernels.cpu.runtime.entries import entry, launch, raw_scratch
 from mmvram_kernels.cpu.segments.indices import NO_INDICES, Indices, indices_of
 from mmvram_kernels.cpu.simd.elements import INT64
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
@@ -81,7 +81,7 @@ def _topk(
         return 0
     threads = max(min(min(threads, work // pool.WORK_PER_THREAD), rows.height * num_segments), 1)
     room = min(room_for(k), x.n)
-    job = Selection(rows, x, out, values, plan.filler, k, 1, room, scratch(call, 16 * room * threads))
+    job = Selection(rows, x, out, values, plan.filler, k, 1, room, raw_scratch(call, 16 * room * threads))
     launch(call, plan.select_lines, spill(job), threads * pool.WORK_PER_THREAD)
     return 0
 
