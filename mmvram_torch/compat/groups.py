@@ -17,16 +17,22 @@ class Groups(NamedTuple):
     """The number of groups in a row."""
     gaps: int
     """The number of segments after each row's groups that belong to no result: 0 or 1."""
-    index: Tensor | None
-    """Each folded element's group, if they are in any order. It is 1-D, or has the data's shape."""
+    ids: Tensor | None
+    """Each folded element's group, if they are in any order."""
+    positions: Tensor | None
+    """In place of all the other tensors, an unchecked index of the data's own shape."""
+
+
+def in_order(offsets: Tensor, batch: Batch, size: int, gaps: int) -> Groups:
+    return Groups(offsets, None, batch, size, gaps, None, None)
 
 
 def grouped(groups: Groups) -> Groups:
-    """With an order and offsets, for an index that is 1-D."""
-    index = groups.index
-    assert index is not None
-    order, offsets = torch.ops.mmvram.group(index, joined_count(groups.batch, groups.size))
-    return Groups(offsets, order, groups.batch, groups.size, 0, index)
+    """With an order and offsets beside its ids."""
+    ids = groups.ids
+    assert ids is not None
+    order, offsets = torch.ops.mmvram.group(ids, joined_count(groups.batch, groups.size))
+    return Groups(offsets, order, groups.batch, groups.size, 0, ids, None)
 
 
 def from_offsets(name: str, offsets: Tensor, data: Tensor, length: int) -> Groups:
@@ -36,9 +42,9 @@ def from_offsets(name: str, offsets: Tensor, data: Tensor, length: int) -> Group
     if rows.size(-1) == 0:
         rows = torch.nn.functional.pad(rows, [0, 1])
     if len(batch.dims) == 0:
-        return Groups(rows, None, batch, rows.size(-1) - 1, 0, None)
+        return in_order(rows, batch, rows.size(-1) - 1, 0)
     joined = torch.ops.mmvram._join_offsets(rows, size=length, name=name)
-    return Groups(joined, None, batch, rows.size(-1) - 1, 1, None)
+    return in_order(joined, batch, rows.size(-1) - 1, 1)
 
 
 def indexed_dim(name: str, index: Tensor, data: Tensor) -> int:
@@ -66,15 +72,8 @@ def per_group(x: Tensor, groups: Groups) -> Tensor:
     return x.contiguous()
 
 
-def _vector(groups: Groups) -> Tensor | None:
-    """The index, if it is 1-D and has not been grouped."""
-    index = groups.index
-    return index if index is not None and index.dim() == 1 and groups.offsets is None else None
-
-
-def _positions(groups: Groups) -> Tensor | None:
-    index = groups.index
-    return index if index is not None and index.dim() > 1 else None
+def _ungrouped(groups: Groups) -> Tensor | None:
+    return groups.ids if groups.offsets is None else None
 
 
 def _count(groups: Groups) -> int | None:
@@ -83,40 +82,41 @@ def _count(groups: Groups) -> int | None:
 
 def lengths_like(x: Tensor, groups: Groups) -> Tensor:
     """The segments' lengths, shaped to broadcast against folded x."""
-    offsets, index = groups.offsets, groups.index
+    offsets, ids = groups.offsets, groups.ids
     shape = [-1 if d == folded_dim(groups.batch) else 1 for d in range(x.dim())]
     if offsets is not None:
         return torch.diff(offsets).view(shape)
-    assert index is not None
-    ones = torch.ones([1], dtype=torch.int64, device=x.device).expand(index.shape)
-    if index.dim() > 1:
-        return totals(ones, groups)
-    return torch.ops.mmvram.segmented_sum(ones, index=index, num_segments=_count(groups)).view(shape)
+    one = torch.ones([1], dtype=torch.int64, device=x.device)
+    if ids is None:
+        return totals(one.expand(x.shape), groups)
+    return torch.ops.mmvram.segmented_sum(one.expand(ids.shape), index=ids, num_segments=_count(groups)).view(
+        shape
+    )
 
 
 def totals(x: Tensor, groups: Groups) -> Tensor:
     """The sums of folded x."""
-    dim, positions = folded_dim(groups.batch), _positions(groups)
+    dim, positions = folded_dim(groups.batch), groups.positions
     if positions is not None:
         return torch.ops.mmvram._put(x, positions, size=groups.size, dim=dim, repeats=True)
     return torch.ops.mmvram.segmented_sum(
         x,
         offsets=groups.offsets,
         order=groups.order,
-        index=_vector(groups),
+        index=_ungrouped(groups),
         num_segments=_count(groups),
         dim=dim,
     )
 
 
 def reduced(x: Tensor, groups: Groups, reduce: str, empty: int | None) -> Tensor:
-    """For any index but one of x's shape."""
+    """For groups without `positions`."""
     return torch.ops.mmvram.segmented_reduce(
         x,
         reduce,
         offsets=groups.offsets,
         order=groups.order,
-        index=_vector(groups),
+        index=_ungrouped(groups),
         num_segments=_count(groups),
         dim=folded_dim(groups.batch),
         empty=empty,
@@ -125,7 +125,7 @@ def reduced(x: Tensor, groups: Groups, reduce: str, empty: int | None) -> Tensor
 
 def averages(x: Tensor, groups: Groups) -> Tensor:
     """Their means, with 0 for an empty group."""
-    if _positions(groups) is None:
+    if groups.positions is None:
         return reduced(x, groups, "mean", 0)
     sums = totals(x.to(torch.promote_types(x.dtype, torch.float32)), groups)
     return sums / lengths_like(x, groups).clamp_(min=1)
@@ -137,9 +137,9 @@ def winning_values(x: Tensor, groups: Groups, reduce: str) -> Tensor:
         groups.offsets,
         reduce=reduce,
         dim=folded_dim(groups.batch),
-        index=_vector(groups),
+        index=_ungrouped(groups),
         order=groups.order,
-        positions=_positions(groups),
+        positions=groups.positions,
         num_segments=_count(groups),
     )
 
@@ -151,19 +151,19 @@ def winners(x: Tensor, groups: Groups, reduce: str) -> tuple[Tensor, Tensor]:
         groups.offsets,
         reduce=reduce,
         dim=folded_dim(groups.batch),
-        index=_vector(groups),
+        index=_ungrouped(groups),
         order=groups.order,
-        positions=_positions(groups),
+        positions=groups.positions,
         num_segments=_count(groups),
     )
 
 
 def spread(values: Tensor, groups: Groups, length: int) -> Tensor:
     """Gives its segment's value to each folded element, in rows of `length`."""
-    dim, index = folded_dim(groups.batch), groups.index
-    if index is None:
-        size = joined_count(groups.batch, length)
-        return torch.ops.mmvram.segmented_expand(values, offsets=groups.offsets, dim=dim, size=size)
-    if index.dim() == 1:
-        return torch.ops.mmvram.segmented_expand(values, index=index, dim=dim)
-    return torch.ops.mmvram._take(values, index, dim=dim, repeats=True)
+    dim, positions = folded_dim(groups.batch), groups.positions
+    if positions is not None:
+        return torch.ops.mmvram._take(values, positions, dim=dim, repeats=True)
+    if groups.ids is not None:
+        return torch.ops.mmvram.segmented_expand(values, index=groups.ids, dim=dim)
+    size = joined_count(groups.batch, length)
+    return torch.ops.mmvram.segmented_expand(values, offsets=groups.offsets, dim=dim, size=size)

@@ -6,7 +6,15 @@ import torch
 from torch import Tensor
 
 from mmvram_torch.compat.batches import Batch, fold, folded_dim, split_index
-from mmvram_torch.compat.groups import Groups, from_offsets, joined_count, lengths_like, per_group, spread
+from mmvram_torch.compat.groups import (
+    Groups,
+    from_offsets,
+    in_order,
+    joined_count,
+    lengths_like,
+    per_group,
+    spread,
+)
 from mmvram_torch.dispatch.arguments import checked
 from mmvram_torch.ops.common.checks import FLOATS, check_choice, check_tensor, working_dtype, wrap_dim
 
@@ -85,7 +93,7 @@ def _groups(
         if indices.shape != (size,):
             raise ValueError(f"indices must have shape {(size,)}, got {tuple(indices.shape)}")
         offsets = _OPS.to_offsets(ids=indices)
-        return Groups(offsets, None, Batch(axis, [], []), offsets.shape[0] - 1, 0, None)
+        return in_order(offsets, Batch(axis, [], []), offsets.shape[0] - 1, 0)
     name, given = ("lengths", lengths) if offsets is None else ("offsets", offsets)
     if given is None:
         raise ValueError("give one of lengths, offsets and indices, got none")

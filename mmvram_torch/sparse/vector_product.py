@@ -51,7 +51,8 @@ def _plan(spec: Spec, backend: Backend) -> Launch:
 
     def bind(matrix: Bound) -> Callable[..., Any]:
         crow, col, layout = matrix.structure
-        structure = checked(crow, col, *(layout or (None, None))[:2], matrix.columns)
+        tiles, panels = layout[:2] if layout else (None, None)
+        structure = checked(crow, col, tiles, panels, matrix.columns)
         types = Product(col.dtype, spec.values.dtype, spec.x.dtype, spec.dtype)
         return backend.plan("sparse.spmm.plan_times_vector", types, KernelChoice())(
             *structure, matrix.columns

@@ -379,3 +379,14 @@ def test_to_linear_operator():
     assert operator.dtype == np.float32
     assert (operator @ x).tolist() == (DENSE.numpy() @ x).tolist()
     assert (operator.T @ np.eye(4, dtype=np.float32)).tolist() == DENSE.T.tolist()
+
+
+def test_a_vector_product_follows_changes_in_place():
+    M, x = mm.SparseMatrix(torch.eye(3).to_sparse_csr()), torch.tensor([1.0, 2, 3])
+    assert (M @ x).tolist() == [1, 2, 3]
+    M.values.mul_(2)
+    M.col.copy_(torch.tensor([2, 0, 1]))
+    assert (M @ x).tolist() == [6, 2, 4]
+    M.col[0] = 3
+    with pytest.raises(IndexError, match=r"col\[0\] = 3"):
+        M @ x

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from mmvram_torch.compat.batches import fold, split_index
-from mmvram_torch.compat.groups import Groups, indexed_dim, per_element, spread
+from mmvram_torch.compat.groups import in_order, indexed_dim, per_element, spread
 from mmvram_torch.compat.torch_scatter.calling import public
 from mmvram_torch.compat.torch_scatter.indexing import check_out, coo_groups
 from mmvram_torch.compat.torch_scatter.reductions import extreme_values, extremes, means, sums, written
@@ -93,5 +93,5 @@ def gather_coo(src: Tensor, index: Tensor, out: Tensor | None = None) -> Tensor:
     rows, batch = split_index("index", index, src, dim)
     size, length = src.size(dim), index.size(dim)
     check_out(out, src, dim, length)
-    groups = Groups(torch.ops.mmvram._join_sorted_index(rows, size=size), None, batch, size, 0, None)
+    groups = in_order(torch.ops.mmvram._join_sorted_index(rows, size=size), batch, size, 0)
     return written(per_element(spread(fold(src, batch), groups, length), groups, length), out)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from mmvram_torch.compat.batches import Batch, split_index
-from mmvram_torch.compat.groups import Groups, from_offsets, grouped, indexed_dim
+from mmvram_torch.compat.groups import Groups, from_offsets, grouped, in_order, indexed_dim
 
 
 def scatter_groups(
@@ -15,9 +15,9 @@ def scatter_groups(
         raise IndexError(f"dim must be in [{-src.dim()}, {src.dim() - 1}] for src's dimensions, got {dim}")
     dim = dim % src.dim()
     is_whole = index.shape == src.shape and index.device == src.device
-    if is_whole and src.dim() > 1 and not (folds or src.is_complex()) and min(index.stride()) > 0:
+    if is_whole and not (folds or src.is_complex()) and min(index.stride()) > 0:
         size = _result_size(index, src, dim, out, dim_size)
-        return Groups(None, None, Batch(dim, [], []), size, 0, index)
+        return Groups(None, None, Batch(dim, [], []), size, 0, None, index)
     if index.dim() == 1 and index.size(0) == src.size(dim) and index.device == src.device:
         rows, batch = index, Batch(dim, [], [])
     else:
@@ -26,7 +26,7 @@ def scatter_groups(
             index = index.unsqueeze(new_dim)
         rows, batch = _rows(index, src, dim)
     size = _result_size(rows, src, dim, out, dim_size)
-    return Groups(None, None, batch, size, 0, torch.ops.mmvram._join_index(rows, size=size))
+    return Groups(None, None, batch, size, 0, torch.ops.mmvram._join_index(rows, size=size), None)
 
 
 def reused_groups(src: Tensor, index: Tensor, dim: int, out: Tensor | None, dim_size: int | None) -> Groups:
@@ -40,7 +40,7 @@ def coo_groups(src: Tensor, index: Tensor, out: Tensor | None, dim_size: int | N
     dim = indexed_dim("index", index, src)
     rows, batch = _rows(index, src, dim)
     size = _result_size(rows[..., -1:], src, dim, out, dim_size)
-    return Groups(torch.ops.mmvram._join_sorted_index(rows, size=size), None, batch, size, 0, None)
+    return in_order(torch.ops.mmvram._join_sorted_index(rows, size=size), batch, size, 0)
 
 
 def csr_groups(src: Tensor, indptr: Tensor, out: Tensor | None) -> Groups:

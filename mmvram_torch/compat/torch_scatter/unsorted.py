@@ -83,7 +83,7 @@ def scatter_mean(
     src: Tensor, index: Tensor, dim: int = -1, out: Tensor | None = None, dim_size: int | None = None
 ) -> Tensor:
     """`scatter` by mean. Integers round down."""
-    return means(src, scatter_groups(src, index, dim, out, dim_size), out, "floor")
+    return means(src, scatter_groups(src, index, dim, out, dim_size, src.dim() == 1), out, "floor")
 
 
 @public

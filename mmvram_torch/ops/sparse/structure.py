@@ -14,7 +14,6 @@ from mmvram_torch.dispatch.internals import lasting, stamp_of, version_of
 from mmvram_torch.dispatch.op import Call
 from mmvram_torch.ops.common.checks import INTEGERS, check_count, check_tensor, check_vector, differ
 from mmvram_torch.ops.sparse.aggregation import transpose
-from mmvram_torch.ops.sparse.csr import check_col_values, check_crow_values
 
 LAYOUT_ARGUMENTS = "Index? tiles=None, Index? panels=None, *, int height=0, int slots=0, int run=1"
 """The three numbers are ignored: `checked` knows them. Saved programs still pass them."""
@@ -144,8 +143,9 @@ def transposed(structure: Structure, columns: int) -> tuple[Structure, Tensor]:
 
 def _transpose(crow: Tensor, col: Tensor, columns: int) -> tuple[Tensor, Tensor, Tensor]:
     rows, stored = len(crow) - 1, len(col)
-    if backend_for(col.device).reads_values:  # so that an error speaks of these arrays
-        check_crow_values(crow, stored)
-        check_col_values(col, columns)
+    if (backend := backend_for(col.device)).reads_values:  # so that an error speaks of these arrays
+        backend.plan("segments.indices.plan_check_ends")(crow, stored)
+        backend.plan("segments.indices.plan_check_order")(crow)
+        backend.plan("segments.indices.plan_check_positions", col.dtype, False)(col, columns)
     index = torch.int32 if max(rows, columns, stored) < 2**31 else torch.int64
     return tuple(array.to(index) for array in transpose(crow, col, columns))  # type: ignore[return-value]

@@ -354,6 +354,23 @@ def test_what_auto_chooses(scenario, on_tensor_cores):
     assert not multiplies("sm_75")
 
 
+@pytest.mark.parametrize("target", TARGETS)
+def test_gathered_and_weighted_rows(target):
+    x, weights = torch.empty(1001, 64, dtype=torch.bfloat16), torch.empty(1001, dtype=torch.bfloat16)
+    gather, offsets = torch.empty(1001, dtype=torch.int32), torch.empty(101, dtype=torch.int32)
+    with as_on_gpu(), launching.recording(target) as launches:
+        mm.segmented_sum(x, offsets=offsets, gather=gather, weights=weights)
+        mm.segmented_expand(x, offsets=offsets, weights=weights)
+        mm.segmented_expand(x, index=gather, weights=weights)
+        mm.segmented_dot(x, x[:100], offsets=offsets, gather=gather)
+    names = {launch.kernel.fn.__name__ for launch in launches}
+    assert names >= {"reduce_kernel", "expand_kernel", "gather_kernel", "dot_kernel"}
+    for launch in launches:
+        code = machine_code.read(machine_code.compile_launch(launch, target))
+        assert code.spills == 0
+        assert code.shared_bytes <= machine_code.SHARED_MEMORY_LIMITS[target]
+
+
 MOST_PER_BYTE = 5
 # What takes more, and the count that it must not pass.
 MISSES = {

@@ -49,6 +49,8 @@ from mmvram_kernels.cpu.tile.views import (
 )
 from mmvram_kernels.interface import Prologue, Step, View
 
+_LONGEST_CONTENDED = 1 << 18
+
 
 class _Job(NamedTuple):
     loader: Loader
@@ -90,7 +92,10 @@ def _expand(plan: _Plan, given: Operands, out: Strided, offsets: Indices, call: 
     operands = operand_views(call, plan.prologue, given, geometry, path.num_segments)
     loader = Loader(linked(call, plan.prologue.helper), 0, spill(operands))
     job = _Job(loader, tile_view(call, out, plan.out, geometry), partition_of(path, geometry))
-    launch(call, plan.store_terms, spill(job), COMPUTED_COST * out.outer * path.work * out.inner)
+    # Threads that scatter one line would take the same cache lines from each other.
+    is_contended = out.address < 0 and out.outer * out.inner == 1 and out.n < _LONGEST_CONTENDED
+    work = 0 if is_contended else COMPUTED_COST * out.outer * path.work * out.inner
+    launch(call, plan.store_terms, spill(job), work)
     return path.last - path.first < out.n
 
 

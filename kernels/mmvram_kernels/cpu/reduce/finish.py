@@ -13,11 +13,11 @@ from mmvram_kernels.cpu.simd.elements import INT64, bits_of_number, convert
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
 from mmvram_kernels.cpu.simd.pointers import advance, pointer, spill, stack
 from mmvram_kernels.cpu.simd.vectors import ceil_div
-from mmvram_kernels.cpu.tile.columns import WIDTH
 from mmvram_kernels.cpu.tile.views import (
     ALONG_N,
     LINES,
     TILE,
+    WIDTH,
     Access,
     Strided,
     TileView,

@@ -30,7 +30,6 @@ from mmvram_kernels.cpu.segments.heads import (
 )
 from mmvram_kernels.cpu.simd.elements import FLOAT64, INT64
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
-from mmvram_kernels.cpu.simd.odd_rounding import ready_to_round
 from mmvram_kernels.cpu.simd.operators import ADD, Total
 from mmvram_kernels.cpu.simd.pointers import (
     Address,
@@ -42,7 +41,7 @@ from mmvram_kernels.cpu.simd.pointers import (
     spill,
     stack,
 )
-from mmvram_kernels.cpu.simd.rounding import rounded_once, two_sum
+from mmvram_kernels.cpu.simd.rounding import ready_to_round, rounded_once, two_sum
 from mmvram_kernels.cpu.simd.vectors import ceil_div
 from mmvram_kernels.cpu.tile import slices, wide
 from mmvram_kernels.cpu.tile.lines import reduce_fragment, scan_tile

@@ -11,8 +11,8 @@ from mmvram_kernels.cpu.scan.slabs import MARK_WORDS, WIDEST, Marks, Slab, below
 from mmvram_kernels.cpu.segments.heads import TILE_WORDS, Heads
 from mmvram_kernels.cpu.simd.elements import FLOAT64, INT64
 from mmvram_kernels.cpu.simd.front_end import inlined, routine, separate
-from mmvram_kernels.cpu.simd.odd_rounding import ready_to_round
 from mmvram_kernels.cpu.simd.pointers import Address, fetch_add, load_acquire, pointer, stack
+from mmvram_kernels.cpu.simd.rounding import ready_to_round
 from mmvram_kernels.cpu.simd.spans import (
     SPAN,
     choose,

@@ -7,7 +7,7 @@ import functools
 from typing import Any, NamedTuple
 
 import torch
-from numba import int64
+from numba import int64, uint64
 
 from mmvram_kernels.cpu.reduce.totals import plan_totals
 from mmvram_kernels.cpu.runtime import pool
@@ -23,11 +23,12 @@ from mmvram_kernels.cpu.simd.pointers import (
     advance,
     clear,
     pointer,
+    prefetch,
     spill,
     stack,
 )
 from mmvram_kernels.cpu.simd.row_totals import Ending
-from mmvram_kernels.cpu.simd.vectors import ceil_div
+from mmvram_kernels.cpu.simd.vectors import ceil_div, highest_bit
 from mmvram_kernels.cpu.sort.group import plan_group
 from mmvram_kernels.cpu.tile.lines import fold
 from mmvram_kernels.cpu.tile.views import (
@@ -50,12 +51,17 @@ from mmvram_kernels.passes import plan_by_grouping
 
 _CACHED_TOTALS, _FEWEST_COLUMNS, _MOST_COLUMNS = 1 << 15, 16, 512
 _TERM_COST = 3
+_CACHED_BYTES, _TERMS_AHEAD = 1 << 20, 48
+_MOST_CHUNKS, _SHORTEST_CHUNK, _TERMS_A_SLOT = 4, 1 << 14, 8
+# A slot is a running total, then its *mark* if it needs one, and last its rounding error if it keeps that.
+# The mark is the position of an extreme plus one, or else the number of terms.
+_WORD = 8
 _ROWS = Geometry(1, 1, 0, ALONG_INNER)
 
 
 class _Plan(NamedTuple):
     x: Access
-    index: Access
+    numbers: Access
     out: Access
     positions: Access
     in_pairs: int
@@ -65,11 +71,10 @@ class _Plan(NamedTuple):
 
 class _Tables(NamedTuple):
     x: Strided
-    index: Strided
+    numbers: Strided
     out: Strided
     positions: Strided
-    count: int
-    """Of segments."""
+    num_segments: int
     of_lines: int
     is_shared: int
     """Whether the index is one row for all the lines. Only then may it hold -1."""
@@ -79,7 +84,7 @@ class _Tables(NamedTuple):
 class _Job(NamedTuple):
     tables: _Tables
     x: TileView
-    index: TileView
+    numbers: TileView
     out: TileView
     positions: TileView
     in_pairs: int
@@ -87,19 +92,12 @@ class _Job(NamedTuple):
     """Its number of sequences."""
     num_blocks: int
     """In each table."""
-    scratch: Address
-    scratch_step: int
-    """From one thread's to the next."""
-
-
-class _Running(NamedTuple):
-    """A block's totals so far, laid out as its part of `out` is."""
-
-    highs: Any
-    lows: Any
-    marks: Any
-    """Each one's number of terms, or the position of its extreme plus one."""
-    pitch: int
+    num_chunks: int
+    """Only a lone line has more than one."""
+    slots: Address
+    """Each thread, or else each chunk, has a slot for each total of a block, laid out as `out` is."""
+    slot_size: int
+    slots_step: int
 
 
 def plan_scatter_totals(totals: Totals, choice: KernelChoice) -> Step:
@@ -137,136 +135,163 @@ def _total(plan: _Plan, tables: _Tables, threads: int, call: Any) -> int:
     """Blocks may follow the number of threads, since each sequence is taken in order in any of them."""
     x = tables.x
     if tables.of_lines:
-        sequences, block = x.n, min(max(TILE // max(x.inner, tables.count), 1), x.n)
+        sequences, block = x.n, min(max(TILE // max(x.inner, tables.num_segments), 1), x.n)
     else:
-        fitting = min(_CACHED_TOTALS // tables.count, ceil_div(x.inner * x.outer, threads), _MOST_COLUMNS)
+        fitting = min(
+            _CACHED_TOTALS // tables.num_segments, ceil_div(x.inner * x.outer, threads), _MOST_COLUMNS
+        )
         sequences, block = x.inner, min(ceil_div(max(fitting, 1), _FEWEST_COLUMNS) * _FEWEST_COLUMNS, x.inner)
-    num_blocks, step = ceil_div(sequences, block), 3 * 8 * block * tables.count + CACHE_LINE
+    num_blocks, num_chunks = ceil_div(sequences, block), 1
+    if tables.of_lines and x.outer * sequences == 1:
+        shortest = max(_TERMS_A_SLOT * tables.num_segments, _SHORTEST_CHUNK)
+        num_chunks = 1 << highest_bit(min(max(x.inner // shortest, 1), _MOST_CHUNKS))
+    slot_size = _WORD * (1 + (tables.ending.fills != 0 or tables.positions.address != 0) + plan.in_pairs)
+    step, busy = (
+        slot_size * block * tables.num_segments + CACHE_LINE,
+        min(threads, x.outer * num_blocks * num_chunks),
+    )
     job = _Job(
         tables,
         tile_view(call, x, plan.x, _ROWS),
-        tile_view(call, tables.index, plan.index, _ROWS),
+        tile_view(call, tables.numbers, plan.numbers, _ROWS),
         tile_view(call, tables.out, plan.out, _ROWS),
         tile_view(call, tables.positions, plan.positions, _ROWS),
         plan.in_pairs,
         block,
         num_blocks,
-        raw_scratch(call, min(threads, x.outer * num_blocks) * step),
+        num_chunks,
+        raw_scratch(call, max(busy, num_chunks) * step),
+        slot_size,
         step,
     )
-    work = min(
-        _TERM_COST * x.outer * x.n * x.inner, min(threads, x.outer * num_blocks) * pool.WORK_PER_THREAD
-    )
+    work = min(_TERM_COST * x.outer * x.n * x.inner, busy * pool.WORK_PER_THREAD)
     launch(call, plan.total_blocks, spill(job), work)
     return 0
 
 
 @inlined
-def _has_marks(job: _Job) -> bool:
-    return job.tables.ending.fills != 0 or job.positions.address != 0
+def _absorb(job: _Job, slot: int, term: Any, position: int, count: int, wide: Any, op: Any) -> None:
+    """Takes `count` terms' total into a slot. `position` is a mark."""
+    high, mark = pointer(slot, wide), pointer(slot + _WORD, INT64)
+    old = high[0]
+    if job.in_pairs:
+        low = pointer(slot + job.slot_size - _WORD, wide)
+        high[0], low[0] = fold(Total(old, low[0]), term, op)
+    else:
+        high[0] = combine(term, old, op)
+    if job.positions.address:  # the first tie stays, and so does the first NaN
+        mark[0] = position if (mark[0] == 0) | ((high[0] != old) & (old == old)) else mark[0]
+    elif job.tables.ending.fills:
+        mark[0] += count
 
 
 @routine
-def _take_row(
-    job: _Job, running: _Running, terms: Any, numbers: Any, width: int, steps: tuple, types: tuple, op: Any
-) -> bool:
-    """`steps` lead to a term's total and to its position. It returns False if an index is bad."""
-    (origin, number_step, slot_step, position, position_step), (element, wide) = steps, types
-    count, highs, marks = job.tables.count, running.highs, running.marks
-    in_pairs, locates, counts = job.in_pairs, job.positions.address, job.tables.ending.fills
+def _take_row(job: _Job, terms: Any, numbers: Any, width: int, steps: tuple, types: tuple, op: Any) -> bool:
+    """`steps` lead to a term's slot and to its mark. It returns False if an index is bad."""
+    (origin, number_step, slot_step, mark, mark_step), (element, wide) = steps, types
+    prefetched = width - _TERMS_AHEAD if job.slots_step > _CACHED_BYTES else 0
     for i in range(width):
-        if not 0 <= numbers[i] < count:
-            if numbers[i] == -1 and job.tables.is_shared:
-                continue
+        if i < prefetched:
+            prefetch(origin + numbers[i + _TERMS_AHEAD] * number_step + (i + _TERMS_AHEAD) * slot_step)
+        if uint64(numbers[i]) < uint64(job.tables.num_segments):
+            slot, term = origin + numbers[i] * number_step + i * slot_step, convert(terms[i], element, wide)
+            _absorb(job, slot, term, mark + i * mark_step, 1, wide, op)
+        elif not (numbers[i] == -1 and job.tables.is_shared):
             return False
-        slot, term = origin + numbers[i] * number_step + i * slot_step, convert(terms[i], element, wide)
-        old = highs[slot]
-        if in_pairs:
-            highs[slot], running.lows[slot] = fold(Total(old, running.lows[slot]), term, op)
-        else:
-            highs[slot] = combine(term, old, op)
-        if locates:  # the first tie stays, and so does the first NaN
-            wins = (marks[slot] == 0) | ((highs[slot] != old) & (old == old))
-            marks[slot] = position + i * position_step + 1 if wins else marks[slot]
-        elif counts:
-            marks[slot] += 1
     return True
 
 
 @inlined
-def _take_block(job: _Job, running: _Running, corner: tuple, buffers: tuple, types: tuple, op: Any) -> bool:
+def _take_block(job: _Job, slots: int, corner: tuple, buffers: tuple, types: tuple, op: Any) -> bool:
     """`corner` is the block's table, first row and first column, and its rows and columns."""
-    (outer, top, left, height, breadth), tables = corner, job.tables
+    (outer, top, left, height, breadth), tables, size = corner, job.tables, job.slot_size
     piece = min(breadth, TILE)
     for row in range(0, height, TILE // piece):
         for column in range(0, breadth, piece):
             rows, width = min(TILE // piece, height - row), min(piece, breadth - column)
             terms = fetch_rows(job.x, locate(job.x, outer, top + row, left + column), rows, width, buffers[0])
-            address = locate(job.index, outer, top + row, left + column)
-            numbers = fetch_rows(job.index, address, 1 if tables.is_shared else rows, width, buffers[1])
+            address = locate(job.numbers, outer, top + row, left + column)
+            numbers = fetch_rows(job.numbers, address, 1 if tables.is_shared else rows, width, buffers[1])
             for i in range(rows):
                 if tables.of_lines:
-                    steps = (row + i) * running.pitch, int64(1), int64(0), column, int64(1)
+                    steps = (
+                        slots + (row + i) * tables.num_segments * size,
+                        size,
+                        int64(0),
+                        left + column + 1,
+                        int64(1),
+                    )
                 else:
-                    steps = column, running.pitch, int64(1), row + i, int64(0)
+                    steps = slots + column * size, breadth * size, size, row + i + 1, int64(0)
                 own = advance(numbers, 0 if tables.is_shared else i * width)
-                if not _take_row(job, running, advance(terms, i * width), own, width, steps, types, op):
+                if not _take_row(job, advance(terms, i * width), own, width, steps, types, op):
                     return False
     return True
 
 
 @inlined
-def _store_block(job: _Job, running: _Running, corner: tuple, buffers: tuple, element: Any) -> None:
-    (outer, top, left, height, breadth), ending = corner, job.tables.ending
+def _store_block(job: _Job, slots: int, corner: tuple, buffers: tuple, types: tuple) -> None:
+    (outer, top, left, height, breadth), ending, (element, wide) = corner, job.tables.ending, types
     word = stack(INT64, 1)
     word[0] = ending.empty
-    empty, piece = pointer(address_of(word), element)[0], min(breadth, TILE)
+    empty, piece, size = pointer(address_of(word), element)[0], min(breadth, TILE), job.slot_size
     for row in range(0, height, TILE // piece):
         for column in range(0, breadth, piece):
             rows, width = min(TILE // piece, height - row), min(piece, breadth - column)
-            first = row * breadth + column
-            highs, marks = advance(running.highs, first), advance(running.marks, first)
+            first = slots + (row * breadth + column) * size
             if job.out.address:
                 address = locate(job.out, outer, top + row, left + column)
                 results = reserve_rows(job.out, address, rows, width, buffers[0])
-                for i in range(rows * width if ending.divides else 0):
-                    highs[i] = highs[i] / max(marks[i], 1)
                 for i in range(rows * width):
-                    results[i] = highs[i]
-                for i in range(rows * width if ending.fills else 0):
-                    results[i] = results[i] if marks[i] else empty
+                    total, mark = pointer(first + i * size, wide)[0], pointer(first + i * size + _WORD, INT64)
+                    if ending.divides:
+                        results[i] = total / max(mark[0], 1)
+                    else:
+                        results[i] = total
+                    if ending.fills:
+                        results[i] = results[i] if mark[0] else empty
                 commit_rows(job.out, address, rows, width, buffers[0])
             if job.positions.address:
                 address = locate(job.positions, outer, top + row, left + column)
                 places = reserve_rows(job.positions, address, rows, width, buffers[1])
                 for i in range(rows * width):
-                    places[i] = marks[i] - 1 if marks[i] else ending.empty_position
+                    found = pointer(first + i * size + _WORD, INT64)[0]
+                    places[i] = found - 1 if found else ending.empty_position
                 commit_rows(job.positions, address, rows, width, buffers[1])
+
+
+@inlined
+def _join_chunks(job: _Job, wide: Any, op: Any) -> None:
+    """Takes the later chunks' slots into the first's, in order."""
+    for chunk in range(1, job.num_chunks):
+        for slot in range(job.slots, job.slots + job.tables.num_segments * job.slot_size, job.slot_size):
+            later = slot + chunk * job.slots_step
+            mark = pointer(later + _WORD, INT64)[0]
+            _absorb(job, slot, pointer(later, wide)[0], mark, mark, wide, op)
 
 
 @routine
 def total_blocks(job: _Job, control: Any, element: Any, wide: Any, op: Any) -> None:
-    """One task totals one block of sequences."""
+    """One task totals one block of sequences, or one chunk of a lone line."""
     buffers, tables, x = (stack(element, TILE), stack(INT64, TILE)), job.tables, job.tables.x
-    own, room = job.scratch + pool.thread_number(control) * job.scratch_step, 8 * job.block * tables.count
-    for task in pool.claim_tasks(control, x.outer * job.num_blocks, 1):
-        outer, first = task // job.num_blocks, task % job.num_blocks * job.block
+    thread, count, types, nought = pool.thread_number(control), tables.num_segments, (element, wide), int64(0)
+    for task in pool.claim_tasks(control, x.outer * job.num_blocks * job.num_chunks, 1):
+        number, chunk = divmod(task, job.num_chunks)
+        outer, first = number // job.num_blocks, number % job.num_blocks * job.block
         size = min(job.block, (x.n if tables.of_lines else x.inner) - first)
         if tables.of_lines:
-            given, wanted = (
-                (outer, first, int64(0), size, x.inner),
-                (outer, first, int64(0), size, tables.count),
-            )
+            start, stop = x.inner * chunk // job.num_chunks, x.inner * (chunk + 1) // job.num_chunks
+            given, wanted = (outer, first, start, size, stop - start), (outer, first, nought, size, count)
         else:
-            given, wanted = (outer, int64(0), first, x.n, size), (outer, int64(0), first, tables.count, size)
-        running = _Running(
-            pointer(own, wide), pointer(own + room, wide), pointer(own + 2 * room, INT64), wanted[4]
-        )
-        for slot in range(size * tables.count):
-            running.highs[slot] = identity(running.highs, op)
-        clear(running.lows, size * tables.count if job.in_pairs else 0)
-        clear(running.marks, size * tables.count if _has_marks(job) else 0)
-        if not _take_block(job, running, given, buffers, (element, wide), op):
+            given, wanted = (outer, nought, first, x.n, size), (outer, nought, first, count, size)
+        slots = job.slots + (chunk if job.num_chunks > 1 else thread) * job.slots_step
+        clear(pointer(slots, INT64), size * count * job.slot_size // _WORD)
+        nothing = identity(pointer(slots, wide), op)
+        for slot in range(size * count if nothing != 0 else 0):
+            pointer(slots + slot * job.slot_size, wide)[0] = nothing
+        if not _take_block(job, slots, given, buffers, types, op):
             pool.report_bad_index(control)
             return
-        _store_block(job, running, wanted, buffers, element)
+        if job.num_chunks == 1 or pool.finishes_last(control, 1, job.num_chunks):
+            _join_chunks(job, wide, op)
+            _store_block(job, slots - chunk * job.slots_step, wanted, buffers, types)

@@ -96,7 +96,7 @@ def reading_flags(dtype: torch.dtype) -> Access:
 
 def plan_marking(segments: Segments | None, reverse: bool) -> Marking:
     if segments is None:
-        return Marking(NONE, compiler.helper(_mark_periods), reading(None, torch.bool), 0, reverse, False)
+        return Marking(NONE, 0, reading(None, torch.bool), 0, reverse, False)
     kind = _KINDS[segments.kind]
     marker = compiler.helper({FLAGS: _mark_by_flags, OFFSETS: _mark_by_offsets, IDS: _mark_by_ids}[kind])
     access = reading_flags(segments.dtype) if kind == FLAGS else reading(segments.dtype, torch.int64)
@@ -208,24 +208,6 @@ def _mark_by_offsets(heads: Heads, _outer: int, _inner: int, start: int, count: 
     for word in range(padded // WORD):
         bits[word] = nonzero_bits(marks, word * WORD)
     return ordered
-
-
-@routine
-def _mark_periods(heads: Heads, _outer: int, _inner: int, start: int, count: int, bits_at: int) -> bool:
-    """Marks every multiple of the period, where short lines have been joined into one."""
-    period, bits = heads.origin, pointer(bits_at, INT64)
-    pattern = 0
-    phase = -start % period
-    words = (count + WORD - 1) // WORD
-    for i in range(0, WORD, period):
-        pattern |= 1 << i
-    step = WORD % period
-    for word in range(words):
-        bits[word] = pattern << phase if phase < WORD else 0
-        phase += period - step if phase < step else -step
-    if count % WORD:
-        bits[words - 1] &= (1 << count % WORD) - 1
-    return True
 
 
 @routine

@@ -7,8 +7,7 @@ from mmvram_kernels.cpu.segments.merge_path import MergePath
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
 from mmvram_kernels.cpu.simd.pointers import Address, Ahead, call_address, read_struct
 from mmvram_kernels.cpu.simd.vectors import ceil_div
-from mmvram_kernels.cpu.tile.columns import WIDTH
-from mmvram_kernels.cpu.tile.views import ALONG_N, TILE, Geometry
+from mmvram_kernels.cpu.tile.views import ALONG_N, TILE, WIDTH, Geometry
 
 PADDED_TILE = TILE + 256
 """Room past a tile for short fragments that are read or written beyond their ends, and for whole vectors."""

@@ -6,8 +6,11 @@ from llvmlite import ir
 from numba import float32, float64, types
 
 from mmvram_kernels.cpu.simd.front_end import inlined
-from mmvram_kernels.cpu.simd.llvm import Call, Int, bit_width, instruction, like_first
+from mmvram_kernels.cpu.simd.llvm import Call, Int, bit_width, constant, instruction, like_first, shaped
 from mmvram_kernels.cpu.simd.pointers import item_size
+
+# Thirteen bits are left: two more than fp16 has, and few enough for fp32 to hold near bf16's least number.
+_DROPPED_FOR_16_BITS = (1 << 40) - 1
 
 
 @instruction(lambda number: types.int64 if number.bitwidth == 64 else types.int32)
@@ -38,14 +41,31 @@ def to_odd(call: Call, nearest: Any, error: Any) -> Any:
 
     Rounding that result to a narrower type gives the same as rounding the true value.
     """
-    builder = call.builder
-    kind = ir.IntType(bit_width(nearest.type))
+    return call.builder.bitcast(_odd_bits(call.builder, nearest, error), nearest.type)
+
+
+def _odd_bits(builder: Any, nearest: Any, error: Any) -> Any:
+    kind = shaped(ir.IntType(bit_width(nearest.type)), nearest)
     bits = builder.bitcast(nearest, kind)
-    is_short = builder.fcmp_ordered("<", error, error.type(0))
-    is_outwards = builder.icmp_signed("==", builder.icmp_signed("<", bits, kind(0)), is_short)
-    truncated = builder.select(is_outwards, bits, builder.sub(bits, kind(1)))
-    is_inexact = builder.fcmp_ordered("!=", error, error.type(0))
-    return builder.bitcast(builder.select(is_inexact, builder.or_(truncated, kind(1)), bits), nearest.type)
+    is_inexact = builder.fcmp_ordered("!=", error, constant(error.type, 0))
+    is_negative = builder.icmp_signed("<", bits, constant(kind, 0))
+    is_inwards = builder.xor(is_negative, builder.fcmp_ordered("<", error, constant(error.type, 0)))
+    odd = builder.or_(builder.add(bits, builder.sext(is_inwards, kind)), constant(kind, 1))
+    return builder.select(is_inexact, odd, bits)
+
+
+@instruction(like_first)
+def ready_to_round(call: Call, nearest: Any, error: Any, target: Any) -> Any:
+    """Returns what `convert` turns into nearest + error, rounded once. It takes fp64 numbers or spans."""
+    builder, size = call.builder, call.types[2].torch_dtype.itemsize
+    if size == 8:
+        return nearest
+    bits = _odd_bits(builder, nearest, error)
+    if size == 2:  # it passes through fp32, which must round nothing
+        dropped = constant(bits.type, _DROPPED_FOR_16_BITS)
+        sticky = builder.add(builder.and_(bits, dropped), dropped)
+        bits = builder.and_(builder.or_(bits, sticky), builder.not_(dropped))
+    return builder.bitcast(bits, nearest.type)
 
 
 @inlined

@@ -27,7 +27,6 @@ from mmvram_kernels.cpu.simd.llvm import (
     integers,
     is_float,
     like_first,
-    opaque,
     shuffle,
     vector_at,
     vector_of,
@@ -140,23 +139,6 @@ def multiply_add(call: Call, a: Any, b: Any, c: Any) -> Any:
     return fused(call.builder, a, b, c)
 
 
-@instruction(like_first)
-def zero_if(call: Call, number: Any, bit: Int) -> Any:
-    """Returns zero if `bit` is 1, and the number if it is 0.
-
-    It masks the number's bits, since LLVM would turn a choice between floats into a branch.
-    """
-    builder = call.builder
-    kind = ir.IntType(bit_width(number.type))
-    mask = builder.trunc(builder.sub(bit, I64(1)), kind)
-    if not is_float(number):
-        return builder.and_(number, mask)
-    # As a vector, so that the number stays in its register.
-    bits = builder.bitcast(broadcast(builder, number), ir.VectorType(kind, LANES))
-    masked = builder.and_(bits, broadcast(builder, opaque(builder, mask)))
-    return builder.extract_element(builder.bitcast(masked, ir.VectorType(number.type, LANES)), I32(0))
-
-
 @instruction(types.int64)
 def lanes_above(call: Call, vector: Any, bound: Int) -> Any:
     """Returns marks for the lanes of an int32 vector that are above `bound`."""
@@ -171,16 +153,6 @@ def load_square(call: Call, data: Any) -> tuple[Any, ...]:
     kind = call.result.element
     return tuple(
         call.builder.load(vector_at(call.builder, data, I64(k * LANES), kind), align=1) for k in range(LANES)
-    )
-
-
-@instruction(like_first)
-def scale_each(call: Call, vectors: Any, factor: Any) -> tuple[Any, ...]:
-    """Multiplies each vector of a tuple by one number."""
-    builder = call.builder
-    times = builder.fmul if is_float(factor) else builder.mul
-    return tuple(
-        times(vector, broadcast(builder, factor)) for vector in cgutils.unpack_tuple(builder, vectors)
     )
 
 

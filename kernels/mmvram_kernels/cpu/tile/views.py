@@ -21,6 +21,9 @@ from mmvram_kernels.interface import Reordered, View
 TILE = 4096
 """The most elements in a tile. A few buffers of this length fit the L1 cache."""
 
+WIDTH = 512
+"""The most columns in a column group."""
+
 WORD = 64
 """Marks, which are one bit for each element, come in words of this many."""
 
