@@ -19,7 +19,7 @@ _EXTENDED = (
     *("scan", "segmented_scan", "segmented_sum", "segmented_reduce", "segmented_softmax", "segmented_expand"),
     *("linear_recurrence", "linear_recurrence.scalar"),
     *("to_offsets", "to_lengths", "to_flags", "to_ids", "segment_positions"),
-    *("_softmax_backward", "_extreme_backward", "_winning_values"),
+    *("_softmax_backward", "_extreme_backward"),
 )
 # Today's ops of these names are registered only when `distributed` is imported.
 _SHARDED = {
@@ -68,7 +68,12 @@ def _argtopk(*args: Any, **kwargs: Any) -> Tensor:
     return OPS.topk(*args, **kwargs)[1]
 
 
-_WINNING = _arguments_of(OPS._winners.overload)
+_WINNING = "Tensor x, Tensor offsets, *, str reduce, int dim, Tensor? index=None, Tensor? order=None"
+
+
+@define_composite(f"_winning_values({_WINNING}) -> Tensor")
+def _winning_values(*args: Any, **kwargs: Any) -> Tensor:
+    return OPS._winners_values(*args, **kwargs)
 
 
 @define_composite(f"_winning_positions({_WINNING}) -> Tensor")
@@ -76,7 +81,16 @@ def _winning_positions(*args: Any, **kwargs: Any) -> Tensor:
     return OPS._winners(*args, **kwargs)[1]
 
 
+_define_extended("_winning_values", _WINNING, False)
 _define_extended("_winning_positions", _WINNING, False)
+
+
+@define_composite(
+    "_planned_spmv(Tensor crow, Tensor col, Tensor values, Tensor x, Tensor? tiles=None, "
+    f"Tensor? panels=None, *, ScalarType? out_dtype=None, {KERNEL_ARGUMENTS}) -> Tensor"
+)
+def _planned_spmv(crow: Tensor, col: Tensor, values: Tensor, x: Tensor, *_: Any, **options: Any) -> Tensor:
+    return OPS.spmv(crow, col, values, x, **options)
 
 
 @define_composite("_pick(Tensor x, Tensor positions, *, int dim) -> Tensor")

@@ -8,6 +8,7 @@ import shlex
 import subprocess
 
 import pytest
+import torch
 
 import mmvram_torch as mm
 import mmvram_torch.distributed as md
@@ -110,6 +111,6 @@ _MODULES = {f.__module__ for f in PUBLIC if "distributed" not in f.__module__} |
 def test_docstring_examples(name):
     for package in {*OPTIONAL} & {*name.split(".")}:
         pytest.importorskip(package)
-    failed, attempted = doctest.testmod(importlib.import_module(name))
+    failed, attempted = doctest.testmod(importlib.import_module(name), extraglobs={"torch": torch})
     assert attempted
     assert not failed

@@ -132,7 +132,7 @@ def averages(x: Tensor, groups: Groups) -> Tensor:
 
 
 def winning_values(x: Tensor, groups: Groups, reduce: str) -> Tensor:
-    return torch.ops.mmvram._winning_values(
+    return torch.ops.mmvram._winners_values(
         x,
         groups.offsets,
         reduce=reduce,

@@ -23,6 +23,7 @@ _PYTHON_TYPES: dict[str, tuple[Any, str]] = {
     "Bool": (bool, "a bool"),
     "String": (str, "a string"),
     "ScalarType": (torch.dtype, "a torch.dtype"),
+    "List": ((list, tuple), "a list"),
 }
 _REQUIRED = object()
 

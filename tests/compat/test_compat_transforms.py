@@ -154,11 +154,11 @@ def test_nothing_adds_atomically_or_calls_what_it_replaces(batched):
     assert not names & {"index_add", "scatter_add", "scatter_reduce", "index_put", "cumsum", "segment_reduce"}
 
 
-def test_an_index_expanded_over_features_is_grouped_once():
+def test_an_index_expanded_over_features_is_taken_once():
     src = torch.randn(5, 8)
     with Calls() as log:
         ts.scatter_mean(src, ts.broadcast(tensor([1, 0, 1, 0, 1]), src, 0), 0)
-    assert [args[0].shape for name, args in log.seen if name == "group"] == [(5,)]
+    assert [args[0].shape for name, args in log.seen if name == "_join_index"] == [(5,)]
 
 
 def test_importing_is_light():

@@ -149,4 +149,4 @@ def _define(name: str, locates: bool) -> None:
 
 
 _define("_winners", locates=True)
-_define("_winning_values", locates=False)
+_define("_winners_values", locates=False)

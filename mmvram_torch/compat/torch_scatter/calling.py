@@ -77,4 +77,6 @@ def _plain(name: str, value: Any) -> Any:
         raise TypeError(f"{name} must be an integer, got {type(value).__name__} {value!r:.60}")
     if isinstance(value, int) and not torch.compiler.is_compiling() and not -(2**63) <= value < 2**63:
         raise (IndexError if name == "dim" else ValueError)(f"{name} must fit 64 bits, got {value}")
+    if name == "dim_size" and isinstance(value, int) and not torch.compiler.is_compiling() and value < 0:
+        raise ValueError(f"dim_size must not be negative, got {value}")
     return value if isinstance(value, (int, torch.SymInt)) else int(value)

@@ -14,7 +14,9 @@ def scatter_groups(
     if dim < -src.dim() or dim >= src.dim():
         raise IndexError(f"dim must be in [{-src.dim()}, {src.dim() - 1}] for src's dimensions, got {dim}")
     dim = dim % src.dim()
-    is_whole = index.shape == src.shape and index.device == src.device
+    is_whole = (
+        index.shape == src.shape and index.device == src.device and index.dtype in (torch.int32, torch.int64)
+    )
     if is_whole and not (folds or src.is_complex()) and min(index.stride()) > 0:
         size = _result_size(index, src, dim, out, dim_size)
         return Groups(None, None, Batch(dim, [], []), size, 0, None, index)

@@ -96,3 +96,10 @@ def test_cumsum_never_falls_along_any_dimension(cpu, shape, dtype):
     for dim in range(len(shape)):
         assert (compat.cumsum(x, dim).diff(dim=dim) >= 0).all()
         cpu.check("scan", x, dim, exact=True)
+
+
+@pytest.mark.parametrize(("op", "centre"), [("max", -5.0), ("min", 5.0), ("prod", 1.0), ("sum", 0.0)])
+def test_a_chunk_passes_on_nothing_from_past_its_rows(cpu, op, centre):
+    """A zero from a spare lane would win each of these."""
+    for width in (2, 3, 5, 15, 16, 17):
+        cpu.check("scan", centre + torch.randn(9_001, width) / 1000, op=op)

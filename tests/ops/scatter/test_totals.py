@@ -47,7 +47,7 @@ def test_threads_do_not_change_the_bits(cpu):
             results.append(bits(torch.cat([each.flatten() for each in sums])))
     finally:
         torch.set_num_threads(threads)
-    assert all(torch.equal(results[0], other) for other in results[1:])
+    assert results[0] == results[1] == results[2]
 
 
 def random_call(seed, largest):

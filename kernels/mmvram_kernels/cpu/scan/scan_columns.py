@@ -148,8 +148,10 @@ def total_columns(job: _Job, control: Any, source: Any, element: Any, op: Any) -
         x, address = job.x, locate_at(job.x, Coords(outer, start, column))
         wide = TileView(address, 0, packing * x.step, x.inner_step, x.element_step, x.converter, x.reordering)
         _clear(state, packing * width, op)
-        _fold_rows(wide, Coords(0, 0, 0), packed, packing * width, state, source, element, op)
         _fold_rows(x, Coords(outer, stop - rest, column), rest, width, state, source, element, op)
+        for spare in range(width, SPAN):  # they have taken what lies past a row
+            state.high[spare] = state.low[spare] = identity(state.high, op)
+        _fold_rows(wide, Coords(0, 0, 0), packed, packing * width, state, source, element, op)
         totals = advance(pointer(job.totals, element), task * job.width)
         for i in range(width):
             total = Total(identity(totals, op), identity(totals, op))
