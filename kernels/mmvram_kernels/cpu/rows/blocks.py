@@ -1,6 +1,6 @@
 """Partitions rows into tasks. Each is one chunk of the merge path, in one *block* of the sequences.
 
-A block spans several outer indices where rows are narrow, so that they share one list of addresses.
+A block spans several outer indices where rows are narrow, so that they share one list of rows.
 """
 
 from typing import NamedTuple

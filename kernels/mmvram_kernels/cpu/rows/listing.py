@@ -10,7 +10,7 @@ from mmvram_kernels.cpu.segments.indices import Indices, indices_of
 from mmvram_kernels.cpu.simd.elements import INT32, INT64
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
 from mmvram_kernels.cpu.simd.pointers import Address, address_of, advance, call_address, pointer
-from mmvram_kernels.cpu.simd.strips import Weighting
+from mmvram_kernels.cpu.simd.strips import MOST_AHEAD, Weighting
 from mmvram_kernels.cpu.tile.views import (
     ALONG_INNER,
     ALONG_N,
@@ -28,7 +28,7 @@ from mmvram_kernels.memory import empty
 
 # A tile's rows are visited once for each strip, each time with nothing prefetched at first.
 _TILE_ELEMENTS = 1 << 18
-_FEWEST_ROWS, _MOST_ROWS = 32, 1024
+_FEWEST_ROWS, _MOST_ROWS = 32, 4096
 
 
 class Picked(NamedTuple):
@@ -94,6 +94,20 @@ def list_rows(rows: Picked, start: int, count: int, addresses: Any) -> bool:
     if rows.order.wide:
         return _list_picks(rows, advance(pointer(rows.order.address, INT64), start), count, addresses)
     return _list_picks(rows, advance(pointer(rows.order.address, INT32), start), count, addresses)
+
+
+@inlined
+def picks_of(order: Indices, start: int, count: int, buffer: Any) -> int:
+    """The address of some entries as int64s, and of enough more to prefetch by. They are not checked."""
+    if order.wide and start + count + MOST_AHEAD <= order.length:
+        return order.address + 8 * start
+    narrow, wide = (
+        advance(pointer(order.address, INT32), start),
+        advance(pointer(order.address, INT64), start),
+    )
+    for i in range(min(count + MOST_AHEAD, order.length - start)):
+        buffer[i] = wide[i] if order.wide else narrow[i]
+    return address_of(buffer)
 
 
 @inlined

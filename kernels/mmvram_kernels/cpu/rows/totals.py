@@ -29,6 +29,7 @@ from mmvram_kernels.cpu.rows.listing import (
     list_rows,
     packed_like,
     picked,
+    picks_of,
     plan_weights,
     rows_in_tile,
     weighting_of,
@@ -48,7 +49,7 @@ from mmvram_kernels.cpu.segments.merge_path import (
 from mmvram_kernels.cpu.segments.partition import PADDED_TILE, Loader, Tile, load_tile
 from mmvram_kernels.cpu.segments.prologue import Operands, PlannedPrologue, operand_views, plan_prologue
 from mmvram_kernels.cpu.simd.elements import INT32, INT64, bits_of_number
-from mmvram_kernels.cpu.simd.front_end import inlined, routine
+from mmvram_kernels.cpu.simd.front_end import inlined, routine, separate
 from mmvram_kernels.cpu.simd.pointers import (
     NOTHING_AHEAD,
     Address,
@@ -59,7 +60,7 @@ from mmvram_kernels.cpu.simd.pointers import (
     stack,
 )
 from mmvram_kernels.cpu.simd.row_totals import Carry, Ending, Totalling, total_strip
-from mmvram_kernels.cpu.simd.strips import Variant, Weighting
+from mmvram_kernels.cpu.simd.strips import MOST_AHEAD, Variant, Weighting
 from mmvram_kernels.cpu.tile.views import ALONG_INNER, ALONG_N, TILE, Geometry, Strided, flat
 from mmvram_kernels.interface import Operator, Positions, Prologue, Reordered, Step, View
 
@@ -280,21 +281,25 @@ def _corner(target: _Target, outer: int, segment: int, offset: int) -> int:
     return target.address and target.address + outer * target.outer_step + segment * target.step + offset
 
 
-@routine
+@separate
 def _total_block(
     job: _Job, block: Block, tile: Tile, fragments: _Fragments, lists: Any, record: int, later: int
-) -> None:
+) -> bool:
     """Takes some of a tile's fragments through each strip of a block, from `record` and back to it.
 
-    `lists` are the addresses of the rows' addresses, of their positions, and of a buffer.
+    `lists` are the addresses of the rows' picks, of their positions, and of a buffer. It returns False if a
+    pick is bad.
     """
     problem, sizes, weights, count = job.problem, job.sizes, 0, 0
-    rows, names, buffer = lists
-    order = problem.x.order
-    upcoming = order.address + (tile.start + tile.rows << 2 + order.wide) if order.address else rows
+    (picks, names, buffer), x = lists, problem.x
+    size, step, top = x.size, x.step, x.address
+    if job.loader.terms:
+        size, step = tile.rows, block.width * sizes.x
+    elif not x.order.address:
+        size, top = tile.rows, x.address + tile.start * x.step
     for i in range(block.outers):
         outer = block.outer + i
-        offset = outer * problem.x.outer_step + block.column * sizes.x
+        origin = buffer if job.loader.terms else top + outer * x.outer_step + block.column * sizes.x
         if job.loader.terms and tile.rows:
             own = Tile(
                 outer,
@@ -315,9 +320,11 @@ def _total_block(
         for first in range(0, block.width, sizes.strip):
             column = block.column + first
             work = Totalling(
-                rows,
-                upcoming,
-                (0 if job.loader.terms else offset) + first * sizes.x,
+                picks,
+                x.lowest,
+                size,
+                origin + first * sizes.x,
+                step,
                 min(sizes.strip, block.width - first),
                 fragments.bounds,
                 fragments.num_closed,
@@ -334,28 +341,32 @@ def _total_block(
             )
             count = call_address(job.total_strip, work)
     pointer(record, INT64)[_COUNT] = count
+    return count >= 0
 
 
-@routine
-def _list_tile(job: _Job, tile: Tile, rows: Any, names: Any, buffer: int) -> bool:
-    """Lists where the helper finds each row, and their positions. It returns False if an index is bad."""
-    problem = job.problem
-    if not list_rows(problem.x, tile.start, tile.rows, rows):
-        return False
+@inlined
+def _picks_of_tile(job: _Job, tile: Tile, listed: Any) -> int:
+    """Without an order, `listed` counts from zero. A loader's rows lie in its buffer, in their own order."""
+    x = job.problem.x
+    if not x.order.address:
+        return address_of(listed)
+    picks = picks_of(x.order, tile.start, tile.rows, listed)
     for i in range(tile.rows if job.loader.terms else 0):
-        rows[i] = buffer + i * tile.width * job.sizes.x if rows[i] else 0
-    named = Picked(0, 0, 1, problem.names, 0, problem.n)
-    return not problem.positions.address or list_rows(named, tile.start, tile.rows, names)
+        pick = pointer(picks, INT64)[i]
+        listed[i] = i if 0 <= pick < x.size else min(pick, -1 - (pick >= 0))
+    return address_of(listed) if job.loader.terms else picks
 
 
 @routine
 def total_rows(job: _Job, control: Any) -> None:
     """One task totals one chunk of one block, a tile at a time."""
-    rows, names, buffer = stack(INT64, PADDED_TILE), stack(INT64, PADDED_TILE), stack(INT64, PADDED_TILE)
+    picks, names, buffer = stack(INT64, PADDED_TILE), stack(INT64, PADDED_TILE), stack(INT64, PADDED_TILE)
     bounds, spare = stack(INT32, PADDED_TILE), address_of(stack(INT64, _RECORD_WORDS))
-    lists, listed = (address_of(rows), address_of(names), address_of(buffer)), address_of(bounds)
-    blocks, done = job.blocks, 0
+    problem, blocks, listed, done = job.problem, job.blocks, address_of(bounds), 0
+    named = Picked(0, 0, 1, problem.names, 0, problem.n)
     bounds[0] = 0
+    for i in range(0 if problem.x.order.address else min(job.most_rows, problem.n) + MOST_AHEAD):
+        picks[i] = i
     for task in pool.claim_own_tasks(control, blocks.num_tasks):
         block, chunk = place_block(blocks, task)
         segment, position, is_inside = chunk_edge(blocks, chunk)
@@ -378,21 +389,26 @@ def total_rows(job: _Job, control: Any) -> None:
                 listed,
                 NOTHING_AHEAD,
             )
-            if count == BAD or not _list_tile(job, tile, rows, names, lists[2]):
+            if count == BAD or (problem.positions.address and not list_rows(named, position, length, names)):
                 pool.report_bad_index(control)
                 return
-            kept = int64(count > 0 and is_inside and record != following)
+            lists = _picks_of_tile(job, tile, picks), address_of(names), address_of(buffer)
+            kept, is_valid = int64(count > 0 and is_inside and record != following), True
             if kept:  # the fix-up ends this segment
-                _total_block(job, block, tile, _Fragments(segment, listed, 0), lists, record, int64(0))
+                is_valid = _total_block(
+                    job, block, tile, _Fragments(segment, listed, 0), lists, record, int64(0)
+                )
                 pointer(record, INT64)[_SEGMENT] = segment
                 record = following
             rest = _Fragments(segment + kept, listed + 4 * kept, count - kept)
-            _total_block(job, block, tile, rest, lists, record, int64(0))
+            if not (is_valid and _total_block(job, block, tile, rest, lists, record, int64(0))):
+                pool.report_bad_index(control)
+                return
             segment, position = segment + count, position + length
         done += 1
     if job.records and pool.finishes_last(control, done, blocks.num_tasks):
         bounds[1] = bounds[2] = 0
-        _fix_up(job, listed, lists, spare)
+        _fix_up(job, listed, (listed, listed, listed), spare)
 
 
 @routine

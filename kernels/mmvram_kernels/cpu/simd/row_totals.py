@@ -40,12 +40,13 @@ class Ending(NamedTuple):
 
 
 class Totalling(NamedTuple):
-    rows: Address
-    """Of an address for each row, or 0 for one to skip."""
-    upcoming: Address
-    """Of the entries from which the next tile's rows will be listed, to be prefetched."""
-    offset: int
-    """From such an address to the strip, in bytes."""
+    picks: Address
+    """Of an int64 for each row, which is in [lowest, size). A negative one is skipped."""
+    lowest: int
+    size: int
+    origin: Address
+    step: int
+    """A row's strip lies at origin + pick * step."""
     width: int
     bounds: Address
     """The int32 numbers of the rows at which the fragments start, and of that at which the last one ends."""
@@ -82,6 +83,7 @@ class _Running(Emitter):
         self.dtype, self.operator = self.variant.dtype, self.variant.operator
         self.rounds = self.operator == SUM and self.dtype.is_floating_point
         self.count = self.variable(self.carry.num_rows)
+        self.is_valid = self.variable(I1(1))
         self.is_settled = self.variable(self.is_set(self.carry.num_rows))
 
     def begin(self, lanes: int) -> None:
@@ -154,11 +156,15 @@ class _Running(Emitter):
     def take_rows(self, start: Any, stop: Any) -> None:
         builder, work = self.builder, self.work
         with self.counting(start, stop) as i:
-            self.prefetch(work.rows, i, work.offset, 2 * self.lanes * self.variant.x.itemsize)
-            self.prefetch_line(self.at(work.upcoming, i, 8))
-            with builder.if_then(self.is_set(row := self.item(work.rows, i)), likely=True):
-                self.take_row(builder.add(row, work.offset), i)
-                builder.store(builder.add(builder.load(self.count), I64(1)), self.count)
+            self.prefetch(work.picks, i, work.origin, 2 * self.lanes * self.variant.x.itemsize, work.step)
+            pick = self.item(work.picks, i)
+            with builder.if_else(builder.icmp_unsigned("<", pick, work.size), likely=True) as (taken, left):
+                with taken:
+                    self.take_row(self.at(work.origin, pick, work.step), i)
+                    builder.store(builder.add(builder.load(self.count), I64(1)), self.count)
+                with left:
+                    is_skipped = builder.icmp_signed("==", builder.and_(pick, work.lowest), I64(-1))
+                    builder.store(builder.and_(builder.load(self.is_valid), is_skipped), self.is_valid)
 
     def take_fragment(self, number: Any) -> None:
         builder = self.builder
@@ -233,7 +239,7 @@ class _Running(Emitter):
 def total_strip(call: Call, work: Any, variant: Any) -> Any:
     """Does a `Totalling`, whose width is at most two of the variant's longest vectors.
 
-    It returns the number of rows in the carry that it leaves.
+    It returns the number of rows in the carry that it leaves, or -1 if a pick is bad.
     """
     total, builder = _Running(call, work), call.builder
     for lanes in total.each_length(builder.sub(total.work.width, I64(1)), total.variant.longest_vector):
@@ -244,4 +250,4 @@ def total_strip(call: Call, work: Any, variant: Any) -> Any:
                 total.end_segment(fragment)
         with builder.if_then(total.is_set(builder.load(total.count))):
             total.leave_open()
-    return builder.load(total.count)
+    return builder.select(builder.load(total.is_valid), builder.load(total.count), I64(-1))

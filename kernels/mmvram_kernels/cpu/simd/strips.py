@@ -38,7 +38,7 @@ from mmvram_kernels.interface import SUM, Operator
 CHAIN = 32
 """The most additions before a total is settled. The contract allows a term 64 roundings."""
 # How far ahead a list of rows is prefetched. It must be readable that far past its end.
-_BYTES_AHEAD, _FEWEST_AHEAD, _MOST_AHEAD = 3072, 4, 48
+_BYTES_AHEAD, _FEWEST_AHEAD, MOST_AHEAD = 4096, 6, 48
 _BFLOAT_LANES = 16
 
 Weighting = Literal["none", "by row", "by element"]
@@ -137,16 +137,13 @@ class Emitter:
             return broadcast(self.builder, self.item(address, I64(0), dtype), lanes)
         return self.load(address, column, lanes, dtype, dtype)
 
-    def prefetch(self, rows: Any, i: Any, offset: Any, size: int) -> None:
+    def prefetch(self, rows: Any, i: Any, offset: Any, size: int, step: Any = 1) -> None:
         """Asks for `size` bytes of a row that comes later than the i-th in a list."""
-        ahead = min(max(_BYTES_AHEAD // size, _FEWEST_AHEAD), _MOST_AHEAD)
-        address = self.builder.add(self.item(rows, self.builder.add(i, I64(ahead))), offset)
+        ahead = min(max(_BYTES_AHEAD // size, _FEWEST_AHEAD), MOST_AHEAD)
+        address = self.at(offset, self.item(rows, self.builder.add(i, I64(ahead))), step)
         for line in range(0, size, CACHE_LINE):
-            self.prefetch_line(self.builder.add(address, I64(line)))
-
-    def prefetch_line(self, address: Any) -> None:
-        place = self.builder.inttoptr(address, I8.as_pointer())
-        declared(self.builder, "llvm.prefetch.p0", ir.VoidType(), place, I32(0), I32(3), I32(1))
+            place = self.builder.inttoptr(self.builder.add(address, I64(line)), I8.as_pointer())
+            declared(self.builder, "llvm.prefetch.p0", ir.VoidType(), place, I32(0), I32(3), I32(1))
 
     @contextlib.contextmanager
     def counting(self, start: Any, stop: Any, step: int = 1) -> Iterator[Any]:
