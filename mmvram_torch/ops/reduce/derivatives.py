@@ -75,12 +75,15 @@ class Reduce(OnRows):
         return along.sum(torch.where(ties, tangent, 0), count) / counts
 
     def _lengths(self, along: Along) -> Tensor:
-        segments = {**along.given, "num_segments": self.result.shape[self.dim]}
-        lengths = (
-            OPS.to_lengths(**segments)
-            if self.gather is None
-            else OPS.segmented_sum(self.gather >= 0, **segments)
-        )
+        count, given = self.result.shape[self.dim], along.given
+        if self.gather is not None:
+            lengths = OPS.segmented_sum(self.gather >= 0, **given, num_segments=count)
+        elif type(count) is int and "offsets" in given and len(given["offsets"]) == count + 1:
+            lengths = given["offsets"].diff()
+        elif type(count) is int and "lengths" in given and len(given["lengths"]) == count:
+            lengths = given["lengths"]
+        else:
+            lengths = OPS.to_lengths(**given, num_segments=count)
         return along.broadcast(lengths.clamp(min=1))
 
     def _slopes(self, along: Along) -> Tensor:

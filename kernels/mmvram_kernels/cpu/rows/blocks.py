@@ -8,7 +8,7 @@ from typing import NamedTuple
 from mmvram_kernels.cpu.segments.counts import FLAG_COUNTS
 from mmvram_kernels.cpu.segments.indices import index_at
 from mmvram_kernels.cpu.segments.merge_path import MergePath, chunk_start
-from mmvram_kernels.cpu.simd.front_end import inlined, routine
+from mmvram_kernels.cpu.simd.front_end import inlined, routine, separate
 from mmvram_kernels.cpu.simd.pointers import read_struct
 from mmvram_kernels.cpu.simd.vectors import ceil_div
 
@@ -82,7 +82,7 @@ def place_block(blocks: Blocks, task: int) -> tuple[Block, int]:
     return Block(outer, outers, column, width), chunk
 
 
-@routine
+@separate
 def chunk_edge(blocks: Blocks, chunk: int) -> tuple[int, int, bool]:
     """The segment and the element at which a chunk begins, and whether that may be inside the segment.
 

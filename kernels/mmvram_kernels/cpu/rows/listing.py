@@ -8,7 +8,7 @@ from mmvram_kernels.cpu.runtime import compiler
 from mmvram_kernels.cpu.runtime.entries import linked
 from mmvram_kernels.cpu.segments.indices import Indices, indices_of
 from mmvram_kernels.cpu.simd.elements import INT32, INT64
-from mmvram_kernels.cpu.simd.front_end import inlined, routine
+from mmvram_kernels.cpu.simd.front_end import inlined, routine, separate
 from mmvram_kernels.cpu.simd.pointers import Address, address_of, advance, call_address, pointer
 from mmvram_kernels.cpu.simd.strips import MOST_AHEAD, Weighting
 from mmvram_kernels.cpu.tile.views import (
@@ -84,7 +84,7 @@ def _list_picks(rows: Picked, order: Any, count: int, addresses: Any) -> bool:
     return not is_bad
 
 
-@routine
+@separate
 def list_rows(rows: Picked, start: int, count: int, addresses: Any) -> bool:
     """Lists `count` rows, with 0 for an entry of -1 in the order. It returns False if an entry is bad."""
     if not rows.order.address:
