@@ -50,6 +50,7 @@ class Route:
         parameters = parameters_of(self.overload)
         self.names, self.kinds, self._optional, self._defaults = parameters
         self._positions = {name: i for i, name in enumerate(self.names)}
+        self._length = len(self.names)
         self._bundle: Any
         bundled, self._bundle = op.bundle or ("out", ())
         self._bundle_at = self._positions[bundled]
@@ -59,8 +60,11 @@ class Route:
     @never_traced
     def __call__(self, /, *call: Any, **keywords: Any) -> Any:
         """Tries the plans in use, and otherwise checks and dispatches. Any argument may come by position."""
-        call = self.bind(call, keywords) if keywords else call + self._defaults[len(call) :]
-        if isinstance(call[self._bundle_at], self._bundle):
+        if keywords:
+            call = self.bind(call, keywords)
+        elif len(call) != self._length:
+            call += self._defaults[len(call) :]
+        if call[self._bundle_at] is not None and isinstance(call[self._bundle_at], self._bundle):
             call = self._unbundled(call)
         if (result := self.shortcut(call)) is not None:
             return result

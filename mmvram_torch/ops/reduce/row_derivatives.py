@@ -19,9 +19,9 @@ from mmvram_torch.ops.common.rules import SegmentRule, conjugate, sum_of
 from mmvram_torch.ops.common.weights import aligned_shape
 
 
-def _rounding_to(target: Any, *factors: Tensor | None) -> torch.dtype | None:
+def _rounding_to(target: Any, values: Tensor, weights: Tensor | None) -> torch.dtype | None:
     """The `out_dtype` that saves a gradient a wider copy. A real target cannot take complex products."""
-    is_complex = any(factor is not None and factor.is_complex() for factor in factors)
+    is_complex = values.is_complex() or (weights is not None and weights.is_complex())
     return target.dtype if is_complex == target.dtype.is_complex else None
 
 
