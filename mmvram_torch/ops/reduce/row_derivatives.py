@@ -85,7 +85,7 @@ class OnRows(SegmentRule):
         kept = 1 if len(shape) == 1 else kept
         sides = (_as_dotted(side, dim, kept) for side in (rows, values))
         dots = OPS.segmented_dot(*sides, **along.given, gather=self.gather)
-        return dots if kept == 1 else summed_to(dots.movedim(0, dim), aligned[:kept]).reshape(shape)
+        return dots if len(shape) == 1 else summed_to(dots.movedim(0, dim), aligned[:kept]).reshape(shape)
 
 
 class Sum(OnRows):

@@ -1,5 +1,6 @@
 """Totals, expansions and dots of rows that may be gathered and weighted."""
 
+import functools
 import itertools
 import random
 
@@ -281,3 +282,23 @@ BAD = [
 def test_bad_input_is_named(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+@pytest.mark.parametrize("dim", [0, 1])
+def test_the_gradient_of_weights_of_every_shape(cpu, dim):
+    elements = [2, 3, 2]
+    elements[dim], lengths = 5, T([2, 0, 3])
+    leading = (
+        shape for rank in (2, 3) for shape in itertools.product(*({1, size} for size in elements[:rank]))
+    )
+    for shape in [(5,), *(shape for shape in leading if shape[dim] == 5)]:
+        x, weights = (
+            torch.randn(each, dtype=torch.float64, requires_grad=True) for each in (elements, shape)
+        )
+        for op, options in [
+            (mm.segmented_sum, {}),
+            (mm.segmented_sum, {"gather": picks(5, 5)}),
+            (mm.segmented_expand, {}),
+        ]:
+            call = functools.partial(op, lengths=lengths, dim=dim, **options)
+            assert torch.autograd.gradcheck(lambda x, w, call=call: call(x, weights=w), (x, weights))
