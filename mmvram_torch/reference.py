@@ -131,7 +131,7 @@ def _running_sums(values: np.ndarray) -> np.ndarray:
         return np.cumsum(values, axis=1)
     count, length, *rest = values.shape
     padded = np.pad(values, [(0, 0), (0, -length % block)] + [(0, 0)] * len(rest))
-    sums = np.cumsum(padded.reshape(count, -1, block, *rest), axis=2)
+    sums = np.cumsum(padded.reshape(count, padded.shape[1] // block, block, *rest), axis=2)
     sums[:, 1:] += _running_sums(sums[:, :-1, -1])[:, :, None]
     return sums.reshape(padded.shape)[:, :length]
 
