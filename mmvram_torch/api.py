@@ -202,7 +202,7 @@ def segmented_sum(
     # The compiler has no sparse gradients, so it must leave such a call out of its graph.
     route = (
         torch.compiler.disable(SEGMENTED_SUM.__call__)
-        if sparse_grad is True and torch.compiler.is_compiling()
+        if sparse_grad is True and torch.compiler.is_compiling() and x.requires_grad
         else SEGMENTED_SUM
     )
     options = num_segments, dim, out_dtype, unit, s, index, None, exact, gather, weights, sparse_grad, out

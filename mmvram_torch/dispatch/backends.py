@@ -14,6 +14,7 @@ from torch import Tensor
 
 from mmvram_kernels import compiling
 from mmvram_kernels.interface import Step, assert_on_device
+from mmvram_torch.dispatch.internals import is_plain_tensor
 
 _NAMES = ("cpu", "interpreter", "driver")
 
@@ -111,3 +112,15 @@ def forcing(backend: Backend) -> Iterator[None]:
 def as_on_gpu() -> contextlib.AbstractContextManager[None]:
     """Gives CPU tensors a GPU's launches, with no check on the host, to be recorded or interpreted."""
     return forcing(_backend("interpreter", torch.device("cpu"), False))
+
+
+def is_known(tensor: Tensor, condition: Callable[[], Any]) -> bool:
+    """`Backend.is_known`, for code outside a plan, where the tensor may belong to a tracer."""
+    is_traced = (
+        torch.compiler.is_compiling() or torch.jit.is_tracing() or torch._C._len_torch_dispatch_stack()
+    )
+    return (
+        not (is_traced or tensor.is_meta)
+        and is_plain_tensor(tensor)
+        and backend_for(tensor.device).is_known(condition)
+    )

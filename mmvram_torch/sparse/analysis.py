@@ -23,12 +23,13 @@ class Analysis:
             self._bound = Bound(structure, self.shape) if structure.col.numel() else None
 
     def times_vector(self, values: Tensor, x: Tensor) -> Tensor:
-        is_simple = (
-            self._bound and values.dim() == x.dim() == 1 and not (values.is_complex() or x.is_complex())
-        )
-        if is_simple and (result := times_vector((values, x, self._bound, None))) is not None:
+        are_vectors = values.dim() == x.dim() == 1
+        is_real = are_vectors and not (values.is_complex() or x.is_complex())
+        if is_real and self._bound and (result := times_vector((values, x, self._bound, None))) is not None:
             return result
         check_rows("x", x, -1, self.shape[1], "columns", values.device)
+        if are_vectors and not is_real:  # no layout helps a complex product
+            return OPS.spmv(*self.structure[:2], values, x)
         return OPS._spmm(values=values, X=x.unsqueeze(-1), **self.arguments).squeeze(-1)
 
     def transposed(self) -> tuple["Analysis", Tensor]:

@@ -47,6 +47,7 @@ def draw(seed: int, family: str, number: int, elements: tuple[int, int] = ELEMEN
         dice.chance(_BACKWARD_SHARE) and FAMILIES[family].has_gradient and sample.dtype.is_floating_point
     )
     can_compile = sample.op not in _NEVER_COMPILED or sample.settings.get("planned", False)
+    can_compile = can_compile and not (backward and sample.settings.get("sparse_grad"))  # it breaks the graph
     route: Route = "mm"
     if dice.chance(_TORCH_OPS_SHARE) and sample.has_torch_op:
         route = "torch.ops"

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 from torch_geometric import nn
 
-from mmvram_torch.compat.torch_geometric.graphs import Cache, Targets, is_known
+from mmvram_torch.compat.torch_geometric.graphs import Cache, Targets
+from mmvram_torch.dispatch.backends import is_known
 from mmvram_torch.dispatch.library import OPS
 from mmvram_torch.ops.common.checks import FLOATS, INDEX_TYPES
 

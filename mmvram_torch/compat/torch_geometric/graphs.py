@@ -1,7 +1,6 @@
 """A batch's edges, grouped once for all of a model's layers and for the backward pass."""
 
 import contextlib
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -110,11 +109,6 @@ class Cache:
             with _keeping(index):
                 graph = targets.graph = Graph(targets, sources.clone(), sizes[0])
         return targets, graph
-
-
-def is_known(tensor: Tensor, condition: Callable[[], Any]) -> bool:
-    """Whether a condition on the tensor's values holds, if finding that out neither waits nor is traced."""
-    return _can_be_kept(tensor) and backend_for(tensor.device).is_known(condition)
 
 
 def _keeping(like: Tensor) -> contextlib.AbstractContextManager[None]:

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from mmvram_torch.dispatch.autograd import may_be_differentiated
+from mmvram_torch.dispatch.backends import is_known
 from mmvram_torch.dispatch.library import OPS
 from mmvram_torch.ops.common.along import Along
 from mmvram_torch.ops.common.rules import PRODUCT, SegmentRule, widened
@@ -91,6 +92,8 @@ class Reduce(OnRows):
         if self.reduce == "logsumexp":
             # A segment that is all -inf has no softmax. It is masked out, so its slopes are 0.
             x = widened(self.x)
+            if x.numel() and is_known(x, lambda: x.detach().min() > -torch.inf):
+                return OPS.segmented_softmax(x, **along.given, dim=along.dim)
             counts = along.sum(x != -torch.inf, self.result.shape[self.dim], out_dtype=torch.float32)
             is_masked = along.expand(counts == 0)
             softmax = OPS.segmented_softmax(x.masked_fill(is_masked, 0), **along.given, dim=along.dim)
