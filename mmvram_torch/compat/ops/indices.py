@@ -105,7 +105,11 @@ def _refuse(faults: Tensor, error: type[Exception], name: str, rows: Tensor, rul
 
 
 def _define(
-    schema: str, rows: str, shape_of: Callable[[Tensor, Any], Shape], body: Callable[..., Tensor]
+    schema: str,
+    rows: str,
+    shape_of: Callable[[Tensor, Any], Shape],
+    body: Callable[..., Tensor],
+    **fields: Any,
 ) -> None:
     """The op takes the index tensor named `rows`, and `size`. Its body checks the values."""
 
@@ -123,13 +127,19 @@ def _define(
             check=check,
             shape=shape,
             planner=with_spec(body),
-            explain=lambda _, index, size: check_range(index, size) if body is _join_index else None,
             vmap=ONE_BY_ONE,
+            **fields,
         )
     )
 
 
-_define("_join_index(Index index, *, SymInt size)", "index", lambda index, _: (index.numel(),), _join_index)
+_define(
+    "_join_index(Index index, *, SymInt size)",
+    "index",
+    lambda index, _: (index.numel(),),
+    _join_index,
+    explain=lambda _, index, size: check_range(index, size),
+)
 _define(
     "_join_sorted_index(Index index, *, SymInt size)",
     "index",

@@ -103,9 +103,8 @@ def _pooled(x: Tensor, batch: Any, size: int | None, reduce: str, original: Any)
         return original(x, batch, size)
     batch, size = plain(batch), int(batch.max()) + 1 if size is None else size
     if is_known(batch, lambda: int(batch[0]) >= 0 and int(batch[-1]) >= 0):
-        with contextlib.suppress(
-            ValueError
-        ):  # a batch vector is nearly always sorted, and the op checks that
+        # A batch vector is nearly always sorted, and the op checks that.
+        with contextlib.suppress(ValueError):
             return _reduced(x, {"offsets": OPS.to_offsets(ids=batch, num_segments=size)}, dim, reduce)
     return _reduced(x, Targets(batch, size).segments, dim, reduce)
 

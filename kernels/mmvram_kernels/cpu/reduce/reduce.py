@@ -21,7 +21,7 @@ from mmvram_kernels.cpu.segments.merge_path import (
     path_of_flags,
     path_of_offsets,
 )
-from mmvram_kernels.cpu.segments.partition import LINE_CHUNK, Loader
+from mmvram_kernels.cpu.segments.partition import LINE_CHUNK, NO_LOADER, Loader
 from mmvram_kernels.cpu.segments.prologue import Operands, PlannedPrologue, operand_views, plan_prologue
 from mmvram_kernels.cpu.simd.front_end import routine
 from mmvram_kernels.cpu.simd.pointers import spill
@@ -49,7 +49,6 @@ from mmvram_kernels.interface import (
     ceil_div,
 )
 
-_NO_LOADER = Loader(0, 0, 0)
 # Beside rows of this many bytes, offsets take no memory to speak of.
 _WIDE_ROW = 1024
 
@@ -120,7 +119,7 @@ def _sum_by_flags(
     geometry = Geometry(x.outer, x.inner, 0, ALONG_N)
     path = path_of_flags(flag_counts, num_segments, linked(call, plan.lister))
     return reduce_segments(
-        call, plan.reduction, tile_view(call, x, plan.x, geometry), _NO_LOADER, out, path, geometry
+        call, plan.reduction, tile_view(call, x, plan.x, geometry), NO_LOADER, out, path, geometry
     )
 
 
@@ -168,7 +167,7 @@ def _reduce(plan: _Plan, x: Strided, out: Strided, offsets: Indices, call: Any) 
     geometry = Geometry(x.outer, x.inner, 0, ALONG_N)
     path = path_of_offsets(call, offsets, x.n, linked(call, plan.lister))
     return reduce_segments(
-        call, plan.reduction, tile_view(call, x, plan.x, geometry), _NO_LOADER, out, path, geometry
+        call, plan.reduction, tile_view(call, x, plan.x, geometry), NO_LOADER, out, path, geometry
     )
 
 

@@ -46,7 +46,7 @@ from mmvram_kernels.cpu.segments.merge_path import (
     path_of_flags,
     path_of_offsets,
 )
-from mmvram_kernels.cpu.segments.partition import PADDED_TILE, Loader, Tile, load_tile
+from mmvram_kernels.cpu.segments.partition import NO_LOADER, PADDED_TILE, Loader, Tile, load_tile
 from mmvram_kernels.cpu.segments.prologue import Operands, PlannedPrologue, operand_views, plan_prologue
 from mmvram_kernels.cpu.simd.elements import INT32, INT64, bits_of_number
 from mmvram_kernels.cpu.simd.front_end import inlined, routine, separate
@@ -61,16 +61,23 @@ from mmvram_kernels.cpu.simd.pointers import (
 )
 from mmvram_kernels.cpu.simd.row_totals import Carry, Ending, Totalling, total_strip
 from mmvram_kernels.cpu.simd.strips import MOST_AHEAD, Variant, Weighting
-from mmvram_kernels.cpu.tile.views import ALONG_INNER, ALONG_N, TILE, Geometry, Strided, flat
+from mmvram_kernels.cpu.tile.views import (
+    ABSENT,
+    ALONG_INNER,
+    ALONG_N,
+    NARROWEST_COLUMNS,
+    SHORTEST_LINE,
+    TILE,
+    Geometry,
+    Strided,
+    flat,
+)
 from mmvram_kernels.interface import Operator, Positions, Prologue, Reordered, Step, View
 
 # A record's words, which its columns' `high` and then their `low` follow.
 _COUNT, _SEGMENT, _HEADER = range(3)
 _RECORD_WORDS = _HEADER + 2 * WIDEST_BLOCK
-_SHORTEST_LINE, _FEWEST_COLUMNS = 16, 4
-_NO_LOADER = Loader(0, 0, 0)
 _NO_CARRY = Carry(0, 0, 0)
-_ABSENT = flat(None)
 _NO_POSITIONS = 0, 0, 0, *NO_INDICES
 
 
@@ -146,7 +153,7 @@ class _Fragments(NamedTuple):
 
 def _are_short_lines(x: View) -> bool:
     """Many of them make better columns than lines."""
-    return x.inner < _FEWEST_COLUMNS <= x.outer and x.n < _SHORTEST_LINE
+    return x.inner < NARROWEST_COLUMNS <= x.outer and x.n < SHORTEST_LINE
 
 
 def suits(x: View) -> bool:
@@ -154,7 +161,7 @@ def suits(x: View) -> bool:
     data, _, stride, inner_stride, _, n, inner = x
     if (inner > 1 and inner_stride == 1) or (type(data) is Reordered and data.pads):
         return True
-    return _are_short_lines(x) or (inner >= _FEWEST_COLUMNS and not (stride == 1 and n >= _SHORTEST_LINE))
+    return _are_short_lines(x) or (inner >= NARROWEST_COLUMNS and not (stride == 1 and n >= SHORTEST_LINE))
 
 
 def plan_totals(
@@ -208,9 +215,9 @@ def plan_totals(
             ending = *_target(places, 8), *names, divides, 1, filling[1], positions.empty
         problem = *picked(x, x_size), *x[4:], *segments, *out_target, *ending
         if not (is_plain and has_rows(x)):
-            buffered()(*problem, *flat(x), *flat(y), *flat(p), *_ABSENT, *flat(w))
+            buffered()(*problem, *flat(x), *flat(y), *flat(p), *ABSENT, *flat(w))
         elif w is None:
-            in_place("none")(*problem, *_ABSENT)
+            in_place("none")(*problem, *ABSENT)
         else:
             in_place(weighting_of(w))(*problem, *flat(w))
         if values is not result:
@@ -228,7 +235,7 @@ def _target(view: View, size: int) -> tuple[int, int, int]:
 @routine
 def _total(plan: _Plan, problem: _Problem, weights: Strided, call: Any) -> int:
     """The entry for rows that are read where they lie."""
-    return _launch(call, plan, problem, weights, _NO_LOADER)
+    return _launch(call, plan, problem, weights, NO_LOADER)
 
 
 @routine

@@ -10,9 +10,9 @@ from mmvram_kernels.cpu.scan import slabs
 from mmvram_kernels.cpu.scan.slabs import MARK_WORDS, WIDEST, Marks, Slab, below, from_column
 from mmvram_kernels.cpu.segments.heads import TILE_WORDS, Heads
 from mmvram_kernels.cpu.simd.elements import FLOAT64, INT64
-from mmvram_kernels.cpu.simd.front_end import inlined, routine, separate
+from mmvram_kernels.cpu.simd.front_end import routine, separate
 from mmvram_kernels.cpu.simd.pointers import Address, fetch_add, load_acquire, pointer, stack
-from mmvram_kernels.cpu.simd.rounding import ready_to_round
+from mmvram_kernels.cpu.simd.rounding import ready_to_round, two_sum
 from mmvram_kernels.cpu.simd.spans import (
     SPAN,
     choose,
@@ -22,7 +22,7 @@ from mmvram_kernels.cpu.simd.spans import (
     span_of,
     store_span,
 )
-from mmvram_kernels.cpu.simd.vectors import add, ceil_div, subtract
+from mmvram_kernels.cpu.simd.vectors import ceil_div
 from mmvram_kernels.cpu.tile.tiling import Coords
 from mmvram_kernels.cpu.tile.views import TILE, TileView
 
@@ -37,14 +37,6 @@ class ColumnsJob(NamedTuple):
     width: int
     failures: Address
     """A counter, which stays 0 if every sum was held exactly."""
-
-
-@inlined
-def _two_sum(a: Any, b: Any) -> tuple:
-    """`rounding.two_sum`, for spans."""
-    total = add(a, b)
-    taken = subtract(total, a)
-    return total, add(subtract(a, subtract(total, taken)), subtract(b, taken))
 
 
 @separate
@@ -74,13 +66,13 @@ def _scan_slab(
         for _ in range(rows):
             keep_rolled()
             before = choose(continues.data[0], high, nothing)
-            high, lost = _two_sum(before, slabs.read(x, count, rows, source, FLOAT64))
+            high, lost = two_sum(before, slabs.read(x, count, rows, source, FLOAT64))
             if has_low | nonzero_lanes(lost):
                 low_before = choose(continues.data[0], low, nothing)
-                low, lost = _two_sum(low_before, lost)
+                low, lost = two_sum(low_before, lost)
                 has_low = nonzero_lanes(low)
                 rounded |= nonzero_lanes(lost)
-                nearest, error = _two_sum(before, low_before) if exclusive else _two_sum(high, low)
+                nearest, error = two_sum(before, low_before) if exclusive else two_sum(high, low)
                 result = ready_to_round(nearest, error, target)
             else:
                 result = ready_to_round(before if exclusive else high, nothing, target)

@@ -31,6 +31,7 @@ from mmvram_kernels.cpu.simd.pointers import Address, address_of, call_address, 
 from mmvram_kernels.cpu.simd.vectors import ceil_div
 from mmvram_kernels.cpu.tile.tiling import Coords
 from mmvram_kernels.cpu.tile.views import (
+    ABSENT,
     ALONG_N,
     NO_VIEW,
     TILE,
@@ -48,7 +49,6 @@ from mmvram_kernels.interface import Parts, Segments, Step, View, view_of
 
 _CHUNK = 16 * TILE
 _STATE_WORDS = 2 * slabs.WIDEST  # a complex state takes two words
-_ABSENT = flat(None)
 
 
 class _Job(NamedTuple):
@@ -107,7 +107,7 @@ def plan_recurrence(
 
     def recurrence(a: Parts, b: Parts, out: Parts, segments: Any) -> None:
         if len(out) == 1:
-            run_real((*flat(a[0]), *flat(b[0]), *flat(out[0]), *_ABSENT * 3), out, segments)
+            run_real((*flat(a[0]), *flat(b[0]), *flat(out[0]), *ABSENT * 3), out, segments)
         else:
             words = [word for i in (0, 1) for operand in (a, b, out) for word in flat(operand[i])]
             run_complex(words, out, segments)
@@ -138,7 +138,7 @@ def plan_adjoint(
     def adjoint(
         a: View, grad: View, y: View | None, grad_a: View | None, grad_b: View, segments: Any
     ) -> None:
-        words = *flat(a), *flat(grad), *flat(grad_b), *_ABSENT, *flat(y), *flat(grad_a)
+        words = *flat(a), *flat(grad), *flat(grad_b), *ABSENT, *flat(y), *flat(grad_a)
         run(words, (grad_b,) if grad_a is None else (grad_a, grad_b), segments)
 
     return adjoint
@@ -148,7 +148,7 @@ def _plan_run(first: _Accesses, second: _Accesses, marking: Marking, lag: int, s
     enter = entry(_recur, _Plan(first, second, marking, lag, steps[0], steps[1], pool.worker(recur)))
 
     def run(operands: Any, results: Parts, segments: Any) -> None:
-        given = _ABSENT if segments is None else flat(view_of(segments))
+        given = ABSENT if segments is None else flat(view_of(segments))
         if enter(*operands, *given, torch.get_num_threads()):
             for result in results:
                 fill_outside(result, segments, are_ids=marking.kind == IDS)

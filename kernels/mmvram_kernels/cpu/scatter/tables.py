@@ -1,8 +1,7 @@
 """Sequences as *tables* whose rows are contiguous, so that one loop serves lines and columns alike."""
 
+from mmvram_kernels.cpu.tile.views import NARROWEST_COLUMNS, flat
 from mmvram_kernels.interface import View
-
-NARROWEST_COLUMNS = 4
 
 
 def are_lines(x: View) -> bool:
@@ -11,9 +10,7 @@ def are_lines(x: View) -> bool:
 
 def as_table(view: View | None, of_lines: bool) -> tuple[int, ...]:
     """The fields of a `Strided`. In a table of lines, each row is a sequence."""
-    if view is None:
-        return 0, 0, 0, 0, 0, 0, 0
+    if view is None or not of_lines:
+        return flat(view)
     tensor, outer_stride, stride, inner_stride, outer, n, inner = view
-    if of_lines:
-        return tensor.data_ptr(), inner_stride, outer_stride, stride, inner, outer, n
-    return tensor.data_ptr(), outer_stride, stride, inner_stride, outer, n, inner
+    return tensor.data_ptr(), inner_stride, outer_stride, stride, inner, outer, n

@@ -82,6 +82,9 @@ class Loader(NamedTuple):
     arguments: Address
 
 
+NO_LOADER = Loader(0, 0, 0)
+
+
 @inlined
 def load_tile(helper: int, loader: Loader, tile: Tile, buffer: Any) -> int:
     """Calls one of a loader's two helpers."""

@@ -8,6 +8,7 @@ from numba import float32, float64, types
 from mmvram_kernels.cpu.simd.front_end import inlined
 from mmvram_kernels.cpu.simd.llvm import Call, Int, bit_width, constant, instruction, like_first, shaped
 from mmvram_kernels.cpu.simd.pointers import item_size
+from mmvram_kernels.cpu.simd.vectors import add, subtract
 
 # Thirteen bits are left: two more than fp16 has, and few enough for fp32 to hold near bf16's least number.
 _DROPPED_FOR_16_BITS = (1 << 40) - 1
@@ -69,11 +70,11 @@ def ready_to_round(call: Call, nearest: Any, error: Any, target: Any) -> Any:
 
 
 @inlined
-def two_sum(a: float, b: float) -> tuple[float, float]:
-    """Returns the rounded sum, and exactly what the rounding lost (Knuth)."""
-    total = a + b
-    taken = total - a
-    return total, (a - (total - taken)) + (b - taken)
+def two_sum(a: Any, b: Any) -> tuple[Any, Any]:
+    """Returns the rounded sum, and exactly what the rounding lost (Knuth). It takes numbers or spans."""
+    total = add(a, b)
+    taken = subtract(total, a)
+    return total, add(subtract(a, subtract(total, taken)), subtract(b, taken))
 
 
 @inlined

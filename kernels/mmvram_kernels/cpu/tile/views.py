@@ -30,8 +30,8 @@ WORD = 64
 ALONG_N, ALONG_INNER = 1, 2
 
 # Narrower rows leave most of a vector empty, and shorter lines cost more to set up than to process.
-_NARROWEST_COLUMNS = 4
-_SHORTEST_LINE = 16
+NARROWEST_COLUMNS = 4
+SHORTEST_LINE = 16
 
 
 class Strided(NamedTuple):
@@ -47,12 +47,12 @@ class Strided(NamedTuple):
     inner: int
 
 
-_ABSENT = (0,) * len(Strided._fields)
+ABSENT = (0,) * len(Strided._fields)
 
 
 def flat(view: View | None) -> tuple[int, ...]:
     """Returns the fields of a `Strided`."""
-    return _ABSENT if view is None else (view[0].data_ptr(),) + view[1:]  # noqa: RUF005  (it is quicker)
+    return ABSENT if view is None else (view[0].data_ptr(),) + view[1:]  # noqa: RUF005  (it is quicker)
 
 
 class TileView(NamedTuple):
@@ -117,9 +117,9 @@ LINES = Geometry(1, 1, 0, ALONG_N)
 @routine
 def geometry_of(x: Strided) -> Geometry:
     """Chooses the geometry that suits x's layout."""
-    if x.n < _SHORTEST_LINE and x.inner < _NARROWEST_COLUMNS <= x.outer:
+    if x.n < SHORTEST_LINE and x.inner < NARROWEST_COLUMNS <= x.outer:
         return Geometry(x.inner, x.outer, 1, ALONG_INNER)
-    lines = x.inner < _NARROWEST_COLUMNS or (x.stride == 1 and x.n >= _SHORTEST_LINE)
+    lines = x.inner < NARROWEST_COLUMNS or (x.stride == 1 and x.n >= SHORTEST_LINE)
     return Geometry(x.outer, x.inner, 0, ALONG_N if lines else ALONG_INNER)
 
 
