@@ -22,7 +22,7 @@ def cumsum(
 ) -> Tensor:
     """`torch.cumsum`: running sums along a dimension.
 
-    On the CPU each float sum is exact, and is rounded once, so the sums of non-negative terms never fall.
+    As in torch's loop on the CPU, a sum never falls over a non-negative term, and never moves across a zero.
 
     Args:
         input: The data.
@@ -57,15 +57,13 @@ def cumsum(
         dtype = out.dtype
     dtype = sum_dtype(input.dtype, None, None) if dtype is None else dtype
     x = input if _kernel_casts(input.dtype, dtype) else input.to(dtype)
-    # On the CPU torch adds in order, so its sums of non-negative terms never fall. Nor do exact ones.
-    exact = x.is_cpu and dtype not in INTEGERS
     if out is None:
-        return api.scan(x, along, exact=exact, out_dtype=dtype)
+        return api.scan(x, along, out_dtype=dtype)
     if out.device != x.device:
         raise ValueError(f"out must be on the same device as the input, {x.device}, got {out.device}")
     if out.shape == x.shape and not _may_overlap(out, x):
-        return api.scan(x, along, exact=exact, out=out)
-    result = api.scan(x, along, exact=exact, out_dtype=dtype)
+        return api.scan(x, along, out=out)
+    result = api.scan(x, along, out_dtype=dtype)
     if out.shape != x.shape:
         if out.numel():
             warnings.warn(f"out was resized from {tuple(out.shape)} to {tuple(x.shape)}", stacklevel=2)

@@ -29,7 +29,9 @@ def boards(monkeypatch):
         return (
             config
             if configs.family == "carry"
-            else Config(ROWS, 1, 1, min(config.s, 16), single_pass=True).combining(configs.operator)
+            else Config(ROWS, 1, 1, min(config.s, 16), single_pass=True, monotone=config.monotone).combining(
+                configs.operator
+            )
         )
 
     monkeypatch.setattr(single_pass, "FAN_BITS", 1)

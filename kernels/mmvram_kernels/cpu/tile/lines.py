@@ -176,11 +176,13 @@ def reduce_fragments(
 def scan_vector(terms: Any, marks: int, high: Any, low: Any, exclusive: bool, op: Any) -> Any:
     """Scans one vector, whose heads are marked. Returns the result, and the next `high` and `low`.
 
-    `high` and `low` are the carry, the same in every lane.
+    `high` and `low` are the carry, the same in every lane. The next vector starts from the very number at
+    which this one ends, so that a sum moves only in its term's direction.
     """
     local = scan_lanes(terms, marks, op)
     own = drop_marked(shift_up(local, op), marks, op) if exclusive else local
-    result = combine(own, drop_from_mark(combine(high, low, op), marks, op), op)
+    own = combine(own, drop_from_mark(low, marks, op), op)
+    result = combine(own, drop_from_mark(high, marks, op), op)
     low = combine(drop_if_marked(low, marks, op), splat_last(local), op)
     return result, drop_if_marked(high, marks, op), low
 

@@ -197,6 +197,9 @@ def _patched(launch: Launch, failures: list[str]) -> Iterator[None]:
             (_builder, "cast_impl", rounding_cast),
             (_builder, "create_splat", _splat),
             (_builder, "create_dot", tile_product),
+            # Unless told to pass a NaN on, a GPU's min and max give the other number. The stock ones do not.
+            (_builder, "create_minnumf", functools.partial(_builder.binary_op, op=np.fmin)),
+            (_builder, "create_maxnumf", functools.partial(_builder.binary_op, op=np.fmax)),
             (_builder, "create_fma", _fused_multiply_add),
         ):
             scope.set_attr(owner, name, value)

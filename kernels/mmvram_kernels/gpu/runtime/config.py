@@ -43,6 +43,8 @@ class Config:
     """Whether a line's float segments first try the subtraction of `tile.grid`, which needs quick fp64."""
     by_strands: bool = False
     """Whether products and recurrences, which carry in fp64, first try `tile.strands`."""
+    monotone: bool = False
+    """Whether a scan adds floats, whose running sums `tile.monotone` must keep in order."""
     asserts: bool = True
     """Whether the kernel keeps its device-side assertions."""
 

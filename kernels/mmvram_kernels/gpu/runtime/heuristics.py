@@ -23,7 +23,7 @@ _HALVES = (torch.float16, torch.bfloat16)
 _BYTES = (torch.bool, torch.uint8, torch.int8)
 
 AUTO_USES_MMU: dict[tuple[Family, str], tuple[torch.dtype, ...]] = {
-    ("scan", "line"): (*_HALVES, *_BYTES),
+    ("scan", "line"): _BYTES,
     ("scan", "columns"): (*_HALVES, *_BYTES),
     ("segments", "columns"): (*_HALVES, *_BYTES),
     ("sums", "columns"): (*_HALVES, *_BYTES),
@@ -41,6 +41,10 @@ CARRY_TILES = 16
 
 # On these, fp64 runs at half of fp32's rate. On most other GPUs it runs at a sixty-fourth.
 _QUICK_FP64 = ("sm_70", "sm_80", "sm_90", "sm_100", "gfx90a", "gfx942", "gfx950")
+_TENSOR_FP64 = ("sm_80", "sm_90")
+# A single pass waits for memory twice, so it gains from each further program that an SM can hold. These are
+# the fewest registers without spills, for vector code, one product, and several.
+_SINGLE_PASS_REGISTERS = 80, 96, 128
 _LONGEST_FP64_ROW = 32
 _NARROWEST_COLUMNS = 8
 _MMU_MINIMUM = 16
@@ -65,7 +69,7 @@ def suits_strands(*dtypes: torch.dtype) -> bool:
 def has_matrix_unit(target: str, operand: torch.dtype) -> bool:
     # Triton 3.6 crashes on an fp64 product for sm_100 and gfx942, so only these two targets get one.
     if operand == torch.float64:
-        return target in ("sm_80", "sm_90")
+        return target in _TENSOR_FP64
     return int(target[3:]) >= 80 if target.startswith("sm_") else target in ("gfx942", "gfx950")
 
 
@@ -91,6 +95,8 @@ class _Problem(NamedTuple):
     choice: KernelChoice
     flags_per_sequence: bool
     counts_flags: bool
+    monotone: bool
+    compares_ids: bool
     setting: tuning_file.Setting | None
     single_pass: bool
 
@@ -112,6 +118,8 @@ class Configs:
         flags_per_sequence: bool = False,
         by_strands: bool = False,
         counts_flags: bool = False,
+        monotone: bool = False,
+        compares_ids: bool = False,
     ) -> None:
         self.family = family
         self.operator = operator
@@ -120,8 +128,17 @@ class Configs:
         operand = {"compress": torch.bool, "spmv": accumulator}.get(family) or _operand_type(
             dtype, accumulator
         )
-        self._fixed = dtype.itemsize, operand, accumulator, choice, flags_per_sequence, counts_flags
-        self._by_strands = by_strands
+        self._fixed = (
+            dtype.itemsize,
+            operand,
+            accumulator,
+            choice,
+            flags_per_sequence,
+            counts_flags,
+            monotone,
+            compares_ids,
+        )
+        self._by_strands, self.monotone = by_strands, monotone
         self._is_tuned = choice.unit == "auto" and not flags_per_sequence
         self._may_pass_once = family in tuning_file.SCANS and operator == SUM
         self._tuning_keys = [tuning_file.key(family, is_line, dtype) for is_line in (False, True)]
@@ -147,7 +164,7 @@ class Configs:
         single_pass &= self._may_pass_once and not short
         tuned = setting if self._is_tuned else None
         config = _config(_Problem(self.family, target, short, width, *self._fixed, tuned, single_pass))
-        return replace(config.combining(self.operator), by_strands=self._by_strands)
+        return replace(config.combining(self.operator), by_strands=self._by_strands, monotone=self.monotone)
 
     def _takes_lines(self, n: int) -> bool:
         """Whether each tile has one sequence, however many lie side by side."""
@@ -185,6 +202,7 @@ def _line_rows(problem: _Problem, s: int) -> int:
         return SHORT_LINE_TILE
     # These kernels do much work for each program, which a longer tile spreads over more bytes.
     is_long = problem.counts_flags or (problem.operand in _HALVES and problem.family in ("segments", "sums"))
+    is_long &= not problem.monotone  # which gains more from further programs
     rows = (problem.setting and problem.setting.tile) or LINE_TILE * (1 + is_long)
     if problem.family == "step":
         rows = max(rows, _BLOCKS_PER_MATRIX * s)
@@ -200,12 +218,20 @@ def _line_config(problem: _Problem, mmu: bool) -> Config:
     if mmu:
         subtracts &= has_matrix_unit(problem.target, torch.float64) and s <= _LONGEST_FP64_ROW
     may_spill = masked or sums or problem.family == "recurrence" or problem.operand == torch.int64
+    registers = MOST_REGISTERS if may_spill else None
+    is_usual = problem.accumulator == torch.float32 and problem.choice.s is problem.setting is None
+    if problem.monotone and problem.single_pass and is_usual and problem.target in _TENSOR_FP64:
+        registers = (
+            MOST_REGISTERS
+            if problem.compares_ids
+            else _SINGLE_PASS_REGISTERS[mmu + (masked or (mmu and problem.operand == torch.float32))]
+        )
     return Config(
         rows=max(_line_rows(problem, s), _MMU_MINIMUM * s),
         columns=1,
         tiles=CARRY_TILES if problem.family == "carry" else 1,
         s=s,
-        registers=MOST_REGISTERS if may_spill else None,
+        registers=registers,
         single_pass=problem.single_pass,
         subtracts=subtracts,
     )
@@ -217,8 +243,11 @@ def _column_config(problem: _Problem, mmu: bool) -> Config:
     per_warp = COLUMN_TILE // 2 if 8 in (problem.item_size, problem.accumulator.itemsize) else COLUMN_TILE
     if (mmu and problem.operand == torch.int64) or problem.family == "recurrence":  # many values an element
         per_warp //= 2
-    rows = s or per_warp // problem.width
-    columns = max(min(problem.width, per_warp // rows), _MMU_MINIMUM)
+    width = problem.width
+    if problem.monotone and problem.operand in _HALVES:  # their long chunks would leave too few programs
+        per_warp, width = per_warp // 2, min(width, _WIDEST_COLUMNS // 2)
+    rows = s or per_warp // width
+    columns = max(min(width, per_warp // rows), _MMU_MINIMUM)
     tiles = 1 if problem.family == "diff" else max(CHUNK_BYTES // problem.item_size // rows, 1)
     registers = MOST_REGISTERS if problem.family in ("sums", "spmv") else None
     return Config(rows, columns, tiles, s, warps=max(rows * columns // per_warp, 1), registers=registers)

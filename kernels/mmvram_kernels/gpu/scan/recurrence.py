@@ -235,7 +235,7 @@ def _scan_maps(a: tl.tensor, sign: tl.tensor, b: tl.tensor, head: tl.tensor, sta
 def _sweep(a: tl.tensor, sign: tl.tensor, b: tl.tensor, head: tl.tensor, state: tl.tensor) -> tuple:
     """Gives the states before each map of a 1-D line, and then the results of `_scan_maps`.
 
-    As in `vcu.line_carries`, it pairs neighbours down to one map a thread, and only those are shuffled.
+    As in `vcu.line_totals`, it pairs neighbours down to one map a thread, and only those are shuffled.
     """
     if a.shape[0] <= vcu.THREADS:
         y, last, product = _scan_maps(a, sign, b, head, state)

@@ -21,8 +21,8 @@ from mmvram_kernels.gpu.scan import single_pass
 from mmvram_kernels.gpu.scan.totals import totals_kernel
 from mmvram_kernels.gpu.segments import offsets, ranges
 from mmvram_kernels.gpu.segments import segments as segmenting
-from mmvram_kernels.gpu.segments.segments import NONE, OFFSETS, SEQUENCE_FLAGS, Description
-from mmvram_kernels.gpu.tile import tiles, vcu, words
+from mmvram_kernels.gpu.segments.segments import IDS, NONE, OFFSETS, SEQUENCE_FLAGS, Description
+from mmvram_kernels.gpu.tile import monotone, tiles, vcu, words
 from mmvram_kernels.gpu.tile.tile_scan import scan_onwards
 from mmvram_kernels.gpu.tile.tiles import Strided
 from mmvram_kernels.interface import SUM, VECTOR, KernelChoice, Operator, ScanMode, Segments, Step, View
@@ -48,6 +48,8 @@ def plan_scan(
         mode.op,
         flags_per_sequence=kind == SEQUENCE_FLAGS.value,
         by_strands=mode.op.name == "prod" and heuristics.suits_strands(x, out),
+        monotone=mode.op == SUM and dtype.is_floating_point,
+        compares_ids=kind == IDS.value,
     )
     scan_sequences = _plan_scan(gpu, configs, dtype, kind, mode)
 
@@ -67,13 +69,15 @@ def carry_dtype(accumulator: torch.dtype) -> torch.dtype:
     return torch.float64 if accumulator.is_floating_point else accumulator
 
 
-def plan_carry_scan(gpu: Gpu, dtype: torch.dtype, operator: Operator, is_segmented: bool) -> Step:
+def plan_carry_scan(
+    gpu: Gpu, dtype: torch.dtype, operator: Operator, is_segmented: bool, monotone: bool = False
+) -> Step:
     """`step(totals, restarts, num_outer, num_chunks, num_inner)` scans the chunks' totals in place.
 
     If it `is_segmented`, the scan starts afresh wherever `restarts` is set, and otherwise that is None.
     Both arrays are given as the fields of a `Strided`.
     """
-    configs = Configs(gpu, "carry", dtype, dtype, VECTOR, operator)
+    configs = Configs(gpu, "carry", dtype, dtype, VECTOR, operator, monotone=monotone)
     kind = (SEQUENCE_FLAGS if is_segmented else NONE).value
     scan_sequences = _plan_scan(gpu, configs, dtype, kind, ScanMode(operator))
 
@@ -96,19 +100,20 @@ def _plan_scan(gpu: Gpu, configs: Configs, dtype: torch.dtype, kind: int, mode: 
     carried = carry_dtype(dtype)
     launch_totals = launcher(gpu, totals_kernel)
     launch_scan = launcher(gpu, scan_kernel)
-    # The workspace has the carries; with segments, `has_head`; and with offsets, the edges of the ranges.
-    dtypes = (carried, torch.bool, torch.int64)[: 1 + is_segmented + by_offsets]
-    allocate = plan_workspace(gpu.device, *dtypes)
+    # The workspace has the carries, `has_head`, `moves`, and the edges of the offsets' ranges.
+    allocate = plan_workspace(gpu.device, carried, torch.bool, torch.int32, torch.int64)
     partition = ranges.plan_partition(gpu, checks=False)
     # The carries' scan has carries in turn, so it is planned when a call first needs it.
-    carry_scan = functools.cache(lambda: plan_carry_scan(gpu, carried, operator, is_segmented))
+    carry_scan = functools.cache(
+        lambda: plan_carry_scan(gpu, carried, operator, is_segmented, configs.monotone)
+    )
 
     def scan_sequences(x: tuple, out: tuple, segments: Any, num_outer: int, n: int, num_inner: int) -> None:
         config = configs.of_size(n, num_inner)
         num_chunks = -(-n // config.chunk_rows)
         num_strips = num_outer * -(-num_inner // config.columns)
         num_offsets = segments[0].numel() if by_offsets else 0
-        carries = board = None
+        carries = moves = board = None
         if num_chunks > 1 and config.single_pass and single_pass.reaches(num_chunks):
             board = single_pass.new_board(gpu.device, num_outer * num_inner, num_chunks)
             if by_offsets:
@@ -117,11 +122,15 @@ def _plan_scan(gpu: Gpu, configs: Configs, dtype: torch.dtype, kind: int, mode: 
                 segments = *segments[:4], edges, segments[5]  # as its `per_chunk`
         elif num_chunks > 1:
             num_totals = num_outer * (num_chunks - 1) * num_inner  # nothing follows the last chunk
-            arrays = allocate(num_totals, num_totals, num_chunks + 1)
+            has_moves = config.monotone and config.tiles > 1
+            arrays = allocate(
+                num_totals, num_totals * is_segmented, num_totals * has_moves, (num_chunks + 1) * by_offsets
+            )
             carries = tiles.packed(arrays[0], num_outer, num_chunks - 1, num_inner)
             has_head = (arrays[1], *carries[1:]) if is_segmented else None
+            moves = (arrays[2], *carries[1:]) if has_moves else None
             if by_offsets:
-                segments = *segments[:4], arrays[2], segments[5]  # as its `per_chunk`
+                segments = *segments[:4], arrays[3], segments[5]  # as its `per_chunk`
             launch_totals(
                 config.vector,
                 num_strips * (num_chunks if by_offsets else num_chunks - 1),
@@ -130,6 +139,7 @@ def _plan_scan(gpu: Gpu, configs: Configs, dtype: torch.dtype, kind: int, mode: 
                 num_offsets,
                 carries,
                 has_head,
+                moves,
                 num_outer,
                 n,
                 num_inner,
@@ -144,6 +154,7 @@ def _plan_scan(gpu: Gpu, configs: Configs, dtype: torch.dtype, kind: int, mode: 
             segments,
             num_offsets,
             carries,
+            moves,
             board,
             single_pass.FAN_BITS,
             exclusive,
@@ -164,6 +175,7 @@ def scan_kernel(
     segments: Description,  # None for a plain scan
     num_offsets: tl.int64,
     carries: Strided,  # [outer, chunks - 1, inner]: the running total after each turn, or None
+    moves: Strided,  # like `carries`, as `totals_kernel` says
     board: tl.tensor,  # in a single pass, `single_pass.new_board`; otherwise None
     FAN_BITS: tl.constexpr,  # the shape of the board's tree
     EXCLUSIVE: tl.constexpr,
@@ -194,13 +206,19 @@ def scan_kernel(
     carry = tl.full((1, CONFIG.columns), CONFIG.identity, ACCUMULATOR)
     if carries is not None:
         carry = tiles.load_row(carries, coords, turn - 1, CONFIG).to(ACCUMULATOR)
+        followed = tl.where(turn < num_chunks - 1, turn, -1)
+        leaving = tiles.load_row(carries, coords, followed, CONFIG).to(ACCUMULATOR)
+    if moves is not None:
+        rise, fall = monotone.unpacked(tiles.load_row(moves, coords, followed, CONFIG))
+        rise = tl.where(followed < 0, CONFIG.chunk_rows, rise)
+        fall = tl.where(followed < 0, CONFIG.chunk_rows, fall)
 
     for tile in range(num_tiles):
         # 1. Load the tile. In a single pass, find its carry too.
         start = chunk * CONFIG.chunk_rows + tiles.in_memory(tile, num_tiles, REVERSE) * CONFIG.rows
         terms = tiles.load_terms(x, coords, start, n, ACCUMULATOR, CONFIG, REVERSE)
         if board is not None:
-            carry = single_pass.carry_into(
+            carry, leaving = single_pass.carries_of(
                 turn,
                 board,
                 x,
@@ -228,14 +246,30 @@ def scan_kernel(
                 )
             scanned, next_carry = scan_onwards(terms, heads, carry, CONFIG.subtracts, CONFIG)
 
-        # 3. Make it exclusive by a shift, since subtracting the terms would cancel.
+        # 3. The next chunk starts from a sum that was added in another order, so end at that very number.
+        if moves is not None:
+            places = tile * CONFIG.rows + vcu.row_numbers(CONFIG.rows)
+            if monotone.may_change(leaving, next_carry, (tile + 1) * CONFIG.rows - 1, rise, fall):
+                scanned = monotone.ending_at(leaving, scanned, places, rise, fall)
+                next_carry = vcu.last_row(scanned)
+        elif CONFIG.monotone and (carries is not None or board is not None):
+            OUT: tl.constexpr = out.data.dtype.element_ty
+            differs = tiles.convert(next_carry, OUT) != tiles.convert(leaving, OUT)
+            if (turn < num_chunks - 1) & (tl.max(differs.to(tl.int32)) != 0):
+                places = vcu.row_numbers(CONFIG.rows)
+                head = -1 if KIND == NONE else tl.where(words.as_marks(heads), places, -1)
+                rises, falls = monotone.moves(terms, places, head)
+                rise, fall = monotone.last_moves(rises, falls)
+                scanned = monotone.ending_at(leaving, scanned, places, rise, fall)
+
+        # 4. Make it exclusive by a shift, since subtracting the terms would cancel.
         result = scanned
         if EXCLUSIVE:
             result = vcu.shift_down(scanned, carry.to(scanned.dtype))
             if KIND != NONE:
                 result = tl.where(words.as_marks(heads), CONFIG.identity, result)
 
-        # 4. Store it, and carry on.
+        # 5. Store it, and carry on.
         result = segmenting.zero_uncovered(result, segments, num_offsets, start, n, KIND, REVERSE)
         tiles.store(out, coords, start, n, result, REVERSE)
         if CONFIG.tiles > 1:

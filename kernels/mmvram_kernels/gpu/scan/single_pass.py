@@ -87,10 +87,11 @@ def _poll(
     TYPE: tl.constexpr,
     BITS: tl.constexpr,
 ) -> tuple:
-    """Sums a node's children or, at level `_LEVELS`, the nodes that make up tile `index`'s carry.
+    """Reads a node's children or, at level `_LEVELS`, the nodes that make up tile `index`'s carry.
 
-    Returns the sum, whether a segment starts in it, and the slot of the nearest node that it lacks, or -1.
-    Slots run in the order of the scan: the top level first, with a place for each sibling.
+    Returns those of their values that count, whether a segment starts in them, and the slot of the nearest
+    node that is missing, or -1. Slots run in the order of the scan: the top level first, with a place for
+    each sibling.
     """
     FAN: tl.constexpr = 1 << BITS
     word = tl.arange(0, _LEVELS * FAN * 2)
@@ -109,12 +110,35 @@ def _poll(
     # The last slot that is missing or has a head, with its lowest bit set if missing. No earlier one matters.
     last = tl.max(tl.where(posted, tl.where((low & _HAS_HEAD) != 0, 2 * slots, -2), 2 * slots + 1))
     values = ((high << 32) | (low & _HALF)).to(TYPE, bitcast=True)
-    total = tl.sum(tl.where(slots >= last >> 1, values, 0))
-    return total, last >= 0, tl.where((last & 1) != 0, last >> 1, -1)
+    return tl.where(slots >= last >> 1, values, 0), last >= 0, tl.where((last & 1) != 0, last >> 1, -1)
 
 
 @triton.jit
-def carry_into(
+def _sums(values: tl.tensor, turn: tl.tensor, own: tl.tensor, BITS: tl.constexpr) -> tuple:
+    """The sum of a poll's values, without and with the leaf `turn`, whose value is `own`.
+
+    Floats are added up the tree, each partial sum in its own node's place. So every carry is the same sum of
+    leaves, with zeros for the later ones, and the carry out of one tile is to the bit that into the next.
+    """
+    if values.dtype.is_floating():
+        FAN: tl.constexpr = 1 << BITS
+        upper, lower = tl.split(tl.permute(tl.reshape(values, (2, 2, FAN)), (2, 1, 0)))
+        top, second = tl.split(upper)
+        third, leaves = tl.split(lower)
+        levels = leaves, third, second, top
+        with_own = tl.arange(0, 2) == 1
+        partial = tl.where(with_own, own, 0)
+        for level in tl.static_range(_LEVELS):
+            is_own = tl.arange(0, FAN) == (turn >> (BITS * level)) % FAN
+            partial = tl.sum(levels[level][None, :] + tl.where(is_own[None, :], partial[:, None], 0), 1)
+        return tl.split(partial)
+    else:
+        total = tl.sum(values)
+        return total, total + own
+
+
+@triton.jit
+def carries_of(
     turn: tl.tensor,  # the tile's number, in the order of the scan
     boards: tl.tensor,  # one for each sequence
     x: Strided,
@@ -128,8 +152,8 @@ def carry_into(
     ACCUMULATOR: tl.constexpr,
     BITS: tl.constexpr,
     CONFIG: tl.constexpr,
-) -> tl.tensor:
-    """Gives a tile's carry. It posts the tile's own total, and then whatever nodes the carry still lacks.
+) -> tuple:
+    """Gives the carries into and out of a tile. It posts the tile's total, and whatever nodes they lack.
 
     The loop works on the node (level, index). Level `_LEVELS` stands for the carry itself, and -1 for done.
     """
@@ -141,20 +165,27 @@ def carry_into(
     level = tl.zeros((), tl.int32)
     index = own
     value = tl.zeros((), TYPE)
+    leaving = tl.zeros((), TYPE)
+    own_total = tl.zeros((), TYPE)
+    own_has_head = tl.full((), False, tl.int1)
     patience = tl.full((), PATIENCE, tl.int32)
     while level >= 0:
         # 1. Work out the node's value: a leaf's from x, and any other from the board.
         if level == 0:
             chunk = tiles.in_memory(index, num_tiles, REVERSE).to(tl.int64)
             segment_range = segmenting.range_of(segments, num_offsets, chunk, KIND, CONFIG)
-            total, found_head = chunk_total(
+            total, found_head, _, _ = chunk_total(
                 x, segments, segment_range, coords, chunk, n, KIND, REVERSE, ACCUMULATOR, CONFIG
             )
             value = tl.sum(total).to(TYPE)
             has_head = tl.max(found_head.to(tl.int32)) != 0
             lacking = tl.full((), -1, tl.int32)
+            if index == own:
+                own_total, own_has_head = value, has_head
         else:
-            value, has_head, lacking = _poll(board, num_tiles, level, index, TYPE, BITS)
+            values, has_head, lacking = _poll(board, num_tiles, level, index, TYPE, BITS)
+            if lacking < 0:
+                value, leaving = _sums(values, own, own_total, BITS)
 
         # 2. Choose the next node.
         if (lacking >> BITS == _LEVELS - 1) & (patience > 0):  # a leaf, which its own program will post
@@ -169,4 +200,7 @@ def carry_into(
         else:  # post this node, and try the carry again
             _post(board + 2 * (_nodes_below(level, num_tiles, BITS) + index), value, has_head)
             level, index = top, own
-    return tl.full((1, 1), 0, ACCUMULATOR) + value.to(ACCUMULATOR)
+    nothing = tl.full((1, 1), 0, ACCUMULATOR)
+    return nothing + value.to(ACCUMULATOR), nothing + tl.where(own_has_head, own_total, leaving).to(
+        ACCUMULATOR
+    )

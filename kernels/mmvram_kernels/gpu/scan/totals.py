@@ -10,7 +10,7 @@ from mmvram_kernels.gpu.segments import offsets, ranges
 from mmvram_kernels.gpu.segments import segments as segmenting
 from mmvram_kernels.gpu.segments.ranges import SegmentRange
 from mmvram_kernels.gpu.segments.segments import NONE, OFFSETS, Description
-from mmvram_kernels.gpu.tile import tiles, vcu
+from mmvram_kernels.gpu.tile import monotone, tiles, vcu
 from mmvram_kernels.gpu.tile.tile_scan import total_tile
 from mmvram_kernels.gpu.tile.tiles import Coords, Strided
 
@@ -28,6 +28,7 @@ def totals_kernel(
     num_offsets: tl.int64,
     totals: Strided,  # [outer, chunks - 1, inner], in the order of the scan
     has_head: Strided,  # like `totals`, bool: whether a segment starts in the chunk; None for a plain scan
+    moves: Strided,  # like `totals`: `monotone.packed`, if chunks of several tiles add floats; else None
     num_outer: tl.tensor,
     n: tl.int64,
     num_inner: tl.tensor,
@@ -50,12 +51,14 @@ def totals_kernel(
             tl.store(segments.per_chunk + chunk, segment_range.first)
             tl.store(segments.per_chunk + num_chunks, segment_range.stop, chunk == num_chunks - 1)
     if turn < num_chunks - 1:
-        total, found_head = chunk_total(
+        total, found_head, rise, fall = chunk_total(
             x, segments, segment_range, coords, chunk, n, KIND, REVERSE, ACCUMULATOR, CONFIG
         )
         tiles.store_row(totals, coords, turn, total)
         if KIND != NONE:
             tiles.store_row(has_head, coords, turn, found_head)
+        if moves is not None:
+            tiles.store_row(moves, coords, turn, monotone.packed(*monotone.last_moves(rise, fall)))
 
 
 @triton.jit
@@ -71,25 +74,36 @@ def chunk_total(
     ACCUMULATOR: tl.constexpr,
     CONFIG: tl.constexpr,
 ) -> tuple:
-    """Gives the total of a chunk's last fragment, and whether the chunk has a head. Both are [1, columns]."""
+    """Gives the total of a chunk's last fragment, whether the chunk has a head, and its `monotone.moves`.
+
+    The first two are [1, columns]. The moves are a tile of the latest, if the chunk has several tiles.
+    """
     num_tiles = tiles.tiles_in(chunk, n, CONFIG)
     total = tl.full((1, CONFIG.columns), CONFIG.identity, ACCUMULATOR)
     has_head = tl.full((1, CONFIG.columns), False, tl.int1)
+    rise = tl.full((CONFIG.rows, CONFIG.columns), -1, tl.int32)
+    fall = tl.full((CONFIG.rows, CONFIG.columns), -1, tl.int32)
     if KIND == NONE or CONFIG.tiles == 1:
-        for tile in range(num_tiles):
-            start = chunk * CONFIG.chunk_rows + tile * CONFIG.rows
-            total, has_head = _take_in(
-                total, has_head, x, segments, segment_range, coords, start, n, KIND, REVERSE, CONFIG
+        for turn in range(num_tiles):
+            start = chunk * CONFIG.chunk_rows + tiles.in_memory(turn, num_tiles, REVERSE) * CONFIG.rows
+            terms, last_head = _last_fragment(
+                x, segments, segment_range, coords, start, n, KIND, REVERSE, ACCUMULATOR, CONFIG
+            )
+            total, has_head, rise, fall = _take_in(
+                total, has_head, rise, fall, terms, last_head, turn, REVERSE, CONFIG
             )
     else:  # from the end, so that short segments leave most of the chunk unread
         turn = num_tiles
         while (turn > 0) & _lacks_a_head(has_head, coords):
             turn -= 1
             start = chunk * CONFIG.chunk_rows + tiles.in_memory(turn, num_tiles, REVERSE) * CONFIG.rows
-            total, has_head = _take_in(
-                total, has_head, x, segments, segment_range, coords, start, n, KIND, REVERSE, CONFIG
+            terms, last_head = _last_fragment(
+                x, segments, segment_range, coords, start, n, KIND, REVERSE, ACCUMULATOR, CONFIG
             )
-    return total, has_head
+            total, has_head, rise, fall = _take_in(
+                total, has_head, rise, fall, terms, last_head, turn, REVERSE, CONFIG
+            )
+    return total, has_head, rise, fall
 
 
 @triton.jit
@@ -102,6 +116,27 @@ def _lacks_a_head(has_head: tl.tensor, coords: Coords) -> tl.tensor:
 def _take_in(
     total: tl.tensor,
     has_head: tl.tensor,
+    rise: tl.tensor,
+    fall: tl.tensor,
+    terms: tl.tensor,
+    last_head: tl.tensor,
+    turn: tl.tensor,  # the tile's number in its chunk, in the order of the scan
+    REVERSE: tl.constexpr,
+    CONFIG: tl.constexpr,
+) -> tuple:
+    """Extends `chunk_total`'s results over a tile's last fragment, in the columns that have met no head."""
+    OP: tl.constexpr = CONFIG.op
+    if CONFIG.tiles > 1 and CONFIG.monotone:
+        first = turn * CONFIG.rows
+        head = tl.where(last_head >= 0, first + last_head, -1)
+        rises, falls = monotone.moves(terms, first + vcu.row_numbers(CONFIG.rows, REVERSE), head)
+        rise, fall = monotone.later(rise, fall, rises, falls)
+    extended = vcu.combine(total_tile(terms, total.dtype, CONFIG), total, OP)
+    return tl.where(has_head, total, extended), has_head | (last_head >= 0), rise, fall
+
+
+@triton.jit
+def _last_fragment(
     x: Strided,
     segments: Description,
     segment_range: SegmentRange,
@@ -110,13 +145,12 @@ def _take_in(
     n: tl.tensor,
     KIND: tl.constexpr,
     REVERSE: tl.constexpr,
+    ACCUMULATOR: tl.constexpr,
     CONFIG: tl.constexpr,
 ) -> tuple:
-    """Extends `chunk_total`'s results over the tile at `start`, in the columns that have met no head yet."""
-    OP: tl.constexpr = CONFIG.op
+    """Gives the terms of a tile's last fragment, as they lie in memory, and the row of its head or -1."""
     if KIND == NONE:
-        terms = tiles.load_terms(x, coords, start, n, total.dtype, CONFIG)
-        return vcu.combine(total, total_tile(terms, total.dtype, CONFIG), OP), has_head
+        return tiles.load_terms(x, coords, start, n, ACCUMULATOR, CONFIG), tl.full((1, 1), -1, tl.int32)
     else:
         if CONFIG.columns > 1:
             heads = segmenting.heads(
@@ -127,9 +161,7 @@ def _take_in(
             last_head = offsets.last_line_head(segments, segment_range, start, CONFIG.rows, REVERSE)
         else:
             last_head = _last_marked(segments, segment_range, coords, start, n, KIND, REVERSE, CONFIG.rows)
-        terms = _load_last_fragment(x, coords, start, n, last_head, REVERSE, total.dtype, CONFIG)
-        extended = vcu.combine(total_tile(terms, total.dtype, CONFIG), total, OP)
-        return tl.where(has_head, total, extended), has_head | (last_head >= 0)
+        return _load_last_fragment(x, coords, start, n, last_head, REVERSE, ACCUMULATOR, CONFIG), last_head
 
 
 @triton.jit

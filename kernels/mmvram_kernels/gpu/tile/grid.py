@@ -9,6 +9,7 @@ import triton
 import triton.language as tl
 
 from mmvram_kernels.gpu.tile import mmu, tiles, vcu
+from mmvram_kernels.gpu.tile.monotone import log2
 
 _FP32_BIAS = tl.constexpr(127)
 _FP64_BIAS = tl.constexpr(1023)
@@ -19,15 +20,10 @@ _KEPT_BITS = tl.constexpr(19)
 _BF16_FRACTION = tl.constexpr(7)
 
 
-@triton.constexpr_function
-def _log2(number: int) -> int:
-    return number.bit_length() - 1
-
-
 @triton.jit
 def grid_of(line: tl.tensor) -> tuple:
     """Gives whether a 1-D tile is accepted, and its *rounder*, which `on_grid` rounds values with."""
-    LOG_LENGTH: tl.constexpr = _log2(line.shape[0])
+    LOG_LENGTH: tl.constexpr = log2(line.shape[0])
     # Doubling drops the sign, and taking 1 off sends zero to the top, so that zeros do not count as small.
     sizes = tiles.convert(line, tl.float32).to(tl.uint32, bitcast=True) << 1
     top = (tl.max(sizes) >> 24).to(tl.int32)
@@ -73,7 +69,7 @@ def prefix_at(prefixes: tl.tensor, index: tl.tensor, S: tl.constexpr) -> tl.tens
         # A gather uses shared memory, where a product's rows lie in the same banks unless they interleave.
         halves = tl.reshape(prefixes, (prefixes.shape[0] // (2 * S), 2, S // 8, 8))
         prefixes = tl.reshape(tl.permute(halves, (0, 2, 1, 3)), prefixes.shape)
-        index = (index & (7 | -2 * S)) | (index & (S - 8)) << 1 | (index & S) >> _log2(S // 8)
+        index = (index & (7 | -2 * S)) | (index & (S - 8)) << 1 | (index & S) >> log2(S // 8)
     return tl.gather(prefixes, index, 0)
 
 

@@ -43,6 +43,12 @@ def _matrix(
 
 
 @triton.jit
+def _added(first: tl.tensor, second: tl.tensor) -> tl.tensor:
+    """Adds products on the vector unit. Triton would fold a `+` into the second one."""
+    return tl.fma(first, tl.full((1, 1), 1, first.dtype), second)
+
+
+@triton.jit
 def _float_product(
     x: tl.tensor, FIRST: tl.constexpr, S: tl.constexpr, starts: tl.tensor, MATRIX: tl.constexpr
 ) -> tl.tensor:
@@ -52,15 +58,17 @@ def _float_product(
         left, right = vcu.halves(x)
         first = _float_product(left, FIRST, S, starts, MATRIX)
         second = _float_product(right, FIRST + K // 2, S, starts, MATRIX)
-        # Triton would fold a `+` into the product, and so make one long chain again.
-        return tl.fma(first, tl.full((1, 1), 1, first.dtype), second)
+        return _added(first, second)
     elif x.dtype.is_fp32():
         matrix = _matrix(FIRST, K, S, starts, MATRIX).to(tl.bfloat16)
         high = leading_limb(x)
         middle = leading_limb(x - high)
         result = tl.dot((x - high - middle).to(tl.bfloat16), matrix)
-        result = tl.dot(middle.to(tl.bfloat16), matrix, result)
-        return tl.dot(high.to(tl.bfloat16), matrix, result)
+        if MATRIX == "U":  # a larger accumulator would cut more bits off the terms, so a sum could fall
+            result = _added(result, tl.dot(middle.to(tl.bfloat16), matrix))
+            return _added(result, tl.dot(high.to(tl.bfloat16), matrix))
+        else:
+            return tl.dot(high.to(tl.bfloat16), matrix, tl.dot(middle.to(tl.bfloat16), matrix, result))
     elif x.dtype.is_fp64():
         return tl.dot(x, _matrix(FIRST, K, S, starts, MATRIX).to(tl.float64), out_dtype=tl.float64)
     else:

@@ -121,7 +121,7 @@ def scan_products(tile: tl.tensor, heads: tl.tensor, carry: tl.tensor) -> tuple:
         products = totals(high, lost)
         restarts = have_heads(has_head)
         if tile.shape[1] == 1:
-            into_strands = tl.trans(vcu.line_carries(tl.trans(products), tl.trans(restarts), carry, "prod"))
+            into_strands = tl.trans(vcu.line_totals(tl.trans(products), tl.trans(restarts), carry, "prod")[0])
         else:
             into_strands = carry
         leaving = tl.where(restarts, products, into_strands * products)

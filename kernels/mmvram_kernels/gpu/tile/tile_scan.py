@@ -6,7 +6,7 @@ Scans, sums, SpMV and compress all stand on it.
 import triton
 import triton.language as tl
 
-from mmvram_kernels.gpu.tile import grid, mmu, strands, vcu, words
+from mmvram_kernels.gpu.tile import grid, mmu, monotone, strands, vcu, words
 
 # A row of s floats gets one product for each of its first max(8, s / 4) fragments.
 _FEWEST_PRODUCTS = tl.constexpr(8)
@@ -21,6 +21,7 @@ def scan_tile(
     S: tl.constexpr,  # the side of U_s, or 0 for the vector unit; the matrix unit can only sum
     OP: tl.constexpr,
     SUBTRACTS: tl.constexpr = False,  # whether a line's float segments may use the paper's REVERT
+    MONOTONE: tl.constexpr = False,  # as in `Config`
 ) -> tl.tensor:
     """The inclusive scan down each column, from `carry`, and afresh at each head.
 
@@ -29,17 +30,17 @@ def scan_tile(
     if S != 0 and SUBTRACTS:
         accepted, rounder = grid.grid_of(vcu.flat(x))
         if accepted:
-            y = _scan_line_exactly(x, heads, carry, rounder, S)
+            y = _scan_line_exactly(x, heads, carry, rounder, S, MONOTONE)
         else:
-            y = vcu.scan(x, words.as_marks(heads), carry, OP)
+            y = vcu.scan(x, words.as_marks(heads), carry, OP, MONOTONE)
     elif heads is not None and len(heads.shape) == 1:
-        y = scan_tile(x, words.unpacked(heads), carry, S, OP)
+        y = scan_tile(x, words.unpacked(heads), carry, S, OP, False, MONOTONE)
     elif S == 0:
-        y = vcu.scan(x, heads, carry, OP)
+        y = vcu.scan(x, heads, carry, OP, MONOTONE)
     elif not x.dtype.is_floating() or mmu.can_multiply(x):
-        y = _scan_by_products(x, heads, carry, S)
+        y = _scan_by_products(x, heads, carry, S, MONOTONE)
     else:
-        y = vcu.scan(x, heads, carry, OP)
+        y = vcu.scan(x, heads, carry, OP, MONOTONE)
     return y
 
 
@@ -54,7 +55,7 @@ def scan_onwards(
     elif CONFIG.by_strands:
         return strands.scan_products(x, words.as_marks(heads), carry)
     else:
-        scanned = scan_tile(x, heads, carry, CONFIG.s, OP, SUBTRACTS)
+        scanned = scan_tile(x, heads, carry, CONFIG.s, OP, SUBTRACTS, CONFIG.monotone)
         return scanned, vcu.last_row(scanned)
 
 
@@ -80,10 +81,12 @@ def count_marks(marks: tl.tensor, S: tl.constexpr) -> tl.tensor:
 
 
 @triton.jit
-def _scan_by_products(x: tl.tensor, heads: tl.tensor, carry: tl.tensor, S: tl.constexpr) -> tl.tensor:
+def _scan_by_products(
+    x: tl.tensor, heads: tl.tensor, carry: tl.tensor, S: tl.constexpr, MONOTONE: tl.constexpr
+) -> tl.tensor:
     """Scans on the matrix unit. A tile of several columns has s rows, so one product scans them all."""
     if x.shape[1] == 1:
-        return _scan_line(x, heads, carry, S)
+        return _scan_line(x, heads, carry, S, MONOTONE)
     elif heads is None:
         return carry + tl.trans(mmu.times_u(tl.trans(x), carry.dtype)).to(carry.dtype)
     else:  # the columns share their segments, so masking the triangle leaves nothing to correct
@@ -93,30 +96,53 @@ def _scan_by_products(x: tl.tensor, heads: tl.tensor, carry: tl.tensor, S: tl.co
 
 
 @triton.jit
-def _scan_line(x: tl.tensor, heads: tl.tensor, carry: tl.tensor, S: tl.constexpr) -> tl.tensor:
+def _scan_line(
+    x: tl.tensor, heads: tl.tensor, carry: tl.tensor, S: tl.constexpr, MONOTONE: tl.constexpr
+) -> tl.tensor:
     """Cuts a line into rows of S, scans each by a product, and adds to each the total of the rows before."""
     rows = tl.reshape(x, (x.shape[0] // S, S))
     if heads is None:
         local = mmu.times_u(rows, carry.dtype)
-        entering = vcu.line_carries(vcu.last_column(local), None, carry, "sum")
+        return _joined(local, None, vcu.last_column(local), None, carry, MONOTONE)
     else:
         row_heads = tl.reshape(heads, rows.shape)
         if x.dtype.is_floating():
-            local, has_head = _scan_rows_by_masks(rows, row_heads)
+            local, has_head = _scan_rows_by_masks(rows, row_heads, MONOTONE)
         else:
             starts = vcu.segment_starts(row_heads)
             local = vcu.revert(mmu.times_u(rows, carry.dtype), starts)
             has_head = starts >= 0
-        row_totals = vcu.last_column(local)
         row_has_head = vcu.last_column(has_head.to(tl.int32)) != 0
-        carries = vcu.line_carries(row_totals, row_has_head, carry, "sum")
-        entering = tl.where(has_head, 0, carries)
-    return tl.reshape(entering + local.to(carry.dtype), x.shape)
+        return _joined(local, has_head, vcu.last_column(local), row_has_head, carry, MONOTONE)
+
+
+@triton.jit
+def _joined(
+    local: tl.tensor,  # [rows, s]: each row's own scan
+    has_head: tl.tensor,  # like it: whether a segment starts at or before each element; None in a plain scan
+    row_totals: tl.tensor,  # the last column of `local`
+    row_has_head: tl.tensor,  # and that of `has_head`
+    carry: tl.tensor,
+    MONOTONE: tl.constexpr,
+) -> tl.tensor:
+    """Adds to each row's first fragment the total of the rows before it. Gives a line."""
+    before, after = vcu.line_totals(row_totals, row_has_head, carry, "sum", MONOTONE)
+    scanned = before + local.to(carry.dtype)
+    if MONOTONE:
+        scanned = monotone.held(scanned, row_totals - local, after, row_has_head)
+    if has_head is not None:
+        scanned = tl.where(has_head, local.to(carry.dtype), scanned)
+    return tl.reshape(scanned, (local.numel, 1))
 
 
 @triton.jit
 def _scan_line_exactly(
-    x: tl.tensor, heads: tl.tensor, carry: tl.tensor, rounder: tl.tensor, S: tl.constexpr
+    x: tl.tensor,
+    heads: tl.tensor,
+    carry: tl.tensor,
+    rounder: tl.tensor,
+    S: tl.constexpr,
+    MONOTONE: tl.constexpr,
 ) -> tl.tensor:
     """Like `_scan_line`, for floats that `grid` has accepted: their sums are exact, so REVERT is safe."""
     rows = tl.reshape(x, (x.shape[0] // S, S))
@@ -125,13 +151,12 @@ def _scan_line_exactly(
     else:
         row_heads = words.packed(words.as_marks(heads), S)[:, None]
     local, row_totals = grid.scan_rows(rows, row_heads, rounder)
-    entering = vcu.line_carries(row_totals, row_heads != 0, carry, "sum")
     has_head = row_heads & ((2 << tl.arange(0, S)[None, :]) - 1) != 0
-    return tl.reshape(tl.where(has_head, local, entering + local), x.shape)
+    return _joined(local, has_head, row_totals, row_heads != 0, carry, MONOTONE)
 
 
 @triton.jit
-def _scan_rows_by_masks(rows: tl.tensor, heads: tl.tensor) -> tuple:
+def _scan_rows_by_masks(rows: tl.tensor, heads: tl.tensor, MONOTONE: tl.constexpr) -> tuple:
     """Gives each row's segmented scan, and whether each element has a head at or before it in its row.
 
     Without exact sums, REVERT would cancel. Instead, product k sees only the k-th fragment of every row.
@@ -146,6 +171,8 @@ def _scan_rows_by_masks(rows: tl.tensor, heads: tl.tensor) -> tuple:
         local = tl.where(is_taken, mmu.times_u(fragments, local.dtype), local)
     if last_rank >= LIMIT:
         is_done = rank < LIMIT
-        rest, _ = vcu.segmented_scan(vcu.widen(rows, local.dtype), heads, 1, "sum")
-        local = tl.where(is_done, local, rest)
+        line = tl.reshape(rows, (rows.numel, 1))
+        starts = tl.reshape(heads | (tl.arange(0, rows.shape[1])[None, :] == 0), line.shape)
+        rest = vcu.scan(line, starts, tl.zeros((1, 1), local.dtype), "sum", MONOTONE)
+        local = tl.where(is_done, local, tl.reshape(rest, rows.shape))
     return local, rank > 0

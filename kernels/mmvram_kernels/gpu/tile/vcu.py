@@ -7,6 +7,8 @@ a NaN stays in its segment.
 import triton
 import triton.language as tl
 
+from mmvram_kernels.gpu.tile import monotone
+
 THREADS = tl.constexpr(128)
 """The threads of a program that works on a line tile: four of NVIDIA's warps."""
 
@@ -168,18 +170,18 @@ def _plain_scan(tile: tl.tensor, OP: tl.constexpr) -> tl.tensor:
 
 
 @triton.jit
-def segmented_scan(tile: tl.tensor, heads: tl.tensor, AXIS: tl.constexpr, OP: tl.constexpr) -> tuple:
+def _segmented_scan(tile: tl.tensor, heads: tl.tensor, OP: tl.constexpr) -> tuple:
     """Gives the scan, afresh at each head, and whether each element has a head at or before it."""
     heads = tl.broadcast_to(heads, tile.shape)
     if OP == "sum":
-        return tl.associative_scan((tile, heads), AXIS, _sum_segments)
+        return tl.associative_scan((tile, heads), 0, _sum_segments)
     elif OP == "prod":
-        return tl.associative_scan((tile, heads), AXIS, _prod_segments)
+        return tl.associative_scan((tile, heads), 0, _prod_segments)
     elif OP == "max":
-        return tl.associative_scan((tile, heads), AXIS, _max_segments)
+        return tl.associative_scan((tile, heads), 0, _max_segments)
     else:
         tl.static_assert(OP == "min", "unknown operator")
-        return tl.associative_scan((tile, heads), AXIS, _min_segments)
+        return tl.associative_scan((tile, heads), 0, _min_segments)
 
 
 @triton.jit
@@ -204,51 +206,67 @@ def halves(tile: tl.tensor) -> tuple:
 
 
 @triton.jit
-def _entering(terms: tl.tensor, heads: tl.tensor, carry: tl.tensor, OP: tl.constexpr) -> tl.tensor:
-    """The total that reaches each element of a 1-D line. It pairs neighbours down to one value a thread.
+def _around(
+    terms: tl.tensor, heads: tl.tensor, carry: tl.tensor, OP: tl.constexpr, MONOTONE: tl.constexpr
+) -> tuple:
+    """The totals just before and after each term of a 1-D line. It pairs neighbours down to one a thread.
 
     Pairs make Triton keep neighbours in one thread. Left to itself it may shuffle every element.
     """
-    LENGTH: tl.constexpr = terms.shape[0]
-    if LENGTH <= THREADS and heads is None:
-        return flat(shift_down(_combine_unless(None, carry, _plain_scan(terms, OP)[:, None], OP), carry))
-    elif LENGTH <= THREADS:
-        local, has_head = segmented_scan(terms, heads, 0, OP)
-        return flat(shift_down(_combine_unless(has_head[:, None], carry, local[:, None], OP), carry))
-    elif heads is None:
+    if terms.shape[0] > THREADS:
         even, odd = unzip(terms)
-        into_even = _entering(combine(even, odd, OP), None, carry, OP)
-        return flat(tl.join(into_even, _combine_unless(None, into_even, even, OP)))
+        if heads is None:
+            even_head, odd_head, pair_head = None, None, None
+        else:
+            even_head, odd_head = unzip(heads)
+            pair_head = even_head | odd_head
+        before, after = _around(_combine_unless(odd_head, even, odd, OP), pair_head, carry, OP, MONOTONE)
+        middle = _combine_unless(even_head, before, even, OP)
+        if MONOTONE:
+            middle = monotone.held(middle, odd, after, odd_head)
+        return flat(tl.join(before, middle)), flat(tl.join(middle, after))
     else:
-        even, odd = unzip(terms)
-        even_head, odd_head = unzip(heads)
-        into_even = _entering(_combine_unless(odd_head, even, odd, OP), even_head | odd_head, carry, OP)
-        return flat(tl.join(into_even, _combine_unless(even_head, into_even, even, OP)))
+        if MONOTONE:
+            before, after = monotone.sklansky(
+                terms[:, None], None if heads is None else heads[:, None], carry
+            )
+        else:
+            if heads is None:
+                after = _combine_unless(None, carry, _plain_scan(terms, OP)[:, None], OP)
+            else:
+                local, has_head = _segmented_scan(terms, heads, OP)
+                after = _combine_unless(has_head[:, None], carry, local[:, None], OP)
+            before = shift_down(after, carry)
+        return flat(before), flat(after)
 
 
 @triton.jit
-def scan(tile: tl.tensor, heads: tl.tensor, carry: tl.tensor, OP: tl.constexpr) -> tl.tensor:
+def scan(
+    tile: tl.tensor, heads: tl.tensor, carry: tl.tensor, OP: tl.constexpr, MONOTONE: tl.constexpr = False
+) -> tl.tensor:
     """The vector-only baseline: scans down the rows from `carry`, whose type the result has."""
     terms = widen(tile, carry.dtype)
     if tile.shape[1] == 1:
-        return _combine_unless(heads, line_carries(terms, heads, carry, OP), terms, OP)
+        return line_totals(terms, heads, carry, OP, MONOTONE)[1]
+    elif MONOTONE:
+        return monotone.sklansky(terms, heads, carry)[1]
     elif heads is None:
         return _combine_unless(None, carry, _plain_scan(terms, OP), OP)
     else:
-        local, has_head = segmented_scan(terms, heads, 0, OP)
+        local, has_head = _segmented_scan(terms, heads, OP)
         return _combine_unless(has_head, carry, local, OP)
 
 
 @triton.jit
-def line_carries(terms: tl.tensor, heads: tl.tensor, carry: tl.tensor, OP: tl.constexpr) -> tl.tensor:
-    """The running total just before each of [k, 1] terms, from `carry`. A term's own head is ignored.
+def line_totals(
+    terms: tl.tensor, heads: tl.tensor, carry: tl.tensor, OP: tl.constexpr, MONOTONE: tl.constexpr = False
+) -> tuple:
+    """The running totals just before and after each of [k, 1] terms. The first ignores a term's own head.
 
     It scans in 1-D, since Triton 3.6 can crash on a scan of that shape.
     """
-    if heads is None:
-        return tl.reshape(_entering(flat(terms), None, carry, OP), terms.shape)
-    else:
-        return tl.reshape(_entering(flat(terms), flat(heads), carry, OP), terms.shape)
+    before, after = _around(flat(terms), None if heads is None else flat(heads), carry, OP, MONOTONE)
+    return tl.reshape(before, terms.shape), tl.reshape(after, terms.shape)
 
 
 @triton.jit
