@@ -121,6 +121,13 @@ def is_plain_tensor(tensor: Tensor) -> bool:
     return type(tensor) is Tensor and not torch._C._functorch.is_functorch_wrapped_tensor(tensor)
 
 
+def is_recorded() -> bool:
+    """Whether a mode, such as `make_fx`'s, sees each op. It may forbid reading a value, or replay the ops."""
+    return bool(torch._C._len_torch_dispatch_stack()) or torch._C._dispatch_tls_is_dispatch_key_included(
+        torch._C.DispatchKey.PreDispatch
+    )
+
+
 def let_programs_save(named_tuple: type) -> None:
     """So that `torch.export` can save a program that takes one."""
     torch.utils._pytree._register_namedtuple(

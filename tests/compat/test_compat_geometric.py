@@ -1,10 +1,13 @@
 """An accelerated model gives stock PyG's results and gradients."""
 
 import copy
+import gc
 import io
+import weakref
 
 import pytest
 import torch
+from torch.fx.experimental.proxy_tensor import make_fx
 from torch.utils._python_dispatch import TorchDispatchMode
 
 pyg = pytest.importorskip("torch_geometric")
@@ -33,6 +36,7 @@ FUSED = {
     "appnp": lambda: nn.APPNP(2, 0.1),
     "light": nn.LGConv,
 }
+PARTLY = "partly fused: PyG works out its attention, edge by edge"
 OTHERS = {
     "edge": (lambda: nn.EdgeConv(torch.nn.Linear(2 * WIDTH, WIDTH)), "aggregation: it has its own message"),
     "subclass": (lambda: Squaring(WIDTH, WIDTH, aggr="max"), "aggregation: it has its own message"),
@@ -72,7 +76,7 @@ def assert_alike(stock, fast, *arguments, **keywords):
 @pytest.mark.parametrize("name", FUSED)
 def test_fused_layers(name):
     stock, fast = both(FUSED[name]())
-    assert ours.report(fast) == {"": "fused"}
+    assert ours.report(fast) == {"": PARTLY if name == "gat v2" else "fused"}
     assert fast.state_dict().keys() == stock.state_dict().keys()
     for count in (EDGES, 0):
         assert_alike(stock, fast, features(), edges(count))
@@ -175,3 +179,146 @@ def test_pooling_and_aggregations(name):
     assert_alike(*(nn.Sequential("x, batch", [(pool, "x, batch -> x")]) for pool in pools), x, batch)
     kind = f"{name.replace('add', 'sum').title()}Aggregation"
     assert_alike(getattr(nn, kind)(), getattr(ours, kind)(), x, batch, dim_size=25)
+
+
+@pytest.fixture
+def groupings(monkeypatch):
+    """Weak references to all that are made. Only counting references may free them."""
+    made, original = [], graphs.Targets.__init__
+    monkeypatch.setattr(
+        graphs.Targets, "__init__", lambda *given: made.append(weakref.ref(given[0])) or original(*given)
+    )
+    gc.disable()
+    yield made
+    gc.enable()
+
+
+def alive(references):
+    return sum(each() is not None for each in references)
+
+
+@pytest.mark.parametrize("mode", [torch.enable_grad, torch.inference_mode])
+@pytest.mark.parametrize("kind", [nn.GCN, nn.GAT, nn.GraphSAGE, nn.EdgeCNN])
+def test_a_grouping_is_shared_and_goes_with_its_graph(groupings, kind, mode):
+    model = ours.accelerate(kind(WIDTH, WIDTH, 3).double())
+    for step in range(1, 4):
+        with mode():
+            model(features(), index := edges())
+        assert (len(groupings), alive(groupings)) == (step, 1)
+    del index
+    assert alive(groupings) == 0
+
+
+def test_overwritten_edges_and_a_pooling_leave_nothing_behind(groupings):
+    model = ours.accelerate(torch.nn.ModuleList([nn.GCNConv(WIDTH, WIDTH), nn.SumAggregation()]).double())
+    index = edges()
+    for _ in range(3):
+        model[1](model[0](features(), index.copy_(edges())), torch.randint(4, (NODES,)))
+        assert alive(groupings) == 1
+
+
+@pytest.mark.parametrize("is_accelerated_first", [True, False])
+def test_an_explanation_is_as_stock_and_fusion_comes_back(is_accelerated_first):
+    stock = nn.GAT(WIDTH, WIDTH, 2).double()
+    fast, x, index, masks = copy.deepcopy(stock), features().detach(), edges(1000), []
+    config = {"mode": "regression", "task_level": "node", "return_type": "raw"}
+    for model in (stock, ours.accelerate(fast) if is_accelerated_first else fast):
+        torch.manual_seed(0)
+        algorithm = pyg.explain.GNNExplainer(epochs=3)
+        explainer = pyg.explain.Explainer(model, algorithm, "model", config, edge_mask_type="object")
+        masks.append(explainer(x, index, index=3).edge_mask)
+    torch.testing.assert_close(*masks)
+    fast = fast if is_accelerated_first else ours.accelerate(fast)
+    assert set(ours.report(fast).values()) == {"fused"}
+    for model in (copy.deepcopy(fast), fast):
+        with Sizes() as sizes:
+            model(x, index)
+        assert sizes.largest < 900 * WIDTH
+    assert_alike(stock, fast, x, index)
+
+
+def test_fusion_comes_back_in_compiled_code():
+    stock, fast = both(FUSED["gat"]().eval())
+    fast.explain = True
+    fast.explain = None
+    called = []
+
+    def backend(graph, _):
+        called.extend(str(node.target) for node in graph.graph.nodes)
+        return graph
+
+    assert_alike(stock, torch.compile(fast, backend=backend, fullgraph=True), features(), edges())
+    assert any("mmvram._aggregate" in name for name in called)
+
+
+def test_a_replica_uses_its_own_weights():
+    def replicated(module):  # as DataParallel does, but with other weights
+        replica = module._replicate_for_data_parallel()
+        for name, child in module.named_children():
+            setattr(replica, name, replicated(child))
+        for name, parameter in module._parameters.items():
+            setattr(replica, name, None if parameter is None else 2 * parameter)
+        return replica
+
+    attributes, x, index = torch.randn(EDGES, 3, dtype=torch.float64), features(), edges()
+    for kind in (nn.GATConv, nn.GATv2Conv):
+        stock, fast = both(kind(WIDTH, 2, edge_dim=3))
+        torch.testing.assert_close(*(replicated(each)(x, index, attributes) for each in (fast, stock)))
+        assert_alike(stock, fast, x, index, attributes)
+    stock, fast = both(FUSED["gat"]())
+    assert_alike(copy.copy(stock).eval(), copy.copy(fast).eval(), x, index)
+
+
+@pytest.mark.parametrize("options", [{}, {"tracing_mode": "symbolic"}, {"pre_dispatch": True}], ids=str)
+@pytest.mark.parametrize("name", ["sage max", "gin", "gat"])
+def test_a_traced_layer_takes_other_edges(name, options):
+    stock, fast = both(FUSED[name]().eval())
+    stock.add_self_loops = fast.add_self_loops = False
+    x, index, weights = features(), edges(), dict(fast.named_parameters())
+    fast(x, index)
+    traced = make_fx(lambda w, *given: torch.func.functional_call(fast, w, given), **options)(
+        weights, x, index
+    )
+    x, index = features(), edges()
+    torch.testing.assert_close(traced(weights, x, index), stock(x, index))
+    index[1, 5] = -1
+    with pytest.raises(RuntimeError, match="the index of a node must be in range"):
+        traced(weights, x, index)
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script")
+def test_a_layer_can_still_be_scripted():
+    stock, fast = both(FUSED["gcn"]())
+    assert_alike(stock, torch.jit.script(fast), features(), edges())
+
+
+def test_changes_after_accelerating_count():
+    stock, fast = both(FUSED["sage"]())
+    for layer in (stock, fast):
+        layer.decomposed_layers = 2
+    assert ours.report(fast) == {"": "aggregation: it has decomposed_layers"}
+    for layer in (stock, fast):
+        layer.decomposed_layers = 1
+    assert_alike(stock, fast, features(), edges())
+    assert ours.report(fast) == {"": "fused"}
+    stock.message = fast.message = lambda x_j: x_j.square()
+    assert_alike(stock, fast, features(), edges())
+    assert ours.report(fast) == {"": "aggregation: its message has been replaced"}
+
+
+def test_the_report_follows_the_last_call():
+    _, fast = both(FUSED["sage"]())
+    for x, graph, expected in (
+        (features(), pyg.utils.to_torch_csr_tensor(edges(), size=NODES).double(), "unchanged"),
+        (features().expand(2, -1, -1), edges(), "aggregation"),
+        (features(), edges(), "fused"),
+    ):
+        fast(x, graph)
+        assert ours.report(fast)[""].partition(":")[0] == expected
+
+
+def test_a_layer_with_no_generated_propagate(monkeypatch):
+    """PyG's other `propagate` reads a pair the other way round."""
+    stock, fast = both(nn.SAGEConv(WIDTH, WIDTH, flow="target_to_source"))
+    monkeypatch.setattr(nn.SAGEConv, "propagate", nn.MessagePassing.propagate)
+    assert_alike(stock, fast, (features(), features()), edges())

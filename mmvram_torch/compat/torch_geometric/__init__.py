@@ -12,7 +12,8 @@ from mmvram_torch.compat.torch_geometric.aggregation import (
     global_max_pool,
     global_mean_pool,
 )
-from mmvram_torch.compat.torch_geometric.layers import accelerate, report
+from mmvram_torch.compat.torch_geometric.layers import accelerate
+from mmvram_torch.compat.torch_geometric.reports import report
 
 __all__ = [
     "MaxAggregation",

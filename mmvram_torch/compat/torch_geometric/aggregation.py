@@ -8,6 +8,7 @@ from torch import Tensor
 from torch_geometric import nn
 
 from mmvram_torch.compat.torch_geometric.graphs import Cache, Targets
+from mmvram_torch.compat.torch_geometric.running import note
 from mmvram_torch.dispatch.backends import is_known
 from mmvram_torch.dispatch.library import OPS
 from mmvram_torch.ops.common.checks import FLOATS, INDEX_TYPES
@@ -71,6 +72,7 @@ class Reducer:
         if index is None or dim_size is None or takes_ptr or reduce not in REDUCTIONS:
             pass
         elif is_ordinary(x, index) and index.shape == (x.shape[dim],):
+            note("reduced")
             return reduced(self.cache, x, index, dim_size, dim, reduce)
         return nn.Aggregation.reduce(self.aggregation, x, index, ptr, dim_size, dim, reduce)
 

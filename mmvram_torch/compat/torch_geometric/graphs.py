@@ -1,13 +1,16 @@
 """A batch's edges, grouped once for all of a model's layers and for the backward pass."""
 
 import contextlib
-from typing import Any
+import weakref
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from mmvram_kernels.interface import assert_on_device
+from mmvram_torch.compat.torch_geometric.running import given_edges
 from mmvram_torch.dispatch.backends import backend_for
-from mmvram_torch.dispatch.internals import is_plain_tensor, lasting_if_needed
+from mmvram_torch.dispatch.internals import is_plain_tensor, is_recorded, lasting_if_needed, version_of
 from mmvram_torch.dispatch.library import OPS
 from mmvram_torch.ops.common.by_torch import require_within
 
@@ -21,7 +24,10 @@ class Targets:
     def __init__(self, index: Tensor, size: int) -> None:
         self.index, self.size = index, size
         self.order, self.offsets = OPS.group(index, size)
-        if not torch.compiler.is_compiling():  # our ops would take -1 for padding
+        # Our ops would take -1 for padding.
+        if _is_traced():
+            assert_on_device(self.offsets[-1] == index.shape[0], "the index of a node must be in range")
+        else:
             backend = backend_for(index.device)
             if not backend.is_known(lambda: self.offsets[-1].item() == len(index)):
                 require_within(backend, "the index of a node", index, size)
@@ -77,14 +83,24 @@ class Graph:
         return self._transpose
 
 
+class _Kept(NamedTuple):
+    targets: Targets
+    owner: weakref.ref
+    """The storage of the caller's edges."""
+    version: int
+
+
 class Cache:
     """It knows an index by its values, of which it keeps a copy, so no change can leave a grouping stale.
 
-    Comparing them makes a GPU wait. Compiled code and transforms group afresh instead.
+    Comparing them makes a GPU wait. Compiled code, tracers and transforms group afresh instead.
+
+    A grouping goes when the edges that the layer was called with do. The index itself would not serve,
+    since each layer that adds self-loops makes a new one.
     """
 
     def __init__(self) -> None:
-        self._kept: list[Targets] = []
+        self._kept: list[_Kept] = []
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Cache, ()
@@ -92,12 +108,25 @@ class Cache:
     def targets(self, index: Tensor, size: int) -> Targets:
         if not _can_be_kept(index):
             return Targets(index, size)
-        found = next((kept for kept in self._kept if kept.size == size and _equal(kept.index, index)), None)
+        edges = given_edges()
+        edges = index if edges is None or not is_plain_tensor(edges) else edges
+        storage, version = edges.untyped_storage(), version_of(edges)
+        candidates = (kept.targets for kept in self._kept)
+        found = next((each for each in candidates if each.size == size and _equal(each.index, index)), None)
         if found is None:
             with _keeping(index):
                 found = Targets(index.clone(), size)
-        self._kept = [found, *(kept for kept in self._kept if kept is not found)][:_MOST_KEPT]
+        others = [  # without those of edges that have been overwritten
+            kept
+            for kept in self._kept
+            if kept.targets is not found and (kept.owner() is not storage or kept.version == version)
+        ]
+        self._kept = [_Kept(found, weakref.ref(storage, self._forget), version), *others[: _MOST_KEPT - 1]]
+        self._forget()  # one may have gone meanwhile
         return found
+
+    def _forget(self, _: Any = None) -> None:
+        self._kept = [kept for kept in self._kept if kept.owner() is not None]
 
     def graph(self, sources: Tensor, index: Tensor, sizes: tuple[int, int]) -> tuple[Targets, Graph]:
         """`sizes` are the numbers of source and of target nodes."""
@@ -117,7 +146,12 @@ def _keeping(like: Tensor) -> contextlib.AbstractContextManager[None]:
 
 
 def _can_be_kept(index: Tensor) -> bool:
-    return not torch.compiler.is_compiling() and is_plain_tensor(index)
+    is_ours = not _is_traced() and is_plain_tensor(index)
+    return is_ours and not (index.is_cuda and torch.cuda.is_current_stream_capturing())
+
+
+def _is_traced() -> bool:
+    return torch.compiler.is_compiling() or is_recorded()
 
 
 def _equal(kept: Tensor, index: Tensor) -> bool:

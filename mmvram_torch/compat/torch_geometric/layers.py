@@ -6,39 +6,25 @@ import torch
 from torch import Tensor
 from torch_geometric import nn
 
-from mmvram_torch.compat.torch_geometric import aggregation
-from mmvram_torch.compat.torch_geometric.aggregation import Reducer, is_ordinary
+from mmvram_torch.compat.torch_geometric.aggregation import Reducer, is_ordinary, plain
 from mmvram_torch.compat.torch_geometric.attention import EdgeUpdater, has_plain_attention
-from mmvram_torch.compat.torch_geometric.calls import graph_for
+from mmvram_torch.compat.torch_geometric.calls import StandIn, graph_for
 from mmvram_torch.compat.torch_geometric.graphs import Cache
+from mmvram_torch.compat.torch_geometric.obstacles import (
+    REDUCTIONS,
+    WEIGHTS,
+    changeable_obstacle,
+    observer,
+    obstacle,
+)
+from mmvram_torch.compat.torch_geometric.running import Run, note, running
 from mmvram_torch.dispatch.library import OPS
+from mmvram_torch.ops.common.checks import INDEX_TYPES
 
 Model = TypeVar("Model", bound=torch.nn.Module)
 
-# By a layer's method `message`, so that a subclass with one of its own is left out: the name of its weights.
-_WEIGHTS: dict[Any, str | None] = {
-    **{layer.message: None for layer in (nn.MessagePassing, nn.SAGEConv, nn.GINConv)},
-    **{
-        layer.message: "edge_weight"
-        for layer in (nn.GCNConv, nn.GraphConv, nn.SGConv, nn.LGConv, nn.APPNP, nn.TAGConv)
-    },
-    **{layer.message: "alpha" for layer in (nn.GATConv, nn.GATv2Conv)},
-}
-_REDUCTIONS = {
-    getattr(module, f"{name.title()}Aggregation"): name
-    for module in (nn, aggregation)
-    for name in aggregation.REDUCTIONS
-}
-_THROUGH_REDUCE = (
-    *_REDUCTIONS,
-    nn.VarAggregation,
-    nn.StdAggregation,
-    nn.SoftmaxAggregation,
-    nn.PowerMeanAggregation,
-)
-_HOOKS = [
-    f"_{step}_forward_{when}hooks" for step in ("propagate", "message", "aggregate") for when in ("pre_", "")
-]
+CACHE = "_mmvram_cache"
+"""The attribute that marks a layer as accelerated."""
 
 
 def accelerate(model: Model) -> Model:
@@ -56,6 +42,7 @@ def accelerate(model: Model) -> Model:
     Raises:
         TypeError: It is not a module, or it is a scripted one.
 
+    >>> from mmvram_torch.compat.torch_geometric import report
     >>> report(accelerate(nn.GCN(8, 8, num_layers=2)))
     {'convs.0': 'fused', 'convs.1': 'fused'}
     """
@@ -65,83 +52,79 @@ def accelerate(model: Model) -> Model:
     for module in model.modules():
         if isinstance(module, nn.Aggregation) and type(module).reduce is nn.Aggregation.reduce:
             module.reduce = Reducer(module, cache)
-        elif isinstance(module, nn.MessagePassing) and _obstacle(module) is None:
-            module.propagate = _Propagate(module, cache)
-            if has_plain_attention(module):
-                module.edge_updater = EdgeUpdater(module, cache)
+        elif isinstance(module, nn.MessagePassing):
+            setattr(module, CACHE, cache)
+            _attach(module, cache)
     return model
 
 
-def report(model: torch.nn.Module) -> dict[str, str]:
-    """For each `MessagePassing` layer, by name: "fused", "aggregation" or "unchanged", and then any reason.
-
-    A call with a sparse adjacency matrix, or on integers, runs unchanged in any layer.
-    """
-    found = {}
-    for name, layer in model.named_modules():
-        if isinstance(layer, nn.MessagePassing):
-            reason = _obstacle(layer) or _observer(layer)
-            is_ours = isinstance(vars(layer).get("propagate"), _Propagate)
-            reduces = any(
-                isinstance(each, _THROUGH_REDUCE) and isinstance(each.reduce, Reducer)
-                for each in ([] if layer.aggr_module is None else layer.aggr_module.modules())
-            ) and not isinstance(layer.aggr_module, nn.MultiAggregation)
-            if is_ours and reason is None:
-                found[name] = "fused"
-            else:
-                found[name] = (
-                    f"{'aggregation' if reduces else 'unchanged'}: {reason or 'it has not been accelerated'}"
-                )
-    return found
+def _attach(layer: Any, cache: Cache) -> None:
+    if not layer.explain and obstacle(layer) is None:
+        layer.propagate = _Propagate(layer, cache)
+        if has_plain_attention(layer):
+            layer.edge_updater = EdgeUpdater(layer, cache)
 
 
-def _obstacle(layer: Any) -> str | None:
-    """Why this layer's messages must be made."""
-    kind = type(layer)
-    for method in ("aggregate", "update", "propagate", "message"):
-        own = vars(layer).get(method)
-        if own is not None and not isinstance(own, _Propagate):
-            return f"its {method} has been replaced"
-    if type(layer.aggr_module) not in _REDUCTIONS:
-        return f"it aggregates by {type(layer.aggr_module).__name__}"
-    for method in ("aggregate", "update"):
-        if getattr(kind, method) is not getattr(nn.MessagePassing, method):
-            return f"it has its own {method}"
-    # PyG writes a `propagate` for each class, and keeps the one that it replaces.
-    bases = [vars(base) for base in kind.__mro__ if base is not nn.MessagePassing]
-    if any("propagate" in own and "_orig_propagate" not in own for own in bases):
-        return "it has its own propagate"
-    return None if kind.message in _WEIGHTS else "it has its own message"
+def _call(layer: Any, *args: Any, **kwargs: Any) -> Any:
+    """`MessagePassing.__call__`. Hooks could do this too, but a layer that has them cannot be scripted."""
+    if (cache := layer.__dict__.get(CACHE)) is None:
+        return super(nn.MessagePassing, layer).__call__(*args, **kwargs)
+    own = layer.__dict__.get("propagate")
+    if isinstance(own, StandIn):
+        if own.layer is not layer:  # a replica or a shallow copy has its original's attributes
+            for name in ("propagate", "edge_updater"):
+                if isinstance(copied := layer.__dict__.get(name), StandIn):
+                    setattr(layer, name, type(copied)(layer, cache))
+    elif own is not None:  # PyG puts its own there when an explanation starts, and when it ends
+        _attach(layer, cache)
+    if torch.compiler.is_compiling():
+        return super(nn.MessagePassing, layer).__call__(*args, **kwargs)
+    with running(layer, Run(_edges_among(*args, *kwargs.values()), observer(layer) is not None)):
+        return super(nn.MessagePassing, layer).__call__(*args, **kwargs)
 
 
-def _observer(layer: Any) -> str | None:
-    """Why someone wants to see this layer's messages just now."""
-    if layer.explain:
-        return "it is being explained"
-    module = layer.aggr_module
-    if any(getattr(layer, hooks) for hooks in _HOOKS) or (
-        module is not None and (module._forward_hooks or module._forward_pre_hooks)
-    ):
-        return "it has hooks"
+nn.MessagePassing.__call__ = _call
+
+
+def _edges_among(*arguments: Any) -> Tensor | None:
+    for each in arguments:
+        if isinstance(each, Tensor) and each.dtype in INDEX_TYPES and each.dim() == 2 and each.shape[0] == 2:
+            return plain(each) if each.layout == torch.strided else None
     return None
 
 
-class _Propagate:
+def _differs_when_sorted(layer: Any, edge_index: Any) -> bool:
+    """PyG has two more routes for a sorted `EdgeIndex`. One ignores the flow, and both treat ties their way."""
+    if getattr(edge_index, "sort_order", None) is None:
+        return False
+    is_product = layer.SUPPORTS_FUSED_EDGE_INDEX and edge_index.is_sorted_by_col
+    if REDUCTIONS[type(layer.aggr_module)] in ("max", "min"):
+        return is_product or layer.aggr_module._deterministic
+    return is_product and layer.flow != "source_to_target"
+
+
+class _Propagate(StandIn):
     """It stands in for one layer's method `propagate`."""
 
-    def __init__(self, layer: Any, cache: Cache) -> None:
-        self.layer, self.cache = layer, cache
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Layers that earlier releases saved have no mark."""
+        self.__dict__.update(state)
+        self.layer.__dict__.setdefault(CACHE, self.cache)
 
     def __call__(self, edge_index: Any, *args: Any, **kwargs: Any) -> Tensor:
         layer = self.layer
-        is_simple = not args and _observer(layer) is None and type(layer.aggr_module) in _REDUCTIONS
+        is_simple = not (
+            args or observer(layer) or changeable_obstacle(layer) or _differs_when_sorted(layer, edge_index)
+        )
         if is_simple and (result := self._fused(edge_index, kwargs)) is not None:
+            note("fused")
             return result
+        note("declined")
         return type(layer).propagate(layer, edge_index, *args, **kwargs)
 
     def _fused(self, edge_index: Any, given: dict[str, Any]) -> Tensor | None:
         layer = self.layer
-        name = _WEIGHTS[type(self.layer).message]
+        name = WEIGHTS[type(self.layer).message]
         if (found := graph_for(layer, self.cache, edge_index, given.get("x"), given.get("size"))) is None:
             return None
         (targets, graph, x, _), has_heads = found, name == "alpha"
@@ -155,7 +138,7 @@ class _Propagate:
             dtype = torch.promote_types(dtype, weights.dtype)
             weights = weights if has_heads else weights[:, None]
             weights = graph.in_order(weights)
-        reduce = _REDUCTIONS[type(layer.aggr_module)]
+        reduce = REDUCTIONS[type(layer.aggr_module)]
         result = OPS._aggregate(
             x if has_heads else x[:, None],
             graph.crow,

@@ -1,0 +1,87 @@
+"""Which layers can be fused, and why the others cannot."""
+
+from typing import Any
+
+from torch_geometric import nn
+
+from mmvram_torch.compat.torch_geometric import aggregation
+from mmvram_torch.compat.torch_geometric.calls import StandIn
+
+# By a layer's method `message`, so that a subclass with one of its own is left out: the name of its weights.
+WEIGHTS: dict[Any, str | None] = {
+    **{layer.message: None for layer in (nn.MessagePassing, nn.SAGEConv, nn.GINConv)},
+    **{
+        layer.message: "edge_weight"
+        for layer in (nn.GCNConv, nn.GraphConv, nn.SGConv, nn.LGConv, nn.APPNP, nn.TAGConv)
+    },
+    **{layer.message: "alpha" for layer in (nn.GATConv, nn.GATv2Conv)},
+}
+REDUCTIONS = {
+    getattr(module, f"{name.title()}Aggregation"): name
+    for module in (nn, aggregation)
+    for name in aggregation.REDUCTIONS
+}
+_HOOKS = [
+    f"_{step}_forward_{when}hooks"
+    for step in ("propagate", "message", "aggregate", "message_and_aggregate")
+    for when in ("pre_", "")
+]
+
+
+def obstacle(layer: Any) -> str | None:
+    """Why this layer's messages must be made."""
+    kind = type(layer)
+    if _has_foreign_propagate(layer):
+        return "its propagate has been replaced"
+    if (reason := changeable_obstacle(layer)) is not None:
+        return reason
+    for method in ("aggregate", "update"):
+        if getattr(kind, method) is not getattr(nn.MessagePassing, method):
+            return f"it has its own {method}"
+    if has_own(kind, "propagate"):
+        return "it has its own propagate"
+    if layer.decomposed_layers != 1:
+        return "it has decomposed_layers"
+    return None if kind.message in WEIGHTS else "it has its own message"
+
+
+def changeable_obstacle(layer: Any) -> str | None:
+    """Those that can arise with our `propagate` in place, so that each call looks for them."""
+    for method in ("aggregate", "update", "message"):
+        if method in layer.__dict__:
+            return f"its {method} has been replaced"
+    if type(layer.aggr_module) not in REDUCTIONS:
+        return f"it aggregates by {type(layer.aggr_module).__name__}"
+    return None
+
+
+def observer(layer: Any) -> str | None:
+    """Why someone wants to see this layer's messages just now."""
+    if layer.explain:
+        return "it is being explained"
+    module = layer.aggr_module
+    if any(getattr(layer, hooks) for hooks in _HOOKS) or (
+        module is not None and (module._forward_hooks or module._forward_pre_hooks)
+    ):
+        return "it has hooks"
+    return None
+
+
+def has_own(kind: Any, method: str) -> bool:
+    """PyG writes a `propagate` and an `edge_updater` for each class, and keeps the one that it replaces."""
+    original = getattr(nn.MessagePassing, method)
+    return any(
+        method in base.__dict__
+        and base.__dict__[method] is not original
+        and base.__dict__[method].__module__ != f"{base.__module__}_{base.__name__}_{method}"
+        for base in kind.__mro__
+    )
+
+
+def _has_foreign_propagate(layer: Any) -> bool:
+    """Setting `explain` or `decomposed_layers` puts one of PyG's own on the layer."""
+    own = layer.__dict__.get("propagate")
+    if own is None or isinstance(own, StandIn):
+        return False
+    function, kind = getattr(own, "__func__", own), type(layer)
+    return function is not kind.propagate and function is not getattr(kind, "_orig_propagate", None)
