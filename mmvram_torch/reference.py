@@ -495,7 +495,7 @@ def top_p(logits: Tensor, p: Any, *, k: Any = None) -> Expected:
     for row, wanted, most in zip(rows, ps, ks, strict=True):
         if not np.isnan(row).any():
             ranking = np.argsort(-row, kind="stable")
-            best = row[ranking[: int(most)]].astype(np.longdouble)
+            best = row[ranking[: int(most) or None]].astype(np.longdouble)
             with np.errstate(invalid="ignore"):
                 mass = np.exp(np.where(best == best[0], 0, best - best[0])).cumsum()
             row[

@@ -130,7 +130,7 @@ def top_p(logits: Tensor, p: float | Tensor, *, k: int | Tensor | None = None) -
     Args:
         logits: [..., n] floats. Those that are -inf stay so.
         p: In [0, 1]: a number, or a tensor with a value for each row.
-        k: If given, only the k largest take part, and share the whole mass. It is like p, and at least 1.
+        k: If given, only the k largest take part, and share the whole mass. It is like p. 0 is no limit.
 
     Returns:
         The logits, with -inf for those that were dropped.

@@ -50,8 +50,8 @@ def _shape(_: Spec, logits: Tensor, p: Tensor, k: Tensor | None) -> Shape:
 def _explain(_: Spec, logits: Tensor, p: Tensor, k: Tensor | None) -> None:
     if (outside := p[~((p >= 0) & (p <= 1))]).numel():
         raise ValueError(f"p must be in [0, 1], got {float(outside[0])}")
-    if k is not None and (k < 1).any():
-        raise ValueError(f"k must be at least 1, got {int(k.min())}")
+    if k is not None and (k < 0).any():
+        raise ValueError(f"k must not be negative, got {int(k.min())}")
 
 
 def _plan(spec: Spec, backend: Backend) -> Launch:
@@ -102,7 +102,7 @@ def top_p(logits: Tensor, p: Any, k: Any = None) -> Tensor:
             raise ValueError(f"p must be in [0, 1], got {p}")
         p = torch.ones((), dtype=torch.float64, device=logits.device).mul(p)
     if not (k is None or isinstance(k, Tensor)):
-        if isinstance(k, int) and k < 1:
-            raise ValueError(f"k must be at least 1, got {k}")
+        if isinstance(k, int) and k < 0:
+            raise ValueError(f"k must not be negative, got {k}")
         k = torch.full((), k, dtype=torch.int64, device=logits.device)
     return OPS.top_p(logits, p.detach(), k)

@@ -153,7 +153,9 @@ def test_empty_data(either_backend, shape):
 
 
 @pytest.mark.parametrize("dtype", FLOATS, ids=str)
-@pytest.mark.parametrize("k", [None, T([1, 7, 40, 10**9, 200, 3])], ids=["all", "k"])
+@pytest.mark.parametrize(
+    "k", [None, T([1, 7, 40, 10**9, 200, 3]), T([0, 0, 0, 2, 0, 0])], ids=["all", "k", "0"]
+)
 @pytest.mark.parametrize("n", [9, 210, 1100])
 def test_top_p(either_backend, dtype, k, n):
     logits = (3 * torch.randn(6, either_backend.size(n, 30_000) if n > 1000 else n)).to(dtype)
@@ -166,6 +168,11 @@ def test_top_p_keeps_the_first_of_equal_logits(either_backend, n):
     logits = torch.randint(3, (3, n)).half()
     logits[2] = -torch.inf
     either_backend.check("top_p", logits, T([0.8, 0.97, 0.5]), k=T([n * 5 // 6, n // 2, 4]))
+
+
+def test_top_p_takes_a_k_of_0_for_no_limit(cpu):
+    logits = torch.randn(3, 50)
+    assert torch.equal(mm.top_p(logits, 0.9, k=0), mm.top_p(logits, 0.9))
 
 
 def test_top_p_of_a_row_ignores_the_batch(cpu):
@@ -194,8 +201,8 @@ X = torch.ones(2, 4)
         (lambda: mm.top_p(X, 1.5), ValueError, r"p must be in \[0, 1\], got 1.5"),
         (lambda: mm.top_p(X, T([0.5, torch.nan])), ValueError, "got nan"),
         (lambda: mm.top_p(X, T([0.5, 0.5, 0.5])), ValueError, "p must broadcast to a value for each row"),
-        (lambda: mm.top_p(X, 0.5, k=0), ValueError, "k must be at least 1"),
-        (lambda: mm.top_p(X, 0.5, k=T([1, -4])), ValueError, "k must be at least 1, got -4"),
+        (lambda: mm.top_p(X, 0.5, k=-1), ValueError, "k must not be negative"),
+        (lambda: mm.top_p(X, 0.5, k=T([1, -4])), ValueError, "k must not be negative, got -4"),
         (lambda: mm.top_p(X.long(), 0.5), TypeError, "logits must be a float"),
     ],
 )
@@ -211,7 +218,7 @@ def test_bad_arguments(cpu, call, error, message):
     [
         (lambda x: mm.top_p(x, T([0.5, 1.5])), "p must be in"),
         (lambda x: mm.top_p(x, T([0.5, torch.nan])), "p must be in"),
-        (lambda x: mm.top_p(x, 0.5, k=T([1, 0])), "k must be at least 1"),
+        (lambda x: mm.top_p(x, 0.5, k=T([1, -1])), "k must not be negative"),
         (lambda x: mm.sort(x, 1, offsets=T([0, 5, 3])), "offsets"),
         (lambda x: mm.topk(x, 1, 1, offsets=T([0, 5, 2000])), "offsets"),
     ],

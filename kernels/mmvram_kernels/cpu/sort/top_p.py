@@ -172,10 +172,10 @@ def filter_rows(job: _Job, control: Any, element: Any, key_type: Any) -> None:
         out = advance(pointer(job.out, element), row * n)
         p = pointer(job.p, FLOAT64)[row]
         k = pointer(job.k, INT64)[row] if job.k else n
-        if not (0 <= p <= 1 and k >= 1):
+        if not (0 <= p <= 1 and k >= 0):
             pool.report_bad_index(control)
             return
-        last = _last_kept(x, n, p, k, words, float64(job.scale), element, key_type)
+        last = _last_kept(x, n, p, k if k else n, words, float64(job.scale), element, key_type)
         bound = key_of(x[max(last, 0)], _DESCENDING, element)
         for i in range(n):
             key = key_of(x[i], _DESCENDING, element)

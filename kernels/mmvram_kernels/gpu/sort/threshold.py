@@ -161,9 +161,9 @@ def goal_for(shares: tl.tensor, totals: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def load_goals(goals: tl.tensor, exists: tl.tensor) -> tl.tensor:
-    """Only a caller's k can be below 1."""
+    """Only a caller's k can be below 1, and a k of 0 never comes here."""
     wanted = tl.load(goals, exists, 1)
-    tl.device_assert(wanted >= 1, "mmvram: k must be at least 1")
+    tl.device_assert(wanted >= 1, "mmvram: k must not be negative")
     return wanted
 
 

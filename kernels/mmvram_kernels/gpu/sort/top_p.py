@@ -15,7 +15,6 @@ from mmvram_kernels.gpu.sort.threshold import (
     BY_TILES,
     Selection,
     goal_for,
-    load_goals,
     plan_selection,
     standings,
 )
@@ -54,7 +53,7 @@ def plan_top_p(gpu: Gpu, dtype: torch.dtype) -> Step:
         keys = keys_of(x, out=out)  # the result's memory is free until the last launch
         peaks, masses = x.amax(1), torch.empty_like(x, dtype=torch.int64)
         num_programs = rows * BY_TILES.num_chunks(n)
-        by_count = None if k is None else select(keys, k)
+        by_count = None if k is None else select(keys, k.masked_fill_(k == 0, n))
         weigh(BY_TILES, num_programs, x, peaks, by_count, masses, n, scale, k is not None)
         by_mass = select(keys, masses.new_empty(rows), weights=masses, shares=p)
         drop(BY_TILES, num_programs, x, peaks, by_mass, masses, p, n, infinity)
@@ -164,7 +163,9 @@ def filter_short_kernel(
     has_nan = tl.max((wide != wide).to(tl.int32), 1) != 0
     among = inside
     if k is not None:
-        among &= _lowest_until(keys, inside.to(tl.int32), load_goals(k + rows, exists))
+        counts = tl.load(k + rows, exists, 0)
+        tl.device_assert(counts >= 0, "mmvram: k must not be negative")
+        among &= _lowest_until(keys, inside.to(tl.int32), tl.where(counts == 0, n, counts))
     masses = tl.where(among, _masses(wide, tl.max(wide, 1)[:, None], scale), 0)
     shares = tl.load(p + rows, exists, 0)
     is_needed = _lowest_until(keys, masses, goal_for(shares, tl.sum(masses, 1))) | (shares >= 1)[:, None]
