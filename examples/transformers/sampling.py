@@ -1,24 +1,22 @@
-"""Samples from distilgpt2 through transformers' top-k and top-p, and through ours. It downloads the model."""
+"""Samples from distilgpt2 as it is, and again after `accelerate_sampling`. It downloads the model."""
+
+import copy
 
 import torch
-from transformers import AutoModelForCausalLM, AutoTokenizer, LogitsProcessorList
+from transformers import AutoModelForCausalLM, AutoTokenizer
 
-from mmvram_torch.compat.transformers import TopPLogitsProcessor
+from mmvram_torch.compat.transformers import accelerate_sampling
 
-MODEL, TOP_P, TOP_K = "distilbert/distilgpt2", 0.9, 200
+MODEL = "distilbert/distilgpt2"
+SETTINGS = {"do_sample": True, "temperature": 0.8, "top_k": 200, "top_p": 0.9, "max_new_tokens": 40}
 
 
 def main() -> None:
-    tokenizer, model = AutoTokenizer.from_pretrained(MODEL), AutoModelForCausalLM.from_pretrained(MODEL)
+    tokenizer, stock = AutoTokenizer.from_pretrained(MODEL), AutoModelForCausalLM.from_pretrained(MODEL)
     prompt = tokenizer("The river rose all night, and", return_tensors="pt")
-    theirs = {"top_p": TOP_P, "top_k": TOP_K}
-    # top_k=0 switches off the top-k that `generate` applies by default.
-    ours = {"top_k": 0, "logits_processor": LogitsProcessorList([TopPLogitsProcessor(TOP_P, TOP_K)])}
-    for name, options in (("transformers", theirs), ("mmvram", ours)):
+    for name, model in (("transformers", stock), ("mmvram", accelerate_sampling(copy.deepcopy(stock)))):
         torch.manual_seed(0)
-        tokens = model.generate(
-            **prompt, **options, do_sample=True, max_new_tokens=40, pad_token_id=tokenizer.eos_token_id
-        )
+        tokens = model.generate(**prompt, **SETTINGS, pad_token_id=tokenizer.eos_token_id)
         print(f"{name}: {tokenizer.decode(tokens[0])!r}")
 
 

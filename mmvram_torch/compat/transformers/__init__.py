@@ -1,12 +1,14 @@
-"""`sparse_attention` as an `attn_implementation` of Hugging Face's transformers.
+"""For Hugging Face's transformers: `sparse_attention` as an `attn_implementation`, and quicker sampling.
 
 A model gives eager attention's result under the same mask, or raises an error. `models` refuses those that
-would never call us, `masks` keeps their masks in O(n) memory, and `attention` is the function that they call.
+would never call us, `caches` refuses a cache that lacks keys, `masks` keeps their masks in O(n) memory, and
+`attention` is the function that they call.
 
 It may import whatever `compat` does, and imports transformers itself only when it is used.
 """
 
 import functools
+import importlib
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -18,12 +20,10 @@ _OLDEST = 5, 4
 
 
 def __getattr__(name: str) -> Any:
-    """`TopPLogitsProcessor` derives from a class of transformers, which is imported only then."""
-    if name != "TopPLogitsProcessor":
+    """Sampling derives from classes of transformers, which is imported only then."""
+    if name not in ("TopPLogitsProcessor", "accelerate_sampling"):
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from mmvram_torch.compat.transformers.sampling import TopPLogitsProcessor
-
-    return TopPLogitsProcessor
+    return getattr(importlib.import_module(f"{__name__}.sampling"), name)
 
 
 def register(
