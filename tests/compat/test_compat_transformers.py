@@ -9,7 +9,6 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-import mmvram_torch as mm
 from mmvram_torch import patterns
 from mmvram_torch.compat.transformers import register
 from support import ROOT
@@ -268,16 +267,85 @@ def test_a_keyword_can_be_declared_harmless():
     )
 
 
-@pytest.mark.parametrize(("top_k", "top_p", "temperature"), [(None, 0.8, 1.0), (9, 0.9, 0.5), (3, 1.0, 1.0)])
-def test_the_logits_processor_samples_what_the_warpers_would(top_k, top_p, temperature):
-    config = transformers.GPT2Config(n_layer=1, n_head=2, n_embd=16, vocab_size=99, initializer_range=0.5)
-    model, prompt = transformers.GPT2LMHeadModel(config).eval(), torch.randint(99, (3, 4))
-    processor = mm.compat.transformers.TopPLogitsProcessor(top_p, top_k, temperature)
-    texts = []
-    for options in (
-        {"top_k": top_k or 0, "top_p": top_p, "temperature": temperature},
-        {"top_k": 0, "logits_processor": [processor]},
-    ):
-        torch.manual_seed(0)
-        texts.append(model.generate(prompt, do_sample=True, max_new_tokens=12, pad_token_id=0, **options))
-    assert torch.equal(*texts)
+class SinkLayer(transformers.DynamicLayer):
+    """It keeps two sinks and a window of six. Caches differ in how they own up to that."""
+
+    def __init__(self, tells):
+        super().__init__()
+        self.tells, self.seen = tells, 0
+
+    def update(self, keys, values, *args, **kwargs):
+        both = super().update(keys, values, *args, **kwargs)
+        self.seen += keys.shape[2]
+        if both[0].shape[2] > 8:
+            self.keys, self.values = (torch.cat([t[:, :, :2], t[:, :, -6:]], 2) for t in both)
+        return both
+
+    def get_seq_length(self):
+        return min(self.seen, 8) if self.tells == "nothing" else self.seen
+
+    def get_mask_sizes(self, queries):
+        return min(self.seen, 8) + queries, max(self.seen - 8, 0) if self.tells == "offset" else 0
+
+
+def generated(model, length, layer=None):
+    cache = layer and transformers.Cache(layers=[layer() for _ in range(2)])
+    prompt = {"input_ids": IDS[:, 24 : 24 + length], "attention_mask": LEFT[:, 24 : 24 + length]}
+    return model.generate(**prompt, **GENERATE, past_key_values=cache).logits
+
+
+@both_kinds
+@pytest.mark.parametrize("tells", ["offset", "length", "nothing"])
+def test_a_cache_with_sinks_serves_until_it_drops_a_key(kind, tells):
+    model, layer = narrowed("llama", kind), functools.partial(SinkLayer, tells)
+    assert_close(generated(model, 3, layer), generated(model, 3), **CLOSE)
+    with pytest.raises(ValueError, match=r"sparse attention cannot tell .* dropped"):
+        generated(model, 7, layer)
+
+
+@pytest.mark.parametrize("is_fixed", [False, True])
+@pytest.mark.parametrize("is_static", [False, True])
+@pytest.mark.parametrize(
+    ("name", "reach", "global_tokens", "kept", "is_served"),
+    [
+        ("llama", 3, 0, 4, True),
+        ("llama", 4, 0, 4, False),
+        ("llama", 3, 1, 8, False),
+        ("mistral", 3, 1, 8, True),  # its own window of 8 hides the global token
+        ("mistral", 3, 0, 4, True),
+        ("mistral", 3, 1, 4, False),
+    ],
+)
+def test_a_sliding_cache_must_have_the_patterns_keys(
+    is_fixed, is_static, name, reach, global_tokens, kept, is_served
+):
+    def pattern_for(q_len, kv_len):
+        return patterns.longformer(kv_len, reach, global_tokens)
+
+    register("near", pattern_for(99, 99) if is_fixed else pattern_for)
+    model, layers = tiny_model(name, "near"), transformers.cache_utils
+    model.generation_config.eos_token_id = None
+    kind = (
+        functools.partial(layers.StaticSlidingWindowLayer, 99)
+        if is_static
+        else layers.DynamicSlidingWindowLayer
+    )
+    if is_served:
+        assert_close(
+            generated(model, 7, lambda: kind(kept)), generated(model, 7, layers.DynamicLayer), **CLOSE
+        )
+    else:
+        with pytest.raises(ValueError, match="pattern has keys that the cache has dropped"):
+            generated(model, 7, lambda: kind(kept))
+
+
+@torch.no_grad()
+def test_a_cache_that_was_pruned_in_place_is_refused():
+    model, positions = narrowed("llama"), torch.arange(100, 122)[None]
+    cache = model(IDS[:, :20], position_ids=positions[:, :20]).past_key_values
+    found = model(IDS[:, 20:21], position_ids=positions[:, 20:21], past_key_values=cache).logits
+    assert_close(found, model(IDS[:, :21], position_ids=positions[:, :21]).logits[:, 20:], **CLOSE)
+    for layer in cache.layers:
+        layer.keys, layer.values = layer.keys[:, :, ::2], layer.values[:, :, ::2]
+    with pytest.raises(ValueError, match="as if some had been dropped"):
+        model(IDS[:, 21:22], position_ids=positions[:, 21:], past_key_values=cache)

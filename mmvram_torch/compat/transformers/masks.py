@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from mmvram_torch.attention import Placement
+from mmvram_torch.compat.transformers import caches
 from mmvram_torch.compat.transformers.mask_functions import narrowed
 from mmvram_torch.compat.transformers.sequences import FAR, PatternSource, Sequences
 from mmvram_torch.dispatch.internals import tree_map_only
@@ -28,12 +29,16 @@ class Mask:
         self.is_causal = self.has_cache = self.has_padding = False
         self.added: Tensor | None = None
         """The whole mask, once the model has asked for it. The model may have changed it since."""
+        self.earliest: Tensor | None = None
+        """The first key that the model lets each query see, if the cache may have dropped that."""
         self._placements: dict[bool, tuple[Any, Placement]] = {}
 
     def placement(self, is_cross: bool, documents: Any, place: Callable[[], Placement]) -> Placement:
         """The layers of a pass share it, while they name the same `documents`."""
         if is_cross not in self._placements or self._placements[is_cross][0] is not documents:
             placement = place()
+            if self.earliest is not None and not is_cross:
+                caches.require_kept(placement, self.earliest)
             if self.shape[2] <= FEW_QUERIES:  # the kernel for these reads the places itself
                 placement = placement._replace(places=placement.places.to(self.device))
             self._placements[is_cross] = documents, placement
@@ -111,7 +116,7 @@ def make_mask(source: PatternSource, **arguments: Any) -> Mask | None:
     first_key = arguments.get("kv_offset", 0)
     function = arguments.setdefault("mask_function", causal_mask_function)
     like = torch.empty(0, dtype=arguments.get("dtype", torch.float32), device=arguments.get("device", "cpu"))
-    # The op reads the places on the host. So they start there, and a GPU is waited for once in a pass.
+    # The op reads the places on the host. So they start there, and the layers of a pass share them.
     is_compiling = torch.compiler.is_compiling()
     device = like.device if is_compiling else torch.device("cpu")
     first_query = first_query.to(device) if isinstance(first_query, Tensor) else first_query
@@ -140,7 +145,9 @@ def make_mask(source: PatternSource, **arguments: Any) -> Mask | None:
         allowed = sdpa_mask(**arguments | never_none)
     mask = Mask(sequences, allowed, like, (batch, 1, queries, keys))
     mask.is_causal, mask.has_cache, mask.has_padding = is_causal, has_cache, padding is not None
+    if first_key > 0 and ((reach := caches.reach_of(arguments)) is None or keys - queries < reach - 1):
+        mask.earliest = query - (FAR if reach is None else reach - 1)
     # With a static cache, `generate` makes the mask, and may compile the pass that takes it.
-    if isinstance(first_query, Tensor) and queries == 1:
+    if isinstance(first_query, Tensor) and queries == 1 and mask.earliest is None:
         mask.placement(False, None, functools.partial(source.place, sequences))
     return mask

@@ -14,6 +14,8 @@ from typing import Any
 import torch
 from torch import nn
 
+from mmvram_torch.compat.transformers import caches
+
 _INTERFACE = "ALL_ATTENTION_FUNCTIONS"
 _ATTENTION = re.compile("Attention|Attn")
 # These mix tokens by a recurrence, pool them, or only make a mask, so no pattern could apply.
@@ -36,6 +38,7 @@ def watch(name: str) -> None:
     from transformers import PreTrainedModel
 
     if not _names:
+        caches.watch(_names)
         for wrapper in (get_correct_attn_implementation, post_init, set_attn_implementation):
             setattr(
                 PreTrainedModel,
