@@ -322,3 +322,10 @@ def test_a_layer_with_no_generated_propagate(monkeypatch):
     stock, fast = both(nn.SAGEConv(WIDTH, WIDTH, flow="target_to_source"))
     monkeypatch.setattr(nn.SAGEConv, "propagate", nn.MessagePassing.propagate)
     assert_alike(stock, fast, (features(), features()), edges())
+
+
+@pytest.mark.filterwarnings("ignore:There is a performance drop")
+def test_vmap_over_graphs():
+    stock, fast = both(FUSED["sage"]())
+    given = torch.stack([features(), features()]), torch.stack([edges(), edges()])
+    torch.testing.assert_close(torch.vmap(fast)(*given), torch.vmap(stock)(*given))

@@ -5,11 +5,13 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.func import debug_unwrap
 from torch_geometric import nn
 
 from mmvram_torch.compat.torch_geometric.graphs import Cache, Targets
 from mmvram_torch.compat.torch_geometric.running import note
 from mmvram_torch.dispatch.backends import is_known
+from mmvram_torch.dispatch.internals import is_plain_tensor
 from mmvram_torch.dispatch.library import OPS
 from mmvram_torch.ops.common.checks import FLOATS, INDEX_TYPES
 
@@ -28,6 +30,15 @@ def is_ordinary(x: Any, index: Any) -> bool:
         and index.device == x.device
         and x.device.type in ("cpu", "cuda")
         and not (torch.jit.is_tracing() or torch.onnx.is_in_onnx_export())
+        and not _is_batched(index)
+    )
+
+
+def _is_batched(index: Tensor) -> bool:
+    """Under `vmap`, its values could not be checked."""
+    return (
+        not (torch.compiler.is_compiling() or is_plain_tensor(index))
+        and debug_unwrap(index).dim() > index.dim()
     )
 
 

@@ -17,7 +17,7 @@ from mmvram_torch.compat.torch_geometric.obstacles import (
     observer,
     obstacle,
 )
-from mmvram_torch.compat.torch_geometric.running import Run, note, running
+from mmvram_torch.compat.torch_geometric.running import note, run
 from mmvram_torch.dispatch.library import OPS
 from mmvram_torch.ops.common.checks import INDEX_TYPES
 
@@ -77,10 +77,10 @@ def _call(layer: Any, *args: Any, **kwargs: Any) -> Any:
                     setattr(layer, name, type(copied)(layer, cache))
     elif own is not None:  # PyG puts its own there when an explanation starts, and when it ends
         _attach(layer, cache)
+    call = super(nn.MessagePassing, layer).__call__
     if torch.compiler.is_compiling():
-        return super(nn.MessagePassing, layer).__call__(*args, **kwargs)
-    with running(layer, Run(_edges_among(*args, *kwargs.values()), observer(layer) is not None)):
-        return super(nn.MessagePassing, layer).__call__(*args, **kwargs)
+        return call(*args, **kwargs)
+    return run(layer, _edges_among(*args, *kwargs.values()), call, args, kwargs)
 
 
 nn.MessagePassing.__call__ = _call
@@ -94,7 +94,7 @@ def _edges_among(*arguments: Any) -> Tensor | None:
 
 
 def _differs_when_sorted(layer: Any, edge_index: Any) -> bool:
-    """PyG has two more routes for a sorted `EdgeIndex`. One ignores the flow, and both treat ties their way."""
+    """PyG has two more routes for a sorted `EdgeIndex`. One ignores the flow, and both differ on ties."""
     if getattr(edge_index, "sort_order", None) is None:
         return False
     is_product = layer.SUPPORTS_FUSED_EDGE_INDEX and edge_index.is_sorted_by_col
@@ -113,13 +113,12 @@ class _Propagate(StandIn):
 
     def __call__(self, edge_index: Any, *args: Any, **kwargs: Any) -> Tensor:
         layer = self.layer
-        is_simple = not (
-            args or observer(layer) or changeable_obstacle(layer) or _differs_when_sorted(layer, edge_index)
-        )
-        if is_simple and (result := self._fused(edge_index, kwargs)) is not None:
-            note("fused")
-            return result
-        note("declined")
+        if observer(layer) is None:
+            is_simple = not (args or changeable_obstacle(layer) or _differs_when_sorted(layer, edge_index))
+            if is_simple and (result := self._fused(edge_index, kwargs)) is not None:
+                note("fused")
+                return result
+            note("declined")
         return type(layer).propagate(layer, edge_index, *args, **kwargs)
 
     def _fused(self, edge_index: Any, given: dict[str, Any]) -> Tensor | None:

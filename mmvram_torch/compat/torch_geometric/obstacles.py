@@ -60,9 +60,10 @@ def observer(layer: Any) -> str | None:
     if layer.explain:
         return "it is being explained"
     module = layer.aggr_module
-    if any(getattr(layer, hooks) for hooks in _HOOKS) or (
-        module is not None and (module._forward_hooks or module._forward_pre_hooks)
-    ):
+    for hooks in _HOOKS:
+        if getattr(layer, hooks):
+            return "it has hooks"
+    if module is not None and (module._forward_hooks or module._forward_pre_hooks):
         return "it has hooks"
     return None
 

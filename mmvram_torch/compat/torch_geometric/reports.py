@@ -9,7 +9,7 @@ from mmvram_torch.compat.torch_geometric.aggregation import Reducer
 from mmvram_torch.compat.torch_geometric.attention import has_plain_attention
 from mmvram_torch.compat.torch_geometric.layers import CACHE
 from mmvram_torch.compat.torch_geometric.obstacles import WEIGHTS, observer, obstacle
-from mmvram_torch.compat.torch_geometric.running import last_runs
+from mmvram_torch.compat.torch_geometric.running import last_steps
 
 
 def report(model: torch.nn.Module) -> dict[str, str]:
@@ -24,10 +24,8 @@ def report(model: torch.nn.Module) -> dict[str, str]:
 
 
 def _verdict(layer: Any) -> str:
-    watcher = observer(layer)
-    reason = (obstacle(layer) or watcher) if CACHE in vars(layer) else "it has not been accelerated"
-    run = last_runs.get(layer)
-    steps = None if run is None or run.is_observed != (watcher is not None) else run.steps
+    reason = (obstacle(layer) or observer(layer)) if CACHE in vars(layer) else "it has not been accelerated"
+    steps = last_steps.get(layer)
     if reason is None and (steps is None or "declined" not in steps):
         stores_rows = "attention declined" in (steps or ()) or (
             WEIGHTS[type(layer).message] == "alpha" and not has_plain_attention(layer)

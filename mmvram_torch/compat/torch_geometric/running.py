@@ -1,46 +1,38 @@
 """The layer that is running in this thread: which graph it was given, and what our stand-ins did for it."""
 
-import contextlib
 import threading
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
 
-class Run:
-    """One call of an accelerated layer."""
-
-    def __init__(self, edge_index: Tensor | None, is_observed: bool) -> None:
-        self.edge_index, self.is_observed = edge_index, is_observed
-        self.steps: set[str] = set()
-        """Of "fused", "declined", "reduced" and "attention declined"."""
-
-
 class _Thread(threading.local):
-    run: Run | None = None
+    edge_index: Tensor | None = None
+    steps: set[str] | None = None
 
 
 _thread = _Thread()
-last_runs: weakref.WeakKeyDictionary[Any, Run] = weakref.WeakKeyDictionary()
+last_steps: weakref.WeakKeyDictionary[Any, set[str]] = weakref.WeakKeyDictionary()
+"""By layer, what its last call noted: any of "fused", "declined", "reduced" and "attention declined"."""
 
 
-@contextlib.contextmanager
-def running(layer: Any, run: Run) -> Iterator[None]:
-    outer, _thread.run = _thread.run, run
+def run(layer: Any, edge_index: Tensor | None, call: Callable[..., Any], args: tuple, kwargs: dict) -> Any:
+    outer = _thread.edge_index, _thread.steps
+    _thread.edge_index = edge_index
+    _thread.steps = last_steps[layer] = set()
     try:
-        yield
-        last_runs[layer] = run
+        return call(*args, **kwargs)
     finally:
-        _thread.run, run.edge_index = outer, None
+        _thread.edge_index, _thread.steps = outer
 
 
 def note(step: str) -> None:
-    if not torch.compiler.is_compiling() and _thread.run is not None:
-        _thread.run.steps.add(step)
+    if not torch.compiler.is_compiling() and _thread.steps is not None:
+        _thread.steps.add(step)
 
 
 def given_edges() -> Tensor | None:
-    return None if _thread.run is None else _thread.run.edge_index
+    return _thread.edge_index
