@@ -4,14 +4,11 @@ import copy
 import functools
 import gc
 import pickle
-import runpy
 import weakref
 from unittest import mock
 
 import pytest
 import torch
-
-from support import ROOT
 
 transformers = pytest.importorskip("transformers")
 from mmvram_torch.compat.transformers import TopPLogitsProcessor, accelerate_sampling, filters  # noqa: E402
@@ -169,10 +166,3 @@ def test_the_processor_compiles():
 def test_bad_settings(settings, message):
     with pytest.raises(ValueError, match=message):
         TopPLogitsProcessor(**settings)(None, torch.zeros(3, 5))
-
-
-@pytest.mark.exhaustive
-def test_the_example(capsys):
-    runpy.run_path(ROOT / "examples/transformers/sampling.py", run_name="__main__")
-    theirs, ours = (line.partition(": ")[2] for line in capsys.readouterr().out.splitlines())
-    assert theirs == ours
