@@ -387,8 +387,8 @@ def from_mask(mask: Any, name: str = "mask") -> Pattern:
     matrix = SparseMatrix(mask)
     rows = np.arange(matrix.shape[0]).repeat(matrix.crow.diff().cpu().numpy())
     col = matrix.col.cpu().numpy()
-    if matrix.values.dtype == torch.bool and matrix.values.dim() == 1:
-        rows, col = (array[matrix.values.cpu().numpy()] for array in (rows, col))
+    if matrix.dtype == torch.bool and matrix.values.dim() == 1:
+        rows, col = (array[matrix.values.bool().cpu().numpy()] for array in (rows, col))
     return _of_ranges((matrix.shape[0], matrix.shape[1]), rows, col, col + 1)
 
 

@@ -102,13 +102,19 @@ def stamp_of(tensor: Tensor) -> tuple:
     return tensor.data_ptr(), tensor.nbytes, tensor.stride(), version_of(tensor)
 
 
-def stored_values(A: Tensor) -> Tensor:
+def constructor_values(A: Tensor) -> Tensor | None:
     """The values that A was built from, if it was: the backward of torch's constructor makes A dense."""
     node: Any = A.grad_fn
     if node is not None and node.name() == "SparseCompressedTensorBackward0" and not A.retains_grad:
         with contextlib.suppress(RuntimeError):  # they have been freed or changed
             return node._saved_values
-    return A.values()
+    return None
+
+
+def gradient_hooks(tensor: Tensor) -> Any:
+    """The dictionary of its hooks, which later ones join."""
+    tensor.register_hook(lambda _: None).remove()
+    return tensor._backward_hooks
 
 
 def uncoalesced(A: Tensor) -> tuple[Tensor, Tensor]:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from mmvram_torch.dispatch.arguments import checked
 from mmvram_torch.dispatch.library import OPS
+from mmvram_torch.sparse.validation import check_dense
 
 
 class Algebra:
@@ -20,7 +21,8 @@ class Algebra:
     col: Any
     nnz: Any
     values: Tensor
-    T: Any
+    _view: Callable[[bool, bool], Any]
+    _like: Callable[[Tensor], Any]
     with_values: Callable[[Tensor], Any]
 
     def diagonal(self, offset: int = 0) -> Tensor:
@@ -38,12 +40,12 @@ class Algebra:
         return OPS.segmented_sum(self.values, index=places, num_segments=length, dim=-1).to(self.values.dtype)
 
     def conj(self) -> Any:
-        return self.with_values(self.values.conj().resolve_conj())
+        return self._view(False, True)
 
     @property
     def H(self) -> Any:
         """The conjugate transpose."""
-        return self.conj().T
+        return self._view(True, True)
 
     mH = H
 
@@ -51,7 +53,10 @@ class Algebra:
         """By a number, by one for each column, [columns], or by one for each row, [rows, 1]."""
         if not isinstance(other, (Tensor, numbers.Number)):
             return NotImplemented
-        if isinstance(other, Tensor) and other.dim():
+        if not isinstance(other, Tensor):
+            return self._like(apply(self.values, other))
+        check_dense("a scale", other)
+        if other.dim():
             rows, columns = self.shape
             if other.shape in ((1,), (1, 1)):
                 other = other.reshape(1)
@@ -75,4 +80,4 @@ class Algebra:
         return self._entrywise(operator.truediv, other)
 
     def __neg__(self) -> Any:
-        return self.with_values(-self.values)
+        return self._like(-self.values)

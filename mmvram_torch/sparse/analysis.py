@@ -34,6 +34,9 @@ class Analysis:
 
     def transposed(self) -> tuple["Analysis", Tensor]:
         """And for each of its entries, this one's."""
+        if self._before_meta is not None:
+            analysis, order = self._before_meta.transposed()
+            return analysis.to(self.structure.col.device), order.to(self.structure.col.device)
         crow, col, _ = self.structure
         structure, order = transposed(checked(crow, col, *self._layout, self.shape[1]), self.shape[1])
         if self._transposed is None or self._transposed[1] is not order:

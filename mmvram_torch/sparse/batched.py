@@ -1,4 +1,4 @@
-"""A batch of CSR matrices, each with indices of its own, as one matrix that has them along its diagonal."""
+"""A batch of CSR matrices, each with indices of its own, as one matrix that has all their rows."""
 
 import math
 
@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from mmvram_torch.dispatch.backends import backend_for
-from mmvram_torch.dispatch.internals import stored_values
 from mmvram_torch.ops.sparse.csr import check_col_values, check_crow_values
 
 
@@ -14,8 +13,8 @@ def is_batched(A: object) -> bool:
     return isinstance(A, Tensor) and A.layout == torch.sparse_csr and A.dim() > 2 and A.dense_dim() == 0
 
 
-def joined(A: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Its crow, col and values. Joining would hide a bad index, so they are checked first."""
+def joined(A: Tensor, starts: Tensor) -> tuple[Tensor, Tensor]:
+    """Its crow and col, with each member's columns from its start. That would hide a bad index, so it checks."""
     (rows, columns), members, stored = A.shape[-2:], math.prod(A.shape[:-2]), A.col_indices().shape[-1]
     crow = A.crow_indices().reshape(members, rows + 1)
     col = A.col_indices().reshape(members, stored).long()
@@ -35,16 +34,19 @@ def joined(A: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
     backend_for(A.device).require(valid, "crow and col must describe each matrix of the batch", explain)
     member = torch.arange(members, device=A.device)[:, None]
-    starts = torch.nn.functional.pad((crow[:, 1:] + member * stored).flatten(), (1, 0))
-    return starts, (col + member * columns).flatten(), stored_values(A).flatten()
+    crow = torch.nn.functional.pad((crow[:, 1:] + member * stored).flatten(), (1, 0))
+    return crow, (col + starts[:, None]).flatten()
 
 
-def stacked(name: str, dense: Tensor, A: Tensor) -> Tensor:
-    """A dense operand's rows for each member, end to end. Any further batch dimensions stay in front."""
+def stacked(name: str, dense: Tensor, A: Tensor) -> tuple[Tensor, Tensor]:
+    """A dense operand's matrices end to end, and where each member's starts. Members may share one.
+
+    Any further batch dimensions stay in front.
+    """
     batch = A.shape[:-2]
-    shape = (*dense.shape[: -2 - len(batch)], *batch, *dense.shape[-2:])
-    if any(own not in (1, size) for own, size in zip(reversed(dense.shape), reversed(shape), strict=False)):
-        raise ValueError(
-            f"{name} must broadcast to A's batch, {tuple(batch)}, got shape {tuple(dense.shape)}"
-        )
-    return dense.expand(shape).flatten(-2 - len(batch), -2)
+    dense = dense[(None,) * (A.dim() - dense.dim())]
+    own = dense.shape[-A.dim() : -2]
+    if any(size not in (1, wanted) for size, wanted in zip(own, batch, strict=True)):
+        raise ValueError(f"{name} must broadcast to A's batch, {tuple(batch)}, got a batch of {tuple(own)}")
+    starts = torch.arange(math.prod(own), device=A.device) * dense.shape[-2]
+    return dense.flatten(-A.dim(), -2), starts.view(own).expand(batch).flatten()

@@ -1,7 +1,7 @@
 """`SparseMatrix`: a matrix whose structure is checked and analysed once."""
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,24 +12,28 @@ from mmvram_kernels.interface import may_share
 from mmvram_torch.dispatch.arguments import checked
 from mmvram_torch.dispatch.internals import is_exporting
 from mmvram_torch.dispatch.library import OPS
-from mmvram_torch.ops.common.checks import DATA_TYPES, check_shape, check_tensor
+from mmvram_torch.ops.common.checks import DATA_TYPES, INTEGERS, check_tensor
 from mmvram_torch.ops.sparse import reductions
 from mmvram_torch.sparse import sources
 from mmvram_torch.sparse.algebra import Algebra
 from mmvram_torch.sparse.analysis import Analysis
+from mmvram_torch.sparse.repeats import narrowed_if_exact, product_dtype, wider
 from mmvram_torch.sparse.torch_function import torch_function
-from mmvram_torch.sparse.validation import check_rows
+from mmvram_torch.sparse.validation import check_dense, check_rows
 
 FORMAT = 1
 """Of a state dict's entries, and of a pickle."""
 
 _HALVES = (torch.float16, torch.bfloat16)
+_NOT_PICKLED = ("_analysis", "_aside", "_last_load")
 _SAVED = ("format", "shape", "crow", "col", "values")
 
 
-class _Parts:
-    def __init__(self, analysis: Analysis, values: Tensor) -> None:
-        self._analysis, self.values = analysis, values
+class Parts:
+    """What a matrix is made of. One that is built from these shares them."""
+
+    def __init__(self, analysis: Analysis, values: Tensor, given_dtype: torch.dtype | None = None) -> None:
+        self.analysis, self.values, self.given_dtype = analysis, values, given_dtype
 
 
 class _Aside:
@@ -43,11 +47,11 @@ class SparseMatrix(Algebra, nn.Module):
     """A sparse matrix that is analysed once, so that its products are quicker.
 
     Multiply with `@`, `spmv`, `spmm` or `sddmm`. It is a module, so it moves, saves and loads with a model.
-    It may share a sorted CSR tensor's arrays, so do not change those through NumPy or `.data`.
+    It copies A's entries. To change them, write to `values` or call `with_values`.
 
     Args:
-        A: A torch CSR, CSC, COO, BSR or BSC tensor, or a SciPy matrix. Entries may be unsorted, and repeated
-            ones are summed.
+        A: A torch CSR, CSC, COO, BSR or BSC tensor, a SciPy matrix or a `SparseMatrix`. Entries may be
+            unsorted, and repeated ones are summed.
 
     Raises:
         TypeError: A is not a sparse matrix.
@@ -63,14 +67,20 @@ class SparseMatrix(Algebra, nn.Module):
     values: Tensor
     """[..., nnz], in CSR order. A buffer, or the parameter that `with_values` was given."""
     _analysis: Analysis
+    _given_dtype: torch.dtype | None = None
+    """A's type, if the values had to be wider to hold the sums of its repeats. It still types the products."""
+    _last_load: object = None
 
     def __init__(self, A: Any) -> None:
         super().__init__()
-        if isinstance(A, (SparseMatrix, _Parts)):
-            self._analysis, values = A._analysis, A.values
-        else:
-            structure, values, shape = sources.canonical(A)
-            self._analysis = Analysis(structure, shape)
+        if isinstance(A, SparseMatrix):
+            A = Parts(A._analysis, A.values.clone(), A._given_dtype)
+        elif not isinstance(A, Parts):
+            structure, values, shape, dtype = sources.canonical(A)
+            A = Parts(Analysis(structure, shape), values, dtype)
+        self._analysis, values = A.analysis, A.values
+        if A.given_dtype is not None and A.given_dtype != values.dtype:
+            self._given_dtype = A.given_dtype
         if isinstance(values, nn.Parameter):
             self.values = values
         else:
@@ -96,11 +106,11 @@ class SparseMatrix(Algebra, nn.Module):
 
     @property
     def crow(self) -> Tensor:
-        return self._analysis.structure.crow
+        return self._placed().structure.crow
 
     @property
     def col(self) -> Tensor:
-        return self._analysis.structure.col
+        return self._placed().structure.col
 
     @property
     def device(self) -> torch.device:
@@ -108,12 +118,17 @@ class SparseMatrix(Algebra, nn.Module):
 
     @property
     def dtype(self) -> Any:
-        """The values' torch.dtype. SciPy's `aslinearoperator` can take only NumPy's, and gets that."""
+        """A torch.dtype. SciPy's `aslinearoperator` can take only NumPy's, and gets that."""
         if not torch.compiler.is_compiling() and sys._getframe(1).f_globals.get("__name__", "").startswith(
             "scipy."
         ):
             return _as_array(self.values.new_empty(0, device="cpu")).dtype
-        return self._values.dtype
+        return self._dtype
+
+    @property
+    def _dtype(self) -> torch.dtype:
+        given, stored = self._given_dtype, self._values.dtype
+        return given if given is not None and stored == wider(given) else stored
 
     @property
     def plan_bytes(self) -> int:
@@ -122,14 +137,13 @@ class SparseMatrix(Algebra, nn.Module):
 
     @property
     def T(self) -> Any:
-        """The transpose, with a copy of the values in its own order. Its structure is analysed once."""
-        if torch.compiler.is_compiling():
-            return _TracedTranspose(self)
-        return self._transpose()
+        """The transpose, which follows this matrix's values. Its structure is analysed once."""
+        return self._view(True, False)
 
-    def _transpose(self) -> "SparseMatrix":
-        analysis, order = self._analysis.transposed()
-        return SparseMatrix(_Parts(analysis, OPS.segmented_expand(self.values, index=order, dim=-1)))
+    def _view(self, transposes: bool, conjugates: bool) -> "SparseMatrix":
+        from mmvram_torch.sparse.views import View  # a subclass
+
+        return View(self, transposes, conjugates)
 
     mT = T
 
@@ -147,14 +161,27 @@ class SparseMatrix(Algebra, nn.Module):
             raise ValueError(
                 f"values must have shape (..., {self.nnz}), in CSR order, got {tuple(values.shape)}"
             )
-        return SparseMatrix(_Parts(self._analysis, values))
+        return SparseMatrix(Parts(self._analysis, values))
+
+    def _like(self, values: Tensor) -> "SparseMatrix":
+        """For values that were computed from this matrix's."""
+        return SparseMatrix(Parts(self._analysis, values, self._given_dtype))
+
+    def _placed(self) -> Analysis:
+        """The analysis, on the values' device. FSDP moves those without telling the module."""
+        if not torch.compiler.is_compiling():
+            self._follow_values()
+        return self._analysis
+
+    def _follow_values(self) -> bool:
+        """Whether the analysis had to move."""
+        if has_moved := (device := self.device) != self._analysis.structure.col.device:
+            self._analysis = self._analysis.to(device)
+        return has_moved
 
     def to_csr(self) -> Tensor:
-        """A torch CSR tensor, sorted and without duplicates, which shares the values."""
-        batch = self.values.shape[:-1]
-        index = torch.promote_types(self.crow.dtype, self.col.dtype)
-        crow, col = (array.to(index).expand(*batch, -1).contiguous() for array in (self.crow, self.col))
-        return torch.sparse_csr_tensor(crow, col, self.values, (*batch, *self.shape), check_invariants=False)
+        """A copy, as a torch CSR tensor that is sorted and has no duplicates."""
+        return csr_tensor(self.crow, self.col, self.values, self.shape)
 
     def to_dense(self) -> Tensor:
         rows = OPS.segmented_expand(
@@ -165,7 +192,7 @@ class SparseMatrix(Algebra, nn.Module):
 
     def extra_repr(self) -> str:
         batch = f", batch={tuple(self.values.shape[:-1])}" if self.values.dim() > 1 else ""
-        return f"shape={tuple(self.shape)}, nnz={self.nnz}{batch}, dtype={self.values.dtype}"
+        return f"shape={tuple(self.shape)}, nnz={self.nnz}{batch}, dtype={self._dtype}"
 
     # Products
 
@@ -192,32 +219,51 @@ class SparseMatrix(Algebra, nn.Module):
     __torch_function__ = torch_function
 
     def _times_vectors(self, x: Tensor, out: Tensor | None = None, **options: Any) -> Tensor:
-        if out is None and not options and not torch.compiler.is_compiling():
+        if out is None and not options and self._given_dtype is None and not torch.compiler.is_compiling():
             values = self._buffers.get("values")
-            return self._analysis.times_vector(self.values if values is None else values, x)
+            try:
+                return self._analysis.times_vector(self.values if values is None else values, x)
+            except ValueError:  # asking first would slow every call
+                if not self._follow_values():
+                    raise
         check_rows("x", x, -1, self.shape[1], "columns", self.device)
-        wanted = (*torch.broadcast_shapes(self._values.shape[:-1], x.shape[:-1]), self.shape[0])
-        if out is not None and out.shape != wanted:
-            raise ValueError(f"out must have shape {wanted}, got {tuple(out.shape)}")
+        if out is not None:
+            check_dense("out", out)
+            wanted = (*torch.broadcast_shapes(self._batch, x.shape[:-1]), self.shape[0])
+            if out.shape != wanted:
+                raise ValueError(f"out must have shape {wanted}, got {tuple(out.shape)}")
         result = self._times_matrices(x.unsqueeze(-1), None if out is None else out.unsqueeze(-1), **options)
         return result.squeeze(-1) if out is None else out
 
+    @property
+    def _batch(self) -> torch.Size:
+        return self._values.shape[:-1]
+
     def _times_matrices(self, X: Tensor, out: Tensor | None = None, **options: Any) -> Tensor:
         check_rows("X", X, -2, self.shape[1], "columns", self.device)
-        return OPS._spmm(values=self._values, X=X, out=out, **self._analysis.arguments, **options)
-
-    def _reduced(self, X: Tensor, reduce: str, first_takes_all: bool = False, **options: Any) -> Tensor:
-        check_rows("X", X, -2, self.shape[1], "columns", self.device)
-        is_one_matrix = X.dim() == 2 and self._values.dim() == 1
-        if first_takes_all and is_one_matrix and reduce in ("max", "min"):
-            return reductions.first_extremes(self.crow, self.col, self._values, X, reduce)
-        return reductions.spmm(values=self._values, X=X, reduce=reduce, **self._analysis.arguments, **options)
+        return self._multiplied(X, False, out, self._typed(X, options) if out is None else options)
 
     def _transposed_times(self, X: Tensor, **options: Any) -> Tensor:
         check_rows("X", X, -2, self.shape[0], "rows", self.device)
-        return OPS._spmm(
-            values=self._values, X=X, transposed_rows=self.shape[1], **self._analysis.arguments, **options
-        )
+        return self._multiplied(X, True, None, self._typed(X, options))
+
+    def _multiplied(self, X: Tensor, transposed: bool, out: Tensor | None, options: dict[str, Any]) -> Tensor:
+        rows = self.shape[1] if transposed else None
+        arguments = self._placed().arguments
+        return OPS._spmm(values=self._values, X=X, transposed_rows=rows, out=out, **arguments, **options)
+
+    def _reduced(self, X: Tensor, reduce: str, first_takes_all: bool = False, **options: Any) -> Tensor:
+        check_rows("X", X, -2, self.shape[1], "columns", self.device)
+        values, options = self._values, self._typed(X, options)
+        if first_takes_all and X.dim() == 2 and values.dim() == 1 and reduce in ("max", "min"):
+            result = reductions.first_extremes(self.crow, self.col, values, X, reduce)
+            return result.to(product_dtype(self._dtype, X))
+        return reductions.spmm(values=values, X=X, reduce=reduce, **self._placed().arguments, **options)
+
+    def _typed(self, X: Tensor, options: dict[str, Any]) -> dict[str, Any]:
+        if self._given_dtype is None or options.get("out_dtype") is not None:
+            return options
+        return options | {"out_dtype": product_dtype(self._dtype, X)}
 
     # SciPy's protocol, on NumPy arrays
 
@@ -258,9 +304,9 @@ class SparseMatrix(Algebra, nn.Module):
         values = self._buffers.get("values")
         is_vector = not transposed and array.ndim == 1 and len(array) == self._analysis.shape[1]
         if is_vector and values is not None and values.is_cpu and not values.requires_grad:
-            return _as_array(self._analysis.times_vector(values, operand))
+            return _as_array(self._times_vectors(operand))
         with torch.no_grad():
-            return _as_array((_TracedTranspose(self) if transposed else self) @ operand.to(self.device))
+            return _as_array((self.T if transposed else self) @ operand.to(self.device))
 
     # As a module
 
@@ -271,7 +317,9 @@ class SparseMatrix(Algebra, nn.Module):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "SparseMatrix":
         super()._apply(fn, recurse)
-        self._analysis = self._analysis.to(self.values.device)
+        self._follow_values()
+        if self._given_dtype is not None:
+            self._given_dtype = fn(torch.empty(0, dtype=self._given_dtype, device=self.device)).dtype
         return self
 
     def _save_to_state_dict(self, destination: dict, prefix: str, keep_vars: bool) -> None:
@@ -299,23 +347,24 @@ class SparseMatrix(Algebra, nn.Module):
         if not any(key in state for key in keys):
             return
         try:
-            self._load(saved, metadata.get("assign_to_params_buffers", False))
+            self._load(saved, metadata.get("assign_to_params_buffers", False), missing)
         except (ValueError, TypeError, IndexError) as error:
             errors.append(f"the sparse matrix {prefix.removesuffix('.')!r} cannot be loaded: {error}")
 
-    def _load(self, saved: dict[str, Tensor], assign: bool) -> None:
+    def _load(self, saved: dict[str, Tensor], assign: bool, this_load: object) -> None:
+        """`this_load` is any object that all the modules of one `load_state_dict` share."""
         _check_format(int(saved["format"]))
         if (shape := tuple(saved["shape"].tolist())) != tuple(self.shape):
             raise ValueError(f"its shape must be {tuple(self.shape)}, got {shape}")
         device = saved["values"].device if assign or self.values.is_meta else self.device
-        values = (
-            saved["values"].detach()
-            if assign
-            else saved["values"].detach().to(device, self.values.dtype, copy=True)
-        )
+        values, dtype = saved["values"].detach(), self.values.dtype
+        if not assign:
+            are_integers = values.dtype == torch.int64 and dtype in INTEGERS  # perhaps sums of repeats
+            values = values.to(device, values.dtype if are_integers else dtype, copy=True)
+            values = narrowed_if_exact(values, dtype) if are_integers else values
         crow, col = (saved[name].to(device, copy=True) for name in ("crow", "col"))
         structure, values = sources.of_csr(crow, col, values, shape)
-        self._analysis = Analysis(structure, shape)
+        self._analysis, self._last_load = Analysis(structure, shape), this_load
         if not isinstance(self.values, nn.Parameter):
             self.values = values.requires_grad_(self.values.requires_grad)
         elif assign or self.values.is_meta:
@@ -330,7 +379,7 @@ class SparseMatrix(Algebra, nn.Module):
         buffers = {name: b if b is None or b.is_leaf else b.detach() for name, b in self._buffers.items()}
         indices = FORMAT, *self._analysis.real.structure[:2], tuple(self.shape)
         state = super().__getstate__() | {"_buffers": buffers, "_plan": indices}
-        return {name: value for name, value in state.items() if name not in ("_analysis", "_aside")}
+        return {name: value for name, value in state.items() if name not in _NOT_PICKLED}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         _check_format(state["_plan"][0])
@@ -340,44 +389,14 @@ class SparseMatrix(Algebra, nn.Module):
         self._analysis = Analysis(sources.planned(crow, col, shape[1]), shape).to(self.values.device)
 
 
-class _TracedTranspose:
-    """`M.T` where no analysis can be made, as in compiled code. The op transposes when it runs."""
-
-    def __init__(self, matrix: SparseMatrix) -> None:
-        self.T, self.shape = matrix, torch.Size((matrix.shape[1], matrix.shape[0]))
-
-    def __matmul__(self, other: Tensor) -> Tensor:
-        return self._times_vectors(other) if other.dim() < 2 else self._times_matrices(other)
-
-    def __rmatmul__(self, other: Tensor) -> Tensor:
-        return self.T @ other if other.dim() < 2 else (self.T @ other.mT).mT
-
-    __call__ = __matmul__
-
-    def planned(self) -> SparseMatrix:
-        """For all but products. It breaks the graph."""
-        return torch.compiler.disable(self.T._transpose)()
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("__") or name == "T":
-            raise AttributeError(name)
-        return getattr(self.T if name in ("nnz", "dtype", "device") else self.planned(), name)
-
-    def _times_vectors(self, x: Tensor, out: Tensor | None = None, **options: Any) -> Tensor:
-        result = self._times_matrices(x.unsqueeze(-1), None if out is None else out.unsqueeze(-1), **options)
-        return result.squeeze(-1) if out is None else out
-
-    def _times_matrices(self, X: Tensor, out: Tensor | None = None, **options: Any) -> Tensor:
-        if out is None:
-            return self.T._transposed_times(X, **options)
-        result = self.T._transposed_times(X, **{"out_dtype": out.dtype, **options})
-        check_shape("out", out, result.shape)
-        return out.copy_(result)
-
-    __torch_function__ = torch_function
-
-
-PLANNED = (SparseMatrix, _TracedTranspose)
+def csr_tensor(crow: Tensor, col: Tensor, values: Tensor, shape: Sequence[int]) -> Tensor:
+    """Of copies of the arrays. The values may be a batch."""
+    batch, index = values.shape[:-1], torch.promote_types(crow.dtype, col.dtype)
+    crow, col = (
+        array.expand(*batch, -1).to(index, memory_format=torch.contiguous_format, copy=True)
+        for array in (crow, col)
+    )
+    return torch.sparse_csr_tensor(crow, col, values.clone(), (*batch, *shape), check_invariants=False)
 
 
 def _is_in_a_graph() -> bool:

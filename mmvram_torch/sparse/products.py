@@ -11,8 +11,11 @@ from mmvram_torch.dispatch.library import OPS
 from mmvram_torch.ops.sparse import reductions
 from mmvram_torch.ops.sparse.spmv import SPMV
 from mmvram_torch.sparse import batched
-from mmvram_torch.sparse.matrix import PLANNED, SparseMatrix
-from mmvram_torch.sparse.unplanned import csr_arrays, csr_operands
+from mmvram_torch.sparse.coordinates import coordinates, rows_of_entries
+from mmvram_torch.sparse.gradients import stored_values
+from mmvram_torch.sparse.matrix import SparseMatrix
+from mmvram_torch.sparse.repeats import product_dtype
+from mmvram_torch.sparse.unplanned import csr_arrays, csr_operands, sampled
 from mmvram_torch.sparse.validation import check_rows, check_sparse
 
 
@@ -45,7 +48,7 @@ def spmv(
     >>> spmv(torch.tensor([[2.0, 0.0], [1.0, 3.0]]).to_sparse_csr(), torch.tensor([1.0, 10.0]))
     tensor([ 2., 31.])
     """
-    if isinstance(A, PLANNED):
+    if isinstance(A, SparseMatrix):
         return A._times_vectors(**SPMV.typed(x=x, out_dtype=out_dtype, out=out, unit=unit, s=s))
     return _unplanned_spmv(A, x, out_dtype, out, unit, s)
 
@@ -84,7 +87,7 @@ def spmm(
     """
     arguments = OPS.spmm.typed(X=X, out_dtype=out_dtype, unit=unit, s=s)
     checked("reduce", reduce, "String")
-    if not isinstance(A, PLANNED):
+    if not isinstance(A, SparseMatrix):
         return _unplanned_spmm(A, arguments | {"reduce": reduce})
     return A._times_matrices(**arguments) if reduce == "sum" else A._reduced(reduce=reduce, **arguments)
 
@@ -109,7 +112,7 @@ def sddmm(
         unit, s: The GPU kernel, as in `scan`.
 
     Returns:
-        [..., nnz], in the order of A's entries.
+        [..., nnz], in the order of A's stored values, flattened if they are blocks.
 
     Raises:
         ValueError: The shapes do not fit, or the row pointers are not sorted.
@@ -120,11 +123,10 @@ def sddmm(
     tensor([10., 20., 60.])
     """
     arguments = OPS.sddmm.typed(P=P, Q=Q, out_dtype=out_dtype, unit=unit, s=s)
-    if not isinstance(A, PLANNED):
+    if not isinstance(A, SparseMatrix):
         return _unplanned_sddmm(A, arguments)
-    A = A if isinstance(A, SparseMatrix) else A.planned()
     _check_factors(A, P, Q)
-    return OPS._sddmm(**A._analysis.arguments, **arguments)
+    return OPS._sddmm(**A._placed().arguments, **arguments)
 
 
 def _check_factors(A: Tensor | SparseMatrix, P: Tensor, Q: Tensor) -> None:
@@ -153,19 +155,30 @@ def _unplanned_spmm(A: Tensor, arguments: dict[str, Any]) -> Tensor:
         check_sparse(A)
     check_rows("X", arguments["X"], -2, A.shape[-1], "columns", A.device)
     if A.dim() == 2:
-        return reductions.spmm(*csr_arrays(A), **arguments)
-    arguments["X"] = batched.stacked("X", arguments["X"], A)
-    return reductions.spmm(*batched.joined(A), **arguments).unflatten(-2, A.shape[:-1])
+        crow, col, values = csr_arrays(A, merges_repeats=arguments["reduce"] != "sum")
+        if values.dtype != A.dtype and arguments.get("out_dtype") is None:
+            arguments["out_dtype"] = product_dtype(A.dtype, arguments["X"])
+        return reductions.spmm(crow, col, values, **arguments)
+    arguments["X"], starts = batched.stacked("X", arguments["X"], A)
+    result = reductions.spmm(*batched.joined(A, starts), stored_values(A).flatten(), **arguments)
+    return result.unflatten(-2, A.shape[:-1])
 
 
 @never_traced
 def _unplanned_sddmm(A: Tensor, arguments: dict[str, Any]) -> Tensor:
-    if batched.is_batched(A):
-        _check_factors(A, arguments["P"], arguments["Q"])
-        factors = {name: batched.stacked(name, arguments[name], A) for name in ("P", "Q")}
-        return OPS.sddmm(*batched.joined(A.detach())[:2], **arguments | factors).unflatten(
-            -1, A.col_indices().shape
-        )
-    check_sparse(A)
+    if not batched.is_batched(A):
+        check_sparse(A)
     _check_factors(A, arguments["P"], arguments["Q"])
-    return OPS.sddmm(*csr_arrays(A.detach())[:2], **arguments)
+    if A.dim() == 2:
+        if A.layout == torch.sparse_csr or (A.layout == torch.sparse_coo and A.is_coalesced()):
+            return OPS.sddmm(*csr_arrays(A.detach())[:2], **arguments)
+        return sampled(*coordinates(A), **arguments)
+    arguments["P"], first_rows = batched.stacked("P", arguments["P"], A)
+    arguments["Q"], first_columns = batched.stacked("Q", arguments["Q"], A)
+    crow, col = batched.joined(A.detach(), first_columns)
+    if arguments["P"].shape[-2] == len(crow) - 1:
+        result = OPS.sddmm(crow, col, **arguments)
+    else:  # members share rows of P
+        row, rows = rows_of_entries(crow, len(col)), A.shape[-2]
+        result = sampled(first_rows[row // rows] + row % rows, col, **arguments)
+    return result.unflatten(-1, A.col_indices().shape)

@@ -9,19 +9,21 @@ import torch
 from torch import Tensor
 
 from mmvram_kernels.interface import BadIndexError
-from mmvram_torch.dispatch.internals import lasting, stored_values, uncoalesced
-from mmvram_torch.dispatch.library import OPS
+from mmvram_torch.dispatch.internals import lasting
 from mmvram_torch.ops.common.checks import DATA_TYPES, INDEX_TYPES, check_tensor, check_vector
 from mmvram_torch.ops.sparse.csr import check_col_values, check_crow, check_crow_values
 from mmvram_torch.ops.sparse.structure import Structure, analysed, vouch_for
 from mmvram_torch.sparse.batched import is_batched
-from mmvram_torch.sparse.validation import check_entries, check_scipy, check_sparse
+from mmvram_torch.sparse.coordinates import coordinates, rows_of_entries
+from mmvram_torch.sparse.gradients import stored_values
+from mmvram_torch.sparse.repeats import merged
+from mmvram_torch.sparse.validation import check_scipy, check_sparse
 
 Shape = tuple[int, int]
 
 
-def canonical(A: Any) -> tuple[Structure, Tensor, Shape]:
-    """A's structure, values and shape. Sorted CSR arrays are shared, not copied."""
+def canonical(A: Any) -> tuple[Structure, Tensor, Shape, torch.dtype]:
+    """A's structure, values, shape and type. They share no memory with A."""
     if "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(A):
         return _of_scipy(A)
     if not isinstance(A, Tensor):
@@ -29,21 +31,15 @@ def canonical(A: Any) -> tuple[Structure, Tensor, Shape]:
             f"A must be a sparse tensor or a SciPy sparse matrix, got {type(A).__name__} {A!r:.60}"
         )
     if is_batched(A) and not A.is_meta:
-        return _of_batch(A)
+        return *_of_batch(A), A.dtype
     check_sparse(A)
     if A.is_meta:
         raise ValueError("A must not be a meta tensor, which has no indices to analyse")
     shape = A.shape[0], A.shape[1]
     if A.layout == torch.sparse_csr:
-        arrays = A.crow_indices(), A.col_indices(), stored_values(A)
-        # The compiler cannot take a view of a sparse tensor.
-        crow, col, values = (array if array.requires_grad else array.detach() for array in arrays)
-        return *of_csr(crow, col, values, shape), shape
-    check_entries(A)
-    row, col, values = (
-        _coordinates_of_coo(A) if A.layout == torch.sparse_coo else _coordinates_of_compressed(A)
-    )
-    return *_of_coordinates(row, col, values, shape), shape
+        crow, col = (array.detach().clone() for array in (A.crow_indices(), A.col_indices()))
+        return *of_csr(crow, col, stored_values(A).clone(), shape), shape, A.dtype
+    return *_of_coordinates(*coordinates(A), stored_values(A).flatten(), shape), shape, A.dtype
 
 
 def _of_batch(A: Tensor) -> tuple[Structure, Tensor, Shape]:
@@ -53,11 +49,8 @@ def _of_batch(A: Tensor) -> tuple[Structure, Tensor, Shape]:
             f"a batch of shape {tuple(A.shape)} must have members that share their indices; "
             "mm.spmm takes any batch"
         )
-    values = stored_values(A)
     shape = (A.shape[-2], A.shape[-1])
-    return *of_csr(
-        crow[0].clone(), col[0].clone(), values if values.requires_grad else values.detach(), shape
-    ), shape
+    return *of_csr(crow[0].clone(), col[0].clone(), stored_values(A).clone(), shape), shape
 
 
 def of_csr(crow: Tensor, col: Tensor, values: Tensor, shape: Shape) -> tuple[Structure, Tensor]:
@@ -72,7 +65,9 @@ def of_csr(crow: Tensor, col: Tensor, values: Tensor, shape: Shape) -> tuple[Str
         return planned(crow, col, shape[1]), values
     except BadIndexError:
         pass
-    return _of_coordinates(_rows_of(crow, col, shape[1]), col, values, shape)
+    check_crow_values(crow, len(col))
+    check_col_values(col, shape[1], "A's size")
+    return _of_coordinates(rows_of_entries(crow, len(col)), col, values, shape)
 
 
 def planned(crow: Tensor, col: Tensor, columns: int) -> Structure:
@@ -91,69 +86,42 @@ def of_array(array: np.ndarray) -> Tensor:
     return torch.from_numpy(array if is_shared else np.require(array, requirements=["C", "W", "E"]))
 
 
-def _of_scipy(A: Any) -> tuple[Structure, Tensor, Shape]:
-    """Copies, since SciPy sorts its arrays in place whenever it likes."""
+def _of_scipy(A: Any) -> tuple[Structure, Tensor, Shape, torch.dtype]:
     if A.format == "csr" and A.ndim == 2 and A.data.ndim == 1:
         with contextlib.suppress(ValueError, TypeError, IndexError):  # the check below names the fault
-            return _of_scipy_csr(A)
+            return _of_scipy_arrays(A)
     check_scipy(A)
-    return _of_scipy_csr(A.tocsr())
+    # SciPy would sum a COO matrix's repeats in their own type.
+    return _of_scipy_arrays(A if A.format == "coo" else A.tocsr())
 
 
-def _of_scipy_csr(A: Any) -> tuple[Structure, Tensor, Shape]:
+def _of_scipy_arrays(A: Any) -> tuple[Structure, Tensor, Shape, torch.dtype]:
     shape = (int(A.shape[0]), int(A.shape[1]))
-    stored = max(int(A.indptr[-1]), 0)
-    data = A.data.astype("int64") if A.dtype.kind == "u" and A.dtype.itemsize > 1 else A.data
-    crow, col, values = (
-        torch.from_numpy(array.copy()) for array in (A.indptr, A.indices[:stored], data[:stored])
-    )
-    return *of_csr(crow, col, values, shape), shape
+    stored = len(A.data) if A.format == "coo" else max(int(A.indptr[-1]), 0)
+
+    def analyse(values: Tensor) -> tuple[Structure, Tensor]:
+        if A.format == "coo":
+            return _of_coordinates(_copy(A.row, np.int64), _copy(A.col, np.int64), values, shape)
+        return of_csr(_copy(A.indptr), _copy(A.indices[:stored]), values, shape)
+
+    data = A.data[:stored]
+    given = _copy(data, np.int64 if data.dtype.kind == "u" and data.itemsize > 1 else None)
+    structure, values = analyse(given)
+    if data.dtype == np.uint64 and stored:
+        largest = int(data.max())
+        if len(values) < stored:  # a sum of repeats that has wrapped is far from the same sum in floats
+            sums = analyse(_copy(data, np.float64))[1]
+            largest = int(sums.max()) if (sums - values).max() > 2**63 else largest
+        if largest >= 2**63:
+            raise ValueError(f"A's values must fit int64, got {largest}; use A.astype(float)")
+    return structure, values, shape, given.dtype
 
 
-def _rows_of(crow: Tensor, col: Tensor, columns: int) -> Tensor:
-    check_crow_values(crow, len(col))
-    check_col_values(col, columns, "A's size")
-    return torch.arange(len(crow) - 1, device=col.device).repeat_interleave(crow.diff(), output_size=len(col))
-
-
-def _coordinates_of_coo(A: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    if A.requires_grad:  # torch differentiates only coalesced values
-        A = A.coalesce()
-    (row, col), values = uncoalesced(A)
-    return row, col, A.values() if A.requires_grad else values
-
-
-def _coordinates_of_compressed(A: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    values = stored_values(A)
-    height, width = values.shape[1:] if A.layout != torch.sparse_csc else (1, 1)
-    if A.layout == torch.sparse_bsr:
-        row = _rows_of(A.crow_indices(), A.col_indices(), A.shape[1] // width)
-        col = A.col_indices()
-    else:
-        row = A.row_indices()
-        col = _rows_of(A.ccol_indices(), A.row_indices(), A.shape[0] // height)
-    row = row.long()[:, None, None] * height + torch.arange(height, device=A.device)[:, None]
-    col = col.long()[:, None, None] * width + torch.arange(width, device=A.device)
-    row, col = torch.broadcast_tensors(row, col)
-    return row.flatten(), col.flatten(), values.flatten()
+def _copy(array: np.ndarray, dtype: Any = None) -> Tensor:
+    return torch.from_numpy(np.array(array, dtype))
 
 
 def _of_coordinates(row: Tensor, col: Tensor, values: Tensor, shape: Shape) -> tuple[Structure, Tensor]:
-    check_tensor("values", values, DATA_TYPES)
-    if shape[0] * shape[1] < 2**63:
-        order = (row * shape[1] + col).argsort(stable=True)
-    else:
-        by_column = col.argsort(stable=True)
-        order = by_column[row[by_column].argsort(stable=True)]
-    row = row[order]
-    col = col[order]
-    values = OPS.segmented_expand(values, index=order, dim=-1)
-    new = torch.ones_like(row, dtype=torch.bool)
-    new[1:] = (row[1:] != row[:-1]) | (col[1:] != col[:-1])
-    if not new.all():
-        row = row[new]
-        col = col[new]
-        values = OPS.segmented_sum(values, new, dim=-1).to(values.dtype)
+    crow, col, values = merged(row, col, values, shape)
     index = torch.int32 if max(*shape, len(col)) < 2**31 else torch.int64
-    crow = torch.searchsorted(row, torch.arange(shape[0] + 1, device=row.device))
     return planned(crow.to(index), col.to(index), shape[1]), values

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from mmvram_torch.dispatch.arguments import checked
 from mmvram_torch.dispatch.internals import uncoalesced
-from mmvram_torch.ops.common.checks import INDEX_TYPES, check_tensor, check_vector
+from mmvram_torch.ops.common.checks import DATA_TYPES, INDEX_TYPES, check_tensor, check_vector
 from mmvram_torch.ops.common.index_values import check_sorted_from_zero, entry, first_where
 
 _AXES = "rows", "columns"
@@ -113,10 +113,17 @@ def _check_compressed(starts: Tensor, indices: Tensor, values: Any, shape: Any, 
     _check_within(1 - axis, indices, counts[1 - axis])
 
 
-def check_rows(name: str, dense: Tensor, dim: int, rows: int, counted: str, device: torch.device) -> None:
-    """For the dense operand of a sparse product, whose `dim` is negative."""
+def check_dense(name: str, dense: Tensor) -> None:
+    """Before anything asks for its shape or a view of it, which a nested or a sparse tensor may not have."""
     if not isinstance(dense, Tensor):
         checked(name, dense, "Tensor")
+    if dense.layout != torch.strided or dense.is_nested:
+        check_tensor(name, dense, DATA_TYPES)
+
+
+def check_rows(name: str, dense: Tensor, dim: int, rows: int, counted: str, device: torch.device) -> None:
+    """For the dense operand of a sparse product, whose `dim` is negative."""
+    check_dense(name, dense)
     if dense.dim() < -dim or dense.shape[dim] != rows:
         wanted = f"(..., {rows})" if dim == -1 else f"(..., {rows}, d)"
         raise ValueError(f"{name} must have shape {wanted}, for A's {counted}, got {tuple(dense.shape)}")

@@ -230,11 +230,8 @@ def test_a_plan_takes_at_most_half_of_the_indices(name, index, either_backend):
     crow, col = (either_backend.place(array.to(index)) for array in (tall.crow_indices(), tall.col_indices()))
     A = csr(crow, col, either_backend.place(tall.values()), A.shape[1])
     M = mm.SparseMatrix(A)
-    copied = sum(
-        mine.nbytes for mine, given in ((M.crow, crow), (M.col, col)) if mine.data_ptr() != given.data_ptr()
-    )
-    assert M.plan_bytes + copied <= (crow.nbytes + col.nbytes) / 2 + 64 * 32  # a CPU's least number of tiles
-    assert M.values.data_ptr() == A.values().data_ptr()
+    assert M.plan_bytes <= (crow.nbytes + col.nbytes) / 2 + 64 * 32  # a CPU's least number of tiles
+    assert M.crow.nbytes + M.col.nbytes <= crow.nbytes + col.nbytes
 
 
 def test_scipy_solvers():

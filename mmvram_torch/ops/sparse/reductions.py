@@ -11,6 +11,7 @@ from mmvram_torch.dispatch.op import KERNEL_ARGUMENTS
 from mmvram_torch.ops.common.checks import (
     COMPLEXES,
     FLOATS,
+    INTEGERS,
     REAL_TYPES,
     check_choice,
     check_tensor,
@@ -32,11 +33,11 @@ def spmm(crow: Tensor, col: Tensor, values: Tensor, X: Tensor, *, reduce: str, *
     if reduce == "sum":
         return multiply(crow, col, values, X, **options)
     dtype = torch.promote_types(values.dtype, X.dtype)
-    wanted = dtype if options.get("out_dtype") is None else sum_dtype(dtype, options["out_dtype"], None)
+    wanted = sum_dtype(dtype, options.get("out_dtype"), None)
     if reduce == "mean":
         if wanted not in FLOATS | COMPLEXES:
             raise TypeError(f"the result, for reduce='mean', must be a float or complex, got {wanted}")
-        sums = multiply(crow, col, values, X, **options | {"out_dtype": working_dtype(wanted)})
+        sums = multiply(crow, col, values, X, **options | {"out_dtype": working_dtype(wanted, dtype)})
         return (sums / crow.diff().clamp(min=1)[:, None]).to(wanted)
     for name, tensor in (("values", values), ("X", X)):
         check_tensor(f"{name}, for reduce={reduce!r},", tensor, REAL_TYPES)
@@ -49,14 +50,25 @@ def spmm(crow: Tensor, col: Tensor, values: Tensor, X: Tensor, *, reduce: str, *
     except RuntimeError:
         found = f"{tuple(values.shape[:-1])} in values and {tuple(X.shape[:-2])} in X"
         raise ValueError(f"the batch dimensions must broadcast, got {found}") from None
+    values, X = _as_factors(values, X, wanted)
     x = X.expand(*batch, -1, -1).reshape(math.prod(batch), *X.shape[-2:])
     weights = values.expand(*batch, -1).reshape(math.prod(batch), values.shape[-1])
     result = OPS._aggregate(x.transpose(0, 1), crow, col, weights.T, reduce=reduce).transpose(0, 1)
     return result.contiguous().view(*batch, *result.shape[1:]).to(wanted)
 
 
+def _as_factors(values: Tensor, X: Tensor, result: torch.dtype) -> tuple[Tensor, Tensor]:
+    """In types whose products neither wrap nor round before the result does. The kernels widen only floats."""
+    least = torch.float64 if result in (torch.float64, torch.complex128) else torch.float32
+    wide = torch.int64 if result in INTEGERS else working_dtype(least, values.dtype, X.dtype)
+    if values.dtype in INTEGERS or X.dtype in INTEGERS or wide == torch.float64:
+        values = values.to(wide)
+    return values, X.to(wide) if X.dtype in INTEGERS else X
+
+
 def first_extremes(crow: Tensor, col: Tensor, values: Tensor, X: Tensor, reduce: str) -> Tensor:
     """For one matrix. As in `torch.sparse.mm`, the first tied entry takes the whole derivative."""
+    values, X = _as_factors(values, X, torch.promote_types(values.dtype, X.dtype))
     entries = OPS._aggregate(
         X.detach()[:, None], crow, col, values.detach()[:, None], reduce=f"arg{reduce}"
     ).flatten()
