@@ -37,7 +37,7 @@ def _sharded_recurrence(
     working = dtype if dtype in INTEGERS else working_dtype(dtype)
     if initial is not None:
         initial = initial.reshape(initial_shape(initial.shape, b.shape, dim, flags is not None)).to(working)
-    ranks.check_agreement(
+    ranks.agree_on(
         "linear_recurrence",
         outline,
         dim,

@@ -28,6 +28,8 @@ from mmvram_torch.ops.common.views import as_real
 from mmvram_torch.ops.scan.scan import check_scan
 
 _COMBINE: dict[str, Any] = {"sum": torch.add, "prod": torch.mul, "max": torch.maximum, "min": torch.minimum}
+_CHAIN = 16
+"""The most totals that are added one after another. Each costs a rounding, and the error bound allows 64."""
 
 
 def _check(call: Call) -> Spec:
@@ -47,7 +49,7 @@ def _sharded_scan(
     ranks = Ranks(group, reverse)
     wide = carry_dtype(op, x.dtype, result.dtype)
     shard = Shard(x, flags, dim, reverse, ranks.position > 0, ranks.position < ranks.size - 1)
-    ranks.check_agreement(
+    ranks.agree_on(
         "scan",
         x,
         dim,
@@ -67,9 +69,10 @@ def _sharded_scan(
         return mm.segmented_scan(piece, flags=flags, dim=dim, **options, **target)
 
     # What meets a carry is held in the carry's type, so that it is rounded to the result's only once.
+    never_falls = op == "sum" and wide not in INTEGERS
     if wide == result.dtype:
         head = tail = scan(x, flags, out=result)
-    elif shard.n in (shard.head, shard.tail):
+    elif shard.n in (shard.head, shard.tail) or (never_falls and shard.per_sequence):
         head = tail = scan(x, flags, out_dtype=wide)
     else:
         scan(x, flags, out=result)
@@ -80,6 +83,8 @@ def _sharded_scan(
                 (shard.finish, shard.flags_at_finish, shard.tail),
             )
         )
+        if never_falls and shard.tail:  # so that the shard ends with the very total that it sends
+            shard.finish(result, shard.tail).copy_(tail)
 
     total = x.new_full(shard.sequences, operator_for(op, x.dtype).identity, dtype=wide)
     if shard.tail:
@@ -88,13 +93,15 @@ def _sharded_scan(
         total = torch.where(shard.opens(), total, last) if reverse else last
     totals, restarts = ranks.gather(total, shard.restarts())
     if shard.head:
-        carry = fold(op, ranks.earlier(totals), ranks.earlier(restarts))
+        totals, restarts = ranks.earlier(totals), ranks.earlier(restarts)
+        carries = _nested_carries(totals, restarts) if never_falls else [fold(op, totals, restarts)]
         reached = shard.start(head, shard.head)
         hidden = shard.beyond_carry()
-        if hidden is None:
-            combine(op, reached, carry)
-        else:
-            torch.where(hidden, reached, combine(op, reached.clone(), carry), out=reached)
+        for carry in carries:
+            if hidden is None:
+                combine(op, reached, carry)
+            else:
+                torch.where(hidden, reached, combine(op, reached.clone(), carry), out=reached)
     if head is not result:
         shard.start(result, head.shape[dim]).copy_(head)
     return result
@@ -130,6 +137,34 @@ def combine(op: str, target: Tensor, other: Tensor) -> Tensor:
     first, second = (as_real(target), as_real(other)) if op == "sum" else (target, other)
     _COMBINE[op](first, second, out=first)
     return target
+
+
+def _nested_carries(totals: Tensor, restarts: Tensor) -> list[Tensor]:
+    """What to add to a shard, in turn, so that it starts from the very number with which the last one ended.
+
+    Rounding is monotone, so the sums then never fall. Ranks form chains, chains form longer ones, and so on.
+    A carry is the sum of the earlier links of one chain, which are added in order.
+    """
+    carries, is_cut = [], None
+    while len(totals):
+        whole = len(totals) - len(totals) % _CHAIN
+        if whole < len(totals):
+            carry, restart = _chained(totals[whole:], restarts[whole:])
+            carries.append(carry if is_cut is None else carry.masked_fill(is_cut, 0))
+            is_cut = restart if is_cut is None else is_cut | restart
+        if not whole:
+            break
+        totals, restarts = _chained(
+            *(t[:whole].unflatten(0, (-1, _CHAIN)).movedim(1, 0) for t in (totals, restarts))
+        )
+    return carries
+
+
+def _chained(totals: Tensor, restarts: Tensor) -> tuple[Tensor, Tensor]:
+    total = totals[0]
+    for link in range(1, len(totals)):
+        total = torch.where(restarts[link], totals[link], combine("sum", total.clone(), totals[link]))
+    return total, restarts.any(0)
 
 
 def fold(op: str, totals: Tensor, restarts: Tensor) -> Tensor:

@@ -3,7 +3,6 @@
 import copy
 import itertools
 import numbers
-import zlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,11 +13,13 @@ from torch.distributed.tensor import DTensor
 
 import mmvram_torch as mm
 from mmvram_torch.dispatch.arguments import checked
-from mmvram_torch.dispatch.backends import backend_for
 from mmvram_torch.distributed import halo
+from mmvram_torch.distributed.data_parallel import OwnRows, Sharded
 from mmvram_torch.distributed.ranks import Ranks, name_of
 from mmvram_torch.distributed.scans import carry_dtype
 from mmvram_torch.ops.common.checks import sum_dtype, working_dtype
+from mmvram_torch.sparse.matrix import Parts, csr_tensor
+from mmvram_torch.sparse.replicas import checksum
 from mmvram_torch.sparse.torch_function import torch_function
 from mmvram_torch.sparse.validation import check_rows
 
@@ -43,7 +44,7 @@ class _Products:
         return spmm(self, X) if out is None else NotImplemented
 
 
-class SparseMatrix(_Products, nn.Module):
+class SparseMatrix(_Products, Sharded):
     """A sparse matrix whose rows are shared out among the ranks, with nearly equal non-zeros on each.
 
     `M @ x` takes the entries `M.columns` of x, and gives the entries `M.rows` of the product. For a square A
@@ -78,21 +79,17 @@ class SparseMatrix(_Products, nn.Module):
         name, whole = name_of(group), mm.SparseMatrix(A)
         ranks = Ranks(name)
         device = whole.device if device is None else torch.device(device)
-        # The split follows the rows' lengths. MMVRAM_CHECK compares the rest of A too.
-        arrays = {"row_lengths": whole.crow.long()}
-        if backend_for(device).checks_first:
-            arrays |= {"columns": whole.col.long(), "values": whole.values}
-        checksums = {
-            f"the checksum of A's {name.replace('_', ' ')}": _checksum(array)
-            for name, array in arrays.items()
-        }
-        ranks.require_same("SparseMatrix", device, shape=tuple(whole.shape), nnz=whole.nnz, **checksums)
+        arrays = {"row lengths": whole.crow.long(), "columns": whole.col.long(), "values": whole.values}
+        checksums = {f"the checksum of A's {name}": checksum(array) for name, array in arrays.items()}
+        ranks.require_same(
+            "SparseMatrix", device, shape=tuple(whole.shape), nnz=whole.nnz, dtype=whole.dtype, **checksums
+        )
         first, last = _balanced(whole.crow, ranks.size)[ranks.rank : ranks.rank + 2]
         start = int(whole.crow[first])
         stop = int(whole.crow[last])
         own = whole.crow[first : last + 1] - start, whole.col[start:stop], whole.values[..., start:stop]
         crow, col, values = (array.to(device, copy=True) for array in own)  # views would keep all of A
-        self._start(name, crow, col, values, whole.shape[1], column_offsets)
+        self._start(name, crow, col, values, whole, column_offsets)
 
     @classmethod
     def from_rows(
@@ -102,17 +99,28 @@ class SparseMatrix(_Products, nn.Module):
         name = name_of(group)
         own = mm.SparseMatrix(rows)
         matrix = cls.__new__(cls)
-        matrix._start(name, own.crow, own.col, own.values, own.shape[1], column_offsets)
+        matrix._start(name, own.crow, own.col, own.values, own, column_offsets)
         return matrix
 
     def _start(
-        self, group: str, crow: Tensor, col: Tensor, values: Tensor, width: int, offsets: Sequence[int] | None
+        self,
+        group: str,
+        crow: Tensor,
+        col: Tensor,
+        values: Tensor,
+        source: mm.SparseMatrix,
+        offsets: Sequence[int] | None,
     ) -> None:
         nn.Module.__init__(self)
-        ranks, height = Ranks(group), len(crow) - 1
+        ranks, height, width = Ranks(group), len(crow) - 1, source.shape[1]
         offsets = None if offsets is None else _as_offsets(offsets)
         ranks.require_same(
-            "SparseMatrix", col.device, dtype=values.dtype, columns=width, column_offsets=offsets and "some"
+            "SparseMatrix",
+            col.device,
+            dtype=source.dtype,
+            batch=tuple(values.shape[:-1]),
+            columns=width,
+            column_offsets=offsets and "some",
         )
         (sizes,) = ranks.gather(col.new_tensor([height, len(col)], dtype=torch.int64))
         self.row_offsets, self.value_offsets = ((0, *ends) for ends in sizes.cumsum(0).T.tolist())
@@ -138,7 +146,11 @@ class SparseMatrix(_Products, nn.Module):
             values.new_zeros(len(col)),
         )
         structure = torch.sparse_csr_tensor(*arrays, (height, len(column_ids)), check_invariants=False)
-        self.local = mm.SparseMatrix(structure).with_values(values)
+        self.local = OwnRows(Parts(mm.SparseMatrix(structure)._analysis, values, source.dtype))
+
+    @property
+    def _group(self) -> str:
+        return self._halo.group
 
     @property
     def values(self) -> Tensor:
@@ -147,7 +159,7 @@ class SparseMatrix(_Products, nn.Module):
 
     @property
     def dtype(self) -> torch.dtype:
-        return self.values.dtype
+        return self.local.dtype
 
     @property
     def device(self) -> torch.device:
@@ -164,19 +176,16 @@ class SparseMatrix(_Products, nn.Module):
 
     def with_values(self, values: Tensor) -> "SparseMatrix":
         """The same plan with other values for this rank's entries. Gradients reach them."""
+        local = self.local.with_values(values)
         matrix = copy.copy(self)
-        matrix._modules, matrix._buffers = {"local": self.local.with_values(values)}, dict(self._buffers)
+        matrix._modules = {"local": OwnRows(Parts(local._analysis, values))}
+        matrix._buffers = dict(self._buffers)
         return matrix
 
     def to_csr(self) -> Tensor:
-        """This rank's rows, with A's own column numbers."""
-        batch = self.values.shape[:-1]
+        """A copy of this rank's rows, with A's own column numbers."""
         shape = (self.local.shape[0], self.shape[1])
-        crow, col = (
-            a.expand(*batch, -1).contiguous()
-            for a in (self.local.crow.long(), self.column_ids[self.local.col])
-        )
-        return torch.sparse_csr_tensor(crow, col, self.values, (*batch, *shape), check_invariants=False)
+        return csr_tensor(self.local.crow, self.column_ids[self.local.col], self.values, shape)
 
     def extra_repr(self) -> str:
         return f"shape={tuple(self.shape)}, nnz={self.nnz}, rows={self.rows.start}:{self.rows.stop}"
@@ -192,8 +201,18 @@ class SparseMatrix(_Products, nn.Module):
         product = mm.spmv if dim == -1 else mm.spmm
         return product(self.local, self._halo.extended(x, self._wanted, dim), out_dtype=out_dtype, **kernel)
 
+    def _save_to_state_dict(self, destination: dict, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        destination[f"{prefix}rows"] = torch.tensor([self.rows.start, self.rows.stop], device="cpu")
+
     def _load_from_state_dict(self, state: dict, prefix: str, *rest: Any) -> None:
         """The plan would not fit other columns, and no rank can make a new one alone."""
+        rows, own = state.pop(f"{prefix}rows", None), [self.rows.start, self.rows.stop]
+        if rows is not None and rows.tolist() != own:
+            raise ValueError(
+                f"the saved shard must have this rank's rows, {own}, got {prefix}rows = {rows.tolist()}: "
+                "save and load a state dict on each rank"
+            )
         saved = state.get(f"{prefix}column_ids", self.column_ids)
         if not torch.equal(saved.to(self.column_ids.device), self.column_ids):
             raise ValueError(
@@ -201,6 +220,10 @@ class SparseMatrix(_Products, nn.Module):
                 "load it on the rank that saved it, into a matrix with the same structure and split"
             )
         super()._load_from_state_dict(state, prefix, *rest)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self.local.__class__ = OwnRows  # earlier releases saved a plain matrix
 
 
 class Transpose(_Products):
@@ -287,12 +310,6 @@ def _check_operands(A: Any, name: str, dense: Tensor) -> None:
     checked(name, dense, "Tensor")
     if isinstance(dense, DTensor):
         raise TypeError(f"{name} must be this rank's part, as a plain tensor, got a DTensor")
-
-
-def _checksum(array: Tensor) -> int:
-    return zlib.crc32(
-        array.detach().cpu().resolve_conj().flatten().contiguous().view(torch.uint8).numpy().data
-    )
 
 
 def _even(length: int, ranks: int) -> tuple[int, ...]:

@@ -40,7 +40,7 @@ def _sharded_sum(
     dim = spec.dim
     dtype = spec.dtype
     flags = as_flags(flags)
-    ranks.check_agreement("segmented_sum", x, dim, out_dtype=dtype, exact=spec.exact)
+    ranks.agree_on("segmented_sum", x, dim, out_dtype=dtype, exact=spec.exact)
 
     # The first row may be the end of another rank's segment, so it can take one more than the result has.
     room = None if num_segments is None or backend.reads_values or backend.checks_first else num_segments + 1
@@ -90,6 +90,7 @@ def _sharded_expand(spec: Spec, _: Backend, __: Shape, values: Tensor, flags: Te
     """Gives each element its segment's value, which the rank on which the segment starts holds."""
     dim = spec.dim
     ranks = Ranks(spec.group)
+    ranks.agree_on("the backward pass of segmented_sum", values, dim)
     flags = as_flags(flags)
     size = values.shape[dim]
     (filled, loose), flagged = _first_element(flags), flags.count_nonzero()

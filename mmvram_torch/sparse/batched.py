@@ -14,7 +14,7 @@ def is_batched(A: object) -> bool:
 
 
 def joined(A: Tensor, starts: Tensor) -> tuple[Tensor, Tensor]:
-    """Its crow and col, with each member's columns from its start. That would hide a bad index, so it checks."""
+    """Its crow and col. Each member's columns count from its start, so they are checked first."""
     (rows, columns), members, stored = A.shape[-2:], math.prod(A.shape[:-2]), A.col_indices().shape[-1]
     crow = A.crow_indices().reshape(members, rows + 1)
     col = A.col_indices().reshape(members, stored).long()

@@ -14,7 +14,7 @@ from mmvram_torch.dispatch.internals import is_exporting
 from mmvram_torch.dispatch.library import OPS
 from mmvram_torch.ops.common.checks import DATA_TYPES, INTEGERS, check_tensor
 from mmvram_torch.ops.sparse import reductions
-from mmvram_torch.sparse import sources
+from mmvram_torch.sparse import replicas, sources  # noqa: F401  (`replicas` watches for DDP)
 from mmvram_torch.sparse.algebra import Algebra
 from mmvram_torch.sparse.analysis import Analysis
 from mmvram_torch.sparse.repeats import narrowed_if_exact, product_dtype, wider
@@ -68,8 +68,9 @@ class SparseMatrix(Algebra, nn.Module):
     """[..., nnz], in CSR order. A buffer, or the parameter that `with_values` was given."""
     _analysis: Analysis
     _given_dtype: torch.dtype | None = None
-    """A's type, if the values had to be wider to hold the sums of its repeats. It still types the products."""
+    """A's type, if the values had to be wider to hold the sums of its repeats. It types the products."""
     _last_load: object = None
+    _is_replicated_matrix = True
 
     def __init__(self, A: Any) -> None:
         super().__init__()

@@ -14,6 +14,11 @@ from mmvram_torch.sparse.analysis import Analysis
 from mmvram_torch.sparse.matrix import Parts, SparseMatrix
 
 
+def _is_sharded(values: Any) -> bool:
+    """As FSDP leaves a parameter between steps, when a model is saved or loaded."""
+    return type(values).__name__ == "DTensor"
+
+
 class _Link:
     """What a view looks at. It is no module, so a model that holds both has the matrix only once."""
 
@@ -48,6 +53,8 @@ class _Link:
 
 class View(SparseMatrix):
     """`M.T`, `M.H` or `M.conj()`. No count tells of a write through `.data`, so each use reads M's values."""
+
+    _is_replicated_matrix = False
 
     def __init__(
         self, matrix: SparseMatrix, transposes: bool, conjugates: bool, converted: SparseMatrix | None = None
@@ -110,7 +117,8 @@ class View(SparseMatrix):
         return False
 
     def _unordered_values(self) -> Tensor:
-        values = self._link.source()._values
+        values: Any = self._link.source()._values
+        values = values.full_tensor() if _is_sharded(values) else values
         return conjugate(values) if self._conjugates else values
 
     def _transposed(self) -> tuple[Analysis, Tensor]:
@@ -159,7 +167,15 @@ class View(SparseMatrix):
             return
         loaded = self._like(self.values.detach())
         loaded._load(saved, assign, this_load)
-        source._load(loaded._view(self._transposes, self._conjugates).state_dict(), assign, None)
+        saved = loaded._view(self._transposes, self._conjugates).state_dict()
+        own: Any = source.values
+        if _is_sharded(own):
+            from torch.distributed.tensor import distribute_tensor  # slow to import
+
+            saved["values"] = distribute_tensor(
+                saved["values"], own.device_mesh, own.placements, src_data_rank=None
+            )
+        source._load(saved, assign, None)
 
     def __getstate__(self) -> dict[str, Any]:
         return nn.Module.__getstate__(self)

@@ -1,8 +1,5 @@
 """The row-sharded matrix on real processes, against dense products."""
 
-import os
-from unittest import mock
-
 import pytest
 import torch
 from torch.testing import assert_close
@@ -62,7 +59,7 @@ def test_only_the_entries_that_a_rank_needs_travel(world):
     x[M.row_offsets[1] - 1] = torch.nan
     with traffic() as messages:
         y = M @ x[M.columns]
-    assert (M.entries_received, messages) == [(1, [8]), (3, [24]), (2, [16])][world.rank]
+    assert (M.entries_received, messages[1:]) == [(1, [8]), (3, [24]), (2, [16])][world.rank]
     assert_close(world.join(y), torch.where(band != 0, x, 0).sum(1), equal_nan=True)
 
 
@@ -120,8 +117,18 @@ def test_bad_input(world):
     ]:
         with pytest.raises(error, match=message):
             call()
-    with mock.patch.dict(os.environ, MMVRAM_CHECK="1"), pytest.raises(ValueError, match="agree on dtype"):
-        M @ (x.float() if world.rank else x)
+    with pytest.raises(ValueError, match="agree on dtype"):
+        M @ (x.long() if world.rank else x)
+    with pytest.raises(ValueError, match="agree on feature shape"):
+        M @ x[:, None].repeat(1, 1 + world.rank)
+    diagonal = md.SparseMatrix(torch.eye(4, dtype=F64).to_sparse(), group=group)
+    with pytest.raises(ValueError, match="agree on the matrix"):
+        (M if world.rank else diagonal) @ x
+    with pytest.raises(TypeError, match="x must be a dense tensor"):
+        M @ x.to_sparse()
+    with pytest.raises(ValueError, match="must have this rank's rows"):
+        M.load_state_dict(M.state_dict() | {"rows": torch.tensor([[2, 4], [0, 2]][world.rank])})
+    M.load_state_dict({name: value for name, value in M.state_dict().items() if name != "rows"})
 
 
 @on_ranks(2)
@@ -130,8 +137,5 @@ def test_ranks_that_pass_different_matrices_are_told(world):
     with pytest.raises(ValueError, match="ranks must agree on the checksum of A's row lengths"):
         md.SparseMatrix((ones.tril() if is_first else ones.triu()).to_sparse_csr(), group=world.group)
     for name, other in {"columns": torch.eye(8).flip(0), "values": 2 * torch.eye(8)}.items():
-        with (
-            mock.patch.dict(os.environ, MMVRAM_CHECK="1"),
-            pytest.raises(ValueError, match=f"checksum of A's {name}"),
-        ):
+        with pytest.raises(ValueError, match=f"checksum of A's {name}"):
             md.SparseMatrix((torch.eye(8) if is_first else other).to_sparse_csr(), group=world.group)

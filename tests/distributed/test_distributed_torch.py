@@ -164,9 +164,9 @@ def test_compiling_dtensors(world, backend):
 
 
 @on_ranks(2, 4)
-def test_one_collective_whose_size_does_not_grow_with_n(world):
-    def messages(n):
-        x, own = values((n, 5), F64).requires_grad_(), {"flags": flags(n, 30), "group": world.group}
+def test_the_traffic_does_not_grow_with_n(world):
+    def messages(n, width):
+        x, own = values((n, width), F64).requires_grad_(), {"flags": flags(n, 30), "group": world.group}
         with traffic() as forward:
             results = md.segmented_scan(x, **own), md.segmented_sum(x, **own)
             md.linear_recurrence(x, x, initial=1.0, **own)
@@ -174,10 +174,13 @@ def test_one_collective_whose_size_does_not_grow_with_n(world):
             sum(result.sum() for result in results).backward()
         return forward, backward
 
-    sequences, others = 5 * 8, world.size - 1
-    forward = [others * (sequences + 1), others * (sequences + 2), others * (3 * sequences + 3)]
-    assert (
-        messages(10) == messages(1000) == (forward, [others * (2 * sequences + 2), others * (sequences + 1)])
+    sequences, others = 100 * 8, world.size - 1
+    frame = others * 512
+    assert messages(10, 5) == messages(1000, 5) == ([frame] * 3, [frame] * 2)
+    forward = [sequences + 1, sequences + 2, 3 * sequences + 3]
+    assert messages(10, 100) == tuple(
+        [size for each in sizes for size in (frame, others * each)]
+        for sizes in (forward, [2 * sequences + 2, sequences + 1])
     )
 
 
@@ -202,21 +205,24 @@ def test_ranks_that_disagree_all_get_an_error(world):
         lambda x: md.segmented_sum(x, **own),
         lambda x: md.linear_recurrence(0.5, x, **own),
     ]
-    with mock.patch.dict(os.environ, MMVRAM_CHECK="1"):
-        for call in calls:
-            with pytest.raises(
-                ValueError, match=r"dtype, got torch\.float32 on rank 0 and torch\.float64 on rank 2"
-            ):
-                call(x.double() if odd else x)
-            with pytest.raises(
-                ValueError, match=r"feature shape, got \(2,\) on rank 0 and \(2, 1\) on rank 2"
-            ):
-                call(x[..., None] if odd else x)
-        with pytest.raises(ValueError, match="agree on reverse"):
-            md.scan(x, reverse=odd, group=world.group)
-        with pytest.raises(ValueError, match="agree on the call, got scan on rank 0 and segmented_sum"):
-            calls[odd](x)
-        assert md.scan(x[: world.rank], group=world.group)[:, 0].tolist() == [[], [1], [2, 3]][world.rank]
+    for call in calls:
+        with pytest.raises(
+            ValueError, match=r"dtype, got torch\.float32 on rank 0 and torch\.float64 on rank 2"
+        ):
+            call(x.double() if odd else x)
+        with pytest.raises(ValueError, match=r"feature shape, got \(2,\) on rank 0 and \(2, 1\) on rank 2"):
+            call(x[..., None] if odd else x)
+        with pytest.raises(ValueError, match="agree on dtype"):  # messages of one size
+            call(x.long() if odd else x.double())
+        with pytest.raises(ValueError, match="agree on feature shape"):  # a short message and a long one
+            call(x.repeat(1, 500) if odd else x)
+    with pytest.raises(ValueError, match="agree on reverse"):
+        md.scan(x, reverse=odd, group=world.group)
+    with pytest.raises(ValueError, match="agree on the call, got scan on rank 0 and segmented_sum"):
+        calls[odd](x)
+    assert md.scan(x[: world.rank], group=world.group)[:, 0].tolist() == [[], [1], [2, 3]][world.rank]
+    with without_reading_on_the_host(), pytest.raises(RuntimeError, match="mmvram: ranks must agree"):
+        calls[0](x.long() if odd else x.double())
 
 
 @on_ranks(2)

@@ -126,7 +126,7 @@ def test_many_repeats(value, dtype, count, cpu):
         torch.zeros(2, count).long(), torch.full((count,), value, dtype=dtype), (1, 1)
     )
     M, x = mm.SparseMatrix(A), torch.ones(1)
-    for matrix in (A, M, M.T, -(-M), mm.SparseMatrix(M)):
+    for matrix in (A, M, M.T, -M * -1, mm.SparseMatrix(M)):
         assert mm.spmv(matrix, x).tolist() == [value * count]
     other = mm.SparseMatrix(A * 0 if dtype == torch.int8 else A)
     other.load_state_dict(M.state_dict())

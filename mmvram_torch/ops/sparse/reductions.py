@@ -58,7 +58,7 @@ def spmm(crow: Tensor, col: Tensor, values: Tensor, X: Tensor, *, reduce: str, *
 
 
 def _as_factors(values: Tensor, X: Tensor, result: torch.dtype) -> tuple[Tensor, Tensor]:
-    """In types whose products neither wrap nor round before the result does. The kernels widen only floats."""
+    """In types whose products neither wrap nor round before the result does. Kernels widen only floats."""
     least = torch.float64 if result in (torch.float64, torch.complex128) else torch.float32
     wide = torch.int64 if result in INTEGERS else working_dtype(least, values.dtype, X.dtype)
     if values.dtype in INTEGERS or X.dtype in INTEGERS or wide == torch.float64:
