@@ -21,7 +21,7 @@ from mmvram_torch.ops.scan.recurrence import check_recurrence, recurrence_shape
 
 def _sharded_recurrence(
     spec: Spec,
-    _: Backend,
+    backend: Backend,
     shape: Shape,
     b: Tensor,
     flags: Tensor | None,
@@ -62,13 +62,23 @@ def _sharded_recurrence(
             terms = shard.finish(b, shard.tail).to(working)
             tail = run(factors, terms, shard.flags_at_finish(shard.tail))
         state = shard.finish(tail, 1).to(working)
-    carry, present = _carry(ranks, shard, a, state, initial)
-    if shard.head:
+
+    def run_head(carry: Tensor, present: Tensor) -> Tensor:
         terms = shard.start(b, shard.head).to(working, copy=True)
         first = shard.start(terms, 1)
         enters = present if reverse else present & ~shard.opens()
         first.copy_(torch.where(enters, first + shard.start(a, 1).to(carry.dtype) * carry, first))
-        head = run(shard.start(a, shard.head), terms, shard.flags_at_start(shard.head))
+        return run(shard.start(a, shard.head), terms, shard.flags_at_start(shard.head))
+
+    carry, present, gains = _carry(ranks, shard, a, state, initial)
+    # No product stands for factors that overflow. Each such shard, in turn, sends the state that it reaches.
+    is_final = False
+    for position in _overflowing(gains, reverse) if backend.reads_values else ():
+        if position == ranks.position:
+            state, is_final = shard.finish(run_head(carry, present), 1).to(working), True
+        carry, present, _ = _carry(ranks, shard, a, state, initial, is_final)
+    if shard.head:
+        head = run_head(carry, present)
         if result is outline:
             return head.to(dtype)
         result = result.to(dtype)
@@ -111,10 +121,21 @@ def _enter_segments(
     return torch.where(starts, torch.addcmul(b, a, initial), b), initial
 
 
+def _overflowing(gains: Tensor, reverse: bool) -> list[int]:
+    """The positions of the ranks whose product of factors is infinite or NaN."""
+    if gains.dtype in INTEGERS:
+        return []
+    is_held = (gains.abs() < torch.finfo(gains.dtype).max).flatten(1).all(1).tolist()
+    return [position for position, held in enumerate(is_held[:: -1 if reverse else 1]) if not held]
+
+
 def _carry(
-    ranks: Ranks, shard: Shard, a: Tensor, state: Tensor, initial: Tensor | None
-) -> tuple[Tensor, Tensor]:
-    """The state that enters this shard, in 64 bits, and whether one does. `state` is the shard's own last."""
+    ranks: Ranks, shard: Shard, a: Tensor, state: Tensor, initial: Tensor | None, is_final: bool = False
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The state that enters this shard, in 64 bits, whether one does, and every rank's gains.
+
+    `state` is the shard's own last. If it `is_final`, the state that enters has already reached it.
+    """
     wide = state.dtype if state.dtype in INTEGERS else working_dtype(state.dtype, torch.float64)
     fresh = torch.zeros_like(state) if initial is None else initial.expand(shard.sequences)
     gives = shard.mark(shard.n > 0)
@@ -122,12 +143,12 @@ def _carry(
         state = torch.where(shard.opens(), fresh, state)
         gives = gives & ~shard.opens() if initial is None else gives
     gains = state.new_ones(2, *shard.sequences, dtype=wide)
-    if shard.may_pass_on:
+    if shard.may_pass_on and not is_final:
         gains = _gains(a, shard, state.dtype, wide).expand(gains.shape)
     filled = state.new_full((), shard.n > 0, dtype=torch.bool)
-    gathered = ranks.gather(gains, state, shard.restarts(), gives, filled)
+    gathered = ranks.gather(gains, state, shard.restarts() | is_final, gives, filled)
     if not shard.head:
-        return state, gives
+        return state, gives, gathered[0]
 
     # A rank that stands before all others gives `initial`.
     origin = gains, fresh, shard.mark(True), shard.mark(initial is not None), torch.ones_like(filled)
@@ -139,9 +160,8 @@ def _carry(
     terms, flags = (
         torch.stack([torch.zeros_like(t), t], 1).flatten(0, 1) for t in (states.to(wide), restarts)
     )
-    return mm.linear_recurrence(gains.flatten(0, 1), terms, flags=as_rank_flags(flags, terms))[-1], present[
-        -1
-    ]
+    states = mm.linear_recurrence(gains.flatten(0, 1), terms, flags=as_rank_flags(flags, terms))
+    return states[-1], present[-1], gathered[0]
 
 
 def _gains(a: Tensor, shard: Shard, working: torch.dtype, wide: torch.dtype) -> Tensor:

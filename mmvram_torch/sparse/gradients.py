@@ -18,8 +18,9 @@ def stored_values(A: Tensor) -> Tensor:
     if (values := constructor_values(A)) is None:
         return A.values()
     # All of A's products share one view, so that a hook sees the sum of their gradients.
-    if __name__ not in (shared := node.metadata):
-        shared[__name__] = _with_hooks_of(A, values)  # type: ignore[index]
+    shared: Any = node.metadata
+    if __name__ not in shared:
+        shared[__name__] = _with_hooks_of(A, values)
     return shared[__name__]
 
 

@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -69,6 +69,8 @@ class SparseMatrix(Algebra, nn.Module):
     _analysis: Analysis
     _given_dtype: torch.dtype | None = None
     """A's type, if the values had to be wider to hold the sums of its repeats. It types the products."""
+    _view_class: ClassVar[Any]
+    """A subclass, which `views` names."""
     _last_load: object = None
     _is_replicated_matrix = True
 
@@ -142,9 +144,7 @@ class SparseMatrix(Algebra, nn.Module):
         return self._view(True, False)
 
     def _view(self, transposes: bool, conjugates: bool) -> "SparseMatrix":
-        from mmvram_torch.sparse.views import View  # a subclass
-
-        return View(self, transposes, conjugates)
+        return self._view_class(self, transposes, conjugates)
 
     mT = T
 
@@ -249,9 +249,9 @@ class SparseMatrix(Algebra, nn.Module):
         return self._multiplied(X, True, None, self._typed(X, options))
 
     def _multiplied(self, X: Tensor, transposed: bool, out: Tensor | None, options: dict[str, Any]) -> Tensor:
-        rows = self.shape[1] if transposed else None
-        arguments = self._placed().arguments
-        return OPS._spmm(values=self._values, X=X, transposed_rows=rows, out=out, **arguments, **options)
+        values, rows = self._values, self.shape[1] if transposed else None
+        analysis = self._analysis if values.is_cpu and self._analysis.structure.col.is_cpu else self._placed()
+        return OPS._spmm(values=values, X=X, transposed_rows=rows, out=out, **analysis.arguments, **options)
 
     def _reduced(self, X: Tensor, reduce: str, first_takes_all: bool = False, **options: Any) -> Tensor:
         check_rows("X", X, -2, self.shape[1], "columns", self.device)
@@ -320,7 +320,8 @@ class SparseMatrix(Algebra, nn.Module):
         super()._apply(fn, recurse)
         self._follow_values()
         if self._given_dtype is not None:
-            self._given_dtype = fn(torch.empty(0, dtype=self._given_dtype, device=self.device)).dtype
+            given = fn(torch.empty(0, dtype=self._given_dtype, device=self.device)).dtype
+            self._given_dtype = None if given == self.values.dtype else given
         return self
 
     def _save_to_state_dict(self, destination: dict, prefix: str, keep_vars: bool) -> None:

@@ -10,7 +10,7 @@ from mmvram_torch.dispatch.internals import never_traced
 from mmvram_torch.dispatch.library import OPS
 from mmvram_torch.ops.sparse import reductions
 from mmvram_torch.ops.sparse.spmv import SPMV
-from mmvram_torch.sparse import batched
+from mmvram_torch.sparse import batched, views  # noqa: F401  (gives a matrix its transpose)
 from mmvram_torch.sparse.coordinates import coordinates, rows_of_entries
 from mmvram_torch.sparse.gradients import stored_values
 from mmvram_torch.sparse.matrix import SparseMatrix

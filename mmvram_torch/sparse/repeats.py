@@ -35,7 +35,7 @@ def merged(row: Tensor, col: Tensor, values: Tensor, shape: Sequence[int]) -> tu
 
 
 def starts_of(sorted_row: Tensor, rows: int) -> Tensor:
-    return torch.searchsorted(sorted_row.contiguous(), torch.arange(rows + 1, device=sorted_row.device))
+    return OPS.to_offsets(ids=sorted_row, num_segments=rows)
 
 
 def wider(dtype: torch.dtype) -> torch.dtype:

@@ -47,7 +47,7 @@ def _values_of_unlike_matrices(model: nn.Module, group: Any) -> Iterable[Tensor]
                     f"the sparse matrix {name!r} is trained, so its entries must lie in the same places on "
                     "every rank; build it from the same data or seed"
                 )
-            yield matrix.values  # type: ignore[misc]
+            yield matrix.values
 
 
 def _differs_across(group: Any, matrix: Any) -> bool:

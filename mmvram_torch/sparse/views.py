@@ -19,6 +19,14 @@ def _is_sharded(values: Any) -> bool:
     return type(values).__name__ == "DTensor"
 
 
+def _sharded_like(values: Tensor, other: Any) -> Tensor:
+    if not _is_sharded(other):
+        return values
+    from torch.distributed.tensor import distribute_tensor  # slow to import
+
+    return distribute_tensor(values, other.device_mesh, other.placements, src_data_rank=None)
+
+
 class _Link:
     """What a view looks at. It is no module, so a model that holds both has the matrix only once."""
 
@@ -61,8 +69,8 @@ class View(SparseMatrix):
     ) -> None:
         super(SparseMatrix, self).__init__()
         self._link, self._transposes, self._conjugates = _Link(matrix, converted), transposes, conjugates
-        if transposes and not torch.compiler.is_compiling():
-            self._link.analyse()
+        if not torch.compiler.is_compiling():
+            self._placed()  # compiled code could not analyse it
 
     def _view(self, transposes: bool, conjugates: bool) -> SparseMatrix:
         transposes, conjugates = transposes != self._transposes, conjugates != self._conjugates
@@ -156,29 +164,25 @@ class View(SparseMatrix):
         if (sample.dtype, sample.device) != (source.dtype, source.device):
             copy = SparseMatrix(Parts(source._analysis, source.values.clone(), source._given_dtype))
             self._link.converted = copy._apply(fn)
-        if self._transposes:
-            self._link.analyse()
+        self._placed()
         return self
 
     def _load(self, saved: dict[str, Tensor], assign: bool, this_load: object) -> None:
         """The entries go to the matrix, unless the same state dict has already given it its own."""
         source = self._link.source()
-        if source._last_load is this_load:
-            return
-        loaded = self._like(self.values.detach())
-        loaded._load(saved, assign, this_load)
-        saved = loaded._view(self._transposes, self._conjugates).state_dict()
-        own: Any = source.values
-        if _is_sharded(own):
-            from torch.distributed.tensor import distribute_tensor  # slow to import
-
-            saved["values"] = distribute_tensor(
-                saved["values"], own.device_mesh, own.placements, src_data_rank=None
-            )
-        source._load(saved, assign, None)
+        if source._last_load is not this_load:
+            loaded = self._like(self.values.detach())
+            loaded._load(saved, assign, this_load)
+            entries = loaded._view(self._transposes, self._conjugates).state_dict()
+            source._load(entries | {"values": _sharded_like(entries["values"], source.values)}, assign, None)
+        self._placed()
 
     def __getstate__(self) -> dict[str, Any]:
         return nn.Module.__getstate__(self)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         nn.Module.__setstate__(self, state)
+        self._placed()
+
+
+SparseMatrix._view_class = View

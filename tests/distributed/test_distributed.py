@@ -372,3 +372,16 @@ def test_out_strides_and_no_data(world):
             md.linear_recurrence(empty, empty, **own),
         ):
             assert result.shape == shape
+
+
+@on_ranks(4)
+def test_an_infinite_factor_in_a_shard_that_is_spanned(world):
+    """The shard's own state is +Inf there, and the true one may be -Inf."""
+    for reverse, cuts in itertools.product((False, True), world.cuts(N)):
+        a, b = values((N, 40), F64), values((N, 40), F64)
+        a[torch.randint(N, (40,)), torch.arange(40)] = math.inf
+        expected, order = b.clone(), range(N)[:: -1 if reverse else 1]
+        for before, i in itertools.pairwise(order):
+            expected[i] += a[i] * expected[before]
+        y = md.linear_recurrence(world.part(a, cuts), world.part(b, cuts), reverse=reverse, group=world.group)
+        assert_close(world.join(y), expected)
