@@ -187,6 +187,11 @@ def test_flags_that_broadcast(world):
 
 def check_type(world, dtype, out_dtype, ops=("sum",)):
     x, cuts = values(60, dtype), [0, 20, 45, 60]
+    # The oracle's integer products wrap, and those that give floats do not.
+    gives_floats = dtype in INTEGERS and out_dtype not in (None, *INTEGERS)
+    if out_dtype == torch.complex64 and dtype in (torch.int32, torch.int64, F64):
+        x = x.to(torch.int16 if gives_floats else torch.float32).to(dtype)  # the oracle rounds no maximum
+    factors = (1 + (x.long() % 3 == 0)).to(dtype) if gives_floats and dtype != torch.bool else x
     for heads, reverse in itertools.product(
         (torch.arange(60) % 17 == 9, torch.arange(60) == 3), (False, True)
     ):
@@ -195,7 +200,7 @@ def check_type(world, dtype, out_dtype, ops=("sum",)):
                 world,
                 "segmented_scan",
                 cuts,
-                x,
+                factors if op == "prod" else x,
                 flags=heads,
                 op=op,
                 reverse=reverse,
