@@ -28,6 +28,11 @@ def pytest_addoption(parser):
     )
 
 
+def pytest_configure(config):
+    if not hasattr(config.option, "benchmark_min_rounds"):
+        raise pytest.UsageError("the benchmarks need pytest's benchmark plugin: pip install pytest-benchmark")
+
+
 def _rounds(config):
     """--benchmark-min-rounds raises --rounds, but its default does not."""
     rounds = config.getoption("--rounds") or _ROUNDS
@@ -98,7 +103,7 @@ def rounds(request):
     return _rounds(request.config)
 
 
-@pytest.hookimpl(wrapper=True)
+@pytest.hookimpl(wrapper=True, optionalhook=True)
 def pytest_benchmark_group_stats(benchmarks):
     """Grouping by a parameter fails on a row that lacks it, as those of launches and of scaling do."""
     for row in benchmarks:
@@ -106,6 +111,7 @@ def pytest_benchmark_group_stats(benchmarks):
     return (yield)
 
 
+@pytest.hookimpl(optionalhook=True)
 def pytest_benchmark_update_machine_info(config, machine_info):
     machine_info.pop("node", None)
     machine_info["mmvram"] = {

@@ -3,12 +3,12 @@
 import dataclasses
 import json
 import multiprocessing
-import os
 from concurrent.futures import ProcessPoolExecutor
 from typing import Annotated, Any
 
 import typer
 
+from mmvram_bench.timing import allowance
 from mmvram_torch.cli.terminal import print_table, progress
 from mmvram_torch.dispatch.backends import require_triton
 from mmvram_torch.ops.common.checks import kernel_choice
@@ -57,7 +57,7 @@ def inspect(
         if scenario.op in ops
         for choice in (choices if scenario.has_units else [kernel_choice("vector", s)])
     ]
-    workers = min(os.cpu_count() or 1, _MOST_WORKERS, len(jobs))
+    workers = min(allowance.cores(), _MOST_WORKERS, len(jobs))
     with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool:
         results = pool.map(inspection.inspect, *zip(*jobs, strict=True))
         reports = [report for result in progress(results, "Compiling", len(jobs)) for report in result]

@@ -257,7 +257,7 @@ def _call(scenario: Scenario) -> Callable[..., Tensor]:
     if op in ("segmented_sum", "segmented_reduce"):
         arguments["num_segments"] = _SEGMENTS
     if op in _WITH_UNITS:
-        return partial(getattr(mm, op), x, **arguments)
+        return partial(getattr(mm, op), x, dim=0, **arguments)
     per_segment = x.new_empty(_SEGMENTS, *x.shape[1:])
     if op == "segmented_expand":
         return lambda unit, s: mm.segmented_expand(per_segment, **arguments, size=n)

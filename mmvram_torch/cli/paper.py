@@ -1,5 +1,6 @@
 """`mmvram paper`."""
 
+import os
 import statistics
 from pathlib import Path
 from typing import Annotated
@@ -49,8 +50,10 @@ def paper(
 
     if replot is not None:
         if out or matrices or figure or quick or device:
-            raise ValueError("--replot draws what is in its folder, and takes no other option")
-        return _replot(replot)
+            raise ValueError(
+                "--replot draws what is in its folder, and takes no other option but --overwrite"
+            )
+        return _replot(replot, overwrite)
     place = choose_device(device)
     scale = trials.QUICK if quick else trials.FULL
     interpreted = place.type == "cpu" and interpreting()
@@ -96,7 +99,7 @@ def matrix_files(folder: Path) -> tuple[Path, ...]:
     return found
 
 
-def _replot(folder: Path) -> None:
+def _replot(folder: Path, overwrite: bool) -> None:
     from mmvram_bench.paper import figures
 
     if not (saved := figures.saved_in(folder)):
@@ -105,6 +108,9 @@ def _replot(folder: Path) -> None:
         )
     if not plotting.available():
         raise ImportError(plotting.MISSING)
+    for plot in (path.with_suffix(".png") for path in saved):
+        if not overwrite and os.path.lexists(plot):
+            raise FileExistsError(f"{str(plot)!r} exists: give --overwrite to draw it again")
     for path in saved:
         print(printable(f"Wrote {figures.plot(path)}"))
 

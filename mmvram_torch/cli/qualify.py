@@ -15,7 +15,7 @@ import torch
 import typer
 
 from mmvram_bench.report import files, machine, tables
-from mmvram_bench.timing import load, workers
+from mmvram_bench.timing import allowance, workers
 from mmvram_torch.cli.bench import busy_warnings
 from mmvram_torch.cli.paper import matrix_files
 from mmvram_torch.cli.qualification import journal as journaling
@@ -64,7 +64,9 @@ def qualify(
 
     place = choose_device(device)
     paths = () if matrices is None else matrix_files(matrices)
-    settings = plan.Settings(place, quick, paths, torch.get_num_threads(), jobs or _jobs(place))
+    settings = plan.Settings(
+        place, quick, paths, min(torch.get_num_threads(), allowance.cores()), jobs or _jobs(place)
+    )
     steps = plan.steps(settings)
     chosen = _select(steps, step or ["*"])
     if list_steps:
@@ -115,8 +117,8 @@ def qualify(
 
 def _jobs(device: torch.device) -> int:
     """Each process holds a whole case while it waits for its turn."""
-    bounds = [len(load.cores())]
-    if (memory := machine.memory_bytes()) is not None:
+    bounds = [allowance.cores()]
+    if (memory := allowance.memory_bytes()) is not None:
         bounds.append(memory // _HOST_BYTES_A_JOB)
     if device.type == "cuda":
         bounds.append(torch.cuda.mem_get_info(device)[0] // _GPU_BYTES_A_JOB)

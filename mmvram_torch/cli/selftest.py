@@ -2,7 +2,6 @@
 
 import inspect
 import math
-import os
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
@@ -12,6 +11,7 @@ import torch
 from torch import Tensor
 
 import mmvram_torch as mm
+from mmvram_bench.timing import allowance
 from mmvram_torch import reference
 from mmvram_torch.samples import Call, Sample, build
 
@@ -259,10 +259,7 @@ def _with_carries(single_pass: bool, run: Callable[..., str | None], units: tupl
 
 
 def _free_bytes(device: torch.device) -> int:
-    if device.type == "cuda":
-        return torch.cuda.mem_get_info(device)[0]
-    known = "SC_AVPHYS_PAGES" in getattr(os, "sysconf_names", ())
-    return os.sysconf("SC_AVPHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if known else 0
+    return torch.cuda.mem_get_info(device)[0] if device.type == "cuda" else allowance.free_bytes()
 
 
 def _title(op: str, shape: tuple[int, ...], dtype: torch.dtype, options: dict[str, Any]) -> str:

@@ -77,7 +77,7 @@ def _workload(case: Case, elements: int, device: torch.device) -> list[Callable[
     x = torch.randint(-1, 2, shape, generator=generator, device=device).to(case.dtype)
     n = shape[0]
     if case.family in ("scan", "diff"):
-        return [partial(getattr(mm, case.family), x)]
+        return [partial(getattr(mm, case.family), x, 0)]
     masks = [_flags(n, length, generator) for length in _MEAN_LENGTHS]
     if case.family == "segments":
         return [partial(mm.segmented_scan, x, flags=mask) for mask in masks]

@@ -2,7 +2,6 @@
 
 import enum
 import multiprocessing
-import os
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor, as_completed
@@ -14,6 +13,7 @@ from rich.console import Console
 from rich.progress import Progress
 
 from mmvram_bench.report.tables import printable
+from mmvram_bench.timing import allowance
 from mmvram_torch.cli import warm_calls
 from mmvram_torch.cli.terminal import DeviceOption, choose_device, describe_device
 from mmvram_torch.dispatch.backends import interpreting
@@ -40,10 +40,9 @@ def warm(
     if place.type == "cpu" and interpreting():
         raise ValueError("MMVRAM_BACKEND must be 'cpu' or unset, since no other keeps kernels for the CPU")
     folder = _cpu_cache() if place.type == "cpu" else "Triton's cache"
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     print(f"Compiling for {printable(describe_device(place).partition(',')[0])}, into {printable(folder)}.")
     start = time.perf_counter()
-    _compile(tasks, place, min(jobs or cores, len(tasks)))
+    _compile(tasks, place, min(jobs or allowance.cores(), len(tasks)))
     print(f"Ready after {time.perf_counter() - start:.0f} s.")
 
 
@@ -52,10 +51,12 @@ def _cpu_cache() -> str:
     from mmvram_kernels.cpu.runtime import cache  # which imports Numba
 
     try:
-        cache.folder().mkdir(parents=True, exist_ok=True)
+        cache.open_folder()
         tempfile.TemporaryFile(dir=cache.folder()).close()
     except OSError as error:
-        raise OSError(f"the kernel cache must be writable; set NUMBA_CACHE_DIR ({error})") from None
+        raise OSError(
+            f"the kernel cache must be writable, and by you alone; set NUMBA_CACHE_DIR ({error})"
+        ) from None
     return str(cache.folder())
 
 

@@ -117,3 +117,8 @@ def test_every_released_name_is_still_collected(tmp_path):
     collected = set(python("-m", "pytest", "bench/test_speed.py", *options).stdout.splitlines())
     assert {entry["fullname"] for entry in released} - collected == set()
     assert "bench/test_speed.py::test_real_matrix_in_fp32[bcsstk33-planned]" in collected
+
+
+def test_a_missing_plugin_is_named():
+    result = python("-m", "pytest", "bench", "-p", "no:benchmark", "-p", "no:cacheprovider", check=False)
+    assert (result.returncode, "pip install pytest-benchmark" in result.stderr) == (4, True)

@@ -29,7 +29,7 @@ from mmvram_bench.peers import limits, mkl, names, optional_peers
 from mmvram_bench.report import machine, plotting, results, tables, targets
 from mmvram_bench.report import page as reporting
 from mmvram_bench.report.results import Row, Target, Timing
-from mmvram_bench.timing import load, turns
+from mmvram_bench.timing import allowance, load, turns
 from mmvram_torch import reference
 from mmvram_torch.cli import bench as command
 from support import ROOT, needs_triton, python
@@ -281,7 +281,7 @@ def test_files_are_replaced_only_on_request(bench, tmp_path, name):
 
 
 def test_a_case_too_large_for_the_machine_is_left_out(bench, monkeypatch):
-    monkeypatch.setattr(machine, "memory_bytes", lambda: 100 * N)
+    monkeypatch.setattr(allowance, "memory_bytes", lambda: 100 * N)
     code, _, _, rows = bench("-k", "scan", "-k", "scan@10000")
     assert (code, rows["scan"].left_out, "it may need" in rows["scan@10000"].left_out) == (0, None, True)
 

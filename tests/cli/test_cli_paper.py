@@ -100,6 +100,10 @@ def test_the_published_results_still_plot(run, tmp_path):
     for path in PUBLISHED.glob("*.json"):
         shutil.copy(path, tmp_path)
     assert run("paper", "--replot", tmp_path)[0] == 0
+    (plot := min(tmp_path.glob("*.png"))).write_text("retouched")
+    code, _, err = run("paper", "--replot", tmp_path)
+    assert (code, "give --overwrite" in err, plot.read_text()) == (1, True, "retouched")
+    assert run("paper", "--replot", tmp_path, "--overwrite")[0] == 0
     assert len(list(tmp_path.glob("*.png"))) == 6
 
 

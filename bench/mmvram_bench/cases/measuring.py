@@ -13,9 +13,9 @@ from mmvram_bench.cases import first_call
 from mmvram_bench.cases.suite import Case
 from mmvram_bench.cases.workloads import LeftOutError, Run, Workload, reason
 from mmvram_bench.peers.optional_peers import CUPY
-from mmvram_bench.report import machine, targets
+from mmvram_bench.report import targets
 from mmvram_bench.report.results import Role, Row, Timing
-from mmvram_bench.timing import graphs, load, turns
+from mmvram_bench.timing import allowance, graphs, load, turns
 from mmvram_bench.timing.gpu_timing import EventTimer, KernelTimes
 
 _BYTES_AN_ELEMENT = 80
@@ -90,7 +90,7 @@ def measure(
 
 def _check_memory(case: Case, device: torch.device) -> None:
     needed = _BYTES_AN_ELEMENT * (case.elements or 0)
-    memories = {"machine": machine.memory_bytes()}
+    memories = {"machine": allowance.memory_bytes()}
     if device.type == "cuda":
         memories["GPU"] = torch.cuda.get_device_properties(device).total_memory
     for owner, size in memories.items():

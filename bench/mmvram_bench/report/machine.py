@@ -1,7 +1,6 @@
 """What a result file records of the hardware and the software."""
 
 import importlib.metadata
-import os
 import platform
 import re
 from pathlib import Path
@@ -12,7 +11,7 @@ import torch
 import mmvram_torch as mm
 from mmvram_bench.peers import mkl
 from mmvram_bench.report.results import Machine
-from mmvram_bench.timing import load
+from mmvram_bench.timing import allowance
 
 
 def _version(name: str) -> str | None:
@@ -37,15 +36,11 @@ def describe(device: torch.device) -> dict[str, Any]:
     }
 
 
-def memory_bytes() -> int | None:
-    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if hasattr(os, "sysconf") else None
-
-
 def in_full(device: torch.device) -> Machine:
     """`describe`, and what else can move a benchmark's figures."""
     machine = Machine(**describe(device))
-    memory = memory_bytes()
-    machine.cores, machine.system = len(load.cores()), f"{platform.system()} {platform.machine()}"
+    memory = allowance.memory_bytes()
+    machine.cores, machine.system = allowance.cores(), f"{platform.system()} {platform.machine()}"
     machine.memory_gb = None if memory is None else round(memory / 1e9)
     machine.packages["python"] = platform.python_version()
     if device.type == "cuda":

@@ -3,6 +3,7 @@
 import os
 import shutil
 import sys
+import time
 
 import pytest
 
@@ -54,6 +55,29 @@ def test_a_damaged_entry_is_rebuilt(tmp_path):
     worker.write_bytes(code[:500] + bytes([code[500] ^ 1]) + code[501:])
     assert compiles()
     assert not compiles()
+
+
+def test_nothing_is_loaded_that_others_could_have_written(tmp_path):
+    assert compiles("import os; os.umask(0); " + _DIFF)
+    entry, worker = kernels(tmp_path)
+    assert (entry.parent.stat().st_mode & 0o077, entry.stat().st_mode & 0o022) == (0, 0)
+    worker.chmod(0o666)
+    assert compiles()
+    entry.parent.chmod(0o777)
+    errors = python("-c", _DIFF).stderr
+    assert (NOTICE in errors, "other users can write to" in errors) == (True, True)
+    assert "other users can write to" in python("-m", "mmvram_torch", "warm", check=False).stderr
+
+
+def test_a_new_folder_removes_those_that_are_long_unused(tmp_path):
+    old, recent, foreign = (
+        tmp_path / "cache/mmvram/kernels" / name for name in ("a" * 16, "b" * 16, "notes")
+    )
+    for folder, days in ((old, 31), (recent, 29), (foreign, 99)):
+        (folder / "kernel").mkdir(parents=True)
+        os.utime(folder, (time.time() - days * 86400,) * 2)
+    assert compiles()
+    assert [folder.exists() for folder in (old, recent, foreign)] == [False, True, True]
 
 
 def test_nothing_need_be_writable():
