@@ -15,9 +15,8 @@ def advantages(
     one more step, from which the unfinished episodes bootstrap.
     """
     deltas = rewards + gamma * values[1:].masked_fill(dones, 0) - values[:-1]
-    # A factor of zero ends an episode. With flags instead, any `initial` would enter every episode.
-    factors = gamma * lam * (~dones).to(deltas.dtype)
-    return mm.linear_recurrence(factors, deltas, reverse=True)
+    # Each episode is a segment. A factor of zero at its end would let a NaN through to the earlier ones.
+    return mm.linear_recurrence(gamma * lam, deltas, flags=dones.roll(1, 0), reverse=True)
 
 
 def main() -> None:

@@ -9,6 +9,7 @@ from torch import Tensor
 from mmvram_torch import ops  # noqa: F401  (registers the ops)
 from mmvram_torch.dispatch.library import OPS
 from mmvram_torch.groups import Groups
+from mmvram_torch.ops.common.checks import default_dim
 from mmvram_torch.ops.reduce.dot import SEGMENTED_DOT
 from mmvram_torch.ops.reduce.expand import SEGMENTED_EXPAND
 from mmvram_torch.ops.reduce.reduce import SEGMENTED_REDUCE
@@ -447,12 +448,12 @@ def compress(
     return COMPRESS(x, mask, dim, size, unit, s)
 
 
-def diff(x: Tensor, dim: int = 0, *, unit: str = "auto", s: int | None = None) -> Tensor:
+def diff(x: Tensor, dim: int | None = None, *, unit: str = "auto", s: int | None = None) -> Tensor:
     """Differences of neighbours, which undo `scan`: y[0] = x[0] and y[i] = x[i] - x[i-1].
 
     Args:
         x: Data, with n elements along `dim`. Each component of a jagged nested tensor is taken alone.
-        dim: The dimension to run along.
+        dim: The dimension to run along. It may be left out only if x is 1-D or jagged.
         unit, s: The GPU kernel, as in `scan`.
 
     Returns:
@@ -461,11 +462,12 @@ def diff(x: Tensor, dim: int = 0, *, unit: str = "auto", s: int | None = None) -
     Raises:
         IndexError: `dim` is out of range.
         TypeError: An argument has a type that the op does not take.
+        ValueError: `dim` is needed.
 
     >>> diff(torch.tensor([1, 3, 6]))
     tensor([1, 2, 3])
     """
-    return DIFF(x, dim, unit, s)
+    return DIFF(x, default_dim("diff", x) if dim is None else dim, unit, s, None)
 
 
 def revert(x_hat: Tensor, f_hat: Tensor, w: Tensor) -> Tensor:

@@ -531,7 +531,11 @@ def spmv(A: Tensor, x: Tensor) -> Expected:
 
 
 def _entries(A: Tensor) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    A = A if A.layout == torch.sparse_csr else A.to_sparse_coo().coalesce().to_sparse_csr()
+    if A.layout != torch.sparse_csr:  # repeats must not round or wrap in A's own type
+        wide = torch.promote_types(
+            A.dtype, torch.float64 if A.is_floating_point() or A.is_complex() else torch.int64
+        )
+        A = A.to_sparse_coo().to(wide).coalesce().to_sparse_csr()
     return widen(A.crow_indices()), widen(A.col_indices()), widen(A.values())
 
 

@@ -8,6 +8,7 @@ from torch import Tensor
 from mmvram_torch.dispatch.arguments import checked
 from mmvram_torch.dispatch.internals import let_programs_save
 from mmvram_torch.groups import Groups
+from mmvram_torch.ops.common.checks import default_dim
 from mmvram_torch.ops.sort import ranking
 from mmvram_torch.ops.sort import top_p as filtering
 from mmvram_torch.ops.sort.compress import COMPRESS
@@ -45,7 +46,7 @@ def split(x: Tensor, mask: Tensor, dim: int = 0, *, unit: str = "auto", s: int |
 
 def sort(
     x: Tensor,
-    dim: int = 0,
+    dim: int | None = None,
     *,
     flags: Tensor | None = None,
     offsets: Tensor | None = None,
@@ -60,7 +61,7 @@ def sort(
 
     Args:
         x: Real data, or a jagged nested tensor, whose components are then the segments.
-        dim: The dimension to sort along.
+        dim: The dimension to sort along. With segments, or for a 1-D x, it is 0 unless it is given.
         flags, offsets, lengths, ids, index: The segments, if any, as in `segmented_scan`.
         descending: Whether the largest comes first. Equal values keep their order either way.
         unit, s: The GPU kernel, as in `scan`.
@@ -71,18 +72,19 @@ def sort(
 
     Raises:
         TypeError: x is complex.
-        ValueError: The segments are invalid, or x has 2³¹ elements or more along `dim`.
+        ValueError: `dim` is needed, the segments are invalid, or x has 2³¹ elements or more along `dim`.
 
     >>> sort(torch.tensor([3, 1, 2, 0]), lengths=torch.tensor([3, 1]))
     Chosen(values=tensor([1, 2, 3, 0]), indices=tensor([1, 2, 0, 3]))
     """
+    dim = default_dim("sort", x, flags, offsets, lengths, ids, index) if dim is None else dim
     return Chosen(*ranking.SORT(x, dim, flags, offsets, lengths, ids, index, None, descending, unit, s))
 
 
 def topk(
     x: Tensor,
     k: int,
-    dim: int = 0,
+    dim: int | None = None,
     *,
     flags: Tensor | None = None,
     offsets: Tensor | None = None,
@@ -98,8 +100,8 @@ def topk(
 
     Args:
         x: Real data, or a jagged nested tensor, whose components are then the segments.
-        k: At least 1. With no segments, it is at most x's length along `dim`.
-        dim: The dimension to choose along.
+        k: How many to take. With no segments, it is at most x's length along `dim`.
+        dim: The dimension to choose along, as in `sort`.
         flags, offsets, lengths, ids, index, num_segments: The m segments, if any, as in `segmented_sum`.
         largest: Whether to take the largest values, or the smallest.
         unit, s: The GPU kernel, as in `scan`.
@@ -110,12 +112,13 @@ def topk(
 
     Raises:
         TypeError: x is complex.
-        ValueError: k is out of range, or the segments are invalid.
+        ValueError: `dim` is needed, k is out of range, or the segments are invalid.
 
     >>> topk(torch.tensor([3.0, 1, 4, 2]), 2, lengths=torch.tensor([3, 1])).indices
     tensor([[ 2,  0],
             [ 3, -1]])
     """
+    dim = default_dim("topk", x, flags, offsets, lengths, ids, index) if dim is None else dim
     return Chosen(
         *ranking.TOPK(x, k, dim, flags, offsets, lengths, ids, index, None, num_segments, largest, unit, s)
     )

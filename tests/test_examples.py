@@ -71,6 +71,12 @@ def test_gae():
     assert_agree(actual, torch.stack(expected), [rewards, values])
 
 
+def test_a_nan_stays_in_its_episode():
+    rewards, dones = torch.tensor([[1.0, 1, 1, torch.nan]]).T, torch.tensor([[False, True, False, False]]).T
+    advantages = example("gae").advantages(rewards, torch.zeros(5, 1), dones)
+    assert advantages.isnan().flatten().tolist() == [False, False, True, True]
+
+
 def test_moe_routing():
     moe, x, logits, weights = example("moe_routing"), variable(20, 3), variable(20, 5), variable(5, 3, 4)
     logits.data[:, 4] = -99  # an expert that gets nothing

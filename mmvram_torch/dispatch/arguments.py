@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from mmvram_torch.dispatch.internals import check_stored
+
 OPTION_KINDS = ("Int", "Bool", "String", "ScalarType")
 """The schema types of options, which plans are made for. Sizes and numbers have other types."""
 
@@ -63,6 +65,8 @@ def checked(name: str, value: Any, *kinds: str, also: str = "") -> Any:
         if isinstance(value, types) and not (types is _INTEGER and isinstance(value, bool)):
             if isinstance(value, int) and not -(2**63) <= value < 2**63:
                 raise (IndexError if name == "dim" else ValueError)(f"{name} must fit 64 bits, got {value}")
+            if kind == "Tensor" and not torch.compiler.is_compiling():
+                check_stored(name, value)
             return _plain_number(value) if kind in ("Int", "SymInt", "Float", "Number") else value
         if kind == "SymInt" and isinstance(value, Tensor) and torch.jit.is_tracing():  # a size, to a tracer
             return value

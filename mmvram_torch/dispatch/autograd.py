@@ -18,11 +18,14 @@ from torch.autograd.function import _SingleLevelFunction
 
 from mmvram_torch.dispatch.arguments import OPTION_KINDS
 from mmvram_torch.dispatch.broadcasting import summed_to
+from mmvram_torch.dispatch.internals import is_autocasting, without_autocast
 
 # A graph from Dynamo enters forward mode without telling `forward_ad`, but was traced in it first.
 forward_mode_was_used = False
 # A function's arguments before its tensors: the roles, the run and the call.
 _LEADING = 3
+_named_roles: dict[str, "_Roles"] = {}
+_is_dynamo_compiling = torch.compiler.is_dynamo_compiling
 
 
 class Outline(NamedTuple):
@@ -186,19 +189,23 @@ class _Function(_SingleLevelFunction):
     @staticmethod
     def backward(ctx: Any, grad: Tensor | None, *further: Tensor | None) -> tuple[Tensor | None, ...]:
         if further and any(other is not None for other in further):
-            _rule(ctx, ()).refuse()
-        names = ctx.roles.tensors
-        gradients: list[Tensor | None] = [None] * (_LEADING + len(names))
-        if grad is not None:
-            rule = _rule(ctx, ctx.saved_tensors)
-            needed = rule.needed = [*itertools.compress(names, ctx.needs_input_grad[_LEADING:])]
-            for name, gradient in zip(rule.inputs, rule.backward(grad)):  # noqa: B905  (`strict` is slow)
-                if gradient is not None and name in needed:
-                    shape, dtype = ctx.arguments[name]
-                    if not (type(gradient) is Tensor and gradient.dtype is dtype and gradient.shape == shape):
-                        gradient = summed_to(gradient if dtype.is_complex else gradient.real, shape).to(dtype)
-                    gradients[_LEADING + names.index(name)] = gradient
-        return tuple(gradients)
+            _rule(ctx.roles, ctx.arguments, ()).refuse()
+        if _is_dynamo_compiling():
+            return _gradients_in_graph(
+                ctx.roles_name, ctx.varying, ctx.needs_input_grad, ctx.saved_tensors, grad
+            )
+        return _gradients(ctx.roles, ctx.arguments, ctx.needs_input_grad, ctx.saved_tensors, grad)
+
+    @staticmethod
+    def _compiled_autograd_key(ctx: Any) -> tuple[int]:
+        """Compiled autograd calls this before it traces `backward`, or checks its guards on `ctx`."""
+        torch.compiler.allow_in_graph(_gradients_in_graph)
+        roles, arguments = ctx.roles, ctx.arguments
+        ctx.roles_name = repr(roles)
+        _named_roles[ctx.roles_name] = roles
+        outlines = ((tuple(arguments[name].shape), arguments[name].dtype) for name, _ in roles.outlined)
+        ctx.varying = tuple(arguments[name] for name, _ in roles.numbers), tuple(outlines)
+        return (ctx._autograd_function_id,)
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Any) -> Any:
@@ -209,14 +216,45 @@ class _Function(_SingleLevelFunction):
         given = dict(zip(ctx.roles.tensors, tangents[_LEADING:], strict=True))
         # Torch has switched forward mode off, which would make an outer `jvp` of this one silently zero.
         with forward_ad._set_fwd_grad_enabled(True):
-            rule = _rule(
-                ctx, [torch._unpack_dual(t, 0)[0] if _has_derivative(t) else t for t in ctx.saved_tensors]
-            )
-            return rule.forward(*map(given.get, rule.inputs)).to(dtype), *further
+            primals = [torch._unpack_dual(t, 0)[0] if _has_derivative(t) else t for t in ctx.saved_tensors]
+            rule = _rule(ctx.roles, ctx.arguments, primals)
+            return without_autocast(rule.forward)(*map(given.get, rule.inputs)).to(dtype), *further
 
 
-def _rule(ctx: Any, saved: Sequence[Tensor]) -> Any:
-    arguments, kept = ctx.arguments.copy(), ctx.roles.kept
+def _gradients(
+    roles: _Roles,
+    arguments: dict[str, Any],
+    needs: Sequence[bool],
+    saved: Sequence[Tensor],
+    grad: Tensor | None,
+) -> tuple[Tensor | None, ...]:
+    """One for each of the function's arguments."""
+    names = roles.tensors
+    gradients: list[Tensor | None] = [None] * (_LEADING + len(names))
+    if grad is not None:
+        rule = _rule(roles, arguments, saved)
+        needed = rule.needed = [*itertools.compress(names, needs[_LEADING:])]
+        found = without_autocast(rule.backward)(grad) if is_autocasting() else rule.backward(grad)
+        for name, gradient in zip(rule.inputs, found):  # noqa: B905  (`strict` is slow)
+            if gradient is not None and name in needed:
+                shape, dtype = arguments[name]
+                if not (type(gradient) is Tensor and gradient.dtype is dtype and gradient.shape == shape):
+                    gradient = summed_to(gradient if dtype.is_complex else gradient.real, shape).to(dtype)
+                gradients[_LEADING + names.index(name)] = gradient
+    return tuple(gradients)
+
+
+def _gradients_in_graph(roles_name: str, varying: tuple, *others: Any) -> tuple[Tensor | None, ...]:
+    """Dynamo cannot follow a rule, so it puts this in its graph whole, with only tensors and plain values."""
+    roles, (numbers, outlines) = _named_roles[roles_name], varying
+    arguments = roles.fixed | {name: number for (name, _), number in zip(roles.numbers, numbers, strict=True)}
+    for (name, _), (shape, dtype) in zip(roles.outlined, outlines, strict=True):
+        arguments[name] = Outline(torch.Size(shape), dtype)
+    return _gradients(roles, arguments, *others)
+
+
+def _rule(roles: _Roles, given: dict[str, Any], saved: Sequence[Tensor]) -> Any:
+    arguments, kept = given.copy(), roles.kept
     for i, tensor in enumerate(saved):
         arguments[kept[i][0] if i < len(kept) else f"result_{i + 1 - len(kept)}"] = tensor
     return arguments["route"].op.derivative(arguments)

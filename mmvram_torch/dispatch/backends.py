@@ -14,7 +14,7 @@ from torch import Tensor
 
 from mmvram_kernels import compiling
 from mmvram_kernels.interface import Step, assert_on_device
-from mmvram_torch.dispatch.internals import is_plain_tensor
+from mmvram_torch.dispatch.internals import is_plain_tensor, is_recorded
 
 _NAMES = ("cpu", "interpreter", "driver")
 
@@ -53,12 +53,12 @@ forced: ContextVar[Backend | None] = ContextVar("mmvram_backend", default=None)
 """It serves CPU tensors, whatever the environment says."""
 
 # `os.environ.get` takes a microsecond to find that a variable is not set.
-raw_setting = os.environ._data.get  # type: ignore[attr-defined]
+raw_settings = os.environ._data  # type: ignore[attr-defined]
 BACKEND, CHECK = map(os.environ.encodekey, ("MMVRAM_BACKEND", "MMVRAM_CHECK"))
 
 
 def _name() -> str:
-    name = os.environ["MMVRAM_BACKEND"] if raw_setting(BACKEND) else "cpu"
+    name = os.environ["MMVRAM_BACKEND"] if raw_settings.get(BACKEND) else "cpu"
     if name not in _NAMES:
         raise ValueError(f"MMVRAM_BACKEND must be 'cpu', 'interpreter' or 'driver', got {name!r}")
     return name
@@ -75,7 +75,7 @@ def require_triton() -> None:
 
 
 def backend_for(device: torch.device) -> Backend:
-    checks_first = bool(raw_setting(CHECK)) and os.environ["MMVRAM_CHECK"] != "0"
+    checks_first = bool(raw_settings.get(CHECK)) and os.environ["MMVRAM_CHECK"] != "0"
     if device.type == "cuda":
         return _backend("driver", device, checks_first)
     if device.type != "cpu":
@@ -116,11 +116,8 @@ def as_on_gpu() -> contextlib.AbstractContextManager[None]:
 
 def is_known(tensor: Tensor, condition: Callable[[], Any]) -> bool:
     """`Backend.is_known`, for code outside a plan, where the tensor may belong to a tracer."""
-    is_traced = (
-        torch.compiler.is_compiling() or torch.jit.is_tracing() or torch._C._len_torch_dispatch_stack()
-    )
     return (
-        not (is_traced or tensor.is_meta)
+        not (is_recorded() or tensor.is_meta)
         and is_plain_tensor(tensor)
         and backend_for(tensor.device).is_known(condition)
     )

@@ -22,6 +22,9 @@ check_when_known = torch._check
 """Asserts a condition on sizes that may be symbolic."""
 count_write = torch._C._increment_version
 """Tells autograd that a tuple's tensors are changed in place."""
+storage_address = torch._C._data_address  # type: ignore[attr-defined]
+"""It is 0 if a tensor's storage is empty or has been freed, as FSDP does. `data_ptr` would add an offset."""
+_PLAIN_CLASSES = Tensor, torch.nn.Parameter
 is_autocasting = torch._C._is_any_autocast_enabled
 
 
@@ -43,6 +46,26 @@ def untracked(kernel: Function) -> Function:
             return kernel(*args, **kwargs)
 
     return run  # type: ignore[return-value]
+
+
+def without_autocast(function: Function) -> Function:
+    """Autocast would change the types in the torch ops that a plan or a derivative is made of."""
+
+    def run(*args: Any, **kwargs: Any) -> Any:
+        with torch._C._DisableAutocast():
+            return function(*args, **kwargs)
+
+    return run  # type: ignore[return-value]
+
+
+def check_stored(name: str, tensor: Tensor) -> None:
+    """FSDP frees a parameter's storage between its uses, and a kernel that read it would crash."""
+    if type(tensor) not in _PLAIN_CLASSES or not torch._C._has_storage(tensor) or storage_address(tensor):
+        return
+    if tensor.numel() and not (
+        tensor.is_meta or tensor._is_zerotensor() or torch._is_functional_tensor(tensor)
+    ):
+        raise ValueError(f"{name} has no values: its storage has been freed")
 
 
 def plan_allocation(
@@ -128,9 +151,12 @@ def is_plain_tensor(tensor: Tensor) -> bool:
 
 
 def is_recorded() -> bool:
-    """Whether a mode, such as `make_fx`'s, sees each op. It may forbid reading a value, or replay the ops."""
-    return bool(torch._C._len_torch_dispatch_stack()) or torch._C._dispatch_tls_is_dispatch_key_included(
-        torch._C.DispatchKey.PreDispatch
+    """Whether a tracer or a mode sees each op. It may forbid reading a value, or replay the ops."""
+    return (
+        torch.compiler.is_compiling()
+        or torch.jit.is_tracing()
+        or bool(torch._C._len_torch_dispatch_stack())
+        or torch._C._dispatch_tls_is_dispatch_key_included(torch._C.DispatchKey.PreDispatch)
     )
 
 

@@ -18,10 +18,17 @@ from torch.utils._pytree import tree_map
 
 from mmvram_torch.dispatch import autograd, outputs
 from mmvram_torch.dispatch.arguments import checked, parameters_of
-from mmvram_torch.dispatch.internals import Function, never_traced, untracked
+from mmvram_torch.dispatch.internals import (
+    Function,
+    is_autocasting,
+    never_traced,
+    untracked,
+    without_autocast,
+)
 from mmvram_torch.dispatch.op import Call, Op, Tags
 from mmvram_torch.dispatch.plans import Plans, operands_of
 from mmvram_torch.dispatch.shortcut import shortcut_for
+from mmvram_torch.dispatch.tracing import scripted_call
 
 _LIBRARY = torch.library.Library("mmvram", "DEF")
 _BELOW_AUTOGRAD = torch._C._after_autograd_keyset
@@ -50,6 +57,7 @@ class Route:
         parameters = parameters_of(self.overload)
         self.names, self.kinds, self._optional, self._defaults = parameters
         self._positions = {name: i for i, name in enumerate(self.names)}
+        self._sizes = [name for name, kind in zip(self.names, self.kinds, strict=True) if kind == "SymInt"]
         self._length = len(self.names)
         self._bundle: Any
         bundled, self._bundle = op.bundle or ("out", ())
@@ -71,6 +79,8 @@ class Route:
         arguments = self.typed(**dict(zip(self.names, call, strict=True)))
         if self.op.jagged is not None and arguments[self.op.jagged[0]].is_nested:
             return self.op.jagged[1](self, arguments)
+        if torch.jit.is_tracing() and any(isinstance(arguments.get(name), Tensor) for name in self._sizes):
+            return scripted_call(self.overload.overloadpacket, arguments, self._sizes)
         if "out" not in arguments:
             return self.overload(**arguments)
         if torch.compiler.is_compiling():
@@ -160,7 +170,8 @@ def define_composite(schema: str) -> Callable[[Function], Function]:
 @untracked
 def _device_kernel(route: Route, /, *args: Any, **kwargs: Any) -> Any:
     call = route.bind(args, kwargs)
-    return route.plans.plan_for(call).run(call)
+    run = route.plans.plan_for(call).run
+    return without_autocast(run)(call) if is_autocasting() else run(call)
 
 
 def _fake_kernel(route: Route, /, *args: Any, **kwargs: Any) -> Any:

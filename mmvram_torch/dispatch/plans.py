@@ -11,7 +11,7 @@ from mmvram_kernels.interface import BadIndexError
 from mmvram_torch.dispatch import outputs
 from mmvram_torch.dispatch.arguments import Parameters
 from mmvram_torch.dispatch.backends import backend_for
-from mmvram_torch.dispatch.internals import count_write, plan_allocation
+from mmvram_torch.dispatch.internals import check_stored, count_write, plan_allocation
 from mmvram_torch.dispatch.op import Call, Launch, Op, Spec, TensorType
 
 MOST_PLANS = 1024
@@ -82,6 +82,9 @@ class Plans:
             if len(self._known) >= MOST_PLANS:
                 self._known.clear()
             self._known[key] = plan
+        for name, value in zip(self._names, call, strict=True):
+            if isinstance(value, Tensor):
+                check_stored(name, value)
         return plan
 
 

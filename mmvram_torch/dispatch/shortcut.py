@@ -18,8 +18,14 @@ from torch.autograd import forward_ad
 
 from mmvram_kernels.interface import BadIndexError
 from mmvram_torch.dispatch.arguments import OPTION_KINDS, Parameters
-from mmvram_torch.dispatch.backends import BACKEND, CHECK, forced, raw_setting
-from mmvram_torch.dispatch.internals import never_traced, untracked
+from mmvram_torch.dispatch.backends import BACKEND, CHECK, forced, raw_settings
+from mmvram_torch.dispatch.internals import (
+    is_autocasting,
+    never_traced,
+    storage_address,
+    untracked,
+    without_autocast,
+)
 from mmvram_torch.dispatch.plans import Plan, Plans, type_of
 
 Run = Callable[[tuple], Any]
@@ -104,6 +110,7 @@ def shortcut_for(
         plan = plans.plan_for(call)
         # Tracking a view fails on a sparse tensor's complex values.
         run: Run | None = untracked(plan.run) if any(tensor.is_complex() for tensor in tensors) else None
+        run = without_autocast(run or plan.run) if is_autocasting() else run
         run = recording(run or plan.run, call) if recording and has_gradient else run
         lookups += 1
         if len(matchers) < MOST_MATCHERS or lookups % _LOOKUPS_A_MATCHER == 0:
@@ -135,7 +142,8 @@ def _matcher(parameters: Parameters, plan: Plan, call: tuple, run: Run | None) -
     """For calls like this one. Without `run`, the plan's own is written out."""
     scope: dict[str, Any] = {
         **{"plan": plan, "spec": plan.spec, "shape": plan.shape, "launch": plan.launch, "run": run},
-        **{"setting": raw_setting, "forced": forced.get, "torch": torch, "BadIndexError": BadIndexError},
+        **{"settings": raw_settings, "forced": forced.get, "torch": torch, "BadIndexError": BadIndexError},
+        "storage_address": storage_address,
     }
 
     def named(value: Any) -> str:
@@ -157,13 +165,18 @@ def _matcher(parameters: Parameters, plan: Plan, call: tuple, run: Run | None) -
             conditions.append(f"({name} is {named(value)} or {equals})")
         else:
             conditions.append(f"type({name}) is {named(type(value))}")
-    conditions += [f"setting({named(key)}) == {named(raw_setting(key))}" for key in (BACKEND, CHECK)]
+    for key in (BACKEND, CHECK):
+        setting = raw_settings.get(key)
+        conditions.append(
+            f"{key!r} not in settings" if setting is None else f"settings.get({key!r}) == {setting!r}"
+        )
     conditions.append(f"forced() is {named(forced.get())}")
     if any(tensor.requires_grad for tensor in tensors.values()):
         conditions.append(f"torch.is_grad_enabled() is {torch.is_grad_enabled()}")
     if "Number" in parameters.kinds:  # beside integers, a float sets the result's type
         conditions.append(f"torch.get_default_dtype() is {named(torch.get_default_dtype())}")
     conditions.append(f"{named(_guard(*tensors.values()))}({', '.join(tensors)})")
+    conditions += [f"(storage_address({name}) or not {name}.numel())" for name in tensors]
     operands = ", ".join(map(str, plan.pick(tuple(names))))
     result = f"launch(shape(spec, {operands}), {operands})" if run is None else "run(call)"
     exec(_MATCHER.format(names=", ".join(names), conditions=" and ".join(conditions), result=result), scope)

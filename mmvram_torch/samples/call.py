@@ -39,8 +39,8 @@ class Call(NamedTuple):
         def changed(value: Any) -> Any:
             return change(value) if isinstance(value, Tensor) else value
 
-        keywords = {name: changed(value) for name, value in self.keywords.items()}
-        return self._replace(operands=tuple(map(changed, self.operands)), keywords=keywords)
+        operands = tuple(map(changed, self.operands))
+        return self._replace(operands=operands, keywords={k: changed(v) for k, v in self.keywords.items()})
 
     def differentiable(self) -> "Call":
         """The same call, in which every dense tensor of floats or complex numbers needs a gradient."""

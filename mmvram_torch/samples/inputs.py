@@ -133,6 +133,10 @@ def _pool(draws: Draws) -> Call:
     )
 
 
+def _with_dim(call: Call) -> Call:
+    return call._replace(keywords=call.keywords | {"dim": call.sample.settings.get("dim", 0)})
+
+
 def _without_dim(call: Call) -> Call:
     return call._replace(keywords={name: value for name, value in call.keywords.items() if name != "dim"})
 
@@ -141,8 +145,10 @@ _SEGMENT_FORMS = ("segment", *(f"segment_{name}" for name in ("sum", "add", "mea
 _SCATTERS = ("sum", "add", "mul", "mean", "min", "max", "softmax", "log_softmax", "logsumexp", "std")
 
 OPS: dict[str, Callable[[Draws], Call]] = {
-    **dict.fromkeys(("scan", "segmented_scan", "segmented_softmax", "diff", "sort"), _same_shape),
-    **dict.fromkeys(("segmented_sum", "segmented_reduce", "topk"), _per_segment),
+    **dict.fromkeys(("scan", "segmented_scan", "segmented_softmax"), _same_shape),
+    **dict.fromkeys(("diff", "sort"), lambda draws: _with_dim(_same_shape(draws))),
+    **dict.fromkeys(("segmented_sum", "segmented_reduce"), _per_segment),
+    "topk": lambda draws: _with_dim(_per_segment(draws)),
     "segmented_expand": _expansion,
     "segmented_dot": _dot,
     "linear_recurrence": _recurrence,

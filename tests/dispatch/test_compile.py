@@ -31,7 +31,7 @@ def core(x, w, offsets, marks, col):
 
 def rest(x, w, offsets, marks, col):
     ids, m = mm.to_ids(offsets=offsets, size=x.shape[0]), w.shape[0]
-    y = mm.linear_recurrence(x.tanh(), mm.diff(x), ids=ids, initial=w, reverse=True)
+    y = mm.linear_recurrence(x.tanh(), mm.diff(x, 0), ids=ids, initial=w, reverse=True)
     y = mm.segmented_scan(y, ids=ids, op="prod", exclusive=True) + mm.scan(y, op="max")
     y = mm.paper.tile_scan(mm.paper.sscr(y, marks), 16) * mm.segment_positions(ids=ids)[:, None]
     pooled = [

@@ -84,7 +84,10 @@ def common_calls(n, kind, sequences):
         lambda: mm.segmented_expand(mm.segmented_sum(x, **given), **given),
         partial(mm.linear_recurrence, 1 / n, x, **given),
         *(partial(op, **given) for op in (mm.to_ids, mm.to_lengths)),
-        *(partial(op, x) for op in (mm.scan, mm.diff, mm.paper.scan, partial(mm.linear_recurrence, x))),
+        *(
+            partial(op, x)
+            for op in (mm.scan, partial(mm.diff, dim=0), mm.paper.scan, partial(mm.linear_recurrence, x))
+        ),
         *(partial(product, each, x) for each in (A, mm.SparseMatrix(A))),
         partial(mm.compress, x, marks),
         partial(mm.sparse_attention, q, q, q, mm.patterns.causal(n)),

@@ -26,7 +26,8 @@ def test_a_function_and_its_op_take_the_same_keywords_with_the_same_defaults(nam
         default = (
             arguments[key].default_value if arguments[key].has_default_value() else inspect.Parameter.empty
         )
-        assert parameters[key].default == default, key
+        must_be_given = key == "dim" and name in ("sort", "topk", "diff")  # saved programs leave it out
+        assert parameters[key].default == (None if must_be_given else default), key
 
 
 @pytest.mark.parametrize("call", CALLS.values(), ids=CALLS)

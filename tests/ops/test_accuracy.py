@@ -72,7 +72,7 @@ def test_a_segments_error_ignores_its_neighbours(backend, mean_length, sequences
 def test_tiny_values(backend, dtype, scale):
     x = ((torch.rand(600, dtype=torch.float64) + 1) * scale).to(dtype)
     check_sums(backend, x)
-    backend.check("diff", x)
+    backend.check("diff", x, 0)
 
 
 @pytest.mark.parametrize("dtype", FLOATS, ids=str)
@@ -88,7 +88,7 @@ def test_nan_and_inf_go_where_a_loop_takes_them(backend, dtype, kind, sequences)
         backend.check("segmented_scan", x, exclusive=True, **described)
         backend.check("segmented_sum", x, **described)
     backend.check("scan", x[n // 5 + 1 :])
-    backend.check("diff", x)
+    backend.check("diff", x, 0)
 
 
 def test_overflow_stays_in_its_segment(backend):

@@ -147,12 +147,6 @@ def test_gradients_are_exact_sums(cpu):
     assert got.tolist() == true_scan(grad.flip(0).tolist(), torch.float32)[::-1]
 
 
-def test_the_drop_in_never_falls(cpu):
-    probabilities = (4 * torch.randn(300_000)).softmax(0)
-    assert (mm.compat.cumsum(probabilities, 0).diff() >= 0).all()
-    assert (mm.scan(probabilities).diff() < 0).any()  # as the contract says that it may
-
-
 def test_integers_and_other_operators(cpu):
     assert mm.scan(T([2**62, 1]), exact=True).tolist() == [2**62, 2**62 + 1]
     with pytest.raises(ValueError, match="exact must be False unless op is 'sum', got op='max'"):

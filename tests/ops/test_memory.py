@@ -50,6 +50,7 @@ def prepare(name, dtype, sequences):
     options |= {
         "segmented_sum": {"num_segments": len(offsets) - 1},
         "compress": {"mask": heads, "size": 9},
+        "diff": {"dim": 0},
     }.get(op, {})
     return partial(getattr(mm, op), x, **options), x.nbytes
 
@@ -133,3 +134,18 @@ def test_sorts_and_selections(name, dtype, path):
             stack.enter_context(launching.diverting("sm_90", lambda launch: None))
         scratch = peak_scratch_bytes(partial(ORDERINGS[name], x))
     assert 0 <= scratch <= 1.01 * (x.nbytes + 8 * len(x))
+
+
+@pytest.mark.parametrize("kind", ["index", "ids", "offsets", "groups"])
+def test_a_softmax_takes_no_row_for_each_empty_segment(kind):
+    x, ids = torch.randn(8, 2048, requires_grad=True), torch.tensor([0, 0, 5, 5, 5, 900, 60_000, 60_000])
+    given = {"offsets": {"offsets": mm.to_offsets(ids=ids)}, "groups": {"index": mm.group(ids)}}.get(
+        kind, {kind: ids}
+    )
+
+    def step():
+        y = mm.segmented_softmax(x, **given)
+        return y, *torch.autograd.grad(y, x, y)
+
+    assert peak_scratch_bytes(step) < 4 * x.nbytes + 8 * 60_002
+    torch.testing.assert_close(step()[0], torch.cat([part.softmax(0) for part in x.split([2, 3, 1, 2])]))

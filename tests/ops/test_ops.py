@@ -29,7 +29,7 @@ def test_every_dtype(backend, shape, dtype):
     small = x[:3]
     assert backend("scan", small).dtype == small.cumsum(0).dtype
     assert backend("segmented_sum", small, lengths=T([3])).dtype == small.cumsum(0).dtype
-    assert backend("diff", small).dtype == backend("compress", small, T([1, 0, 1])).dtype == dtype
+    assert backend("diff", small, 0).dtype == backend("compress", small, T([1, 0, 1])).dtype == dtype
 
 
 @pytest.mark.parametrize("direction", DIRECTIONS, ids=_name)

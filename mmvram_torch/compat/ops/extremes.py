@@ -20,6 +20,7 @@ from mmvram_torch.ops.common.checks import (
     INDEX_TYPES,
     REAL_TYPES,
     check_choice,
+    check_count,
     check_shape,
     check_tensor,
     resized,
@@ -62,6 +63,7 @@ def _shape(spec: Spec, x: Tensor, segments: Tensor, order: Tensor | None, count:
     if spec.descriptor is not None:
         return shape_per_segment(spec, x, segments, order, count)
     check_shape("positions", segments, x.shape)
+    check_count("dim_size", count)
     return resized(x, spec.dim, count)
 
 

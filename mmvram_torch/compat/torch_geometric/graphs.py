@@ -25,7 +25,7 @@ class Targets:
         self.index, self.size = index, size
         self.order, self.offsets = OPS.group(index, size)
         # Our ops would take -1 for padding.
-        if _is_traced():
+        if is_recorded():
             assert_on_device(self.offsets[-1] == index.shape[0], "the index of a node must be in range")
         else:
             backend = backend_for(index.device)
@@ -146,12 +146,8 @@ def _keeping(like: Tensor) -> contextlib.AbstractContextManager[None]:
 
 
 def _can_be_kept(index: Tensor) -> bool:
-    is_ours = not _is_traced() and is_plain_tensor(index)
+    is_ours = not is_recorded() and is_plain_tensor(index)
     return is_ours and not (index.is_cuda and torch.cuda.is_current_stream_capturing())
-
-
-def _is_traced() -> bool:
-    return torch.compiler.is_compiling() or is_recorded()
 
 
 def _equal(kept: Tensor, index: Tensor) -> bool:

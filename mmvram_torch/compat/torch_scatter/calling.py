@@ -10,11 +10,12 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from mmvram_torch.dispatch.internals import check_when_known
+from mmvram_torch.dispatch.internals import check_stored, check_when_known
+from mmvram_torch.dispatch.tracing import scripted_call
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_TENSORS = ("src", "index", "indptr", "other")
+_TENSORS = ("src", "index", "indptr", "other", "out")
 _INTEGERS = ("dim", "dim_size")
 _OPTIONAL = ("out", "dim_size")
 
@@ -31,7 +32,9 @@ def public(function: Function, for_onnx: Callable[..., Any] | None = None) -> Fu
         if for_onnx is not None and _is_exporting_to_onnx():
             return for_onnx(*args, **kwargs)
         leading = [_plain(name, value) for name, value in zip(names, args, strict=False)]
-        named = {name: _plain(name, value) for name, value in kwargs.items()}
+        named = kwargs and {name: _plain(name, value) for name, value in kwargs.items()}
+        if torch.jit.is_tracing() and len(args) <= len(names) and not _is_exporting_to_onnx():
+            return scripted_call(function, dict(zip(names, leading, strict=False)) | named, _INTEGERS)
         return function(*leading, *args[len(names) :], **named)
 
     checked.__prepare_scriptable__ = lambda: function  # type: ignore[attr-defined]
@@ -51,10 +54,14 @@ def _is_exporting_to_onnx() -> bool:
 
 
 def _plain(name: str, value: Any) -> Any:
-    if (value is None and name in _OPTIONAL) or (type(value) is Tensor and name in _TENSORS):
+    if value is None and name in _OPTIONAL:
         return value
-    if (name in _TENSORS or name == "out") and not isinstance(value, Tensor):
-        raise TypeError(f"{name} must be a tensor, got {type(value).__name__}")
+    if name in _TENSORS:
+        if not isinstance(value, Tensor):
+            raise TypeError(f"{name} must be a tensor, got {type(value).__name__}")
+        if not torch.compiler.is_compiling():
+            check_stored(name, value)
+        return value
     if name == "eps":
         return float(value)
     if name == "unbiased":
@@ -64,7 +71,8 @@ def _plain(name: str, value: Any) -> Any:
     if name not in _INTEGERS:
         return value
     if (
-        isinstance(value, Tensor)
+        type(value) is not int
+        and isinstance(value, Tensor)
         and value.numel() == 1
         and not (value.is_floating_point() or value.is_complex())
     ):
@@ -75,8 +83,9 @@ def _plain(name: str, value: Any) -> Any:
             check_when_known(value >= 0)
     if not isinstance(value, (int, torch.SymInt, numbers.Integral)):
         raise TypeError(f"{name} must be an integer, got {type(value).__name__} {value!r:.60}")
-    if isinstance(value, int) and not torch.compiler.is_compiling() and not -(2**63) <= value < 2**63:
-        raise (IndexError if name == "dim" else ValueError)(f"{name} must fit 64 bits, got {value}")
-    if name == "dim_size" and isinstance(value, int) and not torch.compiler.is_compiling() and value < 0:
-        raise ValueError(f"dim_size must not be negative, got {value}")
+    if isinstance(value, int) and not torch.compiler.is_compiling():
+        if not -(2**63) <= value < 2**63:
+            raise (IndexError if name == "dim" else ValueError)(f"{name} must fit 64 bits, got {value}")
+        if name == "dim_size" and value < 0:
+            raise ValueError(f"dim_size must not be negative, got {value}")
     return value if isinstance(value, (int, torch.SymInt)) else int(value)

@@ -87,6 +87,8 @@ def gather_csr(src: Tensor, indptr: Tensor, out: Tensor | None = None) -> Tensor
         )
     if out is not None:
         length = out.size(dim)
+    elif indptr.numel() == indptr.size(dim):  # the op finds the length itself
+        return torch.ops.mmvram.segmented_expand(src, offsets=indptr.reshape(-1), dim=dim)
     else:
         if bool((indptr[..., 1:] < indptr[..., :-1]).any()):  # before its last entry sizes the result
             raise ValueError("indptr must be sorted")

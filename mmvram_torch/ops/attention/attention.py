@@ -29,6 +29,7 @@ from mmvram_torch.ops.common.checks import (
     is_one,
     working_dtype,
 )
+from mmvram_torch.ops.common.derived import kept_for_replays
 
 FEW_QUERIES = 4
 """Up to this many go one by one. The smallest block would leave three quarters of its rows idle."""
@@ -133,7 +134,7 @@ def _prepare(given: _Operands) -> tuple[Attention, tuple[int, int]]:
 
 def _pairs(spec: Spec, backend: Backend, given: _Operands, shape: tuple[int, int]) -> Pairs:
     forms = forms_of(given.runs, shape, backend, given.q.device)
-    return forms.pairs(given.places, spec.is_causal, given.k.shape[2])
+    return kept_for_replays(backend, forms.pairs(given.places, spec.is_causal, given.k.shape[2]))
 
 
 def _fits_a_kernel(inputs: Attention) -> bool:

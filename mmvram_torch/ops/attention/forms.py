@@ -12,7 +12,8 @@ from mmvram_torch.dispatch.backends import Backend
 from mmvram_torch.dispatch.internals import lasting
 from mmvram_torch.ops.attention import runs as run_lists
 from mmvram_torch.ops.attention.runs import Shape
-from mmvram_torch.ops.sparse.structure import Structure, analysed, derived
+from mmvram_torch.ops.common.derived import derived, kept_for_replays
+from mmvram_torch.ops.sparse.structure import Structure, analysed
 
 # A model's step has a few sets of places, which all its layers share, forward and backward.
 _KEPT_PLACEMENTS = 8
@@ -103,7 +104,7 @@ def runs_for_rows(
     is_ready = backend.reads_values and runs.is_cpu and runs.dtype is torch.int64 and runs.is_contiguous()
     is_short = is_ready and runs.dim() == 2 and 0 < runs.shape[0] <= run_lists.FEW_RUNS and runs.shape[1] == 2
     if not (is_short and run_lists.are_valid(runs.tolist(), shape)):
-        runs = forms_of(runs, shape, backend, device).runs
+        runs = kept_for_replays(backend, forms_of(runs, shape, backend, device).runs)
     places = _plain_places(shape[0], is_causal, device) if places is None else places.to(device).contiguous()
     return Runs(runs, shape, places)
 

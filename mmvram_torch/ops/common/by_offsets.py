@@ -39,3 +39,9 @@ def has_work(
     else:
         return True
     return False
+
+
+def bounds_of_each(offsets: Tensor, n: int) -> Tensor:
+    """The same segments as n + 1 offsets, with other empty ones. The offsets must be in order."""
+    following = torch.searchsorted(offsets, torch.arange(n, dtype=offsets.dtype, device=offsets.device))
+    return torch.cat([offsets[following.clamp_(max=offsets.numel() - 1)], offsets[-1:]])

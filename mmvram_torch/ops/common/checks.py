@@ -20,7 +20,7 @@ FLAG_TYPES = INTEGERS | WIDE_UNSIGNED
 MASK_TYPES = FLOATS | {torch.bool}
 INDEX_TYPES = frozenset({torch.int32, torch.int64})
 
-_LARGEST_COUNT = 2**61
+LARGEST_COUNT = 2**61
 _DESCRIPTIONS = {
     DATA_TYPES: "bool, uint8, a signed integer, a float of 16 to 64 bits or complex",
     REAL_TYPES: "bool, uint8, a signed integer or a float of 16 to 64 bits",
@@ -69,7 +69,7 @@ def check_choice(name: str, value: str, choices: Sequence[str]) -> None:
 def check_count(name: str, count: int | None) -> None:
     if isinstance(count, int) and count < 0:
         raise ValueError(f"{name} must not be negative, got {count}")
-    if isinstance(count, int) and count > _LARGEST_COUNT:
+    if isinstance(count, int) and count > LARGEST_COUNT:
         raise ValueError(f"{name} must be at most 2⁶¹, got {count}")
 
 
@@ -98,6 +98,21 @@ def wrap_dim(x: Tensor, dim: int, *, allow_scalar: bool = True, name: str = "x")
             f"dim must be in [{-rank}, {rank - 1}] for {name} of shape {tuple(x.shape)}, got {dim}"
         )
     return dim % rank
+
+
+def default_dim(op: str, x: Any, *descriptors: Any) -> int:
+    """For an op whose namesake in torch runs along the last dimension, where segments lie along the first."""
+    if (
+        isinstance(x, Tensor)
+        and x.dim() > 1
+        and not x.is_nested
+        and all(each is None for each in descriptors)
+    ):
+        raise ValueError(
+            f"{op} needs dim for x of shape {tuple(x.shape)}: give dim=-1 to run along the last dimension, "
+            f"as torch.{op} does, or dim=0 to run along the first"
+        )
+    return 0
 
 
 def kernel_choice(unit: str, s: int | None) -> KernelChoice:

@@ -11,6 +11,7 @@ from mmvram_torch.dispatch.backends import Backend
 from mmvram_torch.dispatch.op import Launch, Shape, Spec
 from mmvram_torch.groups import Groups
 from mmvram_torch.ops.common.checks import check_count
+from mmvram_torch.ops.common.derived import derived
 from mmvram_torch.ops.common.segments import Descriptor
 
 GROUPS = "index", Groups
@@ -73,7 +74,15 @@ def _plan_by_order(spec: Spec, backend: Backend, launch: Launch) -> Launch:
     at = spec.operands.index("order")
 
     def by_order(shape: Shape, *operands: Any) -> Any:
-        check_order(order := operands[at].contiguous(), order.numel())
+        order = operands[at].contiguous()
+        if backend.reads_values:
+            check_order(order, order.numel())
+        else:  # where it takes launches of its own
+            derived(
+                order,
+                (order.storage_offset(), order.numel(), order.dtype),
+                lambda: check_order(order, order.numel()),
+            )
         return launch(shape, *operands[:at], order, *operands[at + 1 :])
 
     return by_order

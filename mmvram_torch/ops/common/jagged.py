@@ -73,6 +73,11 @@ class Jagged(NamedTuple):
             raise ValueError("out must have no gaps between its components, got a nested tensor with lengths")
         return jagged.values
 
+    def along_segments(self, numbers: Tensor, result: Tensor) -> Tensor:
+        """A number for each component, shaped to broadcast to a result. Spare segments there get 0."""
+        padded = torch.nn.functional.pad(numbers, (0, result.shape[self.dim] - numbers.shape[0]))
+        return padded.view(-1, *[1] * (result.dim() - 1 - self.dim))
+
     def per_component(self, name: str, dense: Tensor) -> Tensor:
         """A tensor that broadcasts to the source, with `values`' rank, and its batch along `dim`."""
         shape = (*[1] * (self.source.dim() - dense.dim()), *dense.shape)

@@ -11,7 +11,7 @@ from mmvram_torch.dispatch.library import OPS, define
 from mmvram_torch.dispatch.op import SEGMENT_ARGUMENTS, Call, Launch, Op, Shape, Spec, Tags
 from mmvram_torch.ops.common.batching import ALONG_DIM
 from mmvram_torch.ops.common.by_offsets import has_work
-from mmvram_torch.ops.common.checks import DATA_TYPES, check_tensor, sum_dtype, wrap_dim
+from mmvram_torch.ops.common.checks import DATA_TYPES, LARGEST_COUNT, check_tensor, sum_dtype, wrap_dim
 from mmvram_torch.ops.common.groups import GROUPS, with_groups
 from mmvram_torch.ops.common.segments import GROUP_ARGUMENTS, LONGEST, choose, plan_offsets
 from mmvram_torch.ops.common.views import plan_views, result_type
@@ -40,7 +40,7 @@ def _size_of_weights(spec: Spec, weights: Tensor | None) -> Any:
 def _shape(spec: Spec, values: Tensor, segments: Tensor, order: Any, size: Any, weights: Any) -> Shape:
     shape, descriptor = list(values.shape), spec.descriptor
     described = descriptor.static_count(segments)
-    if described is None or order is not None or (type(size) is int and size < 0):
+    if described is None or order is not None or (type(size) is int and not 0 <= size <= LARGEST_COUNT):
         size = descriptor.size_or(segments, order, size)
     if type(described) is type(shape[spec.dim]) is int and shape[spec.dim] < described:
         descriptor.check_room(shape[spec.dim], described)

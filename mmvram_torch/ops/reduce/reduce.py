@@ -8,7 +8,7 @@ from torch import Tensor
 
 from mmvram_kernels.interface import Positions, Step, Totals, operator_for
 from mmvram_torch.dispatch.backends import Backend
-from mmvram_torch.dispatch.library import OPS, define
+from mmvram_torch.dispatch.library import OPS, Route, define
 from mmvram_torch.dispatch.op import KERNEL_ARGUMENTS, SEGMENT_ARGUMENTS, Call, Launch, Op, Shape, Spec, Tags
 from mmvram_torch.ops.common import jagged
 from mmvram_torch.ops.common.batching import ALONG_DIM
@@ -175,6 +175,16 @@ def _plan_complex(spec: Spec, backend: Backend, index: torch.dtype) -> Step:
     return reduce
 
 
+def _reduce_jagged(route: Route, arguments: dict[str, Any]) -> Tensor:
+    """Positions count within each component, so that of an empty one is its length, 0."""
+    if not arguments["reduce"].startswith("arg"):
+        return jagged.per_segment(route, arguments)
+    x = jagged.unwrap("x", arguments["x"])
+    positions = route(**{"empty": 0} | x.as_segments(x.with_values(arguments)))
+    starts = x.offsets[:-1].masked_fill(x.offsets.diff() == 0, 0)
+    return positions - x.along_segments(starts, positions)
+
+
 SEGMENTED_REDUCE = define(
     Op(
         schema=f"segmented_reduce(Tensor x, str reduce, {SEGMENT_ARGUMENTS}, *, SymInt? num_segments=None, "
@@ -188,6 +198,6 @@ SEGMENTED_REDUCE = define(
         derivative=Reduce,
         vmap=ALONG_DIM,
         bundle=GROUPS,
-        jagged=("x", jagged.per_segment),
+        jagged=("x", _reduce_jagged),
     )
 )

@@ -1,5 +1,8 @@
 """`segmented_softmax`, and its backward in two passes."""
 
+from collections.abc import Callable
+
+import torch
 from torch import Tensor
 
 from mmvram_kernels.interface import Prologue, accumulator, through
@@ -8,7 +11,7 @@ from mmvram_torch.dispatch.library import OPS, define
 from mmvram_torch.dispatch.op import SEGMENT_ARGUMENTS, Call, Launch, Op, Shape, Spec
 from mmvram_torch.ops.common import jagged
 from mmvram_torch.ops.common.batching import BY_SEQUENCE
-from mmvram_torch.ops.common.by_offsets import has_work, plan_temporary_totals
+from mmvram_torch.ops.common.by_offsets import bounds_of_each, has_work, plan_temporary_totals
 from mmvram_torch.ops.common.checks import FLOATS, check_shape, check_tensor, wrap_dim
 from mmvram_torch.ops.common.groups import GROUPS, any_count, with_groups
 from mmvram_torch.ops.common.segments import (
@@ -48,10 +51,24 @@ def _plan_as_one_line(spec: Spec, name: str) -> Launch:
     return launch
 
 
+def _plan_offsets(spec: Spec, backend: Backend) -> tuple[torch.dtype, Callable[[Tensor, int], Tensor]]:
+    """Each segment takes a row of temporaries, so empty ones must not outnumber the n elements."""
+    index, offsets_of = plan_boundaries(backend, spec.descriptor)
+
+    def few_offsets(segments: Tensor, n: int) -> Tensor:
+        offsets = offsets_of(segments, None)
+        if offsets.numel() <= n + 1:
+            return offsets
+        backend.plan("segments.indices.plan_check_order")(offsets)
+        return bounds_of_each(offsets, n)
+
+    return index, few_offsets
+
+
 def _plan(spec: Spec, backend: Backend) -> Launch:
     if spec.descriptor.per_sequence:
         return _plan_as_one_line(spec, "segmented_softmax")
-    (index, offsets_of) = plan_boundaries(backend, spec.descriptor)
+    index, offsets_of = _plan_offsets(spec, backend)
     dtype = spec.dtype
     wide = accumulator(spec.dtype)
     peaks_of = plan_temporary_totals(backend, Prologue("x", dtype), index, "max")
@@ -67,7 +84,7 @@ def _plan(spec: Spec, backend: Backend) -> Launch:
         result = spec.allocate(x, shape)
         if has_work(backend, spec.descriptor, segments, result, spec.dim, None):
             source, target = (through(view, order) for view in views(x, result))
-            offsets = offsets_of(segments, None)
+            offsets = offsets_of(segments, target.n)
             if offsets.numel() == 1:  # every id is -1
                 return result.zero_()
             peaks = peaks_of(offsets, source)
@@ -110,7 +127,7 @@ def _backward_shape(spec: Spec, x: Tensor, segments: Tensor, order: Tensor | Non
 def _plan_backward(spec: Spec, backend: Backend) -> Launch:
     if spec.descriptor.per_sequence:
         return _plan_as_one_line(spec, "_softmax_backward")
-    (index, offsets_of), x, y = plan_boundaries(backend, spec.descriptor), spec.x.dtype, spec.y.dtype
+    (index, offsets_of), x, y = _plan_offsets(spec, backend), spec.x.dtype, spec.y.dtype
     summed = Prologue("x", x) if spec.log else Prologue("x * y", x, y)
     sums_of = plan_temporary_totals(backend, summed, index)
     prologue = Prologue("x - exp(y) * p" if spec.log else "y * (x - p)", x, y, summed.dtype)
@@ -121,7 +138,7 @@ def _plan_backward(spec: Spec, backend: Backend) -> Launch:
         result = spec.allocate(y, shape)
         if has_work(backend, spec.descriptor, segments, result, spec.dim, None):
             grad, outputs, target = (through(view, order) for view in views(x, y, result))
-            offsets = offsets_of(segments, None)
+            offsets = offsets_of(segments, target.n)
             if offsets.numel() == 1:
                 return result.zero_()
             sums = sums_of(offsets, grad) if spec.log else sums_of(offsets, grad, outputs)

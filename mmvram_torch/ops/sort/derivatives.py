@@ -26,10 +26,14 @@ class Choice(Rule):
     """Each value passes its gradient to the element at its position."""
 
     def backward(self, grad: Tensor) -> tuple[Tensor]:
+        if not self.x.shape:
+            return (grad,)
         dim = self.dim % len(self.x.shape)
         return (OPS._put(self._flat(grad), self._flat(self.result_1), size=self.x.shape[dim], dim=dim),)
 
     def forward(self, tangent: Tensor) -> Tensor:
+        if not self.x.shape:
+            return tangent
         return OPS._take(tangent, self._flat(self.result_1), dim=self.dim).view(self.result.shape)
 
     def _flat(self, chosen: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ from mmvram_torch.dispatch.library import define
 from mmvram_torch.dispatch.op import KERNEL_ARGUMENTS, Call, Launch, Op, Shape, Spec, Tags
 from mmvram_torch.ops.common import index_values
 from mmvram_torch.ops.common.batching import ONE_BY_ONE
+from mmvram_torch.ops.common.by_offsets import bounds_of_each
 from mmvram_torch.ops.common.checks import INDEX_TYPES, check_count, check_tensor, check_vector, kernel_choice
 from mmvram_torch.ops.common.groups import ANY_COUNT, plan_grouping
 
@@ -59,10 +60,8 @@ def _plan_arrange(spec: Spec, backend: Backend) -> Launch:
     group = plan_grouping(backend, spec.index.dtype, spec.choice)
 
     def launch(_: Shape, index: Tensor, __: None) -> tuple[Tensor, Tensor]:
-        (order, offsets), length = group(index, ANY_COUNT), index.numel() + 1
-        if offsets.numel() > length:
-            offsets = offsets.unique_consecutive()
-        return order, torch.cat([offsets, offsets[-1:].expand(length - offsets.numel())])
+        order, offsets = group(index, ANY_COUNT)
+        return order, bounds_of_each(offsets, index.numel())
 
     return launch
 

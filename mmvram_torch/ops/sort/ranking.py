@@ -21,7 +21,7 @@ from mmvram_torch.ops.common.checks import (
     kernel_choice,
     wrap_dim,
 )
-from mmvram_torch.ops.common.groups import GROUPS, any_count, stated_count, with_groups
+from mmvram_torch.ops.common.groups import GROUPS, Planner, any_count, stated_count, with_groups
 from mmvram_torch.ops.common.segments import (
     GROUP_ARGUMENTS,
     aligned_flags,
@@ -49,7 +49,7 @@ _TOPK = (
 
 def _check(call: Call, further: tuple[str, ...]) -> Spec:
     check_tensor("x", call.x, REAL_TYPES)
-    dim = wrap_dim(call.x, call.dim, allow_scalar=False)
+    dim = wrap_dim(call.x, call.dim, allow_scalar=not given_descriptors(call))
     descriptor = choose(call, call.x, per_sequence=not further) if given_descriptors(call) else None
     operands = "x", descriptor and descriptor.name, "order", *further
     return Spec(
@@ -58,12 +58,32 @@ def _check(call: Call, further: tuple[str, ...]) -> Spec:
         dim=dim,
         descriptor=descriptor,
         choice=kernel_choice(call.unit, call.s),
+        shape=None if call.x.dim() else _scalar_shapes,
     )
+
+
+def _scalar_shapes(spec: Spec, x: Tensor, *operands: Any) -> Shape:
+    """As in torch, a 0-d tensor is its own sort, and its own top 0 or 1."""
+    if "k" in spec.operands:
+        _top_shapes(spec, x[None], *operands)
+    return (), ()
+
+
+def _or_scalar(planner: Planner) -> Planner:
+    def of_scalar(_: Shape, x: Tensor, *__: Any) -> tuple[Tensor, Tensor]:
+        return x.clone(), x.new_zeros((), dtype=torch.int64)
+
+    return lambda spec, backend: planner(spec, backend) if spec.x.rank else of_scalar
 
 
 def check_sortable(name: str, n: Any) -> None:
     if isinstance(n, int) and n > LONGEST_SORTED:
         raise ValueError(f"{name} must have at most {LONGEST_SORTED} elements to sort among, got {n}")
+
+
+def _as_keys(x: Tensor) -> Tensor:
+    """Kernels order bools by their bytes, and any byte but zero is true."""
+    return x.view(torch.uint8) != 0 if x.dtype is torch.bool else x
 
 
 def _as_rows(x: Tensor, dim: int, order: Tensor | None) -> Tensor:
@@ -95,7 +115,7 @@ def _plan_sort(spec: Spec, backend: Backend) -> Launch:
             if descriptor:
                 descriptor.check_without_data(backend, segments, n)
             return x.new_empty(shape, dtype=torch.int64)
-        rows = _as_rows(x, dim, order)
+        rows = _as_rows(_as_keys(x), dim, order)
         if descriptor and descriptor.per_sequence:
             offsets = offsets_of(
                 flags_of_one_line(aligned_flags(segments, shape), dim).to(descriptor.dtype), None
@@ -118,8 +138,6 @@ def _top_shapes(
 ) -> Shape:
     dim, n = spec.dim, x.shape[spec.dim]
     check_sortable("x", n)
-    if isinstance(k, int) and k < 1:
-        raise ValueError(f"k must be at least 1, got {k}")
     check_count("k", k)
     if spec.descriptor is not None:
         shape = shape_per_segment(spec, x, segments, order, num_segments)
@@ -146,12 +164,15 @@ def _plan_top(spec: Spec, backend: Backend) -> Launch:
         shape = shapes[0]
         if descriptor and shape[dim] is None:
             shape = (*shape[:dim], descriptor.segment_count(backend, segments), *shape[dim + 1 :])
-        if x.numel() == 0 or shape[dim] == 0:
+        if x.numel() == 0 or shape[dim] == 0 or k == 0:
             if descriptor:
-                check = descriptor.check_without_segments if x.numel() else descriptor.check_without_data
+                has_no_segments = x.numel() and shape[dim] == 0
+                check = (
+                    descriptor.check_without_segments if has_no_segments else descriptor.check_without_data
+                )
                 check(backend, segments, x.shape[dim])
             return x.new_full(shape, filler), x.new_full(shape, -1, dtype=torch.int64)
-        x = x if order is None else x.index_select(dim, order)
+        x = _as_keys(x if order is None else x.index_select(dim, order))
         # Past two dimensions, x's strides could fold the results out of order.
         source = views(x.contiguous() if x.dim() > 2 else x)[0]
         values, positions = topk(source, offsets_of(segments, shape[dim]) if descriptor else None, k, shape)
@@ -172,7 +193,7 @@ def _sort_jagged(route: Route, arguments: dict[str, Any]) -> tuple[Tensor, Tenso
 def _top_jagged(route: Route, arguments: dict[str, Any]) -> tuple[Tensor, Tensor]:
     x = jagged.unwrap("x", arguments["x"])
     values, positions = route(**x.as_segments(x.with_values(arguments)))
-    starts = x.offsets[:-1].view(-1, *[1] * (x.values.dim() - x.dim))
+    starts = x.along_segments(x.offsets[:-1], positions)
     return values, (positions - starts).masked_fill(positions < 0, -1)
 
 
@@ -181,7 +202,7 @@ SORT = define(
         schema=f"sort({_SORT}) -> (Tensor, Tensor)",
         check=lambda call: _check(call, ()),
         shape=_sorted_shapes,
-        planner=with_groups(_plan_sort, any_count),
+        planner=_or_scalar(with_groups(_plan_sort, any_count)),
         explain=explain_per_element,
         derivative=Choice,
         vmap=BY_SEQUENCE,
@@ -195,7 +216,7 @@ TOPK = define(
         tags=Tags.SYNCS,
         check=lambda call: _check(call, ("num_segments", "k")),
         shape=_top_shapes,
-        planner=with_groups(_plan_top, stated_count),
+        planner=_or_scalar(with_groups(_plan_top, stated_count)),
         explain=explain_per_segment,
         derivative=Choice,
         vmap=ALONG_DIM,

@@ -2,26 +2,23 @@
 
 import contextlib
 import weakref
-from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from mmvram_kernels.interface import BadIndexError, Layout
 from mmvram_torch.dispatch.backends import backend_for
-from mmvram_torch.dispatch.internals import lasting, stamp_of, version_of
+from mmvram_torch.dispatch.internals import lasting, stamp_of
 from mmvram_torch.dispatch.op import Call
 from mmvram_torch.ops.common.checks import INTEGERS, check_count, check_tensor, check_vector, differ
+from mmvram_torch.ops.common.derived import derived, kept_for_replays
 from mmvram_torch.ops.sparse.aggregation import transpose
 
 LAYOUT_ARGUMENTS = "Index? tiles=None, Index? panels=None, *, int height=0, int slots=0, int run=1"
 """The three numbers are ignored: `checked` knows them. Saved programs still pass them."""
 
-Derived = TypeVar("Derived")
-
-# Both are by a tensor's storage.
-_derived: weakref.WeakKeyDictionary[Any, tuple[int, dict]] = weakref.WeakKeyDictionary()
+# By a tensor's storage.
 _records: weakref.WeakKeyDictionary[Any, "_Record"] = weakref.WeakKeyDictionary()
 
 
@@ -67,17 +64,6 @@ def check_panels(panels: Tensor | None, crow: Tensor) -> None:
         check_vector("panels", panels, crow.shape[0] - 1, "the rows")
 
 
-def derived(owner: Tensor, key: Hashable, build: Callable[[], Derived]) -> Derived:
-    """Built once, and kept while `owner` has its memory and stays as it is."""
-    version, known = _derived.get(storage := owner.untyped_storage(), (None, {}))
-    if version != version_of(owner):
-        _, known = _derived[storage] = version_of(owner), {}
-    if key not in known:
-        with lasting():
-            known[key] = build()
-    return known[key]
-
-
 def analysed(crow: Tensor, col: Tensor, columns: int) -> Structure:
     """Raises BadIndexError unless the indices are valid, sorted and distinct."""
     layout = backend_for(col.device).plan("sparse.panels.plan_analysis", col.dtype)(crow, col, columns)
@@ -121,7 +107,9 @@ def checked(
         ):  # the kernels take unsorted ones, and report bad ones
             replacement = analysed(*replacement[:2], columns)
         record = _records[storage] = _Record(stamp, (crow, col, panels), columns, (), replacement)
-    return record.replacement or Structure(crow, col, Layout._make((tiles, panels, *record.numbers)))
+    if record.replacement:
+        return kept_for_replays(backend_for(col.device), record.replacement)
+    return Structure(crow, col, Layout._make((tiles, panels, *record.numbers)))
 
 
 def transposed(structure: Structure, columns: int) -> tuple[Structure, Tensor]:
@@ -138,7 +126,9 @@ def transposed(structure: Structure, columns: int) -> tuple[Structure, Tensor]:
         crow, col, order = _transpose(structure.crow, structure.col, columns)
         return analysed(crow, col, len(structure.crow) - 1), order
 
-    return derived(structure.layout.tiles, "transposed", build)
+    return kept_for_replays(
+        backend_for(structure.col.device), derived(structure.layout.tiles, "transposed", build)
+    )
 
 
 def _transpose(crow: Tensor, col: Tensor, columns: int) -> tuple[Tensor, Tensor, Tensor]:

@@ -96,12 +96,12 @@ class Functions(nn.Module):
         return [
             mm.segmented_sum(x, index=groups, out=torch.empty(4, 4)),
             mm.segmented_softmax(x, index=groups),
-            *mm.sort(x),
+            *mm.sort(x, 0),  # saved with no dim, as is the diff
             *mm.sort(x, 1, descending=True),
             *mm.topk(x, 2, index=index, num_segments=4),
             *mm.split(x, index > 1),
             mm.top_p(x, 0.6).exp(),
-            mm.diff(x),
+            mm.diff(x, 0),
             mm.compat.cumsum(x, 1),
             mm.compat.segment_reduce(x, "max", lengths=offsets.diff(), initial=0.5),
             self.matrix @ x[:, 0],
@@ -149,7 +149,7 @@ def save():
     model = accelerate(network())
     _export(model, (X, INDEX, EDGES), "network")
     torch.save(nn.ModuleList([*model.layers, model.pool]), FOLDER / "network.pt")
-    stored = mm.group(INDEX), mm.sort(X), mm.compat.transformers.TopPLogitsProcessor(0.6)
+    stored = mm.group(INDEX), mm.sort(X, 0), mm.compat.transformers.TopPLogitsProcessor(0.6)
     (FOLDER / "objects.pickle").write_bytes(pickle.dumps(stored))
     schemas = torch._C._jit_get_all_schemas()
     lines = sorted(str(schema) for schema in schemas if schema.name.startswith("mmvram::"))

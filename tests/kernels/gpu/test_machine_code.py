@@ -332,7 +332,8 @@ def test_every_launch_of_a_random_pipeline(index):
 @pytest.mark.parametrize(
     ("scenario", "on_tensor_cores"),
     [
-        (Scenario("scan", torch.float16), True),
+        (Scenario("scan", torch.float16), False),
+        (Scenario("scan", torch.float16, columns=64), True),
         (Scenario("scan", torch.int8), True),
         (Scenario("compress", torch.float32), False),
         (Scenario("segmented_sum", torch.bfloat16, "offsets", columns=64), True),

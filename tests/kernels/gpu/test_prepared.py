@@ -1,7 +1,10 @@
 """A prepared launch must be the one that Triton would make."""
 
+import gc
+import json
 import random
 import types
+import weakref
 from functools import partial
 
 import pytest
@@ -14,10 +17,11 @@ pytest.importorskip("triton")
 import triton
 
 import launches as host
-from mmvram_kernels.gpu.debug import stub_driver
+from mmvram_kernels.gpu.debug import machine_code, stub_driver
 from mmvram_kernels.gpu.runtime import launch as launching
 from mmvram_kernels.gpu.runtime import prepared, tuning_file
 from mmvram_kernels.interface import VECTOR, Operator, Prologue, ScanMode, view_of
+from mmvram_torch.cli import inspection
 from mmvram_torch.dispatch.backends import backend_for
 
 
@@ -39,7 +43,7 @@ def random_calls(seed):
     n, dtype = draw([1, 16, 100, 2049, 4096, 34_817]), draw([torch.float32, torch.float16])
     outer, inner = draw([(1, 1), (1, 1), (1, 16), (1, 3), (16, 1), (2, 17)])
     x, m = any_layout(draw, (outer, n, inner), dtype), draw([1, 15, 16, 3000])
-    flags, offsets = any_layout(draw, (n,), torch.bool), any_layout(draw, (m + 1,), torch.int32)
+    flags, offsets = any_layout(draw, (n,), torch.bool), any_layout(draw, (m + 1,), torch.int32).zero_()
     A = mm.SparseMatrix(structured("blocks", dtype))
     X, q = torch.empty(A.shape[1], inner, dtype=dtype), any_layout(draw, (outer, 64, 16), dtype)
     for given in ({"flags": flags}, {"offsets": offsets}):
@@ -126,17 +130,50 @@ def test_a_change_of_tuning_or_of_driver_is_heeded(monkeypatch):
         assert handed(call) == [usual]
 
 
-def test_a_profiler_of_tritons_sees_every_launch():
-    call, seen = partial(mm.scan, torch.empty(1000)), []
+@pytest.mark.parametrize(("name", "place"), [("launch_enter_hook", 7), ("launch_exit_hook", 8)])
+def test_a_profiler_of_tritons_sees_every_launch(name, place):
+    call, seen, hooks = partial(mm.scan, torch.empty(1000)), [], getattr(triton.knobs.runtime, name)
     with host.stubbed():
         call()
-        triton.knobs.runtime.launch_enter_hook.add(seen.append)
+        hooks.add(seen.append)
         try:
             launches = triton.runtime.driver.active.launches = []
             call(), call()
         finally:
-            triton.knobs.runtime.launch_enter_hook.remove(seen.append)
-    assert [launch[7] for launch in launches] == [triton.knobs.runtime.launch_enter_hook] * 2
+            hooks.remove(seen.append)
+    assert [launch[place] for launch in launches] == [hooks] * 2
+
+
+def test_every_kernel_can_be_described_to_a_hook_of_the_compiler(monkeypatch):
+    """Triton hands a hook the kernel's constants as JSON. This one then skips the compilation."""
+    described = []
+    monkeypatch.setattr(
+        triton.knobs.runtime, "jit_cache_hook", lambda compile, **_: described.append(compile) or True
+    )
+    launches = [
+        launch
+        for scenario in inspection.SCENARIOS
+        for launch in inspection.launches(scenario, "sm_90", "auto")
+    ]
+    for launch in launches:
+        machine_code.compile_launch(launch, "sm_89")  # for which nothing else compiles
+    assert len(described) == len(launches) > 50
+    assert all(json.loads(each["specialization_data"])["constant_vals"][-1]["rows"] for each in described)
+
+
+def test_a_launch_under_a_hook_outlives_tritons_cache(monkeypatch):
+    compiled, call = [], partial(mm.diff, torch.empty(1000, dtype=torch.int16))
+    monkeypatch.setattr(triton.knobs.runtime, "jit_post_compile_hook", lambda fn, **_: compiled.append(fn))
+    monkeypatch.setenv("MMVRAM_BACKEND", "driver")
+    with stub_driver.installed("sm_86") as driver:
+        unloaded = []
+        driver.utils.unload_module = unloaded.append
+        expected = handed(call)
+        (kernel,) = (each.jit_function for each in compiled)
+        (variant,) = map(weakref.ref, kernel.device_caches["sm_86"][0].values())
+        del kernel.device_caches["sm_86"]
+        gc.collect()
+        assert (handed(call), variant() is not None, unloaded) == (expected, True, [])
 
 
 def test_preparing_saves_host_work():

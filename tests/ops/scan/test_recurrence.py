@@ -128,10 +128,8 @@ def test_nan_and_inf_reach_what_a_loop_gives_them(either_backend, shape, reverse
     a, b, marks = factors(shape), values(shape), torch.arange(shape[0]) % 50 == 0
     a[[0, 70, 100, 149, -1]], b[[220, 330]] = NAN, T([INF, NAN]).view(2, *[1] * (len(shape) - 1))
     either_backend.check("linear_recurrence", a, b, flags=marks, reverse=reverse)
-    a[420] = INF  # composed maps may give NaN where a loop gives Inf
-    result = either_backend("linear_recurrence", a, b, flags=marks, reverse=reverse)
-    expected = reference.linear_recurrence(a, b, flags=marks, reverse=reverse).value
-    assert torch.equal(result.isfinite().cpu(), T(expected).isfinite())
+    a[420] = INF
+    either_backend.check("linear_recurrence", a, b, flags=marks, reverse=reverse)
 
 
 def test_the_sign_of_a_zero_head_ignores_the_segment_before(cpu):

@@ -89,7 +89,7 @@ def test_topk_of_lines_and_columns(cpu, shape, k, dtype):
 def test_topk_of_the_extreme_keys(cpu, shape, dtype):
     extremes = T([torch.iinfo(dtype).min, torch.iinfo(dtype).max], dtype=dtype)
     for share in (0, 0.001, 0.5, 1):
-        cpu.check("topk", extremes[(torch.rand(shape) < share).long()], 6)
+        cpu.check("topk", extremes[(torch.rand(shape) < share).long()], 6, 0)
 
 
 @pytest.mark.parametrize("span", [1, 7, 2048, 2049, 2**17, 2**32, 2**32 + 1, 2**45, 2**63 - 1])
@@ -147,7 +147,7 @@ def test_a_jagged_tensor(cpu):
 @pytest.mark.parametrize("shape", [(0,), (0, 3), (3, 0)], ids=str)
 def test_empty_data(either_backend, shape):
     x = torch.ones(shape)
-    assert either_backend("sort", x).indices.shape == either_backend("top_p", x, 0.5).shape == shape
+    assert either_backend("sort", x, 0).indices.shape == either_backend("top_p", x, 0.5).shape == shape
     assert either_backend("topk", x, 2, lengths=T([0, 0])).values.shape == (2, 2, *shape[1:])
     assert either_backend("split", x, torch.ones(shape[0], dtype=torch.bool)).values.shape == shape
 
@@ -189,14 +189,14 @@ X = torch.ones(2, 4)
 @pytest.mark.parametrize(
     ("call", "error", "message"),
     [
-        (lambda: mm.sort(X.cfloat()), TypeError, "x must be bool"),
+        (lambda: mm.sort(X.cfloat(), 0), TypeError, "x must be bool"),
         (lambda: mm.sort(X, 2), IndexError, "dim must be in"),
         (lambda: mm.sort(X, offsets=T([0, 3])), ValueError, "offsets must not pass"),
         (lambda: mm.sort(X, 1, offsets=T([0, 3, 2, 4])), ValueError, "offsets must be sorted"),
         (lambda: mm.sort(X[0, 0].expand(2**31)), ValueError, "at most 2147483647 elements"),
-        (lambda: mm.topk(X, 0), ValueError, "k must be at least 1, got 0"),
-        (lambda: mm.topk(X, 3), ValueError, "k must be at most x's 2 elements"),
-        (lambda: mm.topk(X, 1.5), TypeError, "k must be an integer"),
+        (lambda: mm.topk(X, -1, 0), ValueError, "k must not be negative, got -1"),
+        (lambda: mm.topk(X, 3, 0), ValueError, "k must be at most x's 2 elements"),
+        (lambda: mm.topk(X, 1.5, 0), TypeError, "k must be an integer"),
         (lambda: mm.split(X, T([1])), ValueError, "mask must have 2 entries"),
         (lambda: mm.top_p(X, 1.5), ValueError, r"p must be in \[0, 1\], got 1.5"),
         (lambda: mm.top_p(X, T([0.5, torch.nan])), ValueError, "got nan"),

@@ -88,10 +88,11 @@ def stored_as(dtype: torch.dtype) -> Any:
 def converted(builder: Any, value: Any, source: torch.dtype, target: torch.dtype) -> Any:
     """Emits `convert`, for a vector of any length."""
     result = shaped(stored_as(target), value)
+    if torch.bool in (source, target):  # any byte but zero is true, as in Pillow's pictures of one bit
+        value = builder.icmp_unsigned("!=", value, constant(value.type, 0))
+        value, source = builder.zext(value, shaped(stored_as(torch.bool), value)), torch.bool
     if source == target:
         return value
-    if target == torch.bool:
-        return builder.zext(builder.icmp_unsigned("!=", value, constant(value.type, 0)), result)
     if source == torch.float16:
         value = _from_half(builder, value)
     elif source == torch.bfloat16:

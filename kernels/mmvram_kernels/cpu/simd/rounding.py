@@ -49,10 +49,12 @@ def _odd_bits(builder: Any, nearest: Any, error: Any) -> Any:
     kind = shaped(ir.IntType(bit_width(nearest.type)), nearest)
     bits = builder.bitcast(nearest, kind)
     is_inexact = builder.fcmp_ordered("!=", error, constant(error.type, 0))
+    # An infinity with its last bit set would be a NaN.
+    is_finite = builder.fcmp_ordered("ord", builder.fsub(nearest, nearest), constant(nearest.type, 0))
     is_negative = builder.icmp_signed("<", bits, constant(kind, 0))
     is_inwards = builder.xor(is_negative, builder.fcmp_ordered("<", error, constant(error.type, 0)))
     odd = builder.or_(builder.add(bits, builder.sext(is_inwards, kind)), constant(kind, 1))
-    return builder.select(is_inexact, odd, bits)
+    return builder.select(builder.and_(is_inexact, is_finite), odd, bits)
 
 
 @instruction(like_first)

@@ -20,8 +20,11 @@ TRITON_TYPES = {
 
 
 @dataclass(frozen=True)
-class Config:
-    """The shape of a program's work, and how to do it. A kernel is compiled for each config."""
+class Config(dict):
+    """The shape of a program's work, and how to do it. A kernel is compiled for each config.
+
+    It is a dictionary of its fields too, since Triton gives a kernel's constants to its hooks as JSON.
+    """
 
     rows: int
     """A tile's positions along n."""
@@ -47,6 +50,9 @@ class Config:
     """Whether a scan adds floats, whose running sums `tile.monotone` must keep in order."""
     asserts: bool = True
     """Whether the kernel keeps its device-side assertions."""
+
+    def __post_init__(self) -> None:
+        self.update(vars(self))
 
     def combining(self, operator: Operator) -> "Config":
         """This config, for a scan or a reduction by `operator`."""

@@ -202,7 +202,8 @@ def _line_rows(problem: _Problem, s: int) -> int:
         return SHORT_LINE_TILE
     # These kernels do much work for each program, which a longer tile spreads over more bytes.
     is_long = problem.counts_flags or (problem.operand in _HALVES and problem.family in ("segments", "sums"))
-    is_long &= not problem.monotone  # which gains more from further programs
+    if problem.monotone:  # a single pass gains more from further programs
+        is_long = problem.operand in _HALVES and not problem.single_pass
     rows = (problem.setting and problem.setting.tile) or LINE_TILE * (1 + is_long)
     if problem.family == "step":
         rows = max(rows, _BLOCKS_PER_MATRIX * s)

@@ -46,7 +46,7 @@ def _target_of(driver: Any) -> str:
 
 def is_watched() -> bool:
     """Whether a profiler has hooked Triton's launches, which must then all go Triton's own way."""
-    return bool(getattr(_KNOBS.launch_enter_hook, "calls", _KNOBS.launch_enter_hook))
+    return any(getattr(hook, "calls", hook) for hook in (_KNOBS.launch_enter_hook, _KNOBS.launch_exit_hook))
 
 
 def annotations(kernel: Any) -> list[Any]:
@@ -90,8 +90,10 @@ def prepare(kernel: Any, compiled: Any, config: Any, arguments: tuple, checks_de
     driver = _DRIVERS.active
     is_amd = not driver_target().startswith("sm_")
     scope = {
+        "compiled": compiled,  # it unloads its function when it is freed, as when Triton's cache is cleared
         **{"run": compiled.run, "function": compiled.function, "metadata": compiled.packed_metadata},
-        **{"drivers": _DRIVERS, "driver": driver, "knobs": _KNOBS, "chain": _KNOBS.launch_enter_hook},
+        **{"drivers": _DRIVERS, "driver": driver, "knobs": _KNOBS},
+        **{"entering": _KNOBS.launch_enter_hook, "leaving": _KNOBS.launch_exit_hook},
         **{"stream_of": driver.get_current_stream, "device": driver.get_current_device()},
         **{"integer_class": _integer_class, "is_near": _is_near},
     }
@@ -104,7 +106,8 @@ def prepare(kernel: Any, compiled: Any, config: Any, arguments: tuple, checks_de
         return f"({name} is {named(value)} or {name} == {named(value)})"
 
     conditions = [equals("config", config), "drivers._active is driver"]
-    conditions += ["knobs.launch_enter_hook is chain", "not (chain and chain.calls)"]
+    conditions += ["knobs.launch_enter_hook is entering", "not (entering and entering.calls)"]
+    conditions += ["knobs.launch_exit_hook is leaving", "not (leaving and leaving.calls)"]
     conditions += ["driver.get_current_device() == device"] * checks_device
     names = [f"a{i}" for i in range(len(arguments))]
     for name, parameter, value in zip(names, kernel.params[1:-1], arguments, strict=True):

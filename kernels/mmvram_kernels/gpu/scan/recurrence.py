@@ -5,7 +5,10 @@ chunk, and then apply each chunk's maps to its state. A map at a head ignores th
 
 A composed factor can overflow or underflow where the state does not, and would then turn a state of 0 or
 Inf into NaN. So a map also has a *sign*, the product of its factors' signs, and such states are multiplied
-by that. A non-finite factor is its own sign. A complex factor's sign is 1, or NaN. Signs can change
+by that. The sign of NaN is NaN, and a complex factor's is 1 or NaN.
+
+After an infinite factor, all depends on the sign of the state that met it, which no a·y + b can tell. So a
+real map also has a *tail*. Unless that is 0, the map is y -> (a·y + b)·Inf + tail. Signs and tails can change
 only a result that is not finite, so a real tile is first scanned without them.
 
 Before either, a real tile of fp32 or less is tried by `tile.strands`, which needs fp64 only once a strand.
@@ -67,7 +70,7 @@ def plan_recurrence(
             segments = segmenting.swapped(segments)
         described = None if segments is None else segmenting.describe(kind, segments)
         real = out[0]
-        recur(_pair(a), None, _pair(b), _pair(out), described, real.outer, real.n, real.inner)
+        recur(_pair(a), (None, None), _pair(b), _pair(out), described, real.outer, real.n, real.inner)
 
     return recurrence
 
@@ -123,7 +126,7 @@ def _plan_recur(gpu: Gpu, out: torch.dtype, kind: int, reverse: bool, by_strands
     dtype = torch.float64 if out.is_floating_point else torch.int64
     configs = Configs(gpu, "recurrence", out, dtype, by_strands=by_strands)
     launch = launcher(gpu, recurrence_kernel)
-    allocate = plan_workspace(gpu.device, torch.float32, torch.bool, *[dtype] * 4)
+    allocate = plan_workspace(gpu.device, torch.float32, torch.float32, torch.bool, *[dtype] * 4)
     partition = ranges.plan_partition(gpu, checks=True)
     none: tuple = None, None
     # The chunks' own recurrence has chunks in turn, so it is planned when a call first needs it.
@@ -131,7 +134,7 @@ def _plan_recur(gpu: Gpu, out: torch.dtype, kind: int, reverse: bool, by_strands
 
     def recur(
         a: tuple,
-        signs: tuple | None,
+        signs_and_tails: tuple,
         b: tuple,
         out: tuple,
         segments: Any,
@@ -150,37 +153,47 @@ def _plan_recur(gpu: Gpu, out: torch.dtype, kind: int, reverse: bool, by_strands
             edges = offsets.new_empty(num_chunks + 1, dtype=torch.int64)
             partition(offsets, edges, n, config.chunk_rows)
             segments = segmenting.describe(kind, offsets, edges)
-        maps = (*a, signs, *b, segments, num_offsets)
+        maps = (*a, *signs_and_tails, *b, segments, num_offsets)
         shared = (num_outer, n, num_inner, kind, reverse, TRITON_TYPES[dtype])
         states = none
         if num_chunks > 1:
             # 1. Compose the maps of each chunk but the last. The b of each goes into `states`.
             total = num_outer * (num_chunks - 1) * num_inner
-            arrays = allocate(total, total, total, total, total * is_complex, total * is_complex)
-            chunk_signs, has_head, factor, state, *imaginary = (
+            arrays = allocate(*[total] * 5, total * is_complex, total * is_complex)
+            signs, tails, has_head, factor, state, *imaginary = (
                 tiles.packed(array, num_outer, num_chunks - 1, num_inner) for array in arrays
             )
             factors, states = zip((factor, state), imaginary if is_complex else none, strict=True)
             num_programs = num_strips * (num_chunks - 1)
-            launch(config, num_programs, *maps, *states, *none, *factors, chunk_signs, has_head, *shared)
+            launch(config, num_programs, *maps, *states, *none, *factors, signs, tails, has_head, *shared)
             # 2. Scan those maps in place, which gives the state after each chunk.
             if num_chunks > 2:
                 flags = *has_head, None, 0
                 across_chunks()(
-                    factors, chunk_signs, states, states, flags, num_outer, num_chunks - 1, num_inner
+                    factors, (signs, tails), states, states, flags, num_outer, num_chunks - 1, num_inner
                 )
         # 3. Apply each chunk's maps to the state that enters it.
-        launch(config, num_strips * num_chunks, *maps, *out, *states, *none, *none, *shared)
+        launch(config, num_strips * num_chunks, *maps, *out, *states, *none, None, *none, *shared)
 
     return recur
 
 
 @triton.jit
 def _sign(a: tl.tensor) -> tl.tensor:
-    sign = tl.where(a > 0, 1.0, tl.where(a < 0, -1.0, 0.0))
-    if a.dtype.is_floating():
-        sign = tl.where(tl.abs(a) < _INFINITY, sign, a.to(tl.float32))
-    return sign
+    return tl.where(a > 0, 1.0, tl.where(a < 0, -1.0, a.to(tl.float32)))
+
+
+@triton.jit
+def _with_tails(a: tl.tensor, b: tl.tensor, head: tl.tensor) -> tuple:
+    """Single steps as maps of a, b and a tail, in which no factor is infinite."""
+    is_infinite = (tl.abs(a) == _INFINITY) & ~head
+    tail = tl.where(is_infinite, tl.where(tl.abs(b) < _INFINITY, 1, b.to(tl.float32)), 0)
+    return tl.where(is_infinite, _sign(a).to(a.dtype), a), tl.where(is_infinite, 0, b), tail
+
+
+@triton.jit
+def _past_tail(y: tl.tensor, tail: tl.tensor) -> tl.tensor:
+    return tl.where(tail == 0, y, y * _INFINITY + tail)
 
 
 @triton.jit
@@ -201,14 +214,21 @@ def _compose(
     a1: tl.tensor,
     sign1: tl.tensor,
     b1: tl.tensor,
+    tail1: tl.tensor,
     head1: tl.tensor,
     a2: tl.tensor,
     sign2: tl.tensor,
     b2: tl.tensor,
+    tail2: tl.tensor,
     head2: tl.tensor,
 ) -> tuple:
-    """The map that does map 1, and then map 2."""
-    return a1 * a2, sign1 * sign2, _apply(a2, sign2, b2, head2, b1), head1 | head2
+    """The map that does map 1, and then map 2. To an infinite state, only signs and infinities matter."""
+    is_infinite = (tail1 != 0) & ~head2
+    tail = sign2 * tail1 + tl.where(tl.abs(b2) < _INFINITY, 0, b2.to(tl.float32)) + tail2
+    tail = tl.where(is_infinite, tl.where(tl.abs(tail) < _INFINITY, 1, tail), tail2)
+    a = a1 * tl.where(is_infinite, sign2.to(a2.dtype), a2)
+    b = tl.where(is_infinite, b1 * sign2.to(b1.dtype), _apply(a2, sign2, b2, head2, b1))
+    return a, sign1 * sign2, b, tail, head1 | head2
 
 
 @triton.jit
@@ -219,64 +239,98 @@ def _compose_unsigned(
 
 
 @triton.jit
-def _scan_maps(a: tl.tensor, sign: tl.tensor, b: tl.tensor, head: tl.tensor, state: tl.tensor) -> tuple:
-    """Gives a tile of the states after each map, the last state, and the product of all the factors."""
+def _scan_maps(
+    a: tl.tensor, sign: tl.tensor, b: tl.tensor, tail: tl.tensor, head: tl.tensor, state: tl.tensor
+) -> tuple:
+    """Gives a tile of the states after each map, the last state, and the factor and the tail of them all.
+
+    The last state has yet to pass that tail. `sign` and `tail` may both be None.
+    """
     LAST: tl.constexpr = a.shape[0] - 1
     if sign is None:
         a, b, head = tl.associative_scan((a, b, head), 0, _compose_unsigned)
         y = _apply(_as_tile(a), None, _as_tile(b), _as_tile(head), state)
+        return y, vcu.row_at(y, LAST), vcu.row_at(_as_tile(a), LAST), tl.zeros(state.shape, tl.float32)
     else:
-        a, sign, b, head = tl.associative_scan((a, sign, b, head), 0, _compose)
+        a, sign, b, tail, head = tl.associative_scan((a, sign, b, tail, head), 0, _compose)
         y = _apply(_as_tile(a), _as_tile(sign), _as_tile(b), _as_tile(head), state)
-    return y, vcu.row_at(y, LAST), vcu.row_at(_as_tile(a), LAST)
+        tails = _as_tile(tail)
+        return (
+            _past_tail(y, tails),
+            vcu.row_at(y, LAST),
+            vcu.row_at(_as_tile(a), LAST),
+            vcu.row_at(tails, LAST),
+        )
 
 
 @triton.jit
-def _sweep(a: tl.tensor, sign: tl.tensor, b: tl.tensor, head: tl.tensor, state: tl.tensor) -> tuple:
+def _sweep(
+    a: tl.tensor, sign: tl.tensor, b: tl.tensor, tail: tl.tensor, head: tl.tensor, state: tl.tensor
+) -> tuple:
     """Gives the states before each map of a 1-D line, and then the results of `_scan_maps`.
 
     As in `vcu.line_totals`, it pairs neighbours down to one map a thread, and only those are shuffled.
     """
     if a.shape[0] <= vcu.THREADS:
-        y, last, product = _scan_maps(a, sign, b, head, state)
-        return vcu.flat(vcu.shift_down(y, state)), vcu.flat(y), last, product
+        y, last, product, last_tail = _scan_maps(a, sign, b, tail, head, state)
+        return vcu.flat(vcu.shift_down(y, state)), vcu.flat(y), last, product, last_tail
     else:
         a1, a2 = vcu.unzip(a)
         b1, b2 = vcu.unzip(b)
         head1, head2 = vcu.unzip(head)
         if sign is None:
-            pair_a, pair_b, pair_head = _compose_unsigned(a1, b1, head1, a2, b2, head2)
-            before, after, last, product = _sweep(pair_a, None, pair_b, pair_head, state)
+            a, b, head = _compose_unsigned(a1, b1, head1, a2, b2, head2)
+            before, after, last, product, last_tail = _sweep(a, None, b, None, head, state)
             between = _apply(a1, None, b1, head1, before)
         else:
             sign1, sign2 = vcu.unzip(sign)
-            pair_a, pair_sign, pair_b, pair_head = _compose(a1, sign1, b1, head1, a2, sign2, b2, head2)
-            before, after, last, product = _sweep(pair_a, pair_sign, pair_b, pair_head, state)
-            between = _apply(a1, sign1, b1, head1, before)
-        return vcu.flat(tl.join(before, between)), vcu.flat(tl.join(between, after)), last, product
+            tail1, tail2 = vcu.unzip(tail)
+            a, sign, b, tail, head = _compose(a1, sign1, b1, tail1, head1, a2, sign2, b2, tail2, head2)
+            before, after, last, product, last_tail = _sweep(a, sign, b, tail, head, state)
+            between = _past_tail(_apply(a1, sign1, b1, head1, before), tail1)
+        return vcu.flat(tl.join(before, between)), vcu.flat(tl.join(between, after)), last, product, last_tail
 
 
 @triton.jit
-def _scan_tile(a: tl.tensor, sign: tl.tensor, b: tl.tensor, head: tl.tensor, state: tl.tensor) -> tuple:
+def _scan_tile(
+    a: tl.tensor, sign: tl.tensor, b: tl.tensor, tail: tl.tensor, head: tl.tensor, state: tl.tensor
+) -> tuple:
     """Like `_scan_maps`, for a 1-D line or a tile of columns."""
     if len(a.shape) == 1:
-        _, line, last, product = _sweep(a, sign, b, head, state)
-        return line[:, None], last, product
+        _, line, last, product, last_tail = _sweep(a, sign, b, tail, head, state)
+        return line[:, None], last, product, last_tail
     else:
-        return _scan_maps(a, sign, b, head, state)
+        return _scan_maps(a, sign, b, tail, head, state)
+
+
+@triton.jit
+def _scan_steps(a: tl.tensor, b: tl.tensor, head: tl.tensor, state: tl.tensor) -> tuple:
+    """`_scan_tile` in fp64, with signs and tails, for maps that are single steps."""
+    finite_a, own_b, tail = _with_tails(a, b, head)
+    return _scan_tile(finite_a.to(tl.float64), _sign(a), own_b.to(tl.float64), tail, head, state)
 
 
 @triton.jit
 def _scan_real(
-    a: tl.tensor, sign: tl.tensor, b: tl.tensor, head: tl.tensor, state: tl.tensor, ONLY_LAST: tl.constexpr
+    a: tl.tensor,
+    sign: tl.tensor,
+    b: tl.tensor,
+    tail: tl.tensor,  # None for single steps
+    head: tl.tensor,
+    state: tl.tensor,
+    ONLY_LAST: tl.constexpr,  # if so, the tile may be wrong
 ) -> tuple:
-    """Like `_scan_tile`, but it tries first without the signs. With ONLY_LAST, the tile may be wrong."""
-    y, last, product = _scan_tile(a, None, b, head, state)
+    """Like `_scan_tile`, but it tries first without the signs and tails."""
+    tried = b if tail is None else _past_tail(b, tail)
+    y, last, product, last_tail = _scan_tile(a, None, tried, None, head, state)
     if a.dtype.is_floating():
         upper_halves = ((last if ONLY_LAST else y).to(tl.int64, bitcast=True) >> 32).to(tl.int32)
         if tl.max(upper_halves & _EXPONENT) == _EXPONENT:  # some result is not finite
-            y, last, product = _scan_tile(a, sign, b, head, state)
-    return y, last, product
+            if tail is None:
+                y, last, product, last_tail = _scan_steps(a, b, head, state)
+            else:
+                y, last, product, last_tail = _scan_tile(a, sign, b, tail, head, state)
+    return y, last, product, last_tail
 
 
 @triton.jit
@@ -303,7 +357,9 @@ def _scan_strands(a: tl.tensor, b: tl.tensor, head: tl.tensor, state: tl.tensor)
     terms = vcu.row_at(b, a.shape[0] - 1).to(tl.float64)
     restarts = strands.have_heads(has_head)
     if state.shape[1] == 1:
-        before, _, last, product = _sweep(vcu.flat(factors), None, vcu.flat(terms), vcu.flat(restarts), state)
+        before, _, last, product, _ = _sweep(
+            vcu.flat(factors), None, vcu.flat(terms), None, vcu.flat(restarts), state
+        )
         entering = before[None, :]
     else:
         entering = state
@@ -320,14 +376,14 @@ def _scan_narrow(
     """Like `_scan_real`, for fp32 data. It tries first by strands, and otherwise in fp64."""
     factors = strands.of_tile(_as_tile(a))
     is_done = tl.full((), False, tl.int1)
-    y, last, product = _as_tile(b), state, state
+    y, last, product, last_tail = _as_tile(b), state, state, tl.zeros(state.shape, tl.float32)
     if strands.accepts(factors):
         y, last, product = _scan_strands(factors, strands.of_tile(y), strands.of_tile(_as_tile(head)), state)
         is_done = tl.min((tl.abs(last if ONLY_LAST else y) < _INFINITY).to(tl.int32)) != 0
     if ~is_done:
-        wide, last, product = _scan_tile(a.to(tl.float64), _sign(a), b.to(tl.float64), head, state)
+        wide, last, product, last_tail = _scan_steps(a, b, head, state)
         y = wide.to(tl.float32)
-    return y, last, product
+    return y, last, product, last_tail
 
 
 @triton.jit
@@ -430,6 +486,7 @@ def recurrence_kernel(
     factors: Strided,  # a, as [outer, n, inner]
     factors_i: Strided,  # every imaginary component is None for real data
     signs: Strided,  # of composed maps; None if each map is a single step
+    tails: Strided,  # likewise
     terms: Strided,  # b, like a
     terms_i: Strided,
     segments: Description,
@@ -441,6 +498,7 @@ def recurrence_kernel(
     chunk_factors: Strided,  # that shape too: when composing, the a of each chunk's map; otherwise None
     chunk_factors_i: Strided,
     chunk_signs: Strided,  # likewise its sign
+    chunk_tails: Strided,  # its tail
     chunk_has_head: Strided,  # and whether a segment starts in the chunk
     num_outer: tl.tensor,
     n: tl.int64,
@@ -467,6 +525,7 @@ def recurrence_kernel(
     # With the state, these make up the map of the chunk so far.
     product, product_i = state + 1, state
     product_sign = tl.full((1, CONFIG.columns), 1, tl.float32)
+    tail = tl.full((1, CONFIG.columns), 0, tl.float32)
     has_head = tl.full((1, CONFIG.columns), False, tl.int1)
     if carries is not None:
         state = tiles.load_row(carries, coords, turn - 1, CONFIG)
@@ -499,14 +558,34 @@ def recurrence_kernel(
 
         # 3. Scan them from the state, and extend the chunk's map.
         # A line is reduced as 1-D. As a tile, Triton 3.6 gives every thread a copy of all of it.
-        product_sign *= tl.reduce(sign, 0, _multiply)
-        has_head |= tl.max(heads.to(tl.int32), 0) != 0
-        if BY_STRANDS:
-            y, state, factor = _scan_narrow(a, b, heads, state, ONLY_LAST=COMPOSES)
-            product *= factor
-        elif terms_i is None:
-            y, state, factor = _scan_real(a, sign, b, heads, state, ONLY_LAST=COMPOSES)
-            product *= factor
+        tile_sign = tl.reduce(sign, 0, _multiply)
+        tile_has_head = tl.max(heads.to(tl.int32), 0) != 0
+        if terms_i is None:
+            entering = tl.zeros_like(state) if COMPOSES and TYPE.is_floating() else state
+            if BY_STRANDS:
+                y, last, factor, last_tail = _scan_narrow(a, b, heads, entering, COMPOSES)
+            elif tails is None or not TYPE.is_floating():
+                y, last, factor, last_tail = _scan_real(a, sign, b, None, heads, entering, COMPOSES)
+            else:
+                own_tails = _load(tails, coords, start, n, REVERSE, tl.float32, CONFIG)
+                y, last, factor, last_tail = _scan_real(a, sign, b, own_tails, heads, entering, COMPOSES)
+            if not TYPE.is_floating():
+                product, state = product * factor, last
+            elif COMPOSES:
+                product, _, state, tail, _ = _compose(
+                    product,
+                    product_sign,
+                    state,
+                    tail,
+                    has_head,
+                    factor,
+                    tile_sign,
+                    last,
+                    last_tail,
+                    tile_has_head,
+                )
+            else:
+                state = _past_tail(last, last_tail)
         else:
             own_a = _Complex(_as_tile(a), _as_tile(ai))
             own_b = _Complex(_as_tile(b), _as_tile(bi))
@@ -522,6 +601,8 @@ def recurrence_kernel(
             product, product_i = _times(product, product_i, vcu.row_at(a, LAST), vcu.row_at(ai, LAST))
             state = vcu.row_at(y, LAST)
             state_i = vcu.row_at(yi, LAST)
+        product_sign *= tile_sign
+        has_head |= tile_has_head
 
         # 4. Store the states, or after the last tile, the chunk's map.
         if not COMPOSES:
@@ -534,6 +615,7 @@ def recurrence_kernel(
         tiles.store_row(out, coords, turn, state)
         tiles.store_row(chunk_factors, coords, turn, product)
         tiles.store_row(chunk_signs, coords, turn, product_sign)
+        tiles.store_row(chunk_tails, coords, turn, tail)
         tiles.store_row(chunk_has_head, coords, turn, has_head)
         if terms_i is not None:
             tiles.store_row(out_i, coords, turn, state_i)

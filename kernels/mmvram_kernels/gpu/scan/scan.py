@@ -255,6 +255,10 @@ def scan_kernel(
         elif CONFIG.monotone and (carries is not None or board is not None):
             OUT: tl.constexpr = out.data.dtype.element_ty
             differs = tiles.convert(next_carry, OUT) != tiles.convert(leaving, OUT)
+            if KIND == OFFSETS and CONFIG.columns == 1:  # a segment that ends with the tile leaves no carry
+                differs &= (
+                    offsets.last_line_head(segments, segment_range, start, CONFIG.rows, REVERSE) < CONFIG.rows
+                )
             if (turn < num_chunks - 1) & (tl.max(differs.to(tl.int32)) != 0):
                 places = vcu.row_numbers(CONFIG.rows)
                 head = -1 if KIND == NONE else tl.where(words.as_marks(heads), places, -1)

@@ -129,8 +129,9 @@ def _sums(values: tl.tensor, turn: tl.tensor, own: tl.tensor, BITS: tl.constexpr
         with_own = tl.arange(0, 2) == 1
         partial = tl.where(with_own, own, 0)
         for level in tl.static_range(_LEVELS):
-            is_own = tl.arange(0, FAN) == (turn >> (BITS * level)) % FAN
-            partial = tl.sum(levels[level][None, :] + tl.where(is_own[None, :], partial[:, None], 0), 1)
+            if turn >> (BITS * level) != 0:  # else the level holds only zeros
+                is_own = tl.arange(0, FAN) == (turn >> (BITS * level)) % FAN
+                partial = tl.sum(levels[level][None, :] + tl.where(is_own[None, :], partial[:, None], 0), 1)
         return tl.split(partial)
     else:
         total = tl.sum(values)

@@ -32,8 +32,13 @@ def plan_check_order(gpu: Gpu) -> Step:
 
 
 def plan_check_positions(gpu: Gpu, dtype: torch.dtype, is_permutation: bool) -> Step:
-    """Its step does nothing, since kernels check an order's entries as they read them."""
-    return lambda order, size: None
+    """Kernels check the range of an order's entries as they read them. Only a repeat would escape them."""
+
+    def check_permutation(order: Tensor, size: int) -> None:
+        is_met = order.new_zeros(size, dtype=torch.bool).index_fill_(0, order.clamp(0, size - 1).long(), True)
+        assert_on_device(is_met.all(), "order must hold each position once")
+
+    return check_permutation if is_permutation else lambda order, size: None
 
 
 def plan_check_ends(gpu: Gpu) -> Step:
