@@ -48,6 +48,8 @@ class Config(dict):
     """Whether products and recurrences, which carry in fp64, first try `tile.strands`."""
     monotone: bool = False
     """Whether a scan adds floats, whose running sums `tile.monotone` must keep in order."""
+    stages: int = 1
+    """How many turns of a `for` loop have their loads in flight at once."""
     asserts: bool = True
     """Whether the kernel keeps its device-side assertions."""
 

@@ -115,6 +115,7 @@ def launcher(gpu: Gpu, kernel: Any) -> Callable[..., None]:
 def _launch_unprepared(gpu: Gpu, kernel: Any, config: Config, programs: int, arguments: tuple) -> Any:
     """Launches in Triton's own, slow way. Returns the compiled kernel, if the driver ran one."""
     registers = config.registers if gpu.target().startswith("sm_") else None
+    options = _options(config.warps, config.stages, registers, config.asserts)
     named = tuple(map(_as_triton_takes, arguments, prepared.annotations(kernel)))
     recorder = _recorder.get()
     send = gpu.interpreter.run if gpu.interpreter else functools.partial(_send, gpu.device)
@@ -122,7 +123,7 @@ def _launch_unprepared(gpu: Gpu, kernel: Any, config: Config, programs: int, arg
     for first in range(0, programs, MOST_PROGRAMS):
         count = min(programs - first, MOST_PROGRAMS)
         compiled = (recorder[1] if recorder else send)(
-            Launch(kernel, count, (first, *named, config), _options(config.warps, registers, config.asserts))
+            Launch(kernel, count, (first, *named, config), options)
         )
     return compiled
 
@@ -147,11 +148,11 @@ def _send(device: torch.device, launch: Launch) -> Any:
 
 
 @functools.cache
-def _options(warps: int, registers: int | None, asserts: bool) -> dict[str, Any]:
+def _options(warps: int, stages: int, registers: int | None, asserts: bool) -> dict[str, Any]:
     # `debug` keeps our device-side assertions. It would also trap integer overflow, which we want to wrap.
     options = {
         "num_warps": warps,
-        "num_stages": 1,
+        "num_stages": stages,
         "debug": asserts,
         "sanitize_overflow": False,
         "enable_fp_fusion": True,
