@@ -235,6 +235,30 @@ class Totals(NamedTuple):
         return Prologue("w * x", self.x, w=self.w, wide=self.accumulator)
 
 
+class Softmax(NamedTuple):
+    """The dtypes of a softmax of x, or of its backward pass, in which x is the gradient of the softmax y."""
+
+    x: torch.dtype
+    y: torch.dtype | None
+    offsets: torch.dtype
+    log: bool
+
+    @property
+    def terms(self) -> Prologue:
+        """What each segment adds up. In the forward pass, p is its largest element."""
+        if self.y is None:
+            return Prologue("exp(x - p)", self.x, p=accumulator(self.x))
+        return Prologue("x", self.x) if self.log else Prologue("x * y", self.x, self.y)
+
+    @property
+    def result(self) -> Prologue:
+        """That sum, or its logarithm, is q in the forward pass. In the backward pass the sum is p."""
+        wide = self.terms.dtype
+        if self.y is None:
+            return Prologue("x - p - q" if self.log else "exp(x - p) / q", self.x, p=wide, q=wide)
+        return Prologue("x - exp(y) * p" if self.log else "y * (x - p)", self.x, self.y, wide)
+
+
 class Positions(NamedTuple):
     """Where a step stores the int64 positions of extremes."""
 

@@ -1,4 +1,4 @@
-"""`Totals` as a chain of a back end's other steps, where it has no kernel that does all in one pass."""
+"""`Totals` and `Softmax` as chains of a back end's other steps, where it has no kernel that does all."""
 
 import functools
 import math
@@ -16,6 +16,7 @@ from mmvram_kernels.interface import (
     Operator,
     Positions,
     Prologue,
+    Softmax,
     Step,
     Totals,
     View,
@@ -89,6 +90,36 @@ def plan_passes(
     if totals.locates:
         return located
     return mean if totals.reduce == "mean" else logsumexp if totals.reduce == "logsumexp" else plain
+
+
+def plan_softmax_passes(
+    plan_reduce: Callable[..., Step],
+    plan_finish: Callable[..., Step],
+    plan_expand: Callable[..., Step],
+    softmax: Softmax,
+) -> Step:
+    """It gives the step of a back end's `plan_softmax`."""
+    index, wide = softmax.offsets, softmax.terms.dtype
+    add_up = plan_reduce(softmax.terms, wide, index, SUM, VECTOR)
+    expand = plan_expand(softmax.result, softmax.y or softmax.x, index)
+
+    def backward(out: View, offsets: Tensor, x: View, y: View) -> None:
+        add_up(sums := new_totals(x, offsets, wide), offsets, x, None if softmax.log else y)
+        expand(out, offsets, x, y, sums, None)
+
+    if softmax.y is not None:
+        return backward
+    find_peaks = plan_reduce(Prologue("x", softmax.x), wide, index, operator_for("max", softmax.x), VECTOR)
+    take_log = plan_finish(wide, wide, index, "log(total)") if softmax.log else None
+
+    def forward(out: View, offsets: Tensor, x: View, _: None) -> None:
+        find_peaks(peaks := new_totals(x, offsets, wide), offsets, x)
+        add_up(sums := new_totals(x, offsets, wide), offsets, x, None, peaks)
+        if take_log:
+            take_log(sums, sums, offsets, None, 0)
+        expand(out, offsets, x, None, peaks, sums)
+
+    return forward
 
 
 def plan_by_grouping(

@@ -1,17 +1,17 @@
-"""`segmented_softmax`, and its backward in two passes."""
+"""`segmented_softmax`, and its backward pass."""
 
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from mmvram_kernels.interface import Prologue, accumulator, through
+from mmvram_kernels import interface
 from mmvram_torch.dispatch.backends import Backend
 from mmvram_torch.dispatch.library import OPS, define
 from mmvram_torch.dispatch.op import SEGMENT_ARGUMENTS, Call, Launch, Op, Shape, Spec
 from mmvram_torch.ops.common import jagged
 from mmvram_torch.ops.common.batching import BY_SEQUENCE
-from mmvram_torch.ops.common.by_offsets import bounds_of_each, has_work, plan_temporary_totals
+from mmvram_torch.ops.common.by_offsets import bounds_of_each, has_work
 from mmvram_torch.ops.common.checks import FLOATS, check_shape, check_tensor, wrap_dim
 from mmvram_torch.ops.common.groups import GROUPS, any_count, with_groups
 from mmvram_torch.ops.common.segments import (
@@ -66,32 +66,23 @@ def _plan_offsets(spec: Spec, backend: Backend) -> tuple[torch.dtype, Callable[[
 
 
 def _plan(spec: Spec, backend: Backend) -> Launch:
+    """For the backward pass too, whose last operand is y."""
+    y_type = [spec.y] if "y" in spec.operands else []
     if spec.descriptor.per_sequence:
-        return _plan_as_one_line(spec, "segmented_softmax")
+        return _plan_as_one_line(spec, "_softmax_backward" if y_type else "segmented_softmax")
     index, offsets_of = _plan_offsets(spec, backend)
-    dtype = spec.dtype
-    wide = accumulator(spec.dtype)
-    peaks_of = plan_temporary_totals(backend, Prologue("x", dtype), index, "max")
-    sums_of = plan_temporary_totals(backend, Prologue("exp(x - p)", dtype, p=wide), index)
-    take_log = (
-        backend.plan("reduce.finish.plan_finish", wide, wide, index, "log(total)") if spec.log else None
-    )
-    prologue = Prologue("x - p - q" if spec.log else "exp(x - p) / q", dtype, p=wide, q=wide)
-    expand = backend.plan("reduce.expand.plan_expand", prologue, dtype, index)
-    views = plan_views(spec.dim, spec.x, result_type(spec, spec.x.rank))
+    types = interface.Softmax(spec.x.dtype, spec.y.dtype if y_type else None, index, spec.log)
+    softmax = backend.plan("reduce.softmax.plan_softmax", types)
+    views = plan_views(spec.dim, spec.x, *y_type, result_type(spec, spec.x.rank))
 
-    def launch(shape: Shape, x: Tensor, segments: Tensor, order: Tensor | None) -> Tensor:
+    def launch(shape: Shape, x: Tensor, segments: Tensor, order: Tensor | None, *y: Tensor) -> Tensor:
         result = spec.allocate(x, shape)
         if has_work(backend, spec.descriptor, segments, result, spec.dim, None):
-            source, target = (through(view, order) for view in views(x, result))
+            source, *outputs, target = [interface.through(view, order) for view in views(x, *y, result)]
             offsets = offsets_of(segments, target.n)
             if offsets.numel() == 1:  # every id is -1
                 return result.zero_()
-            peaks = peaks_of(offsets, source)
-            sums = sums_of(offsets, source, None, peaks)
-            if take_log:
-                take_log(sums, sums, offsets, None, 0)
-            expand(target, offsets, source, None, peaks, sums)
+            softmax(target, offsets, source, outputs[0] if y else None)
         return result
 
     return launch
@@ -124,36 +115,12 @@ def _backward_shape(spec: Spec, x: Tensor, segments: Tensor, order: Tensor | Non
     return shape_per_element(spec, x, segments, order)
 
 
-def _plan_backward(spec: Spec, backend: Backend) -> Launch:
-    if spec.descriptor.per_sequence:
-        return _plan_as_one_line(spec, "_softmax_backward")
-    (index, offsets_of), x, y = _plan_offsets(spec, backend), spec.x.dtype, spec.y.dtype
-    summed = Prologue("x", x) if spec.log else Prologue("x * y", x, y)
-    sums_of = plan_temporary_totals(backend, summed, index)
-    prologue = Prologue("x - exp(y) * p" if spec.log else "y * (x - p)", x, y, summed.dtype)
-    expand = backend.plan("reduce.expand.plan_expand", prologue, y, index)
-    views = plan_views(spec.dim, spec.x, spec.y, result_type(spec, spec.x.rank))
-
-    def launch(shape: Shape, x: Tensor, segments: Tensor, order: Tensor | None, y: Tensor) -> Tensor:
-        result = spec.allocate(y, shape)
-        if has_work(backend, spec.descriptor, segments, result, spec.dim, None):
-            grad, outputs, target = (through(view, order) for view in views(x, y, result))
-            offsets = offsets_of(segments, target.n)
-            if offsets.numel() == 1:
-                return result.zero_()
-            sums = sums_of(offsets, grad) if spec.log else sums_of(offsets, grad, outputs)
-            expand(target, offsets, grad, outputs, sums, None)
-        return result
-
-    return launch
-
-
 define(
     Op(
         schema=f"_softmax_backward(Tensor x, Tensor y, {_ARGUMENTS}) -> Tensor",
         check=_check_backward,
         shape=_backward_shape,
-        planner=with_groups(_plan_backward, any_count),
+        planner=with_groups(_plan, any_count),
         explain=explain_per_element,
         vmap=BY_SEQUENCE,
     )

@@ -1,4 +1,4 @@
-"""The terms of a sparse product: each stored value times its row of x."""
+"""The terms of a sparse product with few columns: each stored value times its entry of x."""
 
 from typing import Any, NamedTuple
 
@@ -54,14 +54,7 @@ def products(
     entries = factors.x + coords.outer * factors.x_outer_stride + clamped.to(tl.int64) * factors.x_stride
     component = coords.inner
     real = tiles.convert(tiles.load(values, Coords(coords.outer, 0, 1), start, n, ROWS, 1), ACCUMULATOR)
-    if CONFIG.columns == 1:
-        factor = tl.load(entries + component)
-    elif coords.width == CONFIG.columns:
-        factor = tl.load(entries + component + tl.arange(0, CONFIG.columns)[None, :])
-    else:
-        row = entries + component + tl.arange(0, CONFIG.columns)[None, :]
-        factor = tl.load(row, tiles.column_mask(coords, CONFIG.columns), 0)
-    terms = real * tiles.convert(factor, ACCUMULATOR)
+    terms = real * tiles.convert(tl.load(entries + component), ACCUMULATOR)
     if VALUE_PARTS == 2:
         imaginary = tiles.convert(
             tiles.load(values, Coords(coords.outer, 1, 1), start, n, ROWS, 1), ACCUMULATOR

@@ -1,10 +1,10 @@
 """Every reduction and SpMV, which differ only in their operator and their terms.
 
-A program scans its chunk, and stores the scan wherever a segment ends. Only the first of those segments can
-have begun in an earlier chunk. So the chunk also records its part of that one (`first_partial`) and of the
-one that it leaves open (`carry_out`), and the kernel of `fix_up` puts the parts together.
+A program stores the total of each segment that ends in its chunk. Only the first of those can have begun in
+an earlier chunk. So the chunk also records its `crossings`, and `fix_up` puts the parts together.
 """
 
+import math
 from typing import Any
 
 import torch
@@ -12,21 +12,24 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from mmvram_kernels.gpu.reduce import marked_sums, subtraction
+from mmvram_kernels.gpu.reduce import by_scans, lines, rows
+from mmvram_kernels.gpu.reduce import crossings as crossing
+from mmvram_kernels.gpu.reduce.crossings import Crossings
 from mmvram_kernels.gpu.reduce.fix_up import plan_fix_up
-from mmvram_kernels.gpu.reduce.products import Factors, products
+from mmvram_kernels.gpu.reduce.products import Factors
+from mmvram_kernels.gpu.reduce.terms import load_terms
 from mmvram_kernels.gpu.runtime import heuristics
 from mmvram_kernels.gpu.runtime.config import TRITON_TYPES
 from mmvram_kernels.gpu.runtime.heuristics import Configs
 from mmvram_kernels.gpu.runtime.launch import Gpu, launcher
 from mmvram_kernels.gpu.runtime.workspace import plan_workspace
 from mmvram_kernels.gpu.scan.scan import carry_dtype
-from mmvram_kernels.gpu.segments import counts, offsets, ranges
+from mmvram_kernels.gpu.segments import counts, ranges
 from mmvram_kernels.gpu.segments import segments as segmenting
-from mmvram_kernels.gpu.segments.prologue import apply_prologue
+from mmvram_kernels.gpu.segments.ranges import SegmentRange
 from mmvram_kernels.gpu.segments.segments import FLAGS, IDS, OFFSETS, Description
-from mmvram_kernels.gpu.tile import grid, tiles, vcu
-from mmvram_kernels.gpu.tile.tile_scan import count_marks, scan_onwards, total_tile
+from mmvram_kernels.gpu.tile import tiles, vcu
+from mmvram_kernels.gpu.tile.tile_scan import count_marks
 from mmvram_kernels.gpu.tile.tiles import Coords, Strided
 from mmvram_kernels.interface import (
     SUM,
@@ -41,7 +44,8 @@ from mmvram_kernels.interface import (
     packed_view,
 )
 
-_NO_CROSSINGS: tuple = (None,) * 4
+_LONGEST_RUN = 8
+"""Elements of 16 bits in the widest access."""
 
 
 def plan_sum(gpu: Gpu, x: torch.dtype, out: torch.dtype, segments: Segments, choice: KernelChoice) -> Step:
@@ -86,13 +90,18 @@ def plan_reduce(
 
 
 def plan_reduction(
-    gpu: Gpu, configs: Configs, prologue: Prologue, dtype: torch.dtype, segments: Segments
+    gpu: Gpu,
+    configs: Configs,
+    prologue: Prologue,
+    dtype: torch.dtype,
+    segments: Segments,
+    is_crow: bool = False,
 ) -> Step:
     """`step(out, segments, x, y, p, w, factors, value_parts)`. With `factors`, x holds a matrix's values."""
     kind = segmenting.kind_of(segments)
     by_offsets = segments.kind == "offsets"
     by_flags = segments.kind == "flags"
-    constants = (prologue.formula, TRITON_TYPES[prologue.dtype], TRITON_TYPES[dtype])
+    constants = (kind, is_crow, prologue.formula, TRITON_TYPES[prologue.dtype], TRITON_TYPES[dtype])
     carried = carry_dtype(dtype)
     launch = launcher(gpu, reduce_kernel)
     fix_up = plan_fix_up(gpu, carried, configs.operator)
@@ -118,28 +127,21 @@ def plan_reduction(
             p = p and p.swapped()
             w = w and w.swapped()
         num_outer, n, num_inner = x[4:]
-        config, per_chunk = configs.of_size(n, num_inner), None
+        is_line = x.stride == 1 and n > heuristics.SHORT_LINE_TILE  # as in a transposed matrix
+        config, per_chunk = configs.of_size(n, 1 if is_line else num_inner), None
         num_chunks = -(-n // config.chunk_rows)
         if by_flags and (num_chunks > 1 or not isinstance(out, View)):
             per_chunk = count(segments, config)
             out = out if isinstance(out, View) else out(counts.read_total(per_chunk, n))
         target = (out.swapped() if swaps else out)[:4]
         num_segments = out.n
-        crossings = _NO_CROSSINGS
+        crossings = None
         if num_chunks > 1:
             num_partials = num_outer * num_chunks * num_inner
-            first_segments, first_partials, carry_outs, has_ends, *edges = allocate(
-                num_chunks, num_partials, num_partials, num_partials, num_chunks + 1
-            )
-            if by_offsets:
-                partition(segments, per_chunk := edges[0], n, config.chunk_rows)
-            strides = tiles.packed(None, num_outer, num_chunks, num_inner)[1:]
-            crossings = (
-                first_segments,
-                (first_partials, *strides),
-                (carry_outs, *strides),
-                (has_ends, *strides),
-            )
+            arrays = allocate(num_chunks, num_partials, num_partials, num_partials, num_chunks + 1)
+            if by_offsets and not config.walkers:  # whose chunks are long enough to search for themselves
+                partition(segments, per_chunk := arrays[4], n, config.chunk_rows)
+            crossings = *arrays[:4], *tiles.packed(None, num_outer, num_chunks, num_inner)[1:]
         num_programs = config.num_programs(
             num_outer,
             num_chunks + (config.num_chunks(num_segments + 1) if by_offsets or by_flags else 0),
@@ -147,26 +149,19 @@ def plan_reduction(
         )
         operands = (tiles.strided(x), y and tiles.strided(y), p and p[:4], w and tiles.strided(w))
         described = segmenting.describe(kind, segments, per_chunk)
-        launch(
-            config,
-            num_programs,
-            *operands,
-            factors,
-            target,
-            num_segments,
-            described,
-            *crossings,
-            num_outer,
-            n,
-            num_inner,
-            kind,
-            value_parts,
-            *constants,
-        )
-        if num_chunks > 1:
-            fix_up(target, *crossings, num_outer, num_chunks, num_inner)
+        run = _run_of(num_inner, x, y, p, target) if config.walkers else 1
+        layout = value_parts, run, w is not None and w.inner_stride == 0
+        arrays = factors, target, num_segments, described, crossings
+        launch(config, num_programs, *operands, *arrays, num_outer, n, num_inner, *layout, *constants)
+        if crossings:
+            fix_up(target, crossings, num_outer, num_chunks, num_inner)
 
     return reduce
+
+
+def _run_of(width: int, *views: Any) -> int:
+    """A number of elements that divides the rows' width and every stride between rows."""
+    return math.gcd(_LONGEST_RUN, width, *[stride for view in views if view for stride in view[1:3]])
 
 
 @triton.jit
@@ -184,49 +179,11 @@ def _clear_spare(
     at = tl.maximum(out_chunk * CONFIG.chunk_rows, used)
     stop = tl.minimum((out_chunk + 1) * CONFIG.chunk_rows, num_segments)
     ROWS: tl.constexpr = ranges.OFFSETS_AT_ONCE if CONFIG.columns == 1 else CONFIG.rows
-    rows = vcu.row_numbers(ROWS)
+    places = vcu.row_numbers(ROWS)
     zeros = tl.full((ROWS, CONFIG.columns), 0, tl.int32)
     while at < stop:
-        tiles.scatter(out, coords, at, rows, zeros, rows < tiles.rows_before(stop, at, ROWS))
+        tiles.scatter(out, coords, at, places, zeros, places < tiles.rows_before(stop, at, ROWS))
         at += ROWS
-
-
-@triton.jit
-def _terms(
-    x: Strided,
-    factors: Factors,
-    coords: Coords,
-    start: tl.tensor,
-    n: tl.tensor,
-    VALUE_PARTS: tl.constexpr,
-    ACCUMULATOR: tl.constexpr,
-    CONFIG: tl.constexpr,
-) -> tl.tensor:
-    """Loads a tile of x, or with `factors`, of a sparse product's terms."""
-    if factors is None:
-        return tiles.load_terms(x, coords, start, n, ACCUMULATOR, CONFIG)
-    else:
-        return products(x, factors, coords, start, n, VALUE_PARTS, ACCUMULATOR, CONFIG)
-
-
-@triton.jit
-def _store_crossing(
-    first_segments: tl.tensor,
-    has_ends: Strided,
-    coords: Coords,
-    chunk: tl.tensor,
-    first_segment: tl.tensor,
-    has_end: tl.tensor,
-    num_segments: tl.tensor,
-    CONFIG: tl.constexpr,
-) -> None:
-    """Records whether the chunk ends a segment, and which one it ends first."""
-    tiles.store_row(has_ends, coords, chunk, has_end | tl.full((1, CONFIG.columns), False, tl.int1))
-    tl.store(
-        first_segments + chunk,
-        tl.where(first_segment < num_segments, first_segment, -1),
-        tiles.is_first_strip(coords),
-    )
 
 
 @triton.jit(do_not_specialize=["first_program", "num_segments", "n"])
@@ -240,28 +197,22 @@ def reduce_kernel(
     out: Strided,  # [outer, num_segments, inner]
     num_segments: tl.int64,
     segments: Description,
-    first_segments: tl.tensor,  # [chunks]: gets the first segment that ends in each chunk, or -1
-    first_partials: Strided,  # [outer, chunks, inner]: gets the chunk's part of that segment
-    carry_outs: Strided,  # the same shape: gets its part of the segment that it leaves open
-    has_ends: Strided,  # the same shape: gets whether any segment ends in it
+    crossings: Crossings,  # None if there is only one chunk
     num_outer: tl.tensor,
     n: tl.int64,
     num_inner: tl.tensor,
-    KIND: tl.constexpr,  # how the segments are described
     VALUE_PARTS: tl.constexpr,  # 2 if a matrix's values are complex, and otherwise 1
+    RUN: tl.constexpr,  # see `_run_of`
+    SHARES_WEIGHTS: tl.constexpr,  # whether the columns have the same w
+    KIND: tl.constexpr,  # how the segments are described
+    IS_CROW: tl.constexpr,
     FORMULA: tl.constexpr,  # the prologue's
     OPERAND: tl.constexpr,  # the type that the prologue computes in
     ACCUMULATOR: tl.constexpr,
     CONFIG: tl.constexpr,
 ) -> None:
-    """One program reduces one chunk, in the first of three ways that suits it.
-
-    The programs past the last chunk give the identity to empty segments. If there is only one chunk, nothing
-    crosses into it, and the four arrays of the fix-up are None.
-    """
-    ROWS: tl.constexpr = CONFIG.rows
+    """One program reduces one chunk. Those past the last chunk give the identity to empty segments."""
     coords, chunk = tiles.locate(first_program, num_outer, num_inner, CONFIG)
-    IS_CROW: tl.constexpr = factors is not None
     num_chunks = tl.cdiv(n, CONFIG.chunk_rows)
     if KIND != IDS:
         if chunk >= num_chunks:
@@ -272,180 +223,101 @@ def reduce_kernel(
             else:
                 _clear_spare(out, num_segments, segments, coords, chunk - num_chunks, n, CONFIG)
             return
-    rows = vcu.row_numbers(ROWS)
+    start = chunk * CONFIG.chunk_rows
     segment_range = segmenting.range_of(segments, num_segments + 1, chunk, KIND, CONFIG)
 
-    # Way 1, for float sums of a line by offsets: an exact scan with no heads, then COMPRESS and DIFF.
-    if CONFIG.subtracts and KIND == OFFSETS and FORMULA == "x":
-        GROUP: tl.constexpr = subtraction.group_for(
-            x.data.dtype.element_ty, IS_CROW or len(x) == tiles.ORDERED_FIELDS, CONFIG.s
+    if CONFIG.walkers:
+        ends, segment = _row_ends(segments, num_segments, coords, segment_range, chunk, n, KIND, CONFIG)
+        rows.reduce_chunk(
+            x,
+            y,
+            p,
+            w,
+            ends,
+            segment,
+            out,
+            num_segments,
+            crossings,
+            coords,
+            chunk,
+            n,
+            RUN,
+            SHARES_WEIGHTS,
+            FORMULA,
+            OPERAND,
+            ACCUMULATOR,
+            CONFIG,
         )
-        has_end = segment_range.stop > segment_range.first
-        is_suited = (segment_range.stop >= segment_range.first) & ranges.is_light(segment_range, CONFIG)
-        if GROUP > 1:
-            is_suited &= (chunk + 1) * ROWS <= n
-        # The tile leaves one branch before it enters the next. Triton crashes on an fp64 product whose
-        # operand it can trace back to a 16-bit load.
-        TERM: tl.constexpr = subtraction.term_type(x.data.dtype.element_ty, IS_CROW)
-        line = tl.full((ROWS,), 0, TERM)
-        accepted = tl.full((), False, tl.int1)
-        rounder = tl.full((), 0, tl.float64)
-        if is_suited & (has_end | (CONFIG.s > 0)):
-            line = vcu.flat(_terms(x, factors, coords, chunk * ROWS, n, VALUE_PARTS, ACCUMULATOR, CONFIG))
-            accepted, rounder = grid.grid_of(line)
-        if accepted:
-            prefixes = grid.scanned(line, rounder, CONFIG.s, GROUP)
-            subtraction.store_sums(
-                prefixes,
-                rounder,
-                x,
-                segments,
-                segment_range,
-                out,
-                first_partials,
-                carry_outs,
-                coords,
-                chunk,
-                IS_CROW,
-                CONFIG,
+    elif CONFIG.columns == 1 and KIND == OFFSETS:
+        terms = load_terms(
+            x,
+            y,
+            p,
+            w,
+            factors,
+            segments,
+            num_segments,
+            coords,
+            segment_range,
+            start,
+            n,
+            VALUE_PARTS,
+            FORMULA,
+            OPERAND,
+            ACCUMULATOR,
+            CONFIG,
+        )
+        if crossings is not None:
+            has_end = segment_range.stop > segment_range.first
+            crossing.store_first_end(
+                crossings, coords, chunk, has_end, segment_range.first - 1, num_segments, CONFIG
             )
-            if first_segments is not None:
-                _store_crossing(
-                    first_segments,
-                    has_ends,
-                    coords,
-                    chunk,
-                    tl.where(has_end, segment_range.first - 1, -1),
-                    has_end,
-                    num_segments,
-                    CONFIG,
-                )
-            return
+        lines.reduce_tile(
+            terms, segments, segment_range, out, crossings, coords, chunk, IS_CROW, ACCUMULATOR, CONFIG
+        )
+    else:
+        by_scans.reduce_chunk(
+            x,
+            y,
+            p,
+            w,
+            out,
+            num_segments,
+            segments,
+            segment_range,
+            crossings,
+            coords,
+            chunk,
+            n,
+            KIND,
+            FORMULA,
+            OPERAND,
+            ACCUMULATOR,
+            CONFIG,
+        )
 
-    carry_out = tl.full((1, CONFIG.columns), CONFIG.identity, ACCUMULATOR)
-    first_partial = carry_out
-    first_segment = tl.full((), -1, tl.int64)
-    has_end = tl.full((), False, tl.int1)
-    counted = tl.zeros((), tl.int64)
-    fits = tl.full((), True, tl.int1)
-    # A line tile inside one segment needs no scan, nor its flags. Ids must all be read, to be checked.
-    MAY_SKIP: tl.constexpr = (
-        CONFIG.columns == 1 and CONFIG.s == 0 and KIND != IDS and first_segments is not None
-    )
-    is_inside = segment_range.stop <= segment_range.first
-    if KIND == FLAGS:
-        before, through = counts.heads_around(segments, chunk, n, CONFIG)
-        # Element 0 is in segment 0, flagged or not.
-        counted = tl.where(chunk > 0, before - 1, -(tl.load(segments.data) != 0).to(tl.int64))
-        fits = through <= num_segments
-        stop = (chunk + 1) * CONFIG.chunk_rows
-        is_inside = (through == before) & (tl.load(segments.data + stop * segments.stride, stop < n, 1) == 0)
-        tl.device_assert(fits, "mmvram: flags start more segments than num_segments")
 
-    # Way 2, for sums of a line by flags or ids: one segmented scan, with its ends found as bits.
-    if CONFIG.columns == 1 and first_segments is not None and KIND != OFFSETS:
+@triton.jit
+def _row_ends(
+    segments: Description,
+    num_segments: tl.tensor,
+    coords: Coords,
+    segment_range: SegmentRange,
+    chunk: tl.tensor,
+    n: tl.tensor,
+    KIND: tl.constexpr,
+    CONFIG: tl.constexpr,
+) -> tuple:
+    """Gives whether each row of a chunk ends its segment, and that segment's number."""
+    ROWS: tl.constexpr = CONFIG.chunk_rows
+    ends, segment = segmenting.ends(segments, coords, segment_range, chunk * ROWS, n, KIND, ROWS)
+    if KIND != OFFSETS:
+        heads = segmenting.heads(
+            segments, coords, segment_range, chunk * ROWS, n, KIND, ROWS, 1
+        )  # it checks ids
         if KIND == FLAGS:
-            is_ordinary = fits & ~(is_inside & MAY_SKIP)
+            counted, _, _ = by_scans.count_flags(segments, num_segments, chunk, n, CONFIG)
+            segment = counted + count_marks(heads, 0)
         else:
-            is_ordinary = marked_sums.ids_are_ordinary(segments, chunk * ROWS, n, num_segments, ROWS)
-        if is_ordinary:
-            marked = tiles.load_terms(x, coords, chunk * ROWS, n, ACCUMULATOR, CONFIG)
-            if KIND == FLAGS:
-                first_partial, carry_out, has_end = marked_sums.by_flags(
-                    marked, segments, out, coords, chunk, n, before, through, carry_out, CONFIG
-                )
-                first_segment = counted + (tl.load(segments.data + chunk * ROWS * segments.stride) != 0).to(
-                    tl.int64
-                )
-            else:
-                first_partial, carry_out, has_end = marked_sums.by_ids(
-                    marked, segments, out, coords, chunk * ROWS, carry_out, CONFIG
-                )
-                first_segment = tl.load(segments.data + chunk * ROWS).to(tl.int64)
-            tiles.store_row(first_partials, coords, chunk, first_partial)
-            tiles.store_row(carry_outs, coords, chunk, carry_out)
-            _store_crossing(
-                first_segments,
-                has_ends,
-                coords,
-                chunk,
-                tl.where(has_end, first_segment, -1),
-                has_end,
-                num_segments,
-                CONFIG,
-            )
-            return
-
-    # Way 3, for all else: a segmented scan of each tile, stored wherever a segment ends.
-    for tile in range(tiles.tiles_in(chunk, n, CONFIG)):
-        start = chunk * CONFIG.chunk_rows + tile * ROWS
-        if FORMULA != "x":
-            terms, _ = apply_prologue(
-                x,
-                y,
-                p,
-                None,
-                w,
-                segments,
-                num_segments,
-                coords,
-                segment_range,
-                start,
-                n,
-                FORMULA,
-                OPERAND,
-                CONFIG,
-            )
-            terms = tiles.without_padding(terms.to(ACCUMULATOR), x, start, n, CONFIG)
-        else:
-            terms = _terms(x, factors, coords, start, n, VALUE_PARTS, ACCUMULATOR, CONFIG)
-        if MAY_SKIP and is_inside:
-            carry_out = total_tile(terms, ACCUMULATOR, CONFIG)
-        else:
-            heads = segmenting.heads(segments, coords, segment_range, start, n, KIND, ROWS, CONFIG.columns)
-            entering = carry_out
-            scanned, last = scan_onwards(terms, heads, entering, CONFIG.subtracts and KIND != OFFSETS, CONFIG)
-
-            if KIND == OFFSETS and CONFIG.columns == 1:
-                first_end, ended, closed = offsets.store_line_sums(
-                    segments, segment_range, start, scanned, out, coords, IS_CROW, CONFIG
-                )
-                carry_out = tl.where(closed, CONFIG.identity, last)
-            else:
-                ends, segment = segmenting.ends(segments, coords, segment_range, start, n, KIND, ROWS)
-                first_end = tl.min(tl.where(ends, rows, ROWS))
-                carry_out = tl.where(vcu.row_at(ends.to(tl.int32), ROWS - 1) != 0, CONFIG.identity, last)
-                if KIND == FLAGS:  # the paper's COMPRESS
-                    ended = counted + (tl.load(segments.data + start * segments.stride) != 0).to(tl.int64)
-                    ranks = count_marks(heads, CONFIG.s if CONFIG.columns == 1 else 0)
-                    # In a branch, Triton may convert `scanned` there and use the result in a later one.
-                    tiles.scatter(out, coords, counted, ranks, scanned, ends & fits)
-                    if CONFIG.tiles > 1:
-                        counted += tl.sum(heads.to(tl.int32))
-                else:
-                    exists = (segment >= 0) & (segment < num_segments)
-                    if KIND == IDS:
-                        tl.device_assert(
-                            (segment < num_segments) | ~ends, "mmvram: ids must be below num_segments"
-                        )
-                        ended = tl.load(segments.data + start).to(tl.int64)
-                    else:
-                        ended = tl.sum(tl.where(rows == first_end, segment, 0))
-                    tiles.scatter(out, coords, 0, segment, scanned, ends & exists)
-
-            if ~has_end & (first_end < ROWS):
-                first_segment = ended
-                has_end = tl.full((), True, tl.int1)
-                if CONFIG.by_strands:  # a part of a product can leave fp32's range
-                    first_head = tl.max(tl.where(heads & (rows <= first_end), rows, -1))
-                    own = tl.where((rows >= first_head) & (rows <= first_end), terms, 1)
-                    first_partial = tl.where(first_head < 0, entering, 1) * total_tile(
-                        own, ACCUMULATOR, CONFIG
-                    )
-                else:
-                    first_partial = vcu.row_at(scanned, first_end)
-
-    if first_segments is not None:
-        tiles.store_row(first_partials, coords, chunk, first_partial)
-        tiles.store_row(carry_outs, coords, chunk, carry_out)
-        _store_crossing(first_segments, has_ends, coords, chunk, first_segment, has_end, num_segments, CONFIG)
+            tl.device_assert((segment < num_segments) | ~ends, "mmvram: ids must be below num_segments")
+    return ends, segment.to(tl.int64)

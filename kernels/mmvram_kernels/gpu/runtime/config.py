@@ -46,6 +46,8 @@ class Config(dict):
     """Whether a line's float segments first try the subtraction of `tile.grid`, which needs quick fp64."""
     by_strands: bool = False
     """Whether products and recurrences, which carry in fp64, first try `tile.strands`."""
+    walkers: int = 0
+    """If a reduction of columns goes by `reduce.rows`, how many walkers share a chunk."""
     monotone: bool = False
     """Whether a scan adds floats, whose running sums `tile.monotone` must keep in order."""
     stages: int = 1

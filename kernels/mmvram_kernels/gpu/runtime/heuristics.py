@@ -26,7 +26,6 @@ AUTO_USES_MMU: dict[tuple[Family, str], tuple[torch.dtype, ...]] = {
     ("scan", "line"): _BYTES,
     ("scan", "columns"): (*_HALVES, *_BYTES),
     ("segments", "columns"): (*_HALVES, *_BYTES),
-    ("sums", "columns"): (*_HALVES, *_BYTES),
 }
 """The operand types for which unit="auto" takes the tensor cores, where their bound is no lower."""
 
@@ -46,10 +45,14 @@ _TENSOR_FP64 = ("sm_80", "sm_90")
 # the fewest registers without spills, for vector code, one product, and several.
 _SINGLE_PASS_REGISTERS = 80, 96, 128
 _LONGEST_FP64_ROW = 32
-_NARROWEST_COLUMNS = 8
+NARROWEST_COLUMNS = 8
 _MMU_MINIMUM = 16
 _WIDEST_COLUMNS = 64
 _SMALL_SLICE = 256
+_ACCESS_BYTES = 16
+_THREADS = 128
+# A walker's rows in all, and in a tile. With more than 32 additions in turn, floats would lose their bound.
+_WALK, _STEPS_AT_ONCE = 32, 8
 # The carries that one program scans of a strip of columns. More are scanned as lines, which saves a level.
 _MOST_COLUMN_CARRIES = CHUNK_BYTES // 8
 # Each program builds its own s×s matrix. At s = 128 and with fewer blocks, that is most of its instructions.
@@ -97,6 +100,7 @@ class _Problem(NamedTuple):
     counts_flags: bool
     monotone: bool
     compares_ids: bool
+    by_strands: bool
     setting: tuning_file.Setting | None
     single_pass: bool
 
@@ -137,6 +141,7 @@ class Configs:
             counts_flags,
             monotone,
             compares_ids,
+            by_strands,
         )
         self._by_strands, self.monotone = by_strands, monotone
         self._is_tuned = choice.unit == "auto" and not flags_per_sequence
@@ -146,7 +151,7 @@ class Configs:
     def of_size(self, n: int, num_inner: int) -> Config:
         short = n <= SHORT_LINE_TILE
         width = 1
-        if num_inner >= _NARROWEST_COLUMNS and not self._takes_lines(n):
+        if num_inner >= NARROWEST_COLUMNS and not self._takes_lines(n):
             width = min(max(1 << (num_inner - 1).bit_length(), _MMU_MINIMUM), _WIDEST_COLUMNS)
         setting = None
         if not short and (self._is_tuned or self._may_pass_once):
@@ -194,6 +199,8 @@ def _config(problem: _Problem) -> Config:
     # A masked triangle serves only columns that share their segments.
     if shape == "line" or (mmu and problem.flags_per_sequence):
         return _line_config(problem, mmu)
+    if problem.family in ("sums", "spmv") and not (mmu or problem.by_strands):
+        return _walker_config(problem)
     return _column_config(problem, mmu)
 
 
@@ -215,9 +222,8 @@ def _line_config(problem: _Problem, mmu: bool) -> Config:
     masked = mmu and problem.operand.is_floating_point and (sums or problem.family == "segments")
     # Short rows keep a row's segments, and so its masked products, few.
     s = (problem.choice.s or (16 if masked else 32)) if mmu else 0
-    subtracts = (masked or sums) and problem.accumulator == torch.float32 and problem.target in _QUICK_FP64
-    if mmu:
-        subtracts &= has_matrix_unit(problem.target, torch.float64) and s <= _LONGEST_FP64_ROW
+    subtracts = masked and problem.accumulator == torch.float32 and s <= _LONGEST_FP64_ROW
+    subtracts &= has_matrix_unit(problem.target, torch.float64)
     may_spill = masked or sums or problem.family == "recurrence" or problem.operand == torch.int64
     registers = MOST_REGISTERS if may_spill else None
     is_usual = problem.accumulator == torch.float32 and problem.choice.s is problem.setting is None
@@ -236,6 +242,14 @@ def _line_config(problem: _Problem, mmu: bool) -> Config:
         single_pass=problem.single_pass,
         subtracts=subtracts,
     )
+
+
+def _walker_config(problem: _Problem) -> Config:
+    per_thread = min(_ACCESS_BYTES // problem.item_size, 2 * _ACCESS_BYTES // problem.accumulator.itemsize)
+    walkers = max(_THREADS * per_thread // problem.width, CHUNK_BYTES // problem.item_size // _WALK)
+    columns = _THREADS * per_thread // walkers
+    rows, tiles = walkers * _STEPS_AT_ONCE, _WALK // _STEPS_AT_ONCE
+    return Config(rows, columns, tiles, 0, registers=MOST_REGISTERS, walkers=walkers)
 
 
 def _column_config(problem: _Problem, mmu: bool) -> Config:

@@ -58,7 +58,6 @@ def apply_prologue(
     CONFIG: tl.constexpr,
 ) -> tuple:
     """Gives the formula's values, and which rows are in a segment. The other rows' values mean nothing."""
-    # 1. Load the operands.
     rows = vcu.row_numbers(CONFIG.rows)
     first_segment = segment_range.first - 1
     x = _per_element(xs, coords, start, n, TYPE, CONFIG)
@@ -74,16 +73,26 @@ def apply_prologue(
         covered = (further >= (first_segment < 0).to(further.dtype)) & (further < room)
         p = _per_segment(ps, coords, first_segment, further, covered, TYPE, CONFIG)
         q = _per_segment(qs, coords, first_segment, further, covered, TYPE, CONFIG)
+    w = None if ws is None else _per_element(ws, coords, start, n, TYPE, CONFIG)
+    return apply_formula(x, y, p, q, w, start + rows, n, FORMULA), covered
 
-    # 2. Weigh them.
-    if ws is not None:
-        w = _per_element(ws, coords, start, n, TYPE, CONFIG)
+
+@triton.jit
+def apply_formula(
+    x: tl.tensor,
+    y: tl.tensor,
+    p: tl.tensor,
+    q: tl.tensor,
+    w: tl.tensor,  # or None
+    positions: tl.tensor,
+    n: tl.tensor,
+    FORMULA: tl.constexpr,
+) -> tl.tensor:
+    if w is not None:
         if FORMULA == "w * y if w * p ties x":
             y, p = w * y, w * p
         else:
             x = w * x
-
-    # 3. Apply the rest of the formula.
     if FORMULA == "p":
         result = p
     elif FORMULA == "x * p":
@@ -107,13 +116,13 @@ def apply_prologue(
     elif FORMULA == "w * y if w * p ties x":
         result = tl.where(_ties(p, x), y, 0)
     elif FORMULA == "1 if tie" or FORMULA == "1 if w * x ties":
-        result = _ties(x, p).to(TYPE)
+        result = _ties(x, p).to(x.dtype)
     elif FORMULA == "q if tie":
         result = tl.where(_ties(x, p), q, 0)
     else:
         tl.static_assert(FORMULA == "position if tie", "unknown formula")
-        result = tl.where(_ties(x, p), start + rows, n)
-    return result, covered
+        result = tl.where(_ties(x, p), positions, n)
+    return result
 
 
 @triton.jit

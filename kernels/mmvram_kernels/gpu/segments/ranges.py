@@ -23,8 +23,7 @@ from mmvram_kernels.gpu.tile.tiles import Coords, Strided
 # Past this many offsets for each of a tile's rows, searching a range reads little of it.
 _LIGHT_OFFSETS_PER_ROW = tl.constexpr(16)
 OFFSETS_AT_ONCE = tl.constexpr(256)
-_PROBES = tl.constexpr(16)
-_PARTITION = Config(512, 1, tiles=1, s=0)
+_PARTITION = Config(8, 1, tiles=256, s=0, warps=1)
 
 
 class SegmentRange(NamedTuple):
@@ -47,7 +46,7 @@ def plan_partition(gpu: Gpu, checks: bool) -> Callable[[Tensor, Any, int, int], 
     def partition(offsets: Tensor, edges: Any, n: int, chunk_rows: int) -> None:
         num_offsets = offsets.numel()
         num_edges = -(-n // chunk_rows) + 1
-        num_programs = _PARTITION.num_chunks(max(num_edges, num_offsets) if checks else num_edges)
+        num_programs = max(-(-num_edges // _PARTITION.rows), checks * _PARTITION.num_chunks(num_offsets))
         launch(_PARTITION, num_programs, offsets, num_offsets, edges, n, chunk_rows, checks)
 
     return partition
@@ -64,16 +63,17 @@ def partition_kernel(
     CHECKS: tl.constexpr,
     CONFIG: tl.constexpr,
 ) -> None:
-    """One program finds CONFIG.rows edges, each by a binary search. With CHECKS it checks as many offsets."""
-    coords, first = tiles.locate_tile(first_program, 1, 1, CONFIG)
+    """One program finds a tile of edges. With CHECKS it also checks a chunk of the offsets."""
+    coords, program = tiles.locate(first_program, 1, 1, CONFIG)
     num_chunks = tl.cdiv(n, CHUNK_ROWS)
+    if program * CONFIG.rows <= num_chunks:
+        i = program * CONFIG.rows + vcu.row_numbers(CONFIG.rows)
+        tl.store(edges + i, _count_up_to(offsets, num_offsets, i * CHUNK_ROWS), i <= num_chunks)
     if CHECKS:
         _check_ends(offsets, num_offsets, n, False)
-        stop = tl.minimum(first + CONFIG.rows, num_offsets)
+        first = program * CONFIG.chunk_rows
+        stop = tl.minimum(first + CONFIG.chunk_rows, num_offsets)
         _check_offsets(offsets, first, stop, None, coords, False, CONFIG)
-    if first <= num_chunks:
-        i = first + vcu.row_numbers(CONFIG.rows)
-        tl.store(edges + i, count_below(offsets, num_offsets, 0, i * CHUNK_ROWS + 1), i <= num_chunks)
 
 
 @triton.jit
@@ -90,22 +90,28 @@ def count_below(offsets: tl.tensor, num_offsets: tl.tensor, start: tl.tensor, ro
 
 
 @triton.jit
+def _count_up_to(offsets: tl.tensor, num_offsets: tl.tensor, bounds: tl.tensor) -> tl.tensor:
+    """How many offsets are at most each of [k, 1] bounds. Many probes a step keep the waits few."""
+    PROBES: tl.constexpr = vcu.THREADS // bounds.shape[0]  # with fewer, each thread would repeat them all
+    below = tl.zeros(bounds.shape, tl.int64)
+    remaining = num_offsets
+    while remaining > 0:
+        step = remaining // PROBES + 1
+        probes = (tl.arange(0, PROBES)[None, :] + 1) * step - 1
+        exists = (probes < remaining) & (below + probes < num_offsets)
+        passed = exists & (tl.load(offsets + below + probes, exists, 0) <= bounds)
+        below += tl.sum(passed.to(tl.int32), 1, keep_dims=True) * step
+        remaining = step - 1
+    return below
+
+
+@triton.jit
 def search(
     offsets: tl.tensor, num_offsets: tl.tensor, chunk: tl.tensor, CONFIG: tl.constexpr
 ) -> SegmentRange:
-    """Finds a chunk's range with no edges at hand. Many probes a step keep the chain of loads short."""
+    """Finds a chunk's range with no edges at hand."""
     sides = vcu.row_numbers(2)  # row 0 looks for the chunk's start, and row 1 for its end
-    below = tl.zeros((2, 1), tl.int64)
-    remaining = num_offsets
-    stop = below + num_offsets
-    while remaining > 0:
-        step = remaining // _PROBES + 1
-        index = below + (tl.arange(0, _PROBES)[None, :] + 1) * step - 1
-        exists = index < stop
-        passed = exists & (tl.load(offsets + index, exists, 0) <= (chunk + sides) * CONFIG.chunk_rows)
-        below += tl.sum(passed.to(tl.int32), 1, keep_dims=True) * step
-        remaining = step - 1
-        stop = tl.minimum(stop, below + remaining)
+    below = _count_up_to(offsets, num_offsets, (chunk + sides) * CONFIG.chunk_rows)
     return SegmentRange(tl.sum(tl.where(sides == 0, below, 0)), tl.sum(tl.where(sides == 1, below, 0)))
 
 

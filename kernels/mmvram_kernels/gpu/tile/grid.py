@@ -49,27 +49,20 @@ def on_grid(values: tl.tensor, rounder: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def scanned(line: tl.tensor, rounder: tl.tensor, S: tl.constexpr, GROUP: tl.constexpr) -> tl.tensor:
-    """SCAN: the exact running sum at the end of each GROUP values. With S, x·U_s scans each row of S."""
-    wide = on_grid(line, rounder)
-    if S:
-        rows = tl.reshape(wide, (line.shape[0] // S, S))
-        totals = tl.sum(rows, 1)
-        return vcu.flat(mmu.times_u(rows, tl.float64) + (tl.cumsum(totals, 0) - totals)[:, None])
-    elif GROUP > 1:
-        return tl.cumsum(tl.sum(tl.reshape(wide, (line.shape[0] // GROUP, GROUP)), 1), 0)
-    else:
-        return tl.cumsum(wide, 0)
+def scanned(line: tl.tensor, rounder: tl.tensor, S: tl.constexpr) -> tl.tensor:
+    """SCAN: the exact running sums. x·U_s scans each row of S."""
+    rows = tl.reshape(on_grid(line, rounder), (line.shape[0] // S, S))
+    totals = tl.sum(rows, 1)
+    return vcu.flat(mmu.times_u(rows, tl.float64) + (tl.cumsum(totals, 0) - totals)[:, None])
 
 
 @triton.jit
 def prefix_at(prefixes: tl.tensor, index: tl.tensor, S: tl.constexpr) -> tl.tensor:
     """Gathers prefixes[index] from the result of `scanned`."""
-    if S:
-        # A gather uses shared memory, where a product's rows lie in the same banks unless they interleave.
-        halves = tl.reshape(prefixes, (prefixes.shape[0] // (2 * S), 2, S // 8, 8))
-        prefixes = tl.reshape(tl.permute(halves, (0, 2, 1, 3)), prefixes.shape)
-        index = (index & (7 | -2 * S)) | (index & (S - 8)) << 1 | (index & S) >> log2(S // 8)
+    # A gather uses shared memory, where a product's rows lie in the same banks unless they interleave.
+    halves = tl.reshape(prefixes, (prefixes.shape[0] // (2 * S), 2, S // 8, 8))
+    prefixes = tl.reshape(tl.permute(halves, (0, 2, 1, 3)), prefixes.shape)
+    index = (index & (7 | -2 * S)) | (index & (S - 8)) << 1 | (index & S) >> log2(S // 8)
     return tl.gather(prefixes, index, 0)
 
 

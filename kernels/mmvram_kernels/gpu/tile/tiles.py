@@ -181,20 +181,27 @@ def element_pointers(
 ) -> tl.tensor:
     """Like `pointers`, but it follows the data's order, if that has one."""
     if data.__len__() >= ORDERED_FIELDS:  # Triton 3.6's `len` fails on a tuple that holds None
-        entries = data.order + start * data.order_stride + rows * data.order_stride
-        if num_rows is None:
-            picked = tl.load(entries)
-        else:
-            picked = tl.load(entries, rows < num_rows, 0)
-        clamped = tl.minimum(tl.maximum(picked, 0), data.last_position)
-        if data.__len__() == PADDED_FIELDS:
-            is_valid = (clamped == picked) | (picked == data.no_position)
-            tl.device_assert(is_valid, "mmvram: gather must index x, or be -1")
-        else:
-            tl.device_assert(clamped == picked, "mmvram: order and col must index x")
-        return pointers(data, coords, 0, clamped, COLUMNS)
+        picked, _ = follow_order(data, start, rows, num_rows)
+        return pointers(data, coords, 0, picked, COLUMNS)
     else:
         return pointers(data, coords, start, rows, COLUMNS)
+
+
+@triton.jit
+def follow_order(data: tl.tuple, start: tl.tensor, rows: tl.tensor, num_rows: tl.tensor) -> tuple:
+    """Gives the order's entries, checked and kept within the data, and whether each is a position."""
+    entries = data.order + start * data.order_stride + rows * data.order_stride
+    if num_rows is None:
+        picked = tl.load(entries)
+    else:
+        picked = tl.load(entries, rows < num_rows, 0)
+    clamped = tl.minimum(tl.maximum(picked, 0), data.last_position)
+    if data.__len__() == PADDED_FIELDS:
+        is_valid = (clamped == picked) | (picked == data.no_position)
+        tl.device_assert(is_valid, "mmvram: gather must index x, or be -1")
+    else:
+        tl.device_assert(clamped == picked, "mmvram: order and col must index x")
+    return clamped, picked >= 0
 
 
 @triton.jit

@@ -157,7 +157,7 @@ def total(tile: tl.tensor, OP: tl.constexpr) -> tl.tensor:
 
 
 @triton.jit
-def _plain_scan(tile: tl.tensor, OP: tl.constexpr) -> tl.tensor:
+def plain_scan(tile: tl.tensor, OP: tl.constexpr) -> tl.tensor:
     if OP == "sum":
         return tl.cumsum(tile, 0)
     elif OP == "prod":
@@ -170,7 +170,7 @@ def _plain_scan(tile: tl.tensor, OP: tl.constexpr) -> tl.tensor:
 
 
 @triton.jit
-def _segmented_scan(tile: tl.tensor, heads: tl.tensor, OP: tl.constexpr) -> tuple:
+def segmented_scan(tile: tl.tensor, heads: tl.tensor, OP: tl.constexpr) -> tuple:
     """Gives the scan, afresh at each head, and whether each element has a head at or before it."""
     heads = tl.broadcast_to(heads, tile.shape)
     if OP == "sum":
@@ -232,9 +232,9 @@ def _around(
             )
         else:
             if heads is None:
-                after = _combine_unless(None, carry, _plain_scan(terms, OP)[:, None], OP)
+                after = _combine_unless(None, carry, plain_scan(terms, OP)[:, None], OP)
             else:
-                local, has_head = _segmented_scan(terms, heads, OP)
+                local, has_head = segmented_scan(terms, heads, OP)
                 after = _combine_unless(has_head[:, None], carry, local[:, None], OP)
             before = shift_down(after, carry)
         return flat(before), flat(after)
@@ -251,9 +251,9 @@ def scan(
     elif MONOTONE:
         return monotone.sklansky(terms, heads, carry)[1]
     elif heads is None:
-        return _combine_unless(None, carry, _plain_scan(terms, OP), OP)
+        return _combine_unless(None, carry, plain_scan(terms, OP), OP)
     else:
-        local, has_head = _segmented_scan(terms, heads, OP)
+        local, has_head = segmented_scan(terms, heads, OP)
         return _combine_unless(has_head, carry, local, OP)
 
 
