@@ -104,7 +104,8 @@ def qualify(
     reports.shorten_log(folder)
     reports.write(journal, settings, folder)
 
-    for columns, rows, labels in (tables.units(reports.bench_result(journal)), *reports.progress(journal)):
+    units = tables.units(reports.bench_result(journal))
+    for columns, rows, labels in (reports.estimates(journal), units, *reports.progress(journal)):
         if rows:
             print_table(columns, ([*map(printable, row)] for row in rows), labels)
     for warning in journal.warnings:

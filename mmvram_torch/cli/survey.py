@@ -10,6 +10,7 @@ import typer
 from mmvram_bench.survey import racing, summary
 from mmvram_bench.survey.cells import Cell
 from mmvram_bench.survey.racing import OURS, Outcome
+from mmvram_bench.survey.summary import ratio_text, time_text
 from mmvram_bench.timing import load
 from mmvram_torch.cli.terminal import INTERRUPTED, complain, describe_device, print_table, printable, progress
 
@@ -40,19 +41,11 @@ def run(cells: Sequence[Cell], seed: int, device: torch.device, rounds: int | No
     raise typer.Exit(INTERRUPTED if len(outcomes) < len(cells) else 1 if failures else 0)
 
 
-def _ratio(ratio: float) -> str:
-    return f"{ratio:.3f}x" if ratio < 0.1 else f"{ratio:.2f}x"
-
-
-def _microseconds(seconds: float) -> str:
-    return f"{1e6 * seconds:,.0f} us"
-
-
 def _print_cell(outcome: Outcome) -> None:
     cell = outcome.cell
-    verdict = "FAILED" if outcome.failure else _ratio(outcome.ratio)
+    verdict = "FAILED" if outcome.failure else ratio_text(outcome.ratio)
     times = (
-        f"{name} {_microseconds(outcome.seconds[name])}"
+        f"{name} {time_text(outcome.seconds[name])}"
         for name in sorted(outcome.seconds, key=outcome.seconds.__getitem__)
     )
     absent = (f"{name} cannot run" for name in outcome.skipped)
@@ -62,7 +55,7 @@ def _print_cell(outcome: Outcome) -> None:
 
 def _print_families(title: str, outcomes: Sequence[Outcome]) -> None:
     rows = [
-        (family, each.cells, _ratio(each.geometric_mean), _ratio(each.worst.ratio))
+        (family, each.cells, ratio_text(each.geometric_mean), ratio_text(each.worst.ratio))
         for family, each in summary.by_family(outcomes).items()
     ]
     if rows:
@@ -76,14 +69,7 @@ def _print_figures(outcomes: Sequence[Outcome]) -> None:
         return
     print("The worst cells of the headline:")
     for outcome in summary.worst_first(counted)[:_WORST_CELLS]:
-        ours, theirs = (_microseconds(outcome.seconds[name]) for name in (OURS, outcome.rival))
-        print(f"{_ratio(outcome.ratio):>7} {outcome.cell.name}: {outcome.cell.description()}")
+        ours, theirs = (time_text(outcome.seconds[name]) for name in (OURS, outcome.rival))
+        print(f"{ratio_text(outcome.ratio):>7} {outcome.cell.name}: {outcome.cell.description()}")
         print(f"        {ours}, against {theirs} for {outcome.rival}")
-    headline = summary.figures(counted)
-    print(
-        f"\nOver the {headline.cells} calls whose torch peer takes "
-        f"{_microseconds(summary.SHORTEST_PEER_SECONDS)} or more: "
-        f"geometric mean {_ratio(headline.geometric_mean)}, "
-        f"{headline.level_share:.0%} at {summary.LEVEL}x or better, "
-        f"worst {_ratio(headline.worst.ratio)} ({headline.worst.cell.name})."
-    )
+    print(f"\n{summary.headline(counted)}")

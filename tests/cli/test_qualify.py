@@ -13,6 +13,9 @@ import mmvram_torch as mm
 import worker_tasks
 from mmvram_bench.paper import figures
 from mmvram_bench.report import plotting, results
+from mmvram_bench.survey import estimate_cases
+from mmvram_bench.survey.estimates import ESTIMATES
+from mmvram_bench.survey.families import FAMILIES
 from mmvram_bench.timing import workers
 from mmvram_torch.cli import bench
 from mmvram_torch.cli.qualification import journal, plan, reports
@@ -124,11 +127,38 @@ def test_a_run_checks_times_and_reports(qualify, run, tmp_path):
     )
 
 
-def test_a_plot_that_fails_costs_no_data(qualify, perform, tmp_path, monkeypatch):
+@pytest.fixture
+def no_workers(perform, monkeypatch):
     def in_this_process(_, tasks, *__):
         yield from (workers.Outcome(task, perform(task, lambda: None), None, 1) for task in tasks)
 
     monkeypatch.setattr(workers, "run", in_this_process)
+
+
+def test_the_summary_has_the_estimates_and_the_survey(qualify, no_workers, tmp_path, monkeypatch):
+    monkeypatch.setattr(reports.summary, "SHORTEST_PEER_SECONDS", 0)
+    assert qualify("-k", "bench estimate-sort rows", "-k", "survey diff-1")[0] == 0
+    assert qualify("-k", "survey recurrence-1")[0] == 0  # so the first two come from the journal
+    lines = [" ".join(line.split()) for line in (tmp_path / "out" / reports.SUMMARY).read_text().splitlines()]
+    starts = (
+        *("sort rows torch.sort (whole call)", "decode, long cache not reached", reports._NOT_AT_SIZE),
+        *("diff-1 diff ", "recurrence-1 linear_recurrence ", "The survey. Over the 1 calls"),
+    )
+    assert [start for start in starts if not any(line.startswith(start) for line in lines)] == []
+
+
+def test_a_journal_with_other_stages_is_resumed(qualify, scripted, tmp_path):
+    """Earlier releases had the scan among the races."""
+    asked = scripted(None)
+    qualify("-k", RACE)
+    path = tmp_path / "out" / journal.NAME
+    path.write_text(path.read_text().replace(plan.ESTIMATED, plan.RACES))
+    assert (qualify("-k", RACE)[0], asked[1]) == (0, [])
+    by_stage = {stage: counts for stage, *counts in reports.progress(journal.load(path.parent))[0].rows}
+    assert (by_stage[plan.ESTIMATED], by_stage[plan.RACES]) == ([*"1000"], [*"0000"])
+
+
+def test_a_plot_that_fails_costs_no_data(qualify, no_workers, tmp_path, monkeypatch):
     monkeypatch.setattr(plotting, "available", lambda: True)
     monkeypatch.setattr(figures, "plot", lambda path: float("no plot"))
     code, _, err = qualify("-k", FIGURE)
@@ -196,12 +226,23 @@ def test_a_gpus_steps_go_in_order_of_value(monkeypatch):
     settings = plan.Settings(torch.device("cuda", 0), False, (), 16, 16)
     steps = list(plan.steps.__wrapped__(settings).values())
     assert list(dict.fromkeys(step.stage for step in steps)) == list(plan.STAGES)
-    assert [step.name for step in steps if step.stage == plan.RACES] == [
-        f"bench {name}" for name in plan._MAIN_CASES
+    estimated = list(dict.fromkeys(map(estimate_cases.case_name, ESTIMATES)))
+    others = [name for name in plan._MAIN_CASES if name not in estimated]
+    for stage, names in ((plan.ESTIMATED, estimated), (plan.RACES, others)):
+        assert [step.name for step in steps if step.stage == stage] == [f"bench {name}" for name in names]
+    assert [step.name for step in steps if step.stage == plan.SURVEY] == [
+        f"survey {family}-1" for family in FAMILIES
     ]
     main = {step.name.split()[1] for step in steps[1:] if step.stage == plan.CORRECTNESS}
     assert main == {*plan._MAIN_OPS, "planned"}
-    assert len(steps) == sum(len(list(part(settings))) for part in (plan._checks, plan._races, plan._figures))
+    parts = plan._checks, plan._races, plan._survey, plan._figures
+    assert len(steps) == sum(len(list(part(settings))) for part in parts)
+
+
+def test_a_cpu_only_rehearses_the_estimates():
+    for quick in (False, True):
+        steps = plan.steps.__wrapped__(plan.Settings(CPU, quick, (), 1, 1)).values()
+        assert any(step.stage == plan.ESTIMATED for step in steps) == quick
 
 
 @pytest.fixture
@@ -215,7 +256,7 @@ def perform(monkeypatch):
     plan.steps.cache_clear()
 
 
-@pytest.mark.parametrize("step", [CHECK, "bench diff@2^16"])
+@pytest.mark.parametrize("step", [CHECK, "bench diff@2^16", "survey diff-1"])
 def test_a_wrong_result_fails_its_step_and_gets_no_turn(perform, monkeypatch, step):
     monkeypatch.setattr(mm, "diff", lambda x, **_: x)
     with pytest.raises((plan.MismatchError, ValueError), match="wrong"):

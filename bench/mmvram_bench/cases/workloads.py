@@ -32,8 +32,8 @@ _LARGEST_INTEGER = 1000
 @dataclass
 class Workload:
     device: torch.device
-    expected: reference.Expected | None
-    """None where each of `parts` has its own."""
+    expected: Any
+    """What the two checks of faults take, usually an `Expected`. None if each of `parts` has its own."""
     bytes_moved: int
     """The inputs read and the output written, once each."""
     ours: dict[str, Run]
@@ -48,7 +48,8 @@ class Workload:
     """If there are any, a run makes one call for each, and there is no memory limit."""
     context: Callable[[], contextlib.AbstractContextManager[object]] = contextlib.nullcontext
     """Enter it around the calls, and outside the timing."""
-    peer_fault: Callable[[Any, reference.Expected], str | None] = verification.peer_fault
+    our_fault: Callable[[Any, Any], str | None] = verification.our_fault
+    peer_fault: Callable[[Any, Any], str | None] = verification.peer_fault
 
     def bytes_of(self, name: str) -> int:
         return next(
@@ -93,7 +94,7 @@ class Workload:
             return
         for name, run in self.ours.items():
             result = run()
-            if name != HOST_ONLY and (fault := verification.our_fault(result, self.expected)):
+            if name != HOST_ONLY and (fault := self.our_fault(result, self.expected)):
                 raise WrongResultError(f"{name} is wrong: {fault}")
         for name, run in self.peers.items():
             if fault := self.peer_fault(run(), self.expected):

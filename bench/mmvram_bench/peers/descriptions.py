@@ -39,6 +39,8 @@ ON_A_GPU = {
     "CuPy add.reduceat": "CuPy's own array operations, and not a segmented kernel",
     "CuPy x[mask]": "CuPy's scan of the mask and a scatter; it waits for the GPU",
     "CuPy CSR": "cuSPARSE's CSR product through CuPy",
+    "SDPA": "torch's dense attention with no mask, by the kernel that torch chooses",
+    "cuDNN SDPA": "the same, by cuDNN's kernel",
     "masked SDPA": "torch's dense attention with a mask, which skips no block",
     "compiled FlexAttention": "Triton kernels from torch.compile, which skip the empty blocks",
     **{

@@ -56,6 +56,12 @@ def draw(seed: int, family: str, number: int, elements: tuple[int, int] = ELEMEN
     return Cell(family, number, sample, route, backward)
 
 
+def short(seed: int, elements: tuple[int, int] = ELEMENTS) -> list[Cell]:
+    """One cell of each family. None goes through `torch.compile`, which would take most of the time."""
+    drawn = (draw(seed, family, 1, elements) for family in FAMILIES)
+    return [cell._replace(route="mm") if cell.route == "compiled" else cell for cell in drawn]
+
+
 def chosen(seed: int, patterns: Sequence[str] = (), count: int = CELLS_A_FAMILY) -> list[Cell]:
     """The cells whose name or family matches a shell pattern, or with no patterns all."""
 

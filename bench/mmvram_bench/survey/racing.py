@@ -46,14 +46,14 @@ def as_tuple(result: Any) -> tuple[Tensor, ...]:
     return (result,) if isinstance(result, Tensor) else tuple(result)
 
 
-def _leaves(call: Call) -> list[Tensor]:
+def leaves(call: Call) -> list[Tensor]:
     return [tensor for tensor in call.tensors() if tensor.requires_grad]
 
 
-def _with_backward(forward: Run, leaves: Sequence[Tensor], upstream: Tensor) -> tuple[Tensor, ...]:
+def _with_backward(forward: Run, inputs: Sequence[Tensor], upstream: Tensor) -> tuple[Tensor, ...]:
     """The results, and then the gradients of the first."""
     results = as_tuple(forward())
-    return *results, *torch.autograd.grad(results[0], leaves, upstream)
+    return *results, *torch.autograd.grad(results[0], inputs, upstream)
 
 
 def _compiled(bound: partial[Any]) -> Run:
@@ -72,7 +72,7 @@ def _our_forward(cell: Cell, call: Call) -> Run:
     return _compiled(call.through_mm()) if cell.route == "compiled" else call.through_mm()
 
 
-def _expected(cell: Cell, call: Call) -> tuple[tuple[Tensor, ...], tuple[Tensor, ...], Tensor | None]:
+def expected(cell: Cell, call: Call) -> tuple[tuple[Tensor, ...], tuple[Tensor, ...], Tensor | None]:
     """The oracle's results and gradients, and the upstream gradient in the sample's type."""
     wide = call.mapped(verifying.widened)
     wide = wide.differentiable() if cell.backward else wide
@@ -83,40 +83,46 @@ def _expected(cell: Cell, call: Call) -> tuple[tuple[Tensor, ...], tuple[Tensor,
     upstream = (torch.rand(results[0].shape, generator=generator) - 0.25).to(
         results[0].device, cell.sample.dtype
     )
-    return results, torch.autograd.grad(results[0], _leaves(wide), upstream.double()), upstream
+    return results, torch.autograd.grad(results[0], leaves(wide), upstream.double()), upstream
 
 
-def _verify(
+def fault(
     cell: Cell, got: Sequence[Tensor], results: Sequence[Tensor], gradients: Sequence[Tensor]
-) -> None:
+) -> str | None:
     wanted = {f"result {i}": (result, FAMILIES[cell.family].rounds_once) for i, result in enumerate(results)}
     wanted |= {f"gradient {i}": (gradient, False) for i, gradient in enumerate(gradients)}
-    for ours, (name, (expected, rounds_once)) in zip(got, wanted.items(), strict=True):
+    for ours, (name, (exact, rounds_once)) in zip(got, wanted.items(), strict=True):
         if ours.is_floating_point() and ours.dtype != cell.sample.dtype:
-            raise WrongResultError(f"{name} is {ours.dtype}, not {cell.sample.dtype}")
-        if fault := verifying.fault(ours, expected, rounds_once):
-            raise WrongResultError(f"{name} {fault}")
+            return f"{name} is {ours.dtype}, not {cell.sample.dtype}"
+        if found := verifying.fault(ours, exact, rounds_once):
+            return f"{name} {found}"
+    return None
 
 
 def _verified(cell: Cell, device: torch.device) -> tuple[Run, dict[str, Run], Callable[[], Run]]:
     """Our call, the peers', and a maker of the copy that stands in for them."""
     call = build(cell.sample, device)
-    results, gradients, upstream = _expected(cell, call)
+    results, gradients, upstream = expected(cell, call)
     call = call.differentiable() if cell.backward else call
     runs = {OURS: _our_forward(cell, call), **FAMILIES[cell.family].ways(call)}
     runs.pop(DEFINITION, None)
     if upstream is not None:
-        runs = {name: partial(_with_backward, run, _leaves(call), upstream) for name, run in runs.items()}
+        runs = {name: partial(_with_backward, run, leaves(call), upstream) for name, run in runs.items()}
     ours = runs.pop(OURS)
     got = as_tuple(ours())
-    _verify(cell, got, results, gradients)
+    if found := fault(cell, got, results, gradients):
+        raise WrongResultError(found)
     moved = [*call.tensors(), *got, *([] if upstream is None else [upstream])]
     size = sum(tensor.nbytes for tensor in moved if tensor.layout == torch.strided)
     return ours, runs, lambda: limits({"": size}, device)[COPY].run
 
 
-def _race(cell: Cell, device: torch.device, rounds: int) -> Outcome:
+def race(
+    cell: Cell, device: torch.device, rounds: int = ROUNDS, before_timing: Callable[[], None] = lambda: None
+) -> Outcome:
+    """Verifies our call, calls `before_timing`, and times the contenders. A fault is raised."""
     ours, peers, make_copy = _verified(cell, device)
+    before_timing()
     clock = partial(turns.seconds, device)
     first, skipped = {}, {}
     for name, run in peers.items():
@@ -140,6 +146,6 @@ def _race(cell: Cell, device: torch.device, rounds: int) -> Outcome:
 def measure(cell: Cell, device: torch.device, rounds: int = ROUNDS) -> Outcome:
     """A wrong result or a crash is recorded, with no times."""
     try:
-        return _race(cell, device, rounds)
+        return race(cell, device, rounds)
     except Exception as error:  # one failure must not cost the other results
         return Outcome(cell, failure=reason(error))

@@ -42,6 +42,24 @@ def in_headline(outcomes: Iterable[Outcome]) -> list[Outcome]:
     return [each for each in against_torch(outcomes) if each.seconds[each.rival] >= SHORTEST_PEER_SECONDS]
 
 
+def ratio_text(ratio: float) -> str:
+    return f"{ratio:.3f}x" if ratio < 0.1 else f"{ratio:.2f}x"
+
+
+def time_text(seconds: float) -> str:
+    return f"{1e6 * seconds:,.0f} us"
+
+
+def headline(counted: Sequence[Outcome]) -> str:
+    found = figures(counted)
+    return (
+        f"Over the {found.cells} calls whose torch peer takes {time_text(SHORTEST_PEER_SECONDS)} or more: "
+        f"geometric mean {ratio_text(found.geometric_mean)}, "
+        f"{found.level_share:.0%} at {LEVEL}x or better, "
+        f"worst {ratio_text(found.worst.ratio)} ({found.worst.cell.name})."
+    )
+
+
 def by_family(outcomes: Iterable[Outcome]) -> dict[str, Figures]:
     """The slowest first."""
     families: dict[str, list[Outcome]] = {}

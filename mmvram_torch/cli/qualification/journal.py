@@ -11,7 +11,7 @@ from mmvram_bench.report.results import Machine, Row, parsed
 
 NAME, FORMAT_VERSION = "qualify.json", 1
 _KIND = "mmvram qualify"
-CHECK, BENCH, FIGURE = "check", "bench", "figure"
+CHECK, BENCH, CELL, FIGURE = "check", "bench", "survey", "figure"
 """Each step's name begins with its kind."""
 
 Status = Literal["passed", "failed", "left out"]
@@ -25,7 +25,7 @@ class Entry:
     seconds: float
     why: str | None = None
     data: Any = None
-    """A row of `mmvram bench`, or a case's rows of `mmvram paper`."""
+    """A row of `mmvram bench` for a case or a survey's cell, or a case's rows of `mmvram paper`."""
 
 
 @dataclass
@@ -72,7 +72,9 @@ def load(folder: Path) -> Journal:
             raise ValueError(f"its format is {content['format']!r}, and this release reads {FORMAT_VERSION}")
         journal = parsed(Journal, content, "journal")
         for entry in journal.rows:  # now, rather than in the reports, when the time is spent
-            kind: Any = Row if entry.step.startswith(f"{BENCH} ") else tuple[dict[str, Any], ...]
+            kind: Any = (
+                Row if entry.step.startswith((f"{BENCH} ", f"{CELL} ")) else tuple[dict[str, Any], ...]
+            )
             parsed(kind | None, entry.data, repr(entry.step))
         return journal
     except (ValueError, KeyError, RecursionError) as error:

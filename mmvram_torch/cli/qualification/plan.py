@@ -16,14 +16,20 @@ from mmvram_bench.cases import measuring, suite
 from mmvram_bench.cases.workloads import LeftOutError
 from mmvram_bench.paper import figures, trials
 from mmvram_bench.peers import cub
+from mmvram_bench.peers.limits import COPY
 from mmvram_bench.peers.optional_peers import UnavailableError
+from mmvram_bench.report.results import Role, Row, Timing
+from mmvram_bench.survey import cells, estimate_cases, racing
+from mmvram_bench.survey.estimates import ESTIMATES
 from mmvram_bench.timing import graphs, turns
 from mmvram_torch.cli import selftest
-from mmvram_torch.cli.qualification.journal import BENCH, CHECK, FIGURE
+from mmvram_torch.cli.qualification.journal import BENCH, CELL, CHECK, FIGURE
 from mmvram_torch.dispatch.backends import interpreting
 
-CORRECTNESS, RACES, PAPER, REST = STAGES = (
+CORRECTNESS, ESTIMATED, SURVEY, RACES, PAPER, REST = STAGES = (
     "correctness of the main ops",
+    "the estimates for an H100",
+    "a short survey",
     "mmu against vector against torch",
     "the paper's figures",
     "the rest",
@@ -41,6 +47,8 @@ _MAIN_CASES = (
 )
 _QUICK_ELEMENTS = 1 << 16
 _QUICK_TOKENS = 1024
+_SURVEY_SEED = 1009
+"""It is fixed, so that a resumed run draws the same cells."""
 _INTERPRETED_TOKENS = 256
 _INTERPRETED_SCALE = trials.Scale(1 << 12, 1024, trials.QUICK.rounds)
 _EFFORT = measuring.FULL._replace(why_not_compile="mmvram qualify compiles no peer but FlexAttention")
@@ -59,6 +67,11 @@ class Settings(NamedTuple):
     @property
     def interpreted(self) -> bool:
         return self.device.type == "cpu" and interpreting()
+
+    @property
+    def small_size(self) -> int | None:
+        """The number of elements in a rehearsal's calls."""
+        return selftest.INTERPRETED if self.interpreted else _QUICK_ELEMENTS if self.quick else None
 
     @property
     def paper_scale(self) -> trials.Scale:
@@ -137,18 +150,43 @@ def _races(settings: Settings) -> Iterator[Step]:
     else:
         cases = suite.all_cases([suite.N], settings.matrices)
 
+    estimated = []
+    if settings.device.type == "cuda" or settings.small_size:  # a CPU only rehearses them
+        cases += estimate_cases.cases(settings.small_size)
+        estimated = [estimate_cases.case_name(estimate) for estimate in ESTIMATES]
+
     def place(case: suite.Case) -> tuple[int, int]:
-        """After the main cases, every op gets one case before any gets another."""
-        if (name := case.name.partition("@")[0]) in _MAIN_CASES:
-            return 0, _MAIN_CASES.index(name)
+        """Its stage's number, and its rank. Of the rest, every op gets one case before any gets another."""
+        name = case.name.partition("@")[0]
+        for stage, names in ((ESTIMATED, estimated), (RACES, _MAIN_CASES)):
+            if name in names:
+                return STAGES.index(stage), names.index(name)
         op = name.partition("-")[0]
         siblings = [other for other in cases if other.name.partition("@")[0].partition("-")[0] == op]
         # All of attention's go together, so that the other workers wait only once for torch.compile.
-        return 1, 1 if op == "attention" else siblings.index(case)
+        return STAGES.index(REST), 1 if op == "attention" else siblings.index(case)
 
     for case in sorted(cases, key=place):
-        stage = REST if place(case)[0] else RACES
-        yield Step(f"{BENCH} {case.name}", stage, partial(_race, case, settings.device))
+        yield Step(f"{BENCH} {case.name}", STAGES[place(case)[0]], partial(_race, case, settings.device))
+
+
+def survey_cells(settings: Settings) -> dict[str, cells.Cell]:
+    """By the names of their steps."""
+    size = settings.small_size
+    drawn = cells.short(_SURVEY_SEED) if size is None else cells.short(_SURVEY_SEED, (size // 2, size))
+    return {f"{CELL} {cell.name}": cell for cell in drawn}
+
+
+def _race_cell(cell: cells.Cell, device: torch.device, wait_for_turn: WaitForTurn) -> dict[str, Any]:
+    outcome = racing.race(cell, device, before_timing=wait_for_turn)
+    roles: dict[str, Role] = {racing.OURS: "ours", COPY: "limit"}
+    timings = {name: Timing(roles.get(name, "peer"), 0, 1e3 * time) for name, time in outcome.seconds.items()}
+    return dataclasses.asdict(Row(cell.description(), timings=timings, skipped=outcome.skipped))
+
+
+def _survey(settings: Settings) -> Iterator[Step]:
+    for name, cell in survey_cells(settings).items():
+        yield Step(name, SURVEY, partial(_race_cell, cell, settings.device))
 
 
 def experiment(
@@ -175,7 +213,7 @@ def _figures(settings: Settings) -> Iterator[Step]:
 
 @functools.lru_cache(1)
 def steps(settings: Settings) -> dict[str, Step]:
-    found = [*_checks(settings), *_races(settings), *_figures(settings)]
+    found = [*_checks(settings), *_races(settings), *_survey(settings), *_figures(settings)]
     return {step.name: step for step in sorted(found, key=lambda step: STAGES.index(step.stage))}
 
 
@@ -183,6 +221,7 @@ def perform(settings: Settings, name: str, wait_for_turn: WaitForTurn) -> Perfor
     """In a worker, which has its share of the cores until its turn comes."""
     os.environ.update(MMVRAM_QUIET="1", TORCHINDUCTOR_COMPILE_THREADS="1")
     warnings.filterwarnings("ignore", "Sparse (.* tensor support is in beta|invariant checks)")
+    warnings.filterwarnings("ignore", r"index_reduce\(\) is in beta")
     torch.set_num_threads(max(settings.threads // settings.jobs, 1))
     if settings.device.type == "cuda":
         torch.cuda.set_device(settings.device)
@@ -193,6 +232,8 @@ def perform(settings: Settings, name: str, wait_for_turn: WaitForTurn) -> Perfor
         if settings.interpreted:
             raise _VerifiedError
         turns.finish(settings.device)
+        if settings.device.type == "cuda":  # the others need what an oracle in 64 bits has left
+            torch.cuda.empty_cache()
         wait_for_turn()
         torch.set_num_threads(settings.threads)
 

@@ -11,6 +11,7 @@ from rich.console import Console
 
 from mmvram_bench.paper import figures
 from mmvram_bench.report import files, page, plotting, results, tables, targets
+from mmvram_bench.survey import estimate_cases, racing, summary
 from mmvram_torch.cli.qualification import journal as journaling
 from mmvram_torch.cli.qualification import plan
 from mmvram_torch.cli.qualification.journal import Journal
@@ -23,6 +24,7 @@ FILES = (journaling.NAME, SUMMARY, page.DATA, page.PAGE, page.PLOT, PAPER, LOG)
 _WIDTH = 200
 _LONGEST_LOG = 4 << 20
 _NOT_TIMED = "Triton's kernels ran on CPU tensors, so cases were verified and nothing was timed."
+_NOT_AT_SIZE = "The estimates are for the full sizes, which this rehearsal did not run."
 
 
 def bench_result(journal: Journal) -> results.Result:
@@ -45,7 +47,7 @@ def bench_result(journal: Journal) -> results.Result:
 
 def progress(journal: Journal) -> list[tables.Table]:
     """The count of each outcome by stage, and the steps that did not pass."""
-    counts = Counter((row.stage, row.status) for row in journal.rows)
+    counts = Counter((journal.planned.get(row.step, row.stage), row.status) for row in journal.rows)
     planned = Counter(journal.planned.values())
     statuses = typing.get_args(journaling.Status)
     lines = []
@@ -61,16 +63,50 @@ def progress(journal: Journal) -> list[tables.Table]:
     ]
 
 
-def _summary(journal: Journal, result: results.Result, interpreted: bool) -> str:
+def estimates(journal: Journal) -> tables.Table:
+    """It is empty unless a run has planned that stage."""
+    is_planned = plan.ESTIMATED in journal.planned.values()
+    return estimate_cases.table(bench_result(journal).rows if is_planned else ())
+
+
+def _survey(journal: Journal, settings: plan.Settings) -> tuple[tables.Table, list[racing.Outcome]]:
+    """The cells that were timed, the worst first, and those of them that count in the headline."""
+    cells, outcomes, calls = plan.survey_cells(settings), [], {}
+    for entry in journal.rows:
+        if entry.step in cells and entry.data is not None:
+            row = results.parsed(results.Row, entry.data, entry.step)
+            seconds = {name: timing.median_ms / 1e3 for name, timing in row.timings.items()}
+            outcomes.append(racing.Outcome(cells[entry.step], seconds))
+            calls[cells[entry.step].name] = row.case
+    lines: list[tuple[str, ...]] = [
+        (
+            *(each.cell.name, calls[each.cell.name], each.rival),
+            *(summary.time_text(each.seconds[name]) for name in (racing.OURS, each.rival)),
+            summary.ratio_text(each.ratio),
+        )
+        for each in summary.worst_first(outcomes)
+    ]
+    columns = ("survey's cell", "call", "best rival", "ours", "rival", "lead")
+    return tables.Table(columns, lines, 3), summary.in_headline(outcomes)
+
+
+def _summary(journal: Journal, result: results.Result, settings: plan.Settings) -> str:
     text = io.StringIO()
     console = Console(file=text, width=_WIDTH, markup=False, highlight=False, emoji=False, color_system=None)
     about = ", ".join(f"{name} {value}" for name, value in tables.circumstances(result).items())
-    for line in (f"mmvram qualify on {journal.machine}", about, *[_NOT_TIMED] * interpreted):
+    for line in (f"mmvram qualify on {journal.machine}", about, *[_NOT_TIMED] * settings.interpreted):
         console.print(printable(line))
     for caution in tables.cautions(result):
         console.print(printable(caution))
+    if (estimated := estimates(journal)).rows and settings.small_size:
+        console.print(_NOT_AT_SIZE)
+    surveyed, counted = _survey(journal, settings)
+    if counted:
+        console.print(printable(f"The survey. {summary.headline(counted)}"))
     for columns, rows, labels in (
         *progress(journal),
+        estimated,
+        surveyed,
         tables.units(result),
         tables.target_summary(result, unmeasured=False),
         tables.cases(result.rows),
@@ -129,7 +165,7 @@ def write(journal: Journal, settings: plan.Settings, folder: Path) -> None:
     if result.rows:
         results.save(result, folder / page.DATA)
     with files.replacing(folder / SUMMARY) as draft:
-        draft.write_text(_summary(journal, result, settings.interpreted), encoding="utf-8")
+        draft.write_text(_summary(journal, result, settings), encoding="utf-8")
     if result.rows:
         page.write(result, folder)
     _write_paper(journal, settings, folder / PAPER)

@@ -4,6 +4,7 @@ from functools import partial
 
 import torch
 from torch import Tensor
+from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.nn.functional import embedding_bag, scaled_dot_product_attention
 
 from mmvram_bench.survey.ways.common import Ways, segments_of, upright
@@ -49,9 +50,16 @@ def sampled_product(call: Call) -> Ways:
 
 def attention(call: Call) -> Ways:
     q, k, v, pattern = call.operands
+    sdpa = partial(scaled_dot_product_attention, q, k, v, enable_gqa=call.keywords["enable_gqa"])
+
+    def by_cudnn() -> Tensor:
+        with sdpa_kernel(SDPBackend.CUDNN_ATTENTION):
+            return sdpa()
+
+    if pattern.nnz == q.shape[-2] * k.shape[-2] and not call.keywords.get("is_causal"):
+        return {"SDPA": sdpa} | ({"cuDNN SDPA": by_cudnn} if q.is_cuda else {})
     allowed = pattern.to_dense().to(q.device)
     allowed = allowed.tril() if call.keywords.get("is_causal") else allowed
     # SDPA would turn a boolean mask into this one at every call.
     mask = q.new_zeros(allowed.shape).masked_fill_(~allowed, -torch.inf)
-    gqa = call.keywords["enable_gqa"]
-    return {"masked SDPA": partial(scaled_dot_product_attention, q, k, v, mask, enable_gqa=gqa)}
+    return {"masked SDPA": partial(sdpa, attn_mask=mask)}
