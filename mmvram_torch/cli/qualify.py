@@ -104,8 +104,10 @@ def qualify(
     reports.shorten_log(folder)
     reports.write(journal, settings, folder)
 
-    units = tables.units(reports.bench_result(journal))
-    for columns, rows, labels in (reports.estimates(journal), units, *reports.progress(journal)):
+    estimates, units = reports.estimates(journal), tables.units(reports.bench_result(journal))
+    if estimates.rows and settings.small_size:
+        print(reports.NOT_AT_SIZE)
+    for columns, rows, labels in (estimates, units, *reports.progress(journal)):
         if rows:
             print_table(columns, ([*map(printable, row)] for row in rows), labels)
     for warning in journal.warnings:

@@ -141,7 +141,7 @@ def test_the_summary_has_the_estimates_and_the_survey(qualify, no_workers, tmp_p
     assert qualify("-k", "survey recurrence-1")[0] == 0  # so the first two come from the journal
     lines = [" ".join(line.split()) for line in (tmp_path / "out" / reports.SUMMARY).read_text().splitlines()]
     starts = (
-        *("sort rows torch.sort (whole call)", "decode, long cache not reached", reports._NOT_AT_SIZE),
+        *("sort rows torch.sort (whole call)", "decode, long cache not reached", reports.NOT_AT_SIZE),
         *("diff-1 diff ", "recurrence-1 linear_recurrence ", "The survey. Over the 1 calls"),
     )
     assert [start for start in starts if not any(line.startswith(start) for line in lines)] == []

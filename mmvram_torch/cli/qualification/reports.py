@@ -24,7 +24,7 @@ FILES = (journaling.NAME, SUMMARY, page.DATA, page.PAGE, page.PLOT, PAPER, LOG)
 _WIDTH = 200
 _LONGEST_LOG = 4 << 20
 _NOT_TIMED = "Triton's kernels ran on CPU tensors, so cases were verified and nothing was timed."
-_NOT_AT_SIZE = "The estimates are for the full sizes, which this rehearsal did not run."
+NOT_AT_SIZE = "The estimates are for the full sizes, which this rehearsal did not run."
 
 
 def bench_result(journal: Journal) -> results.Result:
@@ -99,7 +99,7 @@ def _summary(journal: Journal, result: results.Result, settings: plan.Settings) 
     for caution in tables.cautions(result):
         console.print(printable(caution))
     if (estimated := estimates(journal)).rows and settings.small_size:
-        console.print(_NOT_AT_SIZE)
+        console.print(NOT_AT_SIZE)
     surveyed, counted = _survey(journal, settings)
     if counted:
         console.print(printable(f"The survey. {summary.headline(counted)}"))
