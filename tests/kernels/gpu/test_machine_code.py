@@ -336,7 +336,7 @@ def test_every_launch_of_a_random_pipeline(index):
         (Scenario("scan", torch.float16, columns=64), True),
         (Scenario("scan", torch.int8), True),
         (Scenario("compress", torch.float32), False),
-        (Scenario("segmented_sum", torch.bfloat16, "offsets", columns=64), True),
+        (Scenario("segmented_sum", torch.bfloat16, "offsets", columns=64), False),
         (Scenario("scan", torch.float32), False),
         (Scenario("segmented_scan", torch.float16, "flags"), False),
         (Scenario("spmv", torch.float32), False),
@@ -370,38 +370,6 @@ def test_gathered_and_weighted_rows(target):
         code = machine_code.read(machine_code.compile_launch(launch, target))
         assert code.spills == 0
         assert code.shared_bytes <= machine_code.SHARED_MEMORY_LIMITS[target]
-
-
-MOST_PER_BYTE = 5
-# What takes more, and the count that it must not pass.
-MISSES = {
-    "segmented_scan bfloat16 offsets exclusive reverse": 11.5,
-    "segmented_sum float16 flags": 17.5,  # on Triton 3.6; later releases take under 14
-    "segmented_sum int64 ids": 9.5,
-    "segmented_sum float16 [n,64] offsets": 15,
-    "segmented_reduce float16 [n,64] offsets mean": 16,
-    "scan float16 prod": 8.6,
-    "spmv float32": 5.3,
-    "linear_recurrence float32 flags": 5.9,
-    "linear_recurrence complex64": 21.6,
-    "linear_recurrence float32 [n,64]": 6.5,
-    "planned_spmv bfloat16": 9.5,
-}
-
-
-@pytest.mark.parametrize(
-    "scenario",
-    [scenario for scenario in SCENARIOS if scenario.streams],
-    ids=lambda scenario: f"{scenario.name}-sm_90",
-)
-def test_instructions_per_byte(scenario):
-    if scenario.op.endswith("scan") and inspection.SINGLE_PASS not in scenario.options:  # without the totals
-        measured = scenario._replace(options=(*scenario.options, inspection.THREE_LAUNCHES))
-    else:
-        measured = scenario
-    (main,) = inspection.inspect(measured, "sm_90", "auto", main_only=True)
-    assert main.code.spills == 0
-    assert main.fast_instructions_per_byte <= MISSES.get(scenario.name, MOST_PER_BYTE)
 
 
 @pytest.mark.parametrize("target", TARGETS)

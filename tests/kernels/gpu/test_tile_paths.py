@@ -73,6 +73,52 @@ def test_flags_in_any_layout(mmu, layout):
     mmu.check("segmented_sum", values(N, torch.float16), flags=marks)
 
 
+# Segments that end around the edges of a walker's rows and of a chunk, and one that spans chunks.
+WALKED = torch.tensor([2, 2, 3, 31, 32, 33, 64, 64, 64, 255, 256, 257, 511, 512, 1700, 1701, 1790])
+
+
+@pytest.mark.parametrize(
+    ("width", "dtype"), [(100, torch.bfloat16), (64, torch.float32), (9, torch.int8)], ids=str
+)
+def test_rows_by_walkers(triton_backend, width, dtype):
+    x = values((1800, width), dtype)
+    if dtype.is_floating_point:
+        x[[0, 31, 256, 1000, 1795], [0, 1, 2, 3, 4]] = torch.nan
+    triton_backend.check("segmented_sum", x, offsets=WALKED)
+
+
+def test_gathered_and_weighted_rows_by_walkers(triton_backend):
+    x, gather = values((50, 24)), torch.randint(-1, 49, (1800,))
+    gather[gather == 0], x[0] = -1, torch.nan  # the row that a skipped entry must not read
+    triton_backend.check("segmented_sum", x, offsets=WALKED, gather=gather, weights=values(1800))
+
+
+@pytest.mark.parametrize(
+    "heads",
+    [[0, N], [1, 15, 16, 17, 2047, 2048, 2048, 2049, 4096, 6144, N - 1], [2048, 10_000], range(0, N, 3)],
+    ids=["one", "edges", "uncovered", "short"],
+)
+@pytest.mark.parametrize("values_are", ["large neighbours", "not finite", "masked"])
+def test_softmax_across_words_and_tiles(mmu, heads, values_are):
+    x = hard_values(values_are)
+    if values_are == "masked":
+        x[:4200], x[6144:] = -torch.inf, torch.finfo(x.dtype).min
+    mmu.check("segmented_softmax", x, offsets=torch.tensor(heads))
+
+
+@pytest.mark.parametrize("log", [False, True])
+def test_the_gradient_of_a_softmax_across_tiles(mmu, log):
+    x, grad, lengths = values(N).requires_grad_(), values(N), [5, 0, 2043, 1, 7000, 17, N - 9066]
+    plain = torch.log_softmax if log else torch.softmax
+    expected = torch.cat([plain(part, 0) for part in x.double().split(lengths)])
+    got = mmu(
+        "segmented_softmax", x.to(mmu.device), offsets=torch.tensor([0, *lengths]).cumsum(0), log=log
+    ).cpu()
+    torch.testing.assert_close(got, expected.float())
+    slopes = (torch.autograd.grad(each, x, grad.to(each))[0] for each in (got, expected))
+    torch.testing.assert_close(*slopes)
+
+
 @pytest.mark.parametrize("op", ["sum", "min"])
 def test_a_reverse_scan_of_three_columns(mmu, op):
     mmu.check("scan", values((4097, 3)), reverse=True, op=op)

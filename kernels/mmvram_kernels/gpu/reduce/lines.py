@@ -7,12 +7,15 @@ from mmvram_kernels.gpu.reduce import crossings as crossing
 from mmvram_kernels.gpu.reduce import subtraction
 from mmvram_kernels.gpu.reduce.crossings import Crossings
 from mmvram_kernels.gpu.segments import offsets, ranges
-from mmvram_kernels.gpu.segments.ranges import OFFSETS_AT_ONCE, SegmentRange
+from mmvram_kernels.gpu.segments.ranges import SegmentRange
 from mmvram_kernels.gpu.segments.segments import Description
 from mmvram_kernels.gpu.tile import grid, tiles, vcu, walks
 from mmvram_kernels.gpu.tile.tile_scan import scan_onwards, total_tile
 from mmvram_kernels.gpu.tile.tiles import Coords, Strided
 from mmvram_kernels.gpu.tile.words import WORD
+
+# Each pass over the offsets stores the scan to shared memory, so one should serve segments of this length.
+_ROWS_PER_VISIT = tl.constexpr(8)
 
 
 @triton.jit
@@ -79,6 +82,7 @@ def _fetch_totals(
     """The paper's COMPRESS, by offsets, so that the stores are contiguous. It also checks the offsets."""
     ROWS: tl.constexpr = CONFIG.rows
     OP: tl.constexpr = CONFIG.op
+    AT_ONCE: tl.constexpr = max(ROWS // _ROWS_PER_VISIT, vcu.THREADS)
     start = chunk * ROWS
     first, num_own = offsets.extent(segments, segment_range, WITH_START=False)
     own = segments.data + first
@@ -86,8 +90,8 @@ def _fetch_totals(
     # The visit after the last is to the segment that the tile leaves open.
     visits = tl.where(is_light, num_own, ROWS).to(tl.int32)
     least = (first == 0).to(num_own.dtype)  # the first offset ends no segment
-    for done in range(0, visits + 1, OFFSETS_AT_ONCE):
-        visited = done + tl.arange(0, OFFSETS_AT_ONCE)
+    for done in range(0, visits + 1, AT_ONCE):
+        visited = done + tl.arange(0, AT_ONCE)
         index = visited.to(num_own.dtype)
         if ~is_light:  # mostly empty segments: visit the rows instead
             index = ranges.count_below(own, num_own, start, visited + 1)
@@ -111,7 +115,7 @@ def _fetch_totals(
             if (done == 0) | ~is_light:
                 partials = crossing.first_partials(crossings)
                 tiles.scatter_line(partials, coords, chunk, 0 * row, totals, wanted & (index == 0))
-            if done + OFFSETS_AT_ONCE > visits:
+            if done + AT_ONCE > visits:
                 tiles.scatter_line(
                     crossing.carry_outs(crossings), coords, chunk, 0 * row, totals, visited == visits
                 )

@@ -79,18 +79,23 @@ def line_heads(
     word = WORDS - 1 - tl.arange(0, WORDS) if MIRROR else tl.arange(0, WORDS)
     lowest = word * WORD + (1 if MIRROR else 0)
     bits = tl.zeros((WORDS,), tl.int32)
+    origin = start.to(tl.int32) + lowest
+    below = count_below(own, num_own, start, lowest)
     reached = tl.zeros((WORDS,), tl.int32)
-    is_done = tl.full((), False, tl.int1)
-    while ~is_done:  # each turn searches past the offsets that empty segments repeat
-        below = count_below(own, num_own, start, lowest + reached)
-        origin, following, remaining = start.to(tl.int32) + lowest, own + below, num_own - below
+    turn = 0
+    while turn >= 0:
+        if turn >= WORD // _HEADS_AT_ONCE:  # empty segments repeat offsets; search past them
+            below = count_below(own, num_own, start, lowest + reached)
+        following, remaining = own + below, tl.where(reached < WORD, num_own - below, 0)
         for step in tl.static_range(_HEADS_AT_ONCE):
             exists = remaining > step
             bit = (tl.load(following + step, exists, 0).to(tl.int32) - origin).to(tl.uint32, bitcast=True)
             bit = tl.where(exists, tl.minimum(bit, WORD), WORD).to(tl.int32)
             bits |= 1 << bit
-        reached = tl.maximum(bit, reached) + 1  # so that offsets out of order cannot hold it here
-        is_done = tl.min(reached) >= WORD
+        below += _HEADS_AT_ONCE
+        reached = tl.maximum(bit + 1, reached)
+        # Offsets that are out of order may make no progress.
+        turn = tl.where((tl.min(reached) < WORD) & (turn < 2 * WORD), turn + 1, -1)
     bits &= words.FULL
     return words.mirrored(bits) if MIRROR else bits
 
