@@ -29,8 +29,12 @@ from mmvram_kernels.limbs import limbs_for
 _TILE = 1024
 _DEFAULT_S = 32
 _LIMBS_AT_ONCE = tl.constexpr(128)
-# An int64 spills into this many digits above its own.
-_CARRIED_DIGITS = tl.constexpr(2)
+
+
+def side_for(target: str, choice: KernelChoice) -> int:
+    """The side of the tile product that scans digits, or 0 for the vector unit."""
+    multiplies = choice.unit == "mmu" and heuristics.has_matrix_unit(target, torch.int8)
+    return (choice.s or _DEFAULT_S) if multiplies else 0
 
 
 def plan_exact_scan(
@@ -50,8 +54,7 @@ def plan_exact_scan(
     constants = kind, mode.reverse, lowest, num_limbs
 
     def scan(x: View, out: View | None, segments: Any, limbs: Tensor | None = None) -> None:
-        multiplies = choice.unit == "mmu" and heuristics.has_matrix_unit(gpu.target(), torch.int8)
-        s = (choice.s or _DEFAULT_S) if multiplies else 0
+        s = side_for(gpu.target(), choice)
         config = Config(max(_TILE, 16 * s), 1, tiles=1, s=s, registers=MOST_REGISTERS)
         num_sequences = x.outer * x.inner
         num_tiles = config.num_chunks(x.n)
@@ -186,17 +189,8 @@ def exact_scan_kernel(
         first = tl.minimum(first, tl.min(tl.where(is_used, each, LIMBS)))
         last = tl.maximum(last, tl.max(tl.where(is_used, each, -1)))
 
-    nothing = tl.full((CONFIG.rows, 1), 0, tl.int32)
-    overflow = nothing.to(tl.int64)  # from one limb into the next
-    infinities = nothing
-    # The last two digits, and any before them but zero. Each starts as a value of its own, since Triton does
-    # not carry a variable that the loop's first pass sets to the value that it had.
-    previous = nothing
-    earlier = nothing * 0
-    older = nothing * 0
-    # Each result's leading digits so far, as `digits.rounded` takes them.
-    high, middle, low, rest, top = nothing, nothing, nothing, nothing, nothing
-    for limb in range(first, last + 1 + _CARRIED_DIGITS):
+    reading = digits.start_reading(tile.place)
+    for limb in range(first, last + 1 + digits.CARRIED_DIGITS):
         # 2. Scan one limb, from the carry's.
         terms = digits.at(tile.whole, tile.place, limb)
         carry = tl.full((1, 1), 0, tl.int64)
@@ -208,21 +202,9 @@ def exact_scan_kernel(
             sums = scan_tile(terms, tile.heads, carry, CONFIG.s, "sum")
         if EXCLUSIVE:
             sums -= terms
+        reading = digits.read(reading, sums, limb)
 
-        # 3. Any digit but zero is its result's new leading digit.
-        if limb < FIRST_DIGIT:
-            infinities |= (sums != 0).to(tl.int32) << limb
-        else:
-            digit, overflow = digits.balanced(sums + overflow)
-            leads = digit != 0
-            high = tl.where(leads, digit, high)
-            middle = tl.where(leads, previous, middle)
-            low = tl.where(leads, earlier, low)
-            rest = tl.where(leads, older, rest)
-            top = tl.where(leads, limb, top)
-            previous, earlier, older = digit, previous, tl.where(earlier != 0, earlier, older)
-
-    # 4. Round and store.
-    result = digits.rounded(high, middle, low, rest, top, infinities, LOWEST, out.data.dtype.element_ty)
+    # 3. Round and store.
+    result = digits.rounded(reading, LOWEST, out.data.dtype.element_ty)
     result = segmenting.zero_uncovered(result, segments, num_offsets, tile.start, n, KIND, REVERSE)
     tiles.store(out, coords, tile.start, n, result, REVERSE)

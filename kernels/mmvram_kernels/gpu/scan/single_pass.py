@@ -6,11 +6,14 @@ post values on a *board*, which each call allocates and zeroes. A program that m
 times. Then it works it out, from the node's children or from x, and posts it. So timing decides who computes
 a value, and never how.
 
+A short last fragment is cheaper to add up than to wait for. The tile after one does so, and never polls.
+
 What makes that safe on a GPU:
 - A node is two 64-bit words, each with half of the value and its own POSTED bit. Whoever posts a word posts
   the same one. No word vouches for other memory, so relaxed accesses need no fence, and a stale read only
   costs work.
 - One loop holds the only copy of each sum. A second copy could be given another layout, and so other bits.
+  Only `short_total`, which spells out its order of addition, has two.
 - A poll has at least a word for every thread. With fewer, warps would each load a copy, and could disagree
   about where to branch.
 """
@@ -21,7 +24,7 @@ import triton.language as tl
 from torch import Tensor
 from triton.language.target_info import is_hip
 
-from mmvram_kernels.gpu.scan.totals import chunk_total
+from mmvram_kernels.gpu.scan.totals import chunk_total, short_total
 from mmvram_kernels.gpu.segments import segments as segmenting
 from mmvram_kernels.gpu.segments.segments import Description
 from mmvram_kernels.gpu.tile import tiles
@@ -170,16 +173,26 @@ def carries_of(
     own_total = tl.zeros((), TYPE)
     own_has_head = tl.full((), False, tl.int1)
     patience = tl.full((), PATIENCE, tl.int32)
+    entering, is_known = tl.zeros((), ACCUMULATOR), own == 0
+    if own > 0:
+        before = tiles.in_memory(turn - 1, num_tiles, REVERSE)
+        entering, is_known = short_total(
+            x, segments, num_offsets, coords, before, n, KIND, REVERSE, ACCUMULATOR, CONFIG
+        )
     while level >= 0:
         # 1. Work out the node's value: a leaf's from x, and any other from the board.
         if level == 0:
             chunk = tiles.in_memory(index, num_tiles, REVERSE).to(tl.int64)
-            segment_range = segmenting.range_of(segments, num_offsets, chunk, KIND, CONFIG)
-            total, found_head, _, _ = chunk_total(
-                x, segments, segment_range, coords, chunk, n, KIND, REVERSE, ACCUMULATOR, CONFIG
+            leaf, has_head = short_total(
+                x, segments, num_offsets, coords, chunk, n, KIND, REVERSE, ACCUMULATOR, CONFIG
             )
-            value = tl.sum(total).to(TYPE)
-            has_head = tl.max(found_head.to(tl.int32)) != 0
+            if ~has_head:
+                segment_range = segmenting.range_of(segments, num_offsets, chunk, KIND, CONFIG)
+                total, found_head, _, _ = chunk_total(
+                    x, segments, segment_range, coords, chunk, n, KIND, REVERSE, ACCUMULATOR, CONFIG
+                )
+                leaf, has_head = tl.sum(total), tl.max(found_head.to(tl.int32)) != 0
+            value = leaf.to(TYPE)
             lacking = tl.full((), -1, tl.int32)
             if index == own:
                 own_total, own_has_head = value, has_head
@@ -200,7 +213,10 @@ def carries_of(
             level = tl.full((), -1, tl.int32)
         else:  # post this node, and try the carry again
             _post(board + 2 * (_nodes_below(level, num_tiles, BITS) + index), value, has_head)
-            level, index = top, own
+            level, index = tl.where(is_known, -1, top), own
+    if is_known:  # the tree would add only zeros to these two
+        value = entering.to(TYPE)
+        leaving = value + own_total
     nothing = tl.full((1, 1), 0, ACCUMULATOR)
     return nothing + value.to(ACCUMULATOR), nothing + tl.where(own_has_head, own_total, leaving).to(
         ACCUMULATOR

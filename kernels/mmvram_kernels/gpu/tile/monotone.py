@@ -26,7 +26,7 @@ def _xor_both(bits: tl.tensor, mark: tl.tensor, other_bits: tl.tensor, other_mar
 def _exchanged(totals: tl.tensor, marks: tl.tensor, STEP: tl.constexpr) -> tuple:
     """Each row's partner STEP rows away, in both tiles. Within a warp that compiles to one shuffle each."""
     PAIRS: tl.constexpr = (totals.shape[0] // (2 * STEP), 2, STEP * totals.shape[1])
-    BITS: tl.constexpr = tl.int64 if totals.dtype.is_fp64() else tl.int32
+    BITS: tl.constexpr = tl.int64 if totals.dtype.primitive_bitwidth == 64 else tl.int32
     bits = tl.reshape(totals.to(BITS, bitcast=True), PAIRS)
     if marks is None:
         both = tl.xor_sum(bits, 1, keep_dims=True)
@@ -67,6 +67,17 @@ def sklansky(terms: tl.tensor, heads: tl.tensor, carry: tl.tensor) -> tuple:
         return entering + before, entering + after
     else:
         return entering + before, tl.where(heads, terms, entering + after)
+
+
+@triton.jit
+def pairwise_total(terms: tl.tensor) -> tl.tensor:
+    """Gives each row the sum of them all, added by neighbouring pairs as `sklansky` adds its last row.
+
+    Unlike `tl.sum`, it gives the same bits in any layout.
+    """
+    for level in tl.static_range(log2(terms.shape[0])):
+        terms += _exchanged(terms, None, 1 << level)[0]
+    return terms
 
 
 @triton.jit

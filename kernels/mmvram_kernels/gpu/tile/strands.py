@@ -35,6 +35,34 @@ def to_tile(strands: tl.tensor, COLUMNS: tl.constexpr) -> tl.tensor:
 
 
 @triton.jit
+def rows_of(tile: tl.tensor) -> tuple:
+    """A tile's rows, which puts each column in one thread.
+
+    Parting the even rows from the odd ones first makes Triton change the layout of the whole tile at once.
+    """
+    ROWS: tl.constexpr = tile.shape[0]
+    if ROWS == 1:
+        return (vcu.flat(tile),)
+    else:
+        even, odd = tl.split(tl.permute(tl.reshape(tile, (ROWS // 2, 2, tile.shape[1])), (0, 2, 1)))
+        even_rows, odd_rows = rows_of(even), rows_of(odd)
+        rows = ()
+        for pair in tl.static_range(ROWS // 2):
+            rows += (even_rows[pair], odd_rows[pair])
+        return rows
+
+
+@triton.jit
+def of_rows(rows: tl.tuple, FIRST: tl.constexpr = 0, STEP: tl.constexpr = 1) -> tl.tensor:
+    """Makes a tile of rows[FIRST::STEP]."""
+    if len(rows) == STEP:
+        return rows[FIRST][None, :]
+    else:
+        pairs = tl.join(of_rows(rows, FIRST, 2 * STEP), of_rows(rows, FIRST + STEP, 2 * STEP))
+        return tl.reshape(tl.permute(pairs, (0, 2, 1)), (2 * pairs.shape[0], pairs.shape[1]))
+
+
+@triton.jit
 def _bounds(least1: tl.tensor, most1: tl.tensor, least2: tl.tensor, most2: tl.tensor) -> tuple:
     return least1 * least2, most1 * most2
 
