@@ -155,3 +155,77 @@ def test_integers_and_other_operators(cpu):
         mm.scan(T([1]), exact=True, out_dtype=torch.float32)
     with pytest.raises(TypeError, match="exact must be a bool"):
         mm.scan(torch.ones(2), exact=1)
+
+
+# What follows is for the seams of a GPU's tiles, and the limits of its slices.
+TILE = 2048
+
+
+@pytest.fixture
+def vector(triton_backend):
+    if triton_backend.unit == "mmu":
+        pytest.skip("the matrix unit takes no slices")
+    return triton_backend
+
+
+def check_sums(backend, x, offsets, out=None):
+    out, terms, sums = out or x.dtype, x.tolist(), []
+    for start, stop in itertools.pairwise(offsets.tolist()):
+        infinite = sum(filter(math.isinf, terms[start:stop]))
+        sums.append(infinite or nearest(sum(map(Fraction, terms[start:stop]), Fraction(0)), out))
+    poisoned = backend.place(torch.full((len(sums),), 7, dtype=out))
+    found = backend("segmented_sum", x, offsets=offsets, exact=True, out=poisoned)
+    assert bits(found) == bits(T(sums, dtype=torch.float64).to(out))
+
+
+SEAMS = {
+    "one segment": [0, 3 * TILE - 5],
+    "on the seams": [0, 0, TILE, TILE, 2 * TILE, 2 * TILE + 1, 3 * TILE - 5, 3 * TILE - 5],
+    "uncovered ends": [TILE + 3, TILE + 9, 2 * TILE - 1, 2 * TILE + 1],
+    "only empty": [TILE, TILE, TILE],
+    "several batches": [*range(TILE - 600, TILE + 300), 2 * TILE + 7],
+    "mostly empty": [5, *[TILE + 1] * 3000, TILE + 4, TILE + 700, 2 * TILE + 7],
+}
+
+
+@pytest.mark.parametrize("name", SEAMS)
+def test_seams_between_accepted_and_refused_tiles(vector, name):
+    x = values(3 * TILE - 5)
+    x[TILE - 2], x[2 * TILE + 5] = 1e-20, -1e-20
+    check_sums(vector, x, T(SEAMS[name], dtype=torch.int32))
+
+
+def test_refused_tiles_of_mostly_empty_segments(triton_backend):
+    x = values(TILE + 90)
+    x[3], x[7], x[TILE + 70] = 2.0**-70, math.inf, -math.inf
+    check_sums(triton_backend, x, T([1, *[4] * 2100, 6, TILE + 60, TILE + 80]))
+
+
+@pytest.mark.parametrize("out", FLOATS, ids=str)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
+def test_ties_are_broken_by_the_low_slice(vector, dtype, out):
+    half, least = torch.finfo(out).eps / 2, 2.0 ** (-58 if dtype == torch.float32 else -29)
+    terms = [
+        [1, max(half, least), 0],
+        [1, max(half, least), least],
+        [1, max(3 * half, least), -least],
+        [least, 1, -1],
+    ]
+    x = T(terms, dtype=dtype).view(-1)
+    for scale in (
+        1,
+        2.0 ** (127 if dtype == torch.float32 else 1023),
+        torch.finfo(dtype).smallest_normal / least * 2,
+        2.0**-20,
+    ):
+        check_sums(vector, torch.cat([x, -x]) * scale, torch.arange(0, 25, 3), out)
+
+
+@pytest.mark.parametrize("dtype", FLOATS, ids=str)
+def test_a_full_tile_of_the_largest_slices(vector, dtype):
+    info = torch.finfo(dtype)
+    for depth in {torch.float32: (59, 60), torch.float64: (30, 31)}.get(dtype, (12,)):
+        x = torch.full((TILE + 1,), -(2 - info.eps), dtype=dtype)
+        x[1] = (1 + info.eps) * 2.0**-depth
+        check_sums(vector, x, T([0, TILE + 1]), torch.float64)
+        check_sums(vector, x, T([0, 1, 2, TILE]), torch.float64)

@@ -89,6 +89,8 @@ class Recurrence(SegmentRule):
         a = self._factors(grad).conj()
         in_one_step = not (may_be_differentiated() or grad.is_complex() or along.is_scattered)
         grad_a, adjoint = (self._in_one_step if in_one_step else self._by_ops)(a, grad, along)
+        if in_one_step and self.initial is not None and not along.given and grad.numel():
+            return grad_a, adjoint, self._at_first_step(a, grad_a, adjoint, along)
         grad_initial = None
         if grad_a is not None and self.initial is not None:
             grad_a = along.covered(
@@ -100,6 +102,19 @@ class Recurrence(SegmentRule):
             firsts = firsts if is_one(shape[along.dim]) else along.sum(firsts, shape[along.dim])
             grad_initial = summed_to(firsts, shape).reshape(self.initial.shape)
         return grad_a, adjoint, grad_initial
+
+    def _at_first_step(
+        self, a: Tensor, grad_a: Tensor | None, adjoint: Tensor, along: Along
+    ) -> Tensor | None:
+        """With no segments, `initial` meets one step alone. Mends `grad_a` there, and gives its gradient."""
+        first = -1 if along.reverse else 0
+        entering = adjoint.narrow(along.dim, first, 1)
+        if grad_a is not None:
+            grad_a.narrow(along.dim, first, 1).copy_(entering * self._entering(along))
+        if "initial" not in self.needed:
+            return None
+        firsts = a.narrow(along.dim, first, 1) * entering
+        return summed_to(firsts, self._initial_shape(along)).reshape(self.initial.shape)
 
     def _by_ops(self, a: Tensor, grad: Tensor, along: Along) -> tuple[Tensor | None, Tensor]:
         """The gradients of a and b, as if there were no initial state."""

@@ -100,6 +100,10 @@ def _plan(spec: Spec, backend: Backend) -> Launch:
     types = spec.factor.to_real(), terms.to_real(), dtype.to_real()
     recur = backend.plan("scan.recurrence.plan_recurrence", *types, kind, spec.reverse)
     parts = 1 + dtype.is_complex
+    from_initial = None  # a GPU can often start from a state that the segments share, with no copy of b
+    if spec.initial is not None and backend.runs_triton and dtype.is_floating_point:
+        stored = spec.factor, spec.b.dtype, dtype
+        from_initial = backend.plan("scan.recurrence.plan_from_initial", *stored, kind, spec.reverse)
 
     def launch(
         shape: Shape, b: Tensor, segments: Tensor, order: Tensor | None, a: Any, initial: Tensor | None
@@ -114,6 +118,10 @@ def _plan(spec: Spec, backend: Backend) -> Launch:
         if initial is not None:
             given = descriptor.keywords(segments, order) if descriptor else {}
             initial = initial.reshape(initial_shape(initial.shape, shape, dim, bool(given))).to(terms)
+            if from_initial and initial.shape[dim] == 1:
+                sequences, described = sequences_of([a, b, initial.expand(shape), result], segments, order)
+                if from_initial(*sequences, described):
+                    return result
             b = _with_initial(a, b, initial, Along(given, shape, dim, b.device, spec.reverse))
         tensors = [part for t in (a, b, result) for part in _parts(t)] if parts > 1 else [a, b, result]
         sequences, described = sequences_of(tensors, segments, order)

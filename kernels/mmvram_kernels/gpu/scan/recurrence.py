@@ -48,7 +48,7 @@ def plan_recurrence(
     try_walk = _plan_walk(gpu, (a, b, out), kind, reverse, is_adjoint=False)
 
     def recurrence(a: Parts, b: Parts, out: Parts, segments: Any) -> None:
-        if len(out) == 1 and try_walk(a[0], b[0], out[0], None, None, segments):
+        if len(out) == 1 and try_walk(a[0], b[0], None, out[0], None, None, segments):
             return
         if heuristics.should_swap(b[0]):
             a, b, out = ([component.swapped() for component in operand] for operand in (a, b, out))
@@ -57,6 +57,17 @@ def plan_recurrence(
         recur(_pair(a), _NO_PAIR, _pair(b), _pair(out), segments, real.outer, real.n, real.inner)
 
     return recurrence
+
+
+def plan_from_initial(
+    gpu: Gpu, a: torch.dtype, b: torch.dtype, out: torch.dtype, segments: Segments | None, reverse: bool
+) -> Callable[..., bool]:
+    """`step(a, b, initial, out, segments)` starts every segment from `initial`, which has stride 0 along n.
+
+    It gives False, and does nothing, unless a walk suits.
+    """
+    try_walk = _plan_walk(gpu, (a, b, out), segmenting.kind_of(segments), reverse, is_adjoint=False)
+    return lambda a, b, initial, out, segments: try_walk(a, b, initial, out, None, None, segments)
 
 
 def plan_adjoint(
@@ -79,7 +90,7 @@ def plan_adjoint(
     def adjoint(
         a: View, grad: View, y: View | None, grad_a: View | None, grad_b: View, segments: Any
     ) -> None:
-        if try_walk(a, grad, grad_b, y, grad_a, segments):
+        if try_walk(a, grad, None, grad_b, y, grad_a, segments):
             return
         shape = grad[4:]
         # A segment ignores its first factor, so the one that rolls in from another does no harm.
@@ -151,9 +162,9 @@ def _plan_carries(gpu: Gpu, dtype: torch.dtype) -> Callable[..., tuple]:
 def _plan_walk(
     gpu: Gpu, dtypes: tuple[torch.dtype, ...], kind: int, reverse: bool, is_adjoint: bool
 ) -> Callable[..., bool]:
-    """`try_walk(a, b, out, y, grad_a, segments)` does nothing and gives False if a walk does not suit.
+    """`try_walk(a, b, initial, out, y, grad_a, segments)` gives whether a walk suits, and so was taken.
 
-    `dtypes` are those of the first three. The next two are as in `plan_adjoint`, or None.
+    `dtypes` are those of a, b and `out`. `y` and `grad_a` are as in `plan_adjoint`, or None.
     """
     _, b_dtype, out_dtype = dtypes
     item_size = max(dtype.itemsize for dtype in dtypes)
@@ -162,13 +173,15 @@ def _plan_walk(
     launch = launcher(gpu, walk.walk_kernel)
     describe, carries = _plan_describe(gpu, kind), _plan_carries(gpu, torch.float64)
 
-    def try_walk(a: View, b: View, out: View, y: View | None, grad_a: View | None, segments: Any) -> bool:
+    def try_walk(
+        a: View, b: View, initial: View | None, out: View, y: View | None, grad_a: View | None, segments: Any
+    ) -> bool:
         target = gpu.target()
         if not out_dtype.is_floating_point or (needs_quick_fp64 and not heuristics.has_quick_fp64(target)):
             return False
         if heuristics.should_swap(b) or walk.suits_lines(b):
             a, b, out, segments = a.swapped(), b.swapped(), out.swapped(), segmenting.swapped(segments)
-            y, grad_a = y and y.swapped(), grad_a and grad_a.swapped()
+            initial, y, grad_a = (view and view.swapped() for view in (initial, y, grad_a))
         num_outer, n, num_inner = shape = out[4:]
         if num_inner < walk.FEWEST_COLUMNS:
             return False
@@ -176,7 +189,7 @@ def _plan_walk(
         chunk_tiles = walk.tiles_in_chunk(config, b_dtype.itemsize, *shape)
         num_chunks = -(-n // (chunk_tiles * config.rows))
         num_strips = config.num_programs(num_outer, 1, num_inner)
-        maps = tiles.strided(a), tiles.strided(b), *describe(segments, n, config.rows)
+        maps = tiles.strided(a), tiles.strided(b), tiles.strided(initial), *describe(segments, n, config.rows)
         grain = walk.ALIGNED if b.stride == 1 and n % walk.ALIGNED == 0 else 1
         shared = chunk_tiles, *shape, kind, reverse, is_adjoint, grain
         states = None

@@ -17,7 +17,7 @@ from mmvram_kernels.gpu.runtime.config import TRITON_TYPES
 from mmvram_kernels.gpu.runtime.heuristics import Configs
 from mmvram_kernels.gpu.runtime.launch import Gpu, launcher
 from mmvram_kernels.gpu.runtime.workspace import plan_workspace
-from mmvram_kernels.gpu.scan import single_pass
+from mmvram_kernels.gpu.scan import line, single_pass
 from mmvram_kernels.gpu.scan.totals import totals_kernel
 from mmvram_kernels.gpu.segments import offsets, ranges
 from mmvram_kernels.gpu.segments import segments as segmenting
@@ -244,7 +244,10 @@ def scan_kernel(
                 heads = segmenting.heads(
                     segments, coords, segment_range, start, n, KIND, CONFIG.rows, CONFIG.columns, REVERSE
                 )
-            scanned, next_carry = scan_onwards(terms, heads, carry, CONFIG.subtracts, CONFIG)
+            if line.takes(CONFIG.rows, CONFIG.columns, CONFIG.s, CONFIG.monotone):
+                scanned, next_carry = line.scan(terms, heads, carry)
+            else:
+                scanned, next_carry = scan_onwards(terms, heads, carry, CONFIG.subtracts, CONFIG)
 
         # 3. The next chunk starts from a sum that was added in another order, so end at that very number.
         if moves is not None:

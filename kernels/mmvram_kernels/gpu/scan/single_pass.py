@@ -13,7 +13,7 @@ What makes that safe on a GPU:
   the same one. No word vouches for other memory, so relaxed accesses need no fence, and a stale read only
   costs work.
 - One loop holds the only copy of each sum. A second copy could be given another layout, and so other bits.
-  Only `short_total`, which spells out its order of addition, has two.
+  Only `short_total`, which spells out its order of addition, has several.
 - A poll has at least a word for every thread. With fewer, warps would each load a copy, and could disagree
   about where to branch.
 """
@@ -142,30 +142,29 @@ def _sums(values: tl.tensor, turn: tl.tensor, own: tl.tensor, BITS: tl.constexpr
 
 
 @triton.jit
-def carries_of(
-    turn: tl.tensor,  # the tile's number, in the order of the scan
-    boards: tl.tensor,  # one for each sequence
+def _look_back(
+    own: tl.tensor,
+    board: tl.tensor,
+    only_posts: tl.tensor,  # whether to stop once the tile's total is posted
     x: Strided,
     segments: Description,
     num_offsets: tl.tensor,
     coords: Coords,
     n: tl.tensor,
-    num_inner: tl.tensor,
     KIND: tl.constexpr,
     REVERSE: tl.constexpr,
     ACCUMULATOR: tl.constexpr,
     BITS: tl.constexpr,
     CONFIG: tl.constexpr,
 ) -> tuple:
-    """Gives the carries into and out of a tile. It posts the tile's total, and whatever nodes they lack.
+    """Gives the carry into a tile, that plus its total, its total, and whether it has a head.
 
-    The loop works on the node (level, index). Level `_LEVELS` stands for the carry itself, and -1 for done.
+    It posts the total, and whatever nodes the carry lacks. The loop works on the node (level, index). Level
+    `_LEVELS` stands for the carry itself, and -1 for done.
     """
     TYPE: tl.constexpr = tl.float64 if ACCUMULATOR.is_floating() else tl.int64
     num_tiles = tl.cdiv(n, CONFIG.chunk_rows).to(tl.int32)
-    own = turn.to(tl.int32)
     top = tl.full((), _LEVELS, tl.int32)
-    board = boards + (coords.outer * num_inner + coords.inner) * 2 * _nodes_below(top, num_tiles, BITS)
     level = tl.zeros((), tl.int32)
     index = own
     value = tl.zeros((), TYPE)
@@ -173,12 +172,6 @@ def carries_of(
     own_total = tl.zeros((), TYPE)
     own_has_head = tl.full((), False, tl.int1)
     patience = tl.full((), PATIENCE, tl.int32)
-    entering, is_known = tl.zeros((), ACCUMULATOR), own == 0
-    if own > 0:
-        before = tiles.in_memory(turn - 1, num_tiles, REVERSE)
-        entering, is_known = short_total(
-            x, segments, num_offsets, coords, before, n, KIND, REVERSE, ACCUMULATOR, CONFIG
-        )
     while level >= 0:
         # 1. Work out the node's value: a leaf's from x, and any other from the board.
         if level == 0:
@@ -213,11 +206,65 @@ def carries_of(
             level = tl.full((), -1, tl.int32)
         else:  # post this node, and try the carry again
             _post(board + 2 * (_nodes_below(level, num_tiles, BITS) + index), value, has_head)
-            level, index = tl.where(is_known, -1, top), own
-    if is_known:  # the tree would add only zeros to these two
-        value = entering.to(TYPE)
-        leaving = value + own_total
+            level, index = tl.where(only_posts, -1, top), own
+    return value, leaving, own_total, own_has_head
+
+
+@triton.jit
+def carries_of(
+    turn: tl.tensor,  # the tile's number, in the order of the scan
+    boards: tl.tensor,  # one for each sequence
+    x: Strided,
+    segments: Description,
+    num_offsets: tl.tensor,
+    coords: Coords,
+    n: tl.tensor,
+    num_inner: tl.tensor,
+    KIND: tl.constexpr,
+    REVERSE: tl.constexpr,
+    ACCUMULATOR: tl.constexpr,
+    BITS: tl.constexpr,
+    CONFIG: tl.constexpr,
+) -> tuple:
+    """Gives the carries into and out of a tile, and posts the tile's total."""
+    TYPE: tl.constexpr = tl.float64 if ACCUMULATOR.is_floating() else tl.int64
+    num_tiles = tl.cdiv(n, CONFIG.chunk_rows).to(tl.int32)
+    own = turn.to(tl.int32)
+    num_nodes = _nodes_below(tl.full((), _LEVELS, tl.int32), num_tiles, BITS)
+    board = boards + (coords.outer * num_inner + coords.inner) * 2 * num_nodes
+    entering, leaving = tl.zeros((), ACCUMULATOR), tl.zeros((), ACCUMULATOR)
+    is_known, is_short = own == 0, tl.full((), False, tl.int1)
+    if own > 0:
+        before = tiles.in_memory(turn - 1, num_tiles, REVERSE)
+        entering, is_known = short_total(
+            x, segments, num_offsets, coords, before, n, KIND, REVERSE, ACCUMULATOR, CONFIG
+        )
+    if is_known:
+        tile = tiles.in_memory(turn, num_tiles, REVERSE)
+        leaving, is_short = short_total(
+            x, segments, num_offsets, coords, tile, n, KIND, REVERSE, ACCUMULATOR, CONFIG
+        )
+    if is_short:
+        _post(board + 2 * own, leaving.to(TYPE), is_short)
+    else:
+        carry, with_own, own_total, has_head = _look_back(
+            own,
+            board,
+            is_known,
+            x,
+            segments,
+            num_offsets,
+            coords,
+            n,
+            KIND,
+            REVERSE,
+            ACCUMULATOR,
+            BITS,
+            CONFIG,
+        )
+        if is_known:  # the tree would add only zeros to these two
+            carry = entering.to(TYPE)
+            with_own = carry + own_total
+        entering, leaving = carry.to(ACCUMULATOR), tl.where(has_head, own_total, with_own).to(ACCUMULATOR)
     nothing = tl.full((1, 1), 0, ACCUMULATOR)
-    return nothing + value.to(ACCUMULATOR), nothing + tl.where(own_has_head, own_total, leaving).to(
-        ACCUMULATOR
-    )
+    return nothing + entering, nothing + leaving

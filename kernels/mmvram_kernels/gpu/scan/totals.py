@@ -10,7 +10,7 @@ from mmvram_kernels.gpu.segments import offsets, ranges
 from mmvram_kernels.gpu.segments import segments as segmenting
 from mmvram_kernels.gpu.segments.ranges import SegmentRange
 from mmvram_kernels.gpu.segments.segments import NONE, OFFSETS, Description
-from mmvram_kernels.gpu.tile import monotone, tiles, vcu
+from mmvram_kernels.gpu.tile import monotone, tiles, vcu, words
 from mmvram_kernels.gpu.tile.tile_scan import total_tile
 from mmvram_kernels.gpu.tile.tiles import Coords, Strided
 
@@ -20,7 +20,6 @@ _MASK_GRAIN = tl.constexpr(16)
 _PARTS = tl.constexpr(4)
 # A fragment is short if it lies in this share of its tile. In the usual tile, that is 128 terms.
 _SHORT_SHARE = tl.constexpr(16)
-_LANES = tl.constexpr(32)
 
 
 @triton.jit(do_not_specialize=["first_program", "num_offsets", "n"])
@@ -124,64 +123,32 @@ def short_total(
 ) -> tuple:
     """Gives the sum of a line tile's last fragment if that is short, and whether it is.
 
-    It adds in the order of the vector unit's scan, so that the tile's own scan ends at that very number.
+    It adds in the order of `line.scan`, so that the tile's own scan ends at that very number.
     """
     ROWS: tl.constexpr = CONFIG.rows
     SHORT: tl.constexpr = ROWS // _SHORT_SHARE
+    STRAND: tl.constexpr = min(SHORT, words.WORD)
     total = tl.zeros((), ACCUMULATOR)
     head = tl.full((), -1, tl.int32)  # its place among the last SHORT rows, in the order of the scan
-    if KIND != NONE:
+    begin = tile * ROWS + (0 if REVERSE else ROWS - SHORT)
+    if KIND != NONE and begin + SHORT <= n:
         segment_range = segmenting.range_of(segments, num_offsets, tile, KIND, CONFIG)
-        begin = tile * ROWS + (0 if REVERSE else ROWS - SHORT)
         if KIND == OFFSETS:
             head = tl.max(offsets.last_line_head(segments, segment_range, tile * ROWS, ROWS, REVERSE))
             head -= ROWS - SHORT
-        elif begin < n:
+        else:
             heads = segmenting.heads(segments, coords, segment_range, begin, n, KIND, SHORT, 1, REVERSE)
             head = tl.max(tl.where(heads, vcu.row_numbers(SHORT), -1))
         if head >= 0:
-            lanes = vcu.row_numbers(min(SHORT, _LANES))
-            parts = _lane_totals(
-                x,
-                coords,
-                begin,
-                n,
-                head,
-                lanes * (SHORT // lanes.shape[0]),
-                SHORT // lanes.shape[0],
-                SHORT,
-                REVERSE,
-                ACCUMULATOR,
-            )
-            total = tl.sum(tl.where(lanes == 0, monotone.pairwise_total(parts), 0))
+            # Every warp loads all of it, and so needs no barrier.
+            places = vcu.row_numbers(SHORT // STRAND) * STRAND
+            parts = tl.zeros(places.shape, ACCUMULATOR)
+            lowest = tiles.in_memory(places, SHORT, REVERSE)
+            for i in tl.static_range(STRAND):
+                source = tiles.element_pointers(x, coords, begin + (-i if REVERSE else i), lowest, None, 1)
+                parts += tiles.convert(tl.load(source, places >= head - i, 0), ACCUMULATOR)
+            total = tl.sum(tl.where(places == 0, monotone.pairwise_total(parts), 0))
     return total, head >= 0
-
-
-@triton.jit
-def _lane_totals(
-    x: Strided,
-    coords: Coords,
-    begin: tl.tensor,
-    n: tl.tensor,
-    head: tl.tensor,
-    places: tl.tensor,
-    COUNT: tl.constexpr,
-    SHORT: tl.constexpr,
-    REVERSE: tl.constexpr,
-    ACCUMULATOR: tl.constexpr,
-) -> tl.tensor:
-    """The pairwise sum of COUNT terms from each place. Every warp loads them all, and so needs no barrier."""
-    if COUNT == 1:
-        rows = tiles.in_memory(places, SHORT, REVERSE)
-        num_rows = tiles.rows_before(n, begin, SHORT)
-        source = tiles.element_pointers(x, coords, begin, rows, num_rows, 1)
-        return tiles.convert(tl.load(source, (places >= head) & (rows < num_rows), 0), ACCUMULATOR)
-    else:
-        HALF: tl.constexpr = COUNT // 2
-        earlier = _lane_totals(x, coords, begin, n, head, places, HALF, SHORT, REVERSE, ACCUMULATOR)
-        return earlier + _lane_totals(
-            x, coords, begin, n, head, places + HALF, HALF, SHORT, REVERSE, ACCUMULATOR
-        )
 
 
 @triton.jit

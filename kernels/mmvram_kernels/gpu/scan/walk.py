@@ -66,6 +66,7 @@ def _walk(
     b: tl.tensor,
     heads: tl.tensor,  # a bit for each step, in the order of the walk
     state: tl.tensor,  # [columns]
+    initial: tl.tensor,  # like it: the state that each segment starts from, or None
     REVERSE: tl.constexpr,
     OUT: tl.constexpr,
 ) -> tuple:
@@ -77,7 +78,11 @@ def _walk(
     for turn in tl.static_range(ROWS):
         factor = tiles.convert(factors[ROWS - 1 - turn if REVERSE else turn], state.dtype)
         term = tiles.convert(terms[ROWS - 1 - turn if REVERSE else turn], state.dtype)
-        state = tl.where((heads >> turn) & 1 != 0, term, tl.fma(factor, state, term))
+        is_head = (heads >> turn) & 1 != 0
+        if initial is None:
+            state = tl.where(is_head, term, tl.fma(factor, state, term))
+        else:
+            state = tl.fma(factor, tl.where(is_head, initial, state), term)
         product *= factor
         if REVERSE:
             states = (tiles.convert(state, OUT),) + states  # noqa: RUF005  (Triton has no `*`)
@@ -144,7 +149,9 @@ def _load(
 
 
 @triton.jit
-def _map_with_tail(a: tl.tensor, b: tl.tensor, heads: tl.tensor, REVERSE: tl.constexpr) -> tuple:
+def _map_with_tail(
+    a: tl.tensor, b: tl.tensor, heads: tl.tensor, initial: tl.tensor, REVERSE: tl.constexpr
+) -> tuple:
     """The factor, the term and the tail of a tile's map, slowly, for a tile with an infinite factor."""
     ROWS: tl.constexpr = a.shape[0]
     tail = tl.zeros((a.shape[1],), tl.float32)
@@ -155,6 +162,8 @@ def _map_with_tail(a: tl.tensor, b: tl.tensor, heads: tl.tensor, REVERSE: tl.con
         own_a = tl.sum(tl.where(is_own, a, 0), 0).to(tl.float64)
         own_b = tl.sum(tl.where(is_own, b, 0), 0).to(tl.float64)
         head = (heads >> turn) & 1 != 0
+        if initial is not None:
+            own_b = tl.where(head, tl.fma(own_a, initial, own_b), own_b)
         own_a, own_b, own_tail = maps.with_tails(own_a, own_b, head)
         factor, _, term, tail, _ = maps.compose(
             factor, 1.0, term, tail, head, own_a, maps.sign_of(own_a), own_b, own_tail, head
@@ -163,10 +172,12 @@ def _map_with_tail(a: tl.tensor, b: tl.tensor, heads: tl.tensor, REVERSE: tl.con
 
 
 @triton.jit
-def _map_of_tile(a: tl.tensor, b: tl.tensor, heads: tl.tensor, REVERSE: tl.constexpr) -> tuple:
+def _map_of_tile(
+    a: tl.tensor, b: tl.tensor, heads: tl.tensor, initial: tl.tensor, REVERSE: tl.constexpr
+) -> tuple:
     """The factor, the sign, the term and the tail of the one map that equals a tile's."""
     nothing = tl.zeros((a.shape[1],), tl.float64)
-    _, term, factor = _walk(a, b, heads, nothing, REVERSE, tl.float64)
+    _, term, factor = _walk(a, b, heads, nothing, initial, REVERSE, tl.float64)
     LOADED: tl.constexpr = tl.float64 if a.dtype.is_fp64() or b.dtype.is_fp64() else tl.float32
     tail = nothing.to(tl.float32)
     # A product that is still in range has its factors' sign, and none of them was infinite.
@@ -175,7 +186,7 @@ def _map_of_tile(a: tl.tensor, b: tl.tensor, heads: tl.tensor, REVERSE: tl.const
         factors = tiles.convert(a, LOADED)
         sign = maps.sign_of_all(maps.sign_of(factors))
         if tl.max((tl.abs(factors) == float("inf")).to(tl.int32)) != 0:
-            factor, term, tail = _map_with_tail(factors, tiles.convert(b, LOADED), heads, REVERSE)
+            factor, term, tail = _map_with_tail(factors, tiles.convert(b, LOADED), heads, initial, REVERSE)
     return factor, sign, term, tail
 
 
@@ -184,6 +195,7 @@ def walk_kernel(
     first_program: tl.int64,
     factors: Strided,  # a, as [outer, n, inner]
     terms: Strided,  # b, like a
+    initial_states: Strided,  # like a, but the same all along n; or None
     segments: Description,  # offsets have an edge for each tile
     num_offsets: tl.int64,
     out: Strided,  # y, like a; or when composing, the b of each chunk's map
@@ -221,6 +233,12 @@ def walk_kernel(
     state = tl.full((CONFIG.columns,), 0, tl.float64)
     if carries is not None:
         state = vcu.flat(tiles.load_row(carries, coords, chunk - 1, CONFIG))
+    if initial_states is None:
+        initial: tl.constexpr = None
+    else:
+        initial = tiles.convert(
+            vcu.flat(tiles.load_row(initial_states, coords, chunk * 0, CONFIG)), tl.float64
+        )
     # With the state, these make up the map of the chunk so far.
     product = tl.full((CONFIG.columns,), 1, tl.float64)
     sign = tl.full((CONFIG.columns,), 1, tl.float32)
@@ -238,13 +256,13 @@ def walk_kernel(
 
         # 2. Extend the chunk's map, or else walk the tile and store its states.
         if COMPOSES:
-            factor, own_sign, term, own_tail = _map_of_tile(a, b, heads, REVERSE)
+            factor, own_sign, term, own_tail = _map_of_tile(a, b, heads, initial, REVERSE)
             product, sign, state, tail, has_head = maps.compose(
                 product, sign, state, tail, has_head, factor, own_sign, term, own_tail, heads != 0
             )
         else:
             start = tile * CONFIG.rows
-            y, state, _ = _walk(a, b, heads, state, REVERSE, OUT)
+            y, state, _ = _walk(a, b, heads, state, initial, REVERSE, OUT)
             y = segmenting.zero_uncovered(y, segments, num_offsets, start, n, KIND, False)
             tiles.store(out, coords, start, n, y)
 
