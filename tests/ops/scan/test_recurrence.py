@@ -132,6 +132,13 @@ def test_nan_and_inf_reach_what_a_loop_gives_them(either_backend, shape, reverse
     either_backend.check("linear_recurrence", a, b, flags=marks, reverse=reverse)
 
 
+@pytest.mark.parametrize("shape", [(1500,), (530, 8)])
+def test_an_infinite_factor_reaches_the_second_of_two_chunks(either_backend, shape):
+    a, b = torch.full(shape, 0.5, dtype=torch.bfloat16), torch.ones(shape, dtype=torch.bfloat16)
+    a[100] = INF
+    assert either_backend.check("linear_recurrence", a, b)[100:].isinf().all()
+
+
 def test_the_sign_of_a_zero_head_ignores_the_segment_before(cpu):
     result = cpu("linear_recurrence", 1, T([1, -0.0, -1, -0.0]), flags=torch.ones(4, dtype=torch.bool))
     assert result[1].signbit() == result[3].signbit()

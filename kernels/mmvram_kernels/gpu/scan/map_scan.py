@@ -183,6 +183,8 @@ def recurrence_kernel(
                 yi = segmenting.zero_uncovered(yi, segments, num_offsets, start, n, KIND, REVERSE)
                 tiles.store(out_i, coords, start, n, yi, REVERSE)
     if COMPOSES:
+        if terms_i is None and TYPE.is_floating():
+            state, tail = maps.settled(state, tail, has_head)
         tiles.store_row(out, coords, turn, state)
         tiles.store_row(chunk_factors, coords, turn, product)
         tiles.store_row(chunk_signs, coords, turn, product_sign)

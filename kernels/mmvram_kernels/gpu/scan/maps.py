@@ -58,6 +58,12 @@ def past_tail(y: tl.tensor, tail: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
+def settled(b: tl.tensor, tail: tl.tensor, has_head: tl.tensor) -> tuple:
+    """A map's b and tail. One with a head needs no tail, and so its b is the state after it, with no scan."""
+    return tl.where(has_head, past_tail(b, tail), b), tl.where(has_head, 0, tail)
+
+
+@triton.jit
 def _multiply(left: tl.tensor, right: tl.tensor) -> tl.tensor:
     return left * right
 

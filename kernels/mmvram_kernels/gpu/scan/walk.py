@@ -274,6 +274,7 @@ def walk_kernel(
                 gradients = segmenting.zero_uncovered(products, segments, num_offsets, start, n, KIND, False)
                 tiles.store(factor_gradients, coords, start, n, gradients)
     if COMPOSES:
+        state, tail = maps.settled(state, tail, has_head)
         tiles.store_row(out, coords, chunk, state[None, :])
         tiles.store_row(chunk_factors, coords, chunk, product[None, :])
         tiles.store_row(chunk_signs, coords, chunk, sign[None, :])
