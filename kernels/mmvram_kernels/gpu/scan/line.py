@@ -7,7 +7,7 @@ in and out. `monotone.sklansky` joins the strands.
 import triton
 import triton.language as tl
 
-from mmvram_kernels.gpu.tile import monotone, strands, vcu, words
+from mmvram_kernels.gpu.tile import monotone, strands, vcu
 from mmvram_kernels.gpu.tile.words import WORD
 
 
@@ -31,9 +31,8 @@ def _as_line(rows: tl.tuple) -> tl.tensor:
 
 
 @triton.jit
-def scan(tile: tl.tensor, heads: tl.tensor, carry: tl.tensor) -> tuple:
-    """Gives the scan from `carry`, and its last value. `heads` is a bool tile, or words."""
-    bits = heads if len(heads.shape) == 1 else words.packed(heads)
+def scan(tile: tl.tensor, bits: tl.tensor, carry: tl.tensor) -> tuple:
+    """Gives the scan from `carry`, and its last value. `bits` has the heads, as `words`."""
     terms = _by_threads(tile)
     local = (terms[0].to(carry.dtype),)
     for i in tl.static_range(1, WORD):

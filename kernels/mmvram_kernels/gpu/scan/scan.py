@@ -245,6 +245,8 @@ def scan_kernel(
                     segments, coords, segment_range, start, n, KIND, CONFIG.rows, CONFIG.columns, REVERSE
                 )
             if line.takes(CONFIG.rows, CONFIG.columns, CONFIG.s, CONFIG.monotone):
+                if KIND != OFFSETS:
+                    heads = words.packed(heads)
                 scanned, next_carry = line.scan(terms, heads, carry)
             else:
                 scanned, next_carry = scan_onwards(terms, heads, carry, CONFIG.subtracts, CONFIG)
