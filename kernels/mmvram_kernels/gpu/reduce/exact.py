@@ -158,7 +158,7 @@ def _scanned(terms: tl.tensor, S: tl.constexpr) -> tl.tensor:
         rows = strands.rows_of(terms.to(tl.int64))
         prefixes = (rows[0],)
         for row in tl.static_range(1, len(rows)):
-            prefixes += (prefixes[-1] + rows[row],)
+            prefixes += (prefixes[-1] + rows[row],)  # type: ignore[assignment]
         return strands.of_rows(prefixes) + (tl.cumsum(prefixes[-1], 0) - prefixes[-1])[None, :]
 
 

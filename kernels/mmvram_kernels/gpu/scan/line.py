@@ -37,7 +37,7 @@ def scan(tile: tl.tensor, bits: tl.tensor, carry: tl.tensor) -> tuple:
     local = (terms[0].to(carry.dtype),)
     for i in tl.static_range(1, WORD):
         term = terms[i].to(carry.dtype)
-        local += (tl.where((bits >> i) & 1 != 0, term, local[-1] + term),)
+        local += (tl.where((bits >> i) & 1 != 0, term, local[-1] + term),)  # type: ignore[assignment]
     before, after = monotone.sklansky(local[-1][:, None], (bits != 0)[:, None], carry)
 
     end = tl.where(bits != 0, float("nan"), vcu.flat(after))  # after a head, the end is another segment's
@@ -45,5 +45,5 @@ def scan(tile: tl.tensor, bits: tl.tensor, carry: tl.tensor) -> tuple:
     sums = ()
     for i in tl.static_range(WORD):
         continued = monotone.held(vcu.flat(before) + local[i], local[-1] - local[i], end, None)
-        sums += (tl.where((from_first_head >> i) & 1 != 0, local[i], continued),)
+        sums += (tl.where((from_first_head >> i) & 1 != 0, local[i], continued),)  # type: ignore[assignment]
     return _as_line(sums), vcu.last_row(after)

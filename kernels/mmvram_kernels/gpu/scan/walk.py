@@ -85,9 +85,9 @@ def _walk(
             state = tl.fma(factor, tl.where(is_head, initial, state), term)
         product *= factor
         if REVERSE:
-            states = (tiles.convert(state, OUT),) + states  # noqa: RUF005  (Triton has no `*`)
+            states = (tiles.convert(state, OUT),) + states  # type: ignore[assignment]  # noqa: RUF005
         else:
-            states += (tiles.convert(state, OUT),)
+            states += (tiles.convert(state, OUT),)  # type: ignore[assignment]
     return strands.of_rows(states), state, product
 
 

@@ -48,7 +48,7 @@ def rows_of(tile: tl.tensor) -> tuple:
         even_rows, odd_rows = rows_of(even), rows_of(odd)
         rows = ()
         for pair in tl.static_range(ROWS // 2):
-            rows += (even_rows[pair], odd_rows[pair])
+            rows += (even_rows[pair], odd_rows[pair])  # type: ignore[assignment]
         return rows
 
 
