@@ -42,6 +42,7 @@ BY_DEFAULT = {
     "segmented_reduce float16 [n,64] offsets mean-mmu": "sm_90 sm_100",
     "segmented_expand float32 [n,64] offsets-vector": "sm_90 sm_120",
     "linear_recurrence float32 flags-vector": "sm_90 sm_100",
+    "linear_recurrence float32 [n,64]-vector": "sm_90 sm_100",
     "spmv float32-vector": "sm_90 sm_120",
     "compress float32-mmu": "sm_90 sm_100",
     "_uncompress float32-vector": "sm_90 sm_100",

@@ -27,6 +27,7 @@ SHARED_MEMORY_LIMITS = {
 
 _SASS_LINE = re.compile(r"/\*([0-9a-f]{4,})\*/\s+(@!?U?P\w+\s+)?([A-Z][\w.]*)([^;]*);")
 _SASS_BRANCH = re.compile(r"(.*?)0x([0-9a-f]+)")
+_SASS_LOADS = "LDG", "LDGSTS"  # the second is a pipelined load, into shared memory
 _SASS_WIDTH = re.compile(r"\.[US]?(8|16|64|128|256)\b")
 _GCN_OPCODE = re.compile(r"^\s+((?:[sv]|ds|global|buffer|flat|scratch)_\w+)", re.MULTILINE)
 _GCN_WIDTHS = {"dwordx4": 128, "dwordx3": 96, "dwordx2": 64, "dword": 32, "short": 16, "byte": 8}
@@ -103,8 +104,8 @@ def _sass_counts(instructions: list[_Instruction]) -> Counts:
     opcodes = [instruction.opcode for instruction in instructions]
     names = [opcode.split(".")[0] for opcode in opcodes]
     loads, stores = (
-        Counter(_sass_width(opcode) for opcode, name in zip(opcodes, names, strict=True) if name == access)
-        for access in ("LDG", "STG")
+        Counter(_sass_width(opcode) for opcode, name in zip(opcodes, names, strict=True) if name in access)
+        for access in (_SASS_LOADS, ("STG",))
     )
     products = Counter(name for name in names if name.endswith("MMA"))
     return Counts(len(names) - names.count("NOP"), dict(products), dict(loads), dict(stores))
@@ -112,7 +113,7 @@ def _sass_counts(instructions: list[_Instruction]) -> Counts:
 
 def _is_wanted(opcode: str) -> bool:
     name = opcode.split(".")[0]
-    return name.endswith("MMA") or (name in ("LDG", "STG") and _sass_width(opcode) >= WIDE)
+    return name.endswith("MMA") or (name in (*_SASS_LOADS, "STG") and _sass_width(opcode) >= WIDE)
 
 
 class _Path(NamedTuple):

@@ -69,6 +69,10 @@ def suits_strands(*dtypes: torch.dtype) -> bool:
     return all(dtype in (*_HALVES, torch.float32) for dtype in dtypes)
 
 
+def has_quick_fp64(target: str) -> bool:
+    return target in _QUICK_FP64
+
+
 def has_matrix_unit(target: str, operand: torch.dtype) -> bool:
     # Triton 3.6 crashes on an fp64 product for sm_100 and gfx942, so only these two targets get one.
     if operand == torch.float64:
@@ -225,6 +229,7 @@ def _line_config(problem: _Problem, mmu: bool) -> Config:
     subtracts = masked and problem.accumulator == torch.float32 and s <= _LONGEST_FP64_ROW
     subtracts &= has_matrix_unit(problem.target, torch.float64)
     may_spill = masked or sums or problem.family == "recurrence" or problem.operand == torch.int64
+    may_spill |= problem.monotone and problem.family == "segments"
     registers = MOST_REGISTERS if may_spill else None
     is_usual = problem.accumulator == torch.float32 and problem.choice.s is problem.setting is None
     if problem.monotone and problem.single_pass and is_usual and problem.target in _TENSOR_FP64:
