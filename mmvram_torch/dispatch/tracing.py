@@ -28,7 +28,7 @@ def _script_type(value: Any) -> str:
 
 
 @functools.cache
-def _scripted(target: Callable[..., Any], source: str) -> Callable[..., Any]:
+def _scripted(target: Callable[..., Any], source: str) -> Any:
     name = f"<mmvram call {hash(source)}>"
     linecache.cache[name] = len(source), None, source.splitlines(keepends=True), name  # TorchScript reads it
     scope = {"__name__": __name__, "Tensor": Tensor, "target": target}

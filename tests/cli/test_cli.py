@@ -95,8 +95,8 @@ def test_check_fails_on_a_mismatch_or_a_crash(run, monkeypatch):
 @pytest.mark.parametrize("shift", [0, 1])
 def test_check_holds_each_of_an_ops_results_to_its_oracle(monkeypatch, shift):
     diff, oracle = mm.diff, reference.diff
-    monkeypatch.setattr(mm, "diff", lambda x: (diff(x), diff(x).roll(shift)))
-    monkeypatch.setattr(reference, "diff", lambda x: (oracle(x), oracle(x)))
+    monkeypatch.setattr(mm, "diff", lambda x, dim: (diff(x), diff(x).roll(shift)))
+    monkeypatch.setattr(reference, "diff", lambda x, dim: (oracle(x), oracle(x)))
     fault = dict(selftest.checks(torch.device("cpu"), ("auto",), 100, None))["diff int32 [100]"]()
     assert fault.startswith("result 1: ") if shift else fault is None
 

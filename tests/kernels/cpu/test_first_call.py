@@ -143,7 +143,7 @@ def test_after_warm_a_program_compiles_nothing():
 import torch, mmvram_torch as mm
 for shape in (7,), (70_001,), (33, 40):
     x = torch.randn(shape, dtype=torch.float64, requires_grad=True)
-    mm.compress(mm.diff(x), torch.rand(len(x)) < 0.5).sum().backward()
+    mm.compress(mm.diff(x, 0), torch.rand(len(x)) < 0.5).sum().backward()
 """
     assert not compiles(script, "")
 

@@ -29,7 +29,7 @@ CALLS = {
     "softmax": lambda x: mm.segmented_softmax(x, offsets=OFFSETS),
     "recurrence": lambda x: mm.linear_recurrence(x, x, flags=FLAGS),
     "compress": lambda x: mm.compress(x, FLAGS, size=M),
-    "diff": mm.diff,
+    "diff": lambda x: mm.diff(x, 0),
     "sum by an index": lambda x: mm.segmented_sum(x, index=IDS, num_segments=M),
     "scan by groups": lambda x: mm.segmented_scan(x, index=mm.group(IDS, M, unit="mmu")),
     "exact scan": lambda x: mm.segmented_scan(x, flags=FLAGS, exact=True, unit="mmu"),

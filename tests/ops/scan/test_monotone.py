@@ -87,7 +87,7 @@ def test_many_random_calls(backend, seed):
     random_case(backend, seed)
 
 
-@pytest.mark.parametrize(("reverse", "dim"), itertools.product([False, True], [0, 1]))
+@pytest.mark.parametrize(("reverse", "dim"), [*itertools.product([False, True], [0, 1])])
 def test_segments_by_an_index(cpu, reverse, dim):
     x, index = terms("sparse", (120_000, 5), torch.float32), torch.randint(2, (120_000,))
     x = x if dim == 0 else x.T.contiguous()

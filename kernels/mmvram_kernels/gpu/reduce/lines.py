@@ -50,7 +50,7 @@ def reduce_tile(
             return
     heads = offsets.line_heads(segments, segment_range, start, CONFIG.rows, False)
     if CONFIG.s == 0 and not CONFIG.by_strands:
-        steps, carries, _ = walks.scan_words(walks.steps_of(vcu.widen(terms, ACCUMULATOR)), heads, OP)
+        steps, carries, _ = walks.scan_words(vcu.widen(terms, ACCUMULATOR), heads, OP)
         scanned = walks.line_of(steps)
     else:
         nothing = tl.full((1, 1), CONFIG.identity, ACCUMULATOR)

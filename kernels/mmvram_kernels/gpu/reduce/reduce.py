@@ -151,8 +151,8 @@ def plan_reduction(
         described = segmenting.describe(kind, segments, per_chunk)
         run = _run_of(num_inner, x, y, p, target) if config.walkers else 1
         layout = value_parts, run, w is not None and w.inner_stride == 0
-        arrays = factors, target, num_segments, described, crossings
-        launch(config, num_programs, *operands, *arrays, num_outer, n, num_inner, *layout, *constants)
+        others = factors, target, num_segments, described, crossings
+        launch(config, num_programs, *operands, *others, num_outer, n, num_inner, *layout, *constants)
         if crossings:
             fix_up(target, crossings, num_outer, num_chunks, num_inner)
 

@@ -5,7 +5,7 @@ first, for the segments that cross tiles: one totals each tile's fragments of th
 A total is a pair: the largest element, or *peak*, and the sum of terms that are scaled to it.
 """
 
-import functools
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -45,8 +45,9 @@ _LAST, _FIRST, _WHOLE = (tl.constexpr(row) for row in range(3))
 
 
 def plan_softmax(gpu: Gpu, softmax: Softmax) -> Step:
-    planners = (functools.partial(planner, gpu) for planner in (plan_reduce, plan_finish, plan_expand))
-    in_passes = plan_softmax_passes(*planners, softmax)
+    in_passes = plan_softmax_passes(
+        partial(plan_reduce, gpu), partial(plan_finish, gpu), partial(plan_expand, gpu), softmax
+    )
     dtype = softmax.terms.dtype
     configs = heuristics.Configs(gpu, "diff", softmax.x, dtype)
     partition = ranges.plan_partition(gpu, checks=True)

@@ -225,7 +225,9 @@ def _plan_recur(gpu: Gpu, out: torch.dtype, kind: int, reverse: bool, by_strands
         num_inner: int,
     ) -> None:
         is_complex = out[1] is not None
-        config = _for_complex(configs.of_size(n, num_inner)) if is_complex else configs.of_size(n, num_inner)
+        config = configs.of_size(n, num_inner)
+        if is_complex:
+            config = _for_complex(config)  # type: ignore[arg-type]  # mypy misses a frozen dataclass's hash
         num_chunks = config.num_chunks(n)
         num_strips = config.num_programs(num_outer, 1, num_inner)
         described = segments if type(segments) is tuple else describe(segments, n, config.chunk_rows)

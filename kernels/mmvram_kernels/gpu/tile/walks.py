@@ -44,15 +44,22 @@ def _joined(steps: tl.tuple, FIRST: tl.constexpr, APART: tl.constexpr) -> tl.ten
 
 
 @triton.jit
-def scan_words(steps: tl.tuple, heads: tl.tensor, OP: tl.constexpr) -> tuple:
-    """Gives the steps of each word's own segmented scan, the line's scan at the end of each word, and
-    whether there is a head up to there."""
-    total = steps[0]
-    scanned = (total,)
+def walk(line: tl.tensor, heads: tl.tensor, TYPE: tl.constexpr, OP: tl.constexpr) -> tuple:
+    """Gives the steps of each word's own segmented scan."""
+    steps = steps_of(line)
+    scanned = (steps[0].to(TYPE),)
     for j in tl.static_range(1, WORD):
-        total = tl.where(heads & (1 << j) != 0, steps[j], vcu.combine(total, steps[j], OP))
-        scanned += (total,)
-    carries, has_head = vcu.segmented_scan(total, heads != 0, OP)
+        term = steps[j].to(TYPE)
+        total = tl.where(heads & (1 << j) != 0, term, vcu.combine(scanned[-1], term, OP))
+        scanned += (total,)  # type: ignore[assignment]
+    return scanned
+
+
+@triton.jit
+def scan_words(line: tl.tensor, heads: tl.tensor, OP: tl.constexpr) -> tuple:
+    """Gives a `walk`, the line's scan at the end of each word, and whether there is a head up to there."""
+    scanned = walk(line, heads, line.dtype, OP)
+    carries, has_head = vcu.segmented_scan(scanned[-1], heads != 0, OP)
     return scanned, carries, has_head
 
 
@@ -79,14 +86,14 @@ def spread_totals(
     """Gives each element of a 1-D line the total of its segment."""
     WORDS: tl.constexpr = heads.shape[0]
     word = tl.arange(0, WORDS)
-    scanned, carries, has_head = scan_words(steps_of(line), heads, OP)
+    scanned, carries, has_head = scan_words(line, heads, OP)
 
     # Walking back, each element takes the total of its fragment within the word.
     total = scanned[WORD - 1]
     totals = (total,)
     for j in tl.static_range(WORD - 1, 0, -1):
         total = tl.where(heads & (1 << j) != 0, scanned[j - 1], total)
-        totals = (total,) + totals  # noqa: RUF005  (Triton cannot unpack)
+        totals = (total,) + totals  # type: ignore[assignment]  # noqa: RUF005  (Triton has no `*`)
 
     # A word's first head closes the segment that enters it, and its last fragment belongs to a later word's.
     earlier = tl.maximum(word - 1, 0)
@@ -102,5 +109,5 @@ def spread_totals(
     spread = ()
     for j in tl.static_range(WORD):
         own = tl.where(heads & ((2 << j) - 1) == 0, closed, totals[j])
-        spread += (tl.where(heads >> (j + 1) == 0, opened, own),)
+        spread += (tl.where(heads >> (j + 1) == 0, opened, own),)  # type: ignore[assignment]
     return line_of(spread)
