@@ -20,7 +20,7 @@ from mmvram_kernels.interface import Prologue, Step, View
 def plan_expand(
     gpu: Gpu, prologue: Prologue, out: torch.dtype, offsets: torch.dtype, outside: int = 0
 ) -> Step:
-    configs = Configs(gpu, "segments", out, prologue.dtype)
+    configs = Configs(gpu, "expansion", out, prologue.dtype)
     launch = launcher(gpu, expand_kernel)
     partition = ranges.plan_partition(gpu, checks=True)
     constants = (prologue.formula, TRITON_TYPES[prologue.dtype], outside)

@@ -19,7 +19,7 @@ from mmvram_kernels.gpu.reduce.fix_up import plan_fix_up
 from mmvram_kernels.gpu.reduce.products import Factors
 from mmvram_kernels.gpu.reduce.terms import load_terms
 from mmvram_kernels.gpu.runtime import heuristics
-from mmvram_kernels.gpu.runtime.config import TRITON_TYPES
+from mmvram_kernels.gpu.runtime.config import TRITON_TYPES, Config
 from mmvram_kernels.gpu.runtime.heuristics import Configs
 from mmvram_kernels.gpu.runtime.launch import Gpu, launcher
 from mmvram_kernels.gpu.runtime.workspace import plan_workspace
@@ -43,9 +43,6 @@ from mmvram_kernels.interface import (
     accumulator,
     packed_view,
 )
-
-_LONGEST_RUN = 8
-"""Elements of 16 bits in the widest access."""
 
 
 def plan_sum(gpu: Gpu, x: torch.dtype, out: torch.dtype, segments: Segments, choice: KernelChoice) -> Step:
@@ -149,7 +146,7 @@ def plan_reduction(
         )
         operands = (tiles.strided(x), y and tiles.strided(y), p and p[:4], w and tiles.strided(w))
         described = segmenting.describe(kind, segments, per_chunk)
-        run = _run_of(num_inner, x, y, p, target) if config.walkers else 1
+        run = _run_of(config, num_inner, x, y, p, target) if config.walkers else 1
         layout = value_parts, run, w is not None and w.inner_stride == 0
         others = factors, target, num_segments, described, crossings
         launch(config, num_programs, *operands, *others, num_outer, n, num_inner, *layout, *constants)
@@ -159,9 +156,10 @@ def plan_reduction(
     return reduce
 
 
-def _run_of(width: int, *views: Any) -> int:
-    """A number of elements that divides the rows' width and every stride between rows."""
-    return math.gcd(_LONGEST_RUN, width, *[stride for view in views if view for stride in view[1:3]])
+def _run_of(config: Config, width: int, *views: Any) -> int:
+    """The elements of a walker's row that a thread takes at once. They divide the width and every stride."""
+    per_thread = config.walkers * config.columns // vcu.THREADS.value
+    return math.gcd(per_thread, width, *[stride for view in views if view for stride in view[1:3]])
 
 
 @triton.jit

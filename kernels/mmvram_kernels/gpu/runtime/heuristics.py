@@ -15,8 +15,10 @@ from mmvram_kernels.gpu.runtime.config import MOST_REGISTERS, Config
 from mmvram_kernels.gpu.runtime.launch import Gpu, is_diverted
 from mmvram_kernels.interface import SUM, VECTOR, KernelChoice, Operator, View
 
-Family = Literal["scan", "segments", "sums", "spmv", "compress", "diff", "carry", "step", "recurrence"]
-"""Kernels that take the same tiles. "segments" is segmented scans and expansion, "diff" is also every other
+Family = Literal[
+    "scan", "segments", "expansion", "sums", "spmv", "compress", "diff", "carry", "step", "recurrence"
+]
+"""Kernels that take the same tiles. "segments" is segmented scans, "diff" is also every other
 elementwise kernel, "carry" is the scan of the chunks' totals, and "step" is the paper's unfused steps."""
 
 _HALVES = (torch.float16, torch.bfloat16)
@@ -53,6 +55,8 @@ _ACCESS_BYTES = 16
 _THREADS = 128
 # A walker's rows in all, and in a tile. With more than 32 additions in turn, floats would lose their bound.
 _WALK, _STEPS_AT_ONCE = 32, 8
+# A program holds an address for each row of its chunk, so narrow rows take more threads each instead.
+_MOST_WALKERS = 64
 # The carries that one program scans of a strip of columns. More are scanned as lines, which saves a level.
 _MOST_COLUMN_CARRIES = CHUNK_BYTES // 8
 # Each program builds its own s×s matrix. At s = 128 and with fewer blocks, that is most of its instructions.
@@ -156,7 +160,7 @@ class Configs:
         short = n <= SHORT_LINE_TILE
         width = 1
         if num_inner >= NARROWEST_COLUMNS and not self._takes_lines(n):
-            width = min(max(1 << (num_inner - 1).bit_length(), _MMU_MINIMUM), _WIDEST_COLUMNS)
+            width = min(1 << (num_inner - 1).bit_length(), _WIDEST_COLUMNS)
         setting = None
         if not short and (self._is_tuned or self._may_pass_once):
             setting = tuning_file.setting_for(
@@ -205,6 +209,8 @@ def _config(problem: _Problem) -> Config:
         return _line_config(problem, mmu)
     if problem.family in ("sums", "spmv") and not (mmu or problem.by_strands):
         return _walker_config(problem)
+    if problem.family == "expansion":  # it has no carries, so its chunks can be short and many
+        return Config(LINE_TILE // problem.width, problem.width, 1, 0)
     return _column_config(problem, mmu)
 
 
@@ -212,7 +218,9 @@ def _line_rows(problem: _Problem, s: int) -> int:
     if problem.short:
         return SHORT_LINE_TILE
     # These kernels do much work for each program, which a longer tile spreads over more bytes.
-    is_long = problem.counts_flags or (problem.operand in _HALVES and problem.family in ("segments", "sums"))
+    is_long = problem.counts_flags or (
+        problem.operand in _HALVES and problem.family in ("segments", "expansion", "sums")
+    )
     if problem.monotone:  # a single pass gains more from further programs
         is_long = problem.operand in _HALVES and not problem.single_pass
     rows = (problem.setting and problem.setting.tile) or LINE_TILE * (1 + is_long)
@@ -252,7 +260,8 @@ def _line_config(problem: _Problem, mmu: bool) -> Config:
 def _walker_config(problem: _Problem) -> Config:
     per_thread = min(_ACCESS_BYTES // problem.item_size, 2 * _ACCESS_BYTES // problem.accumulator.itemsize)
     walkers = max(_THREADS * per_thread // problem.width, CHUNK_BYTES // problem.item_size // _WALK)
-    columns = _THREADS * per_thread // walkers
+    columns = min(_THREADS * per_thread // walkers, problem.width)
+    walkers = min(walkers, _MOST_WALKERS)
     rows, tiles = walkers * _STEPS_AT_ONCE, _WALK // _STEPS_AT_ONCE
     return Config(rows, columns, tiles, 0, registers=MOST_REGISTERS, walkers=walkers)
 
@@ -263,7 +272,7 @@ def _column_config(problem: _Problem, mmu: bool) -> Config:
     per_warp = COLUMN_TILE // 2 if 8 in (problem.item_size, problem.accumulator.itemsize) else COLUMN_TILE
     if (mmu and problem.operand == torch.int64) or problem.family == "recurrence":  # many values an element
         per_warp //= 2
-    width = problem.width
+    width = max(problem.width, _MMU_MINIMUM)
     if problem.monotone and problem.operand in _HALVES:  # their long chunks would leave too few programs
         per_warp, width = per_warp // 2, min(width, _WIDEST_COLUMNS // 2)
     rows = s or per_warp // width
