@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from mmvram_kernels.interface import PLACE_FIELDS, WIDEST_HEAD, Attention
+from mmvram_kernels.interface import PLACE_FIELDS, WIDEST_HEAD, Attended, Attention
 from mmvram_kernels.memory import by_rows, empty
 from mmvram_torch.dispatch.backends import Backend
 from mmvram_torch.dispatch.broadcasting import summed_to
@@ -216,12 +216,12 @@ def _plan_backward(spec: Spec, backend: Backend) -> Launch:
         grad = by_rows(grad, spec.q.dtype)
         mask_shape = shapes[3] if spec.of_mask else None
         if _goes_by_blocks(inputs, pairs) and (mask_shape is None or 1 in mask_shape[2:]):
-            means = (grad.to(wide) * result.to(wide)).sum(3, keepdim=True)
-            saved = torch.cat([statistics.to(wide), means], 3).contiguous()
+            attended = Attended(grad, by_rows(result, spec.q.dtype), statistics.to(wide).contiguous())
             # A bias that is the same for all of a query's keys leaves the softmax as it is.
             by_key = empty(grad, (batch, heads, 1, keys), wide) if mask_shape and mask_shape[3] > 1 else None
-            attend_backward(inputs, pairs.blocks, grad, saved, gradients[:3], by_key)
-            gradients[3][...] = 0 if by_key is None else summed_to(by_key, shapes[3])
+            attend_backward(inputs, pairs.blocks, attended, gradients[:3], by_key)
+            if spec.of_mask:
+                gradients[3][...] = 0 if by_key is None else summed_to(by_key, shapes[3])
         else:
             _unfused_backward(inputs, pairs, grad, gradients, spec.of_mask)
         return tuple(gradients)

@@ -12,6 +12,7 @@ from mmvram_torch.dispatch.backends import Backend
 from mmvram_torch.dispatch.internals import lasting
 from mmvram_torch.ops.attention import runs as run_lists
 from mmvram_torch.ops.attention.runs import Shape
+from mmvram_torch.ops.attention.schedules import schedule_of
 from mmvram_torch.ops.common.derived import derived, kept_for_replays
 from mmvram_torch.ops.sparse.structure import Structure, analysed
 
@@ -45,8 +46,8 @@ class Pairs:
     def _for_each_row(self, blocks: Blocks, own_length: int, other_length: int) -> Blocks:
         assert self.side is not None
         blocks.others[:, 0] %= ceil_div(other_length, self.side)
-        starts, others, masks = (array.to(self._device) for array in blocks[:3])
-        return Blocks(starts, others, masks, own_length // self.side if len(self._runs) > 1 else 0)
+        blocks = blocks._replace(batch_stride=own_length // self.side if len(self._runs) > 1 else 0)
+        return blocks._replace(schedule=functools.cache(functools.partial(schedule_of, blocks, self._device)))
 
     @functools.cached_property
     def _structures(self) -> list[Structure]:

@@ -94,7 +94,7 @@ def _are_many_valid(runs: np.ndarray, shape: Shape) -> bool:
     return bool(is_inside and (edges[1:] > edges[:-1]).all() and (rows[:, 0] == rows[:, 1]).all())
 
 
-def _spread(first: np.ndarray, stop: np.ndarray, dtype: type = np.int64) -> np.ndarray:
+def spread(first: np.ndarray, stop: np.ndarray, dtype: type = np.int64) -> np.ndarray:
     """Every number of each range."""
     counts = stop - first
     numbers = np.repeat((first - (counts.cumsum() - counts)).astype(dtype), counts)
@@ -115,7 +115,7 @@ def placed(runs: np.ndarray, shape: Shape, places: np.ndarray, keys: int) -> np.
     end = np.where(low < high, np.searchsorted(np.ascontiguousarray(runs[:, 0]), high), begin)
     query = np.repeat(np.arange(len(places)), end - begin)
     moved = np.arange(len(places)) * (keys + 1)
-    met = runs[_spread(begin, end)].clip(low[query, None], high[query, None])
+    met = runs[spread(begin, end)].clip(low[query, None], high[query, None])
     return met + (moved + origin - row_start)[query, None]
 
 
@@ -134,7 +134,7 @@ def as_csr(runs: np.ndarray, shape: Shape) -> tuple[torch.Tensor, torch.Tensor]:
     (rows, first, stop) = ranges_of(runs, shape[1])
     index = np.int32 if max(size_of(runs), *shape) < 2**31 else np.int64
     crow = np.concatenate([[0], (stop - first).cumsum()])[np.searchsorted(rows, np.arange(shape[0] + 1))]
-    return torch.from_numpy(crow.astype(index)), torch.from_numpy(_spread(first, stop, index))
+    return torch.from_numpy(crow.astype(index)), torch.from_numpy(spread(first, stop, index))
 
 
 def _touched(runs: np.ndarray, keys: int, side: int) -> np.ndarray:
@@ -153,8 +153,8 @@ def block_side(runs: np.ndarray, keys: int) -> int | None:
 def as_blocks(runs: np.ndarray, shape: Shape, side: int) -> tuple[Blocks, Blocks]:
     """By query and by key."""
     (rows, first, stop), (height, width) = ranges_of(runs, shape[1]), (-(-length // side) for length in shape)
-    blocks = _spread(*_touched(runs, shape[1], side).T)
-    full = _spread(*of_ranges(rows // side, -(-first // side), stop // side, width, times=side).T)
+    blocks = spread(*_touched(runs, shape[1], side).T)
+    full = spread(*of_ranges(rows // side, -(-first // side), stop // side, width, times=side).T)
     is_partial = np.ones(len(blocks), bool)
     is_partial[np.searchsorted(blocks, full)] = False
     partial = blocks[is_partial]
@@ -164,7 +164,7 @@ def as_blocks(runs: np.ndarray, shape: Shape, side: int) -> tuple[Blocks, Blocks
     low = np.searchsorted(partial, origin + first // side)
     high = np.searchsorted(partial, origin - (-stop // side))
     run = np.repeat(np.arange(len(runs)), high - low)
-    met = _spread(low, high)
+    met = spread(low, high)
     corner = partial[met] % (width + 1) * side
     begin, end = ((edge[run] - corner).clip(0, side).astype(np.uint64) for edge in (first, stop))
     masks = np.zeros((len(partial), side), np.uint64)

@@ -40,6 +40,7 @@ from mmvram_kernels.cpu.simd.pointers import Address, advance, clear, pointer, p
 from mmvram_kernels.cpu.simd.vectors import add, load, multiply, multiply_add, splat, store, subtract, zero
 from mmvram_kernels.interface import (
     LARGEST_BLOCK,
+    Attended,
     Attention,
     Blocks,
     Step,
@@ -95,9 +96,9 @@ def plan_attend(dtype: torch.dtype) -> Step:
 
 
 def plan_attend_backward(dtype: torch.dtype) -> Step:
-    """`step(inputs, blocks, grad, statistics, gradients, bias_gradient)` writes the gradients of q, k and v.
+    """`step(inputs, blocks, attended, gradients, bias_gradient)` writes the gradients of q, k and v.
 
-    `blocks` are by query and by key. `statistics` has a third entry, the row of grad times out's.
+    `blocks` are by query and by key.
     `bias_gradient` [batch, heads, keys], unless None, gets the scores' gradients, summed over the queries.
     """
     wide = accumulator(dtype)
@@ -106,13 +107,15 @@ def plan_attend_backward(dtype: torch.dtype) -> Step:
     def attend_backward(
         inputs: Attention,
         blocks: tuple[Blocks, Blocks],
-        grad: Tensor,
-        statistics: Tensor,
+        attended: Attended,
         gradients: list[Tensor],
         bias_gradient: Tensor | None,
     ) -> None:
         inputs = _widened(inputs, wide)
-        grad = by_rows(grad, wide)
+        grad = by_rows(attended.grad, wide)
+        # Each query's statistics gain a third entry: the mean, under its weights, of their gradients.
+        means = (grad * attended.result.to(wide)).sum(3, keepdim=True)
+        statistics = torch.cat([attended.statistics, means], 3).contiguous()
         (q, k, v), results = inputs[:3], _staged(gradients, wide)
         _launch(launch, inputs, blocks[0], False, (q, k, grad, v, results[0], None), statistics)
         _launch(

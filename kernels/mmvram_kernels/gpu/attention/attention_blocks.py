@@ -10,9 +10,11 @@ import triton
 import triton.language as tl
 
 from mmvram_kernels import dropout
+from mmvram_kernels.gpu.attention.softmax import EXCLUDED
 from mmvram_kernels.gpu.tile import limbs, tiles
+from mmvram_kernels.interface import TASK_FIELDS
 
-EXCLUDED = tl.constexpr(float("-inf"))
+_TASK_FIELDS = tl.constexpr(TASK_FIELDS)
 _FIRST, _SECOND, _THIRD = (tl.constexpr(multiplier) for multiplier in dropout.MULTIPLIERS)
 _FIRST_SHIFT, _SECOND_SHIFT, _THIRD_SHIFT = (tl.constexpr(shift) for shift in dropout.SHIFTS)
 
@@ -37,52 +39,124 @@ class Mask(NamedTuple):
 
 
 class Place(NamedTuple):
-    """Some rows of a `Rows`."""
+    """Consecutive rows of a `Rows`."""
 
     batch: Any
     head: Any
-    positions: Any
-    """A 1-D tensor."""
+    first: Any
+    length: Any
+    """The rows from this one on do not exist."""
 
 
-class Lengths(NamedTuple):
-    """How many positions there are of the kind that programs own, and of the other kind."""
+class Task(NamedTuple):
+    """A program's row of an `interface.Schedule`, which describes the fields."""
 
-    own: Any
-    other: Any
-
-
-@triton.jit
-def pointers_to(rows: Rows, at: Place, features: tl.tensor) -> tl.tensor:
-    """[positions, features] pointers."""
-    corner = rows.data + (at.batch * rows.batch_stride + at.head * rows.head_stride)
-    return corner + at.positions[:, None] * rows.stride + features[None, :]
-
-
-@triton.jit
-def elements(rows: Rows, at: Place, length: tl.tensor, WIDTH: tl.constexpr, features: tl.tensor) -> tl.tuple:
-    """Gives pointers to these features of the rows, and which of them exist."""
-    return pointers_to(rows, at, features), (at.positions[:, None] < length) & (features[None, :] < WIDTH)
+    first: Any
+    middle: Any
+    stop: Any
+    slot: Any
+    part: Any
+    parts: Any
+    outer: Any
+    """Which of the copies of the schedule the program serves."""
+    within: Any
+    """How far down the task's tile the program's rows start."""
 
 
 @triton.jit
-def load(rows: Rows, at: Place, length: tl.tensor, WIDTH: tl.constexpr, PADDED: tl.constexpr) -> tl.tensor:
-    pointers, inside = elements(rows, at, length, WIDTH, tl.arange(0, PADDED))
-    return tl.load(pointers, inside, 0)
+def locate(
+    first_program: tl.tensor,
+    tasks: tl.tensor,
+    num_tasks: tl.tensor,
+    heads: tl.tensor,
+    length: tl.tensor,
+    HEIGHT: tl.constexpr,
+    CONFIG: tl.constexpr,
+) -> tl.tuple:
+    """Gives the place of this program's own rows, and its task. A head's programs run side by side."""
+    SHARES: tl.constexpr = HEIGHT // CONFIG.rows
+    outer, head, index = tiles.grid_index(first_program, heads, num_tasks * SHARES)
+    fields, within = tasks + _TASK_FIELDS * (index // SHARES), index % SHARES * CONFIG.rows
+    at = Place(outer + tl.load(fields), head, tl.load(fields + 1).to(tl.int64) * HEIGHT + within, length)
+    first, has_rows = tl.load(fields + 2), at.first < length
+    middle = tl.where(has_rows, tl.load(fields + 3), first)
+    stop = tl.where(has_rows, tl.load(fields + 4), first)
+    slot, part, parts = tl.load(fields + 5), tl.load(fields + 6), tl.load(fields + 7)
+    return at, Task(first, middle, stop, slot, part, parts, outer, within)
 
 
 @triton.jit
-def store(rows: Rows, at: Place, length: tl.tensor, WIDTH: tl.constexpr, tile: tl.tensor) -> None:
-    pointers, inside = elements(rows, at, length, WIDTH, tl.arange(0, tile.shape[1]))
+def part_rows(
+    task: Task, head: tl.tensor, heads: tl.tensor, slots: tl.tensor, HEIGHT: tl.constexpr, COUNT: tl.constexpr
+) -> tl.tensor:
+    """[COUNT, 1]: the program's rows in an array of parts, which is [copies, heads, slots, HEIGHT, ...]."""
+    first = ((task.outer * heads + head) * slots + task.slot) * HEIGHT + task.within
+    return first + tl.arange(0, COUNT)[:, None]
+
+
+@triton.jit
+def pointers_to_parts(parts: tl.tensor, rows: tl.tensor, PADDED: tl.constexpr) -> tl.tensor:
+    return parts + (rows * PADDED + tl.arange(0, PADDED)[None, :])
+
+
+@triton.jit
+def exist(at: Place, COUNT: tl.constexpr) -> tl.tensor:
+    """Which of the place's rows do."""
+    return tl.arange(0, COUNT) < tl.minimum(at.length - at.first, COUNT).to(tl.int32)
+
+
+@triton.jit
+def numbered(at: Place, heads: tl.tensor, COUNT: tl.constexpr) -> tl.tensor:
+    """The rows' numbers in a contiguous [batch, heads, length]."""
+    return (at.batch * heads + at.head) * at.length + at.first + tl.arange(0, COUNT)
+
+
+@triton.jit
+def pointers_to(rows: Rows, at: Place, COUNT: tl.constexpr, features: tl.tensor) -> tl.tensor:
+    """[COUNT, features] pointers. Only the corner, which is a scalar, changes as a loop moves on."""
+    corner = rows.data + (at.batch * rows.batch_stride + at.head * rows.head_stride + at.first * rows.stride)
+    return corner + (tl.arange(0, COUNT).to(tl.int64)[:, None] * rows.stride + features[None, :])
+
+
+@triton.jit
+def _load_features(
+    rows: Rows, at: Place, COUNT: tl.constexpr, WIDTH: tl.constexpr, features: tl.tensor
+) -> tl.tensor:
+    inside = exist(at, COUNT)[:, None] & (features[None, :] < WIDTH)
+    return tl.load(pointers_to(rows, at, COUNT, features), inside, 0)
+
+
+@triton.jit
+def load(
+    rows: Rows,
+    at: Place,
+    COUNT: tl.constexpr,
+    WIDTH: tl.constexpr,
+    PADDED: tl.constexpr,
+    ALL_EXIST: tl.constexpr = False,
+) -> tl.tensor:
+    if ALL_EXIST and WIDTH == PADDED:
+        return tl.load(pointers_to(rows, at, COUNT, tl.arange(0, PADDED)))
+    else:
+        return _load_features(rows, at, COUNT, WIDTH, tl.arange(0, PADDED))
+
+
+@triton.jit
+def store(rows: Rows, at: Place, WIDTH: tl.constexpr, tile: tl.tensor) -> None:
+    features = tl.arange(0, tile.shape[1])
+    inside = exist(at, tile.shape[0])[:, None] & (features[None, :] < WIDTH)
+    pointers = pointers_to(rows, at, tile.shape[0], features)
     tl.store(pointers, tiles.convert(tile, rows.data.dtype.element_ty), inside)
 
 
 @triton.jit
-def visit(others: tl.tensor, step: tl.tensor, SIDE: tl.constexpr, COUNT: tl.constexpr) -> tl.tuple:
-    """Gives the positions of the step's others, and their block pair's row of `masks`."""
-    pair = others + 2 * (step // (SIDE // COUNT))
-    within = step % (SIDE // COUNT) * COUNT
-    return tl.load(pair).to(tl.int64) * SIDE + within + tl.arange(0, COUNT), tl.load(pair + 1).to(tl.int64)
+def pair_at(others: tl.tensor, pair: tl.tensor) -> tl.tuple:
+    """Gives a pair's block of others, and its row of `masks`.
+
+    A loop fetches them a turn ahead, so that the loads which it keeps in flight wait for no index.
+    """
+    entry = others + 2 * pair.to(tl.int64)
+    return tl.load(entry), tl.load(entry + 1)
 
 
 @triton.jit
@@ -100,7 +174,6 @@ def match_in_parts(
     at: Place,
     others: Rows,
     other_at: Place,
-    lengths: Lengths,
     WIDTH: tl.constexpr,
     ACCUMULATOR: tl.constexpr,
     CONFIG: tl.constexpr,
@@ -108,11 +181,10 @@ def match_in_parts(
     """`match` for rows too wide to keep in registers: it loads CONFIG.s of their features at a time."""
     total = tl.full((CONFIG.rows, CONFIG.columns), 0, ACCUMULATOR)
     # WIDTH, hidden from the compiler. It would unroll the loop, load every part at once, and spill.
-    for first in range(0, WIDTH + tl.minimum(lengths.own, 0).to(tl.int32), CONFIG.s):
+    for first in range(0, WIDTH + tl.minimum(at.length, 0).to(tl.int32), CONFIG.s):
         features = first + tl.arange(0, CONFIG.s)
-        left, in_left = elements(own, at, lengths.own, WIDTH, features)
-        right, in_right = elements(others, other_at, lengths.other, WIDTH, features)
-        total += match(tl.load(left, in_left, 0), tl.load(right, in_right, 0), ACCUMULATOR)
+        left = _load_features(own, at, CONFIG.rows, WIDTH, features)
+        total += match(left, _load_features(others, other_at, CONFIG.columns, WIDTH, features), ACCUMULATOR)
     return total
 
 
@@ -126,35 +198,36 @@ def blend(sums: tl.tensor, weights: tl.tensor, scores: tl.tensor, others: tl.ten
 
 
 @triton.jit
-def narrowed(
-    scores: tl.tensor,
-    masks: tl.tensor,
-    bits: tl.tensor,
-    mask: Mask,
-    at: Place,
-    other: tl.tensor,
-    lengths: Lengths,
-    SIDE: tl.constexpr,
-) -> tl.tensor:
-    """Adds the mask to the scores, and sets EXCLUDED wherever the pattern or the mask excludes a pair."""
-    own, other = at.positions[:, None], other[None, :]
-    if mask is not None:
-        pointers = (
-            mask.data
-            + (at.batch * mask.batch_stride + at.head * mask.head_stride)
-            + own * mask.own_stride
-            + other * mask.other_stride
-        )
-        given = tl.load(pointers, (own < lengths.own) & (other < lengths.other), 0)
-        if mask.data.dtype.element_ty.is_floating():
-            bias = tiles.convert(given, scores.dtype)
-            scores = tl.where(bias == EXCLUDED, EXCLUDED, scores + bias)
-        else:
-            scores = tl.where(given != 0, scores, EXCLUDED)
-    if bits >= 0:
-        words = tl.load(masks + bits * SIDE + (own & (SIDE - 1)))
-        scores = tl.where((words >> (other & (SIDE - 1))) & 1 != 0, scores, EXCLUDED)
-    return scores
+def with_given(scores: tl.tensor, given: tl.tensor) -> tl.tensor:
+    """Applies a mask's entries to the scores."""
+    if given.dtype.is_floating():
+        bias = tiles.convert(given, scores.dtype)
+        return tl.where(bias == EXCLUDED, EXCLUDED, scores + bias)
+    else:
+        return tl.where(given != 0, scores, EXCLUDED)
+
+
+@triton.jit
+def with_mask(scores: tl.tensor, mask: Mask, head: tl.tensor, at: Place, other_at: Place) -> tl.tensor:
+    """Applies the call's mask. `head` is the queries'."""
+    ROWS: tl.constexpr = scores.shape[0]
+    COLUMNS: tl.constexpr = scores.shape[1]
+    corner = mask.data + (at.batch * mask.batch_stride + head * mask.head_stride)
+    corner += at.first * mask.own_stride + other_at.first * mask.other_stride
+    own, other = tl.arange(0, ROWS).to(tl.int64)[:, None], tl.arange(0, COLUMNS).to(tl.int64)[None, :]
+    inside = exist(at, ROWS)[:, None] & exist(other_at, COLUMNS)[None, :]
+    return with_given(
+        scores, tl.load(corner + (own * mask.own_stride + other * mask.other_stride), inside, 0)
+    )
+
+
+@triton.jit
+def in_pattern(scores: tl.tensor, words: tl.tensor, first_bit: tl.tensor) -> tl.tensor:
+    """Sets EXCLUDED where the pattern has no pair. `words` points to that of the first own row."""
+    bits = tl.load(words + tl.arange(0, scores.shape[0])[:, None]) >> first_bit
+    column = tl.arange(0, scores.shape[1])[None, :]
+    halves = tl.where(column < 32, bits.to(tl.int32), (bits >> 32).to(tl.int32))  # to test in 32 bits
+    return tl.where(halves & (1 << (column & 31)) != 0, scores, EXCLUDED)
 
 
 @triton.jit
@@ -164,11 +237,11 @@ def _shifted(bits: tl.tensor, SHIFT: tl.constexpr) -> tl.tensor:
 
 @triton.jit
 def kept(
-    keys: tl.tensor, query: tl.tensor, queries: tl.tensor, key: tl.tensor, threshold: tl.tensor
+    keys: tl.tensor, query: tl.tensor, is_query: tl.tensor, key: tl.tensor, threshold: tl.tensor
 ) -> tl.tensor:
-    """Which pairs dropout keeps. It is `dropout.kept`, for positions that broadcast."""
-    first = tl.load(keys + 2 * query, query < queries, 0)
-    second = tl.load(keys + 2 * query + 1, query < queries, 0)
+    """Which pairs dropout keeps. It is `dropout.kept`, for query numbers and key positions that broadcast."""
+    first = tl.load(keys + 2 * query, is_query, 0)
+    second = tl.load(keys + 2 * query + 1, is_query, 0)
     bits = (key.to(tl.int32) + first) * _FIRST
     bits = ((bits ^ _shifted(bits, _FIRST_SHIFT)) + second) * _SECOND
     bits = (bits ^ _shifted(bits, _SECOND_SHIFT)) * _THIRD

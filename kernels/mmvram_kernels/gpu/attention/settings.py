@@ -1,0 +1,86 @@
+"""The tiles of attention's launches. In a config, `s` is how many features a product takes at once."""
+
+import functools
+from typing import Literal, NamedTuple
+
+import torch
+
+from mmvram_kernels.gpu.runtime import heuristics
+from mmvram_kernels.gpu.runtime.config import MOST_REGISTERS, Config
+
+Pass = Literal["forward", "by query", "by key"]
+
+SMALLEST_PRODUCT = 16
+# Of accumulators, in a program of a finishing launch.
+_FINISHING_BYTES = 8192
+# Their shared memory holds several turns' loads of the tiles in `_QUICK_TILES`.
+_ROOMY_TARGETS = ("sm_80", "sm_90")
+
+
+class _Tile(NamedTuple):
+    rows: int
+    columns: int
+    depth: int
+    warps: int = 4
+    stages: int = 1
+
+
+# (element size, backward) -> a head's width -> its tile.
+# None spills on sm_90, even with a mask and dropout, and with one stage all fit gfx942's shared memory.
+_TILES = {
+    (2, False): {
+        32: (64, 32, 32, 4, 2),
+        64: (64, 64, 64, 4, 2),
+        128: (64, 32, 128, 4, 2),
+        256: (32, 16, 256),
+    },
+    (2, True): {32: (64, 32, 32, 4, 2), 64: (64, 32, 64, 4, 2), 128: (64, 16, 128, 4, 2), 256: (16, 16, 256)},
+    (4, False): {32: (64, 32, 32), 64: (64, 32, 64), 128: (32, 16, 32), 256: (16, 16, 32)},
+    (4, True): {32: (64, 16, 32), 64: (64, 16, 32), 128: (32, 16, 32), 256: (16, 16, 32, 8)},
+    (8, False): {32: (32, 16, 32), 64: (32, 16, 32), 128: (16, 16, 32), 256: (16, 16, 32, 8)},
+    (8, True): {32: (32, 16, 32), 64: (16, 16, 64), 128: (16, 16, 32, 8), 256: (16, 16, 32, 8)},
+}
+# For 16-bit heads, where no mask, dropout or cap takes registers. `wgmma` needs 64 rows for each four warps.
+_QUICK_TILES: dict[Pass, dict[int, tuple[int, ...]]] = {
+    "forward": {
+        32: (128, 64, 32, 8, 3),
+        64: (128, 64, 64, 8, 3),
+        128: (128, 64, 128, 8, 3),
+        256: (128, 32, 256, 8, 2),
+    },
+    "by query": {
+        32: (64, 64, 32, 4, 2),
+        64: (64, 64, 64, 4, 2),
+        128: (64, 64, 128, 4, 2),
+        256: (64, 16, 256, 4, 2),
+    },
+    "by key": {32: (64, 64, 32, 4, 2), 64: (64, 64, 64, 4, 2), 128: (64, 32, 128, 4, 2)},
+}
+
+
+def padded(width: int) -> int:
+    return max(1 << (width - 1).bit_length(), SMALLEST_PRODUCT)
+
+
+@functools.cache
+def fast_config(
+    target: str, dtype: torch.dtype, width: int, which: Pass, is_plain: bool, height: int, side: int
+) -> Config | None:
+    """For tiles of up to `height` own rows, and blocks of `side` others. It is None with no matrix unit."""
+    if not heuristics.has_matrix_unit(target, dtype):
+        return None
+    width = max(width, 32)
+    fields: tuple[int, ...] = _TILES[dtype.itemsize, which != "forward"][width]
+    if is_plain and dtype.itemsize == 2 and target in _ROOMY_TARGETS:
+        fields = _QUICK_TILES[which].get(width, fields)
+    tile = _Tile(*fields)
+    rows = min(tile.rows, height)
+    warps = max(tile.warps * rows // tile.rows, 4) if tile.rows > side else tile.warps
+    stages = tile.stages if target.startswith("sm_") else 1
+    return Config(rows, min(tile.columns, side), 1, tile.depth, warps, MOST_REGISTERS, stages=stages)
+
+
+@functools.cache
+def finishing_config(dtype: torch.dtype, width: int) -> Config:
+    rows = min(_FINISHING_BYTES // (width * max(dtype.itemsize, 4)), SMALLEST_PRODUCT)
+    return Config(rows, 1, 1, 0, registers=MOST_REGISTERS)
