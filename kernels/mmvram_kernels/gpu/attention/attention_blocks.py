@@ -106,16 +106,21 @@ def exist(at: Place, COUNT: tl.constexpr) -> tl.tensor:
 
 
 @triton.jit
+def first_number(at: Place, heads: tl.tensor) -> tl.tensor:
+    """That of the first row, in a contiguous [batch, heads, length]."""
+    return (at.batch * heads + at.head) * at.length + at.first
+
+
+@triton.jit
 def numbered(at: Place, heads: tl.tensor, COUNT: tl.constexpr) -> tl.tensor:
-    """The rows' numbers in a contiguous [batch, heads, length]."""
-    return (at.batch * heads + at.head) * at.length + at.first + tl.arange(0, COUNT)
+    return first_number(at, heads) + tl.arange(0, COUNT)
 
 
 @triton.jit
 def pointers_to(rows: Rows, at: Place, COUNT: tl.constexpr, features: tl.tensor) -> tl.tensor:
-    """[COUNT, features] pointers. Only the corner, which is a scalar, changes as a loop moves on."""
-    corner = rows.data + (at.batch * rows.batch_stride + at.head * rows.head_stride + at.first * rows.stride)
-    return corner + (tl.arange(0, COUNT).to(tl.int64)[:, None] * rows.stride + features[None, :])
+    """[COUNT, features] pointers. Offsets from the first row would be kept through a loop, and spill."""
+    corner = rows.data + (at.batch * rows.batch_stride + at.head * rows.head_stride)
+    return corner + features[None, :] + (at.first + tl.arange(0, COUNT))[:, None] * rows.stride
 
 
 @triton.jit
@@ -213,8 +218,7 @@ def with_mask(scores: tl.tensor, mask: Mask, head: tl.tensor, at: Place, other_a
     ROWS: tl.constexpr = scores.shape[0]
     COLUMNS: tl.constexpr = scores.shape[1]
     corner = mask.data + (at.batch * mask.batch_stride + head * mask.head_stride)
-    corner += at.first * mask.own_stride + other_at.first * mask.other_stride
-    own, other = tl.arange(0, ROWS).to(tl.int64)[:, None], tl.arange(0, COLUMNS).to(tl.int64)[None, :]
+    own, other = at.first + tl.arange(0, ROWS)[:, None], other_at.first + tl.arange(0, COLUMNS)[None, :]
     inside = exist(at, ROWS)[:, None] & exist(other_at, COLUMNS)[None, :]
     return with_given(
         scores, tl.load(corner + (own * mask.own_stride + other * mask.other_stride), inside, 0)

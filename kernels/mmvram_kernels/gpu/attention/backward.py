@@ -77,6 +77,10 @@ def attend_backward_kernel(
     ACCUMULATOR: tl.constexpr = statistics.dtype.element_ty
     TURNS: tl.constexpr = SIDE // CONFIG.columns
     IN_PARTS: tl.constexpr = CONFIG.s and (CONFIG.s < PADDED or CONFIG.s < V_PADDED)
+    # As in the forward pass. But two wide sums leave no registers for a second loop's addresses.
+    TWO_LOOPS: tl.constexpr = (
+        CONFIG.stages > 1 and dropout_keys is None and not CAPS and not (BY_KEY and PADDED + V_PADDED > 128)
+    )
     sharing = heads_per_key.to(tl.int32) if BY_KEY else 1
     own_heads = num_heads.to(tl.int32) // sharing
     at, task = steps.locate(first_program, tasks, num_tasks, own_heads, own_length, HEIGHT, CONFIG)
@@ -110,31 +114,46 @@ def attend_backward_kernel(
     first = steps.load(own_first, at, CONFIG.rows, WIDTH, PADDED)
     second = steps.load(own_second, at, CONFIG.rows, V_WIDTH, V_PADDED)
     if not BY_KEY:
-        query, is_query = own[:, None], is_own[:, None]
-        top, inverse_total = _saved(statistics, query, is_query)
+        first_query = steps.first_number(at, num_heads)
+        query, is_query = tl.arange(0, CONFIG.rows)[:, None], is_own[:, None]
+        top, inverse_total = _saved(statistics + 2 * first_query, query, is_query)
         result = tiles.convert(steps.load(out_second, at, CONFIG.rows, V_WIDTH, V_PADDED), ACCUMULATOR)
         mean = tl.sum(result * tiles.convert(second, ACCUMULATOR), 1, keep_dims=True)
         if lse_grad is not None:
-            mean -= tl.load(lse_grad + query, is_query, 0)
-        tl.store(means + query, mean, is_query & (task.part == 0))
+            mean -= tl.load(lse_grad + first_query + query, is_query, 0)
+        tl.store(means + first_query + query, mean, is_query & (task.part == 0))
     sums_first = tl.full((CONFIG.rows, PADDED), 0, ACCUMULATOR)
     sums_second = tl.full((CONFIG.rows, V_PADDED), 0, ACCUMULATOR)
-    for member in range(sharing):
-        head = at.head * sharing + member
-        other_head = head if BY_KEY else (head.to(tl.int32) // heads_per_key.to(tl.int32)).to(tl.int64)
+    # The heads that share a key take turns in one loop, unless each needs a total of its own.
+    rounds = 1 if bias_gradient is None else sharing
+    members = sharing if bias_gradient is None else 1
+    key_head = (at.head.to(tl.int32) // heads_per_key.to(tl.int32)).to(tl.int64)
+    pair = task.first
+    for later in range(rounds):
+        first_head = at.head * sharing + later
         totals = tl.full((CONFIG.rows, 1), 0, ACCUMULATOR)
-        for PARTIAL in tl.static_range(0 if CONFIG.stages > 1 else 1, 2):
-            first_pair = task.middle if PARTIAL and CONFIG.stages > 1 else task.first
-            block, bits = steps.pair_at(others, first_pair)
-            for turn in range(0, ((task.stop if PARTIAL else task.middle) - first_pair) * TURNS):
-                within = turn % TURNS * CONFIG.columns
+        for PARTIAL in tl.static_range(0 if TWO_LOOPS else 1, 2):
+            pair, turn = (
+                task.middle if PARTIAL and TWO_LOOPS else task.first,
+                tl.full((), 0, tl.int32),
+            )
+            block, bits = steps.pair_at(others, pair)
+            for _ in range(0, ((task.stop if PARTIAL else task.middle) - pair) * members * TURNS):
+                head, within = (
+                    first_head + turn // TURNS if BY_KEY else at.head,
+                    turn % TURNS * CONFIG.columns,
+                )
+                other_head = head if BY_KEY else key_head
                 other_at = Place(at.batch, other_head, block.to(tl.int64) * SIDE + within, other_length)
                 if BY_KEY:
-                    query = steps.numbered(other_at, num_heads, CONFIG.columns)[None, :]
+                    first_query, query = (
+                        steps.first_number(other_at, num_heads),
+                        tl.arange(0, CONFIG.columns)[None, :],
+                    )
                     is_query = steps.exist(other_at, CONFIG.columns)[None, :]
                     key = at.first + tl.arange(0, CONFIG.rows)[:, None]
-                    top, inverse_total = _saved(statistics, query, is_query)
-                    mean = tl.load(means + query, is_query, 0)
+                    top, inverse_total = _saved(statistics + 2 * first_query, query, is_query)
+                    mean = tl.load(means + first_query + query, is_query, 0)
                 else:
                     key = other_at.first + tl.arange(0, CONFIG.columns)[None, :]
                 if IN_PARTS:
@@ -159,7 +178,7 @@ def attend_backward_kernel(
                 weights = softmax.exp(scores - top) * inverse_total
                 kept_weights = weights
                 if dropout_keys is not None:
-                    kept = steps.kept(dropout_keys, query, is_query, key, threshold)
+                    kept = steps.kept(dropout_keys + 2 * first_query, query, is_query, key, threshold)
                     gains = tl.where(kept, tl.full((), gain, ACCUMULATOR), 0)
                     slopes, kept_weights = slopes * gains, weights * gains
                 slopes = weights * (slopes - mean)
@@ -168,18 +187,28 @@ def attend_backward_kernel(
                 if BY_KEY:
                     sums_second = steps.blend(sums_second, kept_weights, scores, seconds)
                 sums_first = steps.blend(sums_first, slopes * cap_slopes, scores, firsts)
-                block, bits = steps.pair_at(others, first_pair + (turn + 1) // TURNS)
+                is_last = turn + 1 == members * TURNS
+                pair, turn = pair + is_last.to(tl.int32), tl.where(is_last, 0, turn + 1)
+                block, bits = steps.pair_at(others, pair)
         if bias_gradient is not None:
             is_whole = (task.slot < 0) | FINISHES
-            numbers = steps.numbered(Place(at.batch, head, at.first, own_length), num_heads, CONFIG.rows)
+            numbers = steps.numbered(
+                Place(at.batch, first_head, at.first, own_length), num_heads, CONFIG.rows
+            )
             tl.store(bias_gradient + numbers[:, None], totals, is_own[:, None] & is_whole)
             if part_totals is not None:
                 tl.store(
-                    part_totals + steps.part_rows(task, head, num_heads, slots, HEIGHT, CONFIG.rows),
+                    part_totals + steps.part_rows(task, first_head, num_heads, slots, HEIGHT, CONFIG.rows),
                     totals,
                     ~is_whole,
                 )
 
+    if BY_KEY:
+        # The same again, which the compiler cannot tell. Kept through the loop, these would spill.
+        program = first_program + tl.minimum(pair, 0)
+        at, task = steps.locate(program, tasks, num_tasks, own_heads, own_length, HEIGHT, CONFIG)
+        own, is_own = steps.numbered(at, own_heads, CONFIG.rows), steps.exist(at, CONFIG.rows)
+        part_rows = steps.part_rows(task, at.head, own_heads, slots, HEIGHT, CONFIG.rows)
     if not FINISHES:
         if part_firsts is not None:
             if task.slot >= 0:

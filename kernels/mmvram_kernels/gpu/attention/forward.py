@@ -95,6 +95,8 @@ def attend_kernel(
     """One program attends for CONFIG.rows queries of one head, over its task's block pairs."""
     ACCUMULATOR: tl.constexpr = statistics.dtype.element_ty
     TURNS: tl.constexpr = SIDE // CONFIG.columns
+    # The pairs that need no mask get a loop of their own, unless other work dwarfs what that would spare.
+    TWO_LOOPS: tl.constexpr = CONFIG.stages > 1 and dropout_keys is None and not CAPS
     at, task = steps.locate(first_program, tasks, num_tasks, num_heads, own_length, HEIGHT, CONFIG)
     query, is_query = steps.numbered(at, num_heads, CONFIG.rows), steps.exist(at, CONFIG.rows)
     part_rows = steps.part_rows(task, at.head, num_heads, slots, HEIGHT, CONFIG.rows)
@@ -113,9 +115,8 @@ def attend_kernel(
     top = tl.full((CONFIG.rows, 1), EXCLUDED, ACCUMULATOR)
     total = tl.full((CONFIG.rows, 1), 0, ACCUMULATOR)
     sums = tl.full((CONFIG.rows, V_PADDED), 0, ACCUMULATOR)
-    # Where loads are kept in flight, the pairs that need no mask have a loop of their own.
-    for PARTIAL in tl.static_range(0 if CONFIG.stages > 1 else 1, 2):
-        first = task.middle if PARTIAL and CONFIG.stages > 1 else task.first
+    for PARTIAL in tl.static_range(0 if TWO_LOOPS else 1, 2):
+        first = task.middle if PARTIAL and TWO_LOOPS else task.first
         block, bits = steps.pair_at(others, first)
         for turn in range(0, ((task.stop if PARTIAL else task.middle) - first) * TURNS):
             within = turn % TURNS * CONFIG.columns

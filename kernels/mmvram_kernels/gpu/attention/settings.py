@@ -7,13 +7,14 @@ import torch
 
 from mmvram_kernels.gpu.runtime import heuristics
 from mmvram_kernels.gpu.runtime.config import MOST_REGISTERS, Config
+from mmvram_kernels.interface import LARGEST_BLOCK
 
 Pass = Literal["forward", "by query", "by key"]
 
 SMALLEST_PRODUCT = 16
 # Of accumulators, in a program of a finishing launch.
 _FINISHING_BYTES = 8192
-# Their shared memory holds several turns' loads of the tiles in `_QUICK_TILES`.
+# Their shared memory holds three turns' loads of any 16-bit tile. With fewer, a load has no time to arrive.
 _ROOMY_TARGETS = ("sm_80", "sm_90")
 
 
@@ -22,39 +23,23 @@ class _Tile(NamedTuple):
     columns: int
     depth: int
     warps: int = 4
-    stages: int = 1
 
 
-# (element size, backward) -> a head's width -> its tile.
+# (element size, backward) -> a head's width -> its tile. `wgmma` needs 64 rows for each four warps.
 # None spills on sm_90, even with a mask and dropout, and with one stage all fit gfx942's shared memory.
-_TILES = {
-    (2, False): {
-        32: (64, 32, 32, 4, 2),
-        64: (64, 64, 64, 4, 2),
-        128: (64, 32, 128, 4, 2),
-        256: (32, 16, 256),
-    },
-    (2, True): {32: (64, 32, 32, 4, 2), 64: (64, 32, 64, 4, 2), 128: (64, 16, 128, 4, 2), 256: (16, 16, 256)},
+_TILES: dict[tuple[int, bool], dict[int, tuple[int, ...]]] = {
+    (2, False): {32: (64, 32, 32), 64: (64, 32, 64), 128: (64, 32, 128), 256: (32, 16, 256)},
+    (2, True): {32: (64, 32, 32), 64: (64, 32, 64), 128: (64, 16, 128), 256: (16, 16, 256)},
     (4, False): {32: (64, 32, 32), 64: (64, 32, 64), 128: (32, 16, 32), 256: (16, 16, 32)},
     (4, True): {32: (64, 16, 32), 64: (64, 16, 32), 128: (32, 16, 32), 256: (16, 16, 32, 8)},
     (8, False): {32: (32, 16, 32), 64: (32, 16, 32), 128: (16, 16, 32), 256: (16, 16, 32, 8)},
     (8, True): {32: (32, 16, 32), 64: (16, 16, 64), 128: (16, 16, 32, 8), 256: (16, 16, 32, 8)},
 }
-# For 16-bit heads, where no mask, dropout or cap takes registers. `wgmma` needs 64 rows for each four warps.
-_QUICK_TILES: dict[Pass, dict[int, tuple[int, ...]]] = {
-    "forward": {
-        32: (128, 64, 32, 8, 3),
-        64: (128, 64, 64, 8, 3),
-        128: (128, 64, 128, 8, 3),
-        256: (128, 32, 256, 8, 2),
-    },
-    "by query": {
-        32: (64, 64, 32, 4, 2),
-        64: (64, 64, 64, 4, 2),
-        128: (64, 64, 128, 4, 2),
-        256: (64, 16, 256, 4, 2),
-    },
-    "by key": {32: (64, 64, 32, 4, 2), 64: (64, 64, 64, 4, 2), 128: (64, 32, 128, 4, 2)},
+# For 16-bit heads on those targets, where no mask, dropout or cap takes registers.
+_PLAIN_TILES: dict[Pass, dict[int, tuple[int, ...]]] = {
+    "forward": {32: (128, 64, 32, 8), 64: (128, 64, 64, 8), 128: (128, 64, 128, 8), 256: (128, 16, 256, 8)},
+    "by query": {32: (128, 64, 32, 8), 64: (128, 64, 64, 8), 128: (128, 32, 128, 8)},
+    "by key": {32: (64, 64, 32), 64: (64, 64, 64), 128: (64, 32, 128)},
 }
 
 
@@ -70,14 +55,17 @@ def fast_config(
     if not heuristics.has_matrix_unit(target, dtype):
         return None
     width = max(width, 32)
-    fields: tuple[int, ...] = _TILES[dtype.itemsize, which != "forward"][width]
-    if is_plain and dtype.itemsize == 2 and target in _ROOMY_TARGETS:
-        fields = _QUICK_TILES[which].get(width, fields)
+    fields, stages = _TILES[dtype.itemsize, which != "forward"][width], 1
+    if dtype.itemsize == 2 and target.startswith("sm_"):
+        if is_plain and target in _ROOMY_TARGETS:
+            fields = _PLAIN_TILES[which].get(width, fields)
+        if fields[0] >= LARGEST_BLOCK:  # smaller tiles have no registers to spare
+            stages = 3 if target in _ROOMY_TARGETS else 2
     tile = _Tile(*fields)
-    rows = min(tile.rows, height)
-    warps = max(tile.warps * rows // tile.rows, 4) if tile.rows > side else tile.warps
-    stages = tile.stages if target.startswith("sm_") else 1
-    return Config(rows, min(tile.columns, side), 1, tile.depth, warps, MOST_REGISTERS, stages=stages)
+    warps = tile.warps // 2 if tile.rows > max(height, LARGEST_BLOCK) else tile.warps
+    return Config(
+        min(tile.rows, height), min(tile.columns, side), 1, tile.depth, warps, MOST_REGISTERS, stages=stages
+    )
 
 
 @functools.cache
