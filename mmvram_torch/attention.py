@@ -13,6 +13,7 @@ from mmvram_torch.dispatch.internals import is_autocasting
 from mmvram_torch.dispatch.library import OPS
 from mmvram_torch.ops.attention.attention import ATTENTION
 from mmvram_torch.ops.attention.places import shifted
+from mmvram_torch.ops.attention.statistics import lse_of
 from mmvram_torch.ops.common.checks import (
     FLOATS,
     INDEX_TYPES,
@@ -56,7 +57,10 @@ def sparse_attention(
     shift: Tensor | None = None,
     q_offsets: Tensor | None = None,
     k_offsets: Tensor | None = None,
-) -> Tensor:
+    softcap: float | None = None,
+    sinks: Tensor | None = None,
+    return_lse: bool = False,
+) -> Any:
     """`scaled_dot_product_attention` over the pairs of a pattern, in memory that grows with the pattern.
 
     Args:
@@ -75,9 +79,13 @@ def sparse_attention(
             left, less the number of keys that a cache has dropped.
         q_offsets: [documents + 1] sorted bounds of the documents along the queries, for the whole batch.
         k_offsets: The same along the keys, by default `q_offsets`.
+        softcap: A number c that turns each score s into c · tanh(s / c), before the mask is added.
+        sinks: [heads] floats: a score that joins each of the head's softmaxes, and has no value.
+        return_lse: Whether to give also each query's log Σ exp(score), with its sink and before dropout.
 
     Returns:
-        [..., heads, queries, dv]. A query with nothing to attend to gives zeros.
+        [..., heads, queries, dv]. A query with nothing to attend to gives zeros. With `return_lse`, that and
+        the lse, [..., heads, queries] in at least fp32, which is -inf for a query with no score.
 
     Raises:
         ValueError: A shape does not fit, offsets are unsorted, or a sequence is longer than the pattern.
@@ -94,20 +102,21 @@ def sparse_attention(
             [5.]])
     """
     if (
-        attn_mask is shift is q_offsets is k_offsets is None
+        attn_mask is shift is q_offsets is k_offsets is sinks is None
+        and return_lse is False
         and type(dropout_p) is float
         and dropout_p == 0
         and not torch.compiler.is_compiling()
     ):
-        call = q, k, v, pattern, is_causal, scale, enable_gqa
+        call = q, k, v, pattern, is_causal, scale, enable_gqa, softcap
         if (result := _attend_directly(*call)) is not None:
             return result
     tensors = all_checked("Tensor", q=q, k=k, v=v)
     tensors |= all_checked(
-        "Tensor?", attn_mask=attn_mask, shift=shift, q_offsets=q_offsets, k_offsets=k_offsets
+        "Tensor?", attn_mask=attn_mask, shift=shift, q_offsets=q_offsets, k_offsets=k_offsets, sinks=sinks
     )
-    options = all_checked("Bool", is_causal=is_causal, enable_gqa=enable_gqa)
-    options |= all_checked("Float", dropout_p=dropout_p) | all_checked("Float?", scale=scale)
+    options = all_checked("Bool", is_causal=is_causal, enable_gqa=enable_gqa, return_lse=return_lse)
+    options |= all_checked("Float", dropout_p=dropout_p) | all_checked("Float?", scale=scale, softcap=softcap)
     if q.is_nested or k.is_nested or v.is_nested:
         return _attend_jagged(pattern, tensors, options)
     _check_ranks(q, k, v)
@@ -122,7 +131,7 @@ def sparse_attention(
                 f"pattern must have shape {(queries, keys)}, for q's and k's lengths, "
                 f"got {tuple(pattern.shape)}"
             )
-        return attend(q, k, v, pattern, attn_mask, **options)
+        return attend(q, k, v, pattern, attn_mask, sinks=sinks, **options)
     if pattern is not None and pattern.shape[0] != pattern.shape[1]:
         raise ValueError(f"with a shift or documents, pattern must be square, got {tuple(pattern.shape)}")
     if q_offsets is None and k_offsets is not None:
@@ -140,11 +149,11 @@ def sparse_attention(
         places = OPS._document_places(
             *bounds, queries, keys, has_rows=pattern is not None, is_causal=is_causal
         )
-    return attend(q, k, v, placed(pattern, places), attn_mask, **options | {"is_causal": False})
+    return attend(q, k, v, placed(pattern, places), attn_mask, sinks=sinks, **options | {"is_causal": False})
 
 
 def _attend_directly(
-    q: Any, k: Any, v: Any, pattern: Any, is_causal: Any, scale: Any, enable_gqa: Any
+    q: Any, k: Any, v: Any, pattern: Any, is_causal: Any, scale: Any, enable_gqa: Any, softcap: Any
 ) -> Any:
     """The usual call needs nothing folded, which would take longer than a new token's kernel. Else None."""
     if not (
@@ -169,7 +178,9 @@ def _attend_directly(
     )
     if not (fits and q.dtype is k.dtype is v.dtype and (heads == k_heads or enable_gqa)):
         return None
-    results = ATTENTION.shortcut((q, k, v, pattern.runs, None, None, is_causal, scale, 0.0, None))
+    results = ATTENTION.shortcut(
+        (q, k, v, pattern.runs, None, None, is_causal, scale, 0.0, softcap, None, False, None)
+    )
     return results and results[0]
 
 
@@ -184,7 +195,10 @@ def attend(
     scale: float | None = None,
     dropout_p: float = 0.0,
     enable_gqa: bool = False,
-) -> Tensor:
+    softcap: float | None = None,
+    sinks: Tensor | None = None,
+    return_lse: bool = False,
+) -> Any:
     """Folds any leading dimensions to a batch and heads, and calls the op. Places ignore `is_causal`."""
     q, k, v = _autocast(q), _autocast(k), _autocast(v)
     _check_operands(q, k, v)
@@ -204,18 +218,28 @@ def attend(
             -(2**31), 2**31 - 1, (*q.shape[:3], 2), dtype=torch.int32, device=q.device
         )
     operands = (q, k, v, pattern.runs, mask, dropout_keys)
-    numbers = {"scale": scale, "dropout_p": float(dropout_p)}
+    options: dict[str, Any] = {"scale": scale, "dropout_p": float(dropout_p), "with_lse": return_lse}
+    if softcap is not None:
+        options["softcap"] = float(softcap)
+    if sinks is not None:
+        check_tensor("sinks", sinks, FLOATS, q)
+        check_vector("sinks", sinks, q.shape[1], "the heads")
+        options["sinks"] = sinks[None]
     if isinstance(pattern, Placement):
         places = _folded_places(pattern.places, leading)
-        out = OPS._attention_at(*operands, places, rows=pattern.rows, columns=pattern.columns, **numbers)[0]
+        out, statistics = OPS._attention_at(
+            *operands, places, rows=pattern.rows, columns=pattern.columns, **options
+        )
     else:
-        out = OPS._attention(*operands, is_causal=is_causal, **numbers)[0]
-    return out if is_folded else out.view(*leading, *out.shape[2:])
+        out, statistics = OPS._attention(*operands, is_causal=is_causal, **options)
+    out = out if is_folded else out.view(*leading, *out.shape[2:])
+    return (out, lse_of(statistics).view(*leading, queries)) if return_lse else out
 
 
-def _attend_jagged(pattern: Any, tensors: dict[str, Tensor], options: dict[str, Any]) -> Tensor:
-    if further := [name for name in tensors if name not in ("q", "k", "v")]:
+def _attend_jagged(pattern: Any, given: dict[str, Tensor], options: dict[str, Any]) -> Any:
+    if further := [name for name in given if name not in ("q", "k", "v", "sinks")]:
         raise ValueError(f"jagged inputs have their own documents, so leave out {' and '.join(further)}")
+    tensors = {name: given[name] for name in "qkv"}
     for name, tensor in tensors.items():
         if not tensor.is_nested:
             raise TypeError(f"q, k and v must all be jagged or all dense, but {name} is dense")
@@ -228,10 +252,13 @@ def _attend_jagged(pattern: Any, tensors: dict[str, Tensor], options: dict[str, 
             )
     values = k.values_of("v", tensors["v"])
     documents: dict[str, Any] = {"q_offsets": q.offsets, "k_offsets": k.offsets}
-    return q.rewrap(sparse_attention(q.values, k.values, values, pattern, **documents, **options))
+    results = sparse_attention(
+        q.values, k.values, values, pattern, sinks=given.get("sinks"), **documents, **options
+    )
+    return tuple(map(q.rewrap, results)) if options["return_lse"] else q.rewrap(results)
 
 
-def _attend_row_by_row(given: Sequence[Any], tensors: dict[str, Tensor], options: dict[str, Any]) -> Tensor:
+def _attend_row_by_row(given: Sequence[Any], tensors: dict[str, Tensor], options: dict[str, Any]) -> Any:
     q = tensors["q"]
     rank = max(tensors[name].dim() for name in "qkv")
     if q.dim() != rank or rank < 4 or q.shape[0] != len(given) or not given:
@@ -250,9 +277,10 @@ def _attend_row_by_row(given: Sequence[Any], tensors: dict[str, Tensor], options
     rows: list[dict[str, Any]] = [
         {name: row_of(name, tensor, row) for name, tensor in tensors.items()} for row in range(len(given))
     ]
-    return torch.cat(
-        [sparse_attention(pattern=each, **row, **options) for each, row in zip(given, rows, strict=True)]
-    )
+    results = [
+        sparse_attention(pattern=each, **row, **options) for each, row in zip(given, rows, strict=True)
+    ]
+    return tuple(map(torch.cat, zip(*results, strict=True))) if options["return_lse"] else torch.cat(results)
 
 
 def _autocast(tensor: Tensor) -> Tensor:

@@ -3,6 +3,7 @@
 `_attention` takes a pattern with a row for each query. `_attention_at` takes each query's place in a pattern.
 """
 
+import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ from mmvram_torch.dispatch.library import Route, define
 from mmvram_torch.dispatch.op import Call, Launch, Op, Shape, Spec, Tags
 from mmvram_torch.ops.attention.derivatives import Attend, AttendAtPlaces, AttentionGradient
 from mmvram_torch.ops.attention.forms import Pairs, forms_of, runs_for_rows
+from mmvram_torch.ops.attention.statistics import statistics_of
 from mmvram_torch.ops.attention.unfused import Unfused
 from mmvram_torch.ops.common.batching import Batch, vmap_by
 from mmvram_torch.ops.common.checks import (
@@ -48,6 +50,8 @@ class _Operands(NamedTuple):
     """With `places`, these two are the pattern's shape."""
     scale: float | None
     dropout_p: float
+    softcap: float | None
+    sinks: Tensor | None
 
 
 def _check(call: Call) -> Spec:
@@ -64,6 +68,8 @@ def _check(call: Call) -> Spec:
         check_tensor("mask", call.mask, MASK_TYPES, q)
     if call.dropout_keys is not None:
         check_tensor("dropout_keys", call.dropout_keys, INDEX_TYPES, q)
+    if call.sinks is not None:
+        check_tensor("sinks", call.sinks, FLOATS, q)
     if hasattr(call, "places"):
         check_tensor("places", call.places, INDEX_TYPES)
         if call.places.dtype != torch.int64:
@@ -80,7 +86,7 @@ def _check_broadcasts(name: str, tensor: Tensor, shape: tuple[int, ...], dims: i
 
 def _shapes(spec: Spec, *operands: Any) -> Shape:
     """Of the result, and of the fused kernels' statistics."""
-    q, k, v, _, mask, dropout_keys, places, rows, columns, _, dropout_p = operands
+    q, k, v, _, mask, dropout_keys, places, rows, columns, _, dropout_p, softcap, sinks = operands
     (batch, heads, queries, width), (_, shared_heads, keys, _) = q.shape, k.shape
     (k_batch, _, _, k_width), (v_batch, v_heads, v_keys, v_width) = k.shape, v.shape
     if type(q) is not Tensor or (k_batch, k_width, v_batch, v_heads, v_keys) != (
@@ -96,6 +102,10 @@ def _shapes(spec: Spec, *operands: Any) -> Shape:
         raise ValueError(f"q's {heads} heads must be a multiple of k's, got {shared_heads}")
     if not 0 <= dropout_p <= 1:
         raise ValueError(f"dropout_p must be in [0, 1], got {dropout_p}")
+    if softcap is not None and not 0 < softcap < math.inf:
+        raise ValueError(f"softcap must be positive and finite, got {softcap}")
+    if sinks is not None:
+        _check_broadcasts("sinks", sinks, (batch, heads), 1)
     if mask is not None:
         _check_broadcasts("mask", mask, (batch, heads, queries, keys), 4)
     if dropout_keys is not None:
@@ -123,12 +133,15 @@ def _explain(spec: Spec, *operands: Any) -> None:
 
 def _prepare(given: _Operands) -> tuple[Attention, tuple[int, int]]:
     """And the pattern's shape."""
-    q, k, v, _, mask, dropout_keys, places, rows, columns, scale, dropout_p = given
+    q, k, v, _, mask, dropout_keys, places, rows, columns, scale, dropout_p, softcap, sinks = given
     (batch, heads, queries, width), keys = q.shape, k.shape[2]
     mask = None if mask is None else mask.expand(batch, heads, queries, keys)
     dropout_keys = None if dropout_keys is None else dropout_keys.int().contiguous()
     scale = max(width, 1) ** -0.5 if scale is None else scale
-    inputs = Attention(by_rows(q), by_rows(k), by_rows(v), mask, dropout_keys, scale, dropout_p)
+    sinks = None if sinks is None else sinks.expand(batch, heads)
+    inputs = Attention(
+        by_rows(q), by_rows(k), by_rows(v), mask, dropout_keys, scale, dropout_p, softcap, sinks
+    )
     return inputs, (queries, keys) if places is None else (rows, columns)
 
 
@@ -138,7 +151,7 @@ def _pairs(spec: Spec, backend: Backend, given: _Operands, shape: tuple[int, int
 
 
 def _fits_a_kernel(inputs: Attention) -> bool:
-    return 0 < inputs.q.shape[3] <= WIDEST_HEAD >= inputs.v.shape[3]
+    return 0 < inputs.q.shape[3] <= WIDEST_HEAD >= inputs.v.shape[3] > 0
 
 
 def _goes_by_rows(inputs: Attention) -> bool:
@@ -149,10 +162,16 @@ def _goes_by_blocks(inputs: Attention, pairs: Pairs) -> bool:
     return pairs.side is not None and _fits_a_kernel(inputs) and not _goes_by_rows(inputs)
 
 
-def _unfused(inputs: Attention, pairs: Pairs) -> Iterator[tuple[slice, Unfused]]:
+def _unfused(inputs: Attention, pairs: Pairs, with_lse: bool = False) -> Iterator[tuple[slice, Unfused]]:
     for rows, structure in pairs.structures():
         part: list[Any] = [value[rows] if isinstance(value, Tensor) else value for value in inputs]
-        yield rows, Unfused(Attention(*part), structure)
+        yield rows, Unfused(Attention(*part), structure, with_lse)
+
+
+def _with_no_pairs(inputs: Attention, out: Tensor, statistics: Tensor) -> tuple[Tensor, Tensor]:
+    if inputs.sinks is None:
+        return out.zero_(), statistics.zero_()
+    return out.zero_(), statistics.copy_(statistics_of(inputs.sinks[..., None]))
 
 
 def _plan(spec: Spec, backend: Backend) -> Launch:
@@ -164,19 +183,19 @@ def _plan(spec: Spec, backend: Backend) -> Launch:
         out = empty(given.q, shapes[0], spec.dtype[0])
         statistics = empty(given.q, shapes[1], spec.dtype[1])
         inputs, shape = _prepare(given)
-        if out.numel() == 0 or given.v.numel() == 0:
-            return out.zero_(), statistics.zero_()
+        if 0 in shapes[1] or given.k.shape[2] == 0:
+            return _with_no_pairs(inputs, out, statistics)
         if _goes_by_rows(inputs):
             pattern = runs_for_rows(given.runs, shape, given.places, spec.is_causal, backend, out.device)
             attend_rows(inputs, pattern, out, statistics)
         elif (pairs := _pairs(spec, backend, given, shape)).is_empty:
-            return out.zero_(), statistics.zero_()
+            return _with_no_pairs(inputs, out, statistics)
         elif _goes_by_blocks(inputs, pairs):
             attend(inputs, pairs.blocks[0], out, statistics)
         else:
-            statistics.zero_()
-            for rows, unfused in _unfused(inputs, pairs):
+            for rows, unfused in _unfused(inputs, pairs, spec.with_lse):
                 out[rows] = unfused.forward()
+                statistics[rows] = 0 if unfused.lse is None else statistics_of(unfused.lse)
         return out, statistics
 
     return launch
@@ -187,19 +206,23 @@ def _check_backward(call: Call) -> Spec:
     spec, dtype = _check(call), call.q.dtype
     for name in ("grad", "result", "statistics"):
         check_tensor(name, getattr(call, name), FLOATS, call.q)
+    if call.lse_grad is not None:
+        check_tensor("lse_grad", call.lse_grad, FLOATS, call.q)
     if call.of_mask:
         check_tensor("mask", call.mask, FLOATS)
     dtypes = dtype, dtype, dtype, call.mask.dtype if call.of_mask else dtype
-    operands = *_Operands._fields, "grad", "result", "statistics"
+    operands = *_Operands._fields, "grad", "result", "statistics", "lse_grad"
     return Spec(dtypes, operands, of_mask=call.of_mask, is_causal=spec.is_causal)
 
 
 def _backward_shapes(spec: Spec, *operands: Any) -> Shape:
-    (q, k, v, _, mask), (grad, result, statistics) = operands[:5], operands[-3:]
-    result_shape, statistics_shape = _shapes(spec, *operands[:-3])
+    (q, k, v, _, mask), (grad, result, statistics, lse_grad) = operands[:5], operands[-4:]
+    result_shape, statistics_shape = _shapes(spec, *operands[:-4])
     check_shape("grad", grad, result_shape)
     check_shape("result", result, result_shape)
     check_shape("statistics", statistics, statistics_shape)
+    if lse_grad is not None:
+        check_shape("lse_grad", lse_grad, statistics_shape[:3])
     return q.shape, k.shape, v.shape, mask.shape if spec.of_mask else (q.shape[0], 0, *q.shape[2:])
 
 
@@ -208,34 +231,44 @@ def _plan_backward(spec: Spec, backend: Backend) -> Launch:
     wide = working_dtype(spec.q.dtype)
 
     def launch(shapes: Shape, *operands: Any) -> tuple[Tensor, ...]:
-        given, (grad, result, statistics) = _Operands(*operands[:-3]), operands[-3:]
+        given, (grad, result, statistics, lse_grad) = _Operands(*operands[:-4]), operands[-4:]
         gradients = [empty(grad, *each) for each in zip(shapes, spec.dtype, strict=True)]
         (inputs, shape), (batch, heads, _, _), keys = _prepare(given), grad.shape, given.k.shape[2]
-        if grad.numel() == 0 or (pairs := _pairs(spec, backend, given, shape)).is_empty:
+        if statistics.numel() == 0 or (pairs := _pairs(spec, backend, given, shape)).is_empty:
             return tuple(gradient.zero_() for gradient in gradients)
         grad = by_rows(grad, spec.q.dtype)
+        lse_grad = None if lse_grad is None else lse_grad.to(wide).contiguous()
         mask_shape = shapes[3] if spec.of_mask else None
         if _goes_by_blocks(inputs, pairs) and (mask_shape is None or 1 in mask_shape[2:]):
-            attended = Attended(grad, by_rows(result, spec.q.dtype), statistics.to(wide).contiguous())
+            attended = Attended(
+                grad, by_rows(result, spec.q.dtype), statistics.to(wide).contiguous(), lse_grad
+            )
             # A bias that is the same for all of a query's keys leaves the softmax as it is.
             by_key = empty(grad, (batch, heads, 1, keys), wide) if mask_shape and mask_shape[3] > 1 else None
             attend_backward(inputs, pairs.blocks, attended, gradients[:3], by_key)
             if spec.of_mask:
                 gradients[3][...] = 0 if by_key is None else summed_to(by_key, shapes[3])
         else:
-            _unfused_backward(inputs, pairs, grad, gradients, spec.of_mask)
+            _unfused_backward(inputs, pairs, grad, lse_grad, gradients, spec.of_mask)
         return tuple(gradients)
 
     return launch
 
 
 def _unfused_backward(
-    inputs: Attention, pairs: Pairs, grad: Tensor, gradients: list[Tensor], of_mask: bool
+    inputs: Attention,
+    pairs: Pairs,
+    grad: Tensor,
+    lse_grad: Tensor | None,
+    gradients: list[Tensor],
+    of_mask: bool,
 ) -> None:
     mask_gradient = gradients[3].zero_()
     for rows, unfused in _unfused(inputs, pairs):
         total = mask_gradient if len(mask_gradient) == 1 else mask_gradient[rows]
-        found = unfused.backward(grad[rows], total.shape if of_mask else None)
+        found = unfused.backward(
+            grad[rows], None if lse_grad is None else lse_grad[rows], total.shape if of_mask else None
+        )
         for gradient, value in zip(gradients[:3], found, strict=False):
             gradient[rows] = value
         if of_mask:
@@ -261,15 +294,17 @@ def _batched(batch: Batch) -> Any:
 
 
 _INPUTS = "Tensor q, Tensor k, Tensor v, Tensor runs, Tensor? mask, Tensor? dropout_keys"
+# Without sinks or `with_lse`, the unfused path spares itself the statistics, and gives zeros.
+_LATER_OPTIONS = "float? softcap=None, Tensor? sinks=None, bool with_lse=False"
 
 
 def _define(name: str, inputs: str, options: str, derivative: type) -> Route:
-    options = f"{options}, float? scale, float dropout_p"
+    options = f"{options}, float? scale, float dropout_p, {_LATER_OPTIONS}"
     vmap = vmap_by(_batched)
     forward = f"{name}({inputs}, *, {options}) -> (Tensor, Tensor)"
     backward = (
         f"{name}_backward(Tensor grad, Tensor result, Tensor statistics, {inputs}, *, bool of_mask, "
-        f"{options}) -> (Tensor, Tensor, Tensor, Tensor)"
+        f"{options}, Tensor? lse_grad=None) -> (Tensor, Tensor, Tensor, Tensor)"
     )
     route = define(
         Op(

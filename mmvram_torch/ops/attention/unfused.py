@@ -20,10 +20,14 @@ from mmvram_torch.ops.sparse.structure import Structure
 class Unfused:
     """Tensors are [batch, heads of k, queries' heads for each, ...]."""
 
-    def __init__(self, inputs: Attention, structure: Structure) -> None:
+    def __init__(self, inputs: Attention, structure: Structure, with_lse: bool = False) -> None:
         self._inputs, self._structure, self._dtype = inputs, structure, working_dtype(inputs.q.dtype)
         self._q, self._k, self._v = self._grouped(inputs.q), inputs.k.unsqueeze(2), inputs.v.unsqueeze(2)
         scores, self._excluded = self._sample(self._q, self._k).mul_(inputs.scale), None
+        self._cap_slopes = None
+        if inputs.softcap is not None:
+            self._cap_slopes = 1 - scores.div_(inputs.softcap).tanh_().square()
+            scores.mul_(inputs.softcap)
         if inputs.mask is not None:
             mask = distinct(inputs.mask)
             given = mask[:, :, *self._positions(mask.shape)].expand(*inputs.q.shape[:2], len(structure.col))
@@ -34,19 +38,39 @@ class Unfused:
             )
         weights = OPS.segmented_softmax(scores, offsets=structure.crow, dim=-1)
         self._weights = weights.masked_fill_(scores == -math.inf, 0)  # a row of nothing else gave NaN
+        self.lse: Tensor | None = None
+        """[batch, heads, queries], if it was asked for or there are sinks."""
+        if with_lse or inputs.sinks is not None:
+            lse = OPS.segmented_reduce(scores, "logsumexp", offsets=structure.crow, dim=-1)
+            self.lse = (lse if inputs.sinks is None else self._share_with_sinks(lse, inputs.sinks)).flatten(
+                1, 2
+            )
+
+    def _share_with_sinks(self, lse: Tensor, sinks: Tensor) -> Tensor:
+        """Takes the sinks' share from the weights, and gives the lse with them."""
+        whole = lse.logaddexp(self._grouped(sinks).to(self._dtype)[..., None])
+        self._weights *= self._for_each_pair((lse - whole).exp_().masked_fill_(lse == -math.inf, 0))
+        return whole
+
+    def _for_each_pair(self, by_query: Tensor) -> Tensor:
+        return by_query.index_select(3, self._rows)
 
     def forward(self) -> Tensor:
         return self._weigh(self._dropped(self._weights), self._v).flatten(1, 2)
 
-    def backward(self, grad: Tensor, mask_shape: Sequence[int] | None) -> list[Tensor]:
+    def backward(
+        self, grad: Tensor, lse_grad: Tensor | None, mask_shape: Sequence[int] | None
+    ) -> list[Tensor]:
         grad, keys = self._grouped(grad), self._k.shape[3]
         slopes = self._included(self._dropped(self._sample(grad, self._v)))
-        slopes = self._included(
-            OPS._softmax_backward(slopes, self._weights, offsets=self._structure.crow, dim=-1)
-        )
+        slopes = OPS._softmax_backward(slopes, self._weights, offsets=self._structure.crow, dim=-1)
+        if lse_grad is not None:
+            slopes += self._weights * self._for_each_pair(self._grouped(lse_grad))
+        slopes = self._included(slopes)
+        uncapped = slopes if self._cap_slopes is None else self._included(slopes * self._cap_slopes)
         gradients = [
-            self._weigh(slopes, self._k).flatten(1, 2).mul_(self._inputs.scale),
-            self._per_key_head(self._weigh(slopes, self._q, keys)).mul_(self._inputs.scale),
+            self._weigh(uncapped, self._k).flatten(1, 2).mul_(self._inputs.scale),
+            self._per_key_head(self._weigh(uncapped, self._q, keys)).mul_(self._inputs.scale),
             self._per_key_head(self._weigh(self._dropped(self._weights), grad, keys)),
         ]
         if mask_shape is None:
@@ -81,7 +105,7 @@ class Unfused:
     @functools.cached_property
     def _gains(self) -> Tensor:
         assert self._inputs.dropout_keys is not None
-        first, second = self._grouped(self._inputs.dropout_keys).index_select(3, self._rows).unbind(4)
+        first, second = self._for_each_pair(self._grouped(self._inputs.dropout_keys)).unbind(4)
         kept = dropout.kept(first, second, self._structure.col.int(), self._inputs.dropout_p)
         return kept.to(self._dtype).mul_(dropout.gain(self._inputs.dropout_p))
 

@@ -29,6 +29,7 @@ from mmvram_kernels.cpu.attention.attention_blocks import (
     unless_excluded,
     visit_of,
 )
+from mmvram_kernels.cpu.attention.scores import sinks_of, tanh, tanh_slope
 from mmvram_kernels.cpu.runtime import pool
 from mmvram_kernels.cpu.runtime.entries import plan_launch
 from mmvram_kernels.cpu.simd.dense import REGISTER_ROWS
@@ -51,6 +52,8 @@ from mmvram_kernels.memory import by_rows, converted, empty
 
 _BLOCK_SQUARE = LARGEST_BLOCK * LARGEST_BLOCK
 _STATISTICS = 3 * LARGEST_BLOCK
+# A job's numbers. A score is _FACTOR times a product, or with a cap, times tanh(_INNER_FACTOR · product).
+_FACTOR, _INNER_FACTOR, _SCALE, _GAIN = range(4)
 
 
 class _Job(NamedTuple):
@@ -65,8 +68,8 @@ class _Job(NamedTuple):
     out_second: Rows
     statistics: Address
     bias_gradient: Address
+    sinks: Address
     numbers: Address
-    """The scale, and dropout's gain."""
     workspace: Address
     region: int
     """Each thread has four of this size in `workspace`."""
@@ -74,6 +77,7 @@ class _Job(NamedTuple):
     num_heads: int
     heads_per_key: int
     num_blocks: int
+    caps: int
 
 
 def plan_attend(dtype: torch.dtype) -> Step:
@@ -115,6 +119,8 @@ def plan_attend_backward(dtype: torch.dtype) -> Step:
         grad = by_rows(attended.grad, wide)
         # Each query's statistics gain a third entry: the mean, under its weights, of their gradients.
         means = (grad * attended.result.to(wide)).sum(3, keepdim=True)
+        if attended.lse_grad is not None:
+            means -= attended.lse_grad[..., None]
         statistics = torch.cat([attended.statistics, means], 3).contiguous()
         (q, k, v), results = inputs[:3], _staged(gradients, wide)
         _launch(launch, inputs, blocks[0], False, (q, k, grad, v, results[0], None), statistics)
@@ -139,7 +145,7 @@ def _widened(inputs: Attention, dtype: torch.dtype) -> Attention:
         if inputs.mask is None or inputs.mask.dtype == torch.bool
         else converted(inputs.mask, dtype)
     )
-    return inputs._replace(q=q, k=k, v=v, mask=mask)
+    return inputs._replace(q=q, k=k, v=v, mask=mask, sinks=sinks_of(inputs, dtype))
 
 
 def _staged(outputs: list[Tensor], dtype: torch.dtype) -> list[Tensor]:
@@ -169,12 +175,14 @@ def _launch(
     pairs = *lists, side, *lengths, by_key, *mask, keys, dropout.threshold(inputs.dropout_p)
     region = side * (max(inputs.q.shape[3], inputs.v.shape[3]) + REGISTER_ROWS)
     workspace = empty(statistics, (torch.get_num_threads(), 4, region), statistics.dtype)
-    numbers = statistics.new_tensor([inputs.scale, dropout.gain(inputs.dropout_p)])
+    factors = (inputs.scale, 0) if inputs.softcap is None else (inputs.softcap, inputs.scale / inputs.softcap)
+    numbers = statistics.new_tensor([*factors, inputs.scale, dropout.gain(inputs.dropout_p)])
+    sinks = 0 if inputs.sinks is None else inputs.sinks.data_ptr()
     totals = 0 if bias_gradient is None else bias_gradient.data_ptr()
-    memory = statistics.data_ptr(), totals, numbers.data_ptr(), workspace.data_ptr(), region
+    memory = statistics.data_ptr(), totals, sinks, numbers.data_ptr(), workspace.data_ptr(), region
     sizes = batch, heads, heads // inputs.k.shape[1], ceil_div(lengths[0], side)
     work = (1 if blocks.batch_stride else batch) * heads * len(blocks.others) * side * region // 8
-    launch(work, *pairs, *itertools.chain(*map(rows_of, rows)), *memory, *sizes)
+    launch(work, *pairs, *itertools.chain(*map(rows_of, rows)), *memory, *sizes, inputs.softcap is not None)
 
 
 @inlined
@@ -184,22 +192,29 @@ def _regions(job: _Job, control: Any, element: Any) -> tuple:
 
 
 @inlined
-def _score(scores: Any, bias: Any, at: int, scale: Any, biased: bool) -> Any:
+def _score(scores: Any, bias: Any, at: int, factor: Any, biased: bool) -> Any:
     """Both passes must round it alike."""
-    score = multiply(load(scores, at), scale)
+    score = multiply(load(scores, at), factor)
     return unless_excluded(add(score, load(bias, at)), load(bias, at), load(bias, at)) if biased else score
+
+
+@routine
+def _cap(job: _Job, count: int, products: Any) -> None:
+    factor = splat(pointer_like(job.numbers, products)[_INNER_FACTOR])
+    for at in range(0, count * job.pairs.side, LANES):
+        store(products, at, tanh(multiply(load(products, at), factor)))
 
 
 @routine
 def _weigh(job: _Job, count: int, scores: Any, bias: Any, biased: bool, state: Any, sums: Any) -> None:
     """Turns scores into weights under each query's new top score, and rescales the sums to match."""
     side = job.pairs.side
-    scale = splat(pointer_like(job.numbers, scores)[0])
+    factor = splat(pointer_like(job.numbers, scores)[_FACTOR])
     nothing = splat(zero(scores))
     for lane in range(0, side, LANES):
         top = before = load(state, lane)
         for at in range(lane, count * side, side):
-            score = _score(scores, bias, at, scale, biased)
+            score = _score(scores, bias, at, factor, biased)
             store(scores, at, score)
             top = combine(top, score, FLOAT_MAX)
         shift = unless_excluded(top, top, nothing)
@@ -234,16 +249,21 @@ def attend_blocks(job: _Job, control: Any, element: Any) -> None:
             clear(sums, job.region)
             for i in range(side):
                 state[i], state[side + i] = EXCLUDED, 0
+            for i in range(side if job.sinks else 0):
+                state[i] = pointer(job.sinks, element)[member]
+                state[side + i] = state[i] != EXCLUDED
             for pair in pairs_of(pairs, batch, block):
                 visit = visit_of(pairs, batch, head, block, pair)
                 biased = visit.bits >= 0 or pairs.mask.address != 0
                 if biased and not fill_bias(pairs, visit, bias):
                     continue
                 match(job.other_first, head // job.heads_per_key, visit, queries, side, scores)
+                if job.caps:
+                    _cap(job, visit.visited, scores)
                 _weigh(job, visit.visited, scores, bias, biased, state, sums)
                 if pairs.dropout_keys:
                     fill_gains(
-                        pairs, visit, member * pairs.own_length, pointer(job.numbers, element)[1], gains
+                        pairs, visit, member * pairs.own_length, pointer(job.numbers, element)[_GAIN], gains
                     )
                     for at in range(0, visit.visited * side, LANES):
                         store(scores, at, multiply(load(scores, at), load(gains, at)))
@@ -277,7 +297,8 @@ def attend_blocks(job: _Job, control: Any, element: Any) -> None:
 def _differentiate(job: _Job, visit: Visit, tiles: tuple, biased: bool, state: Any, totals: Any) -> None:
     """Turns scores into weights, and the weights' gradients into the scores', which it adds to `totals`."""
     (scores, slopes, bias, gains), side = tiles, job.pairs.side
-    scale = splat(pointer_like(job.numbers, scores)[0])
+    factor = splat(pointer_like(job.numbers, scores)[_FACTOR])
+    scale = splat(pointer_like(job.numbers, scores)[_SCALE])
     nothing = splat(zero(scores))
     for lane in range(0, side, LANES):
         total = nothing
@@ -292,7 +313,7 @@ def _differentiate(job: _Job, visit: Visit, tiles: tuple, biased: bool, state: A
                 mean = load(state, 2 * side + lane)
             at = j * side + lane
             weight = kept = multiply(
-                exp(subtract(_score(scores, bias, at, scale, biased), top)), inverse_total
+                exp(subtract(_score(scores, bias, at, factor, biased), top)), inverse_total
             )
             slope = load(slopes, at)
             if job.pairs.dropout_keys:
@@ -302,9 +323,12 @@ def _differentiate(job: _Job, visit: Visit, tiles: tuple, biased: bool, state: A
             if biased:
                 kept = unless_excluded(kept, load(bias, at), nothing)
                 slope = unless_excluded(slope, load(bias, at), nothing)
+            total = add(total, slope)
+            if job.caps:
+                slope = multiply(slope, tanh_slope(load(scores, at)))
+                slope = unless_excluded(slope, load(bias, at), nothing) if biased else slope
             store(scores, at, kept)
             store(slopes, at, multiply(slope, scale))
-            total = add(total, slope)
         store(totals, lane, add(load(totals, lane), total))
 
 
@@ -347,9 +371,11 @@ def differentiate_blocks(job: _Job, control: Any, element: Any) -> None:
                     for i in range(3 * count):
                         state[i % 3 * side + i // 3] = statistics[i]
                     if pairs.dropout_keys:
-                        fill_gains(pairs, visit, first_query, pointer(job.numbers, element)[1], gains)
+                        fill_gains(pairs, visit, first_query, pointer(job.numbers, element)[_GAIN], gains)
                     match(job.other_first, other_head, visit, own_first, side, scores)
                     match(job.other_second, other_head, visit, own_second, side, slopes)
+                    if job.caps:
+                        _cap(job, visit.visited, scores)
                     _differentiate(job, visit, (scores, slopes, bias, gains), biased, state, totals)
                     skips = biased and careful > 0
                     blend(job.other_first, other_head, visit, slopes, bias, skips, side, sums_first)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from mmvram_kernels.cpu.attention.attention_blocks import EXCLUDED, Mask, Rows, mask_of, row_of, rows_of
+from mmvram_kernels.cpu.attention.scores import sinks_of, tanh
 from mmvram_kernels.cpu.runtime import pool
 from mmvram_kernels.cpu.runtime.entries import plan_launch
 from mmvram_kernels.cpu.simd.elements import BYTE, INT64, Element, convert
@@ -31,6 +32,7 @@ from mmvram_kernels.memory import converted
 
 _FLOAT64 = Element(torch.float64)
 _KEYS_AT_ONCE = 64
+_TWO_FLOATS, _THEIR_BITS = struct.Struct("2d"), struct.Struct("2q")
 
 
 class _Pattern(NamedTuple):
@@ -52,8 +54,10 @@ class _Job(NamedTuple):
     mask: Mask
     pattern: _Pattern
     statistics: Address
+    sinks: Address
     scale: int
-    """The bits of a float64."""
+    cap: int
+    """These two are the bits of a float64. With no cap, it is 0."""
     batch: int
     num_heads: int
     heads_per_key: int
@@ -70,12 +74,14 @@ def plan_attend_rows(dtype: torch.dtype) -> Step:
         (q, k, v, mask), (ranges, (rows, columns), places) = inputs[:4], pattern
         (batch, heads, queries, width), (_, shared_heads, keys, _) = q.shape, k.shape
         mask = mask if mask is None or mask.dtype == torch.bool else converted(mask, wide)
-        (scale,) = struct.unpack("q", struct.pack("d", inputs.scale))
+        numbers = _THEIR_BITS.unpack(_TWO_FLOATS.pack(inputs.scale, inputs.softcap or 0))
+        sinks = sinks_of(inputs, wide)
         launch(
             batch * heads * queries * keys * width,
             *(*rows_of(q), *rows_of(k), *rows_of(v), *rows_of(out), *mask_of(mask)),
             *(ranges.data_ptr(), ranges.shape[0], rows, columns, places.data_ptr(), pattern.places_stride),
-            *(statistics.data_ptr(), scale, batch, heads, heads // shared_heads, queries, keys),
+            *(statistics.data_ptr(), 0 if sinks is None else sinks.data_ptr(), *numbers),
+            *(batch, heads, heads // shared_heads, queries, keys),
         )
 
     return attend
@@ -145,6 +151,7 @@ def attend_rows(job: _Job, control: Any, stored: Any, element: Any) -> None:
     state = stack(element, 2)
     listed = scores, values = stack(element, _KEYS_AT_ONCE), stack(INT64, _KEYS_AT_ONCE)
     scale = convert(pointer(spill(job.scale), _FLOAT64)[0], _FLOAT64, element)
+    cap = convert(pointer(spill(job.cap), _FLOAT64)[0], _FLOAT64, element)
     pattern = job.pattern
     mask = job.mask
     like = pointer(0, stored)
@@ -168,6 +175,9 @@ def attend_rows(job: _Job, control: Any, stored: Any, element: Any) -> None:
             query[d] = convert(given[d], stored, element)
         clear(sums, WIDEST_HEAD)
         state[0], state[1], count = EXCLUDED, 0, 0
+        if job.sinks:
+            state[0] = pointer(job.sinks, element)[member]
+            state[1] = state[0] != EXCLUDED
         key_head = head // job.heads_per_key
         row_start = row * (pattern.columns + 1)
         number = _first_range_past(pattern, row_start) if first < stop else pattern.num_ranges
@@ -185,7 +195,7 @@ def attend_rows(job: _Job, control: Any, stored: Any, element: Any) -> None:
                 if bias == EXCLUDED:
                     continue
                 product = _dot(query, row_of(job.k, batch, key_head, key, like), job.q.width, stored, element)
-                scores[count] = product * scale + bias
+                scores[count] = (cap * tanh(product * scale / cap) if job.cap else product * scale) + bias
                 values[count] = batch * job.v.batch_stride + key_head * job.v.head_stride + key * job.v.pitch
                 count += 1
                 if count == _KEYS_AT_ONCE:
