@@ -44,6 +44,7 @@ _CHANGES = {
     "bamba": _MAMBA | {"attn_layer_indices": [1]},
     "dots1": {"n_shared_experts": 1},
     "esm": {"pad_token_id": 1, "mask_token_id": 3},
+    "gemma2": {"attn_logit_softcapping": 0.1},  # low enough to bend a tiny model's scores
     "gemma3n_text": {"num_kv_shared_layers": 0},
     "granitemoehybrid": _MAMBA | {"layer_types": ["mamba", "attention"]},
     "jamba": {"attn_layer_period": 2, "attn_layer_offset": 1},

@@ -13,8 +13,8 @@ from tiny_models import ARCHITECTURES, NotBuiltError, eager_within, shifted, tin
 pytestmark = pytest.mark.filterwarnings("ignore")
 
 EQUAL = "gpt2 llama mistral qwen3_moe gemma3_text llama4_text deepseek_v3 opt phi gpt_neox".split()  # noqa: SIM905
-EQUAL += ["bert", "modernbert", "distilbert", "t5", "bart", "lfm2"]
-REFUSED = ["bloom", "mpnet", "gpt_neo", "gemma2", "gpt_oss", "longformer"]
+EQUAL += ["bert", "modernbert", "distilbert", "t5", "bart", "lfm2", "gemma2", "gpt_oss"]
+REFUSED = ["bloom", "mpnet", "gpt_neo", "longformer"]
 N, CACHED = 24, 19
 IDS = torch.randint(10, 90, (2, N), generator=torch.Generator().manual_seed(0))
 LEFT = (torch.arange(N) >= torch.tensor([[0], [5]])).long()

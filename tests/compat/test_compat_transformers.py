@@ -115,8 +115,6 @@ def test_a_model_that_reads_the_mask_finds_it_causal():
     "option",
     [
         {"output_attentions": True},
-        {"softcap": 30.0},
-        {"s_aux": torch.ones(4)},
         {"sinks": torch.ones(4)},
         {"novel": 1},
     ],

@@ -2,7 +2,7 @@
 
 A model gives eager attention's result under the same mask, or raises an error. `models` refuses those that
 would never call us, `caches` refuses a cache that lacks keys, `masks` keeps their masks in O(n) memory, and
-`attention` is the function that they call.
+`attention` is the function that they call. `bounded` is a cache that keeps only what the pattern can see.
 
 It may import whatever `compat` does, and imports transformers itself only when it is used.
 """
@@ -17,13 +17,14 @@ from mmvram_torch.patterns import Pattern
 __all__ = ["register"]
 
 _OLDEST = 5, 4
+_MODULES = {"TopPLogitsProcessor": "sampling", "accelerate_sampling": "sampling", "bounded_cache": "bounded"}
 
 
 def __getattr__(name: str) -> Any:
-    """Sampling derives from classes of transformers, which is imported only then."""
-    if name not in ("TopPLogitsProcessor", "accelerate_sampling"):
+    """These derive from classes of transformers, which is imported only then."""
+    if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"{__name__}.sampling"), name)
+    return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
 
 
 def register(

@@ -23,9 +23,7 @@ _HARMLESS = (
 """The keywords that eager attention ignores too. Any other, unless it is None or False, is refused."""
 _REASONS = {
     "output_attentions": "the attention weights are never stored",
-    "softcap": "scores are not capped",
-    "s_aux": "there are no attention sinks",
-    "sinks": "there are no attention sinks",
+    "sinks": "a sink is one logit for each head, given as s_aux, and not one for each token",
     "head_mask": "heads cannot be masked",
     "cache": "there is no paged cache",
 }
@@ -49,6 +47,8 @@ def attend(
     position_ids: Tensor | None = None,
     cu_seq_lens_q: Tensor | None = None,
     cu_seq_lens_k: Tensor | None = None,
+    softcap: float | None = None,
+    s_aux: Tensor | None = None,
     **options: Any,
 ) -> tuple[Tensor, None]:
     for name, given in options.items():
@@ -82,12 +82,18 @@ def attend(
         position_ids is not None and position_ids.dim() == 2 and position_ids.shape[1] == queries > 1
     )
     documents: Any = position_ids if may_restart and not mask.has_padding else None
-    placement = mask.placement(is_cross, documents if cu_seq_lens_q is None else cu_seq_lens_q, place)
+    if (placement := mask.among_kept) is None:
+        placement = mask.placement(is_cross, documents if cu_seq_lens_q is None else cu_seq_lens_q, place)
+    elif position_bias is not None:  # the model has made it as if the keys were consecutive
+        raise ValueError(
+            "position_bias is not supported by sparse attention once a bounded cache has dropped keys"
+        )
+    elif cu_seq_lens_q is not None or (documents is not None and not documents[:, 1:].all()):
+        raise ValueError("sparse attention takes no packed documents once a bounded cache has dropped keys")
     narrowing = mask.allowed if mask.added is None else mask.added
     added = _with_bias(None if narrowing is None else narrowing.to(query.device), position_bias)
-    out = attention.attend(
-        query, key, value, placement, added, scale=scaling, dropout_p=dropout, enable_gqa=True
-    )
+    scoring: dict[str, Any] = {"scale": scaling, "softcap": softcap, "sinks": s_aux}
+    out = attention.attend(query, key, value, placement, added, dropout_p=dropout, enable_gqa=True, **scoring)
     return out.transpose(1, 2).contiguous(), None
 
 

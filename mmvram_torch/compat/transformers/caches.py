@@ -1,6 +1,7 @@
 """Refuses a cache that has dropped keys which attention wants, or that does not tell which it has kept."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -11,6 +12,19 @@ from mmvram_torch.attention import Placement
 
 _LEAD = "_mmvram_position_lead"
 _ADVICE = "Use transformers' default cache"
+
+
+class BoundedOffset(int):
+    """A bounded cache's `kv_offset`, which is 0. Nothing else of a cache reaches the maker of a mask."""
+
+    fit: Callable[..., Any]
+    """`bounded.fitted`, for the layer that was asked."""
+
+    @classmethod
+    def carrying(cls, fit: Callable[..., Any]) -> "BoundedOffset":
+        offset = cls(0)
+        offset.fit = fit
+        return offset
 
 
 def watch(names: set[str]) -> None:

@@ -31,6 +31,8 @@ class Mask:
         """The whole mask, once the model has asked for it. The model may have changed it since."""
         self.earliest: Tensor | None = None
         """The first key that the model lets each query see, if the cache may have dropped that."""
+        self.among_kept: Placement | None = None
+        """The pattern over the keys that a bounded cache has kept, once that has dropped any."""
         self._placements: dict[bool, tuple[Any, Placement]] = {}
 
     def placement(self, is_cross: bool, documents: Any, place: Callable[[], Placement]) -> Placement:
@@ -145,6 +147,8 @@ def make_mask(source: PatternSource, **arguments: Any) -> Mask | None:
         allowed = sdpa_mask(**arguments | never_none)
     mask = Mask(sequences, allowed, like, (batch, 1, queries, keys))
     mask.is_causal, mask.has_cache, mask.has_padding = is_causal, has_cache, padding is not None
+    if isinstance(first_key, caches.BoundedOffset):
+        return first_key.fit(source, mask)
     if first_key > 0 and ((reach := caches.reach_of(arguments)) is None or keys - queries < reach - 1):
         mask.earliest = query - (FAR if reach is None else reach - 1)
     # With a static cache, `generate` makes the mask, and may compile the pass that takes it.

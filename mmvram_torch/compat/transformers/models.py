@@ -34,6 +34,10 @@ def is_cross_attention(module: nn.Module) -> bool:
     return not hasattr(module, _LABEL) and bool(getattr(module, "is_decoder", False)) and is_two_way
 
 
+def is_registered(name: str | None) -> bool:
+    return name in _names
+
+
 def watch(name: str) -> None:
     from transformers import PreTrainedModel
 

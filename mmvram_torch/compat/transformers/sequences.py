@@ -16,6 +16,8 @@ from mmvram_torch.patterns import Pattern
 FAR = 2**40
 """Past any key."""
 _KEPT_PATTERNS = 16
+# The later queries for which a function is asked. A stride of up to this many then loses no key.
+_LOOK_AHEAD = 64
 
 
 class Sequences(NamedTuple):
@@ -60,7 +62,7 @@ class PatternSource:
         self._function: Any = given
         self._made = functools.lru_cache(_KEPT_PATTERNS)(self._make)
         # An equal pattern from an earlier step has its blocks ready.
-        self._earliest = functools.lru_cache(_KEPT_PATTERNS)(lambda pattern: pattern)
+        self.earliest = functools.lru_cache(_KEPT_PATTERNS)(lambda pattern: pattern)
 
     @torch.compiler.disable
     def forget(self) -> None:
@@ -78,7 +80,27 @@ class PatternSource:
                 f"got {pattern.shape}. It is called for each sequence or packed document alone. "
                 "To crop one pattern to them all, register that Pattern itself"
             )
-        return self._earliest(pattern)
+        return self.earliest(pattern)
+
+    @functools.cached_property
+    def _last_rows(self) -> np.ndarray:
+        assert self.fixed is not None
+        return run_lists.last_rows(self.fixed.runs.numpy(), self.fixed.shape[1])
+
+    def may_see(self, positions: np.ndarray, upcoming: int) -> np.ndarray:
+        """Which of a sequence's keys its query at `upcoming`, or a later one, may attend to."""
+        if self.fixed is not None:
+            return (positions >= 0) & (self._last_rows.take(positions, mode="clip") >= upcoming)
+        try:
+            pattern = self._made(_LOOK_AHEAD, upcoming + _LOOK_AHEAD, True)
+        except (ValueError, IndexError):  # it has a greatest length, and the sequence is near that
+            return positions >= 0
+        runs, (rows, keys) = pattern.runs.numpy(), pattern.shape
+        first_row = upcoming if rows == keys else 0
+        _, first, stop = run_lists.ranges_of(
+            runs[np.searchsorted(runs[:, 0], first_row * (keys + 1)) :], keys
+        )
+        return np.searchsorted(run_lists.covered(first, stop).ravel(), positions, "right") % 2 == 1
 
     def place(self, sequences: Sequences) -> Placement:
         """A pad before its sequence takes the first row, and one after it takes the row of its position."""
@@ -107,7 +129,7 @@ class PatternSource:
         # A pattern with fewer rows than keys is that of the last queries.
         row = (position - (kv_len - heights[which]).clip(0)).clip(0) + (heights.cumsum() - heights)[which]
         rows = torch.from_numpy(row).to(sequences.query.device)
-        whole = made[0] if len(made) == 1 else self._earliest(_stacked(made))
+        whole = made[0] if len(made) == 1 else self.earliest(_stacked(made))
         return placed(whole, places_of(rows, sequences.start, sequences.first, sequences.stop))
 
 

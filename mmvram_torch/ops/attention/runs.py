@@ -119,6 +119,20 @@ def placed(runs: np.ndarray, shape: Shape, places: np.ndarray, keys: int) -> np.
     return met + (moved + origin - row_start)[query, None]
 
 
+def last_rows(runs: np.ndarray, keys: int) -> np.ndarray:
+    """For each key, the last row that has it, or -1.
+
+    Two spans of a power of two cover any run. Each round hands what a span has down to its halves.
+    """
+    (rows, first, stop), last = ranges_of(runs, keys), np.full(keys, -1)
+    for span in (1 << level for level in reversed(range(keys.bit_length()))):
+        last[span:] = np.maximum(last[span:], last[: keys - span])
+        fits = (stop - first) // span == 1
+        for start in (first, stop - span):
+            np.maximum.at(last, start[fits], rows[fits])
+    return last
+
+
 def along_diagonal(lists: list[np.ndarray], keys: int, room: Shape) -> np.ndarray:
     """One pattern from several with `keys` columns, each of which gets this much room."""
     if len(lists) == 1:
