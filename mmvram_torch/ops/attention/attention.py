@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from mmvram_kernels.interface import PLACE_FIELDS, WIDEST_HEAD, Attended, Attention
-from mmvram_kernels.memory import by_rows, empty
+from mmvram_kernels.memory import by_rows, converted, empty
 from mmvram_torch.dispatch.backends import Backend
 from mmvram_torch.dispatch.broadcasting import summed_to
 from mmvram_torch.dispatch.library import Route, define
@@ -218,9 +218,11 @@ def _check_backward(call: Call) -> Spec:
 def _backward_shapes(spec: Spec, *operands: Any) -> Shape:
     (q, k, v, _, mask), (grad, result, statistics, lse_grad) = operands[:5], operands[-4:]
     result_shape, statistics_shape = _shapes(spec, *operands[:-4])
-    check_shape("grad", grad, result_shape)
-    check_shape("result", result, result_shape)
-    check_shape("statistics", statistics, statistics_shape)
+    expected = result_shape, result_shape, statistics_shape
+    if type(q) is not Tensor or (grad.shape, result.shape, statistics.shape) != expected:
+        check_shape("grad", grad, result_shape)
+        check_shape("result", result, result_shape)
+        check_shape("statistics", statistics, statistics_shape)
     if lse_grad is not None:
         check_shape("lse_grad", lse_grad, statistics_shape[:3])
     return q.shape, k.shape, v.shape, mask.shape if spec.of_mask else (q.shape[0], 0, *q.shape[2:])
@@ -241,7 +243,7 @@ def _plan_backward(spec: Spec, backend: Backend) -> Launch:
         mask_shape = shapes[3] if spec.of_mask else None
         if _goes_by_blocks(inputs, pairs) and (mask_shape is None or 1 in mask_shape[2:]):
             attended = Attended(
-                grad, by_rows(result, spec.q.dtype), statistics.to(wide).contiguous(), lse_grad
+                grad, by_rows(result, spec.q.dtype), converted(statistics, wide).contiguous(), lse_grad
             )
             # A bias that is the same for all of a query's keys leaves the softmax as it is.
             by_key = empty(grad, (batch, heads, 1, keys), wide) if mask_shape and mask_shape[3] > 1 else None

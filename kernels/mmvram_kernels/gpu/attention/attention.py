@@ -1,7 +1,8 @@
 """Launches attention over block patterns. Each sum has one owner, so no pass needs atomics."""
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,9 +11,21 @@ from mmvram_kernels import dropout
 from mmvram_kernels.gpu.attention import settings
 from mmvram_kernels.gpu.attention.backward import attend_backward_kernel
 from mmvram_kernels.gpu.attention.forward import attend_kernel
+from mmvram_kernels.gpu.runtime.config import Config
 from mmvram_kernels.gpu.runtime.launch import Gpu, launcher
 from mmvram_kernels.gpu.runtime.workspace import plan_workspace
-from mmvram_kernels.interface import LARGEST_BLOCK, Attended, Attention, Blocks, Step, accumulator
+from mmvram_kernels.interface import Attended, Attention, Blocks, Step, accumulator
+
+
+class _Settings(NamedTuple):
+    """Those of one pass, for heads of some width and blocks of some side."""
+
+    padded: int
+    v_padded: int
+    most_rows: int
+    fast: dict[int, Config | None]
+    """By the height of the schedule's tiles."""
+    finishing: Config
 
 
 def rows_of(tensor: Tensor) -> tuple:
@@ -71,28 +84,28 @@ def _plan_pass(gpu: Gpu, dtype: torch.dtype, which: settings.Pass) -> Callable[.
     allocate_checks = plan_workspace(gpu.device, accumulator(dtype))
     allocate_parts = plan_workspace(gpu.device, *[accumulator(dtype)] * kinds_of_part)
 
+    @functools.cache
+    def settings_for(target: str, width: int, v_width: int, is_plain: bool, side: int) -> _Settings:
+        padded = settings.padded(width), settings.padded(v_width)
+        fast = {
+            height: settings.fast_config(target, dtype, max(padded), which, is_plain, height, side)
+            for height in (side, 2 * side)
+        }
+        tallest = max(config.rows if config else side for config in fast.values())
+        return _Settings(*padded, max(tallest, side), fast, settings.finishing_config(dtype, max(padded)))
+
     def launch_pass(inputs: Attention, blocks: Blocks, of_bias: bool, *leading: Any) -> None:
         q, _, v, given, dropout_keys, _, dropout_p, softcap, _ = inputs
         (batch, heads, queries, width), (_, key_heads, keys, v_width) = q.shape, v.shape
         own_heads, own_length, other_length = (
             (key_heads, keys, queries) if is_by_key else (heads, queries, keys)
         )
-        side, padded = blocks.masks.shape[1], (settings.padded(width), settings.padded(v_width))
-        kind = (
-            gpu.target(),
-            dtype,
-            max(padded),
-            which,
-            given is dropout_keys is softcap is None and not of_bias,
+        side, is_plain = blocks.masks.shape[1], given is dropout_keys is softcap is None and not of_bias
+        padded, v_padded, most_rows, by_height, finishing = settings_for(
+            gpu.target(), width, v_width, is_plain, side
         )
-        tallest = settings.fast_config(*kind, 2 * LARGEST_BLOCK, side)
-        tasks, wholes, others, masks, height, slots = blocks.schedule(
-            max(tallest.rows if tallest else 0, side)
-        )
-        fast, finishing = (
-            settings.fast_config(*kind, height, side),
-            settings.finishing_config(dtype, max(padded)),
-        )
+        tasks, wholes, others, masks, height, slots = blocks.schedule(most_rows)
+        fast = by_height[height]
         copies = 1 if blocks.batch_stride else batch
 
         checks, parts = None, [None] * kinds_of_part
@@ -100,18 +113,17 @@ def _plan_pass(gpu: Gpu, dtype: torch.dtype, which: settings.Pass) -> Callable[.
             (checks,) = allocate_checks(batch * own_heads * own_length)
         if fast and slots:
             widths = (
-                (padded[1], 2)
-                if is_forward
-                else (padded[0], padded[1] * is_by_key, heads // key_heads * of_bias)
+                (v_padded, 2) if is_forward else (padded, v_padded * is_by_key, heads // key_heads * of_bias)
             )
             arrays = allocate_parts(*(copies * own_heads * slots * height * each for each in widths))
             parts = [array if each else None for array, each in zip(arrays, widths, strict=True)]
         mask = None if given is None else (given, *(given.mT if is_by_key else given).stride())
+        dropping = (dropout.gain(dropout_p), dropout.threshold(dropout_p)) if dropout_p else (1.0, 0)
         arguments = (
             *(*leading, checks, *parts, others, masks, slots, mask, dropout_keys),
             *(heads, heads // key_heads, own_length, other_length),
-            *(*scale_and_cap(inputs), dropout.gain(dropout_p), dropout.threshold(dropout_p)),
-            *(height, side, width, v_width, *padded, softcap is not None),
+            *(*scale_and_cap(inputs), *dropping),
+            *(height, side, width, v_width, padded, v_padded, softcap is not None),
         )
         rows = copies * own_heads * height
         if fast:

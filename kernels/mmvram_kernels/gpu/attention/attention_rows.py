@@ -38,15 +38,24 @@ _SHORTEST_PART = 128
 
 
 @functools.cache
-def _configs(target: str, dtype: torch.dtype, width: int, is_grouped: bool) -> tuple[Config, Config]:
-    """Of both launches. `rows` are heads, and `columns` keys."""
+def _configs(
+    target: str, dtype: torch.dtype, widths: tuple[int, int], is_grouped: bool
+) -> tuple[Config, Config, int, int]:
+    """Both launches', in which `rows` are heads and `columns` keys, and the padded widths."""
+    padded, v_padded = map(settings.padded, widths)
+    width = max(padded, v_padded)
     keys = min(_TILE_BYTES // (width * accumulator(dtype).itemsize), _MOST_KEYS)
     vector = Config(1, keys, 1, 0, registers=MOST_REGISTERS)
     # Cutting fp32 into limbs pays only if several heads use them.
     if not (heuristics.has_matrix_unit(target, dtype) and dtype.itemsize <= (4 if is_grouped else 2)):
-        return vector, vector
+        return vector, vector, padded, v_padded
     keys = min(_TILE_BYTES // (width * dtype.itemsize), _MOST_KEYS)
-    return Config(settings.SMALLEST_PRODUCT, keys, 1, width, registers=MOST_REGISTERS), vector
+    return (
+        Config(settings.SMALLEST_PRODUCT, keys, 1, width, registers=MOST_REGISTERS),
+        vector,
+        padded,
+        v_padded,
+    )
 
 
 def plan_attend_rows(gpu: Gpu, dtype: torch.dtype) -> Step:
@@ -56,8 +65,8 @@ def plan_attend_rows(gpu: Gpu, dtype: torch.dtype) -> Step:
     def attend(inputs: Attention, pattern: Runs, out: Tensor, statistics: Tensor) -> None:
         q, k, v, mask, _, _, _, softcap, _ = inputs
         (batch, heads, queries, width), (_, key_heads, keys, v_width) = q.shape, v.shape
-        padded, v_padded, group = settings.padded(width), settings.padded(v_width), heads // key_heads
-        fast, finishing = _configs(gpu.target(), dtype, max(padded, v_padded), group > 1)
+        group = heads // key_heads
+        fast, finishing, padded, v_padded = _configs(gpu.target(), dtype, (width, v_width), group > 1)
         # Only the cache's length decides this, so a row's bits do not depend on its batch.
         parts, rows = min(-(-keys // _SHORTEST_PART), _MOST_PARTS), batch * heads * queries
         arguments = (

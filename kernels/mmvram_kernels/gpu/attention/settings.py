@@ -1,6 +1,5 @@
 """The tiles of attention's launches. In a config, `s` is how many features a product takes at once."""
 
-import functools
 from typing import Literal, NamedTuple
 
 import torch
@@ -47,7 +46,6 @@ def padded(width: int) -> int:
     return max(1 << (width - 1).bit_length(), SMALLEST_PRODUCT)
 
 
-@functools.cache
 def fast_config(
     target: str, dtype: torch.dtype, width: int, which: Pass, is_plain: bool, height: int, side: int
 ) -> Config | None:
@@ -68,7 +66,6 @@ def fast_config(
     )
 
 
-@functools.cache
 def finishing_config(dtype: torch.dtype, width: int) -> Config:
     rows = min(_FINISHING_BYTES // (width * max(dtype.itemsize, 4)), SMALLEST_PRODUCT)
     return Config(rows, 1, 1, 0, registers=MOST_REGISTERS)
