@@ -77,10 +77,9 @@ def attend_backward_kernel(
     ACCUMULATOR: tl.constexpr = statistics.dtype.element_ty
     TURNS: tl.constexpr = SIDE // CONFIG.columns
     IN_PARTS: tl.constexpr = CONFIG.s and (CONFIG.s < PADDED or CONFIG.s < V_PADDED)
-    # As in the forward pass. But two wide sums leave no registers for a second loop's addresses.
     TWO_LOOPS: tl.constexpr = (
-        CONFIG.stages > 1 and dropout_keys is None and not CAPS and not (BY_KEY and PADDED + V_PADDED > 128)
-    )
+        CONFIG.stages > 1 and dropout_keys is None and not CAPS
+    )  # as in the forward pass
     sharing = heads_per_key.to(tl.int32) if BY_KEY else 1
     own_heads = num_heads.to(tl.int32) // sharing
     at, task = steps.locate(first_program, tasks, num_tasks, own_heads, own_length, HEIGHT, CONFIG)
