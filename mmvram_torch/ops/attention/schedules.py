@@ -57,8 +57,8 @@ def _tasks(
     lengths: np.ndarray, full: np.ndarray, tiles_in_row: int, side: int
 ) -> tuple[np.ndarray, np.ndarray, int]:
     """A schedule's tasks, wholes and slots, from each tile's number of pairs, and of those that are full."""
-    shares = max(np.count_nonzero(lengths), _FEWEST_TASKS * len(lengths) // tiles_in_row)
-    part_length = max(ceil_div(int(lengths.sum()), int(shares)), _SHORTEST_PART // side)
+    shares = max(int(np.count_nonzero(lengths)), _FEWEST_TASKS * len(lengths) // tiles_in_row)
+    part_length = max(ceil_div(int(lengths.sum()), shares), _SHORTEST_PART // side)
     is_cut = lengths > _UNEVEN * part_length
     parts = np.where(is_cut, -(-lengths // part_length), 1)
     slot = np.where(is_cut, (parts * is_cut).cumsum() - parts, -1)
