@@ -564,13 +564,27 @@ def sddmm(A: Tensor, P: Tensor, Q: Tensor) -> Expected:
 
 
 def attention(
-    q: Tensor, k: Tensor, v: Tensor, allowed: Tensor, bias: Tensor | float = 0, scale: float | None = None
-) -> Tensor:
+    q: Tensor,
+    k: Tensor,
+    v: Tensor,
+    allowed: Tensor,
+    bias: Tensor | float = 0,
+    scale: float | None = None,
+    softcap: float | None = None,
+    sinks: Tensor | None = None,
+    return_lse: bool = False,
+) -> Any:
     """In torch's float64, so that it can be differentiated. k and v may have fewer heads."""
     q, k, v = (t.double().repeat_interleave(q.shape[-3] // t.shape[-3], -3) for t in (q, k, v))
-    scores = q @ k.mT * (q.shape[-1] ** -0.5 if scale is None else scale) + bias
-    attends = allowed.any(-1, keepdim=True)
-    return scores.masked_fill(~allowed, -torch.inf).where(attends, 0).softmax(-1).where(attends, 0) @ v
+    scores = q @ k.mT * (q.shape[-1] ** -0.5 if scale is None else scale)
+    scores = (scores if softcap is None else softcap * (scores / softcap).tanh()) + bias
+    scores, attends = scores.masked_fill(~allowed, -torch.inf), allowed.any(-1, keepdim=True)
+    if sinks is not None:
+        sink = sinks.double()[:, None, None].expand(*scores.shape[:-1], 1)
+        scores, attends = torch.cat([scores, sink], -1), attends | (sink != -torch.inf)
+    scores = scores.where(attends, 0)
+    out = scores.softmax(-1).where(attends, 0)[..., : k.shape[-2]] @ v
+    return (out, scores.logsumexp(-1).where(attends[..., 0], -torch.inf)) if return_lse else out
 
 
 def mismatch(got: Any, expected: Any) -> str | None:

@@ -27,6 +27,8 @@ WIDEST_HEAD = 256
 """Of the fused attention kernels. A wider row of a block does not fit a GPU's registers."""
 PLACE_FIELDS = 4
 """The numbers in a query's place: see `Runs`."""
+TASK_FIELDS = 8
+"""The numbers in a task: see `Schedule`."""
 LARGEST_UNCHECKED_COUNT = 1 << 16
 """Index values may ask for this many more elements than they have, before their order has been checked."""
 LONGEST_SORTED = 2**31 - 1
@@ -328,8 +330,31 @@ may_share = ContextVar("mmvram_may_share", default=True)
 """Whether a small product may use other threads. It must not while those of another library are spinning."""
 
 
+class Schedule(NamedTuple):
+    """`Blocks` as a GPU's work. A *tile* is one own block, or two that have nearly the same list.
+
+    A *task* is (row of the batch, tile, first, middle, stop, slot, part, parts). It visits the pairs from
+    `first` to `stop`, and in those before `middle` everything attends. A long list is cut into `parts` tasks,
+    and each leaves its sums in a *slot*. If it is not cut, `slot` is -1.
+    """
+
+    tasks: Tensor
+    """[tasks, TASK_FIELDS] int32, the longest first."""
+    wholes: Tensor
+    """The same with one task for each tile, whose slot is that of its first part."""
+    others: Tensor
+    """[pairs + 1, 2] int32: a block on the other side, and its row of `masks`."""
+    masks: Tensor
+    """[any, height] int64: for each own position, a bit for each of the other block's."""
+    height: int
+    slots: int
+
+
 class Blocks(NamedTuple):
-    """An attention pattern as square blocks, listed for each block of queries, or else for each of keys."""
+    """An attention pattern as square blocks, listed for each block of queries, or else for each of keys.
+
+    The arrays are on the host.
+    """
 
     starts: Tensor
     """[own blocks + 1] int64: where each one's list starts in `others`."""
@@ -339,6 +364,8 @@ class Blocks(NamedTuple):
     """[partial blocks, side] int64: for each own position, a bit for each of the other block's."""
     batch_stride: int = 0
     """How far apart in `starts` the rows of a batch are, or 0 if they share the lists."""
+    schedule: Any = None
+    """`schedule(rows)` gives a `Schedule` on the call's device, for programs that can own that many."""
 
 
 class Runs(NamedTuple):
@@ -370,6 +397,21 @@ class Attention(NamedTuple):
     """[batch, heads, queries, 2] int32, contiguous: see `dropout`."""
     scale: float
     dropout_p: float
+    softcap: float | None = None
+    """It turns a score s into softcap · tanh(s / softcap), before the mask is added."""
+    sinks: Tensor | None = None
+    """[batch, heads] floats with any strides: a score that joins each softmax, and has no value."""
+
+
+class Attended(NamedTuple):
+    """What attention's backward pass starts from. All but the first two are contiguous accumulators."""
+
+    grad: Tensor
+    result: Tensor
+    statistics: Tensor
+    """[batch, heads, queries, 2]: each row's top score, and 1 / Σ exp(score - top)."""
+    lse_grad: Tensor | None = None
+    """[batch, heads, queries]: the gradient of each row's log Σ exp(score)."""
 
 
 Destination = View | Callable[[int], View]

@@ -39,7 +39,7 @@ class Rule:
     """An op's derivatives, written with ops, so that they can be differentiated again. This one refuses.
 
     The call's arguments are attributes, by their names in the schema, and so is its `result`. Any further
-    ones are `result_1` and so on, and have no derivative.
+    ones are `result_1` and so on, and have no derivative unless the rule has a `backward_of_all`.
     """
 
     inputs: ClassVar[tuple[str, ...]] = ("x",)
@@ -66,6 +66,10 @@ class Rule:
 
     def backward(self, grad: Tensor) -> tuple[Tensor | None, ...]:
         """A gradient for each of `inputs` that is `needed`. It may be broadcast, wider, or complex."""
+        self.refuse()
+
+    def backward_of_all(self, grad: Tensor | None, *further: Tensor | None) -> tuple[Tensor | None, ...]:
+        """`backward`, when a further result has a gradient."""
         self.refuse()
 
     def refuse(self) -> NoReturn:
@@ -188,13 +192,11 @@ class _Function(_SingleLevelFunction):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor | None, *further: Tensor | None) -> tuple[Tensor | None, ...]:
-        if further and any(other is not None for other in further):
-            _rule(ctx.roles, ctx.arguments, ()).refuse()
         if _is_dynamo_compiling():
             return _gradients_in_graph(
-                ctx.roles_name, ctx.varying, ctx.needs_input_grad, ctx.saved_tensors, grad
+                ctx.roles_name, ctx.varying, ctx.needs_input_grad, ctx.saved_tensors, grad, *further
             )
-        return _gradients(ctx.roles, ctx.arguments, ctx.needs_input_grad, ctx.saved_tensors, grad)
+        return _gradients(ctx.roles, ctx.arguments, ctx.needs_input_grad, ctx.saved_tensors, grad, *further)
 
     @staticmethod
     def _compiled_autograd_key(ctx: Any) -> tuple[int]:
@@ -227,14 +229,19 @@ def _gradients(
     needs: Sequence[bool],
     saved: Sequence[Tensor],
     grad: Tensor | None,
+    *further: Tensor | None,
 ) -> tuple[Tensor | None, ...]:
     """One for each of the function's arguments."""
     names = roles.tensors
     gradients: list[Tensor | None] = [None] * (_LEADING + len(names))
-    if grad is not None:
+    has_further = further and any(other is not None for other in further)
+    if grad is not None or has_further:
         rule = _rule(roles, arguments, saved)
         needed = rule.needed = [*itertools.compress(names, needs[_LEADING:])]
-        found = without_autocast(rule.backward)(grad) if is_autocasting() else rule.backward(grad)
+        if has_further:
+            found = without_autocast(rule.backward_of_all)(grad, *further)
+        else:
+            found = without_autocast(rule.backward)(grad) if is_autocasting() else rule.backward(grad)
         for name, gradient in zip(rule.inputs, found):  # noqa: B905  (`strict` is slow)
             if gradient is not None and name in needed:
                 shape, dtype = arguments[name]

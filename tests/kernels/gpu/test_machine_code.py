@@ -206,7 +206,7 @@ def test_a_few_queries_and_the_gradient_of_a_bias(target):
             mm.sparse_attention(k[:, :, :1], k, k, mm.patterns.causal(1, 99), attn_mask=bias)
         k, bias = k.half(), torch.ones(99, requires_grad=True)
         mm.sparse_attention(k, k, k, mm.patterns.full(99), attn_mask=bias).backward(k)
-    for launch in (*launches[:2], launches[-2]):
+    for launch in (*launches[:4], launches[-2]):
         code = machine_code.read(machine_code.compile_launch(launch, target))
         assert code.shared_bytes <= machine_code.SHARED_MEMORY_LIMITS[target], launch.kernel
         assert target != "sm_90" or code.spills == 0, launch.kernel
