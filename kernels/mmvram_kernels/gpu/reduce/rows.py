@@ -70,20 +70,16 @@ def reduce_chunk(
     first_partial = total
     for step in range(0, tl.minimum(num_rows, LENGTH), STEPS):
         rows = slot % WALKERS * LENGTH + slot // WALKERS + step
-        sources = _addresses(x, x_rows, start, rows, num_rows, RUN)
+        sources = vcu.take(x_rows, rows)
         terms = _load(x, coords, sources, OPERAND, RUN, CONFIG)
         if FORMULA != "x":
             others, weights, shifts = 0, None, 0
             if y is not None:
-                others = _load(
-                    y, coords, _addresses(y, y_rows, start, rows, num_rows, RUN), OPERAND, RUN, CONFIG
-                )
+                others = _load(y, coords, vcu.take(y_rows, rows), OPERAND, RUN, CONFIG)
             if SHARES_WEIGHTS:
                 weights = vcu.take(row_weights, rows)
             elif w is not None:
-                weights = _load(
-                    w, coords, _addresses(w, w_rows, start, rows, num_rows, 1), OPERAND, 1, CONFIG
-                )
+                weights = _load(w, coords, vcu.take(w_rows, rows), OPERAND, 1, CONFIG)
             if p is not None:
                 owners = tl.where(segment < 0, -1, segment * (p.stride // RUN))
                 shifts = _load(p, coords, vcu.take(owners, rows), OPERAND, RUN, CONFIG)
@@ -120,28 +116,14 @@ def reduce_chunk(
 def _locate_rows(
     data: tl.tuple, start: tl.tensor, num_rows: tl.tensor, RUN: tl.constexpr, CONFIG: tl.constexpr
 ) -> tl.tensor:
-    """If the data has an order, the address of each of a chunk's rows, or -1 if it is no element."""
+    """The address of each of a chunk's rows, or -1 if it is no element."""
+    rows = vcu.row_numbers(CONFIG.chunk_rows)
     if data.__len__() >= tiles.ORDERED_FIELDS:
-        rows = vcu.row_numbers(CONFIG.chunk_rows)
         positions, is_element = tiles.follow_order(data, start, rows, num_rows)
-        return tl.where(is_element & (rows < num_rows), positions.to(tl.int64) * (data.stride // RUN), -1)
+        exists = is_element & (rows < num_rows)
     else:
-        return 0
-
-
-@triton.jit
-def _addresses(
-    data: tl.tuple,
-    located: tl.tensor,
-    start: tl.tensor,
-    rows: tl.tensor,
-    num_rows: tl.tensor,
-    RUN: tl.constexpr,
-) -> tl.tensor:
-    if data.__len__() >= tiles.ORDERED_FIELDS:
-        return vcu.take(located, rows)
-    else:
-        return tl.where(rows < num_rows, (start + rows) * (data.stride // RUN), -1)
+        positions, exists = start + rows, rows < num_rows
+    return tl.where(exists, positions.to(tl.int64) * (data.stride // RUN), -1)
 
 
 @triton.jit
