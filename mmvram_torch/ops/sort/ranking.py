@@ -88,14 +88,16 @@ def _as_keys(x: Tensor) -> Tensor:
 
 def _as_rows(x: Tensor, dim: int, order: Tensor | None) -> Tensor:
     """Contiguous, with a row for each sequence."""
-    rows = x.movedim(dim, -1)
-    return (rows if order is None else rows.index_select(-1, order)).contiguous().view(-1, x.shape[dim])
+    rows = x if dim == x.dim() - 1 else x.movedim(dim, -1)
+    rows = (rows if order is None else rows.index_select(-1, order)).contiguous()
+    return rows if rows.dim() == 2 else rows.view(-1, x.shape[dim])
 
 
-def _from_rows(positions: Tensor, x: Tensor, dim: int) -> Tensor:
+def _from_rows(rows: Tensor, shape: Shape, dim: int) -> Tensor:
     """The inverse of `_as_rows`."""
-    positions = positions.view(*x.shape[:dim], *x.shape[dim + 1 :], x.shape[dim])
-    return positions if dim == x.dim() - 1 else positions.movedim(-1, dim).contiguous()
+    if dim == len(shape) - 1:
+        return rows if rows.shape == shape else rows.view(shape)
+    return rows.view(*shape[:dim], *shape[dim + 1 :], shape[dim]).movedim(-1, dim).contiguous()
 
 
 def _sorted_shapes(spec: Spec, x: Tensor, segments: Tensor, order: Tensor | None) -> Shape:
@@ -109,26 +111,25 @@ def _plan_sort(spec: Spec, backend: Backend) -> Launch:
     offsets_of = descriptor and plan_boundaries(backend, descriptor._replace(per_sequence=False))[1]
     sort = backend.plan("sort.sort.plan_sort", spec.x.dtype, spec.descending, spec.choice)
 
-    def rank(shape: Shape, x: Tensor, segments: Tensor, order: Tensor | None) -> Tensor:
-        n = shape[dim]
+    def launch(shapes: Shape, x: Tensor, segments: Tensor, order: Tensor | None) -> tuple[Tensor, Tensor]:
+        shape, n = shapes[0], shapes[0][dim]
         if x.numel() == 0:
             if descriptor:
                 descriptor.check_without_data(backend, segments, n)
-            return x.new_empty(shape, dtype=torch.int64)
+            return x.new_empty(shape), x.new_empty(shape, dtype=torch.int64)
         rows = _as_rows(_as_keys(x), dim, order)
         if descriptor and descriptor.per_sequence:
-            offsets = offsets_of(
-                flags_of_one_line(aligned_flags(segments, shape), dim).to(descriptor.dtype), None
-            )
-            return _from_rows(sort(rows.view(1, -1), offsets).view(-1, n).remainder_(n), x, dim)
-        positions = sort(rows, offsets_of(segments, None) if descriptor else None)
+            flags = flags_of_one_line(aligned_flags(segments, shape), dim).to(descriptor.dtype)
+            values, positions = sort(rows.view(1, -1), offsets_of(flags, None))
+            positions.remainder_(n)
+        else:
+            values, positions = sort(rows, offsets_of(segments, None) if descriptor else None)
         if order is not None:  # each segment's results go to that segment's places
-            positions.index_copy_(1, order.long(), order.long()[positions])
-        return _from_rows(positions, x, dim)
-
-    def launch(shapes: Shape, x: Tensor, segments: Tensor, order: Tensor | None) -> tuple[Tensor, Tensor]:
-        positions = rank(shapes[0], x, segments, order)
-        return OPS._take(x, positions, dim=dim), positions
+            values, positions = None, positions.index_copy_(1, order.long(), order.long()[positions])
+        positions = _from_rows(positions, shape, dim)
+        if values is None or x.dtype is torch.bool:
+            return OPS._take(x, positions, dim=dim), positions
+        return _from_rows(values, shape, dim), positions
 
     return launch
 

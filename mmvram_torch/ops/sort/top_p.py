@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from mmvram_torch.dispatch.backends import Backend
-from mmvram_torch.dispatch.library import OPS, define, define_composite
+from mmvram_torch.dispatch.library import OPS, define
 from mmvram_torch.dispatch.op import Call, Launch, Op, Shape, Spec
 from mmvram_torch.ops.common.batching import Batch, vmap_by
 from mmvram_torch.ops.common.checks import FLOATS, INDEX_TYPES, check_tensor, differ, is_one, wrap_dim
@@ -17,8 +17,9 @@ from mmvram_torch.ops.sort.ranking import check_sortable
 def _check(call: Call) -> Spec:
     check_tensor("logits", call.logits, FLOATS)
     wrap_dim(call.logits, -1, allow_scalar=False, name="logits")
-    check_tensor("p", call.p, FLOATS, call.logits)
-    if call.k is not None:
+    if isinstance(call.p, Tensor):
+        check_tensor("p", call.p, FLOATS, call.logits)
+    if isinstance(call.k, Tensor):
         check_tensor("k", call.k, INDEX_TYPES, call.logits)
     return Spec(call.logits.dtype, ("logits", "p", "k"))
 
@@ -47,6 +48,19 @@ def _shape(_: Spec, logits: Tensor, p: Tensor, k: Tensor | None) -> Shape:
     return logits.shape
 
 
+def _check_numbers(p: Any, k: Any) -> None:
+    if isinstance(p, float | int) and not 0 <= p <= 1:
+        raise ValueError(f"p must be in [0, 1], got {p}")
+    if isinstance(k, int) and k < 0:
+        raise ValueError(f"k must not be negative, got {k}")
+
+
+def _shape_for_numbers(_: Spec, logits: Tensor, p: float, k: int | None) -> Shape:
+    check_sortable("logits", logits.shape[-1])
+    _check_numbers(p, k)
+    return logits.shape
+
+
 def _explain(_: Spec, logits: Tensor, p: Tensor, k: Tensor | None) -> None:
     if (outside := p[~((p >= 0) & (p <= 1))]).numel():
         raise ValueError(f"p must be in [0, 1], got {float(outside[0])}")
@@ -57,17 +71,15 @@ def _explain(_: Spec, logits: Tensor, p: Tensor, k: Tensor | None) -> None:
 def _plan(spec: Spec, backend: Backend) -> Launch:
     top_p = backend.plan("sort.top_p.plan_top_p", spec.dtype)
 
-    def by_row(values: Tensor, logits: Tensor, dtype: torch.dtype) -> Tensor:
-        shaped = values.reshape(_row_shape("", values, logits)) if values.dim() else values
-        return logits.new_empty(logits.shape[:-1], dtype=dtype).copy_(shaped).view(-1)
+    def by_row(values: Any, logits: Tensor) -> Any:
+        if not isinstance(values, Tensor):
+            return values
+        return values.reshape(_row_shape("", values, logits)).expand(logits.shape[:-1]).contiguous()
 
-    def launch(shape: Shape, logits: Tensor, p: Tensor, k: Tensor | None) -> Tensor:
-        result, n = spec.allocate(logits, shape), shape[-1]
+    def launch(shape: Shape, logits: Tensor, p: Tensor | float, k: Tensor | int | None) -> Tensor:
+        result = spec.allocate(logits, shape)
         if logits.numel():
-            counts = None if k is None else by_row(k, logits, torch.int64)
-            top_p(
-                logits.contiguous().view(-1, n), result.view(-1, n), by_row(p, logits, torch.float64), counts
-            )
+            top_p(logits.contiguous(), result, by_row(p, logits), 0 if k is None else by_row(k, logits))
         return result
 
     return launch
@@ -92,17 +104,26 @@ define(
         vmap=vmap_by(_batched),
     )
 )
+_FOR_NUMBERS = define(
+    Op(
+        schema="top_p.scalar(Tensor logits, float p, SymInt? k=None) -> Tensor",
+        check=_check,
+        shape=_shape_for_numbers,
+        planner=_plan,
+        derivative=TopP,
+        vmap=vmap_by(_batched),
+    )
+)
 
 
-@define_composite("top_p.scalar(Tensor logits, float p, SymInt? k=None) -> Tensor")
 def top_p(logits: Tensor, p: Any, k: Any = None) -> Tensor:
-    """Either may be a number or a tensor. Compiled code leaves the check of a number to the op."""
+    """Either may be a number or a tensor. Compiled code makes p a tensor, so that any p shares a graph."""
+    is_compiling = torch.compiler.is_compiling()
+    if not (is_compiling or isinstance(p, Tensor) or isinstance(k, Tensor)):
+        return _FOR_NUMBERS(logits, p, k)
+    _check_numbers(None if is_compiling else p, k)
     if not isinstance(p, Tensor):
-        if not torch.compiler.is_compiling() and isinstance(p, float | int) and not 0 <= p <= 1:
-            raise ValueError(f"p must be in [0, 1], got {p}")
         p = torch.ones((), dtype=torch.float64, device=logits.device).mul(p)
     if not (k is None or isinstance(k, Tensor)):
-        if isinstance(k, int) and k < 0:
-            raise ValueError(f"k must not be negative, got {k}")
         k = torch.full((), k, dtype=torch.int64, device=logits.device)
     return OPS.top_p(logits, p.detach(), k)

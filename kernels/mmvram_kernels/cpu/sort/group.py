@@ -61,7 +61,7 @@ def plan_arrange(dtype: torch.dtype) -> Step:
         if (count := max(int(index.max()) + 1, 1)) <= index.numel() + LARGEST_UNCHECKED_COUNT:
             return group(index, count)
         sort, boundaries = sparse_steps()  # most of the segments are empty, and they might not fit in memory
-        order = sort(index[None], None)[0]
+        order = sort(index[None], None)[1][0]
         return order, boundaries(index[order])
 
     return arrange

@@ -82,19 +82,20 @@ class _Plan(NamedTuple):
 
 
 def plan_sort(dtype: torch.dtype, descending: bool, choice: KernelChoice) -> Step:
-    """`step(x, offsets)` gives the int64 positions that sort each segment of each row of a contiguous x.
+    """`step(x, offsets)` sorts each segment of each row of a contiguous x. It gives values and positions.
 
-    With no offsets a row is one segment. An element in no segment keeps its place.
+    With no offsets a row is one segment. An element in no segment keeps its place. The values may be None, as
+    they are here, for the caller to gather.
     """
     workers = (pool.worker(body, dtype) for body in (sort_segments, sort_large))
     enter = entry(_sort, _Plan(sharing.offsets_checker(), *workers))
 
-    def sort(x: Tensor, offsets: Tensor | None) -> Tensor:
+    def sort(x: Tensor, offsets: Tensor | None) -> tuple[None, Tensor]:
         positions = empty(x, x.shape, torch.int64)
         spare = empty(x, x.shape, torch.int64) if x.shape[1] > TILE else positions
         addresses = positions.data_ptr(), spare.data_ptr()
         enter(*sharing.rows_of(x, offsets, descending), *addresses, torch.get_num_threads())
-        return positions
+        return None, positions
 
     return sort
 

@@ -44,14 +44,17 @@ class _Job(NamedTuple):
 
 
 def plan_top_p(dtype: torch.dtype) -> Step:
-    """`step(x, out, p, k)` takes contiguous rows of logits, each with an fp64 p and perhaps an int64 k."""
+    """`step(x, out, p, k)` takes contiguous tensors. p and k are numbers, or have one for each row."""
     launch_job = plan_launch(filter_rows, dtype, key_dtype(dtype))
 
-    def top_p(x: Tensor, out: Tensor, p: Tensor, k: Tensor | None) -> None:
+    def top_p(x: Tensor, out: Tensor, p: Tensor | float, k: Tensor | int) -> None:
+        x = x.view(-1, x.shape[-1])
         rows, n = x.shape
+        shares = x.new_full((rows,), p, dtype=torch.float64) if isinstance(p, float) else p.double()
+        counts = x.new_full((rows,), k, dtype=torch.int64) if isinstance(k, int) else k.long()
         threads = min(torch.get_num_threads(), rows, max(4 * rows * n // pool.WORK_PER_THREAD, 1))
         scratch = x.new_empty(2 * n * threads, dtype=torch.int64)  # of which little is touched
-        addresses = out.data_ptr(), p.data_ptr(), 0 if k is None else k.data_ptr()
+        addresses = out.data_ptr(), shares.data_ptr(), counts.data_ptr()
         launch_job(
             threads * pool.WORK_PER_THREAD,
             *sharing.rows_of(x, None, True),
@@ -171,7 +174,7 @@ def filter_rows(job: _Job, control: Any, element: Any, key_type: Any) -> None:
         x = advance(pointer(job.rows.x, element), row * n)
         out = advance(pointer(job.out, element), row * n)
         p = pointer(job.p, FLOAT64)[row]
-        k = pointer(job.k, INT64)[row] if job.k else n
+        k = pointer(job.k, INT64)[row]
         if not (0 <= p <= 1 and k >= 0):
             pool.report_bad_index(control)
             return

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from mmvram_kernels.gpu.reduce.offsets import plan_boundaries, plan_offsets
+from mmvram_kernels.gpu.reduce.offsets import plan_boundaries
 from mmvram_kernels.gpu.runtime.launch import Gpu
 from mmvram_kernels.gpu.sort.radix import plan_radix_sort
 from mmvram_kernels.interface import VECTOR, KernelChoice, Segments, Step
@@ -11,12 +11,10 @@ from mmvram_kernels.interface import VECTOR, KernelChoice, Segments, Step
 
 def plan_group(gpu: Gpu, dtype: torch.dtype, choice: KernelChoice) -> Step:
     sort = plan_radix_sort(gpu, choice)
-    offsets_of = plan_offsets(gpu, Segments("ids", dtype))
 
     def group(index: Tensor, count: int) -> tuple[Tensor, Tensor]:
-        ids, order = sort(index, None, min(count.bit_length(), 8 * dtype.itemsize), limit=count)
-        offsets = offsets_of(ids, count)
-        return order.long(), offsets - offsets[:1]  # ids that are all -1 count as leading padding
+        offsets = index.new_empty(count + 1, dtype=torch.int64)
+        return sort(index, None, min(count.bit_length(), 8 * dtype.itemsize), False, offsets)[1], offsets
 
     return group
 

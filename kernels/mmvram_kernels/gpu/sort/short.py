@@ -1,67 +1,87 @@
-"""Orders short rows and segments in one launch. It counts the keys that come before each element."""
+"""Sorts rows that fit one warp's registers, or takes the first k of each, in one launch."""
 
+import functools
 from collections.abc import Callable
 
 import triton
 import triton.language as tl
 from torch import Tensor
 
-from mmvram_kernels.gpu.runtime.config import Config
+from mmvram_kernels.gpu.runtime.config import MOST_REGISTERS, Config
 from mmvram_kernels.gpu.runtime.launch import Gpu, launcher
-from mmvram_kernels.gpu.sort.keys import elements_of, extent_of, rows_and_positions, segment_count
+from mmvram_kernels.gpu.sort import network
+from mmvram_kernels.gpu.sort.keys import power_of_two
 
-LONGEST_SHORT_ROW = 256
-"""Comparing with this many keys takes about as many instructions as the passes of a radix sort."""
-LONGEST_SHORT_SEGMENT = tl.constexpr(64)
-"""In a selection. A table of counts would outweigh a shorter segment."""
+LONGEST_SHORT_ROW = 1024
+"""A thread then holds 32 words. Between warps, each exchange of the network would wait at a barrier."""
+MOST_IN_TURN = tl.constexpr(16)
+"""Taking a row's lowest key this many times is about half the work of sorting a long one."""
+_WARP, _NARROW_ROWS_TILE = 32, 256
+_NARROWEST_TILE = 4
+# A turn costs about as much as an exchange of the network, which has few of those for a narrow row.
+_WIDTH_A_TURN = 8
 
-_RANKING = Config(256, 1, tiles=1, s=0)
+
+@functools.cache
+def _config(width: int) -> Config:
+    return Config(
+        width,
+        _NARROW_ROWS_TILE // width if width < _WARP else 1,
+        tiles=1,
+        s=0,
+        warps=1,
+        registers=MOST_REGISTERS,
+    )
 
 
-def plan_rank_short(gpu: Gpu) -> Callable[..., None]:
-    """`step(keys, owners, offsets, origins, out)` fills the short segments' parts of [rows, segments, k]."""
-    launch = launcher(gpu, rank_short_kernel)
+def plan_short_sort(gpu: Gpu, descending: bool) -> Callable[..., None]:
+    """`step(x, origins, values, positions, rows, n, k)` stores the first k of each sorted row.
 
-    def rank_short(
-        keys: Tensor, owners: Tensor | None, offsets: Tensor | None, origins: Tensor | None, out: Tensor
+    With `origins`, each position is replaced by what that holds there, and a negative one comes last.
+    If k is n, the results may overwrite x and `origins`.
+    """
+    launch = launcher(gpu, sort_rows_kernel)
+
+    def sort(
+        x: Tensor, origins: Tensor | None, values: Tensor, positions: Tensor, rows: int, n: int, k: int
     ) -> None:
-        sizes = keys.numel(), keys.shape[1], segment_count(offsets), out.shape[-1]
-        launch(_RANKING, _RANKING.num_chunks(keys.numel()), keys, owners, offsets, origins, out, *sizes)
+        config = _config(power_of_two(n, _NARROWEST_TILE, LONGEST_SHORT_ROW))
+        in_turn = k <= MOST_IN_TURN.value and k * _WIDTH_A_TURN <= config.rows
+        launch(
+            config, -(-rows // config.columns), x, origins, values, positions, rows, n, k, in_turn, descending
+        )
 
-    return rank_short
+    return sort
 
 
-@triton.jit(do_not_specialize=["first_program", "count", "n", "num_segments", "k"])
-def rank_short_kernel(
+@triton.jit(do_not_specialize=["first_program", "num_rows", "n", "k"])
+def sort_rows_kernel(
     first_program: tl.int64,
-    keys: tl.tensor,  # [rows, n]
-    owners: tl.tensor,  # [n], or None if each row is one short segment
-    offsets: tl.tensor,  # None if `owners` is
-    origins: tl.tensor,  # like keys: what to store for each element, or None for its position
-    out: tl.tensor,  # [rows, num_segments, k]
-    count: tl.int64,  # rows * n
-    n: tl.int64,
-    num_segments: tl.int64,
-    k: tl.int64,
+    x: tl.tensor,  # [rows, n]
+    origins: tl.tensor,  # like x, or None
+    values: tl.tensor,  # [rows, k]
+    positions: tl.tensor,  # [rows, k]
+    num_rows: tl.int64,
+    n: tl.int32,
+    k: tl.int32,
+    IN_TURN: tl.constexpr,
+    DESCENDING: tl.constexpr,
     CONFIG: tl.constexpr,
 ) -> None:
-    """One program ranks one tile of elements within their segments, and stores those that rank below k."""
-    elements, inside = elements_of(first_program, count, CONFIG.rows)
-    rows, positions = rows_and_positions(first_program, n, CONFIG.rows)
-    if owners is None:
-        segments, places, lengths = rows, positions, tl.where(inside, n.to(tl.int32), 0)
+    """One program orders the rows that fit its tile."""
+    rows = (first_program + tl.program_id(0)) * CONFIG.columns + tl.arange(0, CONFIG.columns)[:, None]
+    places = tl.arange(0, CONFIG.rows)[None, :]
+    starts, inside = rows * n, (rows < num_rows) & (places < n)
+    if IN_TURN:
+        keys = network.load_keys(x, origins, starts + places, inside, DESCENDING)[1]
+        order = network.lowest_in_turn(keys, k, MOST_IN_TURN)
     else:
-        own = tl.load(owners + positions, inside, 0)
-        first, lengths = extent_of(own, offsets)
-        lengths = tl.where(lengths <= LONGEST_SHORT_SEGMENT, lengths, 0)
-        segments, places = rows * num_segments + own - 1, positions - first
-    own_keys = tl.load(keys + elements, lengths > 0, 0)
-    heads = keys + (elements - places)
-    ranks = tl.full((CONFIG.rows,), 0, tl.int32)
-    for place in range(tl.max(lengths)):
-        others = tl.load(heads + place, place < lengths, 0)
-        comes_before = (others < own_keys) | ((others == own_keys) & (place < places))
-        ranks += (comes_before & (place < lengths)).to(tl.int32)
+        order = network.sorting_order(x, origins, starts, inside, None, DESCENDING)
+    slots = tl.arange(0, order.shape[1])[None, :]
+    is_wanted = (rows < num_rows) & (slots < k)
+    chosen = tl.load(x + starts + order, is_wanted, 0)
     if origins is not None:
-        positions = tl.load(origins + elements, inside, 0)
-    tl.store(out + segments * k + ranks, positions, (lengths > 0) & (ranks < k))
+        order = tl.load(origins + starts + order, is_wanted, 0)
+        tl.debug_barrier()  # the stores may overwrite what other threads are loading
+    tl.store(values + rows * k + slots, chosen, is_wanted)
+    tl.store(positions + rows * k + slots, order, is_wanted)

@@ -1,4 +1,4 @@
-"""Sorts all the rows and segments at once: by key, and then stably by the segment that each came from."""
+"""Chooses how to sort: by the network alone, by merging its tiles, or by digits."""
 
 from collections.abc import Callable
 
@@ -7,114 +7,150 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from mmvram_kernels.gpu.runtime.config import Config
 from mmvram_kernels.gpu.runtime.launch import Gpu, launcher
-from mmvram_kernels.gpu.sort.keys import ELEMENTWISE, elements_of, plan_keys, plan_owners, segment_count
-from mmvram_kernels.gpu.sort.radix import plan_radix_sort
-from mmvram_kernels.gpu.sort.short import LONGEST_SHORT_ROW, plan_rank_short
-from mmvram_kernels.interface import KernelChoice, Step, position_dtype
+from mmvram_kernels.gpu.sort import radix
+from mmvram_kernels.gpu.sort.keys import (
+    count_below,
+    keys_of,
+    last_key,
+    load_tile,
+    require_offsets,
+    segment_count,
+)
+from mmvram_kernels.gpu.sort.merge import plan_merge_sort
+from mmvram_kernels.gpu.sort.short import LONGEST_SHORT_ROW, plan_short_sort
+from mmvram_kernels.interface import SIGNED_OF_SIZE, KernelChoice, Step, position_dtype
+
+_ELEMENTWISE = Config(1024, 1, tiles=1, s=0)
+# From here on, torch's radix sort of a lone row is estimated to beat merging.
+_SHORTEST_FOR_TORCH = 1 << 20
 
 
 def plan_sort(gpu: Gpu, dtype: torch.dtype, descending: bool, choice: KernelChoice) -> Step:
-    keys_of = plan_keys(gpu, dtype, descending)
-    order = plan_order(gpu, choice)
+    sort_short = plan_short_sort(gpu, descending)
+    sort_long = plan_merge_sort(gpu, descending)
+    order_by_digits = _plan_by_digits(gpu, choice)
+    make_keys = launcher(gpu, keys_kernel)
+    finish = launcher(gpu, finish_kernel)
 
-    def sort(x: Tensor, offsets: Tensor | None) -> Tensor:
-        offsets = None if offsets is None else offsets.long()
-        return order(keys_of(x, offsets), offsets)
+    def keys_for(x: Tensor, offsets: Tensor | None, as_unsigned: bool) -> Tensor:
+        keys = x.new_empty(x.numel(), dtype=SIGNED_OF_SIZE[dtype.itemsize])
+        sizes = x.numel(), x.shape[1], segment_count(offsets)
+        make_keys(
+            _ELEMENTWISE,
+            _ELEMENTWISE.num_chunks(x.numel()),
+            x,
+            offsets,
+            keys,
+            *sizes,
+            as_unsigned,
+            descending,
+        )
+        return keys
+
+    def sort(x: Tensor, offsets: Tensor | None) -> tuple[Tensor, Tensor]:
+        (rows, n), elements = x.shape, None
+        is_bool = x.dtype is torch.bool
+        x, offsets = x.view(torch.uint8) if is_bool else x, None if offsets is None else offsets.long()
+        if radix.product_side(gpu, choice):
+            elements = order_by_digits(keys_for(x, offsets, True), offsets, rows, n)
+        elif choice.unit == "auto" and offsets is None and rows == 1 and n >= _SHORTEST_FOR_TORCH:
+            elements = keys_for(x, None, False).sort(stable=True).indices
+        values, positions = torch.empty_like(x), torch.empty_like(x, dtype=torch.int64)
+        if elements is not None:
+            finish(
+                _ELEMENTWISE, _ELEMENTWISE.num_chunks(rows * n), x, elements, values, positions, rows * n, n
+            )
+        elif offsets is None and n <= LONGEST_SHORT_ROW:
+            sort_short(x, None, values, positions, rows, n, n)
+        else:
+            sort_long(x, None, offsets, values, positions, rows, n)
+        return values.view(torch.bool) if is_bool else values, positions
 
     return sort
 
 
-def plan_order(gpu: Gpu, choice: KernelChoice) -> Callable[..., Tensor]:
-    """`order(keys, offsets, k, origins)` gives the positions that sort each segment. It overwrites the keys.
+def _plan_by_digits(gpu: Gpu, choice: KernelChoice) -> Callable[..., Tensor]:
+    """`step(keys, offsets, rows, n)` orders all the elements: by key, and then stably by their segments."""
+    sort = radix.plan_radix_sort(gpu, choice)
+    number = launcher(gpu, number_segments_kernel)
 
-    They are int64 [rows, n], or with `k`, each segment's first k as [rows * segments, k]. With `origins`,
-    which is like the keys, each position is replaced by what `origins` holds there.
-    """
-    sort = plan_radix_sort(gpu, choice)
-    rank_short = plan_rank_short(gpu)
-    owners_of = plan_owners(gpu)
-    find_groups = launcher(gpu, groups_kernel)
-    copy_leading = launcher(gpu, leading_kernel)
-
-    def groups_of(elements: Tensor, offsets: Tensor | None, n: int, num_groups: int) -> Tensor:
-        owners = None if offsets is None else owners_of(offsets, n)
-        groups = torch.empty_like(elements, dtype=position_dtype(num_groups))
-        sizes = elements.numel(), n, segment_count(offsets)
-        find_groups(ELEMENTWISE, ELEMENTWISE.num_chunks(sizes[0]), elements, owners, offsets, groups, *sizes)
-        return groups
-
-    def order(
-        keys: Tensor, offsets: Tensor | None, k: int | None = None, origins: Tensor | None = None
-    ) -> Tensor:
-        (rows, n), m = keys.shape, segment_count(offsets)
-        shape = (rows, n) if k is None else (rows * m, k)
-        if offsets is None and n <= LONGEST_SHORT_ROW and choice.unit != "mmu":
-            rank_short(keys, None, None, origins, out := keys.new_empty(shape, dtype=torch.int64))
-            return out
-        elements = sort(keys.view(-1), None, 8 * keys.element_size(), is_signed=True, overwrites=True)[1]
-        if (num_groups := rows if offsets is None else rows * (m + 2)) > 1:
-            bits = (num_groups - 1).bit_length()
-            elements = sort(groups_of(elements, offsets, n, num_groups), elements, bits, overwrites=True)[1]
-        out = keys.new_empty(shape, dtype=torch.int64)
-        arguments = elements, None if k is None else offsets, origins, out, out.numel(), n, m, shape[1]
-        copy_leading(ELEMENTWISE, ELEMENTWISE.num_chunks(out.numel()), *arguments)
-        return out
+    def order(keys: Tensor, offsets: Tensor | None, rows: int, n: int) -> Tensor:
+        elements, m = sort(keys, None, 8 * keys.element_size(), True)[1], segment_count(offsets)
+        del keys
+        if (count := rows if offsets is None else rows * (m + 2)) == 1:
+            return elements
+        numbers = torch.empty_like(elements, dtype=position_dtype(count))
+        programs = _ELEMENTWISE.num_chunks(rows * n if offsets is None else max(rows * n, m + 1))
+        number(_ELEMENTWISE, programs, elements, offsets, numbers, rows * n, n, m)
+        return sort(numbers, elements, (count - 1).bit_length(), True)[1]
 
     return order
 
 
 @triton.jit(do_not_specialize=["first_program", "count", "n", "num_segments"])
-def groups_kernel(
+def keys_kernel(
+    first_program: tl.int64,
+    x: tl.tensor,  # [rows, n]
+    offsets: tl.tensor,  # or None
+    keys: tl.tensor,  # like x
+    count: tl.int64,  # rows * n
+    n: tl.int64,
+    num_segments: tl.int64,
+    AS_UNSIGNED: tl.constexpr,  # whether the keys are to be compared so
+    DESCENDING: tl.constexpr,
+    CONFIG: tl.constexpr,
+) -> None:
+    """One program turns one tile of values into keys. Elements in no segment all get the same."""
+    start = (first_program + tl.program_id(0)) * CONFIG.rows
+    values, inside = load_tile(x, start, count, CONFIG.rows)
+    own = keys_of(values, DESCENDING) ^ (~last_key(values.dtype) if AS_UNSIGNED else 0)
+    if offsets is not None:
+        positions = ((start % n).to(tl.uint32) + tl.arange(0, CONFIG.rows).to(tl.uint32)) % n.to(tl.uint32)
+        own = tl.where(
+            (positions >= tl.load(offsets)) & (positions < tl.load(offsets + num_segments)), own, 0
+        )
+    tl.store(keys + start + tl.arange(0, CONFIG.rows), own, inside)
+
+
+@triton.jit(do_not_specialize=["first_program", "count", "n", "num_segments"])
+def number_segments_kernel(
     first_program: tl.int64,
     elements: tl.tensor,  # [count]: flat indices into [rows, n]
-    owners: tl.tensor,  # [n], or None if a row is one segment
-    offsets: tl.tensor,  # None if `owners` is
-    groups: tl.tensor,  # [count]
+    offsets: tl.tensor,  # or None
+    numbers: tl.tensor,  # [count]
     count: tl.int64,
     n: tl.int64,
     num_segments: tl.int64,
     CONFIG: tl.constexpr,
 ) -> None:
     """One program numbers one tile's segments, across rows. A row's two uncovered ends count as segments."""
-    places, inside = elements_of(first_program, count, CONFIG.rows)
-    own = tl.load(elements + places, inside, 0)
-    numbers = own // n.to(own.dtype)
-    if owners is not None:
-        positions = own - numbers * n
-        is_past_the_last = positions >= tl.load(offsets + num_segments)
-        in_row = tl.where(is_past_the_last, num_segments + 1, tl.load(owners + positions))
-        numbers = numbers * (num_segments + 2) + in_row
-    tl.store(groups + places, numbers, inside)
+    places = (first_program + tl.program_id(0)) * CONFIG.rows + tl.arange(0, CONFIG.rows)
+    own = tl.load(elements + places, places < count, 0)
+    rows = own // n.to(own.dtype)
+    if offsets is not None:
+        checked = tl.minimum(places, num_segments)
+        require_offsets(
+            tl.load(offsets + checked), tl.load(offsets + tl.minimum(checked + 1, num_segments)), n
+        )
+        rows = rows * (num_segments + 2) + count_below(offsets, num_segments + 1, own - rows * n + 1)
+    tl.store(numbers + places, rows, places < count)
 
 
-@triton.jit(do_not_specialize=["first_program", "count", "n", "num_segments", "k"])
-def leading_kernel(
+@triton.jit(do_not_specialize=["first_program", "count", "n"])
+def finish_kernel(
     first_program: tl.int64,
-    elements: tl.tensor,  # [rows, n]: flat indices, sorted within each segment
-    offsets: tl.tensor,  # or None if a row is one segment
-    origins: tl.tensor,  # [rows, n]: what to store for each element, or None for its position
-    out: tl.tensor,  # [rows, num_segments, k]
-    count: tl.int64,  # the size of `out`
+    x: tl.tensor,  # [rows, n]
+    elements: tl.tensor,  # like x: flat indices, in order
+    values: tl.tensor,
+    positions: tl.tensor,
+    count: tl.int64,
     n: tl.int64,
-    num_segments: tl.int64,
-    k: tl.int64,
     CONFIG: tl.constexpr,
 ) -> None:
-    """One program fills one tile of the result. A segment with fewer than k elements is padded with -1."""
-    slots, inside = elements_of(first_program, count, CONFIG.rows)
-    rows = slots // k
-    places = slots - rows * k
-    exists = inside
-    if offsets is not None:
-        segments = rows
-        rows = rows // num_segments
-        segments -= rows * num_segments  # a 64-bit `%` would divide again
-        places += tl.load(offsets + segments)
-        exists &= places < tl.load(offsets + segments + 1)
-    own = tl.load(elements + rows * n + places, exists, 0)
-    if origins is None:
-        results = own - rows * n
-    else:
-        results = tl.load(origins + own, exists, 0)
-    tl.store(out + slots, tl.where(exists, results, -1), inside)
+    """One program fills one tile of the results."""
+    start = (first_program + tl.program_id(0)) * CONFIG.rows
+    own, inside = load_tile(elements, start, count, CONFIG.rows)
+    tl.store(values + start + tl.arange(0, CONFIG.rows), tl.load(x + own), inside)
+    tl.store(positions + start + tl.arange(0, CONFIG.rows), own % n.to(own.dtype), inside)

@@ -1,4 +1,4 @@
-"""Top-p, which selects logits by their mass: their probability in fixed point, so that its sums are exact."""
+"""Top-p, which finds each row's cut and then writes the logits that it keeps."""
 
 import functools
 
@@ -9,17 +9,20 @@ from torch import Tensor
 
 from mmvram_kernels.gpu.runtime.config import MOST_REGISTERS, Config
 from mmvram_kernels.gpu.runtime.launch import Gpu, launcher
-from mmvram_kernels.gpu.sort.keys import keys_from, plan_keys
-from mmvram_kernels.gpu.sort.radix import load_keys
-from mmvram_kernels.gpu.sort.threshold import (
-    BY_TILES,
-    Selection,
-    goal_for,
-    plan_selection,
-    standings,
+from mmvram_kernels.gpu.sort import nucleus, tree
+from mmvram_kernels.gpu.sort.cut import Cut, goal_for, is_kept, masses_of
+from mmvram_kernels.gpu.sort.keys import (
+    as_bits,
+    float_of,
+    from_bits,
+    infinity_bits,
+    keys_of,
+    last_key,
+    power_of_two,
 )
+from mmvram_kernels.gpu.sort.tree import BY_TILES, FAN, TILE
 from mmvram_kernels.gpu.tile import tiles
-from mmvram_kernels.interface import SIGNED_OF_SIZE, VECTOR, Step, infinity_bits, mass_scale
+from mmvram_kernels.interface import Step, mass_scale
 
 _SHORT_TILE = 2048
 _WIDEST_TILE = _SHORT_TILE // 2
@@ -33,102 +36,61 @@ def _config_for_short(width: int) -> Config:
 
 
 def plan_top_p(gpu: Gpu, dtype: torch.dtype) -> Step:
-    """The step overwrites `k`, which is the op's own copy."""
-    keys_of = plan_keys(gpu, dtype, True)
-    select = plan_selection(gpu, VECTOR)
-    weigh = launcher(gpu, weigh_kernel)
+    find_cuts = nucleus.plan_cuts(gpu, dtype)
     drop = launcher(gpu, drop_kernel)
     filter_short = launcher(gpu, filter_short_kernel)
-    bits, infinity = SIGNED_OF_SIZE[dtype.itemsize], infinity_bits(dtype)
 
-    def top_p(x: Tensor, out: Tensor, p: Tensor, k: Tensor | None) -> None:
-        rows, n = x.shape
-        scale = int(mass_scale(n))
-        if n <= _WIDEST_TILE:
-            config = _config_for_short(max(triton.next_power_of_2(n), _NARROWEST_TILE))
-            filter_short(
-                config, config.num_programs(1, 1, rows), x, out.view(bits), p, k, rows, n, scale, infinity
-            )
+    def top_p(x: Tensor, out: Tensor, p: Tensor | float, k: Tensor | int) -> None:
+        n = x.shape[-1]
+        rows = x.numel() // n
+        if n > _WIDEST_TILE:
+            drop(BY_TILES, rows * BY_TILES.num_chunks(n), x, *find_cuts(x, rows, n, p, k), out, n)
             return
-        keys = keys_of(x, out=out)  # the result's memory is free until the last launch
-        peaks, masses = x.amax(1), torch.empty_like(x, dtype=torch.int64)
-        num_programs = rows * BY_TILES.num_chunks(n)
-        by_count = None if k is None else select(keys, k.masked_fill_(k == 0, n))
-        weigh(BY_TILES, num_programs, x, peaks, by_count, masses, n, scale, k is not None)
-        by_mass = select(keys, masses.new_empty(rows), weights=masses, shares=p)
-        drop(BY_TILES, num_programs, x, peaks, by_mass, masses, p, n, infinity)
+        config = _config_for_short(power_of_two(n, _NARROWEST_TILE, _WIDEST_TILE))
+        weighing = int(mass_scale(n)), nucleus.mass_type(gpu, dtype), not isinstance(k, int) or 0 < k < n
+        filter_short(
+            config, config.num_programs(1, 1, rows), x, out, *nucleus.settings_of(p, k), rows, n, *weighing
+        )
 
     return top_p
 
 
 @triton.jit
-def _masses(logits: tl.tensor, peaks: tl.tensor, scale: tl.tensor) -> tl.tensor:
-    """An infinite peak is no distance from itself."""
-    gaps = tiles.convert(logits, tl.float64) - peaks
-    return (tl.exp(tl.where(gaps < 0, gaps, 0)) * scale.to(tl.float64)).to(tl.int64)
+def _or_dropped(logits: tl.tensor, keeps: tl.tensor) -> tl.tensor:
+    """It moves bits, since a conversion could change a NaN's."""
+    TYPE: tl.constexpr = logits.dtype
+    return from_bits(tl.where(keeps, as_bits(logits), infinity_bits(TYPE) | ~last_key(TYPE)), TYPE)
 
 
-@triton.jit
-def _bits_or_dropped(bits: tl.tensor, is_kept: tl.tensor, INFINITY: tl.constexpr) -> tl.tensor:
-    return tl.where(is_kept, bits, INFINITY - 2 ** (bits.dtype.primitive_bitwidth - 1))
-
-
-@triton.jit(do_not_specialize=["first_program", "n", "scale"])
-def weigh_kernel(
-    first_program: tl.int64,
-    x: tl.tensor,  # [rows, n]
-    peaks: tl.tensor,  # [rows]: the largest logit, or NaN if the row has one
-    by_count: Selection,  # of the k largest, or None
-    masses: tl.tensor,  # like x
-    n: tl.int64,
-    scale: tl.int64,  # the peak's mass
-    HAS_K: tl.constexpr,
-    CONFIG: tl.constexpr,
-) -> None:
-    """One program finds one tile's masses. A logit that is not among the k largest gets -1."""
-    TILE: tl.constexpr = CONFIG.rows
-    row, tile, _ = tiles.grid_index(first_program, tl.cdiv(n, TILE), 1)
-    logits, inside = load_keys(x + row * n, tile * TILE, n, TILE)
-    results = _masses(logits, tiles.convert(tl.load(peaks + row), tl.float64), scale)
-    if HAS_K:
-        own = standings(by_count, row, tile, n, 1, TILE)
-        results = tl.where(own.is_lower | (own.is_tie & (own.ranks < own.goals)), results, -1)
-    tl.store(masses + row * n + tile * TILE + tl.arange(0, TILE), results, inside)
-
-
-@triton.jit(do_not_specialize=["first_program", "n"])
+@triton.jit(do_not_specialize=["first_program"])
 def drop_kernel(
     first_program: tl.int64,
     x: tl.tensor,  # [rows, n]
-    peaks: tl.tensor,  # [rows]
-    by_mass: Selection,
-    masses: tl.tensor,  # like x
-    p: tl.tensor,  # [rows]
-    n: tl.int64,
-    INFINITY: tl.constexpr,  # its bits
+    nodes: tl.tensor,
+    cuts: tl.tensor,  # [rows, 2]
+    out: tl.tensor,  # like x
+    n: tl.tensor,
     CONFIG: tl.constexpr,
 ) -> None:
-    """One program overwrites one tile's keys with the result. Ties all have the same mass."""
-    TILE: tl.constexpr = CONFIG.rows
+    """One program writes one tile of the result. It reads only the logits beneath nodes that pass the cut."""
+    n = tl.cast(n, tl.int64)
     row, tile, _ = tiles.grid_index(first_program, tl.cdiv(n, TILE), 1)
-    logits, inside = load_keys(x + row * n, tile * TILE, n, TILE)
-    mass = load_keys(masses + row * n, tile * TILE, n, TILE)[0]
-    own = standings(by_mass, row, tile, n, 1, TILE)
-    is_needed = own.is_lower | (own.is_tie & (own.ranks * mass < own.goals)) | (tl.load(p + row) >= 1)
-    peak = tiles.convert(tl.load(peaks + row), tl.float64)
-    bits = logits.to(by_mass.keys.dtype.element_ty, bitcast=True)
-    results = _bits_or_dropped(bits, (is_needed & (mass >= 0)) | (peak != peak), INFINITY)
-    tl.debug_barrier()  # another warp may not yet have read these keys
-    tl.store(by_mass.keys + row * n + tile * TILE + tl.arange(0, TILE), results, inside)
+    cut = Cut(tl.load(cuts + 2 * row), tl.load(cuts + 2 * row + 1).to(tl.int32))
+    groups = tile.to(tl.int32) * (TILE // FAN) + tl.arange(0, TILE // FAN)[:, None]
+    places = groups * FAN + tl.arange(0, FAN)[None, :]
+    inside = places < n.to(tl.int32)
+    is_read = inside & (tl.load(tree.level_of(nodes, row, n, 1) + groups) <= cut.key)
+    logits = tl.load(x + row * n + places, is_read, 0)
+    keeps = is_read & is_kept(keys_of(logits, True), places, cut)
+    tl.store(out + row * n + places, _or_dropped(logits, keeps), inside)
 
 
 @triton.jit
-def _lowest_until(keys: tl.tensor, weights: tl.tensor, goals: tl.tensor) -> tl.tensor:
+def _lowest_until(keys: tl.tensor, weights: tl.tensor, goals: tl.tensor, BITS: tl.constexpr) -> tl.tensor:
     """Marks each row's lowest keys until their weight meets its goal. It finds the threshold bit by bit."""
-    BITS: tl.constexpr = keys.dtype.primitive_bitwidth
     thresholds = tl.full(goals.shape, -(2 ** (BITS - 1)), keys.dtype)
     for bit in range(BITS):
-        trials = thresholds ^ (tl.full((), 1, keys.dtype) << tl.cast(BITS - 1 - bit, keys.dtype))
+        trials = thresholds + (tl.full((), 1, keys.dtype) << tl.cast(BITS - 1 - bit, keys.dtype))
         thresholds = tl.where(
             tl.sum(tl.where(keys < trials[:, None], weights, 0), 1) < goals, trials, thresholds
         )
@@ -138,36 +100,39 @@ def _lowest_until(keys: tl.tensor, weights: tl.tensor, goals: tl.tensor) -> tl.t
     return is_lower | (is_tie & (tl.cumsum(ties, 1) - ties < remaining[:, None]))
 
 
-@triton.jit(do_not_specialize=["first_program", "num_rows", "n", "scale"])
+@triton.jit(do_not_specialize=["first_program", "share", "count", "num_rows", "n", "scale"])
 def filter_short_kernel(
     first_program: tl.int64,
     x: tl.tensor,  # [rows, n]
-    out: tl.tensor,  # like x, as signed integers of its size
-    p: tl.tensor,  # [rows]
-    k: tl.tensor,  # [rows], or None
+    out: tl.tensor,  # like x
+    shares: tl.tensor,  # see `nucleus.settings_of`
+    share: tl.int64,
+    counts: tl.tensor,
+    count: tl.int64,
     num_rows: tl.int64,
     n: tl.int64,
     scale: tl.int64,  # the peak's mass
-    INFINITY: tl.constexpr,  # its bits
+    MASS: tl.constexpr,
+    MAY_HAVE_K: tl.constexpr,
     CONFIG: tl.constexpr,
 ) -> None:
     """One program does all the work for the rows that fit its tile."""
+    BITS: tl.constexpr = x.dtype.element_ty.primitive_bitwidth
     rows = (first_program + tl.program_id(0)) * CONFIG.columns + tl.arange(0, CONFIG.columns)
     positions = tl.arange(0, CONFIG.rows)[None, :]
-    exists = rows < num_rows
-    inside = exists[:, None] & (positions < n)
+    inside = (rows < num_rows)[:, None] & (positions < n)
+    p, k = nucleus.load_settings(shares, share, counts, count, tl.minimum(rows, num_rows - 1), n)
+    p, k = tl.broadcast(p, rows)[0], tl.broadcast(k, rows)[0]
     logits = tl.load(x + rows[:, None] * n + positions, inside, 0)
-    bits = logits.to(out.dtype.element_ty, bitcast=True)
-    keys = keys_from(bits, INFINITY, False, True)
-    wide = tl.where(inside, tiles.convert(logits, tl.float64), -float("inf"))
-    has_nan = tl.max((wide != wide).to(tl.int32), 1) != 0
-    among = inside
-    if k is not None:
-        counts = tl.load(k + rows, exists, 0)
-        tl.device_assert(counts >= 0, "mmvram: k must not be negative")
-        among &= _lowest_until(keys, inside.to(tl.int32), tl.where(counts == 0, n, counts))
-    masses = tl.where(among, _masses(wide, tl.max(wide, 1)[:, None], scale), 0)
-    shares = tl.load(p + rows, exists, 0)
-    is_needed = _lowest_until(keys, masses, goal_for(shares, tl.sum(masses, 1))) | (shares >= 1)[:, None]
-    results = _bits_or_dropped(bits, (is_needed & among) | has_nan[:, None], INFINITY)
-    tl.store(out + rows[:, None] * n + positions, results, inside)
+    keys = keys_of(logits, True)
+    peaks = tiles.convert(
+        float_of(tl.min(tl.where(inside, keys, last_key(keys.dtype)), 1), logits.dtype), MASS
+    )
+    keeps = inside
+    if MAY_HAVE_K:
+        keeps &= _lowest_until(keys, inside.to(tl.int32), k, BITS)
+    masses = tl.where(keeps, masses_of(logits, peaks[:, None], scale), 0)
+    keeps &= _lowest_until(keys, masses, goal_for(p, tl.sum(masses, 1)), BITS) | (p >= 1)[:, None]
+    tl.store(
+        out + rows[:, None] * n + positions, _or_dropped(logits, keeps | (peaks != peaks)[:, None]), inside
+    )

@@ -8,99 +8,109 @@ import triton.language as tl
 from torch import Tensor
 
 from mmvram_kernels.gpu.runtime.launch import Gpu, launcher
-from mmvram_kernels.gpu.sort.keys import ELEMENTWISE, elements_of, plan_keys, plan_owners, segment_count
-from mmvram_kernels.gpu.sort.radix import load_keys
-from mmvram_kernels.gpu.sort.short import LONGEST_SHORT_ROW, plan_rank_short
-from mmvram_kernels.gpu.sort.sort import plan_order
-from mmvram_kernels.gpu.sort.threshold import BY_TILES, Selection, plan_selection, record_count, standings
+from mmvram_kernels.gpu.runtime.workspace import plan_workspace
+from mmvram_kernels.gpu.sort import radix, tree
+from mmvram_kernels.gpu.sort.cut import cut_by_count, list_kept
+from mmvram_kernels.gpu.sort.keys import as_bits, from_bits, require_offsets, segment_count
+from mmvram_kernels.gpu.sort.merge import plan_merge_sort
+from mmvram_kernels.gpu.sort.short import LONGEST_SHORT_ROW, MOST_IN_TURN, plan_short_sort
+from mmvram_kernels.gpu.sort.sort import plan_sort
 from mmvram_kernels.gpu.tile import tiles
-from mmvram_kernels.interface import SIGNED_OF_SIZE, KernelChoice, Step, View
+from mmvram_kernels.interface import KernelChoice, Step, View
+
+# Sorting a row this short is no more work than selecting from it.
+_LONGEST_SORTED_ROW = 256
+# One program selects from a segment. With more candidates than this, the whole GPU sorts a row sooner.
+_MOST_CANDIDATES = 1 << 18
 
 
 def plan_topk(gpu: Gpu, dtype: torch.dtype, largest: bool, filler: int, choice: KernelChoice) -> Step:
-    keys_of = plan_keys(gpu, dtype, largest)
-    owners_of = plan_owners(gpu)
-    select = plan_selection(gpu, choice)
-    rank_short = plan_rank_short(gpu)
-    order = plan_order(gpu, choice)
-    collect = launcher(gpu, collect_kernel)
-    gather = launcher(gpu, gather_chosen_kernel)
+    build = launcher(gpu, tree.tree_kernel)
+    select = launcher(gpu, select_kernel)
+    sort_short = plan_short_sort(gpu, largest)
+    sort_long = plan_merge_sort(gpu, largest)
+    sort_whole = plan_sort(gpu, dtype, largest, choice)
+    allocate = plan_workspace(gpu.device, tree.key_dtype(dtype), torch.int32)
 
-    def gathered(rows: Tensor, chosen: Tensor, filler: int) -> Tensor:
-        out, count, (height, n) = rows.new_empty(chosen.shape), chosen.numel(), rows.shape
-        gather(
-            ELEMENTWISE, ELEMENTWISE.num_chunks(count), rows, chosen, out, count, n, count // height, filler
+    def from_rows(
+        x: Tensor, offsets: Tensor | None, rows: int, n: int, k: int, shape: Sequence[int]
+    ) -> tuple:
+        m, s = segment_count(offsets), radix.product_side(gpu, choice)
+        is_short = offsets is None and n <= (
+            LONGEST_SHORT_ROW if k <= MOST_IN_TURN.value else _LONGEST_SORTED_ROW
         )
-        return out
-
-    def choose(keys: Tensor, offsets: Tensor | None, k: int) -> tuple[Tensor, Tensor]:
-        """Gives the chosen positions and their keys, as [rows * segments, k]. Equal keys keep their order."""
-        (rows, n), m = keys.shape, segment_count(offsets)
-        owners = None if offsets is None else owners_of(offsets, n)
-        num_records = record_count(n, offsets)
-        selection = select(keys, keys.new_full((rows, num_records), k, dtype=torch.int64), owners, offsets)
-        chosen = keys.new_full((rows * m, k), -1, dtype=torch.int32)
-        collect(BY_TILES, rows * BY_TILES.num_chunks(n), selection, chosen, n, num_records, m, k)
-        if offsets is not None:
-            rank_short(keys, owners, offsets, None, chosen)
-        # An empty slot gets the largest key, so that it stays last.
-        return chosen, gathered(keys, chosen, torch.iinfo(keys.dtype).max)
-
-    def positions_in_rows(x: Tensor, offsets: Tensor | None, k: int) -> Tensor:
-        n, m = x.shape[1], segment_count(offsets)
-        offsets = None if offsets is None else offsets.long()
-        if n <= m * k or (offsets is None and n <= LONGEST_SHORT_ROW):  # selecting would save nothing
-            return order(keys_of(x), offsets, k)
-        chosen, keys = choose(keys_of(x), offsets, k)
-        return order(keys, None, k, chosen)
+        if (is_short and s) or (offsets is None and min(n, tree.FAN.value * k) > _MOST_CANDIDATES):
+            return tuple(each[:, :k].clone().view(shape) for each in sort_whole(x.view(rows, n), None))
+        values, positions = x.new_empty(shape), x.new_empty(shape, dtype=torch.int64)
+        if is_short:
+            sort_short(x, None, values, positions, rows, n, k)
+            return values, positions
+        config = tree.descent_config(k, n // m, dtype.itemsize, s)
+        if n > config.rows:
+            num_tiles, *lengths = tree.sizes(rows, n)
+            nodes, slots = allocate(*lengths)
+            build(tree.BY_TILES, num_tiles, x, nodes, None, n, 0, largest)
+        else:
+            nodes, slots = allocate(1, 1)
+        select(config, rows * m, x, offsets, nodes, slots, values, positions, n, m, k, filler, largest)
+        if k > LONGEST_SHORT_ROW:
+            sort_long(values.clone(), positions.clone(), None, values, positions, rows * m, k)
+        elif k > 1:
+            sort_short(values, positions, values, positions, rows * m, k, k)
+        return values, positions
 
     def topk(x: View, offsets: Tensor | None, k: int, shape: Sequence[int]) -> tuple[Tensor, Tensor]:
-        rows = x.strided().mT.contiguous().view(-1, x.n)
-        positions = positions_in_rows(rows, offsets, k)
-        values = gathered(rows.view(SIGNED_OF_SIZE[dtype.itemsize]), positions, filler).view(dtype)
-        values, positions = (each.view(x.outer, x.inner, -1).mT.contiguous() for each in (values, positions))
-        return values.view(shape), positions.view(shape)
+        rows = x.tensor if x.inner == 1 and x.tensor.is_contiguous() else x.strided().mT.contiguous()
+        rows = rows.view(torch.uint8) if dtype is torch.bool else rows
+        values, positions = from_rows(rows, offsets, x.outer * x.inner, x.n, k, shape)
+        if x.inner > 1:
+            values, positions = (
+                each.view(x.outer, x.inner, -1).mT.contiguous().view(shape) for each in (values, positions)
+            )
+        return values.view(dtype) if dtype is torch.bool else values, positions
 
     return topk
 
 
-@triton.jit(do_not_specialize=["first_program", "n", "num_records", "num_segments", "k"])
-def collect_kernel(
+@triton.jit(do_not_specialize=["first_program", "n", "num_segments", "k", "filler"])
+def select_kernel(
     first_program: tl.int64,
-    selection: Selection,
-    chosen: tl.tensor,  # [rows, num_segments, k]
+    x: tl.tensor,  # [rows, n]
+    offsets: tl.tensor,  # or None
+    nodes: tl.tensor,
+    slots: tl.tensor,
+    values: tl.tensor,  # [rows, num_segments, k]
+    positions: tl.tensor,  # like values
     n: tl.int64,
-    num_records: tl.int64,
     num_segments: tl.int64,
     k: tl.int64,
+    filler: tl.int64,  # its bits
+    DESCENDING: tl.constexpr,
     CONFIG: tl.constexpr,
 ) -> None:
-    """One program stores the positions of one tile's keys that are kept. The ties follow the lower keys."""
-    TILE: tl.constexpr = CONFIG.rows
-    row, tile, _ = tiles.grid_index(first_program, tl.cdiv(n, TILE), 1)
-    own = standings(selection, row, tile, n, num_records, TILE)
-    slots = tl.where(own.is_tie, k - own.goals, 0) + own.ranks
-    segments = row * num_segments
-    if selection.owners is not None:
-        segments += load_keys(selection.owners, tile * TILE, n, TILE)[0] - 1
-    is_kept = (own.is_lower | own.is_tie) & (slots < k)
-    tl.store(chosen + segments * k + slots, tile * TILE + tl.arange(0, TILE), is_kept)
-
-
-@triton.jit(do_not_specialize=["first_program", "count", "n", "slots_in_row", "filler"])
-def gather_chosen_kernel(
-    first_program: tl.int64,
-    rows: tl.tensor,  # [rows, n] integers
-    chosen: tl.tensor,  # [rows, slots_in_row]: positions, or -1
-    out: tl.tensor,  # like chosen
-    count: tl.int64,  # the size of `chosen`
-    n: tl.int64,
-    slots_in_row: tl.int64,
-    filler: tl.int64,
-    CONFIG: tl.constexpr,
-) -> None:
-    """One program fetches the elements of one tile of slots. An empty slot gets the filler."""
-    slots, inside = elements_of(first_program, count, CONFIG.rows)
-    positions = tl.load(chosen + slots, inside, -1)
-    own = tl.load(rows + slots // slots_in_row * n + positions, positions >= 0, 0)
-    tl.store(out + slots, tl.where(positions >= 0, own, filler.to(own.dtype)), inside)
+    """One program stores one segment's k lowest, in the order of their positions, and pads them to k."""
+    program = first_program + tl.program_id(0)
+    if offsets is None:
+        row, first, stop = program, n * 0, n
+    else:
+        row, segment, _ = tiles.grid_index(first_program, num_segments, 1)
+        first, stop = tl.load(offsets + segment), tl.load(offsets + segment + 1)
+        require_offsets(first, stop, n)
+        stop = tl.minimum(tl.maximum(stop, 0), n)
+        first = tl.minimum(tl.maximum(first, 0), stop)
+    count, own = (stop - first).to(tl.int32), positions + program * k
+    selects = count > k
+    if selects:
+        count = k.to(tl.int32)
+        candidates = tree.descend(
+            x, nodes, slots, row, n, first.to(tl.int32), stop.to(tl.int32), count, DESCENDING, CONFIG
+        )
+        cut, held = cut_by_count(candidates, count, 0, CONFIG.rows, DESCENDING)
+        list_kept(candidates, held, cut, own, DESCENDING, CONFIG.s)
+    for done in range(0, k, 32 * CONFIG.warps):
+        ranks = done + tl.arange(0, 32 * CONFIG.warps)
+        places = tl.load(own + ranks, selects & (ranks < count), tl.where(ranks < count, first + ranks, -1))
+        chosen = tl.load(x + row * n + places, ranks < count, 0)
+        bits = tl.where(ranks < count, as_bits(chosen), filler)
+        tl.store(values + program * k + ranks, from_bits(bits, chosen.dtype), ranks < k)
+        tl.store(own + ranks, places, ~selects & (ranks < k))
