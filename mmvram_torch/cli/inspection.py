@@ -15,8 +15,10 @@ from mmvram_kernels.gpu.debug.machine_code import MachineCode
 from mmvram_kernels.gpu.reduce.reduce import reduce_kernel
 from mmvram_kernels.gpu.runtime import heuristics, tuning_file
 from mmvram_kernels.gpu.runtime import launch as launching
+from mmvram_kernels.gpu.sort.merge import sort_tiles_kernel
+from mmvram_kernels.gpu.sort.nucleus import cut_kernel
 from mmvram_kernels.gpu.sort.radix import place_digits_kernel
-from mmvram_kernels.gpu.sort.threshold import count_candidates_kernel
+from mmvram_kernels.gpu.sort.topk import select_kernel
 from mmvram_kernels.gpu.sparse import panels
 from mmvram_kernels.gpu.sparse.spmm import spmm_kernel
 from mmvram_kernels.interface import LARGEST_BLOCK, REVSPEC_VARIANTS
@@ -203,7 +205,7 @@ def _ordering(scenario: Scenario) -> Callable[..., Any]:
     x = torch.empty(3, 201 if scenario.is_short else _ELEMENTS, dtype=scenario.dtype)
     offsets = torch.empty(_SEGMENTS + 1, dtype=torch.int64) if scenario.segments else None
     if scenario.op == "top_p":
-        return lambda unit, s: mm.top_p(x, 0.9, k=50)
+        return lambda unit, s: mm.top_p(x, 0.9, k=torch.empty(3, dtype=torch.int64))
     if scenario.op == "topk":
         return partial(mm.topk, x, 50, 1, offsets=offsets)
     return partial(mm.sort, x, 1, offsets=offsets)
@@ -279,9 +281,9 @@ def _main_launch(scenario: Scenario, recorded: list[launching.Launch]) -> launch
     """It comes last, except where a later one joins its results, finishes them, or mends them."""
     if scenario.op in ATTENTION:
         return recorded[0]
-    if scenario.op in ORDERINGS and not scenario.is_short:  # the kernel that runs for each digit
-        repeated = place_digits_kernel if scenario.op == "sort" else count_candidates_kernel
-        return next(launch for launch in recorded if launch.kernel is repeated)
+    if scenario.op in ORDERINGS and not scenario.is_short:  # the kernel that compares the keys
+        comparing = place_digits_kernel, sort_tiles_kernel, select_kernel, cut_kernel
+        return next(launch for launch in recorded if launch.kernel in comparing)
     joins = scenario.op in ("segmented_sum", "segmented_reduce", "spmv", "planned_spmv", "spmm")
     return [launch for launch in recorded if launch.kernel in (reduce_kernel, spmm_kernel) or not joins][-1]
 
@@ -318,7 +320,7 @@ def inspect(
         config = launch.arguments[-1]
         code = machine_code.read(machine_code.compile_launch(launch, target))
         if scenario.op in ORDERINGS and any(report.code == code for report in reports):
-            continue  # it is launched again for each digit
+            continue  # it is launched again for each digit or round
         tile = config.rows * config.columns
         repeated = 0
         if launch.kernel is spmm_kernel and config.columns == 1:

@@ -45,6 +45,7 @@ def every_private_op():
         torch.ops.mmvram._take(x, order[:, None].repeat(1, 2), dim=0),
         mm.topk(x, 2, index=index).values,
         mm.top_p(x, 0.6).exp(),
+        mm.top_p(x, T(0.6), k=T(2)).exp(),
         torch_scatter.scatter_log_softmax(x, index, 0, eps=0.1),
         torch_scatter.segment_coo(leaf(2, 3), rows),
         torch_scatter.segment_csr(leaf(2, 3), rows),

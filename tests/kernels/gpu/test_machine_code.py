@@ -48,6 +48,7 @@ BY_DEFAULT = {
     "_uncompress float32-vector": "sm_90 sm_100",
     "segmented_scan float32 flags three-launch-vector": "sm_90 sm_120",
     "sort float32 offsets-mmu": "sm_90 sm_100",
+    "sort float32 offsets-vector": "sm_90 sm_120",
     "topk float32 offsets-vector": "sm_90 sm_120",
     "top_p bfloat16-vector": "sm_90 sm_100",
     "top_p float32 short-rows-vector": "sm_90 sm_120",

@@ -62,7 +62,7 @@ def settings_of(p: Tensor | float, k: Tensor | int) -> tuple:
 
 def mass_type(gpu: Gpu, dtype: torch.dtype) -> tl.dtype:
     """What masses are computed in."""
-    return tl.float64 if dtype is torch.float64 or gpu.target() in heuristics._QUICK_FP64 else tl.float32
+    return tl.float64 if dtype is torch.float64 or heuristics.has_quick_fp64(gpu.target()) else tl.float32
 
 
 @functools.lru_cache(256)
