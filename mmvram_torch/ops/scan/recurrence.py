@@ -101,7 +101,7 @@ def _plan(spec: Spec, backend: Backend) -> Launch:
     recur = backend.plan("scan.recurrence.plan_recurrence", *types, kind, spec.reverse)
     parts = 1 + dtype.is_complex
     from_initial = None  # a GPU can often start from a state that the segments share, with no copy of b
-    if spec.initial is not None and backend.runs_triton and dtype.is_floating_point:
+    if spec.initial is not None and dtype.is_floating_point:
         stored = spec.factor, spec.b.dtype, dtype
         from_initial = backend.plan("scan.recurrence.plan_from_initial", *stored, kind, spec.reverse)
 

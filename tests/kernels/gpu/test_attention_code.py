@@ -41,6 +41,7 @@ def test_each_pass_is_two_launches_and_torch_only_allocates(pattern, count):
     harmless = (
         "empty new_empty empty_strided view slice as_strided to lift_fresh detach resolve_conj resolve_neg"
     )
+    harmless += " alias _fw_primal _unpack_dual"  # views, once a process has used forward mode
     # The tests' deterministic mode fills new tensors.
     assert names <= {f"aten::{name}" for name in (*harmless.split(), "fill_")}
 

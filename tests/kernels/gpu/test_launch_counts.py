@@ -162,7 +162,10 @@ def test_three_launches_up_to_2_to_the_24_and_one_for_a_tile(dtype, inner):
     for n, most in ((2**24 // width, 3), (2**20 // width + 1, 3), (16 if inner else 1024, 1)):
         with tuning_file.trying(tuning_file.Setting("vector")):
             counts = {name: count(call) for name, call in launches.calls(n, dtype, inner).items()}
-        assert set(counts.values()) == {most}, (n, counts)
+        expected = dict.fromkeys(counts, most)
+        if inner:  # walkers of rows need no partition
+            expected["segmented_sum offsets"] = min(most, 2)
+        assert counts == expected, n
 
 
 @pytest.mark.parametrize(("target", "expected"), [("sm_90", [2, 2, 3]), ("gfx942", [3, 3, 3])])

@@ -41,6 +41,7 @@ BY_DEFAULT = {
     "segmented_sum float32 offsets-vector": "sm_90 sm_100",
     "segmented_reduce float16 [n,64] offsets mean-mmu": "sm_90 sm_100",
     "segmented_expand float32 [n,64] offsets-vector": "sm_90 sm_120",
+    "segmented_softmax float32 offsets-vector": "sm_90 sm_120",
     "linear_recurrence float32 flags-vector": "sm_90 sm_100",
     "linear_recurrence float32 [n,64]-vector": "sm_90 sm_100",
     "spmv float32-vector": "sm_90 sm_120",
@@ -259,6 +260,11 @@ def test_a_single_element(op, unit, target):
 def test_sums_of_one_strip_by_flags(dtype, n, target, s):
     """These once met a fault in Triton's choice of layouts."""
     check_code(Scenario("segmented_sum", dtype, "flags", columns=16, n=n), target, "mmu", s)
+
+
+@pytest.mark.parametrize("target", ["sm_90"])
+def test_a_16_bit_gather_before_an_fp64_product(target):
+    check_code(Scenario("spmv", torch.bfloat16), target, "mmu")
 
 
 def _takes(op, options, dtype):

@@ -179,7 +179,10 @@ def test_a_launch_under_a_hook_outlives_tritons_cache(monkeypatch):
 def test_preparing_saves_host_work():
     def work(prepared):
         with host.stubbed(prepared):
-            return host.function_calls(partial(mm.segmented_sum, x, offsets=offsets))
+            call = partial(mm.segmented_sum, x, offsets=offsets)
+            for _ in range(100):  # until its matcher has come before those that other tests have left
+                call()
+            return host.function_calls(call)
 
     x, offsets = torch.empty(100_001), torch.empty(9, dtype=torch.int32)
     assert work(prepared=True) < 0.3 * work(prepared=False)

@@ -115,6 +115,16 @@ def plan_recurrence(
     return recurrence
 
 
+def plan_from_initial(
+    a: torch.dtype, b: torch.dtype, out: torch.dtype, segments: Segments | None, reverse: bool
+) -> Step | None:
+    """`step(a, b, initial, out, segments)` starts every segment from `initial`, which has stride 0 along n.
+
+    It gives False, and does nothing, unless the sizes suit it. The CPU has no such step.
+    """
+    return None
+
+
 def plan_adjoint(
     a: torch.dtype,
     grad: torch.dtype,

@@ -54,7 +54,11 @@ def products(
     entries = factors.x + coords.outer * factors.x_outer_stride + clamped.to(tl.int64) * factors.x_stride
     component = coords.inner
     real = tiles.convert(tiles.load(values, Coords(coords.outer, 0, 1), start, n, ROWS, 1), ACCUMULATOR)
-    terms = real * tiles.convert(tl.load(entries + component), ACCUMULATOR)
+    factor = tl.full((ROWS, 1), 0, factors.x.dtype.element_ty)
+    # This always holds. Triton crashes on an fp64 product whose operand it can trace back to a 16-bit load.
+    if CONFIG.s == 0 or start < n:
+        factor = tl.load(entries + component)
+    terms = real * tiles.convert(factor, ACCUMULATOR)
     if VALUE_PARTS == 2:
         imaginary = tiles.convert(
             tiles.load(values, Coords(coords.outer, 1, 1), start, n, ROWS, 1), ACCUMULATOR

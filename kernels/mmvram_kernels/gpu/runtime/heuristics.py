@@ -1,6 +1,6 @@
 """Chooses each launch's unit and tile. A choice changes speed and last-bit rounding, never the contract.
 
-No GPU has timed these settings: they follow the bounds in docs/kernels.md, and the registers that they take.
+No GPU has timed these settings: they follow the estimates in docs/kernels.md, and the registers they take.
 What `mmvram tune` has measured overrides them.
 """
 
@@ -29,7 +29,7 @@ AUTO_USES_MMU: dict[tuple[Family, str], tuple[torch.dtype, ...]] = {
     ("scan", "columns"): (*_HALVES, *_BYTES),
     ("segments", "columns"): (*_HALVES, *_BYTES),
 }
-"""The operand types for which unit="auto" takes the tensor cores, where their bound is no lower."""
+"""The operand types for which unit="auto" takes the tensor cores, where they are no slower."""
 
 # Elements in a tile. For a tile of several columns, it is each warp's share.
 LINE_TILE = 2048

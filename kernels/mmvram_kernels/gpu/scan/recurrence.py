@@ -61,11 +61,7 @@ def plan_recurrence(
 
 def plan_from_initial(
     gpu: Gpu, a: torch.dtype, b: torch.dtype, out: torch.dtype, segments: Segments | None, reverse: bool
-) -> Callable[..., bool]:
-    """`step(a, b, initial, out, segments)` starts every segment from `initial`, which has stride 0 along n.
-
-    It gives False, and does nothing, unless a walk suits.
-    """
+) -> Step:
     try_walk = _plan_walk(gpu, (a, b, out), segmenting.kind_of(segments), reverse, is_adjoint=False)
     return lambda a, b, initial, out, segments: try_walk(a, b, initial, out, None, None, segments)
 
