@@ -10,14 +10,16 @@ from mmvram_torch.ops.common.along import Along
 from mmvram_torch.ops.common.rules import PRODUCT, SegmentRule, widened
 from mmvram_torch.ops.reduce.row_derivatives import OnRows
 
+VARIANCES = "var", "std"
+
 
 class Reduce(OnRows):
     """Elements that tie for the max or min share its derivative equally, as in `torch.amax`."""
 
     def keeps(self) -> tuple[str, ...]:
-        return {"prod": ("x",), "logsumexp": ("x",), "max": ("x", "result"), "min": ("x", "result")}.get(
-            self.reduce, ()
-        )
+        if self.reduce in ("max", "min", "std"):
+            return "x", "result"
+        return ("x",) if self.reduce in ("prod", "logsumexp", "var") else ()
 
     def backward(self, grad: Tensor) -> tuple[Tensor]:
         along = self.elements(grad.device)
@@ -26,6 +28,8 @@ class Reduce(OnRows):
             return (self.gradient_of_x(along, values, None),)
         if self.gather is not None:
             return (self._through_gather(along, grad),)
+        if self.reduce in VARIANCES:
+            return (OPS._scaled_deviations(self.x, self._scales(along, grad), **along.given, dim=along.dim),)
         if self.reduce in ("prod", "logsumexp"):
             return (along.expand(grad) * self._slopes(along).conj(),)
         if not may_be_differentiated():
@@ -41,6 +45,9 @@ class Reduce(OnRows):
                 of_elements, index=self.gather, num_segments=self.x.shape[self.dim], dim=self.dim
             )
         own = {**along.given, "gather": self.gather, "num_segments": grad.shape[self.dim], "dim": self.dim}
+        if self.reduce in VARIANCES:
+            means, scales = OPS.segmented_reduce(self.x.double(), "mean", **own), self._scales(along, grad)
+            return OPS._formula_sum(means, self.x, -scales, formula="y * (x - p)", **self.transposed(along))
         if self.reduce == "logsumexp":
             totals = OPS.segmented_reduce(widened(self.x), "logsumexp", **own)
             totals = totals.masked_fill(totals == -torch.inf, torch.inf)  # such a segment's slopes are 0
@@ -70,12 +77,32 @@ class Reduce(OnRows):
             return self._on_copy(along).forward(
                 OPS.segmented_expand(tangent, index=self.gather, dim=self.dim)
             )
+        if self.reduce in VARIANCES:
+            scales = self._scales(
+                along, torch.ones(self.result.shape, dtype=tangent.dtype, device=tangent.device)
+            )
+            slopes = OPS._scaled_deviations(widened(self.x), scales, **along.given, dim=along.dim)
+            return along.sum(tangent * slopes, count)
         if self.reduce in ("prod", "logsumexp"):
             return along.sum(tangent * self._slopes(along), count)
         ties, counts = self._ties(along)
         return along.sum(torch.where(ties, tangent, 0), count) / counts
 
+    def _scales(self, along: Along, grad: Tensor) -> Tensor:
+        """What turns deviations into a variance's gradient: 0 for too few elements, and for a root at 0."""
+        grad = widened(grad)
+        freedom = self._counts(along).to(grad.dtype) - self.correction
+        divisors = freedom / 2 if self.reduce == "var" else freedom * self.result
+        is_flat = freedom <= 0 if self.reduce == "var" else (freedom <= 0) | (divisors == 0)
+        if may_be_differentiated():
+            divisors = divisors.masked_fill(is_flat, 1)
+        return (grad / divisors).masked_fill(is_flat, 0)
+
     def _lengths(self, along: Along) -> Tensor:
+        """For a mean to divide by."""
+        return self._counts(along).clamp(min=1)
+
+    def _counts(self, along: Along) -> Tensor:
         count, given = self.result.shape[self.dim], along.given
         if self.gather is not None:
             lengths = OPS.segmented_sum(self.gather >= 0, **given, num_segments=count)
@@ -85,7 +112,7 @@ class Reduce(OnRows):
             lengths = given["lengths"]
         else:
             lengths = OPS.to_lengths(**given, num_segments=count)
-        return along.broadcast(lengths.clamp(min=1))
+        return along.broadcast(lengths)
 
     def _slopes(self, along: Along) -> Tensor:
         """The derivative of each segment's result by each of its elements."""

@@ -34,7 +34,7 @@ from mmvram_torch.ops.common.segments import GROUP_ARGUMENTS, choose, plan_offse
 from mmvram_torch.ops.common.views import fold
 from mmvram_torch.ops.common.weights import aligned_shape, check_weights
 
-_FORMULAS = "1 if w * x ties", "w * y if w * p ties x", "y * exp(p - x)"
+_FORMULAS = "1 if w * x ties", "w * y if w * p ties x", "y * exp(p - x)", "y * (x - p)"
 _FACTORS = "x", "y", "p", "weights"
 
 

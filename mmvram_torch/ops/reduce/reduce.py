@@ -39,14 +39,15 @@ from mmvram_torch.ops.common.segments import (
     plan_offsets,
 )
 from mmvram_torch.ops.common.views import plan_views, result_type
-from mmvram_torch.ops.reduce.derivatives import Reduce
+from mmvram_torch.ops.reduce.derivatives import VARIANCES, Reduce
+from mmvram_torch.ops.reduce.variance import check_not_negative, plan_variance
 from mmvram_torch.ops.scan.scan import complex_products
 
 _TAKES = {
     **dict.fromkeys(("sum", "prod"), DATA_TYPES),
     "mean": FLOATS | COMPLEXES,
     **dict.fromkeys(("min", "max", "argmin", "argmax"), REAL_TYPES),
-    "logsumexp": FLOATS,
+    **dict.fromkeys(("logsumexp", *VARIANCES), FLOATS),
 }
 REDUCTIONS = tuple(_TAKES)
 
@@ -61,13 +62,23 @@ def _check(call: Call) -> Spec:
     check_gather(call)
     dtype = torch.int64 if reduce.startswith("arg") else x.dtype
     dtype = sum_dtype(dtype, None, None) if reduce in ("sum", "prod") else dtype
-    operands = "x", descriptor.name, "order", "num_segments", "gather", "empty"
+    operands: tuple[str, ...] = "x", descriptor.name, "order", "num_segments", "gather", "empty"
+    operands += ("correction",) * (reduce in VARIANCES)
     return Spec(dtype, operands, dim=dim, descriptor=descriptor, choice=kernel_choice(call.unit, call.s))
 
 
 def _shape(
-    spec: Spec, x: Tensor, segments: Tensor, order: Tensor | None, num_segments: Any, gather: Any, filler: Any
+    spec: Spec,
+    x: Tensor,
+    segments: Tensor,
+    order: Tensor | None,
+    num_segments: Any,
+    gather: Any,
+    filler: Any,
+    correction: Any = None,
 ) -> Shape:
+    if correction is not None:
+        check_not_negative("correction", correction)
     if filler is not None:
         _check_empty(filler, spec.dtype)
     return totals_shape(spec, x, segments, order, num_segments, gather)
@@ -94,6 +105,8 @@ def _default_empty(reduce: str, dtype: torch.dtype, n: int) -> float:
 
 def _plan(spec: Spec, backend: Backend) -> Launch:
     dim, descriptor, dtype = spec.dim, spec.descriptor, spec.dtype
+    if spec.reduce in VARIANCES:
+        return plan_variance(spec, backend)
     is_scattered = descriptor.name == "index"
     if is_scattered and (spec.gather is not None or dtype.is_complex or spec.reduce == "logsumexp"):
         return plan_by_index(spec, backend, _plan, stated_count)
@@ -188,8 +201,8 @@ def _reduce_jagged(route: Route, arguments: dict[str, Any]) -> Tensor:
 SEGMENTED_REDUCE = define(
     Op(
         schema=f"segmented_reduce(Tensor x, str reduce, {SEGMENT_ARGUMENTS}, *, SymInt? num_segments=None, "
-        f"int dim=0, Scalar? empty=None, {KERNEL_ARGUMENTS}, {GROUP_ARGUMENTS}, Index? gather=None)"
-        " -> Tensor",
+        f"int dim=0, Scalar? empty=None, {KERNEL_ARGUMENTS}, {GROUP_ARGUMENTS}, Index? gather=None, "
+        "Scalar correction=1) -> Tensor",
         tags=Tags.SYNCS,
         check=_check,
         shape=_shape,

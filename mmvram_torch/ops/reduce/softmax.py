@@ -51,7 +51,7 @@ def _plan_as_one_line(spec: Spec, name: str) -> Launch:
     return launch
 
 
-def _plan_offsets(spec: Spec, backend: Backend) -> tuple[torch.dtype, Callable[[Tensor, int], Tensor]]:
+def plan_few_offsets(spec: Spec, backend: Backend) -> tuple[torch.dtype, Callable[[Tensor, int], Tensor]]:
     """Each segment takes a row of temporaries, so empty ones must not outnumber the n elements."""
     index, offsets_of = plan_boundaries(backend, spec.descriptor)
 
@@ -70,7 +70,7 @@ def _plan(spec: Spec, backend: Backend) -> Launch:
     y_type = [spec.y] if "y" in spec.operands else []
     if spec.descriptor.per_sequence:
         return _plan_as_one_line(spec, "_softmax_backward" if y_type else "segmented_softmax")
-    index, offsets_of = _plan_offsets(spec, backend)
+    index, offsets_of = plan_few_offsets(spec, backend)
     types = interface.Softmax(spec.x.dtype, spec.y.dtype if y_type else None, index, spec.log)
     softmax = backend.plan("reduce.softmax.plan_softmax", types)
     views = plan_views(spec.dim, spec.x, *y_type, result_type(spec, spec.x.rank))

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from mmvram_kernels.cpu.runtime import pool
 from mmvram_kernels.cpu.runtime.entries import entry, launch
-from mmvram_kernels.cpu.simd.elements import INT64, bits_of_number, convert
+from mmvram_kernels.cpu.simd.elements import FLOAT64, INT64, bits_of_number, convert
 from mmvram_kernels.cpu.simd.front_end import inlined, routine
 from mmvram_kernels.cpu.simd.pointers import advance, pointer, spill, stack
 from mmvram_kernels.cpu.simd.vectors import ceil_div
@@ -35,14 +35,21 @@ from mmvram_kernels.cpu.tile.views import (
 from mmvram_kernels.interface import Epilogue, Step, View, accumulator
 
 _EPILOGUES = typing.get_args(Epilogue)
-_TOTAL, _LENGTH, _MEAN, _LOG, _SHIFTED_LOG = range(len(_EPILOGUES))
+_TOTAL, _LENGTH, _MEAN, _LOG, _SHIFTED_LOG, _VARIANCE, _ROOT, _INVERSE_ROOT = range(len(_EPILOGUES))
 _TILES_PER_CLAIM = 8
+
+
+class _Numbers(NamedTuple):
+    """As bits: the first of the type to compute in, and the others of fp64s."""
+
+    empty: int
+    correction: int
+    eps: int
 
 
 class _Job(NamedTuple):
     epilogue: int
-    empty: int
-    """The bits of the value."""
+    numbers: _Numbers
     totals: TileView
     p: TileView
     out: TileView
@@ -66,7 +73,7 @@ class _Plan(NamedTuple):
 
 
 def plan_finish(totals: torch.dtype, out: torch.dtype, offsets: torch.dtype, epilogue: Epilogue) -> Step:
-    """`step(totals, out, offsets, p, empty)` ends each total, or gives `empty` for an empty segment.
+    """`step(totals, out, offsets, p, empty, correction=0, eps=0)` ends each total, or else gives `empty`.
 
     `out` may be `totals`. p, if the epilogue has it, is of their dtype.
     """
@@ -74,22 +81,37 @@ def plan_finish(totals: torch.dtype, out: torch.dtype, offsets: torch.dtype, epi
     source = reading(totals, dtype)
     accesses = (
         source,
-        source if "p" in epilogue else reading(None, dtype),
+        source if epilogue.startswith("p") else reading(None, dtype),
         writing(out, dtype),
         reading(offsets, torch.int64),
     )
     enter = entry(_finish, _Plan(_EPILOGUES.index(epilogue), *accesses, pool.worker(finish_totals, dtype)))
 
-    def finish(totals: View, out: View, offsets: Tensor, p: View | None, empty: float) -> None:
-        bits = bits_of_number(empty, dtype)
-        enter(*flat(totals), *flat(p), *flat(out), offsets.data_ptr(), bits)
+    def finish(
+        totals: View,
+        out: View,
+        offsets: Tensor,
+        p: View | None,
+        empty: float,
+        correction: float = 0,
+        eps: float = 0,
+    ) -> None:
+        of_variance = (bits_of_number(number, torch.float64) for number in (correction, eps))
+        enter(
+            *flat(totals),
+            *flat(p),
+            *flat(out),
+            offsets.data_ptr(),
+            bits_of_number(empty, dtype),
+            *of_variance,
+        )
 
     return finish
 
 
 @routine
 def _finish(
-    plan: _Plan, totals: Strided, p: Strided, out: Strided, offsets: int, empty: int, call: Any
+    plan: _Plan, totals: Strided, p: Strided, out: Strided, offsets: int, numbers: _Numbers, call: Any
 ) -> int:
     geometry = geometry_of(out)
     width = 1 if geometry.axis == ALONG_N else min(geometry.num_inner, WIDTH)
@@ -112,7 +134,7 @@ def _finish(
         geometry.num_outer * num_row_tiles * num_groups,
     )
     launch(
-        call, plan.finish_totals, spill((plan.epilogue, empty, views, shape)), out.outer * out.n * out.inner
+        call, plan.finish_totals, spill((plan.epilogue, numbers, views, shape)), out.outer * out.n * out.inner
     )
     return 0
 
@@ -134,6 +156,14 @@ def _finish_row(epilogue: int, totals: Any, p: Any, out: Any, width: int, length
             out[i] = shift if abs(shift) == math.inf else shift + math.log(totals[i])
 
 
+@inlined
+def _finish_variances(epilogue: int, totals: Any, out: Any, width: int, freedom: float, eps: float) -> None:
+    for i in range(width):
+        variance = totals[i] / freedom
+        root = math.sqrt(variance + eps)
+        out[i] = variance if epilogue == _VARIANCE else root if epilogue == _ROOT else 1 / root
+
+
 @routine
 def finish_totals(job: _Job, control: Any, element: Any) -> None:
     """One task finishes one tile of segments."""
@@ -141,7 +171,9 @@ def finish_totals(job: _Job, control: Any, element: Any) -> None:
     p_buffer = stack(element, TILE)
     buffer = stack(element, TILE)
     offset_buffer = stack(INT64, TILE)
-    empty = pointer(spill(job.empty), element)[0]
+    empty = pointer(spill(job.numbers.empty), element)[0]
+    correction = pointer(spill(job.numbers.correction), FLOAT64)[0]
+    eps = pointer(spill(job.numbers.eps), FLOAT64)[0]
     for task in pool.claim_tasks(control, job.num_tasks, _TILES_PER_CLAIM):
         strip, group = divmod(task, job.num_groups)
         outer, row_tile = divmod(strip, job.num_row_tiles)
@@ -159,11 +191,15 @@ def finish_totals(job: _Job, control: Any, element: Any) -> None:
         for row in range(rows):
             at = row * width
             length = offsets[row + 1] - offsets[row]
-            if length == 0:
+            if length <= correction:
                 for i in range(at, at + width):
                     out[i] = empty
             elif width == 1 and job.epilogue == _MEAN:  # the most common case, without a row's set-up
                 out[at] = totals[at] / convert(length, INT64, element)
+            elif job.epilogue >= _VARIANCE:
+                _finish_variances(
+                    job.epilogue, advance(totals, at), advance(out, at), width, length - correction, eps
+                )
             else:
                 divisor = convert(length, INT64, element)
                 _finish_row(

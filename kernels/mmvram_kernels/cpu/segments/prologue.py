@@ -27,8 +27,10 @@ from mmvram_kernels.interface import Prologue
 _ARITHMETIC = (
     *("x * y", "exp(x - p)", "exp(x - p) / q", "x - p - q"),
     *("y * (x - p)", "x - exp(y) * p", "1 if tie", "q if tie", "y * exp(p - x)"),
+    *("x - p", "square(x - p)", "(x - p) * q", "y - (x - p) * q"),
 )
 _PRODUCT, _EXP, _SOFTMAX, _LOG_SOFTMAX, _GRADIENT, _LOG_GRADIENT, _TIES, _AT_TIES, _SHARE = range(9)
+_DEVIATION, _SQUARE, _SCALED_DEVIATION, _RESIDUAL = range(9, len(_ARITHMETIC))
 _WEIGHTED = ("w * x", "x * p", "1 if w * x ties", "w * y if w * p ties x")
 _SCALED, _SCALED_VALUES, _SCALED_TIES, _AT_SCALED_TIES = range(len(_WEIGHTED))
 # A fragment is filled this many elements at a time, so that most take one predictable turn of the loop.
@@ -251,6 +253,18 @@ def arithmetic(arguments: int, tile: Tile, buffer: int, element: Any) -> int:
     elif formula == _SHARE:
         for i in range(count):
             out[i] = y[i] * exp(p[i] - x[i])
+    elif formula == _DEVIATION:
+        for i in range(count):
+            out[i] = x[i] - p[i]
+    elif formula == _SQUARE:
+        for i in range(count):
+            out[i] = (x[i] - p[i]) * (x[i] - p[i])
+    elif formula == _SCALED_DEVIATION:
+        for i in range(count):
+            out[i] = (x[i] - p[i]) * q[i]
+    elif formula == _RESIDUAL:
+        for i in range(count):
+            out[i] = y[i] - (x[i] - p[i]) * q[i]
     elif formula == _TIES:
         for i in range(count):
             out[i] = _ties(x[i], p[i])

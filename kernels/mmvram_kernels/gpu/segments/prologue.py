@@ -109,6 +109,14 @@ def apply_formula(
         result = x - p - q
     elif FORMULA == "y * (x - p)":
         result = y * (x - p)
+    elif FORMULA == "x - p":
+        result = x - p
+    elif FORMULA == "square(x - p)":
+        result = (x - p) * (x - p)
+    elif FORMULA == "(x - p) * q":
+        result = (x - p) * q
+    elif FORMULA == "y - (x - p) * q":
+        result = y - (x - p) * q
     elif FORMULA == "x - exp(y) * p":
         result = x - tl.exp(y) * p
     elif FORMULA == "w * x":
