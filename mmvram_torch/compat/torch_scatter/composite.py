@@ -89,18 +89,34 @@ def scatter_std(
     >>> scatter_std(torch.tensor([1.0, 7, 5]), torch.tensor([0, 1, 0]), unbiased=False)
     tensor([2.0000, 0.0000])
     """
-    groups = reused_groups(src, index, dim, out, dim_size)
+    groups = grouped(scatter_groups(src, index, dim, out, dim_size, True))
     x = _widened(fold(src, groups.batch))
-    means = averages(x, groups)
-    squares = per_group(totals((x - spread(means, groups, src.size(dim))).square(), groups), groups)
-    if out is not None:
-        squares = out.add_(squares)
-    counts = (per_group(lengths_like(x, groups), groups) - int(unbiased)).clamp(min=1)
-    variances = squares / (counts.to(x.dtype) + 1e-6)  # torch_scatter's guard, which shows in its results
-    # The root's slope at 0 is infinite, and would give a constant group NaN gradients.
-    is_flat = variances == 0
-    result = variances.masked_fill(is_flat, 1).sqrt().masked_fill(is_flat, 0)
+    counts = per_group(lengths_like(x, groups), groups)
+    # The 1e-6 is torch_scatter's guard, which shows in its results.
+    divisors = (counts - int(unbiased)).clamp(min=1).to(x.dtype) + 1e-6
+    if out is None and not x.is_complex():
+        result = per_group(_uncorrected(x, groups, "std"), groups) * (counts / divisors).sqrt()
+    else:
+        squares = per_group(_mean_squares(x, groups, src.size(dim)), groups) * counts
+        variances = (squares if out is None else out.add_(squares)) / divisors
+        # The root's slope at 0 is infinite, and would give a constant group NaN gradients.
+        is_flat = variances == 0
+        result = variances.masked_fill(is_flat, 1).sqrt().masked_fill(is_flat, 0)
     return result.to(src.dtype) if src.is_floating_point() else result
+
+
+def _uncorrected(x: Tensor, groups: Groups, reduce: str) -> Tensor:
+    dim = folded_dim(groups.batch)
+    return torch.ops.mmvram.segmented_reduce(
+        x, reduce, offsets=groups.offsets, order=groups.order, dim=dim, empty=0, correction=0
+    )
+
+
+def _mean_squares(x: Tensor, groups: Groups, length: int) -> Tensor:
+    """Of the deviations. torch_scatter squares complex ones as they are, and not their sizes."""
+    if x.is_complex():
+        return averages((x - spread(averages(x, groups), groups, length)).square(), groups)
+    return _uncorrected(x, groups, "var")
 
 
 def _check_floats(src: Tensor) -> None:
