@@ -1,13 +1,14 @@
 """Variances and normalization."""
 
 import math
+from functools import partial
 
 import pytest
 import torch
 
 import mmvram_torch as mm
 from mmvram_kernels.cpu.rows.moments import LONGEST_SEGMENT
-from support import FLOATS, KINDS, bits, segments
+from support import KINDS, bits, segments
 
 T = torch.tensor
 # Each type's spread is then a few units in its last place.
@@ -32,7 +33,11 @@ def standardized(part, correction=0):
     return (part - part.mean(0)) / (part.var(0, correction=correction) + 1e-5).sqrt()
 
 
-@pytest.mark.parametrize("dtype", FLOATS)
+def rarely(*values):
+    return pytest.param(*values, marks=pytest.mark.exhaustive)
+
+
+@pytest.mark.parametrize("dtype", [rarely(torch.float16), torch.bfloat16, torch.float32, torch.float64])
 def test_data_far_from_zero(either_backend, dtype):
     n = either_backend.size(150, 3000)
     for shape, kind in (((n,), "offsets"), ((n, 19), "ids")):
@@ -40,7 +45,9 @@ def test_data_far_from_zero(either_backend, dtype):
         check_all(either_backend, x, 1, **segments(kind, n, 12))
 
 
-@pytest.mark.parametrize("kind", [*KINDS, "index", "groups"])
+@pytest.mark.parametrize(
+    "kind", ["flags", rarely("offsets"), "lengths", rarely("ids"), "index", rarely("groups")]
+)
 def test_each_descriptor(either_backend, kind):
     x, index = torch.randn(2, 90, 5), torch.randint(-1, 12, (90,))
     if kind == "groups":
@@ -103,8 +110,15 @@ def test_too_few_elements(either_backend, reduce):
     assert either_backend("segmented_reduce", x[:0], reduce, lengths=T([0, 0])).isnan().tolist() == [True] * 2
 
 
-@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float32])
-@pytest.mark.parametrize("shape", [(60,), (60, 19)])
+@pytest.mark.parametrize(
+    ("shape", "dtype"),
+    [
+        ((60,), torch.bfloat16),
+        ((60, 19), torch.float32),
+        rarely((60,), torch.float32),
+        rarely((60, 19), torch.bfloat16),
+    ],
+)
 def test_gradients_far_from_zero(either_backend, shape, dtype):
     x, lengths = (4 * torch.randn(shape) + FAR[dtype]).to(dtype), [7, 40, 13]
     gather, order = torch.randint(60, (60,)), torch.randperm(60)
@@ -159,6 +173,22 @@ def test_the_bits_do_not_depend_on_the_threads():
     finally:
         torch.set_num_threads(before)
     assert len(found) == 1
+
+
+def test_one_graph_serves_any_size():
+    def loss(x, offsets):
+        y = mm.segmented_normalize(x, offsets=offsets, eps=1e-3, correction=0.5)
+        return mm.segmented_reduce(y * x, "std", offsets=offsets, empty=0)
+
+    compiled = torch.compile(loss, backend="aot_eager", fullgraph=True, dynamic=True)
+    for stance, n, offsets in (
+        ("default", 9, T([0, 3, 3, 9])),
+        ("fail_on_recompile", 20, T([1, 2, 8, 15, 20])),
+    ):
+        x = torch.randn(n, 5)
+        with torch.compiler.set_stance(stance):
+            found = gradient(partial(compiled, offsets=offsets), x)
+        torch.testing.assert_close(found, gradient(partial(loss, offsets=offsets), x))
 
 
 def test_jagged_components_are_the_segments():
