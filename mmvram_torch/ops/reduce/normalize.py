@@ -46,8 +46,9 @@ def _shape(
 def _plan(spec: Spec, backend: Backend) -> Launch:
     grad_type = [spec.grad] if "grad" in spec.operands else []
     index, offsets_of = plan_few_offsets(spec, backend)
-    moments = Moments("normalized", spec.dtype, None, index)
-    moments = moments._replace(result="gradient", y=spec.dtype) if grad_type else moments
+    moments = Moments(
+        "gradient" if grad_type else "normalized", spec.dtype, spec.dtype if grad_type else None, index
+    )
     normalize = backend.plan("reduce.moments.plan_moments", moments)
     views = plan_views(spec.dim, spec.x, *grad_type, result_type(spec, spec.x.rank))
 

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 from llvmlite import ir
 from numba import types
 
-from mmvram_kernels.cpu.simd.llvm import I8, I32, I64, Call, broadcast, constant, declared, instruction
-from mmvram_kernels.cpu.simd.pointers import CACHE_LINE, Address
+from mmvram_kernels.cpu.simd.llvm import I64, Call, broadcast, constant, declared, instruction
+from mmvram_kernels.cpu.simd.pointers import Address
 from mmvram_kernels.cpu.simd.strips import Emitter, Variant
 from mmvram_kernels.cpu.simd.vectors import fused
 
@@ -38,8 +38,8 @@ class Segment(NamedTuple):
     number: int
     start: int
     stop: int
-    count: int
-    """Of its rows that are not skipped."""
+    num_rows: int
+    """Those that are skipped do not count."""
     pivot: int
     order: Address
     """Of n int64s, or 0. The segment's own have been checked, and a negative one is skipped."""
@@ -66,7 +66,7 @@ class _Columns(Emitter):
     def __init__(self, call: Call, work: Any) -> None:
         super().__init__(call, work)
         builder, work = self.builder, self.work
-        count = builder.sitofp(work.count, _F64)
+        count = builder.sitofp(work.num_rows, _F64)
         freedom = builder.fsub(count, builder.bitcast(work.correction, _F64))
         self.has_enough = builder.fcmp_ordered(">", freedom, _F64(0))
         self.per_element = builder.fdiv(_F64(1), count)
@@ -112,9 +112,7 @@ class _Columns(Emitter):
             later = self.row_at(later)
             for origin, step, dtype in streams:
                 address = self.at(self.at(origin, later, step), self.column, dtype.itemsize)
-                for line in range(0, self.lanes * dtype.itemsize, CACHE_LINE):
-                    place = builder.inttoptr(builder.add(address, I64(line)), I8.as_pointer())
-                    declared(builder, "llvm.prefetch.p0", ir.VoidType(), place, I32(0), I32(3), I32(1))
+                self.prefetch_at(address, self.lanes * dtype.itemsize)
             row = self.row_at(position)
             with builder.if_then(builder.icmp_signed(">=", row, I64(0)), likely=True):
                 yield row
@@ -172,7 +170,7 @@ def take_segment(call: Call, segment: Any, variant: Any) -> None:
     work, reduces = emit.work, emit.variant.reduces
     # A gradient keeps five vectors of fp64s, and each has twice the bytes of one that it was widened from.
     longest = emit.variant.longest_vector // 4
-    with contextlib.nullcontext() if reduces else builder.if_then(emit.is_set(work.count), likely=True):
+    with contextlib.nullcontext() if reduces else builder.if_then(emit.is_set(work.num_rows), likely=True):
         for lanes in emit.each_length(work.width, longest):
             with emit.counting(I64(0), work.width, lanes) as column:
                 emit.lanes, emit.column = lanes, emit.least(column, builder.sub(work.width, I64(lanes)))

@@ -140,7 +140,9 @@ class Emitter:
     def prefetch(self, rows: Any, i: Any, offset: Any, size: int, step: Any = 1) -> None:
         """Asks for `size` bytes of a row that comes later than the i-th in a list."""
         ahead = min(max(_BYTES_AHEAD // size, _FEWEST_AHEAD), MOST_AHEAD)
-        address = self.at(offset, self.item(rows, self.builder.add(i, I64(ahead))), step)
+        self.prefetch_at(self.at(offset, self.item(rows, self.builder.add(i, I64(ahead))), step), size)
+
+    def prefetch_at(self, address: Any, size: int) -> None:
         for line in range(0, size, CACHE_LINE):
             place = self.builder.inttoptr(self.builder.add(address, I64(line)), I8.as_pointer())
             declared(self.builder, "llvm.prefetch.p0", ir.VoidType(), place, I32(0), I32(3), I32(1))
