@@ -50,6 +50,7 @@ _FIELDS = {
     **dict.fromkeys(("mean", "max", "mean_rows", "max_rows"), _Field((_REDUCE,))),
     "sum_rows": _Field(("embedding_bag",)),
     "softmax": _Field(("scatter_reduce idiom",), has_units=False),
+    "normalize": _Field((names.NORMALIZING_BY_SCATTER, names.NORMALIZING_BY_INDEX), has_units=False),
     "recurrence": _Field(("loop over time",), has_units=False),
     "recurrence_rows": _Field((names.ELEMENTWISE,), has_units=False),
     "bags": _Field((names.BAGS,)),

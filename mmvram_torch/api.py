@@ -12,6 +12,7 @@ from mmvram_torch.groups import Groups
 from mmvram_torch.ops.common.checks import default_dim
 from mmvram_torch.ops.reduce.dot import SEGMENTED_DOT
 from mmvram_torch.ops.reduce.expand import SEGMENTED_EXPAND
+from mmvram_torch.ops.reduce.normalize import SEGMENTED_NORMALIZE
 from mmvram_torch.ops.reduce.reduce import SEGMENTED_REDUCE
 from mmvram_torch.ops.reduce.segmented_sum import SEGMENTED_SUM
 from mmvram_torch.ops.reduce.softmax import SEGMENTED_SOFTMAX
@@ -223,6 +224,7 @@ def segmented_reduce(
     num_segments: int | None = None,
     dim: int = 0,
     empty: complex | None = None,
+    correction: float = 1,
     unit: str = "auto",
     s: int | None = None,
 ) -> Tensor:
@@ -231,17 +233,19 @@ def segmented_reduce(
     Args:
         x: Data, with n elements along `dim`. It may be a jagged nested tensor, whose components are then the
             segments.
-        reduce: "sum", "mean", "prod", "min", "max", "argmin", "argmax" or "logsumexp". A NaN is both the min
-            and the max, and of tied elements argmin and argmax give the first.
+        reduce: "sum", "mean", "prod", "min", "max", "argmin", "argmax", "logsumexp", "var" or "std". A NaN
+            is both the min and the max, and of tied elements argmin and argmax give the first.
         flags, offsets, lengths, ids, index: Exactly one of these describes the segments, as in
             `segmented_scan`. Flags must be 1-D.
-        gather: As in `segmented_sum`. A mean does not count a -1, and argmin and argmax give places in
-            `gather`.
+        gather: As in `segmented_sum`. A mean or a variance does not count a -1, and argmin and argmax give
+            places in `gather`.
         num_segments: m, the number of segments. Any spare ones are empty. With `flags`, `ids` or `index`,
             giving it saves a wait for the GPU.
         dim: The dimension to run along.
-        empty: What an empty segment gives. By default it is the identity, NaN for the mean, and n for argmin
-            and argmax.
+        empty: What an empty segment gives. By default it is the identity, NaN for a mean or a variance, and
+            n for argmin and argmax.
+        correction: "var" and "std" divide the squared deviations by the length less this, as `torch.var`
+            does. A segment no longer than it counts as empty.
         unit, s: The GPU kernel, as in `scan`.
 
     Returns:
@@ -251,15 +255,69 @@ def segmented_reduce(
         ValueError: The segments are not sorted, or do not fit x. On a GPU, a bad value is a device-side
             assertion.
         IndexError: `dim` or a value of `index` is out of range.
-        TypeError: x is complex in a min or a max, or is not a float in a mean or a logsumexp.
+        TypeError: x is complex in a min or a max, or is not a float in a mean, a variance or a logsumexp.
 
     >>> x, lengths = torch.tensor([1.0, 5, 5, 2]), torch.tensor([3, 0, 1])
     >>> segmented_reduce(x, "max", lengths=lengths), segmented_reduce(x, "argmax", lengths=lengths)
     (tensor([5., -inf, 2.]), tensor([1, 4, 3]))
     """
     return SEGMENTED_REDUCE(
-        x, reduce, flags, offsets, lengths, ids, num_segments, dim, empty, unit, s, index, None, gather
+        x,
+        reduce,
+        flags,
+        offsets,
+        lengths,
+        ids,
+        num_segments,
+        dim,
+        empty,
+        unit,
+        s,
+        index,
+        None,
+        gather,
+        correction,
     )
+
+
+def segmented_normalize(
+    x: Tensor,
+    *,
+    flags: Tensor | None = None,
+    offsets: Tensor | None = None,
+    lengths: Tensor | None = None,
+    ids: Tensor | None = None,
+    index: Tensor | Groups | None = None,
+    dim: int = 0,
+    eps: float = 1e-5,
+    correction: float = 0,
+) -> Tensor:
+    """Standardizes each segment: y[i] = (x[i] - mean) / sqrt(var + eps), by the statistics of i's segment.
+
+    They are taken in fp64, so data may lie far from zero.
+
+    Args:
+        x: Floats, with n elements along `dim`. It may be a jagged nested tensor, whose components are then
+            the segments.
+        flags, offsets, lengths, ids, index: Exactly one of these describes the segments, as in
+            `segmented_scan`. Flags must be 1-D.
+        dim: The dimension to run along.
+        eps: What is added to the variance.
+        correction: The variance divides by the length less this. A segment no longer than it gives NaN.
+
+    Returns:
+        A tensor of x's shape and type. An element that is in no segment gives 0.
+
+    Raises:
+        ValueError: `eps` or `correction` is negative, or the segments are not sorted, or do not fit x. On a
+            GPU, a bad value among the segments is a device-side assertion.
+        IndexError: `dim` or a value of `index` is out of range.
+        TypeError: x is not a float tensor.
+
+    >>> segmented_normalize(torch.tensor([1e6, 1e6 + 4, 7]), lengths=torch.tensor([2, 1]))
+    tensor([-1.0000,  1.0000,  0.0000])
+    """
+    return SEGMENTED_NORMALIZE(x, flags, offsets, lengths, ids, dim, eps, correction, index)
 
 
 def segmented_softmax(

@@ -266,6 +266,7 @@ def segmented_reduce(
     dim: int = 0,
     num_segments: int | None = None,
     empty: Any = None,
+    correction: float = 1,
     gather: Tensor | None = None,
     weights: Tensor | None = None,
     **segments: Tensor,
@@ -300,6 +301,11 @@ def segmented_reduce(
         elif reduce == "prod":
             value = total(values, "prod")
             magnitude = _product_magnitude(value, lengths * _is_double(x.dtype))
+        elif reduce in ("var", "std"):
+            lengths = np.where(lengths > correction, lengths, 0)
+            _, value, magnitude = _moments(x, values, offsets, count, correction)
+            if reduce == "std":
+                value, magnitude = np.sqrt(value), magnitude / np.sqrt(value)
         elif reduce == "logsumexp":
             peaks = total(values, "max")
             logs = np.log(total(np.exp(values - _spread(peaks, offsets, n))))
@@ -316,6 +322,39 @@ def segmented_reduce(
         value = np.where(lengths == 0, empty, value)
     operands = (x,) if weights is None else (x, weights)
     return _expected(np.moveaxis(value, 0, dim), np.moveaxis(np.nan_to_num(magnitude), 0, dim), *operands)
+
+
+def _moments(
+    x: Tensor, values: np.ndarray, offsets: np.ndarray, count: int, correction: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The deviations of x's widened `values`, the variances, and their magnitudes.
+
+    Those allow for the mean's rounding to fp64, which shows only in fp64 data.
+    """
+    lengths = _total_segments(np.ones_like(values), offsets, count)
+    deviations = values
+    for _ in range(2):  # the second takes back the first one's rounding
+        means = _total_segments(deviations, offsets, count) / lengths
+        deviations = deviations - _spread(means, offsets, len(values))
+    freedom = np.where(lengths > correction, lengths - correction, np.nan)
+    variances = _total_segments(deviations**2, offsets, count) / freedom
+    roundings = _total_segments(values**2, offsets, count) / freedom * 2.0**-57 * _is_double(x.dtype)
+    return deviations, variances, np.where(variances > 0, variances + roundings, 0)
+
+
+@_in_any_order
+def segmented_normalize(
+    x: Tensor, *, dim: int = 0, eps: float = 1e-5, correction: float = 0, **segments: Tensor
+) -> Expected:
+    values, offsets = np.moveaxis(widen(x), dim, 0), to_offsets(**segments)
+    with np.errstate(all="ignore"):
+        deviations, variances, _ = _moments(x, values, offsets, len(offsets) - 1, correction)
+        scales = _spread(1 / np.sqrt(variances + eps), offsets, len(values))
+        value = deviations * scales
+        rounded_mean = _size(values * scales) / _ROUNDINGS * _is_double(x.dtype)
+    value[: offsets[0]] = value[offsets[-1] :] = 0
+    magnitude = (1 + _size(value)) * (1 + rounded_mean)
+    return _expected(np.moveaxis(value, 0, dim), np.moveaxis(magnitude, 0, dim), x)
 
 
 def _divided(values: np.ndarray, divisors: np.ndarray) -> np.ndarray:

@@ -68,6 +68,16 @@ CALLS = {
     "softmax": Call(OPS.segmented_softmax.default, (X, _, OFFSETS)),
     "log softmax": Call(OPS.segmented_softmax.default, ([2, 7], _, _, LENGTHS), {"log": True, "dim": 1}),
     "softmax by ids": Call(OPS.segmented_softmax.default, ([7], _, _, _, IDS)),
+    "var": Call(OPS.segmented_reduce.default, (X, "var", FLAGS), {"empty": 0}),
+    "gathered std": Call(
+        OPS.segmented_reduce.default,
+        ([5, 2], "std"),
+        GROUPS | {"gather": GATHER, "empty": 0, "correction": 0.5},
+    ),
+    "normalize": Call(OPS.segmented_normalize.default, (X, _, OFFSETS), {"eps": 0.1, "correction": 1}),
+    "normalize by index": Call(
+        OPS.segmented_normalize.default, ([2, 7],), {"index": INDEX, "dim": 1, "eps": 0.1}
+    ),
     "expand": Call(OPS.segmented_expand.default, ([3, 2], _, OFFSETS)),
     "expand by ids": Call(OPS.segmented_expand.default, ([2, 6], _, _, _, IDS), {"dim": 1}),
     "recurrence": Call(OPS.linear_recurrence.default, (X, X)),
@@ -152,4 +162,5 @@ CALLS = {
     "paper_block_segmented_scan": Call(OPS.paper_block_segmented_scan.default, (X, FLAGS)),
     "paper_spmv": Call(OPS.paper_spmv.default, (CROW, COL, [7], [6])),
 }
-REAL_ONLY = [name for name in CALLS if any(word in name for word in ("max", "min", "logsumexp", "0-d"))]
+_REAL_WORDS = "max", "min", "logsumexp", "0-d", "var", "std", "normalize"
+REAL_ONLY = [name for name in CALLS if any(word in name for word in _REAL_WORDS)]

@@ -179,6 +179,10 @@ class Prologue(NamedTuple):
         "1 if w * x ties",
         "w * y if w * p ties x",
         "y * exp(p - x)",
+        "x - p",
+        "square(x - p)",
+        "(x - p) * q",
+        "y - (x - p) * q",
     ]
     x: torch.dtype | None = None
     y: torch.dtype | None = None
@@ -201,8 +205,20 @@ class Prologue(NamedTuple):
         return operator.accumulator(out, self.x) if self.formula == "x" else self.dtype
 
 
-Epilogue = Literal["total", "length", "total / length", "log(total)", "p + log(total)"]
-"""The last step of a reduction. The last gives an infinite p as it is."""
+Epilogue = Literal[
+    "total",
+    "length",
+    "total / length",
+    "log(total)",
+    "p + log(total)",
+    "variance",
+    "sqrt(variance)",
+    "1 / sqrt(variance + eps)",
+]
+"""The last step of a reduction. An infinite p is given as it is.
+
+The variance is total / (length - correction), and a segment no longer than the correction counts as empty.
+"""
 
 
 class Totals(NamedTuple):
@@ -259,6 +275,21 @@ class Softmax(NamedTuple):
         if self.y is None:
             return Prologue("x - p - q" if self.log else "exp(x - p) / q", self.x, p=wide, q=wide)
         return Prologue("x - exp(y) * p" if self.log else "y * (x - p)", self.x, self.y, wide)
+
+
+class Moments(NamedTuple):
+    """What a step makes of each segment's mean and variance, and the dtypes. The result has x's.
+
+    The first two results have a value for each segment, and the others one for each element. Deviations from
+    the mean are scaled by their segment's y. The gradient is x's, and y is then that of the normalized x.
+    """
+
+    result: Literal["var", "std", "scaled deviations", "normalized", "gradient"]
+    x: torch.dtype
+    y: torch.dtype | None
+    offsets: torch.dtype
+    pads: bool = False
+    """Whether x comes through an order that does."""
 
 
 class Positions(NamedTuple):

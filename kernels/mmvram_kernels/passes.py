@@ -28,6 +28,13 @@ from mmvram_kernels.interface import (
 from mmvram_kernels.memory import new_totals
 
 
+def offsets_without_skipped(count: Step, offsets: Tensor, x: Any) -> Tensor:
+    """Offsets whose differences are the true lengths, for an x whose order pads. `count` adds up bools."""
+    lengths = offsets.new_zeros(offsets.numel(), dtype=torch.int64)
+    count(view_of(lengths[1:]), offsets, view_of(x.tensor.order >= 0))
+    return lengths.cumsum_(0)
+
+
 def plan_passes(
     plan_reduce: Callable[..., Step], plan_finish: Callable[..., Step], totals: Totals, choice: KernelChoice
 ) -> Step:
@@ -45,13 +52,9 @@ def plan_passes(
         return plan_finish(source, out, torch.int64 if totals.pads else index, epilogue)
 
     def without_skipped(offsets: Tensor, x: Any) -> Tensor:
-        """Offsets whose differences are the segments' true lengths."""
         if not totals.pads:
             return offsets
-        lengths = offsets.new_zeros(offsets.numel(), dtype=torch.int64)
-        count = reduction(Prologue("x", torch.bool), torch.int64, SUM)
-        count(view_of(lengths[1:]), offsets, view_of(x.tensor.order >= 0))
-        return lengths.cumsum_(0)
+        return offsets_without_skipped(reduction(Prologue("x", torch.bool), torch.int64, SUM), offsets, x)
 
     def plain(out: View, offsets: Tensor, x: View, w: View | None, empty: Any, _: None = None) -> None:
         reduction(prologue, totals.out, totals.operator, choice)(out, offsets, x, None, None, w)

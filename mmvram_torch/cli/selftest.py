@@ -135,6 +135,8 @@ _DIFFERENTIATED: dict[str, tuple[Callable[..., Tensor], Callable[[Tensor], Tenso
     "segmented_softmax": (mm.segmented_softmax, lambda rows: rows.softmax(1)),
     "log segmented_softmax": (partial(mm.segmented_softmax, log=True), lambda rows: rows.log_softmax(1)),
     "segmented max": (partial(mm.segmented_reduce, reduce="max"), lambda rows: rows.amax(1)),
+    "segmented std": (partial(mm.segmented_reduce, reduce="std"), lambda rows: rows.std(1)),
+    "segmented_normalize": (mm.segmented_normalize, lambda rows: torch.layer_norm(rows, rows.shape[1:])),
 }
 
 
@@ -292,6 +294,8 @@ def checks(device: torch.device, units: tuple[str, ...], small: int, large: int 
         ("segmented_reduce", line, torch.float32, {"reduce": "logsumexp", "offsets": 5, "nonfinite": True}),
         ("segmented_softmax", long_line, torch.float32, {"offsets": 10}),
         ("segmented_softmax", (rows, 8), torch.bfloat16, {"ids": 10, "log": True}),
+        ("segmented_reduce", (rows, 24), torch.float32, {"reduce": "var", "offsets": 5, "gather": 50}),
+        ("segmented_normalize", (rows, 64), torch.bfloat16, {"offsets": 10}),
         ("segmented_expand", (rows, 64), torch.float32, {"offsets": 10}),
         ("segmented_sum", (rows, 64), torch.float32, {"offsets": 10, "gather": 50, "weights": 1}),
         ("segmented_sum", (rows, 4, 9), torch.bfloat16, {"index": 10, "weights": 2}),

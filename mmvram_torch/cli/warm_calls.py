@@ -85,6 +85,7 @@ OPS: dict[str, Samples] = {
     "segmented_scan": _on_segments("segmented_scan"),
     "segmented_sum": _on_segments("segmented_sum"),
     "segmented_softmax": _on_segments("segmented_softmax"),
+    "segmented_normalize": _on_segments("segmented_normalize"),
     "segmented_expand": _on_segments("segmented_expand"),
     "weights": _weighted,
     "segmented_dot": _on_segments("segmented_dot", {}, {"gather": _TABLE_ROWS}, least_rank=2),

@@ -17,6 +17,7 @@ import mmvram_torch.ops.reduce.dot
 import mmvram_torch.ops.reduce.expand
 import mmvram_torch.ops.reduce.extremes
 import mmvram_torch.ops.reduce.formulas
+import mmvram_torch.ops.reduce.normalize
 import mmvram_torch.ops.reduce.reduce
 import mmvram_torch.ops.reduce.segmented_sum
 import mmvram_torch.ops.reduce.softmax

@@ -145,7 +145,7 @@ _SEGMENT_FORMS = ("segment", *(f"segment_{name}" for name in ("sum", "add", "mea
 _SCATTERS = ("sum", "add", "mul", "mean", "min", "max", "softmax", "log_softmax", "logsumexp", "std")
 
 OPS: dict[str, Callable[[Draws], Call]] = {
-    **dict.fromkeys(("scan", "segmented_scan", "segmented_softmax"), _same_shape),
+    **dict.fromkeys(("scan", "segmented_scan", "segmented_softmax", "segmented_normalize"), _same_shape),
     **dict.fromkeys(("diff", "sort"), lambda draws: _with_dim(_same_shape(draws))),
     **dict.fromkeys(("segmented_sum", "segmented_reduce"), _per_segment),
     "topk": lambda draws: _with_dim(_per_segment(draws)),

@@ -22,6 +22,7 @@ from mmvram_bench.cases import (
     row_workloads,
     solvers,
     sparse_workloads,
+    statistics_workloads,
     training,
     workloads,
 )
@@ -67,6 +68,7 @@ MATRICES: dict[str, Callable[[], Tensor]] = {
 _HALF_TYPES = ("fp16", "bf16")
 _LARGE_BLOCKS = ("bigbird-b16-r2", "bigbird-b64-r2")
 _FEWEST_ENTRIES, _COLUMNS, _TOKENS = 20_000, 64, 4096
+_NORMALIZED_ROWS = 10_000
 _INDEXED_ROWS, _VOCABULARY, _SMALLEST_VOCABULARY = 100_000, 128_256, 64
 _SIZE = re.compile(r"(\d{1,15})(?:(\^|\*\*|e)(\d{1,2}))?")
 
@@ -140,6 +142,9 @@ def _model_cases(n: int) -> Iterator[Case]:
         for length in MEAN_LENGTHS:
             build = partial(model_workloads.softmax, n, length, back)
             yield Case(f"softmax-{length}{name}", build, (targets.SOFTMAX, *more))
+    for length in MEAN_LENGTHS:
+        build = partial(statistics_workloads.normalize, max(_NORMALIZED_ROWS * n // N, 2), length)
+        yield Case(f"normalize-{length}", build, (targets.NORMALIZE,))
     steps = (max(n // 4096, 2), 256)
     yield Case("recurrence", partial(model_workloads.recurrence, steps), (targets.RECURRENCE,))
 

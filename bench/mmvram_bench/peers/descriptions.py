@@ -18,6 +18,10 @@ ON_A_GPU = {
     "torch.sub": "one subtraction of two shifted views, into a given output",
     "index_select and subtract": "a gather and a subtraction in torch",
     "scatter_reduce idiom": "torch's atomic maxima and sums, two gathers, and elementwise kernels",
+    **dict.fromkeys(
+        (names.NORMALIZING_BY_SCATTER, names.NORMALIZING_BY_INDEX),
+        "two of torch's atomic sums, two gathers, and elementwise kernels",
+    ),
     "scatter_add_": "torch's atomic additions",
     "scatter_reduce_": "torch's atomic maxima",
     names.COUNTING: "CUB's radix sort, and torch's histogram, which waits for the GPU",

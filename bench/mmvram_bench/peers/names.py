@@ -9,5 +9,9 @@ HOST_ONLY = "mmvram, host time only"
 COUNTING, STABLE_SORT, SORTING_TWICE = "argsort and bincount", "torch.sort", "sorting twice"
 PADDED_TOPK, NUCLEUS = "padding and torch.topk", "sort, softmax, cumsum and scatter"
 NOT_EXACT, STOCK_PYG = "our default call", "stock PyG"
+NORMALIZING_BY_SCATTER, NORMALIZING_BY_INDEX = (
+    "variance idiom by scatter_add_",
+    "variance idiom by index_add_",
+)
 BAGS, ELEMENTWISE = "embedding_bag", "a * b"
 POOLING_BY_INDEX, POOLING_BY_BAGS = "softmax idiom and index_add_", "softmax idiom and embedding_bag"

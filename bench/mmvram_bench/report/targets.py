@@ -47,6 +47,7 @@ GROWTH = Target("time an element at 2^27, over that at 2^24", "growth", 1.3)
 FIRST_CALL = Target("first call in a fresh process, with a warm cache", "seconds", 1)
 REDUCTIONS = Target("segmented mean and max: lead", "lead", 2)
 SOFTMAX = Target("segmented softmax: lead", "lead", 3)
+NORMALIZE = Target("segmented normalization, with backward: lead over eager torch", "lead", 3)
 RECURRENCE = Target("linear recurrence: lead", "lead", 10)
 RECURRENCE_ROWS = Target("a recurrence on rows: share of the speed of a * b", "lead", 0.6)
 RECURRENCE_ROWS_BACKWARD = Target(
@@ -96,7 +97,7 @@ ALL = (
     *COMPRESS,
     *(SPMV, SPMV_POWER_LAW, *PLANNED_BLOCKS, PLANNED_NARROW, PLANNED_IRREGULAR, PLANNING, SPMM),
     *(*ATTENTION, ATTENTION_BACKWARD),
-    *(DTYPES, ROWS, BACKWARD, GROWTH, FIRST_CALL, REDUCTIONS, SOFTMAX, RECURRENCE),
+    *(DTYPES, ROWS, BACKWARD, GROWTH, FIRST_CALL, REDUCTIONS, SOFTMAX, NORMALIZE, RECURRENCE),
     *(RECURRENCE_ROWS, RECURRENCE_ROWS_BACKWARD, GATHERED_ROWS, POOLING),
     *(SOLVERS, *INDEX_SUM, INDEX_MAX, GROUP, PYG_LARGE, PYG_SMALL, SORT, SEGMENTED_SORT, TOPK, TOP_P),
     *(EXACT_SUM, EXACT_SCAN, EXACT_HOSTILE),

@@ -139,6 +139,16 @@ _SUM = _segmented("sum", "segmented_sum", "segmented_sum-10%")
 _EXACT_SUM = _segmented("sum", "segmented_sum", exact=True)
 _MAX = _segmented("max", "segmented_reduce", "max-10", reduce="max")
 _SOFTMAX = _segmented("softmax", "segmented_softmax", "softmax-10")
+_NORMALIZE = Timed("normalize", Sample("segmented_normalize", (10_000, 256), _FP32, {"offsets": 30}))
+_VARIANCE = Timed(
+    "variance",
+    Sample(
+        "segmented_reduce",
+        (10_000, 256),
+        _FP32,
+        {"offsets": 30, "reduce": "var", "correction": 0, "empty": 0},
+    ),
+)
 _SUM_BY_INDEX = Timed(
     "sum_by_index", Sample("segmented_sum", (500_000, 128), _FP32, {"index": 5, "sized": True})
 )
@@ -159,6 +169,9 @@ ESTIMATES = (
     Estimate("segmented sum, exact", 100, 4, _EXACT_SUM),
     Estimate("segmented max", 50, 3, _MAX),
     Estimate("segmented softmax", 120, 4, _SOFTMAX),
+    Estimate("variance of rows", 31, 6, _VARIANCE),
+    Estimate("normalize rows", 42, 8, _NORMALIZE),
+    Estimate("normalize rows, backward", 98, 18, _NORMALIZE._replace(backward=True)),
     Estimate("sum of wide rows, bf16", 20, 3, _sum_of_rows(21_845, 768)),
     Estimate("sum of narrow rows, bf16", 25, 3, _sum_of_rows(167_772, 100)),
     Estimate("sum by index", 150, 10, _SUM_BY_INDEX),

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 
 from mmvram_bench.survey.dice import FLOATS, NUMBERS, Dice
-from mmvram_bench.survey.ways import ordering, reductions, scans, sparse
+from mmvram_bench.survey.ways import ordering, reductions, scans, sparse, statistics
 from mmvram_bench.survey.ways.common import DEFINITION, Ways
 from mmvram_torch.samples import DESCRIPTORS, SORTED_DESCRIPTORS, Call, Sample
 
@@ -200,6 +200,13 @@ FAMILIES: dict[str, Family] = {
         lambda dice: dice.sample("segmented_softmax", FLOATS, **dice.maybe(0.3, log=True)),
         reductions.exponential,
     ),
+    "variance": Family(
+        lambda dice: dice.sample(
+            "segmented_reduce", FLOATS, reduce=dice.one_of("var", "std"), correction=0, empty=0
+        ),
+        statistics.variance,
+    ),
+    "normalize": Family(lambda dice: dice.sample("segmented_normalize", FLOATS), statistics.normalization),
     "expand": Family(lambda dice: dice.sample("segmented_expand"), reductions.expansion),
     "rows_bags": Family(_bags, reductions.reduction),
     "rows_weighted_bags": Family(partial(_bags, weights=1), reductions.reduction),
