@@ -1,8 +1,8 @@
-"""Split, sort, top-k and top-p. All are stable, and order values as `torch.sort` does."""
+"""Split, sort, top-k, top-p and sampling. All are stable, and order values as `torch.sort` does."""
 
 from typing import NamedTuple
 
-import torch  # noqa: F401  (for the examples)
+import torch
 from torch import Tensor
 
 from mmvram_torch.dispatch.arguments import checked
@@ -10,6 +10,7 @@ from mmvram_torch.dispatch.internals import let_programs_save
 from mmvram_torch.groups import Groups
 from mmvram_torch.ops.common.checks import default_dim
 from mmvram_torch.ops.sort import ranking
+from mmvram_torch.ops.sort import sample as sampling
 from mmvram_torch.ops.sort import top_p as filtering
 from mmvram_torch.ops.sort.compress import COMPRESS
 
@@ -146,3 +147,45 @@ def top_p(logits: Tensor, p: float | Tensor, *, k: int | Tensor | None = None) -
     """
     k = None if k is None else checked("k", k, "Tensor", "SymInt")
     return filtering.top_p(checked("logits", logits, "Tensor"), checked("p", p, "Tensor", "Float"), k)
+
+
+def sample(
+    logits: Tensor,
+    *,
+    temperature: float | Tensor = 1.0,
+    top_k: int | Tensor | None = None,
+    top_p: float | Tensor | None = None,
+    min_p: float | Tensor | None = None,
+    uniform: float | Tensor | None = None,
+    generator: torch.Generator | None = None,
+) -> Tensor:
+    """Draws a token from each row of logits, along the last dimension.
+
+    It divides by the temperature, and filters by top-k, top-p and min-p in that order. Of the kept tokens, in
+    the order of their ids, it takes the first whose running mass exceeds `uniform` times the whole. So a
+    token depends only on its own row and settings. Each setting is a number, or a tensor with one for each
+    row.
+
+    Args:
+        logits: [..., n] floats. A logit of -inf is never drawn, and those of +inf share all the mass.
+        temperature: Finite and not negative. 0 is greedy: it takes the first of the largest logits.
+        top_k, top_p: As k and p in `top_p`. A `top_k` of 0 is no limit.
+        min_p: In [0, 1]. A token that is less likely than this times the best one is dropped.
+        uniform: In [0, 1). If it is not given, one is drawn for each row.
+        generator: What draws `uniform`. By default it is that of the logits' device.
+
+    Returns:
+        [...] int64 token ids. A row that holds a NaN, or nothing but -inf, has no token and gives -1.
+
+    Raises:
+        ValueError: n is 0, or a setting is out of range. For a tensor on a GPU that is an assertion.
+
+    >>> logits = torch.tensor([0.1, 0.6, 0.3]).log().expand(3, 3)
+    >>> sample(logits, top_p=0.8, uniform=torch.tensor([0.0, 0.6, 0.7]))
+    tensor([1, 1, 2])
+    """
+    logits = checked("logits", logits, "Tensor")
+    if not (generator is None or isinstance(generator, torch.Generator)):
+        raise TypeError(f"generator must be a torch.Generator, got {type(generator).__name__}")
+    uniform = sampling.uniform_for(logits, generator) if uniform is None else uniform
+    return sampling.sample(logits, temperature, top_k, top_p, min_p, uniform)

@@ -70,7 +70,7 @@ def _bound_of(keys: Any, count: int, k: int) -> int:
 
 
 @inlined
-def _within(keys: Any, count: int, bound: int) -> int:
+def marks_within(keys: Any, count: int, bound: int) -> int:
     """Returns a bit for each of the first `count` keys of a glance that is no higher than the bound."""
     above, limit = 0, span_of(narrowed(bound, keys))
     for at in range(0, GLANCE, SPAN):
@@ -102,7 +102,7 @@ def select_lowest(
                 if last == ~_largest_key(keys):
                     return k
                 bound = last - 1
-            chosen = _within(advance(keys, at), size - at, bound)
+            chosen = marks_within(advance(keys, at), size - at, bound)
             while chosen:
                 keep_rolled()
                 words[count] = first + at + lowest_bit(chosen)

@@ -1,4 +1,4 @@
-"""Ops that reorder or select: sorting, grouping by an index, top-k, top-p, and COMPRESS and its adjoint.
+"""Ops that reorder or select: sorting, grouping by an index, top-k, top-p, sampling, and COMPRESS.
 
 `network` sorts a tile in registers, for `short` rows and for `merge`. `radix` sorts by digits. `cut` is the
 one way to select, among the candidates that `tree` or `nucleus` finds.

@@ -47,6 +47,8 @@ class Candidates(NamedTuple):
 class Weighing(NamedTuple):
     peak: Any
     """The largest logit, in the type in which masses are computed."""
+    coldness: Any
+    """The temperature's inverse."""
     scale: Any
     """The peak's mass."""
 
@@ -57,15 +59,21 @@ def is_kept(keys: tl.tensor, places: tl.tensor, cut: Cut) -> tl.tensor:
 
 
 @triton.jit
-def depths_of(logits: tl.tensor, peak: tl.tensor) -> tl.tensor:
-    """How far each lies below the peak. An infinite peak is no distance from itself."""
-    depths = peak - tiles.convert(logits, peak.dtype)
+def depths_of(logits: tl.tensor, peak: tl.tensor, coldness: tl.tensor) -> tl.tensor:
+    """How far each lies below the peak, at that temperature. An infinite peak is no distance from itself."""
+    depths = (peak - tiles.convert(logits, peak.dtype)) * coldness.to(peak.dtype)
     return tl.where(depths > 0, depths, 0)
 
 
 @triton.jit
-def masses_of(logits: tl.tensor, peak: tl.tensor, scale: tl.tensor) -> tl.tensor:
-    return (tl.exp(-depths_of(logits, peak)) * scale.to(peak.dtype)).to(tl.int64)
+def shares_of(logits: tl.tensor, weighing: Weighing) -> tl.tensor:
+    """Their probabilities over the peak's."""
+    return tl.exp(-depths_of(logits, weighing.peak, weighing.coldness))
+
+
+@triton.jit
+def masses_of(logits: tl.tensor, weighing: Weighing) -> tl.tensor:
+    return (shares_of(logits, weighing) * weighing.scale.to(weighing.peak.dtype)).to(tl.int64)
 
 
 @triton.jit
@@ -75,7 +83,7 @@ def goal_for(shares: tl.tensor, totals: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def _load(
+def load_slots(
     candidates: Candidates,
     weighing: Weighing,
     tile: tl.tensor,
@@ -94,7 +102,7 @@ def _load(
     keys = keys_of(values, DESCENDING)
     exists &= is_kept(keys, places, Cut(candidates.key, candidates.place))
     if BY_MASS:
-        weights = tl.where(exists, masses_of(values, weighing.peak, weighing.scale), 0)
+        weights = tl.where(exists, masses_of(values, weighing), 0)
     else:
         weights = exists.to(tl.int32)
     return keys, places, weights
@@ -119,7 +127,7 @@ def _weight_through(held: tl.tuple, trial: tl.tensor, tie: tl.tensor) -> tl.tens
 @triton.jit
 def _surely_lighter(logit: tl.tensor, weighing: Weighing) -> tl.tensor:
     """Less than the mass of any logit as large. A cut that passes its goal by no more can spare none."""
-    share = tl.exp(-depths_of(logit, weighing.peak).to(tl.float32)) * _SURE_SHARE
+    share = tl.exp(-depths_of(logit, weighing.peak, weighing.coldness).to(tl.float32)) * _SURE_SHARE
     return (share * weighing.scale.to(tl.float32)).to(tl.int64) - 1
 
 
@@ -152,7 +160,7 @@ def _bisect(
         weight = _weight_through(held, trial, tie)
         for tile in range(1, (candidates.count - 1) // TILE + 1):
             weight += _weight_through(
-                _load(candidates, weighing, tile, TILE, DESCENDING, BY_MASS), trial, tie
+                load_slots(candidates, weighing, tile, TILE, DESCENDING, BY_MASS), trial, tie
             )
         is_met = weight >= goal
         low, below = tl.where(is_met, low, trial + 1), tl.where(is_met, below, weight)
@@ -171,11 +179,11 @@ def _survey(
     BY_MASS: tl.constexpr,
 ) -> tuple:
     """Gives the first tile, the lowest and the highest key that has any weight, and the whole weight."""
-    held = _load(candidates, weighing, 0, TILE, DESCENDING, BY_MASS)
+    held = load_slots(candidates, weighing, 0, TILE, DESCENDING, BY_MASS)
     low, high = _extremes(held[0], held[2])
     total = tl.sum(held[2])
     for tile in range(1, (candidates.count - 1) // TILE + 1):
-        keys, _, weights = _load(candidates, weighing, tile, TILE, DESCENDING, BY_MASS)
+        keys, _, weights = load_slots(candidates, weighing, tile, TILE, DESCENDING, BY_MASS)
         lowest, highest = _extremes(keys, weights)
         low, high, total = tl.minimum(low, lowest), tl.maximum(high, highest), total + tl.sum(weights)
     return held, low, high, total
@@ -216,7 +224,7 @@ def cut_by_mass(
     key, below, through = _bisect(
         candidates, weighing, held, None, low, high, total, goal, no_slack, True, True
     )
-    each = masses_of(float_of(key, candidates.line.dtype.element_ty), weighing.peak, weighing.scale)
+    each = masses_of(float_of(key, candidates.line.dtype.element_ty), weighing)
     place = tl.where(key == candidates.key, candidates.place, LAST_PLACE)
     if through - goal >= each:  # some of the ties can be spared
         ties, wanted = (through - below) // each, tl.cdiv(goal - below, each)
@@ -250,7 +258,7 @@ def list_kept(
     keys, places, weights = held
     written = _append(places, (weights > 0) & is_kept(keys, places, cut), out, 0, LAST_PLACE, S)
     for tile in range(1, (candidates.count - 1) // TILE + 1):
-        more = _load(candidates, None, tile, TILE, DESCENDING, False)
+        more = load_slots(candidates, None, tile, TILE, DESCENDING, False)
         written = _append(
             more[1], (more[2] > 0) & is_kept(more[0], more[1], cut), out, written, LAST_PLACE, S
         )
@@ -267,7 +275,7 @@ def thinned(
     if is_listed & (count > TILE):
         written = 0
         for tile in range((count - 1) // TILE + 1):
-            _, places, weights = _load(candidates, None, tile, TILE, DESCENDING, False)
+            _, places, weights = load_slots(candidates, None, tile, TILE, DESCENDING, False)
             written = _append(places, weights > 0, out, written, room, 0)
         tl.debug_barrier()
         if written <= room:

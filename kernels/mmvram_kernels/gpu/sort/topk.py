@@ -49,7 +49,7 @@ def plan_topk(gpu: Gpu, dtype: torch.dtype, largest: bool, filler: int, choice: 
         if n > config.rows:
             num_tiles, *lengths = tree.sizes(rows, n)
             nodes, slots = allocate(*lengths)
-            build(tree.BY_TILES, num_tiles, x, nodes, None, n, 0, largest)
+            build(tree.BY_TILES, num_tiles, x, n, nodes, None, n, 0, largest)
         else:
             nodes, slots = allocate(1, 1)
         select(config, rows * m, x, offsets, nodes, slots, values, positions, n, m, k, filler, largest)
@@ -103,7 +103,16 @@ def select_kernel(
     if selects:
         count = k.to(tl.int32)
         candidates = tree.descend(
-            x, nodes, slots, row, n, first.to(tl.int32), stop.to(tl.int32), count, DESCENDING, CONFIG
+            x + row * n,
+            nodes,
+            slots,
+            row,
+            n,
+            first.to(tl.int32),
+            stop.to(tl.int32),
+            count,
+            DESCENDING,
+            CONFIG,
         )
         cut, held = cut_by_count(candidates, count, 0, CONFIG.rows, DESCENDING)
         list_kept(candidates, held, cut, own, DESCENDING, CONFIG.s)

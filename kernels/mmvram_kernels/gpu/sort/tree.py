@@ -64,6 +64,7 @@ def level_of(nodes: tl.tensor, row: tl.tensor, n: tl.tensor, level: tl.tensor) -
 def tree_kernel(
     first_program: tl.int64,
     x: tl.tensor,  # [rows, n]
+    stride: tl.tensor,  # between its rows
     nodes: tl.tensor,  # [rows, tiles * NODES]
     tables: tl.tensor,  # [rows, TABLE], to be zeroed for the next launch, or None
     n: tl.tensor,
@@ -74,7 +75,7 @@ def tree_kernel(
     """One program builds the tree over one tile."""
     n = tl.cast(n, tl.int64)
     row, tile, _ = tiles.grid_index(first_program, tl.cdiv(n, TILE), 1)
-    values, inside = load_tile(x + row * n, tile * TILE, n, TILE)
+    values, inside = load_tile(x + row * stride, tile * TILE, n, TILE)
     keys = tl.where(inside, keys_of(values, DESCENDING), last_key(values.dtype))
     for level in tl.static_range(1, LEVELS + 1):
         keys = tl.min(tl.reshape(keys, (keys.shape[0] // FAN, FAN)), 1)
@@ -86,7 +87,7 @@ def tree_kernel(
 
 @triton.jit
 def descend(
-    x: tl.tensor,
+    line: tl.tensor,  # the row's elements
     nodes: tl.tensor,
     slots: tl.tensor,  # [rows, n // ELEMENTS_A_SLOT]
     row: tl.tensor,
@@ -121,7 +122,7 @@ def descend(
         tl.store(own + count - 1, high)
         tl.debug_barrier()
         level, bound = level - 1, cut.key
-    leaves = _beneath(x + row * n, first, stop, lists + room, count, bound)
+    leaves = _beneath(line, first, stop, lists + room, count, bound)
     return thinned(leaves, lists + 2 * room, 2 * room, CONFIG.rows, DESCENDING)
 
 
