@@ -126,6 +126,10 @@ LAUNCHES = {
     "top-p": (lambda: mm.top_p(LOGITS, 0.9), 5),
     "top-p with k": (lambda: mm.top_p(LOGITS, 0.9, k=50), 3),
     "top-p by row": (lambda: mm.top_p(LOGITS, torch.empty(4), k=torch.empty(4, dtype=torch.int32)), 5),
+    "sample": (lambda: mm.sample(LOGITS, top_p=0.9, uniform=torch.empty(4)), 5),
+    "sample with k": (lambda: mm.sample(LOGITS, top_k=50, top_p=0.9, uniform=0.5), 2),
+    "sample with no cut": (lambda: mm.sample(LOGITS, temperature=0.7, min_p=0.1, uniform=0.5), 3),
+    "sample of short rows": (lambda: mm.sample(LOGITS.view(-1, 256), top_p=0.9, uniform=0.5), 1),
     "sort of rows": (lambda: mm.sort(LOGITS.view(-1, 1002), 1), 1),
     "sort of segments": (
         lambda: mm.sort(torch.empty(2**22), offsets=torch.empty(2**18, dtype=torch.int64)),
