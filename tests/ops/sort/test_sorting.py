@@ -170,6 +170,13 @@ def test_top_p_keeps_the_first_of_equal_logits(either_backend, n):
     either_backend.check("top_p", logits, T([0.8, 0.97, 0.5]), k=T([n * 5 // 6, n // 2, 4]))
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
+def test_top_p_after_a_large_k_counts_only_the_ties_that_it_kept(cpu, dtype):
+    logits = (torch.randn(8, 9000, dtype=dtype) * T([0.4, 3]).repeat(4)[:, None]).round()
+    logits[6:] = hostile("last bit", 9000, dtype)
+    cpu.check("top_p", logits, T([0.3137, 0.9713, 0.9991, 1]).repeat_interleave(2), k=4000)
+
+
 def test_top_p_takes_a_k_of_0_for_no_limit(cpu):
     logits = torch.randn(3, 50)
     assert torch.equal(mm.top_p(logits, 0.9, k=0), mm.top_p(logits, 0.9))

@@ -15,7 +15,7 @@ from mmvram_kernels.cpu.simd.exponential import exp
 from mmvram_kernels.cpu.simd.front_end import inlined, routine, separate
 from mmvram_kernels.cpu.simd.keys import key_of
 from mmvram_kernels.cpu.simd.pointers import Address, advance, clear, pointer, stack, stack_like
-from mmvram_kernels.cpu.simd.spans import keep_rolled
+from mmvram_kernels.cpu.simd.spans import SPAN, keep_rolled, load_span, store_span
 from mmvram_kernels.cpu.simd.vectors import ceil_div, lowest_bit
 from mmvram_kernels.cpu.sort.selection import GLANCE, marks_within, room_for, select_lowest
 from mmvram_kernels.cpu.sort.words import MOST_DIGITS, POSITION, Line, fill_keys, key_range
@@ -87,10 +87,29 @@ def is_kept(logit: Any, place: int, cut: Cut, element: Any) -> bool:
 
 
 @inlined
-def share_of(logit: Any, weighing: Weighing, element: Any) -> float:
-    """Its probability over the peak's. An infinite peak is no distance from itself."""
+def _gap_of(logit: Any, weighing: Weighing, element: Any) -> float:
+    """An infinite peak is no distance from itself."""
     value = convert(logit, element, FLOAT64)
-    return exp(0.0 if value == weighing.peak else (value - weighing.peak) * weighing.coldness)
+    return 0.0 if value == weighing.peak else (value - weighing.peak) * weighing.coldness
+
+
+@inlined
+def share_of(logit: Any, weighing: Weighing, element: Any) -> float:
+    """Its probability over the peak's."""
+    return exp(_gap_of(logit, weighing, element))
+
+
+@separate
+def fill_shares(x: Any, count: int, weighing: Weighing, shares: Any, element: Any) -> None:
+    """`share_of` each. `shares` has room for a multiple of two spans."""
+    for i in range(count):
+        shares[i] = _gap_of(x[i], weighing, element)
+    clear(advance(shares, count), -count % (2 * SPAN))
+    for at in range(0, count, 2 * SPAN):  # an exponential is one long chain, so several go side by side
+        keep_rolled()
+        first, second = exp(load_span(shares, at, SPAN)), exp(load_span(shares, at + SPAN, SPAN))
+        store_span(shares, at, SPAN, first)
+        store_span(shares, at + SPAN, SPAN, second)
 
 
 @inlined
@@ -169,10 +188,14 @@ def _add_weights(
 ) -> None:
     """Adds a few logits to the histogram. The first loop is vectorised, and the second cannot be."""
     weights, digits = stack(INT64, _WEIGHED_AT_ONCE), stack(INT32, _WEIGHED_AT_ONCE)
-    least = int64(weighing.scale == 0)
+    shares, least = stack(FLOAT64, _WEIGHED_AT_ONCE), int64(weighing.scale == 0)
+    if least:
+        clear(shares, count)
+    else:
+        fill_shares(x, count, weighing, shares, element)
     for i in range(count):
         key = key_of(x[i], DESCENDING, element)
-        weights[i] = (_mass_of(x[i], weighing, element) | least) & -int64(key <= high)
+        weights[i] = (int64(shares[i] * weighing.scale) | least) & -int64(key <= high)
         digits[i] = int32(key >> shift & _LAST_DIGIT)
     for i in range(count):
         by_digit[digits[i] & _LAST_DIGIT] += weights[i]

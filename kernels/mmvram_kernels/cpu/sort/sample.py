@@ -72,10 +72,9 @@ def plan_sample(dtype: torch.dtype) -> Step:
 
 
 @inlined
-def _chance_of(logit: Any, weighing: Weighing, min_p: float, element: Any) -> int:
+def _chance_of(share: float, scale: float, min_p: float) -> int:
     """Its mass in the draw. Any probability but zero counts for something."""
-    share = nucleus.share_of(logit, weighing, element)
-    return max(int64(share * weighing.scale), int64(share > 0)) & -int64(share >= min_p)
+    return max(int64(share * scale), int64(share > 0)) & -int64(share >= min_p)
 
 
 @inlined
@@ -104,7 +103,9 @@ def _draw_from_list(
         words[i] = (words[i] & POSITION) << POSITION_BITS  # the id becomes the key
     sort_words(words, masses, count, count)
     for i in range(count):
-        masses[i] = _chance_of(x[words[i] >> POSITION_BITS], weighing, min_p, element)
+        masses[i] = _chance_of(
+            nucleus.share_of(x[words[i] >> POSITION_BITS], weighing, element), weighing.scale, min_p
+        )
     return words[_draw(masses, count, uniform)[0]] >> POSITION_BITS
 
 
@@ -113,10 +114,11 @@ def _weigh_kept(
     x: Any, start: int, count: int, cut: Cut, weighing: Weighing, min_p: float, masses: Any, element: Any
 ) -> int:
     """Stores the masses of a stretch of logits, and gives their total."""
-    own, total = advance(x, start), 0
+    own, shares, total = advance(x, start), stack(FLOAT64, _STRETCH), 0
+    nucleus.fill_shares(own, count, weighing, shares, element)
     for i in range(count):
         keeps = nucleus.is_kept(own[i], start + i, cut, element)
-        masses[i] = mass = _chance_of(own[i], weighing, min_p, element) & -int64(keeps)
+        masses[i] = mass = _chance_of(shares[i], weighing.scale, min_p) & -int64(keeps)
         total += mass
     return total
 
