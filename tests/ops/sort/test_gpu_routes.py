@@ -112,6 +112,19 @@ def test_top_p_of_long_rows(triton_backend, k, has_quick_fp64, monkeypatch):
 
 
 @vector
+@pytest.mark.parametrize("n", [50, 4200])
+def test_sample_with_masses_in_fp32(triton_backend, n, monkeypatch):
+    """The inverses of these temperatures are beyond fp32's range."""
+    monkeypatch.setattr(heuristics, "_QUICK_FP64", ())
+    logits, temperature = (
+        line("normal", 3 * n, torch.float32).view(3, n),
+        T([0.7, 1e-60, 1e60], dtype=torch.float64),
+    )
+    logits[:, ::2] = -torch.inf
+    triton_backend.check("sample", logits, temperature=temperature, top_p=0.8137, uniform=0.6173)
+
+
+@vector
 @pytest.mark.parametrize(("n", "count"), [(3000, 1), (1024, 1023), (2500, 1024), (1500, 3000)])
 @pytest.mark.parametrize("dtype", [torch.int32, torch.int64], ids=str)
 def test_groups_of_one_digit_and_of_several(triton_backend, n, count, dtype):
