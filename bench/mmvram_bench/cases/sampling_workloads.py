@@ -1,6 +1,7 @@
 """A server's batch of requests, each with its own settings, sampled down to the tokens."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -60,7 +61,7 @@ def sample(shape: tuple[int, int], every_row_has_k: bool, device: torch.device) 
     if not every_row_has_k:
         k[::2] = 0
     uniform = torch.rand(shape[0], generator=generator).to(device)
-    settings = {"temperature": temperature, "top_k": k, "top_p": p, "uniform": uniform}
+    settings: dict[str, Any] = {"temperature": temperature, "top_k": k, "top_p": p, "uniform": uniform}
     name, peer = (SAMPLING_BY_TOPK, _by_topk) if every_row_has_k else (SAMPLING_BY_SORT, _by_sorting)
     ours: dict[str, Run] = {"mmvram": partial(mm.sample, logits, **settings)}
     return Workload(
