@@ -63,6 +63,8 @@ _FIELDS = {
     "segmented_topk": _Field((names.PADDED_TOPK,)),
     "topk": _Field(("torch.topk",)),
     "top_p": _Field((names.NUCLEUS,), has_units=False),
+    "sample": _Field((names.SAMPLING_BY_SORT,), has_units=False),
+    "sample_top_k": _Field((names.SAMPLING_BY_TOPK,), has_units=False),
     "exact_sum": _Field((names.NOT_EXACT,)),
     "exact_scan": _Field(("torch.cumsum", names.NOT_EXACT)),
     "spmv": _Field((TORCH_CSR,), ("SciPy CSR", MKL), ("CuPy CSR",)),

@@ -22,7 +22,7 @@ from mmvram_torch.attention import sparse_attention
 from mmvram_torch.descriptors import group, segment_positions, to_flags, to_ids, to_lengths, to_offsets
 from mmvram_torch.groups import Groups
 from mmvram_torch.matrix_market import read_matrix
-from mmvram_torch.sorting import sort, split, top_p, topk
+from mmvram_torch.sorting import sample, sort, split, top_p, topk
 from mmvram_torch.sparse.matrix import SparseMatrix
 from mmvram_torch.sparse.products import sddmm, spmm, spmv
 
@@ -41,6 +41,7 @@ __all__ = [
     "patterns",
     "read_matrix",
     "revert",
+    "sample",
     "scan",
     "sddmm",
     "segment_positions",

@@ -543,6 +543,43 @@ def top_p(logits: Tensor, p: Any, *, k: Any = None) -> Expected:
     return _exactly(rows.reshape(logits.shape))
 
 
+def sample(
+    logits: Tensor,
+    *,
+    temperature: Any = 1.0,
+    top_k: Any = None,
+    top_p: Any = None,
+    min_p: Any = None,
+    uniform: Any,
+) -> Expected:
+    rows = widen(logits).reshape(-1, logits.shape[-1])
+    given = (temperature, 1), (top_k, 0), (top_p, 1), (min_p, 0), (uniform, 0)
+    settings = (
+        torch.as_tensor(neutral if each is None else each, dtype=torch.float64)
+        .cpu()
+        .expand(logits.shape[:-1])
+        for each, neutral in given
+    )
+    tokens = list(map(_token, rows, *(each.flatten().tolist() for each in settings)))
+    return _exactly(np.array(tokens, np.int64).reshape(logits.shape[:-1]))
+
+
+def _token(row: np.ndarray, temperature: float, k: float, p: float, min_p: float, uniform: float) -> int:
+    if not (peak := row.max()) > -np.inf:
+        return -1
+    if temperature == 0:
+        return int(row.argmax())
+    with np.errstate(invalid="ignore", over="ignore"):
+        shares = np.exp(np.where(row == peak, 0, (row - peak) / temperature).astype(np.float64))
+    kept = np.argsort(-row, kind="stable")[: int(k) or None]
+    if p < 1:
+        mass = shares[kept].cumsum(dtype=np.longdouble)
+        kept = kept[: 1 + np.searchsorted(mass, p * float(mass[-1]))]
+    kept = np.sort(kept[shares[kept] >= min_p])
+    mass = shares[kept].cumsum(dtype=np.longdouble)
+    return int(kept[np.searchsorted(mass, uniform * mass[-1], side="right")])
+
+
 def _difference(values: np.ndarray, subtracted: np.ndarray, x: Tensor) -> Expected:
     with np.errstate(invalid="ignore"):
         return _expected(values - subtracted, _size(values) + _size(subtracted), x)

@@ -26,6 +26,7 @@ _SETTINGS = {
     "segment_reduce": _BY_OFFSETS | {"reduce": "max"},
     "topk": _BY_OFFSETS | {"k": 2},
     "top_p": {"p": 0.7},
+    "sample": {"top_p": 0.7},
     "compress": {"size": 5},
     "paper.": {"flags": 4},
     **dict.fromkeys(("_coo", "_pool"), _BY_IDS),

@@ -18,6 +18,7 @@ from mmvram_kernels.gpu.runtime import launch as launching
 from mmvram_kernels.gpu.sort.merge import sort_tiles_kernel
 from mmvram_kernels.gpu.sort.nucleus import cut_kernel
 from mmvram_kernels.gpu.sort.radix import place_digits_kernel
+from mmvram_kernels.gpu.sort.sample import cut_and_draw_kernel
 from mmvram_kernels.gpu.sort.topk import select_kernel
 from mmvram_kernels.gpu.sparse import panels
 from mmvram_kernels.gpu.sparse.spmm import spmm_kernel
@@ -34,7 +35,7 @@ _HALVES = (torch.float16, torch.bfloat16)
 SINGLE_PASS, THREE_LAUNCHES = "single-pass", "three-launch"
 _WITH_UNITS = ("scan", "segmented_scan", "segmented_sum", "segmented_reduce", "spmv", "compress", "diff")
 SPARSE_PRODUCTS = ("planned_spmv", "spmm", "sddmm")
-ORDERINGS = ("sort", "topk", "top_p")
+ORDERINGS = ("sort", "topk", "top_p", "sample")
 ATTENTION = ("sparse_attention", "attention_dq", "attention_dkv")
 """The forward pass, and the two halves of the backward pass. `columns` is a head's width."""
 
@@ -109,6 +110,8 @@ SCENARIOS = (
     Scenario("topk", torch.float32, "offsets"),
     Scenario("top_p", torch.bfloat16),
     Scenario("top_p", torch.float32, options=("short-rows",)),
+    Scenario("sample", torch.bfloat16),
+    Scenario("sample", torch.float32, options=("short-rows",)),
     Scenario("diff", torch.float32),
     Scenario("revert", torch.int32),
     Scenario("paper_tile_scan", torch.float16),
@@ -206,6 +209,9 @@ def _ordering(scenario: Scenario) -> Callable[..., Any]:
     offsets = torch.empty(_SEGMENTS + 1, dtype=torch.int64) if scenario.segments else None
     if scenario.op == "top_p":
         return lambda unit, s: mm.top_p(x, 0.9, k=torch.empty(3, dtype=torch.int64))
+    if scenario.op == "sample":
+        each, k = torch.empty(3), torch.empty(3, dtype=torch.int64)
+        return lambda unit, s: mm.sample(x, temperature=each, top_k=k, top_p=0.9, uniform=each)
     if scenario.op == "topk":
         return partial(mm.topk, x, 50, 1, offsets=offsets)
     return partial(mm.sort, x, 1, offsets=offsets)
@@ -282,7 +288,7 @@ def _main_launch(scenario: Scenario, recorded: list[launching.Launch]) -> launch
     if scenario.op in ATTENTION:
         return recorded[0]
     if scenario.op in ORDERINGS and not scenario.is_short:  # the kernel that compares the keys
-        comparing = place_digits_kernel, sort_tiles_kernel, select_kernel, cut_kernel
+        comparing = place_digits_kernel, sort_tiles_kernel, select_kernel, cut_kernel, cut_and_draw_kernel
         return next(launch for launch in recorded if launch.kernel in comparing)
     joins = scenario.op in ("segmented_sum", "segmented_reduce", "spmv", "planned_spmv", "spmm")
     return [launch for launch in recorded if launch.kernel in (reduce_kernel, spmm_kernel) or not joins][-1]

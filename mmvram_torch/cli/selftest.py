@@ -330,6 +330,8 @@ def checks(device: torch.device, units: tuple[str, ...], small: int, large: int 
         ("topk", (4, small // 4), torch.float32, {"k": 50, "dim": 1}),
         ("topk", line, torch.int16, {"k": 3, "flags": 1000}),
         ("top_p", (4, small // 4), torch.float32, {"p": 0.9}),
+        ("sample", (4, small // 4), torch.float32, {"temperature": 0.8, "top_p": 0.9}),
+        ("sample", (4, small // 4), torch.float32, {"top_k": 50, "min_p": 0.01}),
         ("spmv", long_line, torch.float32, {"offsets": 20}),
         ("spmv", line, torch.complex64, {"offsets": 5}),
     ]

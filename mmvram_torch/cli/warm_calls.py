@@ -101,6 +101,7 @@ OPS: dict[str, Samples] = {
     "sort": _on_segments("sort"),
     "topk": _on_segments("topk", {"k": 2}),
     "top_p": _on_data("top_p", p=0.9, k=2),
+    "sample": _on_data("sample", top_p=0.9, top_k=2),
     "exact": _exact,
 }
 """The slowest to compile come first, so that no process is left with one at the end."""
@@ -110,7 +111,7 @@ COMMON = list(OPS)[: list(OPS).index("scan") + 1]
 def takes(op: str, dtype: str) -> bool:
     if op in ("sort", "topk"):
         return not dtype.startswith("complex")
-    return dtype in _FLOATS or op not in ("segmented_softmax", "sparse_attention", "top_p")
+    return dtype in _FLOATS or op not in ("segmented_softmax", "sparse_attention", "top_p", "sample")
 
 
 def _result(call: Call) -> Tensor:

@@ -30,6 +30,7 @@ import mmvram_torch.ops.scatter.taking
 import mmvram_torch.ops.sort.compress
 import mmvram_torch.ops.sort.group
 import mmvram_torch.ops.sort.ranking
+import mmvram_torch.ops.sort.sample
 import mmvram_torch.ops.sort.top_p
 import mmvram_torch.ops.sparse.aggregation
 import mmvram_torch.ops.sparse.products

@@ -12,6 +12,7 @@ from mmvram_torch.samples.sample import Sample
 _CPU = torch.device("cpu")
 _ONE_KEPT_IN, _REVERTED_LENGTH = 3, 10
 _LOGIT_SCALE = 3
+_UNIFORM_STEPS = 256  # no float type rounds the last one up to 1
 
 
 def _described(draws: Draws) -> dict[str, Any]:
@@ -76,6 +77,11 @@ def _revert(draws: Draws) -> Call:
 
 def _top_p(draws: Draws) -> Call:
     return draws.call((_LOGIT_SCALE * draws.normal(draws.sample.shape)).to(draws.sample.dtype))
+
+
+def _sample(draws: Draws) -> Call:
+    uniform = draws.integers(0, _UNIFORM_STEPS, draws.sample.shape[:-1]) / _UNIFORM_STEPS
+    return draws.call(*_top_p(draws).operands, uniform=uniform)
 
 
 def _product(draws: Draws) -> Call:
@@ -158,6 +164,7 @@ OPS: dict[str, Callable[[Draws], Call]] = {
     **dict.fromkeys(("compress", "split"), _masked),
     "revert": _revert,
     "top_p": _top_p,
+    "sample": _sample,
     **dict.fromkeys(("spmv", "spmm", "sddmm", "paper.spmv"), _product),
     "sparse_attention": _attention,
     **dict.fromkeys(("paper.scd", "paper.sscr", "paper.block_segmented_scan"), _with_descriptor),

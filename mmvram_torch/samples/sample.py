@@ -64,7 +64,9 @@ class Sample(NamedTuple):
     @property
     def has_torch_op(self) -> bool:
         """Whether `torch.ops.mmvram` takes the same call, under the same name."""
-        return not ("." in self.op or self.op == "sparse_attention" or self.settings.get("planned"))
+        return not (
+            "." in self.op or self.op in ("sample", "sparse_attention") or self.settings.get("planned")
+        )
 
     def shape_with(self, length: int) -> tuple[int, ...]:
         """The shape, with another length along `dim`."""

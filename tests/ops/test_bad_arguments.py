@@ -53,6 +53,7 @@ def every_private_op():
     ]
     for result in results:
         result.sum().backward()
+    mm.sample(x, temperature=T(0.7), top_k=T(2), min_p=0.1)
     torch_scatter.segment_csr(x.detach(), OFFSETS, reduce="max")  # with no gradient it takes another op
     for convert in (mm.to_offsets, mm.to_lengths, mm.to_flags, mm.to_ids, mm.segment_positions):
         convert(offsets=OFFSETS)

@@ -20,6 +20,7 @@ from mmvram_bench.cases import (
     new_shapes,
     ordering_workloads,
     row_workloads,
+    sampling_workloads,
     solvers,
     sparse_workloads,
     statistics_workloads,
@@ -186,6 +187,9 @@ def _ordering_cases(n: int) -> Iterator[Case]:
     yield Case("topk", partial(ordering_workloads.topk, (8, tokens)), (targets.TOPK,), True)
     for batch in (1, 8):
         yield Case(f"top_p-{batch}", partial(ordering_workloads.top_p, (batch, tokens)), (targets.TOP_P,))
+    requests = partial(sampling_workloads.sample, (32, tokens))
+    yield Case("sample", partial(requests, False), (targets.SAMPLE,), True)
+    yield Case("sample_top_k", partial(requests, True), (targets.SAMPLE_TOP_K,), True)
 
 
 def _exact_cases(n: int) -> Iterator[Case]:

@@ -30,6 +30,8 @@ ON_A_GPU = {
     names.PADDED_TOPK: "a fill, a scatter to places that are already known, and torch's radix selection",
     "torch.topk": "torch's radix selection",
     names.NUCLEUS: "the steps of transformers' top-p warper",
+    names.SAMPLING_BY_SORT: "a sort of each row, a softmax, a running sum and two searches of it",
+    names.SAMPLING_BY_TOPK: "torch's radix selection, and then a softmax, a running sum and two searches",
     names.NOT_EXACT: "the same call of ours without exact=True",
     "loop over time": "one torch.addcmul for each step",
     "eleven planned products": "our own product, eleven times, with its analysis already made",

@@ -8,6 +8,7 @@ HOST_ONLY = "mmvram, host time only"
 """Our GPU path on a driver that launches nothing, so it has no result to verify."""
 COUNTING, STABLE_SORT, SORTING_TWICE = "argsort and bincount", "torch.sort", "sorting twice"
 PADDED_TOPK, NUCLEUS = "padding and torch.topk", "sort, softmax, cumsum and scatter"
+SAMPLING_BY_SORT, SAMPLING_BY_TOPK = "sampling from torch.sort", "sampling from torch.topk"
 NOT_EXACT, STOCK_PYG = "our default call", "stock PyG"
 NORMALIZING_BY_SCATTER, NORMALIZING_BY_INDEX = (
     "variance idiom by scatter_add_",

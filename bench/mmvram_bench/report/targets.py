@@ -68,6 +68,8 @@ SORT = Target("sort: lead over torch", "lead", 4, (STABLE_SORT,))
 SEGMENTED_SORT = Target("segmented sort and top-k: lead", "lead", 5)
 TOPK = Target("top-k: lead", "lead", 2)
 TOP_P = Target("top-p: lead", "lead", 15)
+SAMPLE = Target("sampling, half the rows with no top-k: lead", "lead", 50)
+SAMPLE_TOP_K = Target("sampling, every k up to 100: lead", "lead", 3)
 EXACT_SUM = Target("exact segmented sum: lead over our default", "lead", 0.67)
 EXACT_SCAN = Target("exact scan: lead over torch", "lead", 1, ("torch.cumsum",))
 EXACT_HOSTILE = Target("exact, on hostile data: lead over our default", "lead", 0.034, (NOT_EXACT,))
@@ -100,6 +102,7 @@ ALL = (
     *(DTYPES, ROWS, BACKWARD, GROWTH, FIRST_CALL, REDUCTIONS, SOFTMAX, NORMALIZE, RECURRENCE),
     *(RECURRENCE_ROWS, RECURRENCE_ROWS_BACKWARD, GATHERED_ROWS, POOLING),
     *(SOLVERS, *INDEX_SUM, INDEX_MAX, GROUP, PYG_LARGE, PYG_SMALL, SORT, SEGMENTED_SORT, TOPK, TOP_P),
+    *(SAMPLE, SAMPLE_TOP_K),
     *(EXACT_SUM, EXACT_SCAN, EXACT_HOSTILE),
     *(NEW_SUM, NEW_DISPATCHED, NEW_BACKWARD, NEW_OUT, NEW_MAX, NEW_COMPRESS, NEW_SCAN),
     *(NEW_GPU_HOST, NEW_DECODE),

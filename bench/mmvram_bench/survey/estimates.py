@@ -123,6 +123,15 @@ def _top_p(rows: int, **options: int) -> Timed:
     return Timed("top_p", Sample("top_p", (rows, _VOCABULARY), _FP32, {"p": 0.9, **options}), _data_alone)
 
 
+def _logits_and_uniform(draws: Draws) -> Call:
+    return _usual(draws)._replace(operands=(draws.data(),))
+
+
+def _sample(rows: int, **options: int) -> Timed:
+    settings = {"temperature": 0.8, "top_p": 0.9, **options}
+    return Timed("sample", Sample("sample", (rows, _VOCABULARY), _FP32, settings), _logits_and_uniform)
+
+
 def _decode(keys: int) -> Timed:
     sample = Sample("sparse_attention", (1, 32, keys, 128), _BF16, {"key_heads": 8})
     return Timed("attention", sample, partial(_full_attention, queries=1))
@@ -189,6 +198,10 @@ ESTIMATES = (
     Estimate("top-p, many rows", 400, 5, _top_p(256)),
     Estimate("top-p with k 50, one row", 20, 3, _top_p(1, k=50)),
     Estimate("top-p with k 50, many rows", 135, 3, _top_p(256, k=50)),
+    Estimate("sample, one row", 25, 5, _sample(1)),
+    Estimate("sample, many rows", 430, 5, _sample(256)),
+    Estimate("sample with k 50, one row", 18, 2, _sample(1, top_k=50)),
+    Estimate("sample with k 50, many rows", 70, 2, _sample(256, top_k=50)),
     Estimate("top-k 8, short rows", 12, 1, _topk(8, 8192, 256)),
     Estimate("decode, short cache", 14, 2, _decode(4096), "mma"),
     Estimate("decode, long cache", 60, 2, _decode(32_768), "mma"),

@@ -107,6 +107,13 @@ def _top_p(dice: Dice) -> Sample:
     return dice.sample("top_p", FLOATS, (), (dice.elements // tokens, tokens), **settings)
 
 
+def _sample(dice: Dice) -> Sample:
+    tokens = dice.between(min(1000, dice.elements), min(256_000, dice.elements))
+    settings = {"temperature": dice.one_of(0.6, 0.8, 1.0), **dice.maybe(0.5, top_k=dice.between(2, 100))}
+    settings |= dice.maybe(0.7, top_p=dice.one_of(0.8, 0.9, 0.95)) | dice.maybe(0.2, min_p=0.05)
+    return dice.sample("sample", FLOATS, (), (dice.elements // tokens, tokens), **settings)
+
+
 def _sparse(dice: Dice, op: str, planned: bool | None) -> Sample:
     """The elements are the entries times the dense operand's width. None stands for either."""
     entries, *width = dice.line() if op == "spmv" else dice.rows()
@@ -233,6 +240,7 @@ FAMILIES: dict[str, Family] = {
     "topk": Family(partial(_topk, descriptors=()), ordering.topk),
     "segmented_topk": Family(partial(_topk, descriptors=DESCRIPTORS), ordering.topk),
     "top_p": Family(_top_p, ordering.top_p, has_gradient=False),
+    "sample": Family(_sample, ordering.sample, has_gradient=False),
     "spmv": Family(partial(_sparse, op="spmv", planned=False), sparse.product),
     "spmv_planned": Family(partial(_sparse, op="spmv", planned=True), sparse.product),
     "spmm": Family(partial(_sparse, op="spmm", planned=False), sparse.product),

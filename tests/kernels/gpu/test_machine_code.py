@@ -53,6 +53,8 @@ BY_DEFAULT = {
     "topk float32 offsets-vector": "sm_90 sm_120",
     "top_p bfloat16-vector": "sm_90 sm_100",
     "top_p float32 short-rows-vector": "sm_90 sm_120",
+    "sample bfloat16-vector": "sm_90 sm_100",
+    "sample float32 short-rows-vector": "sm_90 sm_120",
     "diff float32-mmu": "sm_90 sm_120",
     "revert int32-vector": "sm_90 sm_100",
     "paper_tile_scan float16-mmu": "sm_90 sm_120",

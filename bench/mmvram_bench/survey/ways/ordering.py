@@ -129,3 +129,30 @@ def top_p(call: Call) -> Ways:
         return torch.full_like(logits, -torch.inf).scatter_(-1, positions, kept)
 
     return by_reference(call) | {"sort or topk, softmax, cumsum and scatter": nucleus}
+
+
+def sample(call: Call) -> Ways:
+    """In fp32 a peer's rounding may move its draw to the next token."""
+    logits, given = call.operands[0], call.keywords
+    k, p = given.get("top_k"), given.get("top_p")
+
+    def draw(dtype: torch.dtype) -> Tensor:
+        best, ids = logits.topk(k) if k else logits.sort(descending=True) if p else (logits, None)
+        masses = (best.to(dtype) / given.get("temperature", 1)).softmax(-1)
+        if p:
+            masses.masked_fill_(masses.cumsum(-1) - masses >= p, 0)
+        if "min_p" in given:
+            masses.masked_fill_(masses < given["min_p"] * masses.amax(-1, keepdim=True), 0)
+        if ids is not None and k:
+            ids, order = ids.sort()
+            masses = masses.gather(-1, order)
+        elif ids is not None:
+            masses, ids = torch.empty_like(masses).scatter_(-1, ids, masses), None
+        running = masses.cumsum(-1)
+        places = torch.searchsorted(running, given["uniform"][..., None] * running[..., -1:], right=True)
+        return (places if ids is None else ids.gather(-1, places)).squeeze(-1)
+
+    types = {"fp32": torch.float32, "fp64": torch.float64}
+    return by_reference(call) | {
+        f"sort or topk, softmax and a search in {name}": partial(draw, dtype) for name, dtype in types.items()
+    }
