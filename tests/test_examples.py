@@ -17,6 +17,7 @@ PRINTS = {
     "gae": "0.8845, 0.9405, 1.0000, 0.8845",
     "gnn": "'convs.2': 'fused'",
     "moe_routing": "the whole layer: ",
+    "packed_mamba": "one document at a time: True",
     "packed_sequences": "[0, 1, 2, 3, 0, 1, 0, 1, 2, 3, 4, 5]",
     "ray_transmittance": "opacity: tensor([0.9502,",
 }
@@ -59,6 +60,33 @@ def test_packed_sequences():
         for span in spans(offsets)
     ]
     assert_agree(packed.document_losses(logits, tokens, offsets), torch.stack(expected), [logits])
+
+
+def mamba_token_by_token(layer, x):
+    """One document, in plain torch."""
+    mixed, gate, step = layer.project_in(x).split([layer.conv.in_channels, x.shape[1], layer.heads], 1)
+    mixed = layer.conv(F.pad(mixed.T, (layer.conv.kernel_size[0] - 1, 0))).T
+    state, outputs = 0, []
+    for q, k, v, size in zip(
+        *F.silu(mixed).split(layer.parts, 1), F.softplus(step)[..., None, None], strict=True
+    ):
+        decay = (-size * layer.log_rate.exp()[:, None, None]).exp()
+        state = decay * state + size * k[:, None] * v.view(layer.heads, 1, -1)
+        outputs.append((q @ state).flatten())
+    return layer.project_out(torch.stack(outputs) * F.silu(gate))
+
+
+@pytest.mark.parametrize("chunk", [1, 4, 64])
+def test_a_packed_mamba_layer_equals_one_document_at_a_time(chunk):
+    """In chunks of 4, documents start at either end of a chunk, lie within one, and span several."""
+    layer = example("packed_mamba").PackedMamba(6, heads=2, state=5, chunk=chunk).double()
+    x, offsets = variable(37, 6), tensor([0, 8, 9, 9, 11, 26, 37], dtype=torch.int32)
+    documents = [x[span] for span in spans(offsets) if len(x[span])]
+    inputs = [x, *layer.parameters()]
+    assert_agree(
+        layer(x, offsets), torch.cat([mamba_token_by_token(layer, each) for each in documents]), inputs
+    )
+    assert_close(layer(x, offsets), torch.cat([layer(each, tensor([0, len(each)])) for each in documents]))
 
 
 def test_gae():
