@@ -79,14 +79,19 @@ def _shape(
 def _plan_counts(spec: Spec, backend: Backend) -> Callable[[Tensor, int], Tensor]:
     """`counts_of(segments, n)` gives each element's place in its segment, from 1, or 0 if it is in none.
 
-    That is all that the kernels need to know of the segments, and the scan checks them on the way.
+    That is all that the kernels need to know of the segments, which are checked on the way.
     """
     kind, prepare = plan_segments(backend, spec.descriptor)
-    scan = backend.plan("scan.scan.plan_scan", torch.int8, torch.int64, kind, ScanMode(), VECTOR)
+    if backend.runs_triton and kind.kind == "offsets":
+        fill = backend.plan("scan.conv.plan_counts")
+    else:
+        scan = backend.plan("scan.scan.plan_scan", torch.int8, torch.int64, kind, ScanMode(), VECTOR)
+
+        def fill(counts: Tensor, segments: Tensor) -> None:
+            scan(repeated(counts, 1, torch.int8, counts.numel()), view_of(counts), segments)
 
     def counts_of(segments: Tensor, n: int) -> Tensor:
-        counts = empty(segments, (n,), torch.int64)
-        scan(repeated(counts, 1, torch.int8, n), view_of(counts), prepare(segments))
+        fill(counts := empty(segments, (n,), torch.int64), prepare(segments))
         return counts
 
     return counts_of

@@ -28,6 +28,8 @@ class Conv(SegmentRule):
         grad_x, sums = OPS._conv_gradients(
             grad, x, self.weight, **along.given, dim=along.dim, out_dtype=out_dtype
         )
+        if self.bias is None or self.bias.dtype == self.weight.dtype:  # one conversion serves both
+            sums = sums.to(self.weight.dtype)
         return grad_x, sums[:-1].T, sums[-1]
 
     def _by_ops(self, grad: Tensor, along: Along) -> Gradients:

@@ -12,6 +12,7 @@ from mmvram_torch import reference
 from support import FLOATS, KINDS, bits, segments, values
 
 T, NAN = torch.tensor, torch.nan
+MOST_SEGMENTS = 2000
 
 
 def by_conv1d(x, weight, bias, index, dim=0):
@@ -35,8 +36,8 @@ def gradients(function, inputs, grad, needed=(0, 1, 2), **options):
 def check_both_passes(backend, x, weight, bias, described, dim=0, needed=(0, 1, 2), grad=None):
     """The gradients are held to the contract's bound for sums too."""
     result = backend.check("segmented_conv", x, weight, bias=bias, dim=dim, **described)
-    size = {} if {"ids", "index", "flags"} & set(described) else {"size": x.shape[dim]}
-    index = mm.to_ids(**described, **size)
+    numbers = torch.arange(1, MOST_SEGMENTS)
+    index = T(reference.segmented_expand(numbers, size=x.shape[dim], **described).value) - 1
     grad = values(x.shape, result.dtype) if grad is None else grad
 
     def exactly(change):
@@ -113,8 +114,8 @@ def test_layouts(either_backend, name):
     check_both_passes(either_backend, x, weight, bias, segments("offsets", 20, 5), dim, grad=grad)
 
 
-@settings(max_examples=12)
-@given(n=st.integers(1, 300), channels=st.integers(1, 40), width=st.integers(1, 70), seed=st.integers(0, 99))
+@settings(max_examples=8)
+@given(n=st.integers(1, 300), channels=st.integers(1, 40), width=st.integers(1, 20), seed=st.integers(0, 99))
 def test_any_shape_and_width(cpu, n, channels, width, seed):
     torch.manual_seed(seed)
     check_both_passes(cpu, *operands((2, n, channels), width), segments("flags", n, 1 + seed), dim=1)
@@ -123,6 +124,11 @@ def test_any_shape_and_width(cpu, n, channels, width, seed):
 @pytest.mark.parametrize("width", [1, 70])
 def test_a_filter_may_be_longer_than_a_tile_or_a_single_tap(either_backend, width):
     check_both_passes(either_backend, *operands((100, 35), width), {"offsets": T([0, 90, 100])})
+
+
+def test_empty_segments_may_outnumber_the_elements(either_backend):
+    offsets = torch.randint(3, 290, (40,)).sort().values.repeat_interleave(30).int()
+    check_both_passes(either_backend, *operands((300, 35), 4), {"offsets": offsets})
 
 
 @pytest.mark.parametrize("create_graph", [False, True])

@@ -32,6 +32,7 @@ from mmvram_kernels.interface import Step, View, accumulator, view_of
 _COLUMNS = 512
 # A chunk's sums are added up in two levels, so that no term meets more than 32 + 256 / 32 roundings.
 _CHUNK_ROWS, _CHAIN_ROWS = 256, 32
+# The hardware does not follow a column group from row to row, so both inputs and results are prefetched.
 _ROWS_AHEAD = 2
 
 
@@ -39,7 +40,7 @@ class _Filter(NamedTuple):
     table: Address
     width: int
     pitch: int
-    """A whole number of spans, so that a table needs no masks."""
+    """Whole spans, which need no masks. Their number is odd, so that rows fall in different cache sets."""
     counts: Address
 
 
@@ -66,8 +67,8 @@ def _by_rows(view: View) -> View:
 
 def _table(weight: Tensor, bias: Tensor | None, inner: int, dtype: torch.dtype) -> Tensor:
     channels, width = weight.shape
-    table = weight.new_zeros((width + 1, inner + -inner % SPAN), dtype=dtype)
-    pitch, repeats = table.stride(0), inner // channels
+    pitch, repeats = (-(-inner // SPAN) | 1) * SPAN, inner // channels
+    table = weight.new_zeros((width + 1, pitch), dtype=dtype)
     table.as_strided((repeats, channels, width), (channels, 1, pitch)).copy_(weight)
     if bias is not None:
         table.as_strided((repeats, channels), (channels, 1), width * pitch).copy_(bias)
@@ -141,6 +142,7 @@ def _convolve_span(job: _Forward, rows: tuple, lags: int, i: int, count: int, ty
     x, out, bias = rows
     source, target, element = types
     prefetch_near(x, i + _ROWS_AHEAD * job.x.stride)
+    prefetch_near(out, i + _ROWS_AHEAD * job.out.stride)
     total = choose(-1 if lags else 0, load_span(bias, i, SPAN), span_of(zero(bias)))
     for lag in range(lags):
         keep_rolled()
@@ -197,6 +199,7 @@ def _differentiate_span(job: _Backward, rows: tuple, lags: int, i: int, count: i
         if job.x.address:
             store_span(sums, tap, SPAN, multiply_add(own, later, load_span(sums, tap, SPAN)))
     if job.grad_x.address:
+        prefetch_near(grad_x, i + _ROWS_AHEAD * job.grad_x.stride)
         store_span(grad_x, i, count, convert_span(total, element, source))
 
 

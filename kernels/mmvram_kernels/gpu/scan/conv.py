@@ -9,6 +9,8 @@ from torch import Tensor
 
 from mmvram_kernels.gpu.runtime.config import MOST_REGISTERS, TRITON_TYPES, Config
 from mmvram_kernels.gpu.runtime.launch import Gpu, launcher
+from mmvram_kernels.gpu.segments import ranges
+from mmvram_kernels.gpu.segments.segments import OFFSETS, Description, describe
 from mmvram_kernels.gpu.tile import tiles, vcu
 from mmvram_kernels.gpu.tile.tiles import Coords, Strided
 from mmvram_kernels.interface import Step, View, accumulator
@@ -19,12 +21,33 @@ _FORWARD_BYTES, _BACKWARD_BYTES = 8192, 16384
 _MOST_COLUMNS = 64
 # Each row costs its threads a count and an address, so a narrow tile has no more rows than this.
 _MOST_ROWS = 512
+# With this many, an SM holds three programs. Only wide accesses leave few enough addresses to fit them.
+_FEW_REGISTERS = 168
+_SEARCH = Config(ranges.OFFSETS_AT_ONCE.value, 1, tiles=1, s=0)
 
 
 @functools.cache
-def _config(elements: int, column_bits: int) -> Config:
+def _config(elements: int, column_bits: int, registers: int = MOST_REGISTERS) -> Config:
     columns = min(1 << column_bits, _MOST_COLUMNS)
-    return Config(min(elements // columns, _MOST_ROWS), columns, tiles=1, s=0, registers=MOST_REGISTERS)
+    return Config(min(elements // columns, _MOST_ROWS), columns, tiles=1, s=0, registers=registers)
+
+
+def _has_wide_rows(view: View) -> bool:
+    """Triton knows of a number only whether it is 1, and whether 16 divides it."""
+    is_aligned = (view.inner | view.stride | view.outer_stride | view.tensor.data_ptr()) % 16 == 0
+    return is_aligned and view.inner_stride == 1 and view.inner >= _MOST_COLUMNS
+
+
+def plan_counts(gpu: Gpu) -> Step:
+    """`step(counts, offsets)` fills the convolution's `counts` in one launch, where a scan takes several."""
+    launch = launcher(gpu, conv_counts_kernel)
+
+    def count(counts: Tensor, offsets: Tensor) -> None:
+        n, num_offsets = counts.numel(), offsets.numel()
+        num_programs = _SEARCH.num_chunks(max(n, num_offsets))
+        launch(_SEARCH, num_programs, describe(OFFSETS.value, offsets), num_offsets, counts, n)
+
+    return count
 
 
 def plan_conv(gpu: Gpu, x: torch.dtype, out: torch.dtype) -> Step:
@@ -47,7 +70,8 @@ def plan_conv_gradients(gpu: Gpu, grad: torch.dtype, x: torch.dtype) -> Step:
 
     def gradients(grad: View, x: View | None, grad_x: View | None, counts: Tensor, weight: Tensor) -> Tensor:
         outer, n, inner = grad[4:]
-        config = _config(_BACKWARD_BYTES // wide.itemsize, (inner - 1).bit_length())
+        registers = _FEW_REGISTERS if _has_wide_rows(grad) and _has_wide_rows(x or grad) else MOST_REGISTERS
+        config = _config(_BACKWARD_BYTES // wide.itemsize, (inner - 1).bit_length(), registers)
         num_chunks = config.num_chunks(n)
         sums = weight.new_empty((num_chunks * outer, weight.shape[1] + 1, inner), dtype=wide)
         arrays = *map(tiles.strided, (grad, x, grad_x)), sums, counts, weight.contiguous()
@@ -55,6 +79,27 @@ def plan_conv_gradients(gpu: Gpu, grad: torch.dtype, x: torch.dtype) -> Step:
         return sums
 
     return gradients
+
+
+@triton.jit(do_not_specialize=["first_program", "num_offsets", "n"])
+def conv_counts_kernel(
+    first_program: tl.int64,
+    segments: Description,  # of offsets
+    num_offsets: tl.int64,
+    counts: tl.tensor,  # [n]
+    n: tl.int64,
+    CONFIG: tl.constexpr,
+) -> None:
+    """One program checks a chunk of the offsets, and searches them for the heads of a tile's elements."""
+    coords, tile = tiles.locate(first_program, 1, 1, CONFIG)
+    ranges.check_offset_chunk(segments, num_offsets, tile, n, None, coords, False, CONFIG)
+    start, rows = tile * CONFIG.rows, vcu.row_numbers(CONFIG.rows)
+    if start < n:
+        passed = ranges.count_below(segments.data, num_offsets, start, rows + 1)
+        is_covered = (passed > 0) & (passed < num_offsets)
+        heads = tl.load(segments.data + passed - 1, is_covered, 0)
+        inside = rows < tiles.rows_before(n, start, CONFIG.rows)
+        tl.store(counts + start + rows, tl.where(is_covered, start + 1 + rows - heads, 0), inside)
 
 
 @triton.jit
@@ -103,7 +148,7 @@ def conv_kernel(
         total = tl.where(lags > 0, tiles.convert(tl.load(bias + channels), ACCUMULATOR), total)
     for lag in range(width):
         is_there = inside & (rows >= tl.maximum(lag - start, 0).to(width.dtype))
-        earlier = tl.load(tiles.pointers(x, coords, start - lag, rows, CONFIG.columns), is_there & exists)
+        earlier = tl.load(tiles.pointers(x, coords, start - lag, rows, CONFIG.columns), is_there & exists, 0)
         tap = _load_tap(weight, channels, width, lag, ACCUMULATOR)
         total = tl.where(lags > lag, total + tap * tiles.convert(earlier, ACCUMULATOR), total)
     targets = tiles.pointers(out, coords, start, rows, CONFIG.columns)
