@@ -6,7 +6,6 @@ from functools import partial
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 import mmvram_torch as mm
 from mmvram_bench.cases import verification
@@ -20,14 +19,15 @@ _CHANNELS, _WIDTH, _DOCUMENT_LENGTH = 1024, 4, 256
 
 
 def shifted_sums(x: Tensor, weight: Tensor, bias: Tensor | None, positions: Tensor) -> Tensor:
-    """Along the last dimension but one. `positions` has each element's position in its segment."""
-    n, width = x.shape[-2], weight.shape[1]
+    """Along the last dimension but one. `positions` has each element's position in its segment.
+
+    Rolling and masking in place is quicker than slicing a padded copy, both eagerly and compiled.
+    """
     taps = weight.T.contiguous()  # with strided taps, torch's products would not be vectorised
-    padded = pad(x, (0, 0, width - 1, 0))
     result = x * taps[-1] if bias is None else torch.addcmul(bias, x, taps[-1])
-    for lag in range(1, width):
-        earlier = padded.narrow(-2, width - 1 - lag, n) * (positions >= lag).to(x.dtype)[:, None]
-        result = torch.addcmul(result, earlier, taps[-1 - lag])
+    for lag in range(1, len(taps)):
+        earlier = x.roll(lag, -2).mul_((positions >= lag).to(x.dtype)[:, None])
+        result.addcmul_(earlier, taps[-1 - lag])
     return result
 
 
