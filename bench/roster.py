@@ -53,6 +53,7 @@ _FIELDS = {
     "normalize": _Field((names.NORMALIZING_BY_SCATTER, names.NORMALIZING_BY_INDEX), has_units=False),
     "recurrence": _Field(("loop over time",), has_units=False),
     "recurrence_rows": _Field((names.ELEMENTWISE,), has_units=False),
+    "conv": _Field((names.SHIFTED_SUMS,), has_units=False),
     "bags": _Field((names.BAGS,)),
     "pooling": _Field((names.POOLING_BY_INDEX, names.POOLING_BY_BAGS), has_units=False),
     "index_sum": _Field(("scatter_add_", "index_add_"), variants=("", ", Groups"), limits=("",)),
@@ -78,6 +79,7 @@ _NEW_SHAPES_PEERS = {
     "compress": ("x[mask]",),
     "scan": ("torch.cumsum",),
     "decode": ("SDPA on the slice",),
+    "decode_sinks": (names.SDPA_ON_KEPT_KEYS,),
     "training": ("scatter idioms", "segment_reduce to pool", "segment_reduce"),
 }
 

@@ -19,6 +19,7 @@ from mmvram_torch.api import (
     segmented_sum,
 )
 from mmvram_torch.attention import sparse_attention
+from mmvram_torch.convolution import segmented_conv
 from mmvram_torch.descriptors import group, segment_positions, to_flags, to_ids, to_lengths, to_offsets
 from mmvram_torch.groups import Groups
 from mmvram_torch.matrix_market import read_matrix
@@ -45,6 +46,7 @@ __all__ = [
     "scan",
     "sddmm",
     "segment_positions",
+    "segmented_conv",
     "segmented_dot",
     "segmented_expand",
     "segmented_normalize",

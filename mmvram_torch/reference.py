@@ -434,6 +434,28 @@ def segmented_dot(x: Tensor, q: Tensor, *, gather: Tensor | None = None, **segme
     return _expected(value, magnitude, x, q)
 
 
+def segmented_conv(
+    x: Tensor, weight: Tensor, *, bias: Tensor | None = None, dim: int = 0, **segments: Any
+) -> Expected:
+    order = _split_off_order(segments)
+    rows, taps, offsets = np.moveaxis(widen(x), dim, 0), widen(weight), to_offsets(**segments)
+    places = np.arange(len(rows)) if order is None else order.numpy()
+    covered = np.arange(offsets[0], offsets[-1])
+    heads = np.repeat(offsets[:-1], np.diff(offsets))
+    value, magnitude = np.zeros(rows.shape, np.result_type(rows, taps)), np.zeros(rows.shape)
+    with np.errstate(all="ignore"):
+        if bias is not None:
+            value = value.astype(np.result_type(value, widen(bias)))
+            value[places[covered]], magnitude[places[covered]] = widen(bias), _size(widen(bias))
+        for lag in range(taps.shape[1]):
+            readers = covered[covered - lag >= heads]
+            terms = rows[places[readers - lag]].astype(value.dtype) * taps[:, -1 - lag]
+            value[places[readers]] += terms
+            magnitude[places[readers]] += _size(terms)
+    sources = (x, weight) if bias is None else (x, weight, bias)
+    return _expected(np.moveaxis(value, 0, dim), np.moveaxis(magnitude, 0, dim), *sources)
+
+
 @_in_any_order
 def linear_recurrence(
     a: Any,

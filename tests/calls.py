@@ -135,6 +135,8 @@ CALLS = {
     ),
     "dot": Call(OPS.segmented_dot.default, ([7, 2, 3], [4, 2, 3], _, OFFSETS)),
     "gathered dot": Call(OPS.segmented_dot.default, ([5, 2], [3, 2]), GROUPS | {"gather": GATHER}),
+    "conv": Call(OPS.segmented_conv.default, (X, [2, 3], _, OFFSETS, _, _, [2])),
+    "conv by index": Call(OPS.segmented_conv.default, ([2, 7, 2], [2, 2]), {"index": INDEX, "dim": 1}),
     "spmm mean": Call(OPS.spmm.reduce, (CROW, COL, [7], [5, 2]), {"reduce": "mean"}),
     "spmm max": Call(OPS.spmm.reduce, (CROW, COL, [7], [2, 5, 2]), {"reduce": "max"}),
     "compress": Call(OPS.compress.default, (X, FLAGS)),
@@ -164,3 +166,4 @@ CALLS = {
 }
 _REAL_WORDS = "max", "min", "logsumexp", "0-d", "var", "std", "normalize"
 REAL_ONLY = [name for name in CALLS if any(word in name for word in _REAL_WORDS)]
+REAL_ONLY += ["conv", "conv by index"]

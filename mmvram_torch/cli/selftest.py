@@ -314,6 +314,8 @@ def checks(device: torch.device, units: tuple[str, ...], small: int, large: int 
         ("segmented_dot", (rows, 72), torch.float32, {"offsets": 10, "nonfinite": True}),
         ("segmented_dot", (rows, 4, 16), torch.bfloat16, {"index": 10, "gather": 50}),
         ("segmented_dot", (rows, 5), torch.int16, {"flags": 100, "gather": 50}),
+        ("segmented_conv", (rows, 80), torch.bfloat16, {"offsets": 10, "taps": 4, "biased": True}),
+        ("segmented_conv", (2, rows, 5), torch.float32, {"ids": 5, "taps": 7, "dim": 1, "nonfinite": True}),
         ("linear_recurrence", line, torch.float32, {"flags": 100, "reverse": True}),
         ("linear_recurrence", (rows, 24), torch.complex64, {}),
         ("compress", long_line, torch.float32, {}),

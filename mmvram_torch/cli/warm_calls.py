@@ -95,6 +95,7 @@ OPS: dict[str, Samples] = {
     "gather": _gathered,
     "diff": _on_data("diff"),
     "linear_recurrence": _on_segments("linear_recurrence"),
+    "segmented_conv": _on_segments("segmented_conv", {"taps": 4}, least_rank=2),
     "spmm": _on_matrices("spmm", width=16),
     "sddmm": _on_matrices("sddmm", width=16),
     "sparse_attention": _attention,
@@ -111,7 +112,13 @@ COMMON = list(OPS)[: list(OPS).index("scan") + 1]
 def takes(op: str, dtype: str) -> bool:
     if op in ("sort", "topk"):
         return not dtype.startswith("complex")
-    return dtype in _FLOATS or op not in ("segmented_softmax", "sparse_attention", "top_p", "sample")
+    return dtype in _FLOATS or op not in (
+        "segmented_softmax",
+        "segmented_conv",
+        "sparse_attention",
+        "top_p",
+        "sample",
+    )
 
 
 def _result(call: Call) -> Tensor:

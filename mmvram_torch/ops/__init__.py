@@ -22,6 +22,7 @@ import mmvram_torch.ops.reduce.reduce
 import mmvram_torch.ops.reduce.segmented_sum
 import mmvram_torch.ops.reduce.softmax
 import mmvram_torch.ops.scan.adjoint
+import mmvram_torch.ops.scan.conv
 import mmvram_torch.ops.scan.diff
 import mmvram_torch.ops.scan.recurrence
 import mmvram_torch.ops.scan.scan

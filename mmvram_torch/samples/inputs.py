@@ -45,6 +45,12 @@ def _dot(draws: Draws) -> Call:
     return draws.call(x, q, **_described(draws), **draws.gather())
 
 
+def _convolution(draws: Draws) -> Call:
+    x, channels = draws.data(), draws.sample.shape[-1]
+    bias = {"bias": draws.values((channels,))} if draws.settings.get("biased") else {}
+    return draws.call(x, draws.values((channels, draws.settings["taps"])), **_described(draws), **bias)
+
+
 def _recurrence(draws: Draws) -> Call:
     b = draws.data()
     a = draws.values(draws.sample.shape)
@@ -157,6 +163,7 @@ OPS: dict[str, Callable[[Draws], Call]] = {
     "topk": lambda draws: _with_dim(_per_segment(draws)),
     "segmented_expand": _expansion,
     "segmented_dot": _dot,
+    "segmented_conv": _convolution,
     "linear_recurrence": _recurrence,
     **dict.fromkeys(("to_offsets", "to_lengths"), _converted_per_segment),
     **dict.fromkeys(("to_flags", "to_ids", "segment_positions"), _converted_per_element),

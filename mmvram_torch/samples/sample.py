@@ -21,6 +21,8 @@ _INPUT_SETTINGS = {
     "nonfinite": "the data holds an infinity and a NaN",
     "gather": "the number of rows that the elements are gathered from",
     "weights": "the rank of the weights",
+    "taps": "the width of a convolution",
+    "biased": "a convolution has a bias",
     "mask": "one element in this many is set",
     "columns": "the number of a scattered matrix's columns",
     "block": "the side of BigBird's blocks",

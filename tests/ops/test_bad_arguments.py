@@ -168,6 +168,8 @@ def test_functions(function):
     arguments = {name: GOOD[name] for name in names if name in GOOD}
     if "offsets" in names:
         arguments.pop("index", None)
+    if function is mm.segmented_conv:
+        arguments["weight"] = X.T
     if function in (mm.topk, mm.top_p):
         arguments["k"] = 2
     arguments |= (

@@ -14,13 +14,14 @@ from torch import Tensor
 
 import mmvram_torch as mm
 from mmvram_bench.cases.workloads import PLAIN, Form, LeftOutError, Run, Workload
-from mmvram_bench.peers.names import HOST_ONLY
+from mmvram_bench.peers.names import HOST_ONLY, SDPA_ON_KEPT_KEYS
 from mmvram_torch import reference
 
 SHAPES = 300
 SMALL, SCAN_LENGTH, GPU_LENGTH = 1000, 20_000, 55_000
 _MEAN_LENGTH, _COLUMNS = 10, 16
 CONTEXT, _WINDOW, _HEADS, _HEAD_WIDTH = 1024, 128, 12, 64
+_STREAMING_WINDOW, _SINKS = 256, 4
 _CPU = torch.device("cpu")
 _PEER = "torch.segment_reduce"
 
@@ -124,6 +125,34 @@ def decode(n: int, device: torch.device) -> Workload:
 
     peer = partial(torch.nn.functional.scaled_dot_product_attention, q, *window)
     return _pair(device, expected, ours, "SDPA on the slice", peer)
+
+
+@functools.lru_cache(1)
+def _streaming_cache(device: torch.device) -> tuple[Tensor, Tensor]:
+    """Keys and values, and a copy of those in the sinks and the window.
+
+    All that lie before the window are equal, so that one copy serves every length, and stays in the
+    processor's cache as our window does.
+    """
+    cache, first = _cache_of_keys(device).clone(), -1 - _STREAMING_WINDOW
+    cache[..., 1:first, :] = cache[..., :1, :]
+    return cache, cache[..., first - _SINKS :, :].clone()
+
+
+def decode_with_sinks(n: int, device: torch.device) -> Workload:
+    """One query over the first few of n keys, and a window at their end. We also make its pattern."""
+    q = PLAIN.values(_HEADS * _HEAD_WIDTH, device, seed=n).view(1, _HEADS, 1, _HEAD_WIDTH)
+    cache, (kept_k, kept_v) = _streaming_cache(device)
+    k, v = cache[..., -n:, :]
+    allowed = q.new_ones(1, kept_k.shape[-2], dtype=torch.bool)
+    exact = reference.attention(q, kept_k, kept_v, allowed).cpu().numpy()
+    expected = reference.Expected(exact, np.full(exact.shape, np.abs(exact).max()), reference.SINGLE_BOUND)
+
+    def ours() -> Tensor:
+        return mm.sparse_attention(q, k, v, mm.patterns.longformer(1, _STREAMING_WINDOW, _SINKS, keys=n))
+
+    peer = partial(torch.nn.functional.scaled_dot_product_attention, q, kept_k, kept_v)
+    return _pair(device, expected, ours, SDPA_ON_KEPT_KEYS, peer)
 
 
 @contextlib.contextmanager

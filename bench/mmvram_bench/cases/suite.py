@@ -19,6 +19,7 @@ from mmvram_bench.cases import (
     model_workloads,
     new_shapes,
     ordering_workloads,
+    packed_workloads,
     row_workloads,
     sampling_workloads,
     solvers,
@@ -169,6 +170,7 @@ def _row_cases(n: int) -> Iterator[Case]:
             partial(recurrence, True),
             (targets.RECURRENCE_ROWS_BACKWARD,),
         )
+    yield Case("conv", partial(packed_workloads.convolution, n // 4, torch.float32), targets.CONV)
     yield Case("pooling", partial(row_workloads.attention_pooling, n // 4), (targets.POOLING,))
 
 
@@ -366,6 +368,11 @@ def new_shape_cases() -> Iterator[Case]:
         "new_shapes-decode",
         partial(new_shapes.series, new_shapes.decode, new_shapes.CONTEXT),
         (targets.NEW_DECODE,),
+    )
+    yield Case(
+        "new_shapes-decode_sinks",
+        partial(new_shapes.series, new_shapes.decode_with_sinks, new_shapes.CONTEXT),
+        (targets.NEW_DECODE_SINKS,),
     )
     yield Case("new_shapes-training", training.steps)
     for nodes, target in ((12_000, targets.PYG_LARGE), (800, targets.PYG_SMALL)):

@@ -11,6 +11,7 @@ ON_A_GPU = {
     "embedding_bag": "torch's own kernel for sums of rows",
     names.POOLING_BY_INDEX: "a gather, products and sums of whole rows, and torch's atomic maxima and sums",
     names.POOLING_BY_BAGS: "a gather and products of whole rows, atomics, and torch's kernel for bags",
+    names.SHIFTED_SUMS: "a masked copy and a multiply-add in torch for each tap, given the positions",
     names.ELEMENTWISE: "one elementwise product, which moves a recurrence's bytes and carries no state",
     "x[mask]": "torch's nonzero and a gather; it waits for the GPU, to learn the result's size",
     "nonzero and index_select": "the backward pass of torch's gather, whose indices are already known",
@@ -51,6 +52,6 @@ ON_A_GPU = {
     "compiled FlexAttention": "Triton kernels from torch.compile, which skip the empty blocks",
     **{
         f"compiled {name}": f"what torch.compile makes of {name}"
-        for name in ("cumsum", IDIOM, "index_add_", "x[mask]", "scatter_reduce idiom")
+        for name in ("cumsum", IDIOM, "index_add_", "x[mask]", "scatter_reduce idiom", names.SHIFTED_SUMS)
     },
 }

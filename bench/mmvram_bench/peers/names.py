@@ -14,5 +14,6 @@ NORMALIZING_BY_SCATTER, NORMALIZING_BY_INDEX = (
     "variance idiom by scatter_add_",
     "variance idiom by index_add_",
 )
+SHIFTED_SUMS, SDPA_ON_KEPT_KEYS = "shifted sums", "SDPA on those keys alone"
 BAGS, ELEMENTWISE = "embedding_bag", "a * b"
 POOLING_BY_INDEX, POOLING_BY_BAGS = "softmax idiom and index_add_", "softmax idiom and embedding_bag"

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping
 
 from mmvram_bench.peers.limits import COPY
-from mmvram_bench.peers.names import BAGS, IDIOM, LOOP, NOT_EXACT, STABLE_SORT, TORCH_CSR, UNITS
+from mmvram_bench.peers.names import BAGS, IDIOM, LOOP, NOT_EXACT, SHIFTED_SUMS, STABLE_SORT, TORCH_CSR, UNITS
 from mmvram_bench.peers.optional_peers import COMPILED
 from mmvram_bench.report.results import Row, Target, Verdict
 
@@ -53,6 +53,10 @@ RECURRENCE_ROWS = Target("a recurrence on rows: share of the speed of a * b", "l
 RECURRENCE_ROWS_BACKWARD = Target(
     "a recurrence on rows, with backward: share of the speed of a * b", "lead", 0.4
 )
+CONV = (
+    Target("convolution, with backward: lead over shifted sums", "lead", 4, (SHIFTED_SUMS,)),
+    Target("convolution, with backward: lead over those compiled", "lead", 1.3, (COMPILED + SHIFTED_SUMS,)),
+)
 GATHERED_ROWS = Target("scattered SpMM and weighted bags: lead over embedding_bag", "lead", 0.8, (BAGS,))
 POOLING = Target("attention pooling, with backward: lead", "lead", 2.5)
 SOLVERS = Target("conjugate gradients and PageRank, end to end: lead", "lead", 1)
@@ -81,6 +85,7 @@ NEW_MAX = Target("new shapes, max of [n, 16]: lead", "lead", 1)
 NEW_COMPRESS = Target("new shapes, compress: lead", "lead", 0.67)
 NEW_SCAN = Target("new shapes, scan: lead", "lead", 1)
 NEW_DECODE = Target("new shapes, a new token's attention: lead over SDPA on the slice", "lead", 0.67)
+NEW_DECODE_SINKS = Target("new shapes, a window with sinks: lead over SDPA on those keys alone", "lead", 0.67)
 NEW_GPU_HOST = Target(
     "new shapes, host time of the GPU's path: lead over a small segment_reduce", "lead", 0.33
 )
@@ -103,9 +108,10 @@ ALL = (
     *(RECURRENCE_ROWS, RECURRENCE_ROWS_BACKWARD, GATHERED_ROWS, POOLING),
     *(SOLVERS, *INDEX_SUM, INDEX_MAX, GROUP, PYG_LARGE, PYG_SMALL, SORT, SEGMENTED_SORT, TOPK, TOP_P),
     *(SAMPLE, SAMPLE_TOP_K),
+    *CONV,
     *(EXACT_SUM, EXACT_SCAN, EXACT_HOSTILE),
     *(NEW_SUM, NEW_DISPATCHED, NEW_BACKWARD, NEW_OUT, NEW_MAX, NEW_COMPRESS, NEW_SCAN),
-    *(NEW_GPU_HOST, NEW_DECODE),
+    *(NEW_GPU_HOST, NEW_DECODE, NEW_DECODE_SINKS),
     *(GPU_SCAN, GPU_SEGMENTED_SCAN, GPU_SUM, GPU_SPMV, GPU_PLANNED),
 )
 

@@ -115,6 +115,11 @@ def _recurrence(dtype: torch.dtype) -> Timed:
     return Timed("recurrence", Sample("linear_recurrence", (8, 4096, 1024), dtype, {"dim": 1}))
 
 
+def _convolution(backward: bool) -> Timed:
+    settings = {"offsets": 256, "taps": 4, "biased": True}
+    return Timed("conv", Sample("segmented_conv", (4096, 1024), _BF16, settings), backward=backward)
+
+
 def _topk(k: int, rows: int, width: int = _VOCABULARY) -> Timed:
     return Timed("topk", Sample("topk", (rows, width), _FP32, {"k": k, "dim": -1}))
 
@@ -188,6 +193,8 @@ ESTIMATES = (
     Estimate("spmm", 115, 3, _product("spmm", 1 << 20, width=128)),
     Estimate("recurrence, fp32", 155, 2, _recurrence(_FP32)),
     Estimate("recurrence, bf16", 130, 2, _recurrence(_BF16)),
+    Estimate("convolution, bf16", 11, 2, _convolution(False)),
+    Estimate("convolution backward, bf16", 26, 4, _convolution(True)),
     Estimate("group", 15, 3, _GROUP),
     Estimate("sort rows", 110, 3, _SORT_ROWS),
     Estimate("sort short segments", 150, 3, _SORT_SEGMENTS),

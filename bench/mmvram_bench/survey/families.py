@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 
 from mmvram_bench.survey.dice import FLOATS, NUMBERS, Dice
-from mmvram_bench.survey.ways import ordering, reductions, scans, sparse, statistics
+from mmvram_bench.survey.ways import convolution, ordering, reductions, scans, sparse, statistics
 from mmvram_bench.survey.ways.common import DEFINITION, Ways
 from mmvram_torch.samples import DESCRIPTORS, SORTED_DESCRIPTORS, Call, Sample
 
@@ -80,6 +80,15 @@ def _dot(dice: Dice) -> Sample:
 def _recurrence(dice: Dice) -> Sample:
     descriptors = dice.one_of((), DESCRIPTORS)
     return dice.sample("linear_recurrence", FLOATS, descriptors, **dice.maybe(0.2, reverse=True))
+
+
+def _convolution(dice: Dice) -> Sample:
+    """Most have the width of Mamba's and Griffin's."""
+    shape, dim = (dice.heads(), dice.one_of(0, 1)) if dice.chance(0.3) else (dice.rows(), 0)
+    settings = {"taps": dice.one_of(4, 4, 4, 2, 3, 7), **dice.maybe(0.7, biased=True)}
+    if dim:  # a batch comes first
+        shape, settings["dim"] = (shape[1], shape[0], shape[2]), dim
+    return dice.sample("segmented_conv", FLOATS, shape=shape, **settings)
 
 
 def _conversion(dice: Dice) -> Sample:
@@ -225,6 +234,7 @@ FAMILIES: dict[str, Family] = {
     "rows_weighted_expand": Family(partial(_weighted, op="segmented_expand"), reductions.expansion),
     "rows_dot": Family(_dot, reductions.dot),
     "recurrence": Family(_recurrence, scans.recurrence),
+    "conv": Family(_convolution, convolution.convolution),
     "conversion": Family(_conversion, scans.conversion),
     "diff": Family(lambda dice: dice.sample("diff", descriptors=()), scans.diff),
     "revert": Family(lambda dice: dice.sample("revert", NUMBERS, (), dice.line_or_rows()), scans.revert),

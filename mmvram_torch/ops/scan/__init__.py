@@ -1,4 +1,4 @@
-"""Scans, recurrences and `diff`.
+"""Scans, recurrences, the causal convolution and `diff`.
 
 Of the other folders of `ops`, it may import `common`.
 """

@@ -1,4 +1,4 @@
-"""Scans and segmented scans, their exact forms, linear recurrences, and DIFF.
+"""Scans and segmented scans, their exact forms, linear recurrences, the causal convolution, and DIFF.
 
 It may import `segments`, `tile`, `runtime` and `simd`.
 """

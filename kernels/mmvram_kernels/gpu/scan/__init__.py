@@ -1,4 +1,4 @@
-"""Scans, plain, segmented and exact; linear recurrences; and DIFF, the inverse of a scan.
+"""Scans, plain, segmented and exact; linear recurrences; the causal convolution; and DIFF, a scan's inverse.
 
 Start with `scan`. It may import `segments`, `tile` and `runtime`.
 """
