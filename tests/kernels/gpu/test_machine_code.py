@@ -269,6 +269,12 @@ def test_a_16_bit_gather_before_an_fp64_product(target):
     check_code(Scenario("spmv", torch.bfloat16), target, "mmu")
 
 
+@pytest.mark.parametrize("target", ["sm_80"])
+@pytest.mark.parametrize("op", inspection.ATTENTION)
+def test_a_mask_of_bools_before_an_fp64_product(op, target):
+    check_blocks(Scenario(op, torch.float64, columns=16, options=("mask",)), target, "vector")
+
+
 def _takes(op, options, dtype):
     if "softmax" in op or "backward" in op or {*options} & {"mean", "logsumexp"}:
         return dtype.is_floating_point

@@ -220,9 +220,11 @@ def with_mask(scores: tl.tensor, mask: Mask, head: tl.tensor, at: Place, other_a
     corner = mask.data + (at.batch * mask.batch_stride + head * mask.head_stride)
     own, other = at.first + tl.arange(0, ROWS)[:, None], other_at.first + tl.arange(0, COLUMNS)[None, :]
     inside = exist(at, ROWS)[:, None] & exist(other_at, COLUMNS)[None, :]
-    return with_given(
-        scores, tl.load(corner + (own * mask.own_stride + other * mask.other_stride), inside, 0)
-    )
+    given = tl.full((ROWS, COLUMNS), 0, mask.data.dtype.element_ty)
+    # This always holds. Triton crashes on an fp64 product whose operand it can trace back to a narrow load.
+    if not scores.dtype.is_fp64() or other_at.first >= 0:
+        given = tl.load(corner + (own * mask.own_stride + other * mask.other_stride), inside, 0)
+    return with_given(scores, given)
 
 
 @triton.jit
