@@ -15,6 +15,8 @@ from mmvram_torch.compat import torch_geometric as ours  # noqa: E402
 from mmvram_torch.compat.torch_geometric import graphs  # noqa: E402
 
 nn, NODES, EDGES, WIDTH = pyg.nn, 30, 200, 6
+AGGREGATORS = ["sum", "mean", "min", "max", "var", "std"]
+SCALERS = ["identity", "amplification", "attenuation", "linear", "inverse_linear"]
 
 
 class Squaring(nn.SAGEConv):
@@ -35,12 +37,24 @@ FUSED = {
     "tag": lambda: nn.TAGConv(WIDTH, WIDTH),
     "appnp": lambda: nn.APPNP(2, 0.1),
     "light": nn.LGConv,
+    "gat v2 shared": lambda: nn.GATv2Conv(WIDTH, 3, heads=2, dropout=0.3, share_weights=True, residual=True),
+    "transformer": lambda: nn.TransformerConv(WIDTH, 3, heads=2, dropout=0.3, beta=True),
+    "transformer max": lambda: nn.TransformerConv(WIDTH, WIDTH, heads=2, concat=False, aggr="max"),
+    "std": lambda: nn.SAGEConv(WIDTH, WIDTH, aggr="std"),
+    "several": lambda: nn.SAGEConv(WIDTH, WIDTH, aggr=["sum", "min", "var", "std"]),
+    "pna": lambda: nn.PNAConv(WIDTH, WIDTH, AGGREGATORS, SCALERS, torch.ones(9), towers=2, train_norm=True),
 }
-PARTLY = "partly fused: PyG works out its attention, edge by edge"
 OTHERS = {
     "edge": (lambda: nn.EdgeConv(torch.nn.Linear(2 * WIDTH, WIDTH)), "aggregation: it has its own message"),
     "subclass": (lambda: Squaring(WIDTH, WIDTH, aggr="max"), "aggregation: it has its own message"),
-    "std": (lambda: nn.SAGEConv(WIDTH, WIDTH, aggr="std"), "aggregation: it aggregates by StdAggregation"),
+    "half a gradient": (
+        lambda: nn.SAGEConv(WIDTH, WIDTH, aggr="std", aggr_kwargs={"semi_grad": True}),
+        "aggregation: it aggregates by VarAggregation",
+    ),
+    "repeats": (
+        lambda: nn.SAGEConv(WIDTH, WIDTH, aggr=["mean", "mean", "max"]),
+        "aggregation: it aggregates by FusedAggregation",
+    ),
     "median": (
         lambda: nn.SAGEConv(WIDTH, WIDTH, aggr="median"),
         "unchanged: it aggregates by MedianAggregation",
@@ -76,7 +90,7 @@ def assert_alike(stock, fast, *arguments, **keywords):
 @pytest.mark.parametrize("name", FUSED)
 def test_fused_layers(name):
     stock, fast = both(FUSED[name]())
-    assert ours.report(fast) == {"": PARTLY if name == "gat v2" else "fused"}
+    assert ours.report(fast) == {"": "fused"}
     assert fast.state_dict().keys() == stock.state_dict().keys()
     for count in (EDGES, 0):
         assert_alike(stock, fast, features(), edges(count))
@@ -118,7 +132,7 @@ class Sizes(TorchDispatchMode):
         return result
 
 
-@pytest.mark.parametrize("name", ["gcn", "sage", "sage max", "gin", "gat"])
+@pytest.mark.parametrize("name", ["gcn", "sage", "sage max", "gin", "gat", "transformer", "std"])
 def test_no_message_is_stored_for_each_edge(name):
     for model, stores in zip(both(FUSED[name]()), (True, False), strict=True):
         with Sizes() as sizes:
@@ -261,7 +275,7 @@ def test_a_replica_uses_its_own_weights():
         return replica
 
     attributes, x, index = torch.randn(EDGES, 3, dtype=torch.float64), features(), edges()
-    for kind in (nn.GATConv, nn.GATv2Conv):
+    for kind in (nn.GATConv, nn.GATv2Conv, nn.TransformerConv):
         stock, fast = both(kind(WIDTH, 2, edge_dim=3))
         torch.testing.assert_close(*(replicated(each)(x, index, attributes) for each in (fast, stock)))
         assert_alike(stock, fast, x, index, attributes)
@@ -270,7 +284,7 @@ def test_a_replica_uses_its_own_weights():
 
 
 @pytest.mark.parametrize("options", [{}, {"tracing_mode": "symbolic"}, {"pre_dispatch": True}], ids=str)
-@pytest.mark.parametrize("name", ["sage max", "gin", "gat"])
+@pytest.mark.parametrize("name", ["sage max", "gin", "gat", "gat v2", "transformer"])
 def test_a_traced_layer_takes_other_edges(name, options):
     stock, fast = both(FUSED[name]().eval())
     stock.add_self_loops = fast.add_self_loops = False

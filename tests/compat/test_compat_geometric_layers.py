@@ -15,6 +15,7 @@ from mmvram_torch.compat.torch_geometric import graphs  # noqa: E402
 pytestmark = pytest.mark.filterwarnings("ignore")
 
 nn, NODES, EDGES, W = pyg.nn, 12, 60, 4
+PNA = W, W, ["mean", "max", "std"], ["identity", "attenuation"], torch.ones(5)
 # By name: the class's arguments, its keywords, and what it is called with.
 QUICK = {
     "GCNConv": ((W, W), {}, "x edges weights"),
@@ -29,6 +30,16 @@ QUICK = {
     "GATv2Conv": ((W, 2), {"heads": 2}, "x edges"),
     "SimpleConv": ((), {}, "x edges weights"),
     "TransformerConv": ((W, 2), {"heads": 2}, "x edges"),
+    "TransformerConv attributes": ((W, 2), {"heads": 2, "edge_dim": W, "dropout": 0.3}, "x edges attributes"),
+    "GATv2Conv no loops": ((W, 2), {"heads": 2, "add_self_loops": False, "dropout": 0.3}, "x edges"),
+    "GATv2Conv attributes": ((W, 2), {"edge_dim": W}, "x edges attributes"),
+    "GINEConv": ((Linear(W, W),), {}, "x edges attributes"),
+    "GINEConv projected": ((Linear(W, W),), {"edge_dim": W, "aggr": "max"}, "x edges attributes"),
+    "PNAConv": (PNA, {"towers": 2, "divide_input": True}, "x edges"),
+    "PNAConv attributes": (PNA, {"towers": 2, "edge_dim": W}, "x edges attributes"),
+    "PNAConv deep": (PNA, {"pre_layers": 2, "act_kwargs": {"inplace": True}}, "x edges"),
+    "GraphConv std": ((W, W), {"aggr": "std"}, "x edges weights"),
+    "AGNNConv": ((), {}, "x edges"),
     "FastRGCNConv": ((W, W, 3), {}, "x edges types"),
     "RGCNConv": ((W, W, 3), {}, "x edges types"),
 }
@@ -38,8 +49,6 @@ OTHERS = {name: ((W, W), {}, "x edges") for name in PLAIN.split()} | {
     "EGConv": ((W, 8), {}, "x edges"),
     "ChebConv": ((W, W, 3), {}, "x edges weights"),
     "GatedGraphConv": ((W, 2), {}, "x edges weights"),
-    "AGNNConv": ((), {}, "x edges"),
-    "GINEConv": ((Linear(W, W),), {}, "x edges attributes"),
     "SSGConv": ((W, W, 0.1), {}, "x edges weights"),
     "APPNP": ((2, 0.1), {}, "x edges weights"),
     "LGConv": ((), {}, "x edges weights"),
@@ -54,7 +63,6 @@ OTHERS = {name: ((W, W), {}, "x edges") for name in PLAIN.split()} | {
     "NNConv": ((W, W, Linear(W, W * W)), {}, "x edges attributes"),
     "CGConv": ((W, W), {}, "x edges attributes"),
     "EdgeConv": ((Linear(2 * W, W),), {}, "x edges"),
-    "PNAConv": ((W, W, ["mean", "max", "std"], ["identity"], torch.ones(5)), {}, "x edges"),
     "GCN2Conv": ((W, 0.1), {}, "x x edges"),
     "WLConvContinuous": ((), {}, "x edges weights"),
     "FAConv": ((W,), {}, "x x edges"),
@@ -149,6 +157,6 @@ def test_the_report_says_what_runs(name):
     ):
         fast(*inputs(LAYERS[name][2], ..., FORMS["plain"]))
     word = "fused" if fused.called else "aggregation" if grouped.called else "unchanged"
-    stores_rows = name in ("GATv2Conv", "GATConv attributes")
+    stores_rows = name.endswith((" attributes", " deep")) or name.startswith("GINE")
     assert before.partition(":")[0] == ("partly fused" if stores_rows else word)
     assert ours.report(fast)[""] == before

@@ -34,6 +34,11 @@ def is_ordinary(x: Any, index: Any) -> bool:
     )
 
 
+def is_along(x: Any, index: Any, dim: int) -> bool:
+    """Whether they are ordinary, and the index has one value for each of x's elements along `dim`."""
+    return is_ordinary(x, index) and -x.dim() <= dim < x.dim() and index.shape == (x.shape[dim],)
+
+
 def _is_batched(index: Tensor) -> bool:
     """Under `vmap`, its values could not be checked."""
     return (
@@ -82,7 +87,7 @@ class Reducer:
         takes_ptr = ptr is not None and self.aggregation._deterministic
         if index is None or dim_size is None or takes_ptr or reduce not in REDUCTIONS:
             pass
-        elif is_ordinary(x, index) and index.shape == (x.shape[dim],):
+        elif is_along(x, index, dim):
             note("reduced")
             return reduced(self.cache, x, index, dim_size, dim, reduce)
         return nn.Aggregation.reduce(self.aggregation, x, index, ptr, dim_size, dim, reduce)
@@ -112,7 +117,7 @@ class MinAggregation(_Accelerated, nn.MinAggregation):
 
 def _pooled(x: Tensor, batch: Any, size: int | None, reduce: str, original: Any) -> Tensor:
     dim = -1 if isinstance(x, Tensor) and x.dim() == 1 else -2
-    if not (is_ordinary(x, batch) and batch.shape == (x.shape[dim],) and batch.numel()):
+    if not (is_along(x, batch, dim) and batch.numel()):
         return original(x, batch, size)
     batch, size = plain(batch), int(batch.max()) + 1 if size is None else size
     if is_known(batch, lambda: int(batch[0]) >= 0 and int(batch[-1]) >= 0):

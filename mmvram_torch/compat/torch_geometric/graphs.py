@@ -82,6 +82,10 @@ class Graph:
                 )
         return self._transpose
 
+    def transpose_for(self, *inputs: Tensor) -> tuple[Tensor, ...]:
+        """Nothing, unless one of these will need a gradient."""
+        return self.transpose() if torch.is_grad_enabled() and any(x.requires_grad for x in inputs) else ()
+
 
 class _Kept(NamedTuple):
     targets: Targets

@@ -1,37 +1,36 @@
-"""Gives a model's layers our `propagate`, where a message is only a neighbour's features times a weight."""
+"""Gives a model's layers, aggregations and norms our stand-ins for their methods."""
 
+import functools
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 from torch_geometric import nn
 
-from mmvram_torch.compat.torch_geometric.aggregation import Reducer, is_ordinary, plain
+from mmvram_torch.compat.torch_geometric.aggregation import Reducer, plain
 from mmvram_torch.compat.torch_geometric.attention import EdgeUpdater, has_plain_attention
-from mmvram_torch.compat.torch_geometric.calls import StandIn, graph_for
+from mmvram_torch.compat.torch_geometric.calls import StandIn, is_replaced
 from mmvram_torch.compat.torch_geometric.graphs import Cache
-from mmvram_torch.compat.torch_geometric.obstacles import (
-    REDUCTIONS,
-    WEIGHTS,
-    changeable_obstacle,
-    observer,
-    obstacle,
-)
+from mmvram_torch.compat.torch_geometric.messages import FUSIONS
+from mmvram_torch.compat.torch_geometric.neighbours import REDUCTIONS, parts_of
+from mmvram_torch.compat.torch_geometric.norms import NORM_CLASSES, NORMS, Normalizer
+from mmvram_torch.compat.torch_geometric.obstacles import changeable_obstacle, observer, obstacle
 from mmvram_torch.compat.torch_geometric.running import note, run
-from mmvram_torch.dispatch.library import OPS
+from mmvram_torch.compat.torch_geometric.substitutes import Substituted, substituted
 from mmvram_torch.ops.common.checks import INDEX_TYPES
 
 Model = TypeVar("Model", bound=torch.nn.Module)
 
 CACHE = "_mmvram_cache"
-"""The attribute that marks a layer as accelerated."""
+"""The attribute that marks a module as accelerated."""
 
 
 def accelerate(model: Model) -> Model:
     """Makes the model's PyG layers run on our ops, in place. Its weights and its state dict stay as they are.
 
-    GCN, SAGE, GIN, GAT and their like store no message for each edge. Any other `MessagePassing` layer gets
-    our aggregation, and whatever cannot be sped up runs as before. `report` says which is which.
+    GCN, SAGE, GIN, GAT, GATv2, TransformerConv, PNA and their like store no message for each edge. Any other
+    `MessagePassing` layer gets our aggregation and softmax. Norms by graph and aggregation modules run on our
+    ops too, and whatever cannot be sped up runs as before. `report` says which is which.
 
     Args:
         model: Any module, or one layer.
@@ -50,10 +49,11 @@ def accelerate(model: Model) -> Model:
         raise TypeError(f"model must be a torch.nn.Module that is not scripted, got {type(model).__name__}")
     cache = Cache()
     for module in model.modules():
+        if isinstance(module, (nn.MessagePassing, nn.Aggregation, *NORM_CLASSES)):
+            setattr(module, CACHE, cache)
         if isinstance(module, nn.Aggregation) and type(module).reduce is nn.Aggregation.reduce:
             module.reduce = Reducer(module, cache)
         elif isinstance(module, nn.MessagePassing):
-            setattr(module, CACHE, cache)
             _attach(module, cache)
     return model
 
@@ -80,10 +80,39 @@ def _call(layer: Any, *args: Any, **kwargs: Any) -> Any:
     call = super(nn.MessagePassing, layer).__call__
     if torch.compiler.is_compiling():
         return call(*args, **kwargs)
-    return run(layer, _edges_among(*args, *kwargs.values()), call, args, kwargs)
+    edges = _edges_among(*args, *kwargs.values())
+    return run(layer, _stand_ins(layer, cache), edges, False, functools.partial(call, *args, **kwargs))
+
+
+def _wrap_call(kind: Any) -> None:
+    """The same for a class of aggregations or norms. The compiler gets PyG's code, which it can fuse."""
+    own = kind.__dict__.get("__call__")
+
+    def call(module: Any, *args: Any, **kwargs: Any) -> Any:
+        if (cache := module.__dict__.get(CACHE)) is None or torch.compiler.is_compiling():
+            return original(module, *args, **kwargs)
+        bound = functools.partial(original, module, *args, **kwargs)
+        return run(module, _stand_ins(module, cache), None, True, bound)
+
+    def original(module: Any, *args: Any, **kwargs: Any) -> Any:
+        return super(kind, module).__call__(*args, **kwargs) if own is None else own(module, *args, **kwargs)
+
+    kind.__call__ = call
 
 
 nn.MessagePassing.__call__ = _call
+for _kind in (nn.Aggregation, *NORM_CLASSES):
+    _wrap_call(_kind)
+
+
+def _stand_ins(module: Any, cache: Cache) -> dict[str, StandIn]:
+    """Those that last for one call."""
+    found: dict[str, StandIn] = {
+        method: Substituted(module, cache, method, names) for method, names in substituted(module).items()
+    }
+    if type(module).forward in NORMS:
+        found["forward"] = Normalizer(module, cache)
+    return {method: each for method, each in found.items() if not is_replaced(module, method)}
 
 
 def _edges_among(*arguments: Any) -> Tensor | None:
@@ -98,8 +127,10 @@ def _differs_when_sorted(layer: Any, edge_index: Any) -> bool:
     if getattr(edge_index, "sort_order", None) is None:
         return False
     is_product = layer.SUPPORTS_FUSED_EDGE_INDEX and edge_index.is_sorted_by_col
-    if REDUCTIONS[type(layer.aggr_module)] in ("max", "min"):
-        return is_product or layer.aggr_module._deterministic
+    if extremes := [
+        part for part in parts_of(layer.aggr_module) if REDUCTIONS.get(type(part)) in ("max", "min")
+    ]:
+        return is_product or any(part._deterministic for part in extremes)
     return is_product and layer.flow != "source_to_target"
 
 
@@ -115,37 +146,9 @@ class _Propagate(StandIn):
         layer = self.layer
         if observer(layer) is None:
             is_simple = not (args or changeable_obstacle(layer) or _differs_when_sorted(layer, edge_index))
-            if is_simple and (result := self._fused(edge_index, kwargs)) is not None:
+            fusion = FUSIONS[type(layer).message]
+            if is_simple and (result := fusion(layer, self.cache, edge_index, kwargs)) is not None:
                 note("fused")
                 return result
             note("declined")
         return type(layer).propagate(layer, edge_index, *args, **kwargs)
-
-    def _fused(self, edge_index: Any, given: dict[str, Any]) -> Tensor | None:
-        layer = self.layer
-        name = WEIGHTS[type(self.layer).message]
-        if (found := graph_for(layer, self.cache, edge_index, given.get("x"), given.get("size"))) is None:
-            return None
-        (targets, graph, x, _), has_heads = found, name == "alpha"
-        dtype = x.dtype
-        weights = None if name is None else given.get(name)
-        if x.dim() != 2 + has_heads:
-            return None
-        if weights is not None:
-            if not (is_ordinary(weights, edge_index) and weights.shape == (*graph.col.shape, *x.shape[1:-1])):
-                return None
-            dtype = torch.promote_types(dtype, weights.dtype)
-            weights = weights if has_heads else weights[:, None]
-            weights = graph.in_order(weights)
-        reduce = REDUCTIONS[type(layer.aggr_module)]
-        result = OPS._aggregate(
-            x if has_heads else x[:, None],
-            graph.crow,
-            graph.col,
-            weights,
-            *(graph.transpose() if x.requires_grad and torch.is_grad_enabled() else ()),
-            reduce="sum" if reduce == "mean" else reduce,
-            counts_zero=True,  # PyG reduces into zeros, which take a share of the gradient if they tie
-        )
-        result = result if has_heads else result.squeeze(1)
-        return (result / targets.degrees(result) if reduce == "mean" else result).to(dtype)

@@ -4,23 +4,10 @@ from typing import Any
 
 from torch_geometric import nn
 
-from mmvram_torch.compat.torch_geometric import aggregation
-from mmvram_torch.compat.torch_geometric.calls import StandIn
+from mmvram_torch.compat.torch_geometric.calls import StandIn, is_replaced, is_watched
+from mmvram_torch.compat.torch_geometric.messages import FUSIONS, has_linear_start, is_summed
+from mmvram_torch.compat.torch_geometric.neighbours import is_known_part, parts_of
 
-# By a layer's method `message`, so that a subclass with one of its own is left out: the name of its weights.
-WEIGHTS: dict[Any, str | None] = {
-    **{layer.message: None for layer in (nn.MessagePassing, nn.SAGEConv, nn.GINConv)},
-    **{
-        layer.message: "edge_weight"
-        for layer in (nn.GCNConv, nn.GraphConv, nn.SGConv, nn.LGConv, nn.APPNP, nn.TAGConv)
-    },
-    **{layer.message: "alpha" for layer in (nn.GATConv, nn.GATv2Conv)},
-}
-REDUCTIONS = {
-    getattr(module, f"{name.title()}Aggregation"): name
-    for module in (nn, aggregation)
-    for name in aggregation.REDUCTIONS
-}
 _HOOKS = [
     f"_{step}_forward_{when}hooks"
     for step in ("propagate", "message", "aggregate", "message_and_aggregate")
@@ -42,16 +29,22 @@ def obstacle(layer: Any) -> str | None:
         return "it has its own propagate"
     if layer.decomposed_layers != 1:
         return "it has decomposed_layers"
-    return None if kind.message in WEIGHTS else "it has its own message"
+    return None if kind.message in FUSIONS else "it has its own message"
 
 
 def changeable_obstacle(layer: Any) -> str | None:
     """Those that can arise with our `propagate` in place, so that each call looks for them."""
     for method in ("aggregate", "update", "message"):
-        if method in layer.__dict__:
+        if is_replaced(layer, method):
             return f"its {method} has been replaced"
-    if type(layer.aggr_module) not in REDUCTIONS:
-        return f"it aggregates by {type(layer.aggr_module).__name__}"
+    for part in parts_of(layer.aggr_module):
+        if not is_known_part(part):
+            return f"it aggregates by {type(part).__name__}"
+    message = type(layer).message
+    if message is nn.PNAConv.message and not has_linear_start(layer):
+        return "its pre_nns do not start with a plain Linear"
+    if message is nn.TransformerConv.message and layer.lin_edge is not None and not is_summed(layer):
+        return "it has edge features, and does not aggregate by a sum"
     return None
 
 
@@ -59,11 +52,10 @@ def observer(layer: Any) -> str | None:
     """Why someone wants to see this layer's messages just now."""
     if layer.explain:
         return "it is being explained"
-    module = layer.aggr_module
     for hooks in _HOOKS:
         if getattr(layer, hooks):
             return "it has hooks"
-    if module is not None and (module._forward_hooks or module._forward_pre_hooks):
+    if layer.aggr_module is not None and any(is_watched(part) for part in parts_of(layer.aggr_module)):
         return "it has hooks"
     return None
 

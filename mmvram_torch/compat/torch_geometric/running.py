@@ -16,17 +16,32 @@ class _Thread(threading.local):
 
 _thread = _Thread()
 last_steps: weakref.WeakKeyDictionary[Any, set[str]] = weakref.WeakKeyDictionary()
-"""By layer, what its last call noted: any of "fused", "declined", "reduced" and "attention declined"."""
+"""By module, what its last call noted.
+
+A layer's `propagate` notes "fused", with any "stores rows", or "declined". Its `edge_updater` may note
+"attention declined". The others are "reduced", "softmax" and "normalized".
+"""
 
 
-def run(layer: Any, edge_index: Tensor | None, call: Callable[..., Any], args: tuple, kwargs: dict) -> Any:
-    outer = _thread.edge_index, _thread.steps
-    _thread.edge_index = edge_index
-    _thread.steps = last_steps[layer] = set()
+def run(module: Any, stand_ins: dict[str, Any], edges: Tensor | None, is_part: bool, call: Callable) -> Any:
+    """Makes one call of a module, which has the stand-ins for its methods only meanwhile.
+
+    So copies, replicas, pickles and scripts never meet them. If another thread's call of the same module ends
+    first, the rest of this one runs PyG's methods. A *part*, such as an aggregation, works for the layer that
+    calls it.
+    """
+    outer_edges, outer_steps, own = _thread.edge_index, _thread.steps, module.__dict__
+    _thread.edge_index = outer_edges if is_part else edges
+    _thread.steps = last_steps[module] = steps = set[str]()
+    own.update(stand_ins)
     try:
-        return call(*args, **kwargs)
+        return call()
     finally:
-        _thread.edge_index, _thread.steps = outer
+        for method in stand_ins:
+            own.pop(method, None)
+        if is_part and outer_steps is not None:
+            outer_steps |= steps
+        _thread.edge_index, _thread.steps = outer_edges, outer_steps
 
 
 def note(step: str) -> None:
