@@ -12,7 +12,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 pyg = pytest.importorskip("torch_geometric")
 from mmvram_torch.compat import torch_geometric as ours  # noqa: E402
-from mmvram_torch.compat.torch_geometric import graphs  # noqa: E402
+from mmvram_torch.compat.torch_geometric import graphs, sizes  # noqa: E402
 
 nn, NODES, EDGES, WIDTH = pyg.nn, 30, 200, 6
 AGGREGATORS = ["sum", "mean", "min", "max", "var", "std"]
@@ -60,6 +60,11 @@ OTHERS = {
         "unchanged: it aggregates by MedianAggregation",
     ),
 }
+
+
+@pytest.fixture(autouse=True)
+def _at_any_size(monkeypatch):
+    monkeypatch.setattr(sizes, "LEAST", dict.fromkeys(sizes.LEAST, 0))
 
 
 def features(nodes=NODES):
@@ -135,9 +140,9 @@ class Sizes(TorchDispatchMode):
 @pytest.mark.parametrize("name", ["gcn", "sage", "sage max", "gin", "gat", "transformer", "std"])
 def test_no_message_is_stored_for_each_edge(name):
     for model, stores in zip(both(FUSED[name]()), (True, False), strict=True):
-        with Sizes() as sizes:
+        with Sizes() as seen:
             model(features(), edges(1000)).sum().backward()
-        assert (sizes.largest >= 900 * WIDTH) == stores
+        assert (seen.largest >= 900 * WIDTH) == stores
 
 
 def test_edges_are_grouped_once_and_never_stale(monkeypatch):
@@ -245,9 +250,9 @@ def test_an_explanation_is_as_stock_and_fusion_comes_back(is_accelerated_first):
     fast = fast if is_accelerated_first else ours.accelerate(fast)
     assert set(ours.report(fast).values()) == {"fused"}
     for model in (copy.deepcopy(fast), fast):
-        with Sizes() as sizes:
+        with Sizes() as seen:
             model(x, index)
-        assert sizes.largest < 900 * WIDTH
+        assert seen.largest < 900 * WIDTH
     assert_alike(stock, fast, x, index)
 
 

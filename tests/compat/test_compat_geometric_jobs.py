@@ -12,8 +12,10 @@ pyg = pytest.importorskip("torch_geometric")
 from torch_geometric.utils import softmax  # noqa: E402
 
 from mmvram_torch.compat import torch_geometric as ours  # noqa: E402
+from mmvram_torch.compat.torch_geometric import sizes  # noqa: E402
 
 nn, NODES, EDGES, W = pyg.nn, 20, 300, 8
+LEAST = sizes.LEAST
 
 
 def pna(**options):
@@ -33,6 +35,7 @@ WITH_ATTRIBUTES = {
 NORMS = {
     "graph": lambda: nn.GraphNorm(W),
     "instance": lambda: nn.InstanceNorm(W),
+    "instance, affine": lambda: nn.InstanceNorm(W, affine=True),
     "instance, tracked": lambda: nn.InstanceNorm(W, affine=True, track_running_stats=True),
     "layer": lambda: nn.LayerNorm(W),
     "layer, bare": lambda: nn.LayerNorm(W, affine=False),
@@ -47,6 +50,11 @@ POOLINGS = {
     "attention": lambda: nn.AttentionalAggregation(torch.nn.Linear(W, 1)),
     "set2set": lambda: nn.Set2Set(W, 2),
 }
+
+
+@pytest.fixture(autouse=True)
+def _at_any_size(monkeypatch):
+    monkeypatch.setattr(sizes, "LEAST", dict.fromkeys(sizes.LEAST, 0))
 
 
 def floats(*shape):
@@ -76,7 +84,8 @@ def results(model, *arguments, **keywords):
     outputs = tree_leaves(model(*arguments, **keywords))
     loss = sum(y.sin().sum() for y in outputs if y.requires_grad)
     inputs = [x for x in (*arguments, *model.parameters()) if getattr(x, "requires_grad", False)]
-    return outputs, torch.autograd.grad(loss, inputs, materialize_grads=True), list(model.buffers())
+    gradients = torch.autograd.grad(loss, inputs, materialize_grads=True)
+    return outputs, gradients, [buffer.detach_().clone() for buffer in model.buffers()]
 
 
 def assert_alike(stock, fast, *arguments, **keywords):
@@ -117,6 +126,12 @@ def test_no_pass_makes_a_row_for_each_edge(name):
 def test_returned_attention_weights(name, is_training):
     stock, fast = (layer.train(is_training) for layer in both(name))
     assert_alike(stock, fast, *graph(name), return_attention_weights=True)
+    given, gradients = graph(name), []
+    for layer in (stock, fast):
+        torch.manual_seed(1)
+        y, (_, weights) = layer(*given, return_attention_weights=True)
+        gradients.append(torch.autograd.grad(y.sin().sum(), weights))
+    torch.testing.assert_close(*gradients)
 
 
 @pytest.mark.parametrize("name", [*LAYERS, *WITH_ATTRIBUTES])
@@ -191,11 +206,11 @@ def test_norms_and_poolings(name):
     word = "fused" if name in NORMS else "aggregation"
     assert ours.report(fast) == {}
     assert ours.report(fast, everything=True) == {"": word}
+    assert_alike(stock, fast, x)
     assert_alike(stock, fast, x, index)
     assert ours.report(fast, everything=True) == {"": word}
     size = "batch_size" if name in NORMS and name != "mean" else "dim_size"
     assert_alike(stock, fast, x, index.sort().values, **{size: 7})
-    assert_alike(stock, fast, x)
     assert_alike(stock.eval(), fast.eval(), x, index)
     assert not seen(fast.train(), x, index).has("scatter_reduce")
     assert seen(fast, x, index).has("mmvram")
@@ -227,6 +242,15 @@ def test_a_norm_tells_what_it_left_and_refuses_a_bad_batch():
     assert "forward" not in vars(fast)
 
 
+@pytest.mark.parametrize("name", ["pna", *WITH_ATTRIBUTES, "graph", "several", "attention"])
+def test_a_small_input_is_left_to_pyg(monkeypatch, name):
+    monkeypatch.setattr(sizes, "LEAST", LEAST)
+    stock, fast = both(name)
+    given = (floats(NODES, W), batch()) if name in NORMS | POOLINGS else graph(name)
+    assert torch.equal(fast(*given), stock(*given))
+    assert ours.report(fast, everything=True) == {"": "unchanged: PyG is quicker on so small an input"}
+
+
 class Gated(nn.MessagePassing):
     def forward(self, x, edge_index):
         return self.propagate(edge_index, x=x)
@@ -240,6 +264,8 @@ def test_softmax_in_a_layer_of_ones_own():
     assert seen(fast, x, edges).has("segmented_softmax")
     assert not seen(stock, x, edges).has("mmvram")
     assert pyg.utils.softmax is softmax
+    in_order = pyg.EdgeIndex(edges, sparse_size=(NODES, NODES)).sort_by("col")[0]
+    assert_alike(stock, fast, x, in_order)
     x.data[:, 0], x.data[:9, 1], x.data[0, 2], x.data[1, 3] = -torch.inf, -torch.inf, torch.inf, torch.nan
-    for given in (edges, pyg.EdgeIndex(edges, sparse_size=(NODES, NODES)).sort_by("col")[0]):
+    for given in (edges, in_order):
         torch.testing.assert_close(fast(x, given), stock(x, given), equal_nan=True)

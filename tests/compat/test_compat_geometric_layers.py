@@ -11,6 +11,7 @@ from torch.nn import Linear
 pyg = pytest.importorskip("torch_geometric")
 from mmvram_torch.compat import torch_geometric as ours  # noqa: E402
 from mmvram_torch.compat.torch_geometric import graphs  # noqa: E402
+from mmvram_torch.compat.torch_geometric.sizes import LEAST  # noqa: E402
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -34,6 +35,7 @@ QUICK = {
     "GATv2Conv no loops": ((W, 2), {"heads": 2, "add_self_loops": False, "dropout": 0.3}, "x edges"),
     "GATv2Conv attributes": ((W, 2), {"edge_dim": W}, "x edges attributes"),
     "GINEConv": ((Linear(W, W),), {}, "x edges attributes"),
+    "GINEConv summed": ((Linear(W, W),), {"edge_dim": W}, "x edges attributes"),
     "GINEConv projected": ((Linear(W, W),), {"edge_dim": W, "aggr": "max"}, "x edges attributes"),
     "PNAConv": (PNA, {"towers": 2, "divide_input": True}, "x edges"),
     "PNAConv attributes": (PNA, {"towers": 2, "edge_dim": W}, "x edges attributes"),
@@ -80,6 +82,12 @@ FORMS = {
     "plain": lambda edges, sizes: edges,
     "sorted": lambda edges, sizes: pyg.EdgeIndex(edges, sparse_size=sizes).sort_by("col")[0],
 }
+
+
+@pytest.fixture(autouse=True)
+def _at_any_size():
+    with mock.patch.dict(LEAST, dict.fromkeys(LEAST, 0)):
+        yield
 
 
 def inputs(names, targets, form):

@@ -9,9 +9,9 @@ from torch.func import debug_unwrap
 from torch_geometric import nn
 
 from mmvram_torch.compat.torch_geometric.graphs import Cache, Targets
-from mmvram_torch.compat.torch_geometric.running import note
+from mmvram_torch.compat.torch_geometric.running import given_edges, is_noted, note
 from mmvram_torch.dispatch.backends import is_known
-from mmvram_torch.dispatch.internals import is_plain_tensor
+from mmvram_torch.dispatch.internals import is_plain_tensor, is_recorded
 from mmvram_torch.dispatch.library import OPS
 from mmvram_torch.ops.common.checks import FLOATS, INDEX_TYPES
 
@@ -53,7 +53,9 @@ def plain(index: Tensor) -> Tensor:
 
 
 def reduced(cache: Cache, x: Tensor, index: Tensor, size: int, dim: int, reduce: str) -> Tensor:
-    return _reduced(x, cache.targets(plain(index), size).segments, dim, reduce)
+    targets = cache.targets(plain(index), size)
+    is_pooling = not is_recorded() and given_edges() is None
+    return _reduced(x, targets.plainest_segments if is_pooling else targets.segments, dim, reduce)
 
 
 def _reduced(x: Tensor, segments: dict[str, Tensor], dim: int, reduce: str) -> Tensor:
@@ -87,7 +89,7 @@ class Reducer:
         takes_ptr = ptr is not None and self.aggregation._deterministic
         if index is None or dim_size is None or takes_ptr or reduce not in REDUCTIONS:
             pass
-        elif is_along(x, index, dim):
+        elif not is_noted("too small") and is_along(x, index, dim):
             note("reduced")
             return reduced(self.cache, x, index, dim_size, dim, reduce)
         return nn.Aggregation.reduce(self.aggregation, x, index, ptr, dim_size, dim, reduce)

@@ -11,7 +11,7 @@ from mmvram_torch.compat.torch_geometric.aggregation import is_ordinary
 from mmvram_torch.compat.torch_geometric.calls import StandIn, graph_for, is_generated, is_replaced
 from mmvram_torch.compat.torch_geometric.graphs import Graph
 from mmvram_torch.compat.torch_geometric.obstacles import has_own
-from mmvram_torch.compat.torch_geometric.running import note
+from mmvram_torch.compat.torch_geometric.running import hand_over, note
 from mmvram_torch.compat.torch_geometric.substitutes import softmax_dtype
 from mmvram_torch.dispatch.library import OPS
 
@@ -81,4 +81,8 @@ class EdgeUpdater(StandIn):
         ) is None:
             return None
         weights = OPS.segmented_softmax(scores.to(softmax_dtype(scores)), offsets=graph.crow)
-        return functional.dropout(graph.by_edge(weights), layer.dropout, layer.training)
+        by_edge = graph.by_edge(weights)
+        if layer.training and layer.dropout:
+            return functional.dropout(by_edge, layer.dropout)
+        hand_over(graph, by_edge, weights)
+        return by_edge

@@ -1,6 +1,7 @@
 """A batch's edges, grouped once for all of a model's layers and for the backward pass."""
 
 import contextlib
+import functools
 import weakref
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from mmvram_kernels.interface import assert_on_device
 from mmvram_torch.compat.torch_geometric.running import given_edges
-from mmvram_torch.dispatch.backends import backend_for
+from mmvram_torch.dispatch.backends import backend_for, is_known
 from mmvram_torch.dispatch.internals import is_plain_tensor, is_recorded, lasting_if_needed, version_of
 from mmvram_torch.dispatch.library import OPS
 from mmvram_torch.ops.common.by_torch import require_within
@@ -38,6 +39,13 @@ class Targets:
     @property
     def segments(self) -> dict[str, Tensor]:
         return {"order": self.order, "offsets": self.offsets}
+
+    @functools.cached_property
+    def plainest_segments(self) -> dict[str, Tensor]:
+        """Without the order if the index is sorted, as a batch vector nearly always is."""
+        index = self.index
+        is_sorted = is_known(index, lambda: (index[1:] >= index[:-1]).all())
+        return {"offsets": self.offsets} if is_sorted else self.segments
 
     def degrees(self, like: Tensor) -> Tensor:
         """At least 1, to divide `like` by."""

@@ -1,6 +1,5 @@
 """Gives a model's layers, aggregations and norms our stand-ins for their methods."""
 
-import functools
 from typing import Any, TypeVar
 
 import torch
@@ -9,13 +8,14 @@ from torch_geometric import nn
 
 from mmvram_torch.compat.torch_geometric.aggregation import Reducer, plain
 from mmvram_torch.compat.torch_geometric.attention import EdgeUpdater, has_plain_attention
-from mmvram_torch.compat.torch_geometric.calls import StandIn, is_replaced
+from mmvram_torch.compat.torch_geometric.calls import StandIn, is_replaced, is_watched
 from mmvram_torch.compat.torch_geometric.graphs import Cache
 from mmvram_torch.compat.torch_geometric.messages import FUSIONS
 from mmvram_torch.compat.torch_geometric.neighbours import REDUCTIONS, parts_of
 from mmvram_torch.compat.torch_geometric.norms import NORM_CLASSES, NORMS, Normalizer
 from mmvram_torch.compat.torch_geometric.obstacles import changeable_obstacle, observer, obstacle
-from mmvram_torch.compat.torch_geometric.running import note, run
+from mmvram_torch.compat.torch_geometric.running import is_in_module, note, run
+from mmvram_torch.compat.torch_geometric.sizes import leaves_to_pyg
 from mmvram_torch.compat.torch_geometric.substitutes import Substituted, substituted
 from mmvram_torch.ops.common.checks import INDEX_TYPES
 
@@ -81,7 +81,23 @@ def _call(layer: Any, *args: Any, **kwargs: Any) -> Any:
     if torch.compiler.is_compiling():
         return call(*args, **kwargs)
     edges = _edges_among(*args, *kwargs.values())
-    return run(layer, _stand_ins(layer, cache), edges, False, functools.partial(call, *args, **kwargs))
+
+    def body() -> Any:
+        if _keeps_weights_to_itself(layer, args, kwargs):
+            note("weights unseen")
+        return call(*args, **kwargs)
+
+    return run(layer, _stand_ins(layer, cache), edges, False, body)
+
+
+def _keeps_weights_to_itself(layer: Any, args: tuple, kwargs: dict[str, Any]) -> bool:
+    """These layers take x, the edges and their features first. A hook could add an argument."""
+    return (
+        type(layer).forward in (nn.GATConv.forward, nn.GATv2Conv.forward, nn.TransformerConv.forward)
+        and len(args) <= 3
+        and kwargs.get("return_attention_weights") is None
+        and not is_watched(layer)
+    )
 
 
 def _wrap_call(kind: Any) -> None:
@@ -91,8 +107,14 @@ def _wrap_call(kind: Any) -> None:
     def call(module: Any, *args: Any, **kwargs: Any) -> Any:
         if (cache := module.__dict__.get(CACHE)) is None or torch.compiler.is_compiling():
             return original(module, *args, **kwargs)
-        bound = functools.partial(original, module, *args, **kwargs)
-        return run(module, _stand_ins(module, cache), None, True, bound)
+        is_pooling = kind is nn.Aggregation and not is_in_module()
+
+        def body() -> Any:
+            if is_pooling and isinstance(x := args[0] if args else kwargs.get("x"), Tensor):
+                leaves_to_pyg("pooling", x.numel())
+            return original(module, *args, **kwargs)
+
+        return run(module, _stand_ins(module, cache), None, True, body)
 
     def original(module: Any, *args: Any, **kwargs: Any) -> Any:
         return super(kind, module).__call__(*args, **kwargs) if own is None else own(module, *args, **kwargs)

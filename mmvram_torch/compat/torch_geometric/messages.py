@@ -18,7 +18,8 @@ from mmvram_torch.compat.torch_geometric.aggregation import is_ordinary
 from mmvram_torch.compat.torch_geometric.calls import graph_for, is_watched
 from mmvram_torch.compat.torch_geometric.graphs import Cache, Graph
 from mmvram_torch.compat.torch_geometric.neighbours import REDUCTIONS, Neighbours
-from mmvram_torch.compat.torch_geometric.running import note
+from mmvram_torch.compat.torch_geometric.running import handed_over, is_noted, note
+from mmvram_torch.compat.torch_geometric.sizes import leaves_to_pyg
 from mmvram_torch.compat.torch_geometric.substitutes import softmax_dtype
 from mmvram_torch.dispatch.internals import is_autocasting, is_plain_tensor, is_recorded
 from mmvram_torch.dispatch.library import OPS
@@ -37,13 +38,24 @@ def _weighted(name: str | None, layer: Any, cache: Cache, edge_index: Any, given
     if weights is not None:
         if not (is_ordinary(weights, edge_index) and weights.shape == (*graph.col.shape, *x.shape[1:-1])):
             return None
-        weights = graph.in_order(weights if has_heads else weights[:, None])
+        in_order = handed_over(graph, weights)
+        weights = graph.in_order(weights if has_heads else weights[:, None]) if in_order is None else in_order
     return Neighbours(targets, graph, x, weights).aggregated(layer.aggr_module)
 
 
 def _relational(layer: Any, cache: Cache, edge_index: Any, given: Given) -> Tensor | None:
     """RGCN, where it takes one relation at a time."""
-    return _weighted(None, layer, cache, edge_index, given) if given.get("edge_type_ptr") is None else None
+    if given.get("edge_type_ptr") is not None or _are_few("relation", edge_index, given.get("x")):
+        return None
+    return _weighted(None, layer, cache, edge_index, given)
+
+
+def _are_few(job: str, edge_index: Any, nodes: Any) -> bool:
+    """Whether the messages are too few to repay the grouping."""
+    x = nodes[0] if isinstance(nodes, tuple) and nodes else nodes
+    if not (is_ordinary(x, edge_index) and edge_index.dim() == 2):
+        return False
+    return leaves_to_pyg(job, edge_index.shape[1] * math.prod(x.shape[1:]))
 
 
 def _are_attributes(attributes: Any, graph: Graph) -> bool:
@@ -58,6 +70,8 @@ def _transformer(layer: Any, cache: Cache, edge_index: Any, given: Given) -> Ten
     row = layer.heads, layer.out_channels
     if not all(is_ordinary(each, edge_index) and each.shape[1:] == row for each in (query, key, value)):
         return None
+    if attributes is not None and _are_few("messages", edge_index, key):
+        return None
     found = graph_for(layer, cache, edge_index, (key, query), given.get("size"), by_role=True)
     if found is None or value.shape != key.shape or (attributes is None) != (layer.lin_edge is None):
         return None
@@ -71,9 +85,10 @@ def _transformer(layer: Any, cache: Cache, edge_index: Any, given: Given) -> Ten
         scores = scores + graph.in_order(OPS.segmented_dot(features, query, index=targets.index))
     scores = scores.to(softmax_dtype(scores)) / math.sqrt(layer.out_channels)
     weights = OPS.segmented_softmax(scores, offsets=graph.crow)
-    layer._alpha = by_edge = graph.by_edge(weights)
-    if layer.training and layer.dropout:  # in the edges' own order, so that a seed drops the same ones
-        by_edge = functional.dropout(by_edge, layer.dropout)
+    if attributes is not None or (layer.training and layer.dropout) or not is_noted("weights unseen"):
+        # In the edges' own order, a seed drops the same ones, and returned weights get their gradient.
+        layer._alpha = graph.by_edge(weights)
+        by_edge = functional.dropout(layer._alpha, layer.dropout, layer.training)
         weights = graph.in_order(by_edge)
     result = Neighbours(targets, graph, value, weights).aggregated(layer.aggr_module)
     if attributes is None:
@@ -87,6 +102,8 @@ def is_summed(layer: Any) -> bool:
 
 def _rectified(layer: Any, cache: Cache, edge_index: Any, given: Given) -> Tensor | None:
     """GINE's relu(neighbour + edge), in one tensor."""
+    if _are_few("messages", edge_index, given.get("x")):
+        return None
     if (found := graph_for(layer, cache, edge_index, given.get("x"), given.get("size"))) is None:
         return None
     (targets, graph, x, _), features = found, given.get("edge_attr")
@@ -96,6 +113,10 @@ def _rectified(layer: Any, cache: Cache, edge_index: Any, given: Given) -> Tenso
         return None
     note("stores rows")
     if _is_plain_linear(layer.lin) and layer.lin.bias.dtype == features.dtype == x.dtype:
+        if is_summed(layer):  # sorting the features, which are narrower, keeps the later passes in order
+            messages = OPS.segmented_expand(x + layer.lin.bias, index=graph.col)
+            messages = _product_added(messages, graph.in_order(features), layer.lin.weight)
+            return OPS.segmented_sum(messages.relu_(), offsets=graph.crow)
         messages = OPS.segmented_expand(x + layer.lin.bias, index=graph.sources)
         messages = _product_added(messages, features, layer.lin.weight)
     else:
@@ -143,7 +164,9 @@ def has_linear_start(layer: Any) -> bool:
 def _principal(layer: Any, cache: Cache, edge_index: Any, given: Given) -> Tensor | None:
     """PNA. A tower's first product of [target, source, edge] is a sum of three, of which two are by node."""
     x, attributes, towers, width = given.get("x"), given.get("edge_attr"), layer.pre_nns, layer.F_in
-    if not (isinstance(x, Tensor) and x.shape[1:] == (len(towers), width)):
+    if not (isinstance(x, Tensor) and x.shape[1:] == (len(towers), width)) or _are_few(
+        "towers", edge_index, x
+    ):
         return None
     if (found := graph_for(layer, cache, edge_index, x, given.get("size"))) is None:
         return None

@@ -11,6 +11,7 @@ from mmvram_torch.compat.torch_geometric.aggregation import is_along, plain
 from mmvram_torch.compat.torch_geometric.calls import StandIn
 from mmvram_torch.compat.torch_geometric.graphs import Targets
 from mmvram_torch.compat.torch_geometric.running import note
+from mmvram_torch.compat.torch_geometric.sizes import leaves_to_pyg
 from mmvram_torch.compat.torch_geometric.substitutes import softmax_dtype
 from mmvram_torch.dispatch.library import OPS
 from mmvram_torch.ops.common.rules import widened
@@ -18,18 +19,18 @@ from mmvram_torch.ops.common.rules import widened
 
 def _means(graphs: Targets, x: Tensor, times: Tensor | None = None) -> Tensor:
     """Of x, or of its products with `times`. An empty graph's are 0."""
-    return OPS.segmented_sum(x, **graphs.segments, weights=times) / graphs.degrees(x)
+    return OPS.segmented_sum(x, **graphs.plainest_segments, weights=times) / graphs.degrees(x)
 
 
 def _centred(graphs: Targets, x: Tensor, means: Tensor) -> Tensor:
-    return x + OPS.segmented_expand(-means, **graphs.segments)
+    return x + OPS.segmented_expand(-means, **graphs.plainest_segments, size=x.shape[0])
 
 
 def _scaled(graphs: Targets, x: Tensor, scales: Tensor, norm: Any = None) -> Tensor:
     """With the norm's weight and bias, if it has both."""
     is_affine = norm is not None and norm.weight is not None and norm.bias is not None
     scales = scales * norm.weight if is_affine else scales
-    result = OPS.segmented_expand(scales.expand(-1, x.shape[1]), **graphs.segments, weights=x)
+    result = OPS.segmented_expand(scales.expand(-1, x.shape[1]), **graphs.plainest_segments, weights=x)
     return result + norm.bias if is_affine else result
 
 
@@ -39,6 +40,9 @@ def _graph_norm(norm: Any, graphs: Targets, x: Tensor) -> Tensor:
 
 
 def _instance_norm(norm: Any, graphs: Targets, x: Tensor) -> Tensor:
+    if norm.running_mean is None and norm.running_var is None:
+        result = OPS.segmented_normalize(x, **graphs.plainest_segments, eps=float(norm.eps))
+        return result if norm.weight is None or norm.bias is None else result * norm.weight + norm.bias
     x = _centred(graphs, x, means := _means(graphs, x))
     variances = _means(graphs, x, x)
     if norm.running_mean is not None:
@@ -79,7 +83,8 @@ NORMS: dict[Any, Callable[[Any, Targets, Tensor], Tensor]] = {
     nn.PairNorm.forward: _pair_norm,
     nn.MeanSubtractionNorm.forward: _mean_subtraction,
 }
-NORM_CLASSES = nn.GraphNorm, nn.InstanceNorm, nn.LayerNorm, nn.PairNorm, nn.MeanSubtractionNorm
+_CENTRING = nn.PairNorm, nn.MeanSubtractionNorm
+NORM_CLASSES = nn.GraphNorm, nn.InstanceNorm, nn.LayerNorm, *_CENTRING
 
 
 def reduces_by_graph(norm: Any) -> bool:
@@ -104,6 +109,8 @@ class Normalizer(StandIn):
     def _normalized(self, x: Any, batch: Any, size: Any) -> Tensor | None:
         norm = self.layer
         if not (is_along(x, batch, 0) and x.dim() == 2 and x.numel() and reduces_by_graph(norm)):
+            return None
+        if leaves_to_pyg("centring" if isinstance(norm, _CENTRING) else "norm", x.numel()):
             return None
         # Autocast would give each norm a type of its own, and running statistics would keep our wider one.
         if x.itemsize == 2 and (softmax_dtype(x) != x.dtype or getattr(norm, "track_running_stats", False)):

@@ -15,7 +15,7 @@ from mmvram_torch.compat.torch_geometric.obstacles import observer, obstacle
 from mmvram_torch.compat.torch_geometric.running import last_steps
 from mmvram_torch.compat.torch_geometric.substitutes import substituted
 
-_NOT_ACCELERATED, _LEFT = "it has not been accelerated", "its inputs were left to PyG"
+_NOT_ACCELERATED = "it has not been accelerated"
 
 
 def report(model: torch.nn.Module, *, everything: bool = False) -> dict[str, str]:
@@ -54,7 +54,7 @@ def _verdict(layer: Any) -> str:
     if reason is None and steps is not None and "fused" in steps:
         return "partly fused: some of its inputs were left to PyG"
     reduces = _will_reduce(layer) if steps is None or "fused" in steps else _has_reduced(steps)
-    return f"{'aggregation' if reduces else 'unchanged'}: {reason or _LEFT}"
+    return f"{'aggregation' if reduces else 'unchanged'}: {reason or _why_left(steps)}"
 
 
 def _leaves_attention(layer: Any, steps: set[str] | None) -> bool:
@@ -74,7 +74,7 @@ def _norm_verdict(norm: Any) -> str:
         return "unchanged: it has its own forward"
     if not reduces_by_graph(norm):
         return "unchanged: it takes no statistics by graph"
-    return "fused" if steps is None else f"unchanged: {_LEFT}"
+    return "fused" if steps is None else f"unchanged: {_why_left(steps)}"
 
 
 def _pooling_verdict(module: Any) -> str:
@@ -82,8 +82,16 @@ def _pooling_verdict(module: Any) -> str:
     if can_reduce if steps is None else _has_reduced(steps):
         return "aggregation"
     if can_reduce:
-        return f"unchanged: {_LEFT}"
+        return f"unchanged: {_why_left(steps)}"
     return f"unchanged: {'we have no op for it' if CACHE in vars(module) else _NOT_ACCELERATED}"
+
+
+def _why_left(steps: set[str] | None) -> str:
+    return (
+        "PyG is quicker on so small an input"
+        if "too small" in (steps or ())
+        else "its inputs were left to PyG"
+    )
 
 
 def _has_reduced(steps: set[str]) -> bool:

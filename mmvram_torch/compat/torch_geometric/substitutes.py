@@ -16,7 +16,8 @@ from torch_geometric import nn, utils
 from mmvram_torch.compat.torch_geometric.aggregation import REDUCTIONS, is_along, is_ordinary, plain, reduced
 from mmvram_torch.compat.torch_geometric.calls import StandIn
 from mmvram_torch.compat.torch_geometric.graphs import Cache
-from mmvram_torch.compat.torch_geometric.running import note
+from mmvram_torch.compat.torch_geometric.running import is_noted, note
+from mmvram_torch.compat.torch_geometric.sizes import is_small
 from mmvram_torch.dispatch.backends import is_known
 from mmvram_torch.dispatch.library import OPS
 
@@ -37,12 +38,14 @@ def _softmax(
     num_nodes: int | None = None,
     dim: int = 0,
 ) -> Tensor:
+    if not isinstance(src, Tensor) or is_small("softmax", src.numel()):
+        return utils.softmax(src, index, ptr, num_nodes, dim)
     if ptr is None and index is not None and is_along(src, index, dim) and index.numel():
         index = plain(index)
         segments = cache.targets(
             index, int(index.max()) + 1 if num_nodes is None else int(num_nodes)
         ).segments
-    elif ptr is not None and _covers(ptr, src, dim):
+    elif ptr is not None and _is_plain_by_offsets(src, ptr, dim):
         segments = {"offsets": plain(ptr)}
     else:
         return utils.softmax(src, index, ptr, num_nodes, dim)
@@ -50,17 +53,18 @@ def _softmax(
     return OPS.segmented_softmax(src.to(softmax_dtype(src)), **segments, dim=dim)
 
 
-def _covers(ptr: Tensor, src: Tensor, dim: int) -> bool:
-    """PyG refuses offsets that leave elements out, to which our op would give zeros."""
+def _is_plain_by_offsets(src: Tensor, ptr: Tensor, dim: int) -> bool:
+    """PyG refuses offsets that leave elements out. With offsets it also takes an infinite maximum for 0."""
     if not (is_ordinary(src, ptr) and ptr.dim() == 1 and len(ptr) and -src.dim() <= dim < src.dim()):
         return False
-    return not is_known(ptr := plain(ptr), lambda: ptr[0] != 0 or ptr[-1] != src.shape[dim])
+    covers = is_known(ptr := plain(ptr), lambda: ptr[0] == 0 and ptr[-1] == src.shape[dim])
+    return covers and is_known(src, lambda: src.detach().sum().isfinite())
 
 
 def _scatter(
     cache: Cache, src: Tensor, index: Tensor, dim: int = 0, dim_size: int | None = None, reduce: str = "sum"
 ) -> Tensor:
-    if dim_size is None or reduce not in REDUCTIONS or not is_along(src, index, dim):
+    if dim_size is None or reduce not in REDUCTIONS or is_noted("too small") or not is_along(src, index, dim):
         return utils.scatter(src, index, dim, dim_size, reduce)
     note("reduced")
     return reduced(cache, src, index, dim_size, dim, reduce)

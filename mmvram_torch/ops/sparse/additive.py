@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from mmvram_kernels.interface import View
 from mmvram_torch.dispatch.autograd import Rule, may_be_differentiated
 from mmvram_torch.dispatch.backends import Backend
 from mmvram_torch.dispatch.library import OPS, define
 from mmvram_torch.dispatch.op import Call, Launch, Op, Shape, Spec
-from mmvram_torch.ops.common.batching import Batch, vmap_by
+from mmvram_torch.ops.common.batching import ONE_BY_ONE, Batch, vmap_by
 from mmvram_torch.ops.common.by_torch import require_within
 from mmvram_torch.ops.common.checks import (
     FLOATS,
@@ -24,7 +25,7 @@ from mmvram_torch.ops.common.checks import (
 )
 from mmvram_torch.ops.common.rules import sum_of, widened
 from mmvram_torch.ops.sparse.aggregation import transpose
-from mmvram_torch.ops.sparse.csr import check_crow, rows_of
+from mmvram_torch.ops.sparse.csr import check_col_values, check_crow, check_crow_values, rows_of
 
 # The elements that are worked on at once: what stays in a CPU's cache, and what is worth a GPU's launches.
 _CPU_CHUNK, _GPU_CHUNK = 1 << 18, 1 << 24
@@ -54,9 +55,10 @@ class AdditiveScores(Rule):
 
     def _summed_slopes(self, own: Tensor, other: Tensor, crow: Tensor, col: Tensor, grad: Tensor) -> Tensor:
         """For each of `own`'s rows, the sum over its entries of their gradient times their slope."""
-        rows = {"offsets": crow, "num_segments": own.shape[0]}
-        rising = OPS._formula_sum(other, -own, formula="w if x > p", gather=col, weights=grad, **rows)
-        return torch.lerp(rising, OPS.segmented_sum(grad, **rows)[..., None], self.slope)
+        rising = OPS._rising_sums(other, own, grad, crow, col)
+        return torch.add(
+            self.slope * OPS.segmented_sum(grad, offsets=crow)[..., None], rising, alpha=1 - self.slope
+        )
 
     def forward(self, x: Tensor | None, q: Tensor | None, a: Tensor | None) -> Tensor:
         sums = self._by_entry(widened(self.x), widened(self.q))
@@ -76,15 +78,19 @@ class AdditiveScores(Rule):
 
 def _check(call: Call) -> Spec:
     """x is [columns, heads, d], q is [rows, heads, d], and a is [heads, d]."""
-    for name in AdditiveScores.inputs:
+    return _spec(call, AdditiveScores.inputs, "slope")
+
+
+def _spec(call: Call, floats: tuple[str, ...], *numbers: str) -> Spec:
+    for name in floats:
         check_tensor(name, getattr(call, name), FLOATS, call.x)
     if call.x.dim() != 3:
         raise ValueError(f"x must be 3-D, got shape {tuple(call.x.shape)}")
     check_crow(call.crow, call.x)
     check_tensor("col", call.col, INDEX_TYPES, call.x)
     check_vector("col", call.col)
-    dtype = working_dtype(call.x.dtype, call.q.dtype, call.a.dtype)
-    return Spec(dtype, ("x", "q", "a", "crow", "col", "slope"))
+    dtype = working_dtype(*(getattr(call, name).dtype for name in floats))
+    return Spec(dtype, (*floats, "crow", "col", *numbers))
 
 
 def _shape(_: Spec, x: Tensor, q: Tensor, a: Tensor, crow: Tensor, col: Tensor, __: float) -> Shape:
@@ -133,5 +139,51 @@ define(
         planner=_plan,
         derivative=AdditiveScores,
         vmap=vmap_by(_batched),
+    )
+)
+
+
+def _rising_shape(_: Spec, x: Tensor, q: Tensor, weights: Tensor, crow: Tensor, col: Tensor) -> Shape:
+    check_shape("q", q, (rows_of(crow), *x.shape[1:]))
+    check_shape("weights", weights, (col.shape[0], x.shape[1]))
+    return q.shape
+
+
+def _explain_rising(_: Spec, x: Tensor, q: Tensor, weights: Tensor, crow: Tensor, col: Tensor) -> None:
+    check_crow_values(crow, len(col))
+    check_col_values(col, x.shape[0], "the rows of x")
+
+
+def _by_heads(tensor: Tensor) -> View:
+    n, heads, width = tensor.shape
+    return View(tensor, width * (heads > 1), heads * width, int(width > 1), heads, n, width)
+
+
+def _plan_rising(spec: Spec, backend: Backend) -> Launch:
+    rising_sums = backend.plan("sparse.rising.plan_rising_sums", spec.dtype)
+
+    def launch(shape: Shape, x: Tensor, q: Tensor, weights: Tensor, crow: Tensor, col: Tensor) -> Tensor:
+        result = spec.allocate(x, shape)
+        if not (result.numel() and col.numel() and x.numel()):
+            return result.zero_()
+        x, p, weights = (each.to(spec.dtype).contiguous() for each in (x, -q, weights))
+        heads, width = shape[1:]
+        w = View(weights, int(heads > 1), heads, 0, heads, len(col), width)
+        crow, col = crow.long().contiguous(), col.long().contiguous()
+        rising_sums(_by_heads(result), crow, col, _by_heads(x), _by_heads(p), w)
+        return result
+
+    return launch
+
+
+# Each row's sum of its entries' weights [entries, heads], in the places where x[column] + q[row] > 0.
+define(
+    Op(
+        schema="_rising_sums(Tensor x, Tensor q, Tensor weights, Index crow, Index col) -> Tensor",
+        check=lambda call: _spec(call, ("x", "q", "weights")),
+        shape=_rising_shape,
+        planner=_plan_rising,
+        explain=_explain_rising,
+        vmap=ONE_BY_ONE,
     )
 )

@@ -41,13 +41,13 @@ def assert_right(device, lengths, heads, width):
 
 
 @pytest.mark.parametrize(
-    ("lengths", "heads", "width"), [([3, 0, 70, 1, 0], 3, 5), ([2, 9], 1, 1), ([0, 0], 2, 4)]
+    ("lengths", "heads", "width"), [([3, 0, 70, 1, 0], 3, 11), ([2, 9], 1, 1), ([0, 0], 2, 4)]
 )
-def test_scores_and_gradients(device, lengths, heads, width):
-    assert_right(device, lengths, heads, width)
+def test_scores_and_gradients(either_backend, lengths, heads, width):
+    assert_right(either_backend.device, lengths, heads, width)
 
 
-def test_several_chunks():
+def test_several_chunks(cpu):
     assert_right("cpu", [700, 0, 1500, 3], 4, 70)
 
 
