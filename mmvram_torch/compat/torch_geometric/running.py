@@ -20,8 +20,8 @@ last_steps: weakref.WeakKeyDictionary[Any, set[str]] = weakref.WeakKeyDictionary
 """By module, what its last call noted.
 
 A layer's `propagate` notes "fused", with any "stores rows", or "declined". Its `edge_updater` may note
-"attention declined". The others are "reduced", "softmax", "normalized", "too small", and "weights unseen" if the
-caller gets no attention weights.
+"attention declined". The others are "reduced", "softmax", "normalized", "too small", and
+"weights unseen" if the caller gets no attention weights.
 """
 
 
@@ -57,7 +57,7 @@ def is_noted(step: str) -> bool:
 
 
 def hand_over(graph: Any, by_edge: Tensor, in_order: Tensor) -> None:
-    """Saves `propagate` from sorting attention weights again, where no one else sees them or their gradient."""
+    """Saves `propagate` from sorting attention weights again, if no one else can see their gradient."""
     if is_noted("weights unseen"):
         _thread.attention = graph, by_edge, in_order
 
