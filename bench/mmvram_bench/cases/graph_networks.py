@@ -14,7 +14,7 @@ from torch import Tensor
 from mmvram_bench.cases import new_shapes
 from mmvram_bench.cases.workloads import LeftOutError, Workload
 from mmvram_bench.peers.names import STOCK_PYG
-from mmvram_bench.peers.optional_peers import COMPILED
+from mmvram_bench.peers.optional_peers import COMPILED, Run
 from mmvram_torch import reference
 
 MODELS: dict[str, tuple[str, dict[str, Any]]] = {
@@ -128,9 +128,10 @@ def steps(name: str, nodes: int, device: torch.device) -> Workload:
             exact_step(*(each.double() if each.is_floating_point() else each for each in graph)).cpu().numpy()
         )
         expected = reference.Expected(exact, np.full(exact.shape, np.abs(exact).max()), _TOLERANCE)
-        peers = {STOCK_PYG: partial(stock_step, *graph)}
+        peers: dict[str, Run] = {STOCK_PYG: partial(stock_step, *graph)}
         if name in JOBS:
-            peers[COMPILED + STOCK_PYG] = partial(trainer(torch.compile(copy.deepcopy(model))), *graph)
+            compiled: Any = torch.compile(copy.deepcopy(model))
+            peers[COMPILED + STOCK_PYG] = partial(trainer(compiled), *graph)
         return Workload(device, expected, 0, {"mmvram": partial(our_step, *graph)}, peers)
 
     if name in JOBS:

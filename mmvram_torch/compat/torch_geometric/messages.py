@@ -66,7 +66,8 @@ def _are_attributes(attributes: Any, graph: Graph) -> bool:
 
 def _transformer(layer: Any, cache: Cache, edge_index: Any, given: Given) -> Tensor | None:
     """An edge's features join its key and its value. Both uses are linear, so each is a term of its own."""
-    query, key, value, attributes = (given.get(name) for name in ("query", "key", "value", "edge_attr"))
+    arguments: list[Any] = [given.get(name) for name in ("query", "key", "value", "edge_attr")]
+    query, key, value, attributes = arguments
     row = layer.heads, layer.out_channels
     if not all(is_ordinary(each, edge_index) and each.shape[1:] == row for each in (query, key, value)):
         return None
@@ -106,7 +107,8 @@ def _rectified(layer: Any, cache: Cache, edge_index: Any, given: Given) -> Tenso
         return None
     if (found := graph_for(layer, cache, edge_index, given.get("x"), given.get("size"))) is None:
         return None
-    (targets, graph, x, _), features = found, given.get("edge_attr")
+    targets, graph, x, _ = found
+    features: Any = given.get("edge_attr")
     if x.dim() != 2 or not _are_attributes(features, graph):
         return None
     if (features.shape[1] if layer.lin is None else getattr(layer.lin, "out_channels", None)) != x.shape[1]:

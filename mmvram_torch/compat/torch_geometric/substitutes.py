@@ -70,7 +70,10 @@ def _scatter(
     return reduced(cache, src, index, dim_size, dim, reduce)
 
 
-_OURS = {"softmax": (utils.softmax, _softmax), "scatter": (utils.scatter, _scatter)}
+_OURS: dict[str, tuple[Any, Any]] = {
+    "softmax": (utils.softmax, _softmax),
+    "scatter": (utils.scatter, _scatter),
+}
 
 
 @functools.cache
