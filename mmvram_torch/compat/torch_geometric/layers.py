@@ -111,7 +111,8 @@ def _wrap_call(kind: Any) -> None:
 
         def body() -> Any:
             if is_pooling and isinstance(x := args[0] if args else kwargs.get("x"), Tensor):
-                leaves_to_pyg("pooling", x.numel())
+                has_extremes = any(REDUCTIONS.get(type(each)) in ("max", "min") for each in module.modules())
+                leaves_to_pyg("pooled extremes" if has_extremes else "pooled sums", x.numel())
             return original(module, *args, **kwargs)
 
         return run(module, _stand_ins(module, cache), None, True, body)

@@ -11,7 +11,8 @@ LEAST = {
     "softmax": 1 << 16,
     "norm": 1 << 19,
     "centring": 1 << 20,
-    "pooling": 1 << 19,
+    "pooled extremes": 1 << 19,
+    "pooled sums": 1 << 22,
 }
 
 
