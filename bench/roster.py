@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import torch
 
+from mmvram_bench.cases import graph_networks
 from mmvram_bench.cases.suite import Case
 from mmvram_bench.peers import cub, names
 from mmvram_bench.peers.limits import COPY, READ
@@ -108,7 +109,11 @@ def contenders(case: Case, device: torch.device) -> list[Contender]:
         ours = Contender(HOST_ONLY if rest.startswith("gpu_host") else "mmvram", "ours")
         return [ours, *(Contender(name, "peer") for name in _NEW_SHAPES_PEERS.get(rest, (_REDUCE,)))]
     if op == "pyg":
-        return [Contender("mmvram", "ours"), Contender(names.STOCK_PYG, "peer")]
+        starts = ("", COMPILED) if rest.partition("-")[0] in graph_networks.JOBS else ("",)
+        return [
+            Contender("mmvram", "ours"),
+            *(Contender(start + names.STOCK_PYG, "peer") for start in starts),
+        ]
     on_gpu = device.type == "cuda"
     if op not in _FIELDS:
         raise ValueError(f"the case {case.name!r} has no rows: name its contenders in bench/roster.py")

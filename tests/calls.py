@@ -139,6 +139,9 @@ CALLS = {
     "conv by index": Call(OPS.segmented_conv.default, ([2, 7, 2], [2, 2]), {"index": INDEX, "dim": 1}),
     "spmm mean": Call(OPS.spmm.reduce, (CROW, COL, [7], [5, 2]), {"reduce": "mean"}),
     "spmm max": Call(OPS.spmm.reduce, (CROW, COL, [7], [2, 5, 2]), {"reduce": "max"}),
+    "additive scores": Call(
+        OPS._additive_scores.default, ([5, 2, 3], [3, 2, 3], [2, 3], CROW, COL), {"slope": 0.2}
+    ),
     "compress": Call(OPS.compress.default, (X, FLAGS)),
     "compress, cut": Call(OPS.compress.default, ([2, 7], 1 - FLAGS), {"size": 2, "dim": 1}),
     "compress, padded": Call(OPS.compress.default, ([7], FLAGS), {"size": 5}),
@@ -164,6 +167,6 @@ CALLS = {
     "paper_block_segmented_scan": Call(OPS.paper_block_segmented_scan.default, (X, FLAGS)),
     "paper_spmv": Call(OPS.paper_spmv.default, (CROW, COL, [7], [6])),
 }
-_REAL_WORDS = "max", "min", "logsumexp", "0-d", "var", "std", "normalize"
+_REAL_WORDS = "max", "min", "logsumexp", "0-d", "var", "std", "normalize", "additive"
 REAL_ONLY = [name for name in CALLS if any(word in name for word in _REAL_WORDS)]
 REAL_ONLY += ["conv", "conv by index"]

@@ -176,6 +176,7 @@ class Prologue(NamedTuple):
         "q if tie",
         "position if tie",
         "w * x",
+        "w if x > p",
         "1 if w * x ties",
         "w * y if w * p ties x",
         "y * exp(p - x)",

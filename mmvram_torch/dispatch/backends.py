@@ -27,6 +27,7 @@ class Backend:
         """Whether index values are checked before the launch, rather than by the kernel."""
         self.reads_values = reads_values
         """Whether the host may read a value, since that waits for no device."""
+        self.runs_triton = package == "gpu"
         self._package, self._context = package, context
         self.plan: Callable[..., Step] = functools.cache(self._plan)
         """`plan("scan.scan.plan_scan", *arguments)` is that planner's step."""

@@ -140,6 +140,12 @@ def gradient_hooks(tensor: Tensor) -> Any:
     return tensor._backward_hooks
 
 
+def has_hooks(module: torch.nn.Module) -> bool:
+    """Of its own, on either pass."""
+    forward = module._forward_pre_hooks or module._forward_hooks
+    return bool(forward or module._backward_pre_hooks or module._backward_hooks)
+
+
 def uncoalesced(A: Tensor) -> tuple[Tensor, Tensor]:
     """A COO tensor's indices and values, as they are stored."""
     return A._indices(), A._values()

@@ -33,6 +33,7 @@ import mmvram_torch.ops.sort.group
 import mmvram_torch.ops.sort.ranking
 import mmvram_torch.ops.sort.sample
 import mmvram_torch.ops.sort.top_p
+import mmvram_torch.ops.sparse.additive
 import mmvram_torch.ops.sparse.aggregation
 import mmvram_torch.ops.sparse.products
 import mmvram_torch.ops.sparse.reductions

@@ -378,6 +378,10 @@ def new_shape_cases() -> Iterator[Case]:
     for nodes, target in ((12_000, targets.PYG_LARGE), (800, targets.PYG_SMALL)):
         for name in graph_networks.MODELS:
             yield Case(f"pyg-{name}-{nodes}", partial(graph_networks.steps, name, nodes), (target,))
+    for name in graph_networks.JOBS:
+        yield Case(
+            f"pyg-{name}-12000", partial(graph_networks.steps, name, 12_000), (targets.PYG_JOBS[name],)
+        )
 
 
 def cases(n: int = N) -> list[Case]:

@@ -68,6 +68,12 @@ INDEX_MAX = Target("max by an unsorted index: lead", "lead", 1.5)
 GROUP = Target("group: lead", "lead", 5)
 PYG_LARGE = Target("a PyG training step, 12,000 nodes: lead", "lead", 1.8)
 PYG_SMALL = Target("a PyG training step, 800 nodes: lead", "lead", 1.2)
+PYG_JOBS = {
+    "transformer": Target("a step of TransformerConv: lead", "lead", 2),
+    "gatv2": Target("a step of GATv2: lead", "lead", 1.6),
+    "pna": Target("a step of PNA: lead", "lead", 1.2),
+    "gine": Target("a step of GINE, with GraphNorm and pooling: lead", "lead", 1.3),
+}
 SORT = Target("sort: lead over torch", "lead", 4, (STABLE_SORT,))
 SEGMENTED_SORT = Target("segmented sort and top-k: lead", "lead", 5)
 TOPK = Target("top-k: lead", "lead", 2)
@@ -109,6 +115,7 @@ ALL = (
     *(SOLVERS, *INDEX_SUM, INDEX_MAX, GROUP, PYG_LARGE, PYG_SMALL, SORT, SEGMENTED_SORT, TOPK, TOP_P),
     *(SAMPLE, SAMPLE_TOP_K),
     *CONV,
+    *PYG_JOBS.values(),
     *(EXACT_SUM, EXACT_SCAN, EXACT_HOSTILE),
     *(NEW_SUM, NEW_DISPATCHED, NEW_BACKWARD, NEW_OUT, NEW_MAX, NEW_COMPRESS, NEW_SCAN),
     *(NEW_GPU_HOST, NEW_DECODE, NEW_DECODE_SINKS),

@@ -91,7 +91,7 @@ def apply_formula(
     if w is not None:
         if FORMULA == "w * y if w * p ties x":
             y, p = w * y, w * p
-        else:
+        elif FORMULA != "w if x > p":
             x = w * x
     if FORMULA == "p":
         result = p
@@ -119,6 +119,8 @@ def apply_formula(
         result = y - (x - p) * q
     elif FORMULA == "x - exp(y) * p":
         result = x - tl.exp(y) * p
+    elif FORMULA == "w if x > p":
+        result = tl.where(x > p, w, 0)
     elif FORMULA == "w * x":
         result = x
     elif FORMULA == "w * y if w * p ties x":
