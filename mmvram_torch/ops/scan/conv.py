@@ -82,9 +82,8 @@ def _plan_counts(spec: Spec, backend: Backend) -> Callable[[Tensor, int], Tensor
     That is all that the kernels need to know of the segments, which are checked on the way.
     """
     kind, prepare = plan_segments(backend, spec.descriptor)
-    if backend.runs_triton and kind.kind == "offsets":
-        fill = backend.plan("scan.conv.plan_counts")
-    else:
+    fill: Any = backend.plan("scan.conv.plan_counts") if kind.kind == "offsets" else None
+    if fill is None:
         scan = backend.plan("scan.scan.plan_scan", torch.int8, torch.int64, kind, ScanMode(), VECTOR)
 
         def fill(counts: Tensor, segments: Tensor) -> None:

@@ -75,6 +75,11 @@ def _table(weight: Tensor, bias: Tensor | None, inner: int, dtype: torch.dtype) 
     return table
 
 
+def plan_counts() -> Step | None:
+    """`step(counts, offsets)` fills `counts` in one launch, where a scan takes several. The CPU scans."""
+    return None
+
+
 def plan_conv(x: torch.dtype, out: torch.dtype) -> Step:
     """`step(x, out, counts, weight, bias)`. Inner index i is of channel i % channels, and `bias` may be None.
 

@@ -39,7 +39,6 @@ def _has_wide_rows(view: View) -> bool:
 
 
 def plan_counts(gpu: Gpu) -> Step:
-    """`step(counts, offsets)` fills the convolution's `counts` in one launch, where a scan takes several."""
     launch = launcher(gpu, conv_counts_kernel)
 
     def count(counts: Tensor, offsets: Tensor) -> None:

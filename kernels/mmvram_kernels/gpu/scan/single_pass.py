@@ -42,6 +42,7 @@ Its neighbours started at almost the same moment, so their totals are about one 
 _LEVELS = tl.constexpr(4)
 # The fields of a word on the board.
 _HALF = tl.constexpr((1 << 32) - 1)
+_NAN_BITS = tl.constexpr(-(1 << 51))
 _POSTED = tl.constexpr(1 << 32)
 _HAS_HEAD = tl.constexpr(1 << 33)
 
@@ -117,6 +118,14 @@ def _poll(
 
 
 @triton.jit
+def _with_one_nan(values: tl.tensor) -> tl.tensor:
+    """A sum of two NaNs has either's bits, and warps add in either order. So all get those of Inf - Inf."""
+    return tl.where(values != values, _NAN_BITS, values.to(tl.int64, bitcast=True)).to(
+        tl.float64, bitcast=True
+    )
+
+
+@triton.jit
 def _sums(values: tl.tensor, turn: tl.tensor, own: tl.tensor, BITS: tl.constexpr) -> tuple:
     """The sum of a poll's values, without and with the leaf `turn`, whose value is `own`.
 
@@ -125,12 +134,12 @@ def _sums(values: tl.tensor, turn: tl.tensor, own: tl.tensor, BITS: tl.constexpr
     """
     if values.dtype.is_floating():
         FAN: tl.constexpr = 1 << BITS
-        upper, lower = tl.split(tl.permute(tl.reshape(values, (2, 2, FAN)), (2, 1, 0)))
+        upper, lower = tl.split(tl.permute(tl.reshape(_with_one_nan(values), (2, 2, FAN)), (2, 1, 0)))
         top, second = tl.split(upper)
         third, leaves = tl.split(lower)
         levels = leaves, third, second, top
         with_own = tl.arange(0, 2) == 1
-        partial = tl.where(with_own, own, 0)
+        partial = _with_one_nan(tl.where(with_own, own, 0))
         for level in tl.static_range(_LEVELS):
             if turn >> (BITS * level) != 0:  # else the level holds only zeros
                 is_own = tl.arange(0, FAN) == (turn >> (BITS * level)) % FAN
