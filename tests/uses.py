@@ -24,6 +24,7 @@ _SETTINGS = {
     **dict.fromkeys(("spmm", "sddmm"), _PLANNED | {"width": 2}),
     "segmented_reduce": _BY_OFFSETS | {"reduce": "mean"},
     "segment_reduce": _BY_OFFSETS | {"reduce": "max"},
+    "segmented_conv": _BY_OFFSETS | {"taps": 3, "biased": True},
     "topk": _BY_OFFSETS | {"k": 2},
     "top_p": {"p": 0.7},
     "sample": {"top_p": 0.7},

@@ -63,7 +63,12 @@ def checked(name: str, value: Any, *kinds: str, also: str = "") -> Any:
     for kind in kinds:
         types = _PYTHON_TYPES[kind][0]
         if isinstance(value, types) and not (types is _INTEGER and isinstance(value, bool)):
-            if isinstance(value, int) and not -(2**63) <= value < 2**63:
+            # To Dynamo, a size that depends on data is an int too, and cannot be compared.
+            if (
+                isinstance(value, int)
+                and not torch.compiler.is_dynamo_compiling()
+                and not -(2**63) <= value < 2**63
+            ):
                 raise (IndexError if name == "dim" else ValueError)(f"{name} must fit 64 bits, got {value}")
             if kind == "Tensor" and not torch.compiler.is_compiling():
                 check_stored(name, value)

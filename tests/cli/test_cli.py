@@ -3,6 +3,7 @@ import sys
 
 import pytest
 import torch
+from torch.utils._pytree import tree_map
 
 import mmvram_torch as mm
 from mmvram_bench.cases import matrices, suite, workloads
@@ -137,7 +138,9 @@ def test_inspect():
 def test_benchmark_contenders_agree_with_the_oracle(case):
     workload = case.build(torch.device("cpu"))
     workload.verify()
-    workload.peers["shifted"] = lambda: next(iter(workload.ours.values()))() + 1e37
+    workload.peers["shifted"] = lambda: tree_map(
+        lambda part: part + 1e37, next(iter(workload.ours.values()))()
+    )
     with pytest.raises(workloads.WrongResultError, match="shifted"):
         workload.verify()
 

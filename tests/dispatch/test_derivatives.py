@@ -27,6 +27,7 @@ def test_every_op_with_float_inputs_has_a_rule_and_a_call():
     }
     public = {name for name in names if not name.startswith(("_", "to_", "segment_positions"))}
     public -= {"group", "split", "sort", "topk", "top_p"}  # the tests of sorting differentiate these
+    public.add("_additive_scores")  # PyG's drop-in differentiates it
     assert public == {call.op.overloadpacket.__name__ for call in CALLS.values()}
     assert [name for name in public if ROUTES[name].op.derivative is Rule] == []
 

@@ -1,10 +1,11 @@
 """A training step of PyTorch Geometric's own models, with and without `accelerate`."""
 
 import copy
+import dataclasses
 import importlib.util
 import itertools
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -121,19 +122,22 @@ def steps(name: str, nodes: int, device: torch.device) -> Workload:
     exact_step = trainer(copy.deepcopy(model).double())
     our_step = trainer(accelerate(copy.deepcopy(model)))
     stock_step = trainer(model)
+    graph_of = cache(partial(random_graph, name))
 
     def build(n: int, device: torch.device) -> Workload:
-        graph = random_graph(name, n, device)
+        graph = graph_of(n, device)
         exact = (
             exact_step(*(each.double() if each.is_floating_point() else each for each in graph)).cpu().numpy()
         )
         expected = reference.Expected(exact, np.full(exact.shape, np.abs(exact).max()), _TOLERANCE)
-        peers: dict[str, Run] = {STOCK_PYG: partial(stock_step, *graph)}
-        if name in JOBS:
-            compiled: Any = torch.compile(copy.deepcopy(model))
-            peers[COMPILED + STOCK_PYG] = partial(trainer(compiled), *graph)
-        return Workload(device, expected, 0, {"mmvram": partial(our_step, *graph)}, peers)
+        ours: dict[str, Run] = {"mmvram": partial(our_step, *graph)}
+        return Workload(device, expected, 0, ours, {STOCK_PYG: partial(stock_step, *graph)})
 
-    if name in JOBS:
-        return build(nodes, device)
+    def compiled() -> Run:
+        network: Any = torch.compile(copy.deepcopy(model))
+        return partial(trainer(network), *graph_of(nodes, device))
+
+    if name in JOBS:  # these have one size, which spares the compiled peer
+        only = build(nodes, device)
+        return dataclasses.replace(only, optional={COMPILED + STOCK_PYG: compiled}, parts=[only])
     return new_shapes.series(build, nodes, device, max(_NODES_A_RUN // nodes, 1))

@@ -41,6 +41,8 @@ def _draws_elsewhere(logits: Tensor, settings: list[Tensor], tokens: Tensor, _: 
     """A peer draws from the same distribution in another order, so its tokens differ from ours."""
     given = (each.tolist() for each in (tokens, *settings))
     for row, token, temperature, k, p, uniform in zip(reference.widen(logits), *given, strict=True):
+        if not 0 <= token < len(row):
+            return f"draws {token}, which is no token"
         best = np.sort(row)[::-1][: k or None]
         running = np.exp((best - best[0]) / temperature).cumsum()
         wanted = uniform * running[np.searchsorted(running, p * running[-1])] / running[-1]
