@@ -500,7 +500,11 @@ def few_shapes(monkeypatch):
 @pytest.mark.usefixtures("few_shapes")
 @pytest.mark.parametrize(
     "case",
-    [case for case in suite.new_shape_cases() if "gpu_host" not in case.name],
+    [
+        pytest.param(case, marks=[pytest.mark.exhaustive] * ("pna" in case.name))  # its oracle takes long
+        for case in suite.new_shape_cases()
+        if "gpu_host" not in case.name
+    ],
     ids=lambda case: case.name,
 )
 def test_every_new_shape_is_verified(case):
